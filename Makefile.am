@@ -1,0 +1,41 @@
+# One non-recursive build. Each folder lists its own files in a local.mk.
+ACLOCAL_AMFLAGS = -I m4
+
+AM_CPPFLAGS = -D_GNU_SOURCE -I$(srcdir) -I$(srcdir)/include \
+	-DBINDIR='"$(bindir)"' -DPKGLIBEXECDIR='"$(pkglibexecdir)"' \
+	$(TALLOC_CFLAGS) $(JANSSON_CFLAGS) $(FCGI_CFLAGS) $(INIH_CFLAGS) $(CHECK_CFLAGS)
+AM_CFLAGS = -std=c11 -pthread -Wall -Wextra -Wshadow -Wstrict-prototypes -Wmissing-prototypes $(WERROR) \
+	-fstack-clash-protection -fno-semantic-interposition
+
+bin_PROGRAMS =
+pkglibexec_PROGRAMS =
+noinst_LTLIBRARIES =
+check_LTLIBRARIES =
+check_PROGRAMS =
+EXTRA_PROGRAMS =
+TESTS =
+BUILT_SOURCES =
+CLEANFILES =
+dist_man_MANS =
+EXTRA_DIST = autogen.sh docs scripts
+
+include_HEADERS = include/gempool.h
+pkginclude_HEADERS = \
+	include/gempool/cursor.h \
+	include/gempool/exception.h \
+	include/gempool/memory.h \
+	include/gempool/object.h \
+	include/gempool/session.h \
+	include/gempool/value.h
+
+pkgconfigdir = $(libdir)/pkgconfig
+pkgconfig_DATA = gempool.pc
+
+include db/local.mk
+include fcgi-worker/fastcgi/local.mk
+include fcgi-worker/http/local.mk
+include fcgi-worker/server/local.mk
+include control/local.mk
+include examples/local.mk
+include tests/local.mk
+include bench/local.mk

@@ -1,0 +1,33 @@
+AC_PREREQ([2.69])
+AC_INIT([gempool], [0.1.0])
+AC_CONFIG_SRCDIR([include/gempool.h])
+AC_CONFIG_AUX_DIR([build-aux])
+AC_CONFIG_MACRO_DIRS([m4])
+AM_INIT_AUTOMAKE([foreign subdir-objects tar-ustar -Wall -Wno-portability])
+AM_SILENT_RULES([yes])
+
+AC_PROG_CC
+AM_PROG_AR
+LT_INIT([disable-static])
+PKG_PROG_PKG_CONFIG
+
+AC_CHECK_SIZEOF([void *])
+AS_IF([test "$ac_cv_sizeof_void_p" -lt 8],
+      [AC_MSG_ERROR([gempool needs a 64-bit system: an object handle holds a 64-bit id])])
+
+AC_DEFUN([GEMPOOL_NEED],
+         [PKG_CHECK_MODULES([$1], [$2], [], [AC_MSG_ERROR([$2 is missing: install the package $3])])])
+GEMPOOL_NEED([TALLOC], [talloc], [libtalloc-dev])
+GEMPOOL_NEED([FCGI], [fcgi], [libfcgi-dev])
+GEMPOOL_NEED([JANSSON], [jansson], [libjansson-dev])
+GEMPOOL_NEED([INIH], [inih], [libinih-dev])
+AC_CHECK_HEADER([bsd/sys/tree.h], [], [AC_MSG_ERROR([bsd/sys/tree.h is missing: install the package libbsd-dev])])
+AC_CHECK_LIB([db-5.3], [db_env_create], [AC_SUBST([DB_LIBS], [-ldb-5.3])],
+             [AC_MSG_ERROR([Berkeley DB 5.3 is missing: install the package libdb5.3-dev])])
+PKG_CHECK_MODULES([CHECK], [check], [], [AC_MSG_WARN([make check needs the package check])])
+
+AC_ARG_ENABLE([werror], [AS_HELP_STRING([--enable-werror], [treat compiler warnings as errors])])
+AS_IF([test "$enable_werror" = yes], [AC_SUBST([WERROR], [-Werror])])
+
+AC_CONFIG_FILES([Makefile gempool.pc])
+AC_OUTPUT

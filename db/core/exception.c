@@ -1,0 +1,229 @@
+/* The per-thread chain of guards: raising, handling and unwinding. Reporting a fault allocates nothing. */
+#include "db/core/exception.h"
+
+#include <setjmp.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "db/core/log.h"
+#include "db/core/value.h"
+
+struct gem_exception {
+    char class_name[64];
+    char message[768];
+    char hint[256];
+};
+
+enum frame_kind {
+    FRAME_GUARD,
+    FRAME_CLEANUP,
+    FRAME_ESCAPE,
+    FRAME_HANDLING /* a handler is running: what it raises skips its guard, and the guards inside that */
+};
+
+struct frame {
+    struct frame *outer;
+    enum frame_kind kind;
+    gem_exception_handler *handler;
+    gem_callback *cleanup;
+    void *data;
+    const void *tag;
+    struct frame *handling;
+    sigjmp_buf *landing;
+};
+
+static _Thread_local struct frame *innermost;
+static _Thread_local gem_exception caught;
+
+static const struct {
+    const char *name;
+    const char *parent;
+} classes[] = {
+    {GEM_EXCEPTION, NULL},
+    {GEM_ERROR, GEM_EXCEPTION},
+    {GEM_VIEW_LOST, GEM_REPOSITORY_ERROR},
+    {GEM_NOTIFICATION, GEM_EXCEPTION},
+    {GEM_WARNING, GEM_NOTIFICATION},
+    {GEM_ALMOST_OUT_OF_MEMORY, GEM_NOTIFICATION},
+};
+
+static const char *parent_of(const char *class_name)
+{
+    for (size_t i = 0; i < sizeof classes / sizeof classes[0]; i++) {
+        if (strcmp(classes[i].name, class_name) == 0)
+            return classes[i].parent;
+    }
+    return GEM_ERROR;
+}
+
+bool gem_exception_is(const gem_exception *exception, const char *class_name)
+{
+    for (const char *name = exception->class_name; name != NULL; name = parent_of(name)) {
+        if (strcmp(name, class_name) == 0)
+            return true;
+    }
+    return false;
+}
+
+const char *gem_exception_class(const gem_exception *exception)
+{
+    return exception->class_name;
+}
+
+const char *gem_exception_message(const gem_exception *exception)
+{
+    return exception->message;
+}
+
+const char *gem_exception_hint(const gem_exception *exception)
+{
+    return exception->hint;
+}
+
+void exception_log(const gem_exception *exception, const char *where)
+{
+    log_error("%s: %s: %s%s%s", where, exception->class_name, exception->message,
+              exception->hint[0] != '\0' ? "; hint: " : "", exception->hint);
+}
+
+/* Cleanups run before the jump, while the frames that they may point into are still there. */
+static _Noreturn void unwind_to(struct frame *target, const gem_exception *exception)
+{
+    while (innermost != target) {
+        struct frame *frame = innermost;
+        innermost = frame->outer;
+        if (frame->kind == FRAME_CLEANUP)
+            frame->cleanup(frame->data);
+    }
+    if (exception != NULL)
+        caught = *exception;
+    siglongjmp(*target->landing, 1);
+}
+
+static gem_handling ask(struct frame *guard, const gem_exception *exception)
+{
+    if (guard->handler == NULL)
+        return gem_exception_is(exception, GEM_ERROR) ? GEM_UNWIND : GEM_PASS;
+
+    struct frame marker = {.outer = innermost, .kind = FRAME_HANDLING, .handling = guard};
+    innermost = &marker;
+    gem_handling handling = guard->handler(exception, guard->data);
+    innermost = marker.outer;
+    return handling;
+}
+
+/* Returns if the exception is resumed, or if no handler takes it. */
+static void offer(const gem_exception *exception, bool resumable)
+{
+    for (struct frame *frame = innermost; frame != NULL; frame = frame->outer) {
+        if (frame->kind == FRAME_HANDLING) {
+            frame = frame->handling;
+        } else if (frame->kind == FRAME_GUARD) {
+            gem_handling handling = ask(frame, exception);
+            if (handling == GEM_RESUME && resumable)
+                return;
+            if (handling != GEM_PASS)
+                unwind_to(frame, exception);
+        }
+    }
+}
+
+static void describe(gem_exception *exception, const char *class_name, const char *hint, const char *format,
+                     va_list arguments)
+{
+    snprintf(exception->class_name, sizeof exception->class_name, "%s", class_name ? class_name : GEM_ERROR);
+    snprintf(exception->hint, sizeof exception->hint, "%s", hint ? hint : "");
+    vsnprintf(exception->message, sizeof exception->message, format, arguments);
+    utf8_repair(exception->class_name);
+    utf8_repair(exception->hint);
+    utf8_repair(exception->message);
+}
+
+static _Noreturn void raise_exception(const gem_exception *exception)
+{
+    offer(exception, false);
+    exception_log(exception, "unhandled exception");
+    exit(EXIT_FAILURE);
+}
+
+void gem_raise(const char *class_name, const char *format, ...)
+{
+    gem_exception exception;
+    va_list arguments;
+
+    va_start(arguments, format);
+    describe(&exception, class_name, NULL, format, arguments);
+    va_end(arguments);
+    raise_exception(&exception);
+}
+
+void gem_raise_hint(const char *class_name, const char *hint, const char *format, ...)
+{
+    gem_exception exception;
+    va_list arguments;
+
+    va_start(arguments, format);
+    describe(&exception, class_name, hint, format, arguments);
+    va_end(arguments);
+    raise_exception(&exception);
+}
+
+void gem_signal(const char *class_name, const char *format, ...)
+{
+    gem_exception exception;
+    va_list arguments;
+
+    va_start(arguments, format);
+    describe(&exception, class_name, NULL, format, arguments);
+    va_end(arguments);
+    offer(&exception, true);
+}
+
+static bool run_in_frame(struct frame *frame, gem_callback *body)
+{
+    sigjmp_buf landing;
+
+    frame->outer = innermost;
+    frame->landing = &landing;
+    innermost = frame;
+    if (sigsetjmp(landing, 0) != 0) {
+        innermost = frame->outer;
+        return false;
+    }
+    body(frame->data);
+    innermost = frame->outer;
+    return true;
+}
+
+const gem_exception *gem_guard(gem_callback *body, gem_exception_handler *handler, void *data)
+{
+    struct frame frame = {.kind = FRAME_GUARD, .handler = handler, .data = data};
+
+    return run_in_frame(&frame, body) ? NULL : &caught;
+}
+
+void gem_ensure(gem_callback *body, gem_callback *cleanup, void *data)
+{
+    struct frame frame = {.kind = FRAME_CLEANUP, .cleanup = cleanup, .data = data};
+
+    run_in_frame(&frame, body);
+    cleanup(data);
+}
+
+bool escapable(const void *tag, gem_callback *body, void *data)
+{
+    struct frame frame = {.kind = FRAME_ESCAPE, .tag = tag, .data = data};
+
+    return run_in_frame(&frame, body);
+}
+
+void escape(const void *tag)
+{
+    for (struct frame *frame = innermost; frame != NULL; frame = frame->outer) {
+        if (frame->kind == FRAME_ESCAPE && frame->tag == tag)
+            unwind_to(frame, NULL);
+    }
+    gem_raise(GEM_USAGE_ERROR, "this can only be done while the request's handler is running");
+}

@@ -1,0 +1,143 @@
+/* Temporary object space: a talloc pool, and a count kept beside it because talloc's own limit is blind in
+ * pools. */
+#include "db/core/space.h"
+
+#include <gempool/exception.h>
+#include <stdarg.h>
+#include <stdio.h>
+
+#include "db/core/buffer.h"
+#include "db/core/log.h"
+
+enum {
+    DEFAULT_SIZE = 50 << 20,
+    DEFAULT_THRESHOLD = 75,
+    POOL_SIZE = 4096,
+    TALLOC_HEADER = 96
+};
+
+struct space {
+    TALLOC_CTX *pool; /* made on first use */
+    size_t used;
+    size_t size;
+    unsigned threshold;
+    bool signalled;
+};
+
+static _Thread_local struct space *current;
+
+struct space *space_new(TALLOC_CTX *owner)
+{
+    struct space *space = must(talloc(owner, struct space));
+
+    *space = (struct space){.size = DEFAULT_SIZE, .threshold = DEFAULT_THRESHOLD};
+    return space;
+}
+
+void space_use(struct space *space)
+{
+    current = space;
+}
+
+void space_set_size(struct space *space, size_t size)
+{
+    space->size = size;
+}
+
+void space_set_threshold(struct space *space, unsigned percent)
+{
+    space->threshold = percent;
+}
+
+static struct space *current_space(void)
+{
+    if (current == NULL)
+        gem_raise_hint(GEM_USAGE_ERROR, "call gem_login first", "this thread has no current session");
+    return current;
+}
+
+static bool fits(const struct space *space, size_t size, size_t limit)
+{
+    return space->used <= limit && size <= limit - space->used;
+}
+
+void space_charge(size_t size)
+{
+    struct space *space = current_space();
+
+    if (!space->signalled && !fits(space, size, space->size / 100 * space->threshold)) {
+        space->signalled = true;
+        gem_signal(GEM_ALMOST_OUT_OF_MEMORY,
+                   "temporary object space is past %u%% of its %zu bytes (temp-space)", space->threshold,
+                   space->size);
+    }
+    if (!fits(space, size, space->size))
+        gem_raise_hint(GEM_OUT_OF_MEMORY, "do less in one transaction, or raise the setting temp-space",
+                       "temporary object space is used up: %zu of %zu bytes taken, %zu more wanted",
+                       space->used, space->size, size);
+    space->used += size;
+}
+
+void space_count(struct space *space, size_t size)
+{
+    space->used += size;
+}
+
+void space_refund(struct space *space, size_t size)
+{
+    space->used -= size < space->used ? size : space->used;
+}
+
+void space_reset(struct space *space)
+{
+    TALLOC_FREE(space->pool);
+    space->used = 0;
+    space->signalled = false;
+}
+
+TALLOC_CTX *space_detach(struct space *space, TALLOC_CTX *owner)
+{
+    return talloc_move(owner, &space->pool);
+}
+
+void *gem_context(void)
+{
+    struct space *space = current_space();
+
+    if (space->pool == NULL) {
+        space->pool = must(talloc_pool(space, POOL_SIZE));
+        talloc_set_name_const(space->pool, "transaction");
+    }
+    return space->pool;
+}
+
+void *gem_alloc(size_t size)
+{
+    if (size > BUFFER_LIMIT)
+        gem_raise(GEM_OUT_OF_MEMORY, "cannot allocate %zu bytes at once: the limit is %zu", size,
+                  BUFFER_LIMIT);
+    space_charge(size + TALLOC_HEADER);
+    return must(talloc_zero_size(gem_context(), size));
+}
+
+char *gem_format(const char *format, ...)
+{
+    va_list arguments;
+
+    va_start(arguments, format);
+    int size = vsnprintf(NULL, 0, format, arguments);
+    va_end(arguments);
+    if (size < 0)
+        gem_raise(GEM_USAGE_ERROR, "cannot format \"%s\"", format);
+
+    char *text = gem_alloc((size_t)size + 1);
+    va_start(arguments, format);
+    vsnprintf(text, (size_t)size + 1, format, arguments);
+    va_end(arguments);
+    return text;
+}
+
+size_t gem_space_used(void)
+{
+    return current_space()->used;
+}

@@ -1,0 +1,35 @@
+/* The accounting of temporary object space. Each session has a space; each thread has a current one. */
+#ifndef DB_CORE_SPACE_H
+#define DB_CORE_SPACE_H
+
+#include <gempool/memory.h>
+#include <stdbool.h>
+#include <talloc.h>
+
+struct space;
+
+struct space *space_new(TALLOC_CTX *owner);
+
+/* Makes a space, or none, current in this thread. */
+void space_use(struct space *space);
+
+void space_set_size(struct space *space, size_t size);
+void space_set_threshold(struct space *space, unsigned percent);
+
+/*
+ * Counts bytes that the caller is about to allocate against the current space. It may raise OutOfMemory or
+ * signal AlmostOutOfMemory, whose handler may do anything: call it before changing any structure.
+ */
+void space_charge(size_t size);
+
+/* Counts bytes without raising or signalling; the next charge does that. */
+void space_count(struct space *space, size_t size);
+void space_refund(struct space *space, size_t size);
+
+/* Frees what hangs from gem_context(), and starts the count again. */
+void space_reset(struct space *space);
+
+/* Gives what hangs from gem_context() to a new owner, and returns that context: NULL if it was never used. */
+TALLOC_CTX *space_detach(struct space *space, TALLOC_CTX *owner);
+
+#endif

@@ -1,0 +1,174 @@
+/* Making values, taking them apart, and checking their text. */
+#include "db/core/value.h"
+
+#include <gempool/exception.h>
+#include <inttypes.h>
+#include <string.h>
+
+gem_value gem_nil(void)
+{
+    return (gem_value){.type = GEM_NIL, .integer = 0};
+}
+
+gem_value gem_bool(bool boolean)
+{
+    return (gem_value){.type = GEM_BOOL, .boolean = boolean};
+}
+
+gem_value gem_int(int64_t integer)
+{
+    return (gem_value){.type = GEM_INT, .integer = integer};
+}
+
+gem_value gem_unsigned(uint64_t integer)
+{
+    if (integer > INT64_MAX)
+        gem_raise(GEM_RANGE_ERROR, "%" PRIu64 " does not fit a signed 64-bit integer", integer);
+    return gem_int((int64_t)integer);
+}
+
+gem_value gem_double(double real)
+{
+    return (gem_value){.type = GEM_DOUBLE, .real = real};
+}
+
+gem_value gem_string(const char *string)
+{
+    return string == NULL ? gem_nil() : gem_string_sized(string, strlen(string));
+}
+
+gem_value gem_string_sized(const char *string, size_t size)
+{
+    return string == NULL ? gem_nil() : (gem_value){.type = GEM_STRING, .size = size, .string = string};
+}
+
+gem_value gem_bytes(const void *bytes, size_t size)
+{
+    if (bytes == NULL && size > 0)
+        gem_raise(GEM_USAGE_ERROR, "gem_bytes was given NULL for %zu bytes", size);
+    return (gem_value){.type = GEM_BYTES, .size = size, .bytes = bytes != NULL ? bytes : ""};
+}
+
+gem_value gem_reference(gem_object *object)
+{
+    return object == NULL ? gem_nil() : (gem_value){.type = GEM_REFERENCE, .object = object};
+}
+
+gem_value gem_value_itself(gem_value value)
+{
+    return value;
+}
+
+gem_value gem_value_of_null(const void *null)
+{
+    if (null != NULL)
+        gem_raise_hint(GEM_TYPE_ERROR, "wrap it in gem_bytes, gem_string or gem_reference",
+                       "an untyped pointer is not a value");
+    return gem_nil();
+}
+
+const char *type_phrase(gem_type type)
+{
+    static const char *const phrases[] = {"nil",      "a boolean", "an integer", "a double",
+                                          "a string", "bytes",     "a reference"};
+
+    return (size_t)type < sizeof phrases / sizeof phrases[0] ? phrases[type] : "not a value";
+}
+
+static gem_value expect(gem_value value, gem_type type)
+{
+    if (value.type != type)
+        gem_raise(GEM_TYPE_ERROR, "the value is %s, not %s", type_phrase(value.type), type_phrase(type));
+    return value;
+}
+
+bool gem_as_bool(gem_value value)
+{
+    return expect(value, GEM_BOOL).boolean;
+}
+
+int64_t gem_as_int(gem_value value)
+{
+    return expect(value, GEM_INT).integer;
+}
+
+double gem_as_double(gem_value value)
+{
+    return value.type == GEM_INT ? (double)value.integer : expect(value, GEM_DOUBLE).real;
+}
+
+const char *gem_as_string(gem_value value)
+{
+    return expect(value, GEM_STRING).string;
+}
+
+gem_object *gem_as_object(gem_value value)
+{
+    return value.type == GEM_NIL ? NULL : expect(value, GEM_REFERENCE).object;
+}
+
+bool gem_equal(gem_value a, gem_value b)
+{
+    if (a.type != b.type)
+        return false;
+    switch (a.type) {
+    case GEM_BOOL:
+        return a.boolean == b.boolean;
+    case GEM_INT:
+        return a.integer == b.integer;
+    case GEM_DOUBLE:
+        return a.real == b.real;
+    case GEM_STRING:
+    case GEM_BYTES:
+        return a.size == b.size && memcmp(a.bytes, b.bytes, a.size) == 0;
+    case GEM_REFERENCE:
+        return a.object == b.object;
+    default:
+        return true;
+    }
+}
+
+/* The length of the well-formed character at the start of the text, or 0. */
+static size_t character_size(const uint8_t *text, size_t size)
+{
+    static const uint32_t smallest[] = {0, 0, 0x80, 0x800, 0x10000};
+
+    if (text[0] < 0x80)
+        return 1;
+    if (text[0] < 0xc0 || text[0] > 0xf4)
+        return 0;
+
+    size_t length = 2U + (text[0] >= 0xe0) + (text[0] >= 0xf0);
+    uint32_t point = text[0] & (0x7fU >> length);
+    if (length > size)
+        return 0;
+    for (size_t i = 1; i < length; i++) {
+        if ((text[i] & 0xc0) != 0x80)
+            return 0;
+        point = point << 6 | (text[i] & 0x3fU);
+    }
+    return point < smallest[length] || point > 0x10ffff || (point >= 0xd800 && point <= 0xdfff) ? 0 : length;
+}
+
+static size_t valid_prefix(const uint8_t *text, size_t size)
+{
+    size_t at = 0;
+    size_t length;
+
+    while (at < size && (length = character_size(text + at, size - at)) > 0)
+        at += length;
+    return at;
+}
+
+bool utf8_valid(const void *text, size_t size)
+{
+    return valid_prefix(text, size) == size;
+}
+
+void utf8_repair(char *text)
+{
+    size_t size = strlen(text);
+
+    for (size_t at = 0; (at += valid_prefix((const uint8_t *)text + at, size - at)) < size; at++)
+        text[at] = '?';
+}

@@ -1,0 +1,26 @@
+/* What the library itself needs of values: handles as ids, type names, and the UTF-8 check. */
+#ifndef DB_CORE_VALUE_H
+#define DB_CORE_VALUE_H
+
+#include <gempool/value.h>
+
+static inline uint64_t id_of(const gem_object *object)
+{
+    return (uintptr_t)object;
+}
+
+static inline gem_object *handle_of(uint64_t id)
+{
+    return (gem_object *)(uintptr_t)id; /* NOLINT(performance-no-int-to-ptr): never dereferenced */
+}
+
+/* "an integer", "nil" and so on, for messages. */
+const char *type_phrase(gem_type type);
+
+/* Whether the bytes are well-formed UTF-8: no overlong forms, surrogates, or code points past U+10FFFF. */
+bool utf8_valid(const void *text, size_t size);
+
+/* Replaces with '?' each byte of a C string that is not part of a well-formed character. */
+void utf8_repair(char *text);
+
+#endif

@@ -1,0 +1,12 @@
+/* gempool: a persistent object graph, and web applications whose every request is a transaction on it. */
+#ifndef GEMPOOL_H
+#define GEMPOOL_H
+
+#include <gempool/cursor.h>
+#include <gempool/exception.h>
+#include <gempool/memory.h>
+#include <gempool/object.h>
+#include <gempool/session.h>
+#include <gempool/value.h>
+
+#endif

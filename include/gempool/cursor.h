@@ -1,0 +1,46 @@
+/*
+ * Scans: an object's slots in the order they were added, or a collection's elements in key order.
+ *
+ *     for (gem_cursor *each = gem_scan(accounts); gem_next(each);)
+ *         total += gem_get_int(gem_as_object(gem_cursor_value(each)), "balance");
+ *
+ * A scan loads a page at a time, so a collection may be far larger than memory. For the same reason, strings
+ * got after one gem_next last only until the next: copy any you keep. A cursor is a position among the keys,
+ * so the collection may change under it: each step finds the next key as things then stand.
+ */
+#ifndef GEMPOOL_CURSOR_H
+#define GEMPOOL_CURSOR_H
+
+#include <gempool/value.h>
+
+/*
+ * A handle on a scan. It is closed for you when gem_next returns false, at an abort, at the end of a request,
+ * and at a commit of a transaction that did not use it. Using a closed one raises UsageError.
+ */
+typedef struct gem_cursor gem_cursor;
+
+gem_cursor *gem_scan(gem_object *object);
+
+typedef enum gem_bound {
+    GEM_FROM,   /* keys >= this one */
+    GEM_AFTER,  /* keys > this one */
+    GEM_TO,     /* keys <= this one */
+    GEM_BEFORE, /* keys < this one */
+    GEM_PREFIX  /* string keys that begin with this one */
+} gem_bound;
+
+/* Narrow or reverse the scan of an array or a dict, before its first step. Each returns the cursor. */
+#define gem_scan_where(cursor, bound, key) gem_scan_bound(cursor, bound, GEM_VALUE(key))
+gem_cursor *gem_scan_bound(gem_cursor *cursor, gem_bound bound, gem_value key);
+gem_cursor *gem_scan_reverse(gem_cursor *cursor);
+
+/* Steps to the next entry. False at the end. */
+bool gem_next(gem_cursor *cursor);
+
+gem_value gem_cursor_key(gem_cursor *cursor);
+gem_value gem_cursor_value(gem_cursor *cursor);
+
+/* Ends a scan early. Only a transaction that leaves very many scans unfinished needs to. */
+void gem_cursor_close(gem_cursor *cursor);
+
+#endif

@@ -1,0 +1,14 @@
+# Each suite is one program, named FOLDER/NAME.test, that defines test_suite().
+check_LTLIBRARIES += libtestmain.la
+libtestmain_la_SOURCES = tests/support/main.c tests/support/suite.h
+libtestmain_la_LIBADD = $(CHECK_LIBS) $(TALLOC_LIBS)
+
+TEST_EXTENSIONS = .test
+AM_TESTS_ENVIRONMENT = \
+	export GEMPOOL_BUILD='$(abs_builddir)' GEMPOOL_SOURCE='$(abs_srcdir)' \
+	GEMPOOL_COMMAND='$(abs_builddir)/gempool';
+
+include tests/db/local.mk
+include tests/fcgi-worker/local.mk
+include tests/control/local.mk
+include tests/system/local.mk
