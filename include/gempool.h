@@ -6,6 +6,8 @@
 #include <gempool/exception.h>
 #include <gempool/memory.h>
 #include <gempool/object.h>
+#include <gempool/reply.h>
+#include <gempool/request.h>
 #include <gempool/session.h>
 #include <gempool/value.h>
 

@@ -1,0 +1,1 @@
+pkginclude_HEADERS += include/gempool/reply.h include/gempool/request.h

@@ -1,0 +1,42 @@
+/* Decoding of paths, queries and forms. */
+#ifndef FCGI_WORKER_HTTP_URL_H
+#define FCGI_WORKER_HTTP_URL_H
+
+#include <stdbool.h>
+
+#include "db/core/buffer.h"
+
+enum {
+    SEGMENT_LIMIT = 64,
+    FIELD_LIMIT = 1000
+};
+
+/* A decoded path. An escaped slash is inside its segment, so the text alone does not give the segments. */
+struct path {
+    const char *text;
+    size_t count;
+    struct slice segments[SEGMENT_LIMIT]; /* within text; "/" has one, which is empty */
+};
+
+/* A list of fields is a buffer of these. */
+struct field {
+    const char *name;
+    const char *value;
+};
+
+/*
+ * These two return NULL, or what is wrong, as a phrase to follow "the path" or "the query". What they decode
+ * is UTF-8 with no NUL, and hangs from owner or fields->owner.
+ */
+const char *path_decode(TALLOC_CTX *owner, struct slice raw, struct path *path);
+const char *fields_decode(struct slice raw, struct buffer *fields);
+
+/* Takes the prefix's segments off the front. False if the path is not under it. */
+bool path_strip(struct path *path, const char *prefix);
+
+void fields_add(struct buffer *fields, const char *name, const char *value);
+
+/* The first value under the name, or NULL. */
+const char *fields_find(const struct buffer *fields, const char *name);
+
+#endif

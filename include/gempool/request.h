@@ -1,0 +1,62 @@
+/*
+ * Requests: what a handler reads. Strings from here are UTF-8 with no NUL inside, and last as long as the
+ * request, through its after-commit actions.
+ *
+ * A parameter comes from the path, else the body (a form or a JSON object), else the query. Of a repeated
+ * field the first counts, and JSON's null counts as absent. A request whose path, query or body cannot be
+ * decoded is answered 400 before any handler runs.
+ */
+#ifndef GEMPOOL_REQUEST_H
+#define GEMPOOL_REQUEST_H
+
+#include <gempool/value.h>
+
+typedef struct gem_request gem_request;
+
+/* The root dict, in the request's transaction. */
+gem_object *gem_request_root(gem_request *request);
+
+/* The method as sent: "HEAD" when a GET route answers a HEAD. */
+const char *gem_request_method(gem_request *request);
+
+/* The decoded path, without the query or the setting `prefix`. It begins with a slash. */
+const char *gem_request_path(gem_request *request);
+
+/* A header, by its name in any case, or NULL. Repeats are joined, and bytes that are not UTF-8 become '?'. */
+const char *gem_request_header(gem_request *request, const char *name);
+
+/* The body as it was sent, as a bytes value: .bytes and .size. A NUL follows it. */
+gem_value gem_request_body(gem_request *request);
+
+bool gem_has_param(gem_request *request, const char *name);
+
+/* A parameter's text, or NULL. A JSON number or boolean gives its text; an array or object refuses with 400.
+ */
+const char *gem_param(gem_request *request, const char *name);
+
+/*
+ * Typed parameters. One that is missing or malformed refuses the request with 400 and a message that names
+ * it. Numbers are decimal and finite. A boolean is true, 1, on or yes; or false, 0, off or no.
+ */
+const char *gem_param_string(gem_request *request, const char *name);
+int64_t gem_param_int(gem_request *request, const char *name);
+double gem_param_double(gem_request *request, const char *name);
+bool gem_param_bool(gem_request *request, const char *name);
+
+/* The same with a default for a missing one. A number or boolean left empty, as in a form, is missing. */
+const char *gem_param_string_or(gem_request *request, const char *name, const char *otherwise);
+int64_t gem_param_int_or(gem_request *request, const char *name, int64_t otherwise);
+double gem_param_double_or(gem_request *request, const char *name, double otherwise);
+bool gem_param_bool_or(gem_request *request, const char *name, bool otherwise);
+
+/*
+ * A parameter with the type that JSON gave it: a string if it came another way, nil if it is missing. Each
+ * call makes new dicts of JSON objects and new arrays of JSON arrays, which persist only if you store them.
+ * Nesting deeper than 64, or a key longer than GEM_KEY_LIMIT, refuses with 400.
+ */
+gem_value gem_param_value(gem_request *request, const char *name);
+
+/* The whole JSON body, converted in the same way. A request without one is refused with 400. */
+gem_value gem_request_json(gem_request *request);
+
+#endif
