@@ -1,0 +1,229 @@
+/* Takes a request from its FastCGI form to a route, through its attempts, to its after-commit actions. */
+#include "fcgi-worker/http/exchange.h"
+
+#include <stdarg.h>
+#include <stdio.h>
+#include <strings.h>
+
+#include "db/core/exception.h"
+#include "db/core/log.h"
+#include "fcgi-worker/http/request.h"
+
+/* An ordinary request and its reply fit in these, and so cost one malloc. */
+enum {
+    POOL_OBJECTS = 8,
+    POOL_BYTES = 1024
+};
+
+struct attempt {
+    gem_request *request;
+    void (*handler)(gem_request *);
+};
+
+/* Returns false, for the caller to pass on. */
+__attribute__((format(printf, 3, 4))) static bool reject(gem_request *request, int status, const char *format,
+                                                         ...)
+{
+    char message[512];
+    va_list arguments;
+
+    va_start(arguments, format);
+    vsnprintf(message, sizeof message, format, arguments);
+    va_end(arguments);
+    request_fail(request, status, message);
+    return false;
+}
+
+static bool find_route(gem_request *request, struct slice raw_path)
+{
+    struct path path;
+    const char *problem = path_decode(request, raw_path, &path);
+
+    if (problem != NULL)
+        return reject(request, 400, "the path %s", problem);
+
+    const char *whole = path.text;
+    bool mounted = path_strip(&path, router_prefix(request->router));
+    request->path = path.text;
+    if (mounted)
+        request->route = router_find(request->router, request->method, &path, &request->fields);
+    if (request->route != NULL)
+        return true;
+
+    const char *allowed = mounted ? router_allowed(request, request->router, &path) : NULL;
+    if (allowed == NULL)
+        return reject(request, 404, "no route for %s", whole);
+    reject(request, 405, "%.32s is not allowed here; use %s", request->method, allowed);
+    response_add_header(&request->response, "Allow", allowed);
+    return false;
+}
+
+static int free_json(gem_request *request)
+{
+    json_decref(request->json);
+    return 0;
+}
+
+static bool parse_json(gem_request *request, struct slice text)
+{
+    json_error_t error;
+
+    if (memchr(text.data, '\0', text.size) == NULL)
+        request->json =
+            json_loadb((const char *)text.data, text.size, JSON_DECODE_ANY | JSON_REJECT_DUPLICATES, &error);
+    else
+        return reject(request, 400, "the JSON body contains a NUL character");
+    if (request->json == NULL && json_error_code(&error) == json_error_null_character)
+        return reject(request, 400, "the JSON body contains a NUL character");
+    if (request->json == NULL && json_error_code(&error) == json_error_invalid_utf8)
+        return reject(request, 400, "the JSON body is not valid UTF-8");
+    if (request->json == NULL)
+        return reject(request, 400, "the body is not valid JSON: %s, at line %d, column %d", error.text,
+                      error.line, error.column);
+    talloc_set_destructor(request, free_json);
+    request->body_ignored = !json_is_object(request->json);
+    return true;
+}
+
+/* Whether a Content-Type, less any suffix such as its charset, is this type; or ends so, if it begins "+". */
+static bool is_type(const char *content_type, const char *wanted)
+{
+    size_t size = strcspn(content_type, "; \t");
+    size_t wanted_size = strlen(wanted);
+
+    if (wanted[0] == '+' ? size < wanted_size : size != wanted_size)
+        return false;
+    return strncasecmp(content_type + size - wanted_size, wanted, wanted_size) == 0;
+}
+
+static bool parse_body(gem_request *request)
+{
+    struct slice text = request->body;
+
+    if (text.size >= 3 && memcmp(text.data, "\xef\xbb\xbf", 3) == 0)
+        text = (struct slice){text.data + 3, text.size - 3};
+    if (text.size == 0)
+        return true;
+
+    const char *type = request_variable(request, "CONTENT_TYPE");
+    if (type == NULL)
+        type = "";
+
+    /* `curl -d` calls JSON a form. A real form would have escaped the brace. */
+    bool form = is_type(type, "application/x-www-form-urlencoded");
+    if (form ? text.data[0] == '{' : is_type(type, TYPE_JSON) || is_type(type, "+json"))
+        return parse_json(request, text);
+    request->body_ignored = !form;
+
+    const char *problem = form ? fields_decode(text, &request->fields) : NULL;
+    return problem == NULL || reject(request, 400, "the form %s", problem);
+}
+
+static bool parse(gem_request *request, bool body_too_large, size_t body_limit)
+{
+    const char *method = request_variable(request, "REQUEST_METHOD");
+    const char *uri = request_variable(request, "REQUEST_URI");
+
+    if (method == NULL || uri == NULL)
+        return reject(request, 400, "the web server did not send REQUEST_METHOD and REQUEST_URI");
+    request->method = must(talloc_strdup(request, method));
+    if (body_too_large)
+        return reject(request, 413, "the body is longer than %zu bytes (body-limit)", body_limit);
+
+    /* Not DOCUMENT_URI or PATH_INFO: nginx has decoded those, and %2F can no longer be told from a slash. */
+    const char *query = strchrnul(uri, '?');
+    if (!find_route(request, (struct slice){(const uint8_t *)uri, (size_t)(query - uri)}))
+        return false;
+    query += *query == '?';
+
+    const char *problem =
+        fields_decode((struct slice){(const uint8_t *)query, strlen(query)}, &request->query);
+    if (problem != NULL)
+        return reject(request, 400, "the query %s", problem);
+    return parse_body(request);
+}
+
+gem_request *request_new(TALLOC_CTX *owner, const struct fcgi_request *source, const struct router *router,
+                         size_t body_limit)
+{
+    gem_request *request = must(talloc_pooled_object(owner, gem_request, POOL_OBJECTS, POOL_BYTES));
+
+    *request = (gem_request){.variables = source->params,
+                             .body = source->body,
+                             .router = router,
+                             .method = "",
+                             .path = "/",
+                             .fields.owner = request,
+                             .query.owner = request,
+                             .texts.owner = request,
+                             .headers.owner = request,
+                             .draft.owner = request,
+                             .actions.owner = request};
+    response_init(&request->response, request);
+    if (!parse(request, source->body_too_large, body_limit))
+        request->route = NULL;
+    return request;
+}
+
+void *request_route(const gem_request *request)
+{
+    return request->route;
+}
+
+static void forget_attempt(gem_request *request)
+{
+    request->in_handler = false;
+    request->charged = 0;
+    buffer_clear(&request->draft);
+    buffer_clear(&request->actions);
+    TALLOC_FREE(request->refusal);
+}
+
+static void call_handler(void *data)
+{
+    const struct attempt *attempt = data;
+
+    attempt->handler(attempt->request);
+}
+
+bool request_run(gem_request *request, void (*handler)(gem_request *))
+{
+    response_clear(&request->response);
+    forget_attempt(request);
+    request->in_handler = true;
+
+    /* The refusal is applied here, after the cleanups that it unwound through, which may have set more. */
+    bool returned = escapable(&request->refusal, call_handler, &(struct attempt){request, handler});
+    request->in_handler = false;
+    if (!returned)
+        request_fail(request, request->refusal_status, request->refusal);
+    return returned;
+}
+
+void request_fail(gem_request *request, int status, const char *message)
+{
+    response_set_error(&request->response, status, message);
+    forget_attempt(request);
+}
+
+struct slice request_response(gem_request *request)
+{
+    return response_render(&request->response, strcmp(request->method, "HEAD") == 0);
+}
+
+void request_run_actions(gem_request *request)
+{
+    const struct action *actions = (const struct action *)request->actions.data;
+    size_t count = request->actions.size / sizeof *actions;
+
+    request->in_handler = false;
+    request->actions.size = 0;
+    for (size_t i = 0; i < count; i++) {
+        const gem_exception *exception = gem_guard(actions[i].run, NULL, actions[i].data);
+        if (exception != NULL) {
+            char where[256];
+            snprintf(where, sizeof where, "after-commit action of %s %s", request->method, request->path);
+            exception_log(exception, where);
+        }
+    }
+}

@@ -1,0 +1,228 @@
+/* Walks the object graph as far as the handler allows, writing JSON. */
+#include "fcgi-worker/http/json.h"
+
+#include <gempool/cursor.h>
+#include <gempool/exception.h>
+#include <gempool/object.h>
+#include <locale.h>
+#include <math.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "db/core/log.h"
+#include "db/core/value.h"
+
+struct walk {
+    const struct json_output *output;
+    const char *const *follow;
+    size_t depth;
+    gem_object *inside[NESTING_LIMIT];
+};
+
+const char *integer_text(int64_t integer, char space[NUMBER_TEXT_SIZE])
+{
+    uint64_t rest = integer < 0 ? 0 - (uint64_t)integer : (uint64_t)integer;
+    char *at = space + NUMBER_TEXT_SIZE;
+
+    *--at = '\0';
+    do {
+        *--at = (char)('0' + rest % 10);
+    } while ((rest /= 10) > 0);
+    if (integer < 0)
+        *--at = '-';
+    return at;
+}
+
+static locale_t plain_locale(void)
+{
+    static _Thread_local locale_t plain;
+
+    if (plain == NULL)
+        plain = must(newlocale(LC_ALL_MASK, "C", NULL));
+    return plain;
+}
+
+double double_parse(const char *text, char **end)
+{
+    return strtod_l(text, end, plain_locale());
+}
+
+const char *double_text(double real, char space[NUMBER_TEXT_SIZE])
+{
+    locale_t before = uselocale(plain_locale());
+    int size = 0;
+
+    /* 17 digits always read back, but would show 0.1 as 0.10000000000000001. */
+    for (int digits = 15; digits <= 17; digits++) {
+        size = snprintf(space, NUMBER_TEXT_SIZE, "%.*g", digits, real);
+        if (strtod(space, NULL) == real)
+            break;
+    }
+    uselocale(before);
+    if (strpbrk(space, ".e") == NULL)
+        memcpy(space + size, ".0", 3);
+    return space;
+}
+
+static void put(const struct json_output *output, const void *bytes, size_t size)
+{
+    if (output->charge != NULL)
+        output->charge(output->data, size);
+    buffer_add(output->buffer, bytes, size);
+}
+
+static void put_text(const struct json_output *output, const char *text)
+{
+    put(output, text, strlen(text));
+}
+
+static void put_escape(const struct json_output *output, uint8_t byte)
+{
+    static const char plain[] = "\"\\\n\r\t";
+    static const char hex[] = "0123456789abcdef";
+    const char *found = memchr(plain, byte, sizeof plain - 1);
+
+    if (found != NULL)
+        put(output, (char[]){'\\', "\"\\nrt"[found - plain]}, 2);
+    else
+        put(output, (char[]){'\\', 'u', '0', '0', hex[byte >> 4], hex[byte & 15]}, 6);
+}
+
+static void put_string(const struct json_output *output, const char *text, size_t size)
+{
+    size_t start = 0;
+
+    put_text(output, "\"");
+    for (size_t i = 0; i < size; i++) {
+        uint8_t byte = (uint8_t)text[i];
+        if (byte < 0x20 || byte == '"' || byte == '\\') {
+            put(output, text + start, i - start);
+            put_escape(output, byte);
+            start = i + 1;
+        }
+    }
+    put(output, text + start, size - start);
+    put_text(output, "\"");
+}
+
+void json_add_text(struct buffer *buffer, const char *text)
+{
+    put_string(&(struct json_output){.buffer = buffer}, text, strlen(text));
+}
+
+static void put_base64(const struct json_output *output, const uint8_t *bytes, size_t size)
+{
+    static const char digits[] = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
+
+    put_text(output, "\"");
+    for (size_t at = 0; at < size; at += 3) {
+        size_t count = size - at < 3 ? size - at : 3;
+        char quad[4] = {'=', '=', '=', '='};
+        uint32_t group = 0;
+        for (size_t i = 0; i < count; i++)
+            group |= (uint32_t)bytes[at + i] << (16 - 8 * i);
+        for (size_t i = 0; i <= count; i++)
+            quad[i] = digits[group >> (18 - 6 * i) & 63];
+        put(output, quad, sizeof quad);
+    }
+    put_text(output, "\"");
+}
+
+/* A reference that comes here is one that is not followed. */
+static void put_scalar(const struct json_output *output, gem_value value)
+{
+    char space[NUMBER_TEXT_SIZE];
+
+    switch (value.type) {
+    case GEM_BOOL:
+        put_text(output, value.boolean ? "true" : "false");
+        break;
+    case GEM_INT:
+        put_text(output, integer_text(value.integer, space));
+        break;
+    case GEM_DOUBLE:
+        put_text(output, isfinite(value.real) ? double_text(value.real, space) : "null");
+        break;
+    case GEM_STRING:
+        if (!utf8_valid(value.string, value.size))
+            gem_raise_hint(GEM_TYPE_ERROR, "send it as bytes", "a string in the reply is not valid UTF-8");
+        put_string(output, value.string, value.size);
+        break;
+    case GEM_BYTES:
+        put_base64(output, value.bytes, value.size);
+        break;
+    default:
+        put_text(output, "null");
+    }
+}
+
+static void put_key(const struct json_output *output, gem_value key)
+{
+    char space[NUMBER_TEXT_SIZE];
+
+    if (key.type == GEM_INT)
+        key = gem_string(integer_text(key.integer, space));
+    put_string(output, key.string, key.size);
+    put_text(output, ":");
+}
+
+static bool is_named(const struct walk *walk, gem_value key)
+{
+    for (const char *const *name = walk->follow; name != NULL && *name != NULL; name++) {
+        if (gem_equal(key, gem_string(*name)))
+            return true;
+    }
+    return false;
+}
+
+static bool is_inside(const struct walk *walk, const gem_object *object)
+{
+    for (size_t i = 0; i < walk->depth; i++) {
+        if (walk->inside[i] == object)
+            return true;
+    }
+    return false;
+}
+
+/* asked_for: the handler gave this object itself, or named the slot that holds it. */
+static void put_object(struct walk *walk, gem_object *object, bool asked_for)
+{
+    gem_kind kind = gem_kind_of(object);
+    bool keyed = kind == GEM_OBJECT || kind == GEM_DICT;
+    bool follow_elements = kind != GEM_OBJECT && (asked_for || is_named(walk, gem_string("[]")));
+    const char *separator = "";
+
+    if (walk->depth == NESTING_LIMIT)
+        gem_raise_hint(GEM_LIMIT_ERROR, "follow fewer slots", "the reply is nested more than %d deep",
+                       NESTING_LIMIT);
+    walk->inside[walk->depth++] = object;
+    put_text(walk->output, keyed ? "{" : "[");
+    for (gem_cursor *each = gem_scan(object); gem_next(each);) {
+        gem_value key = gem_cursor_key(each);
+        gem_value value = gem_cursor_value(each);
+        bool reference = value.type == GEM_REFERENCE;
+        bool named = reference && is_named(walk, key);
+        bool followed = reference && (named || follow_elements) && !is_inside(walk, value.object);
+
+        if (reference && !followed && keyed)
+            continue;
+        put_text(walk->output, separator);
+        separator = ",";
+        if (keyed)
+            put_key(walk->output, key);
+        if (followed)
+            put_object(walk, value.object, named);
+        else
+            put_scalar(walk->output, value);
+    }
+    put_text(walk->output, keyed ? "}" : "]");
+    walk->depth--;
+}
+
+void json_add_value(const struct json_output *output, gem_value value, const char *const *follow)
+{
+    if (value.type == GEM_REFERENCE)
+        put_object(&(struct walk){.output = output, .follow = follow}, value.object, true);
+    else
+        put_scalar(output, value);
+}

@@ -1,0 +1,245 @@
+/* What a handler can do to its reply: each call is checked and counted before it changes anything. */
+#include <stdarg.h>
+#include <stdio.h>
+#include <strings.h>
+
+#include "db/core/exception.h"
+#include "db/core/log.h"
+#include "db/core/space.h"
+#include "db/core/value.h"
+#include "fcgi-worker/http/json.h"
+#include "fcgi-worker/http/request.h"
+
+enum {
+    BODY_LIMIT = 128 << 20,
+    CHARGE_STEP = 256
+};
+
+#define ALPHANUMERIC "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789"
+
+static struct response *change(gem_request *request)
+{
+    if (!request->in_handler)
+        gem_raise(GEM_USAGE_ERROR, "the reply is settled: it can change only while the handler is running");
+    request->response.rendered.size = 0;
+    return &request->response;
+}
+
+static void require(const void *argument, const char *what)
+{
+    if (argument == NULL)
+        gem_raise(GEM_USAGE_ERROR, "%s cannot be NULL", what);
+}
+
+/* Counts the most that the reply has held at once, so that replacing a body is not charged twice. */
+static void charge(gem_request *request, size_t held, size_t more)
+{
+    if (more > BODY_LIMIT || held + more > BODY_LIMIT)
+        gem_raise(GEM_LIMIT_ERROR, "the reply is longer than %d bytes", BODY_LIMIT);
+    if (held + more > request->charged) {
+        size_t step = held + more - request->charged + CHARGE_STEP;
+        space_charge(step);
+        request->charged += step;
+    }
+}
+
+static void charge_draft(void *data, size_t more)
+{
+    gem_request *request = data;
+
+    charge(request, request->response.body.size + request->draft.size, more);
+}
+
+void gem_refuse(gem_request *request, int status, const char *format, ...)
+{
+    char message[1024];
+    va_list arguments;
+
+    change(request);
+    if (status < 400 || status > 599)
+        gem_raise(GEM_RANGE_ERROR, "a refusal's status is from 400 to 599, not %d", status);
+    va_start(arguments, format);
+    vsnprintf(message, sizeof message, format, arguments);
+    va_end(arguments);
+    talloc_free(request->refusal);
+    request->refusal = must(talloc_strdup(request, message));
+    request->refusal_status = status;
+    escape(&request->refusal);
+}
+
+void gem_reply_status(gem_request *request, int status)
+{
+    struct response *response = change(request);
+
+    if (status < 200 || status > 599)
+        gem_raise(GEM_RANGE_ERROR, "a status is from 200 to 599, not %d", status);
+    response->status = status;
+}
+
+static void check_header(const char *name, const char *value)
+{
+    static const char *const reserved[] = {"Status", "Content-Length", "Transfer-Encoding", "Connection"};
+
+    require(name, "a header's name");
+    require(value, "a header's value");
+    if (name[0] == '\0' || name[strspn(name, ALPHANUMERIC "!#$%&'*+-.^_`|~")] != '\0')
+        gem_raise(GEM_USAGE_ERROR, "\"%s\" is not a header's name", name);
+    for (size_t i = 0; i < sizeof reserved / sizeof reserved[0]; i++) {
+        if (strcasecmp(name, reserved[i]) == 0)
+            gem_raise(GEM_USAGE_ERROR, "the header %s is set for you", reserved[i]);
+    }
+    for (const uint8_t *at = (const uint8_t *)value; *at != '\0'; at++) {
+        if ((*at < 0x20 && *at != '\t') || *at == 0x7f)
+            gem_raise(GEM_USAGE_ERROR, "the value of the header %s contains a control character", name);
+    }
+}
+
+static _Noreturn void raise_headers_limit(void)
+{
+    /* nginx answers 502 to headers that overflow fastcgi_buffer_size, by which time the commit is made. */
+    gem_raise(GEM_LIMIT_ERROR, "the reply's headers are longer than %d bytes", GEM_HEADERS_LIMIT);
+}
+
+void gem_reply_header(gem_request *request, const char *name, const char *value)
+{
+    struct response *response = change(request);
+
+    check_header(name, value);
+
+    bool single = strcasecmp(name, "Content-Type") == 0 || strcasecmp(name, "Location") == 0;
+    size_t kept = response->headers.size - (single ? response_header_size(response, name) : 0);
+    if (kept + strlen(name) + strlen(value) + strlen(": \r\n") > GEM_HEADERS_LIMIT)
+        raise_headers_limit();
+    if (single)
+        response_remove_header(response, name);
+    response_add_header(response, name, value);
+}
+
+/* A type that was set for the body that is being replaced goes with it. */
+static void start_body(struct response *response, const char *type)
+{
+    if (response->body_type != NULL)
+        response_remove_header(response, "Content-Type");
+    response->body_type = type;
+    response->open_object = false;
+    response->body.size = 0;
+}
+
+void gem_reply_text(gem_request *request, const char *text)
+{
+    struct response *response = change(request);
+
+    require(text, "a reply's text");
+
+    size_t size = strlen(text);
+    if (!utf8_valid(text, size))
+        gem_raise_hint(GEM_TYPE_ERROR, "use gem_reply_bytes", "the reply's text is not valid UTF-8");
+    charge(request, 0, size);
+    start_body(response, "text/plain; charset=utf-8");
+    buffer_add(&response->body, text, size);
+}
+
+void gem_reply_bytes(gem_request *request, const char *content_type, const void *bytes, size_t size)
+{
+    struct response *response = change(request);
+
+    if (size > 0)
+        require(bytes, "a reply's bytes");
+    charge(request, 0, size);
+    gem_reply_header(request, "Content-Type", content_type);
+    response->body_type = NULL; /* so that the header just set stays */
+    start_body(response, "application/octet-stream");
+    buffer_add(&response->body, bytes, size);
+}
+
+static struct json_output start_draft(gem_request *request)
+{
+    request->draft.size = 0;
+    return (struct json_output){&request->draft, charge_draft, request};
+}
+
+static void draft_becomes_body(gem_request *request)
+{
+    struct response *response = &request->response;
+
+    start_body(response, TYPE_JSON);
+
+    struct buffer emptied = response->body;
+    response->body = request->draft;
+    request->draft = emptied;
+    response->open_object = response->body.data[0] == '{';
+}
+
+void gem_reply_value(gem_request *request, gem_value value, const char *const *follow)
+{
+    change(request);
+
+    struct json_output output = start_draft(request);
+    json_add_value(&output, value, follow);
+    draft_becomes_body(request);
+}
+
+void gem_reply_member(gem_request *request, const char *name, gem_value value, const char *const *follow)
+{
+    struct response *response = change(request);
+    struct json_output output = start_draft(request);
+    struct buffer *body = &response->body;
+
+    require(name, "a field's name");
+    buffer_add_byte(&request->draft, '{');
+    json_add_value(&output, gem_string(name), NULL);
+    buffer_add_byte(&request->draft, ':');
+    json_add_value(&output, value, follow);
+    buffer_add_byte(&request->draft, '}');
+
+    if (response->open_object && body->size > strlen("{}")) {
+        body->data[body->size - 1] = ',';
+        buffer_add(body, request->draft.data + 1, request->draft.size - 1);
+    } else {
+        draft_becomes_body(request);
+    }
+}
+
+/* Appends to a URL of at most GEM_HEADERS_LIMIT bytes, and returns its new size. */
+static size_t add_escaped(char *url, size_t size, const char *text)
+{
+    for (; *text != '\0'; text++) {
+        if (size + 3 > GEM_HEADERS_LIMIT)
+            raise_headers_limit();
+
+        /* A browser reads "//host" and "/\host" as another site. */
+        bool second_slash = size == 1 && url[0] == '/' && *text == '/';
+        if (second_slash || strchr(ALPHANUMERIC "-._~:/?#[]@!$&'()*+,;=%", *text) == NULL)
+            size += (size_t)snprintf(url + size, 4, "%%%02X", (uint8_t)*text);
+        else
+            url[size++] = *text;
+    }
+    return size;
+}
+
+void gem_redirect(gem_request *request, const char *location)
+{
+    struct response *response = change(request);
+    char url[GEM_HEADERS_LIMIT + 1];
+
+    require(location, "a redirect's location");
+
+    size_t size = add_escaped(url, 0, location[0] == '/' ? router_prefix(request->router) : "");
+    url[add_escaped(url, size, location)] = '\0';
+    gem_reply_header(request, "Location", url);
+    response->status = 303;
+}
+
+void gem_after_commit(gem_request *request, gem_callback *action, void *data)
+{
+    struct action entry = {action, data};
+
+    change(request);
+    if (action == NULL)
+        gem_raise(GEM_USAGE_ERROR, "an after-commit action cannot be NULL");
+    if (request->actions.size >= BODY_LIMIT)
+        gem_raise(GEM_LIMIT_ERROR, "there are more than %zu after-commit actions", BODY_LIMIT / sizeof entry);
+    space_charge(sizeof entry);
+    request_keep_source(request);
+    buffer_add(&request->actions, &entry, sizeof entry);
+}

@@ -1,0 +1,46 @@
+/* The inside of a gem_request, for the files of this folder. */
+#ifndef FCGI_WORKER_HTTP_REQUEST_H
+#define FCGI_WORKER_HTTP_REQUEST_H
+
+#include <jansson.h>
+
+#include "fcgi-worker/http/exchange.h"
+#include "fcgi-worker/http/response.h"
+
+struct action {
+    gem_callback *run;
+    void *data;
+};
+
+struct gem_request {
+    /* The transport's memory, until request_keep_source copies it. */
+    char **variables;
+    struct slice body;
+    bool variables_kept;
+    bool body_kept;
+
+    const struct router *router;
+    void *route;
+    const char *method;
+    const char *path;
+    struct buffer fields; /* from the path and a form */
+    struct buffer query;
+    json_t *json;          /* the body, if it is JSON */
+    bool body_ignored;     /* there is a body, and it gave no parameters */
+    struct buffer texts;   /* fields: the JSON numbers that have been asked for as text */
+    struct buffer headers; /* fields: the headers that have been asked for */
+
+    /* These belong to one attempt. */
+    bool in_handler;
+    struct response response;
+    struct buffer draft; /* JSON being written, which joins the body only if all of it can be */
+    size_t charged;      /* to temporary object space, for the body and the draft */
+    struct buffer actions;
+    int refusal_status;
+    char *refusal;
+};
+
+/* Copies what is still the transport's, since actions run after the reply has freed it. */
+void request_keep_source(gem_request *request);
+
+#endif

@@ -1,0 +1,36 @@
+/* A reply as data, and its form as a CGI response. Nothing here needs a session or raises. */
+#ifndef FCGI_WORKER_HTTP_RESPONSE_H
+#define FCGI_WORKER_HTTP_RESPONSE_H
+
+#include <stdbool.h>
+
+#include "db/core/buffer.h"
+
+#define TYPE_JSON "application/json"
+
+struct response {
+    int status;            /* 0 until it is set */
+    struct buffer headers; /* whole lines */
+    const char *body_type; /* the Content-Type unless headers has one; NULL while there is no body */
+    bool open_object;      /* the body is a JSON object that may take more members */
+    struct buffer body;
+    struct buffer rendered; /* empty whenever the rest has changed */
+};
+
+void response_init(struct response *response, TALLOC_CTX *owner);
+void response_clear(struct response *response);
+
+/* Replaces everything with {"error":"message"}. A long message is cut, and made valid UTF-8. */
+void response_set_error(struct response *response, int status, const char *message);
+
+/* These trust their name and value. */
+void response_add_header(struct response *response, const char *name, const char *value);
+void response_remove_header(struct response *response, const char *name);
+
+/* The size of the first line with this name, or 0. */
+size_t response_header_size(const struct response *response, const char *name);
+
+/* The CGI response, which lasts until the reply changes. For HEAD, it has the length but not the body. */
+struct slice response_render(struct response *response, bool head);
+
+#endif
