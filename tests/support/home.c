@@ -163,16 +163,16 @@ struct test_process test_spawn(const char *const *arguments)
     return process;
 }
 
-struct test_result test_finish(struct test_process process)
+struct test_outcome test_finish(struct test_process process)
 {
     int status;
 
     ck_assert_int_eq(waitpid(process.pid, &status, 0), process.pid);
-    return (struct test_result){WIFEXITED(status) ? WEXITSTATUS(status) : 128 + WTERMSIG(status),
-                                test_read_file(process.out_path), test_read_file(process.err_path)};
+    return (struct test_outcome){WIFEXITED(status) ? WEXITSTATUS(status) : 128 + WTERMSIG(status),
+                                 test_read_file(process.out_path), test_read_file(process.err_path)};
 }
 
-char *test_succeeded(struct test_result result, const char *what)
+char *test_succeeded(struct test_outcome result, const char *what)
 {
     ck_assert_msg(result.status == 0, "%s: status %d: %.1500s%.500s", what, result.status, result.err,
                   result.out);

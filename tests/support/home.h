@@ -17,7 +17,7 @@ struct test_home {
     pid_t nginx;
 };
 
-struct test_result {
+struct test_outcome {
     int status; /* the exit status, or 128 plus the signal */
     char *out;
     char *err;
@@ -34,7 +34,7 @@ struct test_home *test_home_new(void);
 
 /* Starts a program, found on PATH, with its output going to files. The arguments end with NULL. */
 struct test_process test_spawn(const char *const *arguments);
-struct test_result test_finish(struct test_process process);
+struct test_outcome test_finish(struct test_process process);
 
 #define TEST_RUN(...) test_finish(test_spawn((const char *const[]){__VA_ARGS__, NULL}))
 
@@ -45,7 +45,7 @@ struct test_result test_finish(struct test_process process);
 #define GEMPOOL_OK(home, ...) test_succeeded(GEMPOOL(home, __VA_ARGS__), #__VA_ARGS__)
 
 /* Fails the test unless the status is 0. Returns the standard output. */
-char *test_succeeded(struct test_result result, const char *what);
+char *test_succeeded(struct test_outcome result, const char *what);
 
 /* The first of count consecutive free ports, which no other running test will be given. */
 int test_free_ports(int count);
