@@ -9,3 +9,63 @@ libcore_la_SOURCES = \
 	db/core/space.c db/core/space.h \
 	db/core/value.c db/core/value.h
 libcore_la_LIBADD = $(TALLOC_LIBS)
+
+noinst_LTLIBRARIES += libwire.la
+libwire_la_SOURCES = \
+	db/wire/channel.c db/wire/channel.h \
+	db/wire/codec.h \
+	db/wire/feed.c db/wire/feed.h \
+	db/wire/key.h \
+	db/wire/keymap.c db/wire/keymap.h \
+	db/wire/message.c db/wire/message.h \
+	db/wire/record.c db/wire/record.h
+
+# Berkeley DB is linked into the stone alone: its licence reaches whatever is distributed linked with it.
+noinst_LTLIBRARIES += libstore.la
+libstore_la_SOURCES = \
+	db/store/repository.c db/store/repository.h \
+	db/store/store.c db/store/store.h
+libstore_la_LIBADD = $(DB_LIBS)
+
+pkglibexec_PROGRAMS += gempool-stone
+gempool_stone_SOURCES = \
+	db/stone/clients.c \
+	db/stone/commit.c \
+	db/stone/history.c db/stone/history.h \
+	db/stone/login.c \
+	db/stone/main.c \
+	db/stone/reads.c \
+	db/stone/receipts.c db/stone/receipts.h \
+	db/stone/retry_locks.c \
+	db/stone/stone.c db/stone/stone.h \
+	db/stone/versions.c db/stone/versions.h \
+	db/stone/views.h \
+	db/stone/writer.c db/stone/writer.h
+gempool_stone_LDADD = libstore.la libwire.la libcore.la
+
+noinst_LTLIBRARIES += libsession.la
+libsession_la_SOURCES = \
+	db/session/cache.c db/session/cache.h \
+	db/session/command.c db/session/command.h \
+	db/session/commit.c \
+	db/session/fetch.c \
+	db/session/footprint.c db/session/footprint.h \
+	db/session/link.c db/session/link.h \
+	db/session/pipeline.c db/session/pipeline.h \
+	db/session/probe.c db/session/probe.h \
+	db/session/records.c db/session/records.h \
+	db/session/session.c db/session/session.h \
+	db/session/transaction.c \
+	db/session/view.c \
+	db/session/writes.c db/session/writes.h
+
+noinst_LTLIBRARIES += libobjects.la
+libobjects_la_SOURCES = \
+	db/objects/cursor.c \
+	db/objects/elements.c db/objects/elements.h \
+	db/objects/layout.c db/objects/layout.h \
+	db/objects/object.c \
+	db/objects/slots.c db/objects/slots.h
+
+# All that a program needs to use a repository, in link order.
+DB_CLIENT = libobjects.la libsession.la libwire.la libcore.la

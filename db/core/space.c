@@ -61,7 +61,17 @@ static bool fits(const struct space *space, size_t size, size_t limit)
     return space->used <= limit && size <= limit - space->used;
 }
 
-void space_charge(size_t size)
+void space_require(size_t size)
+{
+    const struct space *space = current_space();
+
+    if (!fits(space, size, space->size))
+        gem_raise_hint(GEM_OUT_OF_MEMORY, "do less in one transaction, or raise the setting temp-space",
+                       "temporary object space is used up: %zu of %zu bytes taken, %zu more wanted",
+                       space->used, space->size, size);
+}
+
+void space_expect(size_t size)
 {
     struct space *space = current_space();
 
@@ -71,11 +81,13 @@ void space_charge(size_t size)
                    "temporary object space is past %u%% of its %zu bytes (temp-space)", space->threshold,
                    space->size);
     }
-    if (!fits(space, size, space->size))
-        gem_raise_hint(GEM_OUT_OF_MEMORY, "do less in one transaction, or raise the setting temp-space",
-                       "temporary object space is used up: %zu of %zu bytes taken, %zu more wanted",
-                       space->used, space->size, size);
-    space->used += size;
+    space_require(size);
+}
+
+void space_charge(size_t size)
+{
+    space_expect(size);
+    current->used += size;
 }
 
 void space_count(struct space *space, size_t size)

@@ -22,7 +22,11 @@ void space_set_threshold(struct space *space, unsigned percent);
  */
 void space_charge(size_t size);
 
-/* Counts bytes without raising or signalling; the next charge does that. */
+/* The same checks, counting nothing. space_require only raises, so no handler returns to its caller. */
+void space_expect(size_t size);
+void space_require(size_t size);
+
+/* Counts bytes without raising or signalling; the next check does that. */
 void space_count(struct space *space, size_t size);
 void space_refund(struct space *space, size_t size);
 

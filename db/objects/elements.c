@@ -1,0 +1,90 @@
+/*
+ * An array puts its size with every change, so any two changes conflict. A dict adds to its size, which
+ * merges; that is exact because two transactions that disagree about whether a key is there have both written
+ * it.
+ */
+#include "db/objects/elements.h"
+
+#include <inttypes.h>
+
+static struct key size_key(const struct found *collection)
+{
+    return tagged_key(collection->id, SUBKEY_SIZE);
+}
+
+int64_t elements_count(const struct found *collection)
+{
+    return record_sum(records_get(collection->session, size_key(collection), READ_ASSERTED));
+}
+
+struct record *elements_get(const struct found *collection, gem_value key)
+{
+    struct held_key room;
+
+    return records_get(collection->session, element_key(&room, collection, key), READ_ASSERTED);
+}
+
+gem_value element_value(const struct record *record)
+{
+    struct reader reader = reader_of(record_slice(record));
+
+    return read_value(&reader);
+}
+
+static void put_value(gem_session *session, struct key key, gem_value value)
+{
+    session->scratch.size = 0;
+    write_value(&session->scratch, value);
+    records_put(session, key, buffer_slice(&session->scratch));
+    buffer_clear(&session->scratch);
+}
+
+void array_set(const struct found *array, gem_value index, gem_value value)
+{
+    struct held_key room;
+    struct key key = element_key(&room, array, index);
+    int64_t size = elements_count(array);
+
+    if (index.integer < 0 || index.integer > size)
+        gem_raise(GEM_RANGE_ERROR, "index %" PRId64 " is outside an array of size %" PRId64, index.integer,
+                  size);
+    put_value(array->session, key, value);
+    put_value(array->session, size_key(array), gem_int(size + (index.integer == size)));
+}
+
+gem_value array_pop(const struct found *array)
+{
+    struct held_key room;
+    int64_t size = elements_count(array);
+
+    if (size == 0)
+        return gem_nil();
+
+    struct key key = element_key(&room, array, gem_int(size - 1));
+    struct record *record = records_get(array->session, key, READ_ASSERTED);
+    gem_value value = record != NULL ? lend_value(array->session, record, element_value(record)) : gem_nil();
+    records_delete(array->session, key);
+    put_value(array->session, size_key(array), gem_int(size - 1));
+    return value;
+}
+
+void dict_set(const struct found *dict, gem_value key, gem_value value)
+{
+    struct held_key room;
+    bool is_new = records_get(dict->session, element_key(&room, dict, key), READ_ASSERTED) == NULL;
+
+    put_value(dict->session, room.key, value);
+    if (is_new)
+        records_add(dict->session, size_key(dict), 1);
+}
+
+bool dict_remove(const struct found *dict, gem_value key)
+{
+    struct held_key room;
+
+    if (records_get(dict->session, element_key(&room, dict, key), READ_ASSERTED) == NULL)
+        return false;
+    records_delete(dict->session, room.key);
+    records_add(dict->session, size_key(dict), -1);
+    return true;
+}

@@ -1,0 +1,17 @@
+/* Plain objects, whose slots all live in their first record. */
+#ifndef DB_OBJECTS_SLOTS_H
+#define DB_OBJECTS_SLOTS_H
+
+#include "db/objects/layout.h"
+
+/* Reads the slots of an object that has been found, in the order they were added. */
+struct reader slots_of(const struct found *object);
+bool slots_next(struct reader *slots, gem_value *name, gem_value *value);
+
+/* Whether the slot exists. The value points into the object's record. */
+bool slots_get(const struct found *object, gem_value name, gem_value *value);
+
+/* Sets a slot, or with NULL removes it. Returns whether it existed. */
+bool slots_change(const struct found *object, gem_value name, const gem_value *value);
+
+#endif

@@ -1,0 +1,14 @@
+/* Runs the gempool command, which is how this library gets a process started. */
+#ifndef DB_SESSION_COMMAND_H
+#define DB_SESSION_COMMAND_H
+
+#include <stdbool.h>
+#include <talloc.h>
+
+/*
+ * Runs `gempool --home HOME WORDS...` and waits for it. The command is $GEMPOOL_COMMAND, else the one
+ * installed with this library, else the one on the PATH. On false, *error holds what it said.
+ */
+bool command_run(TALLOC_CTX *owner, const char *home, const char *const *words, char **error);
+
+#endif

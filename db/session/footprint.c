@@ -1,0 +1,86 @@
+/* Collects keys and ranges within a bound. */
+#include "db/session/footprint.h"
+
+enum {
+    FOOTPRINT_LIMIT = 4 << 20
+};
+
+static void append(struct footprint *footprint, const struct operation *operation, uint64_t last_id)
+{
+    bool first = footprint->operations.size == 0;
+
+    if (first || operation->key.id < footprint->first_id)
+        footprint->first_id = operation->key.id;
+    if (first || last_id > footprint->last_id)
+        footprint->last_id = last_id;
+    footprint->coarse |= footprint->operations.size > FOOTPRINT_LIMIT;
+    if (footprint->coarse) {
+        uint64_t end = footprint->last_id + (footprint->last_id < KEY_END.id);
+        footprint->operations.size = footprint->last_range = 0;
+        write_operation(&footprint->operations, &(struct operation){.code = OPERATION_ASSERT_RANGE,
+                                                                    .key = key_of(footprint->first_id),
+                                                                    .end = key_of(end)});
+    } else {
+        write_operation(&footprint->operations, operation);
+    }
+}
+
+void footprint_add_key(struct footprint *footprint, struct key key)
+{
+    append(footprint, &(struct operation){.code = OPERATION_ASSERT, .key = key}, key.id);
+}
+
+/* If the latest range touches this one, takes it out and widens this one to cover it. */
+static void absorb_latest(struct footprint *footprint, struct range *range, struct held_key *room)
+{
+    struct buffer *operations = &footprint->operations;
+    uint8_t *start = operations->data + footprint->last_range - 1;
+    struct reader reader = {start, operations->size - (footprint->last_range - 1), false};
+    struct operation latest;
+
+    /* What has been added since has to be moved, so a range that lies far back is left there. */
+    if (reader.left > (size_t)4 * BOUND_LIMIT || !read_operation(&reader, &latest))
+        return;
+    if (key_compare(latest.end, range->from) == 0)
+        range->from = key_hold(room, latest.key);
+    else if (key_compare(latest.key, range->to) == 0)
+        range->to = key_hold(room, latest.end);
+    else
+        return;
+    memmove(start, reader.at, reader.left);
+    operations->size = footprint->last_range - 1 + reader.left;
+}
+
+void footprint_add_range(struct footprint *footprint, struct range range)
+{
+    struct held_key room;
+
+    if (footprint->last_range > 0)
+        absorb_latest(footprint, &range, &room);
+    footprint->last_range = footprint->operations.size + 1;
+    append(footprint, &(struct operation){.code = OPERATION_ASSERT_RANGE, .key = range.from, .end = range.to},
+           range.to.id - (range.to.size == 0));
+}
+
+void footprint_add_operation(struct footprint *footprint, const struct operation *operation)
+{
+    if (operation->code == OPERATION_ASSERT_RANGE)
+        footprint_add_range(footprint, (struct range){operation->key, operation->end});
+    else
+        footprint_add_key(footprint, operation->key);
+}
+
+void footprint_add_operations(struct footprint *footprint, struct slice operations)
+{
+    struct operation operation;
+
+    for (struct reader reader = reader_of(operations); read_operation(&reader, &operation);)
+        footprint_add_operation(footprint, &operation);
+}
+
+void footprint_clear(struct footprint *footprint)
+{
+    buffer_clear(&footprint->operations);
+    footprint->last_range = 0;
+    footprint->coarse = false;
+}

@@ -1,0 +1,58 @@
+/*
+ * A gem's way of using its session: it sends a commit and goes on to the next transaction, which may build on
+ * it. Verdicts come later, as events. If the stone is lost in mid-transaction, the transaction escapes with
+ * the session as its tag.
+ */
+#ifndef DB_SESSION_PIPELINE_H
+#define DB_SESSION_PIPELINE_H
+
+#include "db/session/session.h"
+
+struct pipeline;
+
+/* Takes over the use of a session that has not logged in. */
+struct pipeline *pipeline_new(gem_session *session);
+
+/* Logs in, or in again. Afterwards no commit is awaiting a verdict: ask pipeline_landed about those that
+ * were. */
+bool pipeline_login(struct pipeline *pipeline);
+bool pipeline_landed(const struct pipeline *pipeline, uint64_t sequence);
+
+/* False while COMMIT_WINDOW commits await their verdicts. */
+bool pipeline_has_room(const struct pipeline *pipeline);
+
+/*
+ * Begins a transaction on a view taken since the last pipeline_rest. With sees_sent it also sees the commits
+ * that await verdicts, and what it reads of them is checked. False if the stone is lost.
+ */
+bool pipeline_begin(struct pipeline *pipeline, gem_isolation isolation, bool sees_sent);
+
+/*
+ * Queues the transaction for a verdict, and returns its sequence number; or 0 if it wrote nothing and all
+ * that it saw is durable. Adds all that it wrote or asserted to touched, unless that is NULL. May raise
+ * LimitError.
+ */
+uint64_t pipeline_submit(struct pipeline *pipeline, struct footprint *touched);
+
+/* Ends the transaction, whether or not it was submitted. */
+void pipeline_end(struct pipeline *pipeline);
+
+/* Lets go of the view and sends what is queued. Call it before waiting for events. */
+void pipeline_rest(struct pipeline *pipeline);
+
+/* Waits, if any commit may yet be refused, until the refusals have arrived as events. */
+void pipeline_await_refusals(struct pipeline *pipeline);
+
+/* Asks for retry locks, whose grant is an event; and gives them up after the commits queued so far. */
+void pipeline_lock(struct pipeline *pipeline, const struct footprint *wanted, int64_t lease_ms);
+void pipeline_unlock(struct pipeline *pipeline);
+
+struct pipeline_event {
+    enum message_type type;
+    struct verdict verdict;
+};
+
+/* The next event that has been received, if any. Only between transactions. */
+bool pipeline_next_event(struct pipeline *pipeline, struct pipeline_event *event);
+
+#endif

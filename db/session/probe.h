@@ -1,0 +1,19 @@
+/* Asks a running stone how it is, without logging in or starting one. */
+#ifndef DB_SESSION_PROBE_H
+#define DB_SESSION_PROBE_H
+
+#include <stdbool.h>
+#include <stdint.h>
+
+struct stone_facts {
+    int64_t pid;
+    int64_t epoch;
+    int64_t newest;
+    int64_t durable;
+    int64_t sessions;
+};
+
+/* False if no stone of this wire version answers within two seconds. */
+bool stone_probe(const char *home, struct stone_facts *facts);
+
+#endif

@@ -1,0 +1,139 @@
+/* The layers share one ordered map, so a lookup costs the same however many there are. */
+#include "db/session/writes.h"
+
+#include <stdlib.h>
+
+#include "db/core/log.h"
+
+static void push_layer(struct writes *writes)
+{
+    struct layer *layer = must(talloc_zero(writes, struct layer));
+
+    TAILQ_INIT(&layer->writes);
+    layer->dependencies.owner = layer;
+    TAILQ_INSERT_TAIL(&writes->layers, layer, link);
+}
+
+static void empty_layer(struct writes *writes, struct layer *layer)
+{
+    struct write *write;
+    struct write *next;
+
+    TAILQ_FOREACH_SAFE (write, &layer->writes, in_layer, next)
+        writes_remove(writes, write);
+    layer->creates = false;
+}
+
+static void drop_layer(struct writes *writes, struct layer *layer)
+{
+    empty_layer(writes, layer);
+    TAILQ_REMOVE(&writes->layers, layer, link);
+    talloc_free(layer);
+}
+
+static int free_writes(struct writes *writes)
+{
+    struct layer *layer;
+
+    TAILQ_FOREACH (layer, &writes->layers, link)
+        empty_layer(writes, layer);
+    return 0;
+}
+
+struct writes *writes_new(TALLOC_CTX *owner)
+{
+    struct writes *writes = must(talloc_zero(owner, struct writes));
+
+    TAILQ_INIT(&writes->layers);
+    push_layer(writes);
+    talloc_set_destructor(writes, free_writes);
+    return writes;
+}
+
+struct write *writes_find(struct writes *writes, struct key key)
+{
+    const struct written *written = keymap_find(&writes->keys, key);
+
+    return written != NULL ? written->newest : NULL;
+}
+
+struct write *writes_open(struct writes *writes, struct key key, bool *added)
+{
+    struct written *written = keymap_find(&writes->keys, key);
+    struct layer *top = writes_top(writes);
+
+    *added = written == NULL || written->newest->layer != top;
+    if (!*added)
+        return written->newest;
+    if (written == NULL)
+        written = keymap_add(&writes->keys, key, sizeof *written);
+
+    struct write *write = must(malloc(sizeof *write));
+    *write =
+        (struct write){.written = written, .layer = top, .older = written->newest, .code = OPERATION_DELETE};
+    if (write->older != NULL)
+        write->older->newer = write;
+    written->newest = write;
+    TAILQ_INSERT_TAIL(&top->writes, write, in_layer);
+    return write;
+}
+
+void writes_remove(struct writes *writes, struct write *write)
+{
+    if (write->older != NULL)
+        write->older->newer = write->newer;
+    if (write->newer != NULL)
+        write->newer->older = write->older;
+    else if (write->older != NULL)
+        write->written->newest = write->older;
+    else
+        keymap_delete(&writes->keys, write->written);
+    TAILQ_REMOVE(&write->layer->writes, write, in_layer);
+    record_release(write->record);
+    free(write);
+}
+
+void writes_discard(struct writes *writes)
+{
+    empty_layer(writes, writes_top(writes));
+}
+
+void writes_seal(struct writes *writes, uint64_t sequence)
+{
+    writes_top(writes)->sequence = sequence;
+    push_layer(writes);
+}
+
+void writes_retire(struct writes *writes, uint64_t sequence)
+{
+    while (writes_any_sent(writes) && TAILQ_FIRST(&writes->layers)->sequence <= sequence)
+        drop_layer(writes, TAILQ_FIRST(&writes->layers));
+}
+
+static bool depends_on_any(const struct layer *layer, const struct receipt *refused)
+{
+    const uint64_t *sequences = (const uint64_t *)layer->dependencies.data;
+
+    for (size_t i = 0; i < layer->dependencies.size / sizeof *sequences; i++) {
+        if (receipt_has(refused, sequences[i]))
+            return true;
+    }
+    return false;
+}
+
+void writes_refuse(struct writes *writes, uint64_t sequence)
+{
+    struct receipt refused = {0}; /* used as a set of sequence numbers */
+    struct layer *layer;
+    struct layer *next;
+
+    TAILQ_FOREACH_SAFE (layer, &writes->layers, link, next) {
+        if (layer->sequence == 0 || (layer->sequence > sequence && refused.last == 0))
+            break;
+        if (layer->sequence == sequence || depends_on_any(layer, &refused)) {
+            refused.last = refused.last == 0 ? sequence - 1 : refused.last;
+            receipt_note(&refused, layer->sequence, true);
+            drop_layer(writes, layer);
+        }
+    }
+}

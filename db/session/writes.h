@@ -1,0 +1,81 @@
+/*
+ * What a session has written and its view does not show yet, as a stack of layers. The top one is the open
+ * transaction. Under it, in a gem, are commits that have been sent, which later requests build on.
+ */
+#ifndef DB_SESSION_WRITES_H
+#define DB_SESSION_WRITES_H
+
+#include <bsd/sys/queue.h>
+
+#include "db/wire/keymap.h"
+#include "db/wire/message.h"
+#include "db/wire/record.h"
+
+/* One layer's operation on one key. */
+struct write {
+    struct written *written;
+    struct layer *layer;
+    struct write *older;
+    struct write *newer;
+    TAILQ_ENTRY(write) in_layer;
+
+    enum operation_code code;
+    struct record *record; /* for an add, the values after the sum; NULL for a delete */
+    int64_t delta;
+    int64_t least;
+    bool creates; /* it is the first record of a new object */
+    bool reached; /* the commit found its object persistent or reachable */
+};
+
+struct written {
+    struct keynode node;
+    struct write *newest;
+};
+
+struct layer {
+    TAILQ_ENTRY(layer) link;
+    TAILQ_HEAD(, write) writes;
+    uint64_t sequence;          /* 0 until it is sent */
+    struct buffer dependencies; /* the sequence numbers, as uint64_t, of the sent layers that it read */
+    uint64_t read_in;           /* the transaction that last came to depend on it */
+    bool creates;
+};
+
+struct writes {
+    struct keymap keys;
+    TAILQ_HEAD(layers, layer) layers; /* from the bottom up; never empty */
+};
+
+struct writes *writes_new(TALLOC_CTX *owner);
+
+static inline struct layer *writes_top(const struct writes *writes)
+{
+    return TAILQ_LAST(&writes->layers, layers);
+}
+
+/* The key's write in the top layer, made as a delete if there is none. *added says which. */
+struct write *writes_open(struct writes *writes, struct key key, bool *added);
+
+/* The key's newest write in any layer, or NULL. */
+struct write *writes_find(struct writes *writes, struct key key);
+
+void writes_remove(struct writes *writes, struct write *write);
+
+/* Empties the top layer. Its dependencies stay: what was read was still read. */
+void writes_discard(struct writes *writes);
+
+/* Marks the top layer as sent, and opens a new one. */
+void writes_seal(struct writes *writes, uint64_t sequence);
+
+/* Drops the sent layers up to a sequence number, which the view now accounts for. */
+void writes_retire(struct writes *writes, uint64_t sequence);
+
+/* Drops a sent layer that was refused, and those that built on it, which will be. */
+void writes_refuse(struct writes *writes, uint64_t sequence);
+
+static inline bool writes_any_sent(const struct writes *writes)
+{
+    return TAILQ_FIRST(&writes->layers)->sequence != 0;
+}
+
+#endif

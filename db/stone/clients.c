@@ -1,0 +1,146 @@
+/* Connections to the stone: accepting them, passing their messages to handlers, and bounding what each can
+ * cost. */
+#include <errno.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#include "db/core/log.h"
+#include "db/stone/stone.h"
+
+enum {
+    GREETING_LIMIT = 4096,
+    UNSENT_LIMIT = 4 << 20 /* past it, a client that does not read is not listened to (invariant 8) */
+};
+
+static const struct {
+    message_handler *handle;
+    bool is_greeting; /* only before login; the others only after */
+} handlers[MESSAGE_TYPE_COUNT] = {
+    [MESSAGE_LOGIN] = {handle_login, true},
+    [MESSAGE_PROBE] = {handle_probe, true},
+    [MESSAGE_LOGOUT] = {handle_logout, false},
+    [MESSAGE_VIEW] = {handle_view, false},
+    [MESSAGE_UNPIN] = {handle_unpin, false},
+    [MESSAGE_FETCH] = {handle_fetch, false},
+    [MESSAGE_IDS] = {handle_ids, false},
+    [MESSAGE_COMMIT] = {handle_commit, false},
+    [MESSAGE_RETRY_LOCK] = {handle_retry_lock, false},
+    [MESSAGE_RETRY_UNLOCK] = {handle_retry_unlock, false},
+};
+
+void client_dismiss(struct client *client, const char *format, ...)
+{
+    va_list arguments;
+
+    va_start(arguments, format);
+    char *reason = must(talloc_vasprintf(client, format, arguments));
+    va_end(arguments);
+    log_warning("dismissed process %d: %s", (int)client->pid, reason);
+    buffer_add_text(channel_begin(client->channel, MESSAGE_FAILURE), reason);
+    channel_end(client->channel);
+    client->closing = true;
+}
+
+static enum handled dispatch(struct client *client, struct message *message)
+{
+    if (channel_unsent(client->channel) > UNSENT_LIMIT)
+        return STALLED;
+    if (message->type >= MESSAGE_TYPE_COUNT || handlers[message->type].handle == NULL ||
+        handlers[message->type].is_greeting != (client->session == 0))
+        return MALFORMED;
+    return handlers[message->type].handle(client, &message->fields);
+}
+
+static void handle_messages(struct client *client)
+{
+    struct message message;
+
+    client->stalled = false;
+    while (!client->closing && !client->stalled && channel_peek(client->channel, &message)) {
+        enum handled handled = dispatch(client, &message);
+        if (handled == MALFORMED)
+            client_dismiss(client, "a message of type %d was malformed or out of place", message.type);
+        else if (handled == STALLED)
+            client->stalled = true;
+        else
+            channel_take(client->channel, &message);
+    }
+}
+
+static void on_events(void *data, uint32_t events)
+{
+    struct client *client = data;
+
+    if (client->stalled) {
+        client->closing |= (events & (EPOLLHUP | EPOLLERR)) != 0;
+    } else if ((events & ~(uint32_t)EPOLLOUT) != 0) {
+        channel_receive(client->channel);
+        handle_messages(client);
+    }
+}
+
+static void add_client(struct stone *stone, int fd)
+{
+    struct client *client = must(talloc(stone, struct client));
+    struct ucred peer = {0};
+    socklen_t size = sizeof peer;
+
+    getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &size);
+    *client = (struct client){.stone = stone, .pid = peer.pid, .acceptances.owner = client};
+    client->channel = channel_new(client, fd);
+    client->channel->limit = GREETING_LIMIT;
+    client->watch = loop_watch(client, stone->loop, fd, EPOLLIN, on_events, client);
+    TAILQ_INSERT_TAIL(&stone->clients, client, link);
+}
+
+void clients_accept(void *data, uint32_t events)
+{
+    struct stone *stone = data;
+    int fd = accept4(stone->listener, NULL, NULL, SOCK_CLOEXEC | SOCK_NONBLOCK);
+
+    (void)events;
+    if (fd >= 0) {
+        add_client(stone, fd);
+    } else if (errno != EAGAIN && errno != EINTR && errno != ECONNABORTED) {
+        /* Out of descriptors. The upkeep timer listens again. */
+        log_error("cannot accept a session: %s", strerror(errno));
+        watch_set(stone->listening, 0);
+    }
+}
+
+void clients_resume(struct stone *stone)
+{
+    struct client *client;
+
+    TAILQ_FOREACH (client, &stone->clients, link) {
+        if (client->stalled)
+            handle_messages(client);
+    }
+}
+
+static void drop_client(struct client *client)
+{
+    session_end(client);
+    TAILQ_REMOVE(&client->stone->clients, client, link);
+    talloc_free(client->watch);
+    talloc_free(client);
+}
+
+void clients_send(struct stone *stone)
+{
+    struct client *client;
+    struct client *next;
+
+    TAILQ_FOREACH_SAFE (client, &stone->clients, link, next) {
+        size_t unsent = channel_unsent(client->channel);
+        channel_send(client->channel);
+        if (client->closing || client->channel->broken) {
+            drop_client(client);
+            continue;
+        }
+        if (client->stalled && channel_unsent(client->channel) < unsent)
+            stone->unblocked = true;
+        watch_set(client->watch,
+                  (client->stalled ? 0 : EPOLLIN) | (channel_unsent(client->channel) > 0 ? EPOLLOUT : 0));
+    }
+}

@@ -1,0 +1,228 @@
+/* Validates commits, applies those that pass, and gives verdicts. The first committer wins. */
+#include "db/stone/stone.h"
+
+enum {
+    UNWRITTEN_LIMIT = 32 << 20, /* past it, commits wait for the writer */
+    CONFLICT_BYTES_LIMIT = 256 << 10
+};
+
+struct commit {
+    struct client *client;
+    uint64_t sequence;
+    struct viewpoint viewpoint;
+    struct reader operations;
+    bool writes;
+    bool dependency_refused;
+    bool meets_retry_lock;
+};
+
+/* Reads the whole message before anything acts on any of it. */
+static bool read_commit(struct commit *commit, struct reader *fields)
+{
+    const struct client *client = commit->client;
+    struct operation operation;
+
+    commit->sequence = read_varint(fields);
+    commit->viewpoint.view = read_varint(fields);
+    commit->viewpoint.session = (read_varint(fields) & COMMIT_SAW_OWN) != 0 ? client->session : 0;
+    for (uint64_t count = read_varint(fields); count > 0 && !fields->failed; count--)
+        commit->dependency_refused |= !receipt_has(&client->receipt->receipt, read_varint(fields));
+
+    commit->operations = *fields;
+    while (read_operation(fields, &operation)) {
+        if (!record_well_formed(operation.bytes))
+            return false;
+        if (operation_writes(&operation)) {
+            commit->writes = true;
+            commit->meets_retry_lock |= retry_locked(client, operation.key);
+        }
+    }
+    return !fields->failed && commit->sequence > client->receipt->receipt.last &&
+           client_has_view(client, commit->viewpoint.view) &&
+           client->acceptances.size < COMMIT_WINDOW * sizeof(struct acceptance);
+}
+
+static bool add_fits(struct versions *versions, const struct operation *add)
+{
+    int64_t sum = versions_sum(versions, add->key);
+
+    return sum >= add->least && !__builtin_add_overflow(sum, add->delta, &sum);
+}
+
+/* Whether conflict->operation cannot be committed. If so, it fills in the rest. */
+static bool find_conflict(const struct commit *commit, struct conflict *conflict, struct held_key *room)
+{
+    struct versions *versions = commit->client->stone->versions;
+    const struct operation *operation = &conflict->operation;
+
+    conflict->key = operation->key;
+    conflict->cause = CAUSE_RETRY_LOCKED;
+    if (commit->meets_retry_lock && operation_writes(operation) &&
+        retry_locked(commit->client, operation->key))
+        return true;
+
+    conflict->cause = CAUSE_CHANGED;
+    switch (operation->code) {
+    case OPERATION_APPEND:
+        return false;
+    case OPERATION_ADD:
+        conflict->cause = CAUSE_FLOOR;
+        return !add_fits(versions, operation);
+    case OPERATION_ASSERT_RANGE:
+        if (!versions_range_changed(versions, (struct range){operation->key, operation->end},
+                                    commit->viewpoint, room))
+            return false;
+        conflict->key = room->key;
+        return true;
+    default:
+        return versions_key_changed(versions, operation->key, commit->viewpoint);
+    }
+}
+
+static void list_conflicts(const struct commit *commit, struct buffer *conflicts)
+{
+    struct reader operations = commit->operations;
+    struct conflict conflict;
+    struct held_key room;
+
+    while (conflicts->size < CONFLICT_BYTES_LIMIT && read_operation(&operations, &conflict.operation)) {
+        if (find_conflict(commit, &conflict, &room))
+            write_conflict(conflicts, &conflict);
+    }
+}
+
+static void send_verdict(struct client *client, struct acceptance about, enum outcome outcome,
+                         struct slice conflicts)
+{
+    struct buffer *verdict = channel_begin(client->channel, MESSAGE_VERDICT);
+
+    write_varint(verdict, about.sequence);
+    buffer_add_byte(verdict, (uint8_t)outcome);
+    write_varint(verdict, about.commit);
+    buffer_add(verdict, conflicts.data, conflicts.size);
+    channel_end(client->channel);
+}
+
+void send_acceptances(struct client *client)
+{
+    const struct acceptance *waiting = (const struct acceptance *)client->acceptances.data;
+    size_t count = client->acceptances.size / sizeof *waiting;
+    size_t sent = 0;
+
+    for (; sent < count && waiting[sent].commit <= client->stone->durable; sent++)
+        send_verdict(client, waiting[sent], OUTCOME_ACCEPTED, (struct slice){0});
+    buffer_consume(&client->acceptances, sent * sizeof *waiting);
+}
+
+static struct record *result_of(struct versions *versions, const struct operation *operation)
+{
+    if (operation->code == OPERATION_DELETE)
+        return NULL;
+    if (operation->code != OPERATION_ADD)
+        return record_new(operation->bytes);
+
+    uint64_t sum = (uint64_t)versions_sum(versions, operation->key) + (uint64_t)operation->delta;
+    return record_of_sum((int64_t)sum, operation->bytes);
+}
+
+static struct key appended_key(struct held_key *room, struct key prefix, uint64_t commit, uint64_t serial)
+{
+    key_hold(room, prefix);
+    store_u64(room->bytes + prefix.size, commit);
+    store_u64(room->bytes + prefix.size + sizeof commit, serial);
+    room->key.size += APPEND_SUFFIX;
+    return room->key;
+}
+
+static void describe_change(struct buffer *commit_record, struct key key, const struct record *record)
+{
+    bool small = record != NULL && record->size <= FEED_RECORD_LIMIT;
+
+    buffer_add_byte(commit_record, small ? HOLDING_RECORD : record != NULL ? HOLDING_LARGE : HOLDING_NOTHING);
+    write_key(commit_record, key);
+    if (small)
+        write_sized(commit_record, record_slice(record));
+}
+
+static void apply(const struct commit *commit)
+{
+    struct stone *stone = commit->client->stone;
+    struct buffer *commit_record = &stone->scratch;
+    struct reader operations = commit->operations;
+    struct operation operation;
+    struct held_key room;
+    uint64_t number = ++stone->newest;
+    uint64_t appended = 0;
+
+    write_varint(commit_record, number);
+    write_varint(commit_record, commit->client->session);
+    write_varint(commit_record, commit->sequence);
+    buffer_add_byte(commit_record, true);
+    size_t changes_at = commit_record->size;
+
+    while (read_operation(&operations, &operation)) {
+        if (!operation_writes(&operation))
+            continue;
+
+        struct viewpoint writer = {number, commit->client->session};
+        if (operation.code == OPERATION_APPEND) {
+            operation.key = appended_key(&room, operation.key, number, appended++);
+            /* The session does not know this key, so its later commits have not seen it either. */
+            writer.session = 0;
+        }
+        struct record *record = result_of(stone->versions, &operation);
+        if (commit_record->size <= FEED_COMMIT_LIMIT)
+            describe_change(commit_record, operation.key, record);
+        versions_write(stone->versions, operation.key, record, writer);
+    }
+    if (commit_record->size > FEED_COMMIT_LIMIT) {
+        commit_record->size = changes_at;
+        commit_record->data[changes_at - 1] = false;
+    }
+    feed_publish(stone->feed, buffer_slice(commit_record));
+}
+
+static void accept_commit(const struct commit *commit)
+{
+    struct client *client = commit->client;
+
+    if (commit->writes) {
+        apply(commit);
+        client->receipt->unwritten = true;
+    }
+
+    /* One that writes nothing waits too: it may have seen anything up to here. */
+    struct acceptance acceptance = {commit->sequence, client->stone->newest};
+    client->receipt->commit = acceptance.commit;
+    buffer_add(&client->acceptances, &acceptance, sizeof acceptance);
+    send_acceptances(client);
+}
+
+enum handled handle_commit(struct client *client, struct reader *fields)
+{
+    struct stone *stone = client->stone;
+    struct commit commit = {.client = client};
+    struct buffer *conflicts = &stone->scratch;
+
+    if (versions_unwritten(stone->versions) > UNWRITTEN_LIMIT)
+        return STALLED;
+    if (!read_commit(&commit, fields))
+        return MALFORMED;
+    /* A plain session is waiting anyway, and should not lose to a lock that it has never heard of. */
+    if (commit.meets_retry_lock && !client->pipelined)
+        return STALLED;
+
+    conflicts->size = 0;
+    if (!commit.dependency_refused)
+        list_conflicts(&commit, conflicts);
+
+    bool accepted = !commit.dependency_refused && conflicts->size == 0;
+    receipt_note(&client->receipt->receipt, commit.sequence, accepted);
+    if (accepted)
+        accept_commit(&commit);
+    else
+        send_verdict(client, (struct acceptance){commit.sequence, stone->newest},
+                     commit.dependency_refused ? OUTCOME_DEPENDENCY : OUTCOME_CONFLICT,
+                     buffer_slice(conflicts));
+    return HANDLED;
+}

@@ -1,0 +1,135 @@
+/* The beginning and end of a session, and the questions that need no view. */
+#include <errno.h>
+#include <inttypes.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include "db/core/log.h"
+#include "db/stone/stone.h"
+
+static bool speaks_our_version(struct client *client, struct reader *fields)
+{
+    uint64_t version = read_varint(fields);
+
+    if (version != WIRE_VERSION)
+        client_dismiss(client,
+                       "this program speaks wire version %" PRIu64 " and the running stone speaks %d: "
+                       "after upgrading gempool, run gempool restart",
+                       version, WIRE_VERSION);
+    return version == WIRE_VERSION;
+}
+
+/* Whatever the token's old connection has sent and the stone has not handled must never land (invariant 4).
+ */
+static void fence(struct stone *stone, uint64_t token)
+{
+    struct client *other;
+
+    TAILQ_FOREACH (other, &stone->clients, link) {
+        if (other->receipt != NULL && other->receipt->token == token) {
+            other->closing = true;
+            session_end(other);
+        }
+    }
+}
+
+static void welcome(struct client *client, int pin_fd)
+{
+    struct stone *stone = client->stone;
+    struct buffer *answer = channel_begin(client->channel, MESSAGE_LOGIN);
+
+    write_varint(answer, client->session);
+    write_varint(answer, stone->repository->epoch);
+    write_receipt(answer, &client->receipt->receipt);
+    channel_end(client->channel);
+    channel_send_descriptors(client->channel,
+                             (int[]){stone->feed_fd, pin_fd, stone->repository->seal_for_sessions});
+    client->channel->limit = MESSAGE_LIMIT;
+}
+
+enum handled handle_login(struct client *client, struct reader *fields)
+{
+    struct stone *stone = client->stone;
+    int pin_fd;
+
+    if (!speaks_our_version(client, fields))
+        return HANDLED;
+
+    uint64_t token = read_u64(fields);
+    uint64_t flags = read_varint(fields);
+    struct slice label = read_rest(fields);
+    if (fields->failed)
+        return MALFORMED;
+
+    fence(stone, token);
+    struct kept_receipt *receipt = receipts_open(stone->receipts, token);
+    if (receipt->commit > stone->durable)
+        return STALLED;
+    client->pin = stone_share("gempool-pin", sizeof *client->pin, &pin_fd);
+    if (client->pin == NULL) {
+        client_dismiss(client, "the stone cannot take another session: %s", strerror(errno));
+        return HANDLED;
+    }
+
+    client->pin->oldest = UNPINNED;
+    receipt->in_use = true;
+    client->receipt = receipt;
+    client->pipelined = (flags & LOGIN_PIPELINED) != 0;
+    client->label = must(talloc_strndup(client, (const char *)label.data, label.size));
+    client->session = ++stone->last_session;
+    stone->sessions++;
+    welcome(client, pin_fd);
+    close(pin_fd);
+    return HANDLED;
+}
+
+void session_end(struct client *client)
+{
+    if (client->receipt == NULL)
+        return;
+    retry_lock_release(client);
+    client->receipt->in_use = false;
+    client->receipt = NULL;
+    munmap(client->pin, sizeof *client->pin);
+    client->pin = NULL;
+    client->stone->sessions--;
+}
+
+enum handled handle_logout(struct client *client, struct reader *fields)
+{
+    (void)fields;
+    client->receipt->ended = true;
+    client->receipt->unwritten = client->receipt->receipt.last > 0;
+    client->closing = true;
+    return HANDLED;
+}
+
+enum handled handle_probe(struct client *client, struct reader *fields)
+{
+    const struct stone *stone = client->stone;
+
+    if (!speaks_our_version(client, fields))
+        return HANDLED;
+
+    struct buffer *answer = channel_begin(client->channel, MESSAGE_PROBE);
+    write_varint(answer, (uint64_t)getpid());
+    write_varint(answer, stone->repository->epoch);
+    write_varint(answer, stone->newest);
+    write_varint(answer, stone->durable);
+    write_varint(answer, stone->sessions);
+    channel_end(client->channel);
+    client->closing = true;
+    return HANDLED;
+}
+
+enum handled handle_ids(struct client *client, struct reader *fields)
+{
+    uint64_t count = read_varint(fields);
+
+    if (count == 0 || count > ID_BLOCK_LIMIT)
+        return MALFORMED;
+    write_varint(channel_begin(client->channel, MESSAGE_IDS),
+                 repository_take_ids(client->stone->repository, count));
+    channel_end(client->channel);
+    return HANDLED;
+}

@@ -1,0 +1,206 @@
+/*
+ * gempool-stone: how the stone starts, and when it stops. The supervisor runs it with a control socket.
+ *
+ *   to the supervisor     ready | error MESSAGE | busy
+ *   from the supervisor   release MS   exit once there has been no session for that long; "busy" if there is
+ * one keep         cancel that
+ */
+#include <errno.h>
+#include <getopt.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/resource.h>
+#include <unistd.h>
+
+#include "db/core/log.h"
+#include "db/stone/stone.h"
+
+enum {
+    ORPHAN_GRACE_MS = 5000,
+    KEPT = -1
+};
+
+struct life {
+    struct stone *stone;
+    int control;
+    struct watch *control_watch;
+    char line[64];
+    size_t line_size;
+    int64_t release_ms;
+    struct timer *idle;
+    struct timer *grace;
+    bool owes_answer; /* to a release, after one more turn */
+    bool orphaned;
+    bool stopping;
+};
+
+static void stop(void *data)
+{
+    ((struct life *)data)->stopping = true;
+}
+
+static void on_signal(void *data, int number)
+{
+    (void)number;
+    stop(data);
+}
+
+static void on_idle(void *data)
+{
+    struct life *life = data;
+
+    life->stopping |= life->stone->sessions == 0;
+}
+
+static void obey(struct life *life, const char *line)
+{
+    static const char release[] = "release ";
+
+    timer_stop(life->idle);
+    life->release_ms = KEPT;
+    if (strncmp(line, release, strlen(release)) == 0) {
+        life->release_ms = strtol(line + strlen(release), NULL, 10);
+        /* Gems that have just exited may not have been noticed yet. */
+        life->stone->unblocked = true;
+        life->owes_answer = true;
+    }
+}
+
+static void on_control(void *data, uint32_t events)
+{
+    struct life *life = data;
+    char bytes[64];
+    ssize_t size = read(life->control, bytes, sizeof bytes);
+
+    (void)events;
+    if (size == 0 || (size < 0 && errno != EINTR && errno != EAGAIN)) {
+        log_warning("the supervisor has gone: stopping after the gems");
+        TALLOC_FREE(life->control_watch);
+        life->orphaned = true;
+        timer_start(life->grace, ORPHAN_GRACE_MS);
+    }
+    for (ssize_t i = 0; i < size; i++) {
+        if (bytes[i] == '\n') {
+            life->line[life->line_size] = '\0';
+            life->line_size = 0;
+            obey(life, life->line);
+        } else if (life->line_size < sizeof life->line - 1) {
+            life->line[life->line_size++] = bytes[i];
+        }
+    }
+}
+
+static bool has_gems(const struct stone *stone)
+{
+    const struct client *client;
+
+    TAILQ_FOREACH (client, &stone->clients, link) {
+        if (client->pipelined)
+            return true;
+    }
+    return false;
+}
+
+static void serve(struct life *life)
+{
+    while (!life->stopping && !(life->orphaned && !has_gems(life->stone))) {
+        bool answer_now = life->owes_answer;
+        stone_turn(life->stone);
+        if (answer_now) {
+            life->owes_answer = false;
+            if (life->stone->sessions > 0 && life->release_ms != KEPT)
+                dprintf(life->control, "busy\n");
+        }
+        if (life->release_ms == KEPT || life->stone->sessions > 0)
+            timer_stop(life->idle);
+        else if (!timer_running(life->idle))
+            timer_start(life->idle, life->release_ms);
+    }
+}
+
+static bool read_options(int count, char **arguments, struct stone_options *options, int *control)
+{
+    static const struct option known[] = {{"home", required_argument, NULL, 'h'},
+                                          {"control-fd", required_argument, NULL, 'c'},
+                                          {"store-cache-size", required_argument, NULL, 's'},
+                                          {"history-memory", required_argument, NULL, 'm'},
+                                          {0}};
+
+    for (int option; (option = getopt_long(count, arguments, "", known, NULL)) != -1;) {
+        if (option == 'h')
+            options->home = optarg;
+        else if (option == 'c')
+            *control = (int)strtol(optarg, NULL, 10);
+        else if (option == 's')
+            options->store_cache_size = strtoull(optarg, NULL, 10);
+        else if (option == 'm')
+            options->history_memory = strtoull(optarg, NULL, 10);
+        else
+            return false;
+    }
+    return options->home != NULL && *control >= 0 && options->store_cache_size > 0;
+}
+
+static void allow_many_sessions(void)
+{
+    struct rlimit files;
+
+    if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
+        files.rlim_cur = files.rlim_max;
+        setrlimit(RLIMIT_NOFILE, &files);
+    }
+}
+
+static int run(TALLOC_CTX *process, struct loop *loop, const struct stone_options *options, struct life *life)
+{
+    sigset_t signals;
+    char *error;
+
+    sigemptyset(&signals);
+    sigaddset(&signals, SIGTERM);
+    sigaddset(&signals, SIGINT);
+    loop_signals(process, loop, &signals, on_signal, life);
+
+    life->stone = stone_open(process, loop, options, &error);
+    if (life->stone == NULL) {
+        log_error("%s", error);
+        dprintf(life->control, "error %s\n", error);
+        return EXIT_FAILURE;
+    }
+    life->idle = loop_timer(process, loop, on_idle, life);
+    life->grace = loop_timer(process, loop, stop, life);
+    life->control_watch = loop_watch(process, loop, life->control, EPOLLIN, on_control, life);
+    log_info("the stone is ready: epoch %" PRIu64 ", commit %" PRIu64, life->stone->repository->epoch,
+             life->stone->newest);
+    dprintf(life->control, "ready\n");
+
+    serve(life);
+    log_info("the stone is stopping at commit %" PRIu64, life->stone->newest);
+    TALLOC_FREE(life->control_watch);
+    TALLOC_FREE(life->idle);
+    stone_close(life->stone);
+    return EXIT_SUCCESS;
+}
+
+int main(int count, char **arguments)
+{
+    struct stone_options options = {0};
+    struct life life = {.control = -1, .release_ms = KEPT};
+
+    if (!read_options(count, arguments, &options, &life.control)) {
+        fputs("gempool-stone is started by gempool, whenever it is needed\n", stderr);
+        return 2;
+    }
+    signal(SIGPIPE, SIG_IGN);
+    /* A file size limit should look like a full disk, with a message, and not like a crash. */
+    signal(SIGXFSZ, SIG_IGN);
+    allow_many_sessions();
+
+    struct loop *loop = loop_new(NULL);
+    TALLOC_CTX *process = must(talloc_named_const(NULL, 0, "process"));
+    int status = run(process, loop, &options, &life);
+    talloc_free(process);
+    talloc_free(loop);
+    return status;
+}

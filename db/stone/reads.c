@@ -1,0 +1,101 @@
+/* Answers sessions that want a view, or records as a view sees them. */
+#include "db/stone/stone.h"
+
+enum {
+    ANSWER_BUDGET = 256 << 10,
+    SPARE_STEPS = 256 /* for keys that the view cannot see */
+};
+
+static uint64_t newest_for(const struct client *client)
+{
+    return client->pipelined ? client->stone->newest : client->stone->durable;
+}
+
+bool client_has_view(const struct client *client, uint64_t view)
+{
+    return atomic_load(&client->pin->oldest) <= view && view <= newest_for(client);
+}
+
+enum handled handle_view(struct client *client, struct reader *fields)
+{
+    const struct stone *stone = client->stone;
+    uint64_t from = read_varint(fields);
+    bool by_socket = read_byte(fields) != 0;
+    uint64_t to =
+        atomic_load(client->pipelined ? &stone->feed->newest_position : &stone->feed->durable_position);
+
+    if (fields->failed)
+        return MALFORMED;
+    if (by_socket) {
+        atomic_store(&client->pin->newest, newest_for(client));
+        atomic_store(&client->pin->oldest, newest_for(client));
+    }
+
+    struct buffer *answer = channel_begin(client->channel, MESSAGE_VIEW);
+    write_varint(answer, newest_for(client));
+    write_varint(answer, to);
+    write_varint(answer, stone->durable);
+    size_t feed_follows = answer->size;
+    buffer_add_byte(answer, false);
+    if (by_socket && feed_copy(stone->feed, from, to, answer))
+        answer->data[feed_follows] = true;
+    channel_end(client->channel);
+    return HANDLED;
+}
+
+enum handled handle_unpin(struct client *client, struct reader *fields)
+{
+    (void)fields;
+    atomic_store(&client->pin->oldest, UNPINNED);
+    return HANDLED;
+}
+
+struct page {
+    struct buffer *answer;
+    size_t budget_end;
+    uint64_t wanted;
+};
+
+static bool add_record(void *data, struct key key, const struct sight *sight)
+{
+    struct page *page = data;
+
+    buffer_add_byte(page->answer, sight->large ? HOLDING_LARGE : HOLDING_RECORD);
+    write_key(page->answer, key);
+    write_varint(page->answer, sight->commit);
+    if (!sight->large)
+        write_sized(page->answer, sight->bytes);
+    return --page->wanted > 0 && page->answer->size < page->budget_end;
+}
+
+enum handled handle_fetch(struct client *client, struct reader *fields)
+{
+    uint64_t view = read_varint(fields);
+    struct page page = {.answer = channel_begin(client->channel, MESSAGE_FETCH)};
+    struct held_key stop;
+
+    page.budget_end = page.answer->size + ANSWER_BUDGET;
+    if (!client_has_view(client, view))
+        reader_fail(fields);
+    for (int query = 0; fields->left > 0; query++) {
+        struct scan scan = {
+            .range = read_range(fields), .whole_first = query == 0, .found = add_record, .data = &page};
+        scan.reverse = read_byte(fields) != 0;
+        page.wanted = read_varint(fields);
+        scan.steps = page.wanted + SPARE_STEPS;
+        if (query == FETCH_QUERY_LIMIT || page.wanted == 0 || page.wanted > FETCH_RECORD_LIMIT ||
+            range_empty(scan.range)) {
+            reader_fail(fields);
+            break;
+        }
+        versions_scan(client->stone->versions, view, &scan, &stop);
+        buffer_add_byte(page.answer, HOLDING_NOTHING);
+        write_key(page.answer, stop.key);
+    }
+    if (fields->failed) {
+        channel_cancel(client->channel);
+        return MALFORMED;
+    }
+    channel_end(client->channel);
+    return HANDLED;
+}

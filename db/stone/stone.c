@@ -1,0 +1,197 @@
+/* The stone's loop: commits go to the writer in batches, and what becomes durable is published and reclaimed.
+ */
+#include "db/stone/stone.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include "db/core/clock.h"
+#include "db/core/home.h"
+#include "db/core/log.h"
+
+enum {
+    RECLAIM_AGAIN_MS = 1,
+    RECEIPT_EXPIRY_INTERVAL_MS = 60 * 60 * 1000
+};
+
+void *stone_share(const char *name, size_t size, int *fd)
+{
+    void *memory = MAP_FAILED;
+
+    *fd = memfd_create(name, MFD_CLOEXEC | MFD_ALLOW_SEALING);
+    if (*fd < 0)
+        return NULL;
+    if (ftruncate(*fd, (off_t)size) == 0 && fcntl(*fd, F_ADD_SEALS, F_SEAL_SHRINK | F_SEAL_GROW) == 0)
+        memory = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_SHARED, *fd, 0);
+    if (memory != MAP_FAILED)
+        return memory;
+    close(*fd);
+    *fd = -1;
+    return NULL;
+}
+
+/* The result lasts until the stone's scratch buffer is next used. */
+static struct views gather_views(struct stone *stone)
+{
+    const struct client *client;
+
+    stone->scratch.size = 0;
+    TAILQ_FOREACH (client, &stone->clients, link) {
+        if (client->pin == NULL)
+            continue;
+        /* In this order, a pin caught while it moves reads as a span that covers both ends. */
+        struct span span = {.oldest = atomic_load(&client->pin->oldest)};
+        span.newest = atomic_load(&client->pin->newest);
+        if (span.oldest != UNPINNED)
+            buffer_add(&stone->scratch, &span, sizeof span);
+    }
+    return (struct views){stone->durable, (const struct span *)stone->scratch.data,
+                          stone->scratch.size / sizeof(struct span)};
+}
+
+static void reclaim(struct stone *stone, const struct views *views)
+{
+    if (versions_reclaim(stone->versions, views))
+        timer_start(stone->upkeep, RECLAIM_AGAIN_MS);
+    receipts_forget_unused(stone->receipts, stone->durable);
+}
+
+static void keep_up(void *data)
+{
+    struct stone *stone = data;
+    struct views views = gather_views(stone);
+
+    timer_start(stone->upkeep, history_sweep(stone->history, &views));
+    reclaim(stone, &views);
+    if (stone->receipts_expired_at == 0 ||
+        clock_ms() - stone->receipts_expired_at > RECEIPT_EXPIRY_INTERVAL_MS) {
+        receipts_expire(stone->receipts);
+        stone->receipts_expired_at = clock_ms();
+    }
+    if (stone->listening != NULL)
+        watch_set(stone->listening, EPOLLIN);
+}
+
+/* The one step at which commits become durable. Shared memory hears first, then sessions (invariant 3). */
+static void become_durable(void *data, const struct batch *batch)
+{
+    struct stone *stone = data;
+    struct client *client;
+
+    stone->durable = batch->newest;
+    atomic_store(&stone->feed->durable_position, batch->feed_position);
+    atomic_store(&stone->feed->durable, batch->newest);
+    TAILQ_FOREACH (client, &stone->clients, link)
+        send_acceptances(client);
+    stone->unblocked = true;
+}
+
+static void start_batch(struct stone *stone, struct batch *batch)
+{
+    versions_take_changes(stone->versions, &batch->changes);
+    receipts_take_changes(stone->receipts, &batch->receipts);
+    batch->newest = stone->batched = stone->newest;
+    batch->feed_position = atomic_load(&stone->feed->newest_position);
+    writer_start(stone->writer);
+}
+
+static void wake_waiters(void *data)
+{
+    ((struct stone *)data)->unblocked = true;
+}
+
+void stone_turn(struct stone *stone)
+{
+    uint64_t was_durable = stone->durable;
+
+    loop_once(stone->loop, stone->unblocked ? 0 : -1);
+    if (stone->unblocked) {
+        stone->unblocked = false;
+        /* Stalled commits go first, or a stream of retry locks would keep them out for ever. */
+        clients_resume(stone);
+        retry_locks_grant(stone);
+    }
+
+    struct batch *batch = writer_idle_batch(stone->writer);
+    if (batch != NULL && stone->newest > stone->batched) {
+        start_batch(stone, batch);
+        stone->unblocked = true;
+    }
+    clients_send(stone);
+    if (stone->durable != was_durable) {
+        struct views views = gather_views(stone);
+        reclaim(stone, &views);
+    }
+}
+
+static bool open_feed(struct stone *stone)
+{
+    stone->feed = stone_share("gempool-feed", sizeof *stone->feed, &stone->feed_fd);
+    if (stone->feed == NULL)
+        return false;
+    /* A session with no position yet is a whole ring behind, and so asks for one. */
+    stone->feed->overwriting = stone->feed->newest_position = stone->feed->durable_position = FEED_SIZE + 1;
+    stone->feed->durable = stone->durable;
+    /* Only the mapping made above can write, so a crashing gem cannot damage what the others read. */
+    return fcntl(stone->feed_fd, F_ADD_SEALS, F_SEAL_FUTURE_WRITE) == 0;
+}
+
+struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct stone_options *options,
+                         char **error)
+{
+    const char *folder = must(talloc_asprintf(owner, "%s/data", options->home));
+    struct repository *repository = repository_open(owner, folder, options->store_cache_size, error);
+
+    if (repository == NULL)
+        return NULL;
+
+    struct stone *stone = must(talloc(owner, struct stone));
+    *stone = (struct stone){.loop = loop, .repository = repository, .scratch.owner = stone};
+    stone->newest = stone->durable = stone->batched = repository->recovered;
+    TAILQ_INIT(&stone->clients);
+    TAILQ_INIT(&stone->retry_locks);
+    if (!open_feed(stone) || (stone->listener = home_listen(options->home, HOME_STONE_SOCKET)) < 0) {
+        *error = must(talloc_asprintf(owner, "cannot serve on %s/%s: %s", options->home, HOME_STONE_SOCKET,
+                                      strerror(errno)));
+        return NULL;
+    }
+    stone->history = history_new(stone, repository->store);
+    stone->versions = versions_new(stone, repository->store, stone->history, options->history_memory);
+    stone->receipts = receipts_new(stone, repository->store);
+    stone->writer = writer_new(stone, loop, repository, become_durable, stone);
+    stone->listening = loop_watch(stone, loop, stone->listener, EPOLLIN, clients_accept, stone);
+    stone->upkeep = loop_timer(stone, loop, keep_up, stone);
+    stone->lease = loop_timer(stone, loop, wake_waiters, stone);
+    timer_start(stone->upkeep, 0);
+    return stone;
+}
+
+static void wait_for_writer(struct stone *stone)
+{
+    while (writer_idle_batch(stone->writer) == NULL)
+        loop_once(stone->loop, -1);
+}
+
+void stone_close(struct stone *stone)
+{
+    struct repository *repository = stone->repository;
+    struct client *client;
+
+    TALLOC_FREE(stone->listening);
+    close(stone->listener);
+    TAILQ_FOREACH (client, &stone->clients, link) {
+        TALLOC_FREE(client->watch);
+        client->closing = true;
+    }
+    wait_for_writer(stone);
+    start_batch(stone, writer_idle_batch(stone->writer));
+    wait_for_writer(stone);
+    clients_send(stone);
+
+    munmap(stone->feed, sizeof *stone->feed);
+    close(stone->feed_fd);
+    talloc_free(stone);
+    talloc_free(repository);
+}

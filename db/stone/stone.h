@@ -1,0 +1,139 @@
+/* The stone's state, and the parts of it that call one another. All of it belongs to the loop's thread. */
+#ifndef DB_STONE_STONE_H
+#define DB_STONE_STONE_H
+
+#include "db/stone/receipts.h"
+#include "db/stone/versions.h"
+#include "db/stone/writer.h"
+#include "db/wire/channel.h"
+#include "db/wire/feed.h"
+
+/* An accepted commit whose verdict waits for the disk (invariant 1). */
+struct acceptance {
+    uint64_t sequence;
+    uint64_t commit;
+};
+
+/* A connection. It is a session once it has logged in. */
+struct client {
+    struct stone *stone;
+    TAILQ_ENTRY(client) link;
+    struct channel *channel;
+    struct watch *watch;
+    bool stalled; /* its next message cannot be handled yet, and nothing more is read until it is */
+    bool closing; /* it goes at the end of this turn of the loop */
+
+    uint32_t session; /* its number; 0 before login */
+    pid_t pid;
+    char *label;
+    bool pipelined;
+    struct kept_receipt *receipt;
+    struct pin *pin;
+    struct buffer acceptances;
+    struct retry_lock *retry_lock;
+};
+
+struct stone {
+    struct loop *loop;
+    struct repository *repository;
+    struct history *history;
+    struct versions *versions;
+    struct receipts *receipts;
+    struct writer *writer;
+    struct feed *feed;
+    int feed_fd;
+
+    uint64_t newest;
+    uint64_t durable;
+    uint64_t batched; /* the newest commit given to the writer */
+
+    int listener;
+    struct watch *listening;
+    TAILQ_HEAD(, client) clients;
+    size_t sessions;
+    uint32_t last_session;
+    TAILQ_HEAD(, retry_lock) retry_locks; /* in order of arrival */
+    bool unblocked; /* something that a stalled client or a waiting lock may need has happened */
+
+    struct timer *upkeep;
+    struct timer *lease;
+    int64_t receipts_expired_at;
+    struct buffer scratch;
+};
+
+struct stone_options {
+    const char *home;
+    size_t store_cache_size;
+    size_t history_memory;
+};
+
+/* What became of a message. */
+enum handled {
+    HANDLED,
+    STALLED, /* offer it again once the stone is unblocked */
+    MALFORMED
+};
+
+typedef enum handled message_handler(struct client *client, struct reader *fields);
+
+/* stone.c */
+
+/* Opens the repository and listens. Returns NULL with a message in *error. */
+struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct stone_options *options,
+                         char **error);
+
+/* Waits for events, handles them, starts a batch if it can, and sends what is due. */
+void stone_turn(struct stone *stone);
+
+/* Takes no more messages, makes what it has accepted durable, answers for it, and frees the stone. */
+void stone_close(struct stone *stone);
+
+/* Memory to share with sessions, which none of them can shrink. Returns NULL with errno. */
+void *stone_share(const char *name, size_t size, int *fd);
+
+/* clients.c */
+
+void clients_accept(void *data, uint32_t events);
+
+/* Offers each stalled client's message again. */
+void clients_resume(struct stone *stone);
+
+/* Sends what each client is owed, and drops those that have gone. */
+void clients_send(struct stone *stone);
+
+/* Tells the client why, and hangs up at the end of the turn. Nothing more that it sent is handled. */
+void client_dismiss(struct client *client, const char *format, ...) __attribute__((format(printf, 2, 3)));
+
+/* login.c */
+
+message_handler handle_login, handle_probe, handle_logout, handle_ids;
+
+/* Releases all that a client's session holds. */
+void session_end(struct client *client);
+
+/* reads.c */
+
+message_handler handle_view, handle_unpin, handle_fetch;
+
+/* Whether the client has pinned the view, so that the stone can still answer for it. */
+bool client_has_view(const struct client *client, uint64_t view);
+
+/* commit.c */
+
+message_handler handle_commit;
+
+/* Sends the verdicts of the client's commits that have become durable. */
+void send_acceptances(struct client *client);
+
+/* retry_locks.c */
+
+message_handler handle_retry_lock, handle_retry_unlock;
+
+/* Whether another session has been granted a retry lock on the key. */
+bool retry_locked(const struct client *client, struct key key);
+
+/* Ends leases that have run out, and grants what can be granted. */
+void retry_locks_grant(struct stone *stone);
+void retry_lock_release(struct client *client);
+
+#endif

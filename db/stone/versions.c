@@ -1,0 +1,393 @@
+/* Recent versions in memory, merged with the current records and the history on disk. */
+#include "db/stone/versions.h"
+
+#include <bsd/sys/queue.h>
+#include <stdlib.h>
+
+#include "db/core/log.h"
+#include "db/store/repository.h"
+#include "db/wire/keymap.h"
+
+enum {
+    RECLAIM_STEP = 16384,
+    SPILL_STEP = 2048
+};
+
+struct version {
+    struct version *older;
+    struct entry *entry;
+    struct record *record;
+    uint64_t commit;
+    STAILQ_ENTRY(version) in_order;
+};
+
+struct entry {
+    struct keynode node;
+    struct version *newest;
+    uint32_t writer;        /* the session that wrote the newest version */
+    uint64_t before_writer; /* the newest commit by any other */
+    bool unwritten;
+    SLIST_ENTRY(entry) next_unwritten;
+};
+
+struct versions {
+    struct store *store;
+    struct history *history;
+    struct keymap entries;
+    STAILQ_HEAD(, version) superseding; /* every version that has an older one, in commit order */
+    SLIST_HEAD(, entry) unwritten;
+    size_t unwritten_bytes;
+    size_t memory;
+    size_t memory_limit;
+};
+
+static size_t version_cost(const struct version *version)
+{
+    return sizeof *version + sizeof(struct entry) + version->entry->node.key.size +
+           record_cost(version->record);
+}
+
+static void free_version(struct version *version)
+{
+    record_release(version->record);
+    free(version);
+}
+
+static void free_chain(void *item)
+{
+    const struct entry *entry = item;
+
+    for (struct version *version = entry->newest, *older; version != NULL; version = older) {
+        older = version->older;
+        free_version(version);
+    }
+}
+
+static int free_versions(struct versions *versions)
+{
+    keymap_clear(&versions->entries, free_chain);
+    return 0;
+}
+
+struct versions *versions_new(TALLOC_CTX *owner, struct store *store, struct history *history,
+                              size_t memory_limit)
+{
+    struct versions *versions = must(talloc(owner, struct versions));
+
+    *versions = (struct versions){.store = store, .history = history, .memory_limit = memory_limit};
+    STAILQ_INIT(&versions->superseding);
+    talloc_set_destructor(versions, free_versions);
+    return versions;
+}
+
+static bool entry_changed(const struct entry *entry, struct viewpoint viewpoint)
+{
+    bool own = viewpoint.session != 0 && entry->writer == viewpoint.session;
+
+    return (own ? entry->before_writer : entry->newest->commit) > viewpoint.view;
+}
+
+static bool changed_in_history(struct versions *versions, struct range range, uint64_t view,
+                               struct held_key *changed)
+{
+    struct held_key after;
+    struct sight sight;
+    bool found = false;
+
+    store_read_begin(versions->store);
+    while (!found && history_seek(versions->history, range, false, changed)) {
+        found = history_find(versions->history, changed->key, view, false, &sight);
+        range.from = key_hold_next(&after, changed->key);
+    }
+    store_read_end(versions->store);
+    return found;
+}
+
+bool versions_key_changed(struct versions *versions, struct key key, struct viewpoint viewpoint)
+{
+    const struct entry *entry = keymap_find(&versions->entries, key);
+    struct held_key next;
+    struct held_key changed;
+
+    if (entry != NULL && entry_changed(entry, viewpoint))
+        return true;
+    return history_concerns(versions->history, viewpoint.view) &&
+           changed_in_history(versions, (struct range){key, key_hold_next(&next, key)}, viewpoint.view,
+                              &changed);
+}
+
+bool versions_range_changed(struct versions *versions, struct range range, struct viewpoint viewpoint,
+                            struct held_key *changed)
+{
+    for (struct entry *entry = keymap_start(&versions->entries, range, false); entry != NULL;
+         entry = keymap_step(entry, range, false)) {
+        if (entry_changed(entry, viewpoint)) {
+            key_hold(changed, entry->node.key);
+            return true;
+        }
+    }
+    return history_concerns(versions->history, viewpoint.view) &&
+           changed_in_history(versions, range, viewpoint.view, changed);
+}
+
+static struct sight sight_of_item(struct store *store, struct store_item *item, bool whole)
+{
+    if (whole)
+        store_complete(store, TREE_RECORDS, item);
+
+    struct reader reader = reader_of(item->value);
+    uint64_t commit = read_varint(&reader);
+    return (struct sight){true, item->large, commit, read_rest(&reader)};
+}
+
+static struct sight sight_of_version(const struct version *version)
+{
+    if (version->record == NULL)
+        return (struct sight){.commit = version->commit};
+    return (struct sight){true, false, version->commit, record_slice(version->record)};
+}
+
+static struct record *load(struct versions *versions, struct key key, uint64_t *commit)
+{
+    struct stored_key room;
+    struct store_item item;
+    struct record *record = NULL;
+
+    *commit = 0;
+    store_read_begin(versions->store);
+    if (store_find(versions->store, TREE_RECORDS, stored_key_of(&room, key), &item)) {
+        struct sight sight = sight_of_item(versions->store, &item, true);
+        record = record_new(sight.bytes);
+        *commit = sight.commit;
+    }
+    store_read_end(versions->store);
+    return record;
+}
+
+int64_t versions_sum(struct versions *versions, struct key key)
+{
+    const struct entry *entry = keymap_find(&versions->entries, key);
+    uint64_t commit;
+
+    if (entry != NULL)
+        return record_sum(entry->newest->record);
+
+    struct record *record = load(versions, key, &commit);
+    int64_t sum = record_sum(record);
+    record_release(record);
+    return sum;
+}
+
+static void push_version(struct versions *versions, struct entry *entry, struct record *record,
+                         uint64_t commit)
+{
+    struct version *version = must(malloc(sizeof *version));
+
+    *version = (struct version){.older = entry->newest, .entry = entry, .record = record, .commit = commit};
+    entry->newest = version;
+    versions->memory += version_cost(version);
+}
+
+void versions_write(struct versions *versions, struct key key, struct record *record, struct viewpoint writer)
+{
+    struct entry *entry = keymap_find(&versions->entries, key);
+
+    if (entry == NULL) {
+        uint64_t commit;
+        struct record *stored = load(versions, key, &commit);
+        entry = keymap_add(&versions->entries, key, sizeof *entry);
+        push_version(versions, entry, stored, commit);
+    }
+    if (entry->writer != writer.session)
+        entry->before_writer = entry->newest->commit;
+    entry->writer = writer.session;
+    push_version(versions, entry, record, writer.view);
+    STAILQ_INSERT_TAIL(&versions->superseding, entry->newest, in_order);
+
+    versions->unwritten_bytes += version_cost(entry->newest);
+    if (!entry->unwritten) {
+        entry->unwritten = true;
+        SLIST_INSERT_HEAD(&versions->unwritten, entry, next_unwritten);
+    }
+}
+
+/* Where a scan stands in each of the three places that hold keys. */
+struct merge {
+    struct versions *versions;
+    const struct scan *scan;
+    uint64_t view;
+    struct entry *entry;
+    bool has_item;
+    struct store_item item;
+    bool has_past;
+    struct held_key past;
+};
+
+static void consider(const struct merge *merge, struct key key, bool *any, struct key *first)
+{
+    if (!range_has(merge->scan->range, key))
+        return;
+    if (!*any || (key_compare(key, *first) < 0) != merge->scan->reverse)
+        *first = key;
+    *any = true;
+}
+
+static bool next_key(const struct merge *merge, struct key *key)
+{
+    bool any = false;
+
+    if (merge->entry != NULL)
+        consider(merge, merge->entry->node.key, &any, key);
+    if (merge->has_item)
+        consider(merge, key_of_stored(merge->item.key), &any, key);
+    if (merge->has_past)
+        consider(merge, merge->past.key, &any, key);
+    return any;
+}
+
+static bool entry_is_at(const struct merge *merge, struct key key)
+{
+    return merge->entry != NULL && key_compare(merge->entry->node.key, key) == 0;
+}
+
+static bool item_is_at(const struct merge *merge, struct key key)
+{
+    return merge->has_item && key_compare(key_of_stored(merge->item.key), key) == 0;
+}
+
+static bool past_is_at(const struct merge *merge, struct key key)
+{
+    return merge->has_past && key_compare(merge->past.key, key) == 0;
+}
+
+static struct sight look(struct merge *merge, struct key key)
+{
+    bool whole = merge->scan->whole_first && key_compare(key, merge->scan->range.from) == 0;
+    struct sight sight = {0};
+
+    if (past_is_at(merge, key) && history_find(merge->versions->history, key, merge->view, whole, &sight))
+        return sight;
+    if (entry_is_at(merge, key)) {
+        const struct version *version = merge->entry->newest;
+        while (version->commit > merge->view && version->older != NULL)
+            version = version->older;
+        sight = sight_of_version(version);
+        sight.large = !whole && sight.bytes.size > STORE_SMALL_VALUE;
+    } else if (item_is_at(merge, key)) {
+        sight = sight_of_item(merge->versions->store, &merge->item, whole);
+    }
+    return sight;
+}
+
+static void move_past(struct merge *merge, struct key key)
+{
+    struct range rest = merge->scan->range;
+    bool reverse = merge->scan->reverse;
+    struct held_key next;
+
+    if (entry_is_at(merge, key))
+        merge->entry = keymap_step(merge->entry, rest, reverse);
+    if (item_is_at(merge, key))
+        merge->has_item = store_step(merge->versions->store, TREE_RECORDS, reverse, &merge->item);
+    if (past_is_at(merge, key)) {
+        if (reverse)
+            rest.to = key;
+        else
+            rest.from = key_hold_next(&next, key);
+        merge->has_past = history_seek(merge->versions->history, rest, reverse, &merge->past);
+    }
+}
+
+void versions_scan(struct versions *versions, uint64_t view, const struct scan *scan, struct held_key *stop)
+{
+    struct merge merge;
+    struct stored_key room;
+    struct key key;
+    bool wanted = true;
+
+    store_read_begin(versions->store);
+    merge.versions = versions;
+    merge.scan = scan;
+    merge.view = view;
+    merge.entry = keymap_start(&versions->entries, scan->range, scan->reverse);
+    merge.has_item = store_seek(versions->store, TREE_RECORDS,
+                                stored_key_of(&room, scan->reverse ? scan->range.to : scan->range.from),
+                                scan->reverse, &merge.item);
+    merge.has_past = history_concerns(versions->history, view) &&
+                     history_seek(versions->history, scan->range, scan->reverse, &merge.past);
+
+    bool more = next_key(&merge, &key);
+    for (size_t step = 0; more && wanted && step < scan->steps; step++) {
+        struct sight sight = look(&merge, key_hold(stop, key));
+        if (sight.present)
+            wanted = scan->found(scan->data, stop->key, &sight);
+        move_past(&merge, stop->key);
+        more = next_key(&merge, &key);
+    }
+    if (!more)
+        key_hold(stop, scan->reverse ? scan->range.from : scan->range.to);
+    else if (!scan->reverse)
+        key_hold(stop, key);
+    store_read_end(versions->store);
+}
+
+size_t versions_unwritten(const struct versions *versions)
+{
+    return versions->unwritten_bytes;
+}
+
+void versions_take_changes(struct versions *versions, struct buffer *changes)
+{
+    struct entry *entry;
+
+    SLIST_FOREACH (entry, &versions->unwritten, next_unwritten) {
+        struct change change = {entry->node.key, entry->newest->record, entry->newest->commit};
+        buffer_add(changes, &change, sizeof change);
+        entry->unwritten = false;
+    }
+    SLIST_INIT(&versions->unwritten);
+    versions->unwritten_bytes = 0;
+}
+
+/* Drops the version that the first in commit order superseded, which is the oldest of its key. */
+static void drop_oldest(struct versions *versions)
+{
+    struct version *first = STAILQ_FIRST(&versions->superseding);
+    struct entry *entry = first->entry;
+
+    STAILQ_REMOVE_HEAD(&versions->superseding, in_order);
+    versions->memory -= version_cost(first->older);
+    free_version(first->older);
+    first->older = NULL;
+    if (first == entry->newest) {
+        versions->memory -= version_cost(first);
+        free_version(first);
+        keymap_delete(&versions->entries, entry);
+    }
+}
+
+bool versions_reclaim(struct versions *versions, const struct views *views)
+{
+    const struct version *first;
+    size_t spilled = 0;
+    bool more = false;
+
+    for (size_t step = 0; (first = STAILQ_FIRST(&versions->superseding)) != NULL; step++) {
+        bool needed = views_need(views, first->older->commit, first->commit);
+        if (first->commit > views->durable || (needed && versions->memory <= versions->memory_limit))
+            break;
+        more = step == RECLAIM_STEP || spilled == SPILL_STEP ||
+               (needed && spilled == 0 && !store_try_begin(versions->store));
+        if (more)
+            break;
+        if (needed) {
+            history_add(versions->history, first->entry->node.key, sight_of_version(first->older),
+                        first->commit);
+            spilled++;
+        }
+        drop_oldest(versions);
+    }
+    if (spilled > 0)
+        store_commit(versions->store);
+    return more;
+}

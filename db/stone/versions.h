@@ -1,0 +1,67 @@
+/*
+ * The versioned map: what any live view sees, and what has changed since it.
+ *
+ * A key is in memory from its first write until that write is durable and no view needs what it superseded,
+ * or that has spilled to the history tree. So the writer only ever changes keys whose truth is in memory, and
+ * a key that is in neither place has not changed since any live view.
+ */
+#ifndef DB_STONE_VERSIONS_H
+#define DB_STONE_VERSIONS_H
+
+#include "db/stone/history.h"
+#include "db/wire/record.h"
+
+struct versions;
+
+/* Who is asking: a view, and the session whose own later commits it has seen too (0 for none). */
+struct viewpoint {
+    uint64_t view;
+    uint32_t session;
+};
+
+/* A change on its way to disk. The key and the record stay put until it is durable. */
+struct change {
+    struct key key;
+    const struct record *record;
+    uint64_t commit;
+};
+
+struct versions *versions_new(TALLOC_CTX *owner, struct store *store, struct history *history,
+                              size_t memory_limit);
+
+/* Whether a commit that the viewpoint has not seen wrote the key, or a key of the range, which it names. */
+bool versions_key_changed(struct versions *versions, struct key key, struct viewpoint viewpoint);
+bool versions_range_changed(struct versions *versions, struct range range, struct viewpoint viewpoint,
+                            struct held_key *changed);
+
+/* The sum that the key's newest record begins with. */
+int64_t versions_sum(struct versions *versions, struct key key);
+
+/* Takes over the record; NULL deletes. writer.view is the commit's number. */
+void versions_write(struct versions *versions, struct key key, struct record *record,
+                    struct viewpoint writer);
+
+struct scan {
+    struct range range;
+    bool reverse;
+    bool whole_first; /* the record at range.from is wanted whatever its size */
+    size_t steps;     /* how many keys to look at, counting those that the view cannot see */
+    /* Called for each record that the view sees. Returning false ends the scan. */
+    bool (*found)(void *data, struct key key, const struct sight *sight);
+    void *data;
+};
+
+/* Scans a view, and says how far it got: range.from up to *stop, or in reverse, *stop up to range.to. */
+void versions_scan(struct versions *versions, uint64_t view, const struct scan *scan, struct held_key *stop);
+
+/* Bytes written since the last versions_take_changes. */
+size_t versions_unwritten(const struct versions *versions);
+
+/* Appends a struct change for each key written since the last call. */
+void versions_take_changes(struct versions *versions, struct buffer *changes);
+
+/* Frees versions that no view needs, and past the memory limit spills those that are. True if more is to do.
+ */
+bool versions_reclaim(struct versions *versions, const struct views *views);
+
+#endif

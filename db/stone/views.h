@@ -1,0 +1,38 @@
+/* The views that sessions hold or may yet take, which decide what history is kept. */
+#ifndef DB_STONE_VIEWS_H
+#define DB_STONE_VIEWS_H
+
+#include <stdbool.h>
+
+#include "db/core/buffer.h"
+
+struct span {
+    uint64_t oldest;
+    uint64_t newest;
+};
+
+struct views {
+    uint64_t durable; /* a new view is never older */
+    const struct span *pinned;
+    size_t count;
+};
+
+/* Whether any view can see a version that was written by one commit and superseded by another. */
+static inline bool views_need(const struct views *views, uint64_t written, uint64_t superseded)
+{
+    for (size_t i = 0; i < views->count; i++) {
+        if (written <= views->pinned[i].newest && views->pinned[i].oldest < superseded)
+            return true;
+    }
+    return superseded > views->durable;
+}
+
+/* What a view sees under a key. */
+struct sight {
+    bool present;
+    bool large;      /* bytes is incomplete */
+    uint64_t commit; /* that made it so; 0 if that was long ago */
+    struct slice bytes;
+};
+
+#endif

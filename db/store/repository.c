@@ -1,0 +1,259 @@
+/* Opens the data folder safely: one owner, a known format, and no commit quietly missing. */
+#include "db/store/repository.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <stddef.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/file.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "db/core/clock.h"
+#include "db/core/log.h"
+#include "db/wire/feed.h"
+
+#define FORMAT_PREFIX "gempool repository format "
+
+enum {
+    LOCK_WAIT_MS = 15000,
+    ID_RESERVATION = 1 << 24
+};
+
+/* The state of repository_open. */
+struct opening {
+    TALLOC_CTX *owner;
+    struct repository *repository;
+    const char *folder;
+    bool is_new;
+    char *error;
+};
+
+static __attribute__((format(printf, 2, 3))) bool refuse(struct opening *opening, const char *format, ...)
+{
+    va_list arguments;
+
+    va_start(arguments, format);
+    opening->error = must(talloc_vasprintf(opening->owner, format, arguments));
+    va_end(arguments);
+    return false;
+}
+
+static bool cannot(struct opening *opening, const char *verb, const char *file)
+{
+    return refuse(opening, "cannot %s %s/%s: %s", verb, opening->folder, file, strerror(errno));
+}
+
+static struct slice name_of(const char *name)
+{
+    return (struct slice){(const uint8_t *)name, strlen(name)};
+}
+
+static uint64_t read_counter(struct store *store, const char *name, uint64_t otherwise)
+{
+    struct store_item item;
+    uint64_t number = otherwise;
+
+    store_read_begin(store);
+    if (store_find(store, TREE_META, name_of(name), &item)) {
+        struct reader reader = reader_of(item.value);
+        number = read_varint(&reader);
+    }
+    store_read_end(store);
+    return number;
+}
+
+static void write_counter(struct store *store, const char *name, uint64_t number)
+{
+    uint8_t bytes[VARINT_LIMIT];
+    struct buffer value = {.data = bytes, .capacity = sizeof bytes};
+
+    write_varint(&value, number);
+    store_put(store, TREE_META, name_of(name), buffer_slice(&value));
+}
+
+/* Berkeley DB lets a second process open a private environment, and commits are then lost. */
+static bool lock_folder(struct opening *opening)
+{
+    int64_t deadline = clock_ms() + LOCK_WAIT_MS;
+
+    if (mkdir(opening->folder, 0700) != 0 && errno != EEXIST)
+        return cannot(opening, "create", "");
+    opening->repository->folder = open(opening->folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (opening->repository->folder < 0)
+        return cannot(opening, "open", "");
+    while (flock(opening->repository->folder, LOCK_EX | LOCK_NB) != 0) {
+        if (errno != EWOULDBLOCK)
+            return cannot(opening, "lock", "");
+        if (clock_ms() > deadline)
+            return refuse(opening, "another stone has %s open", opening->folder);
+        nanosleep(&(struct timespec){.tv_nsec = 5000000}, NULL);
+    }
+    return true;
+}
+
+static bool check_format(struct opening *opening)
+{
+    char text[64] = "";
+    int fd = openat(opening->repository->folder, "format", O_RDONLY | O_CLOEXEC);
+
+    opening->is_new = fd < 0 && errno == ENOENT;
+    if (fd < 0)
+        return opening->is_new || cannot(opening, "read", "format");
+
+    bool known =
+        read(fd, text, sizeof text - 1) > 0 && strncmp(text, FORMAT_PREFIX, strlen(FORMAT_PREFIX)) == 0;
+    close(fd);
+    long version = known ? strtol(text + strlen(FORMAT_PREFIX), NULL, 10) : 0;
+    if (version < 1)
+        return refuse(opening, "%s/format does not name a gempool repository format", opening->folder);
+    if (version > FORMAT_VERSION)
+        return refuse(opening,
+                      "the repository in %s has format %ld, and this gempool reads up to format %d: "
+                      "install a newer gempool. Nothing was changed",
+                      opening->folder, version, FORMAT_VERSION);
+    return true;
+}
+
+static bool write_format(struct opening *opening)
+{
+    int folder = opening->repository->folder;
+    int fd = openat(folder, "format.new", O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
+
+    if (fd < 0)
+        return cannot(opening, "write", "format");
+
+    int home = openat(folder, "..", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    bool written = dprintf(fd, FORMAT_PREFIX "%d\n", FORMAT_VERSION) > 0 && fsync(fd) == 0 &&
+                   fsync(folder) == 0 && renameat(folder, "format.new", folder, "format") == 0 &&
+                   fsync(folder) == 0 && fsync(home) == 0;
+    if (!written)
+        cannot(opening, "write", "format");
+    close(fd);
+    if (home >= 0)
+        close(home);
+    return written;
+}
+
+/* Recovery takes a damaged log record for the end of the log, and drops what follows without a word. */
+static bool check_seal(struct opening *opening)
+{
+    struct repository *repository = opening->repository;
+    uint64_t durable = 0;
+
+    repository->seal = openat(repository->folder, "seal", O_RDWR | O_CREAT | O_CLOEXEC, 0600);
+    repository->seal_for_sessions = openat(repository->folder, "seal", O_RDONLY | O_CLOEXEC);
+    if (repository->seal < 0 || repository->seal_for_sessions < 0 ||
+        pread(repository->seal, &durable, sizeof durable, offsetof(struct seal, durable)) < 0)
+        return cannot(opening, "read", "seal");
+    if (durable > repository->recovered)
+        return refuse(
+            opening,
+            "the repository in %s is damaged: commit %" PRIu64 " was on disk, but only those up to %" PRIu64
+            " could be recovered. Restore a backup, or remove the file seal there to go on without them",
+            opening->folder, durable, repository->recovered);
+    return true;
+}
+
+static bool open_epoch(struct opening *opening)
+{
+    struct repository *repository = opening->repository;
+    struct store *store = repository->store;
+
+    repository->epoch = read_counter(store, "epoch", 0) + 1;
+    repository->next_id = read_counter(store, "ids", ID_FIRST_FREE);
+    repository->reserved_ids = repository->next_id + ID_RESERVATION;
+    store_begin(store);
+    write_counter(store, "epoch", repository->epoch);
+    write_counter(store, "ids", repository->reserved_ids);
+    store_commit(store);
+    store_flush(store);
+
+    struct seal seal = {repository->epoch, repository->recovered};
+    if (pwrite(repository->seal, &seal, sizeof seal, 0) != sizeof seal)
+        return cannot(opening, "write", "seal");
+    return !opening->is_new || write_format(opening);
+}
+
+static bool recover(struct opening *opening, size_t cache_size)
+{
+    struct repository *repository = opening->repository;
+
+    repository->store =
+        store_open(opening->owner, opening->folder, cache_size, opening->is_new, &opening->error);
+    if (repository->store == NULL)
+        return false;
+    talloc_steal(repository, repository->store);
+    repository->recovered = read_counter(repository->store, "newest", 0);
+    if (opening->is_new && repository->recovered > 0)
+        return refuse(opening, "%s holds commits, but its file format is missing: restore it from a backup",
+                      opening->folder);
+    return true;
+}
+
+static int close_repository(struct repository *repository)
+{
+    const int descriptors[] = {repository->seal, repository->seal_for_sessions, repository->folder};
+
+    talloc_free(repository->store);
+    for (size_t i = 0; i < sizeof descriptors / sizeof descriptors[0]; i++) {
+        if (descriptors[i] >= 0)
+            close(descriptors[i]);
+    }
+    return 0;
+}
+
+struct repository *repository_open(TALLOC_CTX *owner, const char *folder, size_t cache_size, char **error)
+{
+    struct repository *repository = must(talloc(owner, struct repository));
+    struct opening opening = {.owner = owner, .repository = repository, .folder = folder};
+
+    *repository = (struct repository){.folder = -1, .seal = -1, .seal_for_sessions = -1};
+    talloc_set_destructor(repository, close_repository);
+    if (lock_folder(&opening) && check_format(&opening) && recover(&opening, cache_size) &&
+        check_seal(&opening) && open_epoch(&opening))
+        return repository;
+    *error = opening.error;
+    talloc_free(repository);
+    return NULL;
+}
+
+uint64_t repository_take_ids(struct repository *repository, uint64_t count)
+{
+    if (count > repository->reserved_ids - repository->next_id) {
+        repository->reserved_ids += count + ID_RESERVATION;
+        store_begin(repository->store);
+        write_counter(repository->store, "ids", repository->reserved_ids);
+        store_commit(repository->store);
+        store_flush(repository->store);
+    }
+    repository->next_id += count;
+    return repository->next_id - count;
+}
+
+void repository_commit(struct repository *repository, uint64_t newest)
+{
+    write_counter(repository->store, "newest", newest);
+    store_commit(repository->store);
+    store_flush(repository->store);
+    /* Not flushed: whichever of these writes reaches the disk is a true lower bound. */
+    if (pwrite(repository->seal, &newest, sizeof newest, offsetof(struct seal, durable)) != sizeof newest)
+        log_fatal("cannot write the repository's seal: %s", strerror(errno));
+}
+
+struct slice stored_key_of(struct stored_key *room, struct key key)
+{
+    store_u64(room->bytes, key.id);
+    memcpy(room->bytes + sizeof key.id, key.sub, key.size);
+    return (struct slice){room->bytes, sizeof key.id + key.size};
+}
+
+struct key key_of_stored(struct slice stored)
+{
+    if (stored.size < sizeof(uint64_t) || stored.size > sizeof(uint64_t) + SUBKEY_LIMIT)
+        log_fatal("the repository is damaged: it holds a key of %zu bytes", stored.size);
+    return (struct key){load_u64(stored.data), stored.data + sizeof(uint64_t),
+                        stored.size - sizeof(uint64_t)};
+}

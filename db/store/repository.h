@@ -1,0 +1,53 @@
+/*
+ * A repository on disk: the data folder, and what its trees hold. Format 1:
+ *
+ *   format       "gempool repository format 1\n". Read before anything else is touched; written last of all.
+ *   seal         see struct seal
+ *   records.db   id (8 bytes) and subkey  ->  commit number (varint) and the record
+ *   history.db   id, terminated subkey, and the commit that superseded it (8 bytes)
+ *                    ->  commit number, whether there was a record (a byte), and the record
+ *   meta.db      "epoch", "newest", "ids"  ->  a varint: the last epoch, the last commit, the first
+ * unreserved id "receipt" and a session's token (8 bytes)  ->  when it was written (milliseconds), the
+ * receipt log.*        Berkeley DB's write-ahead log
+ */
+#ifndef DB_STORE_REPOSITORY_H
+#define DB_STORE_REPOSITORY_H
+
+#include "db/store/store.h"
+#include "db/wire/key.h"
+
+#define FORMAT_VERSION 1
+
+struct repository {
+    struct store *store;
+    uint64_t epoch;
+    uint64_t recovered;    /* the newest commit when it was opened */
+    int seal_for_sessions; /* read-only */
+
+    int folder;
+    int seal;
+    uint64_t next_id;
+    uint64_t reserved_ids;
+};
+
+/*
+ * Locks, checks and recovers the repository in a folder, making it if there is none, and opens a new epoch.
+ * Returns NULL with a message in *error. Freeing it closes it.
+ */
+struct repository *repository_open(TALLOC_CTX *owner, const char *folder, size_t cache_size, char **error);
+
+/* The first of count object ids that no one has been given, nor will be after a crash. */
+uint64_t repository_take_ids(struct repository *repository, uint64_t count);
+
+/* Ends the write transaction that holds the commits up to newest, and returns once they are durable. */
+void repository_commit(struct repository *repository, uint64_t newest);
+
+/* A key as records.db spells it. */
+struct stored_key {
+    uint8_t bytes[sizeof(uint64_t) + BOUND_LIMIT];
+};
+
+struct slice stored_key_of(struct stored_key *room, struct key key);
+struct key key_of_stored(struct slice stored);
+
+#endif

@@ -1,0 +1,68 @@
+/*
+ * The store: three ordered trees of bytes in one Berkeley DB environment, which only this process has open.
+ *
+ * Any thread may call it. There is one write transaction at a time, and reads run inside it if it is open,
+ * under a mutex, so Berkeley DB never sees two lockers and nothing can deadlock. Reads therefore see
+ * unflushed writes.
+ *
+ * Once the store is open, any failure ends the process. After a failed write or flush, Berkeley DB goes on
+ * showing data that may not be on disk, and only recovery finds out what is.
+ */
+#ifndef DB_STORE_STORE_H
+#define DB_STORE_STORE_H
+
+#include <stdbool.h>
+
+#include "db/core/buffer.h"
+
+enum tree {
+    TREE_RECORDS,
+    TREE_HISTORY,
+    TREE_META,
+    TREE_COUNT
+};
+
+/* A value up to this size comes with its key. */
+enum {
+    STORE_SMALL_VALUE = 4096
+};
+
+struct store;
+
+/*
+ * Opens and recovers the store in a folder that the caller has locked, making the trees if create is set.
+ * Returns NULL with a message in *error. Freeing it checkpoints and closes it.
+ */
+struct store *store_open(TALLOC_CTX *owner, const char *folder, size_t cache_size, bool create, char **error);
+
+/* Begins the write transaction, waiting for another thread's to end; or gives up if there is one. */
+void store_begin(struct store *store);
+bool store_try_begin(struct store *store);
+
+void store_put(struct store *store, enum tree tree, struct slice key, struct slice value);
+void store_delete(struct store *store, enum tree tree, struct slice key);
+
+/* Ends the write transaction. After a crash it is whole or absent; after store_flush, whole. */
+void store_commit(struct store *store);
+void store_flush(struct store *store);
+
+/* Reads go between these two, and hold up writes meanwhile. Each tree has one position. */
+void store_read_begin(struct store *store);
+void store_read_end(struct store *store);
+
+/* It lasts until the tree's position moves, or the read ends. */
+struct store_item {
+    struct slice key;
+    struct slice value;
+    bool large; /* value is only the first STORE_SMALL_VALUE bytes */
+};
+
+/* Moves to the key; to the first key at or after it (in reverse, the last before it); or one further. */
+bool store_find(struct store *store, enum tree tree, struct slice key, struct store_item *item);
+bool store_seek(struct store *store, enum tree tree, struct slice key, bool reverse, struct store_item *item);
+bool store_step(struct store *store, enum tree tree, bool reverse, struct store_item *item);
+
+/* Reads the whole value of the item at the tree's position, if it is large. */
+void store_complete(struct store *store, enum tree tree, struct store_item *item);
+
+#endif

@@ -1,0 +1,124 @@
+/* Keys of the repository's one ordered map, (object id, subkey), and ranges of them. */
+#ifndef DB_WIRE_KEY_H
+#define DB_WIRE_KEY_H
+
+#include "db/wire/codec.h"
+
+enum {
+    SUBKEY_LIMIT = 4096,           /* of a record */
+    BOUND_LIMIT = SUBKEY_LIMIT + 1 /* of a range's end, which may be the key just after a record's */
+};
+
+/* Objects that exist without having been created. Only the root is an object to users. */
+enum {
+    ID_ROOT = 1,
+    ID_MIGRATIONS = 2,
+    ID_REPLIES = 3,
+    ID_REPLIES_BY_TIME = 4,
+    ID_FIRST_FREE = 256
+};
+
+/* It borrows its subkey. Keys sort by id, then by the subkey's bytes. */
+struct key {
+    uint64_t id;
+    const uint8_t *sub;
+    size_t size;
+};
+
+/* The keys from `from` up to, but not including, `to`. */
+struct range {
+    struct key from;
+    struct key to;
+};
+
+/* A key that owns its subkey. Do not copy one: key points into bytes. */
+struct held_key {
+    struct key key;
+    uint8_t bytes[BOUND_LIMIT];
+};
+
+/* The first key of an object. */
+static inline struct key key_of(uint64_t id)
+{
+    return (struct key){id, (const uint8_t *)"", 0};
+}
+
+/* After every record's key. */
+#define KEY_END key_of(UINT64_MAX)
+
+static inline struct range range_of_object(uint64_t id)
+{
+    return (struct range){key_of(id), key_of(id + 1)};
+}
+
+static inline int key_compare(struct key a, struct key b)
+{
+    if (a.id != b.id)
+        return a.id < b.id ? -1 : 1;
+
+    size_t shared = a.size < b.size ? a.size : b.size;
+    int order = shared == 0 ? 0 : memcmp(a.sub, b.sub, shared);
+    return order != 0 ? order : (a.size > b.size) - (a.size < b.size);
+}
+
+static inline bool range_has(struct range range, struct key key)
+{
+    return key_compare(range.from, key) <= 0 && key_compare(key, range.to) < 0;
+}
+
+static inline bool range_empty(struct range range)
+{
+    return key_compare(range.from, range.to) >= 0;
+}
+
+static inline struct key key_hold(struct held_key *held, struct key key)
+{
+    memmove(held->bytes, key.sub, key.size);
+    held->key = (struct key){key.id, held->bytes, key.size};
+    return held->key;
+}
+
+/* Holds the smallest key that is greater than a record's key. */
+static inline struct key key_hold_next(struct held_key *held, struct key key)
+{
+    key_hold(held, key);
+    held->bytes[held->key.size++] = 0;
+    return held->key;
+}
+
+static inline void write_key(struct buffer *buffer, struct key key)
+{
+    write_varint(buffer, key.id);
+    write_sized(buffer, (struct slice){key.sub, key.size});
+}
+
+static inline struct key read_key_up_to(struct reader *reader, size_t limit)
+{
+    uint64_t id = read_varint(reader);
+    struct slice sub = read_sized(reader);
+
+    if (sub.size <= limit)
+        return (struct key){id, sub.data, sub.size};
+    reader_fail(reader);
+    return key_of(0);
+}
+
+static inline struct key read_key(struct reader *reader)
+{
+    return read_key_up_to(reader, SUBKEY_LIMIT);
+}
+
+static inline void write_range(struct buffer *buffer, struct range range)
+{
+    write_key(buffer, range.from);
+    write_key(buffer, range.to);
+}
+
+static inline struct range read_range(struct reader *reader)
+{
+    struct key from = read_key_up_to(reader, BOUND_LIMIT);
+
+    return (struct range){from, read_key_up_to(reader, BOUND_LIMIT)};
+}
+
+#endif

@@ -1,0 +1,43 @@
+/*
+ * An ordered map in memory from keys to structs whose first member is a struct keynode. The map allocates
+ * them with malloc: there may be millions, and talloc's 96-byte header would double their size. Whoever owns
+ * a map empties it in a talloc destructor.
+ */
+#ifndef DB_WIRE_KEYMAP_H
+#define DB_WIRE_KEYMAP_H
+
+#include <bsd/sys/tree.h>
+
+#include "db/wire/key.h"
+
+struct keynode {
+    RB_ENTRY(keynode) links;
+    struct key key;
+};
+
+/* All zeros is an empty map. */
+RB_HEAD(keymap, keynode);
+
+/* The lookups return the struct, or NULL. */
+void *keymap_find(struct keymap *map, struct key key);
+void *keymap_from(struct keymap *map, struct key key);   /* the first at or after the key */
+void *keymap_upto(struct keymap *map, struct key key);   /* the last at or before it */
+void *keymap_before(struct keymap *map, struct key key); /* the last before it */
+void *keymap_first(struct keymap *map);
+void *keymap_next(void *item);
+void *keymap_previous(void *item);
+
+/* The first struct of a scan over the range in that direction, and the one after it. NULL past the range. */
+void *keymap_start(struct keymap *map, struct range range, bool reverse);
+void *keymap_step(void *item, struct range range, bool reverse);
+
+/* Adds a zeroed struct of that size, with a copy of a key that the map must not have yet. */
+void *keymap_add(struct keymap *map, struct key key, size_t size) __attribute__((returns_nonnull));
+
+/* Removes and frees a struct. */
+void keymap_delete(struct keymap *map, void *item);
+
+/* Frees every struct, after passing it to release if that is not NULL. */
+void keymap_clear(struct keymap *map, void (*release)(void *item));
+
+#endif

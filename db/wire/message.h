@@ -1,0 +1,157 @@
+/*
+ * What sessions and the stone say to each other. A message is a 4-byte big-endian size, a type byte, then the
+ * fields listed here; numbers are varints. The stone takes a session's messages in order. A question has one
+ * answer, of the same type, or FAILURE. Events arrive at any time.
+ */
+#ifndef DB_WIRE_MESSAGE_H
+#define DB_WIRE_MESSAGE_H
+
+#include "db/wire/key.h"
+
+/* Raise it with any change to this folder's encodings. The framing, FAILURE and the start of LOGIN never
+ * change. */
+#define WIRE_VERSION 1
+
+#define COMMIT_LIMIT ((size_t)200 << 20)
+#define MESSAGE_LIMIT (COMMIT_LIMIT + ((size_t)8 << 20))
+
+enum message_type {
+    /* Answer: text. The stone then hangs up. */
+    MESSAGE_FAILURE,
+    /*
+     * Question: wire version, token (8 bytes), login flags, label. The token names the session across stones.
+     * Answer: session number, epoch, receipt; with the descriptors of the feed, the pin and the seal.
+     */
+    MESSAGE_LOGIN,
+    /* Question, in place of LOGIN: wire version. Answer: pid, epoch, newest commit, durable commit, sessions.
+     */
+    MESSAGE_PROBE,
+    /* The session will not be back, so its receipt can go. */
+    MESSAGE_LOGOUT,
+    /*
+     * Question: feed position, and whether the stone should pin the view and send the feed since that
+     * position. Answer: the view, its feed position, the durable commit, whether the feed follows, and the
+     * feed.
+     */
+    MESSAGE_VIEW,
+    /* Gives up the pin that VIEW set. */
+    MESSAGE_UNPIN,
+    /*
+     * Question: view, then queries: range, reverse, how many records.
+     * Answer, for each: records (a holding byte, key, commit, and the bytes if held), HOLDING_NOTHING, and
+     * the key where the scan stopped. Only the first query's first key is sent whole whatever its size.
+     */
+    MESSAGE_FETCH,
+    /* Question: how many. Answer: the first of that many new object ids. */
+    MESSAGE_IDS,
+    /* Sequence number, view, commit flags, the count and sequence numbers of its dependencies, then
+     * operations. */
+    MESSAGE_COMMIT,
+    /* Event: sequence number, outcome, commit number, then conflicts. An acceptance waits until it is
+     * durable. */
+    MESSAGE_VERDICT,
+    /* Lease in milliseconds, then assert operations naming what to lock. The same type, empty, is the grant.
+     */
+    MESSAGE_RETRY_LOCK,
+    /* Gives up the retry locks that were granted. */
+    MESSAGE_RETRY_UNLOCK,
+    MESSAGE_TYPE_COUNT
+};
+
+enum login_flags {
+    LOGIN_PIPELINED = 1 /* a gem: it sees commits before they are durable, and must never be made to wait */
+};
+
+enum {
+    LOGIN_DESCRIPTORS = 3,
+    FETCH_QUERY_LIMIT = 256,
+    FETCH_RECORD_LIMIT = 1024,
+    ID_BLOCK_LIMIT = 1 << 16
+};
+
+/* What a fetch or the feed says about a key. */
+enum holding {
+    HOLDING_NOTHING, /* there is no record */
+    HOLDING_RECORD,  /* here it is */
+    HOLDING_LARGE    /* there is one, too large to send unasked */
+};
+
+enum commit_flags {
+    COMMIT_SAW_OWN = 1 /* it ran on top of its session's earlier commits, so those are no conflict */
+};
+
+enum outcome {
+    OUTCOME_ACCEPTED,
+    OUTCOME_CONFLICT,
+    OUTCOME_DEPENDENCY /* it built on a commit that was refused */
+};
+
+enum operation_code {
+    OPERATION_PUT,
+    OPERATION_DELETE,
+    OPERATION_ADD,    /* to the sum a record begins with; it merges with other adds */
+    OPERATION_APPEND, /* a put under the key followed by the commit number and a serial, 8 bytes each */
+    OPERATION_ASSERT,
+    OPERATION_ASSERT_RANGE
+};
+
+enum {
+    APPEND_SUFFIX = 16
+};
+
+struct operation {
+    enum operation_code code;
+    struct key key;     /* for a range, where it begins */
+    struct key end;     /* for a range */
+    struct slice bytes; /* the record; for an add, the values after the sum */
+    int64_t delta;      /* for an add */
+    int64_t least;      /* for an add: the sum it needs to find, or INT64_MIN */
+};
+
+static inline bool operation_writes(const struct operation *operation)
+{
+    return operation->code < OPERATION_ASSERT;
+}
+
+void write_operation(struct buffer *buffer, const struct operation *operation);
+
+/* False at the end, or if it is malformed. The operation points into what is being read. */
+bool read_operation(struct reader *reader, struct operation *operation);
+
+enum cause {
+    CAUSE_CHANGED,     /* another commit wrote the key since the view */
+    CAUSE_FLOOR,       /* an add found too little, or would overflow */
+    CAUSE_RETRY_LOCKED /* a request that has lost too often holds the key */
+};
+
+/* One reason for a refusal. */
+struct conflict {
+    enum cause cause;
+    struct operation operation; /* without its bytes */
+    struct key key;             /* the record at fault */
+};
+
+void write_conflict(struct buffer *buffer, const struct conflict *conflict);
+bool read_conflict(struct reader *reader, struct conflict *conflict);
+
+/* A session has at most this many commits unanswered, counted from the oldest. */
+enum {
+    COMMIT_WINDOW = 512
+};
+
+/* Which of a session's latest commits were accepted. It is stored with them (invariant 4). */
+struct receipt {
+    uint64_t last;
+    uint8_t accepted[COMMIT_WINDOW / 8];
+};
+
+/* How long the stone keeps the receipt of a session that has gone without logging out. */
+#define RECEIPT_LIFETIME_MS ((int64_t)7 * 24 * 60 * 60 * 1000)
+
+/* Notes the outcome of a sequence number later than any noted before. */
+void receipt_note(struct receipt *receipt, uint64_t sequence, bool accepted);
+bool receipt_has(const struct receipt *receipt, uint64_t sequence);
+void write_receipt(struct buffer *buffer, const struct receipt *receipt);
+void read_receipt(struct reader *reader, struct receipt *receipt);
+
+#endif

@@ -1,0 +1,151 @@
+/* Encodes and decodes the values in a record. */
+#include "db/wire/record.h"
+
+#include <stdlib.h>
+
+#include "db/core/log.h"
+#include "db/core/value.h"
+
+enum tag {
+    TAG_NIL,
+    TAG_FALSE,
+    TAG_TRUE,
+    TAG_INT,
+    TAG_DOUBLE,
+    TAG_STRING,
+    TAG_BYTES,
+    TAG_REFERENCE
+};
+
+static struct record *record_of_parts(struct slice head, struct slice tail)
+{
+    struct record *record = must(malloc(sizeof *record + head.size + tail.size));
+
+    record->holders = 1;
+    record->size = (uint32_t)(head.size + tail.size);
+    record->lent = record->counted = false;
+    if (head.size > 0)
+        memcpy(record->bytes, head.data, head.size);
+    if (tail.size > 0)
+        memcpy(record->bytes + head.size, tail.data, tail.size);
+    return record;
+}
+
+struct record *record_new(struct slice bytes)
+{
+    return record_of_parts(bytes, (struct slice){0});
+}
+
+struct record *record_hold(struct record *record)
+{
+    if (record != NULL)
+        record->holders++;
+    return record;
+}
+
+void record_release(struct record *record)
+{
+    if (record != NULL && --record->holders == 0)
+        free(record);
+}
+
+void write_value(struct buffer *buffer, gem_value value)
+{
+    uint64_t bits;
+
+    switch (value.type) {
+    case GEM_BOOL:
+        buffer_add_byte(buffer, value.boolean ? TAG_TRUE : TAG_FALSE);
+        break;
+    case GEM_INT:
+        buffer_add_byte(buffer, TAG_INT);
+        write_signed(buffer, value.integer);
+        break;
+    case GEM_DOUBLE:
+        memcpy(&bits, &value.real, sizeof bits);
+        buffer_add_byte(buffer, TAG_DOUBLE);
+        write_u64(buffer, bits);
+        break;
+    case GEM_STRING:
+    case GEM_BYTES:
+        buffer_reserve(buffer, value.size + VARINT_LIMIT + 2);
+        buffer_add_byte(buffer, value.type == GEM_STRING ? TAG_STRING : TAG_BYTES);
+        write_sized(buffer, (struct slice){value.bytes, value.size});
+        buffer_add_byte(buffer, 0);
+        break;
+    case GEM_REFERENCE:
+        buffer_add_byte(buffer, TAG_REFERENCE);
+        write_varint(buffer, id_of(value.object));
+        break;
+    default:
+        buffer_add_byte(buffer, TAG_NIL);
+    }
+}
+
+static gem_value read_run(struct reader *reader, gem_type type)
+{
+    struct slice run = read_sized(reader);
+
+    if (read_byte(reader) != 0)
+        reader_fail(reader);
+    return reader->failed ? gem_nil() : (gem_value){.type = type, .size = run.size, .bytes = run.data};
+}
+
+gem_value read_value(struct reader *reader)
+{
+    uint8_t tag = read_byte(reader);
+    uint64_t bits;
+    double real;
+
+    switch (tag) {
+    case TAG_NIL:
+        return gem_nil();
+    case TAG_FALSE:
+    case TAG_TRUE:
+        return gem_bool(tag == TAG_TRUE);
+    case TAG_INT:
+        return gem_int(read_signed(reader));
+    case TAG_DOUBLE:
+        bits = read_u64(reader);
+        memcpy(&real, &bits, sizeof real);
+        return gem_double(real);
+    case TAG_STRING:
+        return read_run(reader, GEM_STRING);
+    case TAG_BYTES:
+        return read_run(reader, GEM_BYTES);
+    case TAG_REFERENCE:
+        return gem_reference(handle_of(read_varint(reader)));
+    default:
+        reader_fail(reader);
+        return gem_nil();
+    }
+}
+
+bool record_well_formed(struct slice bytes)
+{
+    struct reader reader = reader_of(bytes);
+
+    while (reader.left > 0)
+        read_value(&reader);
+    return !reader.failed;
+}
+
+int64_t record_sum(const struct record *record)
+{
+    if (record == NULL)
+        return 0;
+
+    struct reader reader = reader_of(record_slice(record));
+    return read_byte(&reader) == TAG_INT ? read_signed(&reader) : 0;
+}
+
+struct record *record_of_sum(int64_t sum, struct slice tail)
+{
+    uint8_t bytes[1 + VARINT_LIMIT];
+    struct buffer head = {.data = bytes, .capacity = sizeof bytes};
+
+    if (sum == 0)
+        return NULL;
+    write_value(&head, gem_int(sum));
+    return record_of_parts(buffer_slice(&head), tail);
+}

@@ -1,0 +1,59 @@
+/*
+ * Records: the bytes stored under a key. Every record is a sequence of values, so the stone can find its
+ * references without knowing what kind of object it belongs to. Each value is a tag byte, then:
+ *
+ *   0 nil, 1 false, 2 true   nothing
+ *   3 integer                a zigzag varint
+ *   4 double                 its 8 bytes, big-endian
+ *   5 string, 6 bytes        a varint size, the bytes, and a NUL so that readers can use them in place
+ *   7 reference              the id as a varint
+ */
+#ifndef DB_WIRE_RECORD_H
+#define DB_WIRE_RECORD_H
+
+#include <gempool/value.h>
+
+#include "db/wire/codec.h"
+
+/* A record in memory. It never changes, and is shared by count, within one thread. */
+struct record {
+    uint32_t holders;
+    uint32_t size;
+    bool lent;    /* a session has handed out strings that point into it */
+    bool counted; /* its size is already in the temporary object space */
+    uint8_t bytes[];
+};
+
+/* A record with one holder. */
+struct record *record_new(struct slice bytes) __attribute__((returns_nonnull));
+
+/* Both take NULL, which stands for an absent record. */
+struct record *record_hold(struct record *record);
+void record_release(struct record *record);
+
+static inline struct slice record_slice(const struct record *record)
+{
+    return (struct slice){record->bytes, record->size};
+}
+
+/* What a record costs in memory. */
+static inline size_t record_cost(const struct record *record)
+{
+    return record == NULL ? 0 : sizeof *record + record->size + 16;
+}
+
+void write_value(struct buffer *buffer, gem_value value);
+
+/* Strings and bytes point into what is being read. */
+gem_value read_value(struct reader *reader);
+
+bool record_well_formed(struct slice bytes);
+
+/* The integer that a record begins with, which the add operation changes. 0 if there is none, or no record.
+ */
+int64_t record_sum(const struct record *record);
+
+/* The record that holds a sum and then the values in tail. A sum of 0 is no record: NULL. */
+struct record *record_of_sum(int64_t sum, struct slice tail);
+
+#endif
