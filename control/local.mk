@@ -1,0 +1,49 @@
+bin_PROGRAMS += gempool
+gempool_SOURCES = \
+	control/client.c control/client.h \
+	control/command.h \
+	control/conf.c control/conf.h \
+	control/failure.c control/failure.h \
+	control/files.c control/files.h \
+	control/lifecycle.c \
+	control/listener.c control/listener.h \
+	control/main.c \
+	control/nginx.c control/nginx.h \
+	control/pidfile.c control/pidfile.h \
+	control/process.c control/process.h \
+	control/register.c \
+	control/registry.c control/registry.h \
+	control/serve.c \
+	control/settings.c control/settings.h \
+	control/snapshot.c control/snapshot.h \
+	control/status.c \
+	control/supervisor/caller.c control/supervisor/caller.h \
+	control/supervisor/child.c control/supervisor/child.h \
+	control/supervisor/job.c control/supervisor/job.h \
+	control/supervisor/post.c control/supervisor/post.h \
+	control/supervisor/relay.c control/supervisor/relay.h \
+	control/supervisor/rollout.c \
+	control/supervisor/stone.c control/supervisor/stone.h \
+	control/supervisor/supervisor.c control/supervisor/supervisor.h \
+	control/text.c control/text.h
+nodist_gempool_SOURCES = control/nginx-templates.c
+gempool_LDADD = libcore.la $(JANSSON_LIBS) $(INIH_LIBS)
+
+nginx_templates = \
+	nginx/location.conf.in \
+	nginx/locations.conf.in \
+	nginx/site.conf.in \
+	nginx/standalone.conf.in \
+	nginx/upstream.conf.in
+EXTRA_DIST += $(nginx_templates) nginx/Dockerfile nginx/Dockerfile.dockerignore nginx/compose.yaml nginx/container-start
+CLEANFILES += control/nginx-templates.c
+
+# nginx/NAME.conf.in becomes the string template_NAME.
+control/nginx-templates.c: $(nginx_templates)
+	$(AM_V_GEN)$(MKDIR_P) control && for file in $(nginx_templates); do \
+		echo "const char template_`basename $$file .conf.in`[] ="; \
+		sed -e 's/[\\"?]/\\&/g' -e 's/.*/    "&\\n"/' "$(srcdir)/$$file" || exit 1; \
+		echo ';'; \
+	done >$@.tmp && mv $@.tmp $@
+
+dist_man_MANS += man/gempool.1

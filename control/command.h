@@ -1,0 +1,52 @@
+/* The gempool command's subcommands, and what main.c has parsed for them. */
+#ifndef CONTROL_COMMAND_H
+#define CONTROL_COMMAND_H
+
+#include "control/registry.h"
+
+enum status {
+    STATUS_DONE = 0,
+    STATUS_FAILED = 1,
+    STATUS_USAGE = 2,
+    STATUS_NOT_RUNNING = 3
+};
+
+struct invocation {
+    const char *home;
+    const char *operands[2]; /* NULL where left out. A NAME or PORT has been checked as a name. */
+    json_t *options;         /* each option that was given, with the array of its values */
+};
+
+/* Memory hangs from the invocation. main() prints failure() after STATUS_FAILED and STATUS_USAGE. */
+typedef enum status command(struct invocation *invocation);
+
+/* The value of an option, "" for one that takes none, or NULL if it was not given. */
+const char *option(const struct invocation *invocation, const char *name);
+
+static inline enum status status_of(bool done)
+{
+    return done ? STATUS_DONE : STATUS_FAILED;
+}
+
+/* register.c */
+command command_register, command_unregister;
+
+/* The checked changes that --ports, --resources, --set and --unset ask for, with app if not NULL. */
+json_t *changes_asked(struct invocation *invocation, const char *app);
+
+/* lifecycle.c */
+command command_start, command_stop, command_restart, command_run, command_start_stone, command_supervise;
+
+/* Stops a port, a server or (both NULL) everything, and counts the gems that were running. */
+bool stop_gems(TALLOC_CTX *owner, const char *home, const char *name, const char *port, int *stopped);
+
+/* status.c */
+command command_list, command_status;
+
+/* Sets whether any gem of the server is starting, running or stopping. */
+bool server_active(TALLOC_CTX *owner, const char *home, const char *name, bool *active);
+
+/* nginx.c and serve.c */
+command command_nginx_config, command_serve;
+
+#endif

@@ -1,0 +1,240 @@
+/* The commands that start and stop processes. */
+#include <signal.h>
+#include <stdio.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#include "control/client.h"
+#include "control/command.h"
+#include "control/failure.h"
+#include "control/files.h"
+#include "control/listener.h"
+#include "control/pidfile.h"
+#include "control/snapshot.h"
+#include "control/supervisor/supervisor.h"
+#include "control/text.h"
+#include "db/core/clock.h"
+#include "db/core/log.h"
+
+enum {
+    /* Longer than a supervisor lingers for a session that asked for a stone. */
+    CLAIM_WAIT_MS = 5000,
+    EXIT_WAIT_MS = 10000
+};
+
+static const char *plural(int64_t count)
+{
+    return count == 1 ? "" : "s";
+}
+
+/* The server that was named, or else all of them. NULL if that makes none. */
+static char **chosen_servers(struct invocation *invocation)
+{
+    const char *name = invocation->operands[0];
+    char **names;
+
+    if (name == NULL) {
+        names = registry_names(invocation, invocation->home);
+        if (names[0] == NULL)
+            failure_set("no server is registered in %s: see `gempool register --help`", invocation->home);
+    } else {
+        names = must(talloc_zero_array(invocation, char *, 2));
+        names[0] = registry_has(invocation->home, name) ? text_copy(names, name) : NULL;
+    }
+    return names[0] != NULL ? names : NULL;
+}
+
+/* One server's failure does not keep the others from their turn. */
+static enum status roll_out(struct invocation *invocation, const char *verb)
+{
+    char **names = chosen_servers(invocation);
+    const char *causes = NULL;
+
+    if (names == NULL)
+        return STATUS_FAILED;
+    for (char **name = names; *name != NULL; name++) {
+        const struct request request = {verb, *name, invocation->operands[1], .summon = true};
+        const json_t *answer = client_ask(invocation, invocation->home, &request);
+        int changed = (int)json_number(answer, "changed");
+        if (answer == NULL && causes == NULL)
+            causes = text_copy(invocation, failure());
+        else if (answer == NULL)
+            causes = text_format(invocation, "%s\ngempool: %s", causes, failure());
+        else if (changed == 0)
+            printf("%s: already running\n", *name);
+        else
+            printf("%s: %sed %d gem%s\n", *name, verb, changed, plural(changed));
+    }
+    return status_of(causes == NULL || FAIL("%s", causes));
+}
+
+static enum status start_in_foreground(struct invocation *invocation)
+{
+    char **names = chosen_servers(invocation);
+    int64_t deadline = clock_ms() + CLAIM_WAIT_MS;
+    struct office office;
+    enum claim claim;
+
+    if (names == NULL || !home_create(invocation->home))
+        return STATUS_FAILED;
+    while ((claim = supervisor_claim(invocation->home, &office)) == CLAIM_TAKEN && clock_ms() < deadline)
+        process_nap();
+    if (claim == CLAIM_TAKEN)
+        failure_set("%s already has a supervisor: `gempool stop` ends it, once no session is open",
+                    invocation->home);
+    if (claim != CLAIM_WON)
+        return STATUS_FAILED;
+    return status_of(supervisor_run(invocation->home, office, names, invocation->operands[1]) == 0 ||
+                     FAIL("a server could not start"));
+}
+
+enum status command_start(struct invocation *invocation)
+{
+    return option(invocation, "foreground") != NULL ? start_in_foreground(invocation)
+                                                    : roll_out(invocation, "start");
+}
+
+enum status command_restart(struct invocation *invocation)
+{
+    return roll_out(invocation, "restart");
+}
+
+static char *private_code(TALLOC_CTX *owner, const char *home, const char *label)
+{
+    return text_format(owner, "%s/run/%s.code", home, label);
+}
+
+static bool is_unsupervised(const struct running *gem, const char *port)
+{
+    return gem->keeper != KEEPER_SUPERVISOR && (port == NULL || text_equal(gem->port, port));
+}
+
+/* Stops the gems that no supervisor will: those of `gempool run`, and those of one that was killed. */
+static bool stop_unsupervised(TALLOC_CTX *owner, const char *home, const char *name, const char *port,
+                              int *stopped)
+{
+    struct running **gems = pidfile_gems(owner, home, name);
+    int64_t began = clock_ms();
+
+    for (struct running **gem = gems; *gem != NULL; gem++) {
+        if (is_unsupervised(*gem, port))
+            running_signal(*gem, SIGTERM);
+    }
+    for (; *gems != NULL; gems++) {
+        const struct running *gem = *gems;
+        if (!is_unsupervised(gem, port))
+            continue;
+        if (!process_await(gem->pid, gem->started, began + gem->stop_timeout - clock_ms()))
+            running_signal(gem, SIGKILL);
+        if (!process_await(gem->pid, gem->started, EXIT_WAIT_MS))
+            return FAIL("gem %s, process %d, cannot be stopped", gem->label, (int)gem->pid);
+        /* A monitor may be running the next one already. */
+        void *lock = folder_lock(owner, text_format(owner, "%s/run", home));
+        if (pidfile_read(owner, home, gem->label) == NULL) {
+            pidfile_remove(home, gem->label, gem->pid);
+            folder_remove(private_code(owner, home, gem->label));
+        }
+        talloc_free(lock);
+        ++*stopped;
+    }
+    return true;
+}
+
+bool stop_gems(TALLOC_CTX *owner, const char *home, const char *name, const char *port, int *stopped)
+{
+    const struct running *supervisor = pidfile_read(owner, home, "supervisor");
+
+    *stopped = 0;
+    if (!stop_unsupervised(owner, home, name, port, stopped))
+        return false;
+    const json_t *answer = client_ask(owner, home, &(struct request){"stop", name, .port = port});
+    if (answer == NULL)
+        return false;
+    *stopped += (int)json_number(answer, "changed");
+    if (supervisor != NULL && json_number(answer, "exiting") == supervisor->pid)
+        process_await(supervisor->pid, supervisor->started, EXIT_WAIT_MS);
+
+    const struct running *stone = pidfile_read(owner, home, "stone");
+    if (stone != NULL && stone->keeper == KEEPER_LOST &&
+        process_await(stone->pid, stone->started, EXIT_WAIT_MS))
+        pidfile_remove(home, "stone", stone->pid);
+    return true;
+}
+
+enum status command_stop(struct invocation *invocation)
+{
+    const char *name = invocation->operands[0];
+    const char *port = invocation->operands[1];
+    int stopped;
+
+    /* The registry is only asked afterwards: a gem whose settings file is broken or gone must still stop. */
+    if (!stop_gems(invocation, invocation->home, name, port, &stopped))
+        return STATUS_FAILED;
+    if (stopped == 0 && name != NULL) {
+        const struct server *server = port != NULL ? registry_load(invocation, invocation->home, name) : NULL;
+        if (!registry_has(invocation->home, name) || (server != NULL && !server_has(server, port)))
+            return STATUS_FAILED;
+    }
+    if (name != NULL)
+        printf("%s: ", name);
+    if (stopped == 0)
+        puts(name != NULL ? "not running" : "no gem is running");
+    else
+        printf("stopped %d gem%s\n", stopped, plural(stopped));
+    return STATUS_DONE;
+}
+
+enum status command_run(struct invocation *invocation)
+{
+    const char *home = invocation->home;
+    const char *port = invocation->operands[1];
+    const struct server *server = registry_load(invocation, home, invocation->operands[0]);
+    int listener = -1;
+
+    if (server == NULL || !server_has(server, port) || !client_get_stone(home))
+        return STATUS_FAILED;
+    /* Held up to the exec, so that of two that race, the second finds the first's pid file. */
+    if (folder_lock(invocation, text_format(invocation, "%s/run", home)) == NULL)
+        return STATUS_FAILED;
+    const struct running gem = {.label = text_format(invocation, "%s-%s", server->name, port),
+                                .name = server->name,
+                                .port = port,
+                                .pid = getpid(),
+                                .stop_timeout = json_number(server->settings, "stop-timeout")};
+    const struct running *other = pidfile_read(invocation, home, gem.label);
+    if (other != NULL)
+        return status_of(FAIL("gem %s is already running, as process %d", gem.label, (int)other->pid));
+    if (server->has_ports && (listener = listener_open(json_text(server->settings, "bind"), port, -1)) < 0)
+        return STATUS_FAILED;
+
+    const struct snapshot *snapshot =
+        snapshot_take(invocation, home, server, private_code(invocation, home, gem.label));
+    const struct launch *launch =
+        snapshot != NULL ? snapshot_launch(invocation, snapshot, port, listener, -1) : NULL;
+    if (launch != NULL && pidfile_write(home, &gem)) {
+        process_raise_file_limit();
+        process_become(launch);
+        pidfile_remove(home, gem.label, gem.pid);
+    }
+    return STATUS_FAILED;
+}
+
+enum status command_start_stone(struct invocation *invocation)
+{
+    return status_of(client_get_stone(invocation->home));
+}
+
+enum status command_supervise(struct invocation *invocation)
+{
+    const struct office office = {FIRST_PASSED_FD, FIRST_PASSED_FD + 1};
+    int listening = 0;
+
+    if (getsockopt(office.listener, SOL_SOCKET, SO_ACCEPTCONN, &listening, &(socklen_t){sizeof listening}) !=
+            0 ||
+        !listening) {
+        failure_set("the supervisor is started by other commands; to run it yourself, use `gempool start "
+                    "--foreground`");
+        return STATUS_USAGE;
+    }
+    return status_of(supervisor_run(invocation->home, office, NULL, NULL) == 0);
+}

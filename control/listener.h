@@ -1,0 +1,17 @@
+/* The sockets that gems listen on. */
+#ifndef CONTROL_LISTENER_H
+#define CONTROL_LISTENER_H
+
+/*
+ * A non-blocking listener on a numeric address, or -1 with errno and a failure(). beside is -1, or a listener
+ * of the caller's on the same port and another address, which this one is to replace.
+ */
+int listener_open(const char *address, const char *port, int beside);
+
+/* A loopback port that is free now, at or after from; 0 if there is none. */
+int listener_free_port(int from);
+
+/* Where to connect to reach a listener on this address: loopback, if it is a wildcard. */
+const char *listener_reachable(const char *address);
+
+#endif

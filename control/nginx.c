@@ -1,0 +1,255 @@
+/* Fills in the templates of nginx/, and the command nginx-config. */
+#include "control/nginx.h"
+
+#include <arpa/inet.h>
+#include <inttypes.h>
+#include <limits.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/resource.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "control/command.h"
+#include "control/failure.h"
+#include "control/files.h"
+#include "control/listener.h"
+#include "control/text.h"
+#include "db/core/buffer.h"
+#include "db/core/log.h"
+
+enum {
+    DEFAULT_PORT = 8080,
+    CONNECTIONS = 4096,
+    /* So that the gem's own answer to a timeout reaches the client, and not nginx's. */
+    TIMEOUT_MARGIN_MS = 10000
+};
+
+static bool is_host(const char *host)
+{
+    struct in6_addr address;
+
+    if (strchr(host, ':') != NULL)
+        return inet_pton(AF_INET6, host, &address) == 1;
+    if (host[strspn(host, "0123456789.")] == '\0')
+        return inet_pton(AF_INET, host, &address) == 1;
+    return host[strspn(host, "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789.-_")] == '\0';
+}
+
+bool endpoint_parse(TALLOC_CTX *owner, const char *text, struct endpoint *endpoint)
+{
+    *endpoint = (struct endpoint){"127.0.0.1", DEFAULT_PORT};
+    if (text == NULL)
+        return true;
+    char *host = text_format(owner, "%s", text);
+    char *colon = strrchr(host, ':');
+    const char *port = colon != NULL ? colon + 1 : host;
+    bool bracketed = colon != NULL && host[0] == '[' && colon[-1] == ']';
+
+    if (colon != NULL) {
+        colon[bracketed ? -1 : 0] = '\0';
+        if (text_equal(host, "*"))
+            endpoint->host = "0.0.0.0";
+        else if (!text_equal(host, "localhost"))
+            endpoint->host = bracketed ? host + 1 : host;
+    }
+    long number = port[0] != '\0' && port[strspn(port, "0123456789")] == '\0' ? strtol(port, NULL, 10) : -1;
+    if (number < 0 || number > UINT16_MAX || !is_host(endpoint->host) ||
+        bracketed != (strchr(endpoint->host, ':') != NULL))
+        return FAIL(
+            "bad address \"%s\": expected ADDR:PORT, such as 127.0.0.1:8080, 0.0.0.0:80 or [::1]:8080", text);
+    endpoint->port = (int)number;
+    return true;
+}
+
+char *endpoint_text(TALLOC_CTX *owner, struct endpoint endpoint)
+{
+    return text_format(owner, strchr(endpoint.host, ':') != NULL ? "[%s]:%d" : "%s:%d", endpoint.host,
+                       endpoint.port);
+}
+
+/* Replaces each {{name}}. The further lines of a value are indented like the line that it lands on. */
+static const char *fill(TALLOC_CTX *owner, const char *template, const json_t *values)
+{
+    struct buffer text = {.owner = owner};
+    const char *line = template;
+
+    for (const char *at = template; *at != '\0'; at++) {
+        const char *end = text_starts(at, "{{") ? strstr(at, "}}") : NULL;
+        if (end == NULL) {
+            buffer_add(&text, at, 1);
+            line = *at == '\n' ? at + 1 : line;
+            continue;
+        }
+        const char *value = json_text(values, must(talloc_strndup(owner, at + 2, (size_t)(end - at - 2))));
+        if (value == NULL)
+            log_fatal("an nginx template has an unknown name: %.40s", at);
+        for (; *value != '\0' && !text_equal(value, "\n"); value++) {
+            buffer_add(&text, value, 1);
+            if (value[0] == '\n' && value[1] != '\n')
+                buffer_add(&text, line, strspn(line, " "));
+        }
+        at = end + 1;
+    }
+    buffer_add_byte(&text, '\0');
+    return (const char *)text.data;
+}
+
+static void set(json_t *values, const char *name, const char *value)
+{
+    json_object_set_new(values, name, json_string_nocheck(value));
+}
+
+/* Two homes may have servers of one name, and one nginx. This is FNV-1a. */
+static uint32_t hash_of_home(const char *home)
+{
+    char real[PATH_MAX];
+    uint32_t hash = 2166136261U;
+
+    for (const char *at = realpath(home, real) != NULL ? real : home; *at != '\0'; at++)
+        hash = (hash ^ (uint8_t)*at) * 16777619U;
+    return hash;
+}
+
+static const char *fill_upstream(TALLOC_CTX *owner, json_t *values, const struct server *server,
+                                 const char *host)
+{
+    const char *servers = "";
+
+    for (char **port = server->gems; *port != NULL; port++)
+        servers = text_format(owner, "%sserver %s max_fails=0;\n", servers,
+                              endpoint_text(owner, (struct endpoint){host, (int)strtol(*port, NULL, 10)}));
+    set(values, "servers", servers);
+    return fill(owner, template_upstream, values);
+}
+
+static const char *fill_locations(TALLOC_CTX *owner, json_t *values, const json_t *settings)
+{
+    const char *prefix = json_text(settings, "prefix");
+    int64_t timeout = json_number(settings, "request-timeout") + TIMEOUT_MARGIN_MS;
+
+    set(values, "body-limit", text_format(owner, "%" PRId64, json_number(settings, "body-limit")));
+    set(values, "timeout", text_format(owner, "%" PRId64 "s", (timeout + 999) / 1000));
+    /* At the top, ^~ would switch off every regular expression location in the user's own server block. */
+    set(values, "match", prefix[0] != '\0' ? text_format(owner, "^~ %s/", prefix) : "/");
+    const char *locations = fill(owner, template_location, values);
+    if (prefix[0] != '\0') {
+        set(values, "match", text_format(owner, "= %s", prefix));
+        locations = text_format(owner, "%s\n%s", locations, fill(owner, template_location, values));
+    }
+    set(values, "locations", locations);
+    return fill(owner, template_locations, values);
+}
+
+static bool open_to_all(const char *folder)
+{
+    char path[PATH_MAX];
+    struct stat status;
+
+    if (realpath(folder, path) == NULL)
+        return false;
+    for (char *slash; (slash = strrchr(path, '/')) != NULL; *slash = '\0') {
+        if (stat(path, &status) != 0 || !(status.st_mode & S_IXOTH))
+            return false;
+    }
+    return true;
+}
+
+/* Root's nginx runs its workers as nobody, who gets 500 for each large body if it cannot reach the folder. */
+static const char *user_line(const char *folder)
+{
+    if (geteuid() != 0 || open_to_all(folder))
+        return "# Started by root, nginx runs its workers as an unprivileged user.";
+    return "# Only root can reach the folder below. Under one that others may enter, this line is left out.\n"
+           "user root root;";
+}
+
+static const char *fill_standalone(TALLOC_CTX *owner, json_t *values, const char *folder)
+{
+    struct buffer quoted = {.owner = owner};
+    struct rlimit limit = {.rlim_max = 1024};
+
+    for (const char *at = folder; *at != '\0'; at++) {
+        if ((unsigned char)*at < ' ') {
+            failure_set("the path of nginx's folder has a control character");
+            return NULL;
+        }
+        if (*at == '"' || *at == '\\')
+            buffer_add_byte(&quoted, '\\');
+        buffer_add(&quoted, at, 1);
+    }
+    buffer_add_byte(&quoted, '\0');
+    if (!folder_make(folder, 0755))
+        return NULL;
+    getrlimit(RLIMIT_NOFILE, &limit);
+    /* Beyond its connections, a worker has temporary files open. */
+    int files = limit.rlim_max < 2 * CONNECTIONS ? (int)limit.rlim_max : 2 * CONNECTIONS;
+    set(values, "folder", (const char *)quoted.data);
+    set(values, "user", user_line(folder));
+    set(values, "files", text_format(owner, "%d", files));
+    set(values, "connections", text_format(owner, "%d", files < CONNECTIONS ? files : CONNECTIONS));
+    return fill(owner, template_standalone, values);
+}
+
+const char *nginx_config(TALLOC_CTX *owner, const char *home, const struct server *server,
+                         const struct nginx_plan *plan)
+{
+    json_t *values = json_owned(owner, json_object());
+    const char *host = plan->upstream_host;
+
+    if (!server->has_ports) {
+        failure_set("%s has resources and no ports, so nginx has nothing to reach", server->name);
+        return NULL;
+    }
+    if (host == NULL)
+        host = listener_reachable(json_text(server->settings, "bind"));
+    set(values, "name", server->name);
+    set(values, "id", text_format(owner, "gempool_%s_%08" PRIx32, server->name, hash_of_home(home)));
+    set(values, "listen", endpoint_text(owner, plan->listen));
+    set(values, "upstream", fill_upstream(owner, values, server, host));
+    set(values, "locations", fill_locations(owner, values, server->settings));
+    set(values, "site", fill(owner, template_site, values));
+    if (plan->form == NGINX_STANDALONE)
+        return fill_standalone(owner, values, plan->folder);
+    if (plan->form == NGINX_SITE)
+        return json_text(values, "site");
+    return json_text(values, plan->form == NGINX_UPSTREAM ? "upstream" : "locations");
+}
+
+static bool read_plan(struct invocation *invocation, struct nginx_plan *plan)
+{
+    static const char *const forms[] = {
+        [NGINX_UPSTREAM] = "upstream", [NGINX_LOCATION] = "location", [NGINX_STANDALONE] = "standalone"};
+    const char *folder = option(invocation, "standalone");
+
+    for (size_t form = NGINX_UPSTREAM; form < COUNT_OF(forms); form++) {
+        if (option(invocation, forms[form]) == NULL)
+            continue;
+        if (plan->form != NGINX_SITE)
+            return FAIL("give only one of --standalone, --upstream and --location");
+        plan->form = (enum nginx_form)form;
+    }
+    if (text_equal(folder, ""))
+        return FAIL("--standalone needs a folder");
+    if (folder != NULL && (plan->folder = path_absolute(invocation, NULL, folder)) == NULL)
+        return false;
+    plan->upstream_host = option(invocation, "upstream-host");
+    if (plan->upstream_host != NULL && !is_host(plan->upstream_host))
+        return FAIL("bad host \"%s\": expected a name or an IP address, without a port", plan->upstream_host);
+    if (!endpoint_parse(invocation, option(invocation, "listen"), &plan->listen))
+        return false;
+    return plan->listen.port != 0 || FAIL("nginx cannot listen on port 0");
+}
+
+enum status command_nginx_config(struct invocation *invocation)
+{
+    struct nginx_plan plan = {.form = NGINX_SITE};
+
+    if (!read_plan(invocation, &plan))
+        return STATUS_USAGE;
+    const struct server *server = registry_load(invocation, invocation->home, invocation->operands[0]);
+    const char *config = server != NULL ? nginx_config(invocation, invocation->home, server, &plan) : NULL;
+    if (config != NULL)
+        fputs(config, stdout);
+    return status_of(config != NULL);
+}

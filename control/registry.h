@@ -1,0 +1,42 @@
+/* The servers that are registered in a home. A function that returns false or NULL has recorded a failure().
+ */
+#ifndef CONTROL_REGISTRY_H
+#define CONTROL_REGISTRY_H
+
+#include <jansson.h>
+
+#include "control/conf.h"
+
+struct server {
+    const char *name;
+    const struct conf *conf;
+    json_t *settings; /* as settings_read() gives them, with "app" absolute and "application" filled in */
+    char **gems;      /* its ports or its resources, then NULL */
+    bool has_ports;
+};
+
+/* The registered names in order, then NULL. */
+char **registry_names(TALLOC_CTX *owner, const char *home);
+
+char *registry_path(TALLOC_CTX *owner, const char *home, const char *name);
+
+/* Checks that the name is registered, without reading its file. */
+bool registry_has(const char *home, const char *name);
+
+struct server *registry_load(TALLOC_CTX *owner, const char *home, const char *name);
+
+/* Checks that the server has this port or resource. */
+bool server_has(const struct server *server, const char *port);
+
+/* Whether a server has the port, counting only those whose files can be read. */
+bool registry_has_port(const char *home, int port);
+
+/* Creates or updates a server. changes maps each key to a checked value, or to null to remove it. */
+struct server *registry_update(TALLOC_CTX *owner, const char *home, const char *name, json_t *changes);
+
+bool registry_remove(const char *home, const char *name);
+
+/* The settings of the stone. */
+json_t *registry_stone(TALLOC_CTX *owner, const char *home);
+
+#endif

@@ -1,0 +1,58 @@
+/* A stone or gem that the supervisor started, and the lines that pass between them. */
+#ifndef CONTROL_SUPERVISOR_CHILD_H
+#define CONTROL_SUPERVISOR_CHILD_H
+
+#include "control/process.h"
+#include "control/supervisor/supervisor.h"
+
+enum {
+    CHILD_LINE_LIMIT = 4096
+};
+
+struct child {
+    LIST_ENTRY(child) link;
+    struct supervisor *supervisor;
+    const char *log;
+    pid_t pid;
+    int control;
+    int far_end; /* of control, to be passed to the process */
+    struct watch *watch;
+    char line[CHILD_LINE_LIMIT];
+    size_t line_size;
+    int64_t born;
+    int64_t kill_at; /* 0 until it is asked to go */
+    bool ready;
+    int busy_count;    /* how often the stone has said so */
+    const char *error; /* what it said before it gave up, or why it was killed */
+    bool ended;
+    int status;
+};
+
+/* The pause before a process is replaced. */
+struct backoff {
+    int64_t pause;
+    int64_t until;
+};
+
+/* A child that is yet to start, with its log in log/LABEL.log. NULL on failure. */
+struct child *child_new(TALLOC_CTX *owner, struct supervisor *supervisor, const char *label);
+
+bool child_start(struct child *child, struct launch *launch);
+
+void child_tell(struct child *child, const char *line);
+
+/* Sends a signal, unless the child has ended. */
+void child_signal(const struct child *child, int number);
+
+/* Kills a child that has missed its time to be ready, or its kill_at. */
+void child_enforce(struct child *child, int64_t start_timeout);
+
+/* Why an ended child ended: its own words, else how it died and where its log is. */
+char *child_cause(TALLOC_CTX *owner, const struct child *child);
+
+void children_reap(struct supervisor *supervisor);
+
+/* Counts a death, or with NULL a failure to start at all. The first replacement is immediate. */
+void backoff_count(struct backoff *backoff, const struct child *child, int64_t now);
+
+#endif

@@ -1,0 +1,69 @@
+/* What the supervisor has been asked to do. The jobs of one server run in turn; those of others, together. */
+#ifndef CONTROL_SUPERVISOR_JOB_H
+#define CONTROL_SUPERVISOR_JOB_H
+
+#include "control/registry.h"
+#include "control/supervisor/supervisor.h"
+
+enum job_kind {
+    JOB_START,
+    JOB_RESTART,
+    JOB_STOP,
+    JOB_STONE
+};
+
+struct job;
+
+/* Does what can be done now, and leaves in job->step what comes next. NULL there means that the job is done.
+ */
+typedef void job_step(struct job *job);
+
+struct job {
+    TAILQ_ENTRY(job) link;
+    struct supervisor *supervisor;
+    enum job_kind kind;
+    const char *name; /* NULL: every server */
+    const char *port; /* NULL: every port */
+    struct caller *caller;
+    job_step *step;
+    bool begun;
+    bool uses_stone;
+    bool awaits_exit;   /* a stop that is answered as the supervisor exits */
+    int64_t give_up_at; /* set when a stop is waiting behind it */
+    int64_t next_ask;   /* when a stop next asks the stone to go */
+    int64_t deadline;   /* of a stop's wait for the stone */
+    int stone_count;    /* the stone's failures, or its "busy" answers, when the job began to wait for it */
+    struct server *server;
+    struct snapshot *snapshot; /* until a post has it */
+    size_t next_gem;
+    int changed; /* gems started or stopped */
+    const char *error;
+};
+
+/* Queues a job. Its caller, which may be NULL, gets {"changed", "error", "exiting"}. */
+void job_add(struct supervisor *supervisor, enum job_kind kind, const char *name, const char *port,
+             struct caller *caller);
+
+/* Ends the job with failure() as its cause. */
+void job_fail(struct job *job);
+
+/* Makes the job one that keeps the stone, and gets a stone started. False if that failed the job. */
+bool job_want_stone(struct job *job);
+
+/* Whether the stone is ready. Fails the job if the stone has failed to start. */
+bool job_has_stone(struct job *job);
+
+/* The first step of a start or a restart (rollout.c). */
+job_step rollout_begin;
+
+/* Gives up what is starting, and stops everything. */
+void jobs_close(struct supervisor *supervisor);
+
+void jobs_advance(struct supervisor *supervisor);
+bool jobs_need_stone(const struct supervisor *supervisor);
+
+/* Whether no work is left or about to arrive, but for stops that wait for the exit itself. */
+bool jobs_allow_exit(const struct supervisor *supervisor);
+void jobs_answer_exit(struct supervisor *supervisor);
+
+#endif

@@ -1,0 +1,140 @@
+/* The supervisor's loop: its lock, its signals, and when it exits. */
+#include "control/supervisor/supervisor.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <limits.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/file.h>
+#include <unistd.h>
+
+#include "control/failure.h"
+#include "control/files.h"
+#include "control/pidfile.h"
+#include "control/supervisor/caller.h"
+#include "control/supervisor/job.h"
+#include "control/supervisor/post.h"
+#include "control/supervisor/relay.h"
+#include "control/supervisor/stone.h"
+#include "control/text.h"
+#include "db/core/clock.h"
+#include "db/core/home.h"
+#include "db/core/log.h"
+
+enum {
+    ORPHAN_MS = 5000,
+    LONGEST_WAIT_MS = 60000
+};
+
+enum claim supervisor_claim(const char *home, struct office *office)
+{
+    char *path = text_format(NULL, "%s/run/supervisor.lock", home);
+    enum claim claim = CLAIM_FAILED;
+
+    office->lock = open(path, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
+    if (office->lock < 0 || flock(office->lock, LOCK_EX | LOCK_NB) != 0) {
+        claim = errno == EWOULDBLOCK ? CLAIM_TAKEN : CLAIM_FAILED;
+        failure_set("cannot lock %s: %s", path, strerror(errno));
+    } else if ((office->listener = home_listen(home, HOME_SUPERVISOR_SOCKET)) < 0) {
+        failure_set("cannot listen on %s/%s: %s", home, HOME_SUPERVISOR_SOCKET, strerror(errno));
+    } else {
+        claim = CLAIM_WON;
+    }
+    if (claim != CLAIM_WON && office->lock >= 0)
+        close(office->lock);
+    talloc_free(path);
+    return claim;
+}
+
+static void take_signal(void *data, int number)
+{
+    struct supervisor *supervisor = data;
+
+    if (number == SIGCHLD) {
+        children_reap(supervisor);
+    } else if (!supervisor->closing) {
+        log_info("stopping everything, on signal %d (%s)", number, strsignal(number));
+        jobs_close(supervisor);
+    }
+}
+
+static void watch_signals(struct supervisor *supervisor, TALLOC_CTX *owner)
+{
+    static const int numbers[] = {SIGCHLD, SIGTERM, SIGINT, SIGHUP, SIGQUIT};
+    sigset_t signals;
+
+    sigemptyset(&signals);
+    for (size_t i = 0; i < COUNT_OF(numbers); i++) {
+        struct sigaction before;
+        /* nohup's wish is respected. */
+        if (numbers[i] != SIGHUP || sigaction(SIGHUP, NULL, &before) != 0 || before.sa_handler != SIG_IGN)
+            sigaddset(&signals, numbers[i]);
+    }
+    signal(SIGPIPE, SIG_IGN);
+    loop_signals(owner, supervisor->loop, &signals, take_signal, supervisor);
+}
+
+static bool finished(const struct supervisor *supervisor)
+{
+    return TAILQ_EMPTY(&supervisor->posts) && stone_gone(supervisor->stone) && jobs_allow_exit(supervisor);
+}
+
+static void serve(struct supervisor *supervisor)
+{
+    for (;;) {
+        supervisor->now = clock_ms();
+        supervisor->wake = supervisor->now + LONGEST_WAIT_MS;
+        callers_advance(supervisor);
+        jobs_advance(supervisor);
+        posts_advance(supervisor);
+        stone_advance(supervisor->stone, !TAILQ_EMPTY(&supervisor->posts) || jobs_need_stone(supervisor));
+        if (supervisor->relay != NULL)
+            relay_advance(supervisor->relay);
+        if (finished(supervisor))
+            return;
+        loop_once(supervisor->loop, (int)(supervisor->wake - supervisor->now));
+    }
+}
+
+int supervisor_run(const char *home, struct office office, char *const *names, const char *port)
+{
+    TALLOC_CTX *process = must(talloc_named_const(NULL, 0, "process"));
+    struct loop *loop = loop_new(process);
+    struct supervisor *supervisor = must(talloc_zero(process, struct supervisor));
+    const char *code = text_format(process, "%s/run/code", home);
+
+    supervisor->home = home;
+    supervisor->loop = loop;
+    supervisor->now = clock_ms();
+    TAILQ_INIT(&supervisor->posts);
+    TAILQ_INIT(&supervisor->jobs);
+    supervisor->stone = stone_new(supervisor);
+    watch_signals(supervisor, supervisor);
+    process_raise_file_limit();
+    folder_remove(code);
+    if (access(text_format(process, "%s/run/supervisor.id", home), F_OK) == 0)
+        supervisor->orphans_until = supervisor->now + ORPHAN_MS;
+    if (!pidfile_write(home, &(struct running){.label = "supervisor", .pid = getpid()}))
+        log_error("%s", failure());
+    log_info("supervising %s", home);
+
+    if (names != NULL)
+        supervisor->relay = relay_new(supervisor);
+    for (; names != NULL && *names != NULL; names++)
+        job_add(supervisor, JOB_START, *names, port, NULL);
+    callers_listen(supervisor, office.listener);
+    serve(supervisor);
+
+    log_info("nothing is left to supervise");
+    unlink(text_format(process, "%s/%s", home, HOME_SUPERVISOR_SOCKET));
+    folder_remove(code);
+    pidfile_remove(home, "supervisor", getpid());
+    jobs_answer_exit(supervisor);
+    int status = supervisor->failed ? EXIT_FAILURE : EXIT_SUCCESS;
+    talloc_free(supervisor);
+    talloc_free(process);
+    close(office.listener);
+    close(office.lock);
+    return status;
+}
