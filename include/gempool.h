@@ -2,6 +2,7 @@
 #ifndef GEMPOOL_H
 #define GEMPOOL_H
 
+#include <gempool/app.h>
 #include <gempool/cursor.h>
 #include <gempool/exception.h>
 #include <gempool/memory.h>

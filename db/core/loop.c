@@ -5,6 +5,7 @@
 #include <errno.h>
 #include <limits.h>
 #include <string.h>
+#include <sys/resource.h>
 #include <sys/signalfd.h>
 #include <unistd.h>
 
@@ -206,4 +207,14 @@ void loop_signals(TALLOC_CTX *owner, struct loop *loop, const sigset_t *signals,
         log_fatal("signalfd: %s", strerror(errno));
     source->watch = loop_watch(source, loop, source->fd, EPOLLIN, deliver_signal, source);
     talloc_set_destructor(source, close_signals);
+}
+
+void loop_allow_many_descriptors(void)
+{
+    struct rlimit files;
+
+    if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
+        files.rlim_cur = files.rlim_max;
+        setrlimit(RLIMIT_NOFILE, &files);
+    }
 }

@@ -45,4 +45,7 @@ bool timer_running(const struct timer *timer);
 void loop_signals(TALLOC_CTX *owner, struct loop *loop, const sigset_t *signals, signal_callback *callback,
                   void *data);
 
+/* Raises the limit on open files as far as it goes, which epoll, unlike select, can bear. */
+void loop_allow_many_descriptors(void);
+
 #endif

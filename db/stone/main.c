@@ -10,7 +10,6 @@
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <sys/resource.h>
 #include <unistd.h>
 
 #include "db/core/log.h"
@@ -142,16 +141,6 @@ static bool read_options(int count, char **arguments, struct stone_options *opti
     return options->home != NULL && *control >= 0 && options->store_cache_size > 0;
 }
 
-static void allow_many_sessions(void)
-{
-    struct rlimit files;
-
-    if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
-        files.rlim_cur = files.rlim_max;
-        setrlimit(RLIMIT_NOFILE, &files);
-    }
-}
-
 static int run(TALLOC_CTX *process, struct loop *loop, const struct stone_options *options, struct life *life)
 {
     sigset_t signals;
@@ -195,7 +184,7 @@ int main(int count, char **arguments)
     signal(SIGPIPE, SIG_IGN);
     /* A file size limit should look like a full disk, with a message, and not like a crash. */
     signal(SIGXFSZ, SIG_IGN);
-    allow_many_sessions();
+    loop_allow_many_descriptors();
 
     struct loop *loop = loop_new(NULL);
     TALLOC_CTX *process = must(talloc_named_const(NULL, 0, "process"));

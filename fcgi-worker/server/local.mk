@@ -1,0 +1,19 @@
+pkginclude_HEADERS += include/gempool/app.h
+
+lib_LTLIBRARIES = libgempool.la
+libgempool_la_SOURCES = \
+	fcgi-worker/server/app.c fcgi-worker/server/app.h \
+	fcgi-worker/server/gem.c fcgi-worker/server/gem.h \
+	fcgi-worker/server/job.c fcgi-worker/server/job.h \
+	fcgi-worker/server/launch.c fcgi-worker/server/launch.h \
+	fcgi-worker/server/migrations.c fcgi-worker/server/migrations.h \
+	fcgi-worker/server/replay.c fcgi-worker/server/replay.h \
+	fcgi-worker/server/runner.c fcgi-worker/server/runner.h \
+	fcgi-worker/server/web.c fcgi-worker/server/web.h
+libgempool_la_LIBADD = libhttp.la libfastcgi.la $(DB_CLIENT)
+libgempool_la_LDFLAGS = -version-info 0:0:0 -no-undefined -export-symbols-regex '^gem(pool_private)?_' \
+	-Wl,-Bsymbolic-functions
+
+pkglibexec_PROGRAMS += gempool-gem
+gempool_gem_SOURCES = fcgi-worker/server/main.c
+gempool_gem_LDADD = libgempool.la

@@ -1,0 +1,115 @@
+/* Loads an application's module, and takes its declarations. */
+#include "fcgi-worker/server/app.h"
+
+#include <dlfcn.h>
+#include <gempool/object.h>
+#include <strings.h>
+
+#include "db/core/log.h"
+
+static const struct launch *launched;
+
+const char *gem_setting(const char *key, const char *otherwise)
+{
+    const char *name;
+    json_t *value;
+
+    if (launched == NULL || key == NULL)
+        return otherwise;
+    json_object_foreach (launched->app_settings, name, value) {
+        if (strcasecmp(name, key) == 0)
+            return json_string_value(value);
+    }
+    return otherwise;
+}
+
+static void check_declaration(const gem_app *app, const char *function, bool complete)
+{
+    if (app == NULL || !complete)
+        gem_raise(GEM_USAGE_ERROR, "%s was given NULL", function);
+    if (app->init == NULL)
+        gem_raise(GEM_USAGE_ERROR, "%s can only be called from gem_app_init", function);
+}
+
+gem_endpoint *gem_route(gem_app *app, const char *method, const char *pattern, gem_handler *handler)
+{
+    check_declaration(app, "gem_route", method != NULL && pattern != NULL && handler != NULL);
+
+    gem_endpoint *route = must(talloc(app, gem_endpoint));
+    *route = (gem_endpoint){handler, app->launch->isolation};
+    router_add(app->router, method, pattern, route);
+    return route;
+}
+
+void gem_route_isolation(gem_endpoint *route, gem_isolation isolation)
+{
+    if (route == NULL || (isolation != GEM_SNAPSHOT && isolation != GEM_SERIALIZABLE))
+        gem_raise(GEM_USAGE_ERROR, "gem_route_isolation takes a route, and GEM_SNAPSHOT or GEM_SERIALIZABLE");
+    route->isolation = isolation;
+}
+
+void gem_migration(gem_app *app, const char *name, void (*migrate)(gem_object *root))
+{
+    check_declaration(app, "gem_migration", name != NULL && migrate != NULL);
+    if (name[0] == '\0' || strlen(name) > GEM_KEY_LIMIT)
+        gem_raise(GEM_LIMIT_ERROR, "a migration's name must have from 1 to %d bytes", GEM_KEY_LIMIT);
+    for (size_t i = 0; i < app->migration_count; i++) {
+        if (strcmp(app->migrations[i].name, name) == 0)
+            gem_raise(GEM_USAGE_ERROR, "there are two migrations named \"%s\"", name);
+    }
+    app->migrations = must(talloc_realloc(app, app->migrations, struct migration, app->migration_count + 1));
+    app->migrations[app->migration_count++] = (struct migration){must(talloc_strdup(app, name)), migrate};
+}
+
+static void initialise(void *data)
+{
+    gem_app *app = data;
+
+    app->init(app);
+}
+
+/* dlerror names the private copy, which would mean nothing to the user. */
+static const char *load_failure(const struct launch *launch)
+{
+    const char *reason = dlerror();
+    size_t size = strlen(launch->module);
+
+    return strncmp(reason, launch->module, size) == 0 && reason[size] == ':' ? reason + size + 2 : reason;
+}
+
+static int unload_settings(gem_app *app)
+{
+    (void)app;
+    launched = NULL;
+    return 0;
+}
+
+gem_app *app_load(TALLOC_CTX *owner, const struct launch *launch, char **error)
+{
+    gem_app *app = must(talloc(owner, gem_app));
+
+    *app = (gem_app){.launch = launch, .router = router_new(app, launch->prefix)};
+    launched = launch;
+    talloc_set_destructor(app, unload_settings);
+
+    /* Every symbol is bound now, so that a missing one fails the start and not some later request. */
+    void *module = dlopen(launch->module, RTLD_NOW);
+    if (module == NULL) {
+        *error = must(talloc_asprintf(owner, "cannot load %s: %s", launch->source, load_failure(launch)));
+        return NULL;
+    }
+    void *init = dlsym(module, "gem_app_init");
+    if (init == NULL) {
+        *error = must(talloc_asprintf(owner, "%s does not define gem_app_init", launch->source));
+        return NULL;
+    }
+
+    memcpy(&app->init, &init, sizeof init);
+    const gem_exception *failure = gem_guard(initialise, NULL, app);
+    app->init = NULL;
+    if (failure == NULL)
+        return app;
+    *error = must(talloc_asprintf(owner, "gem_app_init of %s failed: %s: %s", launch->source,
+                                  gem_exception_class(failure), gem_exception_message(failure)));
+    return NULL;
+}

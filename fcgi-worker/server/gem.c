@@ -1,0 +1,209 @@
+/*
+ * A gem's life: load, log in, migrate, serve, stop. It tells the supervisor "ready" or "error MESSAGE".
+ *
+ *   SIGTERM, SIGINT, or the supervisor gone   finish the requests in hand, and exit
+ *   SIGQUIT                                   drain: serve until nginx has closed its connections, and exit
+ */
+#include "fcgi-worker/server/gem.h"
+
+#include <fcntl.h>
+#include <getopt.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "db/core/clock.h"
+#include "db/core/log.h"
+#include "fcgi-worker/server/migrations.h"
+#include "fcgi-worker/server/replay.h"
+#include "fcgi-worker/server/web.h"
+
+enum {
+    /* Closing a connection that nginx is about to use fails a request. It closes its own within two seconds.
+     */
+    DRAIN_MS = 4000,
+    SHORTEST_STONE_PATIENCE_MS = 10000,
+    FIRST_LOGIN_PATIENCE_MS = 20000
+};
+
+struct gem {
+    int launch_fd;
+    int listener;
+    int control;
+    struct loop *loop;
+    struct launch *launch;
+    gem_app *app;
+    struct runner *runner;
+    struct fcgi_server *server; /* NULL until it serves, and for a gem without a port */
+    struct watch *supervisor;
+    struct timer *drain;
+    bool stopping;
+};
+
+static void close_idle(void *data)
+{
+    const struct gem *gem = data;
+
+    fcgi_server_close_idle(gem->server);
+}
+
+static void stop(struct gem *gem, int64_t drain_ms)
+{
+    if (gem->server != NULL && !gem->stopping) {
+        fcgi_server_stop_accepting(gem->server);
+        close(gem->listener);
+    }
+    if (gem->server != NULL && (!gem->stopping || drain_ms == 0))
+        timer_start(gem->drain, drain_ms);
+    gem->stopping = true;
+}
+
+static void on_signal(void *data, int number)
+{
+    stop(data, number == SIGQUIT ? DRAIN_MS : 0);
+}
+
+/* The supervisor never writes, so any event means that it has gone. */
+static void on_supervisor(void *data, uint32_t events)
+{
+    struct gem *gem = data;
+
+    (void)events;
+    log_warning("the supervisor has gone: stopping");
+    TALLOC_FREE(gem->supervisor);
+    stop(gem, 0);
+}
+
+static void on_request(void *data, struct fcgi_request *source)
+{
+    const struct gem *gem = data;
+
+    web_accept(gem->runner, gem->app, source);
+}
+
+static void watch_for_stop(TALLOC_CTX *process, struct gem *gem)
+{
+    sigset_t signals;
+
+    sigemptyset(&signals);
+    sigaddset(&signals, SIGTERM);
+    sigaddset(&signals, SIGINT);
+    sigaddset(&signals, SIGQUIT);
+    loop_signals(process, gem->loop, &signals, on_signal, gem);
+    gem->drain = loop_timer(process, gem->loop, close_idle, gem);
+    if (gem->control >= 0)
+        gem->supervisor = loop_watch(process, gem->loop, gem->control, EPOLLIN, on_supervisor, gem);
+}
+
+static gem_session *open_session(TALLOC_CTX *process, const struct launch *launch)
+{
+    gem_session *session = session_new(process, launch->home,
+                                       must(talloc_asprintf(process, "%s-%s", launch->name, launch->port)));
+
+    session->link->starts_stone = !launch->supervised;
+    session->link->timeout_ms = launch->request_timeout_ms > SHORTEST_STONE_PATIENCE_MS
+                                    ? (int)launch->request_timeout_ms
+                                    : SHORTEST_STONE_PATIENCE_MS;
+    session->shared_memory = launch->shared_memory;
+    session->cache->limit = (size_t)launch->cache_size;
+    space_set_size(session->space, (size_t)launch->temp_space);
+    space_set_threshold(session->space, (unsigned)launch->temp_space_threshold);
+    gem_use(session);
+    return session;
+}
+
+/* Returns why the gem cannot serve, or NULL. */
+static const char *prepare(TALLOC_CTX *process, struct gem *gem)
+{
+    char *error;
+
+    gem->launch = launch_read(process, gem->launch_fd, &error);
+    if (gem->launch == NULL)
+        return error;
+    gem->runner = runner_new(process, gem->loop, open_session(process, gem->launch));
+    gem->app = app_load(process, gem->launch, &error);
+    if (gem->app == NULL)
+        return error;
+
+    const struct migrations *migrations = migrations_start(process, gem->runner, gem->app);
+    int64_t well_at = clock_ms();
+    do {
+        runner_turn(gem->runner);
+        if (runner_trouble(gem->runner) == NULL)
+            well_at = clock_ms();
+        else if (clock_ms() - well_at > FIRST_LOGIN_PATIENCE_MS)
+            return runner_trouble(gem->runner);
+    } while (!gem->stopping && (!migrations->over || runner_trouble(gem->runner) != NULL));
+    return migrations->over ? migrations->failure : NULL;
+}
+
+static void serve(TALLOC_CTX *process, struct gem *gem)
+{
+    const struct launch *launch = gem->launch;
+
+    if (gem->listener >= 0) {
+        struct fcgi_limits limits = {(size_t)launch->body_limit, (int)launch->max_connections,
+                                     launch->request_timeout_ms};
+        gem->server = fcgi_server_new(process, gem->loop, gem->listener, limits, on_request, gem);
+        replay_start_expiry(process, gem->loop, gem->runner);
+    }
+    log_info("%s is serving %s on %s", launch->name, launch->source, launch->port);
+    if (gem->control >= 0)
+        dprintf(gem->control, "ready\n");
+
+    while (!gem->stopping || !runner_idle(gem->runner) ||
+           (gem->server != NULL && fcgi_server_connections(gem->server) > 0))
+        runner_turn(gem->runner);
+    log_info("%s has stopped on %s", launch->name, launch->port);
+}
+
+static bool read_options(int count, char **arguments, struct gem *gem)
+{
+    static const struct option known[] = {{"launch-fd", required_argument, NULL, 0},
+                                          {"listen-fd", required_argument, NULL, 1},
+                                          {"control-fd", required_argument, NULL, 2},
+                                          {0}};
+    int *const descriptors[] = {&gem->launch_fd, &gem->listener, &gem->control};
+
+    for (int option; (option = getopt_long(count, arguments, "", known, NULL)) != -1;) {
+        if (option < 0 || option > 2)
+            return false;
+        *descriptors[option] = (int)strtol(optarg, NULL, 10);
+        /* A program that the application starts must not keep the port open. */
+        fcntl(*descriptors[option], F_SETFD, FD_CLOEXEC);
+    }
+    return gem->launch_fd >= 0;
+}
+
+static void report_failure(const struct gem *gem, const char *failure)
+{
+    log_error("%s", failure);
+    if (gem->control >= 0)
+        dprintf(gem->control, "error %.*s\n", (int)strcspn(failure, "\n"), failure);
+}
+
+int gempool_private_gem_main(int count, char **arguments)
+{
+    struct gem gem = {.launch_fd = -1, .listener = -1, .control = -1};
+
+    if (!read_options(count, arguments, &gem)) {
+        fputs("gempool-gem is started by gempool: see gempool run --help\n", stderr);
+        return 2;
+    }
+    signal(SIGPIPE, SIG_IGN);
+    setvbuf(stdout, NULL, _IOLBF, 0);
+    loop_allow_many_descriptors();
+
+    TALLOC_CTX *process = must(talloc_named_const(NULL, 0, "process"));
+    gem.loop = loop_new(NULL);
+    watch_for_stop(process, &gem);
+
+    const char *failure = prepare(process, &gem);
+    if (failure != NULL)
+        report_failure(&gem, failure);
+    else if (!gem.stopping)
+        serve(process, &gem);
+    talloc_free(process);
+    talloc_free(gem.loop);
+    return failure != NULL ? EXIT_FAILURE : EXIT_SUCCESS;
+}

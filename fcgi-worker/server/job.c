@@ -1,0 +1,88 @@
+/* One attempt at a job. However it ends, it leaves nothing but a commit and its log entries (invariant 5). */
+#include "fcgi-worker/server/job.h"
+
+#include "db/core/clock.h"
+#include "db/core/exception.h"
+#include "db/core/log.h"
+
+struct attempt {
+    struct job *job;
+    gem_session *session;
+    struct pipeline *pipeline;
+    bool wrote;
+};
+
+static void submit(struct attempt *attempt)
+{
+    struct job *job = attempt->job;
+    bool locks_all = job->conflicts >= CONFLICTS_BEFORE_LOCKING_ALL - 1;
+
+    attempt->wrote = commit_has_writes(attempt->session);
+    job->sequence = pipeline_submit(attempt->pipeline, locks_all ? &job->to_lock : NULL);
+}
+
+static void run_and_submit(void *data)
+{
+    struct attempt *attempt = data;
+
+    if (!attempt->job->kind->attempt(attempt->job))
+        writes_discard(attempt->session->writes);
+    submit(attempt);
+}
+
+static gem_handling handle_exception(const gem_exception *exception, void *data)
+{
+    const struct job *job = ((const struct attempt *)data)->job;
+    char where[256];
+
+    job->kind->describe(job, where, sizeof where);
+    if (gem_exception_is(exception, GEM_NOTIFICATION) &&
+        !gem_exception_is(exception, GEM_ALMOST_OUT_OF_MEMORY)) {
+        log_warning("%s: %s: %s", where, gem_exception_class(exception), gem_exception_message(exception));
+        return GEM_RESUME;
+    }
+    exception_log(exception, where);
+    return GEM_UNWIND;
+}
+
+static void run_guarded(void *data)
+{
+    struct attempt *attempt = data;
+    const gem_exception *exception = gem_guard(run_and_submit, handle_exception, attempt);
+
+    /* An error is a reply too, and may come of reading a commit that is then refused. */
+    if (exception != NULL) {
+        attempt->job->kind->fail(attempt->job, exception);
+        writes_discard(attempt->session->writes);
+        submit(attempt);
+    }
+}
+
+enum attempt_result job_attempt(struct job *job, gem_session *session, struct pipeline *pipeline)
+{
+    struct attempt attempt = {job, session, pipeline, false};
+    int64_t started = clock_ms();
+
+    TALLOC_FREE(job->memory);
+    /*
+     * A writer builds on the gem's unanswered commits, or it would conflict with them. A reader is better off
+     * without: one snapshot needs no checking, and so cannot conflict at all.
+     */
+    if (!pipeline_begin(pipeline, job->isolation,
+                        job->expects_to_write || job->conflicts >= CONFLICTS_BEFORE_LOCKING))
+        return ATTEMPT_LOST;
+    gem_use(session);
+    bool ran = escapable(session, run_guarded, &attempt);
+    gem_use(session);
+    job->memory = space_detach(session->space, job);
+    pipeline_end(pipeline);
+    if (!ran)
+        return ATTEMPT_LOST;
+    if (job->sequence == 0)
+        return ATTEMPT_DONE;
+
+    int64_t took = clock_ms() - started;
+    job->longest_ms = took > job->longest_ms ? took : job->longest_ms;
+    job->expects_to_write = attempt.wrote;
+    return ATTEMPT_SENT;
+}

@@ -1,0 +1,58 @@
+/* A job: something that a gem runs as one transaction, as often as it takes. A request is one, and a
+ * migration. */
+#ifndef FCGI_WORKER_SERVER_JOB_H
+#define FCGI_WORKER_SERVER_JOB_H
+
+#include "db/session/pipeline.h"
+
+struct job;
+
+enum ending {
+    ENDING_DONE,      /* the last attempt stands: all that it wrote and saw is durable (invariant 1) */
+    ENDING_TIMED_OUT, /* nothing of it was committed */
+    ENDING_UNKNOWN    /* the stone went with its commit, and no stone has come to say whether that landed */
+};
+
+struct job_kind {
+    /* Runs in the transaction. False discards what it wrote. */
+    bool (*attempt)(struct job *job);
+    /* After an attempt has raised. What it wrote is discarded. */
+    void (*fail)(struct job *job, const gem_exception *exception);
+    /* Called once. The job is then its owner's again, to free. */
+    void (*finish)(struct job *job, enum ending ending);
+    /* A few words for the log, in a buffer of that size. */
+    void (*describe)(const struct job *job, char *text, size_t size);
+};
+
+/* The first member of a talloc chunk. Its owner fills in the first group. */
+struct job {
+    const struct job_kind *kind;
+    gem_isolation isolation;
+    bool expects_to_write;
+    int64_t deadline; /* by clock_ms */
+
+    TAILQ_ENTRY(job) link;
+    uint64_t arrival;
+    uint64_t sequence;
+    int conflicts;
+    struct footprint to_lock;
+    int64_t longest_ms;
+    TALLOC_CTX *memory; /* what the last attempt allocated */
+};
+
+enum {
+    CONFLICTS_BEFORE_LOCKING = 3,
+    /* A job that loses different records each time goes on to lock all that it touches. */
+    CONFLICTS_BEFORE_LOCKING_ALL = 5
+};
+
+enum attempt_result {
+    ATTEMPT_DONE,
+    ATTEMPT_SENT, /* job->sequence awaits a verdict */
+    ATTEMPT_LOST  /* the stone is gone, and nothing was sent */
+};
+
+/* Runs the job once, in a transaction of its own. */
+enum attempt_result job_attempt(struct job *job, gem_session *session, struct pipeline *pipeline);
+
+#endif

@@ -1,0 +1,36 @@
+/* What a gem is told when it is started: a JSON object from the gempool command, with every setting checked.
+ */
+#ifndef FCGI_WORKER_SERVER_LAUNCH_H
+#define FCGI_WORKER_SERVER_LAUNCH_H
+
+#include <gempool/session.h>
+#include <jansson.h>
+#include <talloc.h>
+
+struct launch {
+    const char *home;
+    const char *name;
+    const char *port;   /* or resource name */
+    const char *module; /* a private copy */
+    const char *source; /* what it is a copy of */
+    int supervised;
+    json_t *app_settings;
+
+    const char *application;
+    const char *prefix;
+    gem_isolation isolation;
+    int shared_memory;
+    json_int_t request_timeout_ms;
+    json_int_t body_limit;
+    json_int_t max_connections;
+    json_int_t cache_size;
+    json_int_t temp_space;
+    json_int_t temp_space_threshold;
+
+    json_t *document;
+};
+
+/* Reads and closes the descriptor. Returns NULL with a message in *error. */
+struct launch *launch_read(TALLOC_CTX *owner, int fd, char **error);
+
+#endif

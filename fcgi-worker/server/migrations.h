@@ -1,0 +1,16 @@
+/* Runs an application's migrations. */
+#ifndef FCGI_WORKER_SERVER_MIGRATIONS_H
+#define FCGI_WORKER_SERVER_MIGRATIONS_H
+
+#include "fcgi-worker/server/app.h"
+#include "fcgi-worker/server/runner.h"
+
+struct migrations {
+    bool over;
+    char *failure; /* NULL if all went well */
+};
+
+/* Queues the first of them; each queues the next. The result says how far they have come. */
+const struct migrations *migrations_start(TALLOC_CTX *owner, struct runner *runner, const gem_app *app);
+
+#endif

@@ -1,0 +1,340 @@
+/*
+ * The queues that a job moves through.
+ *
+ *   ready -> parked -> finished
+ *     ^        |  refused
+ *     +--------+
+ *              |  refused a few times
+ *              v
+ *          contended -> locking -> parked
+ *
+ * Contended jobs ask for their locks together, and run in a row, oldest first, when those are granted. The
+ * oldest depends on nothing that can be refused, and locks more each time it loses, so it wins in the end
+ * (invariant 6).
+ */
+#include "fcgi-worker/server/runner.h"
+
+#include <inttypes.h>
+
+#include "db/core/clock.h"
+#include "db/core/log.h"
+
+enum {
+    SLICE_MS = 2, /* how long jobs run before replies and commits are looked after */
+    DEADLINE_CHECK_MS = 100,
+    LOGIN_AGAIN_MS = 20,
+    START_STONE_AGAIN_MS = 1000,
+    SHORTEST_LEASE_MS = 1000,
+    LEASE_PER_ATTEMPT = 4
+};
+
+TAILQ_HEAD(jobs, job);
+
+struct runner {
+    struct loop *loop;
+    gem_session *session;
+    struct pipeline *pipeline;
+    struct watch *stone; /* NULL while there is no login */
+    struct timer *login_pause;
+    struct timer *deadlines;
+    int64_t heard_at; /* when it last had a login, by clock_wall_ms */
+    bool complained;
+
+    struct jobs ready; /* each queue is in order of arrival */
+    struct jobs contended;
+    struct jobs locking;
+    bool asked; /* for the locks of the jobs in locking */
+    bool granted;
+    struct job *parked[COMMIT_WINDOW]; /* by sequence number */
+    size_t count;
+    uint64_t arrivals;
+    struct footprint last_lost;
+};
+
+static void enqueue(struct jobs *jobs, struct job *job)
+{
+    struct job *earlier = TAILQ_LAST(jobs, jobs);
+
+    while (earlier != NULL && earlier->arrival > job->arrival)
+        earlier = TAILQ_PREV(earlier, jobs, link);
+    if (earlier == NULL)
+        TAILQ_INSERT_HEAD(jobs, job, link);
+    else
+        TAILQ_INSERT_AFTER(jobs, earlier, job, link);
+}
+
+static struct job *dequeue(struct jobs *jobs)
+{
+    struct job *job = TAILQ_FIRST(jobs);
+
+    if (job != NULL)
+        TAILQ_REMOVE(jobs, job, link);
+    return job;
+}
+
+static void move_all(struct jobs *from, struct jobs *to)
+{
+    for (struct job *job; (job = dequeue(from)) != NULL;)
+        enqueue(to, job);
+}
+
+void runner_add(struct runner *runner, struct job *job)
+{
+    job->arrival = ++runner->arrivals;
+    job->to_lock.operations.owner = job;
+    enqueue(&runner->ready, job);
+    runner->count++;
+    if (!timer_running(runner->deadlines))
+        timer_start(runner->deadlines, DEADLINE_CHECK_MS);
+}
+
+static void finish(struct runner *runner, struct job *job, enum ending ending)
+{
+    runner->count--;
+    job->kind->finish(job, ending);
+    /* After-commit actions may have allocated, or logged in for themselves. */
+    gem_use(runner->session);
+    space_reset(runner->session->space);
+}
+
+static struct job *unpark(struct runner *runner, uint64_t sequence)
+{
+    struct job *job = runner->parked[sequence % COMMIT_WINDOW];
+
+    runner->parked[sequence % COMMIT_WINDOW] = NULL;
+    return job;
+}
+
+static void run_first(struct runner *runner, struct jobs *jobs)
+{
+    struct job *job = dequeue(jobs);
+
+    switch (job_attempt(job, runner->session, runner->pipeline)) {
+    case ATTEMPT_DONE:
+        finish(runner, job, ENDING_DONE);
+        break;
+    case ATTEMPT_SENT:
+        runner->parked[job->sequence % COMMIT_WINDOW] = job;
+        break;
+    case ATTEMPT_LOST:
+        enqueue(jobs, job);
+    }
+}
+
+static void retry(struct runner *runner, struct job *job, const struct verdict *verdict)
+{
+    struct reader conflicts = reader_of(verdict->conflicts);
+    struct conflict conflict;
+
+    /* One that is refused for what it built on is taken to have lost what the last direct loser did. */
+    if (verdict->outcome == OUTCOME_CONFLICT)
+        footprint_clear(&runner->last_lost);
+    job->conflicts++;
+    while (read_conflict(&conflicts, &conflict)) {
+        footprint_add_operation(&runner->last_lost, &conflict.operation);
+        /* Until that lock goes, running again can only lose again. */
+        if (conflict.cause == CAUSE_RETRY_LOCKED && job->conflicts < CONFLICTS_BEFORE_LOCKING)
+            job->conflicts = CONFLICTS_BEFORE_LOCKING;
+    }
+    footprint_add_operations(&job->to_lock, buffer_slice(&runner->last_lost.operations));
+    enqueue(job->conflicts < CONFLICTS_BEFORE_LOCKING ? &runner->ready : &runner->contended, job);
+}
+
+static void take_events(struct runner *runner)
+{
+    struct pipeline_event event;
+
+    while (pipeline_next_event(runner->pipeline, &event)) {
+        struct job *job = event.type == MESSAGE_VERDICT ? unpark(runner, event.verdict.sequence) : NULL;
+        if (event.type == MESSAGE_RETRY_LOCK)
+            runner->granted = true;
+        else if (job != NULL && event.verdict.outcome == OUTCOME_ACCEPTED)
+            finish(runner, job, ENDING_DONE);
+        else if (job != NULL)
+            retry(runner, job, &event.verdict);
+    }
+}
+
+static void ask_for_locks(struct runner *runner)
+{
+    struct footprint wanted = {.operations.owner = runner};
+    int64_t lease_ms = SHORTEST_LEASE_MS;
+    const struct job *job;
+
+    move_all(&runner->contended, &runner->locking);
+    TAILQ_FOREACH (job, &runner->locking, link) {
+        footprint_add_operations(&wanted, buffer_slice(&job->to_lock.operations));
+        lease_ms += LEASE_PER_ATTEMPT * job->longest_ms;
+    }
+    pipeline_lock(runner->pipeline, &wanted, lease_ms);
+    talloc_free(wanted.operations.data);
+    runner->asked = true;
+}
+
+static bool can_run(const struct runner *runner, const struct jobs *jobs)
+{
+    return !TAILQ_EMPTY(jobs) && runner->stone != NULL && link_up(runner->session->link) &&
+           pipeline_has_room(runner->pipeline);
+}
+
+/* The locks go with the last of the commits: the stone handles a session's messages in order. */
+static void run_locked(struct runner *runner)
+{
+    pipeline_await_refusals(runner->pipeline);
+    take_events(runner);
+    if (!TAILQ_EMPTY(&runner->locking) && !can_run(runner, &runner->locking))
+        return;
+    while (can_run(runner, &runner->locking))
+        run_first(runner, &runner->locking);
+    move_all(&runner->locking, &runner->contended);
+    pipeline_unlock(runner->pipeline);
+    runner->asked = runner->granted = false;
+}
+
+static void on_stone(void *data, uint32_t events)
+{
+    const struct runner *runner = data;
+
+    (void)events;
+    link_receive(runner->session->link);
+}
+
+/* Each parked job either landed, or never will: logging in fenced it (invariant 4). */
+static void settle_parked(struct runner *runner)
+{
+    bool receipt_kept = clock_wall_ms() - runner->heard_at < RECEIPT_LIFETIME_MS;
+
+    for (uint64_t slot = 0; slot < COMMIT_WINDOW; slot++) {
+        struct job *job = unpark(runner, slot);
+        if (job == NULL)
+            continue;
+        if (pipeline_landed(runner->pipeline, job->sequence))
+            finish(runner, job, ENDING_DONE);
+        else if (receipt_kept)
+            enqueue(&runner->ready, job);
+        else
+            finish(runner, job, ENDING_UNKNOWN);
+    }
+}
+
+static void log_in(struct runner *runner)
+{
+    const struct link *link = runner->session->link;
+
+    if (!pipeline_login(runner->pipeline)) {
+        if (!runner->complained)
+            log_warning("waiting for the stone: %s", link->failure);
+        runner->complained = true;
+        timer_start(runner->login_pause, link->starts_stone ? START_STONE_AGAIN_MS : LOGIN_AGAIN_MS);
+        return;
+    }
+    if (runner->heard_at != 0)
+        log_info("logged in to the stone again, in epoch %" PRIu64, link->epoch);
+    runner->complained = false;
+    runner->stone = loop_watch(runner, runner->loop, link->channel->fd, EPOLLIN, on_stone, runner);
+    settle_parked(runner);
+}
+
+static void keep_logged_in(struct runner *runner)
+{
+    const struct link *link = runner->session->link;
+
+    if (runner->stone != NULL && !link_up(link)) {
+        log_warning("lost the stone: %s", link->failure != NULL ? link->failure : "it hung up");
+        TALLOC_FREE(runner->stone);
+        move_all(&runner->locking, &runner->contended);
+        runner->asked = runner->granted = false;
+    }
+    if (runner->stone == NULL && !timer_running(runner->login_pause))
+        log_in(runner);
+    if (runner->stone != NULL)
+        runner->heard_at = clock_wall_ms();
+}
+
+static bool has_work(const struct runner *runner)
+{
+    const struct link *link = runner->session->link;
+
+    if (runner->stone == NULL)
+        return !timer_running(runner->login_pause);
+    return !link_up(link) || link_has_event(link) || can_run(runner, &runner->ready);
+}
+
+void runner_turn(struct runner *runner)
+{
+    loop_once(runner->loop, has_work(runner) ? 0 : -1);
+    take_events(runner);
+    keep_logged_in(runner);
+    if (runner->stone == NULL)
+        return;
+
+    if (runner->granted)
+        run_locked(runner);
+    for (int64_t until = clock_ms() + SLICE_MS; can_run(runner, &runner->ready) && clock_ms() <= until;)
+        run_first(runner, &runner->ready);
+    if (!runner->asked && !TAILQ_EMPTY(&runner->contended))
+        ask_for_locks(runner);
+    pipeline_rest(runner->pipeline);
+}
+
+static void time_out(struct runner *runner, struct jobs *jobs, int64_t now)
+{
+    struct job *job;
+    struct job *next;
+
+    TAILQ_FOREACH_SAFE (job, jobs, link, next) {
+        if (job->deadline <= now) {
+            TAILQ_REMOVE(jobs, job, link);
+            finish(runner, job, ENDING_TIMED_OUT);
+        }
+    }
+}
+
+static void check_deadlines(void *data)
+{
+    struct runner *runner = data;
+    int64_t now = clock_ms();
+
+    time_out(runner, &runner->ready, now);
+    time_out(runner, &runner->contended, now);
+    time_out(runner, &runner->locking, now);
+    /* With a stone there, a parked job waits as long as the disk takes: giving up would hide its outcome. */
+    for (uint64_t slot = 0; runner->stone == NULL && slot < COMMIT_WINDOW; slot++) {
+        const struct job *job = runner->parked[slot];
+        if (job != NULL && job->deadline <= now)
+            finish(runner, unpark(runner, slot), job->expects_to_write ? ENDING_UNKNOWN : ENDING_TIMED_OUT);
+    }
+    if (runner->count > 0)
+        timer_start(runner->deadlines, DEADLINE_CHECK_MS);
+}
+
+static void end_pause(void *data)
+{
+    (void)data;
+}
+
+struct runner *runner_new(TALLOC_CTX *owner, struct loop *loop, gem_session *session)
+{
+    struct runner *runner = must(talloc(owner, struct runner));
+
+    *runner = (struct runner){.loop = loop,
+                              .session = session,
+                              .pipeline = pipeline_new(session),
+                              .last_lost.operations.owner = runner};
+    TAILQ_INIT(&runner->ready);
+    TAILQ_INIT(&runner->contended);
+    TAILQ_INIT(&runner->locking);
+    runner->login_pause = loop_timer(runner, loop, end_pause, NULL);
+    runner->deadlines = loop_timer(runner, loop, check_deadlines, runner);
+    return runner;
+}
+
+bool runner_idle(const struct runner *runner)
+{
+    return runner->count == 0;
+}
+
+const char *runner_trouble(const struct runner *runner)
+{
+    return runner->complained ? runner->session->link->failure : NULL;
+}

@@ -1,0 +1,40 @@
+/* An application: a shared object that defines gem_app_init, which each gem calls once as it starts. */
+#ifndef GEMPOOL_APP_H
+#define GEMPOOL_APP_H
+
+#include <gempool/request.h>
+#include <gempool/session.h>
+
+typedef struct gem_app gem_app;
+typedef struct gem_endpoint gem_endpoint;
+
+/*
+ * Runs in a transaction, which commits if it returns and aborts if it refuses or raises. After a conflict it
+ * is run again, so effects outside the repository belong in gem_after_commit.
+ */
+typedef void gem_handler(gem_request *request);
+
+/* Define this. It declares routes and migrations, and cannot use objects. An error in it stops the gem
+ * starting. */
+__attribute__((visibility("default"))) void gem_app_init(gem_app *app);
+
+/*
+ * Adds a route. A pattern's segments are literals, `:name` for any one segment, and lastly `*name` for the
+ * rest. Raises UsageError for a malformed or duplicate one. The result lasts as long as the gem.
+ */
+gem_endpoint *gem_route(gem_app *app, const char *method, const char *pattern, gem_handler *handler);
+
+/* Gives one route an isolation other than the server's setting. */
+void gem_route_isolation(gem_endpoint *route, gem_isolation isolation);
+
+/*
+ * Adds a migration: a transaction that commits once for this application, after those added before it, and
+ * before this code serves. It is known by its name, so never rename one. If it raises, the gem does not
+ * start.
+ */
+void gem_migration(gem_app *app, const char *name, void (*migrate)(gem_object *root));
+
+/* The setting app.KEY, whatever its letter case, or otherwise. It lasts as long as the gem. */
+const char *gem_setting(const char *key, const char *otherwise);
+
+#endif
