@@ -2,6 +2,7 @@
 #include "fcgi-worker/server/app.h"
 
 #include <dlfcn.h>
+#include <gempool/exception.h>
 #include <gempool/object.h>
 #include <strings.h>
 
