@@ -1,0 +1,16 @@
+exampledir = $(pkglibdir)/examples
+example_LTLIBRARIES = examples/bank.la
+examples_bank_la_SOURCES = examples/bank.c
+examples_bank_la_LDFLAGS = -module -avoid-version
+examples_bank_la_LIBADD = libgempool.la
+
+# libtool relinks a module as it installs it, against the installed library, which must therefore go first.
+# The target is named through a variable so that automake still writes its own rule for it.
+install_examples = install-exampleLTLIBRARIES
+$(install_examples): install-libLTLIBRARIES
+
+# A module is loaded by its path, so its .la is only clutter. Without it, uninstalling needs help.
+install-data-hook:
+	for name in $(example_LTLIBRARIES); do rm -f "$(DESTDIR)$(exampledir)/`basename $$name`"; done
+uninstall-local:
+	for name in $(example_LTLIBRARIES); do rm -f "$(DESTDIR)$(exampledir)/`basename $$name .la`.so"; done
