@@ -26,7 +26,7 @@ void gem_reply_status(gem_request *request, int status);
  * control character in the value, or a header that frames the reply, such as Content-Length. Raises
  * LimitError when the headers together pass GEM_HEADERS_LIMIT bytes.
  */
-#define GEM_HEADERS_LIMIT 3800
+#define GEM_HEADERS_LIMIT 32768
 void gem_reply_header(gem_request *request, const char *name, const char *value);
 
 /* Sets the body to plain UTF-8 text. To build the text, see gem_format. */

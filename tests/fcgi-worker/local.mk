@@ -11,3 +11,16 @@ tests_fcgi_worker_connections_test_SOURCES = tests/fcgi-worker/connections.c $(e
 tests_fcgi_worker_connections_test_LDADD = $(echo_libs)
 tests_fcgi_worker_protocol_test_SOURCES = tests/fcgi-worker/protocol.c $(echo_sources)
 tests_fcgi_worker_protocol_test_LDADD = $(echo_libs)
+
+http_tests = tests/fcgi-worker/graphs.test tests/fcgi-worker/replies.test tests/fcgi-worker/requests.test
+check_PROGRAMS += $(http_tests)
+TESTS += $(http_tests)
+
+exchange_sources = tests/fcgi-worker/exchange.c tests/fcgi-worker/exchange.h
+exchange_libs = libhttp.la $(DB_CLIENT) libtestmain.la
+tests_fcgi_worker_graphs_test_SOURCES = tests/fcgi-worker/graphs.c $(exchange_sources)
+tests_fcgi_worker_graphs_test_LDADD = libtesthome.la $(exchange_libs)
+tests_fcgi_worker_replies_test_SOURCES = tests/fcgi-worker/replies.c $(exchange_sources)
+tests_fcgi_worker_replies_test_LDADD = $(exchange_libs)
+tests_fcgi_worker_requests_test_SOURCES = tests/fcgi-worker/requests.c $(exchange_sources)
+tests_fcgi_worker_requests_test_LDADD = $(exchange_libs)
