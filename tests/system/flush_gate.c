@@ -1,0 +1,31 @@
+/* Preloaded to make the disk stall: while the file $FLUSH_GATE exists, a flush creates GATE.ran and waits. */
+#include <fcntl.h>
+#include <limits.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+static int flush_when_allowed(long call, int fd)
+{
+    const char *gate = getenv("FLUSH_GATE");
+    char mark[PATH_MAX];
+
+    if (gate != NULL && access(gate, F_OK) == 0) {
+        snprintf(mark, sizeof mark, "%s.ran", gate);
+        close(open(mark, O_WRONLY | O_CREAT | O_CLOEXEC, 0600));
+        while (access(gate, F_OK) == 0)
+            usleep(1000);
+    }
+    return (int)syscall(call, fd);
+}
+
+int fsync(int fd)
+{
+    return flush_when_allowed(SYS_fsync, fd);
+}
+
+int fdatasync(int fildes)
+{
+    return flush_when_allowed(SYS_fdatasync, fildes);
+}
