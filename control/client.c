@@ -16,6 +16,7 @@
 #include "db/core/clock.h"
 #include "db/core/home.h"
 #include "db/core/log.h"
+#include "db/session/probe.h"
 
 enum {
     PATIENCE_MS = 20000,
@@ -130,8 +131,12 @@ json_t *client_ask(TALLOC_CTX *owner, const char *home, const struct request *re
 
 static bool stone_answers(const char *home)
 {
-    int fd = home_connect(home, HOME_STONE_SOCKET);
+    struct stone_facts facts;
 
+    if (stone_probe(home, &facts))
+        return true;
+    /* One that is still there may speak another wire version, which the login will explain. */
+    int fd = home_connect(home, HOME_STONE_SOCKET);
     if (fd >= 0)
         close(fd);
     return fd >= 0;

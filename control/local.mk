@@ -1,10 +1,18 @@
+# The settings files, apart so that their tests can link them.
+noinst_LTLIBRARIES += libregistry.la
+libregistry_la_SOURCES = \
+	control/conf.c control/conf.h \
+	control/failure.c control/failure.h \
+	control/files.c control/files.h \
+	control/registry.c control/registry.h \
+	control/settings.c control/settings.h \
+	control/text.c control/text.h
+libregistry_la_LIBADD = $(JANSSON_LIBS) $(INIH_LIBS)
+
 bin_PROGRAMS += gempool
 gempool_SOURCES = \
 	control/client.c control/client.h \
 	control/command.h \
-	control/conf.c control/conf.h \
-	control/failure.c control/failure.h \
-	control/files.c control/files.h \
 	control/lifecycle.c \
 	control/listener.c control/listener.h \
 	control/main.c \
@@ -12,9 +20,7 @@ gempool_SOURCES = \
 	control/pidfile.c control/pidfile.h \
 	control/process.c control/process.h \
 	control/register.c \
-	control/registry.c control/registry.h \
 	control/serve.c \
-	control/settings.c control/settings.h \
 	control/snapshot.c control/snapshot.h \
 	control/status.c \
 	control/supervisor/caller.c control/supervisor/caller.h \
@@ -24,10 +30,9 @@ gempool_SOURCES = \
 	control/supervisor/relay.c control/supervisor/relay.h \
 	control/supervisor/rollout.c \
 	control/supervisor/stone.c control/supervisor/stone.h \
-	control/supervisor/supervisor.c control/supervisor/supervisor.h \
-	control/text.c control/text.h
+	control/supervisor/supervisor.c control/supervisor/supervisor.h
 nodist_gempool_SOURCES = control/nginx-templates.c
-gempool_LDADD = libcore.la $(JANSSON_LIBS) $(INIH_LIBS)
+gempool_LDADD = libregistry.la $(DB_CLIENT)
 
 nginx_templates = \
 	nginx/location.conf.in \

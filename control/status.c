@@ -8,6 +8,7 @@
 #include "control/failure.h"
 #include "control/pidfile.h"
 #include "control/text.h"
+#include "db/session/probe.h"
 
 /* An array of the gems that exist or that the supervisor means to: its own, then the others. NULL on failure.
  */
@@ -114,14 +115,18 @@ static json_t *describe_servers(TALLOC_CTX *owner, const char *home, const char 
     return servers;
 }
 
-static json_t *describe_stone(const char *home)
+static json_t *describe_stone(TALLOC_CTX *owner, const char *home)
 {
-    struct running *stone = pidfile_read(NULL, home, "stone");
-    json_t *entry = json_pack("{sb ss so}", "running", stone != NULL, "role", "single", "pid",
-                              pid_or_null(stone != NULL ? stone->pid : 0));
+    struct stone_facts facts;
 
-    talloc_free(stone);
-    return entry;
+    if (stone_probe(home, &facts))
+        return json_pack("{sb ss sI sI sI sI sI}", "running", true, "role", "single", "pid",
+                         (json_int_t)facts.pid, "epoch", (json_int_t)facts.epoch, "newest",
+                         (json_int_t)facts.newest, "durable", (json_int_t)facts.durable, "sessions",
+                         (json_int_t)facts.sessions);
+    const struct running *silent = pidfile_read(owner, home, "stone");
+    return json_pack("{sb ss so}", "running", false, "role", "single", "pid",
+                     pid_or_null(silent != NULL ? silent->pid : 0));
 }
 
 static void print_server(const json_t *server)
@@ -181,7 +186,7 @@ enum status command_status(struct invocation *invocation)
     if (name != NULL && json_array_size(servers) == 0 && !registry_has(home, name))
         return STATUS_FAILED;
     const struct running *supervisor = pidfile_read(invocation, home, "supervisor");
-    json_t *stone = describe_stone(home);
+    json_t *stone = describe_stone(invocation, home);
     const json_t *report = json_owned(
         invocation,
         json_pack("{ss s{sb so} so sO}", "home", home, "supervisor", "running", supervisor != NULL, "pid",
