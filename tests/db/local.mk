@@ -1,0 +1,28 @@
+check_LTLIBRARIES += libtestobjects.la
+libtestobjects_la_SOURCES = tests/support/objects.c tests/support/objects.h
+DB_TEST_LIBS = libtestobjects.la libtesthome.la libtestmain.la $(DB_CLIENT)
+
+check_PROGRAMS += tests/db/core.test
+TESTS += tests/db/core.test
+tests_db_core_test_SOURCES = tests/db/core.c
+tests_db_core_test_LDADD = $(DB_TEST_LIBS)
+
+check_PROGRAMS += tests/db/wire.test
+TESTS += tests/db/wire.test
+tests_db_wire_test_SOURCES = tests/db/wire.c
+tests_db_wire_test_LDADD = $(DB_TEST_LIBS)
+
+check_PROGRAMS += tests/db/objects.test
+TESTS += tests/db/objects.test
+tests_db_objects_test_SOURCES = tests/db/objects.c
+tests_db_objects_test_LDADD = $(DB_TEST_LIBS)
+
+check_PROGRAMS += tests/db/session.test
+TESTS += tests/db/session.test
+tests_db_session_test_SOURCES = tests/db/session.c
+tests_db_session_test_LDADD = $(DB_TEST_LIBS)
+
+check_PROGRAMS += tests/db/stone.test
+TESTS += tests/db/stone.test
+tests_db_stone_test_SOURCES = tests/db/stone.c
+tests_db_stone_test_LDADD = libstore.la $(DB_TEST_LIBS)

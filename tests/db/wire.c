@@ -1,0 +1,107 @@
+/* Encodings, receipts and the feed. */
+#include "db/core/value.h"
+#include "db/wire/feed.h"
+#include "db/wire/message.h"
+#include "db/wire/record.h"
+#include "tests/support/objects.h"
+
+START_TEST(a_record_has_the_documented_bytes)
+{
+    static const uint8_t expected[] = {0, 1, 2, 3,   3, 4, 0x3f, 0xf8, 0, 0, 0,    0, 0,
+                                       0, 5, 1, 'a', 0, 6, 1,    0xff, 0, 7, 0xac, 2};
+    const gem_value values[] = {
+        gem_nil(),       gem_bool(false), gem_bool(true),       gem_int(-2),
+        gem_double(1.5), gem_string("a"), gem_bytes("\xff", 1), gem_reference(handle_of(300))};
+    struct buffer record = {.owner = test_context()};
+
+    for (size_t i = 0; i < sizeof values / sizeof *values; i++)
+        write_value(&record, values[i]);
+    ck_assert_uint_eq(record.size, sizeof expected);
+    ck_assert_mem_eq(record.data, expected, sizeof expected);
+
+    struct reader reader = reader_of(buffer_slice(&record));
+    for (size_t i = 0; i < sizeof values / sizeof *values; i++)
+        ck_assert(gem_equal(read_value(&reader), values[i]));
+    ck_assert(!record_well_formed((struct slice){expected, sizeof expected - 1}));
+    ck_assert(!record_well_formed((struct slice){(const uint8_t *)"\5\1ab", 4}));
+}
+
+static int compare(struct slice a, struct slice b)
+{
+    int order = key_compare((struct key){0, a.data, a.size}, (struct key){0, b.data, b.size});
+
+    return (order > 0) - (order < 0);
+}
+
+START_TEST(terminated_bytes_keep_their_order_whatever_follows)
+{
+    uint64_t seed = 1;
+
+    for (int round = 0; round < 2000; round++) {
+        uint8_t plain[2][4];
+        uint8_t back[4];
+        struct slice sides[2];
+        struct buffer spelt[2] = {{.owner = test_context()}, {.owner = test_context()}};
+        for (int side = 0; side < 2; side++) {
+            sides[side] = (struct slice){plain[side], test_random(&seed, 5)};
+            for (size_t i = 0; i < 4; i++)
+                plain[side][i] = (uint8_t)(test_random(&seed, 3) - 1);
+            write_terminated(&spelt[side], sides[side]);
+            buffer_add_byte(&spelt[side], (uint8_t)test_random(&seed, 256));
+        }
+        if (compare(sides[0], sides[1]) != 0)
+            ck_assert_int_eq(compare(buffer_slice(&spelt[0]), buffer_slice(&spelt[1])),
+                             compare(sides[0], sides[1]));
+
+        struct reader reader = reader_of(buffer_slice(&spelt[0]));
+        ck_assert_int_eq(compare((struct slice){back, read_terminated(&reader, back, sizeof back)}, sides[0]),
+                         0);
+    }
+}
+
+START_TEST(invariant_4_a_receipt_tells_landed_from_skipped_across_its_window)
+{
+    struct receipt receipt = {0};
+
+    for (uint64_t sequence = 1; sequence <= COMMIT_WINDOW; sequence++)
+        receipt_note(&receipt, sequence, sequence != 300);
+    receipt_note(&receipt, COMMIT_WINDOW + 10, true);
+    ck_assert(receipt_has(&receipt, 11));
+    ck_assert(!receipt_has(&receipt, 10));
+    ck_assert(!receipt_has(&receipt, 300));
+    ck_assert(!receipt_has(&receipt, COMMIT_WINDOW + 5));
+    ck_assert(receipt_has(&receipt, COMMIT_WINDOW + 10));
+    ck_assert(!receipt_has(&receipt, COMMIT_WINDOW + 11));
+}
+
+START_TEST(the_feed_wraps_and_knows_when_it_has_been_overwritten)
+{
+    struct feed *feed = talloc_zero(test_context(), struct feed);
+    struct buffer copy = {.owner = test_context()};
+    static uint8_t bytes[100003];
+    uint64_t position = 0;
+
+    for (int round = 1; position < (uint64_t)2 * FEED_SIZE; round++) {
+        memset(bytes, round, sizeof bytes);
+        uint64_t next = feed_publish(feed, (struct slice){bytes, sizeof bytes});
+        copy.size = 0;
+        ck_assert(feed_copy(feed, position, next, &copy));
+
+        struct reader reader = reader_of(buffer_slice(&copy));
+        ck_assert_int_eq(compare(read_sized(&reader), (struct slice){bytes, sizeof bytes}), 0);
+        ck_assert(feed_copy(feed, 0, 10, &copy) == (next <= FEED_SIZE));
+        position = next;
+    }
+}
+
+Suite *test_suite(void)
+{
+    Suite *suite = suite_create("db/wire");
+    TCase *tests = test_case(suite, "wire");
+
+    tcase_add_test(tests, a_record_has_the_documented_bytes);
+    tcase_add_test(tests, terminated_bytes_keep_their_order_whatever_follows);
+    tcase_add_test(tests, invariant_4_a_receipt_tells_landed_from_skipped_across_its_window);
+    tcase_add_test(tests, the_feed_wraps_and_knows_when_it_has_been_overwritten);
+    return suite;
+}

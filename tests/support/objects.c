@@ -1,0 +1,106 @@
+/* Sessions on a throwaway home. */
+#include "tests/support/objects.h"
+
+#include <signal.h>
+#include <stdlib.h>
+#include <sys/stat.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include "db/session/probe.h"
+
+static struct test_home *home;
+
+struct test_home *test_repository(void)
+{
+    if (home == NULL)
+        home = test_home_new();
+    return home;
+}
+
+void test_stone_settings(const char *text)
+{
+    mkdir(test_repository()->path, 0700);
+    test_write_file(test_format("%s/stone.conf", test_repository()->path), text);
+}
+
+gem_session *test_login(gem_isolation isolation)
+{
+    gem_session *session = talloc_steal(test_context(), gem_login(test_repository()->path));
+
+    gem_set_option(GEM_OPTION_ISOLATION, isolation);
+    return session;
+}
+
+void test_commit(void)
+{
+    ck_assert_msg(gem_commit(), "the commit met a conflict");
+}
+
+gem_object *test_publish(const char *name, gem_object *object)
+{
+    gem_set(gem_root(), name, object);
+    test_commit();
+    return object;
+}
+
+gem_object *test_box(int64_t value)
+{
+    gem_object *box = gem_new_object("Box");
+
+    gem_set(box, "value", value);
+    return box;
+}
+
+pid_t test_stone_pid(void)
+{
+    struct stone_facts facts;
+
+    WAIT_UNTIL(stone_probe(test_repository()->path, &facts));
+    return (pid_t)facts.pid;
+}
+
+void test_kill_stone(void)
+{
+    pid_t stone = test_stone_pid();
+
+    ck_assert_int_eq(kill(stone, SIGKILL), 0);
+    WAIT_UNTIL(test_stone_pid() != stone);
+}
+
+pid_t test_fork(void (*body)(int number), int number)
+{
+    test_repository();
+
+    pid_t child = check_fork();
+    ck_assert_int_ge(child, 0);
+    if (child == 0) {
+        gem_use(NULL);
+        body(number);
+        _exit(0);
+    }
+    return child;
+}
+
+void test_join(pid_t child)
+{
+    int status;
+
+    ck_assert_int_eq(waitpid(child, &status, 0), child);
+    ck_assert_msg(status == 0, "a child process failed, with wait status %d", status);
+}
+
+void test_raises(gem_callback *body, void *data, const char *class_name, const char *text)
+{
+    const gem_exception *exception = gem_guard(body, NULL, data);
+
+    ck_assert_msg(exception != NULL, "nothing was raised; expected %s: %s", class_name, text);
+    ASSERT_CONTAINS(gem_exception_message(exception), text);
+    ck_assert_str_eq(gem_exception_class(exception), class_name);
+}
+
+uint32_t test_random(uint64_t *state, uint32_t limit)
+{
+    *state = *state * 6364136223846793005U + 1442695040888963407U;
+    return (uint32_t)(*state >> 33) % limit;
+}
