@@ -2,6 +2,7 @@
 #include "control/nginx.h"
 
 #include <arpa/inet.h>
+#include <assert.h>
 #include <inttypes.h>
 #include <limits.h>
 #include <stdio.h>
@@ -82,8 +83,7 @@ static const char *fill(TALLOC_CTX *owner, const char *template, const json_t *v
             continue;
         }
         const char *value = json_text(values, must(talloc_strndup(owner, at + 2, (size_t)(end - at - 2))));
-        if (value == NULL)
-            log_fatal("an nginx template has an unknown name: %.40s", at);
+        assert(value != NULL);
         for (; *value != '\0' && !text_equal(value, "\n"); value++) {
             buffer_add(&text, value, 1);
             if (value[0] == '\n' && value[1] != '\n')

@@ -135,8 +135,10 @@ bool process_look(pid_t pid, struct process_facts *facts)
     int64_t numbers[STARTED_FIELD + 1] = {0};
     bool zombie = field == NULL || field[2] == 'Z' || field[2] == 'X';
 
-    for (int i = 0; field != NULL && i <= STARTED_FIELD && (field = strchr(field + 1, ' ')) != NULL; i++)
-        numbers[i] = strtoll(field, NULL, 10);
+    for (int i = 0; field != NULL && i <= STARTED_FIELD; i++) {
+        field = strchr(field + 1, ' ');
+        numbers[i] = field != NULL ? strtoll(field, NULL, 10) : 0;
+    }
     talloc_free(path);
     *facts = (struct process_facts){(pid_t)numbers[PARENT_FIELD], numbers[STARTED_FIELD]};
     /* The first thread can be a zombie while the others still hold the process's ports and locks. */

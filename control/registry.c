@@ -184,8 +184,9 @@ static struct server *update_locked(TALLOC_CTX *owner, const char *home, const c
         return NULL;
     /* Under a new name every migration would run again, so the name is settled before the app changes. */
     const char *application = application_of(conf);
-    json_object_foreach (changes, key, value)
+    json_object_foreach (changes, key, value) {
         conf_set(conf, key, json_string_value(value));
+    }
     const char *app = conf_get(conf, "app");
     const char *pinned = conf_get(conf, "application");
     if (application == NULL && app != NULL)

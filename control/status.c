@@ -37,8 +37,9 @@ bool server_active(TALLOC_CTX *owner, const char *home, const char *name, bool *
     json_t *gem;
 
     *active = false;
-    json_array_foreach (gems, index, gem)
+    json_array_foreach (gems, index, gem) {
         *active = *active || text_equal(json_text(gem, "name"), name);
+    }
     return gems != NULL;
 }
 
@@ -168,8 +169,9 @@ static void print_report(const json_t *report)
                json_number(stone, "durable"));
     else
         puts(json_number(stone, "pid") > 0 ? "stone: not answering" : "stone: stopped");
-    json_array_foreach (json_object_get(report, "servers"), index, server)
+    json_array_foreach (json_object_get(report, "servers"), index, server) {
         print_server(server);
+    }
 }
 
 enum status command_status(struct invocation *invocation)

@@ -247,6 +247,7 @@ void jobs_answer_exit(struct supervisor *supervisor)
     struct job *job;
     struct job *next;
 
-    TAILQ_FOREACH_SAFE (job, &supervisor->jobs, link, next)
+    TAILQ_FOREACH_SAFE (job, &supervisor->jobs, link, next) {
         finish(job, true);
+    }
 }

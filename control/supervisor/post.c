@@ -168,8 +168,9 @@ void posts_advance(struct supervisor *supervisor)
     struct post *post;
     struct post *next;
 
-    TAILQ_FOREACH_SAFE (post, &supervisor->posts, link, next)
+    TAILQ_FOREACH_SAFE (post, &supervisor->posts, link, next) {
         advance(post);
+    }
 }
 
 json_t *posts_describe(const struct supervisor *supervisor)

@@ -19,10 +19,10 @@ struct supervisor {
     struct loop *loop;
     struct stone *stone;
     struct relay *relay; /* only in the foreground */
-    TAILQ_HEAD(, post) posts;
-    TAILQ_HEAD(, job) jobs;
-    LIST_HEAD(, child) children;
-    LIST_HEAD(, caller) callers;
+    TAILQ_HEAD(post_list, post) posts;
+    TAILQ_HEAD(job_list, job) jobs;
+    LIST_HEAD(child_list, child) children;
+    LIST_HEAD(caller_list, caller) callers;
     int64_t now;           /* the time of this turn */
     int64_t wake;          /* when the next turn is due, if no event comes first */
     int64_t orphans_until; /* until then, a killed predecessor's gems may be holding ports */

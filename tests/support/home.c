@@ -146,7 +146,7 @@ struct test_process test_spawn(const char *const *arguments)
     int out = open(process.out_path, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0600);
     int err = open(process.err_path, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0600);
 
-    ck_assert(out >= 0 && err >= 0);
+    ck_assert(arguments[0] != NULL && out >= 0 && err >= 0);
     process.pid = fork();
     if (process.pid == 0) {
         dup2(open("/dev/null", O_RDONLY | O_CLOEXEC), STDIN_FILENO);
