@@ -75,14 +75,15 @@ static void transfer(gem_request *request)
     int64_t amount = gem_param_int(request, "amount");
     gem_object *from = find_account(request, from_id);
     gem_object *to = find_account(request, to_id);
+    int64_t available = gem_get_int(from, "balance");
 
     if (amount <= 0)
         gem_refuse(request, 422, "amount must be more than 0");
     if (from == to)
         gem_refuse(request, 422, "from and to are the same account");
-    if (amount > gem_get_int(from, "balance"))
+    if (amount > available)
         gem_refuse(request, 422, "that would overdraw account %" PRId64, from_id);
-    gem_set(from, "balance", gem_get_int(from, "balance") - amount);
+    gem_set(from, "balance", available - amount);
     gem_set(to, "balance", gem_get_int(to, "balance") + amount);
     gem_reply_field(request, "from", from);
     gem_reply_field(request, "to", to);

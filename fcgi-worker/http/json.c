@@ -22,9 +22,9 @@ struct walk {
 const char *integer_text(int64_t integer, char space[NUMBER_TEXT_SIZE])
 {
     uint64_t rest = integer < 0 ? 0 - (uint64_t)integer : (uint64_t)integer;
-    char *at = space + NUMBER_TEXT_SIZE;
+    char *at = &space[NUMBER_TEXT_SIZE - 1];
 
-    *--at = '\0';
+    *at = '\0';
     do {
         *--at = (char)('0' + rest % 10);
     } while ((rest /= 10) > 0);

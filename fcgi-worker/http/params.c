@@ -168,24 +168,21 @@ static gem_value convert(gem_request *request, json_t *json, int depth);
 
 static gem_object *convert_collection(gem_request *request, json_t *json, int depth)
 {
-    json_t *element;
-    const char *key;
-    size_t index;
-
     if (depth == NESTING_LIMIT)
         gem_refuse(request, 400, "the JSON body is nested more than %d deep", NESTING_LIMIT);
     if (json_is_array(json)) {
         gem_object *array = gem_new_array();
-        json_array_foreach (json, index, element)
-            gem_add_value(array, convert(request, element, depth + 1));
+        for (size_t i = 0; i < json_array_size(json); i++)
+            gem_add_value(array, convert(request, json_array_get(json, i), depth + 1));
         return array;
     }
 
     gem_object *dict = gem_new_dict();
-    json_object_foreach (json, key, element) {
+    for (void *each = json_object_iter(json); each != NULL; each = json_object_iter_next(json, each)) {
+        const char *key = json_object_iter_key(each);
         if (strlen(key) > GEM_KEY_LIMIT)
             gem_refuse(request, 400, "a key in the JSON body is longer than %d bytes", GEM_KEY_LIMIT);
-        gem_set_at(dict, gem_string(key), convert(request, element, depth + 1));
+        gem_set_at(dict, gem_string(key), convert(request, json_object_iter_value(each), depth + 1));
     }
     return dict;
 }
