@@ -53,8 +53,8 @@ static void stop_waiting(struct fcgi_connection *connection)
 /* Bodies are admitted in order. Those who wait only for replies to drain need not queue behind them. */
 static void admit_waiting(struct fcgi_server *server)
 {
-    struct fcgi_connection *each;
-    struct fcgi_connection *next;
+    struct fcgi_connection *each = NULL;
+    struct fcgi_connection *next = NULL;
     bool blocked = false;
 
     TAILQ_FOREACH_SAFE (each, &server->waiting, waiting_link, next) {
@@ -154,9 +154,10 @@ bool fcgi_connection_is_ready(const struct fcgi_connection *connection)
 /* The application may end the request, and so free the connection, before this returns. */
 static void deliver(struct fcgi_connection *connection, bool body_too_large)
 {
-    connection->request = (struct fcgi_request){.params = connection->library.envp,
-                                                .body = buffer_slice(&connection->assembly.body),
-                                                .body_too_large = body_too_large};
+    connection->request =
+        (struct fcgi_request){.params = libfcgi_take_params(&connection->library, &connection->params),
+                              .body = buffer_slice(&connection->assembly.body),
+                              .body_too_large = body_too_large};
     connection->delivered = true;
     connection->fresh = false;
     watch_set(connection->watch, EPOLLIN);
@@ -336,7 +337,7 @@ void fcgi_connection_new(struct fcgi_server *server, int fd)
     connection->fresh = true;
     connection->assembly.limits = &server->limits;
     connection->assembly.params.owner = connection->assembly.body.owner = connection;
-    connection->input.owner = connection->output.owner = connection;
+    connection->input.owner = connection->params.owner = connection->output.owner = connection;
     connection->watch = loop_watch(connection, server->loop, fd, EPOLLIN, on_ready, connection);
     restart_clock(connection);
     TAILQ_INSERT_TAIL(&server->connections, connection, link);

@@ -16,7 +16,8 @@ struct fcgi_connection {
     struct watch *watch;
     struct assembly assembly;
     FCGX_Request library;
-    struct buffer input; /* read, and not yet given to the assembly */
+    struct buffer input;  /* read, and not yet given to the assembly */
+    struct buffer params; /* of the request that is delivered */
     struct buffer output;
     size_t sent;        /* of output */
     size_t body_room;   /* its share of the server's held bytes, for the body */
@@ -31,6 +32,8 @@ struct fcgi_connection {
     bool fresh;       /* it has sent no request yet */
 };
 
+TAILQ_HEAD(fcgi_connections, fcgi_connection);
+
 struct fcgi_server {
     struct loop *loop;
     struct fcgi_limits limits;
@@ -40,8 +43,8 @@ struct fcgi_server {
     int memfd;
     struct watch *listener;
     struct timer *sweeper;
-    TAILQ_HEAD(, fcgi_connection) connections;
-    TAILQ_HEAD(, fcgi_connection) waiting; /* for room, in order of arrival */
+    struct fcgi_connections connections;
+    struct fcgi_connections waiting; /* for room, in order of arrival */
     size_t count;
     size_t held; /* bytes of large bodies and of unsent replies */
     bool closing_idle;

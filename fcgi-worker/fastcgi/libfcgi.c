@@ -10,6 +10,7 @@
 #include <unistd.h>
 
 #include "db/core/log.h"
+#include "fcgi-worker/fastcgi/params.h"
 #include "fcgi-worker/fastcgi/record.h"
 
 void libfcgi_start(void)
@@ -73,13 +74,27 @@ bool libfcgi_decode(FCGX_Request *request, int memfd, struct slice params)
     return written;
 }
 
+/*
+ * The library mallocs each parameter. Freed at once, they are reused from malloc's per-thread cache by the
+ * next request; held while a batch of requests runs, they overflow it.
+ */
+char **libfcgi_take_params(FCGX_Request *request, struct buffer *store)
+{
+    FCGX_Stream *out = request->out;
+    char **params = fcgi_params_copy(request->envp, store);
+
+    /* With the unused stream closed first, the response and the end records go in one write. */
+    FCGX_FClose(request->err);
+    request->out = NULL;
+    FCGX_Free(request, 0);
+    request->out = out;
+    return params;
+}
+
 bool libfcgi_write(FCGX_Request *request, struct slice response)
 {
     if (response.size > 0)
         FCGX_PutStr((const char *)response.data, (int)response.size, request->out);
-
-    /* With the unused stream closed first, the response and the end records go in one write. */
-    FCGX_FClose(request->err);
     return FCGX_FClose(request->out) == 0;
 }
 

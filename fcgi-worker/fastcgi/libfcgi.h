@@ -26,6 +26,12 @@ bool libfcgi_read(FCGX_Request *request, int *fd, size_t body_size, struct buffe
  */
 bool libfcgi_decode(FCGX_Request *request, int memfd, struct slice params);
 
+/*
+ * Moves the parameters of a request that was just read or decoded into store, and returns them as a vector
+ * there. Only what libfcgi_write needs is left.
+ */
+char **libfcgi_take_params(FCGX_Request *request, struct buffer *store);
+
 /* Writes a small response to the socket that libfcgi_read read. False if it did not all go at once. */
 bool libfcgi_write(FCGX_Request *request, struct slice response);
 

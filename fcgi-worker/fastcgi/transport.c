@@ -43,8 +43,8 @@ static bool is_overdue(const struct fcgi_connection *connection, int64_t now)
 static void sweep(void *data)
 {
     struct fcgi_server *server = data;
-    struct fcgi_connection *each;
-    struct fcgi_connection *next;
+    struct fcgi_connection *each = NULL;
+    struct fcgi_connection *next = NULL;
     int64_t now = clock_ms();
 
     if (server->listener != NULL)
@@ -66,7 +66,7 @@ static void sweep(void *data)
 static bool close_oldest(struct fcgi_server *server)
 {
     struct fcgi_connection *oldest = NULL;
-    struct fcgi_connection *each;
+    struct fcgi_connection *each = NULL;
     int64_t before = clock_ms() - GRACE_MS;
 
     TAILQ_FOREACH (each, &server->connections, link) {

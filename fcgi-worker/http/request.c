@@ -6,6 +6,7 @@
 
 #include "db/core/log.h"
 #include "db/core/value.h"
+#include "fcgi-worker/fastcgi/params.h"
 
 const char *request_variable(const gem_request *request, const char *name)
 {
@@ -33,22 +34,9 @@ static void keep_body(gem_request *request)
 
 void request_keep_source(gem_request *request)
 {
-    size_t count = 0;
-    size_t size = 0;
-
     if (request->variables_kept)
         return;
-    for (; request->variables[count] != NULL; count++)
-        size += strlen(request->variables[count]) + 1;
-
-    char **copy = must(talloc_size(request, (count + 1) * sizeof *copy + size));
-    char *text = (char *)(copy + count + 1);
-    for (size_t i = 0; i < count; i++) {
-        copy[i] = text;
-        text = stpcpy(text, request->variables[i]) + 1;
-    }
-    copy[count] = NULL;
-    request->variables = copy;
+    request->variables = fcgi_params_copy(request->variables, &(struct buffer){.owner = request});
     request->variables_kept = true;
     keep_body(request);
 }
