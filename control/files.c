@@ -234,6 +234,7 @@ char **folder_list(TALLOC_CTX *owner, const char *path, const char *suffix)
 
     if (folder == NULL)
         return names;
+    /* cppcheck-suppress readdirCalled ; glibc has deprecated readdir_r */
     for (const struct dirent *entry; (entry = readdir(folder)) != NULL;) {
         size_t size = strlen(entry->d_name);
         if (entry->d_name[0] == '.' || size <= strlen(suffix) ||

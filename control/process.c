@@ -83,7 +83,7 @@ static _Noreturn void be_child(const struct launch *launch, int output)
         setsid();
         pid_t pid = fork();
         if (pid != 0)
-            _exit(pid < 0);
+            _exit(pid < 0 ? 1 : 0);
         if (chdir("/") != 0)
             _exit(1);
     } else {
