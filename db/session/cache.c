@@ -4,12 +4,12 @@
 #include "db/core/log.h"
 
 enum {
-    MALLOC_OVERHEAD = 16
+    ENTRY_OVERHEAD = 32 /* malloc's, and a share of the map's index */
 };
 
 static size_t entry_cost(const struct cached *entry)
 {
-    return sizeof *entry + entry->node.key.size + MALLOC_OVERHEAD + record_cost(entry->record);
+    return sizeof *entry + entry->node.key.size + ENTRY_OVERHEAD + record_cost(entry->record);
 }
 
 static void release_entry(void *item)
@@ -71,6 +71,15 @@ static bool is_at(const struct cached *entry, struct key key)
     return entry != NULL && key_compare(entry->node.key, key) == 0;
 }
 
+/* The last entry at or before the key. It is usually the key's own, which the index finds without a search.
+ */
+static struct cached *nearest_to(struct cache *cache, struct key key)
+{
+    struct cached *entry = keymap_find(&cache->entries, key);
+
+    return entry != NULL ? entry : keymap_before(&cache->entries, key);
+}
+
 static bool is_settled(const struct cached *entry)
 {
     return entry->knowledge == KNOWN_ABSENT || entry->knowledge == KNOWN_RECORD;
@@ -78,7 +87,7 @@ static bool is_settled(const struct cached *entry)
 
 bool cache_get(struct cache *cache, struct key key, struct cached **entry)
 {
-    struct cached *nearest = keymap_upto(&cache->entries, key);
+    struct cached *nearest = nearest_to(cache, key);
 
     if (nearest == NULL)
         return false;
@@ -89,7 +98,7 @@ bool cache_get(struct cache *cache, struct key key, struct cached **entry)
 
 static enum seek_result seek_forward(struct cache *cache, struct range range, struct cached **found)
 {
-    struct cached *entry = keymap_upto(&cache->entries, range.from);
+    struct cached *entry = nearest_to(cache, range.from);
 
     *found = NULL;
     if (!is_at(entry, range.from)) {
@@ -161,7 +170,7 @@ static void learn(struct cache *cache, struct cached *entry, const struct news *
 
 void cache_add(struct cache *cache, const struct news *news)
 {
-    struct cached *entry = entry_for(cache, news->key, keymap_upto(&cache->entries, news->key), news->commit);
+    struct cached *entry = entry_for(cache, news->key, nearest_to(cache, news->key), news->commit);
 
     if (entry->knowledge != KNOWN_RECORD)
         learn(cache, entry, news);
@@ -169,9 +178,9 @@ void cache_add(struct cache *cache, const struct news *news)
 
 void cache_cover(struct cache *cache, struct range range, uint64_t view)
 {
-    const struct cached *end = entry_for(cache, range.to, keymap_upto(&cache->entries, range.to), view);
+    const struct cached *end = entry_for(cache, range.to, nearest_to(cache, range.to), view);
 
-    for (struct cached *entry = entry_for(cache, range.from, keymap_upto(&cache->entries, range.from), view);
+    for (struct cached *entry = entry_for(cache, range.from, nearest_to(cache, range.from), view);
          entry != end; entry = keymap_next(entry)) {
         entry->gap_follows = true;
         if (entry->knowledge == KNOWN_NOTHING) {
@@ -183,7 +192,7 @@ void cache_cover(struct cache *cache, struct range range, uint64_t view)
 
 void cache_update(struct cache *cache, const struct news *news, bool wanted)
 {
-    struct cached *nearest = keymap_upto(&cache->entries, news->key);
+    struct cached *nearest = nearest_to(cache, news->key);
     bool deleted = news->holding == HOLDING_NOTHING;
 
     if (!is_at(nearest, news->key) && (deleted || !(wanted || (nearest != NULL && nearest->gap_follows))))

@@ -1,36 +1,98 @@
-/* The ordered map, on libbsd's red-black tree. */
+/* The ordered map, on libbsd's red-black tree, and its hash index. */
 #include "db/wire/keymap.h"
 
 #include <stdlib.h>
+#include <sys/random.h>
 
 #include "db/core/log.h"
+
+enum {
+    INDEXED_FROM = 32, /* below it, the tree is as quick */
+    SHRINK_AT = 16     /* buckets for each key */
+};
+
+/* Clients choose keys, and must not be able to choose ones that share a bucket. */
+static uint64_t seeds[2] = {0x9e3779b97f4a7c15, 0xbf58476d1ce4e5b9};
+
+static __attribute__((constructor)) void choose_seeds(void)
+{
+    uint64_t chosen[2];
+
+    if (getrandom(chosen, sizeof chosen, GRND_NONBLOCK) == sizeof chosen)
+        memcpy(seeds, chosen, sizeof seeds);
+}
+
+static uint64_t mix(uint64_t a, uint64_t b)
+{
+    __uint128_t product = (__uint128_t)(a ^ seeds[0]) * (b ^ seeds[1]);
+
+    return (uint64_t)product ^ (uint64_t)(product >> 64);
+}
+
+static struct keynode **bucket_of(const struct keymap *map, struct key key)
+{
+    uint64_t hash = mix(key.id, key.size);
+    uint64_t tail = 0;
+    size_t at = 0;
+
+    for (; key.size - at >= sizeof hash; at += sizeof hash)
+        hash = mix(hash, load_u64(key.sub + at));
+    for (; at < key.size; at++)
+        tail = tail << 8 | key.sub[at];
+    return &map->buckets[mix(hash, tail) & (map->bucket_count - 1)];
+}
 
 static int compare(const struct keynode *a, const struct keynode *b)
 {
     return key_compare(a->key, b->key);
 }
 
-RB_GENERATE_INTERNAL(keymap, keynode, links, compare, __attribute__((unused)) static) /* NOLINT */
+RB_GENERATE_INTERNAL(keytree, keynode, links, compare, __attribute__((unused)) static) /* NOLINT */
+
+static void index_node(struct keymap *map, struct keynode *node)
+{
+    struct keynode **bucket = bucket_of(map, node->key);
+
+    node->same_bucket = *bucket;
+    *bucket = node;
+}
+
+/* bucket_count is a power of two, or 0 for no index. */
+static void rebuild_index(struct keymap *map, size_t bucket_count)
+{
+    free(map->buckets);
+    map->buckets = NULL;
+    map->bucket_count = bucket_count;
+    if (bucket_count == 0)
+        return;
+    map->buckets = must(calloc(bucket_count, sizeof(struct keynode *)));
+    for (struct keynode *node = keymap_first(map); node != NULL; node = keymap_next(node))
+        index_node(map, node);
+}
 
 void *keymap_find(struct keymap *map, struct key key)
 {
-    struct keynode wanted = {.key = key};
+    if (map->buckets == NULL)
+        return RB_FIND(keytree, &map->tree, &(struct keynode){.key = key});
 
-    return RB_FIND(keymap, map, &wanted);
+    struct keynode *node = *bucket_of(map, key);
+    while (node != NULL && key_compare(node->key, key) != 0)
+        node = node->same_bucket;
+    return node;
 }
 
 void *keymap_from(struct keymap *map, struct key key)
 {
     struct keynode wanted = {.key = key};
 
-    return RB_NFIND(keymap, map, &wanted);
+    return RB_NFIND(keytree, &map->tree, &wanted);
 }
 
 static struct keynode *last_below(const struct keymap *map, struct key key, bool or_equal)
 {
     struct keynode *best = NULL;
 
-    for (struct keynode *node = RB_ROOT(map); node != NULL;) {
+    for (struct keynode *node = RB_ROOT(&map->tree); node != NULL;) {
         int order = key_compare(node->key, key);
         if (order == 0 && or_equal)
             return node;
@@ -56,17 +118,17 @@ void *keymap_before(struct keymap *map, struct key key)
 
 void *keymap_first(struct keymap *map)
 {
-    return RB_MIN(keymap, map);
+    return RB_MIN(keytree, &map->tree);
 }
 
 void *keymap_next(void *item)
 {
-    return RB_NEXT(keymap, NULL, item);
+    return RB_NEXT(keytree, NULL, item);
 }
 
 void *keymap_previous(void *item)
 {
-    return RB_PREV(keymap, NULL, item);
+    return RB_PREV(keytree, NULL, item);
 }
 
 static struct keynode *within(struct keynode *node, struct range range)
@@ -92,14 +154,32 @@ void *keymap_add(struct keymap *map, struct key key, size_t size)
     memset(node, 0, size);
     memcpy(sub, key.sub, key.size);
     node->key = (struct key){key.id, sub, key.size};
-    RB_INSERT(keymap, map, node);
+    RB_INSERT(keytree, &map->tree, node);
+    map->count++;
+    if (map->count > map->bucket_count && map->count >= INDEXED_FROM)
+        rebuild_index(map, map->bucket_count == 0 ? 8 * INDEXED_FROM : 2 * map->bucket_count);
+    else if (map->buckets != NULL)
+        index_node(map, node);
     return node;
 }
 
 void keymap_delete(struct keymap *map, void *item)
 {
-    RB_REMOVE(keymap, map, item);
-    free(item);
+    struct keynode *node = item;
+
+    if (map->buckets != NULL) {
+        struct keynode **link = bucket_of(map, node->key);
+        while (*link != node)
+            link = &(*link)->same_bucket;
+        *link = node->same_bucket;
+    }
+    RB_REMOVE(keytree, &map->tree, node);
+    free(node);
+
+    /* An empty map holds no memory, however it was emptied. */
+    map->count--;
+    if (map->count < map->bucket_count / SHRINK_AT)
+        rebuild_index(map, map->count < INDEXED_FROM ? 0 : map->bucket_count / 4);
 }
 
 static void free_tree(struct keynode *node, void (*release)(void *item))
@@ -116,6 +196,7 @@ static void free_tree(struct keynode *node, void (*release)(void *item))
 
 void keymap_clear(struct keymap *map, void (*release)(void *item))
 {
-    free_tree(RB_ROOT(map), release);
-    RB_INIT(map);
+    free_tree(RB_ROOT(&map->tree), release);
+    free(map->buckets);
+    *map = (struct keymap){0};
 }

@@ -12,14 +12,20 @@
 
 struct keynode {
     RB_ENTRY(keynode) links;
+    struct keynode *same_bucket;
     struct key key;
 };
 
 /* All zeros is an empty map. */
-RB_HEAD(keymap, keynode);
+struct keymap {
+    RB_HEAD(keytree, keynode) tree;
+    size_t count;
+    struct keynode **buckets; /* a hash index for keymap_find, which a small map does without */
+    size_t bucket_count;
+};
 
 /* The lookups return the struct, or NULL. */
-void *keymap_find(struct keymap *map, struct key key);
+void *keymap_find(struct keymap *map, struct key key);   /* in constant time */
 void *keymap_from(struct keymap *map, struct key key);   /* the first at or after the key */
 void *keymap_upto(struct keymap *map, struct key key);   /* the last at or before it */
 void *keymap_before(struct keymap *map, struct key key); /* the last before it */
