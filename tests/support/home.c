@@ -35,6 +35,11 @@ static bool nginx_in_docker(void)
     return choice != NULL && strcmp(choice, "docker") == 0;
 }
 
+static const char *test_mark(void)
+{
+    return test_format(MARK_VARIABLE "=%s", test_folder());
+}
+
 static bool carries_mark(pid_t pid, const char *mark)
 {
     char path[64];
@@ -73,7 +78,7 @@ static bool kill_descendants(const char *mark)
 /* Check kills a finished test's process group, but a supervisor has left that group. So does the janitor. */
 static _Noreturn void be_janitor(int lifeline)
 {
-    const char *mark = test_format(MARK_VARIABLE "=%s", test_folder());
+    const char *mark = test_mark();
     char byte;
 
     setsid();
@@ -88,12 +93,26 @@ static _Noreturn void be_janitor(int lifeline)
     _exit(0);
 }
 
+/* `gempool stop` would wait for the seconds that a stone lingers after a login. SIGTERM does not. */
+static void stop_supervisor(const struct test_home *home)
+{
+    pid_t pid = test_home_pid(home, "supervisor");
+
+    if (pid <= 0 || !carries_mark(pid, test_mark()) || kill(pid, SIGTERM) != 0)
+        return;
+    for (long long started = 0; test_process_alive(pid) && test_keep_waiting(&started);) {
+    }
+}
+
 /* A test that passes stops its servers in order, so that the sanitizers get to check their exits. */
 static void stop_homes(void)
 {
     if (getpid() != test_pid)
         return;
     for (int i = 0; i < home_count; i++) {
+        stop_supervisor(homes[i]);
+
+        /* For the gems that have no supervisor. */
         pid_t pid = fork();
         if (pid == 0) {
             dup2(open("/dev/null", O_WRONLY), STDOUT_FILENO);
