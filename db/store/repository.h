@@ -6,9 +6,12 @@
  *   records.db   id (8 bytes) and subkey  ->  commit number (varint) and the record
  *   history.db   id, terminated subkey, and the commit that superseded it (8 bytes)
  *                    ->  commit number, whether there was a record (a byte), and the record
- *   meta.db      "epoch", "newest", "ids"  ->  a varint: the last epoch, the last commit, the first
- * unreserved id "receipt" and a session's token (8 bytes)  ->  when it was written (milliseconds), the
- * receipt log.*        Berkeley DB's write-ahead log
+ *   meta.db      "epoch"   ->  the last epoch (varint)
+ *                "newest"  ->  the last commit (varint)
+ *                "ids"     ->  the first unreserved id (varint)
+ *                "receipt" and a session's token (8 bytes)
+ *                    ->  when it was written (varint, milliseconds since 1970) and the receipt
+ *   log.*        Berkeley DB's write-ahead log
  */
 #ifndef DB_STORE_REPOSITORY_H
 #define DB_STORE_REPOSITORY_H
