@@ -10,7 +10,8 @@
 
 enum {
     RECLAIM_STEP = 16384,
-    SPILL_STEP = 2048
+    SPILL_STEP = 2048,
+    SPILL_LAG_LIMIT = 32 << 20
 };
 
 struct version {
@@ -128,6 +129,14 @@ bool versions_range_changed(struct versions *versions, struct range range, struc
     }
     return history_concerns(versions->history, viewpoint.view) &&
            changed_in_history(versions, range, viewpoint.view, changed);
+}
+
+bool versions_object_changed(struct versions *versions, uint64_t id, struct viewpoint viewpoint)
+{
+    struct held_key changed;
+
+    return versions_key_changed(versions, key_of(id), viewpoint) ||
+           versions_range_changed(versions, range_of_contents(id), viewpoint, &changed);
 }
 
 static struct sight sight_of_item(struct store *store, struct store_item *item, bool whole)
@@ -329,6 +338,11 @@ void versions_scan(struct versions *versions, uint64_t view, const struct scan *
     else if (!scan->reverse)
         key_hold(stop, key);
     store_read_end(versions->store);
+}
+
+bool versions_overfull(const struct versions *versions)
+{
+    return versions->memory > versions->memory_limit + SPILL_LAG_LIMIT;
 }
 
 size_t versions_unwritten(const struct versions *versions)

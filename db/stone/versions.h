@@ -34,6 +34,9 @@ bool versions_key_changed(struct versions *versions, struct key key, struct view
 bool versions_range_changed(struct versions *versions, struct range range, struct viewpoint viewpoint,
                             struct held_key *changed);
 
+/* The same for any of an object's state. */
+bool versions_object_changed(struct versions *versions, uint64_t id, struct viewpoint viewpoint);
+
 /* The sum that the key's newest record begins with. */
 int64_t versions_sum(struct versions *versions, struct key key);
 
@@ -53,6 +56,9 @@ struct scan {
 
 /* Scans a view, and says how far it got: range.from up to *stop, or in reverse, *stop up to range.to. */
 void versions_scan(struct versions *versions, uint64_t view, const struct scan *scan, struct held_key *stop);
+
+/* Whether writes have run so far ahead of reclaiming and spilling that they must wait (invariant 8). */
+bool versions_overfull(const struct versions *versions);
 
 /* Bytes written since the last versions_take_changes. */
 size_t versions_unwritten(const struct versions *versions);

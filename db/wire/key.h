@@ -43,6 +43,21 @@ static inline struct key key_of(uint64_t id)
     return (struct key){id, (const uint8_t *)"", 0};
 }
 
+/*
+ * Subkeys that begin with 00 are bookkeeping, such as which indexes depend on the object. They are no part of
+ * its state: writing them is not writing the object, to a lock or a notify set. Its state is its first key
+ * and these.
+ */
+static inline bool key_is_bookkeeping(struct key key)
+{
+    return key.size > 0 && key.sub[0] == 0;
+}
+
+static inline struct range range_of_contents(uint64_t id)
+{
+    return (struct range){{id, (const uint8_t *)"\1", 1}, key_of(id + 1)};
+}
+
 /* After every record's key. */
 #define KEY_END key_of(UINT64_MAX)
 
