@@ -21,11 +21,16 @@ EXTRA_DIST = autogen.sh docs scripts
 
 include_HEADERS = include/gempool.h
 pkginclude_HEADERS = \
+	include/gempool/conflict.h \
 	include/gempool/cursor.h \
+	include/gempool/event.h \
 	include/gempool/exception.h \
+	include/gempool/index.h \
+	include/gempool/lock.h \
 	include/gempool/memory.h \
 	include/gempool/object.h \
 	include/gempool/session.h \
+	include/gempool/shared.h \
 	include/gempool/value.h
 
 pkgconfigdir = $(libdir)/pkgconfig

@@ -13,6 +13,7 @@ bin_PROGRAMS += gempool
 gempool_SOURCES = \
 	control/client.c control/client.h \
 	control/command.h \
+	control/inquiries.c \
 	control/lifecycle.c \
 	control/listener.c control/listener.h \
 	control/main.c \

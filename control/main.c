@@ -77,6 +77,12 @@ static const struct command_entry commands[] = {
     {"status", command_status, .operands = {"NAME"}, .summary = "Show the stone and the gems",
      .details = "The exit status is 3 if a registered gem, or the stone that a gem needs, is not running.",
      .options = {{"json", NULL, "print one JSON object"}}},
+    {"sessions", command_sessions, .summary = "List the stone's sessions",
+     .details =
+         "BEHIND counts the commits since a session's view, whose old versions the stone keeps for it.",
+     .options = {{"json", NULL, "print a JSON object for each"}}},
+    {"locks", command_locks, .summary = "List the locks that sessions hold or wait for",
+     .options = {{"json", NULL, "print a JSON object for each"}}},
     {"nginx-config", command_nginx_config, .operands = {"NAME"}, .required = 1,
      .summary = "Print the nginx configuration for a server",
      .details = "By default, an upstream and a server block, to include in nginx's http block.",

@@ -76,6 +76,10 @@ static const struct setting table[] = {
     {"store-cache-size", SCOPE_STONE, parse_size, "256M", "1M", "1024G", "Berkeley DB's cache"},
     {"history-memory", SCOPE_STONE, parse_size, "64M", "64K", "1024G",
      "old versions that the stone keeps in memory"},
+    {"backlog-threshold", SCOPE_STONE, parse_count, "100000", "1", "1000000000",
+     "commits that a view may fall behind before its session is signalled"},
+    {"backlog-timeout", SCOPE_STONE, parse_duration, "60s", "1ms", "168h",
+     "how long a session outside a transaction then has to move on"},
 };
 
 static const char *const scope_files[] = {[SCOPE_SERVER] = "servers/NAME.conf", [SCOPE_STONE] = "stone.conf"};

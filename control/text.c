@@ -6,6 +6,7 @@
 #include <string.h>
 
 #include "db/core/log.h"
+#include "db/core/value.h"
 
 enum {
     NAME_LIMIT = 40
@@ -24,6 +25,18 @@ char *text_format(TALLOC_CTX *owner, const char *format, ...)
 char *text_copy(TALLOC_CTX *owner, const char *text)
 {
     return text != NULL ? must(talloc_strdup(owner, text)) : NULL;
+}
+
+char *text_printable(TALLOC_CTX *owner, const void *bytes, size_t size)
+{
+    char *text = must(talloc_zero_size(owner, size + 1));
+
+    for (size_t i = 0; i < size; i++) {
+        unsigned char byte = ((const unsigned char *)bytes)[i];
+        text[i] = (char)(byte < ' ' || byte == 0x7f ? '?' : byte);
+    }
+    utf8_repair(text);
+    return text;
 }
 
 bool text_equal(const char *left, const char *right)

@@ -15,6 +15,9 @@ char *text_format(TALLOC_CTX *owner, const char *format, ...)
 /* A copy, of NULL too. */
 char *text_copy(TALLOC_CTX *owner, const char *text);
 
+/* A copy that is safe to print: control characters, and bytes that are not UTF-8, become '?'. */
+char *text_printable(TALLOC_CTX *owner, const void *bytes, size_t size);
+
 /* False if either is NULL. */
 bool text_equal(const char *left, const char *right);
 

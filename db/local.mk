@@ -32,8 +32,10 @@ gempool_stone_SOURCES = \
 	db/stone/clients.c \
 	db/stone/commit.c \
 	db/stone/history.c db/stone/history.h \
+	db/stone/locks.c \
 	db/stone/login.c \
 	db/stone/main.c \
+	db/stone/notices.c \
 	db/stone/reads.c \
 	db/stone/receipts.c db/stone/receipts.h \
 	db/stone/retry_locks.c \
@@ -48,9 +50,15 @@ libsession_la_SOURCES = \
 	db/session/cache.c db/session/cache.h \
 	db/session/command.c db/session/command.h \
 	db/session/commit.c \
+	db/session/edits.c \
+	db/session/events.c \
 	db/session/fetch.c \
 	db/session/footprint.c db/session/footprint.h \
+	db/session/hollows.c db/session/hollows.h \
+	db/session/hooks.c \
 	db/session/link.c db/session/link.h \
+	db/session/locks.c db/session/locks.h \
+	db/session/options.c \
 	db/session/pipeline.c db/session/pipeline.h \
 	db/session/probe.c db/session/probe.h \
 	db/session/records.c db/session/records.h \
@@ -61,11 +69,19 @@ libsession_la_SOURCES = \
 
 noinst_LTLIBRARIES += libobjects.la
 libobjects_la_SOURCES = \
-	db/objects/cursor.c \
+	db/objects/bounds.c \
+	db/objects/conflicts.c \
+	db/objects/cursor.c db/objects/cursor.h \
 	db/objects/elements.c db/objects/elements.h \
+	db/objects/index.c db/objects/index.h \
 	db/objects/layout.c db/objects/layout.h \
+	db/objects/locks.c \
 	db/objects/object.c \
-	db/objects/slots.c db/objects/slots.h
+	db/objects/shared.c \
+	db/objects/slots.c db/objects/slots.h \
+	db/objects/sort_key.c db/objects/sort_key.h \
+	db/objects/upkeep.c \
+	db/objects/watch.c
 
 # All that a program needs to use a repository, in link order.
 DB_CLIENT = libobjects.la libsession.la libwire.la libcore.la

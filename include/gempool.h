@@ -3,13 +3,18 @@
 #define GEMPOOL_H
 
 #include <gempool/app.h>
+#include <gempool/conflict.h>
 #include <gempool/cursor.h>
+#include <gempool/event.h>
 #include <gempool/exception.h>
+#include <gempool/index.h>
+#include <gempool/lock.h>
 #include <gempool/memory.h>
 #include <gempool/object.h>
 #include <gempool/reply.h>
 #include <gempool/request.h>
 #include <gempool/session.h>
+#include <gempool/shared.h>
 #include <gempool/value.h>
 
 #endif

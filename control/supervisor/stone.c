@@ -123,6 +123,10 @@ static void start(struct stone *stone)
             text_format(child, "%" PRId64, json_number(settings, "store-cache-size")),
             "--history-memory",
             text_format(child, "%" PRId64, json_number(settings, "history-memory")),
+            "--backlog-threshold",
+            text_format(child, "%" PRId64, json_number(settings, "backlog-threshold")),
+            "--backlog-timeout",
+            text_format(child, "%" PRId64, json_number(settings, "backlog-timeout")),
             NULL};
         if (!child_start(child,
                          &(struct launch){.arguments = arguments, .fds = {child->far_end}, .fd_count = 1}))

@@ -22,6 +22,8 @@ struct space {
     size_t size;
     unsigned threshold;
     bool signalled;
+    bool interrupted;
+    TALLOC_CTX *kept; /* the pools of transactions that ended during the last interruption */
 };
 
 static _Thread_local struct space *current;
@@ -49,6 +51,16 @@ void space_set_threshold(struct space *space, unsigned percent)
     space->threshold = percent;
 }
 
+size_t space_size(const struct space *space)
+{
+    return space->size;
+}
+
+unsigned space_threshold(const struct space *space)
+{
+    return space->threshold;
+}
+
 static struct space *current_space(void)
 {
     if (current == NULL)
@@ -71,15 +83,54 @@ void space_require(size_t size)
                        space->used, space->size, size);
 }
 
+struct interruption {
+    struct space *space;
+    bool was_interrupted;
+    const char *class_name;
+    const char *message;
+};
+
+static void signal_it(void *data)
+{
+    const struct interruption *interruption = data;
+
+    gem_signal(interruption->class_name, "%s", interruption->message);
+}
+
+static void end_interruption(void *data)
+{
+    const struct interruption *interruption = data;
+
+    interruption->space->interrupted = interruption->was_interrupted;
+}
+
+void space_interrupt(const char *class_name, const char *message)
+{
+    struct interruption interruption = {current, current->interrupted, class_name, message};
+
+    if (!current->interrupted)
+        TALLOC_FREE(current->kept);
+    current->interrupted = true;
+    gem_ensure(signal_it, end_interruption, &interruption);
+    if (current != interruption.space)
+        gem_raise(GEM_USAGE_ERROR, "a handler resumed %s with another session current", class_name);
+}
+
+bool space_interrupted(const struct space *space)
+{
+    return space->interrupted;
+}
+
 void space_expect(size_t size)
 {
     struct space *space = current_space();
 
     if (!space->signalled && !fits(space, size, space->size / 100 * space->threshold)) {
+        char message[128];
+        snprintf(message, sizeof message, "temporary object space is past %u%% of its %zu bytes (temp-space)",
+                 space->threshold, space->size);
         space->signalled = true;
-        gem_signal(GEM_ALMOST_OUT_OF_MEMORY,
-                   "temporary object space is past %u%% of its %zu bytes (temp-space)", space->threshold,
-                   space->size);
+        space_interrupt(GEM_ALMOST_OUT_OF_MEMORY, message);
     }
     space_require(size);
 }
@@ -102,7 +153,14 @@ void space_refund(struct space *space, size_t size)
 
 void space_reset(struct space *space)
 {
-    TALLOC_FREE(space->pool);
+    if (space->interrupted) {
+        if (space->kept == NULL)
+            space->kept = must(talloc_named_const(space, 0, "interrupted call"));
+        space_detach(space, space->kept);
+    } else {
+        TALLOC_FREE(space->pool);
+        TALLOC_FREE(space->kept);
+    }
     space->used = 0;
     space->signalled = false;
 }
@@ -114,8 +172,11 @@ TALLOC_CTX *space_detach(struct space *space, TALLOC_CTX *owner)
 
 void *gem_context(void)
 {
-    struct space *space = current_space();
+    return space_context(current_space());
+}
 
+TALLOC_CTX *space_context(struct space *space)
+{
     if (space->pool == NULL) {
         space->pool = must(talloc_pool(space, POOL_SIZE));
         talloc_set_name_const(space->pool, "transaction");
@@ -130,6 +191,13 @@ void *gem_alloc(size_t size)
                   BUFFER_LIMIT);
     space_charge(size + TALLOC_HEADER);
     return must(talloc_zero_size(gem_context(), size));
+}
+
+void *space_copy(const void *bytes, size_t size)
+{
+    space_require(size + TALLOC_HEADER);
+    current->used += size + TALLOC_HEADER;
+    return size == 0 ? NULL : must(talloc_memdup(gem_context(), bytes, size));
 }
 
 char *gem_format(const char *format, ...)

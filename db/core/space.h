@@ -15,6 +15,8 @@ void space_use(struct space *space);
 
 void space_set_size(struct space *space, size_t size);
 void space_set_threshold(struct space *space, unsigned percent);
+size_t space_size(const struct space *space);
+unsigned space_threshold(const struct space *space);
 
 /*
  * Counts bytes that the caller is about to allocate against the current space. It may raise OutOfMemory or
@@ -25,6 +27,19 @@ void space_charge(size_t size);
 /* The same checks, counting nothing. space_require only raises, so no handler returns to its caller. */
 void space_expect(size_t size);
 void space_require(size_t size);
+
+/* A copy in the current space, or NULL for no bytes. It may raise, but never signals. */
+void *space_copy(const void *bytes, size_t size);
+
+/*
+ * Signals at the start of a library call. A handler may end the transaction and resume, while the call's
+ * arguments still point into the space. So what a reset would free meanwhile lasts until the next.
+ */
+void space_interrupt(const char *class_name, const char *message);
+bool space_interrupted(const struct space *space);
+
+/* gem_context() of any space. */
+TALLOC_CTX *space_context(struct space *space);
 
 /* Counts bytes without raising or signalling; the next check does that. */
 void space_count(struct space *space, size_t size);

@@ -7,6 +7,8 @@
 
 #include <inttypes.h>
 
+#include "db/core/value.h"
+
 static struct key size_key(const struct found *collection)
 {
     return tagged_key(collection->id, SUBKEY_SIZE);
@@ -24,11 +26,39 @@ struct record *elements_get(const struct found *collection, gem_value key)
     return records_get(collection->session, element_key(&room, collection, key), READ_ASSERTED);
 }
 
-gem_value element_value(const struct record *record)
+gem_value element_value(gem_kind kind, const struct record *record)
 {
     struct reader reader = reader_of(record_slice(record));
 
+    if (kind == GEM_BAG)
+        read_value(&reader); /* how many */
     return read_value(&reader);
+}
+
+void elements_visit_ids(gem_session *session, gem_object *collection, const char *function, id_visitor *visit,
+                        void *data)
+{
+    struct found found = find_object(session, collection, READ_SETTLED);
+    struct range range = range_of_elements(found.id);
+    struct held_key position;
+    const struct record *record;
+    uint64_t ids[1024];
+    size_t count = 0;
+
+    if (found.kind == GEM_OBJECT || found.kind == GEM_COUNTER)
+        refuse_kind(&found, function);
+    for (struct held_key at; (record = records_seek(session, range, false, &at, READ_ASSERTED)) != NULL;) {
+        gem_value element = element_value(found.kind, record);
+        range.from = key_hold_next(&position, at.key);
+        if (element.type == GEM_REFERENCE)
+            ids[count++] = id_of(element.object);
+        if (count == sizeof ids / sizeof ids[0]) {
+            visit(session, ids, count, data);
+            count = 0;
+        }
+    }
+    if (count > 0)
+        visit(session, ids, count, data);
 }
 
 static void put_value(gem_session *session, struct key key, gem_value value)
@@ -62,7 +92,8 @@ gem_value array_pop(const struct found *array)
 
     struct key key = element_key(&room, array, gem_int(size - 1));
     struct record *record = records_get(array->session, key, READ_ASSERTED);
-    gem_value value = record != NULL ? lend_value(array->session, record, element_value(record)) : gem_nil();
+    gem_value value =
+        record != NULL ? lend_value(array->session, record, element_value(GEM_ARRAY, record)) : gem_nil();
     records_delete(array->session, key);
     put_value(array->session, size_key(array), gem_int(size - 1));
     return value;
@@ -75,7 +106,7 @@ void dict_set(const struct found *dict, gem_value key, gem_value value)
 
     put_value(dict->session, room.key, value);
     if (is_new)
-        records_add(dict->session, size_key(dict), 1);
+        records_add(dict->session, size_key(dict), ADDING(1));
 }
 
 bool dict_remove(const struct found *dict, gem_value key)
@@ -85,6 +116,6 @@ bool dict_remove(const struct found *dict, gem_value key)
     if (records_get(dict->session, element_key(&room, dict, key), READ_ASSERTED) == NULL)
         return false;
     records_delete(dict->session, room.key);
-    records_add(dict->session, size_key(dict), -1);
+    records_add(dict->session, size_key(dict), ADDING(-1));
     return true;
 }

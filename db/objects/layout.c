@@ -2,17 +2,32 @@
 #include "db/objects/layout.h"
 
 #include <inttypes.h>
+#include <math.h>
 
 #include "db/core/value.h"
 
 #define SIGN_BIT ((uint64_t)1 << 63)
+
+struct slice spell_object(gem_session *session, gem_kind kind, const gem_value *values, size_t count)
+{
+    session->scratch.size = 0;
+    write_value(&session->scratch, gem_int(kind));
+    for (size_t i = 0; i < count; i++)
+        write_value(&session->scratch, values[i]);
+    return buffer_slice(&session->scratch);
+}
+
+gem_object *create_object(gem_session *session, gem_kind kind, const gem_value *values, size_t count)
+{
+    return handle_of(records_create(session, spell_object(session, kind, values, count)));
+}
 
 bool try_find_object(gem_session *session, uint64_t id, enum reading reading, struct found *found)
 {
     *found = (struct found){.session = session, .id = id, .kind = GEM_DICT};
     if (id == ID_ROOT)
         return true;
-    if (id < ID_FIRST_FREE || id == KEY_END.id)
+    if (!id_is_possible(id))
         return false;
     found->record = records_get(session, key_of(id), reading);
     if (found->record == NULL)
@@ -36,10 +51,21 @@ struct found find_object(gem_session *session, gem_object *object, enum reading 
     return found;
 }
 
+struct found find_kind(gem_session *session, gem_object *object, gem_kind kind, const char *function)
+{
+    struct found found = find_object(session, object, READ_SETTLED);
+
+    if (found.kind != kind)
+        refuse_kind(&found, function);
+    return found;
+}
+
 const char *kind_phrase(gem_kind kind)
 {
     static const char *const phrases[] = {
-        [GEM_OBJECT] = "an object", [GEM_ARRAY] = "an array", [GEM_DICT] = "a dict"};
+        [GEM_OBJECT] = "an object",  [GEM_ARRAY] = "an array", [GEM_DICT] = "a dict",
+        [GEM_COUNTER] = "a counter", [GEM_QUEUE] = "a queue",  [GEM_BAG] = "a bag",
+        [GEM_INDEX] = "an index"};
 
     return phrases[kind];
 }
@@ -51,9 +77,15 @@ void refuse_kind(const struct found *found, const char *function)
 
 struct key tagged_key(uint64_t id, enum subkey_tag tag)
 {
-    static const uint8_t tags[] = {0, SUBKEY_SIZE, SUBKEY_INTEGER, SUBKEY_STRING, SUBKEY_AFTER_ELEMENTS};
+    static const uint8_t tags[] = {SUBKEY_BOOKKEEPING, SUBKEY_SIZE,           SUBKEY_INTEGER, SUBKEY_STRING,
+                                   SUBKEY_ENTRY,       SUBKEY_AFTER_ELEMENTS, SUBKEY_MEMBER};
 
     return (struct key){id, &tags[tag], 1};
+}
+
+struct range range_of_elements(uint64_t id)
+{
+    return (struct range){tagged_key(id, SUBKEY_INTEGER), tagged_key(id, SUBKEY_AFTER_ELEMENTS)};
 }
 
 void check_name(gem_value name, const char *what)
@@ -66,10 +98,28 @@ void check_name(gem_value name, const char *what)
         gem_raise(GEM_TYPE_ERROR, "%s must be UTF-8", what);
 }
 
+/* Equal elements must be spelled alike. */
+static void spell_bag_element(struct held_key *room, gem_value element)
+{
+    struct buffer bytes = {.data = room->bytes, .capacity = sizeof room->bytes};
+
+    if ((element.type == GEM_STRING || element.type == GEM_BYTES) && element.size > GEM_KEY_LIMIT)
+        gem_raise(GEM_LIMIT_ERROR, "a bag's element may have %d bytes, not %zu", GEM_KEY_LIMIT, element.size);
+    if (element.type == GEM_DOUBLE && isnan(element.real))
+        gem_raise(GEM_RANGE_ERROR, "NaN equals nothing, so it cannot be a bag's element");
+    if (element.type == GEM_DOUBLE && element.real == 0)
+        element.real = 0;
+    buffer_add_byte(&bytes, SUBKEY_ENTRY);
+    write_value(&bytes, element);
+    room->key.size = bytes.size;
+}
+
 struct key element_key(struct held_key *room, const struct found *collection, gem_value key)
 {
     room->key = (struct key){collection->id, room->bytes, 1};
-    if (key.type == GEM_INT) {
+    if (collection->kind == GEM_BAG) {
+        spell_bag_element(room, key);
+    } else if (key.type == GEM_INT) {
         room->bytes[0] = SUBKEY_INTEGER;
         store_u64(room->bytes + 1, (uint64_t)key.integer ^ SIGN_BIT);
         room->key.size += sizeof(uint64_t);
@@ -89,6 +139,8 @@ struct key element_key(struct held_key *room, const struct found *collection, ge
 
 gem_value key_of_element(struct key key)
 {
+    if (key.sub[0] == SUBKEY_ENTRY)
+        return read_value(&(struct reader){key.sub + 1, key.size - 1, false});
     if (key.sub[0] == SUBKEY_INTEGER)
         return gem_int((int64_t)(load_u64(key.sub + 1) ^ SIGN_BIT));
     return gem_string_sized((const char *)key.sub + 1, key.size - 1);

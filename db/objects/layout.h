@@ -1,12 +1,6 @@
 /*
- * How objects are laid out as records. Under an object's id:
- *
- *   subkey                            record
- *   (empty)                           its kind; for an object, then its class, then each slot's name and
- * value 01                                a collection's size; no record means 0 02, integer + 2^63 (8 bytes)
- * the element at that index or integer key 03, the string                    the element at that string key
- *
- * The root is a dict whose first record is implied.
+ * How objects are laid out as records. docs/storage.md has the table of subkeys and records. The root is a
+ * dict whose first record is implied.
  */
 #ifndef DB_OBJECTS_LAYOUT_H
 #define DB_OBJECTS_LAYOUT_H
@@ -16,10 +10,13 @@
 #include "db/session/records.h"
 
 enum subkey_tag {
-    SUBKEY_SIZE = 1,
+    SUBKEY_BOOKKEEPING,
+    SUBKEY_SIZE, /* or a counter's sum */
     SUBKEY_INTEGER,
     SUBKEY_STRING,
-    SUBKEY_AFTER_ELEMENTS
+    SUBKEY_ENTRY, /* of a queue, a bag or an index */
+    SUBKEY_AFTER_ELEMENTS,
+    SUBKEY_MEMBER /* what an index knows of one element */
 };
 
 /* An object that has been looked up. The record lasts as long as any from records_get. */
@@ -31,9 +28,27 @@ struct found {
     struct reader rest;    /* of the record, after the kind */
 };
 
+/* About what a write costs besides its value. */
+enum {
+    SMALL_WRITE = 256
+};
+
+static inline bool id_is_possible(uint64_t id)
+{
+    return id == ID_ROOT || (id >= ID_FIRST_FREE && id != KEY_END.id);
+}
+
+/* A first record, in the session's scratch buffer: the kind and then those values. The second makes the
+ * object. */
+struct slice spell_object(gem_session *session, gem_kind kind, const gem_value *values, size_t count);
+gem_object *create_object(gem_session *session, gem_kind kind, const gem_value *values, size_t count);
+
 /* Looks an object up. find_object raises if there is none. */
 bool try_find_object(gem_session *session, uint64_t id, enum reading reading, struct found *found);
 struct found find_object(gem_session *session, gem_object *object, enum reading reading);
+
+/* The same, and raises TypeError, naming the function, for another kind. */
+struct found find_kind(gem_session *session, gem_object *object, gem_kind kind, const char *function);
 
 /* "an object", "an array" and so on. */
 const char *kind_phrase(gem_kind kind);
@@ -44,10 +59,13 @@ _Noreturn void refuse_kind(const struct found *found, const char *function);
 /* The key whose subkey is just this tag. */
 struct key tagged_key(uint64_t id, enum subkey_tag tag);
 
+/* The keys of all a collection's elements. */
+struct range range_of_elements(uint64_t id);
+
 /* The record key of an element, after checking the key's type and size. */
 struct key element_key(struct held_key *room, const struct found *collection, gem_value key);
 
-/* The reverse. A string points into the key, and has no NUL after it. */
+/* The reverse, and for a bag its element. A string points into the key, and may have no NUL after it. */
 gem_value key_of_element(struct key key);
 
 /* Raises unless the text can be a key, a slot's name or a class's; what says which. */

@@ -5,26 +5,12 @@
 
 #include "db/core/value.h"
 #include "db/objects/elements.h"
+#include "db/objects/index.h"
 #include "db/objects/slots.h"
-
-enum {
-    SMALL_WRITE = 256 /* about what a write costs besides its value */
-};
 
 gem_object *gem_root(void)
 {
     return handle_of(ID_ROOT);
-}
-
-static gem_object *create(gem_kind kind, const gem_value *class_name)
-{
-    gem_session *session = session_for_writing(SMALL_WRITE);
-
-    session->scratch.size = 0;
-    write_value(&session->scratch, gem_int(kind));
-    if (class_name != NULL)
-        write_value(&session->scratch, *class_name);
-    return handle_of(records_create(session, buffer_slice(&session->scratch)));
 }
 
 gem_object *gem_new_object(const char *class_name)
@@ -32,17 +18,17 @@ gem_object *gem_new_object(const char *class_name)
     gem_value name = gem_string(class_name);
 
     check_name(name, "a class's name");
-    return create(GEM_OBJECT, &name);
+    return create_object(session_for_writing(SMALL_WRITE), GEM_OBJECT, &name, 1);
 }
 
 gem_object *gem_new_array(void)
 {
-    return create(GEM_ARRAY, NULL);
+    return create_object(session_for_writing(SMALL_WRITE), GEM_ARRAY, NULL, 0);
 }
 
 gem_object *gem_new_dict(void)
 {
-    return create(GEM_DICT, NULL);
+    return create_object(session_for_writing(SMALL_WRITE), GEM_DICT, NULL, 0);
 }
 
 gem_kind gem_kind_of(gem_object *object)
@@ -52,7 +38,8 @@ gem_kind gem_kind_of(gem_object *object)
 
 const char *gem_class_of(gem_object *object)
 {
-    static const char *const names[] = {[GEM_ARRAY] = "Array", [GEM_DICT] = "Dict"};
+    static const char *const names[] = {[GEM_ARRAY] = "Array", [GEM_DICT] = "Dict", [GEM_COUNTER] = "Counter",
+                                        [GEM_QUEUE] = "Queue", [GEM_BAG] = "Bag",   [GEM_INDEX] = "Index"};
     struct found found = find_object(session_for_reading(), object, READ_SETTLED);
 
     if (found.kind != GEM_OBJECT)
@@ -79,6 +66,10 @@ int64_t gem_size(gem_object *object)
     gem_value value;
     int64_t count = 0;
 
+    if (found.kind == GEM_COUNTER)
+        refuse_kind(&found, "gem_size");
+    if (found.kind == GEM_INDEX)
+        index_read_live(&found, &(struct index){0});
     if (found.kind != GEM_OBJECT)
         return elements_count(&found);
     for (struct reader slots = slots_of(&found); slots_next(&slots, &name, &value);)
@@ -87,33 +78,37 @@ int64_t gem_size(gem_object *object)
 }
 
 /* The record that holds the key's value, or NULL if the key is not there. */
-static struct record *look_up(gem_session *session, gem_object *object, gem_value key, gem_value *value)
+static struct record *look_up(const struct found *found, gem_value key, gem_value *value)
 {
-    struct found found = find_object(session, object, READ_ASSERTED);
+    if (found->kind == GEM_OBJECT)
+        return slots_get(found, key, value) ? found->record : NULL;
+    if (found->kind == GEM_COUNTER || found->kind == GEM_QUEUE)
+        refuse_kind(found, "looking up a key");
 
-    if (found.kind == GEM_OBJECT)
-        return slots_get(&found, key, value) ? found.record : NULL;
-
-    struct record *record = elements_get(&found, key);
+    struct record *record = found->kind == GEM_INDEX ? index_look_up(found, key) : elements_get(found, key);
     if (record != NULL)
-        *value = element_value(record);
+        *value = element_value(found->kind, record);
     return record;
 }
 
 gem_value gem_value_at(gem_object *object, gem_value key)
 {
-    gem_session *session = session_for_reading();
+    struct found found = find_object(session_for_reading(), object, READ_ASSERTED);
     gem_value value;
-    struct record *record = look_up(session, object, key, &value);
 
-    return record != NULL ? lend_value(session, record, value) : gem_nil();
+    if (found.kind == GEM_BAG)
+        refuse_kind(&found, "gem_get");
+
+    struct record *record = look_up(&found, key, &value);
+    return record != NULL ? lend_value(found.session, record, value) : gem_nil();
 }
 
 bool gem_has_key(gem_object *object, gem_value key)
 {
+    struct found found = find_object(session_for_reading(), object, READ_ASSERTED);
     gem_value value;
 
-    return look_up(session_for_reading(), object, key, &value) != NULL;
+    return look_up(&found, key, &value) != NULL;
 }
 
 static gem_value as_type(gem_object *object, gem_value key, gem_value value, gem_type type)
@@ -127,6 +122,8 @@ static gem_value as_type(gem_object *object, gem_value key, gem_value value, gem
 
     if (key.type == GEM_INT)
         snprintf(name, sizeof name, "%" PRId64, key.integer);
+    else if (key.type != GEM_STRING)
+        snprintf(name, sizeof name, "%s", type_phrase(key.type));
     else
         snprintf(name, sizeof name, "\"%.*s\"", (int)(key.size < 80 ? key.size : 80), key.string);
     gem_raise_hint(GEM_TYPE_ERROR, value.type == GEM_NIL ? "the getter's _or form takes a default" : NULL,
@@ -147,62 +144,116 @@ gem_value gem_typed_at_or(gem_object *object, gem_value key, gem_type type, gem_
     return value.type == GEM_NIL ? otherwise : as_type(object, key, value, type);
 }
 
-/* Checking a reference reads another object, so it comes before this one is found. */
-static struct found find_to_store(gem_object *object, gem_value value)
+static gem_session *session_to_store(gem_value value)
 {
     gem_session *session = session_for_writing(value.size < RECORD_LIMIT ? SMALL_WRITE + value.size : 0);
 
     check_value(session, value);
-    return find_object(session, object, READ_ASSERTED);
+    return session;
+}
+
+struct edit {
+    gem_session *session;
+    gem_object *object;
+    gem_value key;
+    gem_value value;
+    bool existed;
+};
+
+static void apply(struct edit *edit, gem_callback *change)
+{
+    if (upkeep_needed(edit->session, edit->object))
+        upkeep_around(edit->session, edit->object, edit->key, change, edit);
+    else
+        change(edit);
+}
+
+static void set(void *data)
+{
+    const struct edit *edit = data;
+    struct found found = find_object(edit->session, edit->object, READ_ASSERTED);
+
+    if (found.kind == GEM_OBJECT)
+        slots_change(&found, edit->key, &edit->value);
+    else if (found.kind == GEM_ARRAY)
+        array_set(&found, edit->key, edit->value);
+    else if (found.kind == GEM_DICT)
+        dict_set(&found, edit->key, edit->value);
+    else
+        refuse_kind(&found, "gem_set");
 }
 
 void gem_set_at(gem_object *object, gem_value key, gem_value value)
 {
-    struct found found = find_to_store(object, value);
+    apply(&(struct edit){session_to_store(value), object, key, value, false}, set);
+}
+
+static void remove_key(void *data)
+{
+    struct edit *edit = data;
+    struct found found = find_object(edit->session, edit->object, READ_ASSERTED);
 
     if (found.kind == GEM_OBJECT)
-        slots_change(&found, key, &value);
+        edit->existed = slots_change(&found, edit->key, NULL);
+    else if (found.kind == GEM_DICT)
+        edit->existed = dict_remove(&found, edit->key);
+    else if (found.kind == GEM_BAG)
+        edit->existed = bag_remove(&found, edit->key);
     else if (found.kind == GEM_ARRAY)
-        array_set(&found, key, value);
+        gem_raise_hint(GEM_TYPE_ERROR, "gem_pop removes the last element; to remove others, use a dict",
+                       "gem_remove does not apply to an array");
     else
-        dict_set(&found, key, value);
+        refuse_kind(&found, "gem_remove");
 }
 
 bool gem_remove_key(gem_object *object, gem_value key)
 {
-    struct found found = find_to_store(object, gem_nil());
+    struct edit edit = {session_to_store(gem_nil()), object, key, gem_nil(), false};
 
-    if (found.kind == GEM_ARRAY)
-        gem_raise_hint(GEM_TYPE_ERROR, "gem_pop removes the last element; to remove others, use a dict",
-                       "gem_remove does not apply to an array");
-    return found.kind == GEM_OBJECT ? slots_change(&found, key, NULL) : dict_remove(&found, key);
+    apply(&edit, remove_key);
+    return edit.existed;
+}
+
+static void add_to_bag(void *data)
+{
+    const struct edit *edit = data;
+
+    bag_add(&(struct found){.session = edit->session, .id = id_of(edit->object), .kind = GEM_BAG}, edit->key);
 }
 
 void gem_add_value(gem_object *collection, gem_value value)
 {
-    struct found found = find_to_store(collection, value);
+    struct found found = find_object(session_to_store(value), collection, READ_SETTLED);
 
-    if (found.kind != GEM_ARRAY)
+    if (found.kind == GEM_ARRAY)
+        array_set(&found, gem_int(elements_count(&found)), value);
+    else if (found.kind == GEM_QUEUE)
+        queue_add(&found, value);
+    else if (found.kind == GEM_BAG)
+        apply(&(struct edit){found.session, collection, value, value, false}, add_to_bag);
+    else
         refuse_kind(&found, "gem_add");
-    array_set(&found, gem_int(elements_count(&found)), value);
 }
 
 gem_value gem_pop(gem_object *array)
 {
-    struct found found = find_to_store(array, gem_nil());
+    struct found found = find_kind(session_to_store(gem_nil()), array, GEM_ARRAY, "gem_pop");
 
-    if (found.kind != GEM_ARRAY)
-        refuse_kind(&found, "gem_pop");
     return array_pop(&found);
 }
 
 void gem_touch(gem_object *object)
 {
-    struct found found = find_to_store(object, gem_nil());
-    struct buffer *implied = &found.session->scratch;
+    struct found found = find_object(session_to_store(gem_nil()), object, READ_ASSERTED);
 
-    implied->size = 0;
-    write_value(implied, gem_int(found.kind));
     records_put(found.session, key_of(found.id),
-                found.record != NULL ? record_slice(found.record) : buffer_slice(implied));
+                found.record != NULL ? record_slice(found.record)
+                                     : spell_object(found.session, found.kind, NULL, 0));
+}
+
+void gem_read_strongly(gem_object *object)
+{
+    struct found found = find_object(session_for_reading(), object, READ_SETTLED);
+
+    records_rely_on(found.session, key_of(found.id), RELY_ON_STATE);
 }

@@ -1,28 +1,28 @@
 /* Turns a transaction into a COMMIT message. New objects go only if something persistent leads to them. */
 #include "db/core/value.h"
-#include "db/session/session.h"
+#include "db/session/records.h"
 
-/* The write that creates an object in this transaction, or NULL if the object was there before. */
-static struct write *creation_of(gem_session *session, uint64_t id)
+/* A handler that commits in the middle of a call cannot know which new objects its caller has yet to link. */
+static bool keeps_all_new(const gem_session *session)
 {
-    const struct layer *top = writes_top(session->writes);
-    struct write *write = top->creates ? writes_find(session->writes, key_of(id)) : NULL;
-
-    return write != NULL && write->layer == top && write->creates ? write : NULL;
+    return space_interrupted(session->space);
 }
 
 static bool is_to_new_object(gem_session *session, const struct write *write)
 {
-    return write->creates || creation_of(session, write->written->node.key.id) != NULL;
+    return write->creates || writes_creation(session->writes, write->written->node.key.id) != NULL;
 }
 
 bool commit_has_writes(gem_session *session)
 {
     const struct write *write;
 
-    TAILQ_FOREACH (write, &writes_top(session->writes)->writes, in_layer) {
-        if (!is_to_new_object(session, write))
-            return true;
+    for (const struct layer *layer = session->writes->outermost; layer != NULL;
+         layer = TAILQ_NEXT(layer, link)) {
+        TAILQ_FOREACH (write, &layer->writes, in_layer) {
+            if (!is_to_new_object(session, write) || keeps_all_new(session))
+                return true;
+        }
     }
     return false;
 }
@@ -35,7 +35,7 @@ static void reach_from(gem_session *session, const struct write *write, struct b
     for (struct reader reader = reader_of(record_slice(write->record)); reader.left > 0;) {
         gem_value value = read_value(&reader);
         struct write *creation =
-            value.type == GEM_REFERENCE ? creation_of(session, id_of(value.object)) : NULL;
+            value.type == GEM_REFERENCE ? writes_creation(session->writes, id_of(value.object)) : NULL;
         if (creation != NULL && !creation->reached) {
             creation->reached = true;
             write_u64(to_follow, id_of(value.object));
@@ -53,7 +53,7 @@ static void mark_reachable(gem_session *session)
     TAILQ_FOREACH (write, &top->writes, in_layer)
         write->reached = false;
     TAILQ_FOREACH (write, &top->writes, in_layer) {
-        if (!is_to_new_object(session, write)) {
+        if (!is_to_new_object(session, write) || keeps_all_new(session)) {
             write->reached = true;
             reach_from(session, write, to_follow);
         }
@@ -74,10 +74,20 @@ static bool is_sent(const struct write *write)
     return write->reached || !write->layer->creates;
 }
 
-static void write_writes(gem_session *session, struct buffer *message)
+/* Abandons the message if it is too large. */
+static void check_size(gem_session *session, size_t bytes, size_t writes)
 {
-    size_t start = message->size;
+    if (bytes <= COMMIT_LIMIT && writes <= COMMIT_WRITE_LIMIT)
+        return;
+    channel_cancel(session->link->channel);
+    gem_raise_hint(GEM_LIMIT_ERROR, "commit in smaller steps",
+                   "a commit may carry %zu bytes, and write %d records", COMMIT_LIMIT, COMMIT_WRITE_LIMIT);
+}
+
+static void write_writes(gem_session *session, struct buffer *message, size_t start)
+{
     const struct write *write;
+    size_t count = 0;
 
     TAILQ_FOREACH (write, &writes_top(session->writes)->writes, in_layer) {
         if (!is_sent(write))
@@ -87,18 +97,39 @@ static void write_writes(gem_session *session, struct buffer *message)
                                       .key = write->written->node.key,
                                       .delta = write->delta,
                                       .least = write->least};
+        if (write->code == OPERATION_APPEND)
+            operation.key.size -= APPEND_SUFFIX;
         if (write->record != NULL)
             operation.bytes = record_slice(write->record);
-        if (message->size - start + operation.bytes.size > COMMIT_LIMIT) {
-            channel_cancel(session->link->channel);
-            gem_raise_hint(GEM_LIMIT_ERROR, "commit in smaller steps", "a commit may carry %zu bytes",
-                           COMMIT_LIMIT);
-        }
+        check_size(session, message->size - start + operation.bytes.size, ++count);
         write_operation(message, &operation);
     }
 }
 
-struct slice commit_queue(gem_session *session)
+static void write_assertion(struct buffer *message, struct range range)
+{
+    write_operation(message,
+                    &(struct operation){.code = OPERATION_ASSERT_RANGE, .key = range.from, .end = range.to});
+}
+
+static void write_relied(gem_session *session, struct buffer *message, size_t start)
+{
+    struct held_key room;
+
+    for (struct relied *relied = keymap_first(&session->relied); relied != NULL;
+         relied = keymap_next(relied)) {
+        struct key key = relied->node.key;
+        if ((relied->on & (RELY_ON_KEY | RELY_ON_STATE)) != 0)
+            write_operation(message, &(struct operation){.code = OPERATION_ASSERT, .key = key});
+        if ((relied->on & RELY_ON_PREFIX) != 0)
+            write_assertion(message, range_of_prefix(&room, key));
+        if ((relied->on & RELY_ON_STATE) != 0)
+            write_assertion(message, range_of_contents(key.id));
+        check_size(session, message->size - start, 0);
+    }
+}
+
+struct slice commit_queue(gem_session *session, uint64_t view, bool dry_run)
 {
     const struct layer *top = writes_top(session->writes);
     const uint64_t *dependencies = (const uint64_t *)top->dependencies.data;
@@ -109,16 +140,21 @@ struct slice commit_queue(gem_session *session)
 
     struct buffer *message = channel_begin(session->link->channel, MESSAGE_COMMIT);
     write_varint(message, session->sequence + 1);
-    write_varint(message, session->view);
-    write_varint(message, session->sees_sent ? COMMIT_SAW_OWN : 0);
+    write_varint(message, view);
+    write_varint(message, (session->sees_sent ? COMMIT_SAW_OWN : 0) | (dry_run ? COMMIT_DRY_RUN : 0));
+    write_varint(message, session->holdings->owner);
     write_varint(message, count);
     for (size_t i = 0; i < count; i++)
         write_varint(message, dependencies[i]);
 
     size_t start = message->size;
-    write_writes(session, message);
-    /* Reading one snapshot and writing nothing is serializable as it is. */
-    if (count > 0 || (session->isolation == GEM_SERIALIZABLE && message->size > start))
+    write_writes(session, message, start);
+    /* Reading one snapshot and writing nothing is serializable as it is. A dry run may be about to leave it.
+     */
+    bool checked = count > 0 || dry_run || message->size > start;
+    if (checked || session->reads_strongly)
+        write_relied(session, message, start);
+    if (count > 0 || (checked && session->isolation == GEM_SERIALIZABLE))
         buffer_add(message, session->reads.operations.data, session->reads.operations.size);
     channel_end(session->link->channel);
     session->sequence++;
@@ -144,4 +180,41 @@ struct verdict commit_read_verdict(struct reader *fields)
     verdict.commit = read_varint(fields);
     verdict.conflicts = read_rest(fields);
     return verdict;
+}
+
+/* What the session alone can tell of a conflict. False if another in the list says the same. */
+static bool classify(gem_session *session, const struct conflict *conflict, gem_conflict_kind *kind)
+{
+    static const gem_conflict_kind of_cause[] = {[CAUSE_CHANGED] = GEM_WRITE_WRITE,
+                                                 [CAUSE_FLOOR] = GEM_RC_WRITE_WRITE,
+                                                 [CAUSE_READ_LOCKED] = GEM_WRITE_READ_LOCK,
+                                                 [CAUSE_WRITE_LOCKED] = GEM_WRITE_WRITE_LOCK,
+                                                 [CAUSE_RETRY_LOCKED] = GEM_WRITE_WRITE_LOCK};
+    const struct operation *operation = &conflict->operation;
+
+    *kind = of_cause[conflict->cause];
+    if (operation_writes(operation))
+        return true;
+
+    const struct relied *relied = keymap_find(&session->relied, operation->key);
+    const struct write *write = writes_find(session->writes, conflict->key);
+    unsigned upkeep = operation->code == OPERATION_ASSERT ? RELY_ON_KEY : RELY_ON_PREFIX;
+    *kind = relied != NULL && (relied->on & upkeep) != 0 ? GEM_WRITE_DEPENDENCY : GEM_READ_WRITE;
+    return write == NULL || write->code == OPERATION_ADD;
+}
+
+void commit_note_result(gem_session *session, gem_result result, struct slice conflicts)
+{
+    struct conflict conflict;
+    gem_conflict_kind kind;
+
+    session->result = result;
+    buffer_clear(&session->conflicts);
+    TALLOC_FREE(session->conflict_list);
+    for (struct reader reader = reader_of(conflicts); read_conflict(&reader, &conflict);) {
+        if (classify(session, &conflict, &kind)) {
+            buffer_add_byte(&session->conflicts, (uint8_t)kind);
+            write_key(&session->conflicts, conflict.key);
+        }
+    }
 }

@@ -50,10 +50,15 @@ static uint64_t take_page(gem_session *session, struct reader *queries, struct r
 /* Returns the id that the first query stopped at. */
 static uint64_t ask(gem_session *session, struct slice queries)
 {
-    struct buffer *question = channel_begin(session->link->channel, MESSAGE_FETCH);
     struct reader asked = reader_of(queries);
     struct reader answer;
 
+    if (session_is_viewless(session))
+        transaction_take_view(session);
+    if (session->standing == STANDING_LOST)
+        session_lost(session);
+
+    struct buffer *question = channel_begin(session->link->channel, MESSAGE_FETCH);
     write_varint(question, session->view);
     buffer_add(question, queries.data, queries.size);
     channel_end(session->link->channel);
@@ -64,6 +69,8 @@ static uint64_t ask(gem_session *session, struct slice queries)
     uint64_t stop = take_page(session, &asked, &answer);
     while (asked.left > 0)
         take_page(session, &asked, &answer);
+    if (session_is_viewless(session))
+        view_release(session);
     return stop;
 }
 

@@ -3,6 +3,8 @@
 
 #include <errno.h>
 #include <poll.h>
+#include <sys/epoll.h>
+#include <sys/eventfd.h>
 #include <sys/mman.h>
 #include <sys/random.h>
 #include <unistd.h>
@@ -35,8 +37,73 @@ static void unmap(const void *memory, size_t size)
         munmap((void *)memory, size);
 }
 
+static void inbox_clear(struct inbox *inbox)
+{
+    buffer_clear(&inbox->messages);
+    inbox->taken = 0;
+}
+
+static void inbox_add(struct inbox *inbox, struct message *message)
+{
+    buffer_add_byte(&inbox->messages, (uint8_t)message->type);
+    write_sized(&inbox->messages, read_rest(&message->fields));
+}
+
+bool inbox_next(struct inbox *inbox, struct message *message)
+{
+    if (inbox->taken > inbox->messages.size / 2) {
+        buffer_consume(&inbox->messages, inbox->taken);
+        inbox->taken = 0;
+    }
+    if (inbox->taken == inbox->messages.size)
+        return false;
+
+    struct reader reader = {inbox->messages.data + inbox->taken, inbox->messages.size - inbox->taken, false};
+    message->type = read_byte(&reader);
+    message->fields = reader_of(read_sized(&reader));
+    inbox->taken = inbox->messages.size - reader.left;
+    return true;
+}
+
+static void poll_for(const struct link *link, int operation, int fd)
+{
+    if (link->poller >= 0)
+        epoll_ctl(link->poller, operation, fd, &(struct epoll_event){.events = EPOLLIN});
+}
+
+int link_descriptor(struct link *link)
+{
+    if (link->bell < 0)
+        link->bell = eventfd(1, EFD_CLOEXEC | EFD_NONBLOCK);
+    if (link->poller < 0 && link->bell >= 0) {
+        link->poller = epoll_create1(EPOLL_CLOEXEC);
+        poll_for(link, EPOLL_CTL_ADD, link->bell);
+        if (link->channel != NULL)
+            poll_for(link, EPOLL_CTL_ADD, link->channel->fd);
+    }
+    return link->poller;
+}
+
+void link_ring(const struct link *link)
+{
+    if (link->bell >= 0)
+        eventfd_write(link->bell, 1);
+}
+
+void link_hush(const struct link *link)
+{
+    eventfd_t count;
+
+    if (link->bell >= 0)
+        eventfd_read(link->bell, &count);
+}
+
 void link_drop(struct link *link)
 {
+    if (link->channel != NULL) {
+        poll_for(link, EPOLL_CTL_DEL, link->channel->fd);
+        link_ring(link);
+    }
     TALLOC_FREE(link->channel);
     unmap(link->feed, sizeof *link->feed);
     unmap(link->seal, sizeof *link->seal);
@@ -44,8 +111,8 @@ void link_drop(struct link *link)
     link->feed = NULL;
     link->seal = NULL;
     link->pin = NULL;
-    buffer_clear(&link->events);
-    link->events_taken = 0;
+    inbox_clear(&link->events);
+    link->backlog = 0;
 }
 
 static int log_out(struct link *link)
@@ -55,6 +122,10 @@ static int log_out(struct link *link)
         channel_send(link->channel);
     }
     link_drop(link);
+    if (link->poller >= 0)
+        close(link->poller);
+    if (link->bell >= 0)
+        close(link->bell);
     return 0;
 }
 
@@ -62,7 +133,11 @@ struct link *link_new(TALLOC_CTX *owner, const char *home, const char *label)
 {
     struct link *link = must(talloc(owner, struct link));
 
-    *link = (struct link){.timeout_ms = -1, .events.owner = link};
+    *link = (struct link){.timeout_ms = -1,
+                          .poller = -1,
+                          .bell = -1,
+                          .events.messages.owner = link,
+                          .notices.messages.owner = link};
     link->home = must(talloc_strdup(link, home));
     link->label = must(talloc_strndup(link, label, LABEL_LIMIT));
     if (getrandom(&link->token, sizeof link->token, 0) != sizeof link->token)
@@ -79,7 +154,7 @@ void link_tell(struct link *link, enum message_type type)
 
 static bool is_event(enum message_type type)
 {
-    return type == MESSAGE_VERDICT || type == MESSAGE_RETRY_LOCK;
+    return type == MESSAGE_VERDICT || type == MESSAGE_RETRY_LOCK || type == MESSAGE_LOCK_WAIT;
 }
 
 /* Sets events aside until it meets an answer, which it leaves in place and returns true for. */
@@ -90,8 +165,13 @@ static bool sort_arrivals(struct link *link, struct message *message)
             fail(link, "%.*s", (int)message->fields.left, (const char *)message->fields.at);
             link->channel->broken = true;
         } else if (is_event(message->type)) {
-            buffer_add_byte(&link->events, (uint8_t)message->type);
-            write_sized(&link->events, read_rest(&message->fields));
+            inbox_add(&link->events, message);
+        } else if (message->type == MESSAGE_CHANGED || message->type == MESSAGE_SIGNAL) {
+            inbox_add(&link->notices, message);
+            link_ring(link);
+        } else if (message->type == MESSAGE_BACKLOG) {
+            link->backlog = read_varint(&message->fields) + 1;
+            link_ring(link);
         } else {
             return true;
         }
@@ -176,23 +256,6 @@ bool link_await_event(struct link *link)
     return link_has_event(link);
 }
 
-bool link_next_event(struct link *link, struct message *event)
-{
-    if (link->events_taken > link->events.size / 2) {
-        buffer_consume(&link->events, link->events_taken);
-        link->events_taken = 0;
-    }
-    if (!link_has_event(link))
-        return false;
-
-    struct reader reader = {link->events.data + link->events_taken, link->events.size - link->events_taken,
-                            false};
-    event->type = read_byte(&reader);
-    event->fields = reader_of(read_sized(&reader));
-    link->events_taken = link->events.size - reader.left;
-    return true;
-}
-
 static void *map(int fd, size_t size, int protection)
 {
     void *memory = mmap(NULL, size, protection, MAP_SHARED, fd, 0);
@@ -227,6 +290,7 @@ static bool try_login(struct link *link)
         return absent ? false : fail(link, "cannot reach the stone of %s: %s", link->home, strerror(errno));
     }
     link->channel = channel_new(link, fd);
+    poll_for(link, EPOLL_CTL_ADD, fd);
 
     struct buffer *question = channel_begin(link->channel, MESSAGE_LOGIN);
     write_varint(question, WIRE_VERSION);
@@ -249,6 +313,7 @@ bool link_login(struct link *link)
 
     link_drop(link);
     TALLOC_FREE(link->failure);
+    link->logins++;
     for (bool first = true; !try_login(link); first = false) {
         link_drop(link);
         if (link->failure != NULL)

@@ -6,6 +6,12 @@
 #include "db/wire/channel.h"
 #include "db/wire/feed.h"
 
+/* Messages set aside until they are asked for. */
+struct inbox {
+    struct buffer messages;
+    size_t taken;
+};
+
 struct link {
     const char *home;
     const char *label;
@@ -15,6 +21,10 @@ struct link {
     uint64_t token;
     char *failure; /* why the last login failed, or why the stone hung up */
 
+    uint64_t logins;
+    int poller; /* see link_descriptor; -1 until it is asked for */
+    int bell;
+
     /* These belong to one login. */
     struct channel *channel; /* NULL when there is none */
     uint32_t session;
@@ -23,8 +33,9 @@ struct link {
     const struct feed *feed;
     const struct seal *seal;
     struct pin *pin;
-    struct buffer events;
-    size_t events_taken;
+    struct inbox events;
+    struct inbox notices;
+    uint64_t backlog; /* the view that the stone last warned about, plus one */
 };
 
 /* Not yet logged in. Freeing it logs out. */
@@ -37,6 +48,12 @@ void link_drop(struct link *link);
 static inline bool link_up(const struct link *link)
 {
     return link->channel != NULL && !link->channel->broken;
+}
+
+/* Why it is not up. */
+static inline const char *link_failure(const struct link *link)
+{
+    return link->failure != NULL ? link->failure : "it hung up";
 }
 
 /* Queues a message with no fields. */
@@ -55,10 +72,18 @@ bool link_await_event(struct link *link);
 
 static inline bool link_has_event(const struct link *link)
 {
-    return link->events_taken < link->events.size;
+    return link->events.taken < link->events.messages.size;
 }
 
-/* The oldest event taken in, if any. It lasts until the link is next used. */
-bool link_next_event(struct link *link, struct message *event);
+/* The oldest event or notice taken in, if any. It lasts until the link is next used. */
+bool inbox_next(struct inbox *inbox, struct message *message);
+
+/*
+ * A descriptor that polls readable while the socket does, and from a notice's being taken in, or link_ring,
+ * until link_hush. It outlasts logins. -1 with errno.
+ */
+int link_descriptor(struct link *link);
+void link_ring(const struct link *link);
+void link_hush(const struct link *link);
 
 #endif

@@ -51,7 +51,8 @@ static void set_floor(const struct pipeline *pipeline)
         pipeline->oldest <= session->sequence ? pipeline->views[pipeline->oldest % COMMIT_WINDOW] : UNPINNED;
 }
 
-bool pipeline_begin(struct pipeline *pipeline, gem_isolation isolation, bool sees_sent)
+bool pipeline_begin(struct pipeline *pipeline, gem_isolation isolation, bool sees_sent,
+                    struct holdings *holdings)
 {
     gem_session *session = pipeline->session;
 
@@ -65,6 +66,10 @@ bool pipeline_begin(struct pipeline *pipeline, gem_isolation isolation, bool see
     session->isolation = isolation;
     session->sees_sent = sees_sent && writes_any_sent(session->writes);
     session->standing = STANDING_OPEN;
+    if (holdings->login != session->link->logins)
+        holdings_clear(holdings);
+    holdings->login = session->link->logins;
+    session->holdings = holdings;
     return true;
 }
 
@@ -74,10 +79,11 @@ uint64_t pipeline_submit(struct pipeline *pipeline, struct footprint *touched)
     bool writes = commit_has_writes(session);
 
     if (!writes && writes_top(session->writes)->dependencies.size == 0 &&
-        session->newest_seen <= session->durable)
+        session->newest_seen <= session->durable && !session->reads_strongly &&
+        !holdings_any(session->holdings))
         return 0;
 
-    struct slice operations = commit_queue(session);
+    struct slice operations = commit_queue(session, session->view, false);
     if (touched != NULL)
         footprint_add_operations(touched, operations);
     if (writes) {
@@ -94,6 +100,7 @@ uint64_t pipeline_submit(struct pipeline *pipeline, struct footprint *touched)
 void pipeline_end(struct pipeline *pipeline)
 {
     session_end_transaction(pipeline->session, false);
+    pipeline->session->holdings = &pipeline->session->own_holdings;
 }
 
 void pipeline_rest(struct pipeline *pipeline)
@@ -110,8 +117,10 @@ void pipeline_await_refusals(struct pipeline *pipeline)
 
     /* Taking a view retires the commits that the feed shows were accepted, which is usually all of them. */
     pipeline->has_view = view_take(session);
-    if (pipeline->has_view && writes_any_sent(session->writes))
+    if (pipeline->has_view && writes_any_sent(session->writes)) {
         view_await_stone(session);
+        pipeline->view_is_stale = true;
+    }
 }
 
 void pipeline_lock(struct pipeline *pipeline, const struct footprint *wanted, int64_t lease_ms)
@@ -146,12 +155,14 @@ bool pipeline_next_event(struct pipeline *pipeline, struct pipeline_event *event
 {
     struct message message;
 
-    if (!link_next_event(pipeline->session->link, &message))
+    if (!inbox_next(&pipeline->session->link->events, &message))
         return false;
     event->type = message.type;
     if (message.type == MESSAGE_VERDICT) {
         event->verdict = commit_read_verdict(&message.fields);
         note_verdict(pipeline, &event->verdict);
+    } else if (message.type == MESSAGE_LOCK_WAIT) {
+        event->wait = locks_read_outcome(&message.fields);
     }
     /* Whatever it tells of, the view that the next transaction takes must include. */
     pipeline->view_is_stale = true;

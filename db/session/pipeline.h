@@ -1,7 +1,6 @@
 /*
  * A gem's way of using its session: it sends a commit and goes on to the next transaction, which may build on
- * it. Verdicts come later, as events. If the stone is lost in mid-transaction, the transaction escapes with
- * the session as its tag.
+ * it. Verdicts come later, as events. A transaction that meets a setback escapes with the session as its tag.
  */
 #ifndef DB_SESSION_PIPELINE_H
 #define DB_SESSION_PIPELINE_H
@@ -23,14 +22,16 @@ bool pipeline_has_room(const struct pipeline *pipeline);
 
 /*
  * Begins a transaction on a view taken since the last pipeline_rest. With sees_sent it also sees the commits
- * that await verdicts, and what it reads of them is checked. False if the stone is lost.
+ * that await verdicts, and what it reads of them is checked. Its locks are those in holdings, and go when it
+ * is accepted. False if the stone is lost.
  */
-bool pipeline_begin(struct pipeline *pipeline, gem_isolation isolation, bool sees_sent);
+bool pipeline_begin(struct pipeline *pipeline, gem_isolation isolation, bool sees_sent,
+                    struct holdings *holdings);
 
 /*
- * Queues the transaction for a verdict, and returns its sequence number; or 0 if it wrote nothing and all
- * that it saw is durable. Adds all that it wrote or asserted to touched, unless that is NULL. May raise
- * LimitError.
+ * Queues the transaction for a verdict, and returns its sequence number; or 0 if it wrote and locked nothing
+ * and all that it saw is durable. Adds all that it wrote or asserted to touched, unless that is NULL. May
+ * raise LimitError.
  */
 uint64_t pipeline_submit(struct pipeline *pipeline, struct footprint *touched);
 
@@ -50,6 +51,7 @@ void pipeline_unlock(struct pipeline *pipeline);
 struct pipeline_event {
     enum message_type type;
     struct verdict verdict;
+    struct wait_outcome wait;
 };
 
 /* The next event that has been received, if any. Only between transactions. */

@@ -1,8 +1,11 @@
 /* Merges the write layers with the view, and notes what the transaction comes to depend on. */
 #include "db/session/records.h"
 
+#include "db/core/log.h"
+
 enum {
-    WRITE_COST = sizeof(struct write) + sizeof(struct written) + 32
+    MALLOC_OVERHEAD = 16,
+    HOLLOW_AFTER = 8 /* deleted records stepped over */
 };
 
 static struct write *visible(const gem_session *session, struct write *write)
@@ -14,7 +17,8 @@ static bool notes_reads(const gem_session *session, enum reading reading)
 {
     /* A view with the session's unanswered commits on top is no snapshot, so then the reads are checked too.
      */
-    return reading == READ_ASSERTED && (session->isolation == GEM_SERIALIZABLE || session->sees_sent);
+    return reading == READ_ASSERTED && !session->outside &&
+           (session->isolation == GEM_SERIALIZABLE || session->sees_sent);
 }
 
 static void note_seen(gem_session *session, uint64_t commit, enum reading reading)
@@ -27,7 +31,7 @@ static void depend_on(gem_session *session, struct layer *layer, enum reading re
 {
     if (layer->sequence != 0 && reading != READ_UNNOTICED && layer->read_in != session->transaction) {
         layer->read_in = session->transaction;
-        buffer_add(&writes_top(session->writes)->dependencies, &layer->sequence, sizeof layer->sequence);
+        buffer_add(&session->writes->outermost->dependencies, &layer->sequence, sizeof layer->sequence);
     }
 }
 
@@ -45,6 +49,8 @@ static struct record *from_view(gem_session *session, struct key key, enum readi
 {
     struct cached *entry;
 
+    if (writes_creation(session->writes, key.id) != NULL)
+        return NULL;
     if (!cache_get(session->cache, key, &entry))
         entry = is_new(session, key.id) ? NULL : fetch_record(session, key);
     session->has_read = true;
@@ -65,6 +71,9 @@ static struct record *resolve(gem_session *session, struct key key, struct write
     struct record *record;
 
     for (; (write = visible(session, write)) != NULL; write = write->older) {
+        /* Only the stone knows the key that an append has been given. */
+        if (write->code == OPERATION_APPEND && write->layer->sequence != 0)
+            session_set_back(session, SETBACK_STALE);
         depend_on(session, write->layer, reading);
         if (write->code != OPERATION_ADD)
             break;
@@ -100,8 +109,9 @@ static struct written *first_written(const gem_session *session, struct range ra
     return written;
 }
 
+/* Counts in *skipped the deleted records that it steps over. */
 static struct record *find_first(gem_session *session, struct range range, bool reverse,
-                                 struct held_key *found, enum reading reading)
+                                 struct held_key *found, enum reading reading, size_t *skipped)
 {
     bool in_view = !is_new(session, range.from.id);
     struct held_key position;
@@ -123,6 +133,7 @@ static struct record *find_first(gem_session *session, struct range range, bool 
             resolve(session, key, written->newest, reading == READ_ASSERTED ? READ_SETTLED : reading);
         if (record != NULL)
             return record;
+        ++*skipped;
         if (reverse)
             range.to = key_hold(&position, key);
         else
@@ -135,11 +146,24 @@ struct record *records_seek(gem_session *session, struct range range, bool rever
                             enum reading reading)
 {
     struct held_key next;
+    size_t skipped = 0;
 
     if (range_empty(range))
         return NULL;
 
-    struct record *record = find_first(session, range, reverse, found, reading);
+    struct record *record = find_first(session, hollows_skip(&session->hollows, range, reverse), reverse,
+                                       found, reading, &skipped);
+    if (skipped >= HOLLOW_AFTER && reading != READ_UNNOTICED && !session_is_viewless(session)) {
+        struct range hollow = range;
+        if (record != NULL && reverse)
+            hollow.from = key_hold_next(&next, found->key);
+        else if (record != NULL)
+            hollow.to = found->key;
+        hollows_note(&session->hollows, hollow);
+    }
+    if (writes_creation(session->writes, range.from.id) != NULL)
+        return record;
+
     session->has_read = true;
     note_seen(session, session->view, reading);
     if (notes_reads(session, reading)) {
@@ -152,76 +176,18 @@ struct record *records_seek(gem_session *session, struct range range, bool rever
     return record;
 }
 
-static struct write *open_write(gem_session *session, struct key key, bool *added)
+void records_rely_on(gem_session *session, struct key key, enum reliance reliance)
 {
-    struct write *write = writes_open(session->writes, key, added);
+    if (session->outside || writes_creation(session->writes, key.id) != NULL)
+        return;
 
-    if (*added)
-        space_count(session->space, WRITE_COST + key.size);
-    return write;
-}
-
-static void set_record(gem_session *session, struct write *write, enum operation_code code,
-                       struct record *record)
-{
-    /* One that is lent still takes its room, and gives it back when it is taken back. */
-    if (write->record != NULL && write->record->lent)
-        write->record->counted = false;
-    else
-        space_refund(session->space, record_cost(write->record));
-    record_release(write->record);
-
-    write->code = code;
-    write->record = record;
-    if (record != NULL)
-        record->counted = true;
-    space_count(session->space, record_cost(record));
-}
-
-static struct write *put(gem_session *session, struct key key, struct slice bytes)
-{
-    bool added;
-
-    if (bytes.size > RECORD_LIMIT)
-        gem_raise(GEM_LIMIT_ERROR, "an object or element may take %zu bytes, not %zu", RECORD_LIMIT,
-                  bytes.size);
-
-    struct write *write = open_write(session, key, &added);
-    set_record(session, write, OPERATION_PUT, record_new(bytes));
-    return write;
-}
-
-void records_put(gem_session *session, struct key key, struct slice bytes)
-{
-    put(session, key, bytes);
-}
-
-void records_delete(gem_session *session, struct key key)
-{
-    bool added;
-
-    set_record(session, open_write(session, key, &added), OPERATION_DELETE, NULL);
-}
-
-void records_add(gem_session *session, struct key key, int64_t delta)
-{
-    bool added;
-    struct write *write = open_write(session, key, &added);
-
-    if (added) {
-        set_record(session, write, OPERATION_ADD, record_new((struct slice){0}));
-        write->least = INT64_MIN;
+    struct relied *relied = keymap_find(&session->relied, key);
+    if (relied == NULL) {
+        relied = keymap_add(&session->relied, key, sizeof *relied);
+        space_count(session->space, sizeof *relied + key.size + MALLOC_OVERHEAD);
     }
-    write->delta += delta;
-}
-
-uint64_t records_create(gem_session *session, struct slice bytes)
-{
-    uint64_t id = session_new_id(session);
-    struct write *write = put(session, key_of(id), bytes);
-
-    write->creates = write->layer->creates = true;
-    return id;
+    relied->on |= reliance;
+    session->reads_strongly |= reliance == RELY_ON_STATE;
 }
 
 void records_lend(gem_session *session, struct record *record)
@@ -252,4 +218,26 @@ void records_take_back(gem_session *session, size_t mark)
         record_release(record);
         session->lent.size -= sizeof(struct record *);
     }
+}
+
+struct kept {
+    size_t count;
+    struct record *records[];
+};
+
+static int release_kept(struct kept *kept)
+{
+    for (size_t i = 0; i < kept->count; i++)
+        record_release(kept->records[i]);
+    return 0;
+}
+
+void records_keep_lent(gem_session *session)
+{
+    struct record **lent = (struct record **)session->lent.data;
+    struct kept *kept = must(talloc_size(space_context(session->space), sizeof *kept + session->lent.size));
+
+    for (kept->count = 0; kept->count < records_mark(session); kept->count++)
+        kept->records[kept->count] = record_hold(lent[kept->count]);
+    talloc_set_destructor(kept, release_kept);
 }

@@ -12,7 +12,7 @@
 
 enum reading {
     READ_ASSERTED, /* a serializable commit checks that it still holds */
-    READ_SETTLED,  /* only for what never changes once it is there, such as an object's kind */
+    READ_SETTLED,  /* for what never changes, such as an object's kind, or is checked another way */
     READ_UNNOTICED /* nothing that the transaction does or says depends on it */
 };
 
@@ -23,18 +23,53 @@ struct record *records_get(gem_session *session, struct key key, enum reading re
 struct record *records_seek(gem_session *session, struct range range, bool reverse, struct held_key *found,
                             enum reading reading);
 
+enum reliance {
+    RELY_ON_KEY = 1,    /* the upkeep of an index read this key, */
+    RELY_ON_PREFIX = 2, /* or the keys that begin with it */
+    RELY_ON_STATE = 4   /* the user read the key's object strongly */
+};
+
+struct relied {
+    struct keynode node;
+    unsigned on;
+};
+
+/* Makes the commit fail, under either isolation, if another has changed that. */
+void records_rely_on(gem_session *session, struct key key, enum reliance reliance);
+
 void records_put(gem_session *session, struct key key, struct slice bytes);
 void records_delete(gem_session *session, struct key key);
 
+struct addition {
+    int64_t delta;
+    int64_t least;     /* the sum that it must find, now and at commit; or INT64_MIN */
+    struct slice tail; /* the values that follow the sum */
+};
+
+#define ADDING(amount) ((struct addition){.delta = (amount), .least = INT64_MIN})
+
 /* Adds to the sum that the key's record begins with. It reads nothing, and merges with other adds. */
-void records_add(gem_session *session, struct key key, int64_t delta);
+void records_add(gem_session *session, struct key key, struct addition addition);
+
+/* Puts a record after every other under the prefix. Until it commits, its key is a stand-in. */
+void records_append(gem_session *session, struct key prefix, struct slice bytes);
 
 /* Puts the first record of a new object, and returns its id. */
 uint64_t records_create(gem_session *session, struct slice bytes);
+
+/* End the level that writes_nest began, keeping its writes or not. */
+void records_merge_level(gem_session *session);
+void records_drop_level(gem_session *session);
+
+/* After the space has been reset: drops the writes to persistent objects, and counts the rest again. */
+void records_keep_only_new(gem_session *session);
 
 /* Keeps a record until the transaction ends, or until records_take_back is given an earlier mark. */
 void records_lend(gem_session *session, struct record *record);
 size_t records_mark(const gem_session *session);
 void records_take_back(gem_session *session, size_t mark);
+
+/* Makes what is lent last as long as the space's context. */
+void records_keep_lent(gem_session *session);
 
 #endif

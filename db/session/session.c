@@ -2,7 +2,6 @@
 #include "db/session/session.h"
 
 #include <errno.h>
-#include <inttypes.h>
 #include <stdio.h>
 
 #include "db/core/exception.h"
@@ -12,7 +11,6 @@
 
 enum {
     DEFAULT_CACHE_SIZE = 64 << 20,
-    SMALLEST_SPACE = 64 << 10,
     FIRST_ID_BLOCK = 64
 };
 
@@ -30,6 +28,7 @@ gem_session *gem_use(gem_session *session)
 static int free_session(gem_session *session)
 {
     session_end_transaction(session, false);
+    holdings_clear(&session->own_holdings);
     if (current == session)
         gem_use(NULL);
     return 0;
@@ -49,6 +48,9 @@ gem_session *session_new(TALLOC_CTX *owner, const char *home, const char *label)
                              .lent.owner = session,
                              .id_block = FIRST_ID_BLOCK,
                              .queries.owner = session,
+                             .hooks.owner = session,
+                             .conflicts.owner = session,
+                             .holdings = &session->own_holdings,
                              .last_found.owner = session};
     session->link = link_new(session, home, label);
     session->cache = cache_new(session, DEFAULT_CACHE_SIZE);
@@ -65,8 +67,10 @@ bool session_login(gem_session *session)
     cache_clear(session->cache);
     writes_retire(session->writes, UINT64_MAX);
     session->view = session->durable = session->feed_position = session->ids_left = 0;
+    session->must_see = 0;
     session->pin_floor = UNPINNED;
-    return link_login(session->link);
+    session->locks_lost |= holdings_clear(&session->own_holdings);
+    return link_login(session->link) && events_resume(session);
 }
 
 gem_session *gem_login(const char *home)
@@ -97,6 +101,9 @@ void gem_logout(gem_session *session)
 {
     if (session != NULL && session->link->pipelined)
         gem_raise(GEM_USAGE_ERROR, "a gem's own session cannot be logged out");
+    if (session != NULL &&
+        (space_interrupted(session->space) || session->in_hooks || events_dispatching(session)))
+        gem_raise(GEM_USAGE_ERROR, "a session cannot be logged out in the middle of one of its own calls");
     talloc_free(session);
 }
 
@@ -107,27 +114,56 @@ gem_session *session_current(void)
     return current;
 }
 
+gem_session *session_plain(const char *function)
+{
+    gem_session *session = session_current();
+
+    if (session->link->pipelined)
+        gem_raise_hint(GEM_USAGE_ERROR, "return to commit, and call gem_refuse to abort",
+                       "%s cannot be called in a request or a migration", function);
+    return session;
+}
+
+void session_set_back(gem_session *session, enum setback setback)
+{
+    session->setback = setback;
+    escape(session);
+}
+
 void session_lost(gem_session *session)
 {
+    struct link *link = session->link;
+
+    /* One that is lost already may have logged in again since. */
+    if (session->standing != STANDING_LOST && link->channel != NULL)
+        link->channel->broken = true;
     session->standing = STANDING_LOST;
-    if (session->link->channel != NULL)
-        session->link->channel->broken = true;
-    if (session->link->pipelined)
-        escape(session);
+    if (link->pipelined)
+        session_set_back(session, SETBACK_LOST);
+
+    bool had_locks = holdings_clear(&session->own_holdings) || session->locks_lost;
+    session->locks_lost = false;
     gem_raise_hint(GEM_VIEW_LOST, "call gem_abort, then run the transaction again",
-                   "the stone was lost, and this transaction with it: nothing of it was committed");
+                   "the stone was lost, and this transaction%s with it: nothing of it was committed%s%s",
+                   had_locks ? " and the session's locks" : "", link->failure != NULL ? "; " : "",
+                   link->failure != NULL ? link->failure : "");
 }
 
 static gem_session *session_for(size_t size)
 {
     gem_session *session = session_current();
+    const struct link *link = session->link;
 
     if (session->standing == STANDING_NONE)
         gem_raise_hint(GEM_USAGE_ERROR, "in an application, use objects in a handler or a migration",
                        "there is no transaction to use objects in");
+    if (!link->pipelined && link->pin != NULL && (link->backlog != 0 || atomic_load(&link->pin->attention)))
+        events_attend(session);
+    space_expect(size);
+    if (session->standing != STANDING_LOST && session_is_viewless(session) && transaction_take_view(session))
+        view_release(session);
     if (session->standing == STANDING_LOST)
         session_lost(session);
-    space_expect(size);
     return session;
 }
 
@@ -145,22 +181,38 @@ gem_session *session_for_writing(size_t size)
     return session;
 }
 
-void session_end_transaction(gem_session *session, bool committed)
+static void forget_reads(gem_session *session, bool committed)
 {
     session->standing = STANDING_NONE;
+    if (space_interrupted(session->space))
+        records_keep_lent(session);
     if (session->end_cursors != NULL)
         session->end_cursors(session, !committed);
     records_take_back(session, 0);
     buffer_clear(&session->lent);
-    writes_discard(session->writes);
-    writes_top(session->writes)->dependencies.size = 0;
+    session->writes->outermost->dependencies.size = 0;
     footprint_clear(&session->reads);
-    space_reset(session->space);
+    keymap_clear(&session->relied, NULL);
+    hollows_clear(&session->hollows);
     session->newest_seen = 0;
-    session->has_read = false;
+    session->has_read = session->reads_strongly = false;
     record_release(session->summed);
     session->summed = NULL;
     session->transaction++;
+}
+
+void session_end_transaction(gem_session *session, bool committed)
+{
+    forget_reads(session, committed);
+    writes_discard(session->writes);
+    space_reset(session->space);
+}
+
+void session_carry_over(gem_session *session)
+{
+    forget_reads(session, false);
+    space_reset(session->space);
+    records_keep_only_new(session);
 }
 
 uint64_t session_new_id(gem_session *session)
@@ -179,42 +231,4 @@ uint64_t session_new_id(gem_session *session)
     }
     session->ids_left--;
     return session->next_id++;
-}
-
-static int64_t within(int64_t value, int64_t least, int64_t most, const char *name)
-{
-    if (value < least || value > most)
-        gem_raise(GEM_RANGE_ERROR, "%s must be from %" PRId64 " to %" PRId64 ", not %" PRId64, name, least,
-                  most, value);
-    return value;
-}
-
-void gem_set_option(gem_option option, int64_t value)
-{
-    gem_session *session = session_current();
-
-    switch (option) {
-    case GEM_OPTION_ISOLATION:
-        if (session->has_read)
-            gem_raise_hint(GEM_USAGE_ERROR, "set it straight after a login, commit or abort",
-                           "the isolation cannot change once the transaction has read");
-        session->isolation = (gem_isolation)within(value, GEM_SNAPSHOT, GEM_SERIALIZABLE, "the isolation");
-        break;
-    case GEM_OPTION_CACHE_SIZE:
-        session->cache->limit = (size_t)within(value, 0, INT64_MAX, "the cache size");
-        break;
-    case GEM_OPTION_SPACE_SIZE:
-        space_set_size(session->space, (size_t)within(value, SMALLEST_SPACE, INT64_MAX, "the space's size"));
-        break;
-    case GEM_OPTION_SPACE_THRESHOLD:
-        space_set_threshold(session->space, (unsigned)within(value, 1, 100, "the space's threshold"));
-        break;
-    case GEM_OPTION_SHARED_MEMORY:
-        if (session->link->pipelined)
-            gem_raise(GEM_USAGE_ERROR, "in a gem, this is the setting shared-memory");
-        session->shared_memory = value != 0;
-        break;
-    default:
-        gem_raise(GEM_RANGE_ERROR, "there is no option %d", (int)option);
-    }
 }

@@ -2,13 +2,16 @@
 #ifndef DB_SESSION_SESSION_H
 #define DB_SESSION_SESSION_H
 
+#include <gempool/conflict.h>
 #include <gempool/exception.h>
 #include <gempool/session.h>
 
 #include "db/core/space.h"
 #include "db/session/cache.h"
 #include "db/session/footprint.h"
+#include "db/session/hollows.h"
 #include "db/session/link.h"
+#include "db/session/locks.h"
 #include "db/session/writes.h"
 
 enum standing {
@@ -16,6 +19,13 @@ enum standing {
     STANDING_REFUSED, /* its commit met a conflict: it can be read, and aborted */
     STANDING_LOST,    /* its view went with the stone: it can be aborted */
     STANDING_NONE     /* a gem between requests */
+};
+
+/* Why a gem's attempt escaped. */
+enum setback {
+    SETBACK_LOST,
+    SETBACK_STALE, /* it needs a view that has all that the stone has accepted */
+    SETBACK_LOCKED /* it needs the lock in session->wanted */
 };
 
 /* How far a run of misses has come, and how many records to ask for next time. */
@@ -32,24 +42,47 @@ struct gem_session {
     struct buffer scratch;
     gem_isolation isolation;
     bool shared_memory;
+    gem_mode mode;
+    bool backlog_outside;
+    bool backlog_inside;
+    struct buffer hooks;
 
     /* The view, which the cache always matches. */
     uint64_t view;
     uint64_t durable;
     uint64_t feed_position;
     uint64_t pin_floor; /* the view of the oldest commit awaiting its verdict, or UNPINNED */
+    uint64_t must_see;  /* the next view waits for this commit */
     struct buffer feed;
 
     /* The transaction. */
     uint64_t transaction; /* counts them */
     enum standing standing;
+    bool outside; /* there is only a view */
+    bool in_hooks;
+    enum setback setback;
     bool sees_sent; /* it reads the session's unanswered commits */
     bool has_read;
     struct record *summed; /* the latest record made by applying adds */
     struct footprint reads;
+    struct keymap relied; /* asserted under either isolation: see records_rely_on */
+    bool reads_strongly;
+    struct hollows hollows;
     uint64_t newest_seen; /* the latest commit that anything it read depends on */
     struct buffer lent;   /* the records, as pointers, that strings handed out point into */
 
+    /* The last commit, continue or check: a gem_conflict_kind byte and a key for each conflict. */
+    gem_result result;
+    struct buffer conflicts;
+    TALLOC_CTX *conflict_list; /* db/objects's account of them, made when it is asked for */
+
+    struct holdings *holdings; /* its own, or in a gem the request's */
+    struct holdings own_holdings;
+    bool locks_lost; /* and it has not been told */
+    struct lock_wish wanted;
+    struct events *events;
+
+    uint64_t appends;
     uint64_t sequence; /* of the last commit sent */
     uint64_t next_id;
     uint64_t ids_left;
@@ -60,6 +93,7 @@ struct gem_session {
     struct buffer last_found; /* the direction of the latest seek, and the key it found */
 
     /* Set by db/objects, which is above this layer. */
+    struct upkeep *upkeep;
     struct cursors *cursors;
     void (*end_cursors)(gem_session *session, bool all);
 };
@@ -75,6 +109,9 @@ bool session_login(gem_session *session);
 /* This thread's session. Raises if there is none. */
 gem_session *session_current(void);
 
+/* The same, but raises in a gem. */
+gem_session *session_plain(const char *function);
+
 /* The same, for reading objects; or for writing about that many bytes. It may signal, so call it first. */
 gem_session *session_for_reading(void);
 gem_session *session_for_writing(size_t size);
@@ -83,8 +120,20 @@ gem_session *session_for_writing(size_t size);
  */
 _Noreturn void session_lost(gem_session *session);
 
+/* Unwinds a gem's attempt in the same way, to be rerun once the cause is dealt with. */
+_Noreturn void session_set_back(gem_session *session, enum setback setback);
+
+/* Whether it holds no view between calls. */
+static inline bool session_is_viewless(const gem_session *session)
+{
+    return session->outside && session->mode == GEM_TRANSACTIONLESS;
+}
+
 /* Ends the transaction: drops what it wrote, read, borrowed and allocated. */
 void session_end_transaction(gem_session *session, bool committed);
+
+/* The same, but new objects stay. */
+void session_carry_over(gem_session *session);
 
 uint64_t session_new_id(gem_session *session);
 
@@ -96,6 +145,9 @@ bool view_take(gem_session *session);
 
 /* Gives up the view, except what commits awaiting verdicts need. */
 void view_release(gem_session *session);
+
+/* Gives up the older view that pin_floor kept. */
+void view_drop_floor(gem_session *session);
 
 /* Waits until the stone has handled everything sent so far. False if it is lost. */
 bool view_await_stone(gem_session *session);
@@ -114,10 +166,10 @@ struct cached *fetch_first(gem_session *session, struct range range, bool revers
 bool commit_has_writes(gem_session *session);
 
 /*
- * Queues the transaction as a COMMIT with the next sequence number, and returns its operations, which last
- * until the link is next used. Raises LimitError if it is too large.
+ * Queues the transaction, which has one level, as a COMMIT on that view with the next sequence number.
+ * Returns its operations, which last until the link is next used. Raises LimitError if it is too large.
  */
-struct slice commit_queue(gem_session *session);
+struct slice commit_queue(gem_session *session, uint64_t view, bool dry_run);
 
 /* Removes the new objects that commit_queue found unreachable. */
 void commit_drop_unreachable(gem_session *session);
@@ -130,5 +182,34 @@ struct verdict {
 };
 
 struct verdict commit_read_verdict(struct reader *fields);
+
+/* Replaces the session's result and its conflicts, which are as a verdict has them. */
+void commit_note_result(gem_session *session, gem_result result, struct slice conflicts);
+
+/* hooks.c */
+
+/* Merges the levels, and runs the hooks if there are writes. False is a veto. */
+bool hooks_prepare_commit(gem_session *session);
+
+/* transaction.c */
+
+/* Takes a view, from a new stone if need be. On false the session is lost. */
+bool transaction_take_view(gem_session *session);
+
+/* gem_check_conflicts, less the counting. */
+void transaction_check(void);
+
+/* events.c */
+
+/* Gives a new stone the notify set. False if that stone is lost too. */
+bool events_resume(gem_session *session);
+
+bool events_dispatching(const gem_session *session);
+
+/* Takes in what the stone wanted seen, and signals a backlog if one is due. */
+void events_attend(gem_session *session);
+
+/* Adds up to ID_LIST_LIMIT objects to the notify set, or removes them. */
+void events_watch(gem_session *session, const uint64_t *ids, size_t count, bool adding);
 
 #endif

@@ -33,7 +33,10 @@ static bool ask_view(gem_session *session, bool by_socket, struct reader *answer
     struct buffer *question = channel_begin(session->link->channel, MESSAGE_VIEW);
 
     write_varint(question, session->feed_position);
+    write_varint(question, session->must_see);
     buffer_add_byte(question, by_socket);
+    write_varint(question, session->link->pipelined ? UNPINNED : session->pin_floor);
+    buffer_add_byte(question, session->outside);
     channel_end(session->link->channel);
     return link_ask(session->link, MESSAGE_VIEW, answer);
 }
@@ -67,6 +70,9 @@ static bool take_from_memory(gem_session *session)
 {
     const struct link *link = session->link;
 
+    if (session->must_see > atomic_load(&link->feed->durable) && !view_await_stone(session))
+        return false;
+    atomic_store_explicit(&link->pin->outside, session->outside, memory_order_relaxed);
     atomic_store(&link->pin->newest, UNPINNED);
     set_oldest(session, session->view);
     session->durable = atomic_load(&link->feed->durable);
@@ -96,20 +102,37 @@ bool view_take(gem_session *session)
     if (!link_up(session->link) ||
         !(session->shared_memory ? take_from_memory(session) : take_from_stone(session)))
         return false;
+    hollows_clear(&session->hollows);
+    session->must_see = 0;
     cache_trim(session->cache);
     return true;
 }
 
-void view_release(gem_session *session)
+static void pin_from(gem_session *session, uint64_t oldest)
 {
     if (!link_up(session->link))
         return;
+    if (session->shared_memory) {
+        set_oldest(session, oldest);
+        return;
+    }
     /* The stone handles messages in order, so by the time it unpins, it has judged the commits sent before.
      */
-    if (session->shared_memory)
-        set_oldest(session, UNPINNED);
-    else
-        link_tell(session->link, MESSAGE_UNPIN);
+    write_varint(channel_begin(session->link->channel, MESSAGE_UNPIN), oldest);
+    channel_end(session->link->channel);
+    if (!session->link->pipelined)
+        link_send(session->link);
+}
+
+void view_release(gem_session *session)
+{
+    pin_from(session, UNPINNED);
+}
+
+void view_drop_floor(gem_session *session)
+{
+    session->pin_floor = UNPINNED;
+    pin_from(session, session->view);
 }
 
 bool view_await_stone(gem_session *session)

@@ -46,6 +46,7 @@ struct writes *writes_new(TALLOC_CTX *owner)
 
     TAILQ_INIT(&writes->layers);
     push_layer(writes);
+    writes->outermost = writes_top(writes);
     talloc_set_destructor(writes, free_writes);
     return writes;
 }
@@ -93,15 +94,48 @@ void writes_remove(struct writes *writes, struct write *write)
     free(write);
 }
 
+void writes_nest(struct writes *writes)
+{
+    push_layer(writes);
+    writes->nested++;
+}
+
+void writes_unnest(struct writes *writes)
+{
+    drop_layer(writes, writes_top(writes));
+    writes->nested--;
+}
+
+void writes_lower(struct write *write)
+{
+    TAILQ_REMOVE(&write->layer->writes, write, in_layer);
+    write->layer = TAILQ_PREV(write->layer, layers, link);
+    write->layer->creates |= write->creates;
+    TAILQ_INSERT_TAIL(&write->layer->writes, write, in_layer);
+}
+
 void writes_discard(struct writes *writes)
 {
-    empty_layer(writes, writes_top(writes));
+    while (writes->nested > 0)
+        writes_unnest(writes);
+    empty_layer(writes, writes->outermost);
+}
+
+struct write *writes_creation(struct writes *writes, uint64_t id)
+{
+    struct write *write =
+        writes->outermost->creates || writes->nested > 0 ? writes_find(writes, key_of(id)) : NULL;
+
+    while (write != NULL && !write->creates)
+        write = write->older;
+    return write != NULL && write->layer->sequence == 0 ? write : NULL;
 }
 
 void writes_seal(struct writes *writes, uint64_t sequence)
 {
     writes_top(writes)->sequence = sequence;
     push_layer(writes);
+    writes->outermost = writes_top(writes);
 }
 
 void writes_retire(struct writes *writes, uint64_t sequence)

@@ -1,6 +1,7 @@
 /*
- * What a session has written and its view does not show yet, as a stack of layers. The top one is the open
- * transaction. Under it, in a gem, are commits that have been sent, which later requests build on.
+ * What a session has written and its view does not show yet, as a stack of layers. The open transaction has
+ * one for each of its levels. Under those, in a gem, are commits that have been sent, which later requests
+ * build on.
  */
 #ifndef DB_SESSION_WRITES_H
 #define DB_SESSION_WRITES_H
@@ -44,6 +45,8 @@ struct layer {
 struct writes {
     struct keymap keys;
     TAILQ_HEAD(layers, layer) layers; /* from the bottom up; never empty */
+    struct layer *outermost;          /* of the open transaction */
+    int nested;                       /* how many lie above that */
 };
 
 struct writes *writes_new(TALLOC_CTX *owner);
@@ -61,8 +64,18 @@ struct write *writes_find(struct writes *writes, struct key key);
 
 void writes_remove(struct writes *writes, struct write *write);
 
-/* Empties the top layer. Its dependencies stay: what was read was still read. */
+/* Opens a layer on top; and drops the top one, which must not be the outermost. */
+void writes_nest(struct writes *writes);
+void writes_unnest(struct writes *writes);
+
+/* Moves a write of the top layer to the end of the one below, which has no write of that key. */
+void writes_lower(struct write *write);
+
+/* Leaves the open transaction one empty layer. Its dependencies stay: what was read was still read. */
 void writes_discard(struct writes *writes);
+
+/* The write that creates an object in the open transaction, or NULL. */
+struct write *writes_creation(struct writes *writes, uint64_t id);
 
 /* Marks the top layer as sent, and opens a new one. */
 void writes_seal(struct writes *writes, uint64_t sequence);

@@ -26,6 +26,14 @@ static const struct {
     [MESSAGE_COMMIT] = {handle_commit, false},
     [MESSAGE_RETRY_LOCK] = {handle_retry_lock, false},
     [MESSAGE_RETRY_UNLOCK] = {handle_retry_unlock, false},
+    [MESSAGE_LOCK] = {handle_lock, false},
+    [MESSAGE_LOCK_WAIT] = {handle_lock_wait, false},
+    [MESSAGE_UNLOCK] = {handle_unlock, false},
+    [MESSAGE_LOCKS] = {handle_locks, false},
+    [MESSAGE_SESSIONS] = {handle_sessions, false},
+    [MESSAGE_WATCH] = {handle_watch, false},
+    [MESSAGE_SEND_SIGNAL] = {handle_send_signal, false},
+    [MESSAGE_TAKEN] = {handle_taken, false},
 };
 
 void client_dismiss(struct client *client, const char *format, ...)
@@ -51,20 +59,24 @@ static enum handled dispatch(struct client *client, struct message *message)
     return handlers[message->type].handle(client, &message->fields);
 }
 
-static void handle_messages(struct client *client)
+/* Returns whether it handled any. */
+static bool handle_messages(struct client *client)
 {
     struct message message;
+    bool any = false;
 
     client->stalled = false;
-    while (!client->closing && !client->stalled && channel_peek(client->channel, &message)) {
+    while (!client->closing && channel_peek(client->channel, &message)) {
         enum handled handled = dispatch(client, &message);
+        client->stalled = handled == STALLED;
+        if (client->stalled)
+            break;
         if (handled == MALFORMED)
             client_dismiss(client, "a message of type %d was malformed or out of place", message.type);
-        else if (handled == STALLED)
-            client->stalled = true;
-        else
-            channel_take(client->channel, &message);
+        channel_take(client->channel, &message);
+        any = true;
     }
+    return any;
 }
 
 static void on_events(void *data, uint32_t events)
@@ -87,6 +99,7 @@ static void add_client(struct stone *stone, int fd)
 
     getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &size);
     *client = (struct client){.stone = stone, .pid = peer.pid, .acceptances.owner = client};
+    TAILQ_INIT(&client->changed);
     client->channel = channel_new(client, fd);
     client->channel->limit = GREETING_LIMIT;
     client->watch = loop_watch(client, stone->loop, fd, EPOLLIN, on_events, client);
@@ -110,11 +123,17 @@ void clients_accept(void *data, uint32_t events)
 
 void clients_resume(struct stone *stone)
 {
-    struct client *client;
+    struct client *first_served = NULL;
 
-    TAILQ_FOREACH (client, &stone->clients, link) {
-        if (client->stalled)
-            handle_messages(client);
+    /* One that gets its turn goes to the back, or it could take all the room each time that there is some. */
+    for (struct client *client = TAILQ_FIRST(&stone->clients), *next;
+         client != NULL && client != first_served; client = next) {
+        next = TAILQ_NEXT(client, link);
+        if (client->stalled && handle_messages(client)) {
+            TAILQ_REMOVE(&stone->clients, client, link);
+            TAILQ_INSERT_TAIL(&stone->clients, client, link);
+            first_served = first_served != NULL ? first_served : client;
+        }
     }
 }
 

@@ -10,8 +10,10 @@ struct commit {
     struct client *client;
     uint64_t sequence;
     struct viewpoint viewpoint;
+    uint64_t lock_owner;
+    bool dry_run;
     struct reader operations;
-    bool writes;
+    size_t writes;
     bool dependency_refused;
     bool meets_retry_lock;
 };
@@ -24,7 +26,10 @@ static bool read_commit(struct commit *commit, struct reader *fields)
 
     commit->sequence = read_varint(fields);
     commit->viewpoint.view = read_varint(fields);
-    commit->viewpoint.session = (read_varint(fields) & COMMIT_SAW_OWN) != 0 ? client->session : 0;
+    uint64_t flags = read_varint(fields);
+    commit->viewpoint.session = (flags & COMMIT_SAW_OWN) != 0 ? client->session : 0;
+    commit->dry_run = (flags & COMMIT_DRY_RUN) != 0;
+    commit->lock_owner = read_varint(fields);
     for (uint64_t count = read_varint(fields); count > 0 && !fields->failed; count--)
         commit->dependency_refused |= !receipt_has(&client->receipt->receipt, read_varint(fields));
 
@@ -33,11 +38,12 @@ static bool read_commit(struct commit *commit, struct reader *fields)
         if (!record_well_formed(operation.bytes))
             return false;
         if (operation_writes(&operation)) {
-            commit->writes = true;
-            commit->meets_retry_lock |= retry_locked(client, operation.key);
+            commit->writes++;
+            commit->meets_retry_lock |= !commit->dry_run && retry_locked(client, operation.key);
         }
     }
-    return !fields->failed && commit->sequence > client->receipt->receipt.last &&
+    return !fields->failed && commit->writes <= COMMIT_WRITE_LIMIT &&
+           commit->sequence > client->receipt->receipt.last &&
            client_has_view(client, commit->viewpoint.view) &&
            client->acceptances.size < COMMIT_WINDOW * sizeof(struct acceptance);
 }
@@ -49,18 +55,13 @@ static bool add_fits(struct versions *versions, const struct operation *add)
     return sum >= add->least && !__builtin_add_overflow(sum, add->delta, &sum);
 }
 
-/* Whether conflict->operation cannot be committed. If so, it fills in the rest. */
-static bool find_conflict(const struct commit *commit, struct conflict *conflict, struct held_key *room)
+/* Whether other commits have got in the way of conflict->operation. If so, it fills in the rest. */
+static bool find_change(const struct commit *commit, struct conflict *conflict, struct held_key *room)
 {
     struct versions *versions = commit->client->stone->versions;
     const struct operation *operation = &conflict->operation;
 
     conflict->key = operation->key;
-    conflict->cause = CAUSE_RETRY_LOCKED;
-    if (commit->meets_retry_lock && operation_writes(operation) &&
-        retry_locked(commit->client, operation->key))
-        return true;
-
     conflict->cause = CAUSE_CHANGED;
     switch (operation->code) {
     case OPERATION_APPEND:
@@ -79,15 +80,41 @@ static bool find_conflict(const struct commit *commit, struct conflict *conflict
     }
 }
 
+/* The same for locks. */
+static bool find_lock(const struct commit *commit, struct conflict *conflict)
+{
+    struct key key = conflict->operation.key;
+
+    if (!operation_writes(&conflict->operation))
+        return false;
+
+    gem_lock_kind kind =
+        key_is_bookkeeping(key) ? GEM_NO_LOCK : lock_against(commit->client, commit->lock_owner, key.id);
+    conflict->key = key;
+    if (kind != GEM_NO_LOCK) {
+        conflict->cause = kind == GEM_READ_LOCK ? CAUSE_READ_LOCKED : CAUSE_WRITE_LOCKED;
+        return true;
+    }
+    conflict->cause = CAUSE_RETRY_LOCKED;
+    return commit->meets_retry_lock && retry_locked(commit->client, key);
+}
+
+/* Changes come first. They are for good, and must not be crowded out by locks and floors, which may yet give
+ * way. */
 static void list_conflicts(const struct commit *commit, struct buffer *conflicts)
 {
-    struct reader operations = commit->operations;
     struct conflict conflict;
     struct held_key room;
 
-    while (conflicts->size < CONFLICT_BYTES_LIMIT && read_operation(&operations, &conflict.operation)) {
-        if (find_conflict(commit, &conflict, &room))
-            write_conflict(conflicts, &conflict);
+    for (int pass = 0; pass < 2; pass++) {
+        struct reader operations = commit->operations;
+        while (conflicts->size < CONFLICT_BYTES_LIMIT && read_operation(&operations, &conflict.operation)) {
+            if ((conflict.operation.code == OPERATION_ADD) == (pass == 1) &&
+                find_change(commit, &conflict, &room))
+                write_conflict(conflicts, &conflict);
+            if (pass == 1 && find_lock(commit, &conflict))
+                write_conflict(conflicts, &conflict);
+        }
     }
 }
 
@@ -174,6 +201,8 @@ static void apply(const struct commit *commit)
         if (commit_record->size <= FEED_COMMIT_LIMIT)
             describe_change(commit_record, operation.key, record);
         versions_write(stone->versions, operation.key, record, writer);
+        if (!key_is_bookkeeping(operation.key))
+            notices_note_write(stone, operation.key.id, number);
     }
     if (commit_record->size > FEED_COMMIT_LIMIT) {
         commit_record->size = changes_at;
@@ -186,10 +215,13 @@ static void accept_commit(const struct commit *commit)
 {
     struct client *client = commit->client;
 
-    if (commit->writes) {
+    if (commit->writes > 0) {
         apply(commit);
         client->receipt->unwritten = true;
     }
+
+    if (commit->lock_owner != 0)
+        locks_release(client, commit->lock_owner);
 
     /* One that writes nothing waits too: it may have seen anything up to here. */
     struct acceptance acceptance = {commit->sequence, client->stone->newest};
@@ -204,7 +236,7 @@ enum handled handle_commit(struct client *client, struct reader *fields)
     struct commit commit = {.client = client};
     struct buffer *conflicts = &stone->scratch;
 
-    if (versions_unwritten(stone->versions) > UNWRITTEN_LIMIT)
+    if (versions_unwritten(stone->versions) > UNWRITTEN_LIMIT || versions_overfull(stone->versions))
         return STALLED;
     if (!read_commit(&commit, fields))
         return MALFORMED;
@@ -217,12 +249,12 @@ enum handled handle_commit(struct client *client, struct reader *fields)
         list_conflicts(&commit, conflicts);
 
     bool accepted = !commit.dependency_refused && conflicts->size == 0;
-    receipt_note(&client->receipt->receipt, commit.sequence, accepted);
-    if (accepted)
+    enum outcome refusal = commit.dependency_refused ? OUTCOME_DEPENDENCY : OUTCOME_CONFLICT;
+    receipt_note(&client->receipt->receipt, commit.sequence, accepted && !commit.dry_run);
+    if (accepted && !commit.dry_run)
         accept_commit(&commit);
     else
         send_verdict(client, (struct acceptance){commit.sequence, stone->newest},
-                     commit.dependency_refused ? OUTCOME_DEPENDENCY : OUTCOME_CONFLICT,
-                     buffer_slice(conflicts));
+                     accepted ? OUTCOME_ACCEPTED : refusal, buffer_slice(conflicts));
     return HANDLED;
 }

@@ -6,7 +6,7 @@
 enum {
     SWEEP_STEP = 512,
     SWEEP_BUSY_MS = 5,
-    SWEEP_IDLE_MS = 1000
+    SWEEP_IDLE_MS = 500
 };
 
 struct history {

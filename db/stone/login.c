@@ -88,6 +88,9 @@ void session_end(struct client *client)
     if (client->receipt == NULL)
         return;
     retry_lock_release(client);
+    locks_release_all(client);
+    notices_forget(client);
+    atomic_store(&client->pin->attention, true);
     client->receipt->in_use = false;
     client->receipt = NULL;
     munmap(client->pin, sizeof *client->pin);
@@ -130,6 +133,30 @@ enum handled handle_ids(struct client *client, struct reader *fields)
         return MALFORMED;
     write_varint(channel_begin(client->channel, MESSAGE_IDS),
                  repository_take_ids(client->stone->repository, count));
+    channel_end(client->channel);
+    return HANDLED;
+}
+
+enum handled handle_sessions(struct client *client, struct reader *fields)
+{
+    struct buffer *answer = channel_begin(client->channel, MESSAGE_SESSIONS);
+    const struct client *other;
+
+    (void)fields;
+    TAILQ_FOREACH (other, &client->stone->clients, link) {
+        if (other->pin == NULL)
+            continue;
+
+        uint64_t view = atomic_load(&other->pin->oldest);
+        write_varint(answer, other->session);
+        write_varint(answer, (uint64_t)other->pid);
+        write_sized(answer, (struct slice){(const uint8_t *)other->label, strlen(other->label)});
+        buffer_add_byte(answer, other->pipelined);
+        buffer_add_byte(answer, view != UNPINNED);
+        buffer_add_byte(answer, atomic_load(&other->pin->outside));
+        write_varint(answer, client_backlog(other));
+        write_varint(answer, other->lock_count);
+    }
     channel_end(client->channel);
     return HANDLED;
 }

@@ -124,6 +124,8 @@ static bool read_options(int count, char **arguments, struct stone_options *opti
                                           {"control-fd", required_argument, NULL, 'c'},
                                           {"store-cache-size", required_argument, NULL, 's'},
                                           {"history-memory", required_argument, NULL, 'm'},
+                                          {"backlog-threshold", required_argument, NULL, 'b'},
+                                          {"backlog-timeout", required_argument, NULL, 't'},
                                           {0}};
 
     for (int option; (option = getopt_long(count, arguments, "", known, NULL)) != -1;) {
@@ -135,6 +137,10 @@ static bool read_options(int count, char **arguments, struct stone_options *opti
             options->store_cache_size = strtoull(optarg, NULL, 10);
         else if (option == 'm')
             options->history_memory = strtoull(optarg, NULL, 10);
+        else if (option == 'b')
+            options->backlog_threshold = strtoull(optarg, NULL, 10);
+        else if (option == 't')
+            options->backlog_timeout_ms = strtoll(optarg, NULL, 10);
         else
             return false;
     }

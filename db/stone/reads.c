@@ -16,19 +16,34 @@ bool client_has_view(const struct client *client, uint64_t view)
     return atomic_load(&client->pin->oldest) <= view && view <= newest_for(client);
 }
 
+uint64_t client_backlog(const struct client *client)
+{
+    uint64_t view = atomic_load(&client->pin->oldest);
+
+    return view < client->stone->durable && atomic_load(&client->pin->newest) != UNPINNED
+               ? client->stone->durable - view
+               : 0;
+}
+
 enum handled handle_view(struct client *client, struct reader *fields)
 {
     const struct stone *stone = client->stone;
     uint64_t from = read_varint(fields);
+    uint64_t at_least = read_varint(fields);
     bool by_socket = read_byte(fields) != 0;
+    uint64_t keep = read_varint(fields);
+    bool outside = read_byte(fields) != 0;
     uint64_t to =
         atomic_load(client->pipelined ? &stone->feed->newest_position : &stone->feed->durable_position);
 
-    if (fields->failed)
+    if (fields->failed || at_least > stone->newest)
         return MALFORMED;
+    if (at_least > newest_for(client))
+        return STALLED;
     if (by_socket) {
+        atomic_store(&client->pin->outside, outside);
         atomic_store(&client->pin->newest, newest_for(client));
-        atomic_store(&client->pin->oldest, newest_for(client));
+        atomic_store(&client->pin->oldest, keep < newest_for(client) ? keep : newest_for(client));
     }
 
     struct buffer *answer = channel_begin(client->channel, MESSAGE_VIEW);
@@ -45,9 +60,8 @@ enum handled handle_view(struct client *client, struct reader *fields)
 
 enum handled handle_unpin(struct client *client, struct reader *fields)
 {
-    (void)fields;
-    atomic_store(&client->pin->oldest, UNPINNED);
-    return HANDLED;
+    atomic_store(&client->pin->oldest, read_varint(fields));
+    return fields->failed ? MALFORMED : HANDLED;
 }
 
 struct page {

@@ -13,6 +13,8 @@
 
 enum {
     RECLAIM_AGAIN_MS = 1,
+    SESSIONS_PER_EPOCH = 1000000,
+    NUMBERED_EPOCHS = 2000,
     RECEIPT_EXPIRY_INTERVAL_MS = 60 * 60 * 1000
 };
 
@@ -53,6 +55,7 @@ static struct views gather_views(struct stone *stone)
 
 static void reclaim(struct stone *stone, const struct views *views)
 {
+    stone->unblocked |= versions_overfull(stone->versions);
     if (versions_reclaim(stone->versions, views))
         timer_start(stone->upkeep, RECLAIM_AGAIN_MS);
     receipts_forget_unused(stone->receipts, stone->durable);
@@ -65,6 +68,7 @@ static void keep_up(void *data)
 
     timer_start(stone->upkeep, history_sweep(stone->history, &views));
     reclaim(stone, &views);
+    notices_check_backlog(stone);
     if (stone->receipts_expired_at == 0 ||
         clock_ms() - stone->receipts_expired_at > RECEIPT_EXPIRY_INTERVAL_MS) {
         receipts_expire(stone->receipts);
@@ -83,8 +87,10 @@ static void become_durable(void *data, const struct batch *batch)
     stone->durable = batch->newest;
     atomic_store(&stone->feed->durable_position, batch->feed_position);
     atomic_store(&stone->feed->durable, batch->newest);
-    TAILQ_FOREACH (client, &stone->clients, link)
+    TAILQ_FOREACH (client, &stone->clients, link) {
         send_acceptances(client);
+        notices_send_changes(client);
+    }
     stone->unblocked = true;
 }
 
@@ -148,8 +154,11 @@ struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct ston
         return NULL;
 
     struct stone *stone = must(talloc(owner, struct stone));
-    *stone = (struct stone){.loop = loop, .repository = repository, .scratch.owner = stone};
+    *stone =
+        (struct stone){.options = *options, .loop = loop, .repository = repository, .scratch.owner = stone};
     stone->newest = stone->durable = stone->batched = repository->recovered;
+    /* So that a signal to a session of an earlier stone does not reach a stranger. */
+    stone->last_session = (uint32_t)((repository->epoch - 1) % NUMBERED_EPOCHS * SESSIONS_PER_EPOCH);
     TAILQ_INIT(&stone->clients);
     TAILQ_INIT(&stone->retry_locks);
     if (!open_feed(stone) || (stone->listener = home_listen(options->home, HOME_STONE_SOCKET)) < 0) {
@@ -159,6 +168,7 @@ struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct ston
     }
     stone->history = history_new(stone, repository->store);
     stone->versions = versions_new(stone, repository->store, stone->history, options->history_memory);
+    stone->locks = locks_new(stone);
     stone->receipts = receipts_new(stone, repository->store);
     stone->writer = writer_new(stone, loop, repository, become_durable, stone);
     stone->listening = loop_watch(stone, loop, stone->listener, EPOLLIN, clients_accept, stone);

@@ -2,11 +2,14 @@
 #ifndef DB_STONE_STONE_H
 #define DB_STONE_STONE_H
 
+#include <gempool/lock.h>
+
 #include "db/stone/receipts.h"
 #include "db/stone/versions.h"
 #include "db/stone/writer.h"
 #include "db/wire/channel.h"
 #include "db/wire/feed.h"
+#include "db/wire/keymap.h"
 
 /* An accepted commit whose verdict waits for the disk (invariant 1). */
 struct acceptance {
@@ -31,9 +34,30 @@ struct client {
     struct pin *pin;
     struct buffer acceptances;
     struct retry_lock *retry_lock;
+
+    struct keymap owners; /* of locks */
+    size_t lock_count;
+
+    LIST_HEAD(, interest) interests; /* its notify set */
+    TAILQ_HEAD(, interest) changed;
+    size_t interest_count;
+    bool owes_taken; /* for the last CHANGED */
+    size_t signals_untaken;
+
+    uint64_t backlog_view; /* the view that it was warned about, plus one */
+    int64_t warned_at;
+};
+
+struct stone_options {
+    const char *home;
+    size_t store_cache_size;
+    size_t history_memory;
+    uint64_t backlog_threshold;
+    int64_t backlog_timeout_ms;
 };
 
 struct stone {
+    struct stone_options options;
     struct loop *loop;
     struct repository *repository;
     struct history *history;
@@ -55,16 +79,13 @@ struct stone {
     TAILQ_HEAD(, retry_lock) retry_locks; /* in order of arrival */
     bool unblocked; /* something that a stalled client or a waiting lock may need has happened */
 
+    struct locks *locks;
+    struct keymap interests;
+
     struct timer *upkeep;
     struct timer *lease;
     int64_t receipts_expired_at;
     struct buffer scratch;
-};
-
-struct stone_options {
-    const char *home;
-    size_t store_cache_size;
-    size_t history_memory;
 };
 
 /* What became of a message. */
@@ -106,7 +127,7 @@ void client_dismiss(struct client *client, const char *format, ...) __attribute_
 
 /* login.c */
 
-message_handler handle_login, handle_probe, handle_logout, handle_ids;
+message_handler handle_login, handle_probe, handle_logout, handle_ids, handle_sessions;
 
 /* Releases all that a client's session holds. */
 void session_end(struct client *client);
@@ -118,12 +139,40 @@ message_handler handle_view, handle_unpin, handle_fetch;
 /* Whether the client has pinned the view, so that the stone can still answer for it. */
 bool client_has_view(const struct client *client, uint64_t view);
 
+/* How many durable commits its view is behind. 0 while it has none, or is moving to a new one. */
+uint64_t client_backlog(const struct client *client);
+
 /* commit.c */
 
 message_handler handle_commit;
 
 /* Sends the verdicts of the client's commits that have become durable. */
 void send_acceptances(struct client *client);
+
+/* locks.c */
+
+message_handler handle_lock, handle_lock_wait, handle_unlock, handle_locks;
+
+struct locks *locks_new(struct stone *stone);
+
+/* The kind of lock that stops this owner from writing the object. Its own read lock does. */
+gem_lock_kind lock_against(struct client *client, uint64_t owner, uint64_t id);
+
+/* Ends the locks and the wait of one owner, or of all the client's. */
+void locks_release(struct client *client, uint64_t owner);
+void locks_release_all(struct client *client);
+
+/* notices.c */
+
+message_handler handle_watch, handle_send_signal, handle_taken;
+
+/* Notes that a commit wrote an object. Those who watch it are told once that is durable (invariant 1). */
+void notices_note_write(struct stone *stone, uint64_t id, uint64_t commit);
+void notices_send_changes(struct client *client);
+void notices_forget(struct client *client);
+
+/* Warns sessions whose views are too far behind, and dismisses those that may be and have not listened. */
+void notices_check_backlog(struct stone *stone);
 
 /* retry_locks.c */
 

@@ -45,6 +45,8 @@ bool feed_copy(const struct feed *feed, uint64_t from, uint64_t to, struct buffe
 struct pin {
     _Atomic uint64_t oldest; /* UNPINNED: none */
     _Atomic uint64_t newest;
+    atomic_bool outside;   /* the session is outside a transaction, so it may be made to give the view up */
+    atomic_bool attention; /* set by the stone: the socket has something that the session should not miss */
 };
 
 /*

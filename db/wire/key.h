@@ -58,6 +58,12 @@ static inline struct range range_of_contents(uint64_t id)
     return (struct range){{id, (const uint8_t *)"\1", 1}, key_of(id + 1)};
 }
 
+/* The keys of an object's bookkeeping all begin with this one. */
+static inline struct key key_of_bookkeeping(uint64_t id)
+{
+    return (struct key){id, (const uint8_t *)"", 1};
+}
+
 /* After every record's key. */
 #define KEY_END key_of(UINT64_MAX)
 
@@ -93,12 +99,30 @@ static inline struct key key_hold(struct held_key *held, struct key key)
     return held->key;
 }
 
+/* Adds to the subkey of a held key, which must have room. */
+static inline struct key key_extend(struct held_key *held, struct slice bytes)
+{
+    if (bytes.size > 0)
+        memcpy(held->bytes + held->key.size, bytes.data, bytes.size);
+    held->key.size += bytes.size;
+    return held->key;
+}
+
 /* Holds the smallest key that is greater than a record's key. */
 static inline struct key key_hold_next(struct held_key *held, struct key key)
 {
     key_hold(held, key);
     held->bytes[held->key.size++] = 0;
     return held->key;
+}
+
+/* The keys that begin with a key. Its end is held in room. */
+static inline struct range range_of_prefix(struct held_key *room, struct key prefix)
+{
+    key_hold(room, prefix);
+    while (room->key.size > 0 && room->bytes[room->key.size - 1]++ == 0xff)
+        room->key.size--;
+    return (struct range){prefix, room->key.size > 0 ? room->key : key_of(prefix.id + 1)};
 }
 
 static inline void write_key(struct buffer *buffer, struct key key)

@@ -1,7 +1,8 @@
 /*
  * What sessions and the stone say to each other. A message is a 4-byte big-endian size, a type byte, then the
  * fields listed here; numbers are varints. The stone takes a session's messages in order. A question has one
- * answer, of the same type, or FAILURE. Events arrive at any time.
+ * answer, of the same type, or FAILURE. Events and notices arrive at any time; notices are for the user's
+ * handlers.
  */
 #ifndef DB_WIRE_MESSAGE_H
 #define DB_WIRE_MESSAGE_H
@@ -13,6 +14,7 @@
 #define WIRE_VERSION 1
 
 #define COMMIT_LIMIT ((size_t)200 << 20)
+#define COMMIT_WRITE_LIMIT 4000000
 #define MESSAGE_LIMIT (COMMIT_LIMIT + ((size_t)8 << 20))
 
 enum message_type {
@@ -29,12 +31,12 @@ enum message_type {
     /* The session will not be back, so its receipt can go. */
     MESSAGE_LOGOUT,
     /*
-     * Question: feed position, and whether the stone should pin the view and send the feed since that
-     * position. Answer: the view, its feed position, the durable commit, whether the feed follows, and the
-     * feed.
+     * Question: feed position; a commit to wait for; whether the stone should pin the view and send the feed
+     * since that position; an older view to keep pinned; whether the session is outside a transaction.
+     * Answer: the view, its feed position, the durable commit, whether the feed follows, and the feed.
      */
     MESSAGE_VIEW,
-    /* Gives up the pin that VIEW set. */
+    /* The oldest view still needed of those that VIEW pinned, or UNPINNED. */
     MESSAGE_UNPIN,
     /*
      * Question: view, then queries: range, reverse, how many records.
@@ -44,8 +46,10 @@ enum message_type {
     MESSAGE_FETCH,
     /* Question: how many. Answer: the first of that many new object ids. */
     MESSAGE_IDS,
-    /* Sequence number, view, commit flags, the count and sequence numbers of its dependencies, then
-     * operations. */
+    /*
+     * Sequence number, view, commit flags, lock owner, the count and sequence numbers of its dependencies,
+     * then operations. If it is accepted, an owner other than 0 gives up its locks.
+     */
     MESSAGE_COMMIT,
     /* Event: sequence number, outcome, commit number, then conflicts. An acceptance waits until it is
      * durable. */
@@ -55,7 +59,53 @@ enum message_type {
     MESSAGE_RETRY_LOCK,
     /* Gives up the retry locks that were granted. */
     MESSAGE_RETRY_UNLOCK,
+    /*
+     * A lock's owner is a number within the session: 0 for a plain session, and one for each request of a
+     * gem. Question: owner, kind, view (UNPINNED for none), commit flags, ids. Answer: newest commit, a byte
+     * for each id.
+     */
+    MESSAGE_LOCK,
+    /*
+     * The same for one id, and then a timeout in milliseconds. Event: owner, id, kind, newest commit, the
+     * byte. With the kind GEM_NO_LOCK, it waits as for a write lock and takes nothing.
+     */
+    MESSAGE_LOCK_WAIT,
+    /* Question: owner, ids. With no ids, all its locks and its wait. The answer is empty. */
+    MESSAGE_UNLOCK,
+    /* Question: a range of ids. Answer: the id to go on from (8 bytes), then id, kind, whether waiting, and
+     * session. */
+    MESSAGE_LOCKS,
+    /* Question, empty. Answer: number, pid, label, pipelined, has a view, outside, commits behind, and locks
+     * of each session. */
+    MESSAGE_SESSIONS,
+    /* Question: whether to add or remove, ids. The answer is empty. */
+    MESSAGE_WATCH,
+    /* Question: session, number, text. Answer: a gem_delivery. */
+    MESSAGE_SEND_SIGNAL,
+    /* Notice: ids that durable commits wrote. The next waits until this one is taken. */
+    MESSAGE_CHANGED,
+    /* Notice: sender, number, text. */
+    MESSAGE_SIGNAL,
+    /* Notice: the view that is holding a backlog. */
+    MESSAGE_BACKLOG,
+    /* The type of a notice that has been dealt with. */
+    MESSAGE_TAKEN,
     MESSAGE_TYPE_COUNT
+};
+
+enum lock_answer {
+    LOCK_GRANTED,
+    LOCK_DIRTY,
+    LOCK_DENIED,
+    LOCK_TIMED_OUT,
+    LOCK_DEADLOCK,
+    LOCK_TOO_MANY
+};
+
+enum {
+    LOCK_LIMIT = 4000000,  /* in one stone */
+    WATCH_LIMIT = 1000000, /* for each session */
+    ID_LIST_LIMIT = 16384  /* in one message */
 };
 
 enum login_flags {
@@ -77,7 +127,8 @@ enum holding {
 };
 
 enum commit_flags {
-    COMMIT_SAW_OWN = 1 /* it ran on top of its session's earlier commits, so those are no conflict */
+    COMMIT_SAW_OWN = 1, /* it ran on top of its session's earlier commits, so those are no conflict */
+    COMMIT_DRY_RUN = 2  /* only the verdict is wanted */
 };
 
 enum outcome {
@@ -121,6 +172,8 @@ bool read_operation(struct reader *reader, struct operation *operation);
 enum cause {
     CAUSE_CHANGED,     /* another commit wrote the key since the view */
     CAUSE_FLOOR,       /* an add found too little, or would overflow */
+    CAUSE_READ_LOCKED, /* a user holds a lock on the object */
+    CAUSE_WRITE_LOCKED,
     CAUSE_RETRY_LOCKED /* a request that has lost too often holds the key */
 };
 

@@ -4,6 +4,7 @@
 #include <gempool/cursor.h>
 #include <gempool/exception.h>
 #include <gempool/object.h>
+#include <gempool/shared.h>
 #include <locale.h>
 #include <math.h>
 #include <stdio.h>
@@ -192,6 +193,10 @@ static void put_object(struct walk *walk, gem_object *object, bool asked_for)
     bool follow_elements = kind != GEM_OBJECT && (asked_for || is_named(walk, gem_string("[]")));
     const char *separator = "";
 
+    if (kind == GEM_COUNTER) {
+        put_scalar(walk->output, gem_int(gem_counter_value(object)));
+        return;
+    }
     if (walk->depth == NESTING_LIMIT)
         gem_raise_hint(GEM_LIMIT_ERROR, "follow fewer slots", "the reply is nested more than %d deep",
                        NESTING_LIMIT);

@@ -24,9 +24,13 @@ static void submit(struct attempt *attempt)
 static void run_and_submit(void *data)
 {
     struct attempt *attempt = data;
+    bool keeps = attempt->job->kind->attempt(attempt->job);
 
-    if (!attempt->job->kind->attempt(attempt->job))
+    gem_use(attempt->session);
+    if (!keeps)
         writes_discard(attempt->session->writes);
+    else if (!hooks_prepare_commit(attempt->session))
+        gem_raise(GEM_ERROR, "a before-commit hook vetoed the commit");
     submit(attempt);
 }
 
@@ -61,28 +65,26 @@ static void run_guarded(void *data)
 enum attempt_result job_attempt(struct job *job, gem_session *session, struct pipeline *pipeline)
 {
     struct attempt attempt = {job, session, pipeline, false};
-    int64_t started = clock_ms();
 
     TALLOC_FREE(job->memory);
+    session->setback = SETBACK_LOST;
     /*
      * A writer builds on the gem's unanswered commits, or it would conflict with them. A reader is better off
      * without: one snapshot needs no checking, and so cannot conflict at all.
      */
     if (!pipeline_begin(pipeline, job->isolation,
-                        job->expects_to_write || job->conflicts >= CONFLICTS_BEFORE_LOCKING))
-        return ATTEMPT_LOST;
+                        job->expects_to_write || job->conflicts >= CONFLICTS_BEFORE_LOCKING, &job->holdings))
+        return ATTEMPT_SET_BACK;
     gem_use(session);
     bool ran = escapable(session, run_guarded, &attempt);
     gem_use(session);
     job->memory = space_detach(session->space, job);
     pipeline_end(pipeline);
     if (!ran)
-        return ATTEMPT_LOST;
+        return ATTEMPT_SET_BACK;
     if (job->sequence == 0)
         return ATTEMPT_DONE;
 
-    int64_t took = clock_ms() - started;
-    job->longest_ms = took > job->longest_ms ? took : job->longest_ms;
     job->expects_to_write = attempt.wrote;
     return ATTEMPT_SENT;
 }

@@ -37,6 +37,7 @@ struct job {
     int conflicts;
     struct footprint to_lock;
     int64_t longest_ms;
+    struct holdings holdings;
     TALLOC_CTX *memory; /* what the last attempt allocated */
 };
 
@@ -48,8 +49,8 @@ enum {
 
 enum attempt_result {
     ATTEMPT_DONE,
-    ATTEMPT_SENT, /* job->sequence awaits a verdict */
-    ATTEMPT_LOST  /* the stone is gone, and nothing was sent */
+    ATTEMPT_SENT,    /* job->sequence awaits a verdict */
+    ATTEMPT_SET_BACK /* nothing was sent: session->setback says why */
 };
 
 /* Runs the job once, in a transaction of its own. */

@@ -1,6 +1,8 @@
 /*
  * The queues that a job moves through.
  *
+ *   waiting <--+  met a user's lock, in an attempt or a verdict
+ *     v        |
  *   ready -> parked -> finished
  *     ^        |  refused
  *     +--------+
@@ -25,7 +27,8 @@ enum {
     LOGIN_AGAIN_MS = 20,
     START_STONE_AGAIN_MS = 1000,
     SHORTEST_LEASE_MS = 1000,
-    LEASE_PER_ATTEMPT = 4
+    LEASE_PER_ATTEMPT = 4,
+    SLOWEST_MEMORY_MS = 60000
 };
 
 TAILQ_HEAD(jobs, job);
@@ -43,12 +46,15 @@ struct runner {
     struct jobs ready; /* each queue is in order of arrival */
     struct jobs contended;
     struct jobs locking;
-    bool asked; /* for the locks of the jobs in locking */
+    struct jobs waiting; /* for a user's lock */
+    bool asked;          /* for the locks of the jobs in locking */
     bool granted;
     struct job *parked[COMMIT_WINDOW]; /* by sequence number */
     size_t count;
     uint64_t arrivals;
     struct footprint last_lost;
+    int64_t slowest_ms; /* of recent attempts */
+    int64_t slowest_at;
 };
 
 static void enqueue(struct jobs *jobs, struct job *job)
@@ -82,6 +88,7 @@ void runner_add(struct runner *runner, struct job *job)
 {
     job->arrival = ++runner->arrivals;
     job->to_lock.operations.owner = job;
+    job->holdings.owner = job->arrival;
     enqueue(&runner->ready, job);
     runner->count++;
     if (!timer_running(runner->deadlines))
@@ -91,6 +98,10 @@ void runner_add(struct runner *runner, struct job *job)
 static void finish(struct runner *runner, struct job *job, enum ending ending)
 {
     runner->count--;
+    /* An accepted commit has released them already. */
+    if (ending == ENDING_DONE || job->holdings.login != runner->session->link->logins)
+        holdings_clear(&job->holdings);
+    locks_release_all(runner->session, &job->holdings);
     job->kind->finish(job, ending);
     /* After-commit actions may have allocated, or logged in for themselves. */
     gem_use(runner->session);
@@ -105,26 +116,41 @@ static struct job *unpark(struct runner *runner, uint64_t sequence)
     return job;
 }
 
-static void run_first(struct runner *runner, struct jobs *jobs)
+/* With the stone gone, the wait ends at the next login. */
+static void wait_for_lock(struct runner *runner, struct job *job, struct lock_wish wish)
 {
-    struct job *job = dequeue(jobs);
+    int64_t left_ms = job->deadline - clock_ms();
 
-    switch (job_attempt(job, runner->session, runner->pipeline)) {
-    case ATTEMPT_DONE:
-        finish(runner, job, ENDING_DONE);
-        break;
-    case ATTEMPT_SENT:
-        runner->parked[job->sequence % COMMIT_WINDOW] = job;
-        break;
-    case ATTEMPT_LOST:
-        enqueue(jobs, job);
+    wish.timeout_ms = wish.timeout_ms < left_ms ? wish.timeout_ms : left_ms;
+    locks_queue_wait(runner->session, job->holdings.owner, wish, UNPINNED);
+    enqueue(&runner->waiting, job);
+}
+
+static void end_wait(struct runner *runner, const struct wait_outcome *outcome)
+{
+    struct job *job = TAILQ_FIRST(&runner->waiting);
+
+    while (job != NULL && job->holdings.owner != outcome->owner)
+        job = TAILQ_NEXT(job, link);
+    if (job == NULL)
+        return;
+    TAILQ_REMOVE(&runner->waiting, job, link);
+    if (outcome->answer == LOCK_GRANTED) {
+        holdings_note(&job->holdings, outcome->id, outcome->kind);
+    } else if (outcome->answer == LOCK_DEADLOCK) {
+        locks_release_all(runner->session, &job->holdings);
+    } else {
+        finish(runner, job, ENDING_TIMED_OUT);
+        return;
     }
+    enqueue(&runner->ready, job);
 }
 
 static void retry(struct runner *runner, struct job *job, const struct verdict *verdict)
 {
     struct reader conflicts = reader_of(verdict->conflicts);
     struct conflict conflict;
+    uint64_t locked = 0;
 
     /* One that is refused for what it built on is taken to have lost what the last direct loser did. */
     if (verdict->outcome == OUTCOME_CONFLICT)
@@ -135,9 +161,19 @@ static void retry(struct runner *runner, struct job *job, const struct verdict *
         /* Until that lock goes, running again can only lose again. */
         if (conflict.cause == CAUSE_RETRY_LOCKED && job->conflicts < CONFLICTS_BEFORE_LOCKING)
             job->conflicts = CONFLICTS_BEFORE_LOCKING;
+        if (locked == 0 && (conflict.cause == CAUSE_READ_LOCKED || conflict.cause == CAUSE_WRITE_LOCKED))
+            locked = conflict.key.id;
     }
     footprint_add_operations(&job->to_lock, buffer_slice(&runner->last_lost.operations));
-    enqueue(job->conflicts < CONFLICTS_BEFORE_LOCKING ? &runner->ready : &runner->contended, job);
+
+    /* At first it only waits: if every writer that met a lock took it in turn, the queue would never empty.
+     */
+    bool patient = job->conflicts < CONFLICTS_BEFORE_LOCKING;
+    if (locked != 0)
+        wait_for_lock(runner, job,
+                      (struct lock_wish){locked, patient ? GEM_NO_LOCK : GEM_WRITE_LOCK, INT64_MAX});
+    else
+        enqueue(patient ? &runner->ready : &runner->contended, job);
 }
 
 static void take_events(struct runner *runner)
@@ -148,6 +184,8 @@ static void take_events(struct runner *runner)
         struct job *job = event.type == MESSAGE_VERDICT ? unpark(runner, event.verdict.sequence) : NULL;
         if (event.type == MESSAGE_RETRY_LOCK)
             runner->granted = true;
+        else if (event.type == MESSAGE_LOCK_WAIT)
+            end_wait(runner, &event.wait);
         else if (job != NULL && event.verdict.outcome == OUTCOME_ACCEPTED)
             finish(runner, job, ENDING_DONE);
         else if (job != NULL)
@@ -155,10 +193,46 @@ static void take_events(struct runner *runner)
     }
 }
 
+static void note_duration(struct runner *runner, int64_t *longest_ms, int64_t started)
+{
+    int64_t now = clock_ms();
+
+    if (now - started > *longest_ms)
+        *longest_ms = now - started;
+    if (now - started >= runner->slowest_ms || now - runner->slowest_at > SLOWEST_MEMORY_MS) {
+        runner->slowest_ms = now - started;
+        runner->slowest_at = now;
+    }
+}
+
+static void run_first(struct runner *runner, struct jobs *jobs)
+{
+    const gem_session *session = runner->session;
+    struct job *job = dequeue(jobs);
+    int64_t started = clock_ms();
+    enum attempt_result result = job_attempt(job, runner->session, runner->pipeline);
+
+    note_duration(runner, &job->longest_ms, started);
+    if (result == ATTEMPT_DONE) {
+        finish(runner, job, ENDING_DONE);
+    } else if (result == ATTEMPT_SENT) {
+        runner->parked[job->sequence % COMMIT_WINDOW] = job;
+    } else if (session->setback == SETBACK_LOCKED) {
+        wait_for_lock(runner, job, session->wanted);
+    } else {
+        enqueue(jobs, job);
+        if (session->setback == SETBACK_STALE) {
+            pipeline_await_refusals(runner->pipeline);
+            take_events(runner);
+        }
+    }
+}
+
 static void ask_for_locks(struct runner *runner)
 {
     struct footprint wanted = {.operations.owner = runner};
-    int64_t lease_ms = SHORTEST_LEASE_MS;
+    /* The grant may find the gem in the middle of some other job. */
+    int64_t lease_ms = SHORTEST_LEASE_MS + 2 * runner->slowest_ms;
     const struct job *job;
 
     move_all(&runner->contended, &runner->locking);
@@ -240,8 +314,9 @@ static void keep_logged_in(struct runner *runner)
     const struct link *link = runner->session->link;
 
     if (runner->stone != NULL && !link_up(link)) {
-        log_warning("lost the stone: %s", link->failure != NULL ? link->failure : "it hung up");
+        log_warning("lost the stone: %s", link_failure(link));
         TALLOC_FREE(runner->stone);
+        move_all(&runner->waiting, &runner->ready);
         move_all(&runner->locking, &runner->contended);
         runner->asked = runner->granted = false;
     }
@@ -324,6 +399,7 @@ struct runner *runner_new(TALLOC_CTX *owner, struct loop *loop, gem_session *ses
     TAILQ_INIT(&runner->ready);
     TAILQ_INIT(&runner->contended);
     TAILQ_INIT(&runner->locking);
+    TAILQ_INIT(&runner->waiting);
     runner->login_pause = loop_timer(runner, loop, end_pause, NULL);
     runner->deadlines = loop_timer(runner, loop, check_deadlines, runner);
     return runner;

@@ -18,6 +18,7 @@ struct web_job {
     struct fcgi_request *source;
     gem_request *request;
     const char *replay_id; /* NULL unless it can arrive twice */
+    bool may_be_repeat;    /* no attempt has found that it is the first */
     struct slice stored;   /* the reply to its first arrival */
 };
 
@@ -27,6 +28,7 @@ static bool attempt(struct job *job)
     const gem_endpoint *route = request_route(web->request);
 
     web->stored = web->replay_id != NULL ? replay_find(web->replay_id) : (struct slice){0};
+    web->may_be_repeat = web->stored.data != NULL;
     if (web->stored.data != NULL || !request_run(web->request, route->handler))
         return false;
     /* The first gem may hold the request for one timeout, and the second for another. */
@@ -68,9 +70,14 @@ static void finish(struct job *job, enum ending ending)
 {
     struct web_job *web = (struct web_job *)job;
 
-    if (ending == ENDING_TIMED_OUT)
+    /* nginx may have sent it here because the gem that committed it died. */
+    if (ending == ENDING_TIMED_OUT && web->replay_id != NULL && web->may_be_repeat)
         give_up(web, 503,
-                "the request waited past request-timeout for a lock or the repository, and changed nothing");
+                "the request waited past request-timeout for the repository; it may have been done before");
+    else if (ending == ENDING_TIMED_OUT)
+        give_up(web, 503,
+                "the request waited too long for a lock or the repository (request-timeout), and changed "
+                "nothing");
     else if (ending == ENDING_UNKNOWN)
         give_up(web, 504, "the repository was lost during the commit, which may or may not have landed");
 
@@ -103,6 +110,7 @@ void web_accept(struct runner *runner, const gem_app *app, struct fcgi_request *
         .launch = app->launch,
         .source = source,
         .request = request,
+        .may_be_repeat = true,
         .replay_id = replay_possible(method, id) ? id : NULL};
     runner_add(runner, &web->job);
 }

@@ -5,8 +5,9 @@
  *         total += gem_get_int(gem_as_object(gem_cursor_value(each)), "balance");
  *
  * A scan loads a page at a time, so a collection may be far larger than memory. For the same reason, strings
- * got after one gem_next last only until the next: copy any you keep. A cursor is a position among the keys,
- * so the collection may change under it: each step finds the next key as things then stand.
+ * got after one gem_next last only until that cursor's next: copy any you keep. (Another cursor's key and
+ * value are not affected.) A cursor is a position among the keys, so the collection may change under it: each
+ * step finds the next key as things then stand.
  */
 #ifndef GEMPOOL_CURSOR_H
 #define GEMPOOL_CURSOR_H
@@ -26,10 +27,12 @@ typedef enum gem_bound {
     GEM_AFTER,  /* keys > this one */
     GEM_TO,     /* keys <= this one */
     GEM_BEFORE, /* keys < this one */
-    GEM_PREFIX  /* string keys that begin with this one */
+    GEM_PREFIX, /* string keys that begin with this one */
+    GEM_EQUAL   /* this key alone */
 } gem_bound;
 
-/* Narrow or reverse the scan of an array or a dict, before its first step. Each returns the cursor. */
+/* Narrow the scan of an array, a dict or an index, or reverse that of any collection, before its first step.
+ * Each returns the cursor. */
 #define gem_scan_where(cursor, bound, key) gem_scan_bound(cursor, bound, GEM_VALUE(key))
 gem_cursor *gem_scan_bound(gem_cursor *cursor, gem_bound bound, gem_value key);
 gem_cursor *gem_scan_reverse(gem_cursor *cursor);
@@ -39,6 +42,14 @@ bool gem_next(gem_cursor *cursor);
 
 gem_value gem_cursor_key(gem_cursor *cursor);
 gem_value gem_cursor_value(gem_cursor *cursor);
+
+/*
+ * For paging: the current entry's place, as text fit for a URL, in temporary object space; and, in any later
+ * transaction, narrowing a scan of the same collection to what comes after that place in the scan's
+ * direction. gem_scan_resume raises RangeError for text that is not a place.
+ */
+const char *gem_cursor_place(gem_cursor *cursor);
+gem_cursor *gem_scan_resume(gem_cursor *cursor, const char *place);
 
 /* Ends a scan early. Only a transaction that leaves very many scans unfinished needs to. */
 void gem_cursor_close(gem_cursor *cursor);

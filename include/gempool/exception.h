@@ -20,12 +20,14 @@ typedef struct gem_exception gem_exception;
 #define GEM_LIMIT_ERROR "LimitError"           /* past a stated limit */
 #define GEM_USAGE_ERROR "UsageError"           /* a call that is not allowed here or now */
 #define GEM_DEAD_OBJECT "DeadObject"           /* a handle on an object that is not in the view */
+#define GEM_DUPLICATE_KEY "DuplicateKey"       /* a unique index already has the key */
 #define GEM_OUT_OF_MEMORY "OutOfMemory"        /* temporary object space is used up */
 #define GEM_REPOSITORY_ERROR "RepositoryError" /* the repository cannot be reached or read */
 #define GEM_VIEW_LOST "RepositoryViewLost"     /* a RepositoryError: abort, then try again */
 #define GEM_NOTIFICATION "Notification"        /* not errors: execution can resume, and does if unhandled */
 #define GEM_WARNING "Warning"                  /* a Notification */
 #define GEM_ALMOST_OUT_OF_MEMORY "AlmostOutOfMemory" /* a Notification: the space passed its threshold */
+#define GEM_TRANSACTION_BACKLOG "TransactionBacklog" /* a Notification: the view is holding up the stone */
 
 /* Raises an exception, with a printf message. It cannot be resumed. */
 _Noreturn void gem_raise(const char *class_name, const char *format, ...)

@@ -21,7 +21,11 @@
 typedef enum gem_kind {
     GEM_OBJECT = 1,
     GEM_ARRAY,
-    GEM_DICT
+    GEM_DICT,
+    GEM_COUNTER, /* these three are in shared.h */
+    GEM_QUEUE,
+    GEM_BAG,
+    GEM_INDEX /* index.h */
 } gem_kind;
 
 /* The dict that everything persistent is reachable from. */
@@ -83,11 +87,11 @@ gem_value gem_typed_at_or(gem_object *object, gem_value key, gem_type type, gem_
 #define gem_set_bool(object, key, value) gem_set_at(object, GEM_VALUE(key), gem_bool(value))
 void gem_set_at(gem_object *object, gem_value key, gem_value value);
 
-/* Removes a slot or a dict's key. Returns whether it was there. */
+/* Removes a slot, a dict's key, or one occurrence of a bag's element. Returns whether it was there. */
 #define gem_remove(object, key) gem_remove_key(object, GEM_VALUE(key))
 bool gem_remove_key(gem_object *object, gem_value key);
 
-/* Adds a value at the end of an array. */
+/* Adds a value at the end of an array or a queue, or to a bag. */
 #define gem_add(collection, value) gem_add_value(collection, GEM_VALUE(value))
 void gem_add_value(gem_object *collection, gem_value value);
 

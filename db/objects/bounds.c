@@ -1,0 +1,130 @@
+/* Shapes a scan before its first step: its bounds, its direction, and the place to resume from. */
+#include "db/objects/cursor.h"
+#include "db/objects/sort_key.h"
+
+static const char hex_digits[] = "0123456789abcdef";
+
+static struct cursor *cursor_to_shape(gem_session *session, const gem_cursor *handle)
+{
+    struct cursor *cursor = cursor_of(session, handle);
+
+    if (cursor->kind == GEM_OBJECT)
+        gem_raise(GEM_TYPE_ERROR, "an object's slots have no order to bound or reverse");
+    if (cursor->started)
+        gem_raise(GEM_USAGE_ERROR, "a scan cannot be bounded or reversed after its first step");
+    return cursor;
+}
+
+/* The keys that match the bound's value are those from `first` up to `beyond`. */
+static void narrow(struct cursor *cursor, gem_bound bound, struct key first, struct key beyond)
+{
+    if (bound != GEM_TO && bound != GEM_BEFORE)
+        cursor_narrow_from(cursor, bound == GEM_AFTER ? beyond : first);
+    if (bound != GEM_FROM && bound != GEM_AFTER)
+        cursor_narrow_to(cursor, bound == GEM_BEFORE ? first : beyond);
+}
+
+static struct key followed_by(struct held_key *room, struct key key, uint8_t byte)
+{
+    key_hold(room, key);
+    return key_extend(room, (struct slice){&byte, 1});
+}
+
+static void bound_keys(struct cursor *cursor, gem_bound bound, gem_value key)
+{
+    struct held_key first;
+    struct held_key beyond;
+
+    element_key(&first, &(struct found){.id = cursor->id, .kind = cursor->kind}, key);
+    /* UTF-8 never holds FF. */
+    narrow(cursor, bound, first.key, followed_by(&beyond, first.key, bound == GEM_PREFIX ? 0xff : 0));
+}
+
+static struct key entry_key(struct held_key *room, const struct cursor *cursor, const struct buffer *sort_key)
+{
+    key_hold(room, tagged_key(cursor->id, SUBKEY_ENTRY));
+    return key_extend(room, buffer_slice(sort_key));
+}
+
+static void bound_index(gem_session *session, struct cursor *cursor, gem_bound bound, gem_value value)
+{
+    struct buffer *spelled = &session->scratch;
+    struct held_key first;
+    struct held_key beyond;
+    uint8_t type_first;
+    uint8_t type_end;
+
+    if (cursor->parts_left == 0)
+        gem_raise(GEM_USAGE_ERROR,
+                  "GEM_EQUAL has fixed every part of the index's key: there is none left to bound");
+    spelled->size = 0;
+    buffer_add(spelled, cursor->fixed.data, cursor->fixed.size);
+    (bound == GEM_PREFIX ? sort_key_add_prefix : sort_key_add)(spelled, value);
+    entry_key(&first, cursor, spelled);
+    narrow(cursor, bound, first.key, followed_by(&beyond, first.key, SORT_KEY_BEYOND));
+
+    sort_key_type_bounds(value, &type_first, &type_end);
+    entry_key(&first, cursor, &cursor->fixed);
+    cursor_narrow_from(cursor, followed_by(&beyond, first.key, type_first));
+    cursor_narrow_to(cursor, followed_by(&beyond, first.key, type_end));
+    if (bound == GEM_EQUAL) {
+        cursor->fixed.size = 0;
+        buffer_add(&cursor->fixed, spelled->data, spelled->size);
+        cursor->parts_left--;
+    }
+}
+
+gem_cursor *gem_scan_bound(gem_cursor *cursor, gem_bound bound, gem_value key)
+{
+    gem_session *session = session_for_reading();
+    struct cursor *scan = cursor_to_shape(session, cursor);
+
+    if ((unsigned)bound > GEM_EQUAL)
+        gem_raise(GEM_RANGE_ERROR, "there is no bound %d", (int)bound);
+    if (scan->kind == GEM_QUEUE || scan->kind == GEM_BAG)
+        gem_raise(GEM_TYPE_ERROR, "%s has no keys to bound", kind_phrase(scan->kind));
+    if (bound == GEM_PREFIX)
+        check_name(key, "a prefix");
+    if (scan->kind == GEM_INDEX)
+        bound_index(session, scan, bound, key);
+    else
+        bound_keys(scan, bound, key);
+    return cursor;
+}
+
+gem_cursor *gem_scan_reverse(gem_cursor *cursor)
+{
+    cursor_to_shape(session_for_reading(), cursor)->reverse = true;
+    return cursor;
+}
+
+const char *gem_cursor_place(gem_cursor *cursor)
+{
+    gem_session *session = session_for_reading();
+    const struct cursor *scan = cursor_at_entry(session, cursor);
+    struct buffer *text = &session->scratch;
+
+    if (scan->kind == GEM_OBJECT)
+        gem_raise(GEM_TYPE_ERROR, "an object's slots have no places");
+    text->size = 0;
+    for (size_t i = 0; i < scan->place.size; i++) {
+        buffer_add_byte(text, (uint8_t)hex_digits[scan->place.data[i] >> 4]);
+        buffer_add_byte(text, (uint8_t)hex_digits[scan->place.data[i] & 15]);
+    }
+    buffer_add_byte(text, 0);
+    return space_copy(text->data, text->size);
+}
+
+gem_cursor *gem_scan_resume(gem_cursor *cursor, const char *place)
+{
+    struct cursor *scan = cursor_to_shape(session_for_reading(), cursor);
+    size_t size = place != NULL ? strspn(place, hex_digits) : 0;
+
+    if (size == 0 || size % 2 != 0 || size / 2 > SUBKEY_LIMIT || place[size] != '\0')
+        gem_raise(GEM_RANGE_ERROR, "that is not a place that gem_cursor_place gave");
+    scan->place.size = 0;
+    for (size_t i = 0; i < size; i += 2)
+        buffer_add_byte(&scan->place, (uint8_t)((strchr(hex_digits, place[i]) - hex_digits) << 4 |
+                                                (strchr(hex_digits, place[i + 1]) - hex_digits)));
+    return cursor;
+}

@@ -1,0 +1,186 @@
+/* Creating, finding and dropping indexes. */
+#include "db/objects/index.h"
+
+#include <ctype.h>
+#include <stdio.h>
+
+#include "db/core/value.h"
+#include "db/objects/elements.h"
+#include "db/objects/sort_key.h"
+
+enum {
+    DEFINITION_SIZE = 4
+};
+
+static void define(const struct index *index, gem_value *values)
+{
+    values[0] = gem_reference(handle_of(index->collection));
+    values[1] = gem_bool(index->unique);
+    values[2] = gem_string(index->name);
+    values[3] = gem_string(index->paths);
+}
+
+static int count_parts(const char *paths)
+{
+    int parts = 1;
+
+    for (; *paths != '\0'; paths++)
+        parts += *paths == ',';
+    return parts;
+}
+
+void index_read(const struct found *found, struct index *index)
+{
+    struct reader rest = found->rest;
+
+    index->id = found->id;
+    index->collection = id_of(gem_as_object(read_value(&rest)));
+    index->unique = read_value(&rest).boolean;
+    snprintf(index->name, sizeof index->name, "%s", gem_as_string(read_value(&rest)));
+    snprintf(index->paths, sizeof index->paths, "%s", gem_as_string(read_value(&rest)));
+    index->parts = count_parts(index->paths);
+}
+
+void index_read_live(const struct found *found, struct index *index)
+{
+    index_read(found, index);
+    if (index->collection == 0)
+        gem_raise(GEM_USAGE_ERROR, "the index \"%s\" has been dropped", index->name);
+}
+
+struct record *index_look_up(const struct found *found, gem_value value)
+{
+    struct buffer *prefix = &found->session->scratch;
+    struct index index;
+    struct held_key from;
+    struct held_key to;
+    struct held_key at;
+
+    index_read_live(found, &index);
+    prefix->size = 0;
+    sort_key_add(prefix, value);
+    key_hold(&from, tagged_key(found->id, SUBKEY_ENTRY));
+    key_extend(&from, buffer_slice(prefix));
+    return records_seek(found->session, range_of_prefix(&to, from.key), false, &at, READ_ASSERTED);
+}
+
+/* Copies a list of paths without the spaces around its names. */
+static void tidy_paths(const char *given, char *paths)
+{
+    check_name(gem_string(given), "an index's list of paths");
+    for (const char *at = given;; at++) {
+        size_t size = strcspn(at, ".,");
+        const char *end = at + size;
+        for (; size > 0 && isspace((unsigned char)*at); size--)
+            at++;
+        while (size > 0 && isspace((unsigned char)at[size - 1]))
+            size--;
+        if (size == 0)
+            gem_raise_hint(GEM_USAGE_ERROR, "write them like \"department.name, salary\"",
+                           "a slot's name is missing in the paths \"%s\"", given);
+        paths = mempcpy(paths, at, size);
+        *paths++ = *end;
+        if (*(at = end) == '\0')
+            return;
+    }
+}
+
+static struct key registration(struct held_key *room, gem_session *session, gem_object *collection,
+                               const char *name, const char *function)
+{
+    struct found found = find_object(session, collection, READ_SETTLED);
+
+    if (found.kind != GEM_DICT && found.kind != GEM_BAG)
+        refuse_kind(&found, function);
+    check_name(gem_string(name), "an index's name");
+    key_hold(room, key_of_bookkeeping(found.id));
+    return key_extend(room, (struct slice){(const uint8_t *)name, strlen(name)});
+}
+
+static gem_object *registered(gem_session *session, struct key key)
+{
+    const struct record *record = records_get(session, key, READ_ASSERTED);
+
+    return record != NULL ? element_value(GEM_DICT, record).object : NULL;
+}
+
+struct creation {
+    gem_session *session;
+    struct held_key registration;
+    struct index index;
+};
+
+static void create(void *data)
+{
+    struct creation *creation = data;
+    gem_session *session = creation->session;
+    gem_value values[DEFINITION_SIZE];
+
+    define(&creation->index, values);
+    creation->index.id = id_of(create_object(session, GEM_INDEX, values, DEFINITION_SIZE));
+    session->scratch.size = 0;
+    write_value(&session->scratch, gem_reference(handle_of(creation->index.id)));
+    records_put(session, creation->registration.key, buffer_slice(&session->scratch));
+    upkeep_fill(session, &creation->index,
+                find_object(session, handle_of(creation->index.collection), READ_SETTLED).kind);
+}
+
+static gem_object *new_index(gem_object *collection, const char *name, const char *paths, bool unique)
+{
+    gem_session *session = session_for_writing(SMALL_WRITE);
+    struct creation creation = {session, .index = {.collection = id_of(collection), .unique = unique}};
+
+    /* Carried into a transaction, it would describe elements as some older view had them. */
+    if (session->outside)
+        gem_raise_hint(GEM_USAGE_ERROR, "call gem_begin first",
+                       "an index cannot be made outside a transaction");
+    if (registered(session,
+                   registration(&creation.registration, session, collection, name, "gem_new_index")) != NULL)
+        gem_raise(GEM_USAGE_ERROR, "the collection already has an index named \"%s\"", name);
+    snprintf(creation.index.name, sizeof creation.index.name, "%s", name);
+    tidy_paths(paths, creation.index.paths);
+    if (count_parts(creation.index.paths) > GEM_INDEX_PART_LIMIT)
+        gem_raise(GEM_LIMIT_ERROR, "an index may have %d paths", GEM_INDEX_PART_LIMIT);
+    all_or_nothing(session, create, &creation);
+    return handle_of(creation.index.id);
+}
+
+gem_object *gem_new_index(gem_object *collection, const char *name, const char *paths)
+{
+    return new_index(collection, name, paths, false);
+}
+
+gem_object *gem_new_unique_index(gem_object *collection, const char *name, const char *paths)
+{
+    return new_index(collection, name, paths, true);
+}
+
+gem_object *gem_index(gem_object *collection, const char *name)
+{
+    gem_session *session = session_for_reading();
+    struct held_key room;
+
+    return registered(session, registration(&room, session, collection, name, "gem_index"));
+}
+
+/* Its entries go when nothing refers to it any more, and each dependency when its object next changes. */
+bool gem_drop_index(gem_object *collection, const char *name)
+{
+    gem_session *session = session_for_writing(SMALL_WRITE);
+    struct held_key room;
+    gem_object *handle =
+        registered(session, registration(&room, session, collection, name, "gem_drop_index"));
+    gem_value values[DEFINITION_SIZE];
+    struct index index;
+
+    if (handle == NULL)
+        return false;
+
+    struct found found = find_object(session, handle, READ_SETTLED);
+    index_read(&found, &index);
+    index.collection = 0;
+    define(&index, values);
+    records_put(session, key_of(index.id), spell_object(session, GEM_INDEX, values, DEFINITION_SIZE));
+    records_delete(session, room.key);
+    return true;
+}

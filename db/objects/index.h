@@ -1,0 +1,49 @@
+/*
+ * Indexes. An index is an object of its own, with an entry for each element, in order, and a member record
+ * that says where that entry is and which objects were read to place it. Each of those objects has a
+ * bookkeeping record, a dependency, that leads back to the member; a collection has one for each of its
+ * indexes.
+ */
+#ifndef DB_OBJECTS_INDEX_H
+#define DB_OBJECTS_INDEX_H
+
+#include <gempool/index.h>
+
+#include "db/objects/layout.h"
+
+/* An index's first record. */
+struct index {
+    uint64_t id;
+    uint64_t collection; /* 0 once it has been dropped */
+    bool unique;
+    int parts;
+    char name[GEM_KEY_LIMIT + 1];
+    char paths[GEM_KEY_LIMIT + 1]; /* "a.b,c" */
+};
+
+/* index.c */
+
+void index_read(const struct found *found, struct index *index);
+
+/* The same, but raises UsageError if it has been dropped. */
+void index_read_live(const struct found *found, struct index *index);
+
+/* The entry of the first element whose first part equals the value, or NULL. */
+struct record *index_look_up(const struct found *found, gem_value value);
+
+/* upkeep.c */
+
+/* Whether any index depends on the object. It makes the commit fail if another has changed that. */
+bool upkeep_needed(gem_session *session, gem_object *object);
+
+/* Calls change(data), which changes that key of the object, and brings the indexes up to date: all or
+ * nothing. */
+void upkeep_around(gem_session *session, gem_object *object, gem_value key, gem_callback *change, void *data);
+
+/* Enters every element in a new index. */
+void upkeep_fill(gem_session *session, const struct index *index, gem_kind kind);
+
+/* Runs body(data) so that, if it raises, it has had no effect by the time that any handler hears of it. */
+void all_or_nothing(gem_session *session, gem_callback *body, void *data);
+
+#endif

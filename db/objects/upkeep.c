@@ -1,0 +1,386 @@
+/*
+ * Keeps indexes right. Whatever it reads it relies on, under either isolation, so a transaction that races
+ * with one that changes any of that is refused. It writes only what differs, so those that change different
+ * elements are not.
+ */
+#include "db/core/log.h"
+#include "db/core/value.h"
+#include "db/objects/elements.h"
+#include "db/objects/index.h"
+#include "db/objects/slots.h"
+#include "db/objects/sort_key.h"
+
+struct upkeep {
+    gem_session *session;
+    struct index index;
+    struct buffer parts;   /* of the sort key */
+    struct buffer watched; /* the ids, as integer values, of the objects read, the element's first */
+    struct buffer record;
+    struct buffer
+        pending; /* entries to put once the old ones have all gone: key, record, whether it must be alone */
+};
+
+static struct upkeep *upkeep_of(gem_session *session)
+{
+    struct upkeep *upkeep = session->upkeep;
+
+    if (upkeep == NULL) {
+        upkeep = session->upkeep = must(talloc(session, struct upkeep));
+        upkeep->session = session;
+        upkeep->parts = upkeep->watched = upkeep->record = upkeep->pending = (struct buffer){.owner = upkeep};
+    }
+    buffer_clear(&upkeep->pending);
+    return upkeep;
+}
+
+static struct record *rely_and_get(gem_session *session, struct key key)
+{
+    records_rely_on(session, key, RELY_ON_KEY);
+    return records_get(session, key, READ_SETTLED);
+}
+
+static bool lists(struct slice ids, uint64_t id)
+{
+    for (struct reader reader = reader_of(ids); reader.left > 0;) {
+        if ((uint64_t)read_value(&reader).integer == id)
+            return true;
+    }
+    return false;
+}
+
+/* The value lasts until the next read. */
+static gem_value follow(struct upkeep *upkeep, gem_value from, gem_value slot)
+{
+    uint64_t id = from.type == GEM_REFERENCE ? id_of(from.object) : 0;
+    struct found found;
+    gem_value value;
+
+    if (!try_find_object(upkeep->session, id, READ_SETTLED, &found) || found.kind != GEM_OBJECT)
+        return gem_nil();
+    records_rely_on(upkeep->session, key_of(id), RELY_ON_KEY);
+    if (!lists(buffer_slice(&upkeep->watched), id))
+        write_value(&upkeep->watched, gem_int((int64_t)id));
+    return slots_get(&found, slot, &value) ? value : gem_nil();
+}
+
+/* Fills parts and watched. Returns whether the key has to be the only one of its value. */
+static bool evaluate(struct upkeep *upkeep, gem_value element)
+{
+    bool alone = upkeep->index.unique;
+    gem_value value = element;
+
+    for (const char *at = upkeep->index.paths;; at++) {
+        size_t size = strcspn(at, ".,");
+        value = follow(upkeep, value, gem_string_sized(at, size));
+        at += size;
+        if (*at == '.')
+            continue;
+        sort_key_add(&upkeep->parts, value);
+        alone &= value.type != GEM_NIL;
+        value = element;
+        if (*at == '\0')
+            return alone;
+    }
+}
+
+static struct key dependency_key(struct held_key *room, uint64_t watched, uint64_t index, struct slice member)
+{
+    key_hold(room, key_of_bookkeeping(watched));
+    store_u64(room->bytes + room->key.size, index);
+    room->key.size += sizeof index;
+    return key_extend(room, member);
+}
+
+/* Puts or deletes the dependencies of the objects that one list has and the other lacks. */
+static void change_dependencies(const struct upkeep *upkeep, struct slice member, struct slice these,
+                                struct slice but, bool put)
+{
+    struct held_key room;
+
+    for (struct reader reader = reader_of(these); reader.left > 0;) {
+        uint64_t id = (uint64_t)read_value(&reader).integer;
+        if (lists(but, id))
+            continue;
+        dependency_key(&room, id, upkeep->index.id, member);
+        if (put)
+            records_put(upkeep->session, room.key, (struct slice){0});
+        else
+            records_delete(upkeep->session, room.key);
+    }
+}
+
+/* A member record, copied. */
+struct member {
+    struct held_key key;
+    bool present;
+    struct slice entry; /* its subkey */
+    struct slice watched;
+};
+
+static void read_member(struct upkeep *upkeep, struct slice name, struct member *member)
+{
+    key_hold(&member->key, tagged_key(upkeep->index.id, SUBKEY_MEMBER));
+
+    const struct record *record = rely_and_get(upkeep->session, key_extend(&member->key, name));
+    member->present = record != NULL;
+    member->entry = member->watched = (struct slice){0};
+    if (record != NULL) {
+        upkeep->record.size = 0;
+        buffer_add(&upkeep->record, record->bytes, record->size);
+
+        struct reader reader = reader_of(buffer_slice(&upkeep->record));
+        gem_value entry = read_value(&reader);
+        member->entry = (struct slice){entry.bytes, entry.size};
+        member->watched = read_rest(&reader);
+    }
+}
+
+static bool same(struct slice a, struct slice b)
+{
+    return a.size == b.size && (a.size == 0 || memcmp(a.data, b.data, a.size) == 0);
+}
+
+static struct slice name_of(const struct member *member)
+{
+    return (struct slice){member->key.bytes + 1, member->key.key.size - 1};
+}
+
+static struct key entry_of(const struct upkeep *upkeep, const struct member *member)
+{
+    return (struct key){upkeep->index.id, member->entry.data, member->entry.size};
+}
+
+static void leave(struct upkeep *upkeep, const struct member *member)
+{
+    if (!member->present)
+        return;
+    change_dependencies(upkeep, name_of(member), member->watched, (struct slice){0}, false);
+    records_delete(upkeep->session, entry_of(upkeep, member));
+    records_delete(upkeep->session, member->key.key);
+    records_add(upkeep->session, tagged_key(upkeep->index.id, SUBKEY_SIZE), ADDING(-1));
+}
+
+static void queue_entry(struct upkeep *upkeep, struct key entry, gem_value element, struct slice name)
+{
+    struct buffer *record = &upkeep->session->scratch;
+
+    record->size = 0;
+    write_value(record, element);
+    if (name.data[0] != SUBKEY_ENTRY)
+        write_value(record, key_of_element((struct key){0, name.data, name.size}));
+    write_key(&upkeep->pending, entry);
+    write_sized(&upkeep->pending, buffer_slice(record));
+    buffer_clear(record);
+}
+
+/* The element may point into a record: only one that is a reference makes this read another. */
+static void place(struct upkeep *upkeep, const struct member *member, gem_value element, bool element_changed)
+{
+    gem_session *session = upkeep->session;
+    struct slice name = name_of(member);
+    struct held_key entry;
+
+    upkeep->parts.size = upkeep->watched.size = 0;
+    bool alone = evaluate(upkeep, element);
+    key_hold(&entry, tagged_key(upkeep->index.id, SUBKEY_ENTRY));
+    key_extend(&entry, buffer_slice(&upkeep->parts));
+    if (!alone)
+        key_extend(&entry, name);
+
+    struct slice watched = buffer_slice(&upkeep->watched);
+    bool moves = !same(member->entry, (struct slice){entry.bytes, entry.key.size});
+    if (moves || element_changed) {
+        queue_entry(upkeep, entry.key, element, name);
+        buffer_add_byte(&upkeep->pending, alone);
+        if (member->present)
+            records_delete(session, entry_of(upkeep, member));
+        else
+            records_add(session, tagged_key(upkeep->index.id, SUBKEY_SIZE), ADDING(1));
+    }
+    if (moves || !same(member->watched, watched)) {
+        change_dependencies(upkeep, name, member->watched, watched, false);
+        change_dependencies(upkeep, name, watched, member->watched, true);
+        session->scratch.size = 0;
+        write_value(&session->scratch, gem_bytes(entry.bytes, entry.key.size));
+        buffer_add(&session->scratch, watched.data, watched.size);
+        records_put(session, member->key.key, buffer_slice(&session->scratch));
+    }
+    space_require(upkeep->pending.size);
+}
+
+static void put_pending(struct upkeep *upkeep)
+{
+    for (struct reader pending = reader_of(buffer_slice(&upkeep->pending)); pending.left > 0;) {
+        struct key entry = read_key(&pending);
+        struct slice record = read_sized(&pending);
+        if (read_byte(&pending) != 0 && rely_and_get(upkeep->session, entry) != NULL)
+            gem_raise(GEM_DUPLICATE_KEY, "the unique index \"%s\" already has an element with that %s",
+                      upkeep->index.name, upkeep->index.paths);
+        records_put(upkeep->session, entry, record);
+    }
+    buffer_clear(&upkeep->pending);
+}
+
+/* Brings the index into line with one key of its collection. */
+static void refresh_element(struct upkeep *upkeep, gem_kind kind, struct key key)
+{
+    struct member member;
+
+    read_member(upkeep, (struct slice){key.sub, key.size}, &member);
+
+    const struct record *record = records_get(upkeep->session, key, READ_SETTLED);
+    if (record == NULL)
+        leave(upkeep, &member);
+    else if (kind == GEM_DICT || !member.present)
+        place(upkeep, &member, element_value(kind, record), true);
+    put_pending(upkeep);
+}
+
+static bool load_index(struct upkeep *upkeep, uint64_t id)
+{
+    struct found found;
+
+    if (!try_find_object(upkeep->session, id, READ_SETTLED, &found))
+        return false;
+    index_read(&found, &upkeep->index);
+    return upkeep->index.collection != 0;
+}
+
+static struct range bookkeeping_of(uint64_t id)
+{
+    return (struct range){key_of_bookkeeping(id), tagged_key(id, SUBKEY_SIZE)};
+}
+
+static void refresh_collection(struct upkeep *upkeep, const struct found *collection, gem_value key)
+{
+    struct range range = bookkeeping_of(collection->id);
+    const struct record *record;
+    struct held_key element;
+    struct held_key position;
+
+    /* Adds to a bag merge, but whether the element enters or leaves depends on the count. */
+    records_rely_on(upkeep->session, element_key(&element, collection, key), RELY_ON_KEY);
+    for (struct held_key at;
+         (record = records_seek(upkeep->session, range, false, &at, READ_SETTLED)) != NULL;) {
+        range.from = key_hold_next(&position, at.key);
+        if (load_index(upkeep, id_of(element_value(GEM_DICT, record).object)))
+            refresh_element(upkeep, collection->kind, element.key);
+    }
+}
+
+static bool mentions(const char *paths, gem_value slot)
+{
+    for (const char *at = paths;; at++) {
+        size_t size = strcspn(at, ".,");
+        if (gem_equal(gem_string_sized(at, size), slot))
+            return true;
+        at += size;
+        if (*at == '\0')
+            return false;
+    }
+}
+
+/* A dependency is stale if its index has been dropped, or never came to have that member. */
+static void refresh_dependents(struct upkeep *upkeep, struct range range, bool index_lives)
+{
+    size_t name_at = 1 + sizeof(uint64_t);
+    struct held_key position;
+    struct member member = {0};
+
+    for (struct held_key at; records_seek(upkeep->session, range, false, &at, READ_SETTLED) != NULL;) {
+        range.from = key_hold_next(&position, at.key);
+        if (index_lives)
+            read_member(upkeep, (struct slice){at.bytes + name_at, at.key.size - name_at}, &member);
+        if (lists(member.watched, at.key.id)) {
+            struct reader watched = reader_of(member.watched);
+            place(upkeep, &member, gem_reference(handle_of((uint64_t)read_value(&watched).integer)), false);
+        } else {
+            records_delete(upkeep->session, at.key);
+        }
+    }
+    put_pending(upkeep);
+}
+
+static void refresh_object(struct upkeep *upkeep, uint64_t id, gem_value slot)
+{
+    struct range rest = bookkeeping_of(id);
+    struct held_key first;
+    struct held_key end;
+
+    while (records_seek(upkeep->session, rest, false, &first, READ_SETTLED) != NULL) {
+        first.key.size = 1 + sizeof(uint64_t);
+
+        struct range of_index = range_of_prefix(&end, first.key);
+        bool lives = load_index(upkeep, load_u64(first.bytes + 1));
+        if (!lives || mentions(upkeep->index.paths, slot))
+            refresh_dependents(upkeep, of_index, lives);
+        rest.from = of_index.to;
+    }
+}
+
+bool upkeep_needed(gem_session *session, gem_object *object)
+{
+    uint64_t id = id_of(object);
+    struct held_key at;
+
+    if (!id_is_possible(id))
+        return false;
+    records_rely_on(session, key_of_bookkeeping(id), RELY_ON_PREFIX);
+    return records_seek(session, bookkeeping_of(id), false, &at, READ_SETTLED) != NULL;
+}
+
+void all_or_nothing(gem_session *session, gem_callback *body, void *data)
+{
+    writes_nest(session->writes);
+
+    const gem_exception *exception = gem_guard(body, NULL, data);
+    if (exception == NULL) {
+        records_merge_level(session);
+    } else {
+        records_drop_level(session);
+        gem_raise_hint(gem_exception_class(exception), gem_exception_hint(exception), "%s",
+                       gem_exception_message(exception));
+    }
+}
+
+struct task {
+    struct upkeep *upkeep;
+    gem_object *object;
+    gem_value key;
+    gem_callback *change;
+    void *data;
+};
+
+static void change_and_refresh(void *data)
+{
+    const struct task *task = data;
+
+    task->change(task->data);
+
+    struct found found = find_object(task->upkeep->session, task->object, READ_SETTLED);
+    if (found.kind == GEM_OBJECT)
+        refresh_object(task->upkeep, found.id, task->key);
+    else
+        refresh_collection(task->upkeep, &found, task->key);
+}
+
+void upkeep_around(gem_session *session, gem_object *object, gem_value key, gem_callback *change, void *data)
+{
+    all_or_nothing(session, change_and_refresh,
+                   &(struct task){upkeep_of(session), object, key, change, data});
+}
+
+void upkeep_fill(gem_session *session, const struct index *index, gem_kind kind)
+{
+    struct upkeep *upkeep = upkeep_of(session);
+    struct range range = range_of_elements(index->collection);
+    struct held_key position;
+
+    upkeep->index = *index;
+    for (enum subkey_tag tag = SUBKEY_INTEGER; tag < SUBKEY_AFTER_ELEMENTS; tag++)
+        records_rely_on(session, tagged_key(index->collection, tag), RELY_ON_PREFIX);
+    for (struct held_key at; records_seek(session, range, false, &at, READ_SETTLED) != NULL;) {
+        range.from = key_hold_next(&position, at.key);
+        refresh_element(upkeep, kind, at.key);
+    }
+}

@@ -1,0 +1,178 @@
+/* Changes the open transaction's layers, and counts what they hold against temporary object space. */
+#include "db/session/records.h"
+
+enum {
+    WRITE_COST = sizeof(struct write) + sizeof(struct written) + 32
+};
+
+static size_t write_cost(const struct write *write)
+{
+    return WRITE_COST + write->written->node.key.size;
+}
+
+static struct write *open_write(gem_session *session, struct key key, bool *added)
+{
+    struct write *write = writes_open(session->writes, key, added);
+
+    if (*added)
+        space_count(session->space, write_cost(write));
+    return write;
+}
+
+static void set_record(gem_session *session, struct write *write, enum operation_code code,
+                       struct record *record)
+{
+    /* One that is lent still takes its room, and gives it back when it is taken back. */
+    if (write->record != NULL && write->record->lent)
+        write->record->counted = false;
+    else
+        space_refund(session->space, record_cost(write->record));
+    record_release(write->record);
+
+    write->code = code;
+    write->record = record;
+    if (record != NULL) {
+        record->counted = true;
+        hollows_fill(&session->hollows, write->written->node.key);
+    }
+    space_count(session->space, record_cost(record));
+}
+
+static void remove_write(gem_session *session, struct write *write)
+{
+    set_record(session, write, OPERATION_DELETE, NULL);
+    space_refund(session->space, write_cost(write));
+    writes_remove(session->writes, write);
+}
+
+static struct write *put(gem_session *session, struct key key, enum operation_code code, struct slice bytes)
+{
+    bool added;
+
+    if (bytes.size > RECORD_LIMIT)
+        gem_raise(GEM_LIMIT_ERROR, "an object or element may take %zu bytes, not %zu", RECORD_LIMIT,
+                  bytes.size);
+
+    struct write *write = open_write(session, key, &added);
+    set_record(session, write, code, record_new(bytes));
+    return write;
+}
+
+void records_put(gem_session *session, struct key key, struct slice bytes)
+{
+    put(session, key, OPERATION_PUT, bytes);
+}
+
+void records_delete(gem_session *session, struct key key)
+{
+    bool added;
+    struct write *write = open_write(session, key, &added);
+
+    if (write->code == OPERATION_APPEND)
+        remove_write(session, write);
+    else
+        set_record(session, write, OPERATION_DELETE, NULL);
+}
+
+/* Makes an add stand for itself and then another. A delta that wraps is refused by the stone. */
+static void add_more(struct write *write, int64_t delta, int64_t least)
+{
+    int64_t needed = INT64_MIN;
+
+    if (least != INT64_MIN && __builtin_sub_overflow(least, write->delta, &needed))
+        needed = write->delta > 0 ? INT64_MIN : INT64_MAX;
+    if (needed > write->least)
+        write->least = needed;
+    write->delta = (int64_t)((uint64_t)write->delta + (uint64_t)delta);
+}
+
+void records_add(gem_session *session, struct key key, struct addition addition)
+{
+    bool added;
+    struct write *write = open_write(session, key, &added);
+
+    if (added) {
+        set_record(session, write, OPERATION_ADD, record_new(addition.tail));
+        write->least = INT64_MIN;
+    }
+    hollows_fill(&session->hollows, key);
+    add_more(write, addition.delta, addition.least);
+}
+
+void records_append(gem_session *session, struct key prefix, struct slice bytes)
+{
+    struct held_key room;
+
+    key_hold(&room, prefix);
+    store_u64(room.bytes + prefix.size, UINT64_MAX);
+    store_u64(room.bytes + prefix.size + sizeof(uint64_t), ++session->appends);
+    room.key.size += APPEND_SUFFIX;
+    put(session, room.key, OPERATION_APPEND, bytes);
+}
+
+uint64_t records_create(gem_session *session, struct slice bytes)
+{
+    uint64_t id = session_new_id(session);
+    struct write *write = put(session, key_of(id), OPERATION_PUT, bytes);
+
+    write->creates = write->layer->creates = true;
+    return id;
+}
+
+/* Folds a write into the one under it, of the same key. A key is either only added to, or never. */
+static void fold(gem_session *session, struct write *write)
+{
+    struct write *older = write->older;
+
+    if (write->code == OPERATION_ADD) {
+        add_more(older, write->delta, write->least);
+    } else if (older->code == OPERATION_APPEND) {
+        remove_write(session, older);
+    } else {
+        struct record *replaced = older->record;
+        older->record = write->record;
+        older->code = write->code;
+        write->record = replaced;
+    }
+    remove_write(session, write);
+}
+
+void records_merge_level(gem_session *session)
+{
+    struct layer *top = writes_top(session->writes);
+    const struct layer *below = TAILQ_PREV(top, layers, link);
+    struct write *write;
+    struct write *next;
+
+    TAILQ_FOREACH_SAFE (write, &top->writes, in_layer, next) {
+        if (write->older != NULL && write->older->layer == below)
+            fold(session, write);
+        else
+            writes_lower(write);
+    }
+    writes_unnest(session->writes);
+}
+
+void records_drop_level(gem_session *session)
+{
+    struct write *write;
+    struct write *next;
+
+    TAILQ_FOREACH_SAFE (write, &writes_top(session->writes)->writes, in_layer, next)
+        remove_write(session, write);
+    writes_unnest(session->writes);
+    hollows_clear(&session->hollows);
+}
+
+void records_keep_only_new(gem_session *session)
+{
+    struct write *write;
+    struct write *next;
+
+    TAILQ_FOREACH_SAFE (write, &session->writes->outermost->writes, in_layer, next) {
+        if (writes_creation(session->writes, write->written->node.key.id) == NULL)
+            writes_remove(session->writes, write);
+        else
+            space_count(session->space, write_cost(write) + record_cost(write->record));
+    }
+}

@@ -1,0 +1,182 @@
+/* Asks the stone for locks, and keeps the owner's list in step. */
+#include "db/session/session.h"
+
+bool holdings_clear(struct holdings *holdings)
+{
+    bool any = holdings_any(holdings);
+
+    keymap_clear(&holdings->held, NULL);
+    holdings->any_to_release = false;
+    return any;
+}
+
+void holdings_note(struct holdings *holdings, uint64_t id, gem_lock_kind kind)
+{
+    if (kind == GEM_NO_LOCK)
+        return;
+
+    struct held_lock *holding = keymap_find(&holdings->held, key_of(id));
+    if (holding == NULL)
+        holding = keymap_add(&holdings->held, key_of(id), sizeof *holding);
+    if (kind > holding->kind)
+        holding->kind = kind;
+    holding->release = GEM_RELEASE_NEVER;
+}
+
+static uint64_t view_to_compare(const gem_session *session)
+{
+    return session_is_viewless(session) ? UNPINNED : session->view;
+}
+
+static struct buffer *begin_wish(gem_session *session, enum message_type type, uint64_t owner,
+                                 gem_lock_kind kind, uint64_t view)
+{
+    struct buffer *question = channel_begin(session->link->channel, type);
+
+    write_varint(question, owner);
+    write_varint(question, kind);
+    write_varint(question, view);
+    write_varint(question, session->sees_sent ? COMMIT_SAW_OWN : 0);
+    return question;
+}
+
+static void take_answer(gem_session *session, struct wait_outcome outcome)
+{
+    if (outcome.answer == LOCK_GRANTED || outcome.answer == LOCK_DIRTY)
+        holdings_note(session->holdings, outcome.id, outcome.kind);
+    /* The last holder's commit may not be durable yet, and the next view has to include it. */
+    if (!session->link->pipelined && (outcome.answer == LOCK_DIRTY || session_is_viewless(session)))
+        session->must_see = outcome.newest;
+}
+
+void locks_ask(gem_session *session, const uint64_t *ids, size_t count, gem_lock_kind kind, uint8_t *answers)
+{
+    struct buffer *question =
+        begin_wish(session, MESSAGE_LOCK, session->holdings->owner, kind, view_to_compare(session));
+    struct reader answer;
+
+    for (size_t i = 0; i < count; i++)
+        write_varint(question, ids[i]);
+    channel_end(session->link->channel);
+    if (!link_ask(session->link, MESSAGE_LOCK, &answer))
+        session_lost(session);
+
+    uint64_t newest = read_varint(&answer);
+    for (size_t i = 0; i < count; i++) {
+        answers[i] = read_byte(&answer);
+        take_answer(session, (struct wait_outcome){0, ids[i], kind, newest, answers[i]});
+    }
+}
+
+void locks_queue_wait(gem_session *session, uint64_t owner, struct lock_wish wish, uint64_t view)
+{
+    struct buffer *question = begin_wish(session, MESSAGE_LOCK_WAIT, owner, wish.kind, view);
+
+    write_varint(question, wish.id);
+    write_varint(question, wish.timeout_ms > 0 ? (uint64_t)wish.timeout_ms : 0);
+    channel_end(session->link->channel);
+}
+
+struct wait_outcome locks_read_outcome(struct reader *fields)
+{
+    struct wait_outcome outcome = {.owner = read_varint(fields)};
+
+    outcome.id = read_varint(fields);
+    outcome.kind = (gem_lock_kind)read_varint(fields);
+    outcome.newest = read_varint(fields);
+    outcome.answer = read_byte(fields);
+    return outcome;
+}
+
+enum lock_answer locks_await(gem_session *session, struct lock_wish wish)
+{
+    struct message event;
+
+    locks_queue_wait(session, 0, wish, view_to_compare(session));
+    if (!link_await_event(session->link) || !inbox_next(&session->link->events, &event))
+        session_lost(session);
+
+    struct wait_outcome outcome = locks_read_outcome(&event.fields);
+    take_answer(session, outcome);
+    return outcome.answer;
+}
+
+static void tell_stone(gem_session *session, uint64_t owner, const uint64_t *ids, size_t count)
+{
+    struct reader answer;
+
+    if (!link_up(session->link))
+        return;
+
+    struct buffer *question = channel_begin(session->link->channel, MESSAGE_UNLOCK);
+    write_varint(question, owner);
+    for (size_t i = 0; i < count; i++)
+        write_varint(question, ids[i]);
+    channel_end(session->link->channel);
+    link_ask(session->link, MESSAGE_UNLOCK, &answer);
+}
+
+void locks_release(gem_session *session, const uint64_t *ids, size_t count)
+{
+    bool any = false;
+
+    for (size_t i = 0; i < count; i++) {
+        struct held_lock *holding = keymap_find(&session->holdings->held, key_of(ids[i]));
+        if (holding != NULL)
+            keymap_delete(&session->holdings->held, holding);
+        any |= holding != NULL;
+    }
+    if (any)
+        tell_stone(session, session->holdings->owner, ids, count);
+}
+
+void locks_release_all(gem_session *session, struct holdings *holdings)
+{
+    if (holdings_clear(holdings))
+        tell_stone(session, holdings->owner, NULL, 0);
+}
+
+void locks_release_at_end(gem_session *session, bool committed)
+{
+    struct holdings *holdings = session->holdings;
+    uint64_t ids[1024];
+    size_t count = 0;
+
+    if (!holdings->any_to_release)
+        return;
+    holdings->any_to_release = false;
+    for (struct held_lock *holding = keymap_first(&holdings->held), *next; holding != NULL; holding = next) {
+        next = keymap_next(holding);
+        if (holding->release == GEM_RELEASE_AT_COMMIT_OR_ABORT ||
+            (committed && holding->release == GEM_RELEASE_AT_COMMIT))
+            ids[count++] = holding->node.key.id;
+        else if (holding->release != GEM_RELEASE_NEVER)
+            holdings->any_to_release = true;
+        if (next == NULL || count == sizeof ids / sizeof ids[0]) {
+            locks_release(session, ids, count);
+            count = 0;
+        }
+    }
+}
+
+void locks_list(gem_session *session, uint64_t from, uint64_t to,
+                void (*visit)(void *data, const struct lock_entry *entry), void *data)
+{
+    struct reader answer;
+
+    while (from < to) {
+        struct buffer *question = channel_begin(session->link->channel, MESSAGE_LOCKS);
+        write_varint(question, from);
+        write_varint(question, to);
+        channel_end(session->link->channel);
+        if (!link_ask(session->link, MESSAGE_LOCKS, &answer))
+            session_lost(session);
+        for (from = read_u64(&answer); answer.left > 0;) {
+            struct lock_entry entry = {.id = read_varint(&answer)};
+            entry.kind = (gem_lock_kind)read_varint(&answer);
+            entry.waiting = read_byte(&answer) != 0;
+            entry.session = read_varint(&answer);
+            visit(data, &entry);
+        }
+    }
+}

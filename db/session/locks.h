@@ -1,0 +1,81 @@
+/* The session's side of users' locks: asking the stone, and remembering what is held. Objects are ids here.
+ */
+#ifndef DB_SESSION_LOCKS_H
+#define DB_SESSION_LOCKS_H
+
+#include <gempool/lock.h>
+#include <gempool/session.h>
+
+#include "db/wire/keymap.h"
+#include "db/wire/message.h"
+
+struct held_lock {
+    struct keynode node;
+    gem_lock_kind kind;
+    gem_release release;
+};
+
+/* The locks of one owner: a plain session, which is owner 0, or one request of a gem. */
+struct holdings {
+    uint64_t owner;
+    uint64_t login; /* a request's: the login that they were granted in */
+    struct keymap held;
+    bool any_to_release;
+};
+
+struct lock_wish {
+    uint64_t id;
+    gem_lock_kind kind;
+    int64_t timeout_ms;
+};
+
+/* Forgets the locks, without telling the stone. Returns whether there were any. */
+bool holdings_clear(struct holdings *holdings);
+
+/* Notes a grant. GEM_NO_LOCK is none. */
+void holdings_note(struct holdings *holdings, uint64_t id, gem_lock_kind kind);
+
+static inline bool holdings_any(const struct holdings *holdings)
+{
+    return holdings->held.count > 0;
+}
+
+/* Asks for up to ID_LIST_LIMIT locks, and gives an enum lock_answer for each. */
+void locks_ask(gem_session *session, const uint64_t *ids, size_t count, gem_lock_kind kind, uint8_t *answers);
+
+/* Queues a wait, whose end is an event. Without a view, the lock cannot be dirty. */
+void locks_queue_wait(gem_session *session, uint64_t owner, struct lock_wish wish, uint64_t view);
+
+struct wait_outcome {
+    uint64_t owner;
+    uint64_t id;
+    gem_lock_kind kind;
+    uint64_t newest;
+    enum lock_answer answer;
+};
+
+struct wait_outcome locks_read_outcome(struct reader *fields);
+
+/* Waits, in a plain session. */
+enum lock_answer locks_await(gem_session *session, struct lock_wish wish);
+
+/* Release up to ID_LIST_LIMIT locks, or all. They never raise: with the stone gone, so are the locks. */
+void locks_release(gem_session *session, const uint64_t *ids, size_t count);
+void locks_release_all(gem_session *session, struct holdings *holdings);
+
+/* Releases what the release sets call for. */
+void locks_release_at_end(gem_session *session, bool committed);
+
+struct lock_entry {
+    uint64_t id;
+    gem_lock_kind kind;
+    bool waiting;
+    uint64_t session;
+};
+
+/* Lists every session's locks and waits on the ids from one up to another. The visitor must not use the
+ * session. */
+void locks_list(gem_session *session, uint64_t from, uint64_t to,
+                void (*visit)(void *data, const struct lock_entry *entry), void *data);
+
+#endif

@@ -1,0 +1,45 @@
+/*
+ * Indexes: a dict's or a bag's elements, ordered by the values in their slots, and kept right as anything
+ * changes.
+ *
+ *     gem_object *by_pay = gem_new_index(staff, "by pay", "department.name, salary");
+ *     gem_cursor *each = gem_scan_where(gem_scan_where(gem_scan(by_pay), GEM_EQUAL, "Sales"), GEM_FROM,
+ * 50000);
+ *
+ * An index is scanned like a collection. The cursor's value is the element, and its key the element's key in
+ * the dict; a bag's element comes once, however many times it is there. Each GEM_EQUAL fixes the next part of
+ * a compound key. Other bounds apply to the part after those, and find only values of the bound's own type.
+ * gem_get gives the first element whose first part equals a value.
+ *
+ * Values sort as nil, false, true, numbers, strings by their bytes, bytes, references, NaN. 3 equals 3.0. A
+ * path that meets anything but a plain object, or a missing slot, gives nil.
+ */
+#ifndef GEMPOOL_INDEX_H
+#define GEMPOOL_INDEX_H
+
+#include <gempool/value.h>
+
+#define GEM_INDEX_PART_LIMIT 8 /* paths in one index */
+#define GEM_INDEX_KEY_LIMIT                                                                                  \
+    2048 /* bytes of one element's values together. A change past it raises LimitError */
+
+/*
+ * Indexes a collection in the current transaction, which must have room for about 1 KB for each element.
+ * paths is a comma-separated list of slot names, each with dots to reach through references. Raises
+ * UsageError for a name in use.
+ */
+gem_object *gem_new_index(gem_object *collection, const char *name, const char *paths);
+
+/*
+ * The same, but a change that would give two elements the same key raises DuplicateKey and has no effect, and
+ * so does this if two have it already. Keys with a nil part are exempt.
+ */
+gem_object *gem_new_unique_index(gem_object *collection, const char *name, const char *paths);
+
+/* The collection's index of that name, or NULL. */
+gem_object *gem_index(gem_object *collection, const char *name);
+
+/* Removes an index, and says whether there was one. */
+bool gem_drop_index(gem_object *collection, const char *name);
+
+#endif
