@@ -21,6 +21,7 @@ EXTRA_DIST = autogen.sh docs scripts
 
 include_HEADERS = include/gempool.h
 pkginclude_HEADERS = \
+	include/gempool/collect.h \
 	include/gempool/conflict.h \
 	include/gempool/cursor.h \
 	include/gempool/event.h \
@@ -42,5 +43,6 @@ include fcgi-worker/http/local.mk
 include fcgi-worker/server/local.mk
 include control/local.mk
 include examples/local.mk
+include fcgi-worker/tasks/local.mk
 include tests/local.mk
 include bench/local.mk

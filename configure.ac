@@ -21,6 +21,8 @@ GEMPOOL_NEED([TALLOC], [talloc], [libtalloc-dev])
 GEMPOOL_NEED([FCGI], [fcgi], [libfcgi-dev])
 GEMPOOL_NEED([JANSSON], [jansson], [libjansson-dev])
 GEMPOOL_NEED([INIH], [inih], [libinih-dev])
+GEMPOOL_NEED([DW], [libdw], [libdw-dev])
+GEMPOOL_NEED([CURL], [libcurl], [libcurl4-openssl-dev])
 AC_CHECK_HEADER([bsd/sys/tree.h], [], [AC_MSG_ERROR([bsd/sys/tree.h is missing: install the package libbsd-dev])])
 AC_CHECK_LIB([db-5.3], [db_env_create], [AC_SUBST([DB_LIBS], [-ldb-5.3])],
              [AC_MSG_ERROR([Berkeley DB 5.3 is missing: install the package libdb5.3-dev])])

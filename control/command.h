@@ -46,6 +46,9 @@ command command_list, command_status;
 /* Sets whether any gem of the server is starting, running or stopping. */
 bool server_active(TALLOC_CTX *owner, const char *home, const char *name, bool *active);
 
+/* collect.c */
+command command_collect;
+
 /* inquiries.c */
 command command_locks, command_sessions;
 

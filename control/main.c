@@ -83,6 +83,8 @@ static const struct command_entry commands[] = {
      .options = {{"json", NULL, "print a JSON object for each"}}},
     {"locks", command_locks, .summary = "List the locks that sessions hold or wait for",
      .options = {{"json", NULL, "print a JSON object for each"}}},
+    {"collect", command_collect, .summary = "Delete the objects that nothing leads to",
+     .details = "Servers go on working meanwhile, and interrupting it is harmless. The space is reused."},
     {"nginx-config", command_nginx_config, .operands = {"NAME"}, .required = 1,
      .summary = "Print the nginx configuration for a server",
      .details = "By default, an upstream and a server block, to include in nginx's http block.",

@@ -48,7 +48,7 @@ struct unit {
 };
 
 static parser parse_text, parse_ports, parse_resources, parse_address, parse_prefix, parse_duration,
-    parse_size, parse_count, parse_choice, parse_switch;
+    parse_size, parse_count, parse_choice, parse_switch, parse_hours;
 
 static const struct setting table[] = {
     {"app", SCOPE_SERVER, parse_text, "", NULL, NULL, "the application's file"},
@@ -73,6 +73,15 @@ static const struct setting table[] = {
      "of requests: serializable or snapshot"},
     {"shared-memory", SCOPE_SERVER, parse_switch, "yes", NULL, NULL,
      "whether gems learn of commits through shared memory"},
+    {"task-threads", SCOPE_SERVER, parse_count, "128", "1", "4096", "tasks that a task gem runs at once"},
+    {"task-timeout", SCOPE_SERVER, parse_duration, "0", "0", "168h",
+     "how long a task may run; 0 for no limit"},
+    {"maintenance", SCOPE_SERVER, parse_switch, "yes", NULL, NULL,
+     "whether the server has a maintenance gem"},
+    {"collect-interval", SCOPE_SERVER, parse_duration, "1h", "0", "8760h",
+     "how often that gem collects garbage; 0 for never"},
+    {"collect-hours", SCOPE_SERVER, parse_hours, "", NULL, NULL,
+     "the local times between which it may start to: 02:00-05:00"},
     {"store-cache-size", SCOPE_STONE, parse_size, "256M", "1M", "1024G", "Berkeley DB's cache"},
     {"history-memory", SCOPE_STONE, parse_size, "64M", "64K", "1024G",
      "old versions that the stone keeps in memory"},
@@ -163,6 +172,37 @@ static json_t *parse_text(const struct setting *setting, char *text)
 {
     (void)setting;
     return json_string(text);
+}
+
+/* Minutes since midnight, or -1. */
+static int read_time_of_day(const char **text)
+{
+    const char *at = *text + strspn(*text, " \t");
+    size_t digits = strspn(at, DIGITS);
+
+    if (digits < 1 || digits > 2 || at[digits] != ':' || strspn(at + digits + 1, DIGITS) != 2)
+        return -1;
+
+    long hour = strtol(at, NULL, 10);
+    long minute = strtol(at + digits + 1, NULL, 10);
+    at += digits + 3;
+    *text = at + strspn(at, " \t");
+    return minute < 60 && hour * 60 + minute <= 24 * 60 ? (int)(hour * 60 + minute) : -1;
+}
+
+/* Gives "HH:MM-HH:MM", or "" for any time. */
+static json_t *parse_hours(const struct setting *setting, char *text)
+{
+    const char *at = text;
+    int from = read_time_of_day(&at);
+    int to = from >= 0 && *at++ == '-' ? read_time_of_day(&at) : -1;
+
+    (void)setting;
+    if (text[0] == '\0')
+        return json_string("");
+    if (to < 0 || *at != '\0' || from == to)
+        return REFUSE("expected two different times of day, such as 02:00-05:00");
+    return json_sprintf("%02d:%02d-%02d:%02d", from / 60, from % 60, to / 60, to % 60);
 }
 
 static json_t *parse_choice(const struct setting *setting, char *text)

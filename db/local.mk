@@ -77,6 +77,7 @@ libobjects_la_SOURCES = \
 	db/objects/layout.c db/objects/layout.h \
 	db/objects/locks.c \
 	db/objects/object.c \
+	db/objects/parts.c db/objects/parts.h \
 	db/objects/shared.c \
 	db/objects/slots.c db/objects/slots.h \
 	db/objects/sort_key.c db/objects/sort_key.h \

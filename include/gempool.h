@@ -3,6 +3,7 @@
 #define GEMPOOL_H
 
 #include <gempool/app.h>
+#include <gempool/collect.h>
 #include <gempool/conflict.h>
 #include <gempool/cursor.h>
 #include <gempool/event.h>
@@ -13,8 +14,10 @@
 #include <gempool/object.h>
 #include <gempool/reply.h>
 #include <gempool/request.h>
+#include <gempool/server.h>
 #include <gempool/session.h>
 #include <gempool/shared.h>
+#include <gempool/task.h>
 #include <gempool/value.h>
 
 #endif

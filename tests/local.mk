@@ -12,3 +12,4 @@ include tests/db/local.mk
 include tests/fcgi-worker/local.mk
 include tests/control/local.mk
 include tests/system/local.mk
+include tests/tasks/local.mk

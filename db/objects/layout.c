@@ -25,7 +25,7 @@ gem_object *create_object(gem_session *session, gem_kind kind, const gem_value *
 bool try_find_object(gem_session *session, uint64_t id, enum reading reading, struct found *found)
 {
     *found = (struct found){.session = session, .id = id, .kind = GEM_DICT};
-    if (id == ID_ROOT)
+    if (id_is_implied_dict(id))
         return true;
     if (!id_is_possible(id))
         return false;

@@ -33,9 +33,14 @@ enum {
     SMALL_WRITE = 256
 };
 
+static inline bool id_is_implied_dict(uint64_t id)
+{
+    return id == ID_ROOT || id == ID_APPLICATIONS;
+}
+
 static inline bool id_is_possible(uint64_t id)
 {
-    return id == ID_ROOT || (id >= ID_FIRST_FREE && id != KEY_END.id);
+    return id_is_implied_dict(id) || (id >= ID_FIRST_FREE && id != KEY_END.id);
 }
 
 /* A first record, in the session's scratch buffer: the kind and then those values. The second makes the

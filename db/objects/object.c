@@ -56,7 +56,9 @@ gem_object *gem_find(uint64_t id)
 {
     struct found found;
 
-    return try_find_object(session_for_reading(), id, READ_ASSERTED, &found) ? handle_of(id) : NULL;
+    return try_find_object(session_for_reading(), id, READ_ASSERTED, &found) && id != ID_APPLICATIONS
+               ? handle_of(id)
+               : NULL;
 }
 
 int64_t gem_size(gem_object *object)

@@ -105,6 +105,7 @@ void events_watch(gem_session *session, const uint64_t *ids, size_t count, bool 
         }
     }
     tell_stone(session, ids, done, adding);
+    session->view_is_stale = true;
     if (done < count)
         gem_raise(GEM_LIMIT_ERROR, "a notify set may hold %d objects", WATCH_LIMIT);
 }
@@ -302,10 +303,11 @@ static void note_change(struct events *events, uint64_t id)
         buffer_add(&events->changed, &object, sizeof(gem_object *));
 }
 
-static void dispatch_notice(struct dispatch *dispatch, struct message *notice)
+/* Copies a notice to events->changed or events->notice, and lets the stone send another. */
+static void take_notice(gem_session *session, struct message *notice)
 {
-    struct events *events = dispatch->session->events;
-    struct link *link = dispatch->session->link;
+    struct events *events = session->events;
+    struct link *link = session->link;
 
     buffer_clear(&events->changed);
     buffer_clear(&events->notice);
@@ -318,34 +320,63 @@ static void dispatch_notice(struct dispatch *dispatch, struct message *notice)
         channel_end(link->channel);
         link_send(link);
     }
-    if (notice->type == MESSAGE_SIGNAL)
-        run_handler(dispatch, tell_signal);
-    else if (events->changed.size > 0)
-        run_handler(dispatch, tell_changes);
 }
 
-static void dispatch_arrivals(struct dispatch *dispatch)
+/* Takes in the next notice, and gives its type. False if there is none. */
+static bool next_notice(gem_session *session, enum message_type *type)
 {
-    gem_session *session = dispatch->session;
     struct events *events = session->events;
-    struct message notice;
+    struct message notice = {.type = MESSAGE_CHANGED};
 
-    stay_connected(session);
-    link_hush(session->link);
-    if (take_backlog(session))
-        run_handler(dispatch, tell_backlog);
     if (events->all_changed) {
         events->all_changed = false;
         buffer_clear(&events->changed);
         for (struct keynode *node = keymap_first(&events->watched); node != NULL; node = keymap_next(node))
             note_change(events, node->key.id);
-        if (events->changed.size > 0)
+    } else if (inbox_next(&session->link->notices, &notice)) {
+        take_notice(session, &notice);
+    } else {
+        return false;
+    }
+    *type = notice.type;
+    return true;
+}
+
+bool events_have_changes(const gem_session *session)
+{
+    const struct inbox *notices = &session->link->notices;
+
+    return session->events != NULL &&
+           (session->events->all_changed || notices->taken < notices->messages.size);
+}
+
+void events_take_changes(gem_session *session, void (*visit)(void *data, uint64_t id), void *data)
+{
+    enum message_type type;
+
+    while (events_have_changes(session) && next_notice(session, &type)) {
+        const struct buffer *changed = &session->events->changed;
+        for (size_t i = 0; i < changed->size / sizeof(gem_object *); i++)
+            visit(data, id_of(((gem_object **)changed->data)[i]));
+    }
+}
+
+static void dispatch_arrivals(struct dispatch *dispatch)
+{
+    gem_session *session = dispatch->session;
+    enum message_type type;
+
+    stay_connected(session);
+    link_hush(session->link);
+    if (take_backlog(session))
+        run_handler(dispatch, tell_backlog);
+    /* Handlers take in more as they run, and a busy sender must not keep this call from returning. */
+    for (int left = GEM_SIGNAL_QUEUE_LIMIT + 2; left > 0 && next_notice(session, &type); left--) {
+        if (type == MESSAGE_SIGNAL)
+            run_handler(dispatch, tell_signal);
+        else if (session->events->changed.size > 0)
             run_handler(dispatch, tell_changes);
     }
-    /* Handlers take in more as they run, and a busy sender must not keep this call from returning. */
-    for (int left = GEM_SIGNAL_QUEUE_LIMIT + 1; left > 0 && inbox_next(&session->link->notices, &notice);
-         left--)
-        dispatch_notice(dispatch, &notice);
 }
 
 static void dispatch_until_due(void *data)
@@ -368,7 +399,7 @@ static void end_dispatch(void *data)
     const gem_session *session = ((const struct dispatch *)data)->session;
 
     session->events->dispatching = false;
-    if (session->events->all_changed || session->link->notices.taken < session->link->notices.messages.size)
+    if (events_have_changes(session))
         link_ring(session->link);
 }
 

@@ -10,7 +10,7 @@ enum {
 struct pipeline {
     gem_session *session;
     bool has_view;
-    bool view_is_stale;
+
     uint64_t oldest;               /* the first sequence number without a verdict */
     uint64_t views[COMMIT_WINDOW]; /* by sequence number; UNPINNED once answered */
 };
@@ -59,10 +59,11 @@ bool pipeline_begin(struct pipeline *pipeline, gem_isolation isolation, bool see
     /* Through the socket a view costs a round trip, so one serves all the requests that had arrived by then.
      */
     if (!link_up(session->link) ||
-        ((session->shared_memory || !pipeline->has_view || pipeline->view_is_stale) && !view_take(session)))
+        ((session->shared_memory || !pipeline->has_view || pipeline->session->view_is_stale) &&
+         !view_take(session)))
         return false;
     pipeline->has_view = true;
-    pipeline->view_is_stale = false;
+    pipeline->session->view_is_stale = false;
     session->isolation = isolation;
     session->sees_sent = sees_sent && writes_any_sent(session->writes);
     session->standing = STANDING_OPEN;
@@ -119,7 +120,7 @@ void pipeline_await_refusals(struct pipeline *pipeline)
     pipeline->has_view = view_take(session);
     if (pipeline->has_view && writes_any_sent(session->writes)) {
         view_await_stone(session);
-        pipeline->view_is_stale = true;
+        pipeline->session->view_is_stale = true;
     }
 }
 
@@ -165,6 +166,6 @@ bool pipeline_next_event(struct pipeline *pipeline, struct pipeline_event *event
         event->wait = locks_read_outcome(&message.fields);
     }
     /* Whatever it tells of, the view that the next transaction takes must include. */
-    pipeline->view_is_stale = true;
+    pipeline->session->view_is_stale = true;
     return true;
 }

@@ -52,6 +52,7 @@ struct gem_session {
     uint64_t durable;
     uint64_t feed_position;
     uint64_t pin_floor; /* the view of the oldest commit awaiting its verdict, or UNPINNED */
+    bool view_is_stale; /* a gem has heard something since it took it */
     uint64_t must_see;  /* the next view waits for this commit */
     struct buffer feed;
 
@@ -205,6 +206,10 @@ void transaction_check(void);
 bool events_resume(gem_session *session);
 
 bool events_dispatching(const gem_session *session);
+
+/* For a gem, which has no handlers: whether any changes have been told, and passing on their ids. */
+bool events_have_changes(const gem_session *session);
+void events_take_changes(gem_session *session, void (*visit)(void *data, uint64_t id), void *data);
 
 /* Takes in what the stone wanted seen, and signals a backlog if one is due. */
 void events_attend(gem_session *session);

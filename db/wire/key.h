@@ -9,12 +9,15 @@ enum {
     BOUND_LIMIT = SUBKEY_LIMIT + 1 /* of a range's end, which may be the key just after a record's */
 };
 
-/* Objects that exist without having been created. Only the root is an object to users. */
+/* Objects that exist without having been created, and are never collected. Users see only the root. */
 enum {
     ID_ROOT = 1,
     ID_MIGRATIONS = 2,
     ID_REPLIES = 3,
     ID_REPLIES_BY_TIME = 4,
+    ID_LOG = 5,
+    ID_COLLECTOR = 6,
+    ID_APPLICATIONS = 7, /* a dict, like the root */
     ID_FIRST_FREE = 256
 };
 

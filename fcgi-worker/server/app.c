@@ -3,28 +3,32 @@
 
 #include <dlfcn.h>
 #include <gempool/exception.h>
-#include <gempool/object.h>
 #include <strings.h>
 
 #include "db/core/log.h"
 
-static const struct launch *launched;
+static gem_app *loaded;
+
+gem_app *app_loaded(void)
+{
+    return loaded;
+}
 
 const char *gem_setting(const char *key, const char *otherwise)
 {
     const char *name;
     json_t *value;
 
-    if (launched == NULL || key == NULL)
+    if (loaded == NULL || key == NULL)
         return otherwise;
-    json_object_foreach (launched->app_settings, name, value) {
+    json_object_foreach (loaded->launch->app_settings, name, value) {
         if (strcasecmp(name, key) == 0)
             return json_string_value(value);
     }
     return otherwise;
 }
 
-static void check_declaration(const gem_app *app, const char *function, bool complete)
+void app_check_declaration(const gem_app *app, const char *function, bool complete)
 {
     if (app == NULL || !complete)
         gem_raise(GEM_USAGE_ERROR, "%s was given NULL", function);
@@ -34,7 +38,7 @@ static void check_declaration(const gem_app *app, const char *function, bool com
 
 gem_endpoint *gem_route(gem_app *app, const char *method, const char *pattern, gem_handler *handler)
 {
-    check_declaration(app, "gem_route", method != NULL && pattern != NULL && handler != NULL);
+    app_check_declaration(app, "gem_route", method != NULL && pattern != NULL && handler != NULL);
 
     gem_endpoint *route = must(talloc(app, gem_endpoint));
     *route = (gem_endpoint){handler, app->launch->isolation};
@@ -47,19 +51,6 @@ void gem_route_isolation(gem_endpoint *route, gem_isolation isolation)
     if (route == NULL || (isolation != GEM_SNAPSHOT && isolation != GEM_SERIALIZABLE))
         gem_raise(GEM_USAGE_ERROR, "gem_route_isolation takes a route, and GEM_SNAPSHOT or GEM_SERIALIZABLE");
     route->isolation = isolation;
-}
-
-void gem_migration(gem_app *app, const char *name, void (*migrate)(gem_object *root))
-{
-    check_declaration(app, "gem_migration", name != NULL && migrate != NULL);
-    if (name[0] == '\0' || strlen(name) > GEM_KEY_LIMIT)
-        gem_raise(GEM_LIMIT_ERROR, "a migration's name must have from 1 to %d bytes", GEM_KEY_LIMIT);
-    for (size_t i = 0; i < app->migration_count; i++) {
-        if (strcmp(app->migrations[i].name, name) == 0)
-            gem_raise(GEM_USAGE_ERROR, "there are two migrations named \"%s\"", name);
-    }
-    app->migrations = must(talloc_realloc(app, app->migrations, struct migration, app->migration_count + 1));
-    app->migrations[app->migration_count++] = (struct migration){must(talloc_strdup(app, name)), migrate};
 }
 
 static void initialise(void *data)
@@ -78,10 +69,10 @@ static const char *load_failure(const struct launch *launch)
     return strncmp(reason, launch->module, size) == 0 && reason[size] == ':' ? reason + size + 2 : reason;
 }
 
-static int unload_settings(gem_app *app)
+static int unload(gem_app *app)
 {
     (void)app;
-    launched = NULL;
+    loaded = NULL;
     return 0;
 }
 
@@ -90,8 +81,8 @@ gem_app *app_load(TALLOC_CTX *owner, const struct launch *launch, char **error)
     gem_app *app = must(talloc(owner, gem_app));
 
     *app = (gem_app){.launch = launch, .router = router_new(app, launch->prefix)};
-    launched = launch;
-    talloc_set_destructor(app, unload_settings);
+    loaded = app;
+    talloc_set_destructor(app, unload);
 
     /* Every symbol is bound now, so that a missing one fails the start and not some later request. */
     void *module = dlopen(launch->module, RTLD_NOW);

@@ -12,18 +12,20 @@ struct gem_endpoint {
     gem_isolation isolation;
 };
 
-struct migration {
-    const char *name;
-    void (*migrate)(gem_object *root);
-};
-
 struct gem_app {
     const struct launch *launch;
     struct router *router; /* of gem_endpoint */
     struct migration *migrations;
     size_t migration_count;
+    struct duties *duties;      /* kinds of task, periodic jobs and services: fcgi-worker/tasks makes it */
     void (*init)(gem_app *app); /* NULL once it has run */
 };
+
+/* Raises unless this is gem_app_init's call of the function, and its arguments are complete. */
+void app_check_declaration(const gem_app *app, const char *function, bool complete);
+
+/* The application that this process has loaded, or NULL. */
+gem_app *app_loaded(void);
 
 /* Loads the module and runs its gem_app_init. Returns NULL with a message in *error. */
 gem_app *app_load(TALLOC_CTX *owner, const struct launch *launch, char **error);

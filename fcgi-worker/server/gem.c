@@ -17,6 +17,7 @@
 #include "fcgi-worker/server/migrations.h"
 #include "fcgi-worker/server/replay.h"
 #include "fcgi-worker/server/web.h"
+#include "fcgi-worker/tasks/service.h"
 
 enum {
     /* Closing a connection that nginx is about to use fails a request. It closes its own within two seconds.
@@ -35,6 +36,7 @@ struct gem {
     gem_app *app;
     struct runner *runner;
     struct fcgi_server *server; /* NULL until it serves, and for a gem without a port */
+    struct service *service;    /* only for a gem without a port */
     struct watch *supervisor;
     struct timer *drain;
     bool stopping;
@@ -55,6 +57,8 @@ static void stop(struct gem *gem, int64_t drain_ms)
     }
     if (gem->server != NULL && (!gem->stopping || drain_ms == 0))
         timer_start(gem->drain, drain_ms);
+    if (gem->service != NULL && !gem->stopping)
+        service_stop(gem->service);
     gem->stopping = true;
 }
 
@@ -134,7 +138,12 @@ static const char *prepare(TALLOC_CTX *process, struct gem *gem)
         else if (clock_ms() - well_at > FIRST_LOGIN_PATIENCE_MS)
             return runner_trouble(gem->runner);
     } while (!gem->stopping && (!migrations->over || runner_trouble(gem->runner) != NULL));
-    return migrations->over ? migrations->failure : NULL;
+    if (migrations->over && migrations->failure != NULL)
+        return migrations->failure;
+    if (gem->listener < 0 && !gem->stopping &&
+        (gem->service = service_start(process, gem->loop, gem->app, &error)) == NULL)
+        return error;
+    return NULL;
 }
 
 static void serve(TALLOC_CTX *process, struct gem *gem)
@@ -152,6 +161,7 @@ static void serve(TALLOC_CTX *process, struct gem *gem)
         dprintf(gem->control, "ready\n");
 
     while (!gem->stopping || !runner_idle(gem->runner) ||
+           (gem->service != NULL && service_running(gem->service)) ||
            (gem->server != NULL && fcgi_server_connections(gem->server) > 0))
         runner_turn(gem->runner);
     log_info("%s has stopped on %s", launch->name, launch->port);
@@ -201,7 +211,7 @@ int gempool_private_gem_main(int count, char **arguments)
     const char *failure = prepare(process, &gem);
     if (failure != NULL)
         report_failure(&gem, failure);
-    else if (!gem.stopping)
+    else if (!gem.stopping || gem.service != NULL)
         serve(process, &gem);
     talloc_free(process);
     talloc_free(gem.loop);

@@ -44,6 +44,7 @@ static bool unpack(struct launch *launch, json_error_t *problem)
                        &launch->max_connections, "cache-size", &launch->cache_size, "temp-space",
                        &launch->temp_space, "temp-space-threshold", &launch->temp_space_threshold) != 0)
         return false;
+    launch->settings = settings;
     launch->isolation = strcmp(isolation, "snapshot") == 0 ? GEM_SNAPSHOT : GEM_SERIALIZABLE;
     return true;
 }
@@ -63,4 +64,21 @@ struct launch *launch_read(TALLOC_CTX *owner, int fd, char **error)
                                   "stop every server and start again",
                                   problem.text));
     return NULL;
+}
+
+int64_t launch_number(const struct launch *launch, const char *name)
+{
+    return json_integer_value(json_object_get(launch->settings, name));
+}
+
+bool launch_switch(const struct launch *launch, const char *name)
+{
+    return json_is_true(json_object_get(launch->settings, name));
+}
+
+const char *launch_text(const struct launch *launch, const char *name)
+{
+    const char *text = json_string_value(json_object_get(launch->settings, name));
+
+    return text != NULL ? text : "";
 }

@@ -27,8 +27,14 @@ struct launch {
     json_int_t temp_space;
     json_int_t temp_space_threshold;
 
+    json_t *settings;
     json_t *document;
 };
+
+/* Any setting, by name. Durations are in milliseconds. One that is not there gives 0, false or "". */
+int64_t launch_number(const struct launch *launch, const char *name);
+bool launch_switch(const struct launch *launch, const char *name);
+const char *launch_text(const struct launch *launch, const char *name);
 
 /* Reads and closes the descriptor. Returns NULL with a message in *error. */
 struct launch *launch_read(TALLOC_CTX *owner, int fd, char **error);

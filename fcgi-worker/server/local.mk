@@ -9,8 +9,9 @@ libgempool_la_SOURCES = \
 	fcgi-worker/server/migrations.c fcgi-worker/server/migrations.h \
 	fcgi-worker/server/replay.c fcgi-worker/server/replay.h \
 	fcgi-worker/server/runner.c fcgi-worker/server/runner.h \
+	fcgi-worker/server/sleepers.c fcgi-worker/server/sleepers.h \
 	fcgi-worker/server/web.c fcgi-worker/server/web.h
-libgempool_la_LIBADD = libhttp.la libfastcgi.la $(DB_CLIENT)
+libgempool_la_LIBADD = libtasks.la libhttp.la libfastcgi.la $(DB_CLIENT)
 libgempool_la_LDFLAGS = -version-info 0:0:0 -no-undefined -export-symbols-regex '^gem(pool_private)?_' \
 	-Wl,-Bsymbolic-functions
 

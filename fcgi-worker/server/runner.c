@@ -37,6 +37,7 @@ struct runner {
     struct loop *loop;
     gem_session *session;
     struct pipeline *pipeline;
+    struct sleepers *sleepers;
     struct watch *stone; /* NULL while there is no login */
     struct timer *login_pause;
     struct timer *deadlines;
@@ -89,6 +90,8 @@ void runner_add(struct runner *runner, struct job *job)
     job->arrival = ++runner->arrivals;
     job->to_lock.operations.owner = job;
     job->holdings.owner = job->arrival;
+    job->conflicts = 0;
+
     enqueue(&runner->ready, job);
     runner->count++;
     if (!timer_running(runner->deadlines))
@@ -332,7 +335,8 @@ static bool has_work(const struct runner *runner)
 
     if (runner->stone == NULL)
         return !timer_running(runner->login_pause);
-    return !link_up(link) || link_has_event(link) || can_run(runner, &runner->ready);
+    return !link_up(link) || link_has_event(link) || events_have_changes(runner->session) ||
+           can_run(runner, &runner->ready);
 }
 
 void runner_turn(struct runner *runner)
@@ -343,6 +347,7 @@ void runner_turn(struct runner *runner)
     if (runner->stone == NULL)
         return;
 
+    sleepers_take_changes(runner->sleepers);
     if (runner->granted)
         run_locked(runner);
     for (int64_t until = clock_ms() + SLICE_MS; can_run(runner, &runner->ready) && clock_ms() <= until;)
@@ -400,9 +405,15 @@ struct runner *runner_new(TALLOC_CTX *owner, struct loop *loop, gem_session *ses
     TAILQ_INIT(&runner->contended);
     TAILQ_INIT(&runner->locking);
     TAILQ_INIT(&runner->waiting);
+    runner->sleepers = sleepers_new(runner, loop, session);
     runner->login_pause = loop_timer(runner, loop, end_pause, NULL);
     runner->deadlines = loop_timer(runner, loop, check_deadlines, runner);
     return runner;
+}
+
+struct sleepers *runner_sleepers(const struct runner *runner)
+{
+    return runner->sleepers;
 }
 
 bool runner_idle(const struct runner *runner)

@@ -4,6 +4,7 @@
 
 #include "db/core/loop.h"
 #include "fcgi-worker/server/job.h"
+#include "fcgi-worker/server/sleepers.h"
 
 struct runner;
 
@@ -11,10 +12,13 @@ struct runner;
  */
 struct runner *runner_new(TALLOC_CTX *owner, struct loop *loop, gem_session *session);
 
+/* A job may be added again once it has finished. */
 void runner_add(struct runner *runner, struct job *job);
 
 /* One turn of the gem: waits for events if there is nothing to do, then runs jobs for a moment. */
 void runner_turn(struct runner *runner);
+
+struct sleepers *runner_sleepers(const struct runner *runner);
 
 bool runner_idle(const struct runner *runner);
 

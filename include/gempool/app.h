@@ -14,6 +14,10 @@ typedef struct gem_endpoint gem_endpoint;
  */
 typedef void gem_handler(gem_request *request);
 
+/* A handler that takes a request up again, in a new transaction, once the object that it waited for is ready.
+ */
+typedef void gem_sequel(gem_request *request, gem_object *object);
+
 /* Define this. It declares routes and migrations, and cannot use objects. An error in it stops the gem
  * starting. */
 __attribute__((visibility("default"))) void gem_app_init(gem_app *app);
@@ -33,6 +37,14 @@ void gem_route_isolation(gem_endpoint *route, gem_isolation isolation);
  * start.
  */
 void gem_migration(gem_app *app, const char *name, void (*migrate)(gem_object *root));
+
+/*
+ * Adds a migration too large for one transaction. Each call of step is a transaction that does some of the
+ * work, notes how far it got in the slots of progress, and returns true if that was the last of it. After an
+ * error, a crash or a stop, it resumes from the last step that committed.
+ */
+typedef bool gem_migration_step(gem_object *root, gem_object *progress);
+void gem_migration_in_steps(gem_app *app, const char *name, gem_migration_step *step);
 
 /* The setting app.KEY, whatever its letter case, or otherwise. It lasts as long as the gem. */
 const char *gem_setting(const char *key, const char *otherwise);

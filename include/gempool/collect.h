@@ -1,0 +1,34 @@
+/* The garbage collector, and looking through every object. */
+#ifndef GEMPOOL_COLLECT_H
+#define GEMPOOL_COLLECT_H
+
+#include <gempool/value.h>
+
+typedef enum gem_collection_outcome {
+    GEM_COLLECTED,
+    GEM_COLLECTOR_BUSY, /* another session is collecting */
+    GEM_COLLECTION_STOPPED
+} gem_collection_outcome;
+
+typedef struct gem_collection {
+    gem_collection_outcome outcome;
+    int64_t live;  /* objects found reachable */
+    int64_t freed; /* objects deleted */
+} gem_collection;
+
+/*
+ * Deletes the objects that nothing leads to, while other sessions go on working. It is for a plain session,
+ * whose transaction it aborts. It calls go_on(data), unless that is NULL, several times a second, and stops
+ * if told to. Stopping or dying at any point is harmless.
+ */
+gem_collection gem_collect(bool (*go_on)(void *data), void *data);
+
+/*
+ * The next object of a class after that one, in the order of their ids; NULL starts, and ends. It reads every
+ * object on the way, and may find one that is unreachable but not yet collected. To resume in a later
+ * transaction, keep the object's id and pass gem_next_instance_after that.
+ */
+#define gem_next_instance(class_name, after) gem_next_instance_after(class_name, gem_id(after))
+gem_object *gem_next_instance_after(const char *class_name, uint64_t id);
+
+#endif

@@ -1,0 +1,1 @@
+# Task gems and maintenance.
