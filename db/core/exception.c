@@ -191,10 +191,12 @@ static bool run_in_frame(struct frame *frame, gem_callback *body)
     innermost = frame;
     if (sigsetjmp(landing, 0) != 0) {
         innermost = frame->outer;
+        frame->landing = NULL;
         return false;
     }
     body(frame->data);
     innermost = frame->outer;
+    frame->landing = NULL;
     return true;
 }
 

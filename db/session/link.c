@@ -260,6 +260,7 @@ static void *map(int fd, size_t size, int protection)
 {
     void *memory = mmap(NULL, size, protection, MAP_SHARED, fd, 0);
 
+    /* cppcheck-suppress memleak ; a failed mapping holds nothing */
     return memory == MAP_FAILED ? NULL : memory;
 }
 

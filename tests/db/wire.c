@@ -1,6 +1,7 @@
 /* Encodings, receipts and the feed. */
 #include "db/core/value.h"
 #include "db/wire/feed.h"
+#include "db/wire/keymap.h"
 #include "db/wire/message.h"
 #include "db/wire/record.h"
 #include "tests/support/objects.h"
@@ -94,6 +95,44 @@ START_TEST(the_feed_wraps_and_knows_when_it_has_been_overwritten)
     }
 }
 
+/* Subkeys of 0 to 19 bytes cross the hash's 8-byte steps, and differ only in their size or last byte. */
+static struct key numbered_key(uint8_t room[20], uint32_t number)
+{
+    size_t size = number % 20;
+
+    memset(room, 0, 20);
+    if (size == 0)
+        return key_of(number);
+    room[size - 1] = number / 20 % 4;
+    return (struct key){number / 80, room, size};
+}
+
+START_TEST(a_keymap_finds_just_what_it_holds_as_it_grows_and_shrinks)
+{
+    static struct keynode *held[4000];
+    struct keymap map = {0};
+    uint64_t random = 1;
+    uint8_t room[20];
+
+    for (uint32_t step = 0; step < 200000; step++) {
+        uint32_t number = test_random(&random, 4000);
+        struct key key = numbered_key(room, number);
+        bool growing = step / 50000 % 2 == 0;
+
+        if (keymap_find(&map, key) != held[number])
+            ck_abort_msg("step %u: wrong about key %u", step, number);
+        if (growing && held[number] == NULL) {
+            held[number] = keymap_add(&map, key, sizeof(struct keynode));
+        } else if (!growing && held[number] != NULL) {
+            keymap_delete(&map, held[number]);
+            held[number] = NULL;
+        }
+    }
+    for (struct keynode *node; (node = keymap_first(&map)) != NULL;)
+        keymap_delete(&map, node);
+    ck_assert_ptr_null(map.buckets);
+}
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("db/wire");
@@ -103,5 +142,6 @@ Suite *test_suite(void)
     tcase_add_test(tests, terminated_bytes_keep_their_order_whatever_follows);
     tcase_add_test(tests, invariant_4_a_receipt_tells_landed_from_skipped_across_its_window);
     tcase_add_test(tests, the_feed_wraps_and_knows_when_it_has_been_overwritten);
+    tcase_add_test(tests, a_keymap_finds_just_what_it_holds_as_it_grows_and_shrinks);
     return suite;
 }
