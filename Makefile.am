@@ -37,12 +37,12 @@ pkginclude_HEADERS = \
 pkgconfigdir = $(libdir)/pkgconfig
 pkgconfig_DATA = gempool.pc
 
+include examples/local.mk
 include db/local.mk
 include fcgi-worker/fastcgi/local.mk
 include fcgi-worker/http/local.mk
 include fcgi-worker/server/local.mk
 include control/local.mk
-include examples/local.mk
 include fcgi-worker/tasks/local.mk
 include tests/local.mk
 include bench/local.mk

@@ -22,6 +22,7 @@ GEMPOOL_NEED([FCGI], [fcgi], [libfcgi-dev])
 GEMPOOL_NEED([JANSSON], [jansson], [libjansson-dev])
 GEMPOOL_NEED([INIH], [inih], [libinih-dev])
 GEMPOOL_NEED([DW], [libdw], [libdw-dev])
+GEMPOOL_NEED([SODIUM], [libsodium], [libsodium-dev])
 GEMPOOL_NEED([CURL], [libcurl], [libcurl4-openssl-dev])
 AC_CHECK_HEADER([bsd/sys/tree.h], [], [AC_MSG_ERROR([bsd/sys/tree.h is missing: install the package libbsd-dev])])
 AC_CHECK_LIB([db-5.3], [db_env_create], [AC_SUBST([DB_LIBS], [-ldb-5.3])],

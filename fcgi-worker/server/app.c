@@ -7,7 +7,12 @@
 
 #include "db/core/log.h"
 
+enum {
+    LONGEST_TIMEOUT_MS = 24 * 3600 * 1000
+};
+
 static gem_app *loaded;
+static void *module; /* never closed: the application's code runs until the gem exits */
 
 gem_app *app_loaded(void)
 {
@@ -41,7 +46,7 @@ gem_endpoint *gem_route(gem_app *app, const char *method, const char *pattern, g
     app_check_declaration(app, "gem_route", method != NULL && pattern != NULL && handler != NULL);
 
     gem_endpoint *route = must(talloc(app, gem_endpoint));
-    *route = (gem_endpoint){handler, app->launch->isolation};
+    *route = (gem_endpoint){handler, app->launch->isolation, app->launch->request_timeout_ms};
     router_add(app->router, method, pattern, route);
     return route;
 }
@@ -51,6 +56,13 @@ void gem_route_isolation(gem_endpoint *route, gem_isolation isolation)
     if (route == NULL || (isolation != GEM_SNAPSHOT && isolation != GEM_SERIALIZABLE))
         gem_raise(GEM_USAGE_ERROR, "gem_route_isolation takes a route, and GEM_SNAPSHOT or GEM_SERIALIZABLE");
     route->isolation = isolation;
+}
+
+void gem_route_timeout(gem_endpoint *route, int64_t timeout_ms)
+{
+    if (route == NULL || timeout_ms < 1 || timeout_ms > LONGEST_TIMEOUT_MS)
+        gem_raise(GEM_USAGE_ERROR, "gem_route_timeout takes a route, and from 1 ms to 24 hours");
+    route->timeout_ms = timeout_ms;
 }
 
 static void initialise(void *data)
@@ -85,7 +97,7 @@ gem_app *app_load(TALLOC_CTX *owner, const struct launch *launch, char **error)
     talloc_set_destructor(app, unload);
 
     /* Every symbol is bound now, so that a missing one fails the start and not some later request. */
-    void *module = dlopen(launch->module, RTLD_NOW);
+    module = dlopen(launch->module, RTLD_NOW);
     if (module == NULL) {
         *error = must(talloc_asprintf(owner, "cannot load %s: %s", launch->source, load_failure(launch)));
         return NULL;

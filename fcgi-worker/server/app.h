@@ -10,6 +10,7 @@
 struct gem_endpoint {
     gem_handler *handler;
     gem_isolation isolation;
+    int64_t timeout_ms;
 };
 
 struct gem_app {

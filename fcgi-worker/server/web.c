@@ -76,6 +76,7 @@ static bool run_handler(struct web_job *web)
 static bool attempt(struct job *job)
 {
     struct web_job *web = (struct web_job *)job;
+    const gem_endpoint *route = request_route(web->request);
 
     attempting = web;
     web->asked.object = NULL;
@@ -88,7 +89,7 @@ static bool attempt(struct job *job)
     web->stores = web->replay_id != NULL && commit_has_writes(session_current());
     if (web->stores)
         replay_store(web->replay_id, request_response(web->request),
-                     2 * web->launch->request_timeout_ms + REPLAY_MARGIN_MS);
+                     2 * route->timeout_ms + REPLAY_MARGIN_MS);
     return true;
 }
 
@@ -219,7 +220,7 @@ void web_accept(struct runner *runner, const gem_app *app, struct fcgi_request *
         .job = {.kind = &kind,
                 .isolation = route->isolation,
                 .expects_to_write = strcmp(method, "GET") != 0 && strcmp(method, "HEAD") != 0,
-                .deadline = clock_ms() + app->launch->request_timeout_ms},
+                .deadline = clock_ms() + route->timeout_ms},
         .runner = runner,
         .launch = app->launch,
         .source = source,

@@ -31,6 +31,9 @@ gem_endpoint *gem_route(gem_app *app, const char *method, const char *pattern, g
 /* Gives one route an isolation other than the server's setting. */
 void gem_route_isolation(gem_endpoint *route, gem_isolation isolation);
 
+/* Gives one route a timeout other than the setting request-timeout. */
+void gem_route_timeout(gem_endpoint *route, int64_t timeout_ms);
+
 /*
  * Adds a migration: a transaction that commits once for this application, after those added before it, and
  * before this code serves. It is known by its name, so never rename one. If it raises, the gem does not
