@@ -33,14 +33,6 @@ const char *gem_setting(const char *key, const char *otherwise)
     return otherwise;
 }
 
-void app_check_declaration(const gem_app *app, const char *function, bool complete)
-{
-    if (app == NULL || !complete)
-        gem_raise(GEM_USAGE_ERROR, "%s was given NULL", function);
-    if (app->init == NULL)
-        gem_raise(GEM_USAGE_ERROR, "%s can only be called from gem_app_init", function);
-}
-
 gem_endpoint *gem_route(gem_app *app, const char *method, const char *pattern, gem_handler *handler)
 {
     app_check_declaration(app, "gem_route", method != NULL && pattern != NULL && handler != NULL);

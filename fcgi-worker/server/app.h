@@ -3,6 +3,7 @@
 #define FCGI_WORKER_SERVER_APP_H
 
 #include <gempool/app.h>
+#include <gempool/exception.h>
 
 #include "fcgi-worker/http/router.h"
 #include "fcgi-worker/server/launch.h"
@@ -23,7 +24,13 @@ struct gem_app {
 };
 
 /* Raises unless this is gem_app_init's call of the function, and its arguments are complete. */
-void app_check_declaration(const gem_app *app, const char *function, bool complete);
+static inline void app_check_declaration(const gem_app *app, const char *function, bool complete)
+{
+    if (app == NULL || !complete)
+        gem_raise(GEM_USAGE_ERROR, "%s was given NULL", function);
+    if (app->init == NULL)
+        gem_raise(GEM_USAGE_ERROR, "%s can only be called from gem_app_init", function);
+}
 
 /* The application that this process has loaded, or NULL. */
 gem_app *app_loaded(void);
