@@ -5,6 +5,8 @@
 #include <gempool/app.h>
 #include <gempool/collect.h>
 #include <gempool/conflict.h>
+#include <gempool/cookie.h>
+#include <gempool/crypto.h>
 #include <gempool/cursor.h>
 #include <gempool/event.h>
 #include <gempool/exception.h>

@@ -157,6 +157,7 @@ gem_request *request_new(TALLOC_CTX *owner, const struct fcgi_request *source, c
                              .query.owner = request,
                              .texts.owner = request,
                              .headers.owner = request,
+                             .cookies.owner = request,
                              .draft.owner = request,
                              .actions.owner = request};
     response_init(&request->response, request);

@@ -1,4 +1,6 @@
 /* What a handler can do to its reply: each call is checked and counted before it changes anything. */
+#include "fcgi-worker/http/reply.h"
+
 #include <stdarg.h>
 #include <stdio.h>
 #include <strings.h>
@@ -15,20 +17,12 @@ enum {
     CHARGE_STEP = 256
 };
 
-#define ALPHANUMERIC "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789"
-
-static struct response *change(gem_request *request)
+struct response *reply_change(gem_request *request)
 {
     if (!request->in_handler)
         gem_raise(GEM_USAGE_ERROR, "the reply is settled: it can change only while the handler is running");
     request->response.rendered.size = 0;
     return &request->response;
-}
-
-static void require(const void *argument, const char *what)
-{
-    if (argument == NULL)
-        gem_raise(GEM_USAGE_ERROR, "%s cannot be NULL", what);
 }
 
 /* Counts the most that the reply has held at once, so that replacing a body is not charged twice. */
@@ -55,7 +49,7 @@ void gem_refuse(gem_request *request, int status, const char *format, ...)
     char message[1024];
     va_list arguments;
 
-    change(request);
+    reply_change(request);
     if (status < 400 || status > 599)
         gem_raise(GEM_RANGE_ERROR, "a refusal's status is from 400 to 599, not %d", status);
     va_start(arguments, format);
@@ -69,7 +63,7 @@ void gem_refuse(gem_request *request, int status, const char *format, ...)
 
 void gem_reply_status(gem_request *request, int status)
 {
-    struct response *response = change(request);
+    struct response *response = reply_change(request);
 
     if (status < 200 || status > 599)
         gem_raise(GEM_RANGE_ERROR, "a status is from 200 to 599, not %d", status);
@@ -82,7 +76,7 @@ static void check_header(const char *name, const char *value)
 
     require(name, "a header's name");
     require(value, "a header's value");
-    if (name[0] == '\0' || name[strspn(name, ALPHANUMERIC "!#$%&'*+-.^_`|~")] != '\0')
+    if (!is_token(name))
         gem_raise(GEM_USAGE_ERROR, "\"%s\" is not a header's name", name);
     for (size_t i = 0; i < sizeof reserved / sizeof reserved[0]; i++) {
         if (strcasecmp(name, reserved[i]) == 0)
@@ -100,26 +94,31 @@ static _Noreturn void raise_headers_limit(void)
     gem_raise(GEM_LIMIT_ERROR, "the reply's headers are longer than %d bytes", GEM_HEADERS_LIMIT);
 }
 
+void reply_replace_header(struct response *response, struct slice line, const char *name, const char *value)
+{
+    if (response->headers.size - line.size + strlen(name) + strlen(value) + strlen(": \r\n") >
+        GEM_HEADERS_LIMIT)
+        raise_headers_limit();
+    response_remove_line(response, line);
+    response_add_header(response, name, value);
+}
+
 void gem_reply_header(gem_request *request, const char *name, const char *value)
 {
-    struct response *response = change(request);
+    struct response *response = reply_change(request);
 
     check_header(name, value);
 
     bool single = strcasecmp(name, "Content-Type") == 0 || strcasecmp(name, "Location") == 0;
-    size_t kept = response->headers.size - (single ? response_header_size(response, name) : 0);
-    if (kept + strlen(name) + strlen(value) + strlen(": \r\n") > GEM_HEADERS_LIMIT)
-        raise_headers_limit();
-    if (single)
-        response_remove_header(response, name);
-    response_add_header(response, name, value);
+    reply_replace_header(response, single ? response_header_line(response, name) : (struct slice){0}, name,
+                         value);
 }
 
 /* A type that was set for the body that is being replaced goes with it. */
 static void start_body(struct response *response, const char *type)
 {
     if (response->body_type != NULL)
-        response_remove_header(response, "Content-Type");
+        response_remove_line(response, response_header_line(response, "Content-Type"));
     response->body_type = type;
     response->open_object = false;
     response->body.size = 0;
@@ -127,7 +126,7 @@ static void start_body(struct response *response, const char *type)
 
 void gem_reply_text(gem_request *request, const char *text)
 {
-    struct response *response = change(request);
+    struct response *response = reply_change(request);
 
     require(text, "a reply's text");
 
@@ -141,7 +140,7 @@ void gem_reply_text(gem_request *request, const char *text)
 
 void gem_reply_bytes(gem_request *request, const char *content_type, const void *bytes, size_t size)
 {
-    struct response *response = change(request);
+    struct response *response = reply_change(request);
 
     if (size > 0)
         require(bytes, "a reply's bytes");
@@ -172,7 +171,7 @@ static void draft_becomes_body(gem_request *request)
 
 void gem_reply_value(gem_request *request, gem_value value, const char *const *follow)
 {
-    change(request);
+    reply_change(request);
 
     struct json_output output = start_draft(request);
     json_add_value(&output, value, follow);
@@ -181,7 +180,7 @@ void gem_reply_value(gem_request *request, gem_value value, const char *const *f
 
 void gem_reply_member(gem_request *request, const char *name, gem_value value, const char *const *follow)
 {
-    struct response *response = change(request);
+    struct response *response = reply_change(request);
     struct json_output output = start_draft(request);
     struct buffer *body = &response->body;
 
@@ -219,7 +218,7 @@ static size_t add_escaped(char *url, size_t size, const char *text)
 
 void gem_redirect(gem_request *request, const char *location)
 {
-    struct response *response = change(request);
+    struct response *response = reply_change(request);
     char url[GEM_HEADERS_LIMIT + 1];
 
     require(location, "a redirect's location");
@@ -234,7 +233,7 @@ void gem_after_commit(gem_request *request, gem_callback *action, void *data)
 {
     struct action entry = {action, data};
 
-    change(request);
+    reply_change(request);
     if (action == NULL)
         gem_raise(GEM_USAGE_ERROR, "an after-commit action cannot be NULL");
     if (request->actions.size >= BODY_LIMIT)

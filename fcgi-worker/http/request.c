@@ -57,6 +57,31 @@ const char *gem_request_path(gem_request *request)
     return request->path;
 }
 
+const char *gem_request_prefix(gem_request *request)
+{
+    return router_prefix(request->router);
+}
+
+const char *gem_request_address(gem_request *request)
+{
+    if (request->address == NULL) {
+        const char *sent = request_variable(request, "REMOTE_ADDR");
+        char *address = must(talloc_strdup(request, sent != NULL ? sent : ""));
+        utf8_repair(address);
+        request->address = address;
+    }
+    return request->address;
+}
+
+bool gem_request_is_https(gem_request *request)
+{
+    const char *https = request_variable(request, "HTTPS");
+    const char *scheme = request_variable(request, "REQUEST_SCHEME");
+
+    return (https != NULL && strcasecmp(https, "on") == 0) ||
+           (scheme != NULL && strcmp(scheme, "https") == 0);
+}
+
 gem_value gem_request_body(gem_request *request)
 {
     keep_body(request);

@@ -29,6 +29,9 @@ struct gem_request {
     bool body_ignored;     /* there is a body, and it gave no parameters */
     struct buffer texts;   /* fields: the JSON numbers that have been asked for as text */
     struct buffer headers; /* fields: the headers that have been asked for */
+    struct buffer cookies; /* fields: the cookies that have been asked for */
+    const char *address;   /* once it has been asked for */
+    void *job;             /* the server's, which sets it */
 
     /* These belong to one attempt. */
     bool in_handler;

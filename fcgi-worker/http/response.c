@@ -111,15 +111,14 @@ static struct slice find_line(const struct buffer *lines, const char *name)
     return (struct slice){0};
 }
 
-size_t response_header_size(const struct response *response, const char *name)
+struct slice response_header_line(const struct response *response, const char *name)
 {
-    return find_line(&response->headers, name).size;
+    return find_line(&response->headers, name);
 }
 
-void response_remove_header(struct response *response, const char *name)
+void response_remove_line(struct response *response, struct slice line)
 {
     struct buffer *lines = &response->headers;
-    struct slice line = find_line(lines, name);
 
     if (line.size > 0) {
         size_t at = (size_t)(line.data - lines->data);
@@ -146,7 +145,7 @@ struct slice response_render(struct response *response, bool head)
     buffer_add_byte(out, ' ');
     buffer_add_text(out, reason_for(status));
     buffer_add_text(out, "\r\n");
-    if (response->body_type != NULL && !bodiless && response_header_size(response, "Content-Type") == 0)
+    if (response->body_type != NULL && !bodiless && find_line(&response->headers, "Content-Type").size == 0)
         add_line(out, "Content-Type", response->body_type);
     add_line(out, "Content-Length", integer_text((int64_t)length, digits));
     buffer_add(out, response->headers.data, response->headers.size);

@@ -23,12 +23,12 @@ void response_clear(struct response *response);
 /* Replaces everything with {"error":"message"}. A long message is cut, and made valid UTF-8. */
 void response_set_error(struct response *response, int status, const char *message);
 
-/* These trust their name and value. */
+/* It trusts the name and the value. */
 void response_add_header(struct response *response, const char *name, const char *value);
-void response_remove_header(struct response *response, const char *name);
 
-/* The size of the first line with this name, or 0. */
-size_t response_header_size(const struct response *response, const char *name);
+/* The first whole line with this name, or an empty one; and removing such a line. */
+struct slice response_header_line(const struct response *response, const char *name);
+void response_remove_line(struct response *response, struct slice line);
 
 /* The CGI response, which lasts until the reply changes. For HEAD, it has the length but not the body. */
 struct slice response_render(struct response *response, bool head);

@@ -1,6 +1,8 @@
 /* Undoes percent-encoding, and refuses what would not be text afterwards. */
 #include "fcgi-worker/http/url.h"
 
+#include <stdio.h>
+
 #include "db/core/log.h"
 #include "db/core/value.h"
 
@@ -12,8 +14,7 @@ static int hex_value(uint8_t digit)
     return digit >= 'a' && digit <= 'f' ? digit - 'a' + 10 : -1;
 }
 
-/* Decodes to *to and moves it on, never by more than raw.size. plus is what '+' stands for. */
-static const char *decode(struct slice raw, char plus, char **to)
+const char *percent_decode(struct slice raw, char plus, char **to)
 {
     char *start = *to;
     char *out = start;
@@ -36,15 +37,21 @@ static const char *decode(struct slice raw, char plus, char **to)
     return seen < 0x80 || utf8_valid(start, (size_t)(out - start)) ? NULL : "is not valid UTF-8";
 }
 
-/* Takes what comes before the separator, and the separator. With none, takes everything and returns false. */
-static bool split(struct slice *rest, char separator, struct slice *front)
+bool percent_encode(const char *text, const char *kept, char *out, size_t space)
 {
-    const uint8_t *found = memchr(rest->data, separator, rest->size);
+    size_t size = 0;
 
-    *front = (struct slice){rest->data, found != NULL ? (size_t)(found - rest->data) : rest->size};
-    rest->data += front->size + (found != NULL);
-    rest->size -= front->size + (found != NULL);
-    return found != NULL;
+    for (; *text != '\0'; text++) {
+        bool plain = strchr(kept, *text) != NULL;
+        if (size + (plain ? 1 : 3) >= space)
+            return false;
+        if (plain)
+            out[size++] = *text;
+        else
+            size += (size_t)snprintf(out + size, 4, "%%%02X", (uint8_t)*text);
+    }
+    out[size] = '\0';
+    return true;
 }
 
 static bool has_dot_segment(const char *text)
@@ -70,11 +77,11 @@ const char *path_decode(TALLOC_CTX *owner, struct slice raw, struct path *path)
         struct slice segment;
         if (path->count == SEGMENT_LIMIT)
             return "has more than 64 segments";
-        more = split(&rest, '/', &segment);
+        more = slice_split(&rest, '/', &segment);
         *out++ = '/';
 
         const char *start = out;
-        const char *problem = decode(segment, '+', &out);
+        const char *problem = percent_decode(segment, '+', &out);
         if (problem != NULL)
             return problem;
         path->segments[path->count++] = (struct slice){(const uint8_t *)start, (size_t)(out - start)};
@@ -122,19 +129,19 @@ const char *fields_decode(struct slice raw, struct buffer *fields)
     for (int count = 0; raw.size > 0;) {
         struct slice pair;
         struct slice raw_name;
-        split(&raw, '&', &pair);
+        slice_split(&raw, '&', &pair);
         if (pair.size == 0)
             continue;
         if (++count > FIELD_LIMIT)
             return "has more than 1000 fields";
 
-        bool has_value = split(&pair, '=', &raw_name);
+        bool has_value = slice_split(&pair, '=', &raw_name);
         const char *name = out;
-        const char *problem = decode(raw_name, ' ', &out);
+        const char *problem = percent_decode(raw_name, ' ', &out);
         if (has_value)
             *out++ = '\0';
         const char *value = out;
-        if (problem != NULL || (problem = decode(pair, ' ', &out)) != NULL)
+        if (problem != NULL || (problem = percent_decode(pair, ' ', &out)) != NULL)
             return problem;
         *out++ = '\0';
         fields_add(fields, name, value);

@@ -2,9 +2,7 @@
 #ifndef FCGI_WORKER_HTTP_URL_H
 #define FCGI_WORKER_HTTP_URL_H
 
-#include <stdbool.h>
-
-#include "db/core/buffer.h"
+#include "fcgi-worker/http/text.h"
 
 enum {
     SEGMENT_LIMIT = 64,
@@ -30,6 +28,12 @@ struct field {
  */
 const char *path_decode(TALLOC_CTX *owner, struct slice raw, struct path *path);
 const char *fields_decode(struct slice raw, struct buffer *fields);
+
+/* The same for one piece. It goes to *to, which moves on by raw.size at most. plus is what '+' stands for. */
+const char *percent_decode(struct slice raw, char plus, char **to);
+
+/* Escapes every byte that is not in kept. False if the result and its NUL do not fit in space. */
+bool percent_encode(const char *text, const char *kept, char *out, size_t space);
 
 /* Takes the prefix's segments off the front. False if the path is not under it. */
 bool path_strip(struct path *path, const char *prefix);

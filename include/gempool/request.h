@@ -22,6 +22,16 @@ const char *gem_request_method(gem_request *request);
 /* The decoded path, without the query or the setting `prefix`. It begins with a slash. */
 const char *gem_request_path(gem_request *request);
 
+/* The setting `prefix`: "", or a path with no slash at its end. */
+const char *gem_request_prefix(gem_request *request);
+
+/*
+ * The client's IP address, or "" if the web server sent none; and whether the client came by https. Both are
+ * nginx's word, never that of a header such as X-Forwarded-For, which any client can send.
+ */
+const char *gem_request_address(gem_request *request);
+bool gem_request_is_https(gem_request *request);
+
 /* A header, by its name in any case, or NULL. Repeats are joined, and bytes that are not UTF-8 become '?'. */
 const char *gem_request_header(gem_request *request, const char *name);
 

@@ -24,3 +24,5 @@ tests_fcgi_worker_replies_test_SOURCES = tests/fcgi-worker/replies.c $(exchange_
 tests_fcgi_worker_replies_test_LDADD = $(exchange_libs)
 tests_fcgi_worker_requests_test_SOURCES = tests/fcgi-worker/requests.c $(exchange_sources)
 tests_fcgi_worker_requests_test_LDADD = $(exchange_libs)
+
+include tests/fcgi-worker/pages.mk

@@ -1,0 +1,130 @@
+/* Reads the Cookie header, and writes Set-Cookie. */
+#include "fcgi-worker/http/cookie.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+#include <strings.h>
+
+#include "db/core/log.h"
+#include "db/core/value.h"
+#include "fcgi-worker/http/reply.h"
+#include "fcgi-worker/http/request.h"
+
+enum {
+    ALL_FLAGS = 2 * GEM_COOKIE_WHOLE_HOST - 1,
+    PATH_LIMIT = 1024 /* browsers ignore a longer attribute */
+};
+
+/* RFC 6265's cookie-octet, less the '%' that begins an escape. */
+#define VALUE_CHARACTERS ALPHANUMERIC "!#$&'()*+-./:<=>?@[]^_`{|}~"
+
+static char *decode_value(TALLOC_CTX *owner, struct slice raw)
+{
+    if (raw.size >= 2 && raw.data[0] == '"' && raw.data[raw.size - 1] == '"')
+        raw = (struct slice){raw.data + 1, raw.size - 2};
+
+    char *value = must(talloc_size(owner, raw.size + 1));
+    char *end = value;
+    if (percent_decode(raw, '+', &end) != NULL) {
+        /* Something else set it, and meant no escapes. */
+        memcpy(value, raw.data, raw.size);
+        end = value + raw.size;
+    }
+    *end = '\0';
+    utf8_repair(value);
+    return value;
+}
+
+char *cookie_find(TALLOC_CTX *owner, struct slice header, const char *name)
+{
+    size_t size = strlen(name);
+
+    while (header.size > 0) {
+        struct slice pair;
+        struct slice found;
+        slice_split(&header, ';', &pair);
+        if (!slice_split(&pair, '=', &found))
+            continue;
+        found = slice_trim(found);
+        if (found.size == size && memcmp(found.data, name, size) == 0)
+            return decode_value(owner, slice_trim(pair));
+    }
+    return NULL;
+}
+
+const char *gem_cookie(gem_request *request, const char *name)
+{
+    require(name, "a cookie's name");
+
+    const char *value = fields_find(&request->cookies, name);
+    const char *header = value == NULL ? gem_request_header(request, "Cookie") : NULL;
+    if (header != NULL && (value = cookie_find(request, slice_of_text(header), name)) != NULL)
+        fields_add(&request->cookies, must(talloc_strdup(request, name)), value);
+    return value;
+}
+
+static unsigned full_flags(gem_request *request, const char *name, unsigned flags)
+{
+    if ((flags & ~(unsigned)ALL_FLAGS) != 0)
+        gem_raise(GEM_USAGE_ERROR, "%u is not a set of GEM_COOKIE_ flags", flags);
+    if ((flags & GEM_COOKIE_STRICT) && (flags & GEM_COOKIE_CROSS_SITE))
+        gem_raise(GEM_USAGE_ERROR, "a cookie cannot be both strict and cross-site");
+    if (strncasecmp(name, "__Host-", strlen("__Host-")) == 0)
+        flags |= GEM_COOKIE_WHOLE_HOST | GEM_COOKIE_SECURE;
+    if (strncasecmp(name, "__Secure-", strlen("__Secure-")) == 0 || (flags & GEM_COOKIE_CROSS_SITE) ||
+        gem_request_is_https(request))
+        flags |= GEM_COOKIE_SECURE;
+    return flags;
+}
+
+/* The line of this reply that sets the same cookie, if there is one. */
+static struct slice earlier_line(const struct response *response, const char *name, const char *path)
+{
+    char start[sizeof "Set-Cookie: =" + GEM_COOKIE_LIMIT];
+    char attribute[sizeof "; Path=;" + PATH_LIMIT];
+    size_t start_size = (size_t)snprintf(start, sizeof start, "Set-Cookie: %s=", name);
+    size_t attribute_size = (size_t)snprintf(attribute, sizeof attribute, "; Path=%s;", path);
+
+    for (struct slice rest = buffer_slice(&response->headers), line; rest.size > 0;) {
+        slice_split(&rest, '\n', &line);
+        if (line.size > start_size && memcmp(line.data, start, start_size) == 0 &&
+            memmem(line.data, line.size, attribute, attribute_size) != NULL)
+            return (struct slice){line.data, line.size + 1};
+    }
+    return (struct slice){0};
+}
+
+void gem_reply_cookie(gem_request *request, const char *name, const char *value, int64_t seconds,
+                      unsigned flags)
+{
+    char escaped[GEM_COOKIE_LIMIT + 1];
+    char path[PATH_LIMIT + 1];
+    char age[sizeof "; Max-Age=" + 20] = "";
+    char line[sizeof escaped + sizeof path + sizeof age + 64];
+    struct response *response = reply_change(request);
+
+    require(name, "a cookie's name");
+    if (!is_token(name))
+        gem_raise(GEM_USAGE_ERROR, "\"%s\" is not a cookie's name", name);
+    if (seconds < 0)
+        gem_raise(GEM_RANGE_ERROR, "a cookie cannot last %" PRId64 " seconds", seconds);
+    if (value != NULL && !utf8_valid(value, strlen(value)))
+        gem_raise(GEM_TYPE_ERROR, "the value of the cookie %s is not valid UTF-8", name);
+    if (strlen(name) > GEM_COOKIE_LIMIT ||
+        !percent_encode(value != NULL ? value : "", VALUE_CHARACTERS, escaped, sizeof escaped - strlen(name)))
+        gem_raise(GEM_LIMIT_ERROR, "the cookie %.64s is longer than %d bytes", name, GEM_COOKIE_LIMIT);
+    flags = full_flags(request, name, flags);
+
+    const char *prefix = flags & GEM_COOKIE_WHOLE_HOST ? "" : gem_request_prefix(request);
+    if (!percent_encode(prefix[0] != '\0' ? prefix : "/", ALPHANUMERIC "-._~/", path, sizeof path))
+        gem_raise(GEM_LIMIT_ERROR, "a cookie's path, the setting prefix, is longer than %d bytes",
+                  PATH_LIMIT);
+    if (value == NULL || seconds > 0)
+        snprintf(age, sizeof age, "; Max-Age=%" PRId64, value != NULL ? seconds : 0);
+
+    const char *same_site = flags & GEM_COOKIE_CROSS_SITE ? "None" : "Lax";
+    snprintf(line, sizeof line, "%s=%s; Path=%s%s%s%s; SameSite=%s", name, escaped, path, age,
+             flags & GEM_COOKIE_SECURE ? "; Secure" : "", flags & GEM_COOKIE_SCRIPTS ? "" : "; HttpOnly",
+             flags & GEM_COOKIE_STRICT ? "Strict" : same_site);
+    reply_replace_header(response, earlier_line(response, name, path), "Set-Cookie", line);
+}

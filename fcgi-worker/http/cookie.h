@@ -1,0 +1,12 @@
+/* The parser of the Cookie header. */
+#ifndef FCGI_WORKER_HTTP_COOKIE_H
+#define FCGI_WORKER_HTTP_COOKIE_H
+
+#include <gempool/cookie.h>
+
+#include "db/core/buffer.h"
+
+/* The first value under the name, as UTF-8 that hangs from owner, or NULL. The header may be any bytes. */
+char *cookie_find(TALLOC_CTX *owner, struct slice header, const char *name);
+
+#endif

@@ -1,0 +1,6 @@
+page_tests = tests/fcgi-worker/cookies.test
+check_PROGRAMS += $(page_tests)
+TESTS += $(page_tests)
+
+tests_fcgi_worker_cookies_test_SOURCES = tests/fcgi-worker/cookies.c $(exchange_sources)
+tests_fcgi_worker_cookies_test_LDADD = $(exchange_libs)
