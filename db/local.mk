@@ -4,6 +4,7 @@ libcore_la_SOURCES = \
 	db/core/clock.h \
 	db/core/exception.c db/core/exception.h \
 	db/core/home.c db/core/home.h \
+	db/core/interrupts.c db/core/interrupts.h \
 	db/core/log.c db/core/log.h \
 	db/core/loop.c db/core/loop.h \
 	db/core/space.c db/core/space.h \

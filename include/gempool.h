@@ -10,6 +10,7 @@
 #include <gempool/cursor.h>
 #include <gempool/event.h>
 #include <gempool/exception.h>
+#include <gempool/guard.h>
 #include <gempool/index.h>
 #include <gempool/lock.h>
 #include <gempool/memory.h>

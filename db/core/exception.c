@@ -10,12 +10,6 @@
 #include "db/core/log.h"
 #include "db/core/value.h"
 
-struct gem_exception {
-    char class_name[64];
-    char message[768];
-    char hint[256];
-};
-
 enum frame_kind {
     FRAME_GUARD,
     FRAME_CLEANUP,
@@ -31,6 +25,7 @@ struct frame {
     void *data;
     const void *tag;
     struct frame *handling;
+    const gem_exception *exception;
     sigjmp_buf *landing;
 };
 
@@ -48,9 +43,13 @@ static const struct {
     {GEM_WARNING, GEM_NOTIFICATION},
     {GEM_TRANSACTION_BACKLOG, GEM_NOTIFICATION},
     {GEM_ALMOST_OUT_OF_MEMORY, GEM_NOTIFICATION},
+    {GEM_ALMOST_OUT_OF_STACK, GEM_NOTIFICATION},
+    {GEM_HALT, GEM_NOTIFICATION},
+    {GEM_BREAKPOINT, GEM_NOTIFICATION},
+    {GEM_BREAK, GEM_NOTIFICATION},
 };
 
-static const char *parent_of(const char *class_name)
+const char *exception_parent(const char *class_name)
 {
     for (size_t i = 0; i < sizeof classes / sizeof classes[0]; i++) {
         if (strcmp(classes[i].name, class_name) == 0)
@@ -61,7 +60,7 @@ static const char *parent_of(const char *class_name)
 
 bool gem_exception_is(const gem_exception *exception, const char *class_name)
 {
-    for (const char *name = exception->class_name; name != NULL; name = parent_of(name)) {
+    for (const char *name = exception->class_name; name != NULL; name = exception_parent(name)) {
         if (strcmp(name, class_name) == 0)
             return true;
     }
@@ -108,16 +107,34 @@ static gem_handling ask(struct frame *guard, const gem_exception *exception)
     if (guard->handler == NULL)
         return gem_exception_is(exception, GEM_ERROR) ? GEM_UNWIND : GEM_PASS;
 
-    struct frame marker = {.outer = innermost, .kind = FRAME_HANDLING, .handling = guard};
+    struct frame marker = {
+        .outer = innermost, .kind = FRAME_HANDLING, .handling = guard, .exception = exception};
     innermost = &marker;
     gem_handling handling = guard->handler(exception, guard->data);
     innermost = marker.outer;
     return handling;
 }
 
-/* Returns if the exception is resumed, or if no handler takes it. */
-static void offer(const gem_exception *exception, bool resumable)
+const gem_exception *exception_interrupted(void)
 {
+    const struct frame *frame = innermost;
+
+    while (frame != NULL && frame->kind != FRAME_HANDLING)
+        frame = frame->outer;
+    if (frame == NULL)
+        return NULL;
+    /* Guards inside a handler catch what they were set up for: only what passed them all left the handler. */
+    for (const struct frame *outer = frame->outer; outer != frame->handling; outer = outer->outer) {
+        if (outer->kind == FRAME_HANDLING)
+            return outer->exception;
+    }
+    return NULL;
+}
+
+/* Returns if the exception is resumed, or if no handler takes it. */
+static void offer(gem_exception *exception, bool resumable)
+{
+    exception->resumable = resumable;
     for (struct frame *frame = innermost; frame != NULL; frame = frame->outer) {
         if (frame->kind == FRAME_HANDLING) {
             frame = frame->handling;
@@ -142,7 +159,7 @@ static void describe(gem_exception *exception, const char *class_name, const cha
     utf8_repair(exception->message);
 }
 
-static _Noreturn void raise_exception(const gem_exception *exception)
+static _Noreturn void raise_exception(gem_exception *exception)
 {
     offer(exception, false);
     exception_log(exception, "unhandled exception");

@@ -7,6 +7,7 @@
 #include <stdio.h>
 
 #include "db/core/buffer.h"
+#include "db/core/interrupts.h"
 #include "db/core/log.h"
 
 enum {
@@ -27,6 +28,12 @@ struct space {
 };
 
 static _Thread_local struct space *current;
+static void (*when_used_up)(void);
+
+void space_when_used_up(void (*callback)(void))
+{
+    when_used_up = callback;
+}
 
 struct space *space_new(TALLOC_CTX *owner)
 {
@@ -77,10 +84,13 @@ void space_require(size_t size)
 {
     const struct space *space = current_space();
 
-    if (!fits(space, size, space->size))
-        gem_raise_hint(GEM_OUT_OF_MEMORY, "do less in one transaction, or raise the setting temp-space",
-                       "temporary object space is used up: %zu of %zu bytes taken, %zu more wanted",
-                       space->used, space->size, size);
+    if (fits(space, size, space->size))
+        return;
+    if (when_used_up != NULL)
+        when_used_up();
+    gem_raise_hint(GEM_OUT_OF_MEMORY, "do less in one transaction, or raise the setting temp-space",
+                   "temporary object space is used up: %zu of %zu bytes taken, %zu more wanted", space->used,
+                   space->size, size);
 }
 
 struct interruption {
@@ -125,6 +135,7 @@ void space_expect(size_t size)
 {
     struct space *space = current_space();
 
+    interrupts_check();
     if (!space->signalled && !fits(space, size, space->size / 100 * space->threshold)) {
         char message[128];
         snprintf(message, sizeof message, "temporary object space is past %u%% of its %zu bytes (temp-space)",
@@ -187,8 +198,7 @@ TALLOC_CTX *space_context(struct space *space)
 void *gem_alloc(size_t size)
 {
     if (size > BUFFER_LIMIT)
-        gem_raise(GEM_OUT_OF_MEMORY, "cannot allocate %zu bytes at once: the limit is %zu", size,
-                  BUFFER_LIMIT);
+        gem_raise(GEM_LIMIT_ERROR, "cannot allocate %zu bytes at once: the limit is %zu", size, BUFFER_LIMIT);
     space_charge(size + TALLOC_HEADER);
     return must(talloc_zero_size(gem_context(), size));
 }

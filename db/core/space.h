@@ -18,6 +18,9 @@ void space_set_threshold(struct space *space, unsigned percent);
 size_t space_size(const struct space *space);
 unsigned space_threshold(const struct space *space);
 
+/* Has a function called, on the thread that did it, whenever any space is about to raise OutOfMemory. */
+void space_when_used_up(void (*callback)(void));
+
 /*
  * Counts bytes that the caller is about to allocate against the current space. It may raise OutOfMemory or
  * signal AlmostOutOfMemory, whose handler may do anything: call it before changing any structure.

@@ -14,6 +14,7 @@
 
 #include "db/core/clock.h"
 #include "db/core/log.h"
+#include "fcgi-worker/server/handlers.h"
 #include "fcgi-worker/server/migrations.h"
 #include "fcgi-worker/server/replay.h"
 #include "fcgi-worker/server/web.h"
@@ -124,6 +125,7 @@ static const char *prepare(TALLOC_CTX *process, struct gem *gem)
     gem->launch = launch_read(process, gem->launch_fd, &error);
     if (gem->launch == NULL)
         return error;
+    handlers_configure(gem->launch);
     gem->runner = runner_new(process, gem->loop, open_session(process, gem->launch));
     gem->app = app_load(process, gem->launch, &error);
     if (gem->app == NULL)

@@ -3,7 +3,7 @@
 
 #include "db/core/clock.h"
 #include "db/core/exception.h"
-#include "db/core/log.h"
+#include "fcgi-worker/server/handlers.h"
 
 struct attempt {
     struct job *job;
@@ -34,25 +34,18 @@ static void run_and_submit(void *data)
     submit(attempt);
 }
 
-static gem_handling handle_exception(const gem_exception *exception, void *data)
+static void describe(const void *subject, char *text, size_t size)
 {
-    const struct job *job = ((const struct attempt *)data)->job;
-    char where[256];
+    const struct job *job = subject;
 
-    job->kind->describe(job, where, sizeof where);
-    if (gem_exception_is(exception, GEM_NOTIFICATION) &&
-        !gem_exception_is(exception, GEM_ALMOST_OUT_OF_MEMORY)) {
-        log_warning("%s: %s: %s", where, gem_exception_class(exception), gem_exception_message(exception));
-        return GEM_RESUME;
-    }
-    exception_log(exception, where);
-    return GEM_UNWIND;
+    job->kind->describe(job, text, size);
 }
 
 static void run_guarded(void *data)
 {
     struct attempt *attempt = data;
-    const gem_exception *exception = gem_guard(run_and_submit, handle_exception, attempt);
+    const gem_exception *exception =
+        handlers_run_for(run_and_submit, attempt, &(struct activity){describe, attempt->job, NULL});
 
     /* An error is a reply too, and may come of reading a commit that is then refused. */
     if (exception != NULL) {

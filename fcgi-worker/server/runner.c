@@ -411,6 +411,11 @@ struct runner *runner_new(TALLOC_CTX *owner, struct loop *loop, gem_session *ses
     return runner;
 }
 
+struct loop *runner_loop(const struct runner *runner)
+{
+    return runner->loop;
+}
+
 struct sleepers *runner_sleepers(const struct runner *runner)
 {
     return runner->sleepers;

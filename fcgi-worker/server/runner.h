@@ -18,6 +18,7 @@ void runner_add(struct runner *runner, struct job *job);
 /* One turn of the gem: waits for events if there is nothing to do, then runs jobs for a moment. */
 void runner_turn(struct runner *runner);
 
+struct loop *runner_loop(const struct runner *runner);
 struct sleepers *runner_sleepers(const struct runner *runner);
 
 bool runner_idle(const struct runner *runner);

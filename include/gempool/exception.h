@@ -22,10 +22,16 @@ typedef struct gem_exception gem_exception;
 #define GEM_DEAD_OBJECT "DeadObject"           /* a handle on an object that is not in the view */
 #define GEM_DUPLICATE_KEY "DuplicateKey"       /* a unique index already has the key */
 #define GEM_OUT_OF_MEMORY "OutOfMemory"        /* temporary object space is used up */
+#define GEM_COMMIT_CONFLICT "CommitConflict"   /* gem_transact could not commit */
+#define GEM_TIMEOUT "Timeout"                  /* the request has run past its timeout */
 #define GEM_REPOSITORY_ERROR "RepositoryError" /* the repository cannot be reached or read */
 #define GEM_VIEW_LOST "RepositoryViewLost"     /* a RepositoryError: abort, then try again */
 #define GEM_NOTIFICATION "Notification"        /* not errors: execution can resume, and does if unhandled */
 #define GEM_WARNING "Warning"                  /* a Notification */
+#define GEM_HALT "Halt"                        /* a Notification: signal it to save the stack and go on */
+#define GEM_BREAKPOINT "Breakpoint"            /* a Notification, used in the same way */
+#define GEM_BREAK "Break"                      /* a Notification: the operator sent the gem SIGUSR1 */
+#define GEM_ALMOST_OUT_OF_STACK "AlmostOutOfStack"   /* a Notification: the stack is past stack-depth */
 #define GEM_ALMOST_OUT_OF_MEMORY "AlmostOutOfMemory" /* a Notification: the space passed its threshold */
 #define GEM_TRANSACTION_BACKLOG "TransactionBacklog" /* a Notification: the view is holding up the stone */
 
@@ -66,5 +72,12 @@ const gem_exception *gem_guard(gem_callback *body, gem_exception_handler *handle
 
 /* Runs body(data), then cleanup(data), however the body ends. */
 void gem_ensure(gem_callback *body, gem_callback *cleanup, void *data);
+
+/*
+ * Whether the request that this thread is running has passed its timeout. It costs a load, so a long loop
+ * can ask on every turn. Once it is true the request cannot commit: return or raise at once, and the gem
+ * lives on.
+ */
+bool gem_timed_out(void);
 
 #endif

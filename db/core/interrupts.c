@@ -1,0 +1,78 @@
+/* Polls for interrupts, because an exception can only be signalled between the library's steps. */
+#include "db/core/interrupts.h"
+
+#include <gempool/exception.h>
+#include <pthread.h>
+#include <stdint.h>
+
+#include "db/core/space.h"
+
+static atomic_uint breaks;
+
+static _Thread_local struct {
+    uintptr_t stack_end;
+    size_t stack_margin; /* a frame this close to the end is too deep; one on some other stack never is */
+    bool too_deep;
+    unsigned breaks;
+    const atomic_bool *timed_out;
+    bool timeout_raised;
+} thread;
+
+void interrupts_limit_stack(size_t depth)
+{
+    pthread_attr_t attributes;
+    void *end;
+    size_t size;
+
+    if (pthread_getattr_np(pthread_self(), &attributes) != 0)
+        return;
+    if (pthread_attr_getstack(&attributes, &end, &size) == 0) {
+        size_t left = (uintptr_t)__builtin_frame_address(0) - (uintptr_t)end;
+        size_t reserve = left / 2 < STACK_RESERVE ? left / 2 : STACK_RESERVE;
+        thread.stack_end = (uintptr_t)end;
+        thread.stack_margin = depth < left - reserve ? left - depth : reserve;
+    }
+    pthread_attr_destroy(&attributes);
+}
+
+void interrupts_break(void)
+{
+    breaks++;
+}
+
+void interrupts_forget_break(void)
+{
+    thread.breaks = atomic_load_explicit(&breaks, memory_order_relaxed);
+}
+
+void interrupts_time_out_on(const atomic_bool *flag)
+{
+    thread.timed_out = flag;
+    thread.timeout_raised = false;
+}
+
+bool gem_timed_out(void)
+{
+    return thread.timed_out != NULL && atomic_load_explicit(thread.timed_out, memory_order_relaxed);
+}
+
+void interrupts_check(void)
+{
+    bool too_deep = (uintptr_t)__builtin_frame_address(0) - thread.stack_end < thread.stack_margin;
+
+    /* Only crossing the line signals, so the handler can use the library, and a resumed call can go on. */
+    if (too_deep != thread.too_deep) {
+        thread.too_deep = too_deep;
+        if (too_deep)
+            space_interrupt(GEM_ALMOST_OUT_OF_STACK, "the stack is deeper than the setting stack-depth");
+    }
+    if (thread.breaks != atomic_load_explicit(&breaks, memory_order_relaxed)) {
+        interrupts_forget_break();
+        space_interrupt(GEM_BREAK, "the gem was sent SIGUSR1");
+    }
+    if (gem_timed_out() && !thread.timeout_raised) {
+        thread.timeout_raised = true;
+        gem_raise_hint(GEM_TIMEOUT, "do less, or raise request-timeout or the route's own timeout",
+                       "the request ran past its timeout");
+    }
+}

@@ -1,0 +1,31 @@
+/* What can interrupt application code at the start of a library call: its stack, the operator, its timeout.
+ */
+#ifndef DB_CORE_INTERRUPTS_H
+#define DB_CORE_INTERRUPTS_H
+
+#include <stdatomic.h>
+#include <stdbool.h>
+#include <stddef.h>
+
+/* What a stack needs beyond its depth, for handlers and for code that makes no library call. */
+#define STACK_RESERVE ((size_t)1 << 20)
+
+/* Signals or raises whatever is due. The thread must have a current space. */
+void interrupts_check(void);
+
+/* Signals AlmostOutOfStack once this thread's stack is that many bytes deeper than now, or nearly full. */
+void interrupts_limit_stack(size_t depth);
+
+/* Has Break signalled in every thread, at its next call. Safe in a signal handler. */
+void interrupts_break(void);
+
+/* Drops a Break that this thread has not taken yet. */
+void interrupts_forget_break(void);
+
+/*
+ * Gives gem_timed_out a flag for this thread, or none. Another thread sets it; the first call after that
+ * raises Timeout, and no later one, so that cleanups can run.
+ */
+void interrupts_time_out_on(const atomic_bool *flag);
+
+#endif

@@ -1,0 +1,33 @@
+/* The server's exception handlers, which all application code runs under. */
+#ifndef FCGI_WORKER_SERVER_HANDLERS_H
+#define FCGI_WORKER_SERVER_HANDLERS_H
+
+#include <gempool/guard.h>
+
+#include "fcgi-worker/server/launch.h"
+
+/* What some application code is being run for. */
+struct activity {
+    /* A few words for the log. It is only called when something goes wrong, perhaps in a signal handler. */
+    void (*describe)(const void *subject, char *text, size_t size);
+    const void *subject;
+    gem_request *request; /* or NULL */
+};
+
+/* Takes the gem's settings. Call it before starting any thread. */
+void handlers_configure(const struct launch *launch);
+
+/*
+ * Runs body(data) under the handlers, on any thread. Returns NULL if it returned, else the exception that
+ * unwound it, as gem_guard does. It aborts nothing.
+ */
+const gem_exception *handlers_run(gem_callback *body, void *data, const char *where);
+const gem_exception *handlers_run_for(gem_callback *body, void *data, const struct activity *activity);
+
+/* Describes what this thread is running, and returns its request, if any. Safe in a signal handler. */
+gem_request *handlers_describe(char *text, size_t size);
+
+/* The options that a program gave, with zero for any that it was compiled too early to know. */
+gem_protection handlers_read_options(gem_callback *body, const gem_protection *options, size_t size);
+
+#endif

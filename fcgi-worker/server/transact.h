@@ -1,0 +1,13 @@
+/* The transaction mutex, for threads that share a session. */
+#ifndef FCGI_WORKER_SERVER_TRANSACT_H
+#define FCGI_WORKER_SERVER_TRANSACT_H
+
+#include <gempool/guard.h>
+
+/*
+ * From now on, this thread's gem_transact and its kin call enter(data) before they look for the current
+ * session, and leave(data) when they are done with it, however they end. NULLs undo it.
+ */
+void transact_share(gem_callback *enter, gem_callback *leave, void *data);
+
+#endif
