@@ -42,6 +42,7 @@ include db/local.mk
 include fcgi-worker/fastcgi/local.mk
 include fcgi-worker/http/local.mk
 include fcgi-worker/server/local.mk
+include fcgi-worker/log/local.mk
 include control/local.mk
 include fcgi-worker/tasks/local.mk
 include tests/local.mk

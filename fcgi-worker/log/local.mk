@@ -1,0 +1,4 @@
+pkginclude_HEADERS += include/gempool/log.h
+
+libgempool_la_SOURCES += \
+	fcgi-worker/log/report.c fcgi-worker/log/report.h
