@@ -14,7 +14,9 @@
 #include <gempool/index.h>
 #include <gempool/lock.h>
 #include <gempool/memory.h>
+#include <gempool/middleware.h>
 #include <gempool/object.h>
+#include <gempool/password.h>
 #include <gempool/reply.h>
 #include <gempool/request.h>
 #include <gempool/server.h>
@@ -22,5 +24,6 @@
 #include <gempool/shared.h>
 #include <gempool/task.h>
 #include <gempool/value.h>
+#include <gempool/web_session.h>
 
 #endif

@@ -13,3 +13,4 @@ include tests/fcgi-worker/local.mk
 include tests/control/local.mk
 include tests/system/local.mk
 include tests/tasks/local.mk
+include tests/sites/local.mk

@@ -8,15 +8,25 @@
 #include "fcgi-worker/http/router.h"
 #include "fcgi-worker/server/launch.h"
 
+/* Middleware, outermost first. */
+struct wrappers {
+    struct wrapper *items;
+    size_t count;
+};
+
 struct gem_endpoint {
     gem_handler *handler;
     gem_isolation isolation;
     int64_t timeout_ms;
+    struct wrappers wrappers;
+    void *data;
+    bool csrf_exempt;
 };
 
 struct gem_app {
     const struct launch *launch;
     struct router *router; /* of gem_endpoint */
+    struct wrappers wrappers;
     struct migration *migrations;
     size_t migration_count;
     struct duties *duties;      /* kinds of task, periodic jobs and services: fcgi-worker/tasks makes it */

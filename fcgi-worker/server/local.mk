@@ -20,3 +20,5 @@ libgempool_la_LDFLAGS = -version-info 0:0:0 -no-undefined -export-symbols-regex 
 pkglibexec_PROGRAMS += gempool-gem
 gempool_gem_SOURCES = fcgi-worker/server/main.c
 gempool_gem_LDADD = libgempool.la
+
+include fcgi-worker/server/sites.mk

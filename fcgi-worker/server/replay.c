@@ -1,7 +1,4 @@
-/*
- * Stored replies. Under ID_REPLIES, the request id holds the reply as bytes. Under ID_REPLIES_BY_TIME, the
- * time it expires (8 bytes, milliseconds since 1970) and the request id hold nothing.
- */
+/* Stores replies under ID_REPLIES, lists them by expiry under ID_REPLIES_BY_TIME, and deletes them. */
 #include "fcgi-worker/server/replay.h"
 
 #include <stdio.h>
@@ -9,9 +6,12 @@
 #include "db/core/clock.h"
 #include "db/core/log.h"
 #include "db/session/records.h"
+#include "fcgi-worker/http/crypto.h"
 
 enum {
     ID_LIMIT = 128,
+    DERIVED_BYTES = sizeof(struct replay_key) - 1,
+    BOX_OVERHEAD = crypto_secretbox_NONCEBYTES + crypto_secretbox_MACBYTES,
     EXPIRY_INTERVAL_MS = 5000,
     EXPIRY_STEP = 1000
 };
@@ -22,39 +22,102 @@ bool replay_possible(const char *method, const char *id)
            strcmp(method, "PATCH") != 0 && strcmp(method, "LOCK") != 0;
 }
 
-static struct key reply_key(const char *id)
+static void derive(struct replay_key *key, uint8_t kind, crypto_generichash_state *state, struct slice name)
 {
-    return (struct key){ID_REPLIES, (const uint8_t *)id, strlen(id)};
+    uint8_t digest[DERIVED_BYTES];
+
+    crypto_generichash_update(state, name.data, name.size);
+    crypto_generichash_final(state, digest, sizeof digest);
+    /* The kinds lie apart, so that a day's worth of keys does not make every GET miss the cache. */
+    key->subkey[0] = kind;
+    memcpy(key->subkey + 1, digest, sizeof key->subkey - 1);
+    memcpy(key->secret, digest + sizeof key->subkey - 1, sizeof key->secret);
 }
 
-struct slice replay_find(const char *id)
+static void start_hash(crypto_generichash_state *state)
+{
+    crypto_start();
+    crypto_generichash_init(state, NULL, 0, DERIVED_BYTES);
+}
+
+void replay_key_of_request(struct replay_key *key, const char *id)
+{
+    crypto_generichash_state state;
+
+    start_hash(&state);
+    derive(key, 'r', &state, (struct slice){(const uint8_t *)id, strlen(id)});
+}
+
+void replay_key_of_client(struct replay_key *key, const char *application, struct slice name)
+{
+    crypto_generichash_state state;
+
+    start_hash(&state);
+    crypto_generichash_update(&state, (const uint8_t *)application, strlen(application) + 1);
+    derive(key, 'k', &state, name);
+}
+
+static struct key reply_key(const struct replay_key *key)
+{
+    return (struct key){ID_REPLIES, key->subkey, sizeof key->subkey};
+}
+
+static struct key time_key(struct buffer *room, int64_t expires, const struct replay_key *key)
+{
+    buffer_clear(room);
+    write_u64(room, (uint64_t)expires);
+    buffer_add(room, key->subkey, sizeof key->subkey);
+    return (struct key){ID_REPLIES_BY_TIME, room->data, room->size};
+}
+
+struct slice replay_find(const struct replay_key *key)
 {
     gem_session *session = session_current();
 
     /* Finding nothing need not be checked or waited for: two that both store a reply conflict on its key. */
-    if (records_get(session, reply_key(id), READ_UNNOTICED) == NULL)
+    if (records_get(session, reply_key(key), READ_UNNOTICED) == NULL)
         return (struct slice){0};
 
-    struct reader reader = reader_of(record_slice(records_get(session, reply_key(id), READ_ASSERTED)));
-    gem_value response = read_value(&reader);
-    return (struct slice){must(talloc_memdup(gem_context(), response.bytes, response.size)), response.size};
+    struct reader reader = reader_of(record_slice(records_get(session, reply_key(key), READ_ASSERTED)));
+    if (read_value(&reader).integer <= clock_wall_ms())
+        return (struct slice){0};
+
+    gem_value box = read_value(&reader);
+    const uint8_t *nonce = box.bytes;
+    uint8_t *reply = must(talloc_size(gem_context(), box.size));
+    if (box.size < BOX_OVERHEAD ||
+        crypto_secretbox_open_easy(reply, nonce + crypto_secretbox_NONCEBYTES,
+                                   box.size - crypto_secretbox_NONCEBYTES, nonce, key->secret) != 0)
+        gem_raise(GEM_REPOSITORY_ERROR, "the stored reply to this request is damaged");
+    return (struct slice){reply, box.size - BOX_OVERHEAD};
 }
 
-void replay_store(const char *id, struct slice response, int64_t keep_ms)
+void replay_store(const struct replay_key *key, struct slice reply, int64_t keep_ms)
 {
     gem_session *session = session_current();
     struct buffer *bytes = &session->scratch;
+    int64_t expires = clock_wall_ms() + keep_ms;
 
-    if (response.size > RECORD_LIMIT)
+    if (reply.size > RECORD_LIMIT)
         gem_raise(GEM_LIMIT_ERROR, "the reply to a write may take %zu bytes, not %zu", RECORD_LIMIT,
-                  response.size);
+                  reply.size);
+
+    /* One that has expired may still be there, and its deletion must not take this one. */
+    struct record *expired = records_get(session, reply_key(key), READ_UNNOTICED);
+    if (expired != NULL) {
+        struct reader reader = reader_of(record_slice(expired));
+        records_delete(session, time_key(bytes, read_value(&reader).integer, key));
+    }
+
+    uint8_t *box = must(talloc_size(gem_context(), reply.size + BOX_OVERHEAD));
+    gem_random_bytes(box, crypto_secretbox_NONCEBYTES);
+    crypto_secretbox_easy(box + crypto_secretbox_NONCEBYTES, reply.data, reply.size, box, key->secret);
     bytes->size = 0;
-    write_value(bytes, gem_bytes(response.data, response.size));
-    records_put(session, reply_key(id), buffer_slice(bytes));
-    buffer_clear(bytes);
-    write_u64(bytes, (uint64_t)(clock_wall_ms() + keep_ms));
-    buffer_add_text(bytes, id);
-    records_put(session, (struct key){ID_REPLIES_BY_TIME, bytes->data, bytes->size}, (struct slice){0});
+    write_value(bytes, gem_int(expires));
+    write_value(bytes, gem_bytes(box, reply.size + BOX_OVERHEAD));
+    talloc_free(box);
+    records_put(session, reply_key(key), buffer_slice(bytes));
+    records_put(session, time_key(bytes, expires, key), (struct slice){0});
 }
 
 struct expiry {

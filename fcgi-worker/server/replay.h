@@ -8,13 +8,25 @@
 
 #include "fcgi-worker/server/runner.h"
 
+/*
+ * Where a reply is filed, and what it is encrypted with: it may hold a web session's id, which the repository
+ * must not. Both are hashed from what the sender of a duplicate knows.
+ */
+struct replay_key {
+    uint8_t subkey[17];
+    uint8_t secret[32];
+};
+
 /* Whether a request with this method and id, which may be NULL, can arrive twice. */
 bool replay_possible(const char *method, const char *id);
 
-/* In the request's transaction: the stored reply, in temporary object space; its data is NULL if there is
- * none. */
-struct slice replay_find(const char *id);
-void replay_store(const char *id, struct slice response, int64_t keep_ms);
+/* From nginx's request id, and from an Idempotency-Key. */
+void replay_key_of_request(struct replay_key *key, const char *id);
+void replay_key_of_client(struct replay_key *key, const char *application, struct slice name);
+
+/* In the request's transaction: what was stored, in temporary object space. Its data is NULL for nothing. */
+struct slice replay_find(const struct replay_key *key);
+void replay_store(const struct replay_key *key, struct slice reply, int64_t keep_ms);
 
 /* Deletes stored replies as they expire, until it is freed. The runner must be idle by then. */
 TALLOC_CTX *replay_start_expiry(TALLOC_CTX *owner, struct loop *loop, struct runner *runner);

@@ -4,10 +4,14 @@
 #include <stdio.h>
 
 #include "db/core/clock.h"
+#include "db/core/exception.h"
 #include "db/core/log.h"
 #include "db/core/value.h"
-#include "fcgi-worker/http/exchange.h"
+#include "fcgi-worker/http/request.h"
+#include "fcgi-worker/server/idempotency.h"
+#include "fcgi-worker/server/passwords.h"
 #include "fcgi-worker/server/replay.h"
+#include "fcgi-worker/server/visitor.h"
 
 enum {
     REPLAY_MARGIN_MS = 60000
@@ -24,13 +28,18 @@ struct wait {
 struct web_job {
     struct job job;
     struct runner *runner;
-    const struct launch *launch;
     struct fcgi_request *source;
     gem_request *request;
-    const char *replay_id; /* NULL unless it can arrive twice */
-    bool may_be_repeat;    /* no attempt has found that it is the first */
-    struct slice stored;   /* the reply to its first arrival */
-    bool stores;           /* the last attempt stored its reply */
+    struct visit visit;
+    bool returned;     /* the last attempt's handler did, */
+    bool wrote;        /* and had written something */
+    bool needs_hasher; /* or it was unwound by a question about a password */
+
+    bool replayable; /* nginx can send it twice */
+    struct replay_key replay_key;
+    struct idempotency *idempotency; /* NULL without a key */
+    bool may_be_repeat;              /* no attempt has found that it is the first */
+    struct slice stored;             /* the reply to its first arrival */
 
     struct wait asked;
     struct wait waiting;  /* from the commit that asked until the sequel's */
@@ -41,55 +50,77 @@ struct web_job {
     bool sequel_ran;
 };
 
-static struct web_job *attempting;
-
 void web_await(gem_request *request, gem_object *object, int64_t timeout_ms,
                bool (*is_ready)(gem_object *object), gem_sequel *then)
 {
-    if (attempting == NULL || attempting->request != request)
+    if (visit_current() == NULL || visit_current()->request != request)
         gem_raise(GEM_USAGE_ERROR, "a request can only be made to wait by its own handler");
-    attempting->asked = (struct wait){object, timeout_ms, is_ready, then};
+    ((struct web_job *)request->job)->asked = (struct wait){object, timeout_ms, is_ready, then};
 }
 
 static void run_sequel(gem_request *request)
 {
-    attempting->waiting.then(request, attempting->waiting.object);
+    const struct web_job *web = request->job;
+
+    web->waiting.then(request, web->waiting.object);
+}
+
+static void run_route(gem_request *request)
+{
+    struct web_job *web = request->job;
+
+    visit_run(&web->visit, web->waiting.object != NULL ? run_sequel : web->visit.route->handler);
+    web->wrote = (web->replayable || web->visit.visitor != NULL) && commit_has_writes(session_current());
+    visitor_settle(&web->visit, web->wrote);
+}
+
+static void run_request(void *data)
+{
+    struct web_job *web = data;
+
+    web->returned = request_run(web->request, run_route);
+}
+
+/* Whether it has been here before, in which case it has its reply. */
+static bool is_repeat(struct web_job *web)
+{
+    web->stored = web->replayable ? replay_find(&web->replay_key) : (struct slice){0};
+    web->may_be_repeat = web->stored.data != NULL ||
+                         (web->idempotency != NULL &&
+                          idempotency_check(web->idempotency, &web->visit, &web->stored) != ARRIVAL_FIRST);
+    return web->may_be_repeat;
 }
 
 static bool run_handler(struct web_job *web)
 {
-    const gem_endpoint *route = request_route(web->request);
-    bool waits = web->waiting.object != NULL;
-
-    web->stored = web->replay_id != NULL ? replay_find(web->replay_id) : (struct slice){0};
-    web->may_be_repeat = web->stored.data != NULL;
     web->sequel_ran = true;
-    if (web->stored.data != NULL)
+    if (is_repeat(web))
         return false;
-    if (waits && !web->waiting.is_ready(web->waiting.object)) {
+    if (web->waiting.object != NULL && !web->waiting.is_ready(web->waiting.object)) {
         web->sequel_ran = false;
         return false;
     }
-    return request_run(web->request, waits ? run_sequel : route->handler);
+    visitor_begin(&web->visit);
+    web->needs_hasher = !escapable(&web->visit, run_request, web);
+    return !web->needs_hasher && web->returned;
 }
 
 static bool attempt(struct job *job)
 {
     struct web_job *web = (struct web_job *)job;
-    const gem_endpoint *route = request_route(web->request);
 
-    attempting = web;
     web->asked.object = NULL;
-    web->stores = web->woken = false;
+    web->wrote = web->woken = web->needs_hasher = false;
     if (!run_handler(web)) {
         web->asked.object = NULL;
         return false;
     }
     /* The first gem may hold the request for one timeout, and the second for another. */
-    web->stores = web->replay_id != NULL && commit_has_writes(session_current());
-    if (web->stores)
-        replay_store(web->replay_id, request_response(web->request),
-                     2 * route->timeout_ms + REPLAY_MARGIN_MS);
+    if (web->replayable && web->wrote)
+        replay_store(&web->replay_key, request_response(web->request),
+                     2 * web->visit.route->timeout_ms + REPLAY_MARGIN_MS);
+    if (web->idempotency != NULL)
+        idempotency_store(web->idempotency, &web->visit);
     return true;
 }
 
@@ -161,18 +192,59 @@ static void start_waiting(struct web_job *web)
         .wake = wake,
         .data = web};
     /* From here on, a repeat of the request gets the interim reply and does nothing. */
-    if (web->stores)
-        web->replay_id = NULL;
+    if (web->wrote)
+        web->replayable = false;
+    web->idempotency = NULL;
+    visitor_keep(&web->visit);
     request_run_actions(web->request);
     sleepers_add(runner_sleepers(web->runner), &web->sleeper);
     runner_add(web->runner, &web->job);
+}
+
+static void turn_away(struct web_job *web, const char *message)
+{
+    give_up(web, 503, message);
+    reply(web, web->waiting.object != NULL ? web->interim : request_response(web->request));
+    talloc_free(web);
+}
+
+static void resume_hashed(struct hashing *hashing)
+{
+    struct web_job *web = hashing->data;
+
+    passwords_remember(&web->visit, hashing);
+    if (hashing->result == HASHING_LATE)
+        turn_away(web,
+                  "the request waited too long to hash a password (request-timeout), and changed nothing");
+    else
+        runner_add(web->runner, &web->job);
+}
+
+/* The request holds no lock meanwhile, since its attempt has ended. */
+static void start_hashing(struct web_job *web)
+{
+    static struct hasher *hasher; /* lasts as long as the runner, which is as long as the gem */
+    struct hashing *question = passwords_question(&web->visit);
+
+    question->deadline = web->job.deadline;
+    question->done = resume_hashed;
+    question->data = web;
+    if (hasher == NULL)
+        hasher = hasher_new(web->runner, runner_loop(web->runner));
+    if (hasher == NULL)
+        turn_away(web, "the gem cannot start a thread to hash passwords");
+    else if (!hasher_add(hasher, question))
+        turn_away(web, "too many requests are waiting to hash a password: try again shortly");
 }
 
 static void finish(struct job *job, enum ending ending)
 {
     struct web_job *web = (struct web_job *)job;
 
-    attempting = NULL;
+    if (ending == ENDING_DONE && web->needs_hasher) {
+        start_hashing(web);
+        return;
+    }
     if (ending == ENDING_DONE && web->asked.object != NULL) {
         start_waiting(web);
         return;
@@ -185,7 +257,7 @@ static void finish(struct job *job, enum ending ending)
     }
 
     /* nginx may have sent it here because the gem that committed it died. */
-    if (ending == ENDING_TIMED_OUT && web->replay_id != NULL && web->may_be_repeat)
+    if (ending == ENDING_TIMED_OUT && (web->replayable || web->idempotency != NULL) && web->may_be_repeat)
         give_up(web, 503,
                 "the request waited past request-timeout for the repository; it may have been done before");
     else if (ending == ENDING_TIMED_OUT)
@@ -207,8 +279,10 @@ void web_accept(struct runner *runner, const gem_app *app, struct fcgi_request *
     struct web_job *web = must(talloc(runner, struct web_job));
     gem_request *request = request_new(web, source, app->router, (size_t)app->launch->body_limit);
     const gem_endpoint *route = request_route(request);
+    struct visit visit = {.request = request, .app = app, .route = route};
+    struct idempotency *idempotency;
 
-    if (route == NULL) {
+    if (route == NULL || !idempotency_read(&visit, &idempotency)) {
         fcgi_reply(source, request_response(request));
         talloc_free(web);
         return;
@@ -222,10 +296,14 @@ void web_accept(struct runner *runner, const gem_app *app, struct fcgi_request *
                 .expects_to_write = strcmp(method, "GET") != 0 && strcmp(method, "HEAD") != 0,
                 .deadline = clock_ms() + route->timeout_ms},
         .runner = runner,
-        .launch = app->launch,
         .source = source,
         .request = request,
-        .may_be_repeat = true,
-        .replay_id = replay_possible(method, id) ? id : NULL};
+        .visit = visit,
+        .replayable = replay_possible(method, id),
+        .idempotency = idempotency,
+        .may_be_repeat = true};
+    if (web->replayable)
+        replay_key_of_request(&web->replay_key, id);
+    request->job = web;
     runner_add(runner, &web->job);
 }

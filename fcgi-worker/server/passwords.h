@@ -1,0 +1,17 @@
+/*
+ * A request's questions about passwords. One that has no answer yet escapes, with the visit as its tag, for
+ * the web job to have it answered and run the handler again.
+ */
+#ifndef FCGI_WORKER_SERVER_PASSWORDS_H
+#define FCGI_WORKER_SERVER_PASSWORDS_H
+
+#include "fcgi-worker/server/hasher.h"
+#include "fcgi-worker/server/visit.h"
+
+/* After that escape: the question, which lacks its deadline and callback. */
+struct hashing *passwords_question(const struct visit *visit);
+
+/* Keeps it, now that it is answered, for all later attempts. */
+void passwords_remember(struct visit *visit, struct hashing *hashing);
+
+#endif

@@ -1,0 +1,31 @@
+/* What middleware, web sessions and password hashing know of a request. */
+#ifndef FCGI_WORKER_SERVER_VISIT_H
+#define FCGI_WORKER_SERVER_VISIT_H
+
+#include "db/core/buffer.h"
+#include "fcgi-worker/server/app.h"
+
+/* The pointers are NULL until the request needs them, and hang from the request. */
+struct visit {
+    gem_request *request;
+    const gem_app *app;
+    const gem_endpoint *route;
+    struct visitor *visitor;
+    struct passwords *passwords;
+
+    /* These belong to one attempt. */
+    gem_handler *handler;
+    size_t next_layer;
+    struct local *locals;
+};
+
+/* The visit whose handler this thread is running, or NULL. */
+struct visit *visit_current(void);
+
+/* The same, but raises UsageError, naming the function, unless it is this request's. */
+struct visit *visit_of(gem_request *request, const char *function);
+
+/* Runs a handler inside the middleware of the visit's route. */
+void visit_run(struct visit *visit, gem_handler *handler);
+
+#endif

@@ -1,0 +1,259 @@
+/* The public functions on web sessions. */
+#include "fcgi-worker/server/visitor.h"
+
+#include <ctype.h>
+#include <gempool/cookie.h>
+#include <gempool/crypto.h>
+#include <gempool/lock.h>
+#include <gempool/object.h>
+#include <gempool/reply.h>
+#include <gempool/web_session.h>
+#include <stdio.h>
+
+#include "db/core/clock.h"
+#include "db/core/log.h"
+#include "fcgi-worker/http/request.h"
+#include "fcgi-worker/server/csrf.h"
+#include "fcgi-worker/server/web_sessions.h"
+
+enum {
+    COOKIE_NAME_LIMIT = 256
+};
+
+struct id {
+    char text[GEM_TOKEN_LENGTH + 1];
+};
+
+struct visitor {
+    struct id standing; /* what an attempt starts from: the cookie's, or a committed attempt's */
+    int64_t arrived;    /* time spent waiting for the lock does not expire the web session */
+    bool was_live;      /* in an earlier attempt */
+
+    /* These belong to one attempt. */
+    bool opened;
+    bool lost; /* between that attempt and this */
+    struct id id;
+    gem_object *ticket;
+};
+
+static const char *cookie_name(const struct launch *launch)
+{
+    static char name[COOKIE_NAME_LIMIT];
+
+    if (name[0] != '\0')
+        return name;
+
+    char *end = stpcpy(name, "gempool-");
+    for (const char *at = launch->application; *at != '\0' && end + sizeof "%00" < name + sizeof name; at++) {
+        unsigned char byte = (unsigned char)*at;
+        bool plain = (byte < 0x80 && isalnum(byte)) || strchr("-._", byte) != NULL;
+        end += snprintf(end, sizeof "%00", plain ? "%c" : "%%%02X", byte);
+    }
+    return name;
+}
+
+static struct id id_from(const char *text)
+{
+    struct id id;
+
+    snprintf(id.text, sizeof id.text, "%s", text);
+    return id;
+}
+
+const char *visitor_sent_id(const struct visit *visit)
+{
+    const char *id = gem_cookie(visit->request, cookie_name(visit->app->launch));
+
+    return id != NULL && strlen(id) == GEM_TOKEN_LENGTH ? id : "";
+}
+
+const char *visitor_final_id(const struct visit *visit)
+{
+    return visit->visitor != NULL ? visit->visitor->id.text : NULL;
+}
+
+void visitor_begin(struct visit *visit)
+{
+    struct visitor *visitor = visit->visitor;
+
+    if (visitor == NULL)
+        return;
+    visitor->opened = visitor->lost = false;
+    visitor->id = visitor->standing;
+    visitor->ticket = NULL;
+}
+
+void visitor_keep(struct visit *visit)
+{
+    if (visit->visitor == NULL)
+        return;
+    visit->visitor->standing = visit->visitor->id;
+    visit->visitor->was_live = false;
+}
+
+/* Aborting that level would undo the change to the repository, and not the one to the cookie. */
+static void require_outermost(const char *function)
+{
+    if (gem_transaction_level() > 1)
+        gem_raise_hint(GEM_USAGE_ERROR,
+                       "take, renew or end the web session before the nested transaction begins",
+                       "%s cannot do that in a nested transaction", function);
+}
+
+static void look_up(const struct launch *launch, struct visitor *visitor)
+{
+    gem_object *ticket = visitor->id.text[0] != '\0' ? ticket_find(launch, visitor->id.text) : NULL;
+    bool live = ticket != NULL && ticket_is_live(launch, ticket, visitor->arrived);
+
+    visitor->was_live |= live;
+    /* Even if it seems to have expired: a request that came in time may be about to extend it. */
+    if (ticket != NULL)
+        gem_lock_wait(ticket_object(ticket), GEM_WRITE_LOCK, INT64_MAX);
+    visitor->ticket = live ? ticket : NULL;
+    visitor->lost = visitor->was_live && !live;
+}
+
+static struct visitor *open_visitor(struct visit *visit, const char *function)
+{
+    if (visit->visitor == NULL) {
+        visit->visitor = must(talloc(visit->request, struct visitor));
+        *visit->visitor =
+            (struct visitor){.standing = id_from(visitor_sent_id(visit)), .arrived = clock_wall_ms()};
+        visitor_begin(visit);
+    }
+    if (!visit->visitor->opened) {
+        require_outermost(function);
+        if (!visit->route->csrf_exempt)
+            csrf_check(visit->request, visitor_sent_id(visit));
+        look_up(visit->app->launch, visit->visitor);
+        visit->visitor->opened = true;
+    }
+    return visit->visitor;
+}
+
+/* An id is only ever made here, so one that a client made up is never adopted. */
+static gem_object *issue(const struct visit *visit, gem_object *object, const char *user, int64_t started)
+{
+    struct id id = id_from(gem_random_token());
+
+    if (object == NULL)
+        object = gem_new_object("WebSession");
+    visit->visitor->ticket = ticket_issue(visit->app->launch, id.text, object, user, started);
+    visit->visitor->id = id;
+    return object;
+}
+
+gem_object *gem_web_session(gem_request *request)
+{
+    struct visit *visit = visit_of(request, "gem_web_session");
+    const struct visitor *visitor = open_visitor(visit, "gem_web_session");
+
+    if (visitor->ticket != NULL)
+        return ticket_object(visitor->ticket);
+    /* A new cookie would replace the one that a login has just set. */
+    if (visitor->lost)
+        gem_refuse(request, 409,
+                   "the web session was renewed or ended while the request waited: send it again");
+    require_outermost("gem_web_session");
+    return issue(visit, NULL, NULL, clock_wall_ms());
+}
+
+gem_object *gem_find_web_session(gem_request *request)
+{
+    gem_object *ticket = open_visitor(visit_of(request, __func__), __func__)->ticket;
+
+    return ticket != NULL ? ticket_object(ticket) : NULL;
+}
+
+const char *gem_web_session_user(gem_request *request)
+{
+    gem_object *ticket = open_visitor(visit_of(request, __func__), __func__)->ticket;
+
+    return ticket != NULL ? ticket_user(ticket) : NULL;
+}
+
+gem_object *gem_renew_web_session(gem_request *request, const char *user)
+{
+    struct visit *visit = visit_of(request, __func__);
+    gem_object *old = open_visitor(visit, __func__)->ticket;
+
+    require_outermost(__func__);
+    if (old == NULL)
+        return issue(visit, NULL, user, clock_wall_ms());
+
+    const char *old_user = ticket_user(old);
+    bool another = user != NULL && old_user != NULL && strcmp(user, old_user) != 0;
+    gem_object *object = issue(visit, another ? NULL : ticket_object(old), user != NULL ? user : old_user,
+                               user != NULL ? clock_wall_ms() : ticket_started(old));
+    ticket_revoke(visit->app->launch, old);
+    return object;
+}
+
+static void let_go(struct visitor *visitor)
+{
+    visitor->ticket = NULL;
+    visitor->id = id_from("");
+}
+
+void gem_end_web_session(gem_request *request)
+{
+    struct visit *visit = visit_of(request, __func__);
+    struct visitor *visitor = open_visitor(visit, __func__);
+
+    require_outermost(__func__);
+    if (visitor->ticket != NULL)
+        ticket_revoke(visit->app->launch, visitor->ticket);
+    let_go(visitor);
+}
+
+int64_t gem_end_web_sessions_of(const char *user)
+{
+    const struct visit *visit = visit_current();
+    struct visitor *visitor = visit != NULL ? visit->visitor : NULL;
+
+    if (user == NULL || app_loaded() == NULL)
+        gem_raise(GEM_USAGE_ERROR, "gem_end_web_sessions_of takes a user, and works only in an application");
+
+    const char *own_user = visitor != NULL && visitor->ticket != NULL ? ticket_user(visitor->ticket) : NULL;
+    bool own = own_user != NULL && strcmp(own_user, user) == 0;
+    if (own)
+        require_outermost(__func__);
+
+    int64_t count = tickets_revoke_all(app_loaded()->launch, user);
+    if (own)
+        let_go(visitor);
+    return count;
+}
+
+const char *gem_csrf_token(gem_request *request)
+{
+    gem_web_session(request);
+    return csrf_token_for(visitor_final_id(visit_current()));
+}
+
+void gem_route_csrf_exempt(gem_endpoint *route)
+{
+    app_check_declaration(app_loaded(), "gem_route_csrf_exempt", route != NULL);
+    route->csrf_exempt = true;
+}
+
+void visitor_settle(struct visit *visit, bool wrote)
+{
+    const struct launch *launch = visit->app->launch;
+    const struct visitor *visitor = visit->visitor;
+
+    if (visitor == NULL)
+        return;
+    if (visitor->ticket != NULL) {
+        /* Whatever it wrote, the next holder of the lock must see. */
+        if (wrote)
+            gem_touch(ticket_object(visitor->ticket));
+        ticket_use(launch, visitor->ticket);
+    }
+    if (strcmp(visitor->id.text, visitor_sent_id(visit)) != 0)
+        gem_reply_cookie(visit->request, cookie_name(launch),
+                         visitor->id.text[0] != '\0' ? visitor->id.text : NULL,
+                         (launch_number(launch, "web-session-lifetime") + 999) / 1000, 0);
+    if (response_header_line(&visit->request->response, "Cache-Control").size == 0)
+        gem_reply_header(visit->request, "Cache-Control", "private, no-cache");
+}

@@ -1,0 +1,24 @@
+/* A request's hold on its web session: the cookie, the lock, and what is owed at the end. */
+#ifndef FCGI_WORKER_SERVER_VISITOR_H
+#define FCGI_WORKER_SERVER_VISITOR_H
+
+#include "fcgi-worker/server/visit.h"
+
+/* The id in the request's cookie, known or not, or "". */
+const char *visitor_sent_id(const struct visit *visit);
+
+/* The id that the client will hold after this attempt, "" for none; NULL if no web session was asked for. */
+const char *visitor_final_id(const struct visit *visit);
+
+/* The rest do nothing for a request that has not asked for a web session. */
+
+/* Before each attempt. */
+void visitor_begin(struct visit *visit);
+
+/* After a handler has returned, and while the reply can still change. */
+void visitor_settle(struct visit *visit, bool wrote);
+
+/* The last attempt has committed, and a sequel will follow. */
+void visitor_keep(struct visit *visit);
+
+#endif
