@@ -41,6 +41,7 @@ include examples/local.mk
 include db/local.mk
 include fcgi-worker/fastcgi/local.mk
 include fcgi-worker/http/local.mk
+include fcgi-worker/templates/local.mk
 include fcgi-worker/server/local.mk
 include fcgi-worker/log/local.mk
 include control/local.mk

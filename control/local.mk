@@ -32,7 +32,8 @@ gempool_SOURCES = \
 	control/supervisor/relay.c control/supervisor/relay.h \
 	control/supervisor/rollout.c \
 	control/supervisor/stone.c control/supervisor/stone.h \
-	control/supervisor/supervisor.c control/supervisor/supervisor.h
+	control/supervisor/supervisor.c control/supervisor/supervisor.h \
+	control/templates.c control/templates.h
 nodist_gempool_SOURCES = control/nginx-templates.c
 gempool_LDADD = libregistry.la $(DB_CLIENT)
 

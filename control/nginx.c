@@ -126,7 +126,9 @@ static const char *fill_upstream(TALLOC_CTX *owner, json_t *values, const struct
 static const char *fill_locations(TALLOC_CTX *owner, json_t *values, const json_t *settings)
 {
     const char *prefix = json_text(settings, "prefix");
-    int64_t timeout = json_number(settings, "request-timeout") + TIMEOUT_MARGIN_MS;
+    int64_t usual = json_number(settings, "request-timeout");
+    int64_t longest = json_number(settings, "longest-route-timeout");
+    int64_t timeout = (longest > usual ? longest : usual) + TIMEOUT_MARGIN_MS;
 
     set(values, "body-limit", text_format(owner, "%" PRId64, json_number(settings, "body-limit")));
     set(values, "timeout", text_format(owner, "%" PRId64 "s", (timeout + 999) / 1000));

@@ -11,7 +11,7 @@
 /* A path on the command line starts at the current folder; in the file it would start at servers/. */
 static const char *anchor(TALLOC_CTX *owner, const char *key, const char *value)
 {
-    if (text_equal(key, "app") && value[0] != '\0')
+    if (setting_is_path(key) && value[0] != '\0')
         return path_absolute(owner, NULL, value);
     if (!text_starts(key, "app.") || value[0] != '@' || value[1] == '@')
         return value;

@@ -56,8 +56,13 @@ static bool describe(struct server *server)
     if ((ports[0] == '\0') == (resources[0] == '\0'))
         return FAIL("%s: a server needs either the setting ports or the setting resources", conf->path);
 
-    const char *app = path_absolute(server, conf->folder, json_text(settings, "app"));
-    json_object_set_new(settings, "app", json_string(app));
+    const char *key;
+    json_t *value;
+    json_object_foreach (settings, key, value) {
+        if (setting_is_path(key) && json_string_length(value) > 0)
+            json_string_set(value, path_absolute(server, conf->folder, json_string_value(value)));
+    }
+    const char *app = json_text(settings, "app");
     if (json_text(settings, "application")[0] == '\0')
         json_object_set_new(settings, "application", json_string(path_stem(server, app)));
     server->settings = settings;

@@ -92,6 +92,7 @@ static const struct setting table[] = {
      "how often that gem collects garbage; 0 for never"},
     {"collect-hours", SCOPE_SERVER, parse_hours, "", NULL, NULL,
      "the local times between which it may start to: 02:00-05:00"},
+    {"templates", SCOPE_SERVER, parse_text, "", NULL, NULL, "the folder of templates, if not APP.templates"},
     {"static", SCOPE_SERVER, parse_text, "", NULL, NULL, "a folder of files that nginx serves itself"},
     {"web-session-idle", SCOPE_SERVER, parse_duration, "30m", "1s", "8760h",
      "how long a web session lasts without a request"},
@@ -389,6 +390,11 @@ static json_t *parse_pair(const char *key, const char *value, enum scope scope)
     json_t *parsed = setting->parse(setting, text);
     talloc_free(text);
     return parsed != NULL ? parsed : REFUSE("bad value \"%.100s\" for %s: %s", value, key, failure());
+}
+
+bool setting_is_path(const char *key)
+{
+    return among(key, "app|templates|static");
 }
 
 bool setting_check(const char *key, const char *value)

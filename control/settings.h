@@ -34,4 +34,7 @@ bool name_check(const char *what, const char *name);
 
 void settings_describe(FILE *out);
 
+/* Whether it names a file or folder, which may be given relative to where it was written. */
+bool setting_is_path(const char *key);
+
 #endif

@@ -9,6 +9,7 @@
 #include "control/failure.h"
 #include "control/files.h"
 #include "control/settings.h"
+#include "control/templates.h"
 #include "control/text.h"
 #include "db/core/log.h"
 
@@ -25,20 +26,22 @@ struct snapshot *snapshot_take(TALLOC_CTX *owner, const char *home, const struct
     const char *source = json_text(server->settings, "app");
     const char *module = text_format(snapshot, "%s/%s", folder, path_base(source));
     json_t *app = settings_read_app(snapshot, server->conf);
+    json_t *templates = app != NULL ? templates_read(snapshot, server->settings) : NULL;
 
     snapshot->name = text_copy(snapshot, server->name);
     snapshot->folder = text_copy(snapshot, folder);
     talloc_set_destructor(snapshot, remove_copy);
     folder_remove(folder);
-    if (app == NULL || (snapshot->program = process_find(snapshot, "gempool-gem")) == NULL ||
+    if (templates == NULL || (snapshot->program = process_find(snapshot, "gempool-gem")) == NULL ||
         !folder_make(folder, 0700) || !file_copy(source, module)) {
         talloc_free(snapshot);
         return NULL;
     }
     snapshot->settings = server->settings;
-    snapshot->launch = json_owned(
-        snapshot, must(json_pack("{ss ss ss ss sO sO}", "home", home, "name", server->name, "module", module,
-                                 "source", source, "settings", server->settings, "app", app)));
+    snapshot->launch =
+        json_owned(snapshot, must(json_pack("{ss ss ss ss sO sO sO}", "home", home, "name", server->name,
+                                            "module", module, "source", source, "settings", server->settings,
+                                            "app", app, "templates", templates)));
     return snapshot;
 }
 

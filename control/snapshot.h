@@ -1,6 +1,6 @@
 /*
- * A server's code and settings as they were at one start or restart. Gems are started from this and never
- * from the registered files, which may be half-written, or newer than the data.
+ * A server's code, templates and settings as they were at one start or restart. Gems are started from this
+ * and never from the registered files, which may be half-written, or newer than the data.
  */
 #ifndef CONTROL_SNAPSHOT_H
 #define CONTROL_SNAPSHOT_H

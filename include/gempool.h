@@ -23,6 +23,7 @@
 #include <gempool/session.h>
 #include <gempool/shared.h>
 #include <gempool/task.h>
+#include <gempool/template.h>
 #include <gempool/value.h>
 #include <gempool/web_session.h>
 

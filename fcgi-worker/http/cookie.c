@@ -111,12 +111,14 @@ void gem_reply_cookie(gem_request *request, const char *name, const char *value,
     if (value != NULL && !utf8_valid(value, strlen(value)))
         gem_raise(GEM_TYPE_ERROR, "the value of the cookie %s is not valid UTF-8", name);
     if (strlen(name) > GEM_COOKIE_LIMIT ||
-        !percent_encode(value != NULL ? value : "", VALUE_CHARACTERS, escaped, sizeof escaped - strlen(name)))
+        !percent_encode(slice_of_text(value != NULL ? value : ""), VALUE_CHARACTERS, escaped,
+                        sizeof escaped - strlen(name)))
         gem_raise(GEM_LIMIT_ERROR, "the cookie %.64s is longer than %d bytes", name, GEM_COOKIE_LIMIT);
     flags = full_flags(request, name, flags);
 
     const char *prefix = flags & GEM_COOKIE_WHOLE_HOST ? "" : gem_request_prefix(request);
-    if (!percent_encode(prefix[0] != '\0' ? prefix : "/", ALPHANUMERIC "-._~/", path, sizeof path))
+    if (!percent_encode(slice_of_text(prefix[0] != '\0' ? prefix : "/"), ALPHANUMERIC "-._~/", path,
+                        sizeof path))
         gem_raise(GEM_LIMIT_ERROR, "a cookie's path, the setting prefix, is longer than %d bytes",
                   PATH_LIMIT);
     if (value == NULL || seconds > 0)

@@ -177,6 +177,7 @@ static void forget_attempt(gem_request *request)
     request->charged = 0;
     buffer_clear(&request->draft);
     buffer_clear(&request->actions);
+    request->actions_taken = 0;
     TALLOC_FREE(request->refusal);
 }
 
@@ -212,15 +213,25 @@ struct slice request_response(gem_request *request)
     return response_render(&request->response, strcmp(request->method, "HEAD") == 0);
 }
 
+bool request_take_action(gem_request *request, gem_callback **run, void **data)
+{
+    request->in_handler = false;
+    if (request->actions_taken == request->actions.size / sizeof(struct action))
+        return false;
+
+    const struct action *action = (const struct action *)request->actions.data + request->actions_taken++;
+    *run = action->run;
+    *data = action->data;
+    return true;
+}
+
 void request_run_actions(gem_request *request)
 {
-    const struct action *actions = (const struct action *)request->actions.data;
-    size_t count = request->actions.size / sizeof *actions;
+    gem_callback *run;
+    void *data;
 
-    request->in_handler = false;
-    request->actions.size = 0;
-    for (size_t i = 0; i < count; i++) {
-        const gem_exception *exception = gem_guard(actions[i].run, NULL, actions[i].data);
+    while (request_take_action(request, &run, &data)) {
+        const gem_exception *exception = gem_guard(run, NULL, data);
         if (exception != NULL) {
             char where[256];
             snprintf(where, sizeof where, "after-commit action of %s %s", request->method, request->path);

@@ -13,7 +13,6 @@
 #include "fcgi-worker/http/request.h"
 
 enum {
-    BODY_LIMIT = 128 << 20,
     CHARGE_STEP = 256
 };
 
@@ -28,8 +27,8 @@ struct response *reply_change(gem_request *request)
 /* Counts the most that the reply has held at once, so that replacing a body is not charged twice. */
 static void charge(gem_request *request, size_t held, size_t more)
 {
-    if (more > BODY_LIMIT || held + more > BODY_LIMIT)
-        gem_raise(GEM_LIMIT_ERROR, "the reply is longer than %d bytes", BODY_LIMIT);
+    if (more > REPLY_BODY_LIMIT || held + more > REPLY_BODY_LIMIT)
+        gem_raise(GEM_LIMIT_ERROR, "the reply is longer than %d bytes", REPLY_BODY_LIMIT);
     if (held + more > request->charged) {
         size_t step = held + more - request->charged + CHARGE_STEP;
         space_charge(step);
@@ -124,18 +123,22 @@ static void start_body(struct response *response, const char *type)
     response->body.size = 0;
 }
 
-void gem_reply_text(gem_request *request, const char *text)
+void reply_set_body(gem_request *request, const char *type, struct slice body)
 {
     struct response *response = reply_change(request);
 
-    require(text, "a reply's text");
+    charge(request, 0, body.size);
+    start_body(response, type);
+    buffer_add(&response->body, body.data, body.size);
+}
 
-    size_t size = strlen(text);
-    if (!utf8_valid(text, size))
+void gem_reply_text(gem_request *request, const char *text)
+{
+    reply_change(request);
+    require(text, "a reply's text");
+    if (!utf8_valid(text, strlen(text)))
         gem_raise_hint(GEM_TYPE_ERROR, "use gem_reply_bytes", "the reply's text is not valid UTF-8");
-    charge(request, 0, size);
-    start_body(response, "text/plain; charset=utf-8");
-    buffer_add(&response->body, text, size);
+    reply_set_body(request, TYPE_TEXT, slice_of_text(text));
 }
 
 void gem_reply_bytes(gem_request *request, const char *content_type, const void *bytes, size_t size)
@@ -236,8 +239,9 @@ void gem_after_commit(gem_request *request, gem_callback *action, void *data)
     reply_change(request);
     if (action == NULL)
         gem_raise(GEM_USAGE_ERROR, "an after-commit action cannot be NULL");
-    if (request->actions.size >= BODY_LIMIT)
-        gem_raise(GEM_LIMIT_ERROR, "there are more than %zu after-commit actions", BODY_LIMIT / sizeof entry);
+    if (request->actions.size >= REPLY_BODY_LIMIT)
+        gem_raise(GEM_LIMIT_ERROR, "there are more than %zu after-commit actions",
+                  REPLY_BODY_LIMIT / sizeof entry);
     space_charge(sizeof entry);
     request_keep_source(request);
     buffer_add(&request->actions, &entry, sizeof entry);

@@ -6,6 +6,10 @@
 
 #include "fcgi-worker/http/response.h"
 
+enum {
+    REPLY_BODY_LIMIT = 128 << 20
+};
+
 static inline void require(const void *argument, const char *what)
 {
     if (argument == NULL)
@@ -17,5 +21,8 @@ struct response *reply_change(gem_request *request);
 
 /* Adds a checked header in place of a line, which may be empty. Raises LimitError if it does not fit. */
 void reply_replace_header(struct response *response, struct slice line, const char *name, const char *value);
+
+/* Copies the body. The type, which must be a constant, gives way to a Content-Type header. */
+void reply_set_body(gem_request *request, const char *type, struct slice body);
 
 #endif

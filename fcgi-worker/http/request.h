@@ -39,6 +39,7 @@ struct gem_request {
     struct buffer draft; /* JSON being written, which joins the body only if all of it can be */
     size_t charged;      /* to temporary object space, for the body and the draft */
     struct buffer actions;
+    size_t actions_taken;
     int refusal_status;
     char *refusal;
 };

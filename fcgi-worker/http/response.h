@@ -7,6 +7,7 @@
 #include "db/core/buffer.h"
 
 #define TYPE_JSON "application/json"
+#define TYPE_TEXT "text/plain; charset=utf-8"
 
 struct response {
     int status;            /* 0 until it is set */

@@ -37,18 +37,18 @@ const char *percent_decode(struct slice raw, char plus, char **to)
     return seen < 0x80 || utf8_valid(start, (size_t)(out - start)) ? NULL : "is not valid UTF-8";
 }
 
-bool percent_encode(const char *text, const char *kept, char *out, size_t space)
+bool percent_encode(struct slice text, const char *kept, char *out, size_t space)
 {
     size_t size = 0;
 
-    for (; *text != '\0'; text++) {
-        bool plain = strchr(kept, *text) != NULL;
+    for (size_t i = 0; i < text.size; i++) {
+        bool plain = text.data[i] != 0 && strchr(kept, text.data[i]) != NULL;
         if (size + (plain ? 1 : 3) >= space)
             return false;
         if (plain)
-            out[size++] = *text;
+            out[size++] = (char)text.data[i];
         else
-            size += (size_t)snprintf(out + size, 4, "%%%02X", (uint8_t)*text);
+            size += (size_t)snprintf(out + size, 4, "%%%02X", text.data[i]);
     }
     out[size] = '\0';
     return true;

@@ -33,7 +33,7 @@ const char *fields_decode(struct slice raw, struct buffer *fields);
 const char *percent_decode(struct slice raw, char plus, char **to);
 
 /* Escapes every byte that is not in kept. False if the result and its NUL do not fit in space. */
-bool percent_encode(const char *text, const char *kept, char *out, size_t space);
+bool percent_encode(struct slice text, const char *kept, char *out, size_t space);
 
 /* Takes the prefix's segments off the front. False if the path is not under it. */
 bool path_strip(struct path *path, const char *prefix);

@@ -6,6 +6,7 @@
 #include <strings.h>
 
 #include "db/core/log.h"
+#include "fcgi-worker/server/pages.h"
 
 enum {
     LONGEST_TIMEOUT_MS = 24 * 3600 * 1000
@@ -63,7 +64,9 @@ static void initialise(void *data)
 {
     gem_app *app = data;
 
+    pages_open(app);
     app->init(app);
+    pages_close(app);
 }
 
 /* dlerror names the private copy, which would mean nothing to the user. */

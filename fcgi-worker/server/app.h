@@ -27,6 +27,7 @@ struct gem_app {
     const struct launch *launch;
     struct router *router; /* of gem_endpoint */
     struct wrappers wrappers;
+    struct library *templates;
     struct migration *migrations;
     size_t migration_count;
     struct duties *duties;      /* kinds of task, periodic jobs and services: fcgi-worker/tasks makes it */

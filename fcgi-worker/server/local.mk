@@ -8,12 +8,13 @@ libgempool_la_SOURCES = \
 	fcgi-worker/server/job.c fcgi-worker/server/job.h \
 	fcgi-worker/server/launch.c fcgi-worker/server/launch.h \
 	fcgi-worker/server/migrations.c fcgi-worker/server/migrations.h \
+	fcgi-worker/server/pages.c fcgi-worker/server/pages.h \
 	fcgi-worker/server/replay.c fcgi-worker/server/replay.h \
 	fcgi-worker/server/runner.c fcgi-worker/server/runner.h \
 	fcgi-worker/server/sleepers.c fcgi-worker/server/sleepers.h \
 	fcgi-worker/server/transact.c fcgi-worker/server/transact.h \
 	fcgi-worker/server/web.c fcgi-worker/server/web.h
-libgempool_la_LIBADD = libtasks.la libhttp.la libfastcgi.la $(DB_CLIENT)
+libgempool_la_LIBADD = libtasks.la libtemplates.la libhttp.la libfastcgi.la $(DB_CLIENT)
 libgempool_la_LDFLAGS = -version-info 0:0:0 -no-undefined -export-symbols-regex '^gem(pool_private)?_' \
 	-Wl,-Bsymbolic-functions
 
