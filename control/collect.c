@@ -1,13 +1,34 @@
 /* The command that collects garbage now. */
 #include <gempool.h>
 #include <inttypes.h>
+#include <poll.h>
 #include <stdio.h>
 
 #include "control/command.h"
 #include "control/failure.h"
 
+enum {
+    BUSY_PAUSE_MS = 100
+};
+
+static void collect(void *data)
+{
+    const struct invocation *invocation = data;
+    gem_collection result;
+
+    talloc_steal(invocation, gem_login(invocation->home));
+    /* One that is under way may have begun before the objects that the operator has in mind were dropped. */
+    for (bool told = false; (result = gem_collect(NULL, NULL)).outcome == GEM_COLLECTOR_BUSY; told = true) {
+        if (!told)
+            fputs("waiting for another collection to end\n", stderr);
+        poll(NULL, 0, BUSY_PAUSE_MS);
+    }
+    printf("freed %" PRId64 " objects, kept %" PRId64 "\n", result.freed, result.live);
+}
+
 enum status command_collect(struct invocation *invocation)
 {
-    (void)invocation;
-    return status_of(FAIL("there is no collector"));
+    const gem_exception *exception = gem_guard(collect, NULL, invocation);
+
+    return status_of(exception == NULL || FAIL("%s", gem_exception_message(exception)));
 }

@@ -15,6 +15,7 @@ noinst_LTLIBRARIES += libwire.la
 libwire_la_SOURCES = \
 	db/wire/channel.c db/wire/channel.h \
 	db/wire/codec.h \
+	db/wire/condemned.h \
 	db/wire/feed.c db/wire/feed.h \
 	db/wire/key.h \
 	db/wire/keymap.c db/wire/keymap.h \
@@ -31,6 +32,7 @@ libstore_la_LIBADD = $(DB_LIBS)
 pkglibexec_PROGRAMS += gempool-stone
 gempool_stone_SOURCES = \
 	db/stone/clients.c \
+	db/stone/collection.c \
 	db/stone/commit.c \
 	db/stone/history.c db/stone/history.h \
 	db/stone/locks.c \
@@ -51,6 +53,7 @@ libsession_la_SOURCES = \
 	db/session/cache.c db/session/cache.h \
 	db/session/command.c db/session/command.h \
 	db/session/commit.c \
+	db/session/condemned.h \
 	db/session/edits.c \
 	db/session/events.c \
 	db/session/fetch.c \
@@ -64,6 +67,7 @@ libsession_la_SOURCES = \
 	db/session/probe.c db/session/probe.h \
 	db/session/records.c db/session/records.h \
 	db/session/session.c db/session/session.h \
+	db/session/survey.c db/session/survey.h \
 	db/session/transaction.c \
 	db/session/view.c \
 	db/session/writes.c db/session/writes.h
@@ -71,12 +75,15 @@ libsession_la_SOURCES = \
 noinst_LTLIBRARIES += libobjects.la
 libobjects_la_SOURCES = \
 	db/objects/bounds.c \
+	db/objects/collector.c \
 	db/objects/conflicts.c \
 	db/objects/cursor.c db/objects/cursor.h \
 	db/objects/elements.c db/objects/elements.h \
 	db/objects/index.c db/objects/index.h \
+	db/objects/instances.c \
 	db/objects/layout.c db/objects/layout.h \
 	db/objects/locks.c \
+	db/objects/marks.c db/objects/marks.h \
 	db/objects/object.c \
 	db/objects/parts.c db/objects/parts.h \
 	db/objects/shared.c \

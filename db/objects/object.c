@@ -7,6 +7,7 @@
 #include "db/objects/elements.h"
 #include "db/objects/index.h"
 #include "db/objects/slots.h"
+#include "db/session/condemned.h"
 
 gem_object *gem_root(void)
 {
@@ -54,11 +55,12 @@ uint64_t gem_id(gem_object *object)
 
 gem_object *gem_find(uint64_t id)
 {
+    gem_session *session = session_for_reading();
     struct found found;
 
-    return try_find_object(session_for_reading(), id, READ_ASSERTED, &found) && id != ID_APPLICATIONS
-               ? handle_of(id)
-               : NULL;
+    if (id == ID_APPLICATIONS || !try_find_object(session, id, READ_ASSERTED, &found))
+        return NULL;
+    return object_condemned(session, id) ? NULL : handle_of(id);
 }
 
 int64_t gem_size(gem_object *object)

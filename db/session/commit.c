@@ -1,5 +1,6 @@
 /* Turns a transaction into a COMMIT message. New objects go only if something persistent leads to them. */
-#include "db/core/value.h"
+#include <inttypes.h>
+
 #include "db/session/records.h"
 
 /* A handler that commits in the middle of a call cannot know which new objects its caller has yet to link. */
@@ -27,18 +28,21 @@ bool commit_has_writes(gem_session *session)
     return false;
 }
 
+static struct reader values_of(const struct write *write)
+{
+    return reader_of(write->record != NULL ? record_slice(write->record) : (struct slice){0});
+}
+
 /* Marks the new objects that a write refers to, and adds their ids to the list of those to follow. */
 static void reach_from(gem_session *session, const struct write *write, struct buffer *to_follow)
 {
-    if (write->record == NULL)
-        return;
-    for (struct reader reader = reader_of(record_slice(write->record)); reader.left > 0;) {
-        gem_value value = read_value(&reader);
-        struct write *creation =
-            value.type == GEM_REFERENCE ? writes_creation(session->writes, id_of(value.object)) : NULL;
+    struct reader reader = values_of(write);
+
+    for (uint64_t id; read_next_reference(&reader, &id);) {
+        struct write *creation = writes_creation(session->writes, id);
         if (creation != NULL && !creation->reached) {
             creation->reached = true;
-            write_u64(to_follow, id_of(value.object));
+            write_u64(to_follow, id);
         }
     }
 }
@@ -72,6 +76,24 @@ static void mark_reachable(gem_session *session)
 static bool is_sent(const struct write *write)
 {
     return write->reached || !write->layer->creates;
+}
+
+/* The stone knows only of objects collected since the view, and these references are older (invariant 7). */
+static void check_old_references(gem_session *session)
+{
+    const struct write *write;
+
+    TAILQ_FOREACH (write, &writes_top(session->writes)->writes, in_layer) {
+        if (!is_sent(write) || !is_to_new_object(session, write))
+            continue;
+
+        struct reader reader = values_of(write);
+        for (uint64_t id; read_next_reference(&reader, &id);) {
+            if (id >= ID_FIRST_FREE && records_get(session, key_of(id), READ_SETTLED) == NULL)
+                gem_raise_hint(GEM_DEAD_OBJECT, "call gem_abort",
+                               "a new object refers to object %" PRIu64 ", which has been collected", id);
+        }
+    }
 }
 
 /* Abandons the message if it is too large. */
@@ -137,6 +159,8 @@ struct slice commit_queue(gem_session *session, uint64_t view, bool dry_run)
 
     if (top->creates)
         mark_reachable(session);
+    if (top->creates && session->outlived_view && !dry_run)
+        check_old_references(session);
 
     struct buffer *message = channel_begin(session->link->channel, MESSAGE_COMMIT);
     write_varint(message, session->sequence + 1);

@@ -195,7 +195,7 @@ static void forget_reads(gem_session *session, bool committed)
     keymap_clear(&session->relied, NULL);
     hollows_clear(&session->hollows);
     session->newest_seen = 0;
-    session->has_read = session->reads_strongly = false;
+    session->has_read = session->reads_strongly = session->outlived_view = false;
     record_release(session->summed);
     session->summed = NULL;
     session->transaction++;
@@ -213,6 +213,7 @@ void session_carry_over(gem_session *session)
     forget_reads(session, false);
     space_reset(session->space);
     records_keep_only_new(session);
+    session->outlived_view = true;
 }
 
 uint64_t session_new_id(gem_session *session)

@@ -288,6 +288,7 @@ bool gem_continue(void)
     if (session->standing == STANDING_REFUSED)
         return false;
     session->pin_floor = session->view;
+    session->outlived_view = true;
     gem_ensure(move_view, drop_floor, session);
     return session->result == GEM_RESULT_SUCCESS;
 }

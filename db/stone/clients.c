@@ -34,6 +34,7 @@ static const struct {
     [MESSAGE_WATCH] = {handle_watch, false},
     [MESSAGE_SEND_SIGNAL] = {handle_send_signal, false},
     [MESSAGE_TAKEN] = {handle_taken, false},
+    [MESSAGE_COLLECT] = {handle_collect, false},
 };
 
 void client_dismiss(struct client *client, const char *format, ...)

@@ -80,12 +80,23 @@ static bool find_change(const struct commit *commit, struct conflict *conflict, 
     }
 }
 
-/* The same for locks. */
+/* The same for objects that have been collected (invariant 7). */
+static bool find_collected(const struct commit *commit, struct conflict *conflict)
+{
+    if (!operation_writes(&conflict->operation))
+        return false;
+    conflict->key =
+        key_of(collection_objection(commit->client, &conflict->operation, commit->viewpoint.view));
+    conflict->cause = CAUSE_CHANGED;
+    return conflict->key.id != 0;
+}
+
+/* The same for locks. They do not keep an unreachable object alive. */
 static bool find_lock(const struct commit *commit, struct conflict *conflict)
 {
     struct key key = conflict->operation.key;
 
-    if (!operation_writes(&conflict->operation))
+    if (!operation_writes(&conflict->operation) || is_collector(commit->client))
         return false;
 
     gem_lock_kind kind =
@@ -112,7 +123,7 @@ static void list_conflicts(const struct commit *commit, struct buffer *conflicts
             if ((conflict.operation.code == OPERATION_ADD) == (pass == 1) &&
                 find_change(commit, &conflict, &room))
                 write_conflict(conflicts, &conflict);
-            if (pass == 1 && find_lock(commit, &conflict))
+            if (pass == 0 ? find_collected(commit, &conflict) : find_lock(commit, &conflict))
                 write_conflict(conflicts, &conflict);
         }
     }
@@ -200,6 +211,7 @@ static void apply(const struct commit *commit)
         struct record *record = result_of(stone->versions, &operation);
         if (commit_record->size <= FEED_COMMIT_LIMIT)
             describe_change(commit_record, operation.key, record);
+        collection_note_write(stone, commit->client, operation.key, record);
         versions_write(stone->versions, operation.key, record, writer);
         if (!key_is_bookkeeping(operation.key))
             notices_note_write(stone, operation.key.id, number);

@@ -100,6 +100,30 @@ bool history_seek(struct history *history, struct range range, bool reverse, str
     return range_has(range, found->key);
 }
 
+bool history_visit_needed(struct history *history, const struct views *views, struct buffer *position,
+                          record_visitor *visit, void *data)
+{
+    struct store_item item;
+
+    if (position->size == 0)
+        write_u64(position, 0);
+    store_read_begin(history->store);
+    bool more = store_seek(history->store, TREE_HISTORY, buffer_slice(position), false, &item);
+    for (int seen = 0; more && seen < SWEEP_STEP; seen++) {
+        store_complete(history->store, TREE_HISTORY, &item);
+
+        struct reader reader = reader_of(item.value);
+        if (views_need(views, read_varint(&reader), superseded_of(item.key)) && read_byte(&reader) != 0)
+            visit(data, read_rest(&reader));
+        more = store_step(history->store, TREE_HISTORY, false, &item);
+    }
+    position->size = 0;
+    if (more)
+        buffer_add(position, item.key.data, item.key.size);
+    store_read_end(history->store);
+    return more;
+}
+
 /* Looks at the next few versions, and lists the keys of those to delete. False when it reached the end. */
 static bool find_unneeded(struct history *history, const struct views *views, struct buffer *unneeded)
 {

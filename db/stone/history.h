@@ -26,6 +26,11 @@ bool history_find(struct history *history, struct key key, uint64_t view, bool w
 /* Inside a read of the store: the first key in the range, in that direction, that has any history. */
 bool history_seek(struct history *history, struct range range, bool reverse, struct held_key *found);
 
+/* Visits the next few records that a view needs. position starts empty. False when there are no more. */
+typedef void record_visitor(void *data, struct slice record);
+bool history_visit_needed(struct history *history, const struct views *views, struct buffer *position,
+                          record_visitor *visit, void *data);
+
 /* Deletes a little of what no view needs. Returns how many milliseconds to wait before calling again. */
 int history_sweep(struct history *history, const struct views *views);
 

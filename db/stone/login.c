@@ -90,6 +90,7 @@ void session_end(struct client *client)
     retry_lock_release(client);
     locks_release_all(client);
     notices_forget(client);
+    collection_forget(client);
     atomic_store(&client->pin->attention, true);
     client->receipt->in_use = false;
     client->receipt = NULL;

@@ -34,8 +34,7 @@ void *stone_share(const char *name, size_t size, int *fd)
     return NULL;
 }
 
-/* The result lasts until the stone's scratch buffer is next used. */
-static struct views gather_views(struct stone *stone)
+struct views stone_views(struct stone *stone)
 {
     const struct client *client;
 
@@ -64,7 +63,7 @@ static void reclaim(struct stone *stone, const struct views *views)
 static void keep_up(void *data)
 {
     struct stone *stone = data;
-    struct views views = gather_views(stone);
+    struct views views = stone_views(stone);
 
     timer_start(stone->upkeep, history_sweep(stone->history, &views));
     reclaim(stone, &views);
@@ -127,7 +126,7 @@ void stone_turn(struct stone *stone)
     }
     clients_send(stone);
     if (stone->durable != was_durable) {
-        struct views views = gather_views(stone);
+        struct views views = stone_views(stone);
         reclaim(stone, &views);
     }
 }
@@ -169,6 +168,7 @@ struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct ston
     stone->history = history_new(stone, repository->store);
     stone->versions = versions_new(stone, repository->store, stone->history, options->history_memory);
     stone->locks = locks_new(stone);
+    stone->collection = collection_new(stone);
     stone->receipts = receipts_new(stone, repository->store);
     stone->writer = writer_new(stone, loop, repository, become_durable, stone);
     stone->listening = loop_watch(stone, loop, stone->listener, EPOLLIN, clients_accept, stone);

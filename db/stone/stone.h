@@ -81,6 +81,7 @@ struct stone {
 
     struct locks *locks;
     struct keymap interests;
+    struct collection *collection;
 
     struct timer *upkeep;
     struct timer *lease;
@@ -108,6 +109,9 @@ void stone_turn(struct stone *stone);
 
 /* Takes no more messages, makes what it has accepted durable, answers for it, and frees the stone. */
 void stone_close(struct stone *stone);
+
+/* The views that are in use. The result lasts until the stone's scratch buffer is next used. */
+struct views stone_views(struct stone *stone);
 
 /* Memory to share with sessions, which none of them can shrink. Returns NULL with errno. */
 void *stone_share(const char *name, size_t size, int *fd);
@@ -149,6 +153,21 @@ message_handler handle_commit;
 /* Sends the verdicts of the client's commits that have become durable. */
 void send_acceptances(struct client *client);
 
+/* collection.c */
+
+message_handler handle_collect;
+
+struct collection *collection_new(struct stone *stone);
+bool is_collector(const struct client *client);
+void collection_forget(struct client *client);
+
+/* Call it before each write, once the commit has its number. */
+void collection_note_write(struct stone *stone, const struct client *writer, struct key key,
+                           const struct record *record);
+
+/* The id of a collected object that a write made on that view changes or refers to; or 0. */
+uint64_t collection_objection(struct client *client, const struct operation *write, uint64_t view);
+
 /* locks.c */
 
 message_handler handle_lock, handle_lock_wait, handle_unlock, handle_locks;
@@ -157,6 +176,14 @@ struct locks *locks_new(struct stone *stone);
 
 /* The kind of lock that stops this owner from writing the object. Its own read lock does. */
 gem_lock_kind lock_against(struct client *client, uint64_t owner, uint64_t id);
+
+/* The kind of a lock on the object that clashes with this kind, and whose holder is not excused. */
+typedef bool lock_excuse(void *data, const struct client *client, uint64_t owner, gem_lock_kind kind);
+gem_lock_kind lock_in_the_way(struct stone *stone, uint64_t id, gem_lock_kind kind, lock_excuse *excused,
+                              void *data);
+
+/* Gives an owner a lock, whoever else holds or awaits one. */
+void locks_seize(struct client *client, uint64_t number, uint64_t id, gem_lock_kind kind);
 
 /* Ends the locks and the wait of one owner, or of all the client's. */
 void locks_release(struct client *client, uint64_t owner);

@@ -173,16 +173,19 @@ static struct record *load(struct versions *versions, struct key key, uint64_t *
     return record;
 }
 
-int64_t versions_sum(struct versions *versions, struct key key)
+struct record *versions_get(struct versions *versions, struct key key)
 {
     const struct entry *entry = keymap_find(&versions->entries, key);
     uint64_t commit;
 
-    if (entry != NULL)
-        return record_sum(entry->newest->record);
+    return entry != NULL ? record_hold(entry->newest->record) : load(versions, key, &commit);
+}
 
-    struct record *record = load(versions, key, &commit);
+int64_t versions_sum(struct versions *versions, struct key key)
+{
+    struct record *record = versions_get(versions, key);
     int64_t sum = record_sum(record);
+
     record_release(record);
     return sum;
 }
@@ -338,6 +341,18 @@ void versions_scan(struct versions *versions, uint64_t view, const struct scan *
     else if (!scan->reverse)
         key_hold(stop, key);
     store_read_end(versions->store);
+}
+
+void versions_visit_needed(struct versions *versions, const struct views *views, record_visitor *visit,
+                           void *data)
+{
+    const struct version *each;
+
+    STAILQ_FOREACH(each, &versions->superseding, in_order)
+    {
+        if (each->older->record != NULL && views_need(views, each->older->commit, each->commit))
+            visit(data, record_slice(each->older->record));
+    }
 }
 
 bool versions_overfull(const struct versions *versions)

@@ -37,6 +37,9 @@ bool versions_range_changed(struct versions *versions, struct range range, struc
 /* The same for any of an object's state. */
 bool versions_object_changed(struct versions *versions, uint64_t id, struct viewpoint viewpoint);
 
+/* The key's newest record, which the caller releases; or NULL. */
+struct record *versions_get(struct versions *versions, struct key key);
+
 /* The sum that the key's newest record begins with. */
 int64_t versions_sum(struct versions *versions, struct key key);
 
@@ -56,6 +59,10 @@ struct scan {
 
 /* Scans a view, and says how far it got: range.from up to *stop, or in reverse, *stop up to range.to. */
 void versions_scan(struct versions *versions, uint64_t view, const struct scan *scan, struct held_key *stop);
+
+/* Visits each superseded record in memory that a view needs. */
+void versions_visit_needed(struct versions *versions, const struct views *views, record_visitor *visit,
+                           void *data);
 
 /* Whether writes have run so far ahead of reclaiming and spilling that they must wait (invariant 8). */
 bool versions_overfull(const struct versions *versions);

@@ -90,7 +90,18 @@ enum message_type {
     MESSAGE_BACKLOG,
     /* The type of a notice that has been dealt with. */
     MESSAGE_TAKEN,
+    /*
+     * Question: a collect_step. Answer: whether this session is the collector. If so, to BEGIN the newest
+     * commit and the next id; to ROOTS, whether there are more, and ids of 8 bytes each.
+     */
+    MESSAGE_COLLECT,
     MESSAGE_TYPE_COUNT
+};
+
+enum collect_step {
+    COLLECT_BEGIN,
+    COLLECT_ROOTS,
+    COLLECT_END
 };
 
 enum lock_answer {

@@ -121,6 +121,18 @@ gem_value read_value(struct reader *reader)
     }
 }
 
+bool read_next_reference(struct reader *reader, uint64_t *id)
+{
+    while (reader->left > 0) {
+        gem_value value = read_value(reader);
+        if (value.type == GEM_REFERENCE) {
+            *id = id_of(value.object);
+            return true;
+        }
+    }
+    return false;
+}
+
 bool record_well_formed(struct slice bytes)
 {
     struct reader reader = reader_of(bytes);

@@ -47,6 +47,9 @@ void write_value(struct buffer *buffer, gem_value value);
 /* Strings and bytes point into what is being read. */
 gem_value read_value(struct reader *reader);
 
+/* Reads on to the next reference. False at the end. */
+bool read_next_reference(struct reader *reader, uint64_t *id);
+
 bool record_well_formed(struct slice bytes);
 
 /* The integer that a record begins with, which the add operation changes. 0 if there is none, or no record.

@@ -26,3 +26,8 @@ check_PROGRAMS += tests/db/stone.test
 TESTS += tests/db/stone.test
 tests_db_stone_test_SOURCES = tests/db/stone.c
 tests_db_stone_test_LDADD = libstore.la $(DB_TEST_LIBS)
+
+check_PROGRAMS += tests/db/collector.test
+TESTS += tests/db/collector.test
+tests_db_collector_test_SOURCES = tests/db/collector.c
+tests_db_collector_test_LDADD = $(DB_TEST_LIBS)

@@ -1,0 +1,331 @@
+/*
+ * The garbage collector: it marks what the reserved ids lead to, lists the rest, condemns them all in one
+ * commit, and deletes them. It keeps moving to the newest view, so it holds no backlog. That is safe because
+ * the stone tells it of every reference written or overwritten meanwhile: see db/stone/collection.c.
+ */
+#include <gempool/collect.h>
+
+#include "db/core/log.h"
+#include "db/objects/marks.h"
+#include "db/session/condemned.h"
+#include "db/session/survey.h"
+
+enum {
+    DELETES_PER_COMMIT = 4096
+};
+
+struct collector {
+    gem_session *caller;
+    gem_mode callers_mode;
+    bool (*go_on)(void *data);
+    void *data;
+    gem_collection result;
+
+    gem_session *session; /* its own, so that the caller's hooks, options and locks play no part */
+    uint64_t horizon;     /* ids from here on were given out after it began, and are left alone */
+    struct marks *marks;
+    struct survey *tracing;
+    struct buffer found; /* by the last step of the listing or the sweep: ids, or keys */
+};
+
+struct block {
+    uint64_t start;
+    uint8_t bits[BLOCK_BYTES];
+};
+
+static bool stopped(const struct collector *collector)
+{
+    return collector->result.outcome != GEM_COLLECTED;
+}
+
+static _Noreturn void give_up(void)
+{
+    gem_raise_hint(GEM_REPOSITORY_ERROR, "nothing is harmed: collect again",
+                   "the collection was abandoned: the stone was replaced, or commits outran the collector");
+}
+
+/* Commits what has been done, takes the newest view, and says whether to go on. */
+static bool pause_between_steps(struct collector *collector)
+{
+    if (!gem_commit() || collector->session->link->logins > 1)
+        give_up();
+    if (collector->go_on != NULL && !stopped(collector)) {
+        gem_use(collector->caller);
+        if (!collector->go_on(collector->data))
+            collector->result.outcome = GEM_COLLECTION_STOPPED;
+        gem_use(collector->session);
+    }
+    return !stopped(collector);
+}
+
+/* False if this is not, or is no longer, the session that collects. */
+static bool ask_stone(gem_session *session, enum collect_step step, struct reader *answer)
+{
+    if (!link_up(session->link))
+        return false;
+    buffer_add_byte(channel_begin(session->link->channel, MESSAGE_COLLECT), (uint8_t)step);
+    channel_end(session->link->channel);
+    return link_ask(session->link, MESSAGE_COLLECT, answer) && read_byte(answer) != 0;
+}
+
+/* From here on the stone gathers roots, and the view has every commit from before. */
+static bool begin(struct collector *collector)
+{
+    struct reader answer;
+
+    if (!ask_stone(collector->session, COLLECT_BEGIN, &answer)) {
+        if (!link_up(collector->session->link))
+            give_up();
+        collector->result.outcome = GEM_COLLECTOR_BUSY;
+        return false;
+    }
+    collector->session->must_see = read_varint(&answer);
+    collector->horizon = read_varint(&answer);
+    gem_abort();
+    return true;
+}
+
+static void mark(struct collector *collector, uint64_t id)
+{
+    if (id >= ID_FIRST_FREE && id < collector->horizon)
+        marks_add(collector->marks, id);
+}
+
+static void mark_references(void *data, struct key key, struct slice record)
+{
+    struct reader reader = reader_of(record);
+
+    (void)key;
+    for (uint64_t id; read_next_reference(&reader, &id);)
+        mark(data, id);
+}
+
+/* Returns whether the stone has more. */
+static bool take_roots(struct collector *collector)
+{
+    struct reader answer;
+
+    if (!ask_stone(collector->session, COLLECT_ROOTS, &answer))
+        give_up();
+
+    bool more = read_byte(&answer) != 0;
+    while (answer.left > 0)
+        mark(collector, read_u64(&answer));
+    return more;
+}
+
+/* Marks all that the roots so far lead to. Each step takes more roots, lest the stone's list overflow. */
+static bool trace(struct collector *collector)
+{
+    struct marks *marks = collector->marks;
+    struct survey *tracing = collector->tracing;
+
+    for (bool more = true; more || marks_untaken(marks) > 0 || survey_pending(tracing) > 0;) {
+        if (!pause_between_steps(collector))
+            return false;
+        more = take_roots(collector);
+        while (marks_untaken(marks) > 0 && survey_pending(tracing) < FETCH_QUERY_LIMIT)
+            survey_add(tracing, range_of_object(marks_take(marks)));
+        if (survey_pending(tracing) > 0)
+            survey_step(tracing);
+    }
+    return true;
+}
+
+static void store_block(gem_session *session, const struct block *block)
+{
+    static const uint8_t none[BLOCK_BYTES];
+    struct held_key room;
+
+    if (memcmp(block->bits, none, BLOCK_BYTES) == 0) {
+        if (records_get(session, block_key(&room, block->start), READ_SETTLED) != NULL)
+            records_delete(session, room.key);
+        return;
+    }
+    session->scratch.size = 0;
+    write_value(&session->scratch, gem_bytes(block->bits, BLOCK_BYTES));
+    records_put(session, block_key(&room, block->start), buffer_slice(&session->scratch));
+}
+
+/* The first stored block that begins at or after block->start. */
+static bool load_block(gem_session *session, struct block *block)
+{
+    struct held_key from;
+    struct held_key at;
+    const struct record *record = records_seek(
+        session, (struct range){block_key(&from, block->start), BLOCK_RANGE.to}, false, &at, READ_SETTLED);
+
+    if (record == NULL)
+        return false;
+    *block = (struct block){.start = block_start(at.key)};
+    for (uint64_t i = 0; i < BLOCK_IDS; i++)
+        block->bits[i / 8] |= (uint8_t)(block_lists(record, i) << i % 8);
+    return true;
+}
+
+static bool has_bit(const struct block *block, uint64_t i)
+{
+    return (block->bits[i / 8] >> i % 8 & 1) != 0;
+}
+
+static void note_object(void *data, struct key key, struct slice record)
+{
+    (void)record;
+    if (key.size == 0)
+        write_u64(data, key.id);
+}
+
+static bool list_unmarked(struct collector *collector)
+{
+    gem_session *session = collector->session;
+    struct survey *listing = survey_new(session, session, SURVEY_OBJECTS, note_object, &collector->found);
+    struct block block = {0};
+
+    survey_add(listing, (struct range){key_of(ID_FIRST_FREE), key_of(collector->horizon)});
+    while (survey_pending(listing) > 0) {
+        if (!trace(collector))
+            return false;
+        collector->found.size = 0;
+        survey_step(listing);
+        for (struct reader ids = reader_of(buffer_slice(&collector->found)); ids.left > 0;) {
+            uint64_t id = read_u64(&ids);
+            if (id - block.start >= BLOCK_IDS) {
+                store_block(session, &block);
+                block = (struct block){.start = id - id % BLOCK_IDS};
+            }
+            if (marks_have(collector->marks, id))
+                collector->result.live++;
+            else
+                block.bits[id % BLOCK_IDS / 8] |= (uint8_t)(1U << id % 8);
+        }
+    }
+    store_block(session, &block);
+    return true;
+}
+
+/* Takes off the list those that have been marked since. Returns whether there was any block. */
+static bool reprieve(struct collector *collector)
+{
+    struct block block = {0};
+
+    for (; load_block(collector->session, &block); block.start += BLOCK_IDS) {
+        int64_t live = collector->result.live;
+        for (uint64_t i = 0; i < BLOCK_IDS; i++) {
+            if (has_bit(&block, i) && marks_have(collector->marks, block.start + i)) {
+                block.bits[i / 8] &= (uint8_t) ~(1U << i % 8);
+                collector->result.live++;
+            }
+        }
+        if (collector->result.live > live)
+            store_block(collector->session, &block);
+    }
+    return block.start > 0;
+}
+
+/* The stone refuses the sentence if it still has a root that is on the list. */
+static bool condemn(struct collector *collector)
+{
+    while (trace(collector) && reprieve(collector) && pause_between_steps(collector)) {
+        records_put(collector->session, SENTENCE_KEY, (struct slice){0});
+        if (gem_commit())
+            return true;
+        gem_abort();
+    }
+    return false;
+}
+
+static void note_key(void *data, struct key key, struct slice record)
+{
+    (void)record;
+    write_key(data, key);
+}
+
+/* An object's first record goes first, so one that is partly deleted is not there at all. */
+static bool sweep_block(struct collector *collector, struct survey *survey, const struct block *block)
+{
+    for (uint64_t i = 0; i < BLOCK_IDS; i++) {
+        if (has_bit(block, i))
+            survey_add(survey, range_of_object(block->start + i));
+    }
+    for (size_t unsent = 0; survey_pending(survey) > 0;) {
+        collector->found.size = 0;
+        survey_step(survey);
+        for (struct reader keys = reader_of(buffer_slice(&collector->found)); keys.left > 0; unsent++) {
+            struct key key = read_key(&keys);
+            records_delete(collector->session, key);
+            collector->result.freed += key.size == 0;
+        }
+        if (unsent >= DELETES_PER_COMMIT) {
+            unsent = 0;
+            if (!pause_between_steps(collector))
+                return false;
+        }
+    }
+    return true;
+}
+
+/* Empties the list, and if it is under sentence deletes the objects on it. */
+static bool sweep(struct collector *collector)
+{
+    gem_session *session = collector->session;
+    struct survey *survey = survey_new(session, session, SURVEY_KEYS, note_key, &collector->found);
+    bool sentence = records_get(session, SENTENCE_KEY, READ_SETTLED) != NULL;
+
+    for (struct block block = {0}; load_block(session, &block); block.start += BLOCK_IDS) {
+        if (sentence && !sweep_block(collector, survey, &block))
+            return false;
+        store_block(session, &(struct block){.start = block.start});
+        if (!pause_between_steps(collector))
+            return false;
+    }
+    if (sentence)
+        records_delete(session, SENTENCE_KEY);
+    return pause_between_steps(collector);
+}
+
+static void collect(void *data)
+{
+    struct collector *collector = data;
+    const char *home = collector->caller->link->home;
+    gem_session *session = collector->session = session_new(NULL, home, "collector");
+
+    gem_use(session);
+    if (!session_login(session))
+        gem_raise(GEM_REPOSITORY_ERROR, "cannot log in: %s", link_failure(session->link));
+    collector->found.owner = session;
+    collector->marks = marks_new(session, must(talloc_asprintf(session, "%s/data", home)), MARKS_MEMORY);
+    collector->tracing = survey_new(session, session, SURVEY_RECORDS, mark_references, collector);
+    survey_add(collector->tracing, (struct range){key_of(0), key_of(ID_FIRST_FREE)});
+
+    /* The first sweep finishes whatever an earlier collector left. */
+    if (begin(collector) && sweep(collector) && begin(collector) && list_unmarked(collector) &&
+        condemn(collector))
+        sweep(collector);
+}
+
+static void end(void *data)
+{
+    const struct collector *collector = data;
+    struct reader answer;
+
+    /* Logging out would do, but the stone may hear of the next collector first. */
+    ask_stone(collector->session, COLLECT_END, &answer);
+    talloc_free(collector->session);
+    gem_use(collector->caller);
+    session_end_transaction(collector->caller, false);
+    collector->caller->mode = collector->callers_mode;
+    collector->caller->outside = collector->callers_mode != GEM_AUTOMATIC;
+    if (transaction_take_view(collector->caller) && session_is_viewless(collector->caller))
+        view_release(collector->caller);
+}
+
+gem_collection gem_collect(bool (*go_on)(void *data), void *data)
+{
+    struct collector collector = {.caller = session_plain("gem_collect"), .go_on = go_on, .data = data};
+
+    collector.callers_mode = collector.caller->mode;
+    /* Otherwise the caller's view would keep what is dropped meanwhile. */
+    gem_set_mode(GEM_TRANSACTIONLESS);
+    gem_ensure(collect, end, &collector);
+    return collector.result;
+}

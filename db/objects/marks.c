@@ -1,0 +1,124 @@
+/* A bitmap and a stack, each a sparse file behind a direct-mapped cache of pages. */
+#include "db/objects/marks.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <gempool/exception.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "db/core/log.h"
+#include "db/wire/codec.h"
+
+enum {
+    PAGE_BYTES = 4096,
+    STACK_SHARE = 16 /* the stack gets this part of the memory again */
+};
+
+struct page {
+    uint64_t number;
+    bool dirty;
+    uint8_t bytes[PAGE_BYTES];
+};
+
+/* Not mmap, which would turn a full disk into SIGBUS. */
+struct paged {
+    const char *folder;
+    int fd;
+    size_t count;
+    struct page *pages[];
+};
+
+struct marks {
+    struct paged *bits;
+    struct paged *stack;
+    uint64_t depth;
+};
+
+static int close_paged(struct paged *paged)
+{
+    if (paged->fd >= 0)
+        close(paged->fd);
+    return 0;
+}
+
+static struct paged *paged_new(TALLOC_CTX *owner, const char *folder, size_t memory)
+{
+    size_t count = memory / PAGE_BYTES + 1;
+    struct paged *paged = must(talloc_zero_size(owner, sizeof *paged + count * sizeof(struct page *)));
+
+    paged->folder = must(talloc_strdup(paged, folder));
+    paged->fd = -1;
+    paged->count = count;
+    talloc_set_destructor(paged, close_paged);
+    return paged;
+}
+
+static _Noreturn void fail(const struct paged *paged)
+{
+    gem_raise(GEM_REPOSITORY_ERROR, "cannot use a temporary file in %s: %s", paged->folder, strerror(errno));
+}
+
+static void save(struct paged *paged, const struct page *page)
+{
+    if (paged->fd < 0) {
+        char *path = must(talloc_asprintf(paged, "%s/marks-XXXXXX", paged->folder));
+        paged->fd = mkostemp(path, O_CLOEXEC);
+        if (paged->fd < 0 || unlink(path) != 0)
+            fail(paged);
+    }
+    errno = ENOSPC; /* what a short write means */
+    if (pwrite(paged->fd, page->bytes, PAGE_BYTES, (off_t)(page->number * PAGE_BYTES)) != PAGE_BYTES)
+        fail(paged);
+}
+
+/* The bytes from an offset to the end of its page. They last until the next call. */
+static uint8_t *bytes_at(struct paged *paged, uint64_t offset, bool to_change)
+{
+    uint64_t number = offset / PAGE_BYTES;
+    struct page *page = paged->pages[number % paged->count];
+
+    if (page == NULL || page->number != number) {
+        if (page == NULL)
+            page = paged->pages[number % paged->count] = must(talloc(paged, struct page));
+        else if (page->dirty)
+            save(paged, page);
+        *page = (struct page){.number = number};
+        if (paged->fd >= 0 && pread(paged->fd, page->bytes, PAGE_BYTES, (off_t)(number * PAGE_BYTES)) < 0)
+            fail(paged);
+    }
+    page->dirty |= to_change;
+    return page->bytes + offset % PAGE_BYTES;
+}
+
+struct marks *marks_new(TALLOC_CTX *owner, const char *folder, size_t memory)
+{
+    struct marks *marks = must(talloc_zero(owner, struct marks));
+
+    marks->bits = paged_new(marks, folder, memory);
+    marks->stack = paged_new(marks, folder, memory / STACK_SHARE);
+    return marks;
+}
+
+bool marks_have(struct marks *marks, uint64_t id)
+{
+    return (*bytes_at(marks->bits, id / 8, false) >> id % 8 & 1) != 0;
+}
+
+void marks_add(struct marks *marks, uint64_t id)
+{
+    if (marks_have(marks, id))
+        return;
+    *bytes_at(marks->bits, id / 8, true) |= (uint8_t)(1U << id % 8);
+    store_u64(bytes_at(marks->stack, marks->depth++ * sizeof id, true), id);
+}
+
+uint64_t marks_untaken(const struct marks *marks)
+{
+    return marks->depth;
+}
+
+uint64_t marks_take(struct marks *marks)
+{
+    return load_u64(bytes_at(marks->stack, --marks->depth * sizeof(uint64_t), false));
+}

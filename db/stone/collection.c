@@ -1,0 +1,217 @@
+/*
+ * The stone's part in collecting garbage (invariant 7). While a session marks, the stone hands it as roots
+ * every reference that a commit writes or overwrites, and those in the old versions that views still need.
+ * Once the unmarked are condemned, it refuses any commit that writes one or refers to one.
+ */
+#include "db/core/log.h"
+#include "db/stone/stone.h"
+#include "db/wire/condemned.h"
+
+enum {
+    /* Bytes of roots that may wait for the collector. Past it, that collection is abandoned (invariant 8). */
+    ROOTS_LIMIT = 128 << 20,
+    ROOTS_PER_ANSWER = 1 << 16
+};
+
+struct collection {
+    struct client *collector;
+    bool abandoned;
+    uint64_t horizon;    /* the first id given out since it began */
+    struct buffer roots; /* of u64 */
+    bool in_history;     /* the history tree has roots that are yet to be taken */
+    struct buffer history_position;
+    bool sentence;
+    uint64_t swept_at; /* no object has been deleted since this commit */
+};
+
+struct collection *collection_new(struct stone *stone)
+{
+    struct collection *collection = must(talloc(stone, struct collection));
+    struct record *sentence = versions_get(stone->versions, SENTENCE_KEY);
+
+    *collection = (struct collection){.roots.owner = collection,
+                                      .history_position.owner = collection,
+                                      .sentence = sentence != NULL,
+                                      .swept_at = stone->newest};
+    record_release(sentence);
+    return collection;
+}
+
+static void note_root(struct collection *collection, uint64_t id)
+{
+    if (id >= collection->horizon)
+        return;
+    collection->abandoned |= collection->roots.size >= ROOTS_LIMIT;
+    if (collection->abandoned)
+        buffer_clear(&collection->roots);
+    else
+        write_u64(&collection->roots, id);
+}
+
+static void note_references(void *data, struct slice record)
+{
+    struct reader reader = reader_of(record);
+
+    for (uint64_t id; read_next_reference(&reader, &id);)
+        note_root(data, id);
+}
+
+static void begin(struct client *client)
+{
+    struct collection *collection = client->stone->collection;
+    struct views views = stone_views(client->stone);
+
+    collection->collector = client;
+    collection->abandoned = false;
+    collection->horizon = client->stone->repository->next_id;
+    collection->in_history = true;
+    collection->history_position.size = 0;
+    buffer_clear(&collection->roots);
+    /* Memory first: versions only ever move from there to the tree. */
+    versions_visit_needed(client->stone->versions, &views, note_references, collection);
+}
+
+static void hand_over_roots(struct stone *stone, struct buffer *answer)
+{
+    struct collection *collection = stone->collection;
+    struct buffer *roots = &collection->roots;
+    size_t most = ROOTS_PER_ANSWER * sizeof(uint64_t);
+
+    if (collection->in_history && roots->size < most) {
+        struct views views = stone_views(stone);
+        collection->in_history = history_visit_needed(stone->history, &views, &collection->history_position,
+                                                      note_references, collection);
+    }
+
+    size_t size = roots->size < most ? roots->size : most;
+    roots->size -= size;
+    buffer_add_byte(answer, collection->in_history || roots->size > 0);
+    if (size > 0)
+        buffer_add(answer, roots->data + roots->size, size);
+}
+
+enum handled handle_collect(struct client *client, struct reader *fields)
+{
+    struct collection *collection = client->stone->collection;
+    enum collect_step step = read_byte(fields);
+
+    if (step == COLLECT_BEGIN && (collection->collector == NULL || collection->collector == client))
+        begin(client);
+    else if (step == COLLECT_END)
+        collection_forget(client);
+
+    struct buffer *answer = channel_begin(client->channel, MESSAGE_COLLECT);
+    bool collecting = collection->collector == client && !collection->abandoned;
+    buffer_add_byte(answer, collecting);
+    if (collecting && step == COLLECT_BEGIN) {
+        write_varint(answer, client->stone->newest);
+        write_varint(answer, collection->horizon);
+    } else if (collecting) {
+        hand_over_roots(client->stone, answer);
+    }
+    channel_end(client->channel);
+    return HANDLED;
+}
+
+void collection_forget(struct client *client)
+{
+    struct collection *collection = client->stone->collection;
+
+    if (collection->collector == client) {
+        collection->collector = NULL;
+        buffer_clear(&collection->roots);
+    }
+}
+
+bool is_collector(const struct client *client)
+{
+    return client->stone->collection->collector == client;
+}
+
+void collection_note_write(struct stone *stone, const struct client *writer, struct key key,
+                           const struct record *record)
+{
+    struct collection *collection = stone->collection;
+
+    if (collection->collector == NULL)
+        return;
+    if (writer == collection->collector) {
+        if (key_compare(key, SENTENCE_KEY) == 0)
+            collection->sentence = record != NULL;
+        else if (key.id != ID_COLLECTOR)
+            collection->swept_at = stone->newest;
+    } else if (!collection->sentence) {
+        struct record *replaced = versions_get(stone->versions, key);
+        if (replaced != NULL)
+            note_references(collection, record_slice(replaced));
+        if (record != NULL)
+            note_references(collection, record_slice(record));
+        /* A commit in the middle of a call keeps new objects that only the next will link. */
+        if (key.size == 0 && replaced == NULL)
+            note_root(collection, key.id);
+        record_release(replaced);
+    }
+}
+
+static bool is_listed(struct stone *stone, uint64_t id)
+{
+    struct held_key room;
+    struct record *block = versions_get(stone->versions, block_key(&room, id));
+    bool listed = block_lists(block, id);
+
+    record_release(block);
+    return listed;
+}
+
+static bool is_dead(struct stone *stone, uint64_t id, uint64_t view)
+{
+    const struct collection *collection = stone->collection;
+
+    if (id < ID_FIRST_FREE)
+        return false;
+    if (collection->sentence && is_listed(stone, id))
+        return true;
+    /* An object that the commit itself makes is absent too, but has not changed. */
+    if (view >= collection->swept_at ||
+        !versions_key_changed(stone->versions, key_of(id), (struct viewpoint){view, 0}))
+        return false;
+
+    struct record *first = versions_get(stone->versions, key_of(id));
+    bool deleted = first == NULL;
+    record_release(first);
+    return deleted;
+}
+
+/* Only once the collector has dealt with every root that matters. */
+static bool may_sentence(struct stone *stone)
+{
+    const struct collection *collection = stone->collection;
+
+    for (struct reader roots = reader_of(buffer_slice(&collection->roots)); roots.left > 0;) {
+        if (is_listed(stone, read_u64(&roots)))
+            return false;
+    }
+    return !collection->abandoned && !collection->in_history;
+}
+
+uint64_t collection_objection(struct client *client, const struct operation *write, uint64_t view)
+{
+    struct stone *stone = client->stone;
+    struct reader record = reader_of(write->bytes);
+
+    if (is_collector(client)) {
+        bool sentences = write->code == OPERATION_PUT && key_compare(write->key, SENTENCE_KEY) == 0;
+        return sentences && !may_sentence(stone) ? ID_COLLECTOR : 0;
+    }
+    if (write->key.id == ID_COLLECTOR)
+        return ID_COLLECTOR;
+    if (!stone->collection->sentence && view >= stone->collection->swept_at)
+        return 0;
+    if (is_dead(stone, write->key.id, view))
+        return write->key.id;
+    for (uint64_t id; read_next_reference(&record, &id);) {
+        if (is_dead(stone, id, view))
+            return id;
+    }
+    return 0;
+}
