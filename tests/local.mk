@@ -14,3 +14,4 @@ include tests/control/local.mk
 include tests/system/local.mk
 include tests/tasks/local.mk
 include tests/sites/local.mk
+include tests/concurrency/local.mk

@@ -78,8 +78,10 @@ gem_cursor *gem_scan(gem_object *object)
     if (found.kind == GEM_COUNTER)
         refuse_kind(&found, "gem_scan");
     index.parts = 0;
-    if (found.kind == GEM_INDEX)
-        index_read_live(&found, &index);
+    if (found.kind == GEM_INDEX) {
+        index_require_live(&found);
+        index_read(&found, &index);
+    }
     if (session->cursors == NULL) {
         session->cursors = must(talloc_zero(session, struct cursors));
         session->end_cursors = end_cursors;
@@ -156,23 +158,35 @@ static gem_value key_at(const struct cursor *cursor, const struct record *record
     return cursor->kind == GEM_INDEX && entry.left > 0 ? read_value(&entry) : gem_nil();
 }
 
+/* A dropped index is no longer kept right, so the rest of it must not be read. */
+static void check_index(gem_session *session, const struct cursor *cursor)
+{
+    struct found index = find_object(session, handle_of(cursor->id), READ_SETTLED);
+
+    index_require_live(&index);
+}
+
 static bool next_element(gem_session *session, struct cursor *cursor)
 {
     struct held_key found;
+    struct record *record;
 
-    if (cursor->repeats > 0 && records_get(session, place_of(cursor), READ_ASSERTED) != NULL) {
+    if (cursor->kind == GEM_INDEX)
+        check_index(session, cursor);
+    if (cursor->repeats > 0 && record_sum(records_get(session, place_of(cursor), READ_ASSERTED)) > 0) {
         cursor->repeats--;
         return true;
     }
-    if (cursor->place.size > 0 && cursor->reverse)
-        cursor_narrow_to(cursor, place_of(cursor));
-    else if (cursor->place.size > 0)
-        cursor_narrow_from(cursor, key_hold_next(&found, place_of(cursor)));
-
-    struct record *record = records_seek(session, range_left(cursor), cursor->reverse, &found, READ_ASSERTED);
-    if (record == NULL)
-        return false;
-    set_bound(&cursor->place, found.key);
+    do {
+        if (cursor->place.size > 0 && cursor->reverse)
+            cursor_narrow_to(cursor, place_of(cursor));
+        else if (cursor->place.size > 0)
+            cursor_narrow_from(cursor, key_hold_next(&found, place_of(cursor)));
+        record = records_seek(session, range_left(cursor), cursor->reverse, &found, READ_ASSERTED);
+        if (record == NULL)
+            return false;
+        set_bound(&cursor->place, found.key);
+    } while (element_is_overdrawn(cursor->kind, record));
     cursor->repeats = cursor->kind == GEM_BAG ? record_sum(record) - 1 : 0;
     arrive(cursor, key_at(cursor, record), record, element_value(cursor->kind, record));
     return true;

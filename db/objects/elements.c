@@ -16,14 +16,18 @@ static struct key size_key(const struct found *collection)
 
 int64_t elements_count(const struct found *collection)
 {
-    return record_sum(records_get(collection->session, size_key(collection), READ_ASSERTED));
+    int64_t count = record_sum(records_get(collection->session, size_key(collection), READ_ASSERTED));
+
+    return count > 0 ? count : 0; /* a bag may be overdrawn */
 }
 
 struct record *elements_get(const struct found *collection, gem_value key)
 {
     struct held_key room;
+    struct record *record =
+        records_get(collection->session, element_key(&room, collection, key), READ_ASSERTED);
 
-    return records_get(collection->session, element_key(&room, collection, key), READ_ASSERTED);
+    return element_is_overdrawn(collection->kind, record) ? NULL : record;
 }
 
 gem_value element_value(gem_kind kind, const struct record *record)
@@ -50,7 +54,7 @@ void elements_visit_ids(gem_session *session, gem_object *collection, const char
     for (struct held_key at; (record = records_seek(session, range, false, &at, READ_ASSERTED)) != NULL;) {
         gem_value element = element_value(found.kind, record);
         range.from = key_hold_next(&position, at.key);
-        if (element.type == GEM_REFERENCE)
+        if (element.type == GEM_REFERENCE && !element_is_overdrawn(found.kind, record))
             ids[count++] = id_of(element.object);
         if (count == sizeof ids / sizeof ids[0]) {
             visit(session, ids, count, data);

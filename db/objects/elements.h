@@ -9,6 +9,15 @@ int64_t elements_count(const struct found *collection);
 /* The record of the element under a key, or NULL. */
 struct record *elements_get(const struct found *collection, gem_value key);
 
+/*
+ * Whether a bag's element has been removed more often than it is there, which counts as absent. It happens
+ * when a transaction continues on to a view in which another has removed the same occurrence.
+ */
+static inline bool element_is_overdrawn(gem_kind kind, const struct record *record)
+{
+    return kind == GEM_BAG && record_sum(record) < 0;
+}
+
 /* The value that an element's record holds. It points into the record. */
 gem_value element_value(gem_kind kind, const struct record *record);
 

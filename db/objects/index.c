@@ -41,22 +41,25 @@ void index_read(const struct found *found, struct index *index)
     index->parts = count_parts(index->paths);
 }
 
-void index_read_live(const struct found *found, struct index *index)
+void index_require_live(const struct found *found)
 {
-    index_read(found, index);
-    if (index->collection == 0)
-        gem_raise(GEM_USAGE_ERROR, "the index \"%s\" has been dropped", index->name);
+    struct reader rest = found->rest;
+    struct index index;
+
+    if (read_value(&rest).type != GEM_NIL)
+        return;
+    index_read(found, &index);
+    gem_raise(GEM_USAGE_ERROR, "the index \"%s\" has been dropped", index.name);
 }
 
 struct record *index_look_up(const struct found *found, gem_value value)
 {
     struct buffer *prefix = &found->session->scratch;
-    struct index index;
     struct held_key from;
     struct held_key to;
     struct held_key at;
 
-    index_read_live(found, &index);
+    index_require_live(found);
     prefix->size = 0;
     sort_key_add(prefix, value);
     key_hold(&from, tagged_key(found->id, SUBKEY_ENTRY));

@@ -25,8 +25,8 @@ struct index {
 
 void index_read(const struct found *found, struct index *index);
 
-/* The same, but raises UsageError if it has been dropped. */
-void index_read_live(const struct found *found, struct index *index);
+/* Raises UsageError if the index has been dropped. */
+void index_require_live(const struct found *found);
 
 /* The entry of the first element whose first part equals the value, or NULL. */
 struct record *index_look_up(const struct found *found, gem_value value);
@@ -36,8 +36,7 @@ struct record *index_look_up(const struct found *found, gem_value value);
 /* Whether any index depends on the object. It makes the commit fail if another has changed that. */
 bool upkeep_needed(gem_session *session, gem_object *object);
 
-/* Calls change(data), which changes that key of the object, and brings the indexes up to date: all or
- * nothing. */
+/* Calls change(data), which changes that key of the object, and updates the indexes: all or nothing. */
 void upkeep_around(gem_session *session, gem_object *object, gem_value key, gem_callback *change, void *data);
 
 /* Enters every element in a new index. */

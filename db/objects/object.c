@@ -73,7 +73,7 @@ int64_t gem_size(gem_object *object)
     if (found.kind == GEM_COUNTER)
         refuse_kind(&found, "gem_size");
     if (found.kind == GEM_INDEX)
-        index_read_live(&found, &(struct index){0});
+        index_require_live(&found);
     if (found.kind != GEM_OBJECT)
         return elements_count(&found);
     for (struct reader slots = slots_of(&found); slots_next(&slots, &name, &value);)

@@ -14,16 +14,16 @@ gem_object *gem_new_counter(void)
     return create_object(session_for_writing(SMALL_WRITE), GEM_COUNTER, NULL, 0);
 }
 
+static int64_t sum_of(const struct found *counter, enum reading reading)
+{
+    return record_sum(records_get(counter->session, sum_key(counter), reading));
+}
+
 int64_t gem_counter_value(gem_object *counter)
 {
     struct found found = find_kind(session_for_reading(), counter, GEM_COUNTER, "gem_counter_value");
 
-    return elements_count(&found);
-}
-
-static int64_t sum_of(const struct found *counter, enum reading reading)
-{
-    return record_sum(records_get(counter->session, sum_key(counter), reading));
+    return sum_of(&found, READ_ASSERTED);
 }
 
 void gem_counter_add(gem_object *counter, int64_t amount)

@@ -53,8 +53,7 @@ static double real_of(uint64_t rank)
     return real;
 }
 
-/* The greatest double that is not above the number, then what is left of an integer too large for a double.
- */
+/* The greatest double that is not above the number, then what is left of an integer too large for one. */
 static void add_number(struct buffer *key, gem_value number)
 {
     double real = number.type == GEM_INT ? (double)number.integer : number.real;

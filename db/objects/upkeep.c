@@ -16,8 +16,7 @@ struct upkeep {
     struct buffer parts;   /* of the sort key */
     struct buffer watched; /* the ids, as integer values, of the objects read, the element's first */
     struct buffer record;
-    struct buffer
-        pending; /* entries to put once the old ones have all gone: key, record, whether it must be alone */
+    struct buffer pending; /* entries to put once the old ones have gone: key, record, whether unique */
 };
 
 static struct upkeep *upkeep_of(gem_session *session)

@@ -1,5 +1,4 @@
-/* The notify set, signals and backlog warnings: asking the stone for them, and passing them to the user's
- * handlers. */
+/* The notify set, signals and backlog warnings: asking the stone for them, and running their handlers. */
 #include <errno.h>
 #include <gempool/event.h>
 #include <poll.h>
@@ -97,7 +96,6 @@ void events_watch(gem_session *session, const uint64_t *ids, size_t count, bool 
         struct keynode *node = keymap_find(&events->watched, key_of(ids[done]));
         if (node != NULL && !adding) {
             keymap_delete(&events->watched, node);
-
         } else if (node == NULL && adding) {
             if (events->watched.count == WATCH_LIMIT)
                 break;

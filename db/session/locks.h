@@ -1,5 +1,4 @@
-/* The session's side of users' locks: asking the stone, and remembering what is held. Objects are ids here.
- */
+/* The session's side of users' locks: asking the stone, and remembering what is held. Objects are ids. */
 #ifndef DB_SESSION_LOCKS_H
 #define DB_SESSION_LOCKS_H
 
@@ -73,8 +72,7 @@ struct lock_entry {
     uint64_t session;
 };
 
-/* Lists every session's locks and waits on the ids from one up to another. The visitor must not use the
- * session. */
+/* Lists all the locks and waits on the ids from one up to another. The visitor must not use the session. */
 void locks_list(gem_session *session, uint64_t from, uint64_t to,
                 void (*visit)(void *data, const struct lock_entry *entry), void *data);
 

@@ -13,7 +13,7 @@ enum {
 struct lockable {
     struct keynode node;
     LIST_HEAD(, held) holders; /* one writer, or any number of readers */
-    TAILQ_HEAD(, owner) waiters;
+    TAILQ_HEAD(waiters, owner) waiters;
 };
 
 struct held {
@@ -82,16 +82,19 @@ static bool holders_allow(const struct lockable *lockable, const struct owner *o
     return true;
 }
 
-static enum lock_answer grant(struct lockable *lockable, struct owner *owner, struct wish wish)
+static struct lockable *add_lockable(struct locks *locks, uint64_t id)
+{
+    struct lockable *lockable = keymap_add(&locks->lockables, key_of(id), sizeof *lockable);
+
+    TAILQ_INIT(&lockable->waiters);
+    return lockable;
+}
+
+static void hold(struct lockable *lockable, struct owner *owner, gem_lock_kind kind)
 {
     struct held *holding = holding_of(lockable, owner);
-    struct versions *versions = owner->client->stone->versions;
 
-    if (!wish.keeps)
-        return LOCK_GRANTED;
     if (holding == NULL) {
-        if (locks_of(owner)->count >= LOCK_LIMIT)
-            return LOCK_TOO_MANY;
         holding = must(malloc(sizeof *holding));
         *holding = (struct held){.lockable = lockable, .owner = owner};
         LIST_INSERT_HEAD(&lockable->holders, holding, of_lockable);
@@ -100,7 +103,18 @@ static enum lock_answer grant(struct lockable *lockable, struct owner *owner, st
         owner->client->lock_count++;
     }
     if (holding->kind != GEM_WRITE_LOCK)
-        holding->kind = wish.kind;
+        holding->kind = kind;
+}
+
+static enum lock_answer grant(struct lockable *lockable, struct owner *owner, struct wish wish)
+{
+    struct versions *versions = owner->client->stone->versions;
+
+    if (!wish.keeps)
+        return LOCK_GRANTED;
+    if (locks_of(owner)->count >= LOCK_LIMIT && holding_of(lockable, owner) == NULL)
+        return LOCK_TOO_MANY;
+    hold(lockable, owner, wish.kind);
     return versions_object_changed(versions, lockable->node.key.id, wish.viewpoint) ? LOCK_DIRTY
                                                                                     : LOCK_GRANTED;
 }
@@ -223,8 +237,7 @@ static enum lock_answer try_lock(struct owner *owner, uint64_t id, struct wish w
             return LOCK_GRANTED;
         if (locks->count >= LOCK_LIMIT)
             return LOCK_TOO_MANY;
-        lockable = keymap_add(&locks->lockables, key_of(id), sizeof *lockable);
-        TAILQ_INIT(&lockable->waiters);
+        lockable = add_lockable(locks, id);
     }
     if (!holders_allow(lockable, owner, wish.kind) ||
         (!TAILQ_EMPTY(&lockable->waiters) && holding_of(lockable, owner) == NULL))
@@ -275,12 +288,10 @@ static bool waits_for(struct owner *waiter, const struct owner *target, uint64_t
             (holding->owner == target || waits_for(holding->owner, target, search)))
             return true;
     }
-    for (struct owner *ahead = TAILQ_FIRST(&waiter->awaited->waiters); ahead != waiter;
-         ahead = TAILQ_NEXT(ahead, in_queue)) {
-        if (ahead == target || waits_for(ahead, target, search))
-            return true;
-    }
-    return false;
+
+    /* The one just ahead waits in turn for all those before it. */
+    struct owner *ahead = TAILQ_PREV(waiter, waiters, in_queue);
+    return ahead != NULL && (ahead == target || waits_for(ahead, target, search));
 }
 
 static void expect_timeout(struct locks *locks, int64_t deadline)

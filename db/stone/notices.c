@@ -1,7 +1,6 @@
 /*
  * What the stone tells sessions unasked: changes to their notify sets, signals, and backlogs. A session says
- * when it has dealt with a notice, so one that never listens costs a bounded amount at both ends (invariant
- * 8).
+ * when it has dealt with a notice, so one that never listens costs a bounded amount (invariant 8).
  */
 #include <gempool/event.h>
 #include <inttypes.h>
@@ -48,8 +47,7 @@ static void note_change(struct interest *interest, uint64_t commit)
     interest->last_change = commit;
 }
 
-/* A commit that was accepted before the object was watched, but is not durable yet, is still news to the
- * session. */
+/* A commit that was accepted before the object was watched is still news, if it is not durable yet. */
 static void add_interest(struct client *client, struct key key)
 {
     struct stone *stone = client->stone;

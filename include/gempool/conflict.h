@@ -25,8 +25,7 @@ typedef enum gem_conflict_kind {
     GEM_WRITE_DEPENDENCY, /* or something that the upkeep of an index relied on */
     GEM_WRITE_READ_LOCK,  /* it writes an object that is read-locked, even by this session */
     GEM_WRITE_WRITE_LOCK, /* or write-locked by another */
-    GEM_RC_WRITE_WRITE    /* the same key of a dict, the same element of a queue, a counter's floor, a bag's
-                             count */
+    GEM_RC_WRITE_WRITE    /* a dict's key, a queue's element, a counter's floor or a bag's count */
 } gem_conflict_kind;
 
 /* "Write-Write", "Write-ReadLock" and so on. */

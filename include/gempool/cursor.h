@@ -31,8 +31,10 @@ typedef enum gem_bound {
     GEM_EQUAL   /* this key alone */
 } gem_bound;
 
-/* Narrow the scan of an array, a dict or an index, or reverse that of any collection, before its first step.
- * Each returns the cursor. */
+/*
+ * Narrow the scan of an array, a dict or an index, or reverse that of any collection, before its first step.
+ * Each returns the cursor.
+ */
 #define gem_scan_where(cursor, bound, key) gem_scan_bound(cursor, bound, GEM_VALUE(key))
 gem_cursor *gem_scan_bound(gem_cursor *cursor, gem_bound bound, gem_value key);
 gem_cursor *gem_scan_reverse(gem_cursor *cursor);

@@ -9,8 +9,7 @@
 #include <gempool/exception.h>
 #include <gempool/value.h>
 
-/* A descriptor that polls readable when there may be events. It lasts as long as the session: do not close
- * it. */
+/* A descriptor that polls readable when there may be events. It is the session's: do not close it. */
 int gem_event_fd(void);
 
 /*
@@ -23,7 +22,7 @@ int gem_dispatch_events(int timeout_ms);
 /*
  * The notify set: the objects whose changes, by any session, this one is told of, once they are durable.
  * Changing an element of a collection is changing the collection. It outlives transactions, and holds up to a
- * million objects.
+ * million objects. Changes from before the call are not told: to miss none, watch, abort, and then read.
  */
 void gem_watch(gem_object *object);
 void gem_watch_elements(gem_object *collection);
@@ -50,8 +49,7 @@ typedef enum gem_delivery {
     GEM_SIGNAL_QUEUE_FULL
 } gem_delivery;
 
-/* Sends a signal at once, whatever becomes of the transaction. A request may do so only in an after-commit
- * action. */
+/* Sends a signal at once, whatever becomes of the transaction. In a request, use an after-commit action. */
 gem_delivery gem_send_signal(int64_t session, int64_t number, const char *text);
 
 /* Signals from one sender arrive in order. The text lasts until the handler returns. */

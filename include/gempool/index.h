@@ -3,8 +3,8 @@
  * changes.
  *
  *     gem_object *by_pay = gem_new_index(staff, "by pay", "department.name, salary");
- *     gem_cursor *each = gem_scan_where(gem_scan_where(gem_scan(by_pay), GEM_EQUAL, "Sales"), GEM_FROM,
- * 50000);
+ *     gem_cursor *each = gem_scan_where(gem_scan(by_pay), GEM_EQUAL, "Sales");
+ *     gem_scan_where(each, GEM_FROM, 50000);
  *
  * An index is scanned like a collection. The cursor's value is the element, and its key the element's key in
  * the dict; a bag's element comes once, however many times it is there. Each GEM_EQUAL fixes the next part of
@@ -20,8 +20,9 @@
 #include <gempool/value.h>
 
 #define GEM_INDEX_PART_LIMIT 8 /* paths in one index */
-#define GEM_INDEX_KEY_LIMIT                                                                                  \
-    2048 /* bytes of one element's values together. A change past it raises LimitError */
+
+/* Bytes of one element's values together. A change past it raises LimitError. */
+#define GEM_INDEX_KEY_LIMIT 2048
 
 /*
  * Indexes a collection in the current transaction, which must have room for about 1 KB for each element.
@@ -39,7 +40,7 @@ gem_object *gem_new_unique_index(gem_object *collection, const char *name, const
 /* The collection's index of that name, or NULL. */
 gem_object *gem_index(gem_object *collection, const char *name);
 
-/* Removes an index, and says whether there was one. */
+/* Removes an index, and says whether there was one. Using it afterwards raises UsageError. */
 bool gem_drop_index(gem_object *collection, const char *name);
 
 #endif

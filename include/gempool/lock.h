@@ -56,8 +56,7 @@ gem_lock_result gem_lock_wait(gem_object *object, gem_lock_kind kind, int64_t ti
  */
 bool gem_lock_elements(gem_object *collection, gem_lock_kind kind, gem_objects *denied, gem_objects *dirty);
 
-/* Release this session's locks: on one object, on a collection's elements, or all. Holding none is no error.
- */
+/* Release this session's locks: on one object, on a collection's elements, or all. It need not hold any. */
 void gem_unlock(gem_object *object);
 void gem_unlock_elements(gem_object *collection);
 void gem_unlock_all(void);

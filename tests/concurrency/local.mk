@@ -1,0 +1,22 @@
+concurrency_tests = \
+	tests/concurrency/anomalies.test tests/concurrency/events.test tests/concurrency/indexes.test \
+	tests/concurrency/locks.test tests/concurrency/shared.test tests/concurrency/transactions.test
+check_PROGRAMS += $(concurrency_tests)
+TESTS += $(concurrency_tests)
+
+check_LTLIBRARIES += libtestrivals.la
+libtestrivals_la_SOURCES = tests/concurrency/rivals.c tests/concurrency/rivals.h
+rival_libs = libtestrivals.la $(DB_TEST_LIBS)
+
+tests_concurrency_anomalies_test_SOURCES = tests/concurrency/anomalies.c
+tests_concurrency_anomalies_test_LDADD = $(rival_libs)
+tests_concurrency_events_test_SOURCES = tests/concurrency/events.c
+tests_concurrency_events_test_LDADD = $(rival_libs)
+tests_concurrency_indexes_test_SOURCES = tests/concurrency/indexes.c
+tests_concurrency_indexes_test_LDADD = $(rival_libs)
+tests_concurrency_locks_test_SOURCES = tests/concurrency/locks.c
+tests_concurrency_locks_test_LDADD = $(rival_libs)
+tests_concurrency_shared_test_SOURCES = tests/concurrency/shared.c
+tests_concurrency_shared_test_LDADD = $(rival_libs)
+tests_concurrency_transactions_test_SOURCES = tests/concurrency/transactions.c
+tests_concurrency_transactions_test_LDADD = $(rival_libs)
