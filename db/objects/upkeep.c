@@ -9,6 +9,7 @@
 #include "db/objects/index.h"
 #include "db/objects/slots.h"
 #include "db/objects/sort_key.h"
+#include "db/session/condemned.h"
 
 struct upkeep {
     gem_session *session;
@@ -239,7 +240,8 @@ static bool load_index(struct upkeep *upkeep, uint64_t id)
 {
     struct found found;
 
-    if (!try_find_object(upkeep->session, id, READ_SETTLED, &found))
+    /* A live object may still have a dependency on an index that the collector is deleting. */
+    if (object_condemned(upkeep->session, id) || !try_find_object(upkeep->session, id, READ_SETTLED, &found))
         return false;
     index_read(&found, &upkeep->index);
     return upkeep->index.collection != 0;

@@ -226,6 +226,27 @@ static struct owner *owner_for(struct client *client, uint64_t number)
     return owner;
 }
 
+gem_lock_kind lock_in_the_way(struct stone *stone, uint64_t id, gem_lock_kind kind, lock_excuse *excused,
+                              void *data)
+{
+    const struct lockable *lockable = keymap_find(&stone->locks->lockables, key_of(id));
+    const struct held *holding = lockable != NULL ? LIST_FIRST(&lockable->holders) : NULL;
+
+    while (holding != NULL &&
+           (!clash(holding->kind, kind) ||
+            excused(data, holding->owner->client, holding->owner->node.key.id, holding->kind)))
+        holding = LIST_NEXT(holding, of_lockable);
+    return holding != NULL ? holding->kind : GEM_NO_LOCK;
+}
+
+void locks_seize(struct client *client, uint64_t number, uint64_t id, gem_lock_kind kind)
+{
+    struct locks *locks = client->stone->locks;
+    struct lockable *lockable = keymap_find(&locks->lockables, key_of(id));
+
+    hold(lockable != NULL ? lockable : add_lockable(locks, id), owner_for(client, number), kind);
+}
+
 /* No one jumps the queue, except to upgrade: those in it are waiting for the upgrader anyway. */
 static enum lock_answer try_lock(struct owner *owner, uint64_t id, struct wish wish)
 {
