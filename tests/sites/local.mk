@@ -1,1 +1,18 @@
-# Tests of what sites need.
+check_LTLIBRARIES += libtestvisitor.la tests/sites/club.la
+libtestvisitor_la_SOURCES = tests/sites/visitor.c tests/sites/visitor.h
+
+tests_sites_club_la_SOURCES = tests/sites/club.c
+tests_sites_club_la_LDFLAGS = -module -avoid-version -rpath $(abs_builddir)
+tests_sites_club_la_LIBADD = libgempool.la
+
+site_tests = tests/sites/guards.test tests/sites/idempotency.test tests/sites/web_sessions.test
+check_PROGRAMS += $(site_tests)
+TESTS += $(site_tests)
+
+visitor_libs = libtestvisitor.la $(site_libs)
+tests_sites_guards_test_SOURCES = tests/sites/guards.c
+tests_sites_guards_test_LDADD = $(visitor_libs)
+tests_sites_idempotency_test_SOURCES = tests/sites/idempotency.c
+tests_sites_idempotency_test_LDADD = $(visitor_libs)
+tests_sites_web_sessions_test_SOURCES = tests/sites/web_sessions.c
+tests_sites_web_sessions_test_LDADD = $(visitor_libs)

@@ -1,0 +1,214 @@
+/*
+ * The application that the tests of web sessions and their guards steer. With the parameter `gate`, the path
+ * of a file, a handler adds a line to GATE.ran and waits while GATE exists. With `then`, it ends badly.
+ */
+#include <gempool.h>
+#include <stdio.h>
+#include <string.h>
+#include <unistd.h>
+
+static void add_line(void *path)
+{
+    FILE *file = fopen(path, "ae");
+
+    if (file == NULL)
+        gem_raise(GEM_ERROR, "cannot write %s", (const char *)path);
+    fputs("ran\n", file);
+    fclose(file);
+}
+
+static void steer(gem_request *request, void *data)
+{
+    const char *gate = gem_param(request, "gate");
+    const char *ending = gem_param_string_or(request, "then", "");
+
+    (void)data;
+    if (gem_has_param(request, "seen"))
+        add_line(gem_format("%s", gem_param(request, "seen")));
+    gem_call_next(request);
+    if (gem_has_param(request, "action"))
+        gem_after_commit(request, add_line, gem_format("%s", gem_param(request, "action")));
+    if (gate != NULL)
+        add_line(gem_format("%s.ran", gate));
+    while (gate != NULL && access(gate, F_OK) == 0)
+        usleep(1000);
+    if (strcmp(ending, "refuse") == 0)
+        gem_refuse(request, 409, "refused");
+    if (strcmp(ending, "raise") == 0)
+        gem_raise(GEM_ERROR, "raised");
+}
+
+static void add_one(gem_request *request, gem_object *object)
+{
+    gem_set(object, "value", gem_get_int_or(object, "value", 0) + 1);
+    gem_reply_field(request, "value", gem_get(object, "value"));
+}
+
+static void count_visit(gem_request *request)
+{
+    add_one(request, gem_web_session(request));
+}
+
+static void show_visits(gem_request *request)
+{
+    gem_object *session = gem_find_web_session(request);
+
+    gem_reply_field(request, "value", session != NULL ? gem_get_int_or(session, "value", 0) : -1);
+    gem_reply_field(request, "user", gem_web_session_user(request));
+}
+
+static void count(gem_request *request)
+{
+    add_one(request, gem_root());
+}
+
+static void show_count(gem_request *request)
+{
+    gem_reply_field(request, "value", gem_get_int_or(gem_root(), "value", 0));
+}
+
+/* The first writes only what the lock is not on, and the second reads that before it locks. */
+static void count_under_lock(gem_request *request)
+{
+    gem_find_web_session(request);
+    count(request);
+}
+
+static void show_count_under_lock(gem_request *request)
+{
+    show_count(request);
+    if (gem_has_param(request, "early")) {
+        add_line(gem_format("%s.ran", gem_param(request, "early")));
+        while (access(gem_param(request, "early"), F_OK) == 0)
+            usleep(1000);
+    }
+    gem_find_web_session(request);
+}
+
+static void count_nested(gem_request *request)
+{
+    gem_begin_nested();
+    count_visit(request);
+}
+
+static void log_in(gem_request *request)
+{
+    gem_renew_web_session(request, gem_param(request, "user"));
+    show_visits(request);
+}
+
+static void log_out(gem_request *request)
+{
+    gem_end_web_session(request);
+    show_visits(request);
+}
+
+static void log_out_everywhere(gem_request *request)
+{
+    gem_find_web_session(request);
+    gem_reply_field(request, "ended", gem_end_web_sessions_of(gem_param_string(request, "user")));
+}
+
+static void show_token(gem_request *request)
+{
+    gem_reply_text(request, gem_csrf_token(request));
+}
+
+static void set_password(gem_request *request)
+{
+    count(request);
+    gem_set(gem_root(), "hash", gem_hash_password(gem_param_string(request, "password")));
+    gem_reply_field(request, "hash", gem_get(gem_root(), "hash"));
+}
+
+static void check_password(gem_request *request)
+{
+    const char *hash = gem_param_string_or(request, "hash", gem_get_string_or(gem_root(), "hash", NULL));
+    bool right = gem_verify_password(hash, gem_param_string(request, "password"));
+
+    gem_reply_field(request, "right", gem_bool(right));
+}
+
+static void hash_for_ever(gem_request *request)
+{
+    /* The cheapest costs that Argon2 allows. */
+    gem_verify_password("$argon2id$v=19$m=8,t=1,p=1$c2FsdHNhbHQ$aGFzaGhhc2hoYXNoaGFzaA", gem_random_token());
+    gem_reply_text(request, "done");
+}
+
+static void trace(gem_request *request, void *name)
+{
+    gem_value before = gem_local(request, "trace");
+
+    gem_set_local(request, "trace",
+                  gem_format("%s%s>", before.type == GEM_NIL ? "" : before.string, (char *)name));
+    gem_call_next(request);
+    gem_reply_header(request, "X-Left", name);
+}
+
+static void show_trace(gem_request *request)
+{
+    gem_reply_text(request, gem_format("%s%s", gem_as_string(gem_local(request, "trace")),
+                                       (const char *)gem_request_route_data(request)));
+}
+
+static void require_login(gem_request *request, void *data)
+{
+    (void)data;
+    if (gem_web_session_user(request) == NULL)
+        gem_redirect(request, "/login");
+    else
+        gem_call_next(request);
+}
+
+static void call_twice(gem_request *request, void *data)
+{
+    (void)data;
+    gem_call_next(request);
+    gem_call_next(request);
+}
+
+static void create_hash(gem_object *root)
+{
+    gem_set(root, "hash", gem_hash_password(gem_setting("password", "")));
+}
+
+static gem_endpoint *route_trace(gem_app *app, const char *pattern, char *name)
+{
+    gem_endpoint *route = gem_route(app, "GET", pattern, show_trace);
+
+    gem_route_data(route, name);
+    return route;
+}
+
+void gem_app_init(gem_app *app)
+{
+    if (gem_setting("password", NULL) != NULL)
+        gem_migration(app, "create a hash", create_hash);
+    gem_add_middleware(app, gem_setting("steered", "/"), steer, NULL);
+    gem_route(app, "POST", "/visits", count_visit);
+    gem_route(app, "PUT", "/visits", count_visit);
+    gem_route(app, "GET", "/visits", show_visits);
+    gem_route_csrf_exempt(gem_route(app, "POST", "/exempt", count_visit));
+    gem_route(app, "POST", "/count", count);
+    gem_route(app, "GET", "/count", show_count);
+    gem_route(app, "POST", "/locked", count_under_lock);
+    gem_route(app, "GET", "/locked", show_count_under_lock);
+    gem_route(app, "POST", "/nested", count_nested);
+    gem_route(app, "POST", "/login", log_in);
+    gem_route(app, "POST", "/logout", log_out);
+    gem_route(app, "POST", "/everywhere", log_out_everywhere);
+    gem_route(app, "GET", "/token", show_token);
+    gem_route(app, "POST", "/password", set_password);
+    gem_route(app, "POST", "/check", check_password);
+    gem_route(app, "POST", "/for-ever", hash_for_ever);
+
+    gem_add_middleware(app, "/trace", trace, "outer");
+    gem_add_middleware(app, "/trace/members/", require_login, NULL);
+    gem_route_middleware(route_trace(app, "/trace/one", "one"), trace, "inner");
+    route_trace(app, "/trace/*rest", "any");
+
+    gem_endpoint *twice = route_trace(app, "/trace/twice", "twice");
+    gem_route_middleware(twice, call_twice, NULL);
+    gem_route_middleware(twice, require_login, NULL);
+}
