@@ -7,6 +7,7 @@
 
 #include "db/core/log.h"
 #include "fcgi-worker/server/pages.h"
+#include "fcgi-worker/server/visitor.h"
 
 enum {
     LONGEST_TIMEOUT_MS = 24 * 3600 * 1000
@@ -65,6 +66,7 @@ static void initialise(void *data)
     gem_app *app = data;
 
     pages_open(app);
+    visitor_declare(app);
     app->init(app);
     pages_close(app);
 }

@@ -7,6 +7,7 @@
 #include <gempool/lock.h>
 #include <gempool/object.h>
 #include <gempool/reply.h>
+#include <gempool/template.h>
 #include <gempool/web_session.h>
 #include <stdio.h>
 
@@ -15,9 +16,11 @@
 #include "fcgi-worker/http/request.h"
 #include "fcgi-worker/server/csrf.h"
 #include "fcgi-worker/server/web_sessions.h"
+#include "fcgi-worker/tasks/duties.h"
 
 enum {
-    COOKIE_NAME_LIMIT = 256
+    COOKIE_NAME_LIMIT = 256,
+    EXPIRY_INTERVAL_MS = 60000
 };
 
 struct id {
@@ -235,6 +238,25 @@ void gem_route_csrf_exempt(gem_endpoint *route)
 {
     app_check_declaration(app_loaded(), "gem_route_csrf_exempt", route != NULL);
     route->csrf_exempt = true;
+}
+
+static gem_value token_for_page(gem_request *request)
+{
+    return gem_string(gem_csrf_token(request));
+}
+
+static bool expire_some(void *app)
+{
+    return !tickets_expire(((const gem_app *)app)->launch);
+}
+
+void visitor_declare(gem_app *app)
+{
+    int64_t idle_ms = launch_number(app->launch, "web-session-idle");
+
+    gem_template_value(app, "csrf_token", token_for_page);
+    duties_add_periodic(app, "gempool: expire web sessions",
+                        idle_ms < EXPIRY_INTERVAL_MS ? idle_ms : EXPIRY_INTERVAL_MS, expire_some, app);
 }
 
 void visitor_settle(struct visit *visit, bool wrote)

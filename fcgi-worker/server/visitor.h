@@ -4,6 +4,9 @@
 
 #include "fcgi-worker/server/visit.h"
 
+/* While the application loads: adds {{@csrf_token}}, and the job that removes expired web sessions. */
+void visitor_declare(gem_app *app);
+
 /* The id in the request's cookie, known or not, or "". */
 const char *visitor_sent_id(const struct visit *visit);
 
