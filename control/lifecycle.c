@@ -8,6 +8,7 @@
 #include "control/command.h"
 #include "control/failure.h"
 #include "control/files.h"
+#include "control/interactive.h"
 #include "control/listener.h"
 #include "control/pidfile.h"
 #include "control/snapshot.h"
@@ -189,10 +190,20 @@ enum status command_run(struct invocation *invocation)
     const char *home = invocation->home;
     const char *port = invocation->operands[1];
     const struct server *server = registry_load(invocation, home, invocation->operands[0]);
+    const char *mode = option(invocation, "mode");
+    bool interactive = option(invocation, "interactive") != NULL;
     int listener = -1;
 
-    if (server == NULL || !server_has(server, port) || !client_get_stone(home))
+    if (mode != NULL && !text_equal(mode, "manual") && !text_equal(mode, "automatic")) {
+        failure_set("--mode must be manual or automatic");
+        return STATUS_USAGE;
+    }
+    if (server == NULL || !server_has(server, port) || !client_get_stone(home) ||
+        (interactive && !interactive_attach(invocation)))
         return STATUS_FAILED;
+    json_object_set_new(server->settings, "interactive", json_boolean(interactive));
+    if (mode != NULL)
+        json_object_set_new(server->settings, "transaction-mode", json_string(mode));
     /* Held up to the exec, so that of two that race, the second finds the first's pid file. */
     if (folder_lock(invocation, text_format(invocation, "%s/run", home)) == NULL)
         return STATUS_FAILED;

@@ -15,6 +15,7 @@ gempool_SOURCES = \
 	control/collect.c \
 	control/command.h \
 	control/inquiries.c \
+	control/interactive.c control/interactive.h \
 	control/lifecycle.c \
 	control/listener.c control/listener.h \
 	control/main.c \

@@ -4,6 +4,11 @@ examples_bank_la_SOURCES = examples/bank.c
 examples_bank_la_LDFLAGS = -module -avoid-version
 examples_bank_la_LIBADD = libgempool.la
 
+example_LTLIBRARIES += examples/faults.la
+examples_faults_la_SOURCES = examples/faults.c
+examples_faults_la_LDFLAGS = -module -avoid-version
+examples_faults_la_LIBADD = libgempool.la
+
 # libtool relinks a module as it installs it, against the installed library, which must therefore go first.
 # The target is named through a variable so that automake still writes its own rule for it.
 install_examples = install-exampleLTLIBRARIES

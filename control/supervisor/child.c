@@ -57,6 +57,8 @@ static void take_line(struct child *child)
     utf8_repair(child->line);
     if (text_equal(child->line, "ready"))
         child->ready = true;
+    else if (text_equal(child->line, "retire"))
+        child->retiring = true;
     else if (text_equal(child->line, "busy"))
         child->busy_count++;
     else if (text_starts(child->line, "error ") && child->error == NULL)

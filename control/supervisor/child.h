@@ -22,6 +22,7 @@ struct child {
     int64_t born;
     int64_t kill_at; /* 0 until it is asked to go */
     bool ready;
+    bool retiring;     /* a gem has asked to be drained and replaced */
     int busy_count;    /* how often the stone has said so */
     const char *error; /* what it said before it gave up, or why it was killed */
     bool ended;

@@ -1,6 +1,7 @@
 /* Keeps a gem in each post, and sees it out. */
 #include "control/supervisor/post.h"
 
+#include <fcntl.h>
 #include <unistd.h>
 
 #include "control/failure.h"
@@ -138,6 +139,21 @@ static void bury(struct post *post)
     supervisor_again(post->supervisor);
 }
 
+/* The port stays open throughout, so connections that the old gem no longer takes wait for the new one. */
+static void renew(struct post *post)
+{
+    int listener = post->listener >= 0 ? fcntl(post->listener, F_DUPFD_CLOEXEC, 0) : -1;
+
+    if (post->listener >= 0 && listener < 0)
+        return;
+
+    struct post *next = post_new(post->supervisor, post->snapshot, post->port, listener);
+    next->state = POST_SERVING;
+    next->replacements = post->replacements;
+    log_info("gem %s, process %d, has asked to be replaced", post->label, (int)post->gem->pid);
+    post_dismiss(post, SIGQUIT);
+}
+
 static void advance(struct post *post)
 {
     struct supervisor *supervisor = post->supervisor;
@@ -148,6 +164,8 @@ static void advance(struct post *post)
         child_enforce(post->gem, json_number(post->snapshot->settings, "start-timeout"));
         if (post->state == POST_SERVING && post->gem->ready && !post->announced)
             announce(post);
+        if (post->state == POST_SERVING && post->gem->ready && post->gem->retiring)
+            renew(post);
         /* Until a gem is ready, SIGQUIT may still mean a core dump. */
         if (post->leave_signal != 0 && (post->leave_signal != SIGQUIT || post->gem->ready)) {
             child_signal(post->gem, post->leave_signal);

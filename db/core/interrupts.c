@@ -8,6 +8,7 @@
 #include "db/core/space.h"
 
 static atomic_uint breaks;
+static atomic_uint breaks_taken;
 
 static _Thread_local struct {
     uintptr_t stack_end;
@@ -21,8 +22,8 @@ static _Thread_local struct {
 void interrupts_limit_stack(size_t depth)
 {
     pthread_attr_t attributes;
-    void *end;
-    size_t size;
+    void *end = NULL;
+    size_t size = 0;
 
     if (pthread_getattr_np(pthread_self(), &attributes) != 0)
         return;
@@ -38,6 +39,11 @@ void interrupts_limit_stack(size_t depth)
 void interrupts_break(void)
 {
     breaks++;
+}
+
+bool interrupts_break_was_taken(void)
+{
+    return breaks_taken == breaks;
 }
 
 void interrupts_forget_break(void)
@@ -56,6 +62,13 @@ bool gem_timed_out(void)
     return thread.timed_out != NULL && atomic_load_explicit(thread.timed_out, memory_order_relaxed);
 }
 
+void interrupts_raise_timeout(void)
+{
+    thread.timeout_raised = true;
+    gem_raise_hint(GEM_TIMEOUT, "do less, or raise request-timeout or the route's own timeout",
+                   "the request ran past its timeout");
+}
+
 void interrupts_check(void)
 {
     bool too_deep = (uintptr_t)__builtin_frame_address(0) - thread.stack_end < thread.stack_margin;
@@ -68,11 +81,9 @@ void interrupts_check(void)
     }
     if (thread.breaks != atomic_load_explicit(&breaks, memory_order_relaxed)) {
         interrupts_forget_break();
+        breaks_taken = thread.breaks;
         space_interrupt(GEM_BREAK, "the gem was sent SIGUSR1");
     }
-    if (gem_timed_out() && !thread.timeout_raised) {
-        thread.timeout_raised = true;
-        gem_raise_hint(GEM_TIMEOUT, "do less, or raise request-timeout or the route's own timeout",
-                       "the request ran past its timeout");
-    }
+    if (gem_timed_out() && !thread.timeout_raised)
+        interrupts_raise_timeout();
 }

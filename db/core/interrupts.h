@@ -18,6 +18,7 @@ void interrupts_limit_stack(size_t depth);
 
 /* Has Break signalled in every thread, at its next call. Safe in a signal handler. */
 void interrupts_break(void);
+bool interrupts_break_was_taken(void); /* the latest, by any thread */
 
 /* Drops a Break that this thread has not taken yet. */
 void interrupts_forget_break(void);
@@ -27,5 +28,6 @@ void interrupts_forget_break(void);
  * raises Timeout, and no later one, so that cleanups can run.
  */
 void interrupts_time_out_on(const atomic_bool *flag);
+_Noreturn void interrupts_raise_timeout(void);
 
 #endif

@@ -14,12 +14,16 @@ enum {
     DEFAULT_SIZE = 50 << 20,
     DEFAULT_THRESHOLD = 75,
     POOL_SIZE = 4096,
-    TALLOC_HEADER = 96
+    TALLOC_HEADER = 96,
+    FEWEST_CHECKS_PER_WALK = 64
 };
 
 struct space {
     TALLOC_CTX *pool; /* made on first use */
     size_t used;
+    size_t pooled; /* the part of that which is believed to hang from the pool */
+    size_t checks; /* since the pool was last walked */
+    size_t blocks; /* that the walk found */
     size_t size;
     unsigned threshold;
     bool signalled;
@@ -80,11 +84,32 @@ static bool fits(const struct space *space, size_t size, size_t limit)
     return space->used <= limit && size <= limit - space->used;
 }
 
+/* The application may use talloc's own functions on gem_context(), to allocate and to free. */
+static void reconcile(struct space *space)
+{
+    space->checks = 0;
+    if (space->pool == NULL)
+        return;
+    space->blocks = talloc_total_blocks(space->pool) - 1;
+    space_refund(space, space->pooled);
+    space->pooled =
+        talloc_total_size(space->pool) - talloc_get_size(space->pool) + space->blocks * TALLOC_HEADER;
+    space->used += space->pooled;
+}
+
+static bool really_fits(struct space *space, size_t size, size_t limit)
+{
+    if (fits(space, size, limit))
+        return true;
+    reconcile(space);
+    return fits(space, size, limit);
+}
+
 void space_require(size_t size)
 {
-    const struct space *space = current_space();
+    struct space *space = current_space();
 
-    if (fits(space, size, space->size))
+    if (really_fits(space, size, space->size))
         return;
     if (when_used_up != NULL)
         when_used_up();
@@ -136,7 +161,9 @@ void space_expect(size_t size)
     struct space *space = current_space();
 
     interrupts_check();
-    if (!space->signalled && !fits(space, size, space->size / 100 * space->threshold)) {
+    if (++space->checks > FEWEST_CHECKS_PER_WALK + 4 * space->blocks)
+        reconcile(space);
+    if (!space->signalled && !really_fits(space, size, space->size / 100 * space->threshold)) {
         char message[128];
         snprintf(message, sizeof message, "temporary object space is past %u%% of its %zu bytes (temp-space)",
                  space->threshold, space->size);
@@ -172,7 +199,7 @@ void space_reset(struct space *space)
         TALLOC_FREE(space->pool);
         TALLOC_FREE(space->kept);
     }
-    space->used = 0;
+    space->used = space->pooled = space->checks = space->blocks = 0;
     space->signalled = false;
 }
 
@@ -200,14 +227,18 @@ void *gem_alloc(size_t size)
     if (size > BUFFER_LIMIT)
         gem_raise(GEM_LIMIT_ERROR, "cannot allocate %zu bytes at once: the limit is %zu", size, BUFFER_LIMIT);
     space_charge(size + TALLOC_HEADER);
+    current->pooled += size + TALLOC_HEADER;
     return must(talloc_zero_size(gem_context(), size));
 }
 
 void *space_copy(const void *bytes, size_t size)
 {
+    if (size == 0)
+        return NULL;
     space_require(size + TALLOC_HEADER);
     current->used += size + TALLOC_HEADER;
-    return size == 0 ? NULL : must(talloc_memdup(gem_context(), bytes, size));
+    current->pooled += size + TALLOC_HEADER;
+    return must(talloc_memdup(gem_context(), bytes, size));
 }
 
 char *gem_format(const char *format, ...)
@@ -229,5 +260,6 @@ char *gem_format(const char *format, ...)
 
 size_t gem_space_used(void)
 {
-    return current_space()->used;
+    reconcile(current_space());
+    return current->used;
 }

@@ -211,7 +211,7 @@ bool link_send(struct link *link)
     return link_up(link);
 }
 
-bool link_ask(struct link *link, enum message_type type, struct reader *answer)
+static bool ask(struct link *link, enum message_type type, struct reader *answer)
 {
     struct message message;
 
@@ -231,6 +231,15 @@ bool link_ask(struct link *link, enum message_type type, struct reader *answer)
     struct message stray;
     sort_arrivals(link, &stray);
     return message.type == type;
+}
+
+bool link_ask(struct link *link, enum message_type type, struct reader *answer)
+{
+    bool answered = ask(link, type, answer);
+
+    if (link->channel != NULL)
+        channel_note_use(link->channel, false);
+    return answered;
 }
 
 bool link_receive(struct link *link)

@@ -36,6 +36,7 @@ struct channel *channel_new(TALLOC_CTX *owner, int fd)
 
 struct buffer *channel_begin(struct channel *channel, enum message_type type)
 {
+    channel_note_use(channel, true);
     /* Sent bytes are dropped once they outweigh the rest, which keeps the copying linear. */
     if (channel->sent > channel_unsent(channel)) {
         buffer_consume(&channel->out, channel->sent);
@@ -60,6 +61,7 @@ void channel_cancel(struct channel *channel)
 
 static void send_with(struct channel *channel, struct msghdr header)
 {
+    channel_note_use(channel, true);
     if (channel_unsent(channel) == 0)
         return;
 
@@ -115,6 +117,7 @@ void channel_receive(struct channel *channel)
 {
     union descriptor_room room;
 
+    channel_note_use(channel, true);
     buffer_consume(&channel->in, channel->taken);
     channel->taken = 0;
 

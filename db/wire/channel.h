@@ -15,6 +15,9 @@ struct channel {
     size_t begun;                  /* where the message being written starts */
     int passed[LOGIN_DESCRIPTORS]; /* descriptors received; they close with the channel */
     size_t passed_count;
+    /* If set, it is told before each use, and by link_ask when a question is over. It is for taking a lock.
+     */
+    void (*on_use)(bool begins);
 };
 
 struct message {
@@ -32,6 +35,12 @@ void channel_end(struct channel *channel);
 
 /* Forgets the message that was begun. */
 void channel_cancel(struct channel *channel);
+
+static inline void channel_note_use(const struct channel *channel, bool begins)
+{
+    if (channel->on_use != NULL)
+        channel->on_use(begins);
+}
 
 static inline size_t channel_unsent(const struct channel *channel)
 {

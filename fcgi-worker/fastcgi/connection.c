@@ -326,6 +326,11 @@ static void on_ready(void *data, uint32_t events)
     }
 }
 
+void fcgi_connection_attend(struct fcgi_connection *connection)
+{
+    on_ready(connection, 0);
+}
+
 void fcgi_connection_new(struct fcgi_server *server, int fd)
 {
     struct fcgi_connection *connection = must(talloc_zero(server, struct fcgi_connection));
@@ -370,6 +375,20 @@ void fcgi_reply(struct fcgi_request *request, struct slice cgi_response)
     hold(connection->server, &connection->body_room, 0);
     restart_clock(connection);
     settle(connection);
+}
+
+void fcgi_reply_before_exit(const struct fcgi_request *request, struct slice cgi_response)
+{
+    const struct fcgi_connection *connection = (const struct fcgi_connection *)request;
+    uint8_t room[1024];
+    struct buffer records = {.data = room, .capacity = sizeof room};
+
+    /* With room to spare for the framing, the buffer never grows, so nothing is allocated. */
+    if (connection->fd < 0 || cgi_response.size > sizeof room / 2)
+        return;
+    fcgi_stream_add(&records, FCGI_STDOUT, connection->assembly.id, cgi_response);
+    fcgi_end_add(&records, connection->assembly.id, FCGI_REQUEST_COMPLETE);
+    send(connection->fd, records.data, records.size, MSG_NOSIGNAL);
 }
 
 void fcgi_drop(struct fcgi_request *request)

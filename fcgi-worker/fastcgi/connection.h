@@ -63,6 +63,9 @@ bool fcgi_connection_is_idle(const struct fcgi_connection *connection);
 /* Whether the socket is ready for what the connection awaits, so that any delay is the gem's own. */
 bool fcgi_connection_is_ready(const struct fcgi_connection *connection);
 
+/* Does what the loop would when the socket is ready. It may free the connection. */
+void fcgi_connection_attend(struct fcgi_connection *connection);
+
 /* Has the server look at its connections' deadlines soon. */
 void fcgi_server_sweep_soon(struct fcgi_server *server);
 

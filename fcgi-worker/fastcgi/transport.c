@@ -3,6 +3,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <poll.h>
 #include <sys/mman.h>
 #include <sys/socket.h>
 #include <unistd.h>
@@ -165,4 +166,45 @@ void fcgi_server_close_idle(struct fcgi_server *server)
 size_t fcgi_server_connections(const struct fcgi_server *server)
 {
     return server->count;
+}
+
+void fcgi_server_flush(struct fcgi_server *server)
+{
+    struct fcgi_connection *each = NULL;
+    struct fcgi_connection *next = NULL;
+
+    TAILQ_FOREACH_SAFE (each, &server->connections, link, next) {
+        if (!each->delivered && each->output.size > 0)
+            fcgi_connection_attend(each);
+    }
+}
+
+static void turn_away(void *cgi_response, struct fcgi_request *request)
+{
+    fcgi_reply(request, *(const struct slice *)cgi_response);
+}
+
+void fcgi_server_turn_away(struct fcgi_server *server, struct slice cgi_response, int wait_ms)
+{
+    int64_t until = clock_ms() + wait_ms;
+    bool unfinished;
+
+    server->on_request = turn_away;
+    server->data = &cgi_response;
+    server->closing_idle = true;
+    do {
+        struct fcgi_connection *each = NULL;
+        struct fcgi_connection *next = NULL;
+        unfinished = false;
+        TAILQ_FOREACH_SAFE (each, &server->connections, link, next) {
+            if (each->delivered)
+                continue;
+            unfinished = true;
+            if (fcgi_connection_is_ready(each))
+                fcgi_connection_attend(each);
+            else if (fcgi_connection_is_idle(each))
+                fcgi_connection_close(each);
+        }
+    } while (unfinished && clock_ms() < until && poll(NULL, 0, 1) == 0);
+    server->data = NULL;
 }

@@ -3,6 +3,7 @@
 
 #include <dlfcn.h>
 #include <gempool/exception.h>
+#include <inttypes.h>
 #include <strings.h>
 
 #include "db/core/log.h"
@@ -58,6 +59,12 @@ void gem_route_timeout(gem_endpoint *route, int64_t timeout_ms)
 {
     if (route == NULL || timeout_ms < 1 || timeout_ms > LONGEST_TIMEOUT_MS)
         gem_raise(GEM_USAGE_ERROR, "gem_route_timeout takes a route, and from 1 ms to 24 hours");
+    if (timeout_ms > loaded->launch->request_timeout_ms &&
+        timeout_ms > launch_number(loaded->launch, "longest-route-timeout"))
+        gem_raise(GEM_LIMIT_ERROR,
+                  "nginx would give up before a route's timeout of %" PRId64
+                  " ms: set longest-route-timeout to that, and renew nginx's configuration",
+                  timeout_ms);
     route->timeout_ms = timeout_ms;
 }
 

@@ -1,22 +1,28 @@
 /*
- * A gem's life: load, log in, migrate, serve, stop. It tells the supervisor "ready" or "error MESSAGE".
+ * A gem's life: load, log in, migrate, serve, stop. It tells the supervisor "ready" or "error MESSAGE", and
+ * "retire" to be drained and replaced.
  *
  *   SIGTERM, SIGINT, or the supervisor gone   finish the requests in hand, and exit
  *   SIGQUIT                                   drain: serve until nginx has closed its connections, and exit
+ *   SIGUSR1                                   Break: see watchdog.c
  */
 #include "fcgi-worker/server/gem.h"
 
 #include <fcntl.h>
 #include <getopt.h>
+#include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <unistd.h>
 
 #include "db/core/clock.h"
 #include "db/core/log.h"
+#include "fcgi-worker/log/report.h"
+#include "fcgi-worker/server/crash.h"
 #include "fcgi-worker/server/handlers.h"
 #include "fcgi-worker/server/migrations.h"
 #include "fcgi-worker/server/replay.h"
+#include "fcgi-worker/server/watchdog.h"
 #include "fcgi-worker/server/web.h"
 #include "fcgi-worker/tasks/service.h"
 
@@ -36,12 +42,33 @@ struct gem {
     struct launch *launch;
     gem_app *app;
     struct runner *runner;
+    void *watchdog;
     struct fcgi_server *server; /* NULL until it serves, and for a gem without a port */
     struct service *service;    /* only for a gem without a port */
     struct watch *supervisor;
     struct timer *drain;
     bool stopping;
+    int64_t requests;
+    int64_t recycle_after; /* 0 for never */
+    atomic_bool ran_out;   /* of temporary object space */
 };
+
+static struct gem this_gem = {.launch_fd = -1, .listener = -1, .control = -1};
+
+/* Memory is sound, unlike after a crash, so the gem goes in good order and no other request fails. */
+static void on_space_used_up(void)
+{
+    char where[WHERE_SIZE];
+
+    if (atomic_exchange(&this_gem.ran_out, true))
+        return;
+    handlers_describe(where, sizeof where);
+    report_stack(GEM_LOG_FATAL, where, "OutOfMemory: temporary object space is used up, so the gem ends");
+    if (this_gem.control >= 0)
+        dprintf(this_gem.control, "retire\n");
+    else
+        kill(getpid(), SIGQUIT);
+}
 
 static void close_idle(void *data)
 {
@@ -81,8 +108,12 @@ static void on_supervisor(void *data, uint32_t events)
 
 static void on_request(void *data, struct fcgi_request *source)
 {
-    const struct gem *gem = data;
+    struct gem *gem = data;
 
+    if (++gem->requests == gem->recycle_after && gem->control >= 0) {
+        log_info("asking to be replaced, after %" PRId64 " requests (recycle-after)", gem->requests);
+        dprintf(gem->control, "retire\n");
+    }
     web_accept(gem->runner, gem->app, source);
 }
 
@@ -90,6 +121,9 @@ static void watch_for_stop(TALLOC_CTX *process, struct gem *gem)
 {
     sigset_t signals;
 
+    sigemptyset(&signals);
+    sigaddset(&signals, SIGUSR1);
+    pthread_sigmask(SIG_BLOCK, &signals, NULL);
     sigemptyset(&signals);
     sigaddset(&signals, SIGTERM);
     sigaddset(&signals, SIGINT);
@@ -126,7 +160,12 @@ static const char *prepare(TALLOC_CTX *process, struct gem *gem)
     if (gem->launch == NULL)
         return error;
     handlers_configure(gem->launch);
+    report_start(process, gem->loop, gem->launch);
+    crash_watch();
+    space_when_used_up(on_space_used_up);
+    gem->recycle_after = launch_number(gem->launch, "recycle-after");
     gem->runner = runner_new(process, gem->loop, open_session(process, gem->launch));
+    gem->watchdog = watchdog_start(process, gem->runner, gem->launch);
     gem->app = app_load(process, gem->launch, &error);
     if (gem->app == NULL)
         return error;
@@ -156,6 +195,7 @@ static void serve(TALLOC_CTX *process, struct gem *gem)
         struct fcgi_limits limits = {(size_t)launch->body_limit, (int)launch->max_connections,
                                      launch->request_timeout_ms};
         gem->server = fcgi_server_new(process, gem->loop, gem->listener, limits, on_request, gem);
+        watchdog_serve(gem->server);
         replay_start_expiry(process, gem->loop, gem->runner);
     }
     log_info("%s is serving %s on %s", launch->name, launch->source, launch->port);
@@ -196,9 +236,9 @@ static void report_failure(const struct gem *gem, const char *failure)
 
 int gempool_private_gem_main(int count, char **arguments)
 {
-    struct gem gem = {.launch_fd = -1, .listener = -1, .control = -1};
+    struct gem *gem = &this_gem;
 
-    if (!read_options(count, arguments, &gem)) {
+    if (!read_options(count, arguments, gem)) {
         fputs("gempool-gem is started by gempool: see gempool run --help\n", stderr);
         return 2;
     }
@@ -207,15 +247,16 @@ int gempool_private_gem_main(int count, char **arguments)
     loop_allow_many_descriptors();
 
     TALLOC_CTX *process = must(talloc_named_const(NULL, 0, "process"));
-    gem.loop = loop_new(NULL);
-    watch_for_stop(process, &gem);
+    gem->loop = loop_new(NULL);
+    watch_for_stop(process, gem);
 
-    const char *failure = prepare(process, &gem);
+    const char *failure = prepare(process, gem);
     if (failure != NULL)
-        report_failure(&gem, failure);
-    else if (!gem.stopping || gem.service != NULL)
-        serve(process, &gem);
+        report_failure(gem, failure);
+    else if (!gem->stopping || gem->service != NULL)
+        serve(process, gem);
+    talloc_free(gem->watchdog);
     talloc_free(process);
-    talloc_free(gem.loop);
-    return failure != NULL ? EXIT_FAILURE : EXIT_SUCCESS;
+    talloc_free(gem->loop);
+    return failure != NULL || gem->ran_out ? EXIT_FAILURE : EXIT_SUCCESS;
 }

@@ -10,11 +10,10 @@
 #include "db/core/exception.h"
 #include "db/core/interrupts.h"
 #include "db/core/log.h"
+#include "fcgi-worker/log/report.h"
 #include "fcgi-worker/server/app.h"
-
-enum {
-    WHERE_SIZE = 256
-};
+#include "fcgi-worker/server/crash.h"
+#include "fcgi-worker/server/debugger.h"
 
 struct replacement {
     struct replacement *next;
@@ -40,6 +39,7 @@ struct protected_call {
 /* Only written before there are threads. */
 static struct replacement *replacements;
 static size_t stack_depth = SIZE_MAX;
+static bool interactive;
 
 static _Thread_local const struct activity *doing;
 static _Thread_local bool thread_ready;
@@ -49,6 +49,7 @@ void handlers_configure(const struct launch *launch)
     pthread_attr_t attributes;
     struct rlimit limit;
 
+    interactive = launch_switch(launch, "interactive");
     stack_depth = (size_t)launch_number(launch, "stack-depth");
     /* Twice the reserve, because what the thread's own variables and the gem's frames take comes out of it.
      */
@@ -96,14 +97,12 @@ void gem_handle(gem_app *app, const char *server, const char *class_name, gem_ex
     replacements = replacement;
 }
 
-gem_request *handlers_describe(char *text, size_t size)
+void handlers_describe(char *text, size_t size)
 {
-    if (doing == NULL) {
+    if (doing != NULL)
+        doing->describe(doing->subject, text, size);
+    else
         snprintf(text, size, "%s", program_invocation_short_name);
-        return NULL;
-    }
-    doing->describe(doing->subject, text, size);
-    return doing->request;
 }
 
 static bool resumes_by_default(const gem_exception *exception)
@@ -119,10 +118,7 @@ static void record(const gem_exception *exception, const char *prefix)
     size_t size = (size_t)snprintf(where, sizeof where, "%s", prefix);
 
     handlers_describe(where + size, sizeof where - size);
-    if (resumes_by_default(exception))
-        log_warning("%s: %s: %s", where, exception->class_name, exception->message);
-    else
-        exception_log(exception, where);
+    report_exception(resumes_by_default(exception) ? GEM_LOG_WARNING : GEM_LOG_ERROR, exception, where);
 }
 
 static gem_handling handle_by_default(struct handling *handling)
@@ -183,6 +179,8 @@ static gem_handling on_exception_in_handler(const gem_exception *exception, void
         record(handling->exception, "");
     }
     record(exception, "in an exception handler of ");
+    if (interactive)
+        debugger_stop();
     return resumes ? GEM_RESUME : GEM_UNWIND;
 }
 
@@ -201,6 +199,8 @@ static gem_handling on_exception(const gem_exception *exception, void *data)
     if (options->exceptions != NULL && !is_among(exception, options->exceptions))
         return GEM_PASS;
     gem_guard(choose, on_exception_in_handler, &handling);
+    if (interactive && (handling.logged || handling.choice != GEM_RESUME))
+        debugger_stop();
     if (handling.choice != GEM_RESUME && options->before_unwind != NULL)
         gem_guard(announce_unwinding, on_exception_in_handler, &handling);
     return handling.choice;
@@ -220,6 +220,7 @@ static const gem_exception *protect(struct protected_call *call)
 {
     if (!thread_ready) {
         thread_ready = true;
+        crash_prepare_thread();
         interrupts_limit_stack(stack_depth);
         interrupts_forget_break();
     }
@@ -283,5 +284,5 @@ static void copy_text(const void *subject, char *text, size_t size)
 
 const gem_exception *handlers_run(gem_callback *body, void *data, const char *where)
 {
-    return handlers_run_for(body, data, &(struct activity){copy_text, where, NULL});
+    return handlers_run_for(body, data, &(struct activity){copy_text, where});
 }

@@ -6,12 +6,15 @@
 
 #include "fcgi-worker/server/launch.h"
 
+enum {
+    WHERE_SIZE = 256
+};
+
 /* What some application code is being run for. */
 struct activity {
     /* A few words for the log. It is only called when something goes wrong, perhaps in a signal handler. */
     void (*describe)(const void *subject, char *text, size_t size);
     const void *subject;
-    gem_request *request; /* or NULL */
 };
 
 /* Takes the gem's settings. Call it before starting any thread. */
@@ -24,8 +27,8 @@ void handlers_configure(const struct launch *launch);
 const gem_exception *handlers_run(gem_callback *body, void *data, const char *where);
 const gem_exception *handlers_run_for(gem_callback *body, void *data, const struct activity *activity);
 
-/* Describes what this thread is running, and returns its request, if any. Safe in a signal handler. */
-gem_request *handlers_describe(char *text, size_t size);
+/* Describes what this thread is running. Safe in a signal handler. */
+void handlers_describe(char *text, size_t size);
 
 /* The options that a program gave, with zero for any that it was compiled too early to know. */
 gem_protection handlers_read_options(gem_callback *body, const gem_protection *options, size_t size);

@@ -1,14 +1,19 @@
 /* One attempt at a job. However it ends, it leaves nothing but a commit and its log entries (invariant 5). */
 #include "fcgi-worker/server/job.h"
 
-#include "db/core/clock.h"
+#include <stdio.h>
+
 #include "db/core/exception.h"
+#include "db/core/interrupts.h"
+#include "fcgi-worker/http/exchange.h"
 #include "fcgi-worker/server/handlers.h"
+#include "fcgi-worker/server/watchdog.h"
 
 struct attempt {
     struct job *job;
     gem_session *session;
     struct pipeline *pipeline;
+    struct activity activity;
     bool wrote;
 };
 
@@ -31,6 +36,10 @@ static void run_and_submit(void *data)
         writes_discard(attempt->session->writes);
     else if (!hooks_prepare_commit(attempt->session))
         gem_raise(GEM_ERROR, "a before-commit hook vetoed the commit");
+    /* From here on it cannot time out, so a client that was told so knows that nothing was committed. */
+    watchdog_leave();
+    if (gem_timed_out())
+        interrupts_raise_timeout();
     submit(attempt);
 }
 
@@ -44,12 +53,14 @@ static void describe(const void *subject, char *text, size_t size)
 static void run_guarded(void *data)
 {
     struct attempt *attempt = data;
-    const gem_exception *exception =
-        handlers_run_for(run_and_submit, attempt, &(struct activity){describe, attempt->job, NULL});
+    struct job *job = attempt->job;
+    const gem_exception *exception = handlers_run_for(run_and_submit, attempt, &attempt->activity);
 
     /* An error is a reply too, and may come of reading a commit that is then refused. */
     if (exception != NULL) {
-        attempt->job->kind->fail(attempt->job, exception);
+        watchdog_leave();
+        gem_use(attempt->session);
+        job->kind->fail(job, exception);
         writes_discard(attempt->session->writes);
         submit(attempt);
     }
@@ -57,7 +68,7 @@ static void run_guarded(void *data)
 
 enum attempt_result job_attempt(struct job *job, gem_session *session, struct pipeline *pipeline)
 {
-    struct attempt attempt = {job, session, pipeline, false};
+    struct attempt attempt = {job, session, pipeline, {describe, job}, false};
 
     TALLOC_FREE(job->memory);
     session->setback = SETBACK_LOST;
@@ -69,7 +80,10 @@ enum attempt_result job_attempt(struct job *job, gem_session *session, struct pi
                         job->expects_to_write || job->conflicts >= CONFLICTS_BEFORE_LOCKING, &job->holdings))
         return ATTEMPT_SET_BACK;
     gem_use(session);
+    watchdog_enter(&attempt.activity, job->source, job->deadline, job->timeout_ms);
     bool ran = escapable(session, run_guarded, &attempt);
+    watchdog_leave();
+    interrupts_time_out_on(NULL);
     gem_use(session);
     job->memory = space_detach(session->space, job);
     pipeline_end(pipeline);
@@ -80,4 +94,25 @@ enum attempt_result job_attempt(struct job *job, gem_session *session, struct pi
 
     job->expects_to_write = attempt.wrote;
     return ATTEMPT_SENT;
+}
+
+static void describe_action(const void *subject, char *text, size_t size)
+{
+    size_t used = (size_t)snprintf(text, size, "after-commit action of ");
+
+    describe(subject, text + used, size - used);
+}
+
+void job_run_actions(const struct job *job, gem_request *request)
+{
+    const struct activity activity = {describe_action, job};
+    gem_callback *action;
+    void *data;
+
+    while (request_take_action(request, &action, &data)) {
+        watchdog_enter(&activity, NULL, INT64_MAX, job->timeout_ms);
+        handlers_run_for(action, data, &activity);
+        watchdog_leave();
+        interrupts_time_out_on(NULL);
+    }
 }

@@ -3,9 +3,12 @@
 #ifndef FCGI_WORKER_SERVER_JOB_H
 #define FCGI_WORKER_SERVER_JOB_H
 
+#include <gempool/request.h>
+
 #include "db/session/pipeline.h"
 
 struct job;
+struct fcgi_request;
 
 enum ending {
     ENDING_DONE,      /* the last attempt stands: all that it wrote and saw is durable (invariant 1) */
@@ -29,12 +32,22 @@ struct job {
     const struct job_kind *kind;
     gem_isolation isolation;
     bool expects_to_write;
-    int64_t deadline; /* by clock_ms */
+    int64_t deadline;            /* by clock_ms */
+    const char *route;           /* what its reruns are counted under; or NULL, for what describe says */
+    struct fcgi_request *source; /* NULL if there is nobody to answer, or the watchdog has answered */
+    /*
+     * With a source: the response that finish would send, or nothing if it would not reply yet. The
+     * watchdog's thread asks, while other code overruns, so it must not use the session. finish is still
+     * called.
+     */
+    struct slice (*last_word)(struct job *job, enum ending ending);
 
     TAILQ_ENTRY(job) link;
     uint64_t arrival;
     uint64_t sequence;
     int conflicts;
+    int forfeits;       /* how often the watchdog has given up its locks */
+    int64_t timeout_ms; /* how long it had when it was first added */
     struct footprint to_lock;
     int64_t longest_ms;
     struct holdings holdings;
@@ -55,5 +68,8 @@ enum attempt_result {
 
 /* Runs the job once, in a transaction of its own. */
 enum attempt_result job_attempt(struct job *job, gem_session *session, struct pipeline *pipeline);
+
+/* Runs a request's after-commit actions, each under the server's handlers and the watchdog. */
+void job_run_actions(const struct job *job, gem_request *request);
 
 #endif

@@ -20,6 +20,9 @@
 
 #include "db/core/clock.h"
 #include "db/core/log.h"
+#include "fcgi-worker/log/report.h"
+#include "fcgi-worker/server/queues.h"
+#include "fcgi-worker/server/watchdog.h"
 
 enum {
     SLICE_MS = 2, /* how long jobs run before replies and commits are looked after */
@@ -31,66 +34,14 @@ enum {
     SLOWEST_MEMORY_MS = 60000
 };
 
-TAILQ_HEAD(jobs, job);
-
-struct runner {
-    struct loop *loop;
-    gem_session *session;
-    struct pipeline *pipeline;
-    struct sleepers *sleepers;
-    struct watch *stone; /* NULL while there is no login */
-    struct timer *login_pause;
-    struct timer *deadlines;
-    int64_t heard_at; /* when it last had a login, by clock_wall_ms */
-    bool complained;
-
-    struct jobs ready; /* each queue is in order of arrival */
-    struct jobs contended;
-    struct jobs locking;
-    struct jobs waiting; /* for a user's lock */
-    bool asked;          /* for the locks of the jobs in locking */
-    bool granted;
-    struct job *parked[COMMIT_WINDOW]; /* by sequence number */
-    size_t count;
-    uint64_t arrivals;
-    struct footprint last_lost;
-    int64_t slowest_ms; /* of recent attempts */
-    int64_t slowest_at;
-};
-
-static void enqueue(struct jobs *jobs, struct job *job)
-{
-    struct job *earlier = TAILQ_LAST(jobs, jobs);
-
-    while (earlier != NULL && earlier->arrival > job->arrival)
-        earlier = TAILQ_PREV(earlier, jobs, link);
-    if (earlier == NULL)
-        TAILQ_INSERT_HEAD(jobs, job, link);
-    else
-        TAILQ_INSERT_AFTER(jobs, earlier, job, link);
-}
-
-static struct job *dequeue(struct jobs *jobs)
-{
-    struct job *job = TAILQ_FIRST(jobs);
-
-    if (job != NULL)
-        TAILQ_REMOVE(jobs, job, link);
-    return job;
-}
-
-static void move_all(struct jobs *from, struct jobs *to)
-{
-    for (struct job *job; (job = dequeue(from)) != NULL;)
-        enqueue(to, job);
-}
-
 void runner_add(struct runner *runner, struct job *job)
 {
     job->arrival = ++runner->arrivals;
     job->to_lock.operations.owner = job;
     job->holdings.owner = job->arrival;
-    job->conflicts = 0;
+    job->conflicts = job->forfeits = 0;
+    if (job->timeout_ms == 0)
+        job->timeout_ms = job->deadline - clock_ms();
 
     enqueue(&runner->ready, job);
     runner->count++;
@@ -149,6 +100,16 @@ static void end_wait(struct runner *runner, const struct wait_outcome *outcome)
     enqueue(&runner->ready, job);
 }
 
+static void count_rerun(const struct runner *runner, const struct job *job)
+{
+    char where[WHERE_SIZE];
+
+    if (job->route == NULL)
+        job->kind->describe(job, where, sizeof where);
+    report_rerun(job->route != NULL ? job->route : where,
+                 runner->last_lost.operations.size > 0 ? runner->last_lost.first_id : 0);
+}
+
 static void retry(struct runner *runner, struct job *job, const struct verdict *verdict)
 {
     struct reader conflicts = reader_of(verdict->conflicts);
@@ -168,6 +129,7 @@ static void retry(struct runner *runner, struct job *job, const struct verdict *
             locked = conflict.key.id;
     }
     footprint_add_operations(&job->to_lock, buffer_slice(&runner->last_lost.operations));
+    count_rerun(runner, job);
 
     /* At first it only waits: if every writer that met a lock took it in turn, the queue would never empty.
      */
@@ -186,7 +148,7 @@ static void take_events(struct runner *runner)
     while (pipeline_next_event(runner->pipeline, &event)) {
         struct job *job = event.type == MESSAGE_VERDICT ? unpark(runner, event.verdict.sequence) : NULL;
         if (event.type == MESSAGE_RETRY_LOCK)
-            runner->granted = true;
+            runner->granted = runner->asked;
         else if (event.type == MESSAGE_LOCK_WAIT)
             end_wait(runner, &event.wait);
         else if (job != NULL && event.verdict.outcome == OUTCOME_ACCEPTED)
@@ -194,6 +156,9 @@ static void take_events(struct runner *runner)
         else if (job != NULL)
             retry(runner, job, &event.verdict);
     }
+    for (struct job *job; (job = dequeue(&runner->answered)) != NULL;)
+        finish(runner, job, ENDING_TIMED_OUT);
+    runner->rescued = false;
 }
 
 static void note_duration(struct runner *runner, int64_t *longest_ms, int64_t started)
@@ -213,8 +178,10 @@ static void run_first(struct runner *runner, struct jobs *jobs)
     const gem_session *session = runner->session;
     struct job *job = dequeue(jobs);
     int64_t started = clock_ms();
-    enum attempt_result result = job_attempt(job, runner->session, runner->pipeline);
 
+    runner->using_grant = jobs == &runner->locking;
+    enum attempt_result result = job_attempt(job, runner->session, runner->pipeline);
+    runner->using_grant = false;
     note_duration(runner, &job->longest_ms, started);
     if (result == ATTEMPT_DONE) {
         finish(runner, job, ENDING_DONE);
@@ -229,6 +196,9 @@ static void run_first(struct runner *runner, struct jobs *jobs)
             take_events(runner);
         }
     }
+    /* Grants that the watchdog gave back must be out of the way before their jobs can ask again. */
+    if (runner->rescued)
+        take_events(runner);
 }
 
 static void ask_for_locks(struct runner *runner)
@@ -265,6 +235,7 @@ static void run_locked(struct runner *runner)
         run_first(runner, &runner->locking);
     move_all(&runner->locking, &runner->contended);
     pipeline_unlock(runner->pipeline);
+    runner->forfeits = 0;
     runner->asked = runner->granted = false;
 }
 
@@ -308,6 +279,7 @@ static void log_in(struct runner *runner)
     if (runner->heard_at != 0)
         log_info("logged in to the stone again, in epoch %" PRIu64, link->epoch);
     runner->complained = false;
+    link->channel->on_use = watchdog_use_link;
     runner->stone = loop_watch(runner, runner->loop, link->channel->fd, EPOLLIN, on_stone, runner);
     settle_parked(runner);
 }
@@ -405,6 +377,8 @@ struct runner *runner_new(TALLOC_CTX *owner, struct loop *loop, gem_session *ses
     TAILQ_INIT(&runner->contended);
     TAILQ_INIT(&runner->locking);
     TAILQ_INIT(&runner->waiting);
+    TAILQ_INIT(&runner->answered);
+    runner->spared = must(talloc_named_const(runner, 0, "watchdog"));
     runner->sleepers = sleepers_new(runner, loop, session);
     runner->login_pause = loop_timer(runner, loop, end_pause, NULL);
     runner->deadlines = loop_timer(runner, loop, check_deadlines, runner);

@@ -6,6 +6,7 @@
 
 #include "db/core/value.h"
 #include "db/session/session.h"
+#include "fcgi-worker/log/report.h"
 #include "fcgi-worker/server/handlers.h"
 
 enum {
@@ -51,6 +52,14 @@ static _Noreturn void raise_conflict(void)
                    count == 1 ? "" : "s", list);
 }
 
+static void count_conflict(void)
+{
+    char where[WHERE_SIZE];
+
+    handlers_describe(where, sizeof where);
+    report_rerun(where, id_of(gem_conflict_object_at(0)));
+}
+
 static void run_and_commit(void *data)
 {
     struct transaction *transaction = data;
@@ -61,6 +70,8 @@ static void run_and_commit(void *data)
     transaction->body(transaction->options.data);
     gem_use(transaction->session);
     transaction->committed = gem_commit_all();
+    if (!transaction->committed && gem_conflict_count() > 0)
+        count_conflict();
     if (transaction->committed)
         transaction->session = NULL;
     else if (transaction->options.on_conflict != NULL)

@@ -28,7 +28,6 @@ struct wait {
 struct web_job {
     struct job job;
     struct runner *runner;
-    struct fcgi_request *source;
     gem_request *request;
     struct visit visit;
     bool returned;     /* the last attempt's handler did, */
@@ -133,8 +132,11 @@ static void fail(struct job *job, const gem_exception *exception)
     web->asked.object = NULL;
     web->sequel_ran = true;
     web->stored = (struct slice){0};
-    request_fail(web->request, 500,
-                 "the request failed, and changed nothing: the cause is in the server's log");
+    if (gem_timed_out())
+        request_fail(web->request, 504, "the request ran past its timeout, and was not committed");
+    else
+        request_fail(web->request, 500,
+                     "the request failed, and changed nothing: the cause is in the server's log");
 }
 
 static void describe(const struct job *job, char *text, size_t size)
@@ -158,7 +160,8 @@ static void reply(struct web_job *web, struct slice response)
 {
     if (web->waiting.object != NULL)
         sleepers_remove(runner_sleepers(web->runner), &web->sleeper);
-    fcgi_reply(web->source, response);
+    if (web->job.source != NULL)
+        fcgi_reply(web->job.source, response);
 }
 
 static void wake(struct sleeper *sleeper, bool timed_out)
@@ -196,7 +199,7 @@ static void start_waiting(struct web_job *web)
         web->replayable = false;
     web->idempotency = NULL;
     visitor_keep(&web->visit);
-    request_run_actions(web->request);
+    job_run_actions(&web->job, web->request);
     sleepers_add(runner_sleepers(web->runner), &web->sleeper);
     runner_add(web->runner, &web->job);
 }
@@ -237,6 +240,32 @@ static void start_hashing(struct web_job *web)
         turn_away(web, "too many requests are waiting to hash a password: try again shortly");
 }
 
+static struct slice final_response(struct web_job *web, enum ending ending)
+{
+    /* nginx may have sent it here because the gem that committed it died. */
+    if (ending == ENDING_TIMED_OUT && (web->replayable || web->idempotency != NULL) && web->may_be_repeat)
+        give_up(web, 503,
+                "the request waited past request-timeout for the repository; it may have been done before");
+    else if (ending == ENDING_TIMED_OUT)
+        give_up(web, 503,
+                "the request waited too long for a lock or the repository (request-timeout), and changed "
+                "nothing");
+    else if (ending == ENDING_UNKNOWN)
+        give_up(web, 504, "the repository was lost during the commit, which may or may not have landed");
+    return web->stored.data != NULL ? web->stored : request_response(web->request);
+}
+
+static struct slice last_word(struct job *job, enum ending ending)
+{
+    struct web_job *web = (struct web_job *)job;
+    bool waits = web->waiting.object != NULL;
+
+    if (ending == ENDING_DONE &&
+        (web->needs_hasher || web->asked.object != NULL || (waits && !web->sequel_ran)))
+        return (struct slice){0};
+    return waits && ending == ENDING_TIMED_OUT ? web->interim : final_response(web, ending);
+}
+
 static void finish(struct job *job, enum ending ending)
 {
     struct web_job *web = (struct web_job *)job;
@@ -256,20 +285,9 @@ static void finish(struct job *job, enum ending ending)
         return;
     }
 
-    /* nginx may have sent it here because the gem that committed it died. */
-    if (ending == ENDING_TIMED_OUT && (web->replayable || web->idempotency != NULL) && web->may_be_repeat)
-        give_up(web, 503,
-                "the request waited past request-timeout for the repository; it may have been done before");
-    else if (ending == ENDING_TIMED_OUT)
-        give_up(web, 503,
-                "the request waited too long for a lock or the repository (request-timeout), and changed "
-                "nothing");
-    else if (ending == ENDING_UNKNOWN)
-        give_up(web, 504, "the repository was lost during the commit, which may or may not have landed");
-
-    reply(web, web->stored.data != NULL ? web->stored : request_response(web->request));
-    if (web->stored.data == NULL)
-        request_run_actions(web->request);
+    reply(web, job->source != NULL ? final_response(web, ending) : (struct slice){0});
+    if (ending == ENDING_DONE && web->stored.data == NULL)
+        job_run_actions(&web->job, web->request);
     talloc_free(web);
 }
 
@@ -294,9 +312,10 @@ void web_accept(struct runner *runner, const gem_app *app, struct fcgi_request *
         .job = {.kind = &kind,
                 .isolation = route->isolation,
                 .expects_to_write = strcmp(method, "GET") != 0 && strcmp(method, "HEAD") != 0,
-                .deadline = clock_ms() + route->timeout_ms},
+                .deadline = clock_ms() + route->timeout_ms,
+                .source = source,
+                .last_word = last_word},
         .runner = runner,
-        .source = source,
         .request = request,
         .visit = visit,
         .replayable = replay_possible(method, id),
