@@ -45,7 +45,9 @@ void csrf_check(gem_request *request, const char *id)
     const char *token = gem_request_header(request, "X-CSRF-Token");
     if (token == NULL)
         token = gem_param(request, "csrf_token");
-    if (token == NULL || id[0] == '\0' || !gem_secrets_equal(token, csrf_token_for(id)))
+
+    const char *expected = id[0] != '\0' ? csrf_token_for(id) : NULL;
+    if (!gem_secrets_equal(token, expected))
         gem_refuse(request, 403, "the request may come from another site, and its CSRF token is %s",
                    token == NULL ? "missing" : "wrong");
 }
