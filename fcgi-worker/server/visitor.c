@@ -13,6 +13,8 @@
 
 #include "db/core/clock.h"
 #include "db/core/log.h"
+#include "db/core/value.h"
+#include "db/session/session.h"
 #include "fcgi-worker/http/request.h"
 #include "fcgi-worker/server/csrf.h"
 #include "fcgi-worker/server/web_sessions.h"
@@ -103,6 +105,21 @@ static void require_outermost(const char *function)
                        "%s cannot do that in a nested transaction", function);
 }
 
+/*
+ * Asking for a lock stops the gem for a round trip. One with commits in flight has other work, so it unwinds
+ * the attempt as if it had been denied, and the requests of a whole turn ask together.
+ */
+static void lock(gem_object *object)
+{
+    gem_session *session = session_current();
+
+    if (session->pin_floor != UNPINNED && gem_own_lock(object) != GEM_WRITE_LOCK) {
+        session->wanted = (struct lock_wish){id_of(object), GEM_WRITE_LOCK, INT64_MAX};
+        session_set_back(session, SETBACK_LOCKED);
+    }
+    gem_lock_wait(object, GEM_WRITE_LOCK, INT64_MAX);
+}
+
 static void look_up(const struct launch *launch, struct visitor *visitor)
 {
     gem_object *ticket = visitor->id.text[0] != '\0' ? ticket_find(launch, visitor->id.text) : NULL;
@@ -111,7 +128,7 @@ static void look_up(const struct launch *launch, struct visitor *visitor)
     visitor->was_live |= live;
     /* Even if it seems to have expired: a request that came in time may be about to extend it. */
     if (ticket != NULL)
-        gem_lock_wait(ticket_object(ticket), GEM_WRITE_LOCK, INT64_MAX);
+        lock(ticket_object(ticket));
     visitor->ticket = live ? ticket : NULL;
     visitor->lost = visitor->was_live && !live;
 }

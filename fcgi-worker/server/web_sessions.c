@@ -90,9 +90,10 @@ gem_object *ticket_find(const struct launch *launch, const char *id)
 {
     gem_object *tickets = application_part(launch->application, BY_ID, NULL);
     struct digest room;
-    const char *digest = digest_of(id, &room);
 
-    return tickets != NULL ? gem_get_object(tickets, digest) : NULL;
+    if (tickets == NULL)
+        return NULL;
+    return gem_get_object(tickets, digest_of(id, &room));
 }
 
 gem_object *ticket_issue(const struct launch *launch, const char *id, gem_object *object, const char *user,
