@@ -1,8 +1,14 @@
 concurrency_tests = \
 	tests/concurrency/anomalies.test tests/concurrency/events.test tests/concurrency/indexes.test \
-	tests/concurrency/locks.test tests/concurrency/shared.test tests/concurrency/transactions.test
+	tests/concurrency/locks.test tests/concurrency/random.test tests/concurrency/requests.test \
+	tests/concurrency/shared.test tests/concurrency/transactions.test
 check_PROGRAMS += $(concurrency_tests)
 TESTS += $(concurrency_tests)
+
+check_LTLIBRARIES += tests/concurrency/contender.la
+tests_concurrency_contender_la_SOURCES = tests/concurrency/contender.c
+tests_concurrency_contender_la_LDFLAGS = -module -avoid-version -rpath $(abs_builddir)
+tests_concurrency_contender_la_LIBADD = libgempool.la
 
 check_LTLIBRARIES += libtestrivals.la
 libtestrivals_la_SOURCES = tests/concurrency/rivals.c tests/concurrency/rivals.h
@@ -16,6 +22,12 @@ tests_concurrency_indexes_test_SOURCES = tests/concurrency/indexes.c
 tests_concurrency_indexes_test_LDADD = $(rival_libs)
 tests_concurrency_locks_test_SOURCES = tests/concurrency/locks.c
 tests_concurrency_locks_test_LDADD = $(rival_libs)
+tests_concurrency_random_test_SOURCES = \
+	tests/concurrency/model.c tests/concurrency/model.h tests/concurrency/moves.c tests/concurrency/moves.h \
+	tests/concurrency/random.c
+tests_concurrency_random_test_LDADD = $(DB_TEST_LIBS)
+tests_concurrency_requests_test_SOURCES = tests/concurrency/requests.c
+tests_concurrency_requests_test_LDADD = libtestsite.la libtestpeer.la $(rival_libs)
 tests_concurrency_shared_test_SOURCES = tests/concurrency/shared.c
 tests_concurrency_shared_test_LDADD = $(rival_libs)
 tests_concurrency_transactions_test_SOURCES = tests/concurrency/transactions.c

@@ -23,19 +23,6 @@ static void set_up(void)
 
 #define ASSERT_LOCK(object, kind, result) ck_assert_int_eq(gem_lock(object, kind), result)
 
-static void count_waiter(void *count, const struct lock_entry *entry)
-{
-    *(int *)count += entry->waiting;
-}
-
-static int waiters(void)
-{
-    int count = 0;
-
-    locks_list(session_current(), 0, UINT64_MAX, count_waiter, &count);
-    return count;
-}
-
 START_TEST(a_read_lock_is_shared_and_stops_every_writer)
 {
     set_up();

@@ -1,6 +1,8 @@
 /* Three sessions, and what they see as text. */
 #include "tests/concurrency/rivals.h"
 
+#include "db/session/session.h"
+
 gem_session *first;
 gem_session *second;
 gem_session *third;
@@ -23,6 +25,19 @@ void rivals_catch_up(void)
 int64_t value_of(gem_object *box)
 {
     return gem_get_int(box, "value");
+}
+
+static void count_waiter(void *count, const struct lock_entry *entry)
+{
+    *(int *)count += entry->waiting;
+}
+
+int waiters(void)
+{
+    int count = 0;
+
+    locks_list(session_current(), 0, UINT64_MAX, count_waiter, &count);
+    return count;
 }
 
 static const char *text_of(gem_value value)

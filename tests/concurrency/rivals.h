@@ -23,6 +23,9 @@ void rivals_catch_up(void);
 
 int64_t value_of(gem_object *box);
 
+/* How many sessions and requests are waiting for a lock. */
+int waiters(void);
+
 /* The conflict dictionary, as "Kind Class[key], ...". */
 char *conflicts_text(void);
 
