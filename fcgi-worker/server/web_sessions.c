@@ -140,8 +140,9 @@ bool ticket_is_live(const struct launch *launch, gem_object *ticket, int64_t now
 void ticket_use(const struct launch *launch, gem_object *ticket)
 {
     int64_t now = clock_wall_ms();
+    int64_t seen = gem_get_int(ticket, "seen");
 
-    if (now - gem_get_int(ticket, "seen") < note_interval(launch))
+    if (now - seen < note_interval(launch))
         return;
     note_request(launch, ticket, now);
     gem_touch(ticket_object(ticket));
