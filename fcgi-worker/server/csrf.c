@@ -47,7 +47,7 @@ void csrf_check(gem_request *request, const char *id)
         token = gem_param(request, "csrf_token");
 
     const char *expected = id[0] != '\0' ? csrf_token_for(id) : NULL;
-    if (!gem_secret_values_equal(gem_string(token), gem_string(expected)))
+    if (!gem_secrets_equal(token, expected))
         gem_refuse(request, 403, "the request may come from another site, and its CSRF token is %s",
                    token == NULL ? "missing" : "wrong");
 }
