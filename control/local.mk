@@ -41,8 +41,10 @@ gempool_LDADD = libregistry.la $(DB_CLIENT)
 nginx_templates = \
 	nginx/location.conf.in \
 	nginx/locations.conf.in \
+	nginx/proxies.conf.in \
 	nginx/site.conf.in \
 	nginx/standalone.conf.in \
+	nginx/static.conf.in \
 	nginx/upstream.conf.in
 EXTRA_DIST += $(nginx_templates) nginx/Dockerfile nginx/Dockerfile.dockerignore nginx/compose.yaml nginx/container-start
 CLEANFILES += control/nginx-templates.c

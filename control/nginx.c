@@ -100,15 +100,47 @@ static void set(json_t *values, const char *name, const char *value)
     json_object_set_new(values, name, json_string_nocheck(value));
 }
 
-/* Two homes may have servers of one name, and one nginx. This is FNV-1a. */
+/* FNV-1a. */
+static uint32_t hash_of(const char *text)
+{
+    uint32_t hash = 2166136261U;
+
+    for (; *text != '\0'; text++)
+        hash = (hash ^ (uint8_t)*text) * 16777619U;
+    return hash;
+}
+
+/* Two homes may have servers of one name, and one nginx. */
 static uint32_t hash_of_home(const char *home)
 {
     char real[PATH_MAX];
-    uint32_t hash = 2166136261U;
 
-    for (const char *at = realpath(home, real) != NULL ? real : home; *at != '\0'; at++)
-        hash = (hash ^ (uint8_t)*at) * 16777619U;
-    return hash;
+    return hash_of(realpath(home, real) != NULL ? real : home);
+}
+
+/* Sets what a location needs for the setting trusted-proxies, and returns what goes beside the upstream. */
+static const char *fill_proxies(TALLOC_CTX *owner, json_t *values, const json_t *settings)
+{
+    char *list = text_copy(owner, json_text(settings, "trusted-proxies"));
+    /* Not the id itself: a variable's name must be short, and have no dash. */
+    const char *variable = text_format(owner, "$gempool_%08" PRIx32, hash_of(json_text(values, "id")));
+    const char *real_ip = "real_ip_header X-Forwarded-For;\nreal_ip_recursive on;\n";
+    const char *networks = "";
+
+    set(values, "real-ip", "# Behind another proxy, see the setting trusted-proxies.");
+    set(values, "https", "$https");
+    if (list[0] == '\0')
+        return "";
+    while (list != NULL) {
+        const char *network = strsep(&list, ",");
+        networks = text_format(owner, "%s%s yes;\n", networks, network);
+        real_ip = text_format(owner, "%sset_real_ip_from %s;\n", real_ip, network);
+    }
+    set(values, "variable", variable);
+    set(values, "networks", networks);
+    set(values, "real-ip", real_ip);
+    set(values, "https", text_format(owner, "%s_https", variable));
+    return text_format(owner, "\n%s", fill(owner, template_proxies, values));
 }
 
 static const char *fill_upstream(TALLOC_CTX *owner, json_t *values, const struct server *server,
@@ -120,7 +152,44 @@ static const char *fill_upstream(TALLOC_CTX *owner, json_t *values, const struct
         servers = text_format(owner, "%sserver %s max_fails=0;\n", servers,
                               endpoint_text(owner, (struct endpoint){host, (int)strtol(*port, NULL, 10)}));
     set(values, "servers", servers);
-    return fill(owner, template_upstream, values);
+    return text_format(owner, "%s%s", fill(owner, template_upstream, values),
+                       fill_proxies(owner, values, server->settings));
+}
+
+/* A folder's path, to go between double quotes. refused is "" or one character that it may not have. */
+static const char *quote(TALLOC_CTX *owner, const char *folder, const char *refused)
+{
+    struct buffer quoted = {.owner = owner};
+
+    for (const char *at = folder; *at != '\0'; at++) {
+        if ((unsigned char)*at < ' ' || strchr(refused, *at) != NULL) {
+            failure_set("nginx cannot use the folder %s: its path has a %s",
+                        text_printable(owner, folder, strlen(folder)),
+                        (unsigned char)*at < ' ' ? "control character" : refused);
+            return NULL;
+        }
+        if (*at == '"' || *at == '\\')
+            buffer_add_byte(&quoted, '\\');
+        buffer_add(&quoted, at, 1);
+    }
+    buffer_add_byte(&quoted, '\0');
+    return (const char *)quoted.data;
+}
+
+static bool set_static(TALLOC_CTX *owner, json_t *values, const char *folder, const struct nginx_plan *plan)
+{
+    /* In an alias, $ begins a variable, and has no escape. */
+    const char *quoted = quote(owner, folder, "$");
+    struct stat status;
+
+    if (quoted == NULL)
+        return false;
+    /* Any other nginx may be on another machine. */
+    if (folder[0] != '\0' && plan->form == NGINX_STANDALONE &&
+        (stat(folder, &status) != 0 || !S_ISDIR(status.st_mode)))
+        return FAIL("the setting static names %s, which is not a folder", folder);
+    set(values, "static", quoted);
+    return true;
 }
 
 static const char *fill_locations(TALLOC_CTX *owner, json_t *values, const json_t *settings)
@@ -139,6 +208,9 @@ static const char *fill_locations(TALLOC_CTX *owner, json_t *values, const json_
         set(values, "match", text_format(owner, "= %s", prefix));
         locations = text_format(owner, "%s\n%s", locations, fill(owner, template_location, values));
     }
+    set(values, "prefix", prefix);
+    if (json_text(values, "static")[0] != '\0')
+        locations = text_format(owner, "%s\n%s", locations, fill(owner, template_static, values));
     set(values, "locations", locations);
     return fill(owner, template_locations, values);
 }
@@ -168,25 +240,15 @@ static const char *user_line(const char *folder)
 
 static const char *fill_standalone(TALLOC_CTX *owner, json_t *values, const char *folder)
 {
-    struct buffer quoted = {.owner = owner};
+    const char *quoted = quote(owner, folder, "");
     struct rlimit limit = {.rlim_max = 1024};
 
-    for (const char *at = folder; *at != '\0'; at++) {
-        if ((unsigned char)*at < ' ') {
-            failure_set("the path of nginx's folder has a control character");
-            return NULL;
-        }
-        if (*at == '"' || *at == '\\')
-            buffer_add_byte(&quoted, '\\');
-        buffer_add(&quoted, at, 1);
-    }
-    buffer_add_byte(&quoted, '\0');
-    if (!folder_make(folder, 0755))
+    if (quoted == NULL || !folder_make(folder, 0755))
         return NULL;
     getrlimit(RLIMIT_NOFILE, &limit);
     /* Beyond its connections, a worker has temporary files open. */
     int files = limit.rlim_max < 2 * CONNECTIONS ? (int)limit.rlim_max : 2 * CONNECTIONS;
-    set(values, "folder", (const char *)quoted.data);
+    set(values, "folder", quoted);
     set(values, "user", user_line(folder));
     set(values, "files", text_format(owner, "%d", files));
     set(values, "connections", text_format(owner, "%d", files < CONNECTIONS ? files : CONNECTIONS));
@@ -203,6 +265,8 @@ const char *nginx_config(TALLOC_CTX *owner, const char *home, const struct serve
         failure_set("%s has resources and no ports, so nginx has nothing to reach", server->name);
         return NULL;
     }
+    if (!set_static(owner, values, json_text(server->settings, "static"), plan))
+        return NULL;
     if (host == NULL)
         host = listener_reachable(json_text(server->settings, "bind"));
     set(values, "name", server->name);

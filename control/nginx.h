@@ -32,7 +32,7 @@ const char *nginx_config(TALLOC_CTX *owner, const char *home, const struct serve
                          const struct nginx_plan *plan);
 
 /* The files in nginx/, which the build turns into these strings. */
-extern const char template_location[], template_locations[], template_site[], template_standalone[],
-    template_upstream[];
+extern const char template_location[], template_locations[], template_proxies[], template_site[],
+    template_standalone[], template_static[], template_upstream[];
 
 #endif

@@ -47,8 +47,8 @@ struct unit {
     int64_t worth;
 };
 
-static parser parse_text, parse_ports, parse_resources, parse_address, parse_prefix, parse_duration,
-    parse_size, parse_count, parse_choice, parse_switch, parse_hours;
+static parser parse_text, parse_networks, parse_ports, parse_resources, parse_address, parse_prefix,
+    parse_duration, parse_size, parse_count, parse_choice, parse_switch, parse_hours;
 
 static const struct setting table[] = {
     {"app", SCOPE_SERVER, parse_text, "", NULL, NULL, "the application's file"},
@@ -92,6 +92,8 @@ static const struct setting table[] = {
      "how often that gem collects garbage; 0 for never"},
     {"collect-hours", SCOPE_SERVER, parse_hours, "", NULL, NULL,
      "the local times between which it may start to: 02:00-05:00"},
+    {"trusted-proxies", SCOPE_SERVER, parse_networks, "", NULL, NULL,
+     "proxies in front of nginx: 10.0.0.0/8,::1"},
     {"templates", SCOPE_SERVER, parse_text, "", NULL, NULL, "the folder of templates, if not APP.templates"},
     {"static", SCOPE_SERVER, parse_text, "", NULL, NULL, "a folder of files that nginx serves itself"},
     {"web-session-idle", SCOPE_SERVER, parse_duration, "30m", "1s", "8760h",
@@ -255,6 +257,27 @@ static json_t *parse_address(const struct setting *setting, char *text)
     if (inet_pton(family, text, &address) != 1)
         return REFUSE("expected an IP address without a port, such as 127.0.0.1, 0.0.0.0 or ::1");
     return json_string(inet_ntop(family, &address, spelled, sizeof spelled));
+}
+
+/* Gives the list with commas alone between its members. */
+static json_t *parse_networks(const struct setting *setting, char *text)
+{
+    const char *list = "";
+    char *rest;
+
+    (void)setting;
+    for (char *each = strtok_r(text, ", \t", &rest); each != NULL; each = strtok_r(NULL, ", \t", &rest)) {
+        struct in6_addr address;
+        bool six = strchr(each, ':') != NULL;
+        list = text_format(text, "%s%s%s", list, list[0] != '\0' ? "," : "", each);
+
+        const char *host = strsep(&each, "/");
+        if (inet_pton(six ? AF_INET6 : AF_INET, host, &address) != 1 ||
+            (each != NULL && (each[0] == '\0' || each[strspn(each, DIGITS)] != '\0' ||
+                              strtol(each, NULL, 10) > (six ? 128 : 32))))
+            return REFUSE("expected IP addresses or networks, such as 127.0.0.1,10.0.0.0/8");
+    }
+    return json_string(list);
 }
 
 static json_t *parse_prefix(const struct setting *setting, char *text)

@@ -2,7 +2,8 @@
 #include "fcgi-worker/fastcgi/record.h"
 
 enum {
-    PARAM_COUNT_LIMIT = 2048,
+    /* More than nginx can send, so that too many headers get an answer and not a closed connection. */
+    PARAM_COUNT_LIMIT = 8192,
     ALIGNED_CONTENT = FCGI_MAX_LENGTH & ~7
 };
 
@@ -84,7 +85,7 @@ const char *fcgi_params_check(struct slice params, size_t *declared_length)
         if (!fcgi_pair_take(&params, &name, &value))
             return "a parameter is longer than the records that hold it";
         if (count == PARAM_COUNT_LIMIT)
-            return "there are more than 2048 parameters";
+            return "there are more than 8192 parameters";
         if (memchr(name.data, '\0', name.size + value.size) != NULL)
             return "a parameter contains NUL";
         if (name.size == sizeof wanted - 1 && value.size > 0 && memcmp(name.data, wanted, name.size) == 0 &&

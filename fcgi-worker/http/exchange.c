@@ -7,12 +7,21 @@
 
 #include "db/core/exception.h"
 #include "db/core/log.h"
+#include "fcgi-worker/http/json.h"
+#include "fcgi-worker/http/multipart.h"
 #include "fcgi-worker/http/request.h"
 
 /* An ordinary request and its reply fit in these, and so cost one malloc. */
 enum {
     POOL_OBJECTS = 8,
     POOL_BYTES = 1024
+};
+
+enum {
+    HEADER_LIMIT = 200,
+    /* jansson spends up to 250 bytes on a value of three, and temporary object space cannot count them. */
+    JSON_VALUE_LIMIT = 100000,
+    BODY_BYTES_PER_JSON_VALUE = 10
 };
 
 struct attempt {
@@ -40,13 +49,14 @@ static bool find_route(gem_request *request, struct slice raw_path)
     const char *problem = path_decode(request, raw_path, &path);
 
     if (problem != NULL)
-        return reject(request, 400, "the path %s", problem);
+        return reject(request, problem == too_many_segments ? 414 : 400, "the path %s", problem);
 
     const char *whole = path.text;
     bool mounted = path_strip(&path, router_prefix(request->router));
     request->path = path.text;
     if (mounted)
         request->route = router_find(request->router, request->method, &path, &request->fields);
+    request->path_fields = request->fields.size;
     if (request->route != NULL)
         return true;
 
@@ -64,10 +74,41 @@ static int free_json(gem_request *request)
     return 0;
 }
 
-static bool parse_json(gem_request *request, struct slice text)
+/* Counts brackets and commas, before anything is built from them. */
+static bool check_json_limits(gem_request *request, struct slice text, size_t body_limit)
+{
+    size_t scaled = body_limit / BODY_BYTES_PER_JSON_VALUE;
+    size_t value_limit = scaled > JSON_VALUE_LIMIT ? scaled : JSON_VALUE_LIMIT;
+    size_t values = 0;
+    bool quoted = false;
+    int depth = 0;
+
+    for (size_t i = 0; i < text.size && depth >= 0; i++) {
+        uint8_t byte = text.data[i];
+        if (byte == '"') {
+            quoted = !quoted;
+        } else if (quoted) {
+            i += byte == '\\';
+        } else if (byte == ']' || byte == '}') {
+            depth--;
+        } else if (byte == '[' || byte == '{' || byte == ',') {
+            if (byte != ',' && ++depth > NESTING_LIMIT)
+                return reject(request, 422, "the JSON body is nested more than %d deep", NESTING_LIMIT);
+            if (++values > value_limit)
+                return reject(request, 413,
+                              "the JSON body has more than %zu values (a larger body-limit allows more)",
+                              value_limit);
+        }
+    }
+    return true;
+}
+
+static bool parse_json(gem_request *request, struct slice text, size_t body_limit)
 {
     json_error_t error;
 
+    if (!check_json_limits(request, text, body_limit))
+        return false;
     if (memchr(text.data, '\0', text.size) == NULL)
         request->json =
             json_loadb((const char *)text.data, text.size, JSON_DECODE_ANY | JSON_REJECT_DUPLICATES, &error);
@@ -96,7 +137,7 @@ static bool is_type(const char *content_type, const char *wanted)
     return strncasecmp(content_type + size - wanted_size, wanted, wanted_size) == 0;
 }
 
-static bool parse_body(gem_request *request)
+static bool parse_body(gem_request *request, size_t body_limit)
 {
     struct slice text = request->body;
 
@@ -112,11 +153,26 @@ static bool parse_body(gem_request *request)
     /* `curl -d` calls JSON a form. A real form would have escaped the brace. */
     bool form = is_type(type, "application/x-www-form-urlencoded");
     if (form ? text.data[0] == '{' : is_type(type, TYPE_JSON) || is_type(type, "+json"))
-        return parse_json(request, text);
-    request->body_ignored = !form;
+        return parse_json(request, text, body_limit);
 
-    const char *problem = form ? fields_decode(text, &request->fields) : NULL;
-    return problem == NULL || reject(request, 400, "the form %s", problem);
+    const char *problem = NULL;
+    if (form)
+        problem = fields_decode(text, &request->fields);
+    else if (is_type(type, "multipart/form-data"))
+        problem = multipart_decode(request->body, type, &request->fields, &request->uploads);
+    else
+        request->body_ignored = true;
+    return problem == NULL ||
+           reject(request, problem == part_headers_too_long ? 431 : 400, "the form %s", problem);
+}
+
+static bool has_too_many_headers(const gem_request *request)
+{
+    size_t count = 0;
+
+    for (char **each = request->variables; *each != NULL; each++)
+        count += strncmp(*each, "HTTP_", strlen("HTTP_")) == 0 && strcmp(*each, "HTTP_PROXY=") != 0;
+    return count > HEADER_LIMIT;
 }
 
 static bool parse(gem_request *request, bool body_too_large, size_t body_limit)
@@ -129,6 +185,8 @@ static bool parse(gem_request *request, bool body_too_large, size_t body_limit)
     request->method = must(talloc_strdup(request, method));
     if (body_too_large)
         return reject(request, 413, "the body is longer than %zu bytes (body-limit)", body_limit);
+    if (has_too_many_headers(request))
+        return reject(request, 431, "the request has more than %d headers", HEADER_LIMIT);
 
     /* Not DOCUMENT_URI or PATH_INFO: nginx has decoded those, and %2F can no longer be told from a slash. */
     const char *query = strchrnul(uri, '?');
@@ -140,7 +198,7 @@ static bool parse(gem_request *request, bool body_too_large, size_t body_limit)
         fields_decode((struct slice){(const uint8_t *)query, strlen(query)}, &request->query);
     if (problem != NULL)
         return reject(request, 400, "the query %s", problem);
-    return parse_body(request);
+    return parse_body(request, body_limit);
 }
 
 gem_request *request_new(TALLOC_CTX *owner, const struct fcgi_request *source, const struct router *router,
@@ -154,6 +212,7 @@ gem_request *request_new(TALLOC_CTX *owner, const struct fcgi_request *source, c
                              .method = "",
                              .path = "/",
                              .fields.owner = request,
+                             .uploads.owner = request,
                              .query.owner = request,
                              .texts.owner = request,
                              .headers.owner = request,
@@ -223,19 +282,4 @@ bool request_take_action(gem_request *request, gem_callback **run, void **data)
     *run = action->run;
     *data = action->data;
     return true;
-}
-
-void request_run_actions(gem_request *request)
-{
-    gem_callback *run;
-    void *data;
-
-    while (request_take_action(request, &run, &data)) {
-        const gem_exception *exception = gem_guard(run, NULL, data);
-        if (exception != NULL) {
-            char where[256];
-            snprintf(where, sizeof where, "after-commit action of %s %s", request->method, request->path);
-            exception_log(exception, where);
-        }
-    }
 }

@@ -9,7 +9,7 @@
 
 /*
  * Parses and routes a request. It needs no session and never raises. The result is a talloc context. Once
- * the source has been ended, only request_response and request_run_actions may be called.
+ * the source has been ended, only request_response and request_take_action may be called.
  */
 gem_request *request_new(TALLOC_CTX *owner, const struct fcgi_request *source, const struct router *router,
                          size_t body_limit);
@@ -37,8 +37,5 @@ struct slice request_response(gem_request *request);
 
 /* Settles the reply, and hands out the next after-commit action, once. False when none is left. */
 bool request_take_action(gem_request *request, gem_callback **run, void **data);
-
-/* Runs the after-commit actions and forgets them. Each has its own guard, and its error is logged. */
-void request_run_actions(gem_request *request);
 
 #endif

@@ -231,3 +231,44 @@ void json_add_value(const struct json_output *output, gem_value value, const cha
     else
         put_scalar(output, value);
 }
+
+/* Where the comma or brace that ends a member is. */
+static size_t member_end(const struct buffer *object, size_t at)
+{
+    bool quoted = false;
+
+    for (size_t depth = 0;; at++) {
+        uint8_t byte = object->data[at];
+        if (byte == '"')
+            quoted = !quoted;
+        else if (quoted)
+            at += byte == '\\';
+        else if (depth == 0 && (byte == ',' || byte == '}'))
+            return at;
+        else if (byte == '[' || byte == '{')
+            depth++;
+        else if (byte == ']' || byte == '}')
+            depth--;
+    }
+}
+
+void json_remove_member(struct buffer *object, struct slice key)
+{
+    if (memmem(object->data, object->size, key.data, key.size) == NULL)
+        return;
+
+    /* There may be two: a dict's keys 7 and "7" are written alike. */
+    for (size_t start = 1; start < object->size - 1;) {
+        size_t end = member_end(object, start);
+        if (end - start < key.size || memcmp(object->data + start, key.data, key.size) != 0) {
+            start = end + 1;
+            continue;
+        }
+        if (object->data[end] == ',')
+            end++;
+        else if (start > 1)
+            start--;
+        memmove(object->data + start, object->data + end, object->size - end);
+        object->size -= end - start;
+    }
+}

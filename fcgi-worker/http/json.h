@@ -26,6 +26,9 @@ void json_add_value(const struct json_output *output, gem_value value, const cha
 /* Adds valid UTF-8 as a string. It needs no session and never raises. */
 void json_add_text(struct buffer *buffer, const char *text);
 
+/* Takes a member out of an object that was written here. The key is as written, with its colon. */
+void json_remove_member(struct buffer *object, struct slice key);
+
 /* A number's text, somewhere in space. A double must be finite, and reads back the same in any locale. */
 const char *integer_text(int64_t integer, char space[NUMBER_TEXT_SIZE]);
 const char *double_text(double real, char space[NUMBER_TEXT_SIZE]);

@@ -7,13 +7,23 @@
 
 #include "db/core/log.h"
 #include "fcgi-worker/http/json.h"
+#include "fcgi-worker/http/multipart.h"
 #include "fcgi-worker/http/request.h"
 
-/* At most one of these is set. */
+/* At most one of the first three is set. */
 struct param {
     const char *text;
     json_t *json;
+    const struct upload *upload;
+    bool in_query;
 };
+
+static const struct upload *upload_at(const gem_request *request, size_t index)
+{
+    const struct upload *uploads = (const struct upload *)request->uploads.data;
+
+    return index < request->uploads.size / sizeof *uploads ? &uploads[index] : NULL;
+}
 
 static struct param find(const gem_request *request, const char *name)
 {
@@ -24,17 +34,23 @@ static struct param find(const gem_request *request, const char *name)
     if (text != NULL)
         return (struct param){.text = text};
 
+    const struct upload *upload;
+    for (size_t i = 0; (upload = upload_at(request, i)) != NULL; i++) {
+        if (strcmp(upload->field, name) == 0)
+            return (struct param){.upload = upload};
+    }
+
     json_t *member = request->json != NULL ? json_object_get(request->json, name) : NULL;
     if (member != NULL && !json_is_null(member))
         return (struct param){.json = member};
-    return (struct param){.text = fields_find(&request->query, name)};
+    return (struct param){.text = fields_find(&request->query, name), .in_query = true};
 }
 
 bool gem_has_param(gem_request *request, const char *name)
 {
     struct param param = find(request, name);
 
-    return param.text != NULL || param.json != NULL;
+    return param.text != NULL || param.json != NULL || param.upload != NULL;
 }
 
 static _Noreturn void refuse_type(gem_request *request, const char *name, const char *wanted)
@@ -61,6 +77,8 @@ static const char *text_of(gem_request *request, const char *name, const char *w
 {
     struct param param = find(request, name);
 
+    if (param.upload != NULL)
+        gem_refuse(request, 400, "the parameter \"%s\" must be %s, not a file", name, wanted);
     if (param.json == NULL)
         return param.text;
     if (json_is_string(param.json))
@@ -90,7 +108,7 @@ static bool is_blank(const gem_request *request, const char *name)
     struct param param = find(request, name);
     const char *text = json_is_string(param.json) ? json_string_value(param.json) : param.text;
 
-    return text != NULL ? *text == '\0' : param.json == NULL;
+    return text != NULL ? *text == '\0' : param.json == NULL && param.upload == NULL;
 }
 
 const char *gem_param(gem_request *request, const char *name)
@@ -164,16 +182,14 @@ bool gem_param_bool_or(gem_request *request, const char *name, bool otherwise)
     return is_blank(request, name) ? otherwise : gem_param_bool(request, name);
 }
 
-static gem_value convert(gem_request *request, json_t *json, int depth);
+static gem_value convert(gem_request *request, json_t *json);
 
-static gem_object *convert_collection(gem_request *request, json_t *json, int depth)
+static gem_object *convert_collection(gem_request *request, json_t *json)
 {
-    if (depth == NESTING_LIMIT)
-        gem_refuse(request, 400, "the JSON body is nested more than %d deep", NESTING_LIMIT);
     if (json_is_array(json)) {
         gem_object *array = gem_new_array();
         for (size_t i = 0; i < json_array_size(json); i++)
-            gem_add_value(array, convert(request, json_array_get(json, i), depth + 1));
+            gem_add_value(array, convert(request, json_array_get(json, i)));
         return array;
     }
 
@@ -182,12 +198,12 @@ static gem_object *convert_collection(gem_request *request, json_t *json, int de
         const char *key = json_object_iter_key(each);
         if (strlen(key) > GEM_KEY_LIMIT)
             gem_refuse(request, 400, "a key in the JSON body is longer than %d bytes", GEM_KEY_LIMIT);
-        gem_set_at(dict, gem_string(key), convert(request, json_object_iter_value(each), depth + 1));
+        gem_set_at(dict, gem_string(key), convert(request, json_object_iter_value(each)));
     }
     return dict;
 }
 
-static gem_value convert(gem_request *request, json_t *json, int depth)
+static gem_value convert(gem_request *request, json_t *json)
 {
     if (json_is_string(json))
         return gem_string_sized(json_string_value(json), json_string_length(json));
@@ -197,19 +213,114 @@ static gem_value convert(gem_request *request, json_t *json, int depth)
         return gem_double(json_real_value(json));
     if (json_is_boolean(json))
         return gem_bool(json_is_true(json));
-    return json_is_null(json) ? gem_nil() : gem_reference(convert_collection(request, json, depth));
+    return json_is_null(json) ? gem_nil() : gem_reference(convert_collection(request, json));
+}
+
+static gem_object *convert_upload(const gem_request *request, const struct upload *upload)
+{
+    gem_object *object = gem_new_object("Upload");
+
+    gem_set(object, "name", upload->name);
+    gem_set(object, "type", upload->type);
+    gem_set(object, "size", upload->size);
+    gem_set(object, "bytes", gem_bytes(request->body.data + upload->offset, upload->size));
+    return object;
+}
+
+gem_object *gem_param_upload(gem_request *request, const char *name)
+{
+    struct param param = find(request, name);
+
+    if (param.text != NULL || param.json != NULL)
+        refuse_type(request, name, "a file, in a form with enctype=\"multipart/form-data\"");
+    if (param.upload == NULL)
+        gem_refuse(request, 400, "the file \"%s\" is missing", name);
+    return convert_upload(request, param.upload);
+}
+
+static void add_fields(gem_object *array, const struct buffer *fields, const char *name)
+{
+    const struct field *list = (const struct field *)fields->data;
+
+    for (size_t i = 0; i < fields->size / sizeof *list; i++) {
+        if (strcmp(list[i].name, name) == 0)
+            gem_add(array, list[i].value);
+    }
+}
+
+gem_object *gem_param_array(gem_request *request, const char *name)
+{
+    struct param param = find(request, name);
+    struct buffer of_path = {.data = request->fields.data, .size = request->path_fields};
+    const struct upload *upload;
+
+    if (json_is_array(param.json))
+        return convert_collection(request, param.json);
+
+    gem_object *array = gem_new_array();
+    if (param.json != NULL) {
+        gem_add(array, convert(request, param.json));
+    } else if (param.in_query || fields_find(&of_path, name) != NULL) {
+        add_fields(array, param.in_query ? &request->query : &of_path, name);
+    } else {
+        add_fields(array, &request->fields, name);
+        for (size_t i = 0; (upload = upload_at(request, i)) != NULL; i++) {
+            if (strcmp(upload->field, name) == 0)
+                gem_add(array, convert_upload(request, upload));
+        }
+    }
+    return array;
+}
+
+static void add_name(gem_request *request, gem_object *names, gem_object *seen, const char *name)
+{
+    if (strlen(name) > GEM_KEY_LIMIT)
+        gem_refuse(request, 400, "a parameter's name is longer than %d bytes", GEM_KEY_LIMIT);
+    if (!gem_has(seen, name)) {
+        gem_set(seen, name, gem_nil());
+        gem_add(names, name);
+    }
+}
+
+static void add_names(gem_request *request, gem_object *names, gem_object *seen, const struct buffer *fields)
+{
+    const struct field *list = (const struct field *)fields->data;
+
+    for (size_t i = 0; i < fields->size / sizeof *list; i++)
+        add_name(request, names, seen, list[i].name);
+}
+
+gem_object *gem_param_names(gem_request *request)
+{
+    gem_object *names = gem_new_array();
+    gem_object *seen = gem_new_dict();
+    const struct upload *upload;
+    const char *key;
+    json_t *member;
+
+    add_names(request, names, seen, &request->fields);
+    for (size_t i = 0; (upload = upload_at(request, i)) != NULL; i++)
+        add_name(request, names, seen, upload->field);
+    json_object_foreach (request->json, key, member) {
+        if (!json_is_null(member))
+            add_name(request, names, seen, key);
+    }
+    add_names(request, names, seen, &request->query);
+    return names;
 }
 
 gem_value gem_param_value(gem_request *request, const char *name)
 {
     struct param param = find(request, name);
 
-    return param.json != NULL ? convert(request, param.json, 0) : gem_string(param.text);
+    if (param.upload != NULL)
+        return gem_reference(convert_upload(request, param.upload));
+    return param.json != NULL ? convert(request, param.json) : gem_string(param.text);
 }
 
 gem_value gem_request_json(gem_request *request)
 {
     if (request->json == NULL)
         gem_refuse(request, 400, "the request needs a JSON body, with Content-Type: " TYPE_JSON);
-    return convert(request, request->json, 0);
+    return convert(request, request->json);
 }

@@ -10,6 +10,7 @@
 #include "db/core/space.h"
 #include "db/core/value.h"
 #include "fcgi-worker/http/json.h"
+#include "fcgi-worker/http/multipart.h"
 #include "fcgi-worker/http/request.h"
 
 enum {
@@ -108,7 +109,8 @@ void gem_reply_header(gem_request *request, const char *name, const char *value)
 
     check_header(name, value);
 
-    bool single = strcasecmp(name, "Content-Type") == 0 || strcasecmp(name, "Location") == 0;
+    bool single = strcasecmp(name, "Content-Type") == 0 || strcasecmp(name, "Location") == 0 ||
+                  strcasecmp(name, "Content-Disposition") == 0;
     reply_replace_header(response, single ? response_header_line(response, name) : (struct slice){0}, name,
                          value);
 }
@@ -154,6 +156,24 @@ void gem_reply_bytes(gem_request *request, const char *content_type, const void 
     buffer_add(&response->body, bytes, size);
 }
 
+void gem_reply_attachment(gem_request *request, const char *file_name)
+{
+    char value[64 + 3 * FILE_NAME_LIMIT] = "attachment; filename*=UTF-8''";
+    size_t start = strlen(value);
+
+    require(file_name, "an attachment's name");
+    if (!utf8_valid(file_name, strlen(file_name)))
+        gem_raise(GEM_TYPE_ERROR, "an attachment's name is not valid UTF-8");
+    if (strlen(file_name) > FILE_NAME_LIMIT)
+        gem_raise(GEM_LIMIT_ERROR, "an attachment's name is longer than %d bytes", FILE_NAME_LIMIT);
+    percent_encode(slice_of_text(file_name), ALPHANUMERIC "-._", value + start, sizeof value - start);
+
+    /* Clients such as curl read only the plain form. */
+    if (file_name[strspn(file_name, ALPHANUMERIC "-._ ()+,")] == '\0')
+        snprintf(value, sizeof value, "attachment; filename=\"%s\"", file_name);
+    gem_reply_header(request, "Content-Disposition", file_name[0] != '\0' ? value : "attachment");
+}
+
 static struct json_output start_draft(gem_request *request)
 {
     request->draft.size = 0;
@@ -191,9 +211,13 @@ void gem_reply_member(gem_request *request, const char *name, gem_value value, c
     buffer_add_byte(&request->draft, '{');
     json_add_value(&output, gem_string(name), NULL);
     buffer_add_byte(&request->draft, ':');
+
+    size_t key_size = request->draft.size - 1;
     json_add_value(&output, value, follow);
     buffer_add_byte(&request->draft, '}');
 
+    if (response->open_object)
+        json_remove_member(body, (struct slice){request->draft.data + 1, key_size});
     if (response->open_object && body->size > strlen("{}")) {
         body->data[body->size - 1] = ',';
         buffer_add(body, request->draft.data + 1, request->draft.size - 1);

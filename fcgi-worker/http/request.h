@@ -24,6 +24,8 @@ struct gem_request {
     const char *method;
     const char *path;
     struct buffer fields; /* from the path and a form */
+    size_t path_fields;   /* the bytes of those that the path gave */
+    struct buffer uploads;
     struct buffer query;
     json_t *json;          /* the body, if it is JSON */
     bool body_ignored;     /* there is a body, and it gave no parameters */

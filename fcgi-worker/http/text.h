@@ -7,11 +7,12 @@
 #include "db/core/buffer.h"
 
 #define ALPHANUMERIC "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789"
+#define TOKEN_CHARACTERS ALPHANUMERIC "!#$%&'*+-.^_`|~"
 
 /* Whether the text can name a header or a cookie. */
 static inline bool is_token(const char *text)
 {
-    return text[0] != '\0' && text[strspn(text, ALPHANUMERIC "!#$%&'*+-.^_`|~")] == '\0';
+    return text[0] != '\0' && text[strspn(text, TOKEN_CHARACTERS)] == '\0';
 }
 
 static inline struct slice slice_of_text(const char *text)

@@ -6,6 +6,9 @@
 #include "db/core/log.h"
 #include "db/core/value.h"
 
+const char too_many_segments[] = "has more than 64 segments";
+const char too_many_fields[] = "has more than 1000 fields";
+
 static int hex_value(uint8_t digit)
 {
     if (digit >= '0' && digit <= '9')
@@ -76,7 +79,7 @@ const char *path_decode(TALLOC_CTX *owner, struct slice raw, struct path *path)
     for (bool more = true; more;) {
         struct slice segment;
         if (path->count == SEGMENT_LIMIT)
-            return "has more than 64 segments";
+            return too_many_segments;
         more = slice_split(&rest, '/', &segment);
         *out++ = '/';
 
@@ -133,7 +136,7 @@ const char *fields_decode(struct slice raw, struct buffer *fields)
         if (pair.size == 0)
             continue;
         if (++count > FIELD_LIMIT)
-            return "has more than 1000 fields";
+            return too_many_fields;
 
         bool has_value = slice_split(&pair, '=', &raw_name);
         const char *name = out;

@@ -9,6 +9,9 @@ enum {
     FIELD_LIMIT = 1000
 };
 
+/* The problems that the decoders return past those limits. */
+extern const char too_many_segments[], too_many_fields[];
+
 /* A decoded path. An escaped slash is inside its segment, so the text alone does not give the segments. */
 struct path {
     const char *text;

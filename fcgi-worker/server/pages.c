@@ -25,12 +25,14 @@ static void raise_if(const char *error)
 
 void pages_open(gem_app *app)
 {
+    json_t *files = json_object_get(app->launch->document, "templates");
     const char *name;
     json_t *text;
 
     app->templates = library_new(app);
-    json_object_foreach (json_object_get(app->launch->document, "templates"), name, text)
+    json_object_foreach (files, name, text) {
         gem_template(app, name, json_string_value(text));
+    }
 }
 
 void pages_close(gem_app *app)

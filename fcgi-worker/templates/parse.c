@@ -145,7 +145,7 @@ static bool read_steps(struct parser *parser, struct node *node)
         if (node->step_count > 0 && step.kind != STEP_NAME && step.kind < STEP_SIZE)
             return fail(parser, parser->line, "%.*s cannot follow a dot, as @size, @id and @url can", SHOWN,
                         name);
-        if (name[digits] == '\0' && digits <= 18)
+        if (digits <= 18 && name[digits] == '\0')
             step.integer = strtoll(name, NULL, 10);
         node->steps[node->step_count++] = step;
     }

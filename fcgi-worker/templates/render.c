@@ -245,11 +245,10 @@ static gem_value look_up(struct walk *walk, const struct scope *scope, const str
     size_t taken = 0;
 
     if (node->step_count > 0 && node->steps[0].kind == STEP_NAME) {
-        const struct context *context = scope->context;
-        for (; context != NULL && !member_of(context->value, node->steps, &value); context = context->outer)
+        value = gem_nil();
+        for (const struct context *context = scope->context;
+             context != NULL && !member_of(context->value, node->steps, &value); context = context->outer)
             count_work(walk);
-        if (context == NULL)
-            value = gem_nil();
         taken++;
     }
     for (; taken < node->step_count; taken++) {

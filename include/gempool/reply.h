@@ -22,9 +22,9 @@ _Noreturn void gem_refuse(gem_request *request, int status, const char *format, 
 void gem_reply_status(gem_request *request, int status);
 
 /*
- * Adds a header; Content-Type and Location replace an earlier one. Raises UsageError for a malformed name, a
- * control character in the value, or a header that frames the reply, such as Content-Length. Raises
- * LimitError when the headers together pass GEM_HEADERS_LIMIT bytes.
+ * Adds a header; Content-Type, Content-Disposition and Location replace an earlier one. Raises UsageError for
+ * a malformed name, a control character in the value, or a header that frames the reply, such as
+ * Content-Length. Raises LimitError when the headers together pass GEM_HEADERS_LIMIT bytes.
  */
 #define GEM_HEADERS_LIMIT 32768
 void gem_reply_header(gem_request *request, const char *name, const char *value);
@@ -33,6 +33,12 @@ void gem_reply_header(gem_request *request, const char *name, const char *value)
 void gem_reply_text(gem_request *request, const char *text);
 
 void gem_reply_bytes(gem_request *request, const char *content_type, const void *bytes, size_t size);
+
+/*
+ * Has the browser save the body under a file name, which may be any text, and not show it. Use it for
+ * whatever users uploaded: shown as a page, that could run scripts as your site.
+ */
+void gem_reply_attachment(gem_request *request, const char *file_name);
 
 /*
  * Sets the body to an object, or any other value, as JSON. After it come the names of the slots to follow:
@@ -51,8 +57,8 @@ void gem_reply_bytes(gem_request *request, const char *content_type, const void 
 #define gem_reply_object(request, ...) GEM_REPLY_OBJECT(request, __VA_ARGS__, NULL)
 
 /*
- * Adds a member to a body that is a JSON object, and otherwise starts one. Give each name once. The value is
- * written as by gem_reply_object, and may be followed by names in the same way:
+ * Adds a member to a body that is a JSON object, and otherwise starts one. An earlier member of that name is
+ * taken out. The value is written as by gem_reply_object, and may be followed by names in the same way:
  *
  *     gem_reply_field(request, "count", gem_size(orders));
  *     gem_reply_field(request, "orders", orders, "customer");

@@ -2,9 +2,9 @@
  * Requests: what a handler reads. Strings from here are UTF-8 with no NUL inside, and last as long as the
  * request, through its after-commit actions.
  *
- * A parameter comes from the path, else the body (a form or a JSON object), else the query. Of a repeated
- * field the first counts, and JSON's null counts as absent. A request whose path, query or body cannot be
- * decoded is answered 400 before any handler runs.
+ * A parameter comes from the path, else the body (a form, multipart or not, or a JSON object), else the
+ * query. Of a repeated field the first counts. JSON's null counts as absent, and so does a file input left
+ * empty. A request that cannot be decoded, or is past a limit, is answered 4xx before any handler runs.
  */
 #ifndef GEMPOOL_REQUEST_H
 #define GEMPOOL_REQUEST_H
@@ -40,8 +40,7 @@ gem_value gem_request_body(gem_request *request);
 
 bool gem_has_param(gem_request *request, const char *name);
 
-/* A parameter's text, or NULL. A JSON number or boolean gives its text; an array or object refuses with 400.
- */
+/* A parameter's text, or NULL. A JSON number or boolean gives its text; anything else refuses with 400. */
 const char *gem_param(gem_request *request, const char *name);
 
 /*
@@ -60,11 +59,28 @@ double gem_param_double_or(gem_request *request, const char *name, double otherw
 bool gem_param_bool_or(gem_request *request, const char *name, bool otherwise);
 
 /*
- * A parameter with the type that JSON gave it: a string if it came another way, nil if it is missing. Each
- * call makes new dicts of JSON objects and new arrays of JSON arrays, which persist only if you store them.
- * Nesting deeper than 64, or a key longer than GEM_KEY_LIMIT, refuses with 400.
+ * An uploaded file, as a new object of class Upload, which persists only if you store it. A parameter that is
+ * missing or is no file refuses with 400. The object's slots are:
+ *
+ *   name    the client's name for the file, with no folders or control characters: 0 to 255 bytes
+ *   type    the client's word for its media type, in lower case; else application/octet-stream
+ *   size    in bytes
+ *   bytes   its content
+ */
+gem_object *gem_param_upload(gem_request *request, const char *name);
+
+/*
+ * A parameter with the type that JSON gave it; else an Upload, a string, or nil if it is missing. Each call
+ * makes new dicts of JSON objects and new arrays of JSON arrays, which persist only if you store them. A key
+ * longer than GEM_KEY_LIMIT refuses with 400.
  */
 gem_value gem_param_value(gem_request *request, const char *name);
+
+/* A new array of all such values of a repeated field, or of a JSON array. It is empty for a missing one. */
+gem_object *gem_param_array(gem_request *request, const char *name);
+
+/* A new array of the parameters' names, each once. One longer than GEM_KEY_LIMIT refuses with 400. */
+gem_object *gem_param_names(gem_request *request);
 
 /* The whole JSON body, converted in the same way. A request without one is refused with 400. */
 gem_value gem_request_json(gem_request *request);

@@ -128,7 +128,7 @@ START_TEST(nested_json_becomes_objects)
     for (int i = 0; i < 64; i++)
         deep = test_format("[%s]", deep);
     ck_assert_str_eq(body_of(run(REQUEST_WITH("POST /", deep, JSON), echo_json)), deep);
-    ASSERT_CONTAINS(run(REQUEST_WITH("POST /", test_format("[%s]", deep), JSON), echo_json), "Status: 400");
+    ASSERT_CONTAINS(response_of(REQUEST_WITH("POST /", test_format("[%s]", deep), JSON)), "Status: 422");
 }
 END_TEST
 

@@ -138,7 +138,7 @@ static struct buffer malformed_request(int kind)
     case 2:
         return with_raw_params("\x01\x02Na\0", 5);
     case 3:
-        return with_raw_params(repeated('\0', 6000), 6000);
+        return with_raw_params(repeated('\0', 20000), 20000);
     case 4:
         return PEER_REQUEST("", test_format("NAME=%s", repeated('n', 200000)));
     case 5:

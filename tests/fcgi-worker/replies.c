@@ -151,7 +151,7 @@ static void many_fields(gem_request *request)
         if (gem_has_param(request, "replace"))
             gem_reply_text(request, "a body that takes the place of the last");
         else
-            gem_reply_field(request, "field", i);
+            gem_reply_field(request, test_format("field %d", (int)i), i);
     }
 }
 
@@ -203,6 +203,15 @@ static void refuse(gem_request *request)
     ck_abort_msg("a guard swallowed the refusal");
 }
 
+static void run_actions(gem_request *request)
+{
+    gem_callback *action;
+    void *data;
+
+    while (request_take_action(request, &action, &data))
+        gem_guard(action, NULL, data);
+}
+
 START_TEST(invariant_5_a_refusal_passes_guards_and_leaves_only_its_message)
 {
     gem_request *request = REQUEST("GET /");
@@ -210,7 +219,7 @@ START_TEST(invariant_5_a_refusal_passes_guards_and_leaves_only_its_message)
     ck_assert(!request_run(request, refuse));
     ck_assert_str_eq(response_of(request), "Status: 409 Conflict\r\nContent-Type: application/json\r\n"
                                            "Content-Length: 25\r\n\r\n{\"error\":\"no \\\"way\\n?\\\"\"}");
-    request_run_actions(request);
+    run_actions(request);
     ck_assert_str_eq(actions_seen, "");
 }
 END_TEST
@@ -221,13 +230,13 @@ START_TEST(invariant_5_a_rerun_or_a_failure_forgets_the_attempt_before)
     const char *once = run(request, succeed);
 
     ck_assert_str_eq(run(request, succeed), once);
-    request_run_actions(request);
-    request_run_actions(request);
+    run_actions(request);
+    run_actions(request);
     ck_assert_str_eq(actions_seen, "done;");
 
     ck_assert(request_run(request, succeed));
     request_fail(request, 500, "oops");
-    request_run_actions(request);
+    run_actions(request);
     ck_assert_str_eq(actions_seen, "done;");
     ck_assert_ptr_null(strstr(response_of(request), "X-Tag"));
     ck_assert_str_eq(body_of(response_of(request)), "{\"error\":\"oops\"}");
@@ -259,7 +268,7 @@ START_TEST(actions_outlive_the_source_and_each_others_errors)
 
     ck_assert(request_run(request, several_actions));
     end_source();
-    request_run_actions(request);
+    run_actions(request);
     ck_assert_str_eq(actions_seen, "UsageError;UsageError;1 tag a=1;");
     ASSERT_CONTAINS(response_of(request), "Status: 204");
 }

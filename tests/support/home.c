@@ -288,7 +288,7 @@ void test_home_nginx(struct test_home *home, const char *name)
         nginx = test_spawn((const char *const[]){"docker", "run", "--rm", "--network=host",
                                                  test_format("--user=%d:%d", (int)getuid(), (int)getgid()),
                                                  test_format("--label=" MARK_VARIABLE "=%s", test_folder()),
-                                                 test_format("--volume=%s:%s", folder, folder),
+                                                 test_format("--volume=%s:%s", test_folder(), test_folder()),
                                                  "--entrypoint=nginx", "nginx:1.22", "-e", "stderr", "-c",
                                                  file, "-g", "daemon off;", NULL});
     else
