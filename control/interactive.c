@@ -14,14 +14,16 @@
 #include "control/text.h"
 #include "db/core/tracer.h"
 
-/* The gem's own signals go straight to it. At a trap, the application's frame is selected and shown. */
+/* The gem's own signals go straight to it. At an exception, the application's frame is selected and shown. */
 static const char script[] = "handle SIGTERM SIGQUIT SIGUSR1 SIGPIPE SIG34 nostop noprint pass\n"
                              "set print thread-events off\n"
-                             "catch signal SIGTRAP\n"
+                             "set breakpoint pending on\n"
+                             "break gempool_private_stop\n"
                              "commands\n"
                              "  silent\n"
                              "  set $site = *(void **)&gempool_private_stop_site\n"
-                             "  while $site != 0 && $pc != $site\n"
+                             "  set *(void **)&gempool_private_stop_site = 0\n"
+                             "  while $pc != $site\n"
                              "    up-silently\n"
                              "  end\n"
                              "  frame\n"

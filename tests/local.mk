@@ -15,3 +15,4 @@ include tests/system/local.mk
 include tests/tasks/local.mk
 include tests/sites/local.mk
 include tests/concurrency/local.mk
+include tests/faults/local.mk

@@ -161,7 +161,7 @@ void space_expect(size_t size)
     struct space *space = current_space();
 
     interrupts_check();
-    if (++space->checks > FEWEST_CHECKS_PER_WALK + 4 * space->blocks)
+    if (++space->checks > FEWEST_CHECKS_PER_WALK + space->blocks / 2)
         reconcile(space);
     if (!space->signalled && !really_fits(space, size, space->size / 100 * space->threshold)) {
         char message[128];

@@ -36,6 +36,12 @@ static void *first_frame_past_library(void)
     return NULL;
 }
 
+__attribute__((noinline)) void gempool_private_stop(void)
+{
+    if (gempool_private_stop_site != NULL)
+        raise(SIGTRAP);
+}
+
 void debugger_stop(void)
 {
     static pthread_mutex_t one_at_a_time = PTHREAD_MUTEX_INITIALIZER;
@@ -43,8 +49,8 @@ void debugger_stop(void)
     if (!tracer_is_attached())
         return;
     pthread_mutex_lock(&one_at_a_time);
-    gempool_private_stop_site = first_frame_past_library();
-    raise(SIGTRAP);
-    gempool_private_stop_site = NULL;
+    void *site = first_frame_past_library();
+    gempool_private_stop_site = site != NULL ? site : __builtin_return_address(0);
+    gempool_private_stop();
     pthread_mutex_unlock(&one_at_a_time);
 }

@@ -5,7 +5,11 @@
 /* Stops this thread, if a debugger is attached, and returns when it is continued. */
 void debugger_stop(void);
 
-/* During that stop, the program counter of the innermost frame that is the application's; or NULL. */
+/*
+ * gempool's own gdb script breaks in this function, selects the frame that has this program counter, and
+ * clears it. Any other debugger is sent SIGTRAP.
+ */
+void gempool_private_stop(void);
 extern void *volatile gempool_private_stop_site;
 
 #endif

@@ -217,7 +217,7 @@ static void *watch(void *data)
         /* Code that makes no library call cannot be signalled a Break, but its stack can still be saved. */
         bool break_is_untaken = break_ticks > 0 && --break_ticks == 0 && !interrupts_break_was_taken();
         if (!look(break_is_untaken) && break_is_untaken)
-            log_warning("Break: the gem was sent SIGUSR1, and no handler is running");
+            log_warning("Break: the gem was sent SIGUSR1, and no request is running");
     }
     return data;
 }

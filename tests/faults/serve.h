@@ -1,0 +1,38 @@
+/* Serving examples/faults.c or unruly.c, and reading what they left behind. */
+#ifndef TESTS_FAULTS_SERVE_H
+#define TESTS_FAULTS_SERVE_H
+
+#include "tests/system/site.h"
+
+#define EXAMPLE "examples/.libs/faults.so"
+#define UNRULY "tests/faults/.libs/unruly.so"
+
+static inline void serve_faulty(const char *module, int gems, const char *const *settings)
+{
+    site = (struct site){.home = test_home_new(), .module = test_built(module), .gems = gems};
+    test_home_serve(site.home, SITE_NAME, site.module, gems, settings);
+    site.client = http_client_new(site.home->http_port);
+}
+
+static inline long stored_count(void)
+{
+    return json_number(http_ok(http_ask(site.client, "GET /count")), "value");
+}
+
+static inline bool is_logged(const char *text)
+{
+    return strstr(site_gem_log(0), text) != NULL;
+}
+
+static inline void await_replacement(pid_t old)
+{
+    WAIT_UNTIL(!test_process_alive(old) && site_gem_pid(0) != old && test_process_alive(site_gem_pid(0)));
+}
+
+/* The request line that has unruly.c take these steps. */
+static inline char *steps(const char *list)
+{
+    return test_format("POST /do?in=%s&steps=%s", test_folder(), list);
+}
+
+#endif

@@ -1,0 +1,261 @@
+/* Handlers that overrun, the requests that share their gem, and recycling. */
+#include <signal.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "tests/faults/serve.h"
+
+/* The same steps, on the route that has its own timeout. */
+static char *own_steps(const char *list)
+{
+    return test_format("POST /own%s", strchr(steps(list), '?'));
+}
+
+static int accepted_connection(void)
+{
+    int fd = site_connect(0);
+
+    ASSERT_CONTAINS(peer_ask(fd, site_request("GET /count", NULL)), "Status: 200");
+    return fd;
+}
+
+/* Has the first gem take these requests in one turn, in order. */
+static void send_together(const char *const *lines, int *fds)
+{
+    for (size_t i = 0; lines[i] != NULL; i++)
+        fds[i] = accepted_connection();
+    gate_close("turn");
+
+    int blocker = site_send(0, steps("gate:turn"));
+    WAIT_UNTIL(site_lines("turn.ran") == 1);
+    for (size_t i = 0; lines[i] != NULL; i++)
+        PEER_SEND(fds[i], site_request(lines[i], NULL));
+    gate_open("turn");
+    ASSERT_CONTAINS(peer_read(blocker).text, "Status: 200");
+}
+
+#define TOGETHER(fds, ...) send_together((const char *const[]){__VA_ARGS__, NULL}, fds)
+
+START_TEST(invariant_8_an_overrun_holds_up_neither_durable_replies_nor_their_locks)
+{
+    int fds[2];
+
+    serve_faulty(UNRULY, 2, SETTINGS("request-timeout=60", _i == 0 ? NULL : "shared-memory=no"));
+    gate_close("slow");
+    TOGETHER(fds, steps("lock,bump,action:acted,large:8000000"), steps("gate:slow"));
+
+    struct peer_reply reply = peer_read(fds[0]);
+    ASSERT_CONTAINS(reply.text, "Status: 200");
+    ck_assert_uint_gt(reply.size, 8000000);
+    ASSERT_CONTAINS(site_ask(1, steps("lock,bump")), "Status: 200");
+
+    gate_open("slow");
+    ASSERT_CONTAINS(peer_read(fds[1]).text, "Status: 200");
+    ASSERT_CONTAINS(peer_ask(fds[0], site_request("GET /count", NULL)), "{\"value\":2}");
+    WAIT_UNTIL(site_lines("acted") == 1);
+}
+END_TEST
+
+START_TEST(invariant_8_a_lock_granted_to_a_stuck_gem_is_given_up)
+{
+    serve_faulty(UNRULY, 2, SETTINGS("request-timeout=60"));
+    gate_close("holder");
+    gate_close("slow");
+
+    int holder = site_send(1, steps("lock,bump,gate:holder"));
+    WAIT_UNTIL(site_lines("holder.ran") == 1);
+    int waiter = site_send(0, steps("note:waiter,lock,bump"));
+    WAIT_UNTIL(site_lines("waiter") == 1);
+    ASSERT_CONTAINS(site_ask(0, "GET /count"), "Status: 200");
+    int slow = site_send(0, steps("gate:slow"));
+    WAIT_UNTIL(site_lines("slow.ran") == 1);
+    gate_open("holder");
+    ASSERT_CONTAINS(peer_read(holder).text, "Status: 200");
+    ASSERT_CONTAINS(site_ask(1, steps("lock,bump")), "Status: 200");
+
+    gate_open("slow");
+    ASSERT_CONTAINS(peer_read(slow).text, "Status: 200");
+    ASSERT_CONTAINS(peer_read(waiter).text, "Status: 200");
+    ck_assert_int_eq(stored_count(), 3);
+}
+END_TEST
+
+START_TEST(a_hang_gets_504_and_the_unstarted_503)
+{
+    int fds[3];
+
+    serve_faulty(UNRULY, 1, SETTINGS("app.own-ms=1500"));
+    gate_close("hung");
+
+    pid_t gem = site_gem_pid(0);
+    int unread = accepted_connection();
+    TOGETHER(fds, steps("bump"), own_steps("bump,gate:hung"), steps("note:started,bump"));
+    WAIT_UNTIL(site_lines("hung.ran") == 1);
+    PEER_SEND(unread, site_request(steps("note:started,bump"), NULL));
+
+    ASSERT_CONTAINS(peer_read(fds[0]).text, "Status: 200");
+    ASSERT_CONTAINS(peer_read(fds[1]).text, "Status: 504");
+    ASSERT_CONTAINS(peer_read(fds[2]).text, "Status: 503");
+    ASSERT_CONTAINS(peer_read(unread).text, "Status: 503");
+    await_replacement(gem);
+    ck_assert_int_eq(site_lines("started"), 0);
+    ck_assert_int_eq(stored_count(), 1);
+}
+END_TEST
+
+START_TEST(one_queued_behind_an_overrun_is_answered_at_its_own_timeout)
+{
+    int fds[2];
+
+    serve_faulty(UNRULY, 1, SETTINGS("request-timeout=60"));
+    gate_close("slow");
+    TOGETHER(fds, steps("bump,gate:slow"), own_steps("note:started,bump"));
+    ASSERT_CONTAINS(peer_read(fds[1]).text, "Status: 503");
+    gate_open("slow");
+    ASSERT_CONTAINS(peer_read(fds[0]).text, "Status: 200");
+    ASSERT_CONTAINS(peer_ask(fds[1], site_request("GET /count", NULL)), "{\"value\":1}");
+    ck_assert_int_eq(site_lines("started"), 0);
+}
+END_TEST
+
+START_TEST(a_handler_that_notices_its_timeout_costs_no_gem)
+{
+    serve_faulty(UNRULY, 1, NULL);
+
+    pid_t gem = site_gem_pid(0);
+    ck_assert_int_eq(
+        http_ask(site.client, "%s", own_steps(_i == 0 ? "bump,loop" : "bump,action:acted,spin")).status, 504);
+    ck_assert(is_logged("POST /own: Timeout: the request ran past its timeout"));
+    ck_assert_int_eq(json_number(http_ok(http_ask(site.client, "%s", steps("bump"))), "pid"), gem);
+    ck_assert_int_eq(stored_count(), 1);
+    ck_assert_int_eq(site_lines("acted"), 0);
+}
+END_TEST
+
+START_TEST(a_route_may_outlast_request_timeout_only_if_nginx_will_wait)
+{
+    serve_faulty(UNRULY, 1,
+                 SETTINGS("request-timeout=200ms", "longest-route-timeout=30", "app.own-ms=30000"));
+    http_ok(http_ask(site.client, "%s", own_steps("sleep:1000,bump")));
+
+    GEMPOOL_OK(site.home, "register", SITE_NAME, "--unset", "longest-route-timeout");
+    ASSERT_CONTAINS(GEMPOOL(site.home, "restart").err, "set longest-route-timeout");
+}
+END_TEST
+
+START_TEST(a_hung_action_ends_the_gem_but_not_the_commit)
+{
+    serve_faulty(UNRULY, 1, SETTINGS("app.own-ms=1000"));
+    gate_close("hung");
+
+    pid_t gem = site_gem_pid(0);
+    http_ok(http_ask(site.client, "%s", own_steps("bump,action-gate:hung")));
+    await_replacement(gem);
+    ck_assert(is_logged("after-commit action of POST /own: Timeout: hung"));
+    ck_assert_int_eq(stored_count(), 1);
+}
+END_TEST
+
+START_TEST(a_slow_request_is_recorded_and_runs_on)
+{
+    serve_faulty(UNRULY, 1, SETTINGS("slow-request=100ms"));
+    gate_close("slow");
+    http_send(site.client, steps("bump,gate:slow"), "", "");
+    WAIT_UNTIL(is_logged("POST /do: Slow: "));
+    gate_open("slow");
+    http_ok(http_receive(site.client));
+    ck_assert_int_eq(stored_count(), 1);
+}
+END_TEST
+
+START_TEST(waiting_for_a_frozen_stone_is_not_a_hang)
+{
+    serve_faulty(UNRULY, 2, NULL);
+    ASSERT_CONTAINS(site_ask(1, steps("hoard:10")), "Status: 200");
+
+    pid_t gem = site_gem_pid(0);
+    pid_t stone = test_home_pid(site.home, "stone");
+    ck_assert_int_gt(stone, 0);
+    ck_assert_int_eq(kill(stone, SIGSTOP), 0);
+    int reader = site_send(0, own_steps("note:began,read-hoard:10"));
+    WAIT_UNTIL(site_lines("began") == 1);
+    /* The other gem is the clock: it times out five requests of the same length meanwhile. */
+    for (int i = 0; i < 5; i++)
+        ASSERT_CONTAINS(site_ask(1, own_steps("spin")), "Status: 504");
+    ck_assert_int_eq(kill(stone, SIGCONT), 0);
+    ASSERT_CONTAINS(peer_read(reader).text, "Status: ");
+    ck_assert_int_eq(json_number(site_ask(0, steps("bump")), "pid"), gem);
+}
+END_TEST
+
+static const char *mixed_lines[4];
+
+static void mix_slow_and_contended(struct load *load, struct http_client *client, unsigned *seed)
+{
+    int choice = rand_r(seed) % 64;
+    struct http_reply reply = http_ask(client, "%s", mixed_lines[choice < 2 ? choice : 2 + choice % 2]);
+
+    if (reply.status != 200)
+        load_fail(load, reply);
+}
+
+START_TEST(invariant_4_rescues_under_contention_lose_and_repeat_nothing)
+{
+    serve_faulty(UNRULY, 2, SETTINGS("cache-size=64K", "request-timeout=60"));
+    http_ok(http_ask(site.client, "%s", steps("hoard:5000")));
+    mixed_lines[0] = steps("sleep:160,bump");
+    mixed_lines[1] = steps("sleep:100,read-hoard:5000,bump");
+    mixed_lines[2] = steps("bump");
+    mixed_lines[3] = steps("lock,bump");
+    ck_assert_int_eq(load_finish(load_start(site.home->http_port, 12, 200, mix_slow_and_contended)), 200);
+    ck_assert_int_eq(stored_count(), 200);
+    ck_assert(!is_logged("lost the stone"));
+}
+END_TEST
+
+static void bump(struct load *load, struct http_client *client, unsigned *seed)
+{
+    struct http_reply reply = http_ask(client, "POST /do?steps=bump&n=%d", rand_r(seed));
+
+    if (reply.status != 200)
+        load_fail(load, reply);
+}
+
+START_TEST(recycling_replaces_a_gem_with_no_failed_request)
+{
+    serve_faulty(UNRULY, 1, SETTINGS("recycle-after=50"));
+
+    pid_t gem = site_gem_pid(0);
+    for (int i = 0; i < 49; i++)
+        ck_assert_int_eq(json_number(site_ask(0, steps("bump")), "pid"), gem);
+    ck_assert(!is_logged("recycle-after"));
+
+    struct load *load = load_start(site.home->http_port, 4, 1000000, bump);
+    await_replacement(gem);
+    await_replacement(site_gem_pid(0));
+    long bumps = load_stop(load);
+    ck_assert_int_eq(stored_count(), 49 + bumps);
+    ck_assert(is_logged("asking to be replaced, after 50 requests"));
+    GEMPOOL_OK(site.home, "stop");
+    ck_assert(!test_port_answers(site.home->first_port));
+}
+END_TEST
+
+Suite *test_suite(void)
+{
+    Suite *suite = suite_create("faults/watchdog");
+    TCase *tests = test_case(suite, "watchdog");
+
+    tcase_add_loop_test(tests, invariant_8_an_overrun_holds_up_neither_durable_replies_nor_their_locks, 0, 2);
+    tcase_add_test(tests, invariant_8_a_lock_granted_to_a_stuck_gem_is_given_up);
+    tcase_add_test(tests, a_hang_gets_504_and_the_unstarted_503);
+    tcase_add_test(tests, one_queued_behind_an_overrun_is_answered_at_its_own_timeout);
+    tcase_add_loop_test(tests, a_handler_that_notices_its_timeout_costs_no_gem, 0, 2);
+    tcase_add_test(tests, a_route_may_outlast_request_timeout_only_if_nginx_will_wait);
+    tcase_add_test(tests, a_hung_action_ends_the_gem_but_not_the_commit);
+    tcase_add_test(tests, a_slow_request_is_recorded_and_runs_on);
+    tcase_add_test(tests, waiting_for_a_frozen_stone_is_not_a_hang);
+    tcase_add_test(tests, invariant_4_rescues_under_contention_lose_and_repeat_nothing);
+    tcase_add_test(tests, recycling_replaces_a_gem_with_no_failed_request);
+    return suite;
+}
