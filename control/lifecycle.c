@@ -215,7 +215,7 @@ enum status command_run(struct invocation *invocation)
     const struct running *other = pidfile_read(invocation, home, gem.label);
     if (other != NULL)
         return status_of(FAIL("gem %s is already running, as process %d", gem.label, (int)other->pid));
-    if (server->has_ports && (listener = listener_open(json_text(server->settings, "bind"), port, -1)) < 0)
+    if (names_a_port(port) && (listener = listener_open(json_text(server->settings, "bind"), port, -1)) < 0)
         return STATUS_FAILED;
 
     const struct snapshot *snapshot =

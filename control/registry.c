@@ -1,6 +1,7 @@
 /* Loads, checks and updates the files in servers/. */
 #include "control/registry.h"
 
+#include <ctype.h>
 #include <errno.h>
 #include <string.h>
 #include <sys/stat.h>
@@ -41,6 +42,25 @@ bool registry_has(const char *home, const char *name)
     return found || FAIL("no server named %s is registered in %s", name, home);
 }
 
+bool names_a_port(const char *gem)
+{
+    return isdigit((unsigned char)gem[0]);
+}
+
+static void add_maintenance(struct server *server)
+{
+    bool wanted = json_flag(server->settings, "maintenance");
+    size_t count = 0;
+
+    server->all_gems = must(talloc_zero_array(server, char *, GEM_LIMIT + 2));
+    for (; server->gems[count] != NULL; count++) {
+        server->all_gems[count] = server->gems[count];
+        wanted = wanted && !text_equal(server->gems[count], MAINTENANCE_GEM);
+    }
+    if (wanted)
+        server->all_gems[count] = text_copy(server, MAINTENANCE_GEM);
+}
+
 static bool describe(struct server *server)
 {
     const struct conf *conf = server->conf;
@@ -71,6 +91,7 @@ static bool describe(struct server *server)
     char *list = text_copy(server, server->has_ports ? ports : resources);
     for (size_t i = 0; (server->gems[i] = strtok_r(i == 0 ? list : NULL, ",", &rest)) != NULL; i++) {
     }
+    add_maintenance(server);
     return true;
 }
 
@@ -95,7 +116,7 @@ struct server *registry_load(TALLOC_CTX *owner, const char *home, const char *na
 
 bool server_has(const struct server *server, const char *port)
 {
-    for (char **gem = server->gems; *gem != NULL; gem++) {
+    for (char **gem = server->all_gems; *gem != NULL; gem++) {
         if (text_equal(*gem, port))
             return true;
     }
@@ -150,8 +171,8 @@ static const char *first_application(TALLOC_CTX *owner, const char *home, const 
 
 static bool check_apart(TALLOC_CTX *owner, const struct server *server, const struct server *other)
 {
-    for (char **mine = server->gems; *mine != NULL; mine++) {
-        if (server->has_ports && server_has(other, *mine))
+    for (char **mine = server->all_gems; *mine != NULL; mine++) {
+        if (names_a_port(*mine) && server_has(other, *mine))
             return FAIL("port %s already belongs to the server %s", *mine, other->name);
         /* a with the resource b-c, and a-b with the resource c, would share their pid file and log. */
         const char *label = text_format(owner, "%s-%s", server->name, *mine);

@@ -7,13 +7,19 @@
 
 #include "control/conf.h"
 
+#define MAINTENANCE_GEM "maintenance"
+
 struct server {
     const char *name;
     const struct conf *conf;
     json_t *settings; /* as settings_read() gives them, with "app" absolute and "application" filled in */
     char **gems;      /* its ports or its resources, then NULL */
+    char **all_gems;  /* the same, and the maintenance gem if it has one */
     bool has_ports;
 };
+
+/* Whether a gem is known by a port, and not by a resource name. */
+bool names_a_port(const char *gem);
 
 /* The registered names in order, then NULL. */
 char **registry_names(TALLOC_CTX *owner, const char *home);

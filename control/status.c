@@ -69,6 +69,14 @@ static json_t *describe_gem(const char *port, const json_t *gem)
                      (json_int_t)json_number(gem, "replacements"), "error", json_text(gem, "error"));
 }
 
+/* Whoever runs a server's gems by hand is not expected to run its maintenance gem. */
+static char **expected_gems(const struct server *server, const json_t *gems)
+{
+    const json_t *first = find_entry(gems, "name", server->name);
+
+    return first != NULL && !json_flag(first, "unsupervised") ? server->all_gems : server->gems;
+}
+
 /* One entry a port. Of a port's two gems during a restart, the one that serves is shown. */
 static json_t *describe_server(TALLOC_CTX *owner, const char *home, const char *name, const json_t *gems)
 {
@@ -80,8 +88,9 @@ static json_t *describe_server(TALLOC_CTX *owner, const char *home, const char *
     size_t index;
     json_t *gem;
 
-    for (size_t i = 0; server != NULL && server->gems[i] != NULL; i++)
-        json_object_set_new(ports, server->gems[i], describe_gem(server->gems[i], NULL));
+    for (char **each = server != NULL ? expected_gems(server, gems) : NULL; each != NULL && *each != NULL;
+         each++)
+        json_object_set_new(ports, *each, describe_gem(*each, NULL));
     json_array_foreach (gems, index, gem) {
         port = json_text(gem, "port");
         if (text_equal(json_text(gem, "name"), name) &&
@@ -138,7 +147,7 @@ static void print_server(const json_t *server)
     printf("%s: %s\n", json_text(server, "name"),
            json_text(server, json_text(server, "app") != NULL ? "app" : "error"));
     json_array_foreach (json_object_get(server, "gems"), index, gem) {
-        printf("  %-6s %s", json_text(gem, "port"), json_text(gem, "state"));
+        printf("  %-11s %s", json_text(gem, "port"), json_text(gem, "state"));
         if (json_number(gem, "pid") > 0)
             printf(", pid %" PRId64 "%s", json_number(gem, "pid"),
                    json_flag(gem, "supervised") ? "" : ", unsupervised");

@@ -20,6 +20,7 @@
 #include <gempool/reply.h>
 #include <gempool/request.h>
 #include <gempool/server.h>
+#include <gempool/service.h>
 #include <gempool/session.h>
 #include <gempool/shared.h>
 #include <gempool/task.h>

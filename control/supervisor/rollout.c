@@ -206,7 +206,7 @@ static enum progress add_candidate(struct job *job, const char *port)
         if ((job->snapshot = snapshot_take(job, supervisor->home, job->server, folder)) == NULL)
             return PROGRESS_FAILED;
     }
-    enum progress progress = job->server->has_ports ? open_port(job, port, old, &listener) : PROGRESS_DONE;
+    enum progress progress = names_a_port(port) ? open_port(job, port, old, &listener) : PROGRESS_DONE;
     if (progress == PROGRESS_DONE)
         post_new(supervisor, job->snapshot, port, listener);
     return progress;
@@ -216,7 +216,7 @@ static void add_candidates(struct job *job)
 {
     if (overtaken(job))
         return;
-    for (const char *port; (port = job->server->gems[job->next_gem]) != NULL; job->next_gem++) {
+    for (const char *port; (port = job->server->all_gems[job->next_gem]) != NULL; job->next_gem++) {
         if (job->port != NULL && !text_equal(port, job->port))
             continue;
         enum progress progress = add_candidate(job, port);

@@ -1,6 +1,14 @@
 noinst_LTLIBRARIES += libtasks.la
 libtasks_la_SOURCES = \
+	fcgi-worker/tasks/attempt.c fcgi-worker/tasks/attempt.h \
+	fcgi-worker/tasks/control.c \
+	fcgi-worker/tasks/crew.c fcgi-worker/tasks/crew.h \
+	fcgi-worker/tasks/dispatcher.c fcgi-worker/tasks/dispatcher.h \
 	fcgi-worker/tasks/duties.c fcgi-worker/tasks/duties.h \
-	fcgi-worker/tasks/service.c fcgi-worker/tasks/service.h
+	fcgi-worker/tasks/maintenance.c fcgi-worker/tasks/maintenance.h \
+	fcgi-worker/tasks/queue.c fcgi-worker/tasks/queue.h \
+	fcgi-worker/tasks/rerun.c fcgi-worker/tasks/rerun.h \
+	fcgi-worker/tasks/service.c fcgi-worker/tasks/service.h \
+	fcgi-worker/tasks/submit.c
 
 pkginclude_HEADERS += include/gempool/server.h include/gempool/service.h include/gempool/task.h

@@ -1,27 +1,180 @@
-/* Starts and stops a gem's service. */
+/* Gives a gem without a port its role, by its resource name, and runs the application's service loop. */
 #include "fcgi-worker/tasks/service.h"
 
+#include <errno.h>
+#include <gempool/event.h>
+#include <sys/eventfd.h>
+
 #include "db/core/log.h"
+#include "fcgi-worker/server/handlers.h"
+#include "fcgi-worker/tasks/attempt.h"
+#include "fcgi-worker/tasks/crew.h"
+#include "fcgi-worker/tasks/dispatcher.h"
+#include "fcgi-worker/tasks/maintenance.h"
+#include "fcgi-worker/tasks/queue.h"
+#include "fcgi-worker/tasks/rerun.h"
+
+/* It interrupts a loop that waits in poll or gem_dispatch_events. Nothing else sends it to a gem. */
+#define NUDGE SIGURG
+
+enum {
+    FIRST_PAUSE_MS = 100,
+    LONGEST_PAUSE_MS = 5000,
+    NUDGE_AGAIN_MS = 100
+};
 
 struct service {
-    bool running;
+    gem_app *app;
+    const struct service_loop *own; /* or NULL */
+    struct watch *idle;
+    struct timer *nudges;
+    gem_session *session;
+
+    pthread_mutex_t mutex;
+    bool looping;
+    pthread_t looper;
 };
+
+static bool is_maintenance(const gem_app *app)
+{
+    return strcmp(app->launch->port, MAINTENANCE) == 0;
+}
+
+static void take_turn(void *data)
+{
+    const struct service *service = data;
+    bool automatic = strcmp(launch_text(service->app->launch, "transaction-mode"), "automatic") == 0;
+
+    crew_connect(service->session);
+    gem_set_mode(automatic ? GEM_AUTOMATIC : GEM_MANUAL);
+    gem_set_option(GEM_OPTION_BACKLOG_OUTSIDE, 1);
+    service->own->turn(service->own->data);
+}
+
+static void set_looping(struct service *service, bool looping)
+{
+    pthread_mutex_lock(&service->mutex);
+    service->looping = looping;
+    service->looper = pthread_self();
+    pthread_mutex_unlock(&service->mutex);
+}
+
+static void run_loop(struct service *service)
+{
+    int64_t pause_ms = FIRST_PAUSE_MS;
+
+    service->session = crew_new_session("service", FOR_APPLICATION);
+    set_looping(service, true);
+    while (!gem_stopping()) {
+        if (handlers_run(take_turn, service, "the service loop") == NULL) {
+            pause_ms = FIRST_PAUSE_MS;
+        } else {
+            gem_pause(pause_ms);
+            pause_ms = 2 * pause_ms < LONGEST_PAUSE_MS ? 2 * pause_ms : LONGEST_PAUSE_MS;
+        }
+    }
+    set_looping(service, false);
+    gem_logout(service->session);
+}
+
+static void run_role(void *data)
+{
+    struct service *service = data;
+
+    if (service->own != NULL)
+        run_loop(service);
+    else if (is_maintenance(service->app))
+        maintenance_run(service->app);
+    else
+        dispatcher_run(service->app);
+}
+
+static void declare(void *data)
+{
+    gem_app *app = data;
+
+    for (size_t i = 0; i < app->duties->kind_count; i++)
+        queue_declare(app->launch->application, &app->duties->kinds[i]);
+    if (is_maintenance(app))
+        maintenance_declare(app);
+}
+
+static void prepare(void *data)
+{
+    const struct service *service = data;
+
+    rerun_until_committed(service->session, NULL, declare, service->app);
+}
+
+static void on_nudge(int number)
+{
+    (void)number;
+}
+
+/* Again and again, since the loop may be just about to wait. */
+static void nudge(void *data)
+{
+    struct service *service = data;
+
+    pthread_mutex_lock(&service->mutex);
+    if (service->looping) {
+        pthread_kill(service->looper, NUDGE);
+        timer_start(service->nudges, NUDGE_AGAIN_MS);
+    }
+    pthread_mutex_unlock(&service->mutex);
+}
+
+static void on_idle(void *data, uint32_t events)
+{
+    eventfd_t count;
+
+    (void)data, (void)events;
+    eventfd_read(crew_idle_fd(), &count);
+}
+
+static int end_service(struct service *service)
+{
+    TALLOC_FREE(service->idle);
+    crew_close();
+    return 0;
+}
 
 struct service *service_start(TALLOC_CTX *owner, struct loop *loop, gem_app *app, char **error)
 {
     struct service *service = must(talloc(owner, struct service));
+    gem_session *gems_own = session_current();
 
-    (void)loop, (void)app, (void)error;
-    service->running = true;
-    return service;
+    *service = (struct service){.app = app,
+                                .own = duties_find_loop(duties_of(app), app->launch->port),
+                                .mutex = PTHREAD_MUTEX_INITIALIZER};
+    gem_add_commit_hook(attempt_fence, NULL);
+    if (!crew_open(app->launch)) {
+        *error = must(talloc_asprintf(owner, "cannot make an eventfd: %s", strerror(errno)));
+        return NULL;
+    }
+    talloc_set_destructor(service, end_service);
+    service->idle = loop_watch(service, loop, crew_idle_fd(), EPOLLIN, on_idle, NULL);
+    service->nudges = loop_timer(service, loop, nudge, service);
+    sigaction(NUDGE, &(struct sigaction){.sa_handler = on_nudge, .sa_flags = SA_RESTART}, NULL);
+
+    service->session = crew_new_session("start", FOR_BOOKKEEPING);
+    const gem_exception *failure = gem_guard(prepare, NULL, service);
+    gem_logout(service->session);
+    gem_use(gems_own);
+    if (failure == NULL && crew_start_thread(run_role, service))
+        return service;
+    *error = must(talloc_strdup(owner, failure != NULL ? failure->message : "cannot start a thread"));
+    return NULL;
 }
 
 void service_stop(struct service *service)
 {
-    service->running = false;
+    crew_stop();
+    nudge(service);
 }
 
 bool service_running(const struct service *service)
 {
-    return service->running;
+    (void)service;
+    return !crew_is_idle();
 }

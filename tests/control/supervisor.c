@@ -91,7 +91,7 @@ START_TEST(sixteen_gems_started_at_once_all_serve)
         assert_counts(home, i + 2);
         kill(home->nginx, SIGTERM);
     }
-    ASSERT_CONTAINS(GEMPOOL_OK(home, "stop"), "stopped 16 gems");
+    ASSERT_CONTAINS(GEMPOOL_OK(home, "stop"), "stopped 17 gems");
 }
 END_TEST
 
@@ -119,7 +119,7 @@ START_TEST(concurrent_starts_start_each_gem_once)
     for (int i = 0; i < 8; i++)
         commands[i] = GEMPOOL_SPAWN(home, "start");
     for (int i = 0; i < 8; i++)
-        starters += strstr(test_succeeded(test_finish(commands[i]), "start"), "started 2 gems") != NULL;
+        starters += strstr(test_succeeded(test_finish(commands[i]), "start"), "started 3 gems") != NULL;
     ck_assert_int_eq(starters, 1);
     GEMPOOL_OK(home, "status");
 }
@@ -319,7 +319,7 @@ START_TEST(gems_without_ports_share_the_stone_and_stop_apart)
     const struct test_home *home = serving(BANK, 1);
 
     GEMPOOL_OK(home, "register", "jobs", "--app", BANK, "--resources", "a,b");
-    ASSERT_CONTAINS(GEMPOOL_OK(home, "start"), "jobs: started 2 gems");
+    ASSERT_CONTAINS(GEMPOOL_OK(home, "start"), "jobs: started 3 gems");
     pid_t gem = test_home_pid(home, "jobs-b");
     ck_assert(test_process_alive(gem));
     /* Even with its file gone. */
@@ -341,7 +341,7 @@ START_TEST(run_is_one_gem_that_status_and_stop_can_see)
     assert_counts(home, 1);
     ASSERT_CONTAINS(GEMPOOL_OK(home, "status"), test_format("running, pid %d, unsupervised", (int)gem.pid));
     ASSERT_FAILS(GEMPOOL(home, "run", "bank", port), 1, "already running");
-    ASSERT_CONTAINS(GEMPOOL_OK(home, "start"), "already running");
+    ASSERT_CONTAINS(GEMPOOL_OK(home, "start", "bank", port), "already running");
     ASSERT_FAILS(GEMPOOL(home, "restart"), 1, "`gempool run`");
 
     /* Its session keeps the stone when the last supervised server stops, and gets a new one after a crash. */

@@ -1,0 +1,162 @@
+/* Runs a task's steps. The result commits with the handler's changes, and only for the task's newest attempt.
+ */
+#include "fcgi-worker/tasks/attempt.h"
+
+#include <gempool/object.h>
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "db/core/interrupts.h"
+#include "db/core/log.h"
+#include "fcgi-worker/server/handlers.h"
+#include "fcgi-worker/tasks/crew.h"
+#include "fcgi-worker/tasks/queue.h"
+#include "fcgi-worker/tasks/rerun.h"
+
+static _Thread_local struct attempt *current;
+
+gem_object *gem_current_task(void)
+{
+    return current != NULL ? current->task : NULL;
+}
+
+static bool is_current(const gem_object *task)
+{
+    return current != NULL && current->task == task;
+}
+
+const char *gem_task_id(gem_object *task)
+{
+    return is_current(task) ? current->id : gem_get_string(task_checked(task), "id");
+}
+
+const char *gem_task_kind_name(gem_object *task)
+{
+    return is_current(task) ? current->kind->name
+                            : gem_get_string(gem_get_object(task_checked(task), "queue"), "kind");
+}
+
+int64_t gem_task_attempts(gem_object *task)
+{
+    return is_current(task) ? current->number : gem_get_int(task_checked(task), "attempts");
+}
+
+static gem_value copy_value(TALLOC_CTX *owner, gem_value value)
+{
+    if (value.type == GEM_STRING || value.type == GEM_BYTES) {
+        char *copy = must(talloc_zero_size(owner, value.size + 1));
+        value.bytes = value.size > 0 ? memcpy(copy, value.bytes, value.size) : copy;
+    }
+    return value;
+}
+
+struct attempt *attempt_claim(gem_object *task, const struct task_kind *kind, uint64_t gem)
+{
+    int64_t number = task_claim(task, gem);
+    gem_value argument = gem_task_argument(task);
+    const char *id = gem_task_id(task);
+    struct attempt *attempt = must(talloc_zero(NULL, struct attempt));
+
+    attempt->kind = kind;
+    attempt->task = task;
+    attempt->id = must(talloc_strdup(attempt, id));
+    attempt->argument = copy_value(attempt, argument);
+    attempt->number = number;
+    return attempt;
+}
+
+static void check_standing(const struct attempt *attempt)
+{
+    if (attempt->timed_out)
+        gem_raise(GEM_TIMEOUT, "the task ran past its timeout");
+    if (!task_is_at(attempt->task, attempt->number))
+        gem_raise(GEM_ERROR, "this gem was taken for dead, so the task is no longer its own");
+}
+
+bool attempt_fence(void *data)
+{
+    (void)data;
+    if (current != NULL && !current->finishing) {
+        check_standing(current);
+        gem_read_strongly(current->task);
+    }
+    return true;
+}
+
+static void handle_and_finish(void *data)
+{
+    struct attempt *attempt = data;
+    const struct task_kind *kind = attempt->kind;
+    gem_session *session = session_current();
+
+    attempt->finishing = false;
+    check_standing(attempt);
+
+    gem_value result =
+        kind->handler != NULL ? kind->handler(attempt->input, kind->options.data) : attempt->input;
+    gem_use(session);
+    /* The handler may have committed, and so be on a later view. */
+    check_standing(attempt);
+    task_succeed(attempt->task, kind, result);
+    attempt->finishing = true;
+}
+
+static void run_handler(void *data)
+{
+    struct attempt *attempt = data;
+
+    rerun_until_committed(session_current(), attempt->kind->name, handle_and_finish, attempt);
+    attempt->succeeded = true;
+}
+
+static void release_locks(void *data)
+{
+    (void)data;
+    locks_release_all(session_current(), session_current()->holdings);
+}
+
+static void run_and_release(void *data)
+{
+    gem_ensure(run_handler, release_locks, data);
+}
+
+static void run_steps(void *data)
+{
+    struct attempt *attempt = data;
+    const gem_kind_options *options = &attempt->kind->options;
+
+    if (options->forked != NULL) {
+        attempt->input = options->forked(attempt->argument, options->data);
+        crew_exclusively(run_and_release, attempt);
+    } else {
+        attempt->input = attempt->argument;
+        gem_use(attempt->session);
+        run_and_release(attempt);
+    }
+}
+
+static void run_guarded(void *data)
+{
+    struct attempt *attempt = data;
+    char where[GEM_TASK_ID_LIMIT + 256];
+
+    snprintf(where, sizeof where, "task \"%s\" %s, attempt %" PRId64, attempt->kind->name, attempt->id,
+             attempt->number);
+
+    const gem_exception *exception = handlers_run(run_steps, attempt, where);
+    if (exception != NULL)
+        attempt->failure = *exception;
+}
+
+void attempt_run(struct attempt *attempt)
+{
+    current = attempt;
+    interrupts_time_out_on(&attempt->timed_out);
+    if (attempt->kind->options.forked != NULL)
+        crew_run_forked(run_guarded, attempt);
+    else
+        run_guarded(attempt);
+    gem_use(NULL);
+    interrupts_time_out_on(NULL);
+    current = NULL;
+}

@@ -1,0 +1,46 @@
+/* One attempt at a task: the application's side of it, which runs on a thread of its own. */
+#ifndef FCGI_WORKER_TASKS_ATTEMPT_H
+#define FCGI_WORKER_TASKS_ATTEMPT_H
+
+#include "db/core/exception.h"
+#include "db/session/session.h"
+#include "fcgi-worker/tasks/duties.h"
+
+struct attempt {
+    const struct task_kind *kind;
+    gem_object *task;
+    const char *id;
+    gem_value argument;
+    int64_t number;
+    gem_session *session; /* for a kind that is not forked */
+    atomic_bool timed_out;
+
+    /* Its thread's, until it is over. */
+    gem_value input;
+    bool finishing;
+    bool succeeded;
+    gem_exception failure;
+    atomic_bool over;
+
+    /* The dispatcher's. */
+    LIST_ENTRY(attempt) link;
+    int64_t deadline; /* by clock_ms */
+    bool alone;
+    bool reaped; /* it was over before this view was taken */
+    bool hung;
+    bool settling; /* this transaction records how it ended */
+    bool settled;
+    bool set_aside;
+};
+
+/* Claims a queued task for that gem, in the current transaction. The result is a talloc tree of its own. */
+struct attempt *attempt_claim(gem_object *task, const struct task_kind *kind, uint64_t gem);
+
+/* Once the claim has committed: runs it under the server's handlers. It commits a result, or notes a failure.
+ */
+void attempt_run(struct attempt *attempt);
+
+/* A commit hook for every session that tasks run in. It raises in an attempt that is no longer the task's. */
+gem_commit_hook attempt_fence;
+
+#endif

@@ -1,0 +1,454 @@
+/*
+ * Each round is one transaction, made when a queue changes, an attempt ends or a time comes.
+ *
+ * A claim commits before the attempt starts, so an attempt that kills its gem is counted. It names the gem by
+ * an id that no object has, on which the gem holds a lock: when the lock is gone, so is the gem. A gem can be
+ * taken for dead wrongly, after losing the stone, and then attempt.c keeps it from committing.
+ */
+#include "fcgi-worker/tasks/dispatcher.h"
+
+#include <gempool/event.h>
+#include <gempool/object.h>
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "db/core/clock.h"
+#include "db/core/log.h"
+#include "fcgi-worker/tasks/attempt.h"
+#include "fcgi-worker/tasks/crew.h"
+#include "fcgi-worker/tasks/queue.h"
+#include "fcgi-worker/tasks/rerun.h"
+
+enum {
+    SWEEP_MS = 1000,        /* the least time between looks for dead gems' tasks, and for old ones */
+    RELOCK_GRACE_MS = 3000, /* what other gems get to find a new stone */
+    HUNG_AFTER_MS = 3000,   /* what an attempt gets to notice its timeout */
+    DRAIN_LIMIT_MS = 30000, /* how long a suspect waits for the gem to empty */
+    TROUBLE_PAUSE_MS = 1000,
+    ROUND_SPACE = 2 << 20
+};
+
+LIST_HEAD(attempts, attempt);
+
+struct dispatcher {
+    const struct launch *launch;
+    const struct duties *duties;
+    gem_session *session;
+    gem_session *serial; /* for the one attempt at a time that is not forked */
+    uint64_t gem;
+    uint64_t locked_in; /* the login in which it locked that id */
+    struct attempts running;
+    size_t first_kind; /* they take turns at being first */
+    int64_t sweep_at;  /* by clock_ms, like the next two */
+    int64_t draining_since;
+    int64_t hung_since;
+
+    /* The round. */
+    struct attempts claimed;
+    bool sweeps;
+    bool drains;
+    bool full;        /* there is more to do than one transaction should hold */
+    int64_t sleep_ms; /* until the next is needed */
+    struct buffer obituaries;
+};
+
+static void wake_in(struct dispatcher *dispatcher, int64_t ms)
+{
+    if (ms < dispatcher->sleep_ms)
+        dispatcher->sleep_ms = ms > 0 ? ms : 0;
+}
+
+static bool has_room(struct dispatcher *dispatcher)
+{
+    dispatcher->full = gem_space_used() > ROUND_SPACE;
+    return !dispatcher->full;
+}
+
+static bool runs_kind(const struct dispatcher *dispatcher, const struct task_kind *kind)
+{
+    return kind->options.resource == NULL || strcmp(kind->options.resource, dispatcher->launch->port) == 0;
+}
+
+static gem_object *list_of(const struct dispatcher *dispatcher, const struct task_kind *kind,
+                           gem_task_state state)
+{
+    return queue_list(queue_find(dispatcher->launch->application, kind->name), state);
+}
+
+static void show_life(struct dispatcher *dispatcher)
+{
+    gem_session *session = dispatcher->session;
+    uint8_t answer;
+
+    if (dispatcher->locked_in == session->link->logins)
+        return;
+    if (dispatcher->gem == 0) {
+        for (size_t i = 0; i < dispatcher->duties->kind_count; i++) {
+            if (runs_kind(dispatcher, &dispatcher->duties->kinds[i]))
+                gem_watch(list_of(dispatcher, &dispatcher->duties->kinds[i], GEM_TASK_QUEUED));
+        }
+        gem_abort();
+        dispatcher->gem = session_new_id(session);
+    } else {
+        dispatcher->sweep_at = clock_ms() + RELOCK_GRACE_MS;
+    }
+    locks_ask(session, &dispatcher->gem, 1, GEM_WRITE_LOCK, &answer);
+    if (answer != LOCK_GRANTED)
+        gem_raise(GEM_ERROR, "another session has the lock that shows this gem to be alive");
+    dispatcher->locked_in = session->link->logins;
+}
+
+static void settle(struct attempt *attempt)
+{
+    const struct task_kind *kind = attempt->kind;
+    char message[128];
+
+    attempt->settling = true;
+    if ((attempt->reaped && attempt->succeeded) || !task_is_at(attempt->task, attempt->number))
+        return;
+    snprintf(message, sizeof message, "the attempt ran for more than %" PRId64 " ms",
+             kind->options.timeout_ms);
+    attempt->set_aside = attempt->timed_out ? task_fail(attempt->task, kind, GEM_TIMEOUT, message)
+                                            : task_fail(attempt->task, kind, attempt->failure.class_name,
+                                                        attempt->failure.message);
+}
+
+static void note_lock(void *data, const struct lock_entry *entry)
+{
+    (void)entry;
+    *(bool *)data = true;
+}
+
+static bool is_attended(const struct dispatcher *dispatcher, gem_object *task, uint64_t *known_alive)
+{
+    const struct attempt *attempt;
+    uint64_t gem = task_gem(task);
+    bool alive = gem == *known_alive;
+
+    /* A claim may have landed though this gem never learnt that it did. */
+    if (gem == dispatcher->gem) {
+        LIST_FOREACH (attempt, &dispatcher->running, link) {
+            if (attempt->task == task && task_is_at(task, attempt->number))
+                return true;
+        }
+        return false;
+    }
+    if (!alive)
+        locks_list(dispatcher->session, gem, gem + 1, note_lock, &alive);
+    *known_alive = alive ? gem : *known_alive;
+    return alive;
+}
+
+static void recover_orphans(struct dispatcher *dispatcher, const struct task_kind *kind)
+{
+    gem_cursor *each = gem_scan(list_of(dispatcher, kind, GEM_TASK_RUNNING));
+    uint64_t known_alive = 0;
+
+    while (has_room(dispatcher) && gem_next(each)) {
+        gem_object *task = gem_as_object(gem_cursor_value(each));
+        if (is_attended(dispatcher, task, &known_alive))
+            continue;
+
+        bool set_aside = task_fail(task, kind, GEM_TASK_CRASHED, "its gem died, or lost the stone");
+        const char *line = gem_format("task \"%s\" %s lost its gem, and %s", kind->name, gem_task_id(task),
+                                      set_aside ? "is set aside" : "is queued again");
+        buffer_add(&dispatcher->obituaries, line, strlen(line) + 1);
+    }
+}
+
+static void forget_old(struct dispatcher *dispatcher, gem_object *list)
+{
+    for (gem_cursor *each = gem_scan(list);
+         has_room(dispatcher) && gem_next(each) && queue_time_at(each) <= clock_wall_ms();)
+        task_forget(gem_as_object(gem_cursor_value(each)));
+}
+
+/* Any gem sweeps every kind, so that tasks are not left running or listed by a gem that never comes back. */
+static void sweep(struct dispatcher *dispatcher, const struct task_kind *kind)
+{
+    recover_orphans(dispatcher, kind);
+    forget_old(dispatcher, list_of(dispatcher, kind, GEM_TASK_DONE));
+    forget_old(dispatcher, list_of(dispatcher, kind, GEM_TASK_FAILED));
+}
+
+static void plan_sweep(struct dispatcher *dispatcher, const struct task_kind *kind)
+{
+    int64_t soonest = dispatcher->sweeps ? SWEEP_MS : dispatcher->sweep_at - clock_ms();
+
+    if (gem_size(list_of(dispatcher, kind, GEM_TASK_RUNNING)) > 0)
+        wake_in(dispatcher, soonest);
+    for (gem_task_state state = GEM_TASK_DONE; state <= GEM_TASK_FAILED; state++) {
+        gem_cursor *each = gem_scan(list_of(dispatcher, kind, state));
+        if (gem_next(each)) {
+            int64_t left = queue_time_at(each) - clock_wall_ms();
+            wake_in(dispatcher, left > soonest ? left : soonest);
+        }
+    }
+}
+
+struct census {
+    int64_t all;
+    int64_t of_kind;
+    bool serial;
+    bool alone;
+};
+
+static struct census take_census(const struct dispatcher *dispatcher, const struct task_kind *kind)
+{
+    const struct attempts *const lists[] = {&dispatcher->running, &dispatcher->claimed};
+    const struct attempt *attempt;
+    struct census census = {0};
+
+    for (size_t i = 0; i < 2; i++) {
+        LIST_FOREACH (attempt, lists[i], link) {
+            census.all += !attempt->reaped;
+            census.of_kind += !attempt->reaped && attempt->kind == kind;
+            census.serial |= !attempt->reaped && attempt->kind->options.forked == NULL;
+            census.alone |= !attempt->reaped && attempt->alone;
+        }
+    }
+    return census;
+}
+
+static gem_object *first_due(struct dispatcher *dispatcher, const struct task_kind *kind)
+{
+    gem_cursor *each = gem_scan(list_of(dispatcher, kind, GEM_TASK_QUEUED));
+
+    if (!gem_next(each))
+        return NULL;
+
+    int64_t left = queue_time_at(each) - clock_wall_ms();
+    gem_object *task = gem_as_object(gem_cursor_value(each));
+    gem_cursor_close(each);
+    if (left > 0)
+        wake_in(dispatcher, left);
+    return left > 0 ? NULL : task;
+}
+
+/*
+ * A task that kills its gem takes the others in it along. So that they are not set aside with it, a task's
+ * last attempt after such a death runs alone.
+ */
+static bool claim_one(struct dispatcher *dispatcher, const struct task_kind *kind, bool only_suspect)
+{
+    gem_object *task = runs_kind(dispatcher, kind) ? first_due(dispatcher, kind) : NULL;
+    bool suspect = task != NULL && task_is_suspect(task, kind);
+
+    if (task == NULL || (only_suspect && !suspect))
+        return false;
+
+    struct census census = take_census(dispatcher, kind);
+    int64_t waited = dispatcher->draining_since != 0 ? clock_ms() - dispatcher->draining_since : 0;
+    if (suspect && census.all > 0 && waited < DRAIN_LIMIT_MS) {
+        dispatcher->drains = true;
+        wake_in(dispatcher, DRAIN_LIMIT_MS - waited);
+        return false;
+    }
+    if (census.alone || census.all >= launch_number(dispatcher->launch, "task-threads") ||
+        census.of_kind >= kind->options.at_once || (census.serial && kind->options.forked == NULL))
+        return false;
+
+    struct attempt *attempt = attempt_claim(task, kind, dispatcher->gem);
+    attempt->alone = suspect && census.all == 0;
+    LIST_INSERT_HEAD(&dispatcher->claimed, attempt, link);
+    return true;
+}
+
+static void claim(struct dispatcher *dispatcher)
+{
+    const struct task_kind *kinds = dispatcher->duties->kinds;
+    size_t count = dispatcher->duties->kind_count;
+    size_t refusals = 0;
+
+    for (size_t i = 0; i < count && has_room(dispatcher); i++)
+        claim_one(dispatcher, &kinds[i], true);
+    for (size_t i = dispatcher->first_kind;
+         refusals < count && !dispatcher->drains && has_room(dispatcher);) {
+        i = (i + 1) % count;
+        refusals = claim_one(dispatcher, &kinds[i], false) ? 0 : refusals + 1;
+        if (refusals == 0)
+            dispatcher->first_kind = i;
+    }
+}
+
+static void drop_claims(struct dispatcher *dispatcher)
+{
+    for (struct attempt *attempt; (attempt = LIST_FIRST(&dispatcher->claimed)) != NULL;) {
+        LIST_REMOVE(attempt, link);
+        talloc_free(attempt);
+    }
+}
+
+static void make_round(void *data)
+{
+    struct dispatcher *dispatcher = data;
+    const struct duties *duties = dispatcher->duties;
+    struct attempt *attempt;
+
+    drop_claims(dispatcher);
+    buffer_clear(&dispatcher->obituaries);
+    show_life(dispatcher);
+    dispatcher->sleep_ms = INT64_MAX;
+    dispatcher->full = dispatcher->drains = false;
+    dispatcher->sweeps = clock_ms() >= dispatcher->sweep_at;
+    LIST_FOREACH (attempt, &dispatcher->running, link) {
+        attempt->settling = attempt->set_aside = false;
+        if ((attempt->reaped || attempt->hung) && !attempt->settled && has_room(dispatcher))
+            settle(attempt);
+    }
+    if (gem_stopping() || dispatcher->hung_since != 0)
+        return;
+    for (size_t i = 0; dispatcher->sweeps && i < duties->kind_count; i++)
+        sweep(dispatcher, &duties->kinds[i]);
+    claim(dispatcher);
+    for (size_t i = 0; i < duties->kind_count; i++)
+        plan_sweep(dispatcher, &duties->kinds[i]);
+}
+
+static void run_attempt(void *data)
+{
+    struct attempt *attempt = data;
+
+    attempt_run(attempt);
+    attempt->over = true;
+    crew_ring();
+}
+
+static void start(struct dispatcher *dispatcher, struct attempt *attempt)
+{
+    int64_t timeout_ms = attempt->kind->options.timeout_ms;
+    bool timed = timeout_ms > 0 && !launch_switch(dispatcher->launch, "interactive");
+
+    LIST_REMOVE(attempt, link);
+    LIST_INSERT_HEAD(&dispatcher->running, attempt, link);
+    attempt->session = dispatcher->serial;
+    attempt->deadline = timed ? clock_ms() + timeout_ms : INT64_MAX;
+    if (!crew_start_thread(run_attempt, attempt)) {
+        attempt->failure = (gem_exception){.class_name = GEM_ERROR, .message = "no thread could be started"};
+        attempt->over = true;
+        wake_in(dispatcher, 0);
+    }
+}
+
+static void act_on_round(struct dispatcher *dispatcher)
+{
+    const struct buffer *obituaries = &dispatcher->obituaries;
+    struct attempt *attempt;
+    struct attempt *next;
+
+    for (size_t at = 0; at < obituaries->size; at += strlen((char *)obituaries->data + at) + 1)
+        log_error("%s", (char *)obituaries->data + at);
+    LIST_FOREACH_SAFE (attempt, &dispatcher->running, link, next) {
+        if (attempt->set_aside)
+            log_error("task \"%s\" %s is set aside, after attempt %" PRId64, attempt->kind->name, attempt->id,
+                      attempt->number);
+        attempt->settled |= attempt->settling;
+        if (attempt->settled && attempt->reaped) {
+            LIST_REMOVE(attempt, link);
+            talloc_free(attempt);
+        }
+    }
+    while ((attempt = LIST_FIRST(&dispatcher->claimed)) != NULL)
+        start(dispatcher, attempt);
+    if (dispatcher->full)
+        wake_in(dispatcher, 0);
+    else if (dispatcher->sweeps)
+        dispatcher->sweep_at = clock_ms() + SWEEP_MS;
+    if (!dispatcher->drains || dispatcher->draining_since == 0)
+        dispatcher->draining_since = dispatcher->drains ? clock_ms() : 0;
+}
+
+static void take_round(void *data)
+{
+    struct dispatcher *dispatcher = data;
+
+    crew_connect(dispatcher->session);
+    gem_dispatch_events(0);
+    rerun_until_committed(dispatcher->session, NULL, make_round, dispatcher);
+    act_on_round(dispatcher);
+}
+
+static void look_at_attempts(struct dispatcher *dispatcher)
+{
+    int64_t now = clock_ms();
+    struct attempt *attempt;
+    bool any_hung = false;
+
+    LIST_FOREACH (attempt, &dispatcher->running, link) {
+        attempt->reaped = attempt->over;
+        if (attempt->reaped || now < attempt->deadline)
+            continue;
+        attempt->timed_out = true;
+        if (!attempt->hung && now - attempt->deadline >= HUNG_AFTER_MS) {
+            log_error("task \"%s\" %s hangs past its timeout: the gem will end once its other tasks have",
+                      attempt->kind->name, attempt->id);
+            attempt->hung = true;
+        }
+        any_hung |= attempt->hung;
+    }
+    if (!any_hung || dispatcher->hung_since == 0)
+        dispatcher->hung_since = any_hung ? now : 0;
+}
+
+/* A thread cannot be killed, so the only way to be rid of a hung one is to be replaced. */
+static void watch_deadlines(struct dispatcher *dispatcher)
+{
+    int64_t now = clock_ms();
+    const struct attempt *attempt;
+    bool only_hung = true;
+
+    LIST_FOREACH (attempt, &dispatcher->running, link) {
+        only_hung &= attempt->hung && attempt->settled;
+        if (!attempt->hung && attempt->deadline != INT64_MAX)
+            wake_in(dispatcher, attempt->deadline + (attempt->timed_out ? HUNG_AFTER_MS : 0) - now);
+    }
+    if (dispatcher->hung_since == 0)
+        return;
+
+    int64_t left = dispatcher->hung_since + launch_number(dispatcher->launch, "stop-timeout") - now;
+    if (only_hung || left <= 0)
+        log_fatal("ending, to be rid of a task that hangs");
+    wake_in(dispatcher, left);
+}
+
+/* With no stone to tell, what became of them is left for another gem to find. */
+static void abandon_ended(struct dispatcher *dispatcher)
+{
+    struct attempt *attempt;
+    struct attempt *next;
+
+    LIST_FOREACH_SAFE (attempt, &dispatcher->running, link, next) {
+        if (attempt->reaped) {
+            LIST_REMOVE(attempt, link);
+            talloc_free(attempt);
+        }
+    }
+}
+
+void dispatcher_run(gem_app *app)
+{
+    struct dispatcher dispatcher = {.launch = app->launch,
+                                    .duties = app->duties,
+                                    .session = crew_new_session("dispatcher", FOR_BOOKKEEPING),
+                                    .serial = crew_new_session("tasks", FOR_APPLICATION)};
+
+    dispatcher.obituaries.owner = dispatcher.session;
+    for (;;) {
+        look_at_attempts(&dispatcher);
+
+        const gem_exception *trouble = gem_guard(take_round, NULL, &dispatcher);
+        if (trouble != NULL) {
+            exception_log(trouble, "looking after the task queues");
+            drop_claims(&dispatcher);
+            dispatcher.sleep_ms = TROUBLE_PAUSE_MS;
+            if (gem_stopping())
+                abandon_ended(&dispatcher);
+        }
+        watch_deadlines(&dispatcher);
+        if (gem_stopping() && LIST_EMPTY(&dispatcher.running))
+            break;
+        crew_sleep(trouble == NULL ? link_descriptor(dispatcher.session->link) : -1, dispatcher.sleep_ms);
+    }
+    gem_logout(dispatcher.serial);
+    gem_logout(dispatcher.session);
+}

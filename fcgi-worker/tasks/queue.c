@@ -1,0 +1,306 @@
+/* Moves tasks from list to list. Every move writes the task, so of two that race, one conflicts. */
+#include "fcgi-worker/tasks/queue.h"
+
+#include <gempool/crypto.h>
+#include <gempool/memory.h>
+#include <gempool/object.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "db/core/clock.h"
+#include "db/core/value.h"
+#include "db/objects/layout.h"
+#include "db/objects/parts.h"
+
+#define TASK_CLASS "gempool.Task"
+#define QUEUES "task queues"
+#define IDS "task ids"
+
+enum {
+    LONGEST_BACKOFF_MS = 3600 * 1000
+};
+
+static const char *const list_names[] = {[GEM_TASK_QUEUED] = "queued",
+                                         [GEM_TASK_RUNNING] = "running",
+                                         [GEM_TASK_DONE] = "done",
+                                         [GEM_TASK_FAILED] = "failed"};
+
+gem_object *queue_find(const char *application, const char *kind)
+{
+    gem_object *queues = application_part(application, QUEUES, NULL);
+
+    return queues != NULL ? gem_get_object(queues, kind) : NULL;
+}
+
+gem_object *queue_declare(const char *application, const struct task_kind *kind)
+{
+    gem_object *queue = queue_find(application, kind->name);
+
+    if (queue == NULL) {
+        queue = gem_new_object("gempool.TaskQueue");
+        gem_set(queue, "kind", kind->name);
+        gem_set(queue, "ids", application_part(application, IDS, gem_new_dict));
+        for (size_t i = 0; i <= GEM_TASK_FAILED; i++)
+            gem_set(queue, list_names[i], gem_new_dict());
+        gem_set(application_part(application, QUEUES, gem_new_dict), kind->name, queue);
+    }
+    if (gem_get_int_or(queue, "limit", 0) != kind->options.queue_limit)
+        gem_set(queue, "limit", kind->options.queue_limit);
+    if (gem_get_int_or(queue, "keep failed", 0) != kind->options.keep_failed_ms)
+        gem_set(queue, "keep failed", kind->options.keep_failed_ms);
+    return queue;
+}
+
+gem_object *queue_list(gem_object *queue, gem_task_state state)
+{
+    if ((unsigned)state > GEM_TASK_FAILED)
+        gem_raise(GEM_RANGE_ERROR, "a task has no state %d", (int)state);
+    return gem_get_object(queue, list_names[state]);
+}
+
+gem_object *queue_find_task(const char *application, const char *id)
+{
+    gem_object *ids = application_part(application, IDS, NULL);
+
+    return ids != NULL ? gem_get_object(ids, id) : NULL;
+}
+
+int64_t queue_time_at(gem_cursor *each)
+{
+    return strtoll(gem_as_string(gem_cursor_key(each)), NULL, 16);
+}
+
+static gem_object *queue_of(gem_object *task)
+{
+    return gem_get_object(task, "queue");
+}
+
+struct place {
+    char key[2 * 16 + 2];
+};
+
+static struct place place_of(gem_object *task)
+{
+    struct place place;
+
+    snprintf(place.key, sizeof place.key, "%016" PRIx64 " %016" PRIx64, (uint64_t)gem_get_int(task, "time"),
+             id_of(task));
+    return place;
+}
+
+static void unlist(gem_object *task)
+{
+    struct place place = place_of(task);
+
+    gem_remove(queue_list(queue_of(task), gem_task_state_of(task)), place.key);
+}
+
+static void list(gem_object *task, gem_task_state state, int64_t time)
+{
+    gem_set(task, "state", (int)state);
+    gem_set(task, "time", time);
+
+    struct place place = place_of(task);
+    gem_set(queue_list(queue_of(task), state), place.key, task);
+}
+
+static void move(gem_object *task, gem_task_state state, int64_t time)
+{
+    unlist(task);
+    list(task, state, time);
+}
+
+static void check_size(const char *what, gem_value value)
+{
+    if ((value.type == GEM_STRING || value.type == GEM_BYTES) && value.size > GEM_TASK_VALUE_LIMIT)
+        gem_raise_hint(GEM_LIMIT_ERROR, "put it in an object", "a task's %s may have %d bytes, not %zu", what,
+                       GEM_TASK_VALUE_LIMIT, value.size);
+}
+
+/* Not asserted, or every submitter would conflict with every other. So the limit may be passed by a few. */
+static int64_t rough_size(gem_object *dict)
+{
+    return record_sum(
+        records_get(session_for_reading(), tagged_key(id_of(dict), SUBKEY_SIZE), READ_UNNOTICED));
+}
+
+gem_object *queue_add_task(gem_object *queue, const char *id, gem_value argument, int64_t due)
+{
+    int64_t limit = gem_get_int(queue, "limit");
+
+    check_size("argument", argument);
+    if (rough_size(queue_list(queue, GEM_TASK_QUEUED)) >= limit)
+        gem_raise_hint(GEM_LIMIT_ERROR, "see that a task gem is running, or raise the kind's queue_limit",
+                       "the queue of \"%s\" is full, with %" PRId64 " tasks", gem_get_string(queue, "kind"),
+                       limit);
+
+    gem_object *task = gem_new_object(TASK_CLASS);
+    gem_set(task, "id", id);
+    gem_set(task, "queue", queue);
+    gem_set(task, "argument", argument);
+    gem_set(task, "attempts", 0);
+    list(task, GEM_TASK_QUEUED, due);
+    gem_set(gem_get_object(queue, "ids"), id, task);
+    return task;
+}
+
+gem_object *task_checked(gem_object *task)
+{
+    if (task == NULL || strcmp(gem_class_of(task), TASK_CLASS) != 0)
+        gem_raise(GEM_TYPE_ERROR, "expected a task, not %s", task != NULL ? gem_class_of(task) : "nil");
+    return task;
+}
+
+gem_task_state gem_task_state_of(gem_object *task)
+{
+    return (gem_task_state)gem_get_int(task_checked(task), "state");
+}
+
+gem_value gem_task_argument(gem_object *task)
+{
+    return gem_get(task_checked(task), "argument");
+}
+
+gem_value gem_task_result(gem_object *task)
+{
+    return gem_get(task_checked(task), "result");
+}
+
+const char *gem_task_error(gem_object *task)
+{
+    return gem_get_string_or(task_checked(task), "error", NULL);
+}
+
+const char *gem_task_error_message(gem_object *task)
+{
+    return gem_get_string_or(task_checked(task), "message", NULL);
+}
+
+bool task_has_ended(gem_object *task)
+{
+    return gem_task_state_of(task) >= GEM_TASK_DONE;
+}
+
+int64_t task_claim(gem_object *task, uint64_t gem)
+{
+    int64_t attempt = gem_get_int(task, "attempts") + 1;
+
+    gem_set(task, "attempts", attempt);
+    gem_set(task, "gem", gem);
+    move(task, GEM_TASK_RUNNING, clock_wall_ms());
+    return attempt;
+}
+
+uint64_t task_gem(gem_object *task)
+{
+    return (uint64_t)gem_get_int(task, "gem");
+}
+
+bool task_is_at(gem_object *task, int64_t attempt)
+{
+    return gem_find(id_of(task)) != NULL && gem_task_state_of(task) == GEM_TASK_RUNNING &&
+           gem_get_int(task, "attempts") == attempt;
+}
+
+/* The count of attempts never goes back, since it tells one attempt from another. */
+static int64_t attempts_held_against(gem_object *task)
+{
+    return gem_get_int(task, "attempts") - gem_get_int_or(task, "forgiven", 0);
+}
+
+bool task_is_suspect(gem_object *task, const struct task_kind *kind)
+{
+    return strcmp(gem_get_string_or(task, "error", ""), GEM_TASK_CRASHED) == 0 &&
+           attempts_held_against(task) + 1 >= kind->options.attempts;
+}
+
+void task_succeed(gem_object *task, const struct task_kind *kind, gem_value result)
+{
+    check_size("result", result);
+    gem_set(task, "result", result);
+    gem_remove(task, "error");
+    gem_remove(task, "message");
+    move(task, GEM_TASK_DONE, clock_wall_ms() + kind->options.keep_ms);
+}
+
+/* Up to a quarter more at random, so that tasks which failed together do not come back together. */
+static int64_t backoff_ms(int64_t first_ms, int64_t failures)
+{
+    int64_t ms = first_ms;
+    uint64_t random;
+
+    for (; failures > 1 && ms < LONGEST_BACKOFF_MS; failures--)
+        ms = 2 * ms < LONGEST_BACKOFF_MS ? 2 * ms : LONGEST_BACKOFF_MS;
+    gem_random_bytes(&random, sizeof random);
+    return ms + (int64_t)(random % (uint64_t)(ms / 4 + 1));
+}
+
+/* A message may quote anything, and may have been cut in the middle of a character. */
+static const char *as_text(const char *bytes)
+{
+    char *text = gem_format("%s", bytes);
+
+    if (!utf8_valid(text, strlen(text))) {
+        for (char *at = text; *at != '\0'; at++) {
+            if ((unsigned char)*at >= 0x80)
+                *at = '?';
+        }
+    }
+    return text;
+}
+
+static void note_error(gem_object *task, const char *class_name, const char *message)
+{
+    gem_set(task, "error", as_text(class_name));
+    gem_set(task, "message", as_text(message));
+}
+
+static void set_aside(gem_object *task)
+{
+    move(task, GEM_TASK_FAILED, clock_wall_ms() + gem_get_int(queue_of(task), "keep failed"));
+}
+
+bool task_fail(gem_object *task, const struct task_kind *kind, const char *class_name, const char *message)
+{
+    int64_t failures = attempts_held_against(task);
+
+    note_error(task, class_name, message);
+    if (failures < kind->options.attempts)
+        move(task, GEM_TASK_QUEUED, clock_wall_ms() + backoff_ms(kind->options.backoff_ms, failures));
+    else
+        set_aside(task);
+    return failures >= kind->options.attempts;
+}
+
+bool gem_cancel_task(gem_object *task)
+{
+    if (gem_task_state_of(task) != GEM_TASK_QUEUED)
+        return false;
+    note_error(task, GEM_TASK_CANCELLED, "the task was cancelled");
+    set_aside(task);
+    return true;
+}
+
+bool gem_retry_task(gem_object *task)
+{
+    if (gem_task_state_of(task) != GEM_TASK_FAILED)
+        return false;
+
+    /* It may have been forgotten, and its id given to another. */
+    gem_object *ids = gem_get_object(queue_of(task), "ids");
+    if (!gem_has(ids, gem_get(task, "id")))
+        gem_set(ids, gem_get(task, "id"), task);
+    gem_set(task, "forgiven", gem_get_int(task, "attempts"));
+    move(task, GEM_TASK_QUEUED, clock_wall_ms());
+    return true;
+}
+
+void task_forget(gem_object *task)
+{
+    gem_object *ids = gem_get_object(queue_of(task), "ids");
+
+    unlist(task);
+    if (gem_get_object(ids, gem_get(task, "id")) == task)
+        gem_remove(ids, gem_get(task, "id"));
+}

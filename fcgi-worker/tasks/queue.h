@@ -1,0 +1,49 @@
+/*
+ * Tasks as they are stored (docs/storage.md). Each kind has a queue: four lists, one for each state. A list
+ * is a dict whose keys sort by a time: when a task is due, when it began, or when it is to be forgotten.
+ */
+#ifndef FCGI_WORKER_TASKS_QUEUE_H
+#define FCGI_WORKER_TASKS_QUEUE_H
+
+#include <gempool/cursor.h>
+
+#include "fcgi-worker/tasks/duties.h"
+
+/* The kind's queue, or NULL; and the same, made if need be and given the kind's limit. */
+gem_object *queue_find(const char *application, const char *kind);
+gem_object *queue_declare(const char *application, const struct task_kind *kind);
+
+gem_object *queue_list(gem_object *queue, gem_task_state state);
+
+/* The listed task with that id, or NULL. */
+gem_object *queue_find_task(const char *application, const char *id);
+
+/* The time of the entry that a scan of a list is at. */
+int64_t queue_time_at(gem_cursor *each);
+
+/* A new queued task. Raises LimitError if the queue is full. */
+gem_object *queue_add_task(gem_object *queue, const char *id, gem_value argument, int64_t due);
+
+/* Returns the task, or raises TypeError. */
+gem_object *task_checked(gem_object *task);
+bool task_has_ended(gem_object *task);
+
+/* Makes a queued task one of that gem's, and returns the number of this attempt. */
+int64_t task_claim(gem_object *task, uint64_t gem);
+uint64_t task_gem(gem_object *task);
+
+/* Whether that attempt is still the one that may end the task. */
+bool task_is_at(gem_object *task, int64_t attempt);
+
+/* Whether its last attempt died with its gem, and the next is the last that it gets. */
+bool task_is_suspect(gem_object *task, const struct task_kind *kind);
+
+void task_succeed(gem_object *task, const struct task_kind *kind, gem_value result);
+
+/* Queues it for a later attempt, or sets it aside and returns true. */
+bool task_fail(gem_object *task, const struct task_kind *kind, const char *class_name, const char *message);
+
+/* Takes an ended task off the lists. It lasts for as long as anything else refers to it. */
+void task_forget(gem_object *task);
+
+#endif

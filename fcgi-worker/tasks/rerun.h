@@ -1,0 +1,18 @@
+/* A transaction of a plain session that is run again until it commits, as a request's is. */
+#ifndef FCGI_WORKER_TASKS_RERUN_H
+#define FCGI_WORKER_TASKS_RERUN_H
+
+#include <gempool/exception.h>
+#include <gempool/session.h>
+
+/*
+ * Runs body(data) in automatic mode and commits, again after a conflict or the loss of the stone. Raises
+ * CommitConflict after a veto or very many conflicts. However it ends, the session is left current and
+ * transactionless. Conflicts are logged under the name, unless that is NULL.
+ */
+void rerun_until_committed(gem_session *session, const char *name, gem_callback *body, void *data);
+
+/* For gem_guard: unwinds on RepositoryViewLost alone. */
+gem_exception_handler rerun_on_view_lost;
+
+#endif
