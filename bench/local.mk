@@ -1,12 +1,21 @@
-# Nothing here is built until `make bench`. bench/run lists the variables that it takes.
-bench_programs = bench/ceiling
+# Nothing here is built until `make bench`. bench/run and bench/run-objects list their variables.
+bench_programs = bench/ceiling bench/objects
 EXTRA_PROGRAMS += $(bench_programs)
 CLEANFILES += $(bench_programs)
-EXTRA_DIST += bench/run bench/workloads.lua
+EXTRA_DIST += bench/run bench/run-objects bench/workloads.lua
 
 bench_ceiling_SOURCES = bench/ceiling.c
 bench_ceiling_LDADD = $(FCGI_LIBS)
 
-.PHONY: bench
+bench_objects_SOURCES = bench/objects.c
+bench_objects_LDADD = libgempool.la
+
+BENCH_ENV = GEMPOOL_COMMAND='$(abs_builddir)/gempool'
+
+.PHONY: bench bench-objects
 bench: all $(bench_programs)
-	GEMPOOL_COMMAND='$(abs_builddir)/gempool' $(srcdir)/bench/run
+	$(BENCH_ENV) $(srcdir)/bench/run
+	$(BENCH_ENV) $(srcdir)/bench/run-objects
+
+bench-objects: all bench/objects
+	$(BENCH_ENV) $(srcdir)/bench/run-objects
