@@ -102,10 +102,10 @@ void replay_store(const struct replay_key *key, struct slice reply, int64_t keep
         gem_raise(GEM_LIMIT_ERROR, "the reply to a write may take %zu bytes, not %zu", RECORD_LIMIT,
                   reply.size);
 
-    /* One that has expired may still be there, and its deletion must not take this one. */
-    struct record *expired = records_get(session, reply_key(key), READ_UNNOTICED);
-    if (expired != NULL) {
-        struct reader reader = reader_of(record_slice(expired));
+    /* An interim reply, or one that has expired, may be there, and its deletion must not take this one. */
+    struct record *earlier = records_get(session, reply_key(key), READ_UNNOTICED);
+    if (earlier != NULL) {
+        struct reader reader = reader_of(record_slice(earlier));
         records_delete(session, time_key(bytes, read_value(&reader).integer, key));
     }
 

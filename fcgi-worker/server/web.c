@@ -85,7 +85,7 @@ static bool is_repeat(struct web_job *web)
 {
     web->stored = web->replayable ? replay_find(&web->replay_key) : (struct slice){0};
     web->may_be_repeat = web->stored.data != NULL ||
-                         (web->idempotency != NULL &&
+                         (web->idempotency != NULL && web->waiting.object == NULL &&
                           idempotency_check(web->idempotency, &web->visit, &web->stored) != ARRIVAL_FIRST);
     return web->may_be_repeat;
 }
@@ -194,10 +194,9 @@ static void start_waiting(struct web_job *web)
         .until = clock_ms() + (web->asked.timeout_ms < left_ms ? web->asked.timeout_ms : left_ms),
         .wake = wake,
         .data = web};
-    /* From here on, a repeat of the request gets the interim reply and does nothing. */
+    /* From here on, a repeat does nothing. It gets the interim reply, or by its key the sequel's. */
     if (web->wrote)
         web->replayable = false;
-    web->idempotency = NULL;
     visitor_keep(&web->visit);
     job_run_actions(&web->job, web->request);
     sleepers_add(runner_sleepers(web->runner), &web->sleeper);

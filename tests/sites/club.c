@@ -114,6 +114,25 @@ static void show_token(gem_request *request)
     gem_reply_text(request, gem_csrf_token(request));
 }
 
+static gem_value end_sessions(gem_value user, void *data)
+{
+    (void)data;
+    return gem_int(gem_end_web_sessions_of(gem_as_string(user)));
+}
+
+static void report_ended(gem_request *request, gem_object *task)
+{
+    show_visits(request);
+    gem_reply_field(request, "ended", gem_task_result(task));
+}
+
+static void log_out_by_task(gem_request *request)
+{
+    count_visit(request);
+    gem_await_task(request, gem_submit(gem_param_string(request, "user"), "end sessions"), 60000,
+                   report_ended);
+}
+
 static void set_password(gem_request *request)
 {
     count(request);
@@ -198,6 +217,8 @@ void gem_app_init(gem_app *app)
     gem_route(app, "POST", "/login", log_in);
     gem_route(app, "POST", "/logout", log_out);
     gem_route(app, "POST", "/everywhere", log_out_everywhere);
+    gem_task_kind(app, "end sessions", end_sessions, NULL);
+    gem_route(app, "POST", "/by-task", log_out_by_task);
     gem_route(app, "GET", "/token", show_token);
     gem_route(app, "POST", "/password", set_password);
     gem_route(app, "POST", "/check", check_password);

@@ -81,11 +81,12 @@ int visitor_send_to(const struct visitor *visitor, int gem, const char *line)
 
 void kill_and_restart_site(void)
 {
-    pid_t *pids = talloc_array(test_context(), pid_t, (unsigned)site.gems + 2);
+    pid_t *pids = talloc_array(test_context(), pid_t, (unsigned)site.gems + 3);
     int count = 0;
 
     pids[count++] = test_home_pid(site.home, "supervisor");
     pids[count++] = test_home_pid(site.home, "stone");
+    pids[count++] = test_home_pid(site.home, SITE_NAME "-maintenance");
     for (int gem = 0; gem < site.gems; gem++)
         pids[count++] = site_gem_pid(gem);
     /* Stopped first, so that none of them gets to exit in order on seeing another die. */

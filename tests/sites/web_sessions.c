@@ -1,4 +1,6 @@
 /* Web sessions, through nginx: their cookie, their lock, logins and expiry. */
+#include <signal.h>
+
 #include "db/core/clock.h"
 #include "tests/sites/visitor.h"
 
@@ -197,6 +199,18 @@ START_TEST(the_lock_goes_with_an_abort)
 }
 END_TEST
 
+START_TEST(the_lock_goes_with_its_gem)
+{
+    serve_club(2, NULL);
+    struct visitor *visitor = returning_visitor();
+    hold(visitor, "POST /visits?");
+    int waiter = queue_up(visitor, "POST /visits");
+
+    ck_assert_int_eq(kill(site_gem_pid(0), SIGKILL), 0);
+    ASSERT_CONTAINS(peer_read(waiter).text, "\"value\":2");
+}
+END_TEST
+
 START_TEST(a_login_renews_the_id_and_a_logout_ends_it)
 {
     serve_club(1, NULL);
@@ -259,6 +273,23 @@ START_TEST(all_of_one_users_web_sessions_end_together)
 }
 END_TEST
 
+START_TEST(a_task_can_end_them_and_a_request_that_waits_keeps_its_cookie_and_key)
+{
+    serve_club(1, NULL);
+    GEMPOOL_OK(site.home, "register", "tasks", "--app", site.module, "--resources", "worker");
+    GEMPOOL_OK(site.home, "start", "tasks");
+    struct visitor *ann = visitor_new();
+    struct visitor *admin = visitor_new();
+    http_ok(visit(ann, "POST /login?user=ann"));
+
+    for (int try = 0; try < 2; try++)
+        ck_assert_str_eq(http_ok(visit_with(admin, "POST /by-task?user=ann", "Idempotency-Key: k\r\n", "")),
+                         "{\"value\":1,\"user\":null,\"ended\":1}");
+    ck_assert_int_eq(visits_of(admin), 1);
+    ck_assert_int_eq(visits_of(ann), -1);
+}
+END_TEST
+
 static long newest_commit(void)
 {
     long commit = json_number(GEMPOOL_OK(site.home, "status", "--json"), "newest");
@@ -269,7 +300,7 @@ static long newest_commit(void)
 
 START_TEST(reading_a_page_writes_nothing)
 {
-    serve_club(1, NULL);
+    serve_club(1, SETTINGS("maintenance=no"));
     struct visitor *visitor = returning_visitor();
     long before = newest_commit();
 
@@ -287,9 +318,17 @@ START_TEST(an_idle_web_session_ends_and_one_that_is_read_goes_on)
     struct visitor *idle = returning_visitor();
     int64_t started = clock_ms();
     struct visitor *reader = returning_visitor();
+    int64_t last_sent = started;
 
-    WAIT_UNTIL(visits_of(reader) != 1 || clock_ms() > started + 3000);
-    ck_assert_int_eq(visits_of(reader), 1);
+    for (long long waited = 0; last_sent < started + 3000 && test_keep_waiting(&waited);) {
+        int64_t sent = clock_ms();
+        /* A machine that stalls leaves this one idle too. */
+        if (visits_of(reader) != 1) {
+            ck_assert_int_ge(clock_ms() - last_sent, 2000);
+            reader = returning_visitor();
+        }
+        last_sent = sent;
+    }
     ck_assert_int_eq(visits_of(idle), -1);
     ck_assert_int_eq(value_of(visit(idle, "POST /visits")), 1);
 }
@@ -321,11 +360,13 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, fifty_parallel_requests_on_two_gems_count_exactly, 0, 2);
     tcase_add_test(tests, the_next_holder_sees_all_that_the_last_one_wrote);
     tcase_add_loop_test(tests, the_lock_goes_with_an_abort, 0, 2);
+    tcase_add_test(tests, the_lock_goes_with_its_gem);
 
     tests = test_case(suite, "logins");
     tcase_add_test(tests, a_login_renews_the_id_and_a_logout_ends_it);
     tcase_add_test(tests, a_request_that_waited_through_a_login_gets_neither_it_nor_a_new_cookie);
     tcase_add_test(tests, all_of_one_users_web_sessions_end_together);
+    tcase_add_test(tests, a_task_can_end_them_and_a_request_that_waits_keeps_its_cookie_and_key);
 
     tests = test_case(suite, "expiry");
     tcase_add_test(tests, reading_a_page_writes_nothing);
