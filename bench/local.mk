@@ -12,10 +12,14 @@ bench_objects_LDADD = libgempool.la
 
 BENCH_ENV = GEMPOOL_COMMAND='$(abs_builddir)/gempool'
 
-.PHONY: bench bench-objects
-bench: all $(bench_programs)
+# `all` runs a make of its own, which would race with a sibling target for the library.
+.PHONY: bench bench-objects bench-programs
+bench-programs: all
+	$(MAKE) $(AM_MAKEFLAGS) $(bench_programs)
+
+bench: bench-programs
 	$(BENCH_ENV) $(srcdir)/bench/run
 	$(BENCH_ENV) $(srcdir)/bench/run-objects
 
-bench-objects: all bench/objects
+bench-objects: bench-programs
 	$(BENCH_ENV) $(srcdir)/bench/run-objects

@@ -111,7 +111,7 @@ static const struct trial {
               {"index query, cached", query, 2},
               {"insert, durable", insert, 1}};
 
-/* Microseconds for one operation, in a new session and on keys that no earlier round has used. */
+/* Microseconds for one operation, in a new session. Each round has its own run of keys. */
 static double time_round(const struct trial *trial, const struct subject *subject, int64_t round)
 {
     gem_session *session = gem_login(subject->home);
