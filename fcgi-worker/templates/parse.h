@@ -64,8 +64,7 @@ struct template
     size_t count;
 };
 
-/* The result keeps nothing of its arguments. NULL, with "NAME:LINE: cause" in *error, which hangs from owner.
- */
+/* It keeps nothing of its arguments. NULL, with "NAME:LINE: cause" in *error, which hangs from owner. */
 struct template *template_parse(TALLOC_CTX *owner, const char *name, struct slice text, char **error);
 
 /* What a name that follows an @ stands for. */

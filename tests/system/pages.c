@@ -67,6 +67,32 @@ START_TEST(a_script_stays_text_in_a_page_and_in_a_cookie)
 }
 END_TEST
 
+START_TEST(a_task_fills_a_template)
+{
+    serve(1, NULL);
+    GEMPOOL_OK(site.home, "register", "tasks", "--app", site.module, "--resources", "mail", "--set",
+               "prefix=/shop");
+    GEMPOOL_OK(site.home, "start", "tasks");
+    ck_assert_str_eq(http_ok(ask("POST /mail", "", "")), "\"Dear R&D, see /shop/\"");
+}
+END_TEST
+
+static const char *send_form(const char *token)
+{
+    return CURL("-b", site_file("jar"), "-H", "Origin: null", "--form-string",
+                test_format("csrf_token=%s", token), "-F", test_format("file=@%s", site_file("jar")),
+                url("/form"));
+}
+
+START_TEST(a_pages_token_lets_its_multipart_form_through)
+{
+    put_file("shop.templates/form.html", "{{@csrf_token}}");
+    serve(1, NULL);
+    ck_assert_str_eq(send_form(CURL("-c", site_file("jar"), url("/form"))), "taken");
+    ASSERT_CONTAINS(send_form("wrong"), "\"error\"");
+}
+END_TEST
+
 static void assert_restart_fails(const char *message)
 {
     struct test_outcome outcome = GEMPOOL(site.home, "restart");
@@ -259,6 +285,8 @@ Suite *test_suite(void)
     TCase *tests = test_case(suite, "pages");
 
     tcase_add_test(tests, a_script_stays_text_in_a_page_and_in_a_cookie);
+    tcase_add_test(tests, a_task_fills_a_template);
+    tcase_add_test(tests, a_pages_token_lets_its_multipart_form_through);
     tcase_add_test(tests, templates_change_only_at_a_restart_that_finds_them_sound);
     tcase_add_test(tests, parallel_uploads_that_are_rerun_arrive_byte_for_byte_once);
     tcase_add_test(tests, a_large_file_goes_in_and_comes_out);

@@ -29,6 +29,34 @@ static void show_rendered(gem_request *request)
     gem_reply_text(request, gem_render(gem_param(request, "name"), gem_root()).string);
 }
 
+static gem_value write_mail(gem_value user, void *data)
+{
+    (void)data;
+    return gem_render("own.txt", user);
+}
+
+static void show_mail(gem_request *request, gem_object *task)
+{
+    gem_reply_object(request, gem_task_result(task));
+}
+
+static void order_mail(gem_request *request)
+{
+    gem_await_task(request, gem_submit(gem_root(), "mail"), 30000, show_mail);
+}
+
+/* A form that carries its web session's token. */
+static void show_form(gem_request *request)
+{
+    gem_reply_page(request, "form.html", NULL);
+}
+
+static void take_form(gem_request *request)
+{
+    gem_set(gem_web_session(request), "file", gem_param_upload(request, "file"));
+    gem_reply_text(request, "taken");
+}
+
 static gem_value last_item(gem_request *request)
 {
     return gem_string(gem_cookie(request, "last"));
@@ -75,10 +103,14 @@ void gem_app_init(gem_app *app)
 {
     gem_template(app, "own.txt", "Dear {{name}}, see {{@prefix}}/");
     gem_template_value(app, "last", last_item);
+    gem_task_kind(app, "mail", write_mail, NULL);
     gem_migration(app, "create", create);
     gem_route(app, "POST", "/items", add_item);
     gem_route(app, "GET", "/pages/*name", show_page);
     gem_route(app, "GET", "/rendered/*name", show_rendered);
+    gem_route(app, "POST", "/mail", order_mail);
+    gem_route(app, "GET", "/form", show_form);
+    gem_route(app, "POST", "/form", take_form);
     gem_route(app, "GET", "/client", show_client);
     gem_route(app, "POST", "/files", upload);
     gem_route(app, "GET", "/files/:id", download);
