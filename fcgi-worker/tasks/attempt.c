@@ -115,11 +115,6 @@ static void release_locks(void *data)
     locks_release_all(session_current(), session_current()->holdings);
 }
 
-static void run_and_release(void *data)
-{
-    gem_ensure(run_handler, release_locks, data);
-}
-
 static void run_steps(void *data)
 {
     struct attempt *attempt = data;
@@ -127,11 +122,11 @@ static void run_steps(void *data)
 
     if (options->forked != NULL) {
         attempt->input = options->forked(attempt->argument, options->data);
-        crew_exclusively(run_and_release, attempt);
+        crew_exclusively(run_handler, attempt);
     } else {
         attempt->input = attempt->argument;
         gem_use(attempt->session);
-        run_and_release(attempt);
+        gem_ensure(run_handler, release_locks, attempt);
     }
 }
 

@@ -209,6 +209,8 @@ static void leave_mutex(void *data)
     (void)data;
     if (--thread.depth > 0)
         return;
+    /* The next thread would take them for its own. */
+    locks_release_all(crew.shared, crew.shared->holdings);
     gem_use(thread.outer);
     if (thread.outer == NULL)
         space_use(thread.space);

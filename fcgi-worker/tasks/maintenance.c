@@ -50,7 +50,6 @@ struct maintenance {
     gem_session *session;
     struct duty *duties;
     size_t count;
-    size_t last_started;
     struct duty *chosen;
     int64_t sleep_ms;
 };
@@ -194,10 +193,12 @@ static void unlock(const struct maintenance *maintenance, const struct duty *dut
     locks_release(maintenance->session, (uint64_t[]){id_of(duty->record)}, 1);
 }
 
+/* The job whose last start is the oldest goes first, which holds across a crash too. */
 static void choose(void *data)
 {
     struct maintenance *maintenance = data;
     int64_t newest = newest_running(maintenance);
+    struct duty *first = NULL;
 
     if (maintenance->chosen != NULL)
         unlock(maintenance, maintenance->chosen);
@@ -206,19 +207,23 @@ static void choose(void *data)
     if (maintenance->sleep_ms > 0)
         return;
     maintenance->sleep_ms = INT64_MAX;
-    for (size_t i = 1; i <= maintenance->count && maintenance->chosen == NULL; i++) {
-        struct duty *duty = &maintenance->duties[(maintenance->last_started + i) % maintenance->count];
+    for (struct duty *duty = maintenance->duties; duty < maintenance->duties + maintenance->count; duty++) {
         if (duty->began != 0 || !is_due(maintenance, duty) || (duty->died && newest != 0))
             continue;
-        /* If the lock is dirty, the commit conflicts. */
-        if (gem_lock(duty->record, GEM_WRITE_LOCK) == GEM_DENIED) {
+        if (gem_any_lock(duty->record) != GEM_NO_LOCK)
             wake_in(maintenance, LOOK_AGAIN_MS);
-            continue;
-        }
-        maintenance->chosen = duty;
-        gem_set(duty->record, "started", clock_wall_ms());
-        gem_set_bool(duty->record, "running", true);
+        else if (first == NULL || duty->last_start < first->last_start)
+            first = duty;
     }
+    if (first == NULL)
+        return;
+    maintenance->sleep_ms = 0;
+    /* If the lock is dirty, the commit conflicts. */
+    if (gem_lock(first->record, GEM_WRITE_LOCK) == GEM_DENIED)
+        return;
+    maintenance->chosen = first;
+    gem_set(first->record, "started", clock_wall_ms());
+    gem_set_bool(first->record, "running", true);
 }
 
 /* A run that a stop cut short is due again at once. After a new stone, another gem may have the record. */
@@ -237,9 +242,7 @@ static void start(struct maintenance *maintenance, struct duty *duty)
 {
     if (duty->died)
         log_warning("the last run of periodic job \"%s\" died with its gem", duty->job.name);
-    maintenance->last_started = (size_t)(duty - maintenance->duties);
     maintenance->chosen = NULL;
-    maintenance->sleep_ms = 0;
     duty->began = clock_ms();
     duty->finished = duty->failed = duty->over = false;
     if (!crew_start_thread(run_duty, duty))
@@ -265,6 +268,14 @@ static void take_round(void *data)
         start(maintenance, maintenance->chosen);
 }
 
+static void unlock_idle(const struct maintenance *maintenance)
+{
+    for (size_t i = 0; i < maintenance->count; i++) {
+        if (maintenance->duties[i].began == 0 && maintenance->duties[i].record != NULL)
+            unlock(maintenance, &maintenance->duties[i]);
+    }
+}
+
 void maintenance_run(gem_app *app)
 {
     struct maintenance maintenance = {.launch = app->launch,
@@ -276,8 +287,10 @@ void maintenance_run(gem_app *app)
         maintenance.duties[i].job = job_at(app, i);
     for (;;) {
         const gem_exception *trouble = gem_guard(take_round, NULL, &maintenance);
-        if (trouble != NULL)
+        if (trouble != NULL) {
             exception_log(trouble, "looking after the periodic jobs");
+            unlock_idle(&maintenance);
+        }
         if (gem_stopping() && newest_running(&maintenance) == 0)
             break;
         crew_sleep(-1, trouble != NULL ? LOOK_AGAIN_MS : maintenance.sleep_ms);

@@ -1,0 +1,220 @@
+/* What becomes of tasks when gems die, hang, stop, or lose the stone. */
+#include <signal.h>
+
+#include "tests/tasks/yard.h"
+
+static const char *const gated_kinds[] = {"gated", "forked"};
+
+START_TEST(a_gem_killed_mid_task_loses_no_task_and_commits_no_result_twice)
+{
+    gem_object *tasks[5];
+
+    yard_start("a", NULL);
+    gate_close("gate");
+    for (int i = 0; i < 5; i++)
+        tasks[i] = SUBMIT("gate", gated_kinds[_i]);
+    test_commit();
+    WAIT_UNTIL(site_lines("gate.ran") == (_i == 0 ? 1 : 5));
+    ck_assert_int_eq(yard_state(tasks[0]), GEM_TASK_RUNNING);
+    yard_kill("work-a");
+    ck_assert_int_eq(yard_number("count"), 0);
+
+    gate_open("gate");
+    ck_assert_int_eq(gem_wait_for_tasks(tasks, 5, 30000), GEM_WAIT_SUCCESS);
+    ck_assert_int_eq(gem_task_attempts(tasks[0]), 2);
+    ck_assert_int_eq(yard_number("count"), 5);
+    ASSERT_CONTAINS(yard_log("work-a"), "lost its gem, and is queued again");
+}
+END_TEST
+
+START_TEST(kills_of_gems_and_the_stone_at_any_moment_leave_one_result_for_each_task)
+{
+    enum {
+        COUNT = 400
+    };
+    gem_object *tasks[COUNT];
+    bool seen[COUNT + 1] = {false};
+    uint64_t random = 4;
+
+    yard_start("a,b", SETTINGS("task-threads=8"));
+    for (int i = 0; i < COUNT; i++)
+        tasks[i] = SUBMIT("open", gated_kinds[test_random(&random, 2)]);
+    test_commit();
+    for (int round = 0; round < 8; round++) {
+        int64_t goal = (int64_t)round * 40 + test_random(&random, 40);
+        WAIT_UNTIL(yard_number("count") >= goal);
+        if (round % 4 == 3)
+            test_kill_stone();
+        else
+            yard_kill(test_random(&random, 2) == 0 ? "work-a" : "work-b");
+    }
+    gem_abort();
+    ck_assert_int_eq(gem_wait_for_tasks(tasks, COUNT, 40000), GEM_WAIT_SUCCESS);
+    ck_assert_int_eq(yard_number("count"), COUNT);
+    for (int i = 0; i < COUNT; i++) {
+        int64_t result = gem_as_int(gem_task_result(tasks[i]));
+        ck_assert(result >= 1 && result <= COUNT && !seen[result]);
+        seen[result] = true;
+    }
+}
+END_TEST
+
+START_TEST(another_gem_takes_over_from_one_that_is_not_replaced_and_not_before)
+{
+    yard_register("lone", "a", NULL);
+    gate_close("gate");
+
+    struct test_process lone = GEMPOOL_SPAWN(test_repository(), "run", "lone", "a");
+    WAIT_UNTIL(strstr(test_read_file(lone.err_path), "is serving") != NULL);
+    test_login(GEM_SNAPSHOT);
+    gem_object *task = SUBMIT("gate", "forked");
+    test_commit();
+    WAIT_UNTIL(site_lines("gate.ran") == 1);
+
+    /* A gem looks for orphans in the round that makes its first claim. */
+    yard_start("b,special", NULL);
+    ck_assert_int_eq(yard_wait(SUBMIT(0, "special")), GEM_WAIT_SUCCESS);
+    ck_assert_int_eq(gem_task_state_of(task), GEM_TASK_RUNNING);
+    ck_assert_int_eq(gem_task_attempts(task), 1);
+
+    kill(lone.pid, SIGKILL);
+    test_finish(lone);
+    gate_open("gate");
+    ck_assert_int_eq(yard_wait(task), GEM_WAIT_SUCCESS);
+    ck_assert_int_eq(gem_task_attempts(task), 2);
+}
+END_TEST
+
+START_TEST(a_gem_wrongly_taken_for_dead_commits_nothing_more_for_its_tasks)
+{
+    yard_start("a", NULL);
+    gate_close("gate");
+
+    gem_object *tasks[] = {SUBMIT("gate", "gated"), SUBMIT("gate", "forked"), SUBMIT("gate", "transacting")};
+    pid_t frozen = yard_pid("work-a");
+    test_commit();
+    WAIT_UNTIL(site_lines("gate.ran") == 3);
+    kill(frozen, SIGSTOP);
+    test_kill_stone();
+    gate_open("gate");
+    yard_register("other", "b", NULL);
+    GEMPOOL_OK(test_repository(), "start", "other");
+    gem_abort();
+    ck_assert_int_eq(gem_wait_for_tasks(tasks, 3, 30000), GEM_WAIT_SUCCESS);
+
+    /* A stop waits for its attempts to end. */
+    kill(frozen, SIGCONT);
+    GEMPOOL_OK(test_repository(), "stop", "work");
+    ASSERT_CONTAINS(yard_log("work-a"), "taken for dead");
+    ck_assert_int_eq(yard_number("count"), 3);
+    ck_assert_int_eq(yard_number("transactions"), 1);
+    for (int i = 0; i < 3; i++)
+        ck_assert_int_eq(gem_task_state_of(tasks[i]), GEM_TASK_DONE);
+}
+END_TEST
+
+START_TEST(losing_the_stone_costs_a_task_no_attempt)
+{
+    yard_start("a", NULL);
+    gate_close("gate");
+
+    gem_object *tasks[] = {SUBMIT("gate", "gated"), SUBMIT("gate", "forked")};
+    test_commit();
+    WAIT_UNTIL(site_lines("gate.ran") == 2);
+    test_kill_stone();
+    gate_open("gate");
+    gem_abort();
+    ck_assert_int_eq(gem_wait_for_tasks(tasks, 2, 30000), GEM_WAIT_SUCCESS);
+    ck_assert_int_eq(gem_task_attempts(tasks[0]) + gem_task_attempts(tasks[1]), 2);
+    ck_assert_int_eq(yard_number("count"), 2);
+    ck_assert_int_eq(yard_wait(SUBMIT(0, "count")), GEM_WAIT_SUCCESS);
+}
+END_TEST
+
+START_TEST(a_poisonous_task_is_set_aside_without_those_that_died_with_it)
+{
+    yard_start("a", NULL);
+    gate_close("gate");
+
+    gem_object *poison = SUBMIT("gate", "poison");
+    gem_object *others[] = {SUBMIT(0, "bystander"), SUBMIT(0, "bystander"), SUBMIT(0, "bystander")};
+    test_commit();
+    WAIT_UNTIL(site_lines("standing") == 3);
+    gate_open("gate");
+    ck_assert_int_eq(yard_wait(poison), GEM_WAIT_CRASHED);
+    ck_assert_str_eq(gem_task_error(poison), GEM_TASK_CRASHED);
+    ck_assert_int_eq(gem_wait_for_tasks(others, 3, 30000), GEM_WAIT_SUCCESS);
+    ck_assert_int_eq(site_lines("gate.ran"), 2);
+}
+END_TEST
+
+START_TEST(a_task_that_heeds_its_timeout_commits_nothing_and_its_gem_lives)
+{
+    yard_start("a", SETTINGS("task-timeout=100ms"));
+
+    pid_t gem = yard_pid("work-a");
+    gem_object *task = SUBMIT(0, "dawdle");
+    ck_assert_int_eq(yard_wait(task), GEM_WAIT_FAILED);
+    ck_assert_str_eq(gem_task_error(task), GEM_TIMEOUT);
+    ASSERT_CONTAINS(gem_task_error_message(task), "100 ms");
+    ck_assert_int_eq(yard_number("count"), 0);
+    ck_assert_int_eq(yard_pid("work-a"), gem);
+}
+END_TEST
+
+START_TEST(a_hung_task_costs_its_gem_once_the_others_have_ended)
+{
+    yard_start("a", NULL);
+    gate_close("for-ever");
+    gate_close("gate");
+
+    pid_t gem = yard_pid("work-a");
+    gem_object *other = SUBMIT("gate", "forked");
+    gem_object *hung = SUBMIT("for-ever", "hang");
+    ck_assert_int_eq(yard_wait(hung), GEM_WAIT_FAILED);
+    ck_assert_str_eq(gem_task_error(hung), GEM_TIMEOUT);
+    gate_open("gate");
+    ck_assert_int_eq(yard_wait(other), GEM_WAIT_SUCCESS);
+    ck_assert_int_eq(gem_task_attempts(other), 1);
+    WAIT_UNTIL(!test_process_alive(gem));
+    ck_assert_int_eq(yard_wait(SUBMIT(0, "count")), GEM_WAIT_SUCCESS);
+}
+END_TEST
+
+START_TEST(a_restart_lets_the_old_gem_finish_while_the_new_takes_the_rest)
+{
+    yard_start("a", NULL);
+    gate_close("gate");
+
+    pid_t old = yard_pid("work-a");
+    gem_object *task = SUBMIT("gate", "gated");
+    test_commit();
+    WAIT_UNTIL(site_lines("gate.ran") == 1);
+
+    struct test_process restart = GEMPOOL_SPAWN(test_repository(), "restart", "work");
+    WAIT_UNTIL(yard_pid("work-a") != old);
+    ck_assert_int_eq(yard_wait(SUBMIT(0, "count")), GEM_WAIT_SUCCESS);
+    gate_open("gate");
+    test_succeeded(test_finish(restart), "restart");
+    ck_assert_int_eq(yard_state(task), GEM_TASK_DONE);
+    ck_assert_int_eq(gem_task_attempts(task), 1);
+    ck_assert_int_eq(yard_number("count"), 2);
+}
+END_TEST
+
+Suite *test_suite(void)
+{
+    Suite *suite = suite_create("tasks/deaths");
+    TCase *tests = test_case(suite, "deaths");
+
+    tcase_add_loop_test(tests, a_gem_killed_mid_task_loses_no_task_and_commits_no_result_twice, 0, 2);
+    tcase_add_test(tests, kills_of_gems_and_the_stone_at_any_moment_leave_one_result_for_each_task);
+    tcase_add_test(tests, another_gem_takes_over_from_one_that_is_not_replaced_and_not_before);
+    tcase_add_test(tests, a_gem_wrongly_taken_for_dead_commits_nothing_more_for_its_tasks);
+    tcase_add_test(tests, losing_the_stone_costs_a_task_no_attempt);
+    tcase_add_test(tests, a_poisonous_task_is_set_aside_without_those_that_died_with_it);
+    tcase_add_test(tests, a_task_that_heeds_its_timeout_commits_nothing_and_its_gem_lives);
+    tcase_add_test(tests, a_hung_task_costs_its_gem_once_the_others_have_ended);
+    tcase_add_test(tests, a_restart_lets_the_old_gem_finish_while_the_new_takes_the_rest);
+    return suite;
+}

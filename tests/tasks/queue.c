@@ -1,0 +1,369 @@
+/* Submitting tasks, and what becomes of them while their gems live. */
+#include <stdlib.h>
+
+#include "db/core/clock.h"
+#include "tests/support/http_client.h"
+#include "tests/tasks/yard.h"
+
+START_TEST(tasks_run_in_order_and_each_commits_with_its_result)
+{
+    gem_object *tasks[20];
+
+    yard_start("a", NULL);
+    for (int i = 0; i < 20; i++)
+        tasks[i] = SUBMIT(i, "count");
+    ck_assert_int_eq(gem_task_state_of(tasks[0]), GEM_TASK_QUEUED);
+    /* An idle gem that was not notified would sleep for longer than this. */
+    ck_assert_int_eq(gem_wait_for_tasks(tasks, 20, 25000), GEM_WAIT_SUCCESS);
+    for (int i = 0; i < 20; i++) {
+        ck_assert_int_eq(gem_as_int(gem_task_argument(tasks[i])), i);
+        ck_assert_int_eq(gem_as_int(gem_task_result(tasks[i])), i + 1);
+        ck_assert_ptr_null(gem_task_error(tasks[i]));
+    }
+    ck_assert_int_eq(yard_listed("count", GEM_TASK_DONE), 20);
+    ck_assert_int_eq(yard_listed("count", GEM_TASK_QUEUED) + yard_listed("count", GEM_TASK_RUNNING), 0);
+}
+END_TEST
+
+START_TEST(several_gems_share_a_queue_and_run_each_task_once)
+{
+    gem_object *tasks[120];
+
+    yard_start("a,b,c", NULL);
+    for (int i = 0; i < 120; i++)
+        tasks[i] = SUBMIT("open", i % 2 == 0 ? "forked" : "count");
+    ck_assert_int_eq(gem_wait_for_tasks(tasks, 120, 40000), GEM_WAIT_SUCCESS);
+    ck_assert_int_eq(yard_number("count"), 120);
+    /* Conflicts over the count rerun the handler, and never the forked step. */
+    ck_assert_int_eq(site_lines("open.ran"), 60);
+    for (int i = 0; i < 120; i++)
+        ck_assert_int_eq(gem_task_attempts(tasks[i]), 1);
+}
+END_TEST
+
+START_TEST(a_hundred_tasks_that_each_wait_a_second_overlap_in_one_gem)
+{
+    gem_object *tasks[MEETING_SIZE];
+
+    yard_start("a", NULL);
+    for (int i = 0; i < MEETING_SIZE; i++)
+        tasks[i] = SUBMIT(i, "meet");
+    ck_assert_int_eq(gem_wait_for_tasks(tasks, MEETING_SIZE, 40000), GEM_WAIT_SUCCESS);
+    /* Each changed the same two keys. Without the mutex, gem_transact would have raised a conflict. */
+    ck_assert_int_eq(yard_number("transactions"), MEETING_SIZE);
+    ck_assert_int_eq(yard_number("count"), MEETING_SIZE);
+    for (int i = 0; i < MEETING_SIZE; i++)
+        ck_assert_int_eq(gem_task_attempts(tasks[i]), 1);
+}
+END_TEST
+
+START_TEST(task_threads_and_at_once_limit_what_is_claimed)
+{
+    yard_start("a", SETTINGS("task-threads=5"));
+    gate_close("gate");
+    for (int i = 0; i < 6; i++)
+        SUBMIT("gate", "pair");
+    test_commit();
+    WAIT_UNTIL(site_lines("gate.ran") >= 2);
+    ck_assert_int_eq(yard_listed("pair", GEM_TASK_RUNNING), 2);
+    for (int i = 0; i < 6; i++)
+        SUBMIT("gate", "forked");
+    test_commit();
+    WAIT_UNTIL(site_lines("gate.ran") >= 5);
+    ck_assert_int_eq(yard_listed("forked", GEM_TASK_RUNNING), 3);
+    gate_open("gate");
+    WAIT_UNTIL(yard_number("count") == 12);
+}
+END_TEST
+
+START_TEST(a_task_waits_for_its_time_and_holds_up_no_other)
+{
+    yard_start("a", NULL);
+
+    int64_t now = clock_wall_ms();
+    gem_object *distant = SUBMIT(0, "time", .run_at_ms = now + 3600000);
+    gem_object *soon[] = {SUBMIT(0, "time", .run_at_ms = now + 400), SUBMIT(0, "time", .delay_ms = 200)};
+    ck_assert_int_eq(gem_wait_for_tasks(soon, 2, 30000), GEM_WAIT_SUCCESS);
+    ck_assert_int_ge(gem_as_int(gem_task_result(soon[0])), now + 400);
+    ck_assert_int_ge(gem_as_int(gem_task_result(soon[1])), now + 200);
+    ck_assert_int_eq(gem_wait_for_tasks(&distant, 1, 50), GEM_WAIT_TIMED_OUT);
+
+    ck_assert(gem_cancel_task(distant) && !gem_cancel_task(distant) && !gem_cancel_task(soon[0]));
+    ck_assert_int_eq(yard_wait(distant), GEM_WAIT_FAILED);
+    ck_assert_str_eq(gem_task_error(distant), GEM_TASK_CANCELLED);
+    ck_assert_int_eq(gem_task_attempts(distant), 0);
+}
+END_TEST
+
+START_TEST(an_error_is_retried_with_backoff_under_the_same_id)
+{
+    int64_t times[3];
+
+    yard_start("a", NULL);
+
+    gem_object *task = SUBMIT(2, "flaky");
+    ck_assert_int_eq(yard_wait(task), GEM_WAIT_SUCCESS);
+    ck_assert_int_eq(gem_task_attempts(task), 3);
+    ck_assert_ptr_null(gem_task_error(task));
+    ck_assert_int_eq(yard_number("count"), 1);
+
+    const char *id = gem_task_id(task);
+    char *line = test_read_file(site_file("attempts"));
+    for (int i = 0; i < 3; i++, line++) {
+        ck_assert_mem_eq(line, id, strlen(id));
+        times[i] = strtoll(line + strlen(id), &line, 10);
+    }
+    ck_assert_int_ge(times[1] - times[0], BACKOFF_MS);
+    ck_assert_int_ge(times[2] - times[1], (int64_t)2 * BACKOFF_MS);
+}
+END_TEST
+
+START_TEST(a_task_that_keeps_failing_is_set_aside_until_it_is_retried)
+{
+    yard_start("a", NULL);
+
+    gem_object *task = SUBMIT(4, "flaky");
+    ck_assert_int_eq(yard_wait(task), GEM_WAIT_FAILED);
+    ck_assert_str_eq(gem_task_error(task), "Flaky");
+    ck_assert_str_eq(gem_task_error_message(task), "attempt 3 failed ?");
+    ck_assert_int_eq(yard_listed("flaky", GEM_TASK_FAILED), 1);
+    ck_assert_int_eq(yard_number("count"), 0);
+    WAIT_UNTIL(strstr(yard_log("work-a"), "is set aside") != NULL);
+
+    ck_assert(gem_retry_task(task) && !gem_retry_task(task));
+    ck_assert_int_eq(yard_wait(task), GEM_WAIT_SUCCESS);
+    ck_assert_int_eq(gem_task_attempts(task), 5);
+}
+END_TEST
+
+START_TEST(a_chosen_id_names_one_task_even_for_racing_submitters)
+{
+    yard_start("a", NULL);
+
+    gem_object *first = SUBMIT(1, "count", .id = "order 7");
+    gem_session *one = gem_use(NULL);
+    test_login(GEM_SERIALIZABLE);
+    SUBMIT(2, "count", .id = "order 7");
+    gem_session *other = gem_use(one);
+    test_commit();
+    gem_use(other);
+    ck_assert(!gem_commit());
+    gem_abort();
+    ck_assert_ptr_eq(SUBMIT(2, "count", .id = "order 7"), first);
+    ck_assert_int_eq(yard_wait(first), GEM_WAIT_SUCCESS);
+    ck_assert_ptr_eq(gem_find_task(CHORES, "order 7"), first);
+    ck_assert_ptr_null(gem_find_task(CHORES, "order 8"));
+    ck_assert_int_eq(yard_listed("count", GEM_TASK_DONE), 1);
+}
+END_TEST
+
+START_TEST(submitters_conflict_neither_with_each_other_nor_with_the_gem)
+{
+    yard_start("a", NULL);
+
+    gem_object *late = SUBMIT(1, "count");
+    gem_session *one = gem_use(NULL);
+    test_login(GEM_SERIALIZABLE);
+    ck_assert_int_eq(yard_wait(SUBMIT(2, "count")), GEM_WAIT_SUCCESS);
+    gem_use(one);
+    ck_assert_int_eq(yard_wait(late), GEM_WAIT_SUCCESS);
+}
+END_TEST
+
+START_TEST(ended_tasks_are_forgotten_and_collected_unless_referred_to)
+{
+    yard_start("a", NULL);
+
+    gem_object *kept = SUBMIT(0, "brief", .id = "kept");
+    gem_object *dropped = SUBMIT(0, "brief");
+    gem_object *failed = SUBMIT(1, "brief failure", .id = "failed");
+    test_publish("kept", kept);
+    WAIT_UNTIL(yard_number("count") == 2 && yard_listed("brief", GEM_TASK_DONE) == 0 &&
+               gem_find_task(CHORES, "failed") == NULL);
+    ck_assert_ptr_null(gem_find_task(CHORES, "kept"));
+    ck_assert_int_eq(yard_listed("brief failure", GEM_TASK_FAILED), 0);
+    WAIT_UNTIL(gem_collect(NULL, NULL).outcome == GEM_COLLECTED && gem_find(gem_id(kept)) != NULL &&
+               gem_find((uint64_t)(uintptr_t)dropped) == NULL &&
+               gem_find((uint64_t)(uintptr_t)failed) == NULL);
+    ck_assert_int_eq(gem_as_int(gem_task_result(kept)), 1);
+}
+END_TEST
+
+MISUSE(submit_special, SUBMIT(0, "special"))
+
+START_TEST(a_kind_can_belong_to_one_gem_and_its_queue_is_bounded)
+{
+    gem_object *tasks[3];
+
+    yard_start("a", NULL);
+    for (int i = 0; i < 3; i++)
+        tasks[i] = SUBMIT(i, "special");
+    ck_assert_int_eq(yard_wait(SUBMIT(0, "count")), GEM_WAIT_SUCCESS);
+    ck_assert_int_eq(yard_listed("special", GEM_TASK_QUEUED), 3);
+    test_raises(submit_special, NULL, GEM_LIMIT_ERROR, "is full, with 3 tasks");
+
+    yard_register("other", "special", NULL);
+    GEMPOOL_OK(test_repository(), "start", "other");
+    ck_assert_int_eq(gem_wait_for_tasks(tasks, 3, 30000), GEM_WAIT_SUCCESS);
+    ck_assert_int_eq(gem_as_int(gem_task_result(tasks[0])), yard_pid("other-special"));
+}
+END_TEST
+
+START_TEST(large_arguments_are_claimed_a_few_at_a_time)
+{
+    gem_object *tasks[6];
+    char *large = talloc_zero_size(test_context(), GEM_TASK_VALUE_LIMIT);
+
+    yard_start("a", NULL);
+    for (int i = 0; i < 6; i++)
+        tasks[i] = SUBMIT(gem_bytes(large, GEM_TASK_VALUE_LIMIT), "brief");
+    ck_assert_int_eq(gem_wait_for_tasks(tasks, 6, 30000), GEM_WAIT_SUCCESS);
+    WAIT_UNTIL(yard_listed("brief", GEM_TASK_DONE) == 0);
+}
+END_TEST
+
+START_TEST(a_slow_task_wins_against_steady_writers)
+{
+    yard_start("a", NULL);
+
+    gem_object *hot = test_publish("hot", test_box(0));
+    gem_object *task = SUBMIT(hot, "contended");
+    int64_t own = 0;
+    test_commit();
+    while (yard_state(task) < GEM_TASK_DONE) {
+        gem_set(hot, "value", gem_get_int(hot, "value") + 1);
+        own += gem_commit();
+    }
+    ck_assert_int_eq(gem_task_state_of(task), GEM_TASK_DONE);
+    ck_assert_int_eq(gem_get_int(hot, "value"), own + 1);
+    WAIT_UNTIL(gem_any_lock(hot) == GEM_NO_LOCK);
+}
+END_TEST
+
+START_TEST(the_applications_commit_hooks_apply_to_tasks)
+{
+    yard_start("a", SETTINGS("app.veto=yes"));
+
+    gem_object *task = SUBMIT(0, "flaky");
+    ck_assert_int_eq(yard_wait(task), GEM_WAIT_FAILED);
+    ASSERT_CONTAINS(gem_task_error_message(task), "vetoed");
+    ck_assert_int_eq(yard_number("count"), 0);
+}
+END_TEST
+
+MISUSE(unknown_kind, SUBMIT(0, "cuont"))
+MISUSE(no_kind, SUBMIT(0, NULL))
+MISUSE(no_application, gem_submit(0, "count"))
+MISUSE(negative_delay, SUBMIT(0, "count", .delay_ms = -1))
+MISUSE(empty_id, SUBMIT(0, "count", .id = ""))
+MISUSE(id_of_another_kind, SUBMIT(0, "count", .id = "x"); SUBMIT(0, "time", .id = "x"))
+MISUSE(huge_argument,
+       SUBMIT(gem_bytes(gem_alloc(GEM_TASK_VALUE_LIMIT + 1), GEM_TASK_VALUE_LIMIT + 1), "count"))
+MISUSE(not_a_task, gem_task_result(gem_root()))
+MISUSE(no_such_state, gem_list_tasks(CHORES, "count", (gem_task_state)9))
+MISUSE(wait_for_nil, gem_wait_for_tasks((gem_object *[]){NULL}, 1, 0))
+
+START_TEST(mistakes_are_named)
+{
+    static const struct test_misuse misuses[] = {{unknown_kind, GEM_USAGE_ERROR, "no kind of task \"cuont\""},
+                                                 {no_kind, GEM_USAGE_ERROR, "NULL"},
+                                                 {no_application, GEM_USAGE_ERROR, "name the application"},
+                                                 {negative_delay, GEM_RANGE_ERROR, "delay_ms"},
+                                                 {empty_id, GEM_LIMIT_ERROR, "from 1 to 255"},
+                                                 {id_of_another_kind, GEM_USAGE_ERROR, "kind \"count\""},
+                                                 {huge_argument, GEM_LIMIT_ERROR, "argument"},
+                                                 {not_a_task, GEM_TYPE_ERROR, "expected a task"},
+                                                 {no_such_state, GEM_RANGE_ERROR, "no state 9"},
+                                                 {wait_for_nil, GEM_TYPE_ERROR, "not nil"}};
+    static const char *const declarations[][2] = {{"twice", "two kinds of task named \"count\""},
+                                                  {"negative", "option attempts"},
+                                                  {"empty", "gem_task_kind was given NULL"},
+                                                  {"interval", "from 1 ms"},
+                                                  {"reserved", "only runs periodic jobs"}};
+
+    yard_start("a", NULL);
+    for (size_t i = 0; i < sizeof misuses / sizeof misuses[0]; i++)
+        test_raises(misuses[i].body, NULL, misuses[i].class_name, misuses[i].text);
+    for (size_t i = 0; i < sizeof declarations / sizeof declarations[0]; i++) {
+        yard_register("wrong", "a", SETTINGS(test_format("app.mistake=%s", declarations[i][0])));
+        ASSERT_CONTAINS(GEMPOOL(test_repository(), "start", "wrong").err, declarations[i][1]);
+    }
+}
+END_TEST
+
+static void submit_by_request(struct load *load, struct http_client *client, unsigned *seed)
+{
+    struct http_reply reply = http_ask(client, "POST /submit/count");
+
+    (void)seed;
+    if (reply.status != 202)
+        load_fail(load, reply);
+}
+
+START_TEST(a_request_submits_only_if_it_commits_and_once_however_often_it_is_rerun)
+{
+    yard_start("a", NULL);
+
+    struct http_client *client = yard_serve();
+    ck_assert_int_eq(http_ask(client, "POST /submit/count?then=raise").status, 500);
+    ck_assert_int_eq(http_ask(client, "POST /submit/count?then=refuse").status, 409);
+    ck_assert_int_eq(http_ask(client, "POST /fork").status, 500);
+    long sent = load_finish(load_start(test_repository()->http_port, 8, 100, submit_by_request));
+    WAIT_UNTIL(yard_listed("count", GEM_TASK_QUEUED) == 0 && yard_listed("count", GEM_TASK_RUNNING) == 0 &&
+               yard_listed("count", GEM_TASK_DONE) >= sent);
+    ck_assert_int_eq(yard_number("count"), sent);
+    ck_assert_int_eq(yard_number("submitted"), sent);
+}
+END_TEST
+
+START_TEST(requests_park_until_their_tasks_end_while_their_gems_serve_others)
+{
+    struct http_client *parked[6];
+
+    yard_start("a", NULL);
+
+    struct http_client *client = yard_serve();
+    gate_close("gate");
+    for (int i = 0; i < 6; i++) {
+        parked[i] = http_client_new(test_repository()->http_port);
+        http_send(parked[i], "POST /submit/forked?gate=gate&wait=25000", "", "");
+    }
+    WAIT_UNTIL(site_lines("gate.ran") == 6);
+    ck_assert_int_eq(json_number(http_ok(http_ask(client, "POST /submit/count?wait=25000")), "result"), 1);
+    ck_assert_int_eq(http_ask(client, "POST /submit/forked?gate=gate&wait=50").status, 202);
+    ASSERT_CONTAINS(http_ok(http_ask(client, "POST /submit/restart?wait=25000")), "\"error\":\"TypeError\"");
+
+    /* The wait outlasts the stone. */
+    test_kill_stone();
+    gate_open("gate");
+    for (int i = 0; i < 6; i++)
+        ck_assert_int_gt(json_number(http_ok(http_receive(parked[i])), "result"), 1);
+    WAIT_UNTIL(yard_number("count") == 8);
+    ck_assert_int_eq(yard_number("sequels"), 8);
+}
+END_TEST
+
+Suite *test_suite(void)
+{
+    Suite *suite = suite_create("tasks/queue");
+    TCase *tests = test_case(suite, "queue");
+
+    tcase_add_test(tests, tasks_run_in_order_and_each_commits_with_its_result);
+    tcase_add_test(tests, several_gems_share_a_queue_and_run_each_task_once);
+    tcase_add_test(tests, a_hundred_tasks_that_each_wait_a_second_overlap_in_one_gem);
+    tcase_add_test(tests, task_threads_and_at_once_limit_what_is_claimed);
+    tcase_add_test(tests, a_task_waits_for_its_time_and_holds_up_no_other);
+    tcase_add_test(tests, an_error_is_retried_with_backoff_under_the_same_id);
+    tcase_add_test(tests, a_task_that_keeps_failing_is_set_aside_until_it_is_retried);
+    tcase_add_test(tests, a_chosen_id_names_one_task_even_for_racing_submitters);
+    tcase_add_test(tests, submitters_conflict_neither_with_each_other_nor_with_the_gem);
+    tcase_add_test(tests, ended_tasks_are_forgotten_and_collected_unless_referred_to);
+    tcase_add_test(tests, a_kind_can_belong_to_one_gem_and_its_queue_is_bounded);
+    tcase_add_test(tests, large_arguments_are_claimed_a_few_at_a_time);
+    tcase_add_test(tests, a_slow_task_wins_against_steady_writers);
+    tcase_add_test(tests, the_applications_commit_hooks_apply_to_tasks);
+    tcase_add_test(tests, mistakes_are_named);
+    tcase_add_test(tests, a_request_submits_only_if_it_commits_and_once_however_often_it_is_rerun);
+    tcase_add_test(tests, requests_park_until_their_tasks_end_while_their_gems_serve_others);
+    return suite;
+}
