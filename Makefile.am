@@ -23,6 +23,7 @@ include_HEADERS = include/gempool.h
 pkginclude_HEADERS = \
 	include/gempool/collect.h \
 	include/gempool/conflict.h \
+	include/gempool/continuation.h \
 	include/gempool/cursor.h \
 	include/gempool/event.h \
 	include/gempool/exception.h \

@@ -109,6 +109,11 @@ static const struct setting table[] = {
      "commits that a view may fall behind before its session is signalled"},
     {"backlog-timeout", SCOPE_STONE, parse_duration, "60s", "1ms", "168h",
      "how long a session outside a transaction then has to move on"},
+    {"retention", SCOPE_STONE, parse_duration, "0", "0", "87600h", "how far back in time sessions can look"},
+    {"continuation-lifetime", SCOPE_STONE, parse_duration, "8h", "1ms", "87600h",
+     "how long a continuation transaction may stay open"},
+    {"continuation-history", SCOPE_STONE, parse_count, "10000000", "1", "1000000000",
+     "commits of history that one may hold"},
 };
 
 static const char *const scope_files[] = {[SCOPE_SERVER] = "servers/NAME.conf", [SCOPE_STONE] = "stone.conf"};

@@ -130,10 +130,11 @@ static json_t *describe_stone(TALLOC_CTX *owner, const char *home)
     struct stone_facts facts;
 
     if (stone_probe(home, &facts))
-        return json_pack("{sb ss sI sI sI sI sI}", "running", true, "role", "single", "pid",
+        return json_pack("{sb ss sI sI sI sI sI sI sI}", "running", true, "role", "single", "pid",
                          (json_int_t)facts.pid, "epoch", (json_int_t)facts.epoch, "newest",
                          (json_int_t)facts.newest, "durable", (json_int_t)facts.durable, "sessions",
-                         (json_int_t)facts.sessions);
+                         (json_int_t)facts.sessions, "continuations", (json_int_t)facts.continuations,
+                         "continuation_history", (json_int_t)facts.continuation_history);
     const struct running *silent = pidfile_read(owner, home, "stone");
     return json_pack("{sb ss so}", "running", false, "role", "single", "pid",
                      pid_or_null(silent != NULL ? silent->pid : 0));
@@ -178,6 +179,9 @@ static void print_report(const json_t *report)
                json_number(stone, "durable"));
     else
         puts(json_number(stone, "pid") > 0 ? "stone: not answering" : "stone: stopped");
+    if (json_number(stone, "continuations") > 0)
+        printf("continuations: %" PRId64 " open, holding %" PRId64 " commits of history\n",
+               json_number(stone, "continuations"), json_number(stone, "continuation_history"));
     json_array_foreach (json_object_get(report, "servers"), index, server) {
         print_server(server);
     }

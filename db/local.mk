@@ -17,6 +17,7 @@ libwire_la_SOURCES = \
 	db/wire/channel.c db/wire/channel.h \
 	db/wire/codec.h \
 	db/wire/condemned.h \
+	db/wire/continuations.h \
 	db/wire/feed.c db/wire/feed.h \
 	db/wire/key.h \
 	db/wire/keymap.c db/wire/keymap.h \
@@ -35,6 +36,7 @@ gempool_stone_SOURCES = \
 	db/stone/clients.c \
 	db/stone/collection.c \
 	db/stone/commit.c \
+	db/stone/continuations.c \
 	db/stone/history.c db/stone/history.h \
 	db/stone/locks.c \
 	db/stone/login.c \
@@ -42,6 +44,7 @@ gempool_stone_SOURCES = \
 	db/stone/notices.c \
 	db/stone/reads.c \
 	db/stone/receipts.c db/stone/receipts.h \
+	db/stone/retention.c db/stone/retention.h \
 	db/stone/retry_locks.c \
 	db/stone/stone.c db/stone/stone.h \
 	db/stone/versions.c db/stone/versions.h \
@@ -64,6 +67,8 @@ libsession_la_SOURCES = \
 	db/session/link.c db/session/link.h \
 	db/session/locks.c db/session/locks.h \
 	db/session/options.c \
+	db/session/pages.c db/session/pages.h \
+	db/session/past.c db/session/past.h \
 	db/session/pipeline.c db/session/pipeline.h \
 	db/session/probe.c db/session/probe.h \
 	db/session/records.c db/session/records.h \
@@ -78,6 +83,7 @@ libobjects_la_SOURCES = \
 	db/objects/bounds.c \
 	db/objects/collector.c \
 	db/objects/conflicts.c \
+	db/objects/continuations.c \
 	db/objects/cursor.c db/objects/cursor.h \
 	db/objects/elements.c db/objects/elements.h \
 	db/objects/index.c db/objects/index.h \

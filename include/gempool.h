@@ -5,6 +5,7 @@
 #include <gempool/app.h>
 #include <gempool/collect.h>
 #include <gempool/conflict.h>
+#include <gempool/continuation.h>
 #include <gempool/cookie.h>
 #include <gempool/crypto.h>
 #include <gempool/cursor.h>

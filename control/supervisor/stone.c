@@ -127,6 +127,12 @@ static void start(struct stone *stone)
             text_format(child, "%" PRId64, json_number(settings, "backlog-threshold")),
             "--backlog-timeout",
             text_format(child, "%" PRId64, json_number(settings, "backlog-timeout")),
+            "--retention",
+            text_format(child, "%" PRId64, json_number(settings, "retention")),
+            "--continuation-lifetime",
+            text_format(child, "%" PRId64, json_number(settings, "continuation-lifetime")),
+            "--continuation-history",
+            text_format(child, "%" PRId64, json_number(settings, "continuation-history")),
             NULL};
         if (!child_start(child,
                          &(struct launch){.arguments = arguments, .fds = {child->far_end}, .fd_count = 1}))

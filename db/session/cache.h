@@ -23,7 +23,7 @@ struct cached {
     TAILQ_ENTRY(cached) by_age;
     struct record *record;
     uint64_t commit;  /* no earlier than the commit that made it so */
-    uint64_t read_in; /* the transaction that last noted reading it */
+    uint64_t read_in; /* the read_round that last noted reading it */
     uint8_t knowledge;
     bool gap_follows; /* there is no record between this key and the next entry's */
     bool used;

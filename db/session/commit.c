@@ -30,7 +30,7 @@ bool commit_has_writes(gem_session *session)
 
 static struct reader values_of(const struct write *write)
 {
-    return reader_of(write->record != NULL ? record_slice(write->record) : (struct slice){0});
+    return reader_of(operation_of_write(write).bytes);
 }
 
 /* Marks the new objects that a write refers to, and adds their ids to the list of those to follow. */
@@ -47,12 +47,14 @@ static void reach_from(gem_session *session, const struct write *write, struct b
     }
 }
 
-static void mark_reachable(gem_session *session)
+void commit_mark_reachable(gem_session *session)
 {
     struct layer *top = writes_top(session->writes);
     struct buffer *to_follow = &session->scratch;
     struct write *write;
 
+    if (!top->creates)
+        return;
     to_follow->size = 0;
     TAILQ_FOREACH (write, &top->writes, in_layer)
         write->reached = false;
@@ -73,7 +75,7 @@ static void mark_reachable(gem_session *session)
     }
 }
 
-static bool is_sent(const struct write *write)
+bool commit_carries(const struct write *write)
 {
     return write->reached || !write->layer->creates;
 }
@@ -84,7 +86,7 @@ static void check_old_references(gem_session *session)
     const struct write *write;
 
     TAILQ_FOREACH (write, &writes_top(session->writes)->writes, in_layer) {
-        if (!is_sent(write) || !is_to_new_object(session, write))
+        if (!commit_carries(write) || !is_to_new_object(session, write))
             continue;
 
         struct reader reader = values_of(write);
@@ -112,17 +114,12 @@ static void write_writes(gem_session *session, struct buffer *message, size_t st
     size_t count = 0;
 
     TAILQ_FOREACH (write, &writes_top(session->writes)->writes, in_layer) {
-        if (!is_sent(write))
+        if (!commit_carries(write))
             continue;
 
-        struct operation operation = {.code = write->code,
-                                      .key = write->written->node.key,
-                                      .delta = write->delta,
-                                      .least = write->least};
+        struct operation operation = operation_of_write(write);
         if (write->code == OPERATION_APPEND)
             operation.key.size -= APPEND_SUFFIX;
-        if (write->record != NULL)
-            operation.bytes = record_slice(write->record);
         check_size(session, message->size - start + operation.bytes.size, ++count);
         write_operation(message, &operation);
     }
@@ -134,21 +131,27 @@ static void write_assertion(struct buffer *message, struct range range)
                     &(struct operation){.code = OPERATION_ASSERT_RANGE, .key = range.from, .end = range.to});
 }
 
-static void write_relied(gem_session *session, struct buffer *message, size_t start)
+void write_reliance(struct buffer *operations, struct key key, unsigned on)
 {
     struct held_key room;
 
+    if ((on & (RELY_ON_KEY | RELY_ON_STATE)) != 0)
+        write_operation(operations, &(struct operation){.code = OPERATION_ASSERT, .key = key});
+    if ((on & RELY_ON_PREFIX) != 0)
+        write_assertion(operations, range_of_prefix(&room, key));
+    if ((on & RELY_ON_STATE) != 0)
+        write_assertion(operations, range_of_contents(key.id));
+}
+
+static void write_relied(gem_session *session, struct buffer *message, size_t start)
+{
     for (struct relied *relied = keymap_first(&session->relied); relied != NULL;
          relied = keymap_next(relied)) {
-        struct key key = relied->node.key;
-        if ((relied->on & (RELY_ON_KEY | RELY_ON_STATE)) != 0)
-            write_operation(message, &(struct operation){.code = OPERATION_ASSERT, .key = key});
-        if ((relied->on & RELY_ON_PREFIX) != 0)
-            write_assertion(message, range_of_prefix(&room, key));
-        if ((relied->on & RELY_ON_STATE) != 0)
-            write_assertion(message, range_of_contents(key.id));
+        write_reliance(message, relied->node.key, relied->on);
         check_size(session, message->size - start, 0);
     }
+    check_size(session, message->size - start + session->assertions.size, 0);
+    buffer_add(message, session->assertions.data, session->assertions.size);
 }
 
 struct slice commit_queue(gem_session *session, uint64_t view, bool dry_run)
@@ -157,8 +160,7 @@ struct slice commit_queue(gem_session *session, uint64_t view, bool dry_run)
     const uint64_t *dependencies = (const uint64_t *)top->dependencies.data;
     size_t count = top->dependencies.size / sizeof *dependencies;
 
-    if (top->creates)
-        mark_reachable(session);
+    commit_mark_reachable(session);
     if (top->creates && session->outlived_view && !dry_run)
         check_old_references(session);
 
@@ -173,9 +175,8 @@ struct slice commit_queue(gem_session *session, uint64_t view, bool dry_run)
 
     size_t start = message->size;
     write_writes(session, message, start);
-    /* Reading one snapshot and writing nothing is serializable as it is. A dry run may be about to leave it.
-     */
-    bool checked = count > 0 || dry_run || message->size > start;
+    /* Reading one snapshot and writing nothing is serializable as it is, until a continue leaves it. */
+    bool checked = count > 0 || view != session->view || message->size > start;
     if (checked || session->reads_strongly)
         write_relied(session, message, start);
     if (count > 0 || (checked && session->isolation == GEM_SERIALIZABLE))
@@ -191,7 +192,7 @@ void commit_drop_unreachable(gem_session *session)
     struct write *next;
 
     TAILQ_FOREACH_SAFE (write, &writes_top(session->writes)->writes, in_layer, next) {
-        if (!is_sent(write))
+        if (!commit_carries(write))
             writes_remove(session->writes, write);
     }
 }

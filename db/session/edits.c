@@ -113,10 +113,37 @@ void records_append(gem_session *session, struct key prefix, struct slice bytes)
 uint64_t records_create(gem_session *session, struct slice bytes)
 {
     uint64_t id = session_new_id(session);
-    struct write *write = put(session, key_of(id), OPERATION_PUT, bytes);
+
+    put(session, key_of(id), OPERATION_PUT, bytes);
+    records_mark_new(session, id);
+    return id;
+}
+
+void records_mark_new(gem_session *session, uint64_t id)
+{
+    struct write *write = writes_find(session->writes, key_of(id));
 
     write->creates = write->layer->creates = true;
-    return id;
+}
+
+void records_apply(gem_session *session, const struct operation *operation)
+{
+    struct key key = operation->key;
+
+    if (operation->code == OPERATION_DELETE)
+        records_delete(session, key);
+    else if (operation->code == OPERATION_ADD)
+        records_add(session, key, (struct addition){operation->delta, operation->least, operation->bytes});
+    else
+        put(session, key, operation->code, operation->bytes);
+    if (operation->code == OPERATION_APPEND)
+        session->appends = load_u64(key.sub + key.size - sizeof(uint64_t));
+}
+
+void records_discard(gem_session *session)
+{
+    for (struct written *written; (written = keymap_first(&session->writes->keys)) != NULL;)
+        remove_write(session, written->newest);
 }
 
 /* Folds a write into the one under it, of the same key. A key is either only added to, or never. */

@@ -36,14 +36,14 @@ static uint64_t take_page(gem_session *session, struct reader *queries, struct r
         news.bytes = news.holding == HOLDING_RECORD ? read_sized(answer) : (struct slice){0};
         if (answer->failed || news.holding > HOLDING_LARGE)
             session_lost(session);
-        cache_add(session->cache, &news);
+        cache_add(session_read_cache(session), &news);
     }
 
     struct key stop = read_key_up_to(answer, BOUND_LIMIT);
     *(reverse ? &covered.from : &covered.to) = stop;
     if (answer->failed || range_empty(covered))
         session_lost(session);
-    cache_cover(session->cache, covered, session->view);
+    cache_cover(session_read_cache(session), covered, session_read_view(session));
     return stop.id;
 }
 
@@ -59,13 +59,15 @@ static uint64_t ask(gem_session *session, struct slice queries)
         session_lost(session);
 
     struct buffer *question = channel_begin(session->link->channel, MESSAGE_FETCH);
-    write_varint(question, session->view);
+    write_varint(question, session_read_view(session));
     buffer_add(question, queries.data, queries.size);
     channel_end(session->link->channel);
     if (!link_ask(session->link, MESSAGE_FETCH, &answer))
         session_lost(session);
+    if (answer.left == 0 && session->in_past)
+        gem_raise(GEM_RANGE_ERROR, "the repository as of that timestamp is no longer retained");
 
-    cache_trim(session->cache);
+    cache_trim(session_read_cache(session));
     uint64_t stop = take_page(session, &asked, &answer);
     while (asked.left > 0)
         take_page(session, &asked, &answer);
@@ -102,7 +104,7 @@ static void add_referents(gem_session *session, uint64_t id, struct buffer *quer
     struct reader last = reader_of(buffer_slice(&session->last_found));
     bool reverse = read_byte(&last) != 0;
     struct key found = read_key(&last);
-    struct cached *entry = keymap_find(&session->cache->entries, found);
+    struct cached *entry = keymap_find(&session_read_cache(session)->entries, found);
     struct cached *known;
 
     if (referent_of(entry) != id)
@@ -112,7 +114,7 @@ static void add_referents(gem_session *session, uint64_t id, struct buffer *quer
          i++) {
         uint64_t referent = referent_of(entry);
         if (referent != 0 && referent - id > session->after_gets.count &&
-            !cache_get(session->cache, key_of(referent), &known))
+            !cache_get(session_read_cache(session), key_of(referent), &known))
             write_query(queries, (struct query){{key_of(referent), KEY_END}, false, 1});
     }
 }
@@ -122,7 +124,7 @@ struct cached *fetch_record(gem_session *session, struct key key)
     struct buffer *queries = &session->queries;
     struct cached *entry;
 
-    while (!cache_get(session->cache, key, &entry)) {
+    while (!cache_get(session_read_cache(session), key, &entry)) {
         /* Scattered keys of one large collection are not a run, so only an object's first record starts one.
          */
         size_t count = key.size == 0 ? read_ahead_count(&session->after_gets, key.id) : FIRST_AFTER_GET;
@@ -163,7 +165,7 @@ struct cached *fetch_first(gem_session *session, struct range range, bool revers
     enum seek_result result;
     struct range whole = range;
 
-    while ((result = cache_seek(session->cache, range, reverse, &entry)) != SEEK_FOUND) {
+    while ((result = cache_seek(session_read_cache(session), range, reverse, &entry)) != SEEK_FOUND) {
         if (result == SEEK_NONE)
             return NULL;
         queries->size = 0;

@@ -67,6 +67,8 @@ bool pipeline_begin(struct pipeline *pipeline, gem_isolation isolation, bool see
     session->isolation = isolation;
     session->sees_sent = sees_sent && writes_any_sent(session->writes);
     session->standing = STANDING_OPEN;
+    if (session->result != GEM_RESULT_NONE)
+        commit_note_result(session, GEM_RESULT_NONE, (struct slice){0});
     if (holdings->login != session->link->logins)
         holdings_clear(holdings);
     holdings->login = session->link->logins;

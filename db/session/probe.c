@@ -29,6 +29,8 @@ bool stone_probe(const char *home, struct stone_facts *facts)
         facts->newest = (int64_t)read_varint(&answer);
         facts->durable = (int64_t)read_varint(&answer);
         facts->sessions = (int64_t)read_varint(&answer);
+        facts->continuations = (int64_t)read_varint(&answer);
+        facts->continuation_history = (int64_t)read_varint(&answer);
     }
     link_drop(link);
     talloc_free(link);

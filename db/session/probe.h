@@ -11,6 +11,8 @@ struct stone_facts {
     int64_t newest;
     int64_t durable;
     int64_t sessions;
+    int64_t continuations;
+    int64_t continuation_history; /* commits since the oldest began */
 };
 
 /* False if no stone of this wire version answers within two seconds. */

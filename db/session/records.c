@@ -51,14 +51,14 @@ static struct record *from_view(gem_session *session, struct key key, enum readi
 
     if (writes_creation(session->writes, key.id) != NULL)
         return NULL;
-    if (!cache_get(session->cache, key, &entry))
+    if (!cache_get(session_read_cache(session), key, &entry))
         entry = is_new(session, key.id) ? NULL : fetch_record(session, key);
     session->has_read = true;
     note_seen(session, entry != NULL ? entry->commit : session->view, reading);
-    if (notes_reads(session, reading) && (entry == NULL || entry->read_in != session->transaction)) {
+    if (notes_reads(session, reading) && (entry == NULL || entry->read_in != session->read_round)) {
         footprint_add_key(&session->reads, key);
         if (entry != NULL)
-            entry->read_in = session->transaction;
+            entry->read_in = session->read_round;
     }
     return entry != NULL ? entry->record : NULL;
 }

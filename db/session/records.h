@@ -37,6 +37,9 @@ struct relied {
 /* Makes the commit fail, under either isolation, if another has changed that. */
 void records_rely_on(gem_session *session, struct key key, enum reliance reliance);
 
+/* Appends the assertions that reliances on a key stand for. */
+void write_reliance(struct buffer *operations, struct key key, unsigned on);
+
 void records_put(gem_session *session, struct key key, struct slice bytes);
 void records_delete(gem_session *session, struct key key);
 
@@ -56,6 +59,13 @@ void records_append(gem_session *session, struct key prefix, struct slice bytes)
 
 /* Puts the first record of a new object, and returns its id. */
 uint64_t records_create(gem_session *session, struct slice bytes);
+
+/* Makes a write again as operation_of_write gave it, and marks a first record as that of a new object. */
+void records_apply(gem_session *session, const struct operation *operation);
+void records_mark_new(gem_session *session, uint64_t id);
+
+/* Removes every write of every layer, and gives back the space that they took. */
+void records_discard(gem_session *session);
 
 /* End the level that writes_nest began, keeping its writes or not. */
 void records_merge_level(gem_session *session);

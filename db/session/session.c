@@ -40,6 +40,8 @@ gem_session *session_new(TALLOC_CTX *owner, const char *home, const char *label)
 
     *session = (gem_session){.scratch.owner = session,
                              .transaction = 1,
+                             .read_round = 1,
+                             .assertions.owner = session,
                              .shared_memory = true,
                              .pin_floor = UNPINNED,
                              .feed.owner = session,
@@ -54,6 +56,7 @@ gem_session *session_new(TALLOC_CTX *owner, const char *home, const char *label)
                              .last_found.owner = session};
     session->link = link_new(session, home, label);
     session->cache = cache_new(session, DEFAULT_CACHE_SIZE);
+    session->past_cache = cache_new(session, 0);
     session->writes = writes_new(session);
     session->space = space_new(session);
     talloc_set_destructor(session, free_session);
@@ -65,6 +68,7 @@ bool session_login(gem_session *session)
     /* A new stone reuses the numbers of commits that were never durable, so nothing of the old view is kept.
      */
     cache_clear(session->cache);
+    cache_clear(session->past_cache);
     writes_retire(session->writes, UINT64_MAX);
     session->view = session->durable = session->feed_position = session->ids_left = 0;
     session->must_see = 0;
@@ -101,8 +105,8 @@ void gem_logout(gem_session *session)
 {
     if (session != NULL && session->link->pipelined)
         gem_raise(GEM_USAGE_ERROR, "a gem's own session cannot be logged out");
-    if (session != NULL &&
-        (space_interrupted(session->space) || session->in_hooks || events_dispatching(session)))
+    if (session != NULL && (space_interrupted(session->space) || session->in_hooks ||
+                            session->levels_aside > 0 || events_dispatching(session)))
         gem_raise(GEM_USAGE_ERROR, "a session cannot be logged out in the middle of one of its own calls");
     talloc_free(session);
 }
@@ -192,6 +196,8 @@ static void forget_reads(gem_session *session, bool committed)
     buffer_clear(&session->lent);
     session->writes->outermost->dependencies.size = 0;
     footprint_clear(&session->reads);
+    session->read_round++;
+    buffer_clear(&session->assertions);
     keymap_clear(&session->relied, NULL);
     hollows_clear(&session->hollows);
     session->newest_seen = 0;

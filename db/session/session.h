@@ -56,6 +56,13 @@ struct gem_session {
     uint64_t must_see;  /* the next view waits for this commit */
     struct buffer feed;
 
+    /* See past.h. */
+    int levels_aside; /* of the transaction that has been set aside; 0 for none */
+    bool in_past;     /* reads go to these two */
+    uint64_t past_view;
+    struct cache *past_cache;
+    uint64_t park; /* of the continuation that it is within, or 0 */
+
     /* The transaction. */
     uint64_t transaction; /* counts them */
     enum standing standing;
@@ -66,7 +73,9 @@ struct gem_session {
     bool has_read;
     struct record *summed; /* the latest record made by applying adds */
     struct footprint reads;
-    struct keymap relied; /* asserted under either isolation: see records_rely_on */
+    uint64_t read_round;      /* changes whenever reads is emptied or swapped */
+    struct buffer assertions; /* operations that its commit carries under either isolation */
+    struct keymap relied;     /* asserted under either isolation: see records_rely_on */
     bool reads_strongly;
     bool outlived_view; /* its new objects were made in an older view */
     struct hollows hollows;
@@ -131,6 +140,17 @@ static inline bool session_is_viewless(const gem_session *session)
     return session->outside && session->mode == GEM_TRANSACTIONLESS;
 }
 
+/* The view that reads go to, and its cache. */
+static inline uint64_t session_read_view(const gem_session *session)
+{
+    return session->in_past ? session->past_view : session->view;
+}
+
+static inline struct cache *session_read_cache(const gem_session *session)
+{
+    return session->in_past ? session->past_cache : session->cache;
+}
+
 /* Ends the transaction: drops what it wrote, read, borrowed and allocated. */
 void session_end_transaction(gem_session *session, bool committed);
 
@@ -148,8 +168,8 @@ bool view_take(gem_session *session);
 /* Gives up the view, except what commits awaiting verdicts need. */
 void view_release(gem_session *session);
 
-/* Gives up the older view that pin_floor kept. */
-void view_drop_floor(gem_session *session);
+/* Keeps an older view pinned too; or, with UNPINNED, no longer. */
+void view_set_floor(gem_session *session, uint64_t floor);
 
 /* Waits until the stone has handled everything sent so far. False if it is lost. */
 bool view_await_stone(gem_session *session);
@@ -172,6 +192,11 @@ bool commit_has_writes(gem_session *session);
  * Returns its operations, which last until the link is next used. Raises LimitError if it is too large.
  */
 struct slice commit_queue(gem_session *session, uint64_t view, bool dry_run);
+
+/* Finds which new objects are reachable, as commit_queue does; and says whether a write is then to be sent.
+ */
+void commit_mark_reachable(gem_session *session);
+bool commit_carries(const struct write *write);
 
 /* Removes the new objects that commit_queue found unreachable. */
 void commit_drop_unreachable(gem_session *session);

@@ -11,6 +11,8 @@ static gem_session *session_to_end(const char *function)
 
     if (session->in_hooks)
         gem_raise(GEM_USAGE_ERROR, "%s cannot be called in a before-commit hook", function);
+    if (session->levels_aside > 0)
+        gem_raise(GEM_USAGE_ERROR, "%s cannot be called inside gem_within or gem_as_of", function);
     return session;
 }
 
@@ -78,7 +80,7 @@ int gem_transaction_level(void)
 
     if (session->outside || session->standing == STANDING_NONE)
         return session_is_viewless(session) ? -1 : 0;
-    return 1 + session->writes->nested;
+    return session->levels_aside + 1 + session->writes->nested;
 }
 
 void gem_begin(void)
@@ -278,7 +280,7 @@ static void move_view(void *data)
 
 static void drop_floor(void *data)
 {
-    view_drop_floor(data);
+    view_set_floor(data, UNPINNED);
 }
 
 bool gem_continue(void)

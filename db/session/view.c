@@ -129,10 +129,10 @@ void view_release(gem_session *session)
     pin_from(session, UNPINNED);
 }
 
-void view_drop_floor(gem_session *session)
+void view_set_floor(gem_session *session, uint64_t floor)
 {
-    session->pin_floor = UNPINNED;
-    pin_from(session, session->view);
+    session->pin_floor = floor;
+    pin_from(session, floor < session->view ? floor : session->view);
 }
 
 bool view_await_stone(gem_session *session)

@@ -128,7 +128,13 @@ struct write *writes_creation(struct writes *writes, uint64_t id)
 
     while (write != NULL && !write->creates)
         write = write->older;
-    return write != NULL && write->layer->sequence == 0 ? write : NULL;
+    return write != NULL && write->layer->sequence == 0 && !write->layer->settled ? write : NULL;
+}
+
+void writes_settle(struct writes *writes)
+{
+    writes_top(writes)->settled = true;
+    writes_seal(writes, 0);
 }
 
 void writes_seal(struct writes *writes, uint64_t sequence)

@@ -40,6 +40,7 @@ struct layer {
     struct buffer dependencies; /* the sequence numbers, as uint64_t, of the sent layers that it read */
     uint64_t read_in;           /* the transaction that last came to depend on it */
     bool creates;
+    bool settled; /* it lies under the open transaction, and is never sent: see writes_settle */
 };
 
 struct writes {
@@ -48,6 +49,17 @@ struct writes {
     struct layer *outermost;          /* of the open transaction */
     int nested;                       /* how many lie above that */
 };
+
+/* The operation points into the write. An append has its stand-in key. */
+static inline struct operation operation_of_write(const struct write *write)
+{
+    return (struct operation){.code = write->code,
+                              .key = write->written->node.key,
+                              .bytes =
+                                  write->record != NULL ? record_slice(write->record) : (struct slice){0},
+                              .delta = write->delta,
+                              .least = write->least};
+}
 
 struct writes *writes_new(TALLOC_CTX *owner);
 
@@ -76,6 +88,9 @@ void writes_discard(struct writes *writes);
 
 /* The write that creates an object in the open transaction, or NULL. */
 struct write *writes_creation(struct writes *writes, uint64_t id);
+
+/* Makes the top layer part of what the open transaction starts from, and opens a new one. */
+void writes_settle(struct writes *writes);
 
 /* Marks the top layer as sent, and opens a new one. */
 void writes_seal(struct writes *writes, uint64_t sequence);

@@ -34,6 +34,8 @@ static const struct {
     [MESSAGE_WATCH] = {handle_watch, false},
     [MESSAGE_SEND_SIGNAL] = {handle_send_signal, false},
     [MESSAGE_TAKEN] = {handle_taken, false},
+    [MESSAGE_CHECK] = {handle_check, false},
+    [MESSAGE_RETAINED] = {handle_retained, false},
     [MESSAGE_COLLECT] = {handle_collect, false},
 };
 

@@ -1,5 +1,6 @@
 /* Validates commits, applies those that pass, and gives verdicts. The first committer wins. */
 #include "db/stone/stone.h"
+#include "db/wire/continuations.h"
 
 enum {
     UNWRITTEN_LIMIT = 32 << 20, /* past it, commits wait for the writer */
@@ -16,6 +17,8 @@ struct commit {
     size_t writes;
     bool dependency_refused;
     bool meets_retry_lock;
+    bool on_continuations; /* it writes under ID_CONTINUATIONS */
+    struct buffer *ends;   /* see struct committer */
 };
 
 /* Reads the whole message before anything acts on any of it. */
@@ -40,6 +43,9 @@ static bool read_commit(struct commit *commit, struct reader *fields)
         if (operation_writes(&operation)) {
             commit->writes++;
             commit->meets_retry_lock |= !commit->dry_run && retry_locked(client, operation.key);
+            commit->on_continuations |= operation.key.id == ID_CONTINUATIONS;
+            if (is_continuation_key(operation.key, CONTINUATION_ENDED, 1))
+                write_u64(commit->ends, continuation_key_number(operation.key, 0));
         }
     }
     return !fields->failed && commit->writes <= COMMIT_WRITE_LIMIT &&
@@ -76,7 +82,8 @@ static bool find_change(const struct commit *commit, struct conflict *conflict, 
         conflict->key = room->key;
         return true;
     default:
-        return versions_key_changed(versions, operation->key, commit->viewpoint);
+        return versions_key_changed(versions, operation->key, commit->viewpoint) ||
+               continuations_refuse_pin(commit->client->stone, operation);
     }
 }
 
@@ -99,9 +106,15 @@ static bool find_lock(const struct commit *commit, struct conflict *conflict)
     if (!operation_writes(&conflict->operation) || is_collector(commit->client))
         return false;
 
-    gem_lock_kind kind =
-        key_is_bookkeeping(key) ? GEM_NO_LOCK : lock_against(commit->client, commit->lock_owner, key.id);
-    conflict->key = key;
+    gem_lock_kind kind = GEM_NO_LOCK;
+    uint64_t locked = key.id;
+    if (!key_is_bookkeeping(key) && commit->on_continuations)
+        kind = continuations_lock_against(
+            &(struct committer){commit->client, commit->lock_owner, buffer_slice(commit->ends)},
+            &conflict->operation, &locked);
+    else if (!key_is_bookkeeping(key))
+        kind = lock_against(commit->client, commit->lock_owner, key.id);
+    conflict->key = kind != GEM_NO_LOCK && locked != key.id ? key_of(locked) : key;
     if (kind != GEM_NO_LOCK) {
         conflict->cause = kind == GEM_READ_LOCK ? CAUSE_READ_LOCKED : CAUSE_WRITE_LOCKED;
         return true;
@@ -182,19 +195,21 @@ static void describe_change(struct buffer *commit_record, struct key key, const 
         write_sized(commit_record, record_slice(record));
 }
 
-static void apply(const struct commit *commit)
+/* The client is NULL for the stone itself. */
+static void apply(struct stone *stone, const struct client *client, uint64_t sequence,
+                  struct reader operations)
 {
-    struct stone *stone = commit->client->stone;
     struct buffer *commit_record = &stone->scratch;
-    struct reader operations = commit->operations;
+    uint32_t session = client != NULL ? client->session : 0;
     struct operation operation;
     struct held_key room;
     uint64_t number = ++stone->newest;
     uint64_t appended = 0;
 
+    commit_record->size = 0;
     write_varint(commit_record, number);
-    write_varint(commit_record, commit->client->session);
-    write_varint(commit_record, commit->sequence);
+    write_varint(commit_record, session);
+    write_varint(commit_record, sequence);
     buffer_add_byte(commit_record, true);
     size_t changes_at = commit_record->size;
 
@@ -202,7 +217,7 @@ static void apply(const struct commit *commit)
         if (!operation_writes(&operation))
             continue;
 
-        struct viewpoint writer = {number, commit->client->session};
+        struct viewpoint writer = {number, session};
         if (operation.code == OPERATION_APPEND) {
             operation.key = appended_key(&room, operation.key, number, appended++);
             /* The session does not know this key, so its later commits have not seen it either. */
@@ -211,7 +226,9 @@ static void apply(const struct commit *commit)
         struct record *record = result_of(stone->versions, &operation);
         if (commit_record->size <= FEED_COMMIT_LIMIT)
             describe_change(commit_record, operation.key, record);
-        collection_note_write(stone, commit->client, operation.key, record);
+        collection_note_write(stone, client, operation.key, record);
+        if (operation.key.id == ID_CONTINUATIONS)
+            continuations_note_write(stone->continuations, operation.key, record);
         versions_write(stone->versions, operation.key, record, writer);
         if (!key_is_bookkeeping(operation.key))
             notices_note_write(stone, operation.key.id, number);
@@ -221,6 +238,13 @@ static void apply(const struct commit *commit)
         commit_record->data[changes_at - 1] = false;
     }
     feed_publish(stone->feed, buffer_slice(commit_record));
+    continuations_note_commit(stone->continuations);
+}
+
+void commit_own(struct stone *stone, struct slice operations)
+{
+    apply(stone, NULL, 0, reader_of(operations));
+    stone->own_commit = stone->newest;
 }
 
 static void accept_commit(const struct commit *commit)
@@ -228,7 +252,7 @@ static void accept_commit(const struct commit *commit)
     struct client *client = commit->client;
 
     if (commit->writes > 0) {
-        apply(commit);
+        apply(client->stone, client, commit->sequence, commit->operations);
         client->receipt->unwritten = true;
     }
 
@@ -245,11 +269,12 @@ static void accept_commit(const struct commit *commit)
 enum handled handle_commit(struct client *client, struct reader *fields)
 {
     struct stone *stone = client->stone;
-    struct commit commit = {.client = client};
+    struct commit commit = {.client = client, .ends = &stone->ends};
     struct buffer *conflicts = &stone->scratch;
 
     if (versions_unwritten(stone->versions) > UNWRITTEN_LIMIT || versions_overfull(stone->versions))
         return STALLED;
+    commit.ends->size = 0;
     if (!read_commit(&commit, fields))
         return MALFORMED;
     /* A plain session is waiting anyway, and should not lose to a lock that it has never heard of. */
@@ -268,5 +293,34 @@ enum handled handle_commit(struct client *client, struct reader *fields)
     else
         send_verdict(client, (struct acceptance){commit.sequence, stone->newest},
                      accepted ? OUTCOME_ACCEPTED : refusal, buffer_slice(conflicts));
+    return HANDLED;
+}
+
+enum handled handle_check(struct client *client, struct reader *fields)
+{
+    struct stone *stone = client->stone;
+    struct buffer *answer = channel_begin(client->channel, MESSAGE_CHECK);
+    struct buffer *conflicts = &stone->scratch;
+    size_t listed = 0;
+    struct conflict conflict;
+    struct held_key room;
+
+    write_varint(answer, stone->newest);
+    while (fields->left > 0) {
+        struct commit commit = {.client = client, .viewpoint.view = read_varint(fields)};
+        struct reader operations = reader_of(read_sized(fields));
+        buffer_add_byte(answer, client_has_view(client, commit.viewpoint.view) ||
+                                    history_is_whole(stone->history, commit.viewpoint.view));
+        conflicts->size = 0;
+        while (listed + conflicts->size < CONFLICT_BYTES_LIMIT &&
+               read_operation(&operations, &conflict.operation)) {
+            if ((conflict.operation.code != OPERATION_ADD && find_change(&commit, &conflict, &room)) ||
+                find_collected(&commit, &conflict))
+                write_conflict(conflicts, &conflict);
+        }
+        write_sized(answer, buffer_slice(conflicts));
+        listed += conflicts->size;
+    }
+    channel_end(client->channel);
     return HANDLED;
 }

@@ -1,32 +1,41 @@
 /* The history tree. Its format is in db/store/repository.h. */
 #include "db/stone/history.h"
 
+#include "db/core/clock.h"
 #include "db/core/log.h"
 
 enum {
     SWEEP_STEP = 512,
     SWEEP_BUSY_MS = 5,
-    SWEEP_IDLE_MS = 500
+    SWEEP_IDLE_MS = 500,
+    KEPT_PER_MS_OF_REST = 20
 };
 
 struct history {
     struct store *store;
+    /* Of the versions that are only here. A later one may be here too, but not all that came before it are.
+     */
     uint64_t newest_superseded;
+    uint64_t forgotten; /* the newest commit to supersede a version that is now nowhere */
     struct buffer key;
     struct buffer value;
 
     bool may_hold_any;
     bool sweeping;
     bool sweep_kept_any;
+    int64_t sweep_kept;
+    int64_t rests_until; /* by clock_ms */
     struct buffer sweep_position;
     uint64_t swept_for; /* the oldest view when the last sweep began; UINT64_MAX forces another */
 };
 
-struct history *history_new(TALLOC_CTX *owner, struct store *store)
+struct history *history_new(TALLOC_CTX *owner, struct store *store, uint64_t recovered)
 {
     struct history *history = must(talloc(owner, struct history));
 
     *history = (struct history){.store = store,
+                                .newest_superseded = recovered,
+                                .forgotten = recovered,
                                 .key.owner = history,
                                 .value.owner = history,
                                 .sweep_position.owner = history,
@@ -35,13 +44,19 @@ struct history *history_new(TALLOC_CTX *owner, struct store *store)
     return history;
 }
 
-static struct slice spell(struct history *history, struct key key, uint64_t superseded)
+void history_trust(struct history *history, uint64_t retained)
 {
-    history->key.size = 0;
-    write_u64(&history->key, key.id);
-    write_terminated(&history->key, (struct slice){key.sub, key.size});
-    write_u64(&history->key, superseded);
-    return buffer_slice(&history->key);
+    if (retained < history->forgotten)
+        history->forgotten = retained;
+}
+
+static struct slice spell(struct buffer *buffer, struct key key, uint64_t superseded)
+{
+    buffer->size = 0;
+    write_u64(buffer, key.id);
+    write_terminated(buffer, (struct slice){key.sub, key.size});
+    write_u64(buffer, superseded);
+    return buffer_slice(buffer);
 }
 
 static uint64_t superseded_of(struct slice stored)
@@ -49,17 +64,44 @@ static uint64_t superseded_of(struct slice stored)
     return load_u64(stored.data + stored.size - sizeof(uint64_t));
 }
 
-void history_add(struct history *history, struct key key, struct sight version, uint64_t superseded)
+void history_store(struct store *store, const struct old_version *version, struct buffer *scratch)
 {
-    write_varint(&history->value, version.commit);
-    buffer_add_byte(&history->value, version.present);
-    buffer_add(&history->value, version.bytes.data, version.bytes.size);
-    store_put(history->store, TREE_HISTORY, spell(history, key, superseded), buffer_slice(&history->value));
-    buffer_clear(&history->value);
+    size_t key_size = spell(scratch, version->key, version->superseded).size;
 
-    history->newest_superseded = superseded;
+    write_varint(scratch, version->sight.commit);
+    buffer_add_byte(scratch, version->sight.present);
+    buffer_add(scratch, version->sight.bytes.data, version->sight.bytes.size);
+    store_put(store, TREE_HISTORY, (struct slice){scratch->data, key_size},
+              (struct slice){scratch->data + key_size, scratch->size - key_size});
+    buffer_clear(scratch);
+}
+
+void history_note_saved(struct history *history)
+{
     history->may_hold_any = history->sweep_kept_any = true;
-    history->swept_for = UINT64_MAX;
+}
+
+static void forget(struct history *history, uint64_t superseded)
+{
+    if (superseded > history->forgotten)
+        history->forgotten = superseded;
+}
+
+void history_note_gone(struct history *history, uint64_t superseded, enum fate fate)
+{
+    if (fate == FATE_FORGOTTEN)
+        forget(history, superseded);
+    else
+        history->newest_superseded = superseded;
+    if (fate == FATE_SPILLED) {
+        history_note_saved(history);
+        history->swept_for = UINT64_MAX;
+    }
+}
+
+bool history_is_whole(const struct history *history, uint64_t view)
+{
+    return view >= history->forgotten;
 }
 
 bool history_concerns(const struct history *history, uint64_t view)
@@ -69,11 +111,12 @@ bool history_concerns(const struct history *history, uint64_t view)
 
 bool history_find(struct history *history, struct key key, uint64_t view, bool whole, struct sight *sight)
 {
-    struct slice wanted = spell(history, key, view + 1);
+    struct slice wanted = spell(&history->key, key, view + 1);
     struct store_item item;
 
     if (!store_seek(history->store, TREE_HISTORY, wanted, false, &item) || item.key.size != wanted.size ||
-        memcmp(item.key.data, wanted.data, wanted.size - sizeof(uint64_t)) != 0)
+        memcmp(item.key.data, wanted.data, wanted.size - sizeof(uint64_t)) != 0 ||
+        superseded_of(item.key) > history->newest_superseded)
         return false;
     if (whole)
         store_complete(history->store, TREE_HISTORY, &item);
@@ -90,8 +133,8 @@ bool history_seek(struct history *history, struct range range, bool reverse, str
 {
     struct store_item item;
 
-    if (!store_seek(history->store, TREE_HISTORY, spell(history, reverse ? range.to : range.from, 0), reverse,
-                    &item))
+    if (!store_seek(history->store, TREE_HISTORY, spell(&history->key, reverse ? range.to : range.from, 0),
+                    reverse, &item))
         return false;
 
     struct reader reader = reader_of(item.key);
@@ -134,10 +177,13 @@ static bool find_unneeded(struct history *history, const struct views *views, st
         store_seek(history->store, TREE_HISTORY, buffer_slice(&history->sweep_position), false, &item);
     for (int seen = 0; more && seen < SWEEP_STEP; seen++) {
         struct reader reader = reader_of(item.value);
-        if (views_need(views, read_varint(&reader), superseded_of(item.key)))
+        if (views_need(views, read_varint(&reader), superseded_of(item.key))) {
             history->sweep_kept_any = true;
-        else
+            history->sweep_kept++;
+        } else {
             write_sized(unneeded, item.key);
+            forget(history, superseded_of(item.key));
+        }
         more = store_step(history->store, TREE_HISTORY, false, &item);
     }
     if (more) {
@@ -150,16 +196,17 @@ static bool find_unneeded(struct history *history, const struct views *views, st
 
 static bool begin_sweep(struct history *history, const struct views *views)
 {
-    uint64_t oldest = views->durable;
+    uint64_t oldest = views->durable < views->retained ? views->durable : views->retained;
 
     for (size_t i = 0; i < views->count; i++) {
         if (views->pinned[i].oldest < oldest)
             oldest = views->pinned[i].oldest;
     }
-    if (!history->may_hold_any || oldest == history->swept_for)
+    if (!history->may_hold_any || oldest == history->swept_for || clock_ms() < history->rests_until)
         return false;
     history->swept_for = oldest;
     history->sweep_kept_any = false;
+    history->sweep_kept = 0;
     history->sweep_position.size = 0;
     write_u64(&history->sweep_position, 0);
     history->sweeping = true;
@@ -182,5 +229,7 @@ int history_sweep(struct history *history, const struct views *views)
     if (history->sweeping)
         return SWEEP_BUSY_MS;
     history->may_hold_any = history->sweep_kept_any;
+    /* Retained views move on all the time, and each sweep reads all that they keep. */
+    history->rests_until = clock_ms() + history->sweep_kept / KEPT_PER_MS_OF_REST;
     return SWEEP_IDLE_MS;
 }

@@ -1,7 +1,7 @@
 /*
- * Superseded versions that an old view still needs and that no longer fit in memory. For each key they are
- * older than any version in memory. No view outlives a stone, so what an earlier stone left here is simply
- * swept.
+ * Superseded versions on disk. Those that a session's old view needs spill here when they no longer fit in
+ * memory. Those that retained views need are saved with the batch that supersedes them, so they survive a
+ * crash.
  */
 #ifndef DB_STONE_HISTORY_H
 #define DB_STONE_HISTORY_H
@@ -12,10 +12,34 @@
 
 struct history;
 
-struct history *history_new(TALLOC_CTX *owner, struct store *store);
+/* A version, and the commit that superseded it. */
+struct old_version {
+    struct key key;
+    struct sight sight;
+    uint64_t superseded;
+};
 
-/* Adds a version, inside the store's write transaction. Calls come in the order of superseded. */
-void history_add(struct history *history, struct key key, struct sight version, uint64_t superseded);
+/* It takes the tree to be whole from the recovered commit on, until history_trust says otherwise. */
+struct history *history_new(TALLOC_CTX *owner, struct store *store, uint64_t recovered);
+void history_trust(struct history *history, uint64_t retained);
+
+/* Puts a version in the tree, inside the store's write transaction, on any thread. */
+void history_store(struct store *store, const struct old_version *version, struct buffer *scratch);
+
+/* Notes that a batch has stored some. */
+void history_note_saved(struct history *history);
+
+enum fate {
+    FATE_SPILLED,
+    FATE_SAVED, /* it was in the tree already */
+    FATE_FORGOTTEN
+};
+
+/* Notes that a version has left memory. Calls come in the order of superseded. */
+void history_note_gone(struct history *history, uint64_t superseded, enum fate fate);
+
+/* Whether every version superseded since the view is still kept somewhere. */
+bool history_is_whole(const struct history *history, uint64_t view);
 
 /* False when the view has no need to look here. */
 bool history_concerns(const struct history *history, uint64_t view);

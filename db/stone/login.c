@@ -63,7 +63,7 @@ enum handled handle_login(struct client *client, struct reader *fields)
 
     fence(stone, token);
     struct kept_receipt *receipt = receipts_open(stone->receipts, token);
-    if (receipt->commit > stone->durable)
+    if (receipt->commit > stone->durable || stone->opening_commit > stone->durable)
         return STALLED;
     client->pin = stone_share("gempool-pin", sizeof *client->pin, &pin_fd);
     if (client->pin == NULL) {
@@ -111,6 +111,7 @@ enum handled handle_logout(struct client *client, struct reader *fields)
 enum handled handle_probe(struct client *client, struct reader *fields)
 {
     const struct stone *stone = client->stone;
+    uint64_t held_from = continuations_oldest(stone->continuations);
 
     if (!speaks_our_version(client, fields))
         return HANDLED;
@@ -121,6 +122,8 @@ enum handled handle_probe(struct client *client, struct reader *fields)
     write_varint(answer, stone->newest);
     write_varint(answer, stone->durable);
     write_varint(answer, stone->sessions);
+    write_varint(answer, continuations_count(stone->continuations));
+    write_varint(answer, held_from < stone->newest ? stone->newest - held_from : 0);
     channel_end(client->channel);
     client->closing = true;
     return HANDLED;

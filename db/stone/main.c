@@ -126,6 +126,9 @@ static bool read_options(int count, char **arguments, struct stone_options *opti
                                           {"history-memory", required_argument, NULL, 'm'},
                                           {"backlog-threshold", required_argument, NULL, 'b'},
                                           {"backlog-timeout", required_argument, NULL, 't'},
+                                          {"retention", required_argument, NULL, 'r'},
+                                          {"continuation-lifetime", required_argument, NULL, 'l'},
+                                          {"continuation-history", required_argument, NULL, 'y'},
                                           {0}};
 
     for (int option; (option = getopt_long(count, arguments, "", known, NULL)) != -1;) {
@@ -141,6 +144,12 @@ static bool read_options(int count, char **arguments, struct stone_options *opti
             options->backlog_threshold = strtoull(optarg, NULL, 10);
         else if (option == 't')
             options->backlog_timeout_ms = strtoll(optarg, NULL, 10);
+        else if (option == 'r')
+            options->retention_ms = strtoll(optarg, NULL, 10);
+        else if (option == 'l')
+            options->continuation_lifetime_ms = strtoll(optarg, NULL, 10);
+        else if (option == 'y')
+            options->continuation_history = strtoull(optarg, NULL, 10);
         else
             return false;
     }

@@ -89,8 +89,10 @@ enum handled handle_fetch(struct client *client, struct reader *fields)
     struct held_key stop;
 
     page.budget_end = page.answer->size + ANSWER_BUDGET;
-    if (!client_has_view(client, view))
+    if (view > newest_for(client))
         reader_fail(fields);
+    else if (!client_has_view(client, view) && !history_is_whole(client->stone->history, view))
+        read_rest(fields);
     for (int query = 0; fields->left > 0; query++) {
         struct scan scan = {
             .range = read_range(fields), .whole_first = query == 0, .found = add_record, .data = &page};
@@ -110,6 +112,17 @@ enum handled handle_fetch(struct client *client, struct reader *fields)
         channel_cancel(client->channel);
         return MALFORMED;
     }
+    channel_end(client->channel);
+    return HANDLED;
+}
+
+enum handled handle_retained(struct client *client, struct reader *fields)
+{
+    int64_t time_ms = read_signed(fields);
+    struct buffer *answer = channel_begin(client->channel, MESSAGE_RETAINED);
+
+    write_varint(answer, retention_view_at(client->stone->retention, time_ms));
+    write_varint(answer, stone_retained(client->stone));
     channel_end(client->channel);
     return HANDLED;
 }

@@ -13,6 +13,7 @@
 
 enum {
     RECLAIM_AGAIN_MS = 1,
+    CHORES_AGAIN_MS = 10,
     SESSIONS_PER_EPOCH = 1000000,
     NUMBERED_EPOCHS = 2000,
     RECEIPT_EXPIRY_INTERVAL_MS = 60 * 60 * 1000
@@ -34,6 +35,14 @@ void *stone_share(const char *name, size_t size, int *fd)
     return NULL;
 }
 
+uint64_t stone_retained(const struct stone *stone)
+{
+    uint64_t by_time = retention_oldest(stone->retention);
+    uint64_t by_continuations = continuations_oldest(stone->continuations);
+
+    return by_time < by_continuations ? by_time : by_continuations;
+}
+
 struct views stone_views(struct stone *stone)
 {
     const struct client *client;
@@ -49,7 +58,7 @@ struct views stone_views(struct stone *stone)
             buffer_add(&stone->scratch, &span, sizeof span);
     }
     return (struct views){stone->durable, (const struct span *)stone->scratch.data,
-                          stone->scratch.size / sizeof(struct span)};
+                          stone->scratch.size / sizeof(struct span), stone_retained(stone)};
 }
 
 static void reclaim(struct stone *stone, const struct views *views)
@@ -63,9 +72,15 @@ static void reclaim(struct stone *stone, const struct views *views)
 static void keep_up(void *data)
 {
     struct stone *stone = data;
-    struct views views = stone_views(stone);
+    bool busy = retention_keep_up(stone->retention);
 
-    timer_start(stone->upkeep, history_sweep(stone->history, &views));
+    /* The stone's own commits wait for the disk, like anyone's. */
+    if (stone->own_commit > stone->durable || continuations_keep_up(stone->continuations))
+        busy = true;
+
+    struct views views = stone_views(stone);
+    int pause_ms = history_sweep(stone->history, &views);
+    timer_start(stone->upkeep, busy ? CHORES_AGAIN_MS : pause_ms);
     reclaim(stone, &views);
     notices_check_backlog(stone);
     if (stone->receipts_expired_at == 0 ||
@@ -84,6 +99,9 @@ static void become_durable(void *data, const struct batch *batch)
     struct client *client;
 
     stone->durable = batch->newest;
+    if (batch->history.size > 0)
+        history_note_saved(stone->history);
+    continuations_note_durable(stone->continuations);
     atomic_store(&stone->feed->durable_position, batch->feed_position);
     atomic_store(&stone->feed->durable, batch->newest);
     TAILQ_FOREACH (client, &stone->clients, link) {
@@ -96,6 +114,8 @@ static void become_durable(void *data, const struct batch *batch)
 static void start_batch(struct stone *stone, struct batch *batch)
 {
     versions_take_changes(stone->versions, &batch->changes);
+    versions_take_history(stone->versions, stone_retained(stone), stone->newest, &batch->history);
+    batch->mark_ms = retention_stamp(stone->retention);
     receipts_take_changes(stone->receipts, &batch->receipts);
     batch->newest = stone->batched = stone->newest;
     batch->feed_position = atomic_load(&stone->feed->newest_position);
@@ -153,8 +173,11 @@ struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct ston
         return NULL;
 
     struct stone *stone = must(talloc(owner, struct stone));
-    *stone =
-        (struct stone){.options = *options, .loop = loop, .repository = repository, .scratch.owner = stone};
+    *stone = (struct stone){.options = *options,
+                            .loop = loop,
+                            .repository = repository,
+                            .scratch.owner = stone,
+                            .ends.owner = stone};
     stone->newest = stone->durable = stone->batched = repository->recovered;
     /* So that a signal to a session of an earlier stone does not reach a stranger. */
     stone->last_session = (uint32_t)((repository->epoch - 1) % NUMBERED_EPOCHS * SESSIONS_PER_EPOCH);
@@ -165,16 +188,22 @@ struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct ston
                                       strerror(errno)));
         return NULL;
     }
-    stone->history = history_new(stone, repository->store);
+    stone->history = history_new(stone, repository->store, repository->recovered);
     stone->versions = versions_new(stone, repository->store, stone->history, options->history_memory);
     stone->locks = locks_new(stone);
     stone->collection = collection_new(stone);
+    stone->retention = retention_new(stone, repository, options->retention_ms);
+    stone->continuations = continuations_new(stone);
+    history_trust(stone->history, stone_retained(stone));
     stone->receipts = receipts_new(stone, repository->store);
     stone->writer = writer_new(stone, loop, repository, become_durable, stone);
     stone->listening = loop_watch(stone, loop, stone->listener, EPOLLIN, clients_accept, stone);
     stone->upkeep = loop_timer(stone, loop, keep_up, stone);
     stone->lease = loop_timer(stone, loop, wake_waiters, stone);
-    timer_start(stone->upkeep, 0);
+    /* This ends the last stone's transient continuations, which no one must see. */
+    keep_up(stone);
+    stone->opening_commit = stone->newest;
+    stone->unblocked = true;
     return stone;
 }
 
@@ -200,6 +229,7 @@ void stone_close(struct stone *stone)
     wait_for_writer(stone);
     clients_send(stone);
 
+    continuations_close(stone->continuations);
     munmap(stone->feed, sizeof *stone->feed);
     close(stone->feed_fd);
     talloc_free(stone);

@@ -5,6 +5,7 @@
 #include <gempool/lock.h>
 
 #include "db/stone/receipts.h"
+#include "db/stone/retention.h"
 #include "db/stone/versions.h"
 #include "db/stone/writer.h"
 #include "db/wire/channel.h"
@@ -54,6 +55,9 @@ struct stone_options {
     size_t history_memory;
     uint64_t backlog_threshold;
     int64_t backlog_timeout_ms;
+    int64_t retention_ms;
+    int64_t continuation_lifetime_ms;
+    uint64_t continuation_history;
 };
 
 struct stone {
@@ -69,7 +73,9 @@ struct stone {
 
     uint64_t newest;
     uint64_t durable;
-    uint64_t batched; /* the newest commit given to the writer */
+    uint64_t batched;        /* the newest commit given to the writer */
+    uint64_t opening_commit; /* no one logs in until it is durable */
+    uint64_t own_commit;     /* the last that the stone made for itself */
 
     int listener;
     struct watch *listening;
@@ -82,11 +88,14 @@ struct stone {
     struct locks *locks;
     struct keymap interests;
     struct collection *collection;
+    struct continuations *continuations;
+    struct retention *retention;
 
     struct timer *upkeep;
     struct timer *lease;
     int64_t receipts_expired_at;
     struct buffer scratch;
+    struct buffer ends; /* of the commit in hand */
 };
 
 /* What became of a message. */
@@ -109,6 +118,9 @@ void stone_turn(struct stone *stone);
 
 /* Takes no more messages, makes what it has accepted durable, answers for it, and frees the stone. */
 void stone_close(struct stone *stone);
+
+/* The oldest view from which history is kept durably, or UNPINNED. */
+uint64_t stone_retained(const struct stone *stone);
 
 /* The views that are in use. The result lasts until the stone's scratch buffer is next used. */
 struct views stone_views(struct stone *stone);
@@ -138,7 +150,7 @@ void session_end(struct client *client);
 
 /* reads.c */
 
-message_handler handle_view, handle_unpin, handle_fetch;
+message_handler handle_view, handle_unpin, handle_fetch, handle_retained;
 
 /* Whether the client has pinned the view, so that the stone can still answer for it. */
 bool client_has_view(const struct client *client, uint64_t view);
@@ -148,7 +160,10 @@ uint64_t client_backlog(const struct client *client);
 
 /* commit.c */
 
-message_handler handle_commit;
+message_handler handle_commit, handle_check;
+
+/* Applies operations as a commit of the stone's own, which nothing can refuse. */
+void commit_own(struct stone *stone, struct slice operations);
 
 /* Sends the verdicts of the client's commits that have become durable. */
 void send_acceptances(struct client *client);
@@ -167,6 +182,36 @@ void collection_note_write(struct stone *stone, const struct client *writer, str
 
 /* The id of a collected object that a write made on that view changes or refers to; or 0. */
 uint64_t collection_objection(struct client *client, const struct operation *write, uint64_t view);
+
+/* continuations.c */
+
+struct continuations *continuations_new(struct stone *stone);
+void continuations_close(struct continuations *all);
+uint64_t continuations_count(const struct continuations *all);
+
+/* The view that they keep history from, or UNPINNED. */
+uint64_t continuations_oldest(const struct continuations *all);
+
+/* Call these before each write under ID_CONTINUATIONS, after the commit, and once a batch is durable. */
+void continuations_note_write(struct continuations *all, struct key key, const struct record *record);
+void continuations_note_commit(struct continuations *all);
+void continuations_note_durable(struct continuations *all);
+
+/* Whether the write begins a continuation on a view whose history is no longer whole. */
+bool continuations_refuse_pin(const struct stone *stone, const struct operation *write);
+
+struct committer {
+    struct client *client;
+    uint64_t owner;    /* of its locks */
+    struct slice ends; /* the ids, as u64, of the continuations that its commit ends */
+};
+
+/* lock_against for a commit that writes under ID_CONTINUATIONS. It names the locked object in *id. */
+gem_lock_kind continuations_lock_against(const struct committer *committer, const struct operation *write,
+                                         uint64_t *id);
+
+/* Ends some that have expired, or deletes some of what ended ones left. True if it did anything. */
+bool continuations_keep_up(struct continuations *all);
 
 /* locks.c */
 

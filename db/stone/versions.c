@@ -19,6 +19,7 @@ struct version {
     struct entry *entry;
     struct record *record;
     uint64_t commit;
+    uint64_t older_saved_in; /* the last commit of the batch that saves the older version, or 0 */
     STAILQ_ENTRY(version) in_order;
 };
 
@@ -36,6 +37,9 @@ struct versions {
     struct history *history;
     struct keymap entries;
     STAILQ_HEAD(, version) superseding; /* every version that has an older one, in commit order */
+    struct version *last_saved;         /* in that list: how far saving has come. NULL for its start */
+    uint64_t saved_for;                 /* the retained view at the time */
+    struct buffer scratch;
     SLIST_HEAD(, entry) unwritten;
     size_t unwritten_bytes;
     size_t memory;
@@ -75,7 +79,8 @@ struct versions *versions_new(TALLOC_CTX *owner, struct store *store, struct his
 {
     struct versions *versions = must(talloc(owner, struct versions));
 
-    *versions = (struct versions){.store = store, .history = history, .memory_limit = memory_limit};
+    *versions = (struct versions){
+        .store = store, .history = history, .memory_limit = memory_limit, .scratch.owner = versions};
     STAILQ_INIT(&versions->superseding);
     talloc_set_destructor(versions, free_versions);
     return versions;
@@ -378,6 +383,31 @@ void versions_take_changes(struct versions *versions, struct buffer *changes)
     versions->unwritten_bytes = 0;
 }
 
+static struct old_version older_than(const struct version *version)
+{
+    return (struct old_version){version->entry->node.key, sight_of_version(version->older), version->commit};
+}
+
+void versions_take_history(struct versions *versions, uint64_t retained, uint64_t newest,
+                           struct buffer *saved)
+{
+    if (retained < versions->saved_for)
+        versions->last_saved = NULL;
+    versions->saved_for = retained;
+    if (retained >= newest)
+        return;
+    for (struct version *each = versions->last_saved != NULL ? STAILQ_NEXT(versions->last_saved, in_order)
+                                                             : STAILQ_FIRST(&versions->superseding);
+         each != NULL; each = STAILQ_NEXT(each, in_order)) {
+        if (each->commit > retained && each->older_saved_in == 0) {
+            struct old_version old = older_than(each);
+            buffer_add(saved, &old, sizeof old);
+            each->older_saved_in = newest;
+        }
+        versions->last_saved = each;
+    }
+}
+
 /* Drops the version that the first in commit order superseded, which is the oldest of its key. */
 static void drop_oldest(struct versions *versions)
 {
@@ -385,6 +415,8 @@ static void drop_oldest(struct versions *versions)
     struct entry *entry = first->entry;
 
     STAILQ_REMOVE_HEAD(&versions->superseding, in_order);
+    if (versions->last_saved == first)
+        versions->last_saved = NULL;
     versions->memory -= version_cost(first->older);
     free_version(first->older);
     first->older = NULL;
@@ -402,18 +434,26 @@ bool versions_reclaim(struct versions *versions, const struct views *views)
     bool more = false;
 
     for (size_t step = 0; (first = STAILQ_FIRST(&versions->superseding)) != NULL; step++) {
-        bool needed = views_need(views, first->older->commit, first->commit);
-        if (first->commit > views->durable || (needed && versions->memory <= versions->memory_limit))
+        bool saved = first->older_saved_in != 0;
+        bool wanted = (saved ? sessions_need : views_need)(views, first->older->commit, first->commit);
+        if (first->commit > views->durable || first->older_saved_in > views->durable ||
+            (wanted && versions->memory <= versions->memory_limit))
             break;
+
+        bool needed = wanted && !saved;
         more = step == RECLAIM_STEP || spilled == SPILL_STEP ||
                (needed && spilled == 0 && !store_try_begin(versions->store));
         if (more)
             break;
         if (needed) {
-            history_add(versions->history, first->entry->node.key, sight_of_version(first->older),
-                        first->commit);
+            struct old_version old = older_than(first);
+            history_store(versions->store, &old, &versions->scratch);
             spilled++;
         }
+        history_note_gone(versions->history, first->commit,
+                          needed  ? FATE_SPILLED
+                          : saved ? FATE_SAVED
+                                  : FATE_FORGOTTEN);
         drop_oldest(versions);
     }
     if (spilled > 0)

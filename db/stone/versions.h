@@ -73,6 +73,13 @@ size_t versions_unwritten(const struct versions *versions);
 /* Appends a struct change for each key written since the last call. */
 void versions_take_changes(struct versions *versions, struct buffer *changes);
 
+/*
+ * Appends a struct old_version for each version that the retained views need, and that no batch has saved.
+ * They stay put until the commit newest is durable.
+ */
+void versions_take_history(struct versions *versions, uint64_t retained, uint64_t newest,
+                           struct buffer *saved);
+
 /* Frees versions that no view needs, and past the memory limit spills those that are. True if more is to do.
  */
 bool versions_reclaim(struct versions *versions, const struct views *views);

@@ -15,16 +15,23 @@ struct views {
     uint64_t durable; /* a new view is never older */
     const struct span *pinned;
     size_t count;
+    uint64_t retained; /* every view from this one on is kept, durably; or UNPINNED */
 };
 
-/* Whether any view can see a version that was written by one commit and superseded by another. */
-static inline bool views_need(const struct views *views, uint64_t written, uint64_t superseded)
+/* Whether a session's view can see a version that was written by one commit and superseded by another. */
+static inline bool sessions_need(const struct views *views, uint64_t written, uint64_t superseded)
 {
     for (size_t i = 0; i < views->count; i++) {
         if (written <= views->pinned[i].newest && views->pinned[i].oldest < superseded)
             return true;
     }
     return superseded > views->durable;
+}
+
+/* The same for any view. */
+static inline bool views_need(const struct views *views, uint64_t written, uint64_t superseded)
+{
+    return superseded > views->retained || sessions_need(views, written, superseded);
 }
 
 /* What a view sees under a key. */

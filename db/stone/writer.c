@@ -11,6 +11,7 @@
 
 #include "db/core/log.h"
 #include "db/stone/receipts.h"
+#include "db/stone/retention.h"
 #include "db/stone/versions.h"
 
 struct writer {
@@ -52,6 +53,10 @@ static void write_batch(struct repository *repository, const struct batch *batch
             buffer_clear(value);
         }
     }
+    for (size_t i = 0; i < batch->history.size / sizeof(struct old_version); i++)
+        history_store(repository->store, (const struct old_version *)batch->history.data + i, value);
+    if (batch->mark_ms != 0)
+        retention_store_mark(repository->store, batch->mark_ms, batch->newest);
     receipts_store(repository->store, buffer_slice(&batch->receipts));
     repository_commit(repository, batch->newest);
 }
@@ -85,6 +90,7 @@ static void finish_batch(void *data, uint32_t events)
         return;
     writer->callback(writer->data, &writer->batch);
     buffer_clear(&writer->batch.changes);
+    buffer_clear(&writer->batch.history);
     buffer_clear(&writer->batch.receipts);
     writer->busy = false;
 }
@@ -103,11 +109,12 @@ struct writer *writer_new(TALLOC_CTX *owner, struct loop *loop, struct repositor
 {
     struct writer *writer = must(talloc(owner, struct writer));
 
-    *writer = (struct writer){.repository = repository,
-                              .callback = callback,
-                              .data = data,
-                              .batch = {.changes.owner = writer, .receipts.owner = writer},
-                              .done = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)};
+    *writer =
+        (struct writer){.repository = repository,
+                        .callback = callback,
+                        .data = data,
+                        .batch = {.changes.owner = writer, .history.owner = writer, .receipts.owner = writer},
+                        .done = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)};
     if (writer->done < 0 || sem_init(&writer->wake, 0, 0) != 0 ||
         (errno = pthread_create(&writer->thread, NULL, write_batches, writer)) != 0)
         log_fatal("cannot start the writer thread: %s", strerror(errno));

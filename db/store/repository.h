@@ -11,6 +11,7 @@
  *                "ids"     ->  the first unreserved id (varint)
  *                "receipt" and a session's token (8 bytes)
  *                    ->  when it was written (varint, milliseconds since 1970) and the receipt
+ *                "time" and milliseconds since 1970 (8 bytes)  ->  the last commit by then (varint)
  *   log.*        Berkeley DB's write-ahead log
  */
 #ifndef DB_STORE_REPOSITORY_H

@@ -18,6 +18,7 @@ enum {
     ID_LOG = 5,
     ID_COLLECTOR = 6,
     ID_APPLICATIONS = 7, /* a dict, like the root */
+    ID_CONTINUATIONS = 8,
     ID_FIRST_FREE = 256
 };
 

@@ -25,8 +25,8 @@ enum message_type {
      * Answer: session number, epoch, receipt; with the descriptors of the feed, the pin and the seal.
      */
     MESSAGE_LOGIN,
-    /* Question, in place of LOGIN: wire version. Answer: pid, epoch, newest commit, durable commit, sessions.
-     */
+    /* Question, in place of LOGIN: wire version. Answer: pid, epoch, newest commit, durable commit, sessions,
+     * open continuations, and how many commits of history they hold. */
     MESSAGE_PROBE,
     /* The session will not be back, so its receipt can go. */
     MESSAGE_LOGOUT,
@@ -42,6 +42,7 @@ enum message_type {
      * Question: view, then queries: range, reverse, how many records.
      * Answer, for each: records (a holding byte, key, commit, and the bytes if held), HOLDING_NOTHING, and
      * the key where the scan stopped. Only the first query's first key is sent whole whatever its size.
+     * The answer is empty if the view is not pinned, and its history has gone.
      */
     MESSAGE_FETCH,
     /* Question: how many. Answer: the first of that many new object ids. */
@@ -95,6 +96,14 @@ enum message_type {
      * commit and the next id; to ROOTS, whether there are more, and ids of 8 bytes each.
      */
     MESSAGE_COLLECT,
+    /*
+     * Question: groups of a view and sized operations. Answer: the newest commit; and for each group, whether
+     * the history since its view is whole, and the sized conflicts that commits since then have caused.
+     */
+    MESSAGE_CHECK,
+    /* Question: a time. Answer: the view at that time, and the oldest that is retained. Either may be
+     * UNPINNED. */
+    MESSAGE_RETAINED,
     MESSAGE_TYPE_COUNT
 };
 

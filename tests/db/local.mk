@@ -31,3 +31,13 @@ check_PROGRAMS += tests/db/collector.test
 TESTS += tests/db/collector.test
 tests_db_collector_test_SOURCES = tests/db/collector.c
 tests_db_collector_test_LDADD = $(DB_TEST_LIBS)
+
+check_PROGRAMS += tests/db/continuations.test
+TESTS += tests/db/continuations.test
+tests_db_continuations_test_SOURCES = tests/db/continuations.c
+tests_db_continuations_test_LDADD = $(DB_TEST_LIBS)
+
+check_PROGRAMS += tests/db/history.test
+TESTS += tests/db/history.test
+tests_db_history_test_SOURCES = tests/db/history.c
+tests_db_history_test_LDADD = $(DB_TEST_LIBS)

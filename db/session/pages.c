@@ -1,0 +1,206 @@
+/* Writes, replays and validates pages. */
+#include "db/session/pages.h"
+
+#include "db/core/log.h"
+#include "db/core/value.h"
+
+static void check_size(size_t size)
+{
+    if (size > RECORD_LIMIT)
+        gem_raise(GEM_LIMIT_ERROR, "a continuation's changes may take %zu bytes", RECORD_LIMIT);
+}
+
+static void write_writes(gem_session *session, struct buffer *sections, struct buffer *references)
+{
+    const struct write *write;
+
+    commit_mark_reachable(session);
+    TAILQ_FOREACH (write, &writes_top(session->writes)->writes, in_layer) {
+        if (!commit_carries(write))
+            continue;
+
+        struct operation operation = operation_of_write(write);
+        struct reader values = reader_of(operation.bytes);
+        check_size(sections[SECTION_WRITES].size + operation.bytes.size);
+        write_operation(&sections[SECTION_WRITES], &operation);
+        if (write->creates)
+            write_varint(&sections[SECTION_NEW], operation.key.id);
+        for (uint64_t id; read_next_reference(&values, &id);) {
+            if (writes_creation(session->writes, id) == NULL)
+                write_value(references, gem_reference(handle_of(id)));
+        }
+    }
+}
+
+void page_write(gem_session *session, struct buffer *record, int64_t parent)
+{
+    TALLOC_CTX *temporary = must(talloc_new(record->owner));
+    struct buffer sections[SECTION_COUNT];
+    struct buffer references = {.owner = temporary};
+
+    for (int i = 0; i < SECTION_COUNT; i++)
+        sections[i] = references;
+    write_writes(session, sections, &references);
+    for (struct relied *relied = keymap_first(&session->relied); relied != NULL;
+         relied = keymap_next(relied)) {
+        write_reliance(&sections[SECTION_UPKEEP], relied->node.key, relied->on & ~RELY_ON_STATE);
+        write_reliance(&sections[SECTION_READS], relied->node.key, relied->on & RELY_ON_STATE);
+        check_size(sections[SECTION_UPKEEP].size + sections[SECTION_READS].size);
+    }
+    buffer_add(&sections[SECTION_READS], session->reads.operations.data, session->reads.operations.size);
+
+    write_value(record, gem_int(parent));
+    write_value(record, gem_int((int64_t)session_read_view(session)));
+    for (int i = 0; i < SECTION_COUNT; i++) {
+        check_size(record->size + sections[i].size + references.size);
+        write_value(record, gem_bytes(sections[i].data, sections[i].size));
+    }
+    buffer_add(record, references.data, references.size);
+    talloc_free(temporary);
+}
+
+struct page page_read(struct slice record)
+{
+    struct reader reader = reader_of(record);
+    struct page page = {.parent = read_value(&reader).integer};
+
+    page.view = (uint64_t)read_value(&reader).integer;
+    for (int i = 0; i < SECTION_COUNT; i++) {
+        gem_value bytes = read_value(&reader);
+        page.sections[i] = (struct slice){bytes.bytes, bytes.size};
+    }
+    return page;
+}
+
+void page_replay(gem_session *session, const struct page *page, bool for_good)
+{
+    struct operation operation;
+
+    for (struct reader reader = reader_of(page->sections[SECTION_WRITES]);
+         read_operation(&reader, &operation);) {
+        if (for_good && operation.code == OPERATION_APPEND) {
+            operation.key.size -= APPEND_SUFFIX;
+            records_append(session, operation.key, operation.bytes);
+        } else {
+            records_apply(session, &operation);
+        }
+    }
+    for (struct reader ids = reader_of(page->sections[SECTION_NEW]); ids.left > 0;)
+        records_mark_new(session, read_varint(&ids));
+}
+
+static const gem_conflict_kind kind_of_section[] = {[SECTION_WRITES] = GEM_WRITE_WRITE,
+                                                    [SECTION_UPKEEP] = GEM_WRITE_DEPENDENCY,
+                                                    [SECTION_READS] = GEM_READ_WRITE};
+
+/* The writes come first, and a key that is both read and written is listed once. */
+static void note_conflict(gem_session *session, struct keymap *noted, gem_conflict_kind kind, struct key key)
+{
+    if (keymap_find(noted, key) != NULL)
+        return;
+    keymap_add(noted, key, sizeof(struct keynode));
+    buffer_add_byte(&session->conflicts, (uint8_t)kind);
+    write_key(&session->conflicts, key);
+}
+
+static void check_with_stone(gem_session *session, const struct page *pages, size_t count,
+                             struct keymap *noted)
+{
+    struct reader answer;
+    struct conflict conflict;
+
+    if (!link_up(session->link))
+        session_lost(session);
+
+    struct buffer *question = channel_begin(session->link->channel, MESSAGE_CHECK);
+    for (size_t i = 0; i < count * SECTION_NEW; i++) {
+        /* The commit will check a page made on its own view, and a request that loses there can be rerun. */
+        const struct page *page = &pages[i % count];
+        write_varint(question, page->view);
+        write_sized(question, page->view < session->view ? page->sections[i / count] : (struct slice){0});
+    }
+    channel_end(session->link->channel);
+    if (!link_ask(session->link, MESSAGE_CHECK, &answer))
+        session_lost(session);
+
+    uint64_t newest = read_varint(&answer);
+    for (size_t i = 0; i < count * SECTION_NEW; i++) {
+        if (read_byte(&answer) == 0)
+            gem_raise(GEM_DEAD_OBJECT, "the continuation has ended or expired");
+        for (struct reader found = reader_of(read_sized(&answer)); read_conflict(&found, &conflict);) {
+            note_conflict(session, noted, kind_of_section[i / count], conflict.key);
+            /* The commit that it lost to may not be durable yet (invariant 1). */
+            session->newest_seen = newest;
+        }
+    }
+}
+
+/* The pages come after the open transaction's own writes, which they never saw. */
+static void check_with_own_writes(gem_session *session, struct slice operations, enum section section,
+                                  struct keymap *noted)
+{
+    struct operation operation;
+
+    for (struct reader reader = reader_of(operations); read_operation(&reader, &operation);) {
+        const struct written *written = NULL;
+        if (operation.code == OPERATION_ASSERT_RANGE)
+            written =
+                keymap_start(&session->writes->keys, (struct range){operation.key, operation.end}, false);
+        else if (operation.code != OPERATION_ADD && operation.code != OPERATION_APPEND)
+            written = keymap_find(&session->writes->keys, operation.key);
+        if (written != NULL)
+            note_conflict(session, noted, kind_of_section[section], written->node.key);
+    }
+}
+
+static bool add_fits(gem_session *session, const struct operation *add, enum reading reading)
+{
+    int64_t sum = record_sum(records_get(session, add->key, reading));
+
+    return sum >= add->least && !__builtin_add_overflow(sum, add->delta, &sum);
+}
+
+static int free_noted(struct keymap *noted)
+{
+    keymap_clear(noted, NULL);
+    return 0;
+}
+
+static size_t size_of_checks(const struct page *page)
+{
+    return page->sections[SECTION_WRITES].size + page->sections[SECTION_UPKEEP].size +
+           page->sections[SECTION_READS].size;
+}
+
+bool pages_check(gem_session *session, const struct page *pages, size_t count, const struct page *merged)
+{
+    struct keymap *noted = must(talloc_zero(gem_context(), struct keymap));
+    size_t size = session->assertions.size;
+    struct operation operation;
+
+    talloc_set_destructor(noted, free_noted);
+    for (size_t i = 0; i < count; i++)
+        check_size(size += size_of_checks(&pages[i]) + (size_t)4 * VARINT_LIMIT);
+    commit_note_result(session, GEM_RESULT_NONE, (struct slice){0});
+    check_with_stone(session, pages, count, noted);
+    for (size_t i = 0; i < count * SECTION_NEW; i++)
+        check_with_own_writes(session, pages[i % count].sections[i / count], i / count, noted);
+    for (struct reader reader = reader_of(merged->sections[SECTION_WRITES]);
+         read_operation(&reader, &operation);) {
+        /* A yes is checked again by the floor. A no rests on the sum itself. */
+        if (operation.code == OPERATION_ADD && !add_fits(session, &operation, READ_SETTLED) &&
+            !add_fits(session, &operation, READ_ASSERTED))
+            note_conflict(session, noted, GEM_RC_WRITE_WRITE, operation.key);
+    }
+    talloc_free(noted);
+    if (session->conflicts.size > 0) {
+        session->result = GEM_RESULT_FAILURE;
+        return false;
+    }
+    for (size_t i = 0; i < count; i++) {
+        for (enum section section = SECTION_UPKEEP; section <= SECTION_READS; section++)
+            buffer_add(&session->assertions, pages[i].sections[section].data,
+                       pages[i].sections[section].size);
+    }
+    return true;
+}

@@ -1,0 +1,43 @@
+/*
+ * A page: what a transaction did, kept as a record in place of being committed. Its values are the timestamp
+ * of the page under it (0 for none), its view, the four sections as bytes, and then each reference among its
+ * writes again, for the collector to see.
+ */
+#ifndef DB_SESSION_PAGES_H
+#define DB_SESSION_PAGES_H
+
+#include "db/session/records.h"
+
+enum section {
+    SECTION_WRITES, /* operations. An append keeps its stand-in key, which a later page may delete */
+    SECTION_UPKEEP, /* assertions of what indexes relied on */
+    SECTION_READS,  /* assertions of what was read serializably or strongly */
+    SECTION_NEW,    /* the ids of the objects that it makes, as varints */
+    SECTION_COUNT
+};
+
+struct page {
+    int64_t parent;
+    uint64_t view;
+    struct slice sections[SECTION_COUNT];
+};
+
+/* Appends the open transaction, which has one level, as a page. Unreachable new objects are left out. */
+void page_write(gem_session *session, struct buffer *record, int64_t parent);
+
+/* The page points into the record. */
+struct page page_read(struct slice record);
+
+/*
+ * Makes a page's writes again, in the open transaction. Its appends keep their keys, for a later page to
+ * build on; or, for_good, they take their turn among the transaction's own.
+ */
+void page_replay(gem_session *session, const struct page *page, bool for_good);
+
+/*
+ * Whether pages, which together make the writes of merged, could be committed as part of the open
+ * transaction. If so, that takes over checking their reads. If not, the session's conflicts say why.
+ */
+bool pages_check(gem_session *session, const struct page *pages, size_t count, const struct page *merged);
+
+#endif

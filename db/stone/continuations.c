@@ -1,0 +1,300 @@
+/*
+ * The stone's part in continuation transactions. It keeps history from the oldest one's first view, holds
+ * their locks, ends those that expire, and deletes what an ended one leaves.
+ */
+#include "db/wire/continuations.h"
+
+#include <inttypes.h>
+
+#include "db/core/clock.h"
+#include "db/core/log.h"
+#include "db/stone/stone.h"
+
+enum {
+    SCAN_STEPS = 1024,
+    CHORE_BYTES = 64 << 10 /* of operations in one of the stone's own commits */
+};
+
+struct continuations {
+    struct stone *stone;
+    struct client keeper; /* a stand-in that holds the locks. Each continuation is an owner */
+    uint64_t count;
+    uint64_t oldest;       /* no later than the first view of any, open now or on disk; or UNPINNED */
+    uint64_t unpinned_at;  /* the last commit that deleted a pin, until oldest has caught up with it */
+    bool untidy;           /* there may be an ENDED record */
+    bool starting;         /* the transient ones have yet to be ended */
+    struct buffer chore;   /* the operations of the stone's next commit */
+    struct buffer ended;   /* the ids, as u64, of those that the commit being applied ends */
+    struct buffer to_tidy; /* the same, of those to delete the remains of */
+};
+
+typedef bool record_found(void *data, struct key key, const struct sight *sight);
+
+struct search {
+    record_found *found;
+    void *data;
+    bool wanted;
+};
+
+static bool pass_on(void *data, struct key key, const struct sight *sight)
+{
+    struct search *search = data;
+
+    search->wanted = search->found(search->data, key, sight);
+    return search->wanted;
+}
+
+/* Visits the records whose keys begin with this one, for as long as found returns true. */
+static void each_under(const struct stone *stone, uint64_t view, struct key prefix, record_found *found,
+                       void *data)
+{
+    struct search search = {found, data, true};
+    struct held_key end;
+    struct held_key from;
+    struct held_key stop;
+    struct scan scan = {
+        .range = range_of_prefix(&end, prefix), .steps = SCAN_STEPS, .found = pass_on, .data = &search};
+
+    while (search.wanted && !range_empty(scan.range)) {
+        versions_scan(stone->versions, view, &scan, &stop);
+        scan.range.from = key_hold(&from, stop.key);
+    }
+}
+
+static void each_tagged(const struct stone *stone, uint64_t view, enum continuation_tag tag,
+                        record_found *found, void *data)
+{
+    struct held_key room;
+
+    each_under(stone, view, continuation_key(&room, tag, 0, 0, 0), found, data);
+}
+
+static bool note_oldest(void *data, struct key key, const struct sight *sight)
+{
+    struct continuations *all = data;
+
+    (void)sight;
+    if (continuation_key_number(key, 0) < all->oldest)
+        all->oldest = continuation_key_number(key, 0);
+    return false;
+}
+
+static bool count_pin(void *data, struct key key, const struct sight *sight)
+{
+    ((struct continuations *)data)->count++;
+    note_oldest(data, key, sight);
+    return true;
+}
+
+static gem_lock_kind kind_in(struct slice record)
+{
+    struct reader reader = reader_of(record);
+
+    return read_value(&reader).integer == GEM_READ_LOCK ? GEM_READ_LOCK : GEM_WRITE_LOCK;
+}
+
+static void take_lock(struct continuations *all, struct key key, struct slice record)
+{
+    locks_seize(&all->keeper, continuation_key_number(key, 0), continuation_key_number(key, 1),
+                kind_in(record));
+}
+
+static bool restore_lock(void *data, struct key key, const struct sight *sight)
+{
+    take_lock(data, key, sight->bytes);
+    return true;
+}
+
+static bool release_locks(void *data, struct key key, const struct sight *sight)
+{
+    (void)sight;
+    locks_release(&((struct continuations *)data)->keeper, continuation_key_number(key, 0));
+    return true;
+}
+
+struct continuations *continuations_new(struct stone *stone)
+{
+    struct continuations *all = must(talloc(stone, struct continuations));
+
+    *all = (struct continuations){
+        .stone = stone, .keeper.stone = stone, .oldest = UNPINNED, .untidy = true, .starting = true};
+    all->chore = all->ended = all->to_tidy = (struct buffer){.owner = all};
+    each_tagged(stone, stone->newest, CONTINUATION_PIN, count_pin, all);
+    each_tagged(stone, stone->newest, CONTINUATION_LOCK, restore_lock, all);
+    each_tagged(stone, stone->newest, CONTINUATION_ENDED, release_locks, all);
+    return all;
+}
+
+void continuations_close(struct continuations *all)
+{
+    locks_release_all(&all->keeper);
+}
+
+uint64_t continuations_count(const struct continuations *all)
+{
+    return all->count;
+}
+
+uint64_t continuations_oldest(const struct continuations *all)
+{
+    return all->oldest;
+}
+
+/* No batch is under way, so the disk will only ever hold the durable state, or one from the newest on. */
+void continuations_note_durable(struct continuations *all)
+{
+    const struct stone *stone = all->stone;
+
+    if (all->unpinned_at == 0)
+        return;
+    all->oldest = UNPINNED;
+    each_tagged(stone, stone->durable, CONTINUATION_PIN, note_oldest, all);
+    each_tagged(stone, stone->newest, CONTINUATION_PIN, note_oldest, all);
+    if (all->unpinned_at <= stone->durable)
+        all->unpinned_at = 0;
+}
+
+void continuations_note_write(struct continuations *all, struct key key, const struct record *record)
+{
+    if (is_continuation_key(key, CONTINUATION_PIN, 2)) {
+        struct record *replaced = versions_get(all->stone->versions, key);
+        all->count += (uint64_t)((record != NULL) - (replaced != NULL));
+        record_release(replaced);
+        if (record != NULL)
+            note_oldest(all, key, NULL);
+        else
+            all->unpinned_at = all->stone->newest;
+    } else if (record != NULL && is_continuation_key(key, CONTINUATION_LOCK, 2)) {
+        take_lock(all, key, record_slice(record));
+    } else if (record != NULL && is_continuation_key(key, CONTINUATION_ENDED, 1)) {
+        write_u64(&all->ended, continuation_key_number(key, 0));
+        all->untidy = true;
+    }
+}
+
+void continuations_note_commit(struct continuations *all)
+{
+    for (struct reader ids = reader_of(buffer_slice(&all->ended)); ids.left > 0;)
+        locks_release(&all->keeper, read_u64(&ids));
+    all->ended.size = 0;
+}
+
+bool continuations_refuse_pin(const struct stone *stone, const struct operation *write)
+{
+    return write->code == OPERATION_PUT && is_continuation_key(write->key, CONTINUATION_PIN, 2) &&
+           !history_is_whole(stone->history, continuation_key_number(write->key, 0));
+}
+
+struct excuses {
+    const struct committer *committer;
+    uint64_t asker; /* the continuation that wants the lock, or 0 */
+};
+
+static bool is_excused(void *data, const struct client *client, uint64_t owner, gem_lock_kind kind)
+{
+    const struct excuses *excuses = data;
+    const struct committer *committer = excuses->committer;
+
+    if (client != &client->stone->continuations->keeper)
+        return client == committer->client && owner == committer->owner && kind == GEM_WRITE_LOCK;
+    for (struct reader ids = reader_of(committer->ends); ids.left > 0;) {
+        if (read_u64(&ids) == owner)
+            return true;
+    }
+    return owner == excuses->asker;
+}
+
+gem_lock_kind continuations_lock_against(const struct committer *committer, const struct operation *write,
+                                         uint64_t *id)
+{
+    struct excuses excuses = {committer, 0};
+    gem_lock_kind wanted = GEM_WRITE_LOCK;
+
+    *id = write->key.id;
+    if (is_continuation_key(write->key, CONTINUATION_LOCK, 2)) {
+        excuses.asker = continuation_key_number(write->key, 0);
+        *id = continuation_key_number(write->key, 1);
+        wanted = kind_in(write->bytes);
+    }
+    return lock_in_the_way(committer->client->stone, *id, wanted, is_excused, &excuses);
+}
+
+static bool has_room(const struct continuations *all)
+{
+    return all->chore.size < CHORE_BYTES;
+}
+
+/* They are in the order of their first views, which is about that of their ages. */
+static bool end_if_due(void *data, struct key key, const struct sight *sight)
+{
+    struct continuations *all = data;
+    const struct stone *stone = all->stone;
+    struct reader pin = reader_of(sight->bytes);
+    uint64_t view = continuation_key_number(key, 0);
+    gem_value name = read_value(&pin);
+    bool too_old = clock_wall_ms() - read_value(&pin).integer > stone->options.continuation_lifetime_ms;
+    bool too_far = stone->newest - view > stone->options.continuation_history;
+
+    if (too_far)
+        log_warning("rolled back a continuation that began %" PRIu64 " commits ago: see continuation-history",
+                    stone->newest - view);
+    if (too_old || too_far || (all->starting && read_value(&pin).boolean))
+        write_continuation_end(&all->chore, continuation_key_number(key, 1), view, name);
+    else if (!all->starting)
+        return false;
+    return all->starting || has_room(all);
+}
+
+static bool delete_record(void *data, struct key key, const struct sight *sight)
+{
+    struct continuations *all = data;
+
+    (void)sight;
+    write_operation(&all->chore, &(struct operation){.code = OPERATION_DELETE, .key = key});
+    /* The stone holds a deleted record in memory for a while, and a page can be large. */
+    all->untidy |= sight->large;
+    return has_room(all) && !all->untidy;
+}
+
+static bool note_to_tidy(void *data, struct key key, const struct sight *sight)
+{
+    struct continuations *all = data;
+
+    (void)sight;
+    write_u64(&all->to_tidy, continuation_key_number(key, 0));
+    return all->to_tidy.size < CHORE_BYTES / 8;
+}
+
+static void tidy(struct continuations *all)
+{
+    const struct stone *stone = all->stone;
+    struct held_key room;
+
+    all->untidy = false;
+    all->to_tidy.size = 0;
+    each_tagged(stone, stone->newest, CONTINUATION_ENDED, note_to_tidy, all);
+    for (struct reader ids = reader_of(buffer_slice(&all->to_tidy)); ids.left > 0;) {
+        uint64_t id = read_u64(&ids);
+        for (enum continuation_tag tag = CONTINUATION_PAGE; tag <= CONTINUATION_ENDED; tag++) {
+            if (has_room(all) && !all->untidy)
+                each_under(stone, stone->newest, continuation_key(&room, tag, 1, id, 0), delete_record, all);
+        }
+    }
+    all->untidy = all->to_tidy.size > 0;
+}
+
+bool continuations_keep_up(struct continuations *all)
+{
+    struct stone *stone = all->stone;
+
+    if (all->count > 0)
+        each_tagged(stone, stone->newest, CONTINUATION_PIN, end_if_due, all);
+    all->starting = false;
+    if (all->untidy && all->chore.size == 0)
+        tidy(all);
+    if (all->chore.size == 0)
+        return false;
+    commit_own(stone, buffer_slice(&all->chore));
+    buffer_clear(&all->chore);
+    return true;
+}
