@@ -1,8 +1,11 @@
 exampledir = $(pkglibdir)/examples
-example_LTLIBRARIES = examples/bank.la
+example_LTLIBRARIES = examples/bank.la examples/cart.la
 examples_bank_la_SOURCES = examples/bank.c
 examples_bank_la_LDFLAGS = -module -avoid-version
 examples_bank_la_LIBADD = libgempool.la
+examples_cart_la_SOURCES = examples/cart.c examples/cart_page.h
+examples_cart_la_LDFLAGS = -module -avoid-version
+examples_cart_la_LIBADD = libgempool.la
 
 example_LTLIBRARIES += examples/faults.la
 examples_faults_la_SOURCES = examples/faults.c

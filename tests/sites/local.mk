@@ -6,7 +6,7 @@ tests_sites_club_la_LDFLAGS = -module -avoid-version -rpath $(abs_builddir)
 tests_sites_club_la_LIBADD = libgempool.la
 
 site_tests = \
-	tests/sites/expiry.test tests/sites/guards.test tests/sites/idempotency.test \
+	tests/sites/cart.test tests/sites/expiry.test tests/sites/guards.test tests/sites/idempotency.test \
 	tests/sites/web_sessions.test
 check_PROGRAMS += $(site_tests)
 TESTS += $(site_tests)
@@ -20,3 +20,5 @@ tests_sites_web_sessions_test_SOURCES = tests/sites/web_sessions.c
 tests_sites_web_sessions_test_LDADD = $(visitor_libs)
 tests_sites_expiry_test_SOURCES = tests/sites/expiry.c
 tests_sites_expiry_test_LDADD = $(visitor_libs) $(DB_CLIENT)
+tests_sites_cart_test_SOURCES = tests/sites/cart.c tests/sites/browser.c tests/sites/browser.h
+tests_sites_cart_test_LDADD = $(visitor_libs) $(JANSSON_LIBS)
