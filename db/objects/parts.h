@@ -7,8 +7,7 @@
 /* A dict from each application's name to a dict of its parts. */
 gem_object *all_parts(void);
 
-/* The application's part of that name. If there is none, it is the result of make, which is stored; or NULL.
- */
+/* The application's part of that name. If there is none, the result of make, which is stored; or NULL. */
 gem_object *application_part(const char *application, const char *name, gem_object *(*make)(void));
 
 #endif

@@ -13,8 +13,7 @@ enum {
     LEASE_LIMIT_MS = 60 * 60 * 1000
 };
 
-/* Whole objects, by id. A range locks the objects it touches: the next attempt's range may not be the same.
- */
+/* Whole objects, by id. A range locks the objects it touches: the next attempt's range may differ. */
 struct objects {
     struct keynode last;
     uint64_t first;

@@ -66,8 +66,7 @@ void gem_begin(void);
 
 #define GEM_LEVEL_LIMIT 16
 
-/* Begins a level that can be aborted alone. Raises LimitError past GEM_LEVEL_LIMIT, counting the outermost.
- */
+/* Begins a level that can be aborted alone. Raises LimitError past the limit, counting the outermost. */
 void gem_begin_nested(void);
 
 /*
@@ -80,8 +79,7 @@ void gem_begin_nested(void);
  */
 bool gem_commit(void);
 
-/* Discards the transaction's changes and takes a new view. At a nested level, it only discards that level's.
- */
+/* Discards the transaction's changes and takes a new view. At a nested level, it only discards its own. */
 void gem_abort(void);
 
 /* The same two for every level at once. */

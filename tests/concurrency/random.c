@@ -172,7 +172,7 @@ static void step_inside(struct session *session, int choice)
         end_level(session, choice % 2 == 0);
     } else if (choice < 9) {
         carry_on(session);
-    } else if (choice < 11 && (session->strong == 0 || model_writes(session) != 0)) {
+    } else if (choice < 11) {
         struct forecast forecast = forecast_commit(session);
         check_verdict(forecast, gem_check_conflicts() == 0);
     } else if (choice == 16) {
