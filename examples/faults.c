@@ -4,6 +4,7 @@
  */
 #include <gempool.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <unistd.h>
 
 #define FUMBLED "Fumbled"
@@ -68,10 +69,9 @@ static void fill_memory(void)
 
 static void crash(void)
 {
-    static const char constant[] = "read-only";
-    volatile char *volatile target = (volatile char *)constant;
+    volatile char *forbidden = mmap(NULL, 1, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
 
-    *target = 0;
+    *forbidden = 1;
 }
 
 static void hang(void)

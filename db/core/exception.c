@@ -14,6 +14,7 @@ enum frame_kind {
     FRAME_GUARD,
     FRAME_CLEANUP,
     FRAME_ESCAPE,
+    FRAME_ESCAPING, /* a cleanup is running on the way to an escape */
     FRAME_HANDLING /* a handler is running: what it raises skips its guard, and the guards inside that */
 };
 
@@ -25,6 +26,7 @@ struct frame {
     void *data;
     const void *tag;
     struct frame *handling;
+    struct frame *target;
     const gem_exception *exception;
     sigjmp_buf *landing;
 };
@@ -88,6 +90,23 @@ void exception_log(const gem_exception *exception, const char *where)
               exception->hint[0] != '\0' ? "; hint: " : "", exception->hint);
 }
 
+static bool is_inside(const struct frame *frame, const struct frame *other)
+{
+    while (frame != NULL && frame != other)
+        frame = frame->outer;
+    return frame != NULL;
+}
+
+static void clean_up(const struct frame *frame, struct frame *target)
+{
+    struct frame marker = {.outer = innermost, .kind = FRAME_ESCAPING, .target = target};
+
+    if (target->kind == FRAME_ESCAPE)
+        innermost = &marker;
+    frame->cleanup(frame->data);
+    innermost = marker.outer;
+}
+
 /* Cleanups run before the jump, while the frames that they may point into are still there. */
 static _Noreturn void unwind_to(struct frame *target, const gem_exception *exception)
 {
@@ -95,7 +114,10 @@ static _Noreturn void unwind_to(struct frame *target, const gem_exception *excep
         struct frame *frame = innermost;
         innermost = frame->outer;
         if (frame->kind == FRAME_CLEANUP)
-            frame->cleanup(frame->data);
+            clean_up(frame, target);
+        /* A cleanup that fails does not call off the escape, or a guard could swallow a rerun after all. */
+        else if (frame->kind == FRAME_ESCAPING && is_inside(target, frame->target))
+            target = frame->target;
     }
     if (exception != NULL)
         caught = *exception;

@@ -197,7 +197,7 @@ static void wait_for_socket(struct link *link)
         channel_receive(channel);
 }
 
-bool link_send(struct link *link)
+static bool send_all(struct link *link)
 {
     struct message message;
 
@@ -215,7 +215,7 @@ static bool ask(struct link *link, enum message_type type, struct reader *answer
 {
     struct message message;
 
-    if (!link_send(link))
+    if (!send_all(link))
         return false;
     while (!sort_arrivals(link, &message)) {
         if (!link_up(link))
@@ -233,13 +233,21 @@ static bool ask(struct link *link, enum message_type type, struct reader *answer
     return message.type == type;
 }
 
-bool link_ask(struct link *link, enum message_type type, struct reader *answer)
+static bool end_use(const struct link *link, bool result)
 {
-    bool answered = ask(link, type, answer);
-
     if (link->channel != NULL)
         channel_note_use(link->channel, false);
-    return answered;
+    return result;
+}
+
+bool link_send(struct link *link)
+{
+    return end_use(link, send_all(link));
+}
+
+bool link_ask(struct link *link, enum message_type type, struct reader *answer)
+{
+    return end_use(link, ask(link, type, answer));
 }
 
 bool link_receive(struct link *link)
@@ -250,7 +258,7 @@ bool link_receive(struct link *link)
         return false;
     channel_receive(link->channel);
     link->channel->broken |= sort_arrivals(link, &message);
-    return link_up(link);
+    return end_use(link, link_up(link));
 }
 
 bool link_await_event(struct link *link)

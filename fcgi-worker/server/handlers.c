@@ -59,7 +59,9 @@ void handlers_configure(const struct launch *launch)
         setrlimit(RLIMIT_STACK, &limit);
     }
     if (pthread_getattr_default_np(&attributes) == 0) {
-        pthread_attr_setstacksize(&attributes, size);
+        size_t usual = 0;
+        pthread_attr_getstacksize(&attributes, &usual);
+        pthread_attr_setstacksize(&attributes, size > usual ? size : usual);
         pthread_setattr_default_np(&attributes);
         pthread_attr_destroy(&attributes);
     }

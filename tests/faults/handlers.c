@@ -34,7 +34,7 @@ START_TEST(a_failing_action_is_logged_and_stops_no_other)
 }
 END_TEST
 
-START_TEST(a_catch_all_cannot_swallow_a_rerun)
+START_TEST(a_catch_all_cannot_swallow_a_rerun_even_when_a_cleanup_fails)
 {
     serve_faulty(UNRULY, 2, NULL);
     gate_close("holder");
@@ -168,7 +168,7 @@ Suite *test_suite(void)
 
     tcase_add_test(tests, three_forced_conflicts_run_an_action_once_and_an_abort_never);
     tcase_add_test(tests, a_failing_action_is_logged_and_stops_no_other);
-    tcase_add_test(tests, a_catch_all_cannot_swallow_a_rerun);
+    tcase_add_test(tests, a_catch_all_cannot_swallow_a_rerun_even_when_a_cleanup_fails);
     tcase_add_test(tests, handlers_are_replaced_by_class_and_by_server);
     tcase_add_test(tests, a_request_is_never_partly_committed);
     tcase_add_test(tests, running_out_entirely_ends_the_gem_with_a_record);

@@ -59,9 +59,15 @@ static gem_handling swallow(const gem_exception *exception, void *data)
     return GEM_UNWIND;
 }
 
+static void add_line_and_fail(void *path)
+{
+    add_line(path);
+    gem_raise(GEM_ERROR, "the cleanup failed");
+}
+
 static void lock_protected(void *path)
 {
-    gem_protect(take_lock, path, .ensure = add_line);
+    gem_protect(take_lock, path, .ensure = add_line_and_fail);
 }
 
 static void fail_later(void *data)

@@ -82,7 +82,7 @@ END_TEST
 
 START_TEST(a_hang_gets_504_and_the_unstarted_503)
 {
-    int fds[3];
+    int fds[3] = {0};
 
     serve_faulty(UNRULY, 1, SETTINGS("app.own-ms=1500"));
     gate_close("hung");
