@@ -15,7 +15,7 @@ enum frame_kind {
     FRAME_CLEANUP,
     FRAME_ESCAPE,
     FRAME_ESCAPING, /* a cleanup is running on the way to an escape */
-    FRAME_HANDLING /* a handler is running: what it raises skips its guard, and the guards inside that */
+    FRAME_HANDLING  /* a handler is running: what it raises skips its guard, and the guards inside that */
 };
 
 struct frame {

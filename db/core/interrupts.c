@@ -65,8 +65,9 @@ bool gem_timed_out(void)
 void interrupts_raise_timeout(void)
 {
     thread.timeout_raised = true;
-    gem_raise_hint(GEM_TIMEOUT, "do less, or raise request-timeout or the route's own timeout",
-                   "the request ran past its timeout");
+    gem_raise_hint(GEM_TIMEOUT,
+                   "do less, or raise request-timeout, task-timeout, or the route's or task's own",
+                   "it ran past its timeout");
 }
 
 void interrupts_check(void)

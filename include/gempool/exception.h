@@ -23,7 +23,7 @@ typedef struct gem_exception gem_exception;
 #define GEM_DUPLICATE_KEY "DuplicateKey"       /* a unique index already has the key */
 #define GEM_OUT_OF_MEMORY "OutOfMemory"        /* temporary object space is used up */
 #define GEM_COMMIT_CONFLICT "CommitConflict"   /* gem_transact could not commit */
-#define GEM_TIMEOUT "Timeout"                  /* the request has run past its timeout */
+#define GEM_TIMEOUT "Timeout"                  /* a request or task has run past its timeout */
 #define GEM_REPOSITORY_ERROR "RepositoryError" /* the repository cannot be reached or read */
 #define GEM_VIEW_LOST "RepositoryViewLost"     /* a RepositoryError: abort, then try again */
 #define GEM_NOTIFICATION "Notification"        /* not errors: execution can resume, and does if unhandled */
@@ -74,9 +74,8 @@ const gem_exception *gem_guard(gem_callback *body, gem_exception_handler *handle
 void gem_ensure(gem_callback *body, gem_callback *cleanup, void *data);
 
 /*
- * Whether the request that this thread is running has passed its timeout. It costs a load, so a long loop
- * can ask on every turn. Once it is true the request cannot commit: return or raise at once, and the gem
- * lives on.
+ * Whether the request or task that this thread is running has passed its timeout. It costs a load, so a long
+ * loop can ask on every turn. Once it is true, nothing commits: return or raise, and the gem lives on.
  */
 bool gem_timed_out(void);
 

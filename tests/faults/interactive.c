@@ -75,6 +75,20 @@ START_TEST(a_request_stops_where_its_exception_was_signalled)
 }
 END_TEST
 
+START_TEST(a_service_loop_stops_at_its_own_call_in_either_mode)
+{
+    site = (struct site){.home = test_home_new()};
+    register_site(UNRULY, "--resources", "loop");
+    start_debugger("loop", _i == 0 ? "manual" : "automatic");
+    WAIT_UNTIL(shows("gem_get_int(gem_root(), \"count\");"));
+    ck_assert(shows(test_format("the level is %d", _i)) && shows(" in take_turn (") &&
+              !shows("the loop goes on"));
+    type("continue");
+    WAIT_UNTIL(shows("the loop goes on"));
+    stop_debugger("loop");
+}
+END_TEST
+
 START_TEST(an_unknown_mode_is_refused)
 {
     struct test_outcome outcome =
@@ -91,6 +105,7 @@ Suite *test_suite(void)
     TCase *tests = test_case(suite, "interactive");
 
     tcase_add_test(tests, a_request_stops_where_its_exception_was_signalled);
+    tcase_add_loop_test(tests, a_service_loop_stops_at_its_own_call_in_either_mode, 0, 2);
     tcase_add_test(tests, an_unknown_mode_is_refused);
     return suite;
 }

@@ -145,13 +145,16 @@ static void step_overflow_thread(const char *text, long number)
     pthread_join(thread, NULL);
 }
 
+static bool rival_is_done;
+
 /* Another session changes the count under the first few attempts. */
 static void step_rival(const char *text, long number)
 {
     static long times;
 
     (void)text;
-    if (times++ == number) {
+    rival_is_done = times++ == number;
+    if (rival_is_done) {
         times = 0;
         return;
     }
@@ -162,6 +165,8 @@ static void step_rival(const char *text, long number)
     gem_logout(rival);
     gem_use(own);
 }
+
+STEP(step_last_gate, if (rival_is_done) wait_at(path_of(text)))
 
 static void step_hoard(const char *text, long number)
 {
@@ -209,6 +214,7 @@ static const struct {
              {"spin", step_spin},
              {"large", step_large},
              {"rival", step_rival},
+             {"last-gate", step_last_gate},
              {"hoard", step_hoard},
              {"read-hoard", step_read_hoard}};
 
@@ -240,6 +246,22 @@ static void create_count(gem_object *root)
     gem_set(count(), "value", 0);
 }
 
+/* Its first turn has the library raise. */
+static void take_turn(void *data)
+{
+    static bool misused;
+    int level = gem_transaction_level();
+
+    (void)data;
+    if (!misused) {
+        misused = true;
+        printf("the level is %d\n", level);
+        (void)gem_get_int(gem_root(), "count");
+    }
+    puts("the loop goes on");
+    gem_pause(60000);
+}
+
 /* Its data is a name, which it prints; what it does depends on the name's last word. */
 static gem_handling handle(const gem_exception *exception, void *data)
 {
@@ -260,6 +282,7 @@ void gem_app_init(gem_app *app)
     gem_route(app, "POST", "/do", take_steps);
     gem_route_timeout(gem_route(app, "POST", "/own", take_steps),
                       strtol(gem_setting("own-ms", "200"), NULL, 10));
+    gem_service(app, "loop", take_turn, NULL);
     if (on_memory != NULL)
         gem_handle(app, NULL, GEM_ALMOST_OUT_OF_MEMORY, handle, (void *)on_memory);
     if (gem_setting("handlers", NULL) != NULL) {

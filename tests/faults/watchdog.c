@@ -80,6 +80,39 @@ START_TEST(invariant_8_a_lock_granted_to_a_stuck_gem_is_given_up)
 }
 END_TEST
 
+START_TEST(invariant_8_retry_locks_granted_to_a_stuck_gem_are_given_up)
+{
+    serve_faulty(UNRULY, 2, SETTINGS("request-timeout=60"));
+    gate_close("holder");
+    gate_close("slow");
+
+    /* A gem that has been slow asks for a long lease, so that its running out will not pass for a rescue. */
+    int first = site_send(0, steps("sleep:2000"));
+    ASSERT_CONTAINS(site_ask(1, steps("sleep:2000")), "Status: 200");
+    ASSERT_CONTAINS(peer_read(first).text, "Status: 200");
+
+    int holder =
+        site_send(1, test_format("%s&home=%s", steps("bump,rival:3,last-gate:holder"), site.home->path));
+    WAIT_UNTIL(site_lines("holder.ran") == 1);
+    int waiter = site_send(0, steps("note:waiter,bump"));
+    WAIT_UNTIL(site_lines("waiter") == 1);
+    /* Verdicts come in order, so by this one's the waiter has been refused, and has asked for its locks. */
+    ASSERT_CONTAINS(site_ask(0, steps("hoard:1")), "Status: 200");
+    int slow = site_send(0, steps("gate:slow"));
+    WAIT_UNTIL(site_lines("slow.ran") == 1);
+    gate_open("holder");
+    ASSERT_CONTAINS(peer_read(holder).text, "Status: 200");
+    ASSERT_CONTAINS(site_ask(1, steps("bump")), "Status: 200");
+    ck_assert_ptr_null(strstr(test_read_file(test_format("%s/log/stone.log", site.home->path)),
+                              test_format("process %d held", (int)site_gem_pid(0))));
+
+    gate_open("slow");
+    ASSERT_CONTAINS(peer_read(slow).text, "Status: 200");
+    ASSERT_CONTAINS(peer_read(waiter).text, "Status: 200");
+    ck_assert_int_eq(stored_count(), 6);
+}
+END_TEST
+
 START_TEST(a_hang_gets_504_and_the_unstarted_503)
 {
     int fds[3] = {0};
@@ -125,7 +158,7 @@ START_TEST(a_handler_that_notices_its_timeout_costs_no_gem)
     pid_t gem = site_gem_pid(0);
     ck_assert_int_eq(
         http_ask(site.client, "%s", own_steps(_i == 0 ? "bump,loop" : "bump,action:acted,spin")).status, 504);
-    ck_assert(is_logged("POST /own: Timeout: the request ran past its timeout"));
+    ck_assert(is_logged("POST /own: Timeout: it ran past its timeout"));
     ck_assert_int_eq(json_number(http_ok(http_ask(site.client, "%s", steps("bump"))), "pid"), gem);
     ck_assert_int_eq(stored_count(), 1);
     ck_assert_int_eq(site_lines("acted"), 0);
@@ -248,6 +281,7 @@ Suite *test_suite(void)
 
     tcase_add_loop_test(tests, invariant_8_an_overrun_holds_up_neither_durable_replies_nor_their_locks, 0, 2);
     tcase_add_test(tests, invariant_8_a_lock_granted_to_a_stuck_gem_is_given_up);
+    tcase_add_test(tests, invariant_8_retry_locks_granted_to_a_stuck_gem_are_given_up);
     tcase_add_test(tests, a_hang_gets_504_and_the_unstarted_503);
     tcase_add_test(tests, one_queued_behind_an_overrun_is_answered_at_its_own_timeout);
     tcase_add_loop_test(tests, a_handler_that_notices_its_timeout_costs_no_gem, 0, 2);
