@@ -18,6 +18,7 @@ enum {
 
 static pid_t gem; /* a forked child has the handler too, but the client is not its own */
 static atomic_bool crashing;
+static struct sigaction former[NSIG];
 static pthread_key_t spare_stack;
 static _Thread_local stack_t former_stack;
 
@@ -72,6 +73,9 @@ static void on_crash(int number, siginfo_t *cause, void *context)
             pause();
         report(cause, context);
     }
+    /* Such as a sanitizer's, which has a report of its own to make. */
+    if ((former[number].sa_flags & SA_SIGINFO) != 0)
+        former[number].sa_sigaction(number, cause, context);
     /* Dying of the signal tells the supervisor, and leaves a core file where those are wanted. */
     take_default(number);
     raise(number);
@@ -107,5 +111,5 @@ void crash_watch(void)
     crash_prepare_thread();
     sigfillset(&action.sa_mask);
     for (size_t i = 0; i < sizeof fatal / sizeof fatal[0]; i++)
-        sigaction(fatal[i], &action, NULL);
+        sigaction(fatal[i], &action, &former[fatal[i]]);
 }
