@@ -40,12 +40,14 @@ pkgconfig_DATA = gempool.pc
 
 include examples/local.mk
 include db/local.mk
+include db/log/local.mk
 include fcgi-worker/fastcgi/local.mk
 include fcgi-worker/http/local.mk
 include fcgi-worker/templates/local.mk
 include fcgi-worker/server/local.mk
 include fcgi-worker/log/local.mk
 include control/local.mk
+include control/log/local.mk
 include fcgi-worker/tasks/local.mk
 include tests/local.mk
 include bench/local.mk

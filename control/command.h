@@ -49,6 +49,9 @@ bool server_active(TALLOC_CTX *owner, const char *home, const char *name, bool *
 /* collect.c */
 command command_collect;
 
+/* log/ */
+command command_log, command_keep_log, command_add_variables;
+
 /* inquiries.c */
 command command_locks, command_sessions;
 

@@ -102,6 +102,10 @@ static const struct setting table[] = {
      "how long a web session lasts in all"},
     {"idempotency-lifetime", SCOPE_SERVER, parse_duration, "24h", "1s", "8760h",
      "how long the reply to an Idempotency-Key is kept"},
+    {"stack-variables", SCOPE_SERVER, parse_switch, "yes", NULL, NULL,
+     "whether gdb adds arguments and locals to saved stacks"},
+    {"log-limit", SCOPE_STONE, parse_count, "10000", "1", "1000000000", "entries that the object log keeps"},
+    {"log-age", SCOPE_STONE, parse_duration, "30d", "1s", "36500d", "how long it keeps them"},
     {"store-cache-size", SCOPE_STONE, parse_size, "256M", "1M", "1024G", "Berkeley DB's cache"},
     {"history-memory", SCOPE_STONE, parse_size, "64M", "64K", "1024G",
      "old versions that the stone keeps in memory"},
@@ -122,6 +126,7 @@ static const struct unit durations[] = {{"|s|sec|secs|second|seconds", 1000},
                                         {"ms", 1},
                                         {"m|min|mins|minute|minutes", 60000},
                                         {"h|hour|hours", 3600000},
+                                        {"d|day|days", 86400000},
                                         {NULL, 0}};
 static const struct unit sizes[] = {
     {"|b|bytes", 1}, {"k|kb|kib", KIB}, {"m|mb|mib", MIB}, {"g|gb|gib", GIB}, {NULL, 0}};
@@ -160,6 +165,11 @@ static int64_t measure(const char *text, const struct unit *units)
         }
     }
     return -1;
+}
+
+int64_t settings_duration(const char *text)
+{
+    return measure(text, durations);
 }
 
 static json_t *parse_measure(const struct setting *setting, const char *text, const struct unit *units,

@@ -32,6 +32,9 @@ bool setting_check(const char *key, const char *value);
 /* Checks the name of a server or a resource, which becomes part of file names and of nginx's. */
 bool name_check(const char *what, const char *name);
 
+/* The milliseconds in a duration such as 10m, or -1. */
+int64_t settings_duration(const char *text);
+
 void settings_describe(FILE *out);
 
 /* Whether it names a file or folder, which may be given relative to where it was written. */

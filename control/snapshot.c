@@ -69,6 +69,7 @@ struct launch *snapshot_launch(TALLOC_CTX *owner, const struct snapshot *snapsho
             launch->fds[launch->fd_count++] = fds[i];
         }
     }
+    json_object_set_new(snapshot->launch, "command", json_string(process_self()));
     json_object_set_new(snapshot->launch, "port", json_string(port));
     json_object_set_new(snapshot->launch, "supervised", json_boolean(control >= 0));
     const char *description = json_line(launch, snapshot->launch);

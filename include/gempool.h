@@ -14,6 +14,7 @@
 #include <gempool/guard.h>
 #include <gempool/index.h>
 #include <gempool/lock.h>
+#include <gempool/log.h>
 #include <gempool/memory.h>
 #include <gempool/middleware.h>
 #include <gempool/object.h>

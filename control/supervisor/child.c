@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "control/failure.h"
+#include "control/supervisor/journal.h"
 #include "control/supervisor/relay.h"
 #include "control/text.h"
 #include "db/core/log.h"
@@ -140,6 +141,7 @@ void children_reap(struct supervisor *supervisor)
 
     /* As a container's first process, the supervisor also inherits orphans, which match no child. */
     for (pid_t pid; (pid = waitpid(-1, &status, WNOHANG)) > 0;) {
+        journal_reaped(supervisor, pid, status);
         LIST_FOREACH (child, &supervisor->children, link) {
             if (child->pid == pid && !child->ended) {
                 hear(child, 0);

@@ -5,6 +5,7 @@
 
 #include "control/failure.h"
 #include "control/supervisor/caller.h"
+#include "control/supervisor/journal.h"
 #include "control/supervisor/post.h"
 #include "control/supervisor/stone.h"
 #include "control/text.h"
@@ -188,6 +189,7 @@ static void finish(struct job *job, bool exiting)
 {
     struct supervisor *supervisor = job->supervisor;
 
+    journal_job(job);
     if (job->caller != NULL) {
         caller_answer(job->caller, json_pack("{si ss* si}", "changed", job->changed, "error", job->error,
                                              "exiting", exiting ? (int)getpid() : 0));

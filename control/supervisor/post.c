@@ -6,6 +6,7 @@
 
 #include "control/failure.h"
 #include "control/pidfile.h"
+#include "control/supervisor/journal.h"
 #include "control/supervisor/stone.h"
 #include "control/text.h"
 #include "db/core/log.h"
@@ -134,6 +135,8 @@ static void bury(struct post *post)
         set_cause(post, child_cause(gem, gem));
     else
         log_error("gem %s, process %d, died: %s", post->label, (int)gem->pid, child_cause(gem, gem));
+    if (post->state != POST_LEAVING || (gem->status != 0 && gem->ready))
+        journal_death(gem, post->label);
     backoff_count(&post->backoff, gem, post->supervisor->now);
     TALLOC_FREE(post->gem);
     supervisor_again(post->supervisor);
@@ -151,6 +154,7 @@ static void renew(struct post *post)
     next->state = POST_SERVING;
     next->replacements = post->replacements;
     log_info("gem %s, process %d, has asked to be replaced", post->label, (int)post->gem->pid);
+    journal_renewal(post->gem, post->label);
     post_dismiss(post, SIGQUIT);
 }
 

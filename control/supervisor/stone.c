@@ -8,6 +8,7 @@
 #include "control/failure.h"
 #include "control/pidfile.h"
 #include "control/registry.h"
+#include "control/supervisor/journal.h"
 #include "control/text.h"
 #include "db/core/log.h"
 
@@ -161,6 +162,8 @@ static void bury(struct stone *stone)
     } else {
         count_failure(stone, child_cause(child, child));
     }
+    if (child->status != 0 && (child->ready || child->kill_at == 0))
+        journal_death(child, "stone");
     TALLOC_FREE(stone->child);
     supervisor_again(stone->supervisor);
 }

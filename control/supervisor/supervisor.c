@@ -14,6 +14,7 @@
 #include "control/pidfile.h"
 #include "control/supervisor/caller.h"
 #include "control/supervisor/job.h"
+#include "control/supervisor/journal.h"
 #include "control/supervisor/post.h"
 #include "control/supervisor/relay.h"
 #include "control/supervisor/stone.h"
@@ -89,6 +90,7 @@ static void serve(struct supervisor *supervisor)
         jobs_advance(supervisor);
         posts_advance(supervisor);
         stone_advance(supervisor->stone, !TAILQ_EMPTY(&supervisor->posts) || jobs_need_stone(supervisor));
+        journal_advance(supervisor);
         if (supervisor->relay != NULL)
             relay_advance(supervisor->relay);
         if (finished(supervisor))

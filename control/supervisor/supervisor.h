@@ -14,10 +14,20 @@
 
 #include "db/core/loop.h"
 
+/* The state of journal.c. */
+struct journal {
+    pid_t keeper; /* while it runs */
+    bool failed;
+    int64_t look_at;
+    int64_t kept_at;
+    int64_t renewals_quiet_until;
+};
+
 struct supervisor {
     const char *home;
     struct loop *loop;
     struct stone *stone;
+    struct journal journal;
     struct relay *relay; /* only in the foreground */
     TAILQ_HEAD(post_list, post) posts;
     TAILQ_HEAD(job_list, job) jobs;

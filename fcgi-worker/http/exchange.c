@@ -29,6 +29,8 @@ struct attempt {
     void (*handler)(gem_request *);
 };
 
+static _Thread_local const gem_request *running;
+
 /* Returns false, for the caller to pass on. */
 __attribute__((format(printf, 3, 4))) static bool reject(gem_request *request, int status, const char *format,
                                                          ...)
@@ -247,6 +249,23 @@ static void call_handler(void *data)
     attempt->handler(attempt->request);
 }
 
+static void forget_running(void *data)
+{
+    (void)data;
+    running = NULL;
+}
+
+static void call_as_running(void *data)
+{
+    running = ((const struct attempt *)data)->request;
+    gem_ensure(call_handler, forget_running, data);
+}
+
+const gem_request *request_running(void)
+{
+    return running;
+}
+
 bool request_run(gem_request *request, void (*handler)(gem_request *))
 {
     response_clear(&request->response);
@@ -254,7 +273,7 @@ bool request_run(gem_request *request, void (*handler)(gem_request *))
     request->in_handler = true;
 
     /* The refusal is applied here, after the cleanups that it unwound through, which may have set more. */
-    bool returned = escapable(&request->refusal, call_handler, &(struct attempt){request, handler});
+    bool returned = escapable(&request->refusal, call_as_running, &(struct attempt){request, handler});
     request->in_handler = false;
     if (!returned)
         request_fail(request, request->refusal_status, request->refusal);

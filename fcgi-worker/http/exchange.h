@@ -26,6 +26,9 @@ const char *request_variable(const gem_request *request, const char *name);
  */
 bool request_run(gem_request *request, void (*handler)(gem_request *));
 
+/* The request whose handler this thread is running, or NULL. Async-signal-safe. */
+const gem_request *request_running(void);
+
 /* Replaces the reply with {"error":"message"} and drops the actions. It needs no session. */
 void request_fail(gem_request *request, int status, const char *message);
 

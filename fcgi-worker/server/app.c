@@ -41,7 +41,8 @@ gem_endpoint *gem_route(gem_app *app, const char *method, const char *pattern, g
     app_check_declaration(app, "gem_route", method != NULL && pattern != NULL && handler != NULL);
 
     gem_endpoint *route = must(talloc(app, gem_endpoint));
-    *route = (gem_endpoint){.handler = handler,
+    *route = (gem_endpoint){.name = must(talloc_asprintf(route, "%s %s", method, pattern)),
+                            .handler = handler,
                             .isolation = app->launch->isolation,
                             .timeout_ms = app->launch->request_timeout_ms};
     router_add(app->router, method, pattern, route);

@@ -15,6 +15,7 @@ struct wrappers {
 };
 
 struct gem_endpoint {
+    const char *name; /* "POST /accounts/:id" */
     gem_handler *handler;
     gem_isolation isolation;
     int64_t timeout_ms;

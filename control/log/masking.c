@@ -1,0 +1,145 @@
+/* Any run of TELLING_PART bytes that a secret also has is masked, and so is the whole of a shorter secret. */
+#include "control/log/masking.h"
+
+#include <sodium.h>
+#include <stdlib.h>
+
+#include "db/core/log.h"
+#include "db/log/secrets.h"
+
+#define BASIC "Basic "
+
+struct masking {
+    struct buffer runs;   /* of uint64_t */
+    struct buffer shorts; /* of struct slice */
+    bool sorted;
+};
+
+/* A printed value with its escapes undone. */
+struct plain {
+    size_t size;
+    uint8_t *bytes;
+    size_t *starts; /* where each byte, and the end, is in the printed text */
+    bool *hidden;
+};
+
+struct masking *masking_new(TALLOC_CTX *owner)
+{
+    struct masking *masking = must(talloc(owner, struct masking));
+
+    *masking = (struct masking){.runs.owner = masking, .shorts.owner = masking};
+    return masking;
+}
+
+static uint64_t run_at(const uint8_t *bytes)
+{
+    uint64_t run = 0;
+
+    memcpy(&run, bytes, TELLING_PART);
+    return run;
+}
+
+static void add(struct masking *masking, struct slice secret)
+{
+    if (secret.size > 0 && secret.size < TELLING_PART)
+        buffer_add(&masking->shorts, &secret, sizeof secret);
+    for (size_t at = 0; at + TELLING_PART <= secret.size; at++)
+        buffer_add(&masking->runs, &(uint64_t){run_at(secret.data + at)}, sizeof(uint64_t));
+}
+
+void masking_add(struct masking *masking, struct slice secret)
+{
+    size_t size;
+
+    add(masking, secret);
+    if (secret.size <= strlen(BASIC) || strncasecmp((const char *)secret.data, BASIC, strlen(BASIC)) != 0)
+        return;
+
+    /* A handler that checks HTTP's Basic credentials has them decoded. */
+    uint8_t *decoded = must(talloc_size(masking, secret.size));
+    if (sodium_base642bin(decoded, secret.size, (const char *)secret.data + strlen(BASIC),
+                          secret.size - strlen(BASIC), " ", &size, NULL, sodium_base64_VARIANT_ORIGINAL) != 0)
+        return;
+
+    const uint8_t *colon = memchr(decoded, ':', size);
+    const uint8_t *password = colon != NULL && colon + 1 < decoded + size ? colon + 1 : decoded;
+    add(masking, (struct slice){password, size - (size_t)(password - decoded)});
+}
+
+static int compare_runs(const void *left, const void *right)
+{
+    uint64_t a = *(const uint64_t *)left;
+    uint64_t b = *(const uint64_t *)right;
+
+    return (a > b) - (a < b);
+}
+
+static uint8_t take_byte(const char **at)
+{
+    static const char letters[] = "abtnvfre";
+    static const char meanings[] = "\a\b\t\n\v\f\r\033";
+    unsigned byte = 0;
+
+    if (**at != '\\' || (*at)[1] == '\0')
+        return (uint8_t) * (*at)++;
+    ++*at;
+    if (**at < '0' || **at > '7') {
+        const char *letter = strchr(letters, *(*at)++);
+        return (uint8_t)(letter != NULL ? meanings[letter - letters] : (*at)[-1]);
+    }
+    for (int digits = 0; digits < 3 && **at >= '0' && **at <= '7'; digits++)
+        byte = byte * 8 + (unsigned)(*(*at)++ - '0');
+    return (uint8_t)byte;
+}
+
+static void hide(const struct plain *plain, size_t at, size_t size)
+{
+    memset(plain->hidden + at, true, size);
+}
+
+static void hide_short(const struct plain *plain, struct slice secret)
+{
+    for (size_t at = 0; at + secret.size <= plain->size; at++) {
+        size_t end = at + secret.size;
+        bool alone =
+            (at == 0 || plain->bytes[at - 1] == '"') && (end == plain->size || plain->bytes[end] == '"');
+        if ((secret.size >= SHORTEST_SECRET || alone) &&
+            memcmp(plain->bytes + at, secret.data, secret.size) == 0)
+            hide(plain, at, secret.size);
+    }
+}
+
+char *masking_apply(struct masking *masking, const char *printed)
+{
+    size_t room = strlen(printed) + 1;
+    size_t run_count = masking->runs.size / sizeof(uint64_t);
+    struct buffer masked = {.owner = masking};
+    struct plain plain = {0, must(talloc_size(masking, room)), must(talloc_array(masking, size_t, room)),
+                          must(talloc_zero_array(masking, bool, room))};
+
+    if (!masking->sorted && run_count > 0)
+        qsort(masking->runs.data, run_count, sizeof(uint64_t), compare_runs);
+    masking->sorted = true;
+    for (const char *at = printed; *at != '\0'; plain.size++) {
+        plain.starts[plain.size] = (size_t)(at - printed);
+        plain.bytes[plain.size] = take_byte(&at);
+    }
+    plain.starts[plain.size] = room - 1;
+
+    for (size_t at = 0; run_count > 0 && at + TELLING_PART <= plain.size; at++) {
+        if (bsearch(&(uint64_t){run_at(plain.bytes + at)}, masking->runs.data, run_count, sizeof(uint64_t),
+                    compare_runs) != NULL)
+            hide(&plain, at, TELLING_PART);
+    }
+    for (size_t i = 0; i < masking->shorts.size / sizeof(struct slice); i++)
+        hide_short(&plain, ((const struct slice *)masking->shorts.data)[i]);
+
+    for (size_t at = 0; at < plain.size; at++) {
+        if (!plain.hidden[at])
+            buffer_add(&masked, printed + plain.starts[at], plain.starts[at + 1] - plain.starts[at]);
+        else if (at == 0 || !plain.hidden[at - 1])
+            buffer_add_text(&masked, MASK);
+    }
+    buffer_add_byte(&masked, '\0');
+    return (char *)masked.data;
+}

@@ -1,0 +1,17 @@
+/* Masks known secrets in values as gdb prints them: escaped, cut short, or only in part. */
+#ifndef CONTROL_LOG_MASKING_H
+#define CONTROL_LOG_MASKING_H
+
+#include "db/core/buffer.h"
+
+struct masking;
+
+struct masking *masking_new(TALLOC_CTX *owner);
+
+/* It borrows the bytes. Add every secret before the first masking_apply. */
+void masking_add(struct masking *masking, struct slice secret);
+
+/* The result hangs from masking. */
+char *masking_apply(struct masking *masking, const char *printed);
+
+#endif

@@ -1,0 +1,175 @@
+/* Writes bounded JSON without allocating. */
+#include "db/log/draft.h"
+
+#include <inttypes.h>
+#include <math.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <sys/mman.h>
+
+#include "db/core/clock.h"
+#include "db/core/log.h"
+
+enum {
+    ENDING_ROOM = DRAFT_DEPTH + 32
+};
+
+/* Mapping and faulting in a draft costs more than filling it, so one is kept for the next entry. */
+static struct draft *_Atomic spare;
+static _Atomic int64_t serials;
+
+struct draft *draft_new(gem_priority priority)
+{
+    struct draft *draft = atomic_exchange(&spare, NULL);
+
+    if (draft == NULL)
+        draft = mmap(NULL, sizeof *draft, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (draft == MAP_FAILED)
+        return NULL;
+    draft->priority = priority;
+    draft->time = clock_wall_ms();
+    draft->serial = ++serials;
+    draft->depth = draft->left_out = 0;
+    draft->cut = false;
+    draft->secrets.count = 0;
+    /* The newline in front keeps a line that a full disk has torn from spoiling this one. */
+    draft->text[0] = '\n';
+    draft->text[1] = '{';
+    draft->size = 2;
+    return draft;
+}
+
+void draft_free(struct draft *draft)
+{
+    draft = draft != NULL ? atomic_exchange(&spare, draft) : NULL;
+    if (draft != NULL)
+        munmap(draft, sizeof *draft);
+}
+
+static bool put(struct draft *draft, const char *bytes, size_t size)
+{
+    if (draft->size + size > DRAFT_LIMIT - ENDING_ROOM)
+        return false;
+    memcpy(draft->text + draft->size, bytes, size);
+    draft->size += size;
+    return true;
+}
+
+static bool put_quoted(struct draft *draft, const char *text)
+{
+    const char *end = text + strnlen(text, sizeof draft->masked);
+    bool fits = put(draft, "\"", 1);
+    char escape[8];
+
+    for (size_t step; fits && text<end; text += step> 0 ? step : 1) {
+        step = log_character_size(text, (size_t)(end - text));
+        if (step == 0)
+            fits = put(draft, "?", 1);
+        else if ((unsigned char)*text < ' ' || *text == '"' || *text == '\\')
+            fits =
+                put(draft, escape, (size_t)snprintf(escape, sizeof escape, "\\u%04x", (unsigned char)*text));
+        else
+            fits = put(draft, text, step);
+    }
+    return fits && put(draft, "\"", 1);
+}
+
+/* Adds the whole member, or none of it. */
+static bool add(struct draft *draft, const char *key, const char *value, bool quoted)
+{
+    size_t before = draft->size;
+    char last = draft->text[before - 1];
+
+    if (draft->left_out == 0 && (last == '{' || last == '[' || put(draft, ",", 1)) &&
+        (key == NULL || (put_quoted(draft, key) && put(draft, ":", 1))) &&
+        (quoted ? put_quoted(draft, value) : put(draft, value, strlen(value))))
+        return true;
+    draft->size = before;
+    draft->cut = true;
+    return false;
+}
+
+void draft_open(struct draft *draft, const char *key, char bracket)
+{
+    if (draft->depth < DRAFT_DEPTH && add(draft, key, (char[]){bracket, '\0'}, false)) {
+        draft->closers[draft->depth++] = bracket == '{' ? '}' : ']';
+    } else {
+        draft->left_out++;
+        draft->cut = true;
+    }
+}
+
+void draft_close(struct draft *draft)
+{
+    if (draft->left_out > 0)
+        draft->left_out--;
+    else if (draft->depth > 0)
+        draft->text[draft->size++] = draft->closers[--draft->depth];
+}
+
+void draft_literal(struct draft *draft, const char *key, const char *json)
+{
+    add(draft, key, json, false);
+}
+
+void draft_number(struct draft *draft, const char *key, int64_t number)
+{
+    char digits[24];
+
+    snprintf(digits, sizeof digits, "%" PRId64, number);
+    add(draft, key, digits, false);
+}
+
+void draft_double(struct draft *draft, const char *key, double real)
+{
+    char digits[32];
+
+    snprintf(digits, sizeof digits, "%.17g", real);
+    /* The program's locale may have a decimal comma. */
+    char *comma = strchr(digits, ',');
+    if (comma != NULL)
+        *comma = '.';
+    if (strpbrk(digits, ".en") == NULL)
+        memcpy(digits + strlen(digits), ".0", sizeof ".0");
+    if (isfinite(real))
+        draft_literal(draft, key, digits);
+    else
+        draft_text(draft, key, digits);
+}
+
+void draft_text(struct draft *draft, const char *key, const char *text)
+{
+    add(draft, key, text, true);
+}
+
+const char *draft_mask(struct draft *draft, const void *bytes, size_t size)
+{
+    if (!secrets_mask(&draft->secrets, (struct slice){bytes, size}, draft->masked, GEM_LOG_TEXT_LIMIT + 1))
+        memcpy(draft->masked + strlen(draft->masked), "...", sizeof "...");
+    return draft->masked;
+}
+
+void draft_users_text(struct draft *draft, const char *key, const void *bytes, size_t size)
+{
+    draft_text(draft, key,
+               key != NULL && is_secret_name(key, strlen(key)) ? MASK : draft_mask(draft, bytes, size));
+}
+
+void draft_head(struct draft *draft, pid_t pid, const char *origin, const char *tag, const char *label)
+{
+    draft_number(draft, "time", draft->time);
+    draft_number(draft, "pid", pid);
+    draft_number(draft, "priority", draft->priority);
+    draft_text(draft, "origin", origin);
+    draft_text(draft, "tag", tag);
+    draft_text(draft, "label", label);
+}
+
+struct slice draft_finish(struct draft *draft)
+{
+    while (draft->depth > 0)
+        draft_close(draft);
+    draft->size += (size_t)snprintf(draft->text + draft->size, DRAFT_LIMIT - draft->size, "%s}\n",
+                                    draft->cut ? ",\"cut\":true" : "");
+    return (struct slice){(const uint8_t *)draft->text, draft->size};
+}

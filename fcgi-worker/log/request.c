@@ -1,0 +1,203 @@
+/* Finds a request's secrets, and saves the rest of it. */
+#include "fcgi-worker/log/request.h"
+
+#include "fcgi-worker/http/request.h"
+#include "fcgi-worker/http/url.h"
+
+#define HEADER_PREFIX "HTTP_"
+
+enum {
+    SAVED_LIMIT = 100, /* headers, or members of one list */
+    JSON_DEPTH = 8,
+    NAME_SIZE = 128
+};
+
+static bool is_secret(const char *name)
+{
+    return is_secret_name(name, strlen(name));
+}
+
+static size_t count_fields(const struct buffer *fields)
+{
+    return fields->size / sizeof(struct field);
+}
+
+static const struct field *field_at(const struct buffer *fields, size_t index)
+{
+    return (const struct field *)fields->data + index;
+}
+
+static void add_secret_fields(const struct buffer *fields, struct secrets *secrets)
+{
+    for (size_t i = 0; i < count_fields(fields); i++) {
+        const struct field *field = field_at(fields, i);
+        if (is_secret(field->name))
+            secrets_add(secrets, field->value, strlen(field->value));
+    }
+}
+
+/* Of a list of name=value: all the values, or those with a secret's name. */
+static void add_raw_values(struct slice list, char separator, bool all, struct secrets *secrets)
+{
+    struct slice pair;
+    struct slice name;
+
+    while (list.size > 0) {
+        slice_split(&list, separator, &pair);
+        if (slice_split(&pair, '=', &name) && (all || is_secret_name((const char *)name.data, name.size)))
+            secrets_add(secrets, pair.data, pair.size);
+    }
+}
+
+static void add_secret_members(json_t *value, bool secret, int depth, struct secrets *secrets)
+{
+    const char *name;
+    size_t index;
+    json_t *member;
+
+    if (secret && json_is_string(value))
+        secrets_add(secrets, json_string_value(value), json_string_length(value));
+    if (depth == JSON_DEPTH)
+        return;
+    json_object_foreach (value, name, member)
+        add_secret_members(member, secret || is_secret(name), depth + 1, secrets);
+    json_array_foreach (value, index, member)
+        add_secret_members(member, secret, depth + 1, secrets);
+}
+
+static void add_secret_header(const char *variable, struct secrets *secrets)
+{
+    struct slice value = slice_of_text(variable + strlen(HEADER_PREFIX));
+    struct slice name;
+    struct slice front;
+
+    slice_split(&value, '=', &name);
+    if (!is_secret_name((const char *)name.data, name.size)) {
+        /* A Referer, say, with a token in its query. */
+        if (slice_split(&value, '?', &front))
+            add_raw_values(value, '&', false, secrets);
+        return;
+    }
+    secrets_add(secrets, value.data, value.size);
+    if (strncmp(variable, "HTTP_COOKIE=", strlen("HTTP_COOKIE=")) == 0)
+        add_raw_values(value, ';', true, secrets);
+    else if (slice_split(&value, ' ', &front))
+        secrets_add(secrets, value.data, value.size);
+}
+
+static bool is_header(const char *variable)
+{
+    return strncmp(variable, HEADER_PREFIX, strlen(HEADER_PREFIX)) == 0;
+}
+
+void request_add_secrets(const gem_request *request, struct secrets *secrets)
+{
+    const char *uri = request_variable(request, "REQUEST_URI");
+    const char *query = uri != NULL ? strchr(uri, '?') : NULL;
+
+    add_secret_fields(&request->fields, secrets);
+    add_secret_fields(&request->query, secrets);
+    add_secret_members(request->json, false, 0, secrets);
+    for (char *const *variable = request->variables; *variable != NULL; variable++) {
+        if (is_header(*variable))
+            add_secret_header(*variable, secrets);
+    }
+    for (size_t i = 0; i < count_fields(&request->cookies); i++) {
+        const char *value = field_at(&request->cookies, i)->value;
+        secrets_add(secrets, value, value != NULL ? strlen(value) : 0);
+    }
+    if (query != NULL)
+        add_raw_values(slice_of_text(query + 1), '&', false, secrets);
+    if (request->json == NULL && !request->body_ignored)
+        add_raw_values(request->body, '&', false, secrets);
+}
+
+static void save_text(struct draft *draft, const char *key, const char *text)
+{
+    if (text != NULL)
+        draft_users_text(draft, key, text, strlen(text));
+}
+
+/* A name that is repeated keeps its first value, as gem_param does. */
+static void save_fields(struct draft *draft, const char *key, const struct buffer *fields)
+{
+    if (fields->size == 0)
+        return;
+    draft_open(draft, key, '{');
+    for (size_t i = 0; i < count_fields(fields) && i < SAVED_LIMIT; i++) {
+        const struct field *field = field_at(fields, i);
+        if (fields_find(fields, field->name) == field->value)
+            save_text(draft, field->name, field->value);
+    }
+    draft->cut |= count_fields(fields) > SAVED_LIMIT;
+    draft_close(draft);
+}
+
+static void save_json(struct draft *draft, const char *key, json_t *value, int depth)
+{
+    const char *name;
+    json_t *member;
+    size_t count = 0;
+
+    if (key != NULL && is_secret(key)) {
+        draft_text(draft, key, MASK);
+    } else if (json_is_string(value)) {
+        save_text(draft, key, json_string_value(value));
+    } else if (json_is_integer(value)) {
+        draft_number(draft, key, json_integer_value(value));
+    } else if (json_is_real(value)) {
+        draft_double(draft, key, json_real_value(value));
+    } else if (!json_is_object(value) && !json_is_array(value)) {
+        draft_literal(draft, key, json_is_null(value) ? "null" : json_is_true(value) ? "true" : "false");
+    } else {
+        size_t limit = depth < JSON_DEPTH ? SAVED_LIMIT : 0;
+        draft_open(draft, key, json_is_object(value) ? '{' : '[');
+        json_object_foreach (value, name, member) {
+            if (count++ < limit)
+                save_json(draft, name, member, depth + 1);
+        }
+        for (size_t i = 0; i < json_array_size(value) && i < limit; i++)
+            save_json(draft, NULL, json_array_get(value, i), depth + 1);
+        draft->cut |= count + json_array_size(value) > limit;
+        draft_close(draft);
+    }
+}
+
+static void save_headers(const gem_request *request, struct draft *draft)
+{
+    char name[NAME_SIZE];
+    size_t count = 0;
+
+    draft_open(draft, "headers", '{');
+    for (char *const *variable = request->variables; *variable != NULL && count < SAVED_LIMIT; variable++) {
+        if (!is_header(*variable))
+            continue;
+
+        const char *at = *variable + strlen(HEADER_PREFIX);
+        size_t size = 0;
+        for (; *at != '=' && *at != '\0' && size < sizeof name - 1; at++)
+            name[size++] = (char)(*at == '_' ? '-' : *at >= 'A' && *at <= 'Z' ? *at + ' ' : *at);
+        name[size] = '\0';
+        if (at[0] == '=' && at[1] != '\0') {
+            save_text(draft, name, at + 1);
+            count++;
+        }
+    }
+    draft_close(draft);
+}
+
+void request_save(const gem_request *request, struct draft *draft)
+{
+    draft_open(draft, "request", '{');
+    save_text(draft, "method", request->method);
+    save_text(draft, "path", request->path);
+    save_text(draft, "address", request_variable(request, "REMOTE_ADDR"));
+    save_text(draft, "id", request_variable(request, "REQUEST_ID"));
+    draft_number(draft, "body_size", (int64_t)request->body.size);
+    save_fields(draft, "fields", &request->fields);
+    save_fields(draft, "query", &request->query);
+    save_headers(request, draft);
+    if (request->json != NULL)
+        save_json(draft, "json", request->json, 0);
+    draft_close(draft);
+}

@@ -1,0 +1,15 @@
+/* What an entry keeps of a request. Both functions only read it, and are async-signal-safe. */
+#ifndef FCGI_WORKER_LOG_REQUEST_H
+#define FCGI_WORKER_LOG_REQUEST_H
+
+#include <gempool/request.h>
+
+#include "db/log/draft.h"
+
+/* Its credentials, cookies and password fields, as they were sent and as they were decoded. */
+void request_add_secrets(const gem_request *request, struct secrets *secrets);
+
+/* Adds the member "request". */
+void request_save(const gem_request *request, struct draft *draft);
+
+#endif
