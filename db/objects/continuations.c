@@ -141,14 +141,14 @@ static struct continuation glance(const gem_continuation *handle, const char *fu
     return copy;
 }
 
-int64_t gem_continuation_start(gem_continuation *continuation)
+int64_t gem_continuation_start(gem_continuation *handle)
 {
-    return glance(continuation, "gem_continuation_start").start;
+    return glance(handle, "gem_continuation_start").start;
 }
 
-int64_t gem_continuation_latest(gem_continuation *continuation)
+int64_t gem_continuation_latest(gem_continuation *handle)
 {
-    return glance(continuation, "gem_continuation_latest").latest;
+    return glance(handle, "gem_continuation_latest").latest;
 }
 
 static bool covers(const struct continuation *continuation, int64_t timestamp)
@@ -156,9 +156,9 @@ static bool covers(const struct continuation *continuation, int64_t timestamp)
     return timestamp >= continuation->start && view_of_timestamp(timestamp) <= continuation->session->view;
 }
 
-bool gem_continuation_covers(gem_continuation *continuation, int64_t timestamp)
+bool gem_continuation_covers(gem_continuation *handle, int64_t timestamp)
 {
-    struct continuation found = glance(continuation, "gem_continuation_covers");
+    struct continuation found = glance(handle, "gem_continuation_covers");
 
     return covers(&found, timestamp);
 }

@@ -31,11 +31,11 @@ gem_continuation *gem_new_continuation(const char *name, int flags);
 gem_continuation *gem_find_continuation(const char *name);
 
 /* The timestamp at which it began, and that of its newest page: the same until it has one. */
-int64_t gem_continuation_start(gem_continuation *continuation);
-int64_t gem_continuation_latest(gem_continuation *continuation);
+int64_t gem_continuation_start(gem_continuation *handle);
+int64_t gem_continuation_latest(gem_continuation *handle);
 
 /* Whether a timestamp is from its start to now. The functions below raise RangeError for any other. */
-bool gem_continuation_covers(gem_continuation *continuation, int64_t timestamp);
+bool gem_continuation_covers(gem_continuation *handle, int64_t timestamp);
 
 /* In place of a timestamp: the newest page, over the repository as it is now. */
 #define GEM_LATEST (-1)
@@ -49,7 +49,7 @@ bool gem_continuation_covers(gem_continuation *continuation, int64_t timestamp);
  * GEM_LATEST the newest page's. Only under GEM_LOCKING can it be 0: what it touched has changed since that
  * timestamp, conflict.h says what, and there is no page.
  */
-int64_t gem_within(gem_continuation *continuation, int64_t timestamp, gem_callback *body, void *data);
+int64_t gem_within(gem_continuation *handle, int64_t timestamp, gem_callback *body, void *data);
 
 /*
  * In a sub-transaction: the continuation's object park, a dict for its working objects. Those that nothing
@@ -62,10 +62,10 @@ gem_object *gem_park(void);
  * Before the first page there are none. Each change is checked from the view it was made on, and so is what
  * a serializable sub-transaction read. On false nothing has happened, and conflict.h lists the conflicts.
  */
-bool gem_commit_continuation(gem_continuation *continuation, int64_t timestamp);
+bool gem_commit_continuation(gem_continuation *handle, int64_t timestamp);
 
 /* Ends the continuation, and discards its pages. */
-void gem_roll_back_continuation(gem_continuation *continuation);
+void gem_roll_back_continuation(gem_continuation *handle);
 
 /* The timestamp of this transaction's view. Timestamps are positive, and below 2 to the 53rd. */
 int64_t gem_timestamp(void);
