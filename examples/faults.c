@@ -48,8 +48,9 @@ static gem_handling fumble(const gem_exception *exception, void *data)
 static int64_t measure(gem_object *node) /* NOLINT(misc-no-recursion) */
 {
     gem_object *next = gem_get_object(node, "next");
+    int64_t rest = next == NULL ? 0 : measure(next);
 
-    return next == NULL ? 0 : measure(next) + gem_get_int(node, "weight");
+    return rest + gem_get_int(node, "weight");
 }
 
 static void overflow_stack(void)

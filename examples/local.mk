@@ -9,6 +9,7 @@ examples_cart_la_LIBADD = libgempool.la
 
 example_LTLIBRARIES += examples/faults.la
 examples_faults_la_SOURCES = examples/faults.c
+examples_faults_la_CFLAGS = $(AM_CFLAGS) -fno-optimize-sibling-calls
 examples_faults_la_LDFLAGS = -module -avoid-version
 examples_faults_la_LIBADD = libgempool.la
 

@@ -19,7 +19,7 @@ static const struct {
     {"handler-error", 500, false, "Error: the handler of Fumbled failed too", "fumble"},
     {"stack", 500, false, "AlmostOutOfStack: ", "measure"},
     {"memory", 500, false, "AlmostOutOfMemory: ", "fill_memory"},
-    {"segv", 500, true, "", "crash"},
+    {"segv", 500, true, "crashed with signal 11", "crash"},
     {"hang", 504, true, "Timeout: hung", "hang"},
 };
 
@@ -39,8 +39,14 @@ START_TEST(a_fault_costs_one_request)
     ck_assert_int_eq(stored_count(), kept);
     ck_assert_int_eq(json_number(http_ok(http_ask(site.client, "POST /fault/none")), "value"), kept + 1);
     ck_assert_int_eq(site_gem_pid(0) != gem, rows[_i].replaced);
-    if (rows[_i].logged != NULL)
-        ASSERT_CONTAINS(site_gem_log(0), test_format("POST /fault/%s: %s", rows[_i].kind, rows[_i].logged));
+    if (rows[_i].logged == NULL) {
+        ck_assert_str_eq(entries("POST /fault"), "");
+        return;
+    }
+
+    const char *label = test_format("POST /fault/%s: %s", rows[_i].kind, rows[_i].logged);
+    ASSERT_CONTAINS(site_gem_log(0), label);
+    ASSERT_CONTAINS(entries(label), FRAME(rows[_i].function));
 }
 END_TEST
 
@@ -96,12 +102,20 @@ START_TEST(ten_thousand_errors_leave_memory_flat_and_the_log_bounded)
     const char *options = getenv("ASAN_OPTIONS");
     setenv("ASAN_OPTIONS", test_format("%s:quarantine_size_mb=0", options != NULL ? options : ""), 1);
     serve_faulty(EXAMPLE, 1, NULL);
+    GEMPOOL_OK(site.home, "stop");
+    test_write_file(test_format("%s/stone.conf", site.home->path), "log-limit = 200\n");
+    GEMPOOL_OK(site.home, "start");
 
     pid_t gem = site_gem_pid(0);
     ck_assert_int_eq(load_finish(load_start(site.home->http_port, 4, 2000, fail_once)), 2000);
     long before = resident_kb(gem);
     ck_assert_int_eq(load_finish(load_start(site.home->http_port, 4, 10000, fail_once)), 10000);
     ck_assert_int_lt(resident_kb(gem) - before, 1024);
+
+    int kept = 0;
+    for (const char *at = entries("asked to fail"); *at != '\0'; at++)
+        kept += *at == '\n';
+    ck_assert_msg(kept > 0 && kept <= 200, "the object log has %d of the errors", kept);
     ck_assert_int_eq(site_gem_pid(0), gem);
     ck_assert_int_eq(stored_count(), 0);
 }

@@ -15,6 +15,7 @@ START_TEST(three_forced_conflicts_run_an_action_once_and_an_abort_never)
     ck_assert_int_eq(status_of("note:attempts,bump,action:acted,rival:3"), 200);
     ck_assert_int_eq(stored_count(), 4);
     ck_assert_int_eq(site_lines("attempts"), 4);
+    WAIT_UNTIL(strstr(GEMPOOL_OK(site.home, "log", "--tag", "conflict"), "POST /do") != NULL);
     ck_assert_int_eq(site_lines("acted"), 1);
 
     ck_assert_int_eq(status_of("bump,action:acted,raise:Error"), 500);
@@ -99,7 +100,8 @@ START_TEST(running_out_entirely_ends_the_gem_with_a_record)
     ck_assert_int_eq(status_of("bump,alloc:2000"), 500);
     ck_assert_int_eq(stored_count(), 0);
     await_replacement(gem);
-    ck_assert(is_logged("POST /do: OutOfMemory: temporary object space is used up, so the gem ends"));
+    ASSERT_CONTAINS(entries("POST /do: OutOfMemory: temporary object space is used up, so the gem ends"),
+                    "\"priority\":\"fatal\"");
     ck_assert_int_eq(status_of("bump"), 200);
 }
 END_TEST
@@ -129,7 +131,8 @@ START_TEST(a_crash_is_logged_and_answered_if_it_is_the_request_s_own)
     pid_t gem = site_gem_pid(0);
     ck_assert_int_eq(status_of(crashes[_i].list), crashes[_i].status);
     await_replacement(gem);
-    ck_assert(is_logged("rash"));
+    ASSERT_CONTAINS(entries(test_format("crashed with %s", crashes[_i].ending)),
+                    FRAME(_i == 0 ? "take_steps" : "descend"));
     ASSERT_CONTAINS(test_read_file(test_format("%s/log/supervisor.log", site.home->path)),
                     crashes[_i].ending);
     ck_assert_int_eq(stored_count(), 0);
@@ -153,6 +156,7 @@ START_TEST(break_is_logged_wherever_the_gem_is_and_resumes)
         WAIT_UNTIL(is_logged("<Break: the parent passes>"));
     gate_open("gate");
     http_ok(http_receive(site.client));
+    ASSERT_CONTAINS(entries("POST /do: Break"), FRAME("take_steps"));
 
     ck_assert_int_eq(kill(gem, SIGUSR1), 0);
     WAIT_UNTIL(is_logged("SIGUSR1, and no request is running"));

@@ -9,8 +9,12 @@
 
 static inline void serve_faulty(const char *module, int gems, const char *const *settings)
 {
+    const char *all[8] = {"stack-variables=no", "maintenance=no"};
+
+    for (size_t i = 0; settings != NULL && settings[i] != NULL; i++)
+        all[i + 2] = settings[i];
     site = (struct site){.home = test_home_new(), .module = test_built(module), .gems = gems};
-    test_home_serve(site.home, SITE_NAME, site.module, gems, settings);
+    test_home_serve(site.home, SITE_NAME, site.module, gems, all);
     site.client = http_client_new(site.home->http_port);
 }
 
@@ -23,6 +27,14 @@ static inline bool is_logged(const char *text)
 {
     return strstr(site_gem_log(0), text) != NULL;
 }
+
+/* The object log's entries with this in their label, as JSON. */
+static inline char *entries(const char *text)
+{
+    return GEMPOOL_OK(site.home, "log", "--json", "--text", text);
+}
+
+#define FRAME(function) test_format("\"function\":\"%s\"", function)
 
 static inline void await_replacement(pid_t old)
 {

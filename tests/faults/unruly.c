@@ -82,7 +82,9 @@ static int64_t descend(int64_t depth, bool calls_library) /* NOLINT(misc-no-recu
 
     if (calls_library)
         count();
-    return depth == 0 ? 0 : descend(depth - 1, calls_library) + frame[0];
+
+    int64_t below = depth == 0 ? 0 : descend(depth - 1, calls_library);
+    return below + frame[0];
 }
 
 static void descend_for_ever(void *data)

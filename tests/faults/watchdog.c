@@ -197,6 +197,7 @@ START_TEST(a_slow_request_is_recorded_and_runs_on)
     WAIT_UNTIL(is_logged("POST /do: Slow: "));
     gate_open("slow");
     http_ok(http_receive(site.client));
+    ASSERT_CONTAINS(entries("POST /do: Slow: "), FRAME("take_steps"));
     ck_assert_int_eq(stored_count(), 1);
 }
 END_TEST
