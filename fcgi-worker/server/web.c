@@ -310,6 +310,7 @@ void web_accept(struct runner *runner, const gem_app *app, struct fcgi_request *
     *web = (struct web_job){
         .job = {.kind = &kind,
                 .isolation = route->isolation,
+                .route = route->name,
                 .expects_to_write = strcmp(method, "GET") != 0 && strcmp(method, "HEAD") != 0,
                 .deadline = clock_ms() + route->timeout_ms,
                 .source = source,

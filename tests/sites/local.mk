@@ -7,7 +7,7 @@ tests_sites_club_la_LIBADD = libgempool.la
 
 site_tests = \
 	tests/sites/cart.test tests/sites/expiry.test tests/sites/guards.test tests/sites/idempotency.test \
-	tests/sites/web_sessions.test
+	tests/sites/hasher.test tests/sites/web_sessions.test
 check_PROGRAMS += $(site_tests)
 TESTS += $(site_tests)
 
@@ -22,3 +22,7 @@ tests_sites_expiry_test_SOURCES = tests/sites/expiry.c
 tests_sites_expiry_test_LDADD = $(visitor_libs) $(DB_CLIENT)
 tests_sites_cart_test_SOURCES = tests/sites/cart.c tests/sites/browser.c tests/sites/browser.h
 tests_sites_cart_test_LDADD = $(visitor_libs) $(JANSSON_LIBS)
+# Flags of its own keep this copy of hasher.c apart from the library's.
+tests_sites_hasher_test_SOURCES = tests/sites/hasher.c fcgi-worker/server/hasher.c
+tests_sites_hasher_test_CPPFLAGS = $(AM_CPPFLAGS)
+tests_sites_hasher_test_LDADD = $(exchange_libs) $(SODIUM_LIBS)
