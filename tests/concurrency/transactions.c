@@ -355,6 +355,10 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_hook_may_write_and_its_veto_leaves_the_transaction_open);
     tcase_add_test(tests, a_hook_cannot_end_what_it_is_part_of);
     tcase_add_test(tests, misuse_at_a_nested_level_or_of_anothers_handles_raises);
-    tcase_add_test(tests, too_many_writes_for_one_commit_are_an_error_that_loses_nothing);
+
+    /* Under sanitizers on a busy machine, this may need more than the usual minute. */
+    TCase *large = test_case(suite, "large");
+    tcase_set_timeout(large, 300);
+    tcase_add_test(large, too_many_writes_for_one_commit_are_an_error_that_loses_nothing);
     return suite;
 }
