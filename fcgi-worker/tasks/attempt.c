@@ -8,12 +8,16 @@
 
 #include "db/core/interrupts.h"
 #include "db/core/log.h"
+#include "fcgi-worker/log/report.h"
 #include "fcgi-worker/server/handlers.h"
 #include "fcgi-worker/tasks/crew.h"
 #include "fcgi-worker/tasks/queue.h"
 #include "fcgi-worker/tasks/rerun.h"
 
 static _Thread_local struct attempt *current;
+
+/* Keeps a thread from ending while it is being asked for its stack. */
+static pthread_mutex_t ending = PTHREAD_MUTEX_INITIALIZER;
 
 gem_object *gem_current_task(void)
 {
@@ -130,21 +134,28 @@ static void run_steps(void *data)
     }
 }
 
+static void describe(const void *subject, char *text, size_t size)
+{
+    const struct attempt *attempt = subject;
+
+    snprintf(text, size, "task \"%s\" %s, attempt %" PRId64, attempt->kind->name, attempt->id,
+             attempt->number);
+}
+
 static void run_guarded(void *data)
 {
     struct attempt *attempt = data;
-    char where[GEM_TASK_ID_LIMIT + 256];
+    const gem_exception *exception =
+        handlers_run_for(run_steps, attempt, &(struct activity){.describe = describe, .subject = attempt});
 
-    snprintf(where, sizeof where, "task \"%s\" %s, attempt %" PRId64, attempt->kind->name, attempt->id,
-             attempt->number);
-
-    const gem_exception *exception = handlers_run(run_steps, attempt, where);
     if (exception != NULL)
         attempt->failure = *exception;
 }
 
 void attempt_run(struct attempt *attempt)
 {
+    attempt->thread = pthread_self();
+    attempt->started = true;
     current = attempt;
     interrupts_time_out_on(&attempt->timed_out);
     if (attempt->kind->options.forked != NULL)
@@ -154,4 +165,19 @@ void attempt_run(struct attempt *attempt)
     gem_use(NULL);
     interrupts_time_out_on(NULL);
     current = NULL;
+    pthread_mutex_lock(&ending);
+    attempt->over = true;
+    pthread_mutex_unlock(&ending);
+}
+
+void attempt_report_hang(const struct attempt *attempt)
+{
+    char where[256];
+
+    describe(attempt, where, sizeof where);
+    pthread_mutex_lock(&ending);
+    if (attempt->started && !attempt->over)
+        report_thread(attempt->thread, GEM_LOG_FATAL, where,
+                      "it hangs past its timeout, so the gem will end once its other tasks have");
+    pthread_mutex_unlock(&ending);
 }

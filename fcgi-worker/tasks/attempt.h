@@ -2,6 +2,8 @@
 #ifndef FCGI_WORKER_TASKS_ATTEMPT_H
 #define FCGI_WORKER_TASKS_ATTEMPT_H
 
+#include <pthread.h>
+
 #include "db/core/exception.h"
 #include "db/session/session.h"
 #include "fcgi-worker/tasks/duties.h"
@@ -14,6 +16,8 @@ struct attempt {
     int64_t number;
     gem_session *session; /* for a kind that is not forked */
     atomic_bool timed_out;
+    pthread_t thread; /* once it has started */
+    atomic_bool started;
 
     /* Its thread's, until it is over. */
     gem_value input;
@@ -36,9 +40,14 @@ struct attempt {
 /* Claims a queued task for that gem, in the current transaction. The result is a talloc tree of its own. */
 struct attempt *attempt_claim(gem_object *task, const struct task_kind *kind, uint64_t gem);
 
-/* Once the claim has committed: runs it under the server's handlers. It commits a result, or notes a failure.
+/*
+ * Once the claim has committed: runs it under the server's handlers. It commits a result or notes a failure,
+ * and lastly sets over, after which it is the dispatcher's to free.
  */
 void attempt_run(struct attempt *attempt);
+
+/* Logs that it hangs, with its stack, unless it is over. */
+void attempt_report_hang(const struct attempt *attempt);
 
 /* A commit hook for every session that tasks run in. It raises in an attempt that is no longer the task's. */
 gem_commit_hook attempt_fence;

@@ -8,6 +8,7 @@
 #include "fcgi-worker/tasks/dispatcher.h"
 
 #include <gempool/event.h>
+#include <gempool/log.h>
 #include <gempool/object.h>
 #include <inttypes.h>
 #include <stdio.h>
@@ -173,15 +174,13 @@ static void sweep(struct dispatcher *dispatcher, const struct task_kind *kind)
 
 static void plan_sweep(struct dispatcher *dispatcher, const struct task_kind *kind)
 {
-    int64_t soonest = dispatcher->sweeps ? SWEEP_MS : dispatcher->sweep_at - clock_ms();
-
     if (gem_size(list_of(dispatcher, kind, GEM_TASK_RUNNING)) > 0)
-        wake_in(dispatcher, soonest);
+        wake_in(dispatcher, SWEEP_MS);
     for (gem_task_state state = GEM_TASK_DONE; state <= GEM_TASK_FAILED; state++) {
         gem_cursor *each = gem_scan(list_of(dispatcher, kind, state));
         if (gem_next(each)) {
             int64_t left = queue_time_at(each) - clock_wall_ms();
-            wake_in(dispatcher, left > soonest ? left : soonest);
+            wake_in(dispatcher, left > SWEEP_MS ? left : SWEEP_MS);
         }
     }
 }
@@ -301,16 +300,15 @@ static void make_round(void *data)
     for (size_t i = 0; dispatcher->sweeps && i < duties->kind_count; i++)
         sweep(dispatcher, &duties->kinds[i]);
     claim(dispatcher);
-    for (size_t i = 0; i < duties->kind_count; i++)
+    for (size_t i = 0; dispatcher->sweeps && i < duties->kind_count; i++)
         plan_sweep(dispatcher, &duties->kinds[i]);
+    if (!dispatcher->sweeps)
+        wake_in(dispatcher, dispatcher->sweep_at - clock_ms());
 }
 
 static void run_attempt(void *data)
 {
-    struct attempt *attempt = data;
-
-    attempt_run(attempt);
-    attempt->over = true;
+    attempt_run(data);
     crew_ring();
 }
 
@@ -337,11 +335,11 @@ static void act_on_round(struct dispatcher *dispatcher)
     struct attempt *next;
 
     for (size_t at = 0; at < obituaries->size; at += strlen((char *)obituaries->data + at) + 1)
-        log_error("%s", (char *)obituaries->data + at);
+        gem_log(GEM_LOG_ERROR, "%s", (char *)obituaries->data + at);
     LIST_FOREACH_SAFE (attempt, &dispatcher->running, link, next) {
         if (attempt->set_aside)
-            log_error("task \"%s\" %s is set aside, after attempt %" PRId64, attempt->kind->name, attempt->id,
-                      attempt->number);
+            gem_log(GEM_LOG_ERROR, "task \"%s\" %s is set aside, after attempt %" PRId64, attempt->kind->name,
+                    attempt->id, attempt->number);
         attempt->settled |= attempt->settling;
         if (attempt->settled && attempt->reaped) {
             LIST_REMOVE(attempt, link);
@@ -380,8 +378,7 @@ static void look_at_attempts(struct dispatcher *dispatcher)
             continue;
         attempt->timed_out = true;
         if (!attempt->hung && now - attempt->deadline >= HUNG_AFTER_MS) {
-            log_error("task \"%s\" %s hangs past its timeout: the gem will end once its other tasks have",
-                      attempt->kind->name, attempt->id);
+            attempt_report_hang(attempt);
             attempt->hung = true;
         }
         any_hung |= attempt->hung;

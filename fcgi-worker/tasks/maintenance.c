@@ -9,6 +9,7 @@
 #include "fcgi-worker/tasks/maintenance.h"
 
 #include <gempool/collect.h>
+#include <gempool/log.h>
 #include <gempool/object.h>
 #include <inttypes.h>
 #include <stdio.h>
@@ -28,6 +29,7 @@
 
 enum {
     SLOW_MS = 1000,
+    PROBABLY_HUNG_MS = 3600 * 1000,
     LOOK_AGAIN_MS = 1000
 };
 
@@ -104,8 +106,8 @@ static void collect(void *data)
     gem_collection collection = gem_collect(goes_on, NULL);
     duty->finished = collection.outcome != GEM_COLLECTION_STOPPED;
     if (collection.outcome == GEM_COLLECTED)
-        log_info("collected garbage: %" PRId64 " objects live, %" PRId64 " freed", collection.live,
-                 collection.freed);
+        gem_log(GEM_LOG_INFO, "collected garbage: %" PRId64 " objects live, %" PRId64 " freed",
+                collection.live, collection.freed);
 }
 
 static void take_step(void *data)
@@ -198,6 +200,7 @@ static void choose(void *data)
 {
     struct maintenance *maintenance = data;
     int64_t newest = newest_running(maintenance);
+    bool calm = newest == 0 || clock_ms() - newest > PROBABLY_HUNG_MS;
     struct duty *first = NULL;
 
     if (maintenance->chosen != NULL)
@@ -208,7 +211,7 @@ static void choose(void *data)
         return;
     maintenance->sleep_ms = INT64_MAX;
     for (struct duty *duty = maintenance->duties; duty < maintenance->duties + maintenance->count; duty++) {
-        if (duty->began != 0 || !is_due(maintenance, duty) || (duty->died && newest != 0))
+        if (duty->began != 0 || !is_due(maintenance, duty) || (duty->died && !calm))
             continue;
         if (gem_any_lock(duty->record) != GEM_NO_LOCK)
             wake_in(maintenance, LOOK_AGAIN_MS);
@@ -241,12 +244,15 @@ static void record_end(void *data)
 static void start(struct maintenance *maintenance, struct duty *duty)
 {
     if (duty->died)
-        log_warning("the last run of periodic job \"%s\" died with its gem", duty->job.name);
+        gem_log(GEM_LOG_WARNING, "the last run of periodic job \"%s\" died with its gem", duty->job.name);
     maintenance->chosen = NULL;
     duty->began = clock_ms();
-    duty->finished = duty->failed = duty->over = false;
-    if (!crew_start_thread(run_duty, duty))
-        duty->failed = duty->over = true;
+    duty->finished = duty->failed = false;
+    duty->over = false;
+    if (!crew_start_thread(run_duty, duty)) {
+        duty->failed = true;
+        duty->over = true;
+    }
 }
 
 static void take_round(void *data)

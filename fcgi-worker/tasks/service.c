@@ -2,9 +2,15 @@
 #include "fcgi-worker/tasks/service.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <gempool/event.h>
+#include <limits.h>
+#include <stdio.h>
+#include <stdlib.h>
 #include <sys/eventfd.h>
+#include <unistd.h>
 
+#include "db/core/clock.h"
 #include "db/core/log.h"
 #include "fcgi-worker/server/handlers.h"
 #include "fcgi-worker/tasks/attempt.h"
@@ -20,7 +26,8 @@
 enum {
     FIRST_PAUSE_MS = 100,
     LONGEST_PAUSE_MS = 5000,
-    NUDGE_AGAIN_MS = 100
+    NUDGE_AGAIN_MS = 100,
+    PID_FILE_LOOK_MS = 10
 };
 
 struct service {
@@ -77,10 +84,37 @@ static void run_loop(struct service *service)
     gem_logout(service->session);
 }
 
+static bool has_pid_file(const struct launch *launch)
+{
+    char path[PATH_MAX];
+    char text[32] = "";
+
+    snprintf(path, sizeof path, "%s/run/%s-%s.pid", launch->home, launch->name, launch->port);
+
+    int fd = open(path, O_RDONLY | O_CLOEXEC);
+    bool own = fd >= 0 && read(fd, text, sizeof text - 1) > 0 && strtol(text, NULL, 10) == getpid();
+    if (fd >= 0)
+        close(fd);
+    return own;
+}
+
+/*
+ * The supervisor writes the pid file once the whole start has succeeded. Work begun before that could crash
+ * the gem and so fail the start, or be done by the code of a restart that is then withdrawn.
+ */
+static void await_appointment(const struct launch *launch)
+{
+    int64_t until = clock_ms() + launch_number(launch, "start-timeout");
+
+    while (launch->supervised && !has_pid_file(launch) && clock_ms() < until && gem_pause(PID_FILE_LOOK_MS)) {
+    }
+}
+
 static void run_role(void *data)
 {
     struct service *service = data;
 
+    await_appointment(service->app->launch);
     if (service->own != NULL)
         run_loop(service);
     else if (is_maintenance(service->app))

@@ -124,6 +124,14 @@ static gem_value dawdle(gem_value input, void *data)
     return input;
 }
 
+static gem_value never_return(gem_value input, void *data)
+{
+    (void)data;
+    while (input.type != GEM_NIL)
+        pause();
+    return input;
+}
+
 static gem_value tell_time(gem_value input, void *data)
 {
     (void)input, (void)data;
@@ -280,7 +288,7 @@ static void declare_tasks(gem_app *app)
     gem_task_kind(app, "poison", NULL, NULL, .forked = poison, .attempts = 2, .backoff_ms = 1);
     gem_task_kind(app, "bystander", count, NULL, .forked = stand_by, .attempts = 2, .backoff_ms = 1);
     gem_task_kind(app, "dawdle", dawdle, NULL, .attempts = 1);
-    gem_task_kind(app, "hang", count, NULL, .forked = wait_at_gate, .attempts = 1, .timeout_ms = 50);
+    gem_task_kind(app, "hang", count, NULL, .forked = never_return, .attempts = 1, .timeout_ms = 50);
     gem_task_kind(app, "time", tell_time, NULL);
     gem_task_kind(app, "brief", count, NULL, .keep_ms = 1);
     gem_task_kind(app, "brief failure", fail_at_first, NULL, .attempts = 1, .keep_failed_ms = 1);
@@ -303,12 +311,26 @@ static void declare_wrongly(gem_app *app, const char *mistake)
         gem_service(app, "maintenance", serve, NULL);
 }
 
+/* The first gem of a server starts alone. The others wait at a gate, and then cannot start. */
+static void fail_after_first_gem(void)
+{
+    bool first = access(gem_format("%s/first", gem_setting("folder", NULL)), F_OK) != 0;
+
+    add_line("first", "");
+    if (first)
+        return;
+    pass_gate("init");
+    gem_raise(GEM_ERROR, "only the first gem starts");
+}
+
 void gem_app_init(gem_app *app)
 {
     const char *misdeed = gem_setting("misdeed", NULL);
     int64_t tick_ms = strtol(gem_setting("tick", "0"), NULL, 10);
 
     declare_tasks(app);
+    if (gem_setting("init-gate", NULL) != NULL)
+        fail_after_first_gem();
     declare_wrongly(app, gem_setting("mistake", ""));
     gem_service(app, "loop", serve, NULL);
     gem_route(app, "POST", "/submit/:kind", submit);

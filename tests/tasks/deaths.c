@@ -145,6 +145,7 @@ START_TEST(a_poisonous_task_is_set_aside_without_those_that_died_with_it)
     ck_assert_str_eq(gem_task_error(poison), GEM_TASK_CRASHED);
     ck_assert_int_eq(gem_wait_for_tasks(others, 3, 30000), GEM_WAIT_SUCCESS);
     ck_assert_int_eq(site_lines("gate.ran"), 2);
+    WAIT_UNTIL(strstr(GEMPOOL_OK(test_repository(), "log"), "lost its gem, and is set aside") != NULL);
 }
 END_TEST
 
@@ -165,18 +166,19 @@ END_TEST
 START_TEST(a_hung_task_costs_its_gem_once_the_others_have_ended)
 {
     yard_start("a", NULL);
-    gate_close("for-ever");
     gate_close("gate");
 
     pid_t gem = yard_pid("work-a");
     gem_object *other = SUBMIT("gate", "forked");
-    gem_object *hung = SUBMIT("for-ever", "hang");
+    gem_object *hung = SUBMIT(1, "hang");
     ck_assert_int_eq(yard_wait(hung), GEM_WAIT_FAILED);
     ck_assert_str_eq(gem_task_error(hung), GEM_TIMEOUT);
     gate_open("gate");
     ck_assert_int_eq(yard_wait(other), GEM_WAIT_SUCCESS);
     ck_assert_int_eq(gem_task_attempts(other), 1);
     WAIT_UNTIL(!test_process_alive(gem));
+    ASSERT_CONTAINS(yard_log("work-a"), "hangs past its timeout");
+    WAIT_UNTIL(strstr(GEMPOOL_OK(test_repository(), "log", "--json"), "never_return") != NULL);
     ck_assert_int_eq(yard_wait(SUBMIT(0, "count")), GEM_WAIT_SUCCESS);
 }
 END_TEST
@@ -202,6 +204,23 @@ START_TEST(a_restart_lets_the_old_gem_finish_while_the_new_takes_the_rest)
 }
 END_TEST
 
+START_TEST(the_gems_of_a_start_that_fails_run_no_task)
+{
+    yard_start("loop", NULL);
+
+    gem_object *task = SUBMIT(0, "count");
+    test_commit();
+    gate_close("init");
+    yard_register("new", "a,b", SETTINGS("app.init-gate=yes"));
+
+    struct test_process start = GEMPOOL_SPAWN(test_repository(), "start", "new");
+    WAIT_UNTIL(site_lines("init.ran") == 1);
+    gate_open("init");
+    ASSERT_CONTAINS(test_finish(start).err, "only the first gem starts");
+    ck_assert_int_eq(yard_state(task), GEM_TASK_QUEUED);
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("tasks/deaths");
@@ -216,5 +235,6 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_task_that_heeds_its_timeout_commits_nothing_and_its_gem_lives);
     tcase_add_test(tests, a_hung_task_costs_its_gem_once_the_others_have_ended);
     tcase_add_test(tests, a_restart_lets_the_old_gem_finish_while_the_new_takes_the_rest);
+    tcase_add_test(tests, the_gems_of_a_start_that_fails_run_no_task);
     return suite;
 }
