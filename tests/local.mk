@@ -16,3 +16,4 @@ include tests/tasks/local.mk
 include tests/sites/local.mk
 include tests/concurrency/local.mk
 include tests/faults/local.mk
+include tests/log/local.mk
