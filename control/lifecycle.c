@@ -185,7 +185,7 @@ enum status command_stop(struct invocation *invocation)
     return STATUS_DONE;
 }
 
-enum status command_run(struct invocation *invocation)
+enum status command_run_gem(struct invocation *invocation)
 {
     const char *home = invocation->home;
     const char *port = invocation->operands[1];

@@ -71,7 +71,7 @@ static const struct command_entry commands[] = {
      .summary = "Load new code and settings, with no failed request",
      .details = "It returns when only new gems serve. If they cannot start, the old ones go on serving.\n"
                 "Without NAME, it restarts every server."},
-    {"run", command_run, .operands = {"NAME", "PORT"}, .required = 2,
+    {"run", command_run_gem, .operands = {"NAME", "PORT"}, .required = 2,
      .summary = "Run one gem in the foreground",
      .details = "For monit, daemontools or a debugger. Nothing replaces the gem if it dies.",
      .options = {{"interactive", NULL, "run under gdb, with no timeouts, and stop at each exception"},
