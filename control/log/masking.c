@@ -47,11 +47,30 @@ static void add(struct masking *masking, struct slice secret)
         buffer_add(&masking->runs, &(uint64_t){run_at(secret.data + at)}, sizeof(uint64_t));
 }
 
+/* A cookie is known as it was sent, but a handler has it with its %XX undone. */
+static void add_unescaped(struct masking *masking, struct slice secret)
+{
+    uint8_t *plain = must(talloc_size(masking, secret.size));
+    size_t size = 0;
+
+    for (size_t at = 0; at < secret.size; size++) {
+        bool escaped =
+            secret.data[at] == '%' && at + 2 < secret.size &&
+            sodium_hex2bin(plain + size, 1, (const char *)secret.data + at + 1, 2, NULL, NULL, NULL) == 0;
+        if (!escaped)
+            plain[size] = secret.data[at];
+        at += escaped ? 3 : 1;
+    }
+    if (size < secret.size)
+        add(masking, (struct slice){plain, size});
+}
+
 void masking_add(struct masking *masking, struct slice secret)
 {
     size_t size;
 
     add(masking, secret);
+    add_unescaped(masking, secret);
     if (secret.size <= strlen(BASIC) || strncasecmp((const char *)secret.data, BASIC, strlen(BASIC)) != 0)
         return;
 

@@ -1,4 +1,7 @@
-/* Finds a request's secrets, and saves the rest of it. */
+/*
+ * Finds a request's secrets, and saves the rest of it. It reads only what is fixed before the handler runs: a
+ * signal may have interrupted the growth of a list, such as that of the cookies asked for.
+ */
 #include "fcgi-worker/log/request.h"
 
 #include "fcgi-worker/http/request.h"
@@ -101,10 +104,6 @@ void request_add_secrets(const gem_request *request, struct secrets *secrets)
     for (char *const *variable = request->variables; *variable != NULL; variable++) {
         if (is_header(*variable))
             add_secret_header(*variable, secrets);
-    }
-    for (size_t i = 0; i < count_fields(&request->cookies); i++) {
-        const char *value = field_at(&request->cookies, i)->value;
-        secrets_add(secrets, value, value != NULL ? strlen(value) : 0);
     }
     if (query != NULL)
         add_raw_values(slice_of_text(query + 1), '&', false, secrets);

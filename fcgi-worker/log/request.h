@@ -6,7 +6,7 @@
 
 #include "db/log/draft.h"
 
-/* Its credentials, cookies and password fields, as they were sent and as they were decoded. */
+/* Its credentials and cookies, and its password fields both as they were sent and decoded. */
 void request_add_secrets(const gem_request *request, struct secrets *secrets);
 
 /* Adds the member "request". */

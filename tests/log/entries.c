@@ -309,7 +309,8 @@ END_TEST
 
 START_TEST(secrets_are_masked_however_gdb_prints_them)
 {
-    static const char *const secrets[] = {"p\xc3\xa4ss\"wo\nrd!", "abc", "4711", "Basic Ym9iOmh1bnRlcjIy"};
+    static const char *const secrets[] = {"p\xc3\xa4ss\"wo\nrd!", "abc", "4711", "a%20b%3Bc%2Cd",
+                                          "Basic Ym9iOmh1bnRlcjIy"};
     struct masking *masking = masking_new(test_context());
 
     for (size_t i = 0; i < sizeof secrets / sizeof *secrets; i++)
@@ -317,6 +318,7 @@ START_TEST(secrets_are_masked_however_gdb_prints_them)
     ck_assert_str_eq(masking_apply(masking, "\"x p\\303\\244ss\\\"wo\\nrd! y\""), "\"x [masked] y\"");
     ck_assert_str_eq(masking_apply(masking, "\"p\\303\\244ss\\\"w\"..."), "\"[masked]\"...");
     ck_assert_str_eq(masking_apply(masking, "0xabc \"abc\""), "0xabc \"[masked]\"");
+    ck_assert_str_eq(masking_apply(masking, "\"a b;c,d\""), "\"[masked]\"");
     ck_assert_str_eq(masking_apply(masking, "{n = 4711}"), "{n = [masked]}");
     ck_assert_str_eq(masking_apply(masking, "\"bob:hunter22\""), "\"bob:[masked]\"");
 }

@@ -1,6 +1,8 @@
 /* What gems and the supervisor put in the object log, through nginx. The application is app.c. */
 #include <signal.h>
+#include <stdio.h>
 #include <stdlib.h>
+#include <time.h>
 
 #include "tests/log/listing.h"
 #include "tests/support/objects.h"
@@ -110,6 +112,8 @@ START_TEST(gdb_adds_variables_with_secrets_masked)
     ck_assert_int_eq(post("POST /fail", FORM CREDENTIALS, "amount=21&password=sword%C3%A4fish&echo=hello"),
                      500);
 
+    ck_assert_str_ne(gem_file(test_format("task/%d/children", (int)site_gem_pid(0))), "");
+
     const json_t *entry = last_tagged("exception");
     WAIT_UNTIL(strstr(shown(entry), "local doubled = 42\n") != NULL);
     const char *text = shown(entry);
@@ -119,6 +123,19 @@ START_TEST(gdb_adds_variables_with_secrets_masked)
     ASSERT_CONTAINS(text, "local biscuit = 0x");
     ASSERT_CONTAINS(text, "local setting = 0x");
     assert_no_secrets(text);
+}
+END_TEST
+
+START_TEST(a_home_that_has_used_its_allowance_takes_no_snapshot)
+{
+    int64_t used_until = time(NULL) + 75;
+
+    serve_app(NULL);
+    FILE *allowance = fopen(test_format("%s/log/spool/snapshots", site.home->path), "w");
+    ck_assert_uint_eq(fwrite(&used_until, sizeof used_until, 1, allowance), 1);
+    fclose(allowance);
+    ck_assert_int_eq(post("POST /fail", FORM, "amount=21&password=p&echo=e"), 500);
+    ck_assert_str_eq(gem_file(test_format("task/%d/children", (int)site_gem_pid(0))), "");
 }
 END_TEST
 
@@ -250,7 +267,7 @@ START_TEST(reruns_are_counted_by_route_and_object_in_a_few_entries)
     GEMPOOL_OK(site.home, "restart", SITE_NAME);
 
     const json_t *entries = LISTED(site.home, "--tag", "conflict");
-    ck_assert_uint_le(json_array_size(entries), 7);
+    ck_assert_uint_le(json_array_size(entries), 8);
     json_array_foreach (entries, index, entry) {
         const json_t *conflict = json_object_get(entry, "conflict");
         ck_assert_str_eq(text_in(conflict, "route"), "POST /lose/:id");
@@ -269,6 +286,7 @@ Suite *test_suite(void)
 
     tcase_add_test(tests, an_exception_saves_its_stack_and_its_request_without_secrets);
     tcase_add_test(tests, gdb_adds_variables_with_secrets_masked);
+    tcase_add_test(tests, a_home_that_has_used_its_allowance_takes_no_snapshot);
     tcase_add_test(tests, a_flood_of_errors_leaves_a_bounded_log_and_one_stack_in_the_text_log);
     tcase_add_test(tests, a_refused_request_keeps_its_entry_which_a_request_can_read);
     tcase_add_test(tests, a_gem_logs_without_waiting_for_the_stone);
