@@ -43,8 +43,10 @@ static void add(struct masking *masking, struct slice secret)
 {
     if (secret.size > 0 && secret.size < TELLING_PART)
         buffer_add(&masking->shorts, &secret, sizeof secret);
-    for (size_t at = 0; at + TELLING_PART <= secret.size; at++)
-        buffer_add(&masking->runs, &(uint64_t){run_at(secret.data + at)}, sizeof(uint64_t));
+    for (size_t at = 0; at + TELLING_PART <= secret.size; at++) {
+        uint64_t run = run_at(secret.data + at);
+        buffer_add(&masking->runs, &run, sizeof run);
+    }
 }
 
 /* A cookie is known as it was sent, but a handler has it with its %XX undone. */
@@ -146,8 +148,8 @@ char *masking_apply(struct masking *masking, const char *printed)
     plain.starts[plain.size] = room - 1;
 
     for (size_t at = 0; run_count > 0 && at + TELLING_PART <= plain.size; at++) {
-        if (bsearch(&(uint64_t){run_at(plain.bytes + at)}, masking->runs.data, run_count, sizeof(uint64_t),
-                    compare_runs) != NULL)
+        uint64_t run = run_at(plain.bytes + at);
+        if (bsearch(&run, masking->runs.data, run_count, sizeof(uint64_t), compare_runs) != NULL)
             hide(&plain, at, TELLING_PART);
     }
     for (size_t i = 0; i < masking->shorts.size / sizeof(struct slice); i++)

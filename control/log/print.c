@@ -49,8 +49,9 @@ static void print_value(const char *name, json_t *value, int indent)
         return;
     }
     say("%*s%s:", indent, "", name);
-    json_object_foreach (value, key, member)
+    json_object_foreach (value, key, member) {
         print_value(key, member, indent + 2);
+    }
     json_array_foreach (value, index, member) {
         snprintf(number, sizeof number, "%zu", index);
         print_value(number, member, indent + 2);
@@ -62,8 +63,9 @@ static void print_variables(json_t *variables, const char *kind)
     const char *name;
     json_t *value;
 
-    json_object_foreach (variables, name, value)
+    json_object_foreach (variables, name, value) {
         say("      %s %s = %s", kind, name, json_string_value(value));
+    }
 }
 
 static void print_frame(size_t number, const json_t *frame)
@@ -82,9 +84,10 @@ static void print_frame(size_t number, const json_t *frame)
         say("  #%-2zu %s", number, function);
     if (json_flag(frame, "source_changed"))
         say("      (the file has changed since)");
-    json_array_foreach (json_object_get(frame, "source"), index, source)
+    json_array_foreach (json_object_get(frame, "source"), index, source) {
         say("    %c %5" PRId64 " | %s", json_number(source, "line") == line ? '>' : ' ',
             json_number(source, "line"), json_text(source, "text"));
+    }
     print_variables(json_object_get(frame, "arguments"), "argument");
     print_variables(json_object_get(frame, "locals"), "local");
 }
@@ -100,8 +103,9 @@ void print_whole(gem_log_entry *entry)
     print_summary(entry);
     if (json_array_size(stack) > 0)
         puts("\nstack:");
-    json_array_foreach (stack, index, frame)
+    json_array_foreach (stack, index, frame) {
         print_frame(index, frame);
+    }
     if (json_flag(whole, "stack_cut"))
         puts("  (and more frames)");
     for (size_t i = 0; i < COUNT_OF(sections); i++) {

@@ -79,9 +79,12 @@ static char *run_gdb(TALLOC_CTX *owner, int64_t pid)
         "-iex", "set print repeats unlimited", "-iex", "set print elements 200", "-iex", "set print max-depth 4",
         "-iex", "set print frame-arguments none", "-iex", "set print frame-info location",
         "-p", text_format(owner, "%d", (int)pid),
-        "-ex", "echo \\n" MODULES_MARK "\\n", "-ex", "frame apply 120 -c info symbol $pc",
-        "-ex", "echo \\n" ARGUMENTS_MARK "\\n", "-ex", "frame apply 120 -c info args",
-        "-ex", "echo \\n" LOCALS_MARK "\\n", "-ex", "frame apply 120 -c info locals", NULL};
+        "-ex", text_format(owner, "echo \\n%s\\n", MODULES_MARK),
+        "-ex", "frame apply 120 -c info symbol $pc",
+        "-ex", text_format(owner, "echo \\n%s\\n", ARGUMENTS_MARK),
+        "-ex", "frame apply 120 -c info args",
+        "-ex", text_format(owner, "echo \\n%s\\n", LOCALS_MARK),
+        "-ex", "frame apply 120 -c info locals", NULL};
     /* clang-format on */
     pid_t gdb = process_spawn(&(struct launch){.arguments = arguments, .log = path, .end_signal = SIGKILL});
     size_t size;
@@ -162,8 +165,9 @@ static void draft_variables(struct draft *draft, const json_t *frame, const char
     if (variables == NULL)
         return;
     draft_open(draft, section, '{');
-    json_object_foreach (variables, name, value)
+    json_object_foreach (variables, name, value) {
         draft_text(draft, name, json_string_value(value));
+    }
     draft_close(draft);
 }
 

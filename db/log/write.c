@@ -162,7 +162,7 @@ static void write_entry(gem_priority priority, const char *tag, gem_value value,
         char label[GEM_LOG_TEXT_LIMIT + TELLING_PART + 2];                                                   \
         va_list arguments;                                                                                   \
         va_start(arguments, format);                                                                         \
-        vsnprintf(label, sizeof label, (format) != NULL ? (format) : "", arguments);                         \
+        vsnprintf(label, sizeof label, format, arguments);                                                   \
         va_end(arguments);                                                                                   \
         write_entry(priority, tag, value, label);                                                            \
     } while (0)

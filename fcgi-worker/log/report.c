@@ -46,8 +46,9 @@ static void add_secrets(struct secrets *secrets)
     const char *name;
     json_t *value;
 
-    json_object_foreach (this_launch->app_settings, name, value)
+    json_object_foreach (this_launch->app_settings, name, value) {
         secrets_add(secrets, json_string_value(value), json_string_length(value));
+    }
     if (request_running() != NULL)
         request_add_secrets(request_running(), secrets);
 }

@@ -62,10 +62,12 @@ static void add_secret_members(json_t *value, bool secret, int depth, struct sec
         secrets_add(secrets, json_string_value(value), json_string_length(value));
     if (depth == JSON_DEPTH)
         return;
-    json_object_foreach (value, name, member)
+    json_object_foreach (value, name, member) {
         add_secret_members(member, secret || is_secret(name), depth + 1, secrets);
-    json_array_foreach (value, index, member)
+    }
+    json_array_foreach (value, index, member) {
         add_secret_members(member, secret, depth + 1, secrets);
+    }
 }
 
 static void add_secret_header(const char *variable, struct secrets *secrets)

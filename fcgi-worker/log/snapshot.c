@@ -135,7 +135,8 @@ static _Noreturn void be_snapshot(const struct draft *draft, pid_t gem)
     close(ends[0]);
     tell(ends[1], numbers, sizeof numbers);
     for (size_t i = 0; i < draft->secrets.count; i++) {
-        tell(ends[1], &(int64_t){(int64_t)draft->secrets.items[i].size}, sizeof(int64_t));
+        int64_t size = (int64_t)draft->secrets.items[i].size;
+        tell(ends[1], &size, sizeof size);
         tell(ends[1], draft->secrets.items[i].data, draft->secrets.items[i].size);
     }
     close(ends[1]);

@@ -9,6 +9,7 @@
 #include "control/log/masking.h"
 #include "db/core/log.h"
 #include "db/log/spool.h"
+#include "fcgi-worker/log/stack.h"
 #include "tests/log/listing.h"
 #include "tests/support/objects.h"
 
@@ -324,6 +325,33 @@ START_TEST(secrets_are_masked_however_gdb_prints_them)
 }
 END_TEST
 
+static void supply_frames(struct frame_sink *sink, void *data)
+{
+    stack_add_frame(sink, "inner", data, 2);
+    stack_add_variable(sink, "count", "3");
+    stack_add_variable(sink, "password", "opensesame");
+    stack_add_frame(sink, "outer", data, 1);
+}
+
+START_TEST(another_language_supplies_its_own_frames_and_locals)
+{
+    char *script = test_format("%s/app.lua", test_folder());
+    struct draft *draft = scribe_begin(GEM_LOG_ERROR, "exception", "scripted");
+
+    test_login(GEM_SNAPSHOT);
+    test_write_file(script, "inner()\nerror('no')\n");
+    stack_supply(supply_frames, script);
+    stack_save(&(struct stack){0}, draft, false);
+    spool_write(HOME->path, draft);
+    draft_free(draft);
+
+    const char *shown = GEMPOOL_OK(HOME, "log", "show", "1");
+    ASSERT_CONTAINS(shown, test_format("#0  inner at %s:2\n", script));
+    ASSERT_CONTAINS(
+        shown, ">     2 | error('no')\n      local count = 3\n      local password = [masked]\n  #1  outer");
+}
+END_TEST
+
 MISUSE(log_without_a_session, gem_log(GEM_LOG_INFO, "nowhere"))
 MISUSE(log_at_no_priority, gem_log((gem_priority)99, "what"))
 
@@ -356,6 +384,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, times_are_spelled_as_libc_spells_them);
     tcase_add_test(tests, secrets_are_known_by_name);
     tcase_add_test(tests, secrets_are_masked_however_gdb_prints_them);
+    tcase_add_test(tests, another_language_supplies_its_own_frames_and_locals);
     tcase_add_test(tests, misuse_raises);
     return suite;
 }

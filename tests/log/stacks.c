@@ -128,9 +128,8 @@ END_TEST
 
 START_TEST(a_home_that_has_used_its_allowance_takes_no_snapshot)
 {
-    int64_t used_until = time(NULL) + 75;
-
     serve_app(NULL);
+    int64_t used_until = time(NULL) + 80;
     FILE *allowance = fopen(test_format("%s/log/spool/snapshots", site.home->path), "w");
     ck_assert_uint_eq(fwrite(&used_until, sizeof used_until, 1, allowance), 1);
     fclose(allowance);
