@@ -23,7 +23,8 @@
 #include "db/session/session.h"
 
 enum {
-    BATCH_BYTES = 1 << 20,
+    /* A commit past FEED_COMMIT_LIMIT would make every session drop its cache. */
+    BATCH_BYTES = 256 << 10,
     TRIM_STEP = 2000,
     COMMIT_TRIES = 100,
     WRITER_PATIENCE_MS = 5000,

@@ -5,7 +5,8 @@
 #include <string.h>
 #include <unistd.h>
 
-#define APART __attribute__((noinline))
+/* gdb cannot find the variables that AddressSanitizer has moved. */
+#define APART __attribute__((noinline, no_sanitize_address))
 
 /* Keeps a variable where gdb can read it, whatever the optimiser does. */
 #define KEEP(variable) __asm__ volatile("" : : "r"(&(variable)) : "memory")
