@@ -52,6 +52,9 @@ command command_collect;
 /* log/ */
 command command_log, command_keep_log, command_add_variables;
 
+/* data/ */
+command command_backup, command_restore, command_compact;
+
 /* inquiries.c */
 command command_locks, command_sessions;
 

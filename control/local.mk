@@ -58,3 +58,5 @@ control/nginx-templates.c: $(nginx_templates)
 	done >$@.tmp && mv $@.tmp $@
 
 dist_man_MANS += man/gempool.1
+
+include control/data/local.mk

@@ -24,18 +24,27 @@ libwire_la_SOURCES = \
 	db/wire/message.c db/wire/message.h \
 	db/wire/record.c db/wire/record.h
 
+noinst_LTLIBRARIES += libdisk.la
+libdisk_la_SOURCES = db/store/disk.c db/store/disk.h
+
 # Berkeley DB is linked into the stone alone: its licence reaches whatever is distributed linked with it.
 noinst_LTLIBRARIES += libstore.la
 libstore_la_SOURCES = \
+	db/store/archive.c db/store/archive.h \
+	db/store/damage.c \
+	db/store/environment.h \
 	db/store/repository.c db/store/repository.h \
-	db/store/store.c db/store/store.h
-libstore_la_LIBADD = $(DB_LIBS)
+	db/store/store.c db/store/store.h \
+	db/store/ticker.c db/store/ticker.h \
+	db/store/upkeep.c
+libstore_la_LIBADD = libdisk.la $(DB_LIBS)
 
 pkglibexec_PROGRAMS += gempool-stone
 gempool_stone_SOURCES = \
 	db/stone/clients.c \
 	db/stone/collection.c \
 	db/stone/commit.c \
+	db/stone/compaction.c \
 	db/stone/continuations.c \
 	db/stone/history.c db/stone/history.h \
 	db/stone/locks.c \
@@ -46,6 +55,7 @@ gempool_stone_SOURCES = \
 	db/stone/receipts.c db/stone/receipts.h \
 	db/stone/retention.c db/stone/retention.h \
 	db/stone/retry_locks.c \
+	db/stone/room.c \
 	db/stone/stone.c db/stone/stone.h \
 	db/stone/versions.c db/stone/versions.h \
 	db/stone/views.h \

@@ -6,6 +6,7 @@
 #include <sys/stat.h>
 
 #include "control/failure.h"
+#include "control/files.h"
 #include "control/pidfile.h"
 #include "control/registry.h"
 #include "control/supervisor/journal.h"
@@ -112,6 +113,7 @@ static void start(struct stone *stone)
 {
     struct child *child = child_new(stone, stone->supervisor, "stone");
     const json_t *settings = stone->configuration;
+    const char *archive = json_text(settings, "log-archive");
 
     if (child != NULL) {
         const char *const arguments[] = {
@@ -122,6 +124,10 @@ static void start(struct stone *stone)
             text_format(child, "%d", FIRST_PASSED_FD),
             "--store-cache-size",
             text_format(child, "%" PRId64, json_number(settings, "store-cache-size")),
+            "--disk-reserve",
+            text_format(child, "%" PRId64, json_number(settings, "disk-reserve")),
+            "--log-archive",
+            archive[0] != '\0' ? path_absolute(child, stone->supervisor->home, archive) : "",
             "--history-memory",
             text_format(child, "%" PRId64, json_number(settings, "history-memory")),
             "--backlog-threshold",

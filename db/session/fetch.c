@@ -47,6 +47,14 @@ static uint64_t take_page(gem_session *session, struct reader *queries, struct r
     return stop.id;
 }
 
+void fetch_check(struct reader answer)
+{
+    if (read_byte(&answer) == HOLDING_DAMAGED)
+        gem_raise_hint(GEM_REPOSITORY_ERROR,
+                       "run `gempool verify`, and restore a backup with `gempool restore`",
+                       "the repository is damaged: a page that this read needs cannot be read");
+}
+
 /* Returns the id that the first query stopped at. */
 static uint64_t ask(gem_session *session, struct slice queries)
 {
@@ -64,6 +72,7 @@ static uint64_t ask(gem_session *session, struct slice queries)
     channel_end(session->link->channel);
     if (!link_ask(session->link, MESSAGE_FETCH, &answer))
         session_lost(session);
+    fetch_check(answer);
     if (answer.left == 0 && session->in_past)
         gem_raise(GEM_RANGE_ERROR, "the repository as of that timestamp is no longer retained");
 

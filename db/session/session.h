@@ -131,6 +131,9 @@ gem_session *session_for_writing(size_t size);
  */
 _Noreturn void session_lost(gem_session *session);
 
+/* Raises if the answer to a fetch says that it met damage. */
+void fetch_check(struct reader answer);
+
 /* Unwinds a gem's attempt in the same way, to be rerun once the cause is dealt with. */
 _Noreturn void session_set_back(gem_session *session, enum setback setback);
 

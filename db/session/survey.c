@@ -100,6 +100,7 @@ void survey_step(struct survey *survey)
     channel_end(session->link->channel);
     if (!link_ask(session->link, MESSAGE_FETCH, &answer))
         session_lost(session);
+    fetch_check(answer);
     for (struct reader asked = reader_of(buffer_slice(&survey->asked)); asked.left > 0;)
         take_page(survey, read_range(&asked), &answer);
 }

@@ -162,6 +162,9 @@ static bool send_and_await(gem_session *session)
     commit_queue(session, session->view, false);
     if (!await_verdict(session, &verdict)) {
         settle(session, sent_at);
+    } else if (outcome_obstacle(verdict.outcome) != NULL) {
+        gem_raise_hint(GEM_UNWRITABLE, "the transaction is still open: commit it later, or abort it", "%s",
+                       outcome_obstacle(verdict.outcome));
     } else if (verdict.outcome != OUTCOME_ACCEPTED) {
         commit_note_result(session, GEM_RESULT_FAILURE, verdict.conflicts);
         /* A view without the winner could only lose again. */

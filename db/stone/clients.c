@@ -36,6 +36,7 @@ static const struct {
     [MESSAGE_TAKEN] = {handle_taken, false},
     [MESSAGE_CHECK] = {handle_check, false},
     [MESSAGE_RETAINED] = {handle_retained, false},
+    [MESSAGE_COMPACT] = {handle_compact, false},
     [MESSAGE_COLLECT] = {handle_collect, false},
 };
 

@@ -15,6 +15,7 @@ struct commit {
     bool dry_run;
     struct reader operations;
     size_t writes;
+    size_t written_bytes;
     bool dependency_refused;
     bool meets_retry_lock;
     bool on_continuations; /* it writes under ID_CONTINUATIONS */
@@ -42,6 +43,7 @@ static bool read_commit(struct commit *commit, struct reader *fields)
             return false;
         if (operation_writes(&operation)) {
             commit->writes++;
+            commit->written_bytes += operation.key.size + operation.bytes.size;
             commit->meets_retry_lock |= !commit->dry_run && retry_locked(client, operation.key);
             commit->on_continuations |= operation.key.id == ID_CONTINUATIONS;
             if (is_continuation_key(operation.key, CONTINUATION_ENDED, 1))
@@ -272,7 +274,8 @@ enum handled handle_commit(struct client *client, struct reader *fields)
     struct commit commit = {.client = client, .ends = &stone->ends};
     struct buffer *conflicts = &stone->scratch;
 
-    if (versions_unwritten(stone->versions) > UNWRITTEN_LIMIT || versions_overfull(stone->versions))
+    if (versions_unwritten(stone->versions) > UNWRITTEN_LIMIT ||
+        (versions_overfull(stone->versions) && !room_refuses(stone->room)))
         return STALLED;
     commit.ends->size = 0;
     if (!read_commit(&commit, fields))
@@ -287,6 +290,13 @@ enum handled handle_commit(struct client *client, struct reader *fields)
 
     bool accepted = !commit.dependency_refused && conflicts->size == 0;
     enum outcome refusal = commit.dependency_refused ? OUTCOME_DEPENDENCY : OUTCOME_CONFLICT;
+    if (accepted && !commit.dry_run && commit.writes > 0) {
+        enum admission admission = room_admit(stone->room, commit.written_bytes, commit.writes);
+        if (admission == ADMIT_LATER)
+            return STALLED;
+        accepted = admission == ADMITTED;
+        refusal = admission == REFUSED_FULL ? OUTCOME_FULL : OUTCOME_DAMAGED;
+    }
     receipt_note(&client->receipt->receipt, commit.sequence, accepted && !commit.dry_run);
     if (accepted && !commit.dry_run)
         accept_commit(&commit);

@@ -2,8 +2,10 @@
  * gempool-stone: how the stone starts, and when it stops. The supervisor runs it with a control socket.
  *
  *   to the supervisor     ready | error MESSAGE | busy
- *   from the supervisor   release MS   exit once there has been no session for that long; "busy" if there is
- * one keep         cancel that
+ *   from the supervisor   release MS   exit after that long with no session; "busy" if there is one
+ *                         keep         cancel that
+ *
+ * `gempool restore` runs `gempool-stone --recover FOLDER SECONDS` on a copy of a backup that is so old.
  */
 #include <errno.h>
 #include <getopt.h>
@@ -17,6 +19,7 @@
 
 enum {
     ORPHAN_GRACE_MS = 5000,
+    RECOVERY_CACHE_SIZE = 64 << 20,
     KEPT = -1
 };
 
@@ -123,6 +126,8 @@ static bool read_options(int count, char **arguments, struct stone_options *opti
     static const struct option known[] = {{"home", required_argument, NULL, 'h'},
                                           {"control-fd", required_argument, NULL, 'c'},
                                           {"store-cache-size", required_argument, NULL, 's'},
+                                          {"disk-reserve", required_argument, NULL, 'd'},
+                                          {"log-archive", required_argument, NULL, 'a'},
                                           {"history-memory", required_argument, NULL, 'm'},
                                           {"backlog-threshold", required_argument, NULL, 'b'},
                                           {"backlog-timeout", required_argument, NULL, 't'},
@@ -137,7 +142,11 @@ static bool read_options(int count, char **arguments, struct stone_options *opti
         else if (option == 'c')
             *control = (int)strtol(optarg, NULL, 10);
         else if (option == 's')
-            options->store_cache_size = strtoull(optarg, NULL, 10);
+            options->store.cache_size = strtoull(optarg, NULL, 10);
+        else if (option == 'd')
+            options->disk_reserve = strtoull(optarg, NULL, 10);
+        else if (option == 'a')
+            options->store.archive = optarg[0] != '\0' ? optarg : NULL;
         else if (option == 'm')
             options->history_memory = strtoull(optarg, NULL, 10);
         else if (option == 'b')
@@ -153,7 +162,7 @@ static bool read_options(int count, char **arguments, struct stone_options *opti
         else
             return false;
     }
-    return options->home != NULL && *control >= 0 && options->store_cache_size > 0;
+    return options->home != NULL && *control >= 0 && options->store.cache_size > 0;
 }
 
 static int run(TALLOC_CTX *process, struct loop *loop, const struct stone_options *options, struct life *life)
@@ -187,11 +196,30 @@ static int run(TALLOC_CTX *process, struct loop *loop, const struct stone_option
     return EXIT_SUCCESS;
 }
 
+/* The seal then names the last commit. */
+static int recover(const char *folder, const char *age)
+{
+    const struct store_options options = {.cache_size = RECOVERY_CACHE_SIZE, .restoring = true};
+    TALLOC_CTX *process = must(talloc_named_const(NULL, 0, "process"));
+    char *error;
+    struct repository *repository = repository_open(process, folder, &options, &error);
+    int status = repository != NULL ? EXIT_SUCCESS : EXIT_FAILURE;
+
+    if (repository != NULL)
+        repository_skip_ids(repository, strtoull(age, NULL, 10));
+    else
+        log_error("%s", error);
+    talloc_free(process);
+    return status;
+}
+
 int main(int count, char **arguments)
 {
     struct stone_options options = {0};
     struct life life = {.control = -1, .release_ms = KEPT};
 
+    if (count == 4 && strcmp(arguments[1], "--recover") == 0)
+        return recover(arguments[2], arguments[3]);
     if (!read_options(count, arguments, &options, &life.control)) {
         fputs("gempool-stone is started by gempool, whenever it is needed\n", stderr);
         return 2;

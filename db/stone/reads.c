@@ -93,6 +93,8 @@ enum handled handle_fetch(struct client *client, struct reader *fields)
         reader_fail(fields);
     else if (!client_has_view(client, view) && !history_is_whole(client->stone->history, view))
         read_rest(fields);
+    size_t start = page.answer->size;
+    store_risk_begin();
     for (int query = 0; fields->left > 0; query++) {
         struct scan scan = {
             .range = read_range(fields), .whole_first = query == 0, .found = add_record, .data = &page};
@@ -107,6 +109,10 @@ enum handled handle_fetch(struct client *client, struct reader *fields)
         versions_scan(client->stone->versions, view, &scan, &stop);
         buffer_add_byte(page.answer, HOLDING_NOTHING);
         write_key(page.answer, stop.key);
+    }
+    if (!store_risk_end()) {
+        page.answer->size = start;
+        buffer_add_byte(page.answer, HOLDING_DAMAGED);
     }
     if (fields->failed) {
         channel_cancel(client->channel);

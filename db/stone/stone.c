@@ -14,6 +14,7 @@
 enum {
     RECLAIM_AGAIN_MS = 1,
     CHORES_AGAIN_MS = 10,
+    RESTING_MS = 200,
     SESSIONS_PER_EPOCH = 1000000,
     NUMBERED_EPOCHS = 2000,
     RECEIPT_EXPIRY_INTERVAL_MS = 60 * 60 * 1000
@@ -64,7 +65,7 @@ struct views stone_views(struct stone *stone)
 static void reclaim(struct stone *stone, const struct views *views)
 {
     stone->unblocked |= versions_overfull(stone->versions);
-    if (versions_reclaim(stone->versions, views))
+    if (versions_reclaim(stone->versions, views) && !room_refuses(stone->room))
         timer_start(stone->upkeep, RECLAIM_AGAIN_MS);
     receipts_forget_unused(stone->receipts, stone->durable);
 }
@@ -72,19 +73,21 @@ static void reclaim(struct stone *stone, const struct views *views)
 static void keep_up(void *data)
 {
     struct stone *stone = data;
+    bool writable = !room_refuses(stone->room);
     bool busy = retention_keep_up(stone->retention);
 
     /* The stone's own commits wait for the disk, like anyone's. */
-    if (stone->own_commit > stone->durable || continuations_keep_up(stone->continuations))
+    if (stone->own_commit > stone->durable ||
+        ((writable || !stone->opened) && continuations_keep_up(stone->continuations)))
         busy = true;
 
     struct views views = stone_views(stone);
     int pause_ms = history_sweep(stone->history, &views);
-    timer_start(stone->upkeep, busy ? CHORES_AGAIN_MS : pause_ms);
+    timer_start(stone->upkeep, !writable ? RESTING_MS : busy ? CHORES_AGAIN_MS : pause_ms);
     reclaim(stone, &views);
     notices_check_backlog(stone);
-    if (stone->receipts_expired_at == 0 ||
-        clock_ms() - stone->receipts_expired_at > RECEIPT_EXPIRY_INTERVAL_MS) {
+    if (writable && (stone->receipts_expired_at == 0 ||
+                     clock_ms() - stone->receipts_expired_at > RECEIPT_EXPIRY_INTERVAL_MS)) {
         receipts_expire(stone->receipts);
         stone->receipts_expired_at = clock_ms();
     }
@@ -167,7 +170,7 @@ struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct ston
                          char **error)
 {
     const char *folder = must(talloc_asprintf(owner, "%s/data", options->home));
-    struct repository *repository = repository_open(owner, folder, options->store_cache_size, error);
+    struct repository *repository = repository_open(owner, folder, &options->store, error);
 
     if (repository == NULL)
         return NULL;
@@ -188,6 +191,7 @@ struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct ston
                                       strerror(errno)));
         return NULL;
     }
+    stone->room = room_new(stone);
     stone->history = history_new(stone, repository->store, repository->recovered);
     stone->versions = versions_new(stone, repository->store, stone->history, options->history_memory);
     stone->locks = locks_new(stone);
@@ -202,6 +206,7 @@ struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct ston
     stone->lease = loop_timer(stone, loop, wake_waiters, stone);
     /* This ends the last stone's transient continuations, which no one must see. */
     keep_up(stone);
+    stone->opened = true;
     stone->opening_commit = stone->newest;
     stone->unblocked = true;
     return stone;

@@ -51,7 +51,8 @@ struct client {
 
 struct stone_options {
     const char *home;
-    size_t store_cache_size;
+    struct store_options store;
+    uint64_t disk_reserve;
     size_t history_memory;
     uint64_t backlog_threshold;
     int64_t backlog_timeout_ms;
@@ -77,6 +78,7 @@ struct stone {
     uint64_t opening_commit; /* no one logs in until it is durable */
     uint64_t own_commit;     /* the last that the stone made for itself */
 
+    bool opened;
     int listener;
     struct watch *listening;
     TAILQ_HEAD(, client) clients;
@@ -90,6 +92,7 @@ struct stone {
     struct collection *collection;
     struct continuations *continuations;
     struct retention *retention;
+    struct room *room;
 
     struct timer *upkeep;
     struct timer *lease;
@@ -245,6 +248,27 @@ void notices_forget(struct client *client);
 
 /* Warns sessions whose views are too far behind, and dismisses those that may be and have not listened. */
 void notices_check_backlog(struct stone *stone);
+
+/* room.c */
+
+enum admission {
+    ADMITTED,
+    ADMIT_LATER, /* ask again once the commits before it are durable */
+    REFUSED_FULL,
+    REFUSED_DAMAGED
+};
+
+struct room *room_new(struct stone *stone);
+
+/* Whether a commit of that size may be written. If so, its room is set aside. */
+enum admission room_admit(struct room *room, size_t bytes, size_t writes);
+
+/* Whether every commit is being refused. */
+bool room_refuses(const struct room *room);
+
+/* compaction.c */
+
+message_handler handle_compact;
 
 /* retry_locks.c */
 

@@ -13,14 +13,18 @@
 
 #include "db/core/clock.h"
 #include "db/core/log.h"
+#include "db/store/disk.h"
 #include "db/wire/feed.h"
 
 #define FORMAT_PREFIX "gempool repository format "
 
 enum {
     LOCK_WAIT_MS = 15000,
-    ID_RESERVATION = 1 << 24
+    ID_RESERVATION = 1 << 24,
+    IDS_SKIPPED_A_SECOND = 1 << 16
 };
+
+#define IDS_SKIPPED ((uint64_t)1 << 32)
 
 /* The state of repository_open. */
 struct opening {
@@ -94,6 +98,13 @@ static bool lock_folder(struct opening *opening)
     return true;
 }
 
+static bool check_restored(struct opening *opening)
+{
+    return faccessat(opening->repository->folder, FILE_SWAPPING, F_OK, 0) != 0 ||
+           refuse(opening, "a restore into %s was cut short: run `gempool restore --replace` again",
+                  opening->folder);
+}
+
 static bool check_format(struct opening *opening)
 {
     char text[64] = "";
@@ -161,8 +172,13 @@ static bool open_epoch(struct opening *opening)
 {
     struct repository *repository = opening->repository;
     struct store *store = repository->store;
+    uint64_t sealed = 0;
 
-    repository->epoch = read_counter(store, "epoch", 0) + 1;
+    /* After a restore, the seal knows of the epochs of the repository that was replaced. */
+    if (pread(repository->seal, &sealed, sizeof sealed, offsetof(struct seal, epoch)) < 0)
+        return cannot(opening, "read", "seal");
+    repository->epoch = read_counter(store, "epoch", 0);
+    repository->epoch = (sealed > repository->epoch ? sealed : repository->epoch) + 1;
     repository->next_id = read_counter(store, "ids", ID_FIRST_FREE);
     repository->reserved_ids = repository->next_id + ID_RESERVATION;
     store_begin(store);
@@ -177,12 +193,14 @@ static bool open_epoch(struct opening *opening)
     return !opening->is_new || write_format(opening);
 }
 
-static bool recover(struct opening *opening, size_t cache_size)
+static bool recover(struct opening *opening, const struct store_options *options)
 {
     struct repository *repository = opening->repository;
 
+    /* This is what it was kept for. The stone makes another when there is room. */
+    unlinkat(repository->folder, FILE_BALLAST, 0);
     repository->store =
-        store_open(opening->owner, opening->folder, cache_size, opening->is_new, &opening->error);
+        store_open(opening->owner, opening->folder, options, opening->is_new, &opening->error);
     if (repository->store == NULL)
         return false;
     talloc_steal(repository, repository->store);
@@ -205,15 +223,16 @@ static int close_repository(struct repository *repository)
     return 0;
 }
 
-struct repository *repository_open(TALLOC_CTX *owner, const char *folder, size_t cache_size, char **error)
+struct repository *repository_open(TALLOC_CTX *owner, const char *folder, const struct store_options *options,
+                                   char **error)
 {
     struct repository *repository = must(talloc(owner, struct repository));
     struct opening opening = {.owner = owner, .repository = repository, .folder = folder};
 
     *repository = (struct repository){.folder = -1, .seal = -1, .seal_for_sessions = -1};
     talloc_set_destructor(repository, close_repository);
-    if (lock_folder(&opening) && check_format(&opening) && recover(&opening, cache_size) &&
-        check_seal(&opening) && open_epoch(&opening))
+    if (lock_folder(&opening) && check_restored(&opening) && check_format(&opening) &&
+        recover(&opening, options) && check_seal(&opening) && open_epoch(&opening))
         return repository;
     *error = opening.error;
     talloc_free(repository);
@@ -231,6 +250,11 @@ uint64_t repository_take_ids(struct repository *repository, uint64_t count)
     }
     repository->next_id += count;
     return repository->next_id - count;
+}
+
+void repository_skip_ids(struct repository *repository, uint64_t seconds)
+{
+    repository_take_ids(repository, IDS_SKIPPED + seconds * IDS_SKIPPED_A_SECOND);
 }
 
 void repository_commit(struct repository *repository, uint64_t newest)

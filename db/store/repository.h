@@ -13,6 +13,8 @@
  *                    ->  when it was written (varint, milliseconds since 1970) and the receipt
  *                "time" and milliseconds since 1970 (8 bytes)  ->  the last commit by then (varint)
  *   log.*        Berkeley DB's write-ahead log
+ *
+ * db/store/disk.h names the files that hold no data.
  */
 #ifndef DB_STORE_REPOSITORY_H
 #define DB_STORE_REPOSITORY_H
@@ -38,7 +40,11 @@ struct repository {
  * Locks, checks and recovers the repository in a folder, making it if there is none, and opens a new epoch.
  * Returns NULL with a message in *error. Freeing it closes it.
  */
-struct repository *repository_open(TALLOC_CTX *owner, const char *folder, size_t cache_size, char **error);
+struct repository *repository_open(TALLOC_CTX *owner, const char *folder, const struct store_options *options,
+                                   char **error);
+
+/* Skips, durably, past the ids that a repository may have given out in the time since this backup of it. */
+void repository_skip_ids(struct repository *repository, uint64_t seconds);
 
 /* The first of count object ids that no one has been given, nor will be after a crash. */
 uint64_t repository_take_ids(struct repository *repository, uint64_t count);

@@ -5,8 +5,8 @@
  * under a mutex, so Berkeley DB never sees two lockers and nothing can deadlock. Reads therefore see
  * unflushed writes.
  *
- * Once the store is open, any failure ends the process. After a failed write or flush, Berkeley DB goes on
- * showing data that may not be on disk, and only recovery finds out what is.
+ * Once the store is open, a failure ends the process, unless a read was at risk. After a failed write or
+ * flush, Berkeley DB goes on showing data that may not be on disk, and only recovery finds out what is.
  */
 #ifndef DB_STORE_STORE_H
 #define DB_STORE_STORE_H
@@ -29,15 +29,25 @@ enum {
 
 struct store;
 
+struct store_options {
+    size_t cache_size;
+    const char *archive; /* the folder that the log is copied to, or NULL. It must outlast the store */
+    bool restoring;      /* the files are a backup's, so recovery replays every log file */
+};
+
 /*
  * Opens and recovers the store in a folder that the caller has locked, making the trees if create is set.
  * Returns NULL with a message in *error. Freeing it checkpoints and closes it.
  */
-struct store *store_open(TALLOC_CTX *owner, const char *folder, size_t cache_size, bool create, char **error);
+struct store *store_open(TALLOC_CTX *owner, const char *folder, const struct store_options *options,
+                         bool create, char **error);
 
 /* Begins the write transaction, waiting for another thread's to end; or gives up if there is one. */
 void store_begin(struct store *store);
 bool store_try_begin(struct store *store);
+
+/* While it rests, store_try_begin gives up too, which puts off the writes that can wait. */
+void store_rest(struct store *store, bool resting);
 
 void store_put(struct store *store, enum tree tree, struct slice key, struct slice value);
 void store_delete(struct store *store, enum tree tree, struct slice key);
@@ -64,5 +74,35 @@ bool store_step(struct store *store, enum tree tree, bool reverse, struct store_
 
 /* Reads the whole value of the item at the tree's position, if it is large. */
 void store_complete(struct store *store, enum tree tree, struct store_item *item);
+
+/*
+ * Between these, a read by this thread that meets damage finds nothing, and so do those after it. The second
+ * then returns false, and all that was read must be thrown away.
+ */
+void store_risk_begin(void);
+bool store_risk_end(void);
+
+/* The bytes of the trees; and those that will be free on the disk once the cached pages are written. */
+uint64_t store_size(const struct store *store);
+int64_t store_room(const struct store *store);
+
+/* Has a thread checkpoint, and remove the log files that this makes needless. */
+void store_checkpoint_soon(struct store *store);
+
+struct compaction {
+    enum tree tree;
+    bool shrinks; /* besides merging pages, it moves them to the front of the file and cuts the end off */
+    struct buffer key; /* where it goes on. Empty at the start of the tree, and after the step that ends it */
+    double share;      /* about how much of the tree is before the key */
+};
+
+enum compacted {
+    COMPACTION_STEPPED,
+    COMPACTION_BUSY, /* store_try_begin gave up */
+    COMPACTION_HELD  /* a backup or a check is reading the files */
+};
+
+/* Compacts a few thousand keys, in a write transaction of its own. */
+enum compacted store_compact(struct store *store, struct compaction *place);
 
 #endif

@@ -104,7 +104,20 @@ enum message_type {
     /* Question: a time. Answer: the view at that time, and the oldest that is retained. Either may be
      * UNPINNED. */
     MESSAGE_RETAINED,
+    /*
+     * Question: the place that the last step gave; at first, 0. Answer: a compact_state, the bytes of the
+     * trees, the thousandths of the work that are done, and the place.
+     */
+    MESSAGE_COMPACT,
     MESSAGE_TYPE_COUNT
+};
+
+enum compact_state {
+    COMPACT_MORE,
+    COMPACT_DONE,
+    COMPACT_HELD, /* a backup or a check is reading the files */
+    COMPACT_FULL,
+    COMPACT_DAMAGED
 };
 
 enum collect_step {
@@ -143,7 +156,8 @@ enum {
 enum holding {
     HOLDING_NOTHING, /* there is no record */
     HOLDING_RECORD,  /* here it is */
-    HOLDING_LARGE    /* there is one, too large to send unasked */
+    HOLDING_LARGE,   /* there is one, too large to send unasked */
+    HOLDING_DAMAGED  /* the whole answer to a fetch that met a damaged page */
 };
 
 enum commit_flags {
@@ -154,8 +168,20 @@ enum commit_flags {
 enum outcome {
     OUTCOME_ACCEPTED,
     OUTCOME_CONFLICT,
-    OUTCOME_DEPENDENCY /* it built on a commit that was refused */
+    OUTCOME_DEPENDENCY, /* it built on a commit that was refused */
+    OUTCOME_FULL,
+    OUTCOME_DAMAGED
 };
+
+/* Why the repository takes no writes; NULL for an outcome that running again could change. */
+static inline const char *outcome_obstacle(enum outcome outcome)
+{
+    if (outcome == OUTCOME_FULL)
+        return "the repository's disk is full, so nothing was changed";
+    return outcome == OUTCOME_DAMAGED
+               ? "the repository is damaged and takes no writes, so nothing was changed"
+               : NULL;
+}
 
 enum operation_code {
     OPERATION_PUT,

@@ -13,6 +13,7 @@ struct fcgi_request;
 enum ending {
     ENDING_DONE,      /* the last attempt stands: all that it wrote and saw is durable (invariant 1) */
     ENDING_TIMED_OUT, /* nothing of it was committed */
+    ENDING_REFUSED,   /* nor was it here: job->obstacle says why the repository takes no writes */
     ENDING_UNKNOWN    /* the stone went with its commit, and no stone has come to say whether that landed */
 };
 
@@ -45,6 +46,7 @@ struct job {
     TAILQ_ENTRY(job) link;
     uint64_t arrival;
     uint64_t sequence;
+    const char *obstacle;
     int conflicts;
     int forfeits;       /* how often the watchdog has given up its locks */
     int64_t timeout_ms; /* how long it had when it was first added */

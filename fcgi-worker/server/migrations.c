@@ -117,7 +117,12 @@ static void finish(struct job *job, enum ending ending)
 {
     struct migration_job *step = (struct migration_job *)job;
 
-    if (ending != ENDING_DONE || (step->unfinished && step->progress->failure == NULL)) {
+    if (ending == ENDING_REFUSED) {
+        step->progress->failure =
+            must(talloc_asprintf(step->progress, "migration \"%s\" cannot commit: %s",
+                                 step->app->migrations[step->index].name, job->obstacle));
+        step->progress->over = true;
+    } else if (ending != ENDING_DONE || (step->unfinished && step->progress->failure == NULL)) {
         queue(step->progress, step->runner, step->app, step->index);
     } else if (step->progress->failure != NULL) {
         step->progress->over = true;

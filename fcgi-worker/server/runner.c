@@ -116,6 +116,11 @@ static void retry(struct runner *runner, struct job *job, const struct verdict *
     struct conflict conflict;
     uint64_t locked = 0;
 
+    job->obstacle = outcome_obstacle(verdict->outcome);
+    if (job->obstacle != NULL) {
+        finish(runner, job, ENDING_REFUSED);
+        return;
+    }
     /* One that is refused for what it built on is taken to have lost what the last direct loser did. */
     if (verdict->outcome == OUTCOME_CONFLICT)
         footprint_clear(&runner->last_lost);

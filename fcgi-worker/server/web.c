@@ -249,6 +249,8 @@ static struct slice final_response(struct web_job *web, enum ending ending)
         give_up(web, 503,
                 "the request waited too long for a lock or the repository (request-timeout), and changed "
                 "nothing");
+    else if (ending == ENDING_REFUSED)
+        give_up(web, 503, web->job.obstacle);
     else if (ending == ENDING_UNKNOWN)
         give_up(web, 504, "the repository was lost during the commit, which may or may not have landed");
     return web->stored.data != NULL ? web->stored : request_response(web->request);
@@ -277,7 +279,8 @@ static void finish(struct job *job, enum ending ending)
         start_waiting(web);
         return;
     }
-    if (web->waiting.object != NULL && (ending == ENDING_TIMED_OUT || !web->sequel_ran)) {
+    if (web->waiting.object != NULL && ending != ENDING_REFUSED &&
+        (ending == ENDING_TIMED_OUT || !web->sequel_ran)) {
         web->asleep = true;
         if (web->woken || ending != ENDING_DONE || web->sleeper.timed_out)
             wake(&web->sleeper, ending != ENDING_DONE || web->sleeper.timed_out);

@@ -26,6 +26,7 @@ typedef struct gem_exception gem_exception;
 #define GEM_TIMEOUT "Timeout"                  /* a request or task has run past its timeout */
 #define GEM_REPOSITORY_ERROR "RepositoryError" /* the repository cannot be reached or read */
 #define GEM_VIEW_LOST "RepositoryViewLost"     /* a RepositoryError: abort, then try again */
+#define GEM_UNWRITABLE "RepositoryUnwritable"  /* a RepositoryError: its disk is full, or it is damaged */
 #define GEM_NOTIFICATION "Notification"        /* not errors: execution can resume, and does if unhandled */
 #define GEM_WARNING "Warning"                  /* a Notification */
 #define GEM_HALT "Halt"                        /* a Notification: signal it to save the stack and go on */

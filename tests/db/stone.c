@@ -121,7 +121,8 @@ START_TEST(checkpoints_remove_old_log_files)
 static int count_history(void)
 {
     char *error = NULL;
-    struct repository *repository = repository_open(test_context(), data_file(""), 1 << 20, &error);
+    struct repository *repository = repository_open(test_context(), data_file(""),
+                                                    &(struct store_options){.cache_size = 1 << 20}, &error);
     struct store_item item;
     int count = 0;
 

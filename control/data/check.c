@@ -1,0 +1,252 @@
+/*
+ * The trees are read first, and then the log, from before the last checkpoint that preceded them. A page
+ * reaches its file only after its log records do, so that log can bring the pages to one moment.
+ */
+#include "control/data/check.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <poll.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/file.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "control/failure.h"
+#include "control/progress.h"
+#include "control/text.h"
+#include "db/core/log.h"
+
+enum {
+    PIECE_SIZE = 1 << 20,
+    REREADS = 8, /* with pauses that double from a millisecond */
+    PATIENT_FINDS = 16
+};
+
+static const char *const trees[] = {TREE_FILES};
+
+struct walk {
+    struct inspection *inspection;
+    int folder;
+    int64_t done;
+    int64_t total;
+    int finds;
+};
+
+static int close_descriptor(int *fd)
+{
+    close(*fd);
+    return 0;
+}
+
+int file_open_at(TALLOC_CTX *owner, int folder, const char *name, int flags)
+{
+    int *fd = must(talloc(owner, int));
+
+    *fd = openat(folder, name, flags | O_CLOEXEC | O_NONBLOCK, 0600);
+    if (*fd >= 0)
+        talloc_set_destructor(fd, close_descriptor);
+    return *fd;
+}
+
+int folder_open(TALLOC_CTX *owner, const char *path)
+{
+    int fd = file_open_at(owner, AT_FDCWD, path, O_RDONLY | O_DIRECTORY);
+
+    if (fd < 0)
+        failure_set("cannot open %s: %s", path, strerror(errno));
+    return fd;
+}
+
+struct seal seal_read(int folder)
+{
+    struct seal seal = {0};
+    TALLOC_CTX *call = must(talloc_new(NULL));
+
+    disk_read(file_open_at(call, folder, "seal", O_RDONLY), &seal, sizeof seal, 0);
+    talloc_free(call);
+    return seal;
+}
+
+bool holds_repository(int folder)
+{
+    uint32_t first, last;
+
+    return faccessat(folder, "format", F_OK, 0) == 0 || faccessat(folder, trees[0], F_OK, 0) == 0 ||
+           (log_span(folder, &first, &last) && last > 0);
+}
+
+/* Returns whether to go on. */
+static bool found(struct walk *walk, const char *name, const char *what)
+{
+    const struct inspection *inspection = walk->inspection;
+    char *problem = text_format(walk, "%s/%s %s", inspection->path, name, what);
+
+    walk->finds++;
+    progress_end();
+    if (inspection->report == NULL)
+        return FAIL("%s", problem);
+    inspection->report(inspection->data, problem);
+    talloc_free(problem);
+    return true;
+}
+
+static bool unreadable(struct walk *walk, const char *name)
+{
+    return found(walk, name, text_format(walk, "cannot be read: %s", strerror(errno)));
+}
+
+static bool pass_on(struct walk *walk, const char *name, struct slice bytes)
+{
+    const struct inspection *inspection = walk->inspection;
+
+    walk->done += (int64_t)bytes.size;
+    progress_show(inspection->doing, walk->done, walk->total);
+    return inspection->copy == NULL || inspection->copy(inspection->data, name, bytes);
+}
+
+/* A page that was read while the stone wrote it is part old and part new. Damage stays. */
+static bool settles(const struct walk *walk, int fd, uint8_t *page, size_t number)
+{
+    for (int tries = 0; tries < REREADS; tries++) {
+        poll(NULL, 0, walk->finds < PATIENT_FINDS ? 1 << tries : 0);
+        memset(page, 0, DISK_PAGE_SIZE);
+
+        ssize_t size = disk_read(fd, page, DISK_PAGE_SIZE, number * DISK_PAGE_SIZE);
+        if ((size == 0 || size == DISK_PAGE_SIZE) && page_examine(page, number) != PAGE_DAMAGED)
+            return true;
+    }
+    return false;
+}
+
+static bool check_pages(struct walk *walk, const char *name, int fd, struct buffer *piece, size_t offset)
+{
+    for (size_t at = 0; at < piece->size; at += DISK_PAGE_SIZE) {
+        size_t number = (offset + at) / DISK_PAGE_SIZE;
+        bool whole = at + DISK_PAGE_SIZE <= piece->size;
+        char what[64];
+
+        walk->inspection->pages++;
+        if (!whole)
+            piece->size = at + DISK_PAGE_SIZE;
+        if ((whole && page_examine(piece->data + at, number) != PAGE_DAMAGED) ||
+            settles(walk, fd, piece->data + at, number))
+            continue;
+        snprintf(what, sizeof what, "is damaged in page %zu", number);
+        if (!found(walk, name, what))
+            return false;
+    }
+    return true;
+}
+
+static bool read_tree(struct walk *walk, const char *name, struct buffer *piece)
+{
+    int fd = file_open_at(walk, walk->folder, name, O_RDONLY);
+    struct stat file;
+
+    if (fd < 0 || fstat(fd, &file) != 0)
+        return unreadable(walk, name);
+    if (file.st_size == 0)
+        return found(walk, name, "is empty");
+    /* Pages that are added from here on are in the log. */
+    for (size_t offset = 0; offset < (size_t)file.st_size; offset += PIECE_SIZE) {
+        /* What matters to a check is the disk, and not the kernel's copy. */
+        if (walk->inspection->copy == NULL)
+            posix_fadvise(fd, (off_t)offset, PIECE_SIZE, POSIX_FADV_DONTNEED);
+        piece->size = 0;
+
+        ssize_t size = disk_read(fd, buffer_reserve(piece, PIECE_SIZE), PIECE_SIZE, offset);
+        if (size < 0)
+            return unreadable(walk, name);
+        piece->size = (size_t)size;
+        if (!check_pages(walk, name, fd, piece, offset) || !pass_on(walk, name, buffer_slice(piece)))
+            return false;
+        if (size < PIECE_SIZE)
+            break;
+    }
+    return true;
+}
+
+static bool read_logs(struct walk *walk, struct log_piece *piece)
+{
+    char name[LOG_NAME_SIZE];
+    uint32_t first, last;
+    bool chained = false;
+
+    if (!log_span(walk->folder, &first, &last) || last == 0)
+        return found(walk, "log.*", "is missing");
+    for (uint32_t number = first; number <= last; number++) {
+        uint32_t ended = piece->last;
+        bool read = log_read(walk->folder, number, 0, piece);
+        /* The newest may have been made a moment ago. */
+        if (read && number == last && number > first && piece->bytes.size == 0 && !piece->broken)
+            break;
+
+        bool sound = read && !piece->broken && piece->bytes.size > 0;
+        log_name(name, number);
+        if (!read ? !unreadable(walk, name)
+                  : !sound &&
+                        !found(walk, name, text_format(walk, "is damaged at byte %zu", piece->bytes.size)))
+            return false;
+        if (sound && chained && piece->follows != ended &&
+            !found(walk, log_name((char[LOG_NAME_SIZE]){0}, number - 1), "is damaged at its end"))
+            return false;
+        chained = sound;
+        if (sound && !pass_on(walk, name, buffer_slice(&piece->bytes)))
+            return false;
+    }
+    /* A copy must not hold records that a power cut could still take from the original. */
+    if (walk->inspection->copy != NULL)
+        fdatasync(file_open_at(walk, walk->folder, name, O_RDONLY));
+    return true;
+}
+
+static bool read_all(struct walk *walk)
+{
+    struct log_piece piece = {.bytes.owner = walk};
+    int held = file_open_at(walk, walk->folder, FILE_HELD, O_RDONLY);
+    uint32_t first, last;
+    struct stat file;
+
+    if (held >= 0 && flock(held, LOCK_SH) != 0)
+        return FAIL("cannot lock %s/" FILE_HELD ": %s", walk->inspection->path, strerror(errno));
+    if (faccessat(walk->folder, FILE_SWAPPING, F_OK, 0) == 0)
+        return FAIL("a restore into %s has not finished", walk->inspection->path);
+    log_span(walk->folder, &first, &last);
+    walk->total = (int64_t)(last - first + 1) * LOG_FILE_SIZE;
+    for (size_t i = 0; i < COUNT_OF(trees); i++)
+        walk->total += fstatat(walk->folder, trees[i], &file, 0) == 0 ? file.st_size : 0;
+
+    for (size_t i = 0; i < COUNT_OF(trees); i++) {
+        if (!read_tree(walk, trees[i], &piece.bytes))
+            return false;
+    }
+    walk->inspection->commit = seal_read(walk->folder).durable;
+    return read_logs(walk, &piece);
+}
+
+bool inspect(struct inspection *inspection)
+{
+    struct walk *walk = must(talloc(NULL, struct walk));
+
+    *walk = (struct walk){.inspection = inspection, .folder = folder_open(walk, inspection->path)};
+
+    bool done = walk->folder >= 0 && read_all(walk);
+    progress_end();
+    talloc_free(walk);
+    return done;
+}
+
+int64_t check_files(const char *home, damage_report *report, void *data)
+{
+    char *path = text_format(NULL, "%s/data", home);
+    struct inspection inspection = {.path = path, .doing = "checking pages", .report = report, .data = data};
+    int folder = folder_open(path, path);
+    bool done = folder < 0 ? access(path, F_OK) != 0 && errno == ENOENT
+                           : !holds_repository(folder) || inspect(&inspection);
+
+    talloc_free(path);
+    return done ? inspection.pages : -1;
+}

@@ -1,0 +1,41 @@
+/* Reads a repository's files from the disk, checking each page and log record. A stone may be running. */
+#ifndef CONTROL_DATA_CHECK_H
+#define CONTROL_DATA_CHECK_H
+
+#include "db/store/disk.h"
+#include "db/wire/feed.h"
+
+/* Is given one sentence for each damaged place. */
+typedef void damage_report(void *data, const char *problem);
+
+/* Checks the home's repository, if it has one. Returns how many pages it read, or -1 with a failure(). */
+int64_t check_files(const char *home, damage_report *report, void *data);
+
+struct inspection {
+    const char *path;
+    const char *doing;     /* for the progress line */
+    damage_report *report; /* if NULL, the first damage is a failure */
+    /* If set, it is given the files in pieces, in an order that makes the copies a backup. */
+    bool (*copy)(void *data, const char *name, struct slice bytes);
+    void *data;
+
+    int64_t pages;
+    uint64_t commit; /* the log holds the commits up to this one, at least */
+};
+
+/* False with a failure(). */
+bool inspect(struct inspection *inspection);
+
+/* Opens a folder until owner is freed; -1 with a failure(). */
+int folder_open(TALLOC_CTX *owner, const char *path);
+
+/* The same for a file in a folder, with errno and no failure(). */
+int file_open_at(TALLOC_CTX *owner, int folder, const char *name, int flags);
+
+/* A folder's seal; zeros without one. */
+struct seal seal_read(int folder);
+
+/* Whether a folder has any of a repository's data. */
+bool holds_repository(int folder);
+
+#endif

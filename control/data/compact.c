@@ -1,0 +1,64 @@
+/* The compact command, which asks the stone for one step at a time. */
+#include <poll.h>
+#include <stdio.h>
+
+#include "control/command.h"
+#include "control/failure.h"
+#include "control/progress.h"
+#include "db/session/link.h"
+
+enum {
+    HELD_PAUSE_MS = 100,
+    WHOLE = 1000
+};
+
+#define MEGABYTE ((double)(1 << 20))
+
+static bool compact(struct link *link)
+{
+    struct buffer place = {.owner = link};
+    struct reader answer;
+    uint64_t before = 0;
+    uint64_t size = 0;
+    bool told = false;
+
+    write_varint(&place, 0);
+    for (enum compact_state state = COMPACT_MORE; state != COMPACT_DONE;) {
+        buffer_add(channel_begin(link->channel, MESSAGE_COMPACT), place.data, place.size);
+        channel_end(link->channel);
+        if (!link_ask(link, MESSAGE_COMPACT, &answer))
+            return FAIL("the stone was lost: %s. Compacting again is harmless", link_failure(link));
+        state = read_byte(&answer);
+        size = read_varint(&answer);
+        before = before == 0 ? size : before;
+        progress_show("compacting", (int64_t)read_varint(&answer), WHOLE);
+        place.size = 0;
+        buffer_add(&place, answer.at, answer.left);
+        if (state == COMPACT_FULL)
+            return FAIL("the disk is too full, for compacting writes to the log: make room, or lower "
+                        "disk-reserve in stone.conf and restart");
+        if (state == COMPACT_DAMAGED)
+            return FAIL("the repository is damaged: run `gempool verify`");
+        if (state == COMPACT_HELD && !told) {
+            progress_end();
+            fputs("waiting for a backup or a check to end\n", stderr);
+            told = true;
+        }
+        if (state == COMPACT_HELD)
+            poll(NULL, 0, HELD_PAUSE_MS);
+    }
+    progress_end();
+    printf("compacted %.1f MB to %.1f MB\n", (double)before / MEGABYTE, (double)size / MEGABYTE);
+    return true;
+}
+
+enum status command_compact(struct invocation *invocation)
+{
+    struct link *link = link_new(invocation, invocation->home, "gempool compact");
+
+    link->starts_stone = true;
+
+    bool done = link_login(link) ? compact(link) : FAIL("cannot log in: %s", link_failure(link));
+    progress_end();
+    return status_of(done);
+}

@@ -1,0 +1,19 @@
+/*
+ * Log archiving: a thread copies the write-ahead log, as it grows, to ARCHIVE/LINEAGE/. A restored repository
+ * goes on to write different records at the same places in its log, so it gets a new lineage.
+ */
+#ifndef DB_STORE_ARCHIVE_H
+#define DB_STORE_ARCHIVE_H
+
+#include <stdint.h>
+#include <talloc.h>
+
+struct archive;
+
+/* A failure is logged, and tried again each second. Freeing it copies what is left. */
+struct archive *archive_new(TALLOC_CTX *owner, int folder, const char *path);
+
+/* The number of the first log file that is not wholly in the archive. */
+uint32_t archive_needs(const struct archive *archive);
+
+#endif

@@ -1,0 +1,106 @@
+/*
+ * Keeps one damaged page from taking the repository with it. When Berkeley DB finds a bad checksum it panics,
+ * and logs a record that ordinary recovery refuses to pass. So pages are checked as it reads them, and a bad
+ * one is given to it as a failed read, which it survives.
+ */
+#include <errno.h>
+#include <fcntl.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "db/core/log.h"
+#include "db/store/environment.h"
+
+/* The hooks are given no context, and a process has one store. */
+static atomic_int tree_descriptors[TREE_COUNT] = {-1, -1, -1};
+
+static _Thread_local enum {
+    NO_RISK,
+    AT_RISK,
+    RISK_MET
+} risk;
+
+static _Thread_local bool read_refused;
+
+static ssize_t read_checked(int fd, void *bytes, size_t size, off_t offset)
+{
+    ssize_t got = pread(fd, bytes, size, offset);
+    off_t number = offset / DISK_PAGE_SIZE;
+    int tree = 0;
+
+    while (tree < TREE_COUNT && atomic_load(&tree_descriptors[tree]) != fd)
+        tree++;
+    if (size != DISK_PAGE_SIZE || tree == TREE_COUNT)
+        return got;
+
+    enum page_state state = got == DISK_PAGE_SIZE ? page_examine(bytes, (uint64_t)number)
+                            : got >= 0            ? PAGE_BLANK
+                                                  : PAGE_DAMAGED;
+    /* A write may be about to use a blank or missing page, but no tree leads a reader to one. */
+    if (state == PAGE_SOUND || (state == PAGE_BLANK && risk == NO_RISK))
+        return got;
+    log_error("page %lld of data/%s is damaged%s%s. " DAMAGE_ADVICE, (long long)number, tree_files[tree],
+              got < 0 ? ": " : "", got < 0 ? strerror(errno) : "");
+    read_refused = true;
+    return -1;
+}
+
+/* After a failed pread, Berkeley DB seeks and reads again, unchecked. So it is the seek that has to fail. */
+static int seek_unless_refused(int fd, off_t offset, int whence)
+{
+    if (!read_refused)
+        return lseek(fd, offset, whence) < 0 ? errno : 0;
+    read_refused = false;
+    return EBADMSG;
+}
+
+void damage_watch(struct store *store)
+{
+    for (int tree = 0; tree < TREE_COUNT; tree++) {
+        int fd = -1;
+        if (store != NULL)
+            store_check(store, store->trees[tree]->fd(store->trees[tree], &fd), "find its files");
+        atomic_store(&tree_descriptors[tree], fd);
+    }
+    db_env_set_func_seek(seek_unless_refused);
+    db_env_set_func_pread(read_checked);
+}
+
+bool is_damage(int status)
+{
+    return status == EBADMSG || status == DB_PAGE_NOTFOUND;
+}
+
+void damage_mark(const struct store *store)
+{
+    int fd = openat(store->folder, FILE_DAMAGED, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
+
+    if (fd >= 0)
+        close(fd);
+}
+
+bool damage_excuses(int status)
+{
+    if (risk == NO_RISK || !is_damage(status))
+        return false;
+    risk = RISK_MET;
+    return true;
+}
+
+bool damage_met(void)
+{
+    return risk == RISK_MET;
+}
+
+void store_risk_begin(void)
+{
+    risk = AT_RISK;
+}
+
+bool store_risk_end(void)
+{
+    bool sound = risk != RISK_MET;
+
+    risk = NO_RISK;
+    return sound;
+}

@@ -1,0 +1,207 @@
+/*
+ * The layouts are Berkeley DB 5.3's, in the machine's byte order.
+ *
+ *   a page         its number at 8, its type at 25, and at 28 the checksum of the page with zeros there
+ *   a meta page    the same, but the checksum is at 492 and covers 512 bytes. The rest is unused
+ *   a log record   where the last began, its size, and the checksum of what follows xor those two
+ */
+#include "db/store/disk.h"
+
+#include <dirent.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/statvfs.h>
+#include <unistd.h>
+
+enum {
+    NUMBER_AT = 8,
+    SUM_AT = 28,
+    META_SUM_AT = 492,
+    META_SIZE = 512,
+    SUM_SIZE = 4,
+    LOG_PREFIX_SIZE = 4,
+    LOG_DIGITS = 10
+};
+
+struct record_header {
+    uint32_t follows;
+    uint32_t size;
+    uint32_t sum;
+};
+
+/* Each byte is added to 33 times the sum so far. Four at a time, the multiplications overlap. */
+static uint32_t add_to_sum(uint32_t sum, const uint8_t *at, size_t size)
+{
+    for (; size >= 4; size -= 4, at += 4)
+        sum = sum * (33U * 33 * 33 * 33) + at[0] * (33U * 33 * 33) + at[1] * (33U * 33) + at[2] * 33U + at[3];
+    for (; size > 0; size--)
+        sum = sum * 33 + *at++;
+    return sum;
+}
+
+static uint32_t word_at(const uint8_t *at)
+{
+    uint32_t word;
+
+    memcpy(&word, at, sizeof word);
+    return word;
+}
+
+static bool is_blank(const uint8_t *bytes, size_t size)
+{
+    return size == 0 || (bytes[0] == 0 && memcmp(bytes, bytes + 1, size - 1) == 0);
+}
+
+enum page_state page_examine(const uint8_t *page, uint64_t number)
+{
+    size_t sum_at = number == 0 ? META_SUM_AT : SUM_AT;
+    size_t size = number == 0 ? META_SIZE : DISK_PAGE_SIZE;
+
+    if (is_blank(page, DISK_PAGE_SIZE))
+        return number == 0 ? PAGE_DAMAGED : PAGE_BLANK;
+
+    uint32_t sum = add_to_sum(add_to_sum(0, page, sum_at), (const uint8_t[SUM_SIZE]){0}, SUM_SIZE);
+    sum = add_to_sum(sum, page + sum_at + SUM_SIZE, size - sum_at - SUM_SIZE);
+    return sum == word_at(page + sum_at) && word_at(page + NUMBER_AT) == number ? PAGE_SOUND : PAGE_DAMAGED;
+}
+
+const char *log_name(char name[LOG_NAME_SIZE], uint32_t number)
+{
+    snprintf(name, LOG_NAME_SIZE, "log.%010" PRIu32, number);
+    return name;
+}
+
+bool log_span(int folder, uint32_t *first, uint32_t *last)
+{
+    struct dirent **entries;
+    int count = scandirat(folder, ".", &entries, NULL, NULL);
+
+    *first = *last = 0;
+    if (count < 0)
+        return false;
+    for (int i = 0; i < count; i++) {
+        const char *name = entries[i]->d_name;
+        if (strlen(name) == LOG_PREFIX_SIZE + LOG_DIGITS && strncmp(name, "log.", LOG_PREFIX_SIZE) == 0 &&
+            strspn(name + LOG_PREFIX_SIZE, "0123456789") == LOG_DIGITS) {
+            uint32_t number = (uint32_t)strtoul(name + LOG_PREFIX_SIZE, NULL, 10);
+            *first = *first == 0 || number < *first ? number : *first;
+            *last = number > *last ? number : *last;
+        }
+        free(entries[i]);
+    }
+    free((void *)entries);
+    return true;
+}
+
+static bool record_holds(struct slice bytes, size_t at, struct record_header *header)
+{
+    if (bytes.size - at <= sizeof *header)
+        return false;
+    memcpy(header, bytes.data + at, sizeof *header);
+    return header->size > sizeof *header && header->size <= bytes.size - at &&
+           (add_to_sum(0, bytes.data + at + sizeof *header, header->size - sizeof *header) ^ header->follows ^
+            header->size) == header->sum;
+}
+
+/* Whether a record holds that lies past the end, and follows one that lies there too. */
+static bool goes_on(struct slice bytes, size_t offset, size_t end)
+{
+    struct record_header header;
+
+    if (is_blank(bytes.data + end, bytes.size - end))
+        return false;
+    for (size_t at = end + 1; at + sizeof header < bytes.size; at++) {
+        size_t follows = word_at(bytes.data + at);
+        if (follows >= offset + end && follows < offset + at && record_holds(bytes, at, &header))
+            return true;
+    }
+    return false;
+}
+
+static bool read_records(int fd, size_t offset, struct log_piece *piece)
+{
+    struct record_header header = {0};
+    ssize_t size = disk_read(fd, &header, sizeof header, offset);
+
+    piece->bytes.size = 0;
+    piece->follows = header.follows;
+    piece->broken = false;
+    /* An idle log is asked for more every second. */
+    if (size < 0 || (offset > 0 && header.size == 0))
+        return size >= 0;
+    size = disk_read(fd, buffer_reserve(&piece->bytes, LOG_FILE_SIZE), LOG_FILE_SIZE, offset);
+    if (size < 0)
+        return false;
+
+    struct slice all = {piece->bytes.data, (size_t)size};
+    for (; record_holds(all, piece->bytes.size, &header); piece->bytes.size += header.size)
+        piece->last = (uint32_t)(offset + piece->bytes.size);
+    piece->broken = goes_on(all, offset, piece->bytes.size);
+    return true;
+}
+
+bool log_read(int folder, uint32_t number, size_t offset, struct log_piece *piece)
+{
+    char name[LOG_NAME_SIZE];
+    int fd = openat(folder, log_name(name, number), O_RDONLY | O_CLOEXEC);
+    bool done = fd >= 0 && read_records(fd, offset, piece);
+
+    /* A writer may have overtaken the read. It writes in order, so a gap that is still there is damage. */
+    for (size_t end = SIZE_MAX; done && piece->broken && piece->bytes.size != end;) {
+        end = piece->bytes.size;
+        done = read_records(fd, offset, piece);
+    }
+    if (fd >= 0)
+        close(fd);
+    return done;
+}
+
+bool lineage_read(int folder, char lineage[LINEAGE_SIZE])
+{
+    int fd = openat(folder, FILE_LINEAGE, O_RDONLY | O_CLOEXEC);
+
+    memset(lineage, 0, LINEAGE_SIZE);
+    if (fd >= 0) {
+        disk_read(fd, lineage, LINEAGE_SIZE - 1, 0);
+        close(fd);
+    }
+    return strspn(lineage, "0123456789abcdef") == LINEAGE_SIZE - 1;
+}
+
+ssize_t disk_read(int fd, void *bytes, size_t size, size_t offset)
+{
+    size_t done = 0;
+
+    for (ssize_t got = 1; got != 0 && done < size;) {
+        got = pread(fd, (uint8_t *)bytes + done, size - done, (off_t)(offset + done));
+        if (got < 0 && errno != EINTR)
+            return -1;
+        done += got > 0 ? (size_t)got : 0;
+    }
+    return (ssize_t)done;
+}
+
+bool disk_write(int fd, struct slice bytes, size_t offset)
+{
+    for (size_t done = 0; done < bytes.size;) {
+        ssize_t put = pwrite(fd, bytes.data + done, bytes.size - done, (off_t)(offset + done));
+        if (put < 0 && errno != EINTR)
+            return false;
+        done += put > 0 ? (size_t)put : 0;
+    }
+    return true;
+}
+
+uint64_t disk_free(int folder)
+{
+    struct statvfs disk;
+
+    /* A filesystem that does not say is not taken to be full. */
+    if (fstatvfs(folder, &disk) != 0 || disk.f_blocks == 0)
+        return INT64_MAX;
+    return (uint64_t)disk.f_bavail * disk.f_frsize;
+}

@@ -1,0 +1,64 @@
+/*
+ * Berkeley DB's files as plain bytes, for code that checks or copies them while a stone may be writing.
+ * Nothing here needs Berkeley DB, whose own verifier sees a cached page in place of the one on disk.
+ */
+#ifndef DB_STORE_DISK_H
+#define DB_STORE_DISK_H
+
+#include <stdbool.h>
+
+#include "db/core/buffer.h"
+
+enum {
+    DISK_PAGE_SIZE = 4096,
+    LOG_FILE_SIZE = 8 << 20,
+    LOG_NAME_SIZE = 16,
+    LINEAGE_SIZE = 33 /* as text, with its NUL */
+};
+
+#define TREE_FILES "records.db", "history.db", "meta.db"
+
+/* While a shared flock is held on it, the stone neither removes a log file nor compacts. */
+#define FILE_HELD "records.db"
+
+#define FILE_BALLAST "ballast"
+#define FILE_DAMAGED "damaged"
+#define FILE_LINEAGE "lineage"
+#define FILE_SWAPPING "swapping"
+
+#define DAMAGE_ADVICE "Run `gempool verify`, and restore a backup with `gempool restore`"
+
+enum page_state {
+    PAGE_SOUND,
+    PAGE_BLANK, /* all zeros, as a page is until it is first written */
+    PAGE_DAMAGED
+};
+
+enum page_state page_examine(const uint8_t *page, uint64_t number);
+
+const char *log_name(char name[LOG_NAME_SIZE], uint32_t number);
+
+/* The numbers of a folder's first and last log files; 0 for none. False with errno. */
+bool log_span(int folder, uint32_t *first, uint32_t *last);
+
+struct log_piece {
+    struct buffer bytes; /* whole records, whose checksums hold */
+    uint32_t follows;    /* where the record before the first began; for a file's first, in the file before */
+    uint32_t last;       /* where the last began */
+    bool broken;         /* they end at a record that does not hold, and a later one does */
+};
+
+/* Reads a log file from the record at an offset, for as long as records hold. False with errno. */
+bool log_read(int folder, uint32_t number, size_t offset, struct log_piece *piece);
+
+/* The name of the folder in which a repository's log is archived. False if it has none. */
+bool lineage_read(int folder, char lineage[LINEAGE_SIZE]);
+
+/* Both go on after a short transfer. Reading stops at the end of the file. -1 or false with errno. */
+ssize_t disk_read(int fd, void *bytes, size_t size, size_t offset);
+bool disk_write(int fd, struct slice bytes, size_t offset);
+
+/* The bytes that the folder's filesystem has free for ordinary users. */
+uint64_t disk_free(int folder);
+
+#endif

@@ -1,0 +1,193 @@
+/* The store's use of the disk: checkpoints, the removal of old log files, and compaction. */
+#include <errno.h>
+#include <fcntl.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/file.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "db/core/log.h"
+#include "db/store/archive.h"
+#include "db/store/environment.h"
+#include "db/store/ticker.h"
+
+enum {
+    CHECKPOINT_KILOBYTES = 32 << 10,
+    CHECKPOINT_MINUTES = 1,
+    CLEAN_PERCENT = 20,
+    STAT_BLOCK = 512,
+    STEP_KEYS = 4096,
+    PAGES_PER_STEP_KEY = 4
+};
+
+static uint64_t pages_of(const struct store *store, enum tree tree)
+{
+    DB_MPOOLFILE *file = store->trees[tree]->get_mpf(store->trees[tree]);
+    db_pgno_t last = 0;
+
+    file->get_last_pgno(file, &last);
+    return (uint64_t)last + 1;
+}
+
+uint64_t store_size(const struct store *store)
+{
+    uint64_t pages = 0;
+
+    for (int tree = 0; tree < TREE_COUNT; tree++)
+        pages += pages_of(store, tree);
+    return pages * DISK_PAGE_SIZE;
+}
+
+int64_t store_room(const struct store *store)
+{
+    int64_t owed = (int64_t)store_size(store);
+    int64_t cache = (int64_t)store->options.cache_size;
+    struct stat file;
+
+    for (int tree = 0; tree < TREE_COUNT; tree++)
+        owed -= fstatat(store->folder, tree_files[tree], &file, 0) == 0 ? file.st_blocks * STAT_BLOCK : 0;
+    /* On a filesystem that compresses, blocks say little, but no more can be owed than is cached. */
+    return (int64_t)disk_free(store->folder) - (owed < 0 ? 0 : owed < cache ? owed : cache);
+}
+
+/* A descriptor whose closing lets backups in again, or -1 while one is under way. */
+static int exclude_backups(const struct store *store)
+{
+    int fd = openat(store->folder, FILE_HELD, O_RDONLY | O_CLOEXEC);
+
+    if (fd < 0 || flock(fd, LOCK_EX | LOCK_NB) == 0)
+        return fd;
+    close(fd);
+    return -1;
+}
+
+static void remove_old_logs(const struct store *store)
+{
+    char kept[LOG_NAME_SIZE];
+    char **names = NULL;
+    int lock = exclude_backups(store);
+
+    if (lock < 0)
+        return;
+    log_name(kept, store->archive != NULL ? archive_needs(store->archive) : UINT32_MAX);
+    store_check(store, store->environment->log_archive(store->environment, &names, 0), "list old log files");
+    for (char **name = names; name != NULL && *name != NULL && strcmp(*name, kept) < 0; name++)
+        unlinkat(store->folder, *name, 0);
+    free((void *)names);
+    close(lock);
+}
+
+/* Whether every cached page can be written, with the ballast's help if need be. */
+static bool find_room(const struct store *store)
+{
+    if (store_room(store) < 0 && unlinkat(store->folder, FILE_BALLAST, 0) == 0)
+        log_warning("the disk is full: gave up the ballast file, to write cached pages");
+    return store_room(store) >= 0;
+}
+
+static void checkpoint(const struct store *store, bool now)
+{
+    DB_ENV *environment = store->environment;
+
+    store_check(store,
+                environment->txn_checkpoint(environment, now ? 0 : CHECKPOINT_KILOBYTES,
+                                            now ? 0 : CHECKPOINT_MINUTES, 0),
+                "checkpoint");
+}
+
+/* On its own thread, because a checkpoint in line stalls commits for hundreds of milliseconds. */
+static void tick(void *data)
+{
+    struct store *store = data;
+    int written;
+
+    if (find_room(store)) {
+        /* A page that could not be written stays in the cache, and the log has it. */
+        int status = store->environment->memp_trickle(store->environment, CLEAN_PERCENT, &written);
+        if (status != ENOSPC) {
+            store_check(store, status, "write pages");
+            checkpoint(store, atomic_exchange(&store->checkpoint_wanted, false));
+        }
+    }
+    remove_old_logs(store);
+}
+
+void upkeep_start(struct store *store)
+{
+    if (store->options.archive != NULL)
+        store->archive = archive_new(store, store->folder, store->options.archive);
+    store->checkpointer = ticker_new(store, tick, store);
+}
+
+void upkeep_stop(struct store *store)
+{
+    TALLOC_FREE(store->checkpointer);
+    if (find_room(store))
+        checkpoint(store, true);
+    remove_old_logs(store);
+    TALLOC_FREE(store->archive);
+}
+
+void store_checkpoint_soon(struct store *store)
+{
+    atomic_store(&store->checkpoint_wanted, true);
+    ticker_hurry(store->checkpointer);
+}
+
+/* Sets next to the key that is so many on from a place, or empties it if the tree ends first. */
+static void look_ahead(struct store *store, const struct compaction *place, uint64_t keys,
+                       struct buffer *next)
+{
+    struct store_item item;
+
+    store_read_begin(store);
+    bool more = store_seek(store, place->tree, buffer_slice(&place->key), false, &item);
+    for (; more && keys > 0; keys--)
+        more = store_step(store, place->tree, false, &item);
+    if (more)
+        buffer_add(next, item.key.data, item.key.size);
+    store_read_end(store);
+}
+
+static void compact_range(struct store *store, struct compaction *place, struct slice to)
+{
+    DB *tree = store->trees[place->tree];
+    DBT start = {.data = place->key.data, .size = (uint32_t)place->key.size};
+    DBT stop = {.data = (void *)to.data, .size = (uint32_t)to.size};
+    DB_COMPACT figures = {0};
+    DB_KEY_RANGE share = {0};
+
+    store_lock_for_write(store);
+    store_check(store,
+                tree->compact(tree, store->transaction, start.size > 0 ? &start : NULL,
+                              stop.size > 0 ? &stop : NULL, &figures, place->shrinks ? DB_FREE_SPACE : 0,
+                              NULL),
+                "compact");
+    if (stop.size > 0)
+        store_check(store, tree->key_range(tree, store->transaction, &stop, &share, 0), "compact");
+    pthread_mutex_unlock(&store->access);
+    place->share = share.less;
+}
+
+enum compacted store_compact(struct store *store, struct compaction *place)
+{
+    struct buffer next = {.owner = place->key.owner};
+    int lock = exclude_backups(store);
+
+    if (lock < 0)
+        return COMPACTION_HELD;
+    if (!store_try_begin(store)) {
+        close(lock);
+        return COMPACTION_BUSY;
+    }
+    /* A step that shrinks the file sorts all its free pages first, so a larger file takes larger steps. */
+    look_ahead(store, place,
+               STEP_KEYS + (place->shrinks ? pages_of(store, place->tree) / PAGES_PER_STEP_KEY : 0), &next);
+    compact_range(store, place, buffer_slice(&next));
+    store_commit(store);
+    close(lock);
+    talloc_free(place->key.data);
+    place->key = next;
+    return COMPACTION_STEPPED;
+}
