@@ -313,7 +313,7 @@ static bool has_work(const struct runner *runner)
     if (runner->stone == NULL)
         return !timer_running(runner->login_pause);
     return !link_up(link) || link_has_event(link) || events_have_changes(runner->session) ||
-           can_run(runner, &runner->ready);
+           (runner->granted && can_run(runner, &runner->locking)) || can_run(runner, &runner->ready);
 }
 
 void runner_turn(struct runner *runner)

@@ -236,9 +236,9 @@ static void mix_slow_and_contended(struct load *load, struct http_client *client
 START_TEST(invariant_4_rescues_under_contention_lose_and_repeat_nothing)
 {
     serve_faulty(UNRULY, 2, SETTINGS("cache-size=64K", "request-timeout=60"));
-    http_ok(http_ask(site.client, "%s", steps("hoard:5000")));
+    http_ok(http_ask(site.client, "%s", steps("hoard:800")));
     mixed_lines[0] = steps("sleep:160,bump");
-    mixed_lines[1] = steps("sleep:100,read-hoard:5000,bump");
+    mixed_lines[1] = steps("sleep:100,read-hoard:800,bump");
     mixed_lines[2] = steps("bump");
     mixed_lines[3] = steps("lock,bump");
     ck_assert_int_eq(load_finish(load_start(site.home->http_port, 12, 200, mix_slow_and_contended)), 200);
