@@ -1,5 +1,4 @@
-/* What can interrupt application code at the start of a library call: its stack, the operator, its timeout.
- */
+/* What can interrupt application code at a library call: its stack, the operator and its timeout. */
 #ifndef DB_CORE_INTERRUPTS_H
 #define DB_CORE_INTERRUPTS_H
 

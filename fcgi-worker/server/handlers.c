@@ -14,6 +14,7 @@
 #include "fcgi-worker/server/app.h"
 #include "fcgi-worker/server/crash.h"
 #include "fcgi-worker/server/debugger.h"
+#include "fcgi-worker/server/watchdog.h"
 
 struct replacement {
     struct replacement *next;
@@ -51,8 +52,7 @@ void handlers_configure(const struct launch *launch)
 
     interactive = launch_switch(launch, "interactive");
     stack_depth = (size_t)launch_number(launch, "stack-depth");
-    /* Twice the reserve, because what the thread's own variables and the gem's frames take comes out of it.
-     */
+    /* Twice the reserve, because the thread's variables and the gem's own frames come out of it. */
     size_t size = stack_depth + 2 * STACK_RESERVE;
     if (getrlimit(RLIMIT_STACK, &limit) == 0 && limit.rlim_cur < size) {
         limit.rlim_cur = size < limit.rlim_max ? size : limit.rlim_max;
@@ -120,7 +120,9 @@ static void record(const gem_exception *exception, const char *prefix)
     size_t size = (size_t)snprintf(where, sizeof where, "%s", prefix);
 
     handlers_describe(where + size, sizeof where - size);
+    watchdog_note_logging(true);
     report_exception(resumes_by_default(exception) ? GEM_LOG_WARNING : GEM_LOG_ERROR, exception, where);
+    watchdog_note_logging(false);
 }
 
 static gem_handling handle_by_default(struct handling *handling)

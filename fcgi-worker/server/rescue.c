@@ -43,8 +43,7 @@ static void answer(struct job *job, enum ending ending)
     }
 }
 
-/* Patience doubles each time, or a gem full of slow handlers would never let a job use a lock (invariant 6).
- */
+/* It doubles each time, or slow handlers could keep a job from ever using a lock (invariant 6). */
 static bool loses_patience(int *forfeits, int64_t overrun_ms)
 {
     if (*forfeits == MOST_FORFEITS || overrun_ms < (int64_t)OVERRUN_MS << *forfeits)

@@ -12,8 +12,7 @@ enum {
     OVERRUN_MS = 100
 };
 
-/* Keeps the link's latest answer where it is, since the handler may be reading it. Call it before the rest.
- */
+/* Keeps the link's latest answer in place, since the handler may be reading it. Call it first. */
 void rescue_spare_answer(struct runner *runner);
 
 /* Sends queued commits and durable replies, gives up locks, and answers those past their own deadline. */

@@ -21,6 +21,7 @@ enum {
     TICK_MS = 50,
     /* Counted in ticks, so that time for which the whole gem was stopped, or the stone silent, is not. */
     GRACE_TICKS = 10,
+    LOGGING_GRACE_TICKS = 100,
     BREAK_TICKS = 4,
     IDLE_TICKS = 20,
     NUDGE = SIGURG /* wakes this thread. Nothing happens by default, and debuggers let it by */
@@ -33,6 +34,7 @@ struct stay {
     int64_t deadline;
     int64_t timeout_ms;
     int ticks_overdue;
+    int ticks_logging; /* that were overdue too */
     bool sampled;
 };
 
@@ -51,6 +53,7 @@ static struct {
     _Atomic int64_t entered_at; /* 0 outside application code */
     atomic_uint stays;
     atomic_bool timed_out;
+    atomic_bool logging;
     atomic_bool dozing;
     atomic_bool stopping;
 } dog = {.turf = PTHREAD_MUTEX_INITIALIZER};
@@ -67,7 +70,7 @@ void watchdog_enter(const struct activity *activity, struct fcgi_request *client
 {
     if (place != IN_GEM)
         return;
-    dog.stay = (struct stay){activity, client, deadline, timeout_ms, 0, false};
+    dog.stay = (struct stay){activity, client, deadline, timeout_ms, 0, 0, false};
     atomic_store_explicit(&dog.timed_out, false, memory_order_relaxed);
     interrupts_time_out_on(&dog.timed_out);
     atomic_store_explicit(&dog.stays, atomic_load_explicit(&dog.stays, memory_order_relaxed) + 1,
@@ -98,6 +101,12 @@ void watchdog_use_link(bool begins)
         place = IN_APPLICATION;
         pthread_mutex_unlock(&dog.turf);
     }
+}
+
+void watchdog_note_logging(bool logging)
+{
+    if (place != UNWATCHED)
+        dog.logging = logging;
 }
 
 struct fcgi_request *watchdog_client(void)
@@ -160,12 +169,12 @@ static void look_at_stay(int64_t now, bool asked_for_stack)
     /* One that spent its time waiting for its turn is still given a moment. */
     if (running_ms >= stay->timeout_ms || (now >= stay->deadline && running_ms >= OVERRUN_MS))
         dog.timed_out = true;
-    if (running_ms >= stay->timeout_ms && ++stay->ticks_overdue > GRACE_TICKS)
+    if (running_ms >= stay->timeout_ms &&
+        (dog.logging ? ++stay->ticks_logging > LOGGING_GRACE_TICKS : ++stay->ticks_overdue > GRACE_TICKS))
         end_hung_gem();
 }
 
-/* False if the main thread is not in application code, or is waiting there for the stone, which has a limit.
- */
+/* False unless the main thread is in application code. A wait there for the stone has its own limit. */
 static bool look(bool asked_for_stack)
 {
     int64_t entered_at = dog.entered_at;

@@ -28,6 +28,9 @@ void watchdog_leave(void);
 /* For channel->on_use: keeps the watchdog out while that code asks the stone something. */
 void watchdog_use_link(bool begins);
 
+/* Logging a Timeout can be slow on a busy machine, and should not be what makes it a hang. */
+void watchdog_note_logging(bool logging);
+
 /* The client of the application code that this thread is in, or NULL. Safe in a signal handler. */
 struct fcgi_request *watchdog_client(void);
 

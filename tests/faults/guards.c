@@ -239,8 +239,13 @@ START_TEST(a_job_far_larger_than_the_space_completes_by_committing)
 END_TEST
 
 MISUSE(churn, for (int i = 0; i < 10000; i++) talloc_free(gem_alloc(1000)))
-MISUSE(hoard, for (int i = 0; i < 10000; i++)(void) talloc_size(gem_context(), 1000),
-       gem_get_int(box, "value"))
+
+static void hoard(void *data)
+{
+    (void)data;
+    for (int i = 0; i < 10000 && gem_get_int(box, "value") == 0; i++)
+        ck_assert_ptr_nonnull(talloc_size(gem_context(), 1000));
+}
 
 START_TEST(talloc_s_own_allocations_and_frees_are_counted)
 {

@@ -38,7 +38,7 @@ static void send_together(const char *const *lines, int *fds)
 
 START_TEST(invariant_8_an_overrun_holds_up_neither_durable_replies_nor_their_locks)
 {
-    int fds[2];
+    int fds[2] = {0};
 
     serve_faulty(UNRULY, 2, SETTINGS("request-timeout=60", _i == 0 ? NULL : "shared-memory=no"));
     gate_close("slow");
@@ -138,7 +138,7 @@ END_TEST
 
 START_TEST(one_queued_behind_an_overrun_is_answered_at_its_own_timeout)
 {
-    int fds[2];
+    int fds[2] = {0};
 
     serve_faulty(UNRULY, 1, SETTINGS("request-timeout=60"));
     gate_close("slow");
