@@ -4,6 +4,7 @@
 
 #include <gempool/conflict.h>
 #include <gempool/object.h>
+#include <gempool/service.h>
 
 #include "db/core/value.h"
 #include "fcgi-worker/log/report.h"
@@ -13,7 +14,8 @@
 enum {
     RUN_LIMIT = 100,
     LOSS_LIMIT = 64,
-    LOCK_WAIT_MS = 1000
+    LOCK_WAIT_MS = 1000,
+    UNWRITABLE_PAUSE_MS = 1000
 };
 
 struct rerun {
@@ -84,6 +86,20 @@ static void run_once(void *data)
         note_losses(rerun);
 }
 
+/* A full disk is not the work's fault, so it is waited out. */
+static gem_handling on_setback(const gem_exception *exception, void *data)
+{
+    if (gem_exception_is(exception, GEM_UNWRITABLE) && !gem_stopping())
+        return GEM_UNWIND;
+    return rerun_on_view_lost(exception, data);
+}
+
+static void give_up_view(void *data)
+{
+    (void)data;
+    gem_set_mode(GEM_TRANSACTIONLESS);
+}
+
 static void run_all(void *data)
 {
     struct rerun *rerun = data;
@@ -91,14 +107,15 @@ static void run_all(void *data)
     while (!rerun->committed) {
         if (++rerun->runs > RUN_LIMIT)
             gem_raise(GEM_COMMIT_CONFLICT, "the transaction could not commit in %d runs", RUN_LIMIT);
-        gem_guard(run_once, rerun_on_view_lost, rerun);
-    }
-}
 
-static void give_up_view(void *data)
-{
-    (void)data;
-    gem_set_mode(GEM_TRANSACTIONLESS);
+        const gem_exception *exception = gem_guard(run_once, on_setback, rerun);
+        if (exception != NULL && gem_exception_is(exception, GEM_UNWRITABLE)) {
+            rerun->runs--;
+            unlock_losses(rerun);
+            gem_guard(give_up_view, NULL, NULL);
+            gem_pause(UNWRITABLE_PAUSE_MS);
+        }
+    }
 }
 
 static void clean_up(void *data)

@@ -11,6 +11,7 @@
 #include <unistd.h>
 
 #include "db/core/clock.h"
+#include "db/core/exception.h"
 #include "db/core/log.h"
 #include "fcgi-worker/server/handlers.h"
 #include "fcgi-worker/tasks/attempt.h"
@@ -27,7 +28,8 @@ enum {
     FIRST_PAUSE_MS = 100,
     LONGEST_PAUSE_MS = 5000,
     NUDGE_AGAIN_MS = 100,
-    PID_FILE_LOOK_MS = 10
+    PID_FILE_LOOK_MS = 10,
+    QUICK_TRIES = 10
 };
 
 struct service {
@@ -35,7 +37,8 @@ struct service {
     const struct service_loop *own; /* or NULL */
     struct watch *idle;
     struct timer *nudges;
-    gem_session *session;
+    gem_session *session; /* for declaring, and then the loop's */
+    bool declared;
 
     pthread_mutex_t mutex;
     bool looping;
@@ -110,19 +113,6 @@ static void await_appointment(const struct launch *launch)
     }
 }
 
-static void run_role(void *data)
-{
-    struct service *service = data;
-
-    await_appointment(service->app->launch);
-    if (service->own != NULL)
-        run_loop(service);
-    else if (is_maintenance(service->app))
-        maintenance_run(service->app);
-    else
-        dispatcher_run(service->app);
-}
-
 static void declare(void *data)
 {
     gem_app *app = data;
@@ -133,11 +123,48 @@ static void declare(void *data)
         maintenance_declare(app);
 }
 
-static void prepare(void *data)
+/* Before the gem is ready, so that a program can submit once `start` returns. A full disk defers it. */
+static void try_to_declare(void *data)
 {
-    const struct service *service = data;
+    struct service *service = data;
+
+    crew_connect(service->session);
+    for (int i = 0; i < QUICK_TRIES && !service->declared; i++) {
+        gem_abort();
+        declare(service->app);
+        service->declared = gem_commit();
+    }
+}
+
+static void insist_on_declaring(void *data)
+{
+    struct service *service = data;
 
     rerun_until_committed(service->session, NULL, declare, service->app);
+    service->declared = true;
+}
+
+static void run_role(void *data)
+{
+    struct service *service = data;
+
+    while (!service->declared && !gem_stopping()) {
+        const gem_exception *trouble = gem_guard(insist_on_declaring, NULL, service);
+        if (trouble != NULL) {
+            exception_log(trouble, "storing the application's declarations");
+            gem_pause(LONGEST_PAUSE_MS);
+        }
+    }
+    gem_logout(service->session);
+    await_appointment(service->app->launch);
+    if (gem_stopping())
+        return;
+    if (service->own != NULL)
+        run_loop(service);
+    else if (is_maintenance(service->app))
+        maintenance_run(service->app);
+    else
+        dispatcher_run(service->app);
 }
 
 static void on_nudge(int number)
@@ -192,12 +219,12 @@ struct service *service_start(TALLOC_CTX *owner, struct loop *loop, gem_app *app
     sigaction(NUDGE, &(struct sigaction){.sa_handler = on_nudge, .sa_flags = SA_RESTART}, NULL);
 
     service->session = crew_new_session("start", FOR_BOOKKEEPING);
-    const gem_exception *failure = gem_guard(prepare, NULL, service);
-    gem_logout(service->session);
+    gem_guard(try_to_declare, NULL, service);
     gem_use(gems_own);
-    if (failure == NULL && crew_start_thread(run_role, service))
+    if (crew_start_thread(run_role, service))
         return service;
-    *error = must(talloc_strdup(owner, failure != NULL ? failure->message : "cannot start a thread"));
+    gem_logout(service->session);
+    *error = must(talloc_strdup(owner, "cannot start a thread"));
     return NULL;
 }
 

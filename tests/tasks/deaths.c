@@ -1,5 +1,6 @@
 /* What becomes of tasks when gems die, hang, stop, or lose the stone. */
 #include <signal.h>
+#include <unistd.h>
 
 #include "tests/tasks/yard.h"
 
@@ -221,6 +222,31 @@ START_TEST(the_gems_of_a_start_that_fails_run_no_task)
 }
 END_TEST
 
+START_TEST(an_unwritable_repository_stops_no_start_and_costs_no_attempt)
+{
+    const char *damaged = test_format("%s/data/damaged", test_repository()->path);
+
+    yard_start("a", NULL);
+    gate_close("gate");
+
+    gem_object *task = SUBMIT("gate", "gated");
+    test_commit();
+    WAIT_UNTIL(site_lines("gate.ran") == 1);
+    test_write_file(damaged, "by a test\n");
+    test_kill_stone();
+    gate_open("gate");
+    WAIT_UNTIL(site_lines("gate.ran") >= 3);
+    yard_register("upkeep", "maintenance", SETTINGS("app.tick=20"));
+    GEMPOOL_OK(test_repository(), "start", "upkeep");
+    ck_assert_int_eq(yard_state(task), GEM_TASK_RUNNING);
+
+    ck_assert_int_eq(unlink(damaged), 0);
+    WAIT_UNTIL(yard_state(task) == GEM_TASK_DONE && yard_number("ticks") > 0);
+    ck_assert_int_eq(gem_task_attempts(task), 1);
+    ck_assert_int_eq(yard_number("count"), 1);
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("tasks/deaths");
@@ -236,5 +262,6 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_hung_task_costs_its_gem_once_the_others_have_ended);
     tcase_add_test(tests, a_restart_lets_the_old_gem_finish_while_the_new_takes_the_rest);
     tcase_add_test(tests, the_gems_of_a_start_that_fails_run_no_task);
+    tcase_add_test(tests, an_unwritable_repository_stops_no_start_and_costs_no_attempt);
     return suite;
 }
