@@ -131,7 +131,8 @@ static void fail(struct job *job, const gem_exception *exception)
     (void)exception;
     web->asked.object = NULL;
     web->sequel_ran = true;
-    web->stored = (struct slice){0};
+    /* An error would tell the client that nothing was done, though the first handler has committed. */
+    web->stored = web->waiting.object != NULL ? web->interim : (struct slice){0};
     if (gem_timed_out())
         request_fail(web->request, 504, "the request ran past its timeout, and was not committed");
     else
@@ -264,7 +265,7 @@ static struct slice last_word(struct job *job, enum ending ending)
     if (ending == ENDING_DONE &&
         (web->needs_hasher || web->asked.object != NULL || (waits && !web->sequel_ran)))
         return (struct slice){0};
-    return waits && ending == ENDING_TIMED_OUT ? web->interim : final_response(web, ending);
+    return waits && ending != ENDING_DONE ? web->interim : final_response(web, ending);
 }
 
 static void finish(struct job *job, enum ending ending)
@@ -279,8 +280,7 @@ static void finish(struct job *job, enum ending ending)
         start_waiting(web);
         return;
     }
-    if (web->waiting.object != NULL && ending != ENDING_REFUSED &&
-        (ending == ENDING_TIMED_OUT || !web->sequel_ran)) {
+    if (web->waiting.object != NULL && (ending != ENDING_DONE || !web->sequel_ran)) {
         web->asleep = true;
         if (web->woken || ending != ENDING_DONE || web->sleeper.timed_out)
             wake(&web->sleeper, ending != ENDING_DONE || web->sleeper.timed_out);

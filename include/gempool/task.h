@@ -102,7 +102,8 @@ bool gem_retry_task(gem_object *task);
 /*
  * Holds the reply back, once the request has committed, until the task is done or set aside; the gem serves
  * others meanwhile. then(request, task) makes the reply, as a handler in a new transaction. If timeout_ms or
- * the request's own timeout passes first, the reply that the handler made is sent, and the task goes on.
+ * the request's own timeout passes first, or then raises or cannot commit, the reply that the handler made
+ * is sent, and the task goes on.
  */
 void gem_await_task(gem_request *request, gem_object *task, int64_t timeout_ms, gem_sequel *then);
 

@@ -167,6 +167,10 @@ static void show_result(gem_request *request, gem_object *task)
     gem_reply_field(request, "result", gem_task_result(task));
     gem_reply_field(request, "error", gem_task_error(task));
     gem_reply_field(request, "sequels", bump("sequels"));
+    if (gem_has_param(request, "sequel-gate"))
+        pass_gate(gem_param_string_or(request, "sequel-gate", ""));
+    if (gem_has_param(request, "sequel-raises"))
+        gem_raise(GEM_ERROR, "asked to");
 }
 
 static void submit(gem_request *request)

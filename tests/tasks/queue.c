@@ -343,6 +343,25 @@ START_TEST(requests_park_until_their_tasks_end_while_their_gems_serve_others)
 }
 END_TEST
 
+START_TEST(a_request_whose_sequel_fails_gets_the_reply_that_it_committed)
+{
+    yard_start("a", NULL);
+
+    struct http_client *client = yard_serve();
+    ck_assert_int_eq(http_ask(client, "POST /submit/count?wait=25000&sequel-raises=1").status, 202);
+
+    gate_close("sequel");
+    http_send(client, "POST /submit/count?wait=25000&sequel-gate=sequel", "", "");
+    WAIT_UNTIL(site_lines("sequel.ran") == 1);
+    test_write_file(test_format("%s/data/damaged", test_repository()->path), "by a test\n");
+    test_kill_stone();
+    gate_open("sequel");
+    ck_assert_int_eq(http_receive(client).status, 202);
+    ck_assert_int_eq(yard_number("count"), 2);
+    ck_assert_int_eq(yard_number("sequels"), 0);
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("tasks/queue");
@@ -365,5 +384,6 @@ Suite *test_suite(void)
     tcase_add_test(tests, mistakes_are_named);
     tcase_add_test(tests, a_request_submits_only_if_it_commits_and_once_however_often_it_is_rerun);
     tcase_add_test(tests, requests_park_until_their_tasks_end_while_their_gems_serve_others);
+    tcase_add_test(tests, a_request_whose_sequel_fails_gets_the_reply_that_it_committed);
     return suite;
 }

@@ -26,7 +26,8 @@ void yard_start(const char *resources, const char *const *settings)
 
 struct http_client *yard_serve(void)
 {
-    test_home_serve(test_repository(), "web", test_built(MODULE), 2, NULL);
+    test_home_serve(test_repository(), "web", test_built(MODULE), 2,
+                    SETTINGS(test_format("app.folder=%s", test_folder())));
     return http_client_new(test_repository()->http_port);
 }
 
