@@ -376,6 +376,9 @@ static void look_at_attempts(struct dispatcher *dispatcher)
         attempt->reaped = attempt->over;
         if (attempt->reaped || now < attempt->deadline)
             continue;
+        /* A round may have waited long for the stone, and the attempt could not know meanwhile. */
+        if (!attempt->timed_out)
+            attempt->deadline = now;
         attempt->timed_out = true;
         if (!attempt->hung && now - attempt->deadline >= HUNG_AFTER_MS) {
             attempt_report_hang(attempt);

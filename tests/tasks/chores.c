@@ -119,8 +119,10 @@ static gem_value stand_by(gem_value input, void *data)
 static gem_value dawdle(gem_value input, void *data)
 {
     count(input, data);
+    add_line("dawdling", "");
     while (!gem_timed_out())
         usleep(2000);
+    usleep(50000);
     return input;
 }
 

@@ -164,6 +164,23 @@ START_TEST(a_task_that_heeds_its_timeout_commits_nothing_and_its_gem_lives)
 }
 END_TEST
 
+START_TEST(a_task_that_is_told_late_of_its_timeout_is_not_taken_for_hung)
+{
+    yard_start("a", SETTINGS("task-timeout=500ms"));
+
+    pid_t gem = yard_pid("work-a");
+    gem_object *task = SUBMIT(0, "dawdle");
+    test_commit();
+    WAIT_UNTIL(site_lines("dawdling") == 1);
+    kill(gem, SIGSTOP);
+    usleep(3600 * 1000);
+    kill(gem, SIGCONT);
+    ck_assert_int_eq(yard_wait(task), GEM_WAIT_FAILED);
+    ck_assert_ptr_null(strstr(yard_log("work-a"), "hangs past its timeout"));
+    ck_assert_int_eq(yard_pid("work-a"), gem);
+}
+END_TEST
+
 START_TEST(a_hung_task_costs_its_gem_once_the_others_have_ended)
 {
     yard_start("a", NULL);
@@ -259,6 +276,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, losing_the_stone_costs_a_task_no_attempt);
     tcase_add_test(tests, a_poisonous_task_is_set_aside_without_those_that_died_with_it);
     tcase_add_test(tests, a_task_that_heeds_its_timeout_commits_nothing_and_its_gem_lives);
+    tcase_add_test(tests, a_task_that_is_told_late_of_its_timeout_is_not_taken_for_hung);
     tcase_add_test(tests, a_hung_task_costs_its_gem_once_the_others_have_ended);
     tcase_add_test(tests, a_restart_lets_the_old_gem_finish_while_the_new_takes_the_rest);
     tcase_add_test(tests, the_gems_of_a_start_that_fails_run_no_task);
