@@ -2,6 +2,7 @@
 #include <gempool/crypto.h>
 #include <gempool/event.h>
 #include <gempool/object.h>
+#include <gempool/service.h>
 
 #include "db/core/clock.h"
 #include "db/core/log.h"
@@ -136,7 +137,7 @@ static void commit_and_watch(void *data)
             continue;
 
         int64_t left = wait->until - clock_ms();
-        if (wait->ended == wait->count || left <= 0)
+        if (wait->ended == wait->count || left <= 0 || gem_stopping())
             return;
         gem_dispatch_events(left < LONGEST_NAP_MS ? (int)left : LONGEST_NAP_MS);
     }

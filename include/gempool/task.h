@@ -111,7 +111,7 @@ typedef enum gem_wait_outcome {
     GEM_WAIT_SUCCESS,  /* all are done */
     GEM_WAIT_FAILED,   /* all have ended, and some were set aside */
     GEM_WAIT_CRASHED,  /* and one of those for its gem's death */
-    GEM_WAIT_TIMED_OUT /* some have not ended, and go on */
+    GEM_WAIT_TIMED_OUT /* some have not ended, and go on; also when the caller's gem is stopping */
 } gem_wait_outcome;
 
 /*

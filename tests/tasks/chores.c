@@ -248,6 +248,16 @@ static void serve(void *data)
         gem_dispatch_events(-1);
 }
 
+static void wait_for_late_task(void *data)
+{
+    (void)data;
+    gem_begin();
+
+    gem_object *task = gem_submit(0, "count", .delay_ms = 3600000);
+    if (gem_wait_for_tasks(&task, 1, 3600000) == GEM_WAIT_TIMED_OUT)
+        add_line("gave up", "");
+}
+
 static bool veto_when_told(void *data)
 {
     (void)data;
@@ -339,6 +349,7 @@ void gem_app_init(gem_app *app)
         fail_after_first_gem();
     declare_wrongly(app, gem_setting("mistake", ""));
     gem_service(app, "loop", serve, NULL);
+    gem_service(app, "waiter", wait_for_late_task, NULL);
     gem_route(app, "POST", "/submit/:kind", submit);
     gem_route(app, "POST", "/fork", fork_in_request);
     if (gem_setting("veto", NULL) != NULL)

@@ -146,6 +146,15 @@ START_TEST(a_service_loop_survives_errors_forks_work_and_stops_when_asked)
 }
 END_TEST
 
+START_TEST(a_stop_ends_a_service_loops_wait_for_tasks)
+{
+    yard_start("waiter", NULL);
+    WAIT_UNTIL(yard_listed("count", GEM_TASK_QUEUED) == 1);
+    GEMPOOL_OK(test_repository(), "stop", "work");
+    ck_assert_int_eq(site_lines("gave up"), 1);
+}
+END_TEST
+
 START_TEST(run_writes_its_pid_file_and_stop_ends_it)
 {
     static const char *const resources[] = {"a", "loop", "maintenance"};
@@ -236,6 +245,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, the_schedule_is_shared_between_gems_and_survives_restarts);
     tcase_add_loop_test(tests, garbage_is_collected_on_schedule_and_only_within_the_hours, 0, 2);
     tcase_add_test(tests, a_service_loop_survives_errors_forks_work_and_stops_when_asked);
+    tcase_add_test(tests, a_stop_ends_a_service_loops_wait_for_tasks);
     tcase_add_loop_test(tests, run_writes_its_pid_file_and_stop_ends_it, 0, 3);
     tcase_add_test(tests, a_program_starts_restarts_and_stops_servers);
     tcase_add_test(tests, a_task_can_restart_another_server_but_not_its_own);
