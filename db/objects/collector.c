@@ -11,7 +11,9 @@
 #include "db/session/survey.h"
 
 enum {
-    DELETES_PER_COMMIT = 4096
+    /* A commit that is too large for the feed would cost every session its cache. */
+    SWEPT_PER_COMMIT = FEED_COMMIT_LIMIT / 4,
+    DELETE_OVERHEAD = 1 + 2 * VARINT_LIMIT /* the most that a delete takes there, besides its subkey */
 };
 
 struct collector {
@@ -250,12 +252,13 @@ static bool sweep_block(struct collector *collector, struct survey *survey, cons
     for (size_t unsent = 0; survey_pending(survey) > 0;) {
         collector->found.size = 0;
         survey_step(survey);
-        for (struct reader keys = reader_of(buffer_slice(&collector->found)); keys.left > 0; unsent++) {
+        for (struct reader keys = reader_of(buffer_slice(&collector->found)); keys.left > 0;) {
             struct key key = read_key(&keys);
             records_delete(collector->session, key);
             collector->result.freed += key.size == 0;
-        }
-        if (unsent >= DELETES_PER_COMMIT) {
+            unsent += DELETE_OVERHEAD + key.size;
+            if (unsent < SWEPT_PER_COMMIT)
+                continue;
             unsent = 0;
             if (!pause_between_steps(collector))
                 return false;
