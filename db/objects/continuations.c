@@ -23,12 +23,13 @@ struct continuation {
 
     int64_t top;           /* the timestamp of the chain's last page, or 0 */
     struct buffer records; /* the chain's, as held pointers, the last first */
-    struct page *pages;    /* the first first */
+    struct page *pages;    /* the first first, with room for one more */
     size_t count;
 
     gem_callback *body;
     void *data;
-    struct buffer made; /* a page */
+    struct buffer made;   /* a page */
+    struct buffer merged; /* the chain as one page */
 };
 
 static uint64_t id_of_continuation(const gem_continuation *continuation)
@@ -50,7 +51,8 @@ static struct continuation *continuation_new(gem_session *session, uint64_t id)
     struct continuation *continuation = must(talloc(gem_context(), struct continuation));
 
     *continuation = (struct continuation){.session = session, .id = id};
-    continuation->records = continuation->made = (struct buffer){.owner = continuation};
+    continuation->records = continuation->made = continuation->merged =
+        (struct buffer){.owner = continuation};
     talloc_set_destructor(continuation, release_records);
     return continuation;
 }
@@ -229,6 +231,20 @@ static void run_sub_transaction(void *data)
         page_write(session, &continuation->made, continuation->top);
 }
 
+static void merge_chain(void *data)
+{
+    struct continuation *continuation = data;
+
+    replay_chain(continuation);
+    page_write(continuation->session, &continuation->merged, 0);
+}
+
+static struct page merged_chain(struct continuation *continuation)
+{
+    past_run(continuation->session, continuation->session->view, merge_chain, continuation);
+    return page_read(buffer_slice(&continuation->merged));
+}
+
 static void lock_object(const struct continuation *continuation, uint64_t id, gem_lock_kind kind)
 {
     gem_session *session = continuation->session;
@@ -243,7 +259,7 @@ static void lock_object(const struct continuation *continuation, uint64_t id, ge
 }
 
 /* The locks begin with the transaction's commit, which checks that nothing has changed by then. */
-static bool lock_page(const struct continuation *continuation, const struct page *page)
+static bool lock_page(struct continuation *continuation, const struct page *page)
 {
     gem_session *session = continuation->session;
     struct operation operation;
@@ -254,7 +270,11 @@ static bool lock_page(const struct continuation *continuation, const struct page
             key_compare(operation.end, key_of(operation.key.id + 1)) > 0)
             gem_raise(GEM_LIMIT_ERROR, "the sub-transaction read too many objects to lock");
     }
-    if (!pages_check(session, page, 1, page))
+    /* The pages under it are locked already, but what they added counts towards its floors. */
+    continuation->pages[continuation->count++] = *page;
+
+    struct page merged = merged_chain(continuation);
+    if (!pages_check(session, page, 1, &merged))
         return false;
     for (enum section section = SECTION_WRITES; section <= SECTION_READS; section++) {
         for (struct reader reader = reader_of(page->sections[section]);
@@ -325,19 +345,10 @@ static void end(struct continuation *continuation)
     struct buffer *operations = &continuation->made;
     struct operation operation;
 
-    operations->size = 0;
     write_continuation_end(operations, continuation->id, view_of_timestamp(continuation->start),
                            continuation->name);
     for (struct reader reader = reader_of(buffer_slice(operations)); read_operation(&reader, &operation);)
         records_apply(continuation->session, &operation);
-}
-
-static void merge_chain(void *data)
-{
-    struct continuation *continuation = data;
-
-    replay_chain(continuation);
-    page_write(continuation->session, &continuation->made, 0);
 }
 
 bool gem_commit_continuation(gem_continuation *handle, int64_t timestamp)
@@ -346,10 +357,9 @@ bool gem_commit_continuation(gem_continuation *handle, int64_t timestamp)
     struct continuation *continuation = load(handle, "gem_commit_continuation");
 
     load_chain(continuation, timestamp);
-    past_run(session, session->view, merge_chain, continuation);
 
-    struct page merged = page_read(buffer_slice(&continuation->made));
-    space_require(continuation->made.size);
+    struct page merged = merged_chain(continuation);
+    space_require(continuation->merged.size);
     bool fits = pages_check(session, continuation->pages, continuation->count, &merged);
     if (fits) {
         page_replay(session, &merged, true);

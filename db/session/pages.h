@@ -35,8 +35,8 @@ struct page page_read(struct slice record);
 void page_replay(gem_session *session, const struct page *page, bool for_good);
 
 /*
- * Whether pages, which together make the writes of merged, could be committed as part of the open
- * transaction. If so, that takes over checking their reads. If not, the session's conflicts say why.
+ * Whether pages could be committed as part of the open transaction, as the last of those that together make
+ * the writes of merged. If so, that takes over checking their reads. If not, the session's conflicts say why.
  */
 bool pages_check(gem_session *session, const struct page *pages, size_t count, const struct page *merged);
 

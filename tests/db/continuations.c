@@ -335,6 +335,45 @@ START_TEST(under_locking_what_it_touched_stays_locked_across_restarts)
 }
 END_TEST
 
+static void put_in(void *data)
+{
+    (void)data;
+    gem_counter_add(named("stock"), 5);
+    gem_add(named("bag"), "x");
+    gem_set(gem_park(), "bag", gem_new_bag());
+    gem_add(gem_get_object(gem_park(), "bag"), "y");
+}
+
+static void take_stock(void *amount)
+{
+    ck_assert(gem_counter_take(named("stock"), *(const int *)amount, 0));
+}
+
+static void take_out(void *data)
+{
+    take_stock(data);
+    ck_assert(gem_remove(named("bag"), "x"));
+    ck_assert(gem_remove(gem_get_object(gem_park(), "bag"), "y"));
+}
+
+START_TEST(under_locking_a_floor_counts_the_pages_underneath)
+{
+    prepare_every_kind();
+    gem_continuation *cart = begin("cart", GEM_LOCKING);
+    gem_counter_add(named("stock"), -4);
+    test_commit();
+    ck_assert_int_eq(gem_within(cart, gem_continuation_start(cart), take_stock, &(int){7}), 0);
+    assert_conflict(GEM_RC_WRITE_WRITE, named("stock"));
+
+    step(cart, GEM_LATEST, put_in, NULL);
+    step(cart, GEM_LATEST, take_out, &(int){11});
+    ck_assert(gem_commit_continuation(cart, GEM_LATEST));
+    test_commit();
+    ck_assert_int_eq(gem_counter_value(named("stock")), 0);
+    ck_assert_int_eq(gem_size(named("bag")), 0);
+}
+END_TEST
+
 START_TEST(a_transient_one_ends_with_the_stone)
 {
     log_in_and_prepare();
@@ -462,6 +501,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, every_kind_and_indexes_work_inside_and_merge_with_others);
     tcase_add_test(tests, an_index_made_meanwhile_is_a_conflict_and_never_wrong);
     tcase_add_test(tests, under_locking_what_it_touched_stays_locked_across_restarts);
+    tcase_add_test(tests, under_locking_a_floor_counts_the_pages_underneath);
     tcase_add_test(tests, a_transient_one_ends_with_the_stone);
     tcase_add_loop_test(tests, they_expire_by_age_and_by_history_and_leave_nothing, 0, 2);
     tcase_add_test(tests, the_collector_keeps_what_any_timestamp_can_reach);
