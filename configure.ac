@@ -15,6 +15,9 @@ AC_CHECK_SIZEOF([void *])
 AS_IF([test "$ac_cv_sizeof_void_p" -lt 8],
       [AC_MSG_ERROR([gempool needs a 64-bit system: an object handle holds a 64-bit id])])
 
+AC_CHECK_FUNC([_dl_find_object], [],
+              [AC_MSG_ERROR([gempool needs glibc 2.35 or later: it saves stacks with _dl_find_object])])
+
 AC_DEFUN([GEMPOOL_NEED],
          [PKG_CHECK_MODULES([$1], [$2], [], [AC_MSG_ERROR([$2 is missing: install the package $3])])])
 GEMPOOL_NEED([TALLOC], [talloc], [libtalloc-dev])
