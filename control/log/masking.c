@@ -8,6 +8,7 @@
 #include "db/log/secrets.h"
 
 #define BASIC "Basic "
+#define EQUALS " = "
 
 struct masking {
     struct buffer runs;   /* of uint64_t */
@@ -49,30 +50,11 @@ static void add(struct masking *masking, struct slice secret)
     }
 }
 
-/* A cookie is known as it was sent, but a handler has it with its %XX undone. */
-static void add_unescaped(struct masking *masking, struct slice secret)
-{
-    uint8_t *plain = must(talloc_size(masking, secret.size));
-    size_t size = 0;
-
-    for (size_t at = 0; at < secret.size; size++) {
-        bool escaped =
-            secret.data[at] == '%' && at + 2 < secret.size &&
-            sodium_hex2bin(plain + size, 1, (const char *)secret.data + at + 1, 2, NULL, NULL, NULL) == 0;
-        if (!escaped)
-            plain[size] = secret.data[at];
-        at += escaped ? 3 : 1;
-    }
-    if (size < secret.size)
-        add(masking, (struct slice){plain, size});
-}
-
 void masking_add(struct masking *masking, struct slice secret)
 {
     size_t size;
 
     add(masking, secret);
-    add_unescaped(masking, secret);
     if (secret.size <= strlen(BASIC) || strncasecmp((const char *)secret.data, BASIC, strlen(BASIC)) != 0)
         return;
 
@@ -130,8 +112,59 @@ static void hide_short(const struct plain *plain, struct slice secret)
     }
 }
 
+/* Past one character, or a whole quoted string or character. */
+static const char *skip_token(const char *at)
+{
+    char quote = *at++;
+
+    if (quote != '"' && quote != '\'')
+        return at;
+    while (*at != '\0' && *at != quote)
+        at += at[0] == '\\' && at[1] != '\0' ? 2 : 1;
+    return at + (*at != '\0');
+}
+
+/* The length of the name, if a struct's member begins here. */
+static size_t member_at(const char *at)
+{
+    size_t size = strcspn(at, " ,{}\"'");
+
+    return strncmp(at + size, EQUALS, strlen(EQUALS)) == 0 ? size : 0;
+}
+
+/* A comma alone does not end a member: gdb prints some arrays of characters in pieces. */
+static const char *end_of_member(const char *at)
+{
+    for (int depth = 0; *at != '\0'; at = skip_token(at)) {
+        if (depth == 0 && (*at == '}' || (at[0] == ',' && at[1] == ' ' && member_at(at + 2) > 0)))
+            break;
+        depth += (*at == '{') - (*at == '}');
+    }
+    return at;
+}
+
+static const char *mask_members(TALLOC_CTX *owner, const char *at)
+{
+    struct buffer masked = {.owner = owner};
+
+    while (*at != '\0') {
+        size_t name = member_at(at);
+        const char *end = name > 0 ? at + name + strlen(EQUALS) : skip_token(at);
+        buffer_add(&masked, at, (size_t)(end - at));
+        if (is_secret_name(at, name)) {
+            buffer_add_text(&masked, MASK);
+            end = end_of_member(end);
+        }
+        at = end;
+    }
+    buffer_add_byte(&masked, '\0');
+    return (const char *)masked.data;
+}
+
 char *masking_apply(struct masking *masking, const char *printed)
 {
+    printed = mask_members(masking, printed);
+
     size_t room = strlen(printed) + 1;
     size_t run_count = masking->runs.size / sizeof(uint64_t);
     struct buffer masked = {.owner = masking};

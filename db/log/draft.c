@@ -31,7 +31,7 @@ struct draft *draft_new(gem_priority priority)
     draft->serial = ++serials;
     draft->depth = draft->left_out = 0;
     draft->cut = false;
-    draft->secrets.count = 0;
+    secrets_clear(&draft->secrets);
     /* The newline in front keeps a line that a full disk has torn from spoiling this one. */
     draft->text[0] = '\n';
     draft->text[1] = '{';

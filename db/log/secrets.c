@@ -52,31 +52,48 @@ bool is_secret_name(const char *name, size_t size)
     return false;
 }
 
+void secrets_clear(struct secrets *secrets)
+{
+    secrets->count = secrets->copied = secrets->effort = 0;
+}
+
 void secrets_add(struct secrets *secrets, const void *bytes, size_t size)
 {
     if (size > 0 && secrets->count < SECRET_COUNT_LIMIT)
         secrets->items[secrets->count++] = (struct slice){bytes, size};
 }
 
-/* How many bytes from that offset on are a secret, or the start of one. */
-static size_t secret_at(const struct secrets *secrets, struct slice text, size_t at)
+void secrets_add_copy(struct secrets *secrets, const void *bytes, size_t size)
+{
+    if (size > sizeof secrets->copies - secrets->copied)
+        return;
+    secrets_add(secrets, memcpy(secrets->copies + secrets->copied, bytes, size), size);
+    secrets->copied += size;
+}
+
+/* How many bytes from that offset on are a secret, or the start of one. With no effort left, all may be. */
+static size_t secret_at(struct secrets *secrets, struct slice text, size_t at)
 {
     size_t longest = 0;
 
+    if (secrets->effort > SECRET_EFFORT_LIMIT)
+        return text.size - at;
     for (size_t i = 0; i < secrets->count; i++) {
         struct slice secret = secrets->items[i];
         size_t same = 0;
         while (same < secret.size && at + same < text.size && secret.data[same] == text.data[at + same])
             same++;
+        secrets->effort += same + 1;
 
         bool whole = same == secret.size && (same >= SHORTEST_SECRET || same == text.size);
-        if (same > longest && (whole || (same >= TELLING_PART && at + same == text.size)))
+        if (same > longest &&
+            (whole || same >= LONG_PART || (same >= TELLING_PART && at + same == text.size)))
             longest = same;
     }
     return longest;
 }
 
-bool secrets_mask(const struct secrets *secrets, struct slice text, char *room, size_t room_size)
+bool secrets_mask(struct secrets *secrets, struct slice text, char *room, size_t room_size)
 {
     size_t size = 0;
     size_t at = 0;

@@ -11,21 +11,31 @@
 enum {
     SECRET_COUNT_LIMIT = 1024,
     SHORTEST_SECRET = 4, /* a shorter one is masked only where it is the whole of a text */
-    TELLING_PART = 6     /* this much of a longer one is masked too, where a text was cut */
+    TELLING_PART = 6,    /* this much of a longer one's start is masked too, at the end of a text */
+    LONG_PART = 24,      /* and this much anywhere, as a format such as %.64s leaves it */
+    SECRET_COPIES_SIZE = 16 << 10,
+    SECRET_EFFORT_LIMIT =
+        32 << 20 /* bytes compared for one entry: a client chooses secrets and texts alike */
 };
 
-/* It borrows the bytes. */
 struct secrets {
     size_t count;
+    size_t copied;
+    size_t effort;
     struct slice items[SECRET_COUNT_LIMIT];
+    uint8_t copies[SECRET_COPIES_SIZE];
 };
 
+void secrets_clear(struct secrets *secrets);
+
+/* The first borrows the bytes. Past the limits, both do nothing. */
 void secrets_add(struct secrets *secrets, const void *bytes, size_t size);
+void secrets_add_copy(struct secrets *secrets, const void *bytes, size_t size);
 
 /* Whether a field, header, slot or variable of this name is likely to hold a secret. */
 bool is_secret_name(const char *name, size_t size);
 
 /* Copies text into room, with MASK for each secret. Returns false if it had to be cut. It adds a NUL. */
-bool secrets_mask(const struct secrets *secrets, struct slice text, char *room, size_t room_size);
+bool secrets_mask(struct secrets *secrets, struct slice text, char *room, size_t room_size);
 
 #endif

@@ -249,16 +249,9 @@ static void call_handler(void *data)
     attempt->handler(attempt->request);
 }
 
-static void forget_running(void *data)
+void request_set_running(const gem_request *request)
 {
-    (void)data;
-    running = NULL;
-}
-
-static void call_as_running(void *data)
-{
-    running = ((const struct attempt *)data)->request;
-    gem_ensure(call_handler, forget_running, data);
+    running = request;
 }
 
 const gem_request *request_running(void)
@@ -273,7 +266,7 @@ bool request_run(gem_request *request, void (*handler)(gem_request *))
     request->in_handler = true;
 
     /* The refusal is applied here, after the cleanups that it unwound through, which may have set more. */
-    bool returned = escapable(&request->refusal, call_as_running, &(struct attempt){request, handler});
+    bool returned = escapable(&request->refusal, call_handler, &(struct attempt){request, handler});
     request->in_handler = false;
     if (!returned)
         request_fail(request, request->refusal_status, request->refusal);

@@ -26,7 +26,8 @@ const char *request_variable(const gem_request *request, const char *name);
  */
 bool request_run(gem_request *request, void (*handler)(gem_request *));
 
-/* The request whose handler this thread is running, or NULL. Async-signal-safe. */
+/* The request whose attempt or after-commit action this thread is running, or NULL. Async-signal-safe. */
+void request_set_running(const gem_request *request);
 const gem_request *request_running(void);
 
 /* Replaces the reply with {"error":"message"} and drops the actions. It needs no session. */

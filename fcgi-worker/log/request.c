@@ -4,6 +4,9 @@
  */
 #include "fcgi-worker/log/request.h"
 
+#include <gempool/cookie.h>
+#include <stdio.h>
+
 #include "fcgi-worker/http/request.h"
 #include "fcgi-worker/http/url.h"
 
@@ -39,16 +42,39 @@ static void add_secret_fields(const struct buffer *fields, struct secrets *secre
     }
 }
 
-/* Of a list of name=value: all the values, or those with a secret's name. */
-static void add_raw_values(struct slice list, char separator, bool all, struct secrets *secrets)
+/* Of a query or a form, as it was sent. */
+static void add_raw_values(struct slice list, struct secrets *secrets)
 {
     struct slice pair;
     struct slice name;
 
     while (list.size > 0) {
-        slice_split(&list, separator, &pair);
-        if (slice_split(&pair, '=', &name) && (all || is_secret_name((const char *)name.data, name.size)))
+        slice_split(&list, '&', &pair);
+        if (slice_split(&pair, '=', &name) && is_secret_name((const char *)name.data, name.size))
             secrets_add(secrets, pair.data, pair.size);
+    }
+}
+
+/* Each value as it was sent, and as gem_cookie gives it. */
+static void add_cookies(struct slice list, struct secrets *secrets)
+{
+    char decoded[GEM_COOKIE_LIMIT];
+    struct slice value;
+    struct slice name;
+
+    while (list.size > 0) {
+        slice_split(&list, ';', &value);
+        if (!slice_split(&value, '=', &name))
+            continue;
+        value = slice_trim(value);
+        if (value.size >= 2 && value.data[0] == '"' && value.data[value.size - 1] == '"')
+            value = (struct slice){value.data + 1, value.size - 2};
+        secrets_add(secrets, value.data, value.size);
+
+        char *end = decoded;
+        if (value.size <= sizeof decoded && percent_decode(value, '+', &end) == NULL &&
+            (size_t)(end - decoded) < value.size)
+            secrets_add_copy(secrets, decoded, (size_t)(end - decoded));
     }
 }
 
@@ -57,7 +83,11 @@ static void add_secret_members(json_t *value, bool secret, int depth, struct sec
     const char *name;
     size_t index;
     json_t *member;
+    char digits[24];
 
+    if (secret && json_is_integer(value))
+        secrets_add_copy(secrets, digits,
+                         (size_t)snprintf(digits, sizeof digits, "%lld", json_integer_value(value)));
     if (secret && json_is_string(value))
         secrets_add(secrets, json_string_value(value), json_string_length(value));
     if (depth == JSON_DEPTH)
@@ -80,12 +110,12 @@ static void add_secret_header(const char *variable, struct secrets *secrets)
     if (!is_secret_name((const char *)name.data, name.size)) {
         /* A Referer, say, with a token in its query. */
         if (slice_split(&value, '?', &front))
-            add_raw_values(value, '&', false, secrets);
+            add_raw_values(value, secrets);
         return;
     }
     secrets_add(secrets, value.data, value.size);
     if (strncmp(variable, "HTTP_COOKIE=", strlen("HTTP_COOKIE=")) == 0)
-        add_raw_values(value, ';', true, secrets);
+        add_cookies(value, secrets);
     else if (slice_split(&value, ' ', &front))
         secrets_add(secrets, value.data, value.size);
 }
@@ -100,17 +130,27 @@ void request_add_secrets(const gem_request *request, struct secrets *secrets)
     const char *uri = request_variable(request, "REQUEST_URI");
     const char *query = uri != NULL ? strchr(uri, '?') : NULL;
 
-    add_secret_fields(&request->fields, secrets);
-    add_secret_fields(&request->query, secrets);
-    add_secret_members(request->json, false, 0, secrets);
+    /* Credentials first: a large body may have more secrets than can be listed. */
     for (char *const *variable = request->variables; *variable != NULL; variable++) {
         if (is_header(*variable))
             add_secret_header(*variable, secrets);
     }
+    add_secret_fields(&request->query, secrets);
+    add_secret_fields(&request->fields, secrets);
+    add_secret_members(request->json, false, 0, secrets);
     if (query != NULL)
-        add_raw_values(slice_of_text(query + 1), '&', false, secrets);
+        add_raw_values(slice_of_text(query + 1), secrets);
     if (request->json == NULL && !request->body_ignored)
-        add_raw_values(request->body, '&', false, secrets);
+        add_raw_values(request->body, secrets);
+}
+
+bool request_has_secret_path(const gem_request *request)
+{
+    for (size_t i = 0; i < request->path_fields / sizeof(struct field); i++) {
+        if (is_secret(field_at(&request->fields, i)->name))
+            return true;
+    }
+    return false;
 }
 
 static void save_text(struct draft *draft, const char *key, const char *text)

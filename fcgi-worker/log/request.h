@@ -12,4 +12,7 @@ void request_add_secrets(const gem_request *request, struct secrets *secrets);
 /* Adds the member "request". */
 void request_save(const gem_request *request, struct draft *draft);
 
+/* Whether the route names a part of the path as it would a secret, as in /reset/:token. */
+bool request_has_secret_path(const gem_request *request);
+
 #endif

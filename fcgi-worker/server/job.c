@@ -80,9 +80,11 @@ enum attempt_result job_attempt(struct job *job, gem_session *session, struct pi
                         job->expects_to_write || job->conflicts >= CONFLICTS_BEFORE_LOCKING, &job->holdings))
         return ATTEMPT_SET_BACK;
     gem_use(session);
+    request_set_running(job->request);
     watchdog_enter(&attempt.activity, job->source, job->deadline, job->timeout_ms);
     bool ran = escapable(session, run_guarded, &attempt);
     watchdog_leave();
+    request_set_running(NULL);
     interrupts_time_out_on(NULL);
     gem_use(session);
     job->memory = space_detach(session->space, job);
@@ -110,9 +112,11 @@ void job_run_actions(const struct job *job, gem_request *request)
     void *data;
 
     while (request_take_action(request, &action, &data)) {
+        request_set_running(request);
         watchdog_enter(&activity, NULL, INT64_MAX, job->timeout_ms);
         handlers_run_for(action, data, &activity);
         watchdog_leave();
+        request_set_running(NULL);
         interrupts_time_out_on(NULL);
     }
 }

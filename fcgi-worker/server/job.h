@@ -35,6 +35,7 @@ struct job {
     bool expects_to_write;
     int64_t deadline;            /* by clock_ms */
     const char *route;           /* what its reruns are counted under; or NULL, for what describe says */
+    const gem_request *request;  /* or NULL: what log entries save, and whose secrets they mask */
     struct fcgi_request *source; /* NULL if there is nobody to answer, or the watchdog has answered */
     /*
      * With a source: the response that finish would send, or nothing if it would not reply yet. The

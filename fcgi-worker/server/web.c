@@ -8,6 +8,7 @@
 #include "db/core/log.h"
 #include "db/core/value.h"
 #include "fcgi-worker/http/request.h"
+#include "fcgi-worker/log/request.h"
 #include "fcgi-worker/server/idempotency.h"
 #include "fcgi-worker/server/passwords.h"
 #include "fcgi-worker/server/replay.h"
@@ -144,7 +145,11 @@ static void describe(const struct job *job, char *text, size_t size)
 {
     gem_request *request = ((const struct web_job *)job)->request;
 
-    snprintf(text, size, "%s %s", gem_request_method(request), gem_request_path(request));
+    /* This is logged where the request's secrets are not known, too. */
+    if (request_has_secret_path(request))
+        snprintf(text, size, "%s", job->route);
+    else
+        snprintf(text, size, "%s %s", gem_request_method(request), gem_request_path(request));
 }
 
 static void give_up(struct web_job *web, int status, const char *message)
@@ -316,6 +321,7 @@ void web_accept(struct runner *runner, const gem_app *app, struct fcgi_request *
                 .route = route->name,
                 .expects_to_write = strcmp(method, "GET") != 0 && strcmp(method, "HEAD") != 0,
                 .deadline = clock_ms() + route->timeout_ms,
+                .request = request,
                 .source = source,
                 .last_word = last_word},
         .runner = runner,

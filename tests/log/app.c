@@ -47,6 +47,25 @@ static void fail(gem_request *request)
     gem_reply_text(request, "taken");
 }
 
+static void tell_all(void *request)
+{
+    gem_raise(GEM_ERROR, "told %s, %s, %s and %.30s.", gem_cookie(request, "visit"),
+              gem_cookie(request, "quoted"), gem_param(request, "pin"), gem_param(request, "token"));
+}
+
+static void tell(gem_request *request)
+{
+    const char *when = gem_param_string(request, "when");
+
+    if (strcmp(when, "after") == 0)
+        gem_after_commit(request, tell_all, request);
+    else if (strcmp(when, "now") == 0)
+        tell_all(request);
+    while (strcmp(when, "late") == 0 && !gem_timed_out())
+        usleep(1000);
+    gem_reply_text(request, "told");
+}
+
 static void note_and_refuse(gem_request *request)
 {
     gem_object *draft = gem_new_object("Draft");
@@ -110,6 +129,8 @@ void gem_app_init(gem_app *app)
     if (gem_setting("crash", "")[0] != '\0')
         abort(); /* starts badly */
     gem_route(app, "POST", "/fail", fail);
+    gem_route(app, "POST", "/tell/:token", tell);
+    gem_route_timeout(gem_route(app, "POST", "/hurry/:token", tell), 100);
     gem_route(app, "POST", "/note", note_and_refuse);
     gem_route(app, "GET", "/newest", newest);
     gem_route(app, "POST", "/jump", call_nothing);

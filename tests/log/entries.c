@@ -310,8 +310,7 @@ END_TEST
 
 START_TEST(secrets_are_masked_however_gdb_prints_them)
 {
-    static const char *const secrets[] = {"p\xc3\xa4ss\"wo\nrd!", "abc", "4711", "a%20b%3Bc%2Cd",
-                                          "Basic Ym9iOmh1bnRlcjIy"};
+    static const char *const secrets[] = {"p\xc3\xa4ss\"wo\nrd!", "abc", "4711", "Basic Ym9iOmh1bnRlcjIy"};
     struct masking *masking = masking_new(test_context());
 
     for (size_t i = 0; i < sizeof secrets / sizeof *secrets; i++)
@@ -319,9 +318,34 @@ START_TEST(secrets_are_masked_however_gdb_prints_them)
     ck_assert_str_eq(masking_apply(masking, "\"x p\\303\\244ss\\\"wo\\nrd! y\""), "\"x [masked] y\"");
     ck_assert_str_eq(masking_apply(masking, "\"p\\303\\244ss\\\"w\"..."), "\"[masked]\"...");
     ck_assert_str_eq(masking_apply(masking, "0xabc \"abc\""), "0xabc \"[masked]\"");
-    ck_assert_str_eq(masking_apply(masking, "\"a b;c,d\""), "\"[masked]\"");
     ck_assert_str_eq(masking_apply(masking, "{n = 4711}"), "{n = [masked]}");
     ck_assert_str_eq(masking_apply(masking, "\"bob:hunter22\""), "\"bob:[masked]\"");
+    ck_assert_str_eq(masking_apply(masking, "{password = 0x1 \"a, \\\"}b\", n = 1, keys = {pin = {1, 2}}}"),
+                     "{password = [masked], n = 1, keys = {pin = [masked]}}");
+    ck_assert_str_eq(
+        masking_apply(masking, "{c = 34 '\"', token = \"ab\", '\\000' <repeats 9 times>, \"c\"}"),
+        "{c = 34 '\"', token = [masked]}");
+    ck_assert_str_eq(masking_apply(masking, "\"{key = 1}\""), "\"{key = 1}\"");
+}
+END_TEST
+
+START_TEST(invariant_8_text_that_is_too_costly_to_search_is_masked_whole)
+{
+    struct draft *draft = draft_new(GEM_LOG_INFO);
+    char text[GEM_LOG_TEXT_LIMIT];
+
+    memset(text, 'a', sizeof text);
+    text[sizeof text - 1] = '.';
+    for (int i = 0; i < SECRET_COUNT_LIMIT; i++)
+        secrets_add(&draft->secrets, "aaaaaaaaaaaaaaaaaaaab", 21);
+    ck_assert_str_eq(draft_mask(draft, "plain", 5), "plain");
+    draft_mask(draft, text, sizeof text);
+    ck_assert_str_eq(draft_mask(draft, "plain", 5), MASK);
+    draft_free(draft);
+
+    draft = draft_new(GEM_LOG_INFO);
+    ck_assert_str_eq(draft_mask(draft, "plain", 5), "plain");
+    draft_free(draft);
 }
 END_TEST
 
@@ -384,6 +408,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, times_are_spelled_as_libc_spells_them);
     tcase_add_test(tests, secrets_are_known_by_name);
     tcase_add_test(tests, secrets_are_masked_however_gdb_prints_them);
+    tcase_add_test(tests, invariant_8_text_that_is_too_costly_to_search_is_masked_whole);
     tcase_add_test(tests, another_language_supplies_its_own_frames_and_locals);
     tcase_add_test(tests, misuse_raises);
     return suite;

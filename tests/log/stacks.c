@@ -106,6 +106,30 @@ START_TEST(an_exception_saves_its_stack_and_its_request_without_secrets)
 }
 END_TEST
 
+START_TEST(secrets_are_masked_as_the_handler_has_them_and_after_it_has_returned)
+{
+    static const char *const cases[][3] = {
+        {"tell", "now", "POST /tell/:token: Error: told [masked], [masked], [masked] and [masked]."},
+        {"tell", "after",
+         "after-commit action of POST /tell/:token: Error: told [masked], [masked], [masked] and [masked]."},
+        {"hurry", "late", "POST /hurry/:token: Timeout: "}};
+
+    serve_app(NO_GDB);
+    for (size_t i = 0; i < sizeof cases / sizeof *cases; i++) {
+        post(test_format("POST /%s/tok-9f0123456789abcdef0123456789abcdef?when=%s", cases[i][0], cases[i][1]),
+             "Content-Type: application/json\r\nCookie: visit=crumbs%3B5a; quoted=\"crumbs-7c\"\r\n",
+             "{\"pin\":47114711}");
+        WAIT_UNTIL(COUNT(site.home, "--tag", "exception") > i);
+
+        const char *text = shown(last_tagged("exception"));
+        ASSERT_CONTAINS(text, cases[i][2]);
+        ASSERT_CONTAINS(text, test_format("when: \"%s\"", cases[i][1]));
+        assert_no_secrets(text);
+    }
+    assert_no_secrets(site_gem_log(0));
+}
+END_TEST
+
 START_TEST(gdb_adds_variables_with_secrets_masked)
 {
     serve_app(NULL);
@@ -284,6 +308,7 @@ Suite *test_suite(void)
     TCase *tests = test_case(suite, "stacks");
 
     tcase_add_test(tests, an_exception_saves_its_stack_and_its_request_without_secrets);
+    tcase_add_test(tests, secrets_are_masked_as_the_handler_has_them_and_after_it_has_returned);
     tcase_add_test(tests, gdb_adds_variables_with_secrets_masked);
     tcase_add_test(tests, a_home_that_has_used_its_allowance_takes_no_snapshot);
     tcase_add_test(tests, a_flood_of_errors_leaves_a_bounded_log_and_one_stack_in_the_text_log);
