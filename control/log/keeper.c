@@ -38,6 +38,7 @@ struct keeper {
     int64_t limit;
     int64_t age_ms;
     char *batch;
+    bool stored;
 };
 
 /* Removes some of what is past the bounds, and says whether that was all. */
@@ -157,6 +158,32 @@ static void remove_code(struct keeper *keeper, int64_t started_ms)
     }
 }
 
+static void store_everything(void *data)
+{
+    struct keeper *keeper = data;
+
+    keeper->stored =
+        store_all_taken(keeper) && take_new(keeper) && store_all_taken(keeper) && store(keeper, -1, 0);
+}
+
+static gem_handling on_unwritable(const gem_exception *exception, void *data)
+{
+    (void)data;
+    return gem_exception_is(exception, GEM_UNWRITABLE) ? GEM_UNWIND : GEM_PASS;
+}
+
+/* A full or damaged repository can still be read, and that is when its log is wanted. */
+static bool try_to_store(struct keeper *keeper)
+{
+    const gem_exception *refusal = gem_guard(store_everything, on_unwritable, keeper);
+
+    if (refusal != NULL) {
+        failure_set("the newest entries wait in %s: %s", keeper->folder, gem_exception_message(refusal));
+        gem_abort();
+    }
+    return keeper->stored;
+}
+
 bool keeper_run(TALLOC_CTX *owner, const char *home)
 {
     struct keeper *keeper = must(talloc(owner, struct keeper));
@@ -165,10 +192,9 @@ bool keeper_run(TALLOC_CTX *owner, const char *home)
 
     *keeper =
         (struct keeper){text_format(keeper, "%s/" SPOOL_FOLDER, home), json_number(settings, "log-limit"),
-                        json_number(settings, "log-age"), must(talloc_size(keeper, BATCH_BYTES))};
+                        json_number(settings, "log-age"), must(talloc_size(keeper, BATCH_BYTES)), false};
     bool kept = settings != NULL && folder_make(keeper->folder, 0700) &&
-                folder_lock(keeper, keeper->folder) != NULL && store_all_taken(keeper) && take_new(keeper) &&
-                store_all_taken(keeper) && store(keeper, -1, 0);
+                folder_lock(keeper, keeper->folder) != NULL && try_to_store(keeper);
     if (kept)
         remove_code(keeper, started_ms);
     symbols_forget();

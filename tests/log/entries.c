@@ -9,6 +9,7 @@
 #include "control/log/masking.h"
 #include "db/core/log.h"
 #include "db/log/spool.h"
+#include "db/store/disk.h"
 #include "fcgi-worker/log/stack.h"
 #include "tests/log/listing.h"
 #include "tests/support/objects.h"
@@ -178,6 +179,28 @@ START_TEST(a_full_spool_drops_entries_and_admits_it)
     kill(supervisor, SIGCONT);
     ASSERT_CONTAINS(gem_log_label(stored_last()), "could not be written to the object log: 2");
     ck_assert_uint_eq(COUNT(HOME, "--since", "1h"), 3);
+}
+END_TEST
+
+START_TEST(a_repository_that_takes_no_writes_still_shows_its_log)
+{
+    gem_session *session = test_login(GEM_SNAPSHOT);
+    char *mark = test_format("%s/data/" FILE_DAMAGED, HOME->path);
+
+    gem_log(GEM_LOG_INFO, "stored");
+    gem_log_flush();
+    gem_logout(session);
+    GEMPOOL_OK(HOME, "stop");
+    test_write_file(mark, "");
+    test_login(GEM_SNAPSHOT);
+    gem_log(GEM_LOG_INFO, "waiting");
+    ASSERT_CONTAINS(GEMPOOL(HOME, "log").out, "stored");
+    ASSERT_CONTAINS(GEMPOOL(HOME, "log", "show", "1").out, "stored");
+    ASSERT_CONTAINS(GEMPOOL(HOME, "log").err, "log/spool");
+
+    ck_assert_int_eq(unlink(mark), 0);
+    WAIT_UNTIL(GEMPOOL(HOME, "log").status == 0);
+    ck_assert_uint_eq(COUNT(HOME, "--text", "waiting"), 1);
 }
 END_TEST
 
@@ -399,6 +422,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, keepers_that_race_and_are_killed_store_each_entry_once_and_in_order);
     tcase_add_test(tests, a_torn_line_spoils_no_other);
     tcase_add_test(tests, a_full_spool_drops_entries_and_admits_it);
+    tcase_add_test(tests, a_repository_that_takes_no_writes_still_shows_its_log);
     tcase_add_test(tests, the_log_keeps_only_the_newest);
     tcase_add_test(tests, the_supervisor_alone_stores_entries_and_ages_them_out);
     tcase_add_test(tests, the_command_filters_and_prunes);
