@@ -130,6 +130,7 @@ static void begin_stop(struct job *job)
         post_dismiss(post, SIGTERM);
         job->changed++;
     }
+    posts_hurry(job->supervisor, job->name, job->port);
     job->step = await_gems;
 }
 

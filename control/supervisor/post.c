@@ -96,14 +96,34 @@ void post_appoint(struct post *post)
     announce(post);
 }
 
-void post_dismiss(struct post *post, int signal_number)
+static void dismiss_within(struct post *post, int signal_number, int64_t extra_ms)
 {
     post->state = POST_LEAVING;
     post->leave_signal = signal_number;
     close_listener(post);
     if (post->gem != NULL && post->gem->kill_at == 0)
-        post->gem->kill_at = post->supervisor->now + json_number(post->snapshot->settings, "stop-timeout");
+        post->gem->kill_at =
+            post->supervisor->now + json_number(post->snapshot->settings, "stop-timeout") + extra_ms;
     supervisor_again(post->supervisor);
+}
+
+void post_dismiss(struct post *post, int signal_number)
+{
+    dismiss_within(post, signal_number, 0);
+}
+
+void posts_hurry(struct supervisor *supervisor, const char *name, const char *port)
+{
+    struct post *post;
+
+    TAILQ_FOREACH (post, &supervisor->posts, link) {
+        int64_t latest = supervisor->now + json_number(post->snapshot->settings, "stop-timeout");
+        if (post_matches(post, name, port) && post->gem != NULL && post->gem->kill_at > latest &&
+            post->gem->kill_at != INT64_MAX) {
+            post->gem->kill_at = latest;
+            supervisor_again(supervisor);
+        }
+    }
 }
 
 bool post_matches(const struct post *post, const char *name, const char *port)
@@ -155,7 +175,11 @@ static void renew(struct post *post)
     next->replacements = post->replacements;
     log_info("gem %s, process %d, has asked to be replaced", post->label, (int)post->gem->pid);
     journal_renewal(post->gem, post->label);
-    post_dismiss(post, SIGQUIT);
+
+    /* Nobody asked for this or waits for it, so a request that is within its timeout must not be killed. */
+    int64_t usual = json_number(post->snapshot->settings, "request-timeout");
+    int64_t longest = json_number(post->snapshot->settings, "longest-route-timeout");
+    dismiss_within(post, SIGQUIT, longest > usual ? longest : usual);
 }
 
 static void advance(struct post *post)

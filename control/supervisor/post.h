@@ -46,6 +46,9 @@ void post_appoint(struct post *post);
 /* Ends the post with SIGTERM (stop), SIGQUIT (drain) or SIGKILL. */
 void post_dismiss(struct post *post, int signal_number);
 
+/* Gives gems that are leaving no more than stop-timeout from now. One being recycled has had longer. */
+void posts_hurry(struct supervisor *supervisor, const char *name, const char *port);
+
 /* Whether it has this server and port. NULL matches any. */
 bool post_matches(const struct post *post, const char *name, const char *port);
 

@@ -29,6 +29,8 @@ static void await_leavers(struct job *job)
 {
     if (post_find(job->supervisor, job->name, NULL, POST_LEAVING) == NULL)
         job->step = NULL;
+    else
+        posts_hurry(job->supervisor, job->name, NULL);
 }
 
 /* Withdraws the candidates, with failure() as the cause. */

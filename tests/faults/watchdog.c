@@ -275,6 +275,20 @@ START_TEST(recycling_replaces_a_gem_with_no_failed_request)
 }
 END_TEST
 
+START_TEST(recycling_waits_past_stop_timeout_for_a_request_and_a_stop_does_not)
+{
+    serve_faulty(UNRULY, 1, SETTINGS("recycle-after=1", "stop-timeout=100ms", "request-timeout=10m"));
+    ASSERT_CONTAINS(site_ask(0, steps("sleep:600,bump")), "Status: 200");
+
+    gate_close("slow");
+    site_send(0, steps("gate:slow"));
+    WAIT_UNTIL(site_lines("slow.ran") == 1);
+    ASSERT_CONTAINS(site_ask(0, "GET /count"), "{\"value\":1}");
+    GEMPOOL_OK(site.home, "stop", SITE_NAME);
+    ASSERT_CONTAINS(entries("did not stop in time"), "\"signal\":9");
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("faults/watchdog");
@@ -292,5 +306,6 @@ Suite *test_suite(void)
     tcase_add_test(tests, waiting_for_a_frozen_stone_is_not_a_hang);
     tcase_add_test(tests, invariant_4_rescues_under_contention_lose_and_repeat_nothing);
     tcase_add_test(tests, recycling_replaces_a_gem_with_no_failed_request);
+    tcase_add_test(tests, recycling_waits_past_stop_timeout_for_a_request_and_a_stop_does_not);
     return suite;
 }
