@@ -11,8 +11,9 @@
 
 #include "db/core/log.h"
 #include "fcgi-worker/http/crypto.h"
-#include "fcgi-worker/http/exchange.h"
+#include "fcgi-worker/http/request.h"
 #include "fcgi-worker/http/text.h"
+#include "fcgi-worker/http/url.h"
 #include "fcgi-worker/server/csrf.h"
 #include "fcgi-worker/server/replay.h"
 #include "fcgi-worker/server/visitor.h"
@@ -32,12 +33,14 @@ struct idempotency {
     bool guessable;
 };
 
-/* What is stored in front of the reply. */
+/* What is stored first. The names of the headers follow, each with its NUL, and then the reply. */
 struct preamble {
     struct digest request;
     uint8_t used_web_session;
     struct digest id_before;
     struct digest id_after; /* the reply may have got through, and its cookie with it */
+    struct digest headers;
+    uint8_t names_size[sizeof(uint64_t)];
 };
 
 static void add_part(crypto_generichash_state *state, struct slice part)
@@ -94,6 +97,36 @@ static struct digest digest_id(const char *id)
     return digest;
 }
 
+/*
+ * Two clients may well choose the same short key, and any header that the application read may be what tells
+ * them apart. A web session's cookie is compared by itself, since the reply may have changed it.
+ */
+static void list_headers_read(struct buffer *names, const gem_request *request, bool used_web_session)
+{
+    const struct field *read = (const struct field *)request->headers.data;
+
+    for (size_t i = 0; i < request->headers.size / sizeof *read; i++) {
+        /* Content-Type holds a multipart body's boundary, on which its length depends too. */
+        if (strncasecmp(read[i].name, "Content-", strlen("Content-")) != 0 &&
+            (!used_web_session || strcasecmp(read[i].name, "Cookie") != 0))
+            buffer_add(names, read[i].name, strlen(read[i].name) + 1);
+    }
+}
+
+static struct digest digest_headers(gem_request *request, struct slice names)
+{
+    crypto_generichash_state state;
+    struct digest digest;
+
+    crypto_generichash_init(&state, NULL, 0, sizeof digest.bytes);
+    for (struct slice name; names.size > 0 && slice_split(&names, '\0', &name);) {
+        const char *value = gem_request_header(request, (const char *)name.data);
+        add_part(&state, slice_of_text(value != NULL ? value : ""));
+    }
+    crypto_generichash_final(&state, digest.bytes, sizeof digest.bytes);
+    return digest;
+}
+
 static bool same(struct digest a, struct digest b)
 {
     return sodium_memcmp(a.bytes, b.bytes, sizeof a.bytes) == 0;
@@ -144,13 +177,15 @@ enum arrival idempotency_check(const struct idempotency *idempotency, const stru
         return ARRIVAL_FIRST;
     memcpy(&first, stored.data, sizeof first);
 
+    struct slice names = {stored.data + sizeof first, (size_t)load_u64(first.names_size)};
     struct digest id = digest_id(visitor_sent_id(visit));
     if (!same(first.request, idempotency->request) ||
+        !same(first.headers, digest_headers(visit->request, names)) ||
         (first.used_web_session && !same(id, first.id_before) && !same(id, first.id_after))) {
         request_fail(visit->request, 422, "this Idempotency-Key has been used for another request");
         return ARRIVAL_REFUSED;
     }
-    *response = slice_after(stored, sizeof first);
+    *response = slice_after(stored, sizeof first + names.size);
     return ARRIVAL_REPEAT;
 }
 
@@ -170,11 +205,20 @@ static void add_repeat(struct buffer *out, struct slice response, bool with_cook
 void idempotency_store(const struct idempotency *idempotency, const struct visit *visit)
 {
     const char *id = visitor_final_id(visit);
-    struct preamble preamble = {idempotency->request, id != NULL, digest_id(visitor_sent_id(visit)),
-                                digest_id(id != NULL ? id : "")};
+    struct preamble preamble = {.request = idempotency->request,
+                                .used_web_session = id != NULL,
+                                .id_before = digest_id(visitor_sent_id(visit)),
+                                .id_after = digest_id(id != NULL ? id : "")};
     struct buffer stored = {.owner = gem_context()};
 
     buffer_add(&stored, &preamble, sizeof preamble);
+    if (idempotency->guessable)
+        list_headers_read(&stored, visit->request, id != NULL);
+
+    struct slice names = slice_after(buffer_slice(&stored), sizeof preamble);
+    preamble.headers = digest_headers(visit->request, names);
+    store_u64(preamble.names_size, names.size);
+    memcpy(stored.data, &preamble, sizeof preamble);
     add_repeat(&stored, request_response(visit->request), !idempotency->guessable);
     replay_store(&idempotency->key, buffer_slice(&stored),
                  launch_number(visit->app->launch, "idempotency-lifetime"));

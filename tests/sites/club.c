@@ -133,6 +133,35 @@ static void log_out_by_task(gem_request *request)
                    report_ended);
 }
 
+static void end_badly(gem_request *request, gem_object *task)
+{
+    (void)task;
+    if (gem_has_param(request, "refuse"))
+        gem_refuse(request, 409, "refused");
+    gem_raise(GEM_ERROR, "raised");
+}
+
+static void log_in_and_wait(gem_request *request)
+{
+    log_in(request);
+    gem_await_task(request, gem_submit("nobody", "end sessions"), 60000, end_badly);
+}
+
+static void count_for_caches(gem_request *request)
+{
+    gem_reply_header(request, "Cache-Control", "max-age=60");
+    count_visit(request);
+}
+
+/* Knows its clients by credentials of its own. */
+static void count_for_account(gem_request *request)
+{
+    const char *account = gem_request_header(request, "X-Api-Key");
+
+    count(request);
+    gem_reply_field(request, "account", account != NULL ? account : gem_cookie(request, "account"));
+}
+
 static void set_password(gem_request *request)
 {
     count(request);
@@ -219,6 +248,9 @@ void gem_app_init(gem_app *app)
     gem_route(app, "POST", "/everywhere", log_out_everywhere);
     gem_task_kind(app, "end sessions", end_sessions, NULL);
     gem_route(app, "POST", "/by-task", log_out_by_task);
+    gem_route(app, "POST", "/login-and-wait", log_in_and_wait);
+    gem_route(app, "GET", "/cached", count_for_caches);
+    gem_route(app, "POST", "/account", count_for_account);
     gem_route(app, "GET", "/token", show_token);
     gem_route(app, "POST", "/password", set_password);
     gem_route(app, "POST", "/check", check_password);

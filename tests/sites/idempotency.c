@@ -88,6 +88,27 @@ START_TEST(a_guessable_key_never_hands_out_a_cookie)
 }
 END_TEST
 
+START_TEST(a_guessable_key_never_gives_one_account_the_reply_to_another)
+{
+    const char *credential = _i == 0 ? "X-Api-Key: " : "Cookie: account=";
+    const char *key = "Idempotency-Key: order-1\r\n";
+    const char *ann = test_format("%s%sann\r\n", key, credential);
+
+    serve_club(1, NULL);
+    struct visitor *client = visitor_new();
+    ck_assert_int_eq(value_of(visit_with(client, "POST /account", ann, "")), 1);
+    ck_assert_int_eq(
+        visit_with(client, "POST /account", test_format("%s%sbob\r\n", key, credential), "").status, 422);
+    ck_assert_int_eq(visit_with(client, "POST /account", key, "").status, 422);
+    ck_assert_str_eq(http_ok(visit_with(client, "POST /account", test_format("%sX-Try: 2\r\n", ann), "")),
+                     "{\"value\":1,\"account\":\"ann\"}");
+
+    /* A random key shows whose the request is, so a retry may be signed afresh. */
+    ck_assert_int_eq(value_of(visit_with(client, "POST /account", KEY "X-Api-Key: old\r\n", "")), 2);
+    ck_assert_int_eq(value_of(visit_with(client, "POST /account", KEY "X-Api-Key: new\r\n", "")), 2);
+}
+END_TEST
+
 static struct http_reply upload(const char *boundary, const char *content)
 {
     return visit_with(
@@ -141,6 +162,7 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, parallel_repeats_have_one_effect, 0, 2);
     tcase_add_test(tests, a_key_reused_for_another_request_or_by_another_visitor_is_refused);
     tcase_add_test(tests, a_guessable_key_never_hands_out_a_cookie);
+    tcase_add_loop_test(tests, a_guessable_key_never_gives_one_account_the_reply_to_another, 0, 2);
     tcase_add_test(tests, an_upload_with_a_new_boundary_is_the_same_request);
     tcase_add_test(tests, a_request_that_aborts_or_has_a_malformed_key_uses_up_nothing);
     tcase_add_test(tests, a_key_expires);
