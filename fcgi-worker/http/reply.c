@@ -103,16 +103,33 @@ void reply_replace_header(struct response *response, struct slice line, const ch
     response_add_header(response, name, value);
 }
 
+static bool is_single(const char *name)
+{
+    return strcasecmp(name, "Content-Type") == 0 || strcasecmp(name, "Location") == 0 ||
+           strcasecmp(name, "Content-Disposition") == 0;
+}
+
 void gem_reply_header(gem_request *request, const char *name, const char *value)
 {
     struct response *response = reply_change(request);
 
     check_header(name, value);
+    reply_replace_header(response, is_single(name) ? response_header_line(response, name) : (struct slice){0},
+                         name, value);
+}
 
-    bool single = strcasecmp(name, "Content-Type") == 0 || strcasecmp(name, "Location") == 0 ||
-                  strcasecmp(name, "Content-Disposition") == 0;
-    reply_replace_header(response, single ? response_header_line(response, name) : (struct slice){0}, name,
-                         value);
+void gem_reply_header_always(gem_request *request, const char *name, const char *value)
+{
+    struct response *response = reply_change(request);
+
+    check_header(name, value);
+    /* An error's message may quote the request, and must not be taken for a page. */
+    if (is_single(name))
+        gem_raise_hint(GEM_USAGE_ERROR, "use gem_reply_header", "an error cannot have the header %s", name);
+    if (response->lasting.size + strlen(name) + strlen(value) + strlen(": \r\n") > GEM_HEADERS_LIMIT)
+        raise_headers_limit();
+    gem_reply_header(request, name, value);
+    response_add_lasting(response, name, value);
 }
 
 /* A type that was set for the body that is being replaced goes with it. */

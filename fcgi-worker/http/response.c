@@ -58,10 +58,11 @@ static const char *reason_for(int status)
 
 void response_init(struct response *response, TALLOC_CTX *owner)
 {
-    *response = (struct response){.headers.owner = owner, .body.owner = owner, .rendered.owner = owner};
+    *response = (struct response){
+        .headers.owner = owner, .lasting.owner = owner, .body.owner = owner, .rendered.owner = owner};
 }
 
-void response_clear(struct response *response)
+static void clear_all_but_lasting(struct response *response)
 {
     response->status = 0;
     response->body_type = NULL;
@@ -71,13 +72,21 @@ void response_clear(struct response *response)
     buffer_clear(&response->rendered);
 }
 
+void response_clear(struct response *response)
+{
+    clear_all_but_lasting(response);
+    buffer_clear(&response->lasting);
+}
+
 void response_set_error(struct response *response, int status, const char *message)
 {
     char text[1024];
 
     snprintf(text, sizeof text, "%s", message);
     utf8_repair(text);
-    response_clear(response);
+    clear_all_but_lasting(response);
+    if (response->lasting.size > 0)
+        buffer_add(&response->headers, response->lasting.data, response->lasting.size);
     response->status = status;
     response->body_type = TYPE_JSON;
     buffer_add_text(&response->body, "{\"error\":");
@@ -96,6 +105,11 @@ static void add_line(struct buffer *lines, const char *name, const char *value)
 void response_add_header(struct response *response, const char *name, const char *value)
 {
     add_line(&response->headers, name, value);
+}
+
+void response_add_lasting(struct response *response, const char *name, const char *value)
+{
+    add_line(&response->lasting, name, value);
 }
 
 static struct slice find_line(const struct buffer *lines, const char *name)

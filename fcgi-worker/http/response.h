@@ -12,6 +12,7 @@
 struct response {
     int status;            /* 0 until it is set */
     struct buffer headers; /* whole lines */
+    struct buffer lasting; /* the lines that an error has in their place */
     const char *body_type; /* the Content-Type unless headers has one; NULL while there is no body */
     bool open_object;      /* the body is a JSON object that may take more members */
     struct buffer body;
@@ -21,11 +22,15 @@ struct response {
 void response_init(struct response *response, TALLOC_CTX *owner);
 void response_clear(struct response *response);
 
-/* Replaces everything with {"error":"message"}. A long message is cut, and made valid UTF-8. */
+/*
+ * Replaces everything with the lasting headers and {"error":"message"}. A long message is cut, and made valid
+ * UTF-8.
+ */
 void response_set_error(struct response *response, int status, const char *message);
 
-/* It trusts the name and the value. */
+/* They trust the name and the value. The second's header is sent only if an error replaces the reply. */
 void response_add_header(struct response *response, const char *name, const char *value);
+void response_add_lasting(struct response *response, const char *name, const char *value);
 
 /* The first whole line with this name, or an empty one; and removing such a line. */
 struct slice response_header_line(const struct response *response, const char *name);

@@ -29,6 +29,12 @@ void gem_reply_status(gem_request *request, int status);
 #define GEM_HEADERS_LIMIT 32768
 void gem_reply_header(gem_request *request, const char *name, const char *value);
 
+/*
+ * Adds a header that stays even if the request is then refused or fails: for CORS, WWW-Authenticate or
+ * Retry-After. It also raises UsageError for Content-Type, Content-Disposition and Location.
+ */
+void gem_reply_header_always(gem_request *request, const char *name, const char *value);
+
 /* Sets the body to plain UTF-8 text. To build the text, see gem_format. */
 void gem_reply_text(gem_request *request, const char *text);
 
@@ -62,6 +68,8 @@ void gem_reply_attachment(gem_request *request, const char *file_name);
  *
  *     gem_reply_field(request, "count", gem_size(orders));
  *     gem_reply_field(request, "orders", orders, "customer");
+ *
+ * Each call searches the body so far. For thousands of members, fill a dict and give it to gem_reply_object.
  */
 #define gem_reply_field(request, name, ...) GEM_REPLY_FIELD(request, name, __VA_ARGS__, NULL)
 

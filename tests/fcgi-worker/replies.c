@@ -224,6 +224,45 @@ START_TEST(invariant_5_a_refusal_passes_guards_and_leaves_only_its_message)
 }
 END_TEST
 
+static void challenge(gem_request *request)
+{
+    succeed(request);
+    gem_reply_header_always(request, "WWW-Authenticate", "Bearer");
+}
+
+static void challenge_and_refuse(gem_request *request)
+{
+    challenge(request);
+    gem_refuse(request, 401, "who");
+}
+
+static void always_html(void *request)
+{
+    gem_reply_header_always(request, "Content-Type", "text/html");
+}
+
+static void label_the_error(gem_request *request)
+{
+    ck_assert_ptr_nonnull(gem_guard(always_html, NULL, request));
+    gem_refuse(request, 401, "who");
+}
+
+START_TEST(a_header_for_always_outlasts_a_refusal_or_a_failure_but_not_a_rerun)
+{
+    gem_request *request = REQUEST("GET /");
+
+    ck_assert(!request_run(request, challenge_and_refuse));
+    ck_assert_str_eq(response_of(request),
+                     "Status: 401 Unauthorized\r\nContent-Type: application/json\r\n"
+                     "Content-Length: 15\r\nWWW-Authenticate: Bearer\r\n\r\n{\"error\":\"who\"}");
+    ck_assert_ptr_nonnull(strstr(run(request, challenge), "X-Tag: a\r\nWWW-Authenticate: Bearer\r\n\r\n"));
+    request_fail(request, 500, "oops");
+    ck_assert_ptr_nonnull(strstr(response_of(request), "16\r\nWWW-Authenticate: Bearer\r\n\r\n"));
+    ck_assert(!request_run(request, label_the_error));
+    ck_assert_ptr_nonnull(strstr(response_of(request), "application/json\r\nContent-Length: 15\r\n\r\n"));
+}
+END_TEST
+
 START_TEST(invariant_5_a_rerun_or_a_failure_forgets_the_attempt_before)
 {
     gem_request *request = REQUEST("GET /");
@@ -288,6 +327,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, doubles_read_back_exactly);
     tcase_add_test(tests, a_reply_counts_against_temporary_object_space);
     tcase_add_test(tests, invariant_5_a_refusal_passes_guards_and_leaves_only_its_message);
+    tcase_add_test(tests, a_header_for_always_outlasts_a_refusal_or_a_failure_but_not_a_rerun);
     tcase_add_test(tests, invariant_5_a_rerun_or_a_failure_forgets_the_attempt_before);
     tcase_add_test(tests, actions_outlive_the_source_and_each_others_errors);
     return suite;
