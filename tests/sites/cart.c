@@ -1,4 +1,6 @@
 /* The cart example, through nginx: from a program, and in a real browser. */
+#include <gempool.h>
+
 #include "tests/sites/browser.h"
 #include "tests/sites/visitor.h"
 
@@ -136,6 +138,25 @@ START_TEST(different_visitors_check_out_at_once_without_conflict)
 }
 END_TEST
 
+START_TEST(a_checkout_that_conflicts_says_on_what_and_keeps_the_cart)
+{
+    serve_cart(NULL);
+    struct visitor *visitor = visitor_new();
+    long a = add(visitor, "A", -1);
+
+    gem_session *session = gem_login(site.home->path);
+    gem_set(gem_root(), "orders", gem_new_queue());
+    ck_assert(gem_commit());
+    gem_logout(session);
+
+    struct http_reply reply = visit(visitor, "POST /cart/checkout");
+    ck_assert_int_eq(reply.status, 409);
+    ASSERT_CONTAINS(reply.body, "conflict on Dict");
+    check_page(visitor, a, "[\"A\"]");
+    check_orders("[]");
+}
+END_TEST
+
 /* The second run kills everything midway, and is mounted under a prefix. */
 START_TEST(in_a_browser_back_starts_another_future_and_a_second_tab_keeps_its_own)
 {
@@ -217,6 +238,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, guessing_timestamps_reaches_no_one_elses_pages);
     tcase_add_test(tests, parallel_adds_all_land_and_parallel_checkouts_order_once_each);
     tcase_add_test(tests, different_visitors_check_out_at_once_without_conflict);
+    tcase_add_test(tests, a_checkout_that_conflicts_says_on_what_and_keeps_the_cart);
 
     tests = test_case(suite, "browser");
     tcase_set_timeout(tests, 180);

@@ -21,7 +21,7 @@ tests_sites_web_sessions_test_LDADD = $(visitor_libs)
 tests_sites_expiry_test_SOURCES = tests/sites/expiry.c
 tests_sites_expiry_test_LDADD = $(visitor_libs) $(DB_CLIENT)
 tests_sites_cart_test_SOURCES = tests/sites/cart.c tests/sites/browser.c tests/sites/browser.h
-tests_sites_cart_test_LDADD = $(visitor_libs) $(JANSSON_LIBS)
+tests_sites_cart_test_LDADD = $(visitor_libs) $(DB_CLIENT) $(JANSSON_LIBS)
 # Flags of its own keep this copy of hasher.c apart from the library's.
 tests_sites_hasher_test_SOURCES = tests/sites/hasher.c fcgi-worker/server/hasher.c
 tests_sites_hasher_test_CPPFLAGS = $(AM_CPPFLAGS)
