@@ -25,6 +25,8 @@ enum {
     EXPIRY_INTERVAL_MS = 60000
 };
 
+#define NOT_FOR_SHARED_CACHES "private, no-cache"
+
 struct id {
     char text[GEM_TOKEN_LENGTH + 1];
 };
@@ -88,6 +90,31 @@ void visitor_begin(struct visit *visit)
     visitor->ticket = NULL;
 }
 
+static void set_cookie(const struct visit *visit, const struct id *id)
+{
+    const struct launch *launch = visit->app->launch;
+
+    gem_reply_cookie(visit->request, cookie_name(launch), id->text[0] != '\0' ? id->text : NULL,
+                     (launch_number(launch, "web-session-lifetime") + 999) / 1000, 0);
+}
+
+static bool owes_cookie(const struct visit *visit)
+{
+    return strcmp(visit->visitor->standing.text, visitor_sent_id(visit)) != 0;
+}
+
+/* The id that the client sent no longer works, so without this a sequel that refused would lock it out. */
+void visitor_resume(struct visit *visit)
+{
+    struct response *response = &visit->request->response;
+
+    if (visit->visitor == NULL || !owes_cookie(visit))
+        return;
+    set_cookie(visit, &visit->visitor->standing);
+    buffer_add(&response->lasting, response->headers.data, response->headers.size);
+    response_add_lasting(response, "Cache-Control", NOT_FOR_SHARED_CACHES);
+}
+
 void visitor_keep(struct visit *visit)
 {
     if (visit->visitor == NULL)
@@ -147,6 +174,8 @@ static struct visitor *open_visitor(struct visit *visit, const char *function)
             csrf_check(visit->request, visitor_sent_id(visit));
         look_up(visit->app->launch, visit->visitor);
         visit->visitor->opened = true;
+        if (!owes_cookie(visit))
+            response_add_lasting(&visit->request->response, "Cache-Control", NOT_FOR_SHARED_CACHES);
     }
     return visit->visitor;
 }
@@ -163,6 +192,14 @@ static gem_object *issue(const struct visit *visit, gem_object *object, const ch
     return object;
 }
 
+/* A new cookie would replace the one that a login has just set. */
+static void refuse_if_lost(const struct visit *visit)
+{
+    if (visit->visitor->lost)
+        gem_refuse(visit->request, 409,
+                   "the web session was renewed or ended while the request waited: send it again");
+}
+
 gem_object *gem_web_session(gem_request *request)
 {
     struct visit *visit = visit_of(request, "gem_web_session");
@@ -170,10 +207,7 @@ gem_object *gem_web_session(gem_request *request)
 
     if (visitor->ticket != NULL)
         return ticket_object(visitor->ticket);
-    /* A new cookie would replace the one that a login has just set. */
-    if (visitor->lost)
-        gem_refuse(request, 409,
-                   "the web session was renewed or ended while the request waited: send it again");
+    refuse_if_lost(visit);
     require_outermost("gem_web_session");
     return issue(visit, NULL, NULL, clock_wall_ms());
 }
@@ -198,6 +232,8 @@ gem_object *gem_renew_web_session(gem_request *request, const char *user)
     gem_object *old = open_visitor(visit, __func__)->ticket;
 
     require_outermost(__func__);
+    if (old == NULL && user == NULL)
+        refuse_if_lost(visit);
     if (old == NULL)
         return issue(visit, NULL, user, clock_wall_ms());
 
@@ -289,10 +325,11 @@ void visitor_settle(struct visit *visit, bool wrote)
             gem_touch(ticket_object(visitor->ticket));
         ticket_use(launch, visitor->ticket);
     }
-    if (strcmp(visitor->id.text, visitor_sent_id(visit)) != 0)
-        gem_reply_cookie(visit->request, cookie_name(launch),
-                         visitor->id.text[0] != '\0' ? visitor->id.text : NULL,
-                         (launch_number(launch, "web-session-lifetime") + 999) / 1000, 0);
-    if (response_header_line(&visit->request->response, "Cache-Control").size == 0)
-        gem_reply_header(visit->request, "Cache-Control", "private, no-cache");
+
+    bool sets_cookie = owes_cookie(visit) || strcmp(visitor->id.text, visitor->standing.text) != 0;
+    if (sets_cookie)
+        set_cookie(visit, &visitor->id);
+    /* Whatever the handler allows, a cache that kept the cookie would give everyone this web session. */
+    if (sets_cookie || response_header_line(&visit->request->response, "Cache-Control").size == 0)
+        gem_reply_header(visit->request, "Cache-Control", NOT_FOR_SHARED_CACHES);
 }

@@ -18,6 +18,9 @@ const char *visitor_final_id(const struct visit *visit);
 /* Before each attempt. */
 void visitor_begin(struct visit *visit);
 
+/* Before each handler, while its reply is empty: sets any cookie that an earlier commit owes the client. */
+void visitor_resume(struct visit *visit);
+
 /* After a handler has returned, and while the reply can still change. */
 void visitor_settle(struct visit *visit, bool wrote);
 

@@ -69,6 +69,7 @@ static void run_route(gem_request *request)
 {
     struct web_job *web = request->job;
 
+    visitor_resume(&web->visit);
     visit_run(&web->visit, web->waiting.object != NULL ? run_sequel : web->visit.route->handler);
     web->wrote = (web->replayable || web->visit.visitor != NULL) && commit_has_writes(session_current());
     visitor_settle(&web->visit, web->wrote);

@@ -25,8 +25,8 @@ gem_object *gem_find_web_session(gem_request *request);
 
 /*
  * Logs a user in. The web session gets a new id, the old one stops working, and web-session-lifetime starts
- * again. The object stays, unless it was another user's. With a NULL user, only the id changes. Returns the
- * object.
+ * again. The object stays, unless it was another user's. With a NULL user, only the id changes, and it
+ * refuses as gem_web_session does. Returns the object.
  */
 gem_object *gem_renew_web_session(gem_request *request, const char *user);
 

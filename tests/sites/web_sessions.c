@@ -98,6 +98,18 @@ START_TEST(an_unknown_id_is_never_adopted_and_a_failed_request_starts_nothing)
 }
 END_TEST
 
+START_TEST(no_shared_cache_may_keep_a_refusal_or_a_new_cookie)
+{
+    serve_club(1, NULL);
+    struct visitor *visitor = visitor_new();
+
+    ASSERT_CONTAINS(visit(visitor, "GET /cached").head, "Cache-Control: private");
+    ck_assert_ptr_null(strstr(visit(visitor, "GET /cached").head, "private"));
+    ASSERT_CONTAINS(visit(visitor, "GET /visits?then=refuse").head, "Cache-Control: private");
+    ck_assert_ptr_null(strstr(visit(visitor, "GET /count?then=refuse").head, "private"));
+}
+END_TEST
+
 START_TEST(the_repository_never_holds_an_id_even_in_a_stored_reply)
 {
     serve_club(1, NULL);
@@ -239,7 +251,7 @@ START_TEST(a_request_that_waited_through_a_login_gets_neither_it_nor_a_new_cooki
     serve_club(2, NULL);
     struct visitor *visitor = returning_visitor();
     int login = hold(visitor, "POST /login?user=ann&");
-    int waiter = queue_up(visitor, "POST /visits");
+    int waiter = queue_up(visitor, _i == 0 ? "POST /visits" : "POST /login");
 
     gate_open("hold");
     ASSERT_CONTAINS(peer_read(login).text, "Set-Cookie");
@@ -287,6 +299,21 @@ START_TEST(a_task_can_end_them_and_a_request_that_waits_keeps_its_cookie_and_key
                          "{\"value\":1,\"user\":null,\"ended\":1}");
     ck_assert_int_eq(visits_of(admin), 1);
     ck_assert_int_eq(visits_of(ann), -1);
+}
+END_TEST
+
+START_TEST(a_login_that_has_committed_gives_its_cookie_even_if_the_sequel_fails)
+{
+    serve_club(1, NULL);
+    GEMPOOL_OK(site.home, "register", "tasks", "--app", site.module, "--resources", "worker");
+    GEMPOOL_OK(site.home, "start", "tasks");
+    struct visitor *visitor = returning_visitor();
+
+    ck_assert_int_eq(visit(visitor, "POST /login-and-wait?user=ann&refuse").status, 409);
+    ck_assert_str_eq(http_ok(visit(visitor, "GET /visits")), "{\"value\":1,\"user\":\"ann\"}");
+
+    http_ok(visit(visitor, "POST /login-and-wait?user=ann"));
+    ck_assert_int_eq(visits_of(visitor), 1);
 }
 END_TEST
 
@@ -352,6 +379,7 @@ Suite *test_suite(void)
 
     tcase_add_test(tests, each_visitor_has_an_object_behind_a_guarded_cookie);
     tcase_add_test(tests, an_unknown_id_is_never_adopted_and_a_failed_request_starts_nothing);
+    tcase_add_test(tests, no_shared_cache_may_keep_a_refusal_or_a_new_cookie);
     tcase_add_test(tests, the_repository_never_holds_an_id_even_in_a_stored_reply);
     tcase_add_test(tests, web_sessions_belong_to_an_application_and_follow_its_prefix);
 
@@ -364,7 +392,8 @@ Suite *test_suite(void)
 
     tests = test_case(suite, "logins");
     tcase_add_test(tests, a_login_renews_the_id_and_a_logout_ends_it);
-    tcase_add_test(tests, a_request_that_waited_through_a_login_gets_neither_it_nor_a_new_cookie);
+    tcase_add_loop_test(tests, a_request_that_waited_through_a_login_gets_neither_it_nor_a_new_cookie, 0, 2);
+    tcase_add_test(tests, a_login_that_has_committed_gives_its_cookie_even_if_the_sequel_fails);
     tcase_add_test(tests, all_of_one_users_web_sessions_end_together);
     tcase_add_test(tests, a_task_can_end_them_and_a_request_that_waits_keeps_its_cookie_and_key);
 
