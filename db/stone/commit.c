@@ -284,12 +284,16 @@ enum handled handle_commit(struct client *client, struct reader *fields)
     if (commit.meets_retry_lock && !client->pipelined)
         return STALLED;
 
+    /* Looking for conflicts could come upon the damage again, which would end this stone too. */
+    enum outcome refusal = commit.dependency_refused ? OUTCOME_DEPENDENCY
+                           : commit.writes > 0 && !commit.dry_run && room_damaged(stone->room)
+                               ? OUTCOME_DAMAGED
+                               : OUTCOME_CONFLICT;
     conflicts->size = 0;
-    if (!commit.dependency_refused)
+    if (refusal == OUTCOME_CONFLICT)
         list_conflicts(&commit, conflicts);
 
-    bool accepted = !commit.dependency_refused && conflicts->size == 0;
-    enum outcome refusal = commit.dependency_refused ? OUTCOME_DEPENDENCY : OUTCOME_CONFLICT;
+    bool accepted = refusal == OUTCOME_CONFLICT && conflicts->size == 0;
     if (accepted && !commit.dry_run && commit.writes > 0) {
         enum admission admission = room_admit(stone->room, commit.written_bytes, commit.writes);
         if (admission == ADMIT_LATER)

@@ -119,6 +119,11 @@ bool room_refuses(const struct room *room)
     return room->full || room->damaged;
 }
 
+bool room_damaged(const struct room *room)
+{
+    return room->damaged;
+}
+
 static bool fits(const struct room *room, int64_t cost)
 {
     return cost + room->promised[0] + room->promised[1] <= room->spare;
@@ -128,7 +133,7 @@ enum admission room_admit(struct room *room, size_t bytes, size_t writes)
 {
     int64_t cost = (int64_t)(bytes * COST_PER_BYTE + writes * COST_PER_WRITE);
 
-    if (clock_ms() - room->looked_at >= LOOK_AGAIN_MS || !fits(room, cost))
+    if (room->full || clock_ms() - room->looked_at >= LOOK_AGAIN_MS || !fits(room, cost))
         look(room);
     if (room->damaged)
         return REFUSED_DAMAGED;

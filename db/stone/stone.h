@@ -266,6 +266,9 @@ enum admission room_admit(struct room *room, size_t bytes, size_t writes);
 /* Whether every commit is being refused. */
 bool room_refuses(const struct room *room);
 
+/* Whether that is because an earlier stone stopped at a damaged page. */
+bool room_damaged(const struct room *room);
+
 /* compaction.c */
 
 message_handler handle_compact;

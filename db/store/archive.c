@@ -129,6 +129,10 @@ static bool catch_up(struct archive *archive)
     while (copy_more(archive)) {
         if (atomic_load(&archive->number) >= last)
             return true;
+        if (archive->piece.broken)
+            log_error("data/%s is damaged at byte %zu, so the log archive has a gap, which earlier backups "
+                      "cannot roll past: take a backup",
+                      log_name((char[LOG_NAME_SIZE]){0}, atomic_load(&archive->number)), archive->offset);
         archive->offset = 0;
         atomic_fetch_add(&archive->number, 1);
     }

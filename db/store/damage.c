@@ -20,6 +20,7 @@ static _Thread_local enum {
     RISK_MET
 } risk;
 
+static _Thread_local bool reading;
 static _Thread_local bool read_refused;
 
 static ssize_t read_checked(int fd, void *bytes, size_t size, off_t offset)
@@ -37,7 +38,7 @@ static ssize_t read_checked(int fd, void *bytes, size_t size, off_t offset)
                             : got >= 0            ? PAGE_BLANK
                                                   : PAGE_DAMAGED;
     /* A write may be about to use a blank or missing page, but no tree leads a reader to one. */
-    if (state == PAGE_SOUND || (state == PAGE_BLANK && risk == NO_RISK))
+    if (state == PAGE_SOUND || (state == PAGE_BLANK && !reading))
         return got;
     log_error("page %lld of data/%s is damaged%s%s. " DAMAGE_ADVICE, (long long)number, tree_files[tree],
               got < 0 ? ": " : "", got < 0 ? strerror(errno) : "");
@@ -64,6 +65,15 @@ void damage_watch(struct store *store)
     }
     db_env_set_func_seek(seek_unless_refused);
     db_env_set_func_pread(read_checked);
+}
+
+int damage_checked_get(DBC *cursor, DBT *key, DBT *value, uint32_t how)
+{
+    reading = true;
+
+    int status = cursor->get(cursor, key, value, how);
+    reading = false;
+    return status;
 }
 
 bool is_damage(int status)

@@ -46,6 +46,9 @@ void upkeep_stop(struct store *store);
 /* Has pages checked before Berkeley DB sees them. NULL ends that. */
 void damage_watch(struct store *store);
 
+/* A cursor's get, for which a blank page is damage too. Every read must go through it. */
+int damage_checked_get(DBC *cursor, DBT *key, DBT *value, uint32_t how);
+
 /* Whether a status means that a file is damaged. */
 bool is_damage(int status);
 

@@ -228,7 +228,7 @@ static bool move(struct store *store, enum tree tree, uint32_t how, struct slice
             store->trees[tree]->cursor(store->trees[tree], store->transaction, &store->cursors[tree], 0),
             "read");
 
-    int status = store->cursors[tree]->get(store->cursors[tree], &key, &value, how);
+    int status = damage_checked_get(store->cursors[tree], &key, &value, how);
     if (status == DB_NOTFOUND || (status != 0 && damage_excuses(status)))
         return false;
     store_check(store, status, "read");
