@@ -203,6 +203,14 @@ static bool read_logs(struct walk *walk, struct log_piece *piece)
     return true;
 }
 
+/* Waiting for the lock can outlast a restore, and a lock on the old file does not hold up the new stone. */
+static bool is_at(int fd, int folder, const char *name)
+{
+    struct stat opened, named;
+
+    return fstat(fd, &opened) == 0 && fstatat(folder, name, &named, 0) == 0 && opened.st_ino == named.st_ino;
+}
+
 static bool read_all(struct walk *walk)
 {
     struct log_piece piece = {.bytes.owner = walk};
@@ -212,6 +220,8 @@ static bool read_all(struct walk *walk)
 
     if (held >= 0 && flock(held, LOCK_SH) != 0)
         return FAIL("cannot lock %s/" FILE_HELD ": %s", walk->inspection->path, strerror(errno));
+    if (held >= 0 && !is_at(held, walk->folder, FILE_HELD))
+        return FAIL("the repository in %s was replaced meanwhile: try again", walk->inspection->path);
     if (faccessat(walk->folder, FILE_SWAPPING, F_OK, 0) == 0)
         return FAIL("a restore into %s has not finished", walk->inspection->path);
     log_span(walk->folder, &first, &last);

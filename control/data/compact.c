@@ -20,7 +20,7 @@ static bool compact(struct link *link)
     struct reader answer;
     uint64_t before = 0;
     uint64_t size = 0;
-    bool told = false;
+    int held = 0;
 
     write_varint(&place, 0);
     for (enum compact_state state = COMPACT_MORE; state != COMPACT_DONE;) {
@@ -39,10 +39,11 @@ static bool compact(struct link *link)
                         "disk-reserve in stone.conf and restart");
         if (state == COMPACT_DAMAGED)
             return FAIL("the repository is damaged: run `gempool verify`");
-        if (state == COMPACT_HELD && !told) {
+        /* The stone's own removal of log files can hold up one step. */
+        held = state == COMPACT_HELD ? held + 1 : 0;
+        if (held == 2) {
             progress_end();
             fputs("waiting for a backup or a check to end\n", stderr);
-            told = true;
         }
         if (state == COMPACT_HELD)
             poll(NULL, 0, HELD_PAUSE_MS);

@@ -131,7 +131,7 @@ static bool add_archived_logs(struct restore *restore)
 static bool recover(struct restore *restore)
 {
     /* Recovery fails if it ends short of this commit, and opens an epoch after this one. */
-    struct seal seal = {restore->data >= 0 ? seal_read(restore->data).epoch : 0, restore->facts.commit};
+    struct seal seal = seal_read(restore->data);
     const char *format = restore->facts.format;
     const char *program = process_find(restore, "gempool-stone");
     const char *output = text_format(restore, "%s/recovery.txt", restore->draft_path);
@@ -142,6 +142,7 @@ static bool recover(struct restore *restore)
     int status = -1;
     size_t size;
 
+    seal.durable = restore->facts.commit;
     if (program == NULL ||
         !write_draft(restore, "seal", (struct slice){(const uint8_t *)&seal, sizeof seal}) ||
         !write_draft(restore, "format", (struct slice){(const uint8_t *)format, strlen(format)}))
@@ -199,11 +200,23 @@ static bool set_aside(struct restore *restore)
     return folder >= 0 && move_files(restore, restore->data_path, restore->data, folder);
 }
 
+/* What is left when the data has been removed by hand must not pass to the restored repository. */
+static bool has_remains(int folder)
+{
+    static const char *const names[] = {TREE_FILES, "seal", FILE_LINEAGE, FILE_DAMAGED};
+
+    for (size_t i = 0; i < COUNT_OF(names); i++) {
+        if (faccessat(folder, names[i], F_OK, 0) == 0)
+            return true;
+    }
+    return holds_repository(folder);
+}
+
 /* File by file, because the folder may be a mount point. No stone starts while the marker is there. */
 static bool swap_in(struct restore *restore)
 {
     return (file_open_at(restore, restore->data, FILE_SWAPPING, O_WRONLY | O_CREAT) >= 0 &&
-            fsync(restore->data) == 0 && (!holds_repository(restore->data) || set_aside(restore)) &&
+            fsync(restore->data) == 0 && (!has_remains(restore->data) || set_aside(restore)) &&
             move_files(restore, restore->draft_path, restore->draft, restore->data) &&
             unlinkat(restore->data, FILE_SWAPPING, 0) == 0 && fsync(restore->data) == 0) ||
            FAIL("cannot move the files into %s: %s. Run `gempool restore --replace` again",
