@@ -17,3 +17,4 @@ include tests/sites/local.mk
 include tests/concurrency/local.mk
 include tests/faults/local.mk
 include tests/log/local.mk
+include tests/data/local.mk
