@@ -135,19 +135,32 @@ static void check_with_stone(gem_session *session, const struct page *pages, siz
     }
 }
 
+/* A gem's unanswered commits are passed over: they may be refused, and the stone knows of those that are not.
+ */
+static const struct written *first_own_write(gem_session *session, struct range range)
+{
+    struct written *written = keymap_start(&session->writes->keys, range, false);
+
+    while (written != NULL && written->newest->layer->sequence != 0)
+        written = keymap_step(written, range, false);
+    return written;
+}
+
 /* The pages come after the open transaction's own writes, which they never saw. */
 static void check_with_own_writes(gem_session *session, struct slice operations, enum section section,
                                   struct keymap *noted)
 {
     struct operation operation;
+    struct held_key next;
 
     for (struct reader reader = reader_of(operations); read_operation(&reader, &operation);) {
-        const struct written *written = NULL;
-        if (operation.code == OPERATION_ASSERT_RANGE)
-            written =
-                keymap_start(&session->writes->keys, (struct range){operation.key, operation.end}, false);
-        else if (operation.code != OPERATION_ADD && operation.code != OPERATION_APPEND)
-            written = keymap_find(&session->writes->keys, operation.key);
+        if (operation.code == OPERATION_ADD || operation.code == OPERATION_APPEND)
+            continue;
+        if (operation.code != OPERATION_ASSERT_RANGE)
+            operation.end = key_hold_next(&next, operation.key);
+
+        const struct written *written =
+            first_own_write(session, (struct range){operation.key, operation.end});
         if (written != NULL)
             note_conflict(session, noted, kind_of_section[section], written->node.key);
     }

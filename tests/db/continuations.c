@@ -1,4 +1,5 @@
-/* Continuation transactions, in plain sessions. */
+/* Continuation transactions. */
+#include "db/session/pipeline.h"
 #include "tests/support/objects.h"
 
 static gem_object *named(const char *name)
@@ -374,6 +375,34 @@ START_TEST(under_locking_a_floor_counts_the_pages_underneath)
 }
 END_TEST
 
+START_TEST(only_the_stone_judges_a_gems_unanswered_commits)
+{
+    bool refused = _i == 0;
+    gem_session *plain = log_in_and_prepare();
+    gem_continuation *cart = begin("cart", 0);
+    step(cart, GEM_LATEST, append_text, "A");
+
+    gem_session *gem = session_new(NULL, test_repository()->path, "gem");
+    struct pipeline *pipeline = pipeline_new(gem);
+    ck_assert(pipeline_login(pipeline));
+    ck_assert(pipeline_begin(pipeline, GEM_SERIALIZABLE, false, &gem->own_holdings));
+    gem_use(gem);
+    copy_other(NULL);
+    if (refused) {
+        gem_use(plain);
+        set_other(1);
+        gem_use(gem);
+    }
+    ck_assert_uint_ne(pipeline_submit(pipeline, NULL), 0);
+    pipeline_end(pipeline);
+
+    ck_assert(pipeline_begin(pipeline, GEM_SERIALIZABLE, false, &gem->own_holdings));
+    ck_assert(writes_any_sent(gem->writes));
+    ck_assert_int_eq(gem_commit_continuation(cart, GEM_LATEST), refused);
+    talloc_free(gem);
+}
+END_TEST
+
 START_TEST(a_transient_one_ends_with_the_stone)
 {
     log_in_and_prepare();
@@ -502,6 +531,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, an_index_made_meanwhile_is_a_conflict_and_never_wrong);
     tcase_add_test(tests, under_locking_what_it_touched_stays_locked_across_restarts);
     tcase_add_test(tests, under_locking_a_floor_counts_the_pages_underneath);
+    tcase_add_loop_test(tests, only_the_stone_judges_a_gems_unanswered_commits, 0, 2);
     tcase_add_test(tests, a_transient_one_ends_with_the_stone);
     tcase_add_loop_test(tests, they_expire_by_age_and_by_history_and_leave_nothing, 0, 2);
     tcase_add_test(tests, the_collector_keeps_what_any_timestamp_can_reach);
