@@ -10,9 +10,18 @@ static void check_size(size_t size)
         gem_raise(GEM_LIMIT_ERROR, "a continuation's changes may take %zu bytes", RECORD_LIMIT);
 }
 
+/* The collector is to keep the object. *last is the one before: the same often comes many times in a row. */
+static void refer_to(gem_session *session, struct buffer *references, uint64_t id, uint64_t *last)
+{
+    if (id != *last && id >= ID_FIRST_FREE && writes_creation(session->writes, id) == NULL)
+        write_value(references, gem_reference(handle_of(id)));
+    *last = id;
+}
+
 static void write_writes(gem_session *session, struct buffer *sections, struct buffer *references)
 {
     const struct write *write;
+    uint64_t last = 0;
 
     commit_mark_reachable(session);
     TAILQ_FOREACH (write, &writes_top(session->writes)->writes, in_layer) {
@@ -25,10 +34,9 @@ static void write_writes(gem_session *session, struct buffer *sections, struct b
         write_operation(&sections[SECTION_WRITES], &operation);
         if (write->creates)
             write_varint(&sections[SECTION_NEW], operation.key.id);
-        for (uint64_t id; read_next_reference(&values, &id);) {
-            if (writes_creation(session->writes, id) == NULL)
-                write_value(references, gem_reference(handle_of(id)));
-        }
+        refer_to(session, references, operation.key.id, &last);
+        for (uint64_t id; read_next_reference(&values, &id);)
+            refer_to(session, references, id, &last);
     }
 }
 
@@ -37,6 +45,7 @@ void page_write(gem_session *session, struct buffer *record, int64_t parent)
     TALLOC_CTX *temporary = must(talloc_new(record->owner));
     struct buffer sections[SECTION_COUNT];
     struct buffer references = {.owner = temporary};
+    uint64_t last = 0;
 
     for (int i = 0; i < SECTION_COUNT; i++)
         sections[i] = references;
@@ -45,6 +54,8 @@ void page_write(gem_session *session, struct buffer *record, int64_t parent)
          relied = keymap_next(relied)) {
         write_reliance(&sections[SECTION_UPKEEP], relied->node.key, relied->on & ~RELY_ON_STATE);
         write_reliance(&sections[SECTION_READS], relied->node.key, relied->on & RELY_ON_STATE);
+        /* A live object keeps up the index of a collection that nothing leads to, until that is collected. */
+        refer_to(session, &references, relied->node.key.id, &last);
         check_size(sections[SECTION_UPKEEP].size + sections[SECTION_READS].size);
     }
     buffer_add(&sections[SECTION_READS], session->reads.operations.data, session->reads.operations.size);

@@ -1,7 +1,7 @@
 /*
  * A page: what a transaction did, kept as a record in place of being committed. Its values are the timestamp
- * of the page under it (0 for none), its view, the four sections as bytes, and then each reference among its
- * writes again, for the collector to see.
+ * of the page under it (0 for none), its view, the four sections as bytes, and then, for the collector to
+ * see, a reference to each object that it writes, refers to or relies on.
  */
 #ifndef DB_SESSION_PAGES_H
 #define DB_SESSION_PAGES_H

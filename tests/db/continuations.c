@@ -462,6 +462,32 @@ START_TEST(the_collector_keeps_what_any_timestamp_can_reach)
 }
 END_TEST
 
+static void set_other_within(void *value)
+{
+    gem_set(named("other"), "value", *(const int *)value);
+}
+
+START_TEST(the_collector_keeps_a_dropped_collections_index_that_a_page_kept_up)
+{
+    log_in_and_prepare();
+    gem_object *dropped = test_publish("dropped", gem_new_dict());
+    gem_new_index(dropped, "by value", "value");
+    gem_set(dropped, 1, named("other"));
+    test_commit();
+    gem_remove(gem_root(), "dropped");
+    test_commit();
+
+    /* With the value as it was, the page relies on the index without writing it. */
+    gem_continuation *cart = begin("cart", GEM_LOCKING);
+    step(cart, GEM_LATEST, set_other_within, &_i);
+    ck_assert_int_eq(gem_collect(NULL, NULL).outcome, GEM_COLLECTED);
+    ck_assert(gem_commit_continuation(cart, GEM_LATEST));
+    test_commit();
+    ck_assert_int_eq(gem_get_int(named("other"), "value"), _i);
+    WAIT_UNTIL(gem_collect(NULL, NULL).live == 2);
+}
+END_TEST
+
 static gem_continuation *the_cart(void)
 {
     return gem_find_continuation("cart");
@@ -535,6 +561,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_transient_one_ends_with_the_stone);
     tcase_add_loop_test(tests, they_expire_by_age_and_by_history_and_leave_nothing, 0, 2);
     tcase_add_test(tests, the_collector_keeps_what_any_timestamp_can_reach);
+    tcase_add_loop_test(tests, the_collector_keeps_a_dropped_collections_index_that_a_page_kept_up, 0, 2);
     tcase_add_test(tests, misuse_raises_and_leaves_the_transaction_as_it_was);
     return suite;
 }
