@@ -81,7 +81,8 @@ enum attempt_result job_attempt(struct job *job, gem_session *session, struct pi
         return ATTEMPT_SET_BACK;
     gem_use(session);
     request_set_running(job->request);
-    watchdog_enter(&attempt.activity, job->source, job->deadline, job->timeout_ms);
+    watchdog_enter(&attempt.activity, job->has_committed ? NULL : job->source, job->deadline,
+                   job->timeout_ms);
     bool ran = escapable(session, run_guarded, &attempt);
     watchdog_leave();
     request_set_running(NULL);

@@ -33,6 +33,7 @@ struct job {
     const struct job_kind *kind;
     gem_isolation isolation;
     bool expects_to_write;
+    bool has_committed;          /* in an earlier transaction, so a crash or a hang must not say otherwise */
     int64_t deadline;            /* by clock_ms */
     const char *route;           /* what its reruns are counted under; or NULL, for what describe says */
     const gem_request *request;  /* or NULL: what log entries save, and whose secrets they mask */

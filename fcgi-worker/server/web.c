@@ -196,6 +196,7 @@ static void start_waiting(struct web_job *web)
         sleepers_remove(runner_sleepers(web->runner), &web->sleeper);
     web->interim = (struct slice){must(talloc_memdup(web, response.data, response.size)), response.size};
     web->waiting = web->asked;
+    web->job.has_committed = true;
     web->sleeper = (struct sleeper){
         .id = id_of(web->asked.object),
         .until = clock_ms() + (web->asked.timeout_ms < left_ms ? web->asked.timeout_ms : left_ms),

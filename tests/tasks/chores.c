@@ -171,6 +171,8 @@ static void show_result(gem_request *request, gem_object *task)
     gem_reply_field(request, "sequels", bump("sequels"));
     if (gem_has_param(request, "sequel-gate"))
         pass_gate(gem_param_string_or(request, "sequel-gate", ""));
+    if (gem_has_param(request, "sequel-crashes"))
+        abort();
     if (gem_has_param(request, "sequel-raises"))
         gem_raise(GEM_ERROR, "asked to");
 }

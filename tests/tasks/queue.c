@@ -362,6 +362,14 @@ START_TEST(a_request_whose_sequel_fails_gets_the_reply_that_it_committed)
 }
 END_TEST
 
+START_TEST(invariant_4_a_request_whose_sequel_crashes_is_not_told_that_nothing_was_committed)
+{
+    yard_start("a", NULL);
+    ck_assert_int_eq(http_ask(yard_serve(), "POST /submit/count?wait=25000&sequel-crashes=1").status, 502);
+    ck_assert_int_eq(yard_number("count"), 1);
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("tasks/queue");
@@ -385,5 +393,6 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_request_submits_only_if_it_commits_and_once_however_often_it_is_rerun);
     tcase_add_test(tests, requests_park_until_their_tasks_end_while_their_gems_serve_others);
     tcase_add_test(tests, a_request_whose_sequel_fails_gets_the_reply_that_it_committed);
+    tcase_add_test(tests, invariant_4_a_request_whose_sequel_crashes_is_not_told_that_nothing_was_committed);
     return suite;
 }
