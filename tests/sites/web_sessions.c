@@ -329,6 +329,9 @@ START_TEST(reading_a_page_writes_nothing)
 {
     serve_club(1, SETTINGS("maintenance=no"));
     struct visitor *visitor = returning_visitor();
+
+    /* Stores the log entries of the start, which would otherwise be committed at any moment. */
+    GEMPOOL_OK(site.home, "log");
     long before = newest_commit();
 
     for (int i = 0; i < 20; i++)

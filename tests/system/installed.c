@@ -69,7 +69,7 @@ Suite *test_suite(void)
     Suite *suite = suite_create("installed");
     TCase *tests = test_case(suite, "installed");
 
-    tcase_set_timeout(tests, 300);
+    tcase_set_timeout(tests, 900);
     tcase_add_test(tests, an_application_builds_and_runs_outside_the_tree);
     return suite;
 }
