@@ -25,7 +25,8 @@ enum {
     PIECE_SIZE = 4096
 };
 
-/* Whoever wins the lock listens first and starts the supervisor second, so nobody waits for it to be ready.
+/*
+ * Whoever wins the lock listens first and starts the supervisor second, so nobody waits for it to be ready.
  */
 static enum claim summon(const char *home, int *fd)
 {

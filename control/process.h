@@ -22,7 +22,8 @@ struct launch {
     int end_signal; /* sent to it when the caller dies, if not 0 */
 };
 
-/* What /proc says of a process. A pid and its start time name one process for as long as the machine is up.
+/*
+ * What /proc says of a process. A pid and its start time name one process for as long as the machine is up.
  */
 struct process_facts {
     pid_t parent;
@@ -35,7 +36,8 @@ const char *process_self(void);
 /* The path of gempool-stone or gempool-gem; NULL with a failure() if it is missing. */
 char *process_find(TALLOC_CTX *owner, const char *program);
 
-/* Starts a program in its own process group. Returns its pid (of no use if detached), or -1 with a failure().
+/*
+ * Starts a program in its own process group. Returns its pid (of no use if detached), or -1 with a failure().
  */
 pid_t process_spawn(const struct launch *launch);
 

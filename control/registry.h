@@ -1,4 +1,5 @@
-/* The servers that are registered in a home. A function that returns false or NULL has recorded a failure().
+/*
+ * The servers that are registered in a home. A function that returns false or NULL has recorded a failure().
  */
 #ifndef CONTROL_REGISTRY_H
 #define CONTROL_REGISTRY_H

@@ -99,7 +99,8 @@ static void end_nginx(pid_t pid)
         kill(pid, SIGTERM);
         process_await(pid, facts.started, NGINX_QUIT_MS);
     }
-    /* The workers of a master that was killed would keep the port. The group's id is safe until it is reaped.
+    /*
+     * The workers of a master that was killed would keep the port. The group's id is safe until it is reaped.
      */
     kill(-pid, SIGKILL);
 }

@@ -22,7 +22,8 @@ enum scope {
  */
 json_t *settings_read(TALLOC_CTX *owner, const struct conf *conf, enum scope scope);
 
-/* The application's own settings without "app.", the files that they name having been read. NULL on failure.
+/*
+ * The application's own settings without "app.", the files that they name having been read. NULL on failure.
  */
 json_t *settings_read_app(TALLOC_CTX *owner, const struct conf *conf);
 

@@ -10,7 +10,8 @@
 #include "control/text.h"
 #include "db/session/probe.h"
 
-/* An array of the gems that exist or that the supervisor means to: its own, then the others. NULL on failure.
+/*
+ * An array of the gems that exist or that the supervisor means to: its own, then the others. NULL on failure.
  */
 static json_t *find_gems(TALLOC_CTX *owner, const char *home)
 {

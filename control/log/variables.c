@@ -1,4 +1,5 @@
-/* `gempool add-variables`: has gdb read a gem's snapshot (fcgi-worker/log/snapshot.c), and spools the result.
+/*
+ * `gempool add-variables`: has gdb read a gem's snapshot (fcgi-worker/log/snapshot.c), and spools the result.
  */
 #include <errno.h>
 #include <signal.h>

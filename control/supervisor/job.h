@@ -14,7 +14,8 @@ enum job_kind {
 
 struct job;
 
-/* Does what can be done now, and leaves in job->step what comes next. NULL there means that the job is done.
+/*
+ * Does what can be done now, and leaves in job->step what comes next. NULL there means that the job is done.
  */
 typedef void job_step(struct job *job);
 

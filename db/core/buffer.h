@@ -7,7 +7,8 @@
 #include <string.h>
 #include <talloc.h>
 
-/* talloc's largest chunk, less its header. Growing a buffer past it is fatal, so callers keep lower limits.
+/*
+ * talloc's largest chunk, less its header. Growing a buffer past it is fatal, so callers keep lower limits.
  */
 #define BUFFER_LIMIT ((size_t)255 << 20)
 

@@ -14,7 +14,8 @@
  */
 char *home_locate(TALLOC_CTX *owner, const char *given, char **error);
 
-/* Connects to a socket of a located home, without waiting. Returns a blocking descriptor, or -1 with errno.
+/*
+ * Connects to a socket of a located home, without waiting. Returns a blocking descriptor, or -1 with errno.
  */
 int home_connect(const char *home, const char *socket_name);
 

@@ -40,7 +40,8 @@ void timer_start(struct timer *timer, int64_t delay_ms);
 void timer_stop(struct timer *timer);
 bool timer_running(const struct timer *timer);
 
-/* Blocks the signals and delivers them as events. Call it before starting threads. Children inherit the mask.
+/*
+ * Blocks the signals and delivers them as events. Call it before starting threads. Children inherit the mask.
  */
 void loop_signals(TALLOC_CTX *owner, struct loop *loop, const sigset_t *signals, signal_callback *callback,
                   void *data);

@@ -71,7 +71,8 @@ static bool is_at(const struct cached *entry, struct key key)
     return entry != NULL && key_compare(entry->node.key, key) == 0;
 }
 
-/* The last entry at or before the key. It is usually the key's own, which the index finds without a search.
+/*
+ * The last entry at or before the key. It is usually the key's own, which the index finds without a search.
  */
 static struct cached *nearest_to(struct cache *cache, struct key key)
 {

@@ -134,7 +134,8 @@ struct cached *fetch_record(gem_session *session, struct key key)
     struct cached *entry;
 
     while (!cache_get(session_read_cache(session), key, &entry)) {
-        /* Scattered keys of one large collection are not a run, so only an object's first record starts one.
+        /*
+         * Scattered keys of one large collection are not a run, so only an object's first record starts one.
          */
         size_t count = key.size == 0 ? read_ahead_count(&session->after_gets, key.id) : FIRST_AFTER_GET;
         queries->size = 0;

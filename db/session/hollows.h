@@ -14,7 +14,8 @@ struct hollows {
 /* Notes that a range within one object has no records, in place of the object's last such range. */
 void hollows_note(struct hollows *hollows, struct range range);
 
-/* Moves the start of a seek past the hollow that it lies in. The range lasts until the hollows next change.
+/*
+ * Moves the start of a seek past the hollow that it lies in. The range lasts until the hollows next change.
  */
 struct range hollows_skip(struct hollows *hollows, struct range range, bool reverse);
 

@@ -226,7 +226,8 @@ static bool ask(struct link *link, enum message_type type, struct reader *answer
     *answer = message.fields;
     link->channel->broken |= message.type != type;
 
-    /* Events read along with the answer would otherwise wait, unseen by epoll, for the next bytes to arrive.
+    /*
+     * Events read along with the answer would otherwise wait, unseen by epoll, for the next bytes to arrive.
      */
     struct message stray;
     sort_arrivals(link, &stray);

@@ -1,4 +1,5 @@
-/* A session's connection to the stone. Its functions report a lost stone by returning false, and never raise.
+/*
+ * A session's connection to the stone. Its functions report a lost stone by returning false, and never raise.
  */
 #ifndef DB_SESSION_LINK_H
 #define DB_SESSION_LINK_H

@@ -38,7 +38,8 @@ bool pipeline_landed(const struct pipeline *pipeline, uint64_t sequence)
 
 bool pipeline_has_room(const struct pipeline *pipeline)
 {
-    /* A dependency must still be in the stone's receipt, and no commit depends on one that has its verdict.
+    /*
+     * A dependency must still be in the stone's receipt, and no commit depends on one that has its verdict.
      */
     return pipeline->session->sequence + 1 - pipeline->oldest < COMMIT_WINDOW;
 }
@@ -56,7 +57,8 @@ bool pipeline_begin(struct pipeline *pipeline, gem_isolation isolation, bool see
 {
     gem_session *session = pipeline->session;
 
-    /* Through the socket a view costs a round trip, so one serves all the requests that had arrived by then.
+    /*
+     * Through the socket a view costs a round trip, so one serves all the requests that had arrived by then.
      */
     if (!link_up(session->link) ||
         ((session->shared_memory || !pipeline->has_view || pipeline->session->view_is_stale) &&

@@ -15,7 +15,8 @@ static struct write *visible(const gem_session *session, struct write *write)
 
 static bool notes_reads(const gem_session *session, enum reading reading)
 {
-    /* A view with the session's unanswered commits on top is no snapshot, so then the reads are checked too.
+    /*
+     * A view with the session's unanswered commits on top is no snapshot, so then the reads are checked too.
      */
     return reading == READ_ASSERTED && !session->outside &&
            (session->isolation == GEM_SERIALIZABLE || session->sees_sent);

@@ -65,7 +65,8 @@ gem_session *session_new(TALLOC_CTX *owner, const char *home, const char *label)
 
 bool session_login(gem_session *session)
 {
-    /* A new stone reuses the numbers of commits that were never durable, so nothing of the old view is kept.
+    /*
+     * A new stone reuses the numbers of commits that were never durable, so nothing of the old view is kept.
      */
     cache_clear(session->cache);
     cache_clear(session->past_cache);

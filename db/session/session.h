@@ -127,7 +127,8 @@ gem_session *session_plain(const char *function);
 gem_session *session_for_reading(void);
 gem_session *session_for_writing(size_t size);
 
-/* Gives up a transaction whose stone has gone. A gem's request escapes, with the session as tag, to be rerun.
+/*
+ * Gives up a transaction whose stone has gone. A gem's request escapes, with the session as tag, to be rerun.
  */
 _Noreturn void session_lost(gem_session *session);
 
@@ -164,7 +165,8 @@ uint64_t session_new_id(gem_session *session);
 
 /* view.c */
 
-/* Pins the newest view that the session may see, and brings the cache up to it. False if the stone is lost.
+/*
+ * Pins the newest view that the session may see, and brings the cache up to it. False if the stone is lost.
  */
 bool view_take(gem_session *session);
 
@@ -196,7 +198,8 @@ bool commit_has_writes(gem_session *session);
  */
 struct slice commit_queue(gem_session *session, uint64_t view, bool dry_run);
 
-/* Finds which new objects are reachable, as commit_queue does; and says whether a write is then to be sent.
+/*
+ * Finds which new objects are reachable, as commit_queue does; and says whether a write is then to be sent.
  */
 void commit_mark_reachable(gem_session *session);
 bool commit_carries(const struct write *write);

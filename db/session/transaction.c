@@ -1,4 +1,5 @@
-/* Modes and levels; and begin, commit, continue and abort for a plain session, which waits for each verdict.
+/*
+ * Modes and levels; and begin, commit, continue and abort for a plain session, which waits for each verdict.
  */
 #include "db/core/clock.h"
 #include "db/session/records.h"
@@ -196,7 +197,8 @@ static bool commit_all(const char *function)
     session->result = writes ? GEM_RESULT_SUCCESS : GEM_RESULT_READ_ONLY;
     session_end_transaction(session, true);
     locks_release_at_end(session, true);
-    /* The commit stands whether or not the next transaction can start, so a failure waits for its first use.
+    /*
+     * The commit stands whether or not the next transaction can start, so a failure waits for its first use.
      */
     start_next(session, session->mode != GEM_AUTOMATIC);
     return true;

@@ -116,7 +116,8 @@ static void pin_from(gem_session *session, uint64_t oldest)
         set_oldest(session, oldest);
         return;
     }
-    /* The stone handles messages in order, so by the time it unpins, it has judged the commits sent before.
+    /*
+     * The stone handles messages in order, so by the time it unpins, it has judged the commits sent before.
      */
     write_varint(channel_begin(session->link->channel, MESSAGE_UNPIN), oldest);
     channel_end(session->link->channel);

@@ -13,7 +13,8 @@ enum {
 
 struct history {
     struct store *store;
-    /* Of the versions that are only here. A later one may be here too, but not all that came before it are.
+    /*
+     * Of the versions that are only here. A later one may be here too, but not all that came before it are.
      */
     uint64_t newest_superseded;
     uint64_t forgotten; /* the newest commit to supersede a version that is now nowhere */

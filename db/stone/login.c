@@ -19,7 +19,8 @@ static bool speaks_our_version(struct client *client, struct reader *fields)
     return version == WIRE_VERSION;
 }
 
-/* Whatever the token's old connection has sent and the stone has not handled must never land (invariant 4).
+/*
+ * Whatever the token's old connection has sent and the stone has not handled must never land (invariant 4).
  */
 static void fence(struct stone *stone, uint64_t token)
 {

@@ -1,4 +1,5 @@
-/* The stone's loop: commits go to the writer in batches, and what becomes durable is published and reclaimed.
+/*
+ * The stone's loop: commits go to the writer in batches, and what becomes durable is published and reclaimed.
  */
 #include "db/stone/stone.h"
 

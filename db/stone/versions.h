@@ -80,7 +80,8 @@ void versions_take_changes(struct versions *versions, struct buffer *changes);
 void versions_take_history(struct versions *versions, uint64_t retained, uint64_t newest,
                            struct buffer *saved);
 
-/* Frees versions that no view needs, and past the memory limit spills those that are. True if more is to do.
+/*
+ * Frees versions that no view needs, and past the memory limit spills those that are. True if more is to do.
  */
 bool versions_reclaim(struct versions *versions, const struct views *views);
 

@@ -9,7 +9,8 @@
 
 enum {
     LOG_BUFFER_SIZE = 1 << 20,
-    /* A transaction holds a lock, and each lock a mutex, for every page it touches. Both are made on demand.
+    /*
+     * A transaction holds a lock, and each lock a mutex, for every page it touches. Both are made on demand.
      */
     MUTEX_LIMIT = 16 << 20
 };

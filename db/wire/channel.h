@@ -15,7 +15,8 @@ struct channel {
     size_t begun;                  /* where the message being written starts */
     int passed[LOGIN_DESCRIPTORS]; /* descriptors received; they close with the channel */
     size_t passed_count;
-    /* If set, it is told before each use, and by the link when the use is over. It is for taking a lock.
+    /*
+     * If set, it is told before each use, and by the link when the use is over. It is for taking a lock.
      */
     void (*on_use)(bool begins);
 };

@@ -55,7 +55,8 @@ enum message_type {
     /* Event: sequence number, outcome, commit number, then conflicts. An acceptance waits until it is
      * durable. */
     MESSAGE_VERDICT,
-    /* Lease in milliseconds, then assert operations naming what to lock. The same type, empty, is the grant.
+    /*
+     * Lease in milliseconds, then assert operations naming what to lock. The same type, empty, is the grant.
      */
     MESSAGE_RETRY_LOCK,
     /* Gives up the retry locks that were granted. */

@@ -52,7 +52,8 @@ bool read_next_reference(struct reader *reader, uint64_t *id);
 
 bool record_well_formed(struct slice bytes);
 
-/* The integer that a record begins with, which the add operation changes. 0 if there is none, or no record.
+/*
+ * The integer that a record begins with, which the add operation changes. 0 if there is none, or no record.
  */
 int64_t record_sum(const struct record *record);
 

@@ -22,7 +22,8 @@ void libfcgi_start(void);
  */
 bool libfcgi_read(FCGX_Request *request, int *fd, size_t body_size, struct buffer *body);
 
-/* Decodes parameters that came in pieces, by way of a memfd that the caller keeps for it. False with errno.
+/*
+ * Decodes parameters that came in pieces, by way of a memfd that the caller keeps for it. False with errno.
  */
 bool libfcgi_decode(FCGX_Request *request, int memfd, struct slice params);
 

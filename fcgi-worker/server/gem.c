@@ -27,7 +27,8 @@
 #include "fcgi-worker/tasks/service.h"
 
 enum {
-    /* Closing a connection that nginx is about to use fails a request. It closes its own within two seconds.
+    /*
+     * Closing a connection that nginx is about to use fails a request. It closes its own within two seconds.
      */
     DRAIN_MS = 4000,
     SHORTEST_STONE_PATIENCE_MS = 10000,

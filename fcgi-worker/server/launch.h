@@ -1,4 +1,5 @@
-/* What a gem is told when it is started: a JSON object from the gempool command, with every setting checked.
+/*
+ * What a gem is told when it is started: a JSON object from the gempool command, with every setting checked.
  */
 #ifndef FCGI_WORKER_SERVER_LAUNCH_H
 #define FCGI_WORKER_SERVER_LAUNCH_H

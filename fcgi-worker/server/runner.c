@@ -136,7 +136,8 @@ static void retry(struct runner *runner, struct job *job, const struct verdict *
     footprint_add_operations(&job->to_lock, buffer_slice(&runner->last_lost.operations));
     count_rerun(runner, job);
 
-    /* At first it only waits: if every writer that met a lock took it in turn, the queue would never empty.
+    /*
+     * At first it only waits: if every writer that met a lock took it in turn, the queue would never empty.
      */
     bool patient = job->conflicts < CONFLICTS_BEFORE_LOCKING;
     if (locked != 0)

@@ -8,7 +8,8 @@
 
 struct runner;
 
-/* Takes over the use of a session that has not logged in. It logs in by itself, and again whenever it has to.
+/*
+ * Takes over the use of a session that has not logged in. It logs in by itself, and again whenever it has to.
  */
 struct runner *runner_new(TALLOC_CTX *owner, struct loop *loop, gem_session *session);
 

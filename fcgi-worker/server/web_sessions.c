@@ -17,7 +17,8 @@
 #define BY_TIME "web sessions by time"
 
 enum {
-    /* A request is noted at most this often in an idle period, which is that much longer to make up for it.
+    /*
+     * A request is noted at most this often in an idle period, which is that much longer to make up for it.
      */
     NOTES_PER_IDLE = 30,
     EXPIRY_STEP = 200,

@@ -1,4 +1,5 @@
-/* Runs a task's steps. The result commits with the handler's changes, and only for the task's newest attempt.
+/*
+ * Runs a task's steps. The result commits with the handler's changes, and only for the task's newest attempt.
  */
 #include "fcgi-worker/tasks/attempt.h"
 

@@ -1,4 +1,5 @@
-/* Starts threads and counts them, and lends them sessions. talloc trees are never shared without the mutex.
+/*
+ * Starts threads and counts them, and lends them sessions. talloc trees are never shared without the mutex.
  */
 #include "fcgi-worker/tasks/crew.h"
 

@@ -1,4 +1,5 @@
-/* Reruns a transaction. After a few conflicts it locks the objects that it lost, so that it wins in the end.
+/*
+ * Reruns a transaction. After a few conflicts it locks the objects that it lost, so that it wins in the end.
  */
 #include "fcgi-worker/tasks/rerun.h"
 

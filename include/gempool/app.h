@@ -14,7 +14,8 @@ typedef struct gem_endpoint gem_endpoint;
  */
 typedef void gem_handler(gem_request *request);
 
-/* A handler that takes a request up again, in a new transaction, once the object that it waited for is ready.
+/*
+ * A handler that takes a request up again, in a new transaction, once the object that it waited for is ready.
  */
 typedef void gem_sequel(gem_request *request, gem_object *object);
 

@@ -79,7 +79,8 @@ gem_task_state gem_task_state_of(gem_object *task);
 gem_value gem_task_argument(gem_object *task);
 gem_value gem_task_result(gem_object *task); /* nil until it is done */
 
-/* The class and message of the exception that ended its last failed attempt. NULL if none did, or it is done.
+/*
+ * The class and message of the exception that ended its last failed attempt. NULL if none did, or it is done.
  */
 const char *gem_task_error(gem_object *task);
 const char *gem_task_error_message(gem_object *task);
@@ -94,7 +95,8 @@ gem_object *gem_current_task(void);
 gem_object *gem_find_task(const char *application, const char *id);
 gem_object *gem_list_tasks(const char *application, const char *kind, gem_task_state state);
 
-/* Sets a queued task aside; or queues one that was, with its attempts to make again. False in other states.
+/*
+ * Sets a queued task aside; or queues one that was, with its attempts to make again. False in other states.
  */
 bool gem_cancel_task(gem_object *task);
 bool gem_retry_task(gem_object *task);

@@ -1,4 +1,5 @@
-/* Speaks just enough HTTP/1.1 for replies that have a Content-Length. Threads use neither Check nor talloc.
+/*
+ * Speaks just enough HTTP/1.1 for replies that have a Content-Length. Threads use neither Check nor talloc.
  */
 #include "tests/support/http_client.h"
 

@@ -1,4 +1,5 @@
-/* The application for the tests of pages and uploads. Its templates but one are files that the tests write.
+/*
+ * The application for the tests of pages and uploads. Its templates but one are files that the tests write.
  */
 #include <gempool.h>
 #include <stdio.h>

@@ -77,7 +77,8 @@ static void sum_slowly(gem_request *request)
     pass_gate(request);
 }
 
-/* At most one of cells 0 and 1 may be set. Each request reads both and writes one: the shape of write skew.
+/*
+ * At most one of cells 0 and 1 may be set. Each request reads both and writes one: the shape of write skew.
  */
 static void claim(gem_request *request)
 {
