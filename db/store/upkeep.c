@@ -18,7 +18,8 @@ enum {
     CLEAN_PERCENT = 20,
     STAT_BLOCK = 512,
     STEP_KEYS = 4096,
-    PAGES_PER_STEP_KEY = 4
+    PAGES_PER_STEP_KEY = 4,
+    ROOM_PER_STEP_BYTE = 16 /* what a step moves goes to the log, a few times over */
 };
 
 static uint64_t pages_of(const struct store *store, enum tree tree)
@@ -135,16 +136,21 @@ void store_checkpoint_soon(struct store *store)
     ticker_hurry(store->checkpointer);
 }
 
-/* Sets next to the key that is so many on from a place, or empties it if the tree ends first. */
+/* Sets next to the key so many on from a place, or fewer if room is short. Empty if the tree ends first. */
 static void look_ahead(struct store *store, const struct compaction *place, uint64_t keys,
                        struct buffer *next)
 {
+    int64_t bytes = store_room(store) / ROOM_PER_STEP_BYTE;
     struct store_item item;
 
     store_read_begin(store);
     bool more = store_seek(store, place->tree, buffer_slice(&place->key), false, &item);
-    for (; more && keys > 0; keys--)
+    while (more && keys > 0) {
+        store_complete(store, place->tree, &item);
+        bytes -= (int64_t)(item.key.size + item.value.size);
+        keys = bytes > 0 ? keys - 1 : 0;
         more = store_step(store, place->tree, false, &item);
+    }
     if (more)
         buffer_add(next, item.key.data, item.key.size);
     store_read_end(store);

@@ -118,6 +118,73 @@ START_TEST(a_stone_that_dies_on_a_disk_with_no_byte_free_is_replaced)
 }
 END_TEST
 
+static atomic_long counted;
+static atomic_long refused;
+
+static void count_or_be_refused(struct load *load, struct http_client *client, unsigned *seed)
+{
+    struct http_reply reply = http_ask(client, "POST /counter");
+
+    (void)seed;
+    if (reply.status == 200)
+        counted++;
+    else if (reply.status == 503)
+        refused++;
+    else
+        load_fail(load, reply);
+}
+
+START_TEST(under_load_each_200_is_kept_and_each_503_changes_nothing)
+{
+    bank_open();
+
+    struct load *load = load_start(home->http_port, 8, 3000000, count_or_be_refused);
+    for (int round = 0; round < 3; round++) {
+        long goal = counted + 200;
+        WAIT_UNTIL(counted > goal);
+        fill_disk(0);
+        goal = refused + 200;
+        WAIT_UNTIL(refused > goal);
+        free_disk();
+    }
+    load_stop(load);
+    test_kill_stone();
+    ck_assert_int_eq(counter(), counted);
+}
+END_TEST
+
+/* Moving large values writes far more to the log than moving as many small ones. */
+START_TEST(compaction_does_not_overfill_the_disk)
+{
+    static char text[50000];
+
+    memset(text, 'x', sizeof text - 1);
+    ck_assert_int_eq(mount("none", home->path, "tmpfs", MS_REMOUNT, "size=512m"), 0);
+    test_login(GEM_SNAPSHOT);
+    for (int number = 0; number < 1200; number++) {
+        gem_set(ledger(), number, text);
+        if (number % 100 == 99)
+            test_commit();
+    }
+    for (int number = 0; number < 600; number++)
+        gem_remove(ledger(), number);
+    test_commit();
+    gem_logout(gem_use(NULL));
+    home_stop(home);
+    test_login(GEM_SNAPSHOT);
+
+    pid_t stone = test_stone_pid();
+    fill_disk(26 * MEGABYTE);
+    /* It may well be refused part of the way. */
+    GEMPOOL(home, "compact");
+    free_disk();
+    GEMPOOL_OK(home, "compact");
+    ck_assert_int_lt(file_size(home_file(home, "data/records.db")), 40L * MEGABYTE);
+    ck_assert_int_eq(test_stone_pid(), stone);
+    ck_assert_str_eq(gem_get_string(ledger(), 1199), text);
+}
+END_TEST
+
 static int written;
 
 MISUSE(write_for_ever, for (;; written += 100) ledger_write(written, written + 100))
@@ -164,6 +231,8 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, a_full_disk_answers_503_serves_reads_and_recovers_by_itself, 0, 2);
     tcase_add_test(tests, a_stone_that_dies_on_a_disk_with_no_byte_free_is_replaced);
     tcase_add_test(tests, a_repository_that_fills_its_disk_keeps_every_acknowledged_commit);
+    tcase_add_test(tests, under_load_each_200_is_kept_and_each_503_changes_nothing);
+    tcase_add_test(tests, compaction_does_not_overfill_the_disk);
     tcase_add_test(tests, a_restore_without_room_changes_nothing);
     return suite;
 }
