@@ -53,7 +53,7 @@ command command_collect;
 command command_log, command_keep_log, command_add_variables;
 
 /* data/ */
-command command_backup, command_restore, command_compact;
+command command_backup, command_restore, command_compact, command_verify;
 
 /* inquiries.c */
 command command_locks, command_sessions;

@@ -107,6 +107,8 @@ static const struct command_entry commands[] = {
     {"compact", command_compact, .summary = "Give the repository's unused space back to the filesystem",
      .details =
          "Servers go on working meanwhile, and interrupting it is harmless. Run `gempool collect` first."},
+    {"verify", command_verify, .summary = "Check every page and log record on the disk",
+     .details = "Servers go on working meanwhile. Each damaged place is printed."},
     {"backup", command_backup, .operands = {"DIR"}, .required = 1,
      .summary = "Copy the repository to a new or empty folder",
      .details = "Servers go on working meanwhile. The copy is consistent, and every page of it is checked."},

@@ -4,5 +4,6 @@ gempool_SOURCES += \
 	control/data/check.c control/data/check.h \
 	control/data/compact.c \
 	control/data/restore.c \
+	control/data/verify.c \
 	control/progress.c control/progress.h
 gempool_LDADD += libdisk.la $(SODIUM_LIBS)

@@ -70,6 +70,24 @@ START_TEST(lines_near_a_damaged_page_are_served)
 }
 END_TEST
 
+START_TEST(verify_names_every_damaged_place)
+{
+    const char *log = home_file(home, "data/log.0000000001");
+
+    ASSERT_REFUSED(GEMPOOL(test_home_new(), "verify"), "no repository");
+    ASSERT_CONTAINS(GEMPOOL_OK(home, "verify"), "found no damage");
+    test_login(GEM_SNAPSHOT);
+    ASSERT_CONTAINS(GEMPOOL_OK(home, "verify"), "found no damage");
+
+    file_flip(log, file_find(log, ledger_mark(HURT)));
+    long page = harm_line(false);
+    struct test_outcome result = GEMPOOL(home, "verify");
+    ASSERT_REFUSED(result, "gempool restore");
+    ASSERT_CONTAINS(result.out, test_format("records.db is damaged in page %ld", page));
+    ASSERT_CONTAINS(result.out, "log.0000000001 is damaged at byte");
+}
+END_TEST
+
 START_TEST(a_damaged_repository_gives_no_backup)
 {
     const char *log = home_file(home, "data/log.0000000001");
@@ -163,6 +181,7 @@ Suite *test_suite(void)
     tcase_add_checked_fixture(tests, write_and_stop, NULL);
     tcase_add_loop_test(tests, a_read_of_a_damaged_page_fails_and_the_rest_is_served, 0, 2);
     tcase_add_test(tests, lines_near_a_damaged_page_are_served);
+    tcase_add_test(tests, verify_names_every_damaged_place);
     tcase_add_test(tests, a_damaged_repository_gives_no_backup);
     tcase_add_loop_test(tests, writes_are_refused_once_one_has_met_damage_until_a_restore, 0, 2);
     tcase_add_test(tests, a_refused_write_does_not_stop_the_stone_again);
