@@ -37,7 +37,8 @@ bool job_want_stone(struct job *job)
     if (job->kind != JOB_STONE)
         stone->backoff.until = 0;
     job->uses_stone = true;
-    job->stone_count = (int)stone->failures;
+    /* A start that is under way may fail for a cause that has been mended since, so the next one decides. */
+    job->stone_count = (int)stone->failures + (stone->child != NULL && !stone->child->ready);
     return true;
 }
 
@@ -47,7 +48,7 @@ bool job_has_stone(struct job *job)
 
     if (stone_ready(stone))
         return !stone->released;
-    if ((int)stone->failures != job->stone_count) {
+    if ((int)stone->failures > job->stone_count) {
         failure_set("%s", stone->cause);
         job_fail(job);
     }

@@ -33,7 +33,7 @@ struct job {
     int64_t give_up_at; /* set when a stop is waiting behind it */
     int64_t next_ask;   /* when a stop next asks the stone to go */
     int64_t deadline;   /* of a stop's wait for the stone */
-    int stone_count;    /* the stone's failures, or its "busy" answers, when the job began to wait for it */
+    int stone_count;    /* how many of the stone's failures, or "busy" answers, are older than the job */
     struct server *server;
     struct snapshot *snapshot; /* until a post has it */
     size_t next_gem;
