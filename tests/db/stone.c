@@ -1,6 +1,5 @@
 /* The stone and its store: what is kept on disk, what is refused, and what a bad client can do. */
 #include <fcntl.h>
-#include <glob.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <sys/socket.h>
@@ -91,16 +90,6 @@ START_TEST(invariant_2_a_damaged_log_does_not_lose_commits_silently)
     test_raises(log_in, NULL, GEM_REPOSITORY_ERROR, "commit 20 was on disk, but only those up to 10");
 }
 
-static size_t log_files(void)
-{
-    glob_t found;
-
-    ck_assert_int_eq(glob(data_file("log.*"), 0, NULL, &found), 0);
-    size_t count = found.gl_pathc;
-    globfree(&found);
-    return count;
-}
-
 START_TEST(checkpoints_remove_old_log_files)
 {
     static char filler[1 << 20];
@@ -111,7 +100,9 @@ START_TEST(checkpoints_remove_old_log_files)
         gem_set(gem_root(), "filler", gem_bytes(filler, sizeof filler));
         test_commit();
     }
-    WAIT_UNTIL(access(data_file("log.0000000001"), F_OK) != 0 && log_files() <= 6);
+    /* A checkpoint is due at 32 MB of log, and a file holds 8. How many more go depends on when it comes. */
+    for (int file = 1; file <= 3; file++)
+        WAIT_UNTIL(access(data_file(test_format("log.%010d", file)), F_OK) != 0);
     test_kill_stone();
     gem_abort();
     ck_assert_int_eq(((const char *)gem_get_bytes(gem_root(), "filler").bytes)[0], 39);
