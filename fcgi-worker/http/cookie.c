@@ -18,11 +18,23 @@ enum {
 /* RFC 6265's cookie-octet, less the '%' that begins an escape. */
 #define VALUE_CHARACTERS ALPHANUMERIC "!#$&'()*+-./:<=>?@[]^_`{|}~"
 
+bool cookie_take(struct slice *header, struct slice *name, struct slice *value)
+{
+    while (header->size > 0) {
+        slice_split(header, ';', value);
+        if (!slice_split(value, '=', name))
+            continue;
+        *name = slice_trim(*name);
+        *value = slice_trim(*value);
+        if (value->size >= 2 && value->data[0] == '"' && value->data[value->size - 1] == '"')
+            *value = (struct slice){value->data + 1, value->size - 2};
+        return true;
+    }
+    return false;
+}
+
 static char *decode_value(TALLOC_CTX *owner, struct slice raw)
 {
-    if (raw.size >= 2 && raw.data[0] == '"' && raw.data[raw.size - 1] == '"')
-        raw = (struct slice){raw.data + 1, raw.size - 2};
-
     char *value = must(talloc_size(owner, raw.size + 1));
     char *end = value;
     if (percent_decode(raw, '+', &end) != NULL) {
@@ -39,15 +51,9 @@ char *cookie_find(TALLOC_CTX *owner, struct slice header, const char *name)
 {
     size_t size = strlen(name);
 
-    while (header.size > 0) {
-        struct slice pair;
-        struct slice found;
-        slice_split(&header, ';', &pair);
-        if (!slice_split(&pair, '=', &found))
-            continue;
-        found = slice_trim(found);
+    for (struct slice found, value; cookie_take(&header, &found, &value);) {
         if (found.size == size && memcmp(found.data, name, size) == 0)
-            return decode_value(owner, slice_trim(pair));
+            return decode_value(owner, value);
     }
     return NULL;
 }

@@ -4,9 +4,9 @@
  */
 #include "fcgi-worker/log/request.h"
 
-#include <gempool/cookie.h>
 #include <stdio.h>
 
+#include "fcgi-worker/http/cookie.h"
 #include "fcgi-worker/http/request.h"
 #include "fcgi-worker/http/url.h"
 
@@ -62,13 +62,7 @@ static void add_cookies(struct slice list, struct secrets *secrets)
     struct slice value;
     struct slice name;
 
-    while (list.size > 0) {
-        slice_split(&list, ';', &value);
-        if (!slice_split(&value, '=', &name))
-            continue;
-        value = slice_trim(value);
-        if (value.size >= 2 && value.data[0] == '"' && value.data[value.size - 1] == '"')
-            value = (struct slice){value.data + 1, value.size - 2};
+    while (cookie_take(&list, &name, &value)) {
         secrets_add(secrets, value.data, value.size);
 
         char *end = decoded;
