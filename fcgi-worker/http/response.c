@@ -112,8 +112,9 @@ void response_add_lasting(struct response *response, const char *name, const cha
     add_line(&response->lasting, name, value);
 }
 
-static struct slice find_line(const struct buffer *lines, const char *name)
+struct slice response_header_line(const struct response *response, const char *name)
 {
+    const struct buffer *lines = &response->headers;
     size_t name_size = strlen(name);
 
     for (size_t at = 0; at < lines->size;) {
@@ -125,11 +126,6 @@ static struct slice find_line(const struct buffer *lines, const char *name)
         at += size;
     }
     return (struct slice){0};
-}
-
-struct slice response_header_line(const struct response *response, const char *name)
-{
-    return find_line(&response->headers, name);
 }
 
 void response_remove_line(struct response *response, struct slice line)
@@ -161,7 +157,7 @@ struct slice response_render(struct response *response, bool head)
     buffer_add_byte(out, ' ');
     buffer_add_text(out, reason_for(status));
     buffer_add_text(out, "\r\n");
-    if (response->body_type != NULL && !bodiless && find_line(&response->headers, "Content-Type").size == 0)
+    if (response->body_type != NULL && !bodiless && response_header_line(response, "Content-Type").size == 0)
         add_line(out, "Content-Type", response->body_type);
     add_line(out, "Content-Length", integer_text((int64_t)length, digits));
     buffer_add(out, response->headers.data, response->headers.size);
