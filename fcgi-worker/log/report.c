@@ -63,6 +63,15 @@ static bool is_news(const struct stack *stack)
     return atomic_exchange(&recent[digest % RECENT_LIMIT], mark) != mark;
 }
 
+/* With no gem running there is no draft, and only the text log gets the label. */
+static struct draft *begin(gem_priority priority, const char *tag, const char *label)
+{
+    if (this_launch != NULL)
+        return scribe_begin(priority, tag, label);
+    log_as(gem_priority_name(priority), "%s", label);
+    return NULL;
+}
+
 static void finish(struct draft *draft, bool wants_variables)
 {
     if (request_running() != NULL)
@@ -84,10 +93,8 @@ void report_exception(gem_priority priority, const gem_exception *exception, con
 
     snprintf(label, sizeof label, "%s: %s: %s%s%s", where, gem_exception_class(exception), message,
              hint[0] != '\0' ? "; hint: " : "", hint);
-    if (this_launch == NULL)
-        log_as(gem_priority_name(priority), "%s", label);
 
-    struct draft *draft = this_launch != NULL ? scribe_begin(priority, "exception", label) : NULL;
+    struct draft *draft = begin(priority, "exception", label);
     if (draft != NULL) {
         draft_open(draft, "exception", '{');
         draft_text(draft, "class", gem_exception_class(exception));
@@ -105,10 +112,8 @@ void report_exception(gem_priority priority, const gem_exception *exception, con
 static void report_addresses(gem_priority priority, const char *tag, const char *label,
                              const struct stack *stack)
 {
-    struct draft *draft = this_launch != NULL ? scribe_begin(priority, tag, label) : NULL;
+    struct draft *draft = begin(priority, tag, label);
 
-    if (this_launch == NULL)
-        log_as(gem_priority_name(priority), "%s", label);
     if (draft == NULL)
         return;
     if (stack != NULL)
