@@ -97,6 +97,31 @@ char *file_read(TALLOC_CTX *owner, const char *path, size_t limit, size_t *size)
     return (char *)bytes.data;
 }
 
+static int close_descriptor(int *fd)
+{
+    close(*fd);
+    return 0;
+}
+
+int file_open_at(TALLOC_CTX *owner, int folder, const char *name, int flags)
+{
+    int *fd = must(talloc(owner, int));
+
+    *fd = openat(folder, name, flags | O_CLOEXEC | O_NONBLOCK, 0600);
+    if (*fd >= 0)
+        talloc_set_destructor(fd, close_descriptor);
+    return *fd;
+}
+
+int folder_open(TALLOC_CTX *owner, const char *path)
+{
+    int fd = file_open_at(owner, AT_FDCWD, path, O_RDONLY | O_DIRECTORY);
+
+    if (fd < 0)
+        failure_set("cannot open %s: %s", path, strerror(errno));
+    return fd;
+}
+
 bool write_all(int fd, const void *data, size_t size)
 {
     for (const char *at = data; size > 0;) {
@@ -199,12 +224,6 @@ void folder_remove(const char *path)
     nftw(path, remove_entry, 8, FTW_DEPTH | FTW_PHYS);
 }
 
-static int unlock(int *fd)
-{
-    close(*fd);
-    return 0;
-}
-
 void *folder_lock(TALLOC_CTX *owner, const char *path)
 {
     int fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
@@ -217,7 +236,7 @@ void *folder_lock(TALLOC_CTX *owner, const char *path)
     }
     int *lock = must(talloc(owner, int));
     *lock = fd;
-    talloc_set_destructor(lock, unlock);
+    talloc_set_destructor(lock, close_descriptor);
     return lock;
 }
 

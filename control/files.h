@@ -20,6 +20,12 @@ int file_open(const char *path);
 /* The file's bytes, with a NUL after them. */
 char *file_read(TALLOC_CTX *owner, const char *path, size_t limit, size_t *size);
 
+/* Opens a folder until owner is freed; -1 with a failure(). */
+int folder_open(TALLOC_CTX *owner, const char *path);
+
+/* The same for a file in a folder, with errno and no failure(). */
+int file_open_at(TALLOC_CTX *owner, int folder, const char *name, int flags);
+
 /* Writes everything, or returns false with errno. */
 bool write_all(int fd, const void *data, size_t size);
 

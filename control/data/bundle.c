@@ -10,7 +10,6 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "control/data/check.h"
 #include "control/failure.h"
 #include "control/files.h"
 #include "control/progress.h"

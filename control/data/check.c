@@ -15,6 +15,7 @@
 #include <unistd.h>
 
 #include "control/failure.h"
+#include "control/files.h"
 #include "control/progress.h"
 #include "control/text.h"
 #include "db/core/log.h"
@@ -34,31 +35,6 @@ struct walk {
     int64_t total;
     int finds;
 };
-
-static int close_descriptor(int *fd)
-{
-    close(*fd);
-    return 0;
-}
-
-int file_open_at(TALLOC_CTX *owner, int folder, const char *name, int flags)
-{
-    int *fd = must(talloc(owner, int));
-
-    *fd = openat(folder, name, flags | O_CLOEXEC | O_NONBLOCK, 0600);
-    if (*fd >= 0)
-        talloc_set_destructor(fd, close_descriptor);
-    return *fd;
-}
-
-int folder_open(TALLOC_CTX *owner, const char *path)
-{
-    int fd = file_open_at(owner, AT_FDCWD, path, O_RDONLY | O_DIRECTORY);
-
-    if (fd < 0)
-        failure_set("cannot open %s: %s", path, strerror(errno));
-    return fd;
-}
 
 struct seal seal_read(int folder)
 {

@@ -26,12 +26,6 @@ struct inspection {
 /* False with a failure(). */
 bool inspect(struct inspection *inspection);
 
-/* Opens a folder until owner is freed; -1 with a failure(). */
-int folder_open(TALLOC_CTX *owner, const char *path);
-
-/* The same for a file in a folder, with errno and no failure(). */
-int file_open_at(TALLOC_CTX *owner, int folder, const char *name, int flags);
-
 /* A folder's seal; zeros without one. */
 struct seal seal_read(int folder);
 

@@ -100,30 +100,22 @@ static bool store(const struct keeper *keeper, int fd, int64_t number)
     return FAIL("the object log is being changed by others too often to add to it");
 }
 
-static int close_file(int *fd)
-{
-    close(*fd);
-    return 0;
-}
-
 static bool store_taken(const struct keeper *keeper, const char *name)
 {
-    int *fd = must(talloc(keeper, int));
-    const char *path = text_format(fd, "%s/%s" SPOOL_TAKEN, keeper->folder, name);
+    char *path = text_format(keeper->batch, "%s/%s" SPOOL_TAKEN, keeper->folder, name);
+    int fd = file_open_at(path, AT_FDCWD, path, O_RDONLY);
 
-    *fd = open(path, O_RDONLY | O_CLOEXEC);
-    if (*fd < 0)
+    if (fd < 0)
         return FAIL("cannot open %s: %s", path, strerror(errno));
-    talloc_set_destructor(fd, close_file);
 
     /* A writer that is stopped in a debugger must not hold the log up. It may lose its one entry. */
     for (int64_t until = clock_ms() + WRITER_PATIENCE_MS;
-         flock(*fd, LOCK_EX | LOCK_NB) != 0 && clock_ms() < until;)
+         flock(fd, LOCK_EX | LOCK_NB) != 0 && clock_ms() < until;)
         process_nap();
 
-    bool stored = store(keeper, *fd, strtoll(name, NULL, 10)) &&
+    bool stored = store(keeper, fd, strtoll(name, NULL, 10)) &&
                   (unlink(path) == 0 || FAIL("cannot remove %s: %s", path, strerror(errno)));
-    talloc_free(fd);
+    talloc_free(path);
     return stored;
 }
 
