@@ -15,6 +15,7 @@
 #include "control/failure.h"
 #include "control/files.h"
 #include "control/listener.h"
+#include "control/settings.h"
 #include "control/text.h"
 #include "db/core/buffer.h"
 #include "db/core/log.h"
@@ -195,9 +196,7 @@ static bool set_static(TALLOC_CTX *owner, json_t *values, const char *folder, co
 static const char *fill_locations(TALLOC_CTX *owner, json_t *values, const json_t *settings)
 {
     const char *prefix = json_text(settings, "prefix");
-    int64_t usual = json_number(settings, "request-timeout");
-    int64_t longest = json_number(settings, "longest-route-timeout");
-    int64_t timeout = (longest > usual ? longest : usual) + TIMEOUT_MARGIN_MS;
+    int64_t timeout = settings_longest_timeout(settings) + TIMEOUT_MARGIN_MS;
 
     set(values, "body-limit", text_format(owner, "%" PRId64, json_number(settings, "body-limit")));
     set(values, "timeout", text_format(owner, "%" PRId64 "s", (timeout + 999) / 1000));

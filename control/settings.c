@@ -435,6 +435,14 @@ static json_t *parse_pair(const char *key, const char *value, enum scope scope)
     return parsed != NULL ? parsed : REFUSE("bad value \"%.100s\" for %s: %s", value, key, failure());
 }
 
+int64_t settings_longest_timeout(const json_t *settings)
+{
+    int64_t usual = json_number(settings, "request-timeout");
+    int64_t longest = json_number(settings, "longest-route-timeout");
+
+    return longest > usual ? longest : usual;
+}
+
 bool setting_is_path(const char *key)
 {
     return among(key, "app|templates|static");

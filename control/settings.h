@@ -36,6 +36,9 @@ bool name_check(const char *what, const char *name);
 /* The milliseconds in a duration such as 10m, or -1. */
 int64_t settings_duration(const char *text);
 
+/* The milliseconds that a server's slowest route may take. */
+int64_t settings_longest_timeout(const json_t *settings);
+
 void settings_describe(FILE *out);
 
 /* Whether it names a file or folder, which may be given relative to where it was written. */

@@ -6,6 +6,7 @@
 
 #include "control/failure.h"
 #include "control/pidfile.h"
+#include "control/settings.h"
 #include "control/supervisor/journal.h"
 #include "control/supervisor/stone.h"
 #include "control/text.h"
@@ -177,9 +178,7 @@ static void renew(struct post *post)
     journal_renewal(post->gem, post->label);
 
     /* Nobody asked for this or waits for it, so a request that is within its timeout must not be killed. */
-    int64_t usual = json_number(post->snapshot->settings, "request-timeout");
-    int64_t longest = json_number(post->snapshot->settings, "longest-route-timeout");
-    dismiss_within(post, SIGQUIT, longest > usual ? longest : usual);
+    dismiss_within(post, SIGQUIT, settings_longest_timeout(post->snapshot->settings));
 }
 
 static void advance(struct post *post)
