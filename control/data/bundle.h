@@ -3,8 +3,8 @@
  *
  *   *.db, log.*   the repository's files, which only recovery makes consistent
  *   backup.json   see struct bundle_facts
- *   B2SUMS        a digest of each of those, as b2sum prints them, backup.json last. It makes a backup
- * complete
+ *   B2SUMS        a digest of each of those, as b2sum prints them, backup.json last.
+ *                 It makes a backup complete
  *
  * There is no file named format, so that a stone refuses a backup that has merely been copied into place.
  */
