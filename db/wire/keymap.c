@@ -88,15 +88,12 @@ void *keymap_from(struct keymap *map, struct key key)
     return RB_NFIND(keytree, &map->tree, &wanted);
 }
 
-static struct keynode *last_below(const struct keymap *map, struct key key, bool or_equal)
+void *keymap_before(struct keymap *map, struct key key)
 {
     struct keynode *best = NULL;
 
     for (struct keynode *node = RB_ROOT(&map->tree); node != NULL;) {
-        int order = key_compare(node->key, key);
-        if (order == 0 && or_equal)
-            return node;
-        if (order < 0) {
+        if (key_compare(node->key, key) < 0) {
             best = node;
             node = RB_RIGHT(node, links);
         } else {
@@ -104,16 +101,6 @@ static struct keynode *last_below(const struct keymap *map, struct key key, bool
         }
     }
     return best;
-}
-
-void *keymap_upto(struct keymap *map, struct key key)
-{
-    return last_below(map, key, true);
-}
-
-void *keymap_before(struct keymap *map, struct key key)
-{
-    return last_below(map, key, false);
 }
 
 void *keymap_first(struct keymap *map)

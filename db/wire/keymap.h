@@ -27,7 +27,6 @@ struct keymap {
 /* The lookups return the struct, or NULL. */
 void *keymap_find(struct keymap *map, struct key key);   /* in constant time */
 void *keymap_from(struct keymap *map, struct key key);   /* the first at or after the key */
-void *keymap_upto(struct keymap *map, struct key key);   /* the last at or before it */
 void *keymap_before(struct keymap *map, struct key key); /* the last before it */
 void *keymap_first(struct keymap *map);
 void *keymap_next(void *item);
