@@ -144,9 +144,8 @@ static void store_block(gem_session *session, const struct block *block)
             records_delete(session, room.key);
         return;
     }
-    session->scratch.size = 0;
-    write_value(&session->scratch, gem_bytes(block->bits, BLOCK_BYTES));
-    records_put(session, block_key(&room, block->start), buffer_slice(&session->scratch));
+    records_put_values(session, block_key(&room, block->start),
+                       (gem_value[]){gem_bytes(block->bits, BLOCK_BYTES)}, 1);
 }
 
 /* The first stored block that begins at or after block->start. */

@@ -82,14 +82,6 @@ static struct continuation *load(const gem_continuation *handle, const char *fun
     return continuation;
 }
 
-static void put_values(gem_session *session, struct key key, const gem_value *values, size_t count)
-{
-    session->scratch.size = 0;
-    for (size_t i = 0; i < count; i++)
-        write_value(&session->scratch, values[i]);
-    records_put(session, key, buffer_slice(&session->scratch));
-}
-
 static void store_state(const struct continuation *continuation)
 {
     const gem_value values[] = {continuation->name, gem_int(continuation->start),
@@ -97,8 +89,9 @@ static void store_state(const struct continuation *continuation)
                                 gem_bool(continuation->locks)};
     struct held_key room;
 
-    put_values(continuation->session, continuation_key(&room, CONTINUATION_STATE, 1, continuation->id, 0),
-               values, sizeof values / sizeof values[0]);
+    records_put_values(continuation->session,
+                       continuation_key(&room, CONTINUATION_STATE, 1, continuation->id, 0), values,
+                       sizeof values / sizeof values[0]);
 }
 
 gem_continuation *gem_find_continuation(const char *name)
@@ -127,9 +120,11 @@ gem_continuation *gem_new_continuation(const char *name, int flags)
     made.park = session_new_id(session);
     made.locks = (flags & GEM_LOCKING) != 0;
     store_state(&made);
-    put_values(session, continuation_name_key(&room, made.name), (gem_value[]){gem_int((int64_t)made.id)}, 1);
-    put_values(session, continuation_key(&room, CONTINUATION_PIN, 2, session->view, made.id),
-               (gem_value[]){made.name, gem_int(clock_wall_ms()), gem_bool((flags & GEM_TRANSIENT) != 0)}, 3);
+    records_put_values(session, continuation_name_key(&room, made.name),
+                       (gem_value[]){gem_int((int64_t)made.id)}, 1);
+    records_put_values(
+        session, continuation_key(&room, CONTINUATION_PIN, 2, session->view, made.id),
+        (gem_value[]){made.name, gem_int(clock_wall_ms()), gem_bool((flags & GEM_TRANSIENT) != 0)}, 3);
     return (gem_continuation *)handle_of(made.id);
 }
 
@@ -255,7 +250,7 @@ static void lock_object(const struct continuation *continuation, uint64_t id, ge
     if (try_find_object(session, id, READ_SETTLED, &found) &&
         record_sum(records_get(session, continuation_key(&room, CONTINUATION_LOCK, 2, continuation->id, id),
                                READ_SETTLED)) < kind)
-        put_values(session, room.key, (gem_value[]){gem_int(kind)}, 1);
+        records_put_values(session, room.key, (gem_value[]){gem_int(kind)}, 1);
 }
 
 /* The locks begin with the transaction's commit, which checks that nothing has changed by then. */

@@ -67,10 +67,7 @@ void elements_visit_ids(gem_session *session, gem_object *collection, const char
 
 static void put_value(gem_session *session, struct key key, gem_value value)
 {
-    session->scratch.size = 0;
-    write_value(&session->scratch, value);
-    records_put(session, key, buffer_slice(&session->scratch));
-    buffer_clear(&session->scratch);
+    records_put_values(session, key, &value, 1);
 }
 
 void array_set(const struct found *array, gem_value index, gem_value value)

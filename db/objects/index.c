@@ -121,9 +121,8 @@ static void create(void *data)
 
     define(&creation->index, values);
     creation->index.id = id_of(create_object(session, GEM_INDEX, values, DEFINITION_SIZE));
-    session->scratch.size = 0;
-    write_value(&session->scratch, gem_reference(handle_of(creation->index.id)));
-    records_put(session, creation->registration.key, buffer_slice(&session->scratch));
+    records_put_values(session, creation->registration.key,
+                       (gem_value[]){gem_reference(handle_of(creation->index.id))}, 1);
     upkeep_fill(session, &creation->index,
                 find_object(session, handle_of(creation->index.collection), READ_SETTLED).kind);
 }

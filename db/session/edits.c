@@ -63,6 +63,15 @@ void records_put(gem_session *session, struct key key, struct slice bytes)
     put(session, key, OPERATION_PUT, bytes);
 }
 
+void records_put_values(gem_session *session, struct key key, const gem_value *values, size_t count)
+{
+    session->scratch.size = 0;
+    for (size_t i = 0; i < count; i++)
+        write_value(&session->scratch, values[i]);
+    records_put(session, key, buffer_slice(&session->scratch));
+    buffer_clear(&session->scratch);
+}
+
 void records_delete(gem_session *session, struct key key)
 {
     bool added;

@@ -43,6 +43,9 @@ void write_reliance(struct buffer *operations, struct key key, unsigned on);
 void records_put(gem_session *session, struct key key, struct slice bytes);
 void records_delete(gem_session *session, struct key key);
 
+/* Puts a record of these values. It uses the session's scratch buffer. */
+void records_put_values(gem_session *session, struct key key, const gem_value *values, size_t count);
+
 struct addition {
     int64_t delta;
     int64_t least;     /* the sum that it must find, now and at commit; or INT64_MIN */
