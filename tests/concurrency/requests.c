@@ -15,11 +15,7 @@ static gem_object *named(const char *name)
 
 static void serve_contender(int gems, const char *const *settings)
 {
-    site = (struct site){.home = test_repository(),
-                         .module = test_built("tests/concurrency/.libs/contender.so"),
-                         .gems = gems};
-    test_home_serve(site.home, SITE_NAME, site.module, gems, settings);
-    site.client = http_client_new(site.home->http_port);
+    site_serve(test_repository(), test_built("tests/concurrency/.libs/contender.so"), gems, settings);
     test_login(GEM_SNAPSHOT);
     a = named("a");
     b = named("b");

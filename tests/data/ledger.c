@@ -60,10 +60,7 @@ void ledger_check(const struct test_home *home, int end, int step)
 
 void bank_open(void)
 {
-    site =
-        (struct site){.home = test_repository(), .module = test_built("examples/.libs/bank.so"), .gems = 2};
-    test_home_serve(site.home, SITE_NAME, site.module, site.gems, NULL);
-    site.client = http_client_new(site.home->http_port);
+    site_serve(test_repository(), test_built("examples/.libs/bank.so"), 2, NULL);
     http_ok(http_ask(site.client, "POST /accounts?count=%d&balance=%d", BANK_ACCOUNTS, BANK_BALANCE));
 }
 

@@ -13,9 +13,7 @@ static inline void serve_faulty(const char *module, int gems, const char *const 
 
     for (size_t i = 0; settings != NULL && settings[i] != NULL; i++)
         all[i + 2] = settings[i];
-    site = (struct site){.home = test_home_new(), .module = test_built(module), .gems = gems};
-    test_home_serve(site.home, SITE_NAME, site.module, gems, all);
-    site.client = http_client_new(site.home->http_port);
+    site_serve(test_home_new(), test_built(module), gems, all);
 }
 
 static inline long stored_count(void)

@@ -15,11 +15,8 @@
 
 static void serve_app(const char *setting)
 {
-    site =
-        (struct site){.home = test_repository(), .module = test_built("tests/log/.libs/app.so"), .gems = 1};
-    test_home_serve(site.home, SITE_NAME, site.module, 1,
-                    SETTINGS("app.stripe=" STRIPE, "maintenance=no", setting));
-    site.client = http_client_new(site.home->http_port);
+    site_serve(test_repository(), test_built("tests/log/.libs/app.so"), 1,
+               SETTINGS("app.stripe=" STRIPE, "maintenance=no", setting));
 }
 
 static int post(const char *line, const char *headers, const char *body)

@@ -12,7 +12,7 @@ enum {
 
 static void serve_cart(const char *const *settings)
 {
-    serve_site("examples/.libs/cart.so", 2, settings);
+    site_serve(test_home_new(), test_built("examples/.libs/cart.so"), 2, settings);
 }
 
 /* Returns the new page. at is a timestamp, or -1 for none. */

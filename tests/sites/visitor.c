@@ -3,16 +3,9 @@
 
 #include <signal.h>
 
-void serve_site(const char *module, int gems, const char *const *settings)
-{
-    site = (struct site){.home = test_home_new(), .module = test_built(module), .gems = gems};
-    test_home_serve(site.home, SITE_NAME, site.module, gems, settings);
-    site.client = http_client_new(site.home->http_port);
-}
-
 void serve_club(int gems, const char *const *settings)
 {
-    serve_site("tests/sites/.libs/club.so", gems, settings);
+    site_serve(test_home_new(), test_built("tests/sites/.libs/club.so"), gems, settings);
 }
 
 struct visitor *visitor_new(void)

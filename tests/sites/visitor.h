@@ -9,8 +9,7 @@ struct visitor {
     const char *cookie; /* "NAME=ID", or "" */
 };
 
-/* Starts a module of the build tree as the site; or tests/sites/club.c. */
-void serve_site(const char *module, int gems, const char *const *settings);
+/* Starts tests/sites/club.c as the site. */
 void serve_club(int gems, const char *const *settings);
 
 struct visitor *visitor_new(void);

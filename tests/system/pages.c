@@ -18,10 +18,11 @@ static void put_file(const char *name, const char *text)
 /* From a copy, so that its templates can lie beside it. */
 static void serve(int gems, const char *const *settings)
 {
-    site = (struct site){.home = test_home_new(), .module = site_file("shop.so"), .gems = gems};
-    test_succeeded(TEST_RUN("cp", test_built("tests/system/.libs/pages_app.so"), site.module), "cp");
-    test_home_serve(site.home, SITE_NAME, site.module, gems, settings);
-    site.client = http_client_new(site.home->http_port);
+    struct test_home *home = test_home_new();
+    const char *module = site_file("shop.so");
+
+    test_succeeded(TEST_RUN("cp", test_built("tests/system/.libs/pages_app.so"), module), "cp");
+    site_serve(home, module, gems, settings);
 }
 
 static char *url(const char *path)

@@ -5,21 +5,21 @@
 
 struct site site;
 
-static void serve(const char *module, int gems, const char *const *settings)
+void site_serve(struct test_home *home, const char *module, int gems, const char *const *settings)
 {
-    site = (struct site){.home = test_home_new(), .module = test_built(module), .gems = gems};
+    site = (struct site){.home = home, .module = module, .gems = gems};
     test_home_serve(site.home, SITE_NAME, site.module, gems, settings);
     site.client = http_client_new(site.home->http_port);
 }
 
 void serve_bank(int gems)
 {
-    serve("examples/.libs/bank.so", gems, NULL);
+    site_serve(test_home_new(), test_built("examples/.libs/bank.so"), gems, NULL);
 }
 
 void serve_probe(int gems, const char *const *settings)
 {
-    serve("tests/system/.libs/probe.so", gems, settings);
+    site_serve(test_home_new(), test_built("tests/system/.libs/probe.so"), gems, settings);
 }
 
 pid_t site_gem_pid(int gem)

@@ -15,7 +15,10 @@ extern struct site {
     struct http_client *client; /* through nginx */
 } site;
 
-/* Starts examples/bank.c, or probe.c. settings is NULL, or "KEY=VALUE"s and then NULL. */
+/* Starts the module at this path as the site. settings is NULL, or "KEY=VALUE"s and then NULL. */
+void site_serve(struct test_home *home, const char *module, int gems, const char *const *settings);
+
+/* The same in a new home, for examples/bank.c or probe.c. */
 void serve_bank(int gems);
 void serve_probe(int gems, const char *const *settings);
 #define SETTINGS(...) ((const char *const[]){__VA_ARGS__, NULL})
