@@ -24,16 +24,6 @@ static struct key progress_key(void)
     return (struct key){ID_LOG, &subkey, 1};
 }
 
-static void put_values(struct key key, const gem_value *values, size_t count)
-{
-    gem_session *session = session_for_writing(0);
-
-    session->scratch.size = 0;
-    for (size_t i = 0; i < count; i++)
-        write_value(&session->scratch, values[i]);
-    records_put(session, key, buffer_slice(&session->scratch));
-}
-
 void entries_put(const gem_log_entry *entry)
 {
     const gem_value values[] = {gem_int(entry->time),           gem_int(entry->pid),
@@ -42,7 +32,8 @@ void entries_put(const gem_log_entry *entry)
                                 gem_reference(entry->attached), gem_string(entry->details)};
     uint8_t room[ENTRY_KEY_SIZE];
 
-    put_values(entry_key(room, (uint64_t)entry->id), values, sizeof values / sizeof *values);
+    records_put_values(session_for_writing(0), entry_key(room, (uint64_t)entry->id), values,
+                       sizeof values / sizeof *values);
 }
 
 struct log_progress entries_progress(void)
@@ -63,7 +54,7 @@ void entries_set_progress(struct log_progress progress)
 {
     const gem_value values[] = {gem_int(progress.last_id), gem_int(progress.file), gem_int(progress.offset)};
 
-    put_values(progress_key(), values, sizeof values / sizeof *values);
+    records_put_values(session_for_writing(0), progress_key(), values, sizeof values / sizeof *values);
 }
 
 /* The first or last entry whose id is from first to last. */
