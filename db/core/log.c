@@ -16,17 +16,6 @@ enum {
     DAY_MS = 24 * 60 * 60 * 1000
 };
 
-size_t log_character_size(const char *text, size_t size)
-{
-    unsigned char first = (unsigned char)text[0];
-
-    if (first < 0x80)
-        return 1;
-
-    size_t needed = first >= 0xf0 ? 4 : first >= 0xe0 ? 3 : 2;
-    return needed <= size && utf8_valid(text, needed) ? needed : 0;
-}
-
 static bool is_harmless(const unsigned char *at, size_t size)
 {
     if (size == 1)
@@ -47,7 +36,7 @@ size_t log_escape(char *to, const char *text)
 
     for (const char *end = text + strlen(text); text < end;) {
         const unsigned char *at = (const unsigned char *)text;
-        size_t step = log_character_size(text, (size_t)(end - text));
+        size_t step = utf8_character_size(text, (size_t)(end - text));
         if (is_harmless(at, step)) {
             while (step-- > 0)
                 to[size++] = *text++;

@@ -30,9 +30,6 @@ size_t log_escape(char *to, const char *text);
 /* Spells milliseconds since 1970 as 2026-01-31T23:59:59.999Z, and returns the size. */
 size_t log_spell_time(char to[LOG_TIME_SIZE], long long time_ms);
 
-/* The size of the well-formed UTF-8 character that these bytes begin with, or 0. */
-size_t log_character_size(const char *text, size_t size);
-
 /* Passes on the result of an allocation. Callers bound their sizes, so a failure means the machine is out. */
 static inline __attribute__((returns_nonnull)) void *must(void *allocated)
 {

@@ -129,9 +129,10 @@ bool gem_equal(gem_value a, gem_value b)
 }
 
 /* The length of the well-formed character at the start of the text, or 0. */
-static size_t character_size(const uint8_t *text, size_t size)
+size_t utf8_character_size(const void *bytes, size_t size)
 {
     static const uint32_t smallest[] = {0, 0, 0x80, 0x800, 0x10000};
+    const uint8_t *text = bytes;
 
     if (text[0] < 0x80)
         return 1;
@@ -155,7 +156,7 @@ static size_t valid_prefix(const uint8_t *text, size_t size)
     size_t at = 0;
     size_t length;
 
-    while (at < size && (length = character_size(text + at, size - at)) > 0)
+    while (at < size && (length = utf8_character_size(text + at, size - at)) > 0)
         at += length;
     return at;
 }

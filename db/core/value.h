@@ -20,6 +20,9 @@ const char *type_phrase(gem_type type);
 /* Whether the bytes are well-formed UTF-8: no overlong forms, surrogates, or code points past U+10FFFF. */
 bool utf8_valid(const void *text, size_t size);
 
+/* The size of the well-formed character that these bytes begin with, or 0. There must be at least one. */
+size_t utf8_character_size(const void *bytes, size_t size);
+
 /* Replaces with '?' each byte of a C string that is not part of a well-formed character. */
 void utf8_repair(char *text);
 

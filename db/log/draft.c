@@ -9,6 +9,7 @@
 
 #include "db/core/clock.h"
 #include "db/core/log.h"
+#include "db/core/value.h"
 
 enum {
     ENDING_ROOM = DRAFT_DEPTH + 32
@@ -62,7 +63,7 @@ static bool put_quoted(struct draft *draft, const char *text)
     char escape[8];
 
     for (size_t step; fits && text<end; text += step> 0 ? step : 1) {
-        step = log_character_size(text, (size_t)(end - text));
+        step = utf8_character_size(text, (size_t)(end - text));
         if (step == 0)
             fits = put(draft, "?", 1);
         else if ((unsigned char)*text < ' ' || *text == '"' || *text == '\\')

@@ -2,6 +2,7 @@
 #include "db/log/secrets.h"
 
 #include "db/core/log.h"
+#include "db/core/value.h"
 
 /* The first tell anywhere in a name. The others only as words: "author" and "monkey" are no secrets. */
 static const char *const parts[] = {"passw",  "passphrase", "passcode",   "pwd",        "secret",
@@ -101,7 +102,7 @@ bool secrets_mask(struct secrets *secrets, struct slice text, char *room, size_t
     while (at < text.size) {
         const char *next = (const char *)text.data + at;
         size_t hidden = secret_at(secrets, text, at);
-        size_t step = hidden > 0 ? strlen(MASK) : log_character_size(next, text.size - at);
+        size_t step = hidden > 0 ? strlen(MASK) : utf8_character_size(next, text.size - at);
         if (step == 0 || (hidden == 0 && *next == '\0')) {
             next = "?";
             step = 1;
