@@ -28,13 +28,6 @@ struct migration_job {
     bool unfinished;
 };
 
-static const char *attempting;
-
-const char *migrations_current(void)
-{
-    return attempting;
-}
-
 static void declare(gem_app *app, const char *function, struct migration migration)
 {
     app_check_declaration(app, function,
@@ -82,7 +75,6 @@ static bool attempt(struct job *job)
     step->unfinished = false;
     if (!step->ran)
         return true;
-    attempting = migration->name;
     if (migration->migrate != NULL) {
         migration->migrate(gem_root());
     } else {

@@ -13,7 +13,4 @@ struct migrations {
 /* Queues the first of them; each queues the next. The result says how far they have come. */
 const struct migrations *migrations_start(TALLOC_CTX *owner, struct runner *runner, const gem_app *app);
 
-/* Inside a migration's function, its name: a language binding has one function for them all. */
-const char *migrations_current(void);
-
 #endif
