@@ -8,6 +8,7 @@ libcore_la_SOURCES = \
 	db/core/log.c db/core/log.h \
 	db/core/loop.c db/core/loop.h \
 	db/core/space.c db/core/space.h \
+	db/core/thread.h \
 	db/core/tracer.h \
 	db/core/value.c db/core/value.h
 libcore_la_LIBADD = $(TALLOC_LIBS)

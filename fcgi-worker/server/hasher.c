@@ -10,6 +10,7 @@
 
 #include "db/core/clock.h"
 #include "db/core/log.h"
+#include "db/core/thread.h"
 
 STAILQ_HEAD(hashings, hashing);
 
@@ -107,19 +108,6 @@ static int stop(struct hasher *hasher)
     return 0;
 }
 
-/* Signals are for the gem's own thread. */
-static bool start_thread(struct hasher *hasher)
-{
-    sigset_t all;
-    sigset_t before;
-
-    sigfillset(&all);
-    pthread_sigmask(SIG_SETMASK, &all, &before);
-    bool started = pthread_create(&hasher->thread, NULL, work, hasher) == 0;
-    pthread_sigmask(SIG_SETMASK, &before, NULL);
-    return started;
-}
-
 struct hasher *hasher_new(TALLOC_CTX *owner, struct loop *loop)
 {
     struct hasher *hasher = must(talloc(owner, struct hasher));
@@ -129,7 +117,7 @@ struct hasher *hasher_new(TALLOC_CTX *owner, struct loop *loop)
                               .wanted = PTHREAD_COND_INITIALIZER};
     STAILQ_INIT(&hasher->waiting);
     STAILQ_INIT(&hasher->finished);
-    if (hasher->bell < 0 || !start_thread(hasher)) {
+    if (hasher->bell < 0 || thread_start_masked(&hasher->thread, work, hasher) != 0) {
         if (hasher->bell >= 0)
             close(hasher->bell);
         talloc_free(hasher);

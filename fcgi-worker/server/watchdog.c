@@ -13,6 +13,7 @@
 #include "db/core/clock.h"
 #include "db/core/interrupts.h"
 #include "db/core/log.h"
+#include "db/core/thread.h"
 #include "fcgi-worker/log/report.h"
 #include "fcgi-worker/server/crash.h"
 #include "fcgi-worker/server/rescue.h"
@@ -245,8 +246,6 @@ static int stop(void *watchdog)
 void *watchdog_start(TALLOC_CTX *owner, struct runner *runner, const struct launch *launch)
 {
     void *watchdog = must(talloc_named_const(owner, 0, "watchdog"));
-    sigset_t all;
-    sigset_t mask;
 
     dog.runner = runner;
     dog.slow_ms = launch_number(launch, "slow-request");
@@ -255,12 +254,9 @@ void *watchdog_start(TALLOC_CTX *owner, struct runner *runner, const struct laun
     pthread_mutex_lock(&dog.turf);
     place = IN_GEM;
 
-    sigfillset(&all);
-    pthread_sigmask(SIG_SETMASK, &all, &mask);
-    int error = pthread_create(&dog.thread, NULL, watch, NULL);
+    int error = thread_start_masked(&dog.thread, watch, NULL);
     if (error != 0)
         log_fatal("cannot start the watchdog's thread: %s", strerror(error));
-    pthread_sigmask(SIG_SETMASK, &mask, NULL);
     talloc_set_destructor(watchdog, stop);
     return watchdog;
 }
