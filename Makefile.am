@@ -49,5 +49,10 @@ include fcgi-worker/log/local.mk
 include control/local.mk
 include control/log/local.mk
 include fcgi-worker/tasks/local.mk
+include console/local.mk
+include packaging/local.mk
+include kit/local.mk
+include fcgi-worker/clients/local.mk
+include fcgi-worker/lua/local.mk
 include tests/local.mk
 include bench/local.mk

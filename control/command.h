@@ -20,6 +20,31 @@ struct invocation {
 /* Memory hangs from the invocation. main() prints failure() after STATUS_FAILED and STATUS_USAGE. */
 typedef enum status command(struct invocation *invocation);
 
+enum {
+    OPTION_LIMIT = 12,
+    OPERAND_LIMIT = 2
+};
+
+struct option_entry {
+    const char *name;
+    const char *value; /* what it takes, NULL if nothing. One that ends in ... may be repeated. */
+    const char *help;
+};
+
+struct command_entry {
+    const char *name;
+    command *run;
+    const char *operands[OPERAND_LIMIT];
+    int required;  /* of the operands */
+    bool plumbing; /* run by gempool itself, and left out of the overview */
+    const char *summary;
+    const char *details;
+    struct option_entry options[OPTION_LIMIT];
+};
+
+/* Each ends with an entry that has no name. */
+extern const struct command_entry server_commands[], monitor_commands[], data_commands[];
+
 /* The value of an option, "" for one that takes none, or NULL if it was not given. */
 const char *option(const struct invocation *invocation, const char *name);
 
@@ -51,9 +76,6 @@ command command_collect;
 
 /* log/ */
 command command_log, command_keep_log, command_add_variables;
-
-/* data/ */
-command command_backup, command_restore, command_compact, command_verify;
 
 /* inquiries.c */
 command command_locks, command_sessions;

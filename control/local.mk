@@ -14,6 +14,7 @@ gempool_SOURCES = \
 	control/client.c control/client.h \
 	control/collect.c \
 	control/command.h \
+	control/commands.c \
 	control/inquiries.c \
 	control/interactive.c control/interactive.h \
 	control/lifecycle.c \
@@ -60,3 +61,4 @@ control/nginx-templates.c: $(nginx_templates)
 dist_man_MANS += man/gempool.1
 
 include control/data/local.mk
+include control/monitor/local.mk

@@ -18,3 +18,8 @@ include tests/concurrency/local.mk
 include tests/faults/local.mk
 include tests/log/local.mk
 include tests/data/local.mk
+include tests/monitor/local.mk
+include tests/deploy/local.mk
+include tests/kit/local.mk
+include tests/lua/local.mk
+include tests/torture/local.mk

@@ -3,9 +3,9 @@
 #include <signal.h>
 #include <stdio.h>
 
-#include "control/command.h"
 #include "control/data/bundle.h"
 #include "control/data/check.h"
+#include "control/data/commands.h"
 #include "control/failure.h"
 #include "control/files.h"
 #include "control/text.h"

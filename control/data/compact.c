@@ -2,7 +2,7 @@
 #include <poll.h>
 #include <stdio.h>
 
-#include "control/command.h"
+#include "control/data/commands.h"
 #include "control/failure.h"
 #include "control/progress.h"
 #include "db/session/link.h"

@@ -11,9 +11,9 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "control/command.h"
 #include "control/data/bundle.h"
 #include "control/data/check.h"
+#include "control/data/commands.h"
 #include "control/failure.h"
 #include "control/files.h"
 #include "control/process.h"

@@ -2,8 +2,8 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#include "control/command.h"
 #include "control/data/check.h"
+#include "control/data/commands.h"
 #include "control/failure.h"
 #include "control/progress.h"
 

@@ -1,0 +1,9 @@
+/* The commands that look after the data. Each is in the file of its name. */
+#ifndef CONTROL_DATA_COMMANDS_H
+#define CONTROL_DATA_COMMANDS_H
+
+#include "control/command.h"
+
+command command_backup, command_restore, command_compact, command_verify;
+
+#endif

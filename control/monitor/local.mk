@@ -1,0 +1,1 @@
+gempool_SOURCES += control/monitor/commands.c
