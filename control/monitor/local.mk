@@ -1,1 +1,3 @@
-gempool_SOURCES += control/monitor/commands.c
+gempool_SOURCES += \
+	control/front.c control/front.h \
+	control/monitor/commands.c

@@ -1,0 +1,27 @@
+/*
+ * A private nginx in front of one server, for as long as a command runs. A function that returns false or
+ * NULL has recorded a failure().
+ */
+#ifndef CONTROL_FRONT_H
+#define CONTROL_FRONT_H
+
+#include "control/nginx.h"
+
+struct front {
+    const char *home;
+    const char *program;
+    const char *url; /* where this machine reaches it, with no final slash */
+    struct nginx_plan plan;
+    int last_port;
+};
+
+/* Finds nginx, and checks that the address is free. Port 0 stands for any free one. It creates nothing. */
+struct front *front_new(TALLOC_CTX *owner, const char *home, const char *name, struct endpoint listen);
+
+/* Free ports for the server's gems, as a value of the setting ports. */
+const char *front_gem_ports(struct front *front);
+
+/* Starts the server and nginx, prints the greeting once they answer, and stops both at Ctrl-C. */
+bool front_serve(struct front *front, const struct server *server, const char *greeting);
+
+#endif
