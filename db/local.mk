@@ -3,6 +3,7 @@ libcore_la_SOURCES = \
 	db/core/buffer.c db/core/buffer.h \
 	db/core/clock.h \
 	db/core/exception.c db/core/exception.h \
+	db/core/gauges.c db/core/gauges.h \
 	db/core/home.c db/core/home.h \
 	db/core/interrupts.c db/core/interrupts.h \
 	db/core/log.c db/core/log.h \

@@ -19,6 +19,15 @@ static inline int64_t clock_ms(void)
     return clock_read_ms(CLOCK_MONOTONIC);
 }
 
+/* The same clock, in microseconds. */
+static inline int64_t clock_us(void)
+{
+    struct timespec now;
+
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (int64_t)now.tv_sec * 1000000 + now.tv_nsec / 1000;
+}
+
 /* Milliseconds since 1970. */
 static inline int64_t clock_wall_ms(void)
 {

@@ -31,6 +31,10 @@ bool stone_probe(const char *home, struct stone_facts *facts)
         facts->sessions = (int64_t)read_varint(&answer);
         facts->continuations = (int64_t)read_varint(&answer);
         facts->continuation_history = (int64_t)read_varint(&answer);
+        facts->backlog = (int64_t)read_varint(&answer);
+        enum outcome outlook = read_byte(&answer);
+        facts->full = outlook == OUTCOME_FULL;
+        facts->damaged = outlook == OUTCOME_DAMAGED;
     }
     link_drop(link);
     talloc_free(link);

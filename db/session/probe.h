@@ -13,6 +13,9 @@ struct stone_facts {
     int64_t sessions;
     int64_t continuations;
     int64_t continuation_history; /* commits since the oldest began */
+    int64_t backlog;              /* commits since the oldest view that a session holds */
+    bool full;                    /* for either of these, it refuses writes */
+    bool damaged;
 };
 
 /* False if no stone of this wire version answers within two seconds. */

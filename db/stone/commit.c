@@ -1,4 +1,5 @@
 /* Validates commits, applies those that pass, and gives verdicts. The first committer wins. */
+#include "db/core/gauges.h"
 #include "db/stone/stone.h"
 #include "db/wire/continuations.h"
 
@@ -294,6 +295,8 @@ enum handled handle_commit(struct client *client, struct reader *fields)
         list_conflicts(&commit, conflicts);
 
     bool accepted = refusal == OUTCOME_CONFLICT && conflicts->size == 0;
+    if (conflicts->size > 0 && !commit.dry_run)
+        gauge_add(&gauges->conflicts, 1);
     if (accepted && !commit.dry_run && commit.writes > 0) {
         enum admission admission = room_admit(stone->room, commit.written_bytes, commit.writes);
         if (admission == ADMIT_LATER)

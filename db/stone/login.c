@@ -109,6 +109,18 @@ enum handled handle_logout(struct client *client, struct reader *fields)
     return HANDLED;
 }
 
+static uint64_t worst_backlog(const struct stone *stone)
+{
+    const struct client *client;
+    uint64_t worst = 0;
+
+    TAILQ_FOREACH (client, &stone->clients, link) {
+        uint64_t backlog = client->pin != NULL ? client_backlog(client) : 0;
+        worst = backlog > worst ? backlog : worst;
+    }
+    return worst;
+}
+
 enum handled handle_probe(struct client *client, struct reader *fields)
 {
     const struct stone *stone = client->stone;
@@ -125,6 +137,10 @@ enum handled handle_probe(struct client *client, struct reader *fields)
     write_varint(answer, stone->sessions);
     write_varint(answer, continuations_count(stone->continuations));
     write_varint(answer, held_from < stone->newest ? stone->newest - held_from : 0);
+    write_varint(answer, worst_backlog(stone));
+    buffer_add_byte(answer, room_damaged(stone->room)   ? OUTCOME_DAMAGED
+                            : room_refuses(stone->room) ? OUTCOME_FULL
+                                                        : OUTCOME_ACCEPTED);
     channel_end(client->channel);
     client->closing = true;
     return HANDLED;

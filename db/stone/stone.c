@@ -9,6 +9,7 @@
 #include <unistd.h>
 
 #include "db/core/clock.h"
+#include "db/core/gauges.h"
 #include "db/core/home.h"
 #include "db/core/log.h"
 
@@ -102,6 +103,9 @@ static void become_durable(void *data, const struct batch *batch)
     struct stone *stone = data;
     struct client *client;
 
+    histogram_add(&gauges->batch_commits, (int64_t)(batch->newest - stone->durable));
+    histogram_add(&gauges->flush_us, clock_us() - stone->batch_began_us);
+    gauge_set(&gauges->flushing_since, 0);
     stone->durable = batch->newest;
     if (batch->history.size > 0)
         history_note_saved(stone->history);
@@ -123,6 +127,8 @@ static void start_batch(struct stone *stone, struct batch *batch)
     receipts_take_changes(stone->receipts, &batch->receipts);
     batch->newest = stone->batched = stone->newest;
     batch->feed_position = atomic_load(&stone->feed->newest_position);
+    stone->batch_began_us = clock_us();
+    gauge_set(&gauges->flushing_since, stone->batch_began_us / 1000);
     writer_start(stone->writer);
 }
 
@@ -192,6 +198,7 @@ struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct ston
                                       strerror(errno)));
         return NULL;
     }
+    gauges_publish(stone, loop);
     stone->room = room_new(stone);
     stone->history = history_new(stone, repository->store, repository->recovered);
     stone->versions = versions_new(stone, repository->store, stone->history, options->history_memory);

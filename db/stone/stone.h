@@ -77,6 +77,7 @@ struct stone {
     uint64_t batched;        /* the newest commit given to the writer */
     uint64_t opening_commit; /* no one logs in until it is durable */
     uint64_t own_commit;     /* the last that the stone made for itself */
+    int64_t batch_began_us;
 
     bool opened;
     int listener;

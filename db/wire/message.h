@@ -25,8 +25,11 @@ enum message_type {
      * Answer: session number, epoch, receipt; with the descriptors of the feed, the pin and the seal.
      */
     MESSAGE_LOGIN,
-    /* Question, in place of LOGIN: wire version. Answer: pid, epoch, newest commit, durable commit, sessions,
-     * open continuations, and how many commits of history they hold. */
+    /*
+     * Question, in place of LOGIN: wire version. Answer: pid, epoch, newest commit, durable commit, sessions,
+     * open continuations, how many commits of history they hold, how many the oldest view is behind, and the
+     * outcome that a write free of conflicts would have.
+     */
     MESSAGE_PROBE,
     /* The session will not be back, so its receipt can go. */
     MESSAGE_LOGOUT,

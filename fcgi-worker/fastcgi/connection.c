@@ -12,6 +12,7 @@
 #include <unistd.h>
 
 #include "db/core/clock.h"
+#include "db/core/gauges.h"
 #include "db/core/log.h"
 
 enum {
@@ -159,6 +160,8 @@ static void deliver(struct fcgi_connection *connection, bool body_too_large)
                               .body = buffer_slice(&connection->assembly.body),
                               .body_too_large = body_too_large};
     connection->delivered = true;
+    connection->arrived_us = clock_us();
+    gauge_add(&gauges->arrivals, 1);
     connection->fresh = false;
     watch_set(connection->watch, EPOLLIN);
     connection->server->on_request(connection->server->data, &connection->request);
@@ -350,11 +353,23 @@ void fcgi_connection_new(struct fcgi_server *server, int fd)
     talloc_set_destructor(connection, end_connection);
 }
 
+/* A response with no Status line is a 200. */
+static void count_reply(const struct fcgi_connection *connection, struct slice response)
+{
+    static const char start[] = "Status: ";
+    const size_t at = sizeof start - 1;
+    int digit = response.size > at && memcmp(response.data, start, at) == 0 ? response.data[at] : '2';
+
+    gauge_add(&gauges->replies[digit >= '1' && digit <= '5' ? digit - '1' : STATUS_CLASSES - 1], 1);
+    histogram_add(&gauges->latency_us, clock_us() - connection->arrived_us);
+}
+
 void fcgi_reply(struct fcgi_request *request, struct slice cgi_response)
 {
     struct fcgi_connection *connection = (struct fcgi_connection *)request;
     bool alive = connection->fd >= 0;
 
+    count_reply(connection, cgi_response);
     /*
      * libfcgi cannot resume a write, so it is given only what an empty socket always takes. A peer that asks
      * again and again without reading its replies can make that fail, and loses its connection.
@@ -393,5 +408,6 @@ void fcgi_reply_before_exit(const struct fcgi_request *request, struct slice cgi
 
 void fcgi_drop(struct fcgi_request *request)
 {
+    gauge_add(&gauges->arrivals, -1);
     talloc_free((struct fcgi_connection *)request);
 }

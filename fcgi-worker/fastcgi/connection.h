@@ -25,6 +25,7 @@ struct fcgi_connection {
     size_t wanted;      /* the room that it is waiting for */
     int64_t since;      /* when it became idle, or began this request or reply */
     int64_t progress;   /* when a byte last moved */
+    int64_t arrived_us; /* when the delivered request was whole */
     bool delivered;     /* the application has its request */
     bool direct;        /* libfcgi read that request from the socket itself */
     bool waiting;

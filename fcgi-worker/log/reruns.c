@@ -10,41 +10,27 @@
 #include <unistd.h>
 
 #include "db/core/clock.h"
+#include "db/core/gauges.h"
 #include "db/core/log.h"
 #include "db/log/spool.h"
 #include "fcgi-worker/log/report.h"
 
 enum {
-    SPOT_LIMIT = 32,
     WRITTEN_LIMIT = 3,
-    ROUTE_SIZE = 120,
     SHORTEST_PERIOD_MS = 1000,
     LONGEST_PERIOD_MS = 600000
 };
 
-struct spot {
-    uint64_t object;
-    int64_t count;
-    char route[ROUTE_SIZE];
-};
-
-struct tally {
-    int64_t total;
-    int64_t since;
-    struct spot spots[SPOT_LIMIT];
-};
-
-static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
-static struct tally tally;
+static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER; /* of gauges->tally, and these */
 static int64_t period_ms;
 static int64_t written_at;
 static int timer = -1; /* a timerfd, which any thread can set */
 
 static void start_period(void)
 {
-    tally.since = clock_ms();
-    period_ms =
-        period_ms == 0 || tally.since - written_at > LONGEST_PERIOD_MS ? SHORTEST_PERIOD_MS : 2 * period_ms;
+    int64_t now = gauges->tally.since = clock_ms();
+
+    period_ms = period_ms == 0 || now - written_at > LONGEST_PERIOD_MS ? SHORTEST_PERIOD_MS : 2 * period_ms;
     if (period_ms > LONGEST_PERIOD_MS)
         period_ms = LONGEST_PERIOD_MS;
     timerfd_settime(timer, 0, &(struct itimerspec){.it_value.tv_sec = period_ms / 1000}, NULL);
@@ -52,22 +38,24 @@ static void start_period(void)
 
 void report_rerun(const char *route, uint64_t object)
 {
-    struct spot *spot = tally.spots;
+    struct tally *tally = &gauges->tally;
+    struct spot *spot = tally->spots;
     struct spot *coldest = spot;
 
+    gauge_add(&gauges->reruns, 1);
     pthread_mutex_lock(&mutex);
-    if (tally.total++ == 0)
+    if (tally->total++ == 0)
         start_period();
-    for (; spot < tally.spots + SPOT_LIMIT; spot++) {
-        if (spot->object == object && strncmp(spot->route, route, ROUTE_SIZE - 1) == 0)
+    for (; spot < tally->spots + SPOT_LIMIT; spot++) {
+        if (spot->object == object && strncmp(spot->route, route, SPOT_ROUTE_SIZE - 1) == 0)
             break;
         if (spot->count < coldest->count)
             coldest = spot;
     }
-    if (spot == tally.spots + SPOT_LIMIT) {
+    if (spot == tally->spots + SPOT_LIMIT) {
         spot = coldest;
         *spot = (struct spot){.object = object};
-        memcpy(spot->route, route, strnlen(route, ROUTE_SIZE - 1));
+        memcpy(spot->route, route, strnlen(route, SPOT_ROUTE_SIZE - 1));
     }
     spot->count++;
     pthread_mutex_unlock(&mutex);
@@ -76,7 +64,7 @@ void report_rerun(const char *route, uint64_t object)
 /* A NULL spot stands for all that were not written. */
 static void write_spot(const struct spot *spot, int64_t count, int64_t period)
 {
-    char label[ROUTE_SIZE + 100];
+    char label[SPOT_ROUTE_SIZE + 100];
     const char *plural = count == 1 ? "" : "s";
 
     if (spot != NULL)
@@ -102,9 +90,9 @@ static void write_spot(const struct spot *spot, int64_t count, int64_t period)
 static void write_tally(void)
 {
     pthread_mutex_lock(&mutex);
-    struct tally taken = tally;
+    struct tally taken = gauges->tally;
     int64_t now = written_at = clock_ms();
-    tally = (struct tally){0};
+    gauges->tally = (struct tally){0};
     pthread_mutex_unlock(&mutex);
 
     for (int written = 0; written < WRITTEN_LIMIT; written++) {

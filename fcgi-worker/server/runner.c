@@ -19,6 +19,7 @@
 #include <inttypes.h>
 
 #include "db/core/clock.h"
+#include "db/core/gauges.h"
 #include "db/core/log.h"
 #include "fcgi-worker/log/report.h"
 #include "fcgi-worker/server/queues.h"
@@ -384,6 +385,7 @@ struct runner *runner_new(TALLOC_CTX *owner, struct loop *loop, gem_session *ses
     TAILQ_INIT(&runner->locking);
     TAILQ_INIT(&runner->waiting);
     TAILQ_INIT(&runner->answered);
+    gauges_publish(runner, loop);
     runner->spared = must(talloc_named_const(runner, 0, "watchdog"));
     runner->sleepers = sleepers_new(runner, loop, session);
     runner->login_pause = loop_timer(runner, loop, end_pause, NULL);

@@ -11,6 +11,7 @@
 #include <unistd.h>
 
 #include "db/core/clock.h"
+#include "db/core/gauges.h"
 #include "db/core/interrupts.h"
 #include "db/core/log.h"
 #include "db/core/thread.h"
@@ -76,7 +77,8 @@ void watchdog_enter(const struct activity *activity, struct fcgi_request *client
     interrupts_time_out_on(&dog.timed_out);
     atomic_store_explicit(&dog.stays, atomic_load_explicit(&dog.stays, memory_order_relaxed) + 1,
                           memory_order_relaxed);
-    dog.entered_at = clock_ms();
+    int64_t now = dog.entered_at = clock_ms();
+    gauge_set(&gauges->busy_until, timeout_ms < INT64_MAX - now ? now + timeout_ms : INT64_MAX);
     if (dog.dozing && atomic_exchange(&dog.dozing, false))
         pthread_kill(dog.thread, NUDGE);
     place = IN_APPLICATION;
@@ -87,8 +89,10 @@ void watchdog_leave(void)
 {
     if (place == IN_APPLICATION)
         pthread_mutex_lock(&dog.turf);
-    if (place != UNWATCHED)
+    if (place != UNWATCHED) {
         place = IN_GEM;
+        gauge_set(&gauges->busy_until, 0);
+    }
     atomic_store_explicit(&dog.entered_at, 0, memory_order_relaxed);
 }
 

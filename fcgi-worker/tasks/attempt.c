@@ -7,6 +7,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "db/core/gauges.h"
 #include "db/core/interrupts.h"
 #include "db/core/log.h"
 #include "fcgi-worker/log/report.h"
@@ -166,6 +167,7 @@ void attempt_run(struct attempt *attempt)
     gem_use(NULL);
     interrupts_time_out_on(NULL);
     current = NULL;
+    gauge_add(attempt->succeeded ? &gauges->tasks_done : &gauges->tasks_failed, 1);
     pthread_mutex_lock(&ending);
     attempt->over = true;
     pthread_mutex_unlock(&ending);
