@@ -58,6 +58,11 @@ static bool carries_mark(pid_t pid, const char *mark)
     return found;
 }
 
+bool test_process_is_ours(pid_t pid)
+{
+    return carries_mark(pid, test_mark());
+}
+
 /* Only this test's descendants inherit its mark, which holds the path of its own folder. */
 static bool kill_descendants(const char *mark)
 {
@@ -98,7 +103,7 @@ static void stop_supervisor(const struct test_home *home)
 {
     pid_t pid = test_home_pid(home, "supervisor");
 
-    if (pid <= 0 || !carries_mark(pid, test_mark()) || kill(pid, SIGTERM) != 0)
+    if (pid <= 0 || !test_process_is_ours(pid) || kill(pid, SIGTERM) != 0)
         return;
     for (long long started = 0; test_process_alive(pid) && test_keep_waiting(&started);) {
     }

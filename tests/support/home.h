@@ -60,6 +60,9 @@ pid_t test_gem_pid(const struct test_home *home, const char *name, int port);
 /* False for a zombie, and for pid 0. */
 bool test_process_alive(pid_t pid);
 
+/* Whether this test started it, directly or not. A pid from a file may have been reused. */
+bool test_process_is_ours(pid_t pid);
+
 /* The path of the native nginx. */
 const char *test_nginx_program(void);
 

@@ -1,0 +1,29 @@
+# `make check` builds these, and tests the checker. `make torture` runs the rest: see docs/torture.md.
+check_LTLIBRARIES += libtesthistory.la
+libtesthistory_la_SOURCES = \
+	tests/torture/chance.c tests/torture/chance.h \
+	tests/torture/checker.c tests/torture/checker.h \
+	tests/torture/clients.c tests/torture/clients.h \
+	tests/torture/history.c tests/torture/history.h \
+	tests/torture/order.c tests/torture/order.h
+
+check_PROGRAMS += tests/torture/anomalies.test
+TESTS += tests/torture/anomalies.test
+tests_torture_anomalies_test_SOURCES = tests/torture/anomalies.c
+tests_torture_anomalies_test_LDADD = libtesthistory.la libcore.la libtestmain.la
+
+check_LTLIBRARIES += tests/torture/lists.la
+tests_torture_lists_la_SOURCES = tests/torture/lists.c
+tests_torture_lists_la_LDFLAGS = -module -avoid-version -rpath $(abs_builddir)
+tests_torture_lists_la_LIBADD = libgempool.la
+
+check_PROGRAMS += tests/torture/kills.test
+tests_torture_kills_test_SOURCES = tests/torture/kills.c tests/torture/injector.c tests/torture/injector.h
+tests_torture_kills_test_LDADD = libtesthistory.la $(site_libs)
+
+EXTRA_DIST += tests/torture/run
+
+# `all` runs a make of its own, which would race with a sibling target for the library.
+.PHONY: torture
+torture: all
+	+$(AM_TESTS_ENVIRONMENT) MAKE='$(MAKE)' $(srcdir)/tests/torture/run
