@@ -3,6 +3,8 @@
 #define GEMPOOL_H
 
 #include <gempool/app.h>
+#include <gempool/client.h>
+#include <gempool/clock.h>
 #include <gempool/collect.h>
 #include <gempool/conflict.h>
 #include <gempool/continuation.h>
