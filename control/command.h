@@ -61,6 +61,7 @@ json_t *changes_asked(struct invocation *invocation, const char *app);
 
 /* lifecycle.c */
 command command_start, command_stop, command_restart, command_run_gem, command_start_stone, command_supervise;
+command command_reopen_logs;
 
 /* Stops a port, a server or (both NULL) everything, and counts the gems that were running. */
 bool stop_gems(TALLOC_CTX *owner, const char *home, const char *name, const char *port, int *stopped);

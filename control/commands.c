@@ -38,6 +38,8 @@ const struct command_entry server_commands[] = {
      .details = "For monit, daemontools or a debugger. Nothing replaces the gem if it dies.",
      .options = {{"interactive", NULL, "run under gdb, with no timeouts, and stop at each exception"},
                  {"mode", "MODE", "the transaction mode of a service loop: manual or automatic"}}},
+    {"reopen-logs", command_reopen_logs, .summary = "Have every process open its log file again",
+     .details = "For after the files have been renamed. SIGUSR2 to the supervisor does the same."},
     {"nginx-config", command_nginx_config, .operands = {"NAME"}, .required = 1,
      .summary = "Print the nginx configuration for a server",
      .details = "By default, an upstream and a server block, to include in nginx's http block.",

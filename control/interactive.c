@@ -15,7 +15,7 @@
 #include "db/core/tracer.h"
 
 /* The gem's own signals go straight to it. At an exception, the application's frame is selected and shown. */
-static const char script[] = "handle SIGTERM SIGQUIT SIGUSR1 SIGPIPE SIG34 nostop noprint pass\n"
+static const char script[] = "handle SIGTERM SIGQUIT SIGUSR1 SIGUSR2 SIGPIPE SIG34 nostop noprint pass\n"
                              "set print thread-events off\n"
                              "set breakpoint pending on\n"
                              "break gempool_private_stop\n"

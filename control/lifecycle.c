@@ -215,7 +215,7 @@ enum status command_run_gem(struct invocation *invocation)
     const struct running *other = pidfile_read(invocation, home, gem.label);
     if (other != NULL)
         return status_of(FAIL("gem %s is already running, as process %d", gem.label, (int)other->pid));
-    if (names_a_port(port) && (listener = listener_open(json_text(server->settings, "bind"), port, -1)) < 0)
+    if (names_a_port(port) && (listener = listener_of_gem(server, port, -1)) < 0)
         return STATUS_FAILED;
 
     const struct snapshot *snapshot =
@@ -228,6 +228,12 @@ enum status command_run_gem(struct invocation *invocation)
         pidfile_remove(home, gem.label, gem.pid);
     }
     return STATUS_FAILED;
+}
+
+enum status command_reopen_logs(struct invocation *invocation)
+{
+    return status_of(client_ask(invocation, invocation->home, &(struct request){.command = "reopen-logs"}) !=
+                     NULL);
 }
 
 enum status command_start_stone(struct invocation *invocation)

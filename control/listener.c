@@ -1,7 +1,8 @@
-/* Binds TCP ports. */
+/* Binds TCP ports, and chooses between them and unix sockets. */
 #include "control/listener.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <netdb.h>
 #include <stdio.h>
 #include <string.h>
@@ -9,6 +10,7 @@
 #include <unistd.h>
 
 #include "control/failure.h"
+#include "control/sockets.h"
 #include "control/text.h"
 
 static void set_option(int fd, int option, int value)
@@ -52,6 +54,31 @@ int listener_open(const char *address, const char *port, int beside)
     failure_set("cannot listen on %s port %s: %s", address, port, strerror(reason));
     errno = reason;
     return -1;
+}
+
+int listener_of_gem(const struct server *server, const char *port, int beside)
+{
+    const char *address = json_text(server->settings, "bind");
+
+    return sockets_folder(address) != NULL ? socket_open(server, port) : listener_open(address, port, beside);
+}
+
+int listener_inherit(const struct server *server, const char *port, int old, const char *old_bind)
+{
+    char *path = socket_path(NULL, server, port);
+    int fd = -1;
+
+    /* A socket's file may have been removed from under it, by a cleaner of /tmp for one. */
+    if (!text_equal(json_text(server->settings, "bind"), old_bind) ||
+        (path != NULL && access(path, F_OK) != 0))
+        fd = listener_of_gem(server, port, old);
+    else if ((path == NULL || socket_permit(server, path)) && (fd = fcntl(old, F_DUPFD_CLOEXEC, 0)) < 0)
+        failure_set("cannot share port %s: %s", port, strerror(errno));
+
+    int reason = errno;
+    talloc_free(path);
+    errno = reason;
+    return fd;
 }
 
 int listener_free_port(int from)

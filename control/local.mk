@@ -6,6 +6,7 @@ libregistry_la_SOURCES = \
 	control/files.c control/files.h \
 	control/registry.c control/registry.h \
 	control/settings.c control/settings.h \
+	control/sockets.c control/sockets.h \
 	control/text.c control/text.h
 libregistry_la_LIBADD = $(JANSSON_LIBS) $(INIH_LIBS)
 

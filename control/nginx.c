@@ -16,6 +16,7 @@
 #include "control/files.h"
 #include "control/listener.h"
 #include "control/settings.h"
+#include "control/sockets.h"
 #include "control/text.h"
 #include "db/core/buffer.h"
 #include "db/core/log.h"
@@ -149,9 +150,13 @@ static const char *fill_upstream(TALLOC_CTX *owner, json_t *values, const struct
 {
     const char *servers = "";
 
-    for (char **port = server->gems; *port != NULL; port++)
-        servers = text_format(owner, "%sserver %s max_fails=0;\n", servers,
-                              endpoint_text(owner, (struct endpoint){host, (int)strtol(*port, NULL, 10)}));
+    for (char **port = server->gems; *port != NULL; port++) {
+        const char *path = socket_path(owner, server, *port);
+        const char *address =
+            path != NULL ? text_format(owner, "unix:%s", path)
+                         : endpoint_text(owner, (struct endpoint){host, (int)strtol(*port, NULL, 10)});
+        servers = text_format(owner, "%sserver %s max_fails=0;\n", servers, address);
+    }
     set(values, "servers", servers);
     return text_format(owner, "%s%s", fill(owner, template_upstream, values),
                        fill_proxies(owner, values, server->settings));
@@ -262,6 +267,10 @@ const char *nginx_config(TALLOC_CTX *owner, const char *home, const struct serve
 
     if (!server->has_ports) {
         failure_set("%s has resources and no ports, so nginx has nothing to reach", server->name);
+        return NULL;
+    }
+    if (host != NULL && sockets_folder(json_text(server->settings, "bind")) != NULL) {
+        failure_set("%s listens on unix sockets, which no other host can reach", server->name);
         return NULL;
     }
     if (!set_static(owner, values, json_text(server->settings, "static"), plan))

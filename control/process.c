@@ -99,6 +99,7 @@ static _Noreturn void be_child(const struct launch *launch, int output)
     if (output >= 0) {
         dup2(output, STDOUT_FILENO);
         dup2(output, STDERR_FILENO);
+        setenv(LOG_PATH_VARIABLE, launch->log, 1);
     }
     process_become(launch);
     log_error("%s", failure());

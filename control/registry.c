@@ -10,6 +10,7 @@
 #include "control/failure.h"
 #include "control/files.h"
 #include "control/settings.h"
+#include "control/sockets.h"
 #include "control/text.h"
 #include "db/core/log.h"
 
@@ -92,7 +93,7 @@ static bool describe(struct server *server)
     for (size_t i = 0; (server->gems[i] = strtok_r(i == 0 ? list : NULL, ",", &rest)) != NULL; i++) {
     }
     add_maintenance(server);
-    return true;
+    return sockets_check(server);
 }
 
 static struct server *server_from(TALLOC_CTX *owner, const char *name, struct conf *conf)
@@ -169,10 +170,15 @@ static const char *first_application(TALLOC_CTX *owner, const char *home, const 
     return path_stem(owner, app);
 }
 
+static bool uses_tcp(const struct server *server)
+{
+    return sockets_folder(json_text(server->settings, "bind")) == NULL;
+}
+
 static bool check_apart(TALLOC_CTX *owner, const struct server *server, const struct server *other)
 {
     for (char **mine = server->all_gems; *mine != NULL; mine++) {
-        if (names_a_port(*mine) && server_has(other, *mine))
+        if (names_a_port(*mine) && uses_tcp(server) && uses_tcp(other) && server_has(other, *mine))
             return FAIL("port %s already belongs to the server %s", *mine, other->name);
         /* a with the resource b-c, and a-b with the resource c, would share their pid file and log. */
         const char *label = text_format(owner, "%s-%s", server->name, *mine);
@@ -191,6 +197,10 @@ static bool check_server(struct server *server, const char *home)
     if (fd < 0)
         return FAIL("cannot read the application %s: %s", app, failure());
     close(fd);
+
+    const char *group = json_text(server->settings, "socket-group");
+    if (group[0] != '\0' && !group_find(group, &(gid_t){0}))
+        return false;
     for (char **name = registry_names(server, home); *name != NULL; name++) {
         const struct server *other =
             text_equal(*name, server->name) ? NULL : registry_load(server, home, *name);

@@ -49,13 +49,18 @@ struct unit {
 };
 
 static parser parse_text, parse_networks, parse_ports, parse_resources, parse_address, parse_prefix,
-    parse_duration, parse_size, parse_count, parse_choice, parse_switch, parse_hours;
+    parse_duration, parse_size, parse_count, parse_choice, parse_switch, parse_hours, parse_account;
 
 static const struct setting table[] = {
     {"app", SCOPE_SERVER, parse_text, "", NULL, NULL, "the application's file"},
     {"ports", SCOPE_SERVER, parse_ports, "", NULL, NULL, "a gem for each: 9001,9002 or 9001-9004"},
     {"resources", SCOPE_SERVER, parse_resources, "", NULL, NULL, "names of gems without a port: a,b"},
-    {"bind", SCOPE_SERVER, parse_address, "127.0.0.1", NULL, NULL, "the address that the ports are on"},
+    {"bind", SCOPE_SERVER, parse_address, "127.0.0.1", NULL, NULL,
+     "the address that the ports are on, or unix:FOLDER for sockets in their place"},
+    {"socket-group", SCOPE_SERVER, parse_account, "", NULL, NULL,
+     "the only group that may connect to those sockets"},
+    {"web-servers", SCOPE_SERVER, parse_networks, "", NULL, NULL,
+     "the only addresses that may connect to the ports, if not $FCGI_WEB_SERVER_ADDRS"},
     {"prefix", SCOPE_SERVER, parse_prefix, "", NULL, NULL, "the path that the application is mounted under"},
     {"application", SCOPE_SERVER, parse_text, "", NULL, NULL, "the name that migrations are recorded under"},
     {"request-timeout", SCOPE_SERVER, parse_duration, "30s", "1ms", "24h",
@@ -260,6 +265,25 @@ static json_t *parse_switch(const struct setting *setting, char *text)
     return json_boolean(among(text, "yes|true|on|1"));
 }
 
+static json_t *parse_account(const struct setting *setting, char *text)
+{
+    (void)setting;
+    if (strlen(text) > NAME_LIMIT || text[strspn(text, NAME_CHARACTERS ".@$")] != '\0')
+        return REFUSE("expected one name, such as www-data, or a number");
+    return json_string(text);
+}
+
+/* The path goes into web servers' configurations as it is. */
+static json_t *parse_socket_folder(char *folder)
+{
+    if (folder[0] != '/' || folder[strspn(folder, NAME_CHARACTERS "/.+@~")] != '\0')
+        return REFUSE("expected a folder's whole path, of letters, digits and / - _ . + @ ~, such as "
+                      "unix:/run/gempool");
+    for (size_t size = strlen(folder); size > 1 && folder[size - 1] == '/';)
+        folder[--size] = '\0';
+    return json_sprintf(BIND_UNIX "%s", folder);
+}
+
 static json_t *parse_address(const struct setting *setting, char *text)
 {
     char spelled[INET6_ADDRSTRLEN];
@@ -267,6 +291,8 @@ static json_t *parse_address(const struct setting *setting, char *text)
     size_t size = strlen(text);
 
     (void)setting;
+    if (strncasecmp(text, BIND_UNIX, strlen(BIND_UNIX)) == 0)
+        return parse_socket_folder(text + strlen(BIND_UNIX));
     if (among(text, "localhost"))
         return json_string("127.0.0.1");
     if (size > 2 && text[0] == '[' && text[size - 1] == ']') {
@@ -275,7 +301,8 @@ static json_t *parse_address(const struct setting *setting, char *text)
     }
     int family = strchr(text, ':') != NULL ? AF_INET6 : AF_INET;
     if (inet_pton(family, text, &address) != 1)
-        return REFUSE("expected an IP address without a port, such as 127.0.0.1, 0.0.0.0 or ::1");
+        return REFUSE(
+            "expected an IP address without a port, such as 127.0.0.1, 0.0.0.0 or ::1; or unix:FOLDER");
     return json_string(inet_ntop(family, &address, spelled, sizeof spelled));
 }
 

@@ -7,6 +7,8 @@
 
 #include "control/conf.h"
 
+#define BIND_UNIX "unix:" /* starts a value of the setting bind that names a folder */
+
 enum {
     GEM_LIMIT = 256 /* in one server */
 };

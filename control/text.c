@@ -2,6 +2,7 @@
 #include "control/text.h"
 
 #include <ctype.h>
+#include <limits.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -47,6 +48,17 @@ bool text_equal(const char *left, const char *right)
 bool text_starts(const char *text, const char *start)
 {
     return strncmp(text, start, strlen(start)) == 0;
+}
+
+bool text_to_id(const char *text, unsigned *id)
+{
+    unsigned long number = strtoul(text, NULL, 10);
+
+    /* The largest means "leave it as it is" to the system calls. */
+    if (text[0] == '\0' || text[strspn(text, "0123456789")] != '\0' || number >= UINT_MAX)
+        return false;
+    *id = (unsigned)number;
+    return true;
 }
 
 char *text_trim(char *text)

@@ -23,6 +23,9 @@ bool text_equal(const char *left, const char *right);
 
 bool text_starts(const char *text, const char *start);
 
+/* Reads the number of a user or a group. */
+bool text_to_id(const char *text, unsigned *id);
+
 /* Cuts the white space off both ends, in place. */
 char *text_trim(char *text);
 

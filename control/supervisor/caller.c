@@ -91,6 +91,11 @@ static void take_request(struct caller *caller)
                       json_pack("{si so}", "pid", (int)getpid(), "gems", posts_describe(caller->supervisor)));
         return;
     }
+    if (text_equal(command, "reopen-logs")) {
+        logs_reopen(caller->supervisor);
+        caller_answer(caller, json_object());
+        return;
+    }
     for (size_t kind = 0; kind < COUNT_OF(commands); kind++) {
         if (text_equal(command, commands[kind]) && (name != NULL || kind == JOB_STOP || kind == JOB_STONE)) {
             caller->tied = json_flag(request, "tie") ? name : NULL;

@@ -51,6 +51,26 @@ struct child *child_new(TALLOC_CTX *owner, struct supervisor *supervisor, const 
     return child;
 }
 
+/* Until a process is ready, the signal may still kill it. */
+static void pass_on_reopen(struct child *child)
+{
+    if (child->owes_reopen && child->ready) {
+        child->owes_reopen = false;
+        child_signal(child, LOG_REOPEN_SIGNAL);
+    }
+}
+
+void logs_reopen(struct supervisor *supervisor)
+{
+    struct child *child;
+
+    log_reopen();
+    LIST_FOREACH (child, &supervisor->children, link) {
+        child->owes_reopen = true;
+        pass_on_reopen(child);
+    }
+}
+
 static void take_line(struct child *child)
 {
     child->line[child->line_size] = '\0';
@@ -64,6 +84,7 @@ static void take_line(struct child *child)
         child->busy_count++;
     else if (text_starts(child->line, "error ") && child->error == NULL)
         child->error = text_copy(child, child->line + strlen("error "));
+    pass_on_reopen(child);
 }
 
 static void hear(void *data, uint32_t events)
@@ -144,8 +165,8 @@ void children_reap(struct supervisor *supervisor)
         journal_reaped(supervisor, pid, status);
         LIST_FOREACH (child, &supervisor->children, link) {
             if (child->pid == pid && !child->ended) {
-                hear(child, 0);
                 child->ended = true;
+                hear(child, 0);
                 child->status = status;
             }
         }

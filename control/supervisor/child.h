@@ -25,6 +25,7 @@ struct child {
     bool retiring;     /* a gem has asked to be drained and replaced */
     int busy_count;    /* how often the stone has said so */
     const char *error; /* what it said before it gave up, or why it was killed */
+    bool owes_reopen;  /* its log was rotated before it was ready for the signal */
     bool ended;
     int status;
 };
@@ -50,6 +51,9 @@ void child_enforce(struct child *child, int64_t start_timeout);
 
 /* Why an ended child ended: its own words, else how it died and where its log is. */
 char *child_cause(TALLOC_CTX *owner, const struct child *child);
+
+/* Reopens the supervisor's log, and has each child reopen its own. */
+void logs_reopen(struct supervisor *supervisor);
 
 void children_reap(struct supervisor *supervisor);
 

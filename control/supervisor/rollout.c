@@ -3,9 +3,7 @@
  * candidates until all are ready. Only then do the old ones drain, so a failure leaves things as they were.
  */
 #include <errno.h>
-#include <fcntl.h>
 #include <inttypes.h>
-#include <string.h>
 #include <unistd.h>
 
 #include "control/failure.h"
@@ -149,17 +147,11 @@ enum progress {
 
 static enum progress open_port(struct job *job, const char *port, const struct post *old, int *listener)
 {
-    const char *address = json_text(job->server->settings, "bind");
-
-    if (old != NULL && text_equal(address, json_text(old->snapshot->settings, "bind"))) {
-        *listener = fcntl(old->listener, F_DUPFD_CLOEXEC, 0);
-        if (*listener < 0)
-            failure_set("cannot share port %s: %s", port, strerror(errno));
-    } else {
-        *listener = listener_open(address, port, old != NULL ? old->listener : -1);
-        if (*listener < 0 && errno == EADDRINUSE && job->supervisor->now < job->supervisor->orphans_until)
-            return PROGRESS_LATER;
-    }
+    *listener = old != NULL ? listener_inherit(job->server, port, old->listener,
+                                               json_text(old->snapshot->settings, "bind"))
+                            : listener_of_gem(job->server, port, -1);
+    if (*listener < 0 && errno == EADDRINUSE && job->supervisor->now < job->supervisor->orphans_until)
+        return PROGRESS_LATER;
     return *listener >= 0 ? PROGRESS_DONE : PROGRESS_FAILED;
 }
 

@@ -54,6 +54,8 @@ static void take_signal(void *data, int number)
 
     if (number == SIGCHLD) {
         children_reap(supervisor);
+    } else if (number == LOG_REOPEN_SIGNAL) {
+        logs_reopen(supervisor);
     } else if (!supervisor->closing) {
         log_info("stopping everything, on signal %d (%s)", number, strsignal(number));
         jobs_close(supervisor);
@@ -62,7 +64,7 @@ static void take_signal(void *data, int number)
 
 static void watch_signals(struct supervisor *supervisor, TALLOC_CTX *owner)
 {
-    static const int numbers[] = {SIGCHLD, SIGTERM, SIGINT, SIGHUP, SIGQUIT};
+    static const int numbers[] = {SIGCHLD, SIGTERM, SIGINT, SIGHUP, SIGQUIT, LOG_REOPEN_SIGNAL};
     sigset_t signals;
 
     sigemptyset(&signals);

@@ -2,8 +2,10 @@
 #include "db/core/log.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <stdarg.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
@@ -115,6 +117,22 @@ void log_error(const char *format, ...)
 void log_as(const char *level, const char *format, ...)
 {
     WRITE_LINE(level, format);
+}
+
+void log_reopen(void)
+{
+    const char *path = getenv(LOG_PATH_VARIABLE);
+
+    if (path == NULL)
+        return;
+
+    int fd = open(path, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0600);
+    if (fd < 0 || dup2(fd, STDOUT_FILENO) < 0 || dup2(fd, STDERR_FILENO) < 0)
+        log_error("cannot reopen %s: %s", path, strerror(errno));
+    else
+        log_info("the log is reopened");
+    if (fd >= 0)
+        close(fd);
 }
 
 void log_fatal(const char *format, ...)

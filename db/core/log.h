@@ -16,6 +16,12 @@ void log_as(const char *level, const char *format, ...) __attribute__((format(pr
 /* Logs, and ends the process at once with status 1. Nothing acknowledged depends on an orderly exit. */
 _Noreturn void log_fatal(const char *format, ...) __attribute__((format(printf, 1, 2)));
 
+#define LOG_PATH_VARIABLE "GEMPOOL_LOG" /* names the file that standard output and error were pointed at */
+#define LOG_REOPEN_SIGNAL SIGUSR2
+
+/* Points both at that path again, after a rotation. Without the variable, or on failure, they stay. */
+void log_reopen(void);
+
 enum {
     LOG_ESCAPE_SIZE = 4,
     LOG_TIME_SIZE = 32

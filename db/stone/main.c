@@ -44,8 +44,10 @@ static void stop(void *data)
 
 static void on_signal(void *data, int number)
 {
-    (void)number;
-    stop(data);
+    if (number == LOG_REOPEN_SIGNAL)
+        log_reopen();
+    else
+        stop(data);
 }
 
 static void on_idle(void *data)
@@ -179,6 +181,7 @@ static int run(TALLOC_CTX *process, struct loop *loop, const struct stone_option
     sigemptyset(&signals);
     sigaddset(&signals, SIGTERM);
     sigaddset(&signals, SIGINT);
+    sigaddset(&signals, LOG_REOPEN_SIGNAL);
     loop_signals(process, loop, &signals, on_signal, life);
 
     life->stone = stone_open(process, loop, options, &error);

@@ -96,6 +96,21 @@ static void make_way(struct fcgi_server *server, const char *reason)
     }
 }
 
+static bool admits(struct fcgi_server *server, int fd)
+{
+    char address[INET6_ADDRSTRLEN];
+
+    if (server->limits.peers == NULL || fcgi_peers_admit(server->limits.peers, fd, address))
+        return true;
+    if (address[0] != '\0' && clock_ms() >= server->next_warning) {
+        log_warning("refusing a connection from %s, which is not among the web servers (the setting "
+                    "web-servers, else FCGI_WEB_SERVER_ADDRS)",
+                    address);
+        server->next_warning = clock_ms() + WARNING_GAP_MS;
+    }
+    return false;
+}
+
 static void accept_some(void *data, uint32_t events)
 {
     struct fcgi_server *server = data;
@@ -111,6 +126,10 @@ static void accept_some(void *data, uint32_t events)
             if (i == 0 && !(errno == EAGAIN || errno == EINTR || errno == ECONNABORTED))
                 make_way(server, strerror(errno));
             return;
+        }
+        if (!admits(server, fd)) {
+            close(fd);
+            continue;
         }
         fcgi_connection_new(server, fd);
         if (server->closing_idle)

@@ -7,6 +7,7 @@
 
 #include "db/core/buffer.h"
 #include "db/core/loop.h"
+#include "fcgi-worker/fastcgi/peers.h"
 
 struct fcgi_server;
 
@@ -14,6 +15,7 @@ struct fcgi_limits {
     size_t body_limit;
     int max_connections; /* at the limit, a newcomer displaces the one that has been idle or slow longest */
     int64_t idle_ms;     /* a half-sent request or unread reply is dropped after this long without progress */
+    const struct fcgi_peers *peers; /* who may connect; NULL for anyone */
 };
 
 /* It and what it points to last until fcgi_reply or fcgi_drop, even if its connection dies first. */

@@ -5,6 +5,7 @@
  *   SIGTERM, SIGINT, or the supervisor gone   finish the requests in hand, and exit
  *   SIGQUIT                                   drain: serve until nginx has closed its connections, and exit
  *   SIGUSR1                                   Break: see watchdog.c
+ *   SIGUSR2                                   reopen the log
  */
 #include "fcgi-worker/server/gem.h"
 
@@ -46,6 +47,7 @@ struct gem {
     void *watchdog;
     struct fcgi_server *server; /* NULL until it serves, and for a gem without a port */
     struct service *service;    /* only for a gem without a port */
+    struct fcgi_peers *peers;   /* NULL if anyone may connect */
     struct watch *supervisor;
     struct timer *drain;
     bool stopping;
@@ -93,7 +95,10 @@ static void stop(struct gem *gem, int64_t drain_ms)
 
 static void on_signal(void *data, int number)
 {
-    stop(data, number == SIGQUIT ? DRAIN_MS : 0);
+    if (number == LOG_REOPEN_SIGNAL)
+        log_reopen();
+    else
+        stop(data, number == SIGQUIT ? DRAIN_MS : 0);
 }
 
 /* The supervisor never writes, so any event means that it has gone. */
@@ -129,6 +134,7 @@ static void watch_for_stop(TALLOC_CTX *process, struct gem *gem)
     sigaddset(&signals, SIGTERM);
     sigaddset(&signals, SIGINT);
     sigaddset(&signals, SIGQUIT);
+    sigaddset(&signals, LOG_REOPEN_SIGNAL);
     loop_signals(process, gem->loop, &signals, on_signal, gem);
     gem->drain = loop_timer(process, gem->loop, close_idle, gem);
     if (gem->control >= 0)
@@ -152,6 +158,16 @@ static gem_session *open_session(TALLOC_CTX *process, const struct launch *launc
     return session;
 }
 
+/* False if a list is given and cannot be read: serving everyone would be the wrong way to fail. */
+static bool read_peers(TALLOC_CTX *process, struct gem *gem)
+{
+    const char *list = launch_text(gem->launch, "web-servers");
+
+    if (list[0] == '\0')
+        list = getenv("FCGI_WEB_SERVER_ADDRS");
+    return list == NULL || list[0] == '\0' || (gem->peers = fcgi_peers_parse(process, list)) != NULL;
+}
+
 /* Returns why the gem cannot serve, or NULL. */
 static const char *prepare(TALLOC_CTX *process, struct gem *gem)
 {
@@ -160,6 +176,8 @@ static const char *prepare(TALLOC_CTX *process, struct gem *gem)
     gem->launch = launch_read(process, gem->launch_fd, &error);
     if (gem->launch == NULL)
         return error;
+    if (gem->listener >= 0 && !read_peers(process, gem))
+        return "FCGI_WEB_SERVER_ADDRS must list IP addresses, such as 127.0.0.1,10.0.0.7";
     handlers_configure(gem->launch);
     report_start(process, gem->loop, gem->launch);
     crash_watch();
@@ -194,7 +212,7 @@ static void serve(TALLOC_CTX *process, struct gem *gem)
 
     if (gem->listener >= 0) {
         struct fcgi_limits limits = {(size_t)launch->body_limit, (int)launch->max_connections,
-                                     launch->request_timeout_ms};
+                                     launch->request_timeout_ms, gem->peers};
         gem->server = fcgi_server_new(process, gem->loop, gem->listener, limits, on_request, gem);
         watchdog_serve(gem->server);
         replay_start_expiry(process, gem->loop, gem->runner);
