@@ -1,11 +1,21 @@
 # Nothing here is built until `make bench`. bench/run and bench/run-objects list their variables.
-bench_programs = bench/ceiling bench/objects
+bench_programs = bench/load bench/objects bench/peers/ceiling bench/peers/libpq
 EXTRA_PROGRAMS += $(bench_programs)
-CLEANFILES += $(bench_programs)
-EXTRA_DIST += bench/run bench/run-objects bench/workloads.lua
+EXTRA_LTLIBRARIES = bench/slow_disk.la
+CLEANFILES += $(bench_programs) bench/slow_disk.la
+EXTRA_DIST += bench/run bench/run-objects bench/stacks bench/report.awk \
+	bench/peers/bank.php bench/peers/schema.sql bench/peers/tarantool.lua
 
-bench_ceiling_SOURCES = bench/ceiling.c
-bench_ceiling_LDADD = $(FCGI_LIBS)
+bench_load_SOURCES = bench/load.c
+
+bench_slow_disk_la_SOURCES = bench/slow_disk.c
+bench_slow_disk_la_LDFLAGS = -module -avoid-version -rpath /nowhere
+
+bench_peers_ceiling_SOURCES = bench/peers/ceiling.c
+bench_peers_ceiling_LDADD = $(FCGI_LIBS)
+
+bench_peers_libpq_SOURCES = bench/peers/libpq.c
+bench_peers_libpq_LDADD = $(FCGI_LIBS) -lpq
 
 bench_objects_SOURCES = bench/objects.c
 bench_objects_LDADD = libgempool.la
@@ -15,7 +25,7 @@ BENCH_ENV = GEMPOOL_COMMAND='$(abs_builddir)/gempool'
 # `all` runs a make of its own, which would race with a sibling target for the library.
 .PHONY: bench bench-objects bench-programs
 bench-programs: all
-	$(MAKE) $(AM_MAKEFLAGS) $(bench_programs)
+	$(MAKE) $(AM_MAKEFLAGS) $(bench_programs) bench/slow_disk.la
 
 bench: bench-programs
 	$(BENCH_ENV) $(srcdir)/bench/run
