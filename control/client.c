@@ -61,17 +61,18 @@ static bool taken(int fd, const char *line, int64_t deadline)
 }
 
 /* Gets a supervisor to take the request. *fd is then the connection, or -1 if none runs or is wanted. */
-static bool deliver(const char *home, const char *line, bool summons, int *fd)
+static bool deliver(const char *home, const char *line, const struct request *request, int *fd)
 {
+    int64_t deadline = clock_ms() + (request->patience_ms > 0 ? request->patience_ms : PATIENCE_MS);
     int summoned = 0;
 
-    for (int64_t deadline = clock_ms() + PATIENCE_MS; clock_ms() < deadline && summoned < SUMMON_LIMIT;) {
+    while (clock_ms() < deadline && summoned < SUMMON_LIMIT) {
         enum claim claim = CLAIM_TAKEN;
         *fd = home_connect(home, HOME_SUPERVISOR_SOCKET);
         if (*fd < 0 && errno != EAGAIN) {
             if (errno != ENOENT && errno != ECONNREFUSED)
                 return FAIL("cannot reach %s/%s: %s", home, HOME_SUPERVISOR_SOCKET, strerror(errno));
-            if (!summons)
+            if (!request->summon)
                 return true;
             claim = summon(home, fd);
         }
@@ -113,7 +114,7 @@ json_t *client_ask(TALLOC_CTX *owner, const char *home, const struct request *re
                                          request->name, "port", request->port, "tie", request->tie)));
     int *fd = must(talloc(owner, int));
 
-    if (!deliver(home, json_line(owner, message), request->summon, fd))
+    if (!deliver(home, json_line(owner, message), request, fd))
         return NULL;
     if (*fd < 0)
         return json_owned(owner, json_object());

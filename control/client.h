@@ -10,8 +10,9 @@ struct request {
     const char *command;
     const char *name; /* these two may be NULL */
     const char *port;
-    bool summon; /* start a supervisor if there is none */
-    bool tie;    /* stop the server when the answer's owner is freed, or this process dies */
+    bool summon;     /* start a supervisor if there is none */
+    bool tie;        /* stop the server when the answer's owner is freed, or this process dies */
+    int patience_ms; /* for a supervisor to take it up; 0 for the usual */
 };
 
 /* Returns the answer, or NULL if it is an error. Without summon, no supervisor gives an empty object. */

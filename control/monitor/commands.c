@@ -1,10 +1,23 @@
 /* The table of the commands that show what is going on. */
-#include "control/command.h"
+#include "control/monitor/commands.h"
 
 const struct command_entry monitor_commands[] = {
-    {"status", command_status, .operands = {"NAME"}, .summary = "Show the stone and the gems",
+    {"status", command_status, .operands = {"NAME"},
+     .summary = "Show the stone and the gems, with their figures",
      .details = "The exit status is 3 if a registered gem, or the stone that a gem needs, is not running.",
      .options = {{"json", NULL, "print one JSON object"}}},
+    {"health", command_health, .operands = {"NAME"}, .summary = "Print ok, or what is wrong",
+     .details =
+         "The exit status is 3 if the stone or a registered gem is not running or is stuck, or if writes\n"
+         "are being refused."},
+    {"metrics", command_metrics, .summary = "Print the figures for Prometheus, or serve them",
+     .options = {{"listen", "ADDR:PORT", "answer GET /metrics and GET /health there, until Ctrl-C"}}},
+    {"conflicts", command_conflicts, .operands = {"NAME"},
+     .summary = "List the objects that cause the most reruns, by route",
+     .details = "A TIME is how long ago, such as 10m or 2d, or a time in UTC, such as 2026-01-31T23:59.",
+     .options = {{"since", "TIME", "count from then (1h)"},
+                 {"top", "N", "how many to list (20)"},
+                 {"json", NULL, "print a JSON object for each"}}},
     {"log", command_log, .operands = {"ACTION", "ID"},
      .summary = "List, follow, show or prune the object log",
      .details = "`log` lists the entries that pass the filters, oldest first, and `log prune` removes them.\n"

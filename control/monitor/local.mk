@@ -1,3 +1,9 @@
 gempool_SOURCES += \
 	control/front.c control/front.h \
-	control/monitor/commands.c
+	control/monitor/commands.c control/monitor/commands.h \
+	control/monitor/conflicts.c \
+	control/monitor/exporter.c \
+	control/monitor/figures.c control/monitor/figures.h \
+	control/monitor/health.c control/monitor/health.h \
+	control/monitor/metrics.c control/monitor/metrics.h \
+	control/monitor/report.c control/monitor/report.h

@@ -1,0 +1,166 @@
+/* The table of metrics. Each is a member of the report, under the name and in the unit that Prometheus
+ * expects. */
+#include "control/monitor/metrics.h"
+
+#include <inttypes.h>
+#include <string.h>
+
+#include "control/text.h"
+#include "db/core/log.h"
+
+struct metric {
+    const char *name;
+    const char *type;
+    const char *member;
+    int per_unit; /* how many of the member's units make one of the metric's */
+    const char *help;
+};
+
+enum {
+    MS = 1000,
+    US = 1000000
+};
+
+static const struct metric stone_metrics[] = {
+    {"up", "gauge", "running", 1, "Whether the stone answers."},
+    {"commits_total", "counter", "commits", 1, "Commits made durable."},
+    {"conflicts_total", "counter", "conflicts", 1, "Commits refused for a conflict."},
+    {"batch_commits", "histogram", "batch_commits", 1, "Commits written with one flush."},
+    {"flush_duration_seconds", "histogram", "flush_us", US, "Time to write and flush a batch."},
+    {"backlog_commits", "gauge", "backlog", 1, "Commits since the oldest view that a session holds."},
+    {"sessions", "gauge", "sessions", 1, "Sessions logged in."},
+    {"continuations", "gauge", "continuations", 1, "Open continuation transactions."},
+    {"data_bytes", "gauge", "data_bytes", 1, "Disk space that the repository takes."},
+    {"free_bytes", "gauge", "free_bytes", 1, "Disk space that is free beside it."},
+    {"full", "gauge", "full", 1, "Whether writes are refused for a full disk."},
+    {"damaged", "gauge", "damaged", 1, "Whether writes are refused for damage."},
+    {0},
+};
+
+static const struct metric gem_metrics[] = {
+    {"up", "gauge", "state", 1, "Whether the gem is running."},
+    {"requests_total", "counter", "replies", 1, "Requests answered, by class of status."},
+    {"request_duration_seconds", "histogram", "latency_us", US, "Time from a whole request to its reply."},
+    {"requests_in_hand", "gauge", "in_hand", 1, "Requests that have arrived and are not yet answered."},
+    {"reruns_total", "counter", "reruns", 1, "Transactions run again after a conflict."},
+    {"tasks_done_total", "counter", "tasks_done", 1, "Attempts at tasks and jobs that succeeded."},
+    {"tasks_failed_total", "counter", "tasks_failed", 1, "Attempts at tasks and jobs that failed."},
+    {"replacements_total", "counter", "replacements", 1, "Times that the supervisor replaced the gem."},
+    {0},
+};
+
+static const struct metric process_metrics[] = {
+    {"memory_bytes", "gauge", "memory_bytes", 1, "Resident memory."},
+    {"cpu_seconds_total", "counter", "cpu_ms", MS, "Processor time used."},
+    {"uptime_seconds", "gauge", "uptime_ms", MS, "Time since the process started."},
+    {0},
+};
+
+struct page {
+    char *text;
+    const json_t *bounds;
+};
+
+#define ADD(page, ...) ((page)->text = must(talloc_asprintf_append_buffer((page)->text, __VA_ARGS__)))
+
+static const char *in_units(struct page *page, const json_t *number, int per_unit)
+{
+    return text_format(page, "%.15g", (double)json_integer_value(number) / per_unit);
+}
+
+static void add_sample(struct page *page, const char *name, const char *labels, const char *label,
+                       const char *value)
+{
+    if (labels[0] == '\0' && label[0] == '\0')
+        ADD(page, "%s %s\n", name, value);
+    else
+        ADD(page, "%s{%s%s%s} %s\n", name, labels, labels[0] != '\0' && label[0] != '\0' ? "," : "", label,
+            value);
+}
+
+static void add_histogram(struct page *page, const char *name, const char *labels, const json_t *histogram,
+                          int per_unit)
+{
+    const char *bucket = text_format(page, "%s_bucket", name);
+    int64_t so_far = 0;
+    size_t index;
+    const json_t *count;
+
+    json_array_foreach (json_object_get(histogram, "counts"), index, count) {
+        const json_t *bound = json_array_get(page->bounds, index);
+        so_far += json_integer_value(count);
+        add_sample(page, bucket, labels,
+                   text_format(page, "le=\"%s\"", bound != NULL ? in_units(page, bound, per_unit) : "+Inf"),
+                   text_format(page, "%" PRId64, so_far));
+    }
+    add_sample(page, text_format(page, "%s_sum", name), labels, "",
+               in_units(page, json_object_get(histogram, "sum"), per_unit));
+    add_sample(page, text_format(page, "%s_count", name), labels, "", text_format(page, "%" PRId64, so_far));
+}
+
+static void add_value(struct page *page, const char *name, const char *labels, const struct metric *metric,
+                      json_t *value)
+{
+    const char *class_name;
+    const json_t *count;
+
+    if (text_equal(metric->type, "histogram")) {
+        if (json_is_object(value))
+            add_histogram(page, name, labels, value, metric->per_unit);
+    } else if (json_is_object(value)) {
+        json_object_foreach (value, class_name, count) {
+            add_sample(page, name, labels, text_format(page, "status=\"%s\"", class_name),
+                       in_units(page, count, 1));
+        }
+    } else if (json_is_integer(value)) {
+        add_sample(page, name, labels, "", in_units(page, value, metric->per_unit));
+    } else if (value != NULL) {
+        add_sample(page, name, labels, "",
+                   json_is_true(value) || text_equal(json_string_value(value), "running") ? "1" : "0");
+    }
+}
+
+/* The samples of one metric must stand together. processes maps each one's labels to its entry. */
+static void add_metrics(struct page *page, const char *subject, const struct metric *metric,
+                        json_t *processes)
+{
+    const char *labels;
+    const json_t *process;
+
+    for (; metric->name != NULL; metric++) {
+        const char *name = text_format(page, "gempool_%s_%s", subject, metric->name);
+        ADD(page, "# HELP %s %s\n# TYPE %s %s\n", name, metric->help, name, metric->type);
+        json_object_foreach (processes, labels, process) {
+            add_value(page, name, labels, metric, json_object_get(process, metric->member));
+        }
+    }
+}
+
+const char *metrics_spell(TALLOC_CTX *owner, const json_t *report)
+{
+    struct page *page = must(talloc(owner, struct page));
+    json_t *stones = json_owned(page, must(json_pack("{sO}", "", json_object_get(report, "stone"))));
+    json_t *gems = json_owned(page, json_object());
+    size_t i, j;
+    json_t *server, *gem;
+
+    /* The names of servers and gems have no character that a label would have to escape. */
+    json_array_foreach (json_object_get(report, "servers"), i, server) {
+        json_array_foreach (json_object_get(server, "gems"), j, gem) {
+            json_object_set(gems,
+                            text_format(page, "server=\"%s\",gem=\"%s\"", json_text(server, "name"),
+                                        json_text(gem, "port")),
+                            gem);
+        }
+    }
+    page->bounds = json_object_get(report, "bounds");
+    page->text = text_format(page,
+                             "# HELP gempool_healthy Whether `gempool health` finds nothing wrong.\n"
+                             "# TYPE gempool_healthy gauge\ngempool_healthy %d\n",
+                             json_array_size(json_object_get(report, "problems")) == 0);
+    add_metrics(page, "stone", stone_metrics, stones);
+    add_metrics(page, "stone", process_metrics, stones);
+    add_metrics(page, "gem", gem_metrics, gems);
+    add_metrics(page, "gem", process_metrics, gems);
+    return page->text;
+}

@@ -1,0 +1,14 @@
+/* How a home's processes are doing, as the JSON that docs/monitoring.md describes. It starts nothing. */
+#ifndef CONTROL_MONITOR_REPORT_H
+#define CONTROL_MONITOR_REPORT_H
+
+#include <jansson.h>
+#include <talloc.h>
+
+/* The server behind `gempool console`. It is no part of what is being watched, so reports leave it out. */
+#define CONSOLE_SERVER "gempool-console"
+
+/* With only, it has no other server. NULL with a failure() if there is none of that name. */
+json_t *report_make(TALLOC_CTX *owner, const char *home, const char *only);
+
+#endif
