@@ -1,1 +1,16 @@
+# The kit is part of libgempool, since it shares the library's sessions and exceptions.
 pkginclude_HEADERS += include/gempool/clock.h include/gempool/test.h
+
+libgempool_la_SOURCES += \
+	fcgi-worker/server/rig.c fcgi-worker/server/rig.h \
+	kit/jar.c kit/jar.h \
+	kit/kit.h \
+	kit/life.c \
+	kit/requests.c \
+	kit/steering.c
+
+pkgconfig_DATA += gempool-test.pc
+EXTRA_DIST += kit/gempool-test.pc.in
+CLEANFILES += gempool-test.pc
+gempool-test.pc: kit/gempool-test.pc.in Makefile
+	$(AM_V_GEN)sed 's/[@]PACKAGE_VERSION[@]/$(PACKAGE_VERSION)/' $(srcdir)/kit/gempool-test.pc.in >$@

@@ -11,14 +11,14 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "db/core/buffer.h"
 #include "db/core/log.h"
 
 enum {
-    ARGUMENT_LIMIT = 16,
     COMPLAINT_LIMIT = 2048
 };
 
-static const char *find_command(void)
+const char *command_path(void)
 {
     const char *named = getenv("GEMPOOL_COMMAND");
 
@@ -65,14 +65,18 @@ static char *complaint_in(TALLOC_CTX *owner, int output)
 
 bool command_run(TALLOC_CTX *owner, const char *home, const char *const *words, char **error)
 {
-    const char *arguments[ARGUMENT_LIMIT] = {find_command(), "--home", home};
+    const char *const first[] = {command_path(), "--home", home};
+    struct buffer list = {.owner = owner};
     int output = memfd_create("gempool-command", MFD_CLOEXEC);
     int status = 0;
     pid_t pid = 0;
 
-    for (size_t i = 3; *words != NULL && i < ARGUMENT_LIMIT - 1; i++)
-        arguments[i] = *words++;
+    buffer_add(&list, first, sizeof first);
+    do {
+        buffer_add(&list, words, sizeof *words);
+    } while (*words++ != NULL);
 
+    const char *const *arguments = (const char *const *)list.data;
     int failure = output < 0 ? errno : spawn(arguments, output, &pid);
     if (failure != 0) {
         *error = must(talloc_asprintf(owner, "cannot run %s: %s", arguments[0], strerror(failure)));
@@ -85,5 +89,6 @@ bool command_run(TALLOC_CTX *owner, const char *home, const char *const *words, 
     }
     if (output >= 0)
         close(output);
+    talloc_free(list.data);
     return failure == 0 && status == 0;
 }

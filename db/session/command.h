@@ -5,10 +5,10 @@
 #include <stdbool.h>
 #include <talloc.h>
 
-/*
- * Runs `gempool --home HOME WORDS...` and waits for it. The command is $GEMPOOL_COMMAND, else the one
- * installed with this library, else the one on the PATH. On false, *error holds what it said.
- */
+/* $GEMPOOL_COMMAND, else the command installed with this library, else the one on the PATH. */
+const char *command_path(void);
+
+/* Runs `gempool --home HOME WORDS...` and waits for it. On false, *error holds what it said. */
 bool command_run(TALLOC_CTX *owner, const char *home, const char *const *words, char **error);
 
 #endif

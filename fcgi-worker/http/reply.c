@@ -9,6 +9,7 @@
 #include "db/core/log.h"
 #include "db/core/space.h"
 #include "db/core/value.h"
+#include "fcgi-worker/http/headers.h"
 #include "fcgi-worker/http/json.h"
 #include "fcgi-worker/http/multipart.h"
 #include "fcgi-worker/http/request.h"
@@ -72,20 +73,12 @@ void gem_reply_status(gem_request *request, int status)
 
 static void check_header(const char *name, const char *value)
 {
-    static const char *const reserved[] = {"Status", "Content-Length", "Transfer-Encoding", "Connection"};
+    static const char *const reserved[] = {"Status", "Content-Length", "Transfer-Encoding", "Connection",
+                                           NULL};
 
     require(name, "a header's name");
     require(value, "a header's value");
-    if (!is_token(name))
-        gem_raise(GEM_USAGE_ERROR, "\"%s\" is not a header's name", name);
-    for (size_t i = 0; i < sizeof reserved / sizeof reserved[0]; i++) {
-        if (strcasecmp(name, reserved[i]) == 0)
-            gem_raise(GEM_USAGE_ERROR, "the header %s is set for you", reserved[i]);
-    }
-    for (const uint8_t *at = (const uint8_t *)value; *at != '\0'; at++) {
-        if ((*at < 0x20 && *at != '\t') || *at == 0x7f)
-            gem_raise(GEM_USAGE_ERROR, "the value of the header %s contains a control character", name);
-    }
+    header_check(name, value, reserved);
 }
 
 static _Noreturn void raise_headers_limit(void)

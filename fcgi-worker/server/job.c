@@ -7,6 +7,7 @@
 #include "db/core/interrupts.h"
 #include "fcgi-worker/http/exchange.h"
 #include "fcgi-worker/server/handlers.h"
+#include "fcgi-worker/server/rig.h"
 #include "fcgi-worker/server/watchdog.h"
 
 struct attempt {
@@ -40,6 +41,11 @@ static void run_and_submit(void *data)
     watchdog_leave();
     if (gem_timed_out())
         interrupts_raise_timeout();
+    if (attempt->job->request != NULL && attempt->job->forced_reruns < rig_reruns()) {
+        attempt->job->forced_reruns++;
+        session_set_back(attempt->session, SETBACK_LOST);
+    }
+    attempt->job->forced_reruns = 0;
     submit(attempt);
 }
 

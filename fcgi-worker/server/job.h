@@ -50,6 +50,7 @@ struct job {
     uint64_t sequence;
     const char *obstacle;
     int conflicts;
+    int forced_reruns;  /* by the test kit, since it last sent a commit */
     int forfeits;       /* how often the watchdog has given up its locks */
     int64_t timeout_ms; /* how long it had when it was first added */
     struct footprint to_lock;

@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "db/core/log.h"
+#include "fcgi-worker/server/rig.h"
 
 struct source {
     int fd;
@@ -57,8 +58,10 @@ struct launch *launch_read(TALLOC_CTX *owner, int fd, char **error)
     launch->document = json_load_callback(read_more, &(struct source){fd, 0}, 0, &problem);
     close(fd);
     talloc_set_destructor(launch, free_launch);
-    if (launch->document != NULL && unpack(launch, &problem))
+    if (launch->document != NULL && unpack(launch, &problem)) {
+        rig = rig_open(launch->home, false);
         return launch;
+    }
     *error = must(talloc_asprintf(owner,
                                   "the gem cannot read its settings (%s): after upgrading gempool, "
                                   "stop every server and start again",

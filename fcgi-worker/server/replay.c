@@ -1,6 +1,7 @@
 /* Stores replies under ID_REPLIES, lists them by expiry under ID_REPLIES_BY_TIME, and deletes them. */
 #include "fcgi-worker/server/replay.h"
 
+#include <gempool/clock.h>
 #include <stdio.h>
 
 #include "db/core/clock.h"
@@ -79,7 +80,7 @@ struct slice replay_find(const struct replay_key *key)
         return (struct slice){0};
 
     struct reader reader = reader_of(record_slice(records_get(session, reply_key(key), READ_ASSERTED)));
-    if (read_value(&reader).integer <= clock_wall_ms())
+    if (read_value(&reader).integer <= gem_now_ms())
         return (struct slice){0};
 
     gem_value box = read_value(&reader);
@@ -96,7 +97,7 @@ void replay_store(const struct replay_key *key, struct slice reply, int64_t keep
 {
     gem_session *session = session_current();
     struct buffer *bytes = &session->scratch;
-    int64_t expires = clock_wall_ms() + keep_ms;
+    int64_t expires = gem_now_ms() + keep_ms;
 
     if (reply.size > RECORD_LIMIT)
         gem_raise(GEM_LIMIT_ERROR, "the reply to a write may take %zu bytes, not %zu", RECORD_LIMIT,
@@ -132,7 +133,7 @@ static bool delete_expired(struct job *job)
     struct expiry *expiry = (struct expiry *)job;
     gem_session *session = session_current();
     struct range range = range_of_object(ID_REPLIES_BY_TIME);
-    uint64_t now = (uint64_t)clock_wall_ms();
+    uint64_t now = (uint64_t)gem_now_ms();
     struct held_key found;
     struct held_key next;
 

@@ -2,6 +2,7 @@
 #include "fcgi-worker/server/visitor.h"
 
 #include <ctype.h>
+#include <gempool/clock.h>
 #include <gempool/cookie.h>
 #include <gempool/crypto.h>
 #include <gempool/lock.h>
@@ -11,7 +12,6 @@
 #include <gempool/web_session.h>
 #include <stdio.h>
 
-#include "db/core/clock.h"
 #include "db/core/log.h"
 #include "db/core/value.h"
 #include "db/session/session.h"
@@ -165,7 +165,7 @@ static struct visitor *open_visitor(struct visit *visit, const char *function)
     if (visit->visitor == NULL) {
         visit->visitor = must(talloc(visit->request, struct visitor));
         *visit->visitor =
-            (struct visitor){.standing = id_from(visitor_sent_id(visit)), .arrived = clock_wall_ms()};
+            (struct visitor){.standing = id_from(visitor_sent_id(visit)), .arrived = gem_now_ms()};
         visitor_begin(visit);
     }
     if (!visit->visitor->opened) {
@@ -209,7 +209,7 @@ gem_object *gem_web_session(gem_request *request)
         return ticket_object(visitor->ticket);
     refuse_if_lost(visit);
     require_outermost("gem_web_session");
-    return issue(visit, NULL, NULL, clock_wall_ms());
+    return issue(visit, NULL, NULL, gem_now_ms());
 }
 
 gem_object *gem_find_web_session(gem_request *request)
@@ -235,12 +235,12 @@ gem_object *gem_renew_web_session(gem_request *request, const char *user)
     if (old == NULL && user == NULL)
         refuse_if_lost(visit);
     if (old == NULL)
-        return issue(visit, NULL, user, clock_wall_ms());
+        return issue(visit, NULL, user, gem_now_ms());
 
     const char *old_user = ticket_user(old);
     bool another = user != NULL && old_user != NULL && strcmp(user, old_user) != 0;
     gem_object *object = issue(visit, another ? NULL : ticket_object(old), user != NULL ? user : old_user,
-                               user != NULL ? clock_wall_ms() : ticket_started(old));
+                               user != NULL ? gem_now_ms() : ticket_started(old));
     ticket_revoke(visit->app->launch, old);
     return object;
 }

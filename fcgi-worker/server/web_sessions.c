@@ -1,6 +1,7 @@
 /* Files tickets by the hash of their id, by user and by when they are next due to be looked at. */
 #include "fcgi-worker/server/web_sessions.h"
 
+#include <gempool/clock.h>
 #include <gempool/cursor.h>
 #include <gempool/lock.h>
 #include <gempool/memory.h>
@@ -8,7 +9,6 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "db/core/clock.h"
 #include "db/objects/parts.h"
 #include "fcgi-worker/http/crypto.h"
 
@@ -108,7 +108,7 @@ gem_object *ticket_issue(const struct launch *launch, const char *id, gem_object
     gem_set(ticket, "object", object);
     gem_set(ticket, "started", started);
     gem_set(ticket, "digest", digest);
-    note_request(launch, ticket, clock_wall_ms());
+    note_request(launch, ticket, gem_now_ms());
     schedule(launch, ticket);
     gem_set(shelf(launch, BY_ID), digest, ticket);
     if (user != NULL)
@@ -140,7 +140,7 @@ bool ticket_is_live(const struct launch *launch, gem_object *ticket, int64_t now
 
 void ticket_use(const struct launch *launch, gem_object *ticket)
 {
-    int64_t now = clock_wall_ms();
+    int64_t now = gem_now_ms();
     int64_t seen = gem_get_int(ticket, "seen");
 
     if (now - seen < note_interval(launch))
@@ -163,7 +163,7 @@ void ticket_revoke(const struct launch *launch, gem_object *ticket)
 int64_t tickets_revoke_all(const struct launch *launch, const char *user)
 {
     gem_object *tickets = application_part(launch->application, BY_USER, NULL);
-    int64_t now = clock_wall_ms();
+    int64_t now = gem_now_ms();
     int64_t live = 0;
     struct digest room;
 
@@ -182,7 +182,7 @@ int64_t tickets_revoke_all(const struct launch *launch, const char *user)
 bool tickets_expire(const struct launch *launch)
 {
     gem_object *tickets = application_part(launch->application, BY_TIME, NULL);
-    int64_t now = clock_wall_ms();
+    int64_t now = gem_now_ms();
     int done = 0;
 
     if (tickets == NULL)

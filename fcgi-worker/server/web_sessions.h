@@ -15,7 +15,7 @@
 /* The ticket for an id, live or not, or NULL. */
 gem_object *ticket_find(const struct launch *launch, const char *id);
 
-/* Files a new ticket. user may be NULL. started is when its lifetime began, by clock_wall_ms. */
+/* Files a new ticket. user may be NULL. started is when its lifetime began, by gem_now_ms. */
 gem_object *ticket_issue(const struct launch *launch, const char *id, gem_object *object, const char *user,
                          int64_t started);
 

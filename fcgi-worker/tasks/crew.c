@@ -14,6 +14,7 @@
 #include "db/core/clock.h"
 #include "db/core/log.h"
 #include "fcgi-worker/server/handlers.h"
+#include "fcgi-worker/server/rig.h"
 #include "fcgi-worker/server/transact.h"
 
 enum {
@@ -31,6 +32,7 @@ static struct {
     int idle;
     int stop; /* readable from the stop on */
     atomic_bool stopping;
+    _Atomic int64_t stopped_at; /* by clock_ms */
     _Atomic int64_t forks;
 
     pthread_mutex_t count_mutex;
@@ -89,6 +91,7 @@ bool crew_is_idle(void)
 
 void crew_stop(void)
 {
+    crew.stopped_at = clock_ms();
     crew.stopping = true;
     eventfd_write(crew.stop, 1);
     crew_ring();
@@ -97,6 +100,11 @@ void crew_stop(void)
 bool gem_stopping(void)
 {
     return crew.stopping;
+}
+
+bool crew_is_hurried(void)
+{
+    return crew.stopping && clock_ms() - crew.stopped_at >= launch_number(crew.launch, "stop-timeout") / 2;
 }
 
 bool gem_pause(int64_t ms)
@@ -116,9 +124,10 @@ void crew_ring(void)
 void crew_sleep(int fd, int64_t ms)
 {
     struct pollfd either[] = {{crew.bell, POLLIN, 0}, {fd, POLLIN, 0}};
+    int longest_ms = rig != NULL ? RIG_LOOK_MS : LONGEST_SLEEP_MS;
     eventfd_t count;
 
-    poll(either, 2, ms < LONGEST_SLEEP_MS ? (int)ms : LONGEST_SLEEP_MS);
+    poll(either, 2, ms < longest_ms ? (int)ms : longest_ms);
     eventfd_read(crew.bell, &count);
 }
 

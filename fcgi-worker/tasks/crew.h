@@ -20,6 +20,9 @@ bool crew_is_idle(void);
 /* Makes gem_stopping true, and rings the bell. */
 void crew_stop(void);
 
+/* Whether half of stop-timeout has gone since then, so that waits should be given up. */
+bool crew_is_hurried(void);
+
 /* Runs body(data) on a new thread, which is joined for the caller. False if there can be no more. */
 bool crew_start_thread(gem_callback *body, void *data);
 

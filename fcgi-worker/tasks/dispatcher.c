@@ -7,6 +7,7 @@
  */
 #include "fcgi-worker/tasks/dispatcher.h"
 
+#include <gempool/clock.h>
 #include <gempool/event.h>
 #include <gempool/log.h>
 #include <gempool/object.h>
@@ -15,6 +16,7 @@
 
 #include "db/core/clock.h"
 #include "db/core/log.h"
+#include "fcgi-worker/server/rig.h"
 #include "fcgi-worker/tasks/attempt.h"
 #include "fcgi-worker/tasks/crew.h"
 #include "fcgi-worker/tasks/queue.h"
@@ -67,7 +69,9 @@ static bool has_room(struct dispatcher *dispatcher)
 
 static bool runs_kind(const struct dispatcher *dispatcher, const struct task_kind *kind)
 {
-    return kind->options.resource == NULL || strcmp(kind->options.resource, dispatcher->launch->port) == 0;
+    /* Under test there is one task gem. */
+    return kind->options.resource == NULL || rig != NULL ||
+           strcmp(kind->options.resource, dispatcher->launch->port) == 0;
 }
 
 static gem_object *list_of(const struct dispatcher *dispatcher, const struct task_kind *kind,
@@ -160,7 +164,7 @@ static void recover_orphans(struct dispatcher *dispatcher, const struct task_kin
 static void forget_old(struct dispatcher *dispatcher, gem_object *list)
 {
     for (gem_cursor *each = gem_scan(list);
-         has_room(dispatcher) && gem_next(each) && queue_time_at(each) <= clock_wall_ms();)
+         has_room(dispatcher) && gem_next(each) && queue_time_at(each) <= gem_now_ms();)
         task_forget(gem_as_object(gem_cursor_value(each)));
 }
 
@@ -179,7 +183,7 @@ static void plan_sweep(struct dispatcher *dispatcher, const struct task_kind *ki
     for (gem_task_state state = GEM_TASK_DONE; state <= GEM_TASK_FAILED; state++) {
         gem_cursor *each = gem_scan(list_of(dispatcher, kind, state));
         if (gem_next(each)) {
-            int64_t left = queue_time_at(each) - clock_wall_ms();
+            int64_t left = queue_time_at(each) - gem_now_ms();
             wake_in(dispatcher, left > SWEEP_MS ? left : SWEEP_MS);
         }
     }
@@ -216,12 +220,13 @@ static gem_object *first_due(struct dispatcher *dispatcher, const struct task_ki
     if (!gem_next(each))
         return NULL;
 
-    int64_t left = queue_time_at(each) - clock_wall_ms();
+    int64_t left = queue_time_at(each) - gem_now_ms();
     gem_object *task = gem_as_object(gem_cursor_value(each));
     gem_cursor_close(each);
     if (left > 0)
         wake_in(dispatcher, left);
-    return left > 0 ? NULL : task;
+    /* After reading the clock, which a test may move as soon as it has held the tasks back. */
+    return left > 0 || (rig != NULL && !rig->tasks_released) ? NULL : task;
 }
 
 /*
@@ -319,6 +324,8 @@ static void start(struct dispatcher *dispatcher, struct attempt *attempt)
 
     LIST_REMOVE(attempt, link);
     LIST_INSERT_HEAD(&dispatcher->running, attempt, link);
+    if (rig != NULL)
+        rig->attempts_begun++;
     attempt->session = dispatcher->serial;
     attempt->deadline = timed ? clock_ms() + timeout_ms : INT64_MAX;
     if (!crew_start_thread(run_attempt, attempt)) {

@@ -8,6 +8,7 @@
  */
 #include "fcgi-worker/tasks/maintenance.h"
 
+#include <gempool/clock.h>
 #include <gempool/collect.h>
 #include <gempool/log.h>
 #include <gempool/object.h>
@@ -21,11 +22,13 @@
 #include "db/core/value.h"
 #include "db/objects/parts.h"
 #include "fcgi-worker/server/handlers.h"
+#include "fcgi-worker/server/rig.h"
 #include "fcgi-worker/tasks/crew.h"
 #include "fcgi-worker/tasks/rerun.h"
 
 #define JOBS "periodic jobs"
-#define COLLECTION "gempool: collect garbage"
+#define OWN_JOB "gempool: "
+#define COLLECTION OWN_JOB "collect garbage"
 
 enum {
     SLOW_MS = 1000,
@@ -76,7 +79,7 @@ static gem_object *record_of(const struct launch *launch, const struct periodic 
 
     if (record == NULL) {
         record = gem_new_object("gempool.PeriodicJob");
-        gem_set(record, "started", clock_wall_ms());
+        gem_set(record, "started", gem_now_ms());
         gem_set(records, job->name, record);
     }
     return record;
@@ -147,7 +150,7 @@ static int minutes_in(const char *text)
 /* hours is "HH:MM-HH:MM", which may span midnight, or "". */
 static bool is_within(const char *hours)
 {
-    time_t seconds = clock_wall_ms() / 1000;
+    time_t seconds = gem_now_ms() / 1000;
     struct tm local;
 
     if (hours[0] == '\0' || localtime_r(&seconds, &local) == NULL)
@@ -167,7 +170,7 @@ static void wake_in(struct maintenance *maintenance, int64_t ms)
 
 static bool is_due(struct maintenance *maintenance, struct duty *duty)
 {
-    int64_t now = clock_wall_ms();
+    int64_t now = gem_now_ms();
 
     duty->record = record_of(maintenance->launch, &duty->job);
     duty->last_start = gem_get_int(duty->record, "started");
@@ -225,7 +228,7 @@ static void choose(void *data)
     if (gem_lock(first->record, GEM_WRITE_LOCK) == GEM_DENIED)
         return;
     maintenance->chosen = first;
-    gem_set(first->record, "started", clock_wall_ms());
+    gem_set(first->record, "started", gem_now_ms());
     gem_set_bool(first->record, "running", true);
 }
 
@@ -245,6 +248,8 @@ static void start(struct maintenance *maintenance, struct duty *duty)
 {
     if (duty->died)
         gem_log(GEM_LOG_WARNING, "the last run of periodic job \"%s\" died with its gem", duty->job.name);
+    if (rig != NULL && strncmp(duty->job.name, OWN_JOB, strlen(OWN_JOB)) != 0)
+        rig->jobs_begun++;
     maintenance->chosen = NULL;
     duty->began = clock_ms();
     duty->finished = duty->failed = false;
@@ -267,11 +272,16 @@ static void take_round(void *data)
         }
     }
     maintenance->sleep_ms = LOOK_AGAIN_MS;
-    if (gem_stopping())
+
+    /* Under test, jobs run only in the rounds that are asked for. */
+    int64_t asked = rig != NULL ? rig->job_rounds_asked : 0;
+    if (gem_stopping() || (rig != NULL && rig->job_rounds_done == asked))
         return;
     rerun_until_committed(maintenance->session, NULL, choose, maintenance);
     if (maintenance->chosen != NULL)
         start(maintenance, maintenance->chosen);
+    else if (rig != NULL && maintenance->sleep_ms > 0 && newest_running(maintenance) == 0)
+        rig->job_rounds_done = asked;
 }
 
 static void unlock_idle(const struct maintenance *maintenance)

@@ -1,6 +1,7 @@
 /* Moves tasks from list to list. Every move writes the task, so of two that race, one conflicts. */
 #include "fcgi-worker/tasks/queue.h"
 
+#include <gempool/clock.h>
 #include <gempool/crypto.h>
 #include <gempool/memory.h>
 #include <gempool/object.h>
@@ -8,7 +9,6 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "db/core/clock.h"
 #include "db/core/value.h"
 #include "db/objects/layout.h"
 #include "db/objects/parts.h"
@@ -26,9 +26,14 @@ static const char *const list_names[] = {[GEM_TASK_QUEUED] = "queued",
                                          [GEM_TASK_DONE] = "done",
                                          [GEM_TASK_FAILED] = "failed"};
 
+gem_object *queues_of(const char *application)
+{
+    return application_part(application, QUEUES, NULL);
+}
+
 gem_object *queue_find(const char *application, const char *kind)
 {
-    gem_object *queues = application_part(application, QUEUES, NULL);
+    gem_object *queues = queues_of(application);
 
     return queues != NULL ? gem_get_object(queues, kind) : NULL;
 }
@@ -188,7 +193,7 @@ int64_t task_claim(gem_object *task, uint64_t gem)
 
     gem_set(task, "attempts", attempt);
     gem_set(task, "gem", gem);
-    move(task, GEM_TASK_RUNNING, clock_wall_ms());
+    move(task, GEM_TASK_RUNNING, gem_now_ms());
     return attempt;
 }
 
@@ -221,7 +226,7 @@ void task_succeed(gem_object *task, const struct task_kind *kind, gem_value resu
     gem_set(task, "result", result);
     gem_remove(task, "error");
     gem_remove(task, "message");
-    move(task, GEM_TASK_DONE, clock_wall_ms() + kind->options.keep_ms);
+    move(task, GEM_TASK_DONE, gem_now_ms() + kind->options.keep_ms);
 }
 
 /* Up to a quarter more at random, so that tasks which failed together do not come back together. */
@@ -241,12 +246,7 @@ static const char *as_text(const char *bytes)
 {
     char *text = gem_format("%s", bytes);
 
-    if (!utf8_valid(text, strlen(text))) {
-        for (char *at = text; *at != '\0'; at++) {
-            if ((unsigned char)*at >= 0x80)
-                *at = '?';
-        }
-    }
+    utf8_repair(text);
     return text;
 }
 
@@ -258,7 +258,7 @@ static void note_error(gem_object *task, const char *class_name, const char *mes
 
 static void set_aside(gem_object *task)
 {
-    move(task, GEM_TASK_FAILED, clock_wall_ms() + gem_get_int(queue_of(task), "keep failed"));
+    move(task, GEM_TASK_FAILED, gem_now_ms() + gem_get_int(queue_of(task), "keep failed"));
 }
 
 bool task_fail(gem_object *task, const struct task_kind *kind, const char *class_name, const char *message)
@@ -267,7 +267,7 @@ bool task_fail(gem_object *task, const struct task_kind *kind, const char *class
 
     note_error(task, class_name, message);
     if (failures < kind->options.attempts)
-        move(task, GEM_TASK_QUEUED, clock_wall_ms() + backoff_ms(kind->options.backoff_ms, failures));
+        move(task, GEM_TASK_QUEUED, gem_now_ms() + backoff_ms(kind->options.backoff_ms, failures));
     else
         set_aside(task);
     return failures >= kind->options.attempts;
@@ -292,7 +292,7 @@ bool gem_retry_task(gem_object *task)
     if (!gem_has(ids, gem_get(task, "id")))
         gem_set(ids, gem_get(task, "id"), task);
     gem_set(task, "forgiven", gem_get_int(task, "attempts"));
-    move(task, GEM_TASK_QUEUED, clock_wall_ms());
+    move(task, GEM_TASK_QUEUED, gem_now_ms());
     return true;
 }
 

@@ -9,6 +9,9 @@
 
 #include "fcgi-worker/tasks/duties.h"
 
+/* A dict of an application's queues by kind, or NULL. */
+gem_object *queues_of(const char *application);
+
 /* The kind's queue, or NULL; and the same, made if need be and given the kind's limit. */
 gem_object *queue_find(const char *application, const char *kind);
 gem_object *queue_declare(const char *application, const struct task_kind *kind);

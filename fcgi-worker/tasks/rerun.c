@@ -10,6 +10,7 @@
 #include "db/core/value.h"
 #include "fcgi-worker/log/report.h"
 #include "fcgi-worker/server/job.h"
+#include "fcgi-worker/server/rig.h"
 #include "fcgi-worker/tasks/crew.h"
 
 enum {
@@ -78,6 +79,8 @@ static void run_once(void *data)
         lock_losses(rerun);
     rerun->body(rerun->data);
     gem_use(rerun->session);
+    if (rerun->name != NULL && rerun->runs <= rig_reruns())
+        return;
     rerun->committed = gem_commit_all();
     if (!rerun->committed && gem_commit_result() == GEM_RESULT_VETOED)
         gem_raise(GEM_COMMIT_CONFLICT, "a before-commit hook vetoed the commit");

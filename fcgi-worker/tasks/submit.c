@@ -1,4 +1,5 @@
 /* The submitter's side of tasks: queueing them, finding them, and waiting for them to end. */
+#include <gempool/clock.h>
 #include <gempool/crypto.h>
 #include <gempool/event.h>
 #include <gempool/object.h>
@@ -69,7 +70,7 @@ gem_object *gem_submit_with(gem_value argument, const gem_submit_options *option
     if (earlier != NULL)
         return earlier;
     return queue_add_task(queue, own.id != NULL ? own.id : random_id(), argument,
-                          (own.run_at_ms != 0 ? own.run_at_ms : clock_wall_ms()) + own.delay_ms);
+                          (own.run_at_ms != 0 ? own.run_at_ms : gem_now_ms()) + own.delay_ms);
 }
 
 gem_object *gem_find_task(const char *application, const char *id)

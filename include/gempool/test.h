@@ -33,7 +33,7 @@ void gem_test_restart(gem_test *test, const char *app, const char *const *settin
 /* The home, for the gempool command or gem_login. */
 const char *gem_test_home(gem_test *test);
 
-/* The gems' text logs so far, which have the cause of a 500. It lasts until the next call. */
+/* The last megabyte of each gem's text log, which has the cause of a 500. It lasts until the next call. */
 const char *gem_test_log(gem_test *test);
 
 /*
@@ -47,9 +47,10 @@ gem_test_visitor *gem_test_new_visitor(gem_test *test);
 
 /*
  * Sends a request and waits for the reply. target is the path and query, escaped as in a URL. headers are a
- * name, its value, a name, and so on. body is nil, a string or bytes; without a Content-Type it is sent as
- * JSON if it begins with { or [, else as a form. Redirects are not followed. If the gem dies without a word,
- * the status is 502. The reply lasts until it is freed or the test stops.
+ * name, its value, a name, and so on; a Cookie among them is sent in place of the jar's. body is nil, a
+ * string or bytes; without a Content-Type it is sent as JSON if it begins with { or [, else as a form.
+ * Redirects are not followed. If the gem dies without a word, the status is 502. The reply lasts until it is
+ * freed or the test stops.
  */
 gem_test_reply *gem_test_send(gem_test_visitor *visitor, const char *method, const char *target,
                               const char *const *headers, gem_value body);
