@@ -16,7 +16,6 @@ EXTRA_PROGRAMS =
 TESTS =
 BUILT_SOURCES =
 CLEANFILES =
-dist_man_MANS =
 EXTRA_DIST = autogen.sh docs scripts
 
 include_HEADERS = include/gempool.h
@@ -50,6 +49,7 @@ include control/local.mk
 include control/log/local.mk
 include fcgi-worker/tasks/local.mk
 include console/local.mk
+include man/local.mk
 include packaging/local.mk
 include kit/local.mk
 include fcgi-worker/clients/local.mk

@@ -32,6 +32,7 @@ gempool_SOURCES = \
 	control/supervisor/child.c control/supervisor/child.h \
 	control/supervisor/job.c control/supervisor/job.h \
 	control/supervisor/post.c control/supervisor/post.h \
+	control/supervisor/readiness.c control/supervisor/readiness.h \
 	control/supervisor/relay.c control/supervisor/relay.h \
 	control/supervisor/rollout.c \
 	control/supervisor/stone.c control/supervisor/stone.h \
@@ -58,8 +59,6 @@ control/nginx-templates.c: $(nginx_templates)
 		sed -e 's/[\\"?]/\\&/g' -e 's/.*/    "&\\n"/' "$(srcdir)/$$file" || exit 1; \
 		echo ';'; \
 	done >$@.tmp && mv $@.tmp $@
-
-dist_man_MANS += man/gempool.1
 
 include control/data/local.mk
 include control/monitor/local.mk

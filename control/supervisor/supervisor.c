@@ -16,6 +16,7 @@
 #include "control/supervisor/job.h"
 #include "control/supervisor/journal.h"
 #include "control/supervisor/post.h"
+#include "control/supervisor/readiness.h"
 #include "control/supervisor/relay.h"
 #include "control/supervisor/stone.h"
 #include "control/text.h"
@@ -85,6 +86,8 @@ static bool finished(const struct supervisor *supervisor)
 
 static void serve(struct supervisor *supervisor)
 {
+    const char *manager = readiness_socket(supervisor);
+
     for (;;) {
         supervisor->now = clock_ms();
         supervisor->wake = supervisor->now + LONGEST_WAIT_MS;
@@ -95,6 +98,11 @@ static void serve(struct supervisor *supervisor)
         journal_advance(supervisor);
         if (supervisor->relay != NULL)
             relay_advance(supervisor->relay);
+        if (manager != NULL && supervisor->relay != NULL && TAILQ_EMPTY(&supervisor->jobs) &&
+            !supervisor->closing) {
+            readiness_announce(manager);
+            manager = NULL;
+        }
         if (finished(supervisor))
             return;
         loop_once(supervisor->loop, (int)(supervisor->wake - supervisor->now));
