@@ -132,6 +132,7 @@ static void start_body(struct response *response, const char *type)
         response_remove_line(response, response_header_line(response, "Content-Type"));
     response->body_type = type;
     response->open_object = false;
+    json_forget_keys(&response->keys);
     response->body.size = 0;
 }
 
@@ -227,7 +228,7 @@ void gem_reply_member(gem_request *request, const char *name, gem_value value, c
     buffer_add_byte(&request->draft, '}');
 
     if (response->open_object)
-        json_remove_member(body, (struct slice){request->draft.data + 1, key_size});
+        json_remove_member(body, &response->keys, (struct slice){request->draft.data + 1, key_size});
     if (response->open_object && body->size > strlen("{}")) {
         body->data[body->size - 1] = ',';
         buffer_add(body, request->draft.data + 1, request->draft.size - 1);

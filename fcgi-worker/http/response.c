@@ -58,8 +58,11 @@ static const char *reason_for(int status)
 
 void response_init(struct response *response, TALLOC_CTX *owner)
 {
-    *response = (struct response){
-        .headers.owner = owner, .lasting.owner = owner, .body.owner = owner, .rendered.owner = owner};
+    *response = (struct response){.headers.owner = owner,
+                                  .lasting.owner = owner,
+                                  .keys.table.owner = owner,
+                                  .body.owner = owner,
+                                  .rendered.owner = owner};
 }
 
 static void clear_all_but_lasting(struct response *response)

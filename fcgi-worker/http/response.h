@@ -5,6 +5,7 @@
 #include <stdbool.h>
 
 #include "db/core/buffer.h"
+#include "fcgi-worker/http/json.h"
 
 #define TYPE_JSON "application/json"
 #define TYPE_TEXT "text/plain; charset=utf-8"
@@ -15,6 +16,7 @@ struct response {
     struct buffer lasting; /* the lines that an error has in their place */
     const char *body_type; /* the Content-Type unless headers has one; NULL while there is no body */
     bool open_object;      /* the body is a JSON object that may take more members */
+    struct json_keys keys; /* of that object */
     struct buffer body;
     struct buffer rendered; /* empty whenever the rest has changed */
 };

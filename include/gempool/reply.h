@@ -69,7 +69,7 @@ void gem_reply_attachment(gem_request *request, const char *file_name);
  *     gem_reply_field(request, "count", gem_size(orders));
  *     gem_reply_field(request, "orders", orders, "customer");
  *
- * Each call searches the body so far. For thousands of members, fill a dict and give it to gem_reply_object.
+ * Only taking a member out costs a pass over the body so far.
  */
 #define gem_reply_field(request, name, ...) GEM_REPLY_FIELD(request, name, __VA_ARGS__, NULL)
 

@@ -128,6 +128,37 @@ START_TEST(fields_build_a_json_object_that_survives_a_caught_error)
 }
 END_TEST
 
+enum {
+    LARGE_FIELDS = 2000
+};
+
+static void large_object(gem_request *request)
+{
+    for (int round = 0; round < 2; round++) {
+        gem_reply_text(request, "the keys of the first round go with its body");
+        for (int i = 0; i < LARGE_FIELDS; i++) {
+            gem_reply_field(request, test_format("\"%d", i), "old,\"}");
+            if (i % 100 == 0)
+                gem_reply_field(request, test_format("\"%d", i), i);
+        }
+        gem_reply_field(request, "\"1", 1);
+    }
+}
+
+START_TEST(a_large_object_still_has_each_field_once)
+{
+    char *expected = test_format("{");
+
+    for (int i = 0; i < LARGE_FIELDS; i++) {
+        if (i != 1)
+            expected = talloc_asprintf_append_buffer(expected, "\"\\\"%d\":%s,", i,
+                                                     i % 100 == 0 ? test_format("%d", i) : "\"old,\\\"}\"");
+    }
+    ck_assert(strcmp(body_of(run(REQUEST("GET /"), large_object)), test_format("%s\"\\\"1\":1}", expected)) ==
+              0);
+}
+END_TEST
+
 START_TEST(doubles_read_back_exactly)
 {
     char space[NUMBER_TEXT_SIZE];
@@ -324,6 +355,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, content_type_replaces_the_one_before);
     tcase_add_test(tests, a_redirect_follows_the_prefix_and_stays_on_the_site);
     tcase_add_test(tests, fields_build_a_json_object_that_survives_a_caught_error);
+    tcase_add_test(tests, a_large_object_still_has_each_field_once);
     tcase_add_test(tests, doubles_read_back_exactly);
     tcase_add_test(tests, a_reply_counts_against_temporary_object_space);
     tcase_add_test(tests, invariant_5_a_refusal_passes_guards_and_leaves_only_its_message);
