@@ -21,7 +21,9 @@ gem_session *gem_use(gem_session *session)
     gem_session *previous = current;
 
     current = session;
-    space_use(session != NULL ? session->space : NULL);
+    /* Forked work has a space but no session, and keeps it when it only asks which session is current. */
+    if (session != NULL || previous != NULL)
+        space_use(session != NULL ? session->space : NULL);
     return previous;
 }
 

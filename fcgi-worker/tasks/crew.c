@@ -258,6 +258,7 @@ static void end_forked(void *data)
     (void)data;
     transact_share(NULL, NULL, NULL);
     gem_use(NULL);
+    space_use(NULL);
     TALLOC_FREE(thread.space);
 }
 
