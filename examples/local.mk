@@ -15,9 +15,8 @@ examples_faults_la_LIBADD = libgempool.la
 
 example_LTLIBRARIES += examples/tasks.la
 examples_tasks_la_SOURCES = examples/tasks.c
-examples_tasks_la_CPPFLAGS = $(AM_CPPFLAGS) $(CURL_CFLAGS)
 examples_tasks_la_LDFLAGS = -module -avoid-version
-examples_tasks_la_LIBADD = libgempool.la $(CURL_LIBS) $(JANSSON_LIBS)
+examples_tasks_la_LIBADD = libgempool.la $(JANSSON_LIBS)
 
 # libtool relinks a module as it installs it, against the installed library, which must therefore go first.
 # The target is named through a variable so that automake still writes its own rule for it.

@@ -8,17 +8,14 @@
  *
  * POST /tasks/KIND submits one, and with wait=SECONDS answers once it has ended. GET /tasks/ID shows one.
  */
-#include <curl/curl.h>
 #include <gempool.h>
 #include <jansson.h>
-#include <string.h>
 #include <unistd.h>
 
 #define FUMBLED "Fumbled"
 
 enum {
     BODY_LIMIT = 64 << 10,
-    HTTP_TIMEOUT_MS = 20000,
     BLOCK_SIZE = 64 << 10,
     LONGEST_WAIT_S = 20
 };
@@ -125,53 +122,17 @@ static gem_value fill_with_persistent(gem_value argument, void *data)
     return gem_int(gem_size(blocks) * BLOCK_SIZE);
 }
 
-struct body {
-    size_t size;
-    char text[BODY_LIMIT + 1];
-};
-
-/* An exception must not unwind through libcurl, so its callback makes no call to gempool. */
-static size_t receive(char *bytes, size_t size, size_t count, void *data)
-{
-    struct body *body = data;
-
-    if (size * count > BODY_LIMIT - body->size)
-        return 0;
-    memcpy(body->text + body->size, bytes, size * count);
-    body->size += size * count;
-    return size * count;
-}
-
 /* The forked step of both HTTP tasks. Many wait here at once, and none holds a transaction open. */
 static gem_value fetch(gem_value argument, void *setting)
 {
     const char *url = gem_setting(setting, NULL);
-    const char *key = gem_format("Idempotency-Key: %s", gem_task_id(gem_current_task()));
-    struct body *body = gem_alloc(sizeof *body);
+    const char *key = gem_task_id(gem_current_task());
 
     (void)argument;
     if (url == NULL)
         gem_raise(GEM_ERROR, "the setting app.%s is missing", (const char *)setting);
-
-    CURL *curl = curl_easy_init();
-    if (curl == NULL)
-        gem_raise(GEM_ERROR, "libcurl cannot start");
-
-    struct curl_slist *headers = curl_slist_append(NULL, key);
-    curl_easy_setopt(curl, CURLOPT_URL, url);
-    curl_easy_setopt(curl, CURLOPT_HTTPHEADER, headers);
-    curl_easy_setopt(curl, CURLOPT_NOSIGNAL, 1L);
-    curl_easy_setopt(curl, CURLOPT_FAILONERROR, 1L);
-    curl_easy_setopt(curl, CURLOPT_TIMEOUT_MS, (long)HTTP_TIMEOUT_MS);
-    curl_easy_setopt(curl, CURLOPT_WRITEFUNCTION, receive);
-    curl_easy_setopt(curl, CURLOPT_WRITEDATA, body);
-
-    CURLcode outcome = curl_easy_perform(curl);
-    curl_easy_cleanup(curl);
-    curl_slist_free_all(headers);
-    if (outcome != CURLE_OK)
-        gem_raise("HttpError", "cannot fetch app.%s: %s", (const char *)setting, curl_easy_strerror(outcome));
-    return gem_string_sized(body->text, body->size);
+    return gem_http_text(
+        gem_http_ok(gem_http(url, .headers = GEM_LIST("Idempotency-Key", key), .body_limit = BODY_LIMIT)));
 }
 
 /* The service at app.time-url answers {"datetime":"2030-06-01T13:00:00+01:00"}. */
@@ -185,7 +146,7 @@ static gem_value note_time(gem_value body, void *data)
     (void)data;
     json_decref(answer);
     if (!fits)
-        gem_raise("HttpError", "the answer has no datetime");
+        gem_raise(GEM_HTTP_ERROR, "the answer has no datetime");
     gem_set(gem_root(), "time in London", time);
     return gem_get(gem_root(), "time in London");
 }
@@ -252,8 +213,6 @@ static void create_objects(gem_object *root)
 
 void gem_app_init(gem_app *app)
 {
-    if (curl_global_init(CURL_GLOBAL_DEFAULT) != CURLE_OK)
-        gem_raise(GEM_ERROR, "libcurl cannot start");
     gem_migration(app, "create the tally", create_objects);
     gem_periodic(app, "start a new tally", (int64_t)24 * 3600 * 1000, start_new_tally, NULL);
     gem_handle(app, NULL, FUMBLED, fumble, NULL);

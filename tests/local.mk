@@ -21,5 +21,6 @@ include tests/data/local.mk
 include tests/monitor/local.mk
 include tests/deploy/local.mk
 include tests/kit/local.mk
+include tests/clients/local.mk
 include tests/lua/local.mk
 include tests/torture/local.mk

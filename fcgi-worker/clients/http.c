@@ -1,0 +1,227 @@
+/* The HTTP client: checks a request, and keeps a bounded response. */
+#include <gempool/client.h>
+#include <gempool/memory.h>
+
+#include "db/core/value.h"
+#include "fcgi-worker/clients/transfer.h"
+#include "fcgi-worker/http/headers.h"
+#include "fcgi-worker/http/url.h"
+#include "fcgi-worker/tasks/duties.h"
+
+enum {
+    DEFAULT_BODY_LIMIT = 4 << 20,
+    LARGEST_BODY_LIMIT = 128 << 20,
+    HEADERS_LIMIT = 64 << 10, /* of all the responses to one call */
+    REDIRECT_LIMIT = 20
+};
+
+struct gem_http_response {
+    int status;
+    const char **headers;
+    gem_value body;
+};
+
+struct call {
+    gem_http_options options;
+    gem_http_response **response;
+};
+
+struct received {
+    struct buffer headers;
+    struct buffer body;
+    size_t header_bytes;
+    size_t body_limit;
+};
+
+static size_t take_header(char *bytes, size_t one, size_t size, void *data)
+{
+    struct received *received = data;
+
+    (void)one;
+    if ((received->header_bytes += size) > HEADERS_LIMIT)
+        return 0;
+    /* A status line begins another response, after a redirect or an interim one. */
+    if (size > strlen("HTTP/") && memcmp(bytes, "HTTP/", strlen("HTTP/")) == 0)
+        received->headers.size = 0;
+    else
+        buffer_add(&received->headers, bytes, size);
+    return size;
+}
+
+static size_t take_body(char *bytes, size_t one, size_t size, void *data)
+{
+    struct received *received = data;
+
+    (void)one;
+    if (size > received->body_limit - received->body.size)
+        return 0;
+    buffer_add(&received->body, bytes, size);
+    return size;
+}
+
+static bool is_method(const gem_http_options *options, const char *method)
+{
+    return strcmp(options->method, method) == 0;
+}
+
+static void describe_request(struct transfer *transfer, const gem_http_options *options)
+{
+    bool has_body = options->body.type != GEM_NIL;
+
+    /* Servers want a length with these methods, even of nothing. */
+    if (has_body || is_method(options, "POST") || is_method(options, "PUT") || is_method(options, "PATCH")) {
+        size_t size = has_body ? options->body.size : 0;
+        transfer_set_number(transfer, CURLOPT_POSTFIELDSIZE, (long)size);
+        transfer_set_pointer(transfer, CURLOPT_POSTFIELDS, size > 0 ? options->body.bytes : "");
+    }
+    if (is_method(options, "HEAD"))
+        transfer_set_number(transfer, CURLOPT_NOBODY, 1);
+    transfer_set_pointer(transfer, CURLOPT_CUSTOMREQUEST, options->method);
+    transfer_set_pointer(transfer, CURLOPT_USERAGENT, "gempool");
+    transfer_set_pointer(transfer, CURLOPT_ACCEPT_ENCODING, "");
+    for (const char *const *each = options->headers; each != NULL && each[0] != NULL; each += 2) {
+        /* To libcurl, "Name:" means to leave the header out. */
+        bool empty = slice_trim(slice_of_text(each[1])).size == 0;
+        transfer_add_line(transfer, CURLOPT_HTTPHEADER,
+                          must(empty ? talloc_asprintf(transfer, "%s;", each[0])
+                                     : talloc_asprintf(transfer, "%s: %s", each[0], each[1])));
+    }
+
+    transfer_set_number(transfer, CURLOPT_FOLLOWLOCATION, options->redirects > 0);
+    transfer_set_number(transfer, CURLOPT_MAXREDIRS, options->redirects);
+    bool secure = url_has_scheme(options->url, "https");
+#if CURL_AT_LEAST_VERSION(7, 85, 0)
+    transfer_set_pointer(transfer, CURLOPT_REDIR_PROTOCOLS_STR, secure ? "https" : "http,https");
+#else
+    transfer_set_number(transfer, CURLOPT_REDIR_PROTOCOLS, CURLPROTO_HTTPS | (secure ? 0 : CURLPROTO_HTTP));
+#endif
+}
+
+static void fetch(struct transfer *transfer, const void *data)
+{
+    const struct call *call = data;
+    struct received *received = must(talloc(transfer, struct received));
+
+    *received = (struct received){
+        .headers.owner = received, .body.owner = received, .body_limit = (size_t)call->options.body_limit};
+    describe_request(transfer, &call->options);
+    transfer_set_callback(transfer, CURLOPT_HEADERFUNCTION, take_header);
+    transfer_set_pointer(transfer, CURLOPT_HEADERDATA, received);
+    transfer_set_callback(transfer, CURLOPT_WRITEFUNCTION, take_body);
+    transfer_set_pointer(transfer, CURLOPT_WRITEDATA, received);
+    if (!transfer_perform(transfer)) {
+        if (received->header_bytes > HEADERS_LIMIT)
+            gem_raise(GEM_LIMIT_ERROR, "the response's headers are longer than %d bytes", HEADERS_LIMIT);
+        gem_raise_hint(GEM_LIMIT_ERROR, "raise the option body_limit",
+                       "the response is longer than %zu bytes", received->body_limit);
+    }
+
+    /* One allocation, since a handler of AlmostOutOfMemory may empty the space during any. */
+    gem_http_response *response = gem_alloc(sizeof *response + received->body.size + 1);
+    if (received->body.size > 0)
+        memcpy(response + 1, received->body.data, received->body.size);
+    response->body = gem_bytes(response + 1, received->body.size);
+    response->status = transfer_status(transfer);
+    response->headers = headers_parse(response, buffer_slice(&received->headers));
+    *call->response = response;
+}
+
+static void settle_options(gem_http_options *options)
+{
+    gem_type body = options->body.type;
+
+    if (options->url == NULL ||
+        !(url_has_scheme(options->url, "http") || url_has_scheme(options->url, "https")))
+        gem_raise(GEM_USAGE_ERROR, "gem_http needs a URL that begins with http:// or https://");
+    if (!url_is_escaped(options->url))
+        gem_raise_hint(GEM_USAGE_ERROR, "use gem_url_escape",
+                       "the URL contains a space or a control character");
+    if (body != GEM_NIL && body != GEM_STRING && body != GEM_BYTES)
+        gem_raise(GEM_TYPE_ERROR, "a request's body is a string or bytes, not %s", type_phrase(body));
+    if (options->method == NULL)
+        options->method = body != GEM_NIL ? "POST" : "GET";
+    if (!is_token(options->method))
+        gem_raise(GEM_USAGE_ERROR, "\"%s\" is not a method", options->method);
+    if (body != GEM_NIL && is_method(options, "HEAD"))
+        gem_raise(GEM_USAGE_ERROR, "a HEAD request cannot have a body");
+    headers_check(options->headers, GEM_LIST("Content-Length", "Transfer-Encoding", "Connection"));
+
+    if (options->body_limit < 0 || options->body_limit > LARGEST_BODY_LIMIT)
+        gem_raise(GEM_RANGE_ERROR, "the option body_limit must be from 0 to %d", LARGEST_BODY_LIMIT);
+    if (options->body_limit == 0)
+        options->body_limit = DEFAULT_BODY_LIMIT;
+    if (options->redirects < 0 || options->redirects > REDIRECT_LIMIT)
+        gem_raise(GEM_RANGE_ERROR, "the option redirects must be from 0 to %d", REDIRECT_LIMIT);
+    if (options->redirects > 0 &&
+        (body != GEM_NIL || !(is_method(options, "GET") || is_method(options, "HEAD"))))
+        gem_raise(GEM_USAGE_ERROR, "only a GET or a HEAD without a body can follow redirects");
+}
+
+const gem_http_response *gem_http_with(const gem_http_options *options, size_t size)
+{
+    gem_http_response *response = NULL;
+    struct call call = {.response = &response};
+    gem_http_options *own = &call.options;
+
+    duties_read_options(own, sizeof *own, options, size);
+    transfer_check_place("gem_http");
+    settle_options(own);
+    transfer_run(&(struct transfer_options){GEM_HTTP_ERROR, own->url, own->user, own->password, own->ca_file,
+                                            own->timeout_ms},
+                 fetch, &call);
+    return response;
+}
+
+static const gem_http_response *checked(const gem_http_response *response)
+{
+    if (response == NULL)
+        gem_raise(GEM_USAGE_ERROR, "the response is NULL");
+    return response;
+}
+
+int gem_http_status(const gem_http_response *response)
+{
+    return checked(response)->status;
+}
+
+const gem_http_response *gem_http_ok(const gem_http_response *response)
+{
+    if (gem_http_status(response) / 100 != 2)
+        gem_raise(GEM_HTTP_ERROR, "the server answered with status %d", response->status);
+    return response;
+}
+
+gem_value gem_http_body(const gem_http_response *response)
+{
+    return checked(response)->body;
+}
+
+gem_value gem_http_text(const gem_http_response *response)
+{
+    gem_value body = gem_http_body(response);
+
+    if (!utf8_valid(body.bytes, body.size))
+        gem_raise_hint(GEM_HTTP_ERROR, "use gem_http_body", "the response is not valid UTF-8");
+    return gem_string_sized(body.bytes, body.size);
+}
+
+const char *gem_http_header(const gem_http_response *response, const char *name)
+{
+    return headers_find(checked(response)->headers, name);
+}
+
+const char *const *gem_http_headers(const gem_http_response *response)
+{
+    return checked(response)->headers;
+}
+
+const char *gem_url_escape_value(gem_value value)
+{
+    if (value.type != GEM_STRING && value.type != GEM_BYTES)
+        gem_raise(GEM_TYPE_ERROR, "gem_url_escape takes a string or bytes, not %s", type_phrase(value.type));
+
+    size_t space = 3 * value.size + 4;
+    char *escaped = gem_alloc(space);
+    percent_encode((struct slice){value.bytes, value.size}, ALPHANUMERIC "-._~", escaped, space);
+    return escaped;
+}
