@@ -83,12 +83,12 @@ static void hire_janitor(gem_test *test)
 static void reserve_port(gem_test *test)
 {
     struct sockaddr *address = (struct sockaddr *)&test->address;
+    socklen_t size = sizeof test->address;
     int fd = test->reservation = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
 
     test->address = (struct sockaddr_in){.sin_family = AF_INET, .sin_addr.s_addr = htonl(INADDR_LOOPBACK)};
     if (fd < 0 || setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &(int){1}, sizeof(int)) != 0 ||
-        bind(fd, address, sizeof test->address) != 0 ||
-        getsockname(fd, address, &(socklen_t){sizeof test->address}) != 0)
+        bind(fd, address, size) != 0 || getsockname(fd, address, &size) != 0)
         raise_errno("find a free port");
 }
 

@@ -93,7 +93,7 @@ void gem_test_release_tasks(gem_test *test, bool released);
 int64_t gem_test_run_jobs(gem_test *test);
 
 /*
- * From now on, every transaction of a request, a task or a periodic job is thrown away and run again this
+ * From now on, the transaction of every handler and periodic step is thrown away and run again this
  * many times before it commits, as if it had met conflicts. From 0 to 50.
  */
 void gem_test_force_reruns(gem_test *test, int count);

@@ -55,6 +55,9 @@ START_TEST(an_application_builds_and_runs_outside_the_tree)
     copy_first_example(test_source("docs/web.md"), site_file("notes.c"));
     setenv("PKG_CONFIG_PATH", site_file("prefix/lib/pkgconfig"), 1);
     shell("cc -shared -fPIC $(pkg-config --cflags --libs gempool) -Wall -Wextra -Werror -o notes.so notes.c");
+    copy_first_example(test_source("docs/testing.md"), site_file("test-notes.c"));
+    shell("cc -Wall -Wextra -Werror -o test-notes test-notes.c $(pkg-config --cflags --libs gempool-test); "
+          "./test-notes");
 
     ck_assert_str_eq(serve_and_ask(home, site_file("notes.so"), "POST /notes?text=hello"), "201 {\"id\":0}");
     ck_assert_str_eq(serve_and_ask(home, site_file("notes.so"), "GET /notes/0"), "200 {\"text\":\"hello\"}");
