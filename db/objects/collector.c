@@ -244,10 +244,17 @@ static void note_key(void *data, struct key key, struct slice record)
 /* An object's first record goes first, so one that is partly deleted is not there at all. */
 static bool sweep_block(struct collector *collector, struct survey *survey, const struct block *block)
 {
+    int64_t highest = 0;
+
     for (uint64_t i = 0; i < BLOCK_IDS; i++) {
-        if (has_bit(block, i))
+        if (has_bit(block, i)) {
             survey_add(survey, range_of_object(block->start + i));
+            highest = (int64_t)(block->start + i);
+        }
     }
+    /* An export has no other way to know of these ids, which its import must not give out again. */
+    if (highest > record_sum(records_get(collector->session, key_of(ID_HIGHEST), READ_SETTLED)))
+        records_put_values(collector->session, key_of(ID_HIGHEST), (gem_value[]){gem_int(highest)}, 1);
     for (size_t unsent = 0; survey_pending(survey) > 0;) {
         collector->found.size = 0;
         survey_step(survey);

@@ -70,6 +70,14 @@ const char *kind_phrase(gem_kind kind)
     return phrases[kind];
 }
 
+const char *kind_class(gem_kind kind)
+{
+    static const char *const names[] = {[GEM_ARRAY] = "Array", [GEM_DICT] = "Dict", [GEM_COUNTER] = "Counter",
+                                        [GEM_QUEUE] = "Queue", [GEM_BAG] = "Bag",   [GEM_INDEX] = "Index"};
+
+    return names[kind];
+}
+
 void refuse_kind(const struct found *found, const char *function)
 {
     gem_raise(GEM_TYPE_ERROR, "%s does not apply to %s", function, kind_phrase(found->kind));

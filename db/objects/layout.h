@@ -58,6 +58,9 @@ struct found find_kind(gem_session *session, gem_object *object, gem_kind kind, 
 /* "an object", "an array" and so on. */
 const char *kind_phrase(gem_kind kind);
 
+/* "Array", "Dict" and so on, for any kind but an object. */
+const char *kind_class(gem_kind kind);
+
 /* Raises TypeError: the function does not apply to this kind. */
 _Noreturn void refuse_kind(const struct found *found, const char *function);
 

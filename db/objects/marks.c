@@ -29,10 +29,14 @@ struct paged {
     struct page *pages[];
 };
 
+struct numbers {
+    struct paged *paged;
+    uint64_t count;
+};
+
 struct marks {
     struct paged *bits;
-    struct paged *stack;
-    uint64_t depth;
+    struct numbers *stack;
 };
 
 static int close_paged(struct paged *paged)
@@ -91,12 +95,35 @@ static uint8_t *bytes_at(struct paged *paged, uint64_t offset, bool to_change)
     return page->bytes + offset % PAGE_BYTES;
 }
 
+struct numbers *numbers_new(TALLOC_CTX *owner, const char *folder, size_t memory)
+{
+    struct numbers *numbers = must(talloc_zero(owner, struct numbers));
+
+    numbers->paged = paged_new(numbers, folder, memory);
+    return numbers;
+}
+
+void numbers_add(struct numbers *numbers, uint64_t number)
+{
+    store_u64(bytes_at(numbers->paged, numbers->count++ * sizeof number, true), number);
+}
+
+uint64_t numbers_count(const struct numbers *numbers)
+{
+    return numbers->count;
+}
+
+uint64_t numbers_at(struct numbers *numbers, uint64_t position)
+{
+    return load_u64(bytes_at(numbers->paged, position * sizeof(uint64_t), false));
+}
+
 struct marks *marks_new(TALLOC_CTX *owner, const char *folder, size_t memory)
 {
     struct marks *marks = must(talloc_zero(owner, struct marks));
 
     marks->bits = paged_new(marks, folder, memory);
-    marks->stack = paged_new(marks, folder, memory / STACK_SHARE);
+    marks->stack = numbers_new(marks, folder, memory / STACK_SHARE);
     return marks;
 }
 
@@ -105,20 +132,26 @@ bool marks_have(struct marks *marks, uint64_t id)
     return (*bytes_at(marks->bits, id / 8, false) >> id % 8 & 1) != 0;
 }
 
-void marks_add(struct marks *marks, uint64_t id)
+bool marks_set(struct marks *marks, uint64_t id)
 {
     if (marks_have(marks, id))
-        return;
+        return false;
     *bytes_at(marks->bits, id / 8, true) |= (uint8_t)(1U << id % 8);
-    store_u64(bytes_at(marks->stack, marks->depth++ * sizeof id, true), id);
+    return true;
+}
+
+void marks_add(struct marks *marks, uint64_t id)
+{
+    if (marks_set(marks, id))
+        numbers_add(marks->stack, id);
 }
 
 uint64_t marks_untaken(const struct marks *marks)
 {
-    return marks->depth;
+    return marks->stack->count;
 }
 
 uint64_t marks_take(struct marks *marks)
 {
-    return load_u64(bytes_at(marks->stack, --marks->depth * sizeof(uint64_t), false));
+    return numbers_at(marks->stack, --marks->stack->count);
 }

@@ -39,12 +39,10 @@ gem_kind gem_kind_of(gem_object *object)
 
 const char *gem_class_of(gem_object *object)
 {
-    static const char *const names[] = {[GEM_ARRAY] = "Array", [GEM_DICT] = "Dict", [GEM_COUNTER] = "Counter",
-                                        [GEM_QUEUE] = "Queue", [GEM_BAG] = "Bag",   [GEM_INDEX] = "Index"};
     struct found found = find_object(session_for_reading(), object, READ_SETTLED);
 
     if (found.kind != GEM_OBJECT)
-        return names[found.kind];
+        return kind_class(found.kind);
     return lend_value(found.session, found.record, read_value(&found.rest)).string;
 }
 

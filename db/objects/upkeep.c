@@ -14,6 +14,7 @@
 struct upkeep {
     gem_session *session;
     struct index index;
+    bool auditing;
     struct buffer parts;   /* of the sort key */
     struct buffer watched; /* the ids, as integer values, of the objects read, the element's first */
     struct buffer record;
@@ -30,13 +31,21 @@ static struct upkeep *upkeep_of(gem_session *session)
         upkeep->parts = upkeep->watched = upkeep->record = upkeep->pending = (struct buffer){.owner = upkeep};
     }
     buffer_clear(&upkeep->pending);
+    upkeep->auditing = false;
     return upkeep;
 }
 
-static struct record *rely_and_get(gem_session *session, struct key key)
+/* Each reliance takes memory until the transaction ends, and an audit reads all that there is. */
+static void rely(const struct upkeep *upkeep, struct key key)
 {
-    records_rely_on(session, key, RELY_ON_KEY);
-    return records_get(session, key, READ_SETTLED);
+    if (!upkeep->auditing)
+        records_rely_on(upkeep->session, key, RELY_ON_KEY);
+}
+
+static struct record *rely_and_get(const struct upkeep *upkeep, struct key key)
+{
+    rely(upkeep, key);
+    return records_get(upkeep->session, key, READ_SETTLED);
 }
 
 static bool lists(struct slice ids, uint64_t id)
@@ -57,7 +66,7 @@ static gem_value follow(struct upkeep *upkeep, gem_value from, gem_value slot)
 
     if (!try_find_object(upkeep->session, id, READ_SETTLED, &found) || found.kind != GEM_OBJECT)
         return gem_nil();
-    records_rely_on(upkeep->session, key_of(id), RELY_ON_KEY);
+    rely(upkeep, key_of(id));
     if (!lists(buffer_slice(&upkeep->watched), id))
         write_value(&upkeep->watched, gem_int((int64_t)id));
     return slots_get(&found, slot, &value) ? value : gem_nil();
@@ -121,7 +130,7 @@ static void read_member(struct upkeep *upkeep, struct slice name, struct member 
 {
     key_hold(&member->key, tagged_key(upkeep->index.id, SUBKEY_MEMBER));
 
-    const struct record *record = rely_and_get(upkeep->session, key_extend(&member->key, name));
+    const struct record *record = rely_and_get(upkeep, key_extend(&member->key, name));
     member->present = record != NULL;
     member->entry = member->watched = (struct slice){0};
     if (record != NULL) {
@@ -173,20 +182,26 @@ static void queue_entry(struct upkeep *upkeep, struct key entry, gem_value eleme
     buffer_clear(record);
 }
 
+/* Holds the key that the element's entry should have, and returns as evaluate does. */
+static bool find_place(struct upkeep *upkeep, struct slice name, gem_value element, struct held_key *entry)
+{
+    upkeep->parts.size = upkeep->watched.size = 0;
+
+    bool alone = evaluate(upkeep, element);
+    key_hold(entry, tagged_key(upkeep->index.id, SUBKEY_ENTRY));
+    key_extend(entry, buffer_slice(&upkeep->parts));
+    if (!alone)
+        key_extend(entry, name);
+    return alone;
+}
+
 /* The element may point into a record: only one that is a reference makes this read another. */
 static void place(struct upkeep *upkeep, const struct member *member, gem_value element, bool element_changed)
 {
     gem_session *session = upkeep->session;
     struct slice name = name_of(member);
     struct held_key entry;
-
-    upkeep->parts.size = upkeep->watched.size = 0;
-    bool alone = evaluate(upkeep, element);
-    key_hold(&entry, tagged_key(upkeep->index.id, SUBKEY_ENTRY));
-    key_extend(&entry, buffer_slice(&upkeep->parts));
-    if (!alone)
-        key_extend(&entry, name);
-
+    bool alone = find_place(upkeep, name, element, &entry);
     struct slice watched = buffer_slice(&upkeep->watched);
     bool moves = !same(member->entry, (struct slice){entry.bytes, entry.key.size});
     if (moves || element_changed) {
@@ -213,7 +228,7 @@ static void put_pending(struct upkeep *upkeep)
     for (struct reader pending = reader_of(buffer_slice(&upkeep->pending)); pending.left > 0;) {
         struct key entry = read_key(&pending);
         struct slice record = read_sized(&pending);
-        if (read_byte(&pending) != 0 && rely_and_get(upkeep->session, entry) != NULL)
+        if (read_byte(&pending) != 0 && rely_and_get(upkeep, entry) != NULL)
             gem_raise(GEM_DUPLICATE_KEY, "the unique index \"%s\" already has an element with that %s",
                       upkeep->index.name, upkeep->index.paths);
         records_put(upkeep->session, entry, record);
@@ -384,4 +399,42 @@ void upkeep_fill(gem_session *session, const struct index *index, gem_kind kind)
         range.from = key_hold_next(&position, at.key);
         refresh_element(upkeep, kind, at.key);
     }
+}
+
+void upkeep_enter(gem_session *session, const struct index *index, gem_kind kind, struct key key)
+{
+    struct upkeep *upkeep = upkeep_of(session);
+
+    upkeep->index = *index;
+    refresh_element(upkeep, kind, key);
+}
+
+const char *upkeep_audit(gem_session *session, const struct index *index, struct key key, gem_value element)
+{
+    struct upkeep *upkeep = upkeep_of(session);
+    struct slice name = {key.sub, key.size};
+    struct held_key room;
+    struct member member;
+
+    upkeep->index = *index;
+    upkeep->auditing = true;
+    read_member(upkeep, name, &member);
+    if (!member.present)
+        return "is missing from";
+    find_place(upkeep, name, element, &room);
+    if (!same(member.entry, (struct slice){room.bytes, room.key.size}))
+        return "is in the wrong place in";
+
+    queue_entry(upkeep, room.key, element, name);
+    struct reader wanted = reader_of(buffer_slice(&upkeep->pending));
+    const struct record *entry = records_get(session, read_key(&wanted), READ_SETTLED);
+    if (entry == NULL || !same(record_slice(entry), read_sized(&wanted)))
+        return entry == NULL ? "is missing from" : "has a wrong entry in";
+
+    bool followed = same(member.watched, buffer_slice(&upkeep->watched));
+    for (struct reader ids = reader_of(member.watched); followed && ids.left > 0;) {
+        dependency_key(&room, (uint64_t)read_value(&ids).integer, index->id, name);
+        followed = records_get(session, room.key, READ_SETTLED) != NULL;
+    }
+    return followed ? NULL : "would not be kept up to date in";
 }

@@ -69,7 +69,7 @@ static void take_page(struct survey *survey, struct range range, struct reader *
             survey->pending++;
         } else {
             survey->visit(survey->data, key,
-                          holding == HOLDING_LARGE ? read_bytes(answer, 0) : read_sized(answer));
+                          holding == HOLDING_LARGE ? (struct slice){0} : read_sized(answer));
         }
         last = key.id;
     }

@@ -9,7 +9,7 @@
 
 enum survey_depth {
     SURVEY_RECORDS, /* every record, whole */
-    SURVEY_KEYS,    /* every record; the bytes of a large one are left out */
+    SURVEY_KEYS,    /* every record; a large one is left out, and its data is NULL */
     SURVEY_OBJECTS  /* the same, but most of a large collection is skipped */
 };
 

@@ -15,6 +15,7 @@
 #include "db/core/log.h"
 #include "db/store/disk.h"
 #include "db/wire/feed.h"
+#include "db/wire/record.h"
 
 #define FORMAT_PREFIX "gempool repository format "
 
@@ -101,7 +102,7 @@ static bool lock_folder(struct opening *opening)
 static bool check_restored(struct opening *opening)
 {
     return faccessat(opening->repository->folder, FILE_SWAPPING, F_OK, 0) != 0 ||
-           refuse(opening, "a restore into %s was cut short: run `gempool restore --replace` again",
+           refuse(opening, "a restore or an import into %s was cut short: run it again, with --replace",
                   opening->folder);
 }
 
@@ -252,9 +253,29 @@ uint64_t repository_take_ids(struct repository *repository, uint64_t count)
     return repository->next_id - count;
 }
 
+static uint64_t read_highest_id(struct store *store)
+{
+    struct stored_key room;
+    struct store_item item;
+    uint64_t highest = 0;
+
+    store_read_begin(store);
+    if (store_find(store, TREE_RECORDS, stored_key_of(&room, key_of(ID_HIGHEST)), &item)) {
+        struct reader reader = reader_of(item.value);
+        read_varint(&reader); /* its commit */
+        highest = (uint64_t)read_value(&reader).integer;
+    }
+    store_read_end(store);
+    return highest;
+}
+
 void repository_skip_ids(struct repository *repository, uint64_t seconds)
 {
-    repository_take_ids(repository, IDS_SKIPPED + seconds * IDS_SKIPPED_A_SECOND);
+    /* An import stores objects under ids that this repository never gave out. */
+    uint64_t highest = read_highest_id(repository->store);
+    uint64_t imported = highest > repository->next_id ? highest - repository->next_id : 0;
+
+    repository_take_ids(repository, imported + IDS_SKIPPED + seconds * IDS_SKIPPED_A_SECOND);
 }
 
 void repository_commit(struct repository *repository, uint64_t newest)

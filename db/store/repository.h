@@ -43,7 +43,7 @@ struct repository {
 struct repository *repository_open(TALLOC_CTX *owner, const char *folder, const struct store_options *options,
                                    char **error);
 
-/* Skips, durably, past the ids that a repository may have given out in the time since this backup of it. */
+/* Skips, durably, past the ids that a repository may have given out since this backup or export of it. */
 void repository_skip_ids(struct repository *repository, uint64_t seconds);
 
 /* The first of count object ids that no one has been given, nor will be after a crash. */

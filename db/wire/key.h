@@ -19,6 +19,7 @@ enum {
     ID_COLLECTOR = 6,
     ID_APPLICATIONS = 7, /* a dict, like the root */
     ID_CONTINUATIONS = 8,
+    ID_HIGHEST = 9, /* no object that is gone had a higher id than its one record says */
     ID_FIRST_FREE = 256
 };
 
