@@ -174,7 +174,7 @@ static bool parse(struct invocation *invocation, char **arguments, const struct 
     for (; *arguments != NULL; arguments++) {
         if (!options_ended && text_equal(*arguments, "--")) {
             options_ended = true;
-        } else if (!options_ended && (*arguments)[0] == '-') {
+        } else if (!options_ended && (*arguments)[0] == '-' && (*arguments)[1] != '\0') {
             if (!take_option(invocation, *entry, &arguments))
                 return false;
         } else if (*entry == NULL) {

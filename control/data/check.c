@@ -14,6 +14,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "control/data/gaps.h"
 #include "control/failure.h"
 #include "control/files.h"
 #include "control/progress.h"
@@ -31,9 +32,11 @@ static const char *const trees[] = {TREE_FILES};
 struct walk {
     struct inspection *inspection;
     int folder;
+    struct gaps *gaps;
     int64_t done;
     int64_t total;
     int finds;
+    bool log_damaged;
 };
 
 struct seal seal_read(int folder)
@@ -97,7 +100,7 @@ static bool settles(const struct walk *walk, int fd, uint8_t *page, size_t numbe
     return false;
 }
 
-static bool check_pages(struct walk *walk, const char *name, int fd, struct buffer *piece, size_t offset)
+static bool check_pages(struct walk *walk, size_t tree, int fd, struct buffer *piece, size_t offset)
 {
     for (size_t at = 0; at < piece->size; at += DISK_PAGE_SIZE) {
         size_t number = (offset + at) / DISK_PAGE_SIZE;
@@ -107,18 +110,23 @@ static bool check_pages(struct walk *walk, const char *name, int fd, struct buff
         walk->inspection->pages++;
         if (!whole)
             piece->size = at + DISK_PAGE_SIZE;
-        if ((whole && page_examine(piece->data + at, number) != PAGE_DAMAGED) ||
-            settles(walk, fd, piece->data + at, number))
+
+        enum page_state state = whole ? page_examine(piece->data + at, number) : PAGE_DAMAGED;
+        if (state == PAGE_DAMAGED && settles(walk, fd, piece->data + at, number))
+            state = page_examine(piece->data + at, number);
+        gaps_note_page(walk->gaps, tree, piece->data + at, state);
+        if (state != PAGE_DAMAGED)
             continue;
         snprintf(what, sizeof what, "is damaged in page %zu", number);
-        if (!found(walk, name, what))
+        if (!found(walk, trees[tree], what))
             return false;
     }
     return true;
 }
 
-static bool read_tree(struct walk *walk, const char *name, struct buffer *piece)
+static bool read_tree(struct walk *walk, size_t tree, struct buffer *piece)
 {
+    const char *name = trees[tree];
     int fd = file_open_at(walk, walk->folder, name, O_RDONLY);
     struct stat file;
 
@@ -137,7 +145,7 @@ static bool read_tree(struct walk *walk, const char *name, struct buffer *piece)
         if (size < 0)
             return unreadable(walk, name);
         piece->size = (size_t)size;
-        if (!check_pages(walk, name, fd, piece, offset) || !pass_on(walk, name, buffer_slice(piece)))
+        if (!check_pages(walk, tree, fd, piece, offset) || !pass_on(walk, name, buffer_slice(piece)))
             return false;
         if (size < PIECE_SIZE)
             break;
@@ -170,12 +178,37 @@ static bool read_logs(struct walk *walk, struct log_piece *piece)
             !found(walk, log_name((char[LOG_NAME_SIZE]){0}, number - 1), "is damaged at its end"))
             return false;
         chained = sound;
+        walk->log_damaged |= !sound;
+        if (sound)
+            gaps_note_log(walk->gaps, number, buffer_slice(&piece->bytes));
         if (sound && !pass_on(walk, name, buffer_slice(&piece->bytes)))
             return false;
     }
     /* A copy must not hold records that a power cut could still take from the original. */
     if (walk->inspection->copy != NULL)
         fdatasync(file_open_at(walk, walk->folder, name, O_RDONLY));
+    return true;
+}
+
+/* Without the whole log, there is no telling which pages it could bring back. */
+static bool report_gaps(struct walk *walk)
+{
+    for (size_t tree = 0; tree < COUNT_OF(trees) && !walk->log_damaged; tree++) {
+        struct gap gap = {0};
+        while (gaps_next(walk->gaps, tree, &gap)) {
+            char what[128];
+            if (gap.cut_off)
+                snprintf(what, sizeof what, "is cut short: page %" PRIu64 " is missing", gap.first);
+            else if (gap.end - gap.first == 1)
+                snprintf(what, sizeof what, "is damaged in page %" PRIu64 ", which is all zeros", gap.first);
+            else
+                snprintf(what, sizeof what,
+                         "is damaged in pages %" PRIu64 " to %" PRIu64 ", which are all zeros", gap.first,
+                         gap.end - 1);
+            if (!found(walk, trees[tree], what))
+                return false;
+        }
+    }
     return true;
 }
 
@@ -199,18 +232,19 @@ static bool read_all(struct walk *walk)
     if (held >= 0 && !is_at(held, walk->folder, FILE_HELD))
         return FAIL("the repository in %s was replaced meanwhile: try again", walk->inspection->path);
     if (faccessat(walk->folder, FILE_SWAPPING, F_OK, 0) == 0)
-        return FAIL("a restore into %s has not finished", walk->inspection->path);
+        return FAIL("a restore or an import into %s has not finished", walk->inspection->path);
     log_span(walk->folder, &first, &last);
     walk->total = (int64_t)(last - first + 1) * LOG_FILE_SIZE;
     for (size_t i = 0; i < COUNT_OF(trees); i++)
         walk->total += fstatat(walk->folder, trees[i], &file, 0) == 0 ? file.st_size : 0;
 
+    walk->gaps = gaps_new(walk, walk->folder, &piece);
     for (size_t i = 0; i < COUNT_OF(trees); i++) {
-        if (!read_tree(walk, trees[i], &piece.bytes))
+        if (!read_tree(walk, i, &piece.bytes))
             return false;
     }
     walk->inspection->commit = seal_read(walk->folder).durable;
-    return read_logs(walk, &piece);
+    return read_logs(walk, &piece) && report_gaps(walk);
 }
 
 bool inspect(struct inspection *inspection)

@@ -1,33 +1,52 @@
-/* The verify command, which checks the repository's files as they are on the disk. */
+/* The verify command, which checks the repository's files as they are on the disk, and then its objects. */
 #include <inttypes.h>
 #include <stdio.h>
 
-#include "control/data/check.h"
+#include "control/data/audit.h"
 #include "control/data/commands.h"
 #include "control/failure.h"
 #include "control/progress.h"
+
+#define ADVICE "restore a backup with `gempool restore`"
+
+enum {
+    PRINTED_LIMIT = 1000
+};
 
 static void tell(void *data, const char *problem)
 {
     int64_t *problems = data;
 
-    ++*problems;
     progress_end();
-    puts(problem);
+    if (++*problems <= PRINTED_LIMIT)
+        puts(problem);
 }
 
 static bool verify(const char *home)
 {
     int64_t problems = 0;
     int64_t pages = check_files(home, tell, &problems);
+    struct audit audit = {.report = tell, .data = &problems};
 
     if (pages < 0)
         return false;
-    if (problems > 0)
-        return FAIL("the repository is damaged: restore a backup with `gempool restore`");
-    if (pages == 0)
+    if (pages == 0 && problems == 0)
         return FAIL("there is no repository in %s", home);
-    printf("checked %" PRId64 " pages and the log, and found no damage\n", pages);
+
+    /* A stone that was started on a damaged log could cut it short. */
+    bool files_hold = problems == 0;
+    if (files_hold && !audit_objects(home, &audit))
+        return false;
+    if (problems > PRINTED_LIMIT)
+        printf("and %" PRId64 " more\n", problems - PRINTED_LIMIT);
+    if (!files_hold)
+        return FAIL("the repository is damaged: " ADVICE);
+    if (problems > 0)
+        return FAIL("the repository is damaged: " ADVICE
+                    ". `gempool export` and `gempool import` rebuild sizes and indexes");
+    printf("checked %" PRId64 " pages, the log, %" PRId64 " objects, %" PRId64 " references and %" PRId64
+           " indexes, and found no damage\n",
+           pages, audit.objects, audit.references, audit.indexes);
     return true;
 }
 

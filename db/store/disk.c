@@ -2,8 +2,9 @@
  * The layouts are Berkeley DB 5.3's, in the machine's byte order.
  *
  *   a page         its number at 8, its type at 25, and at 28 the checksum of the page with zeros there
- *   a meta page    the same, but the checksum is at 492 and covers 512 bytes. The rest is unused
- *   a log record   where the last began, its size, and the checksum of what follows xor those two
+ *   a meta page    the same, but the checksum is at 492 and covers 512 bytes. The last page's number is at 32
+ *   a log record   where the last began, its size, and the checksum of what follows xor those two. Then
+ *                  its type, its transaction (12 bytes), and the fields of that type
  */
 #include "db/store/disk.h"
 
@@ -20,11 +21,26 @@
 enum {
     NUMBER_AT = 8,
     SUM_AT = 28,
+    LAST_PAGE_AT = 32,
     META_SUM_AT = 492,
     META_SIZE = 512,
     SUM_SIZE = 4,
     LOG_PREFIX_SIZE = 4,
     LOG_DIGITS = 10
+};
+
+/* Types of log record, and where their fields are, counting from the type. */
+enum {
+    TXN_CKP = 11,
+    PG_ALLOC = 49,
+    PG_FREE = 50,
+    PG_FREEDATA = 52,
+    PG_TRUNC = 66,
+    CKP_FILE_AT = 16,
+    CKP_OFFSET_AT = 20,
+    FREED_PAGE_AT = 20,
+    ALLOCATED_PAGE_AT = 40,
+    FIELDS_READ = ALLOCATED_PAGE_AT + 4
 };
 
 struct record_header {
@@ -67,6 +83,11 @@ enum page_state page_examine(const uint8_t *page, uint64_t number)
     uint32_t sum = add_to_sum(add_to_sum(0, page, sum_at), (const uint8_t[SUM_SIZE]){0}, SUM_SIZE);
     sum = add_to_sum(sum, page + sum_at + SUM_SIZE, size - sum_at - SUM_SIZE);
     return sum == word_at(page + sum_at) && word_at(page + NUMBER_AT) == number ? PAGE_SOUND : PAGE_DAMAGED;
+}
+
+uint64_t page_count(const uint8_t *first)
+{
+    return (uint64_t)word_at(first + LAST_PAGE_AT) + 1;
 }
 
 const char *log_name(char name[LOG_NAME_SIZE], uint32_t number)
@@ -158,6 +179,34 @@ bool log_read(int folder, uint32_t number, size_t offset, struct log_piece *piec
     if (fd >= 0)
         close(fd);
     return done;
+}
+
+enum log_news log_step(struct slice bytes, size_t *at, uint64_t *subject)
+{
+    struct record_header header;
+    uint8_t fields[FIELDS_READ] = {0};
+
+    memcpy(&header, bytes.data + *at, sizeof header);
+
+    size_t size = header.size - sizeof header;
+    memcpy(fields, bytes.data + *at + sizeof header, size < sizeof fields ? size : sizeof fields);
+    *at += header.size;
+    switch (word_at(fields)) {
+    case TXN_CKP:
+        *subject = log_place(word_at(fields + CKP_FILE_AT), word_at(fields + CKP_OFFSET_AT));
+        return LOG_CHECKPOINT;
+    case PG_ALLOC:
+        *subject = word_at(fields + ALLOCATED_PAGE_AT);
+        return LOG_PAGE;
+    case PG_FREE:
+    case PG_FREEDATA:
+        *subject = word_at(fields + FREED_PAGE_AT);
+        return LOG_PAGE;
+    case PG_TRUNC:
+        return LOG_SHRINKING;
+    default:
+        return LOG_OTHER;
+    }
 }
 
 bool lineage_read(int folder, char lineage[LINEAGE_SIZE])

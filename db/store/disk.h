@@ -36,6 +36,9 @@ enum page_state {
 
 enum page_state page_examine(const uint8_t *page, uint64_t number);
 
+/* How many pages a tree has, according to its first. */
+uint64_t page_count(const uint8_t *first);
+
 const char *log_name(char name[LOG_NAME_SIZE], uint32_t number);
 
 /* The numbers of a folder's first and last log files; 0 for none. False with errno. */
@@ -50,6 +53,22 @@ struct log_piece {
 
 /* Reads a log file from the record at an offset, for as long as records hold. False with errno. */
 bool log_read(int folder, uint32_t number, size_t offset, struct log_piece *piece);
+
+/* A record's place in the whole log. Places sort as the records do. */
+static inline uint64_t log_place(uint32_t number, size_t offset)
+{
+    return (uint64_t)number << 32 | offset;
+}
+
+enum log_news {
+    LOG_OTHER,
+    LOG_CHECKPOINT, /* every change from before the place that is its subject has reached the trees' files */
+    LOG_PAGE,       /* a tree took or gave up the page whose number is its subject */
+    LOG_SHRINKING   /* compaction cut a file short */
+};
+
+/* What the record at *at of a log_piece's bytes tells. It moves *at to the next. */
+enum log_news log_step(struct slice bytes, size_t *at, uint64_t *subject);
 
 /* The name of the folder in which a repository's log is archived. False if it has none. */
 bool lineage_read(int folder, char lineage[LINEAGE_SIZE]);

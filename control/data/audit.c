@@ -1,0 +1,233 @@
+/* Three passes over one view: which objects there are, every record, and then each index against its
+ * elements. */
+#include "control/data/audit.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "control/data/notation.h"
+#include "control/data/shapes.h"
+#include "control/data/tour.h"
+#include "db/core/value.h"
+#include "db/objects/index.h"
+#include "db/objects/marks.h"
+
+enum {
+    PROBLEM_SIZE = 2 * GEM_KEY_LIMIT + PLACE_SIZE,
+    LIST_MEMORY = 1 << 20
+};
+
+/* The object whose records are going by. */
+struct tally {
+    uint64_t id;
+    gem_kind kind;
+    int64_t size;
+    uint64_t elements; /* a bag's with their occurrences */
+    uint64_t members;
+    bool has_hole;
+    bool malformed;
+};
+
+struct auditor {
+    struct audit *audit;
+    gem_session *session;
+    struct marks *present;
+    struct numbers *indexes;
+    struct tally tally;
+    bool malformed; /* any record is */
+};
+
+static __attribute__((format(printf, 2, 3))) void complain(const struct auditor *auditor, const char *format,
+                                                           ...)
+{
+    char problem[PROBLEM_SIZE];
+    va_list arguments;
+
+    va_start(arguments, format);
+    vsnprintf(problem, sizeof problem, format, arguments);
+    va_end(arguments);
+    auditor->audit->report(auditor->audit->data, problem);
+}
+
+static void list_objects(struct auditor *auditor)
+{
+    struct tour *tour = tour_new((struct range){key_of(ID_FIRST_FREE), KEY_END}, SURVEY_OBJECTS);
+
+    tour->doing = "listing objects";
+    while (tour_next(tour)) {
+        if (tour->key.size == 0)
+            auditor->audit->objects += marks_set(auditor->present, tour->key.id);
+    }
+    talloc_free(tour);
+}
+
+static void check_references(struct auditor *auditor, const struct tour *tour)
+{
+    struct reader reader = reader_of(tour->record);
+    struct place place;
+
+    /* A page of a continuation names the objects to keep, and some exist only within that. */
+    if (tour->key.id == ID_CONTINUATIONS)
+        return;
+    for (uint64_t id; read_next_reference(&reader, &id); auditor->audit->references++) {
+        if (id_is_implied_dict(id) || marks_have(auditor->present, id))
+            continue;
+        place_of_reference(&place, auditor->tally.kind, tour->key, tour->record, id);
+        complain(auditor, "object %" PRIu64 " refers to object %" PRIu64 ", which does not exist, at %s",
+                 tour->key.id, id, place.text);
+    }
+}
+
+static void check_registration(const struct auditor *auditor, const struct tour *tour)
+{
+    uint64_t id = id_of(element_in(GEM_DICT, tour->record).object);
+    struct found found;
+    struct index index = {0};
+
+    if (!try_find_object(auditor->session, id, READ_SETTLED, &found))
+        return;
+    if (found.kind == GEM_INDEX && shape_fits(GEM_INDEX, key_of(id), record_slice(found.record)))
+        index_read(&found, &index);
+    if (index.collection != tour->key.id || strlen(index.name) != tour->key.size - 1 ||
+        memcmp(index.name, tour->key.sub + 1, tour->key.size - 1) != 0)
+        complain(auditor,
+                 "object %" PRIu64 " takes object %" PRIu64 " for an index of its own, which it is not",
+                 tour->key.id, id);
+}
+
+static void count_record(struct auditor *auditor, const struct tour *tour)
+{
+    struct tally *tally = &auditor->tally;
+
+    if (tour->key.size == 0) {
+        if (tally->kind == GEM_INDEX)
+            numbers_add(auditor->indexes, tally->id);
+    } else if (is_element(tour->key)) {
+        tally->has_hole |=
+            tally->kind == GEM_ARRAY && (uint64_t)key_of_element(tour->key).integer != tally->elements;
+        tally->elements += (uint64_t)occurrences_in(tally->kind, tour->record);
+    } else if (tour->key.sub[0] == SUBKEY_SIZE) {
+        tally->size = element_in(GEM_COUNTER, tour->record).integer;
+    } else if (tour->key.sub[0] == SUBKEY_MEMBER) {
+        tally->members++;
+    } else if (tally->kind != GEM_OBJECT) {
+        check_registration(auditor, tour);
+    }
+}
+
+static void check_tally(const struct auditor *auditor)
+{
+    const struct tally *tally = &auditor->tally;
+
+    if (tally->kind == 0 || tally->kind == GEM_COUNTER || tally->malformed)
+        return;
+    if ((uint64_t)tally->size != tally->elements)
+        complain(auditor, "%s %" PRIu64 " has %" PRIu64 " elements, but its size says %" PRId64,
+                 kind_names[tally->kind], tally->id, tally->elements, tally->size);
+    if (tally->has_hole)
+        complain(auditor, "array %" PRIu64 " has a hole among its elements", tally->id);
+    if (tally->kind == GEM_INDEX && tally->members != tally->elements)
+        complain(auditor, "index %" PRIu64 " has %" PRIu64 " entries, but keeps track of %" PRIu64, tally->id,
+                 tally->elements, tally->members);
+}
+
+static void check_records(struct auditor *auditor)
+{
+    struct tour *tour = tour_new(EVERYTHING, SURVEY_RECORDS);
+    struct tally *tally = &auditor->tally;
+
+    tour->doing = "checking records";
+    while (tour_next(tour)) {
+        if (tour->new_id) {
+            check_tally(auditor);
+            *tally = (struct tally){.id = tour->key.id, .kind = kind_at(tour->key, tour->record)};
+        }
+        if (shape_fits(tally->kind, tour->key, tour->record)) {
+            check_references(auditor, tour);
+            if (tally->kind != 0)
+                count_record(auditor, tour);
+        } else if (!tally->malformed) {
+            tally->malformed = auditor->malformed = true;
+            complain(auditor, "object %" PRIu64 " %s", tally->id,
+                     tour->new_id && tour->key.size > 0 && tally->id >= ID_FIRST_FREE
+                         ? "has records, but not the first one"
+                         : "has a malformed record");
+        }
+    }
+    check_tally(auditor);
+    talloc_free(tour);
+}
+
+static bool is_registered(gem_session *session, const struct index *index, gem_kind *kind)
+{
+    struct found collection;
+
+    if (!try_find_object(session, index->collection, READ_SETTLED, &collection))
+        return false;
+    *kind = collection.kind;
+    return (*kind == GEM_DICT || *kind == GEM_BAG) &&
+           gem_index(handle_of(index->collection), index->name) == handle_of(index->id);
+}
+
+/* With an entry and a member for each element, and as many of each as its size, it has no others. */
+static void check_index(struct auditor *auditor, const struct index *index, gem_kind kind)
+{
+    struct tour *tour = tour_new(range_of_elements(index->collection), SURVEY_RECORDS);
+    int64_t size = gem_size(handle_of(index->id));
+    struct place place;
+
+    tour->doing = "checking an index";
+    while (tour_next(tour)) {
+        const char *wrong = upkeep_audit(auditor->session, index, tour->key, element_in(kind, tour->record));
+        if (wrong == NULL)
+            continue;
+        place_of_element(&place, kind, tour->key);
+        complain(auditor, "the element %s of %s %" PRIu64 " %s index %" PRIu64, place.text, kind_names[kind],
+                 index->collection, wrong, index->id);
+    }
+    if (size != tour->count)
+        complain(auditor,
+                 "index %" PRIu64 " has the size %" PRId64 ", for %" PRId64 " elements of %s %" PRIu64,
+                 index->id, size, tour->count, kind_names[kind], index->collection);
+    auditor->audit->indexes++;
+    talloc_free(tour);
+}
+
+static void check_indexes(struct auditor *auditor)
+{
+    struct index index;
+    gem_kind kind;
+
+    for (uint64_t i = 0; i < numbers_count(auditor->indexes); i++) {
+        struct found found =
+            find_object(auditor->session, handle_of(numbers_at(auditor->indexes, i)), READ_SETTLED);
+        index_read(&found, &index);
+        if (index.collection == 0)
+            continue;
+        if (is_registered(auditor->session, &index, &kind))
+            check_index(auditor, &index, kind);
+        else
+            complain(auditor, "index %" PRIu64 " is unknown to its collection, object %" PRIu64, index.id,
+                     index.collection);
+    }
+}
+
+static void check_all(void *data)
+{
+    gem_session *session = session_current();
+    struct auditor auditor = {.audit = data,
+                              .session = session,
+                              .present = marks_new(session, tour_folder(session), MARKS_MEMORY),
+                              .indexes = numbers_new(session, tour_folder(session), LIST_MEMORY)};
+
+    list_objects(&auditor);
+    check_records(&auditor);
+    /* The code that places an element trusts the records that it reads. */
+    if (!auditor.malformed)
+        check_indexes(&auditor);
+}
+
+bool audit_objects(const char *home, struct audit *audit)
+{
+    return tour_session(home, "gempool verify", check_all, audit);
+}

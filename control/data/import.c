@@ -1,0 +1,261 @@
+/* The import command. A stone of its own fills a new repository, which replaces the old only once it is
+ * whole.
+ */
+#include <errno.h>
+#include <fcntl.h>
+#include <gempool/memory.h>
+#include <inttypes.h>
+#include <signal.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include "control/data/check.h"
+#include "control/data/commands.h"
+#include "control/data/parser.h"
+#include "control/data/staging.h"
+#include "control/data/tour.h"
+#include "control/failure.h"
+#include "control/files.h"
+#include "control/process.h"
+#include "control/progress.h"
+#include "control/text.h"
+#include "db/core/log.h"
+#include "db/core/value.h"
+#include "db/objects/index.h"
+
+/* The home of that stone. Its sockets are named through a descriptor, since the path may be too long. */
+#define WORKSHOP "data/importing"
+#define BY_DESCRIPTOR "/proc/self/fd/%d"
+#define STONE_MEMORY "67108864"
+
+enum {
+    BATCH_BYTES = 4 << 20,
+    OUTPUT_LIMIT = 1 << 20
+};
+
+struct importer {
+    const char *name; /* of the input */
+    FILE *input;
+    int64_t input_size; /* 0 if it is not known */
+    const char *workshop;
+    int workshop_fd;
+    struct staging *staging;
+    pid_t stone;
+    int control;
+    gem_session *session;
+    size_t unsent;
+    struct parsed parsed;
+};
+
+static void commit(struct importer *importer)
+{
+    if (!gem_commit())
+        gem_raise(GEM_REPOSITORY_ERROR, "the stone refused a commit");
+    importer->unsent = 0;
+}
+
+static void put(void *data, struct key key, struct slice record)
+{
+    struct importer *importer = data;
+    const struct lines *lines = importer->parsed.lines;
+
+    records_put(importer->session, key, record);
+    importer->unsent += SMALL_WRITE + key.size + record.size;
+    if (importer->unsent < BATCH_BYTES)
+        return;
+    commit(importer);
+    if (importer->input_size > 0)
+        progress_show("importing", lines->bytes, importer->input_size);
+    else
+        progress_show("importing lines", lines->count, 0);
+}
+
+static bool has(void *data, struct key key)
+{
+    return records_get(((struct importer *)data)->session, key, READ_SETTLED) != NULL;
+}
+
+static void build_index(struct importer *importer, const struct index *index)
+{
+    gem_session *session = importer->session;
+    gem_object *collection = handle_of(index->collection);
+    gem_kind kind = gem_kind_of(collection);
+    struct range range = range_of_elements(index->collection);
+    struct held_key room;
+    int64_t entered = 0;
+
+    if (kind != GEM_DICT && kind != GEM_BAG)
+        gem_raise(GEM_TYPE_ERROR, "an index must be of a dict or a bag, not %s", kind_phrase(kind));
+    if (gem_index(collection, index->name) != NULL)
+        gem_raise(GEM_USAGE_ERROR, "the collection already has an index of that name");
+
+    int64_t size = gem_size(collection);
+    key_hold(&room, key_of_bookkeeping(index->collection));
+    key_extend(&room, (struct slice){(const uint8_t *)index->name, strlen(index->name)});
+    records_put_values(session, room.key, (gem_value[]){gem_reference(handle_of(index->id))}, 1);
+    for (struct held_key at; records_seek(session, range, false, &at, READ_SETTLED) != NULL;) {
+        range.from = key_hold_next(&room, at.key);
+        upkeep_enter(session, index, kind, at.key);
+        progress_show("building an index", ++entered, size);
+        if (gem_space_used() >= BATCH_BYTES)
+            commit(importer);
+    }
+}
+
+static void load(void *data)
+{
+    struct importer *importer = data;
+    struct parsed *parsed = &importer->parsed;
+    struct index index;
+
+    tour_log_in(importer->session);
+    parse_export(importer, importer->input, importer->workshop, (struct sink){put, has, importer}, parsed);
+    for (uint64_t i = 0; i < numbers_count(parsed->indexes); i += 2) {
+        struct found found =
+            find_object(importer->session, handle_of(numbers_at(parsed->indexes, i)), READ_SETTLED);
+        parsed->lines->number = (int64_t)numbers_at(parsed->indexes, i + 1);
+        index_read(&found, &index);
+        if (index.collection != 0)
+            build_index(importer, &index);
+        if (gem_space_used() >= BATCH_BYTES)
+            commit(importer);
+    }
+    commit(importer);
+}
+
+static bool start_stone(struct importer *importer, const char *home)
+{
+    const json_t *settings = registry_stone(importer, home);
+    const char *program = settings != NULL ? process_find(importer, "gempool-stone") : NULL;
+    const char *const arguments[] = {
+        program,
+        "--control-fd",
+        text_format(importer, "%d", FIRST_PASSED_FD),
+        "--home",
+        text_format(importer, BY_DESCRIPTOR, FIRST_PASSED_FD + 1),
+        "--store-cache-size",
+        STONE_MEMORY,
+        "--history-memory",
+        STONE_MEMORY,
+        "--backlog-threshold",
+        text_format(importer, "%" PRId64, json_number(settings, "backlog-threshold")),
+        "--disk-reserve",
+        text_format(importer, "%" PRId64, json_number(settings, "disk-reserve")),
+        NULL};
+    int ends[2];
+    char answer = 0;
+
+    if (program == NULL || !home_create(importer->workshop) ||
+        (importer->workshop_fd = folder_open(importer, importer->workshop)) < 0)
+        return false;
+    if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) != 0)
+        return FAIL("cannot make a socket: %s", strerror(errno));
+    importer->control = ends[0];
+    importer->stone =
+        process_spawn(&(struct launch){.arguments = arguments,
+                                       .log = text_format(importer, "%s/stone.log", importer->workshop),
+                                       .fds = {ends[1], importer->workshop_fd},
+                                       .fd_count = 2,
+                                       .end_signal = SIGKILL});
+    close(ends[1]);
+    return importer->stone > 0 &&
+           ((read(importer->control, &answer, 1) == 1 && answer == 'r') || FAIL("the stone is not ready"));
+}
+
+/* If it did not end well, that is the cause of any other failure. */
+static bool stop_stone(struct importer *importer)
+{
+    int status = 0;
+    size_t size;
+
+    if (importer->stone > 0 && kill(importer->stone, SIGTERM) == 0)
+        waitpid(importer->stone, &status, 0);
+    if (importer->control >= 0)
+        close(importer->control);
+    if (status == 0)
+        return true;
+
+    char *said =
+        file_read(importer, text_format(importer, "%s/stone.log", importer->workshop), OUTPUT_LIMIT, &size);
+    return FAIL("the stone that was filling %s %s\n%s", importer->workshop, process_ending(importer, status),
+                said != NULL ? text_trim(said) : "");
+}
+
+static bool read_input(struct importer *importer)
+{
+    importer->session =
+        session_new(importer, text_format(importer, BY_DESCRIPTOR, importer->workshop_fd), "import");
+
+    const gem_exception *exception = gem_guard(load, NULL, importer);
+    const char *message = exception != NULL ? gem_exception_message(exception) : "";
+    const char *hint = exception != NULL ? gem_exception_hint(exception) : "";
+
+    progress_end();
+    if (exception != NULL &&
+        (gem_exception_is(exception, GEM_REPOSITORY_ERROR) || importer->parsed.lines == NULL))
+        failure_set("%s", message);
+    else if (exception != NULL)
+        failure_set("%s, line %" PRId64 ": %s%s%s", importer->name, importer->parsed.lines->number,
+                    text_printable(importer, message, strlen(message)), hint[0] != '\0' ? "; " : "", hint);
+    TALLOC_FREE(importer->session);
+    return exception == NULL;
+}
+
+static bool prepare(struct importer *importer, const char *home)
+{
+    struct staging *staging = importer->staging;
+
+    folder_remove(importer->workshop);
+
+    bool loaded = start_stone(importer, home) && read_input(importer);
+    return stop_stone(importer) && loaded && (staging->folder = folder_open(staging, staging->path)) >= 0 &&
+           staging_recover(staging, seal_read(staging->folder).durable, 0);
+}
+
+static int close_input(struct importer *importer)
+{
+    fclose(importer->input);
+    return 0;
+}
+
+static bool open_input(struct importer *importer, const char *path)
+{
+    bool piped = text_equal(path, "-");
+    struct stat file;
+
+    importer->name = piped ? "standard input" : text_printable(importer, path, strlen(path));
+    importer->input = piped ? fdopen(fcntl(STDIN_FILENO, F_DUPFD_CLOEXEC, 0), "r") : fopen(path, "re");
+    if (importer->input != NULL)
+        talloc_set_destructor(importer, close_input);
+    if (importer->input == NULL || fstat(fileno(importer->input), &file) != 0)
+        return FAIL("cannot read %s: %s", importer->name, strerror(errno));
+    importer->input_size = S_ISREG(file.st_mode) ? file.st_size : 0;
+    return !S_ISDIR(file.st_mode) ||
+           FAIL("%s is a folder. If it is a backup, use `gempool restore`", importer->name);
+}
+
+enum status command_import(struct invocation *invocation)
+{
+    struct importer *importer = must(talloc(invocation, struct importer));
+    struct staging *staging = staging_new(importer, invocation->home, WORKSHOP "/data");
+
+    *importer = (struct importer){.workshop = text_format(importer, "%s/" WORKSHOP, invocation->home),
+                                  .staging = staging,
+                                  .control = -1};
+    signal(SIGXFSZ, SIG_IGN);
+    if (!open_input(importer, invocation->operands[0]) || !home_create(invocation->home) ||
+        !staging_claim(staging, option(invocation, "replace") != NULL))
+        return STATUS_FAILED;
+
+    bool done = prepare(importer, invocation->home) ? staging_swap_in(staging)
+                                                    : FAIL("%s\nNothing was changed", failure());
+    progress_end();
+    folder_remove(importer->workshop);
+    if (done)
+        printf("imported %" PRId64 " objects\n", importer->parsed.objects);
+    if (done && staging->replaced != NULL)
+        printf("the repository that it replaced is in %s\n", staging->replaced);
+    return status_of(done);
+}

@@ -1,0 +1,169 @@
+/* Claims the data folder, has a stone recover the staged repository, and swaps the files. */
+#include "control/data/staging.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/file.h>
+#include <sys/stat.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include "control/data/check.h"
+#include "control/failure.h"
+#include "control/files.h"
+#include "control/process.h"
+#include "control/progress.h"
+#include "control/text.h"
+#include "db/core/clock.h"
+#include "db/core/log.h"
+
+#define REPLACED "replaced-"
+
+enum {
+    /* Longer than a stone lingers after its last session. */
+    STONE_WAIT_MS = 5000,
+    OUTPUT_LIMIT = 1 << 20
+};
+
+struct staging *staging_new(TALLOC_CTX *owner, const char *home, const char *path)
+{
+    struct staging *staging = must(talloc(owner, struct staging));
+
+    *staging = (struct staging){.path = text_format(staging, "%s/%s", home, path),
+                                .folder = -1,
+                                .data_path = text_format(staging, "%s/data", home),
+                                .data = -1};
+    return staging;
+}
+
+/* False, without a failure, if someone else keeps it for too long. */
+static bool take_lock(int fd)
+{
+    for (int64_t deadline = clock_ms() + STONE_WAIT_MS; flock(fd, LOCK_EX | LOCK_NB) != 0; process_nap()) {
+        if (clock_ms() > deadline)
+            return false;
+    }
+    return true;
+}
+
+static bool may_overwrite(const struct staging *staging, bool replace)
+{
+    return replace || !holds_repository(staging->data) ||
+           FAIL("%s holds a repository. --replace sets it aside, and --home names another home",
+                staging->data_path);
+}
+
+bool staging_claim(struct staging *staging, bool replace)
+{
+    staging->data = folder_open(staging, staging->data_path);
+    if (staging->data < 0 || !may_overwrite(staging, replace))
+        return false;
+    if (!take_lock(staging->data))
+        return FAIL("the repository is in use: run `gempool stop`, and end the other sessions");
+
+    int held = file_open_at(staging, staging->data, FILE_HELD, O_RDONLY);
+    if (held >= 0 && !take_lock(held))
+        return FAIL("a backup or a check is reading the repository: wait for it to end");
+    return may_overwrite(staging, replace);
+}
+
+bool staging_write(struct staging *staging, const char *name, struct slice bytes)
+{
+    TALLOC_CTX *call = must(talloc_new(staging));
+    int fd = file_open_at(call, staging->folder, name, O_WRONLY | O_CREAT | O_TRUNC);
+    bool done = (fd >= 0 && disk_write(fd, bytes, 0) && fsync(fd) == 0) ||
+                FAIL("cannot write %s/%s: %s", staging->path, name, strerror(errno));
+
+    talloc_free(call);
+    return done;
+}
+
+bool staging_recover(struct staging *staging, uint64_t commit, int64_t age_ms)
+{
+    /* Recovery fails if it ends short of this commit, and opens an epoch after this one. */
+    struct seal seal = seal_read(staging->data);
+    const char *program = process_find(staging, "gempool-stone");
+    const char *output = text_format(staging, "%s/recovery.txt", staging->path);
+    int64_t began = clock_ms();
+    const char *const arguments[] = {program, "--recover", staging->path,
+                                     text_format(staging, "%" PRId64, age_ms > 0 ? age_ms / 1000 : 0), NULL};
+    int status = -1;
+    size_t size;
+
+    seal.durable = commit;
+    if (program == NULL ||
+        !staging_write(staging, "seal", (struct slice){(const uint8_t *)&seal, sizeof seal}))
+        return false;
+
+    pid_t pid = process_spawn(&(struct launch){.arguments = arguments, .log = output, .end_signal = SIGKILL});
+    if (pid < 0)
+        return false;
+    for (; waitpid(pid, &status, WNOHANG) == 0; process_nap())
+        progress_show("replaying the log, seconds", (clock_ms() - began) / 1000, 0);
+
+    char *said = file_read(staging, output, OUTPUT_LIMIT, &size);
+    unlink(output);
+    if (status != 0)
+        return FAIL("the copy cannot be recovered: the stone %s\n%s", process_ending(staging, status),
+                    said != NULL ? text_trim(said) : "");
+    return inspect(&(struct inspection){.path = staging->path, .doing = "checking pages"});
+}
+
+/* Folders stay where they are. */
+static bool move_files(struct staging *staging, const char *from_path, int from, int to)
+{
+    struct stat file;
+
+    for (char **name = folder_list(staging, from_path, ""); *name != NULL; name++) {
+        if (fstatat(from, *name, &file, AT_SYMLINK_NOFOLLOW) != 0 ||
+            (!S_ISDIR(file.st_mode) && !text_equal(*name, FILE_SWAPPING) &&
+             renameat(from, *name, to, *name) != 0))
+            return false;
+    }
+    return fsync(to) == 0 && fsync(from) == 0;
+}
+
+static bool set_aside(struct staging *staging)
+{
+    char stamp[32];
+    struct tm date;
+    int seal = file_open_at(staging, staging->data, "seal", O_WRONLY);
+
+    /* Sessions that still map the old seal must not go on trusting their feed (invariant 3). */
+    if (seal >= 0 && !disk_write(seal, (struct slice){(const uint8_t *)&(uint64_t){0}, sizeof(uint64_t)}, 0))
+        return false;
+    unlinkat(staging->data, FILE_BALLAST, 0);
+    strftime(stamp, sizeof stamp, "%Y%m%dT%H%M%SZ", gmtime_r(&(time_t){time(NULL)}, &date));
+    staging->replaced = mkdtemp(text_format(staging, "%s/" REPLACED "%s-XXXXXX", staging->data_path, stamp));
+
+    int folder = staging->replaced != NULL ? folder_open(staging, staging->replaced) : -1;
+    return folder >= 0 && move_files(staging, staging->data_path, staging->data, folder);
+}
+
+/* What is left when the data has been removed by hand must not pass to the restored repository. */
+static bool has_remains(int folder)
+{
+    static const char *const names[] = {TREE_FILES, "seal", FILE_LINEAGE, FILE_DAMAGED};
+
+    for (size_t i = 0; i < COUNT_OF(names); i++) {
+        if (faccessat(folder, names[i], F_OK, 0) == 0)
+            return true;
+    }
+    return holds_repository(folder);
+}
+
+/* File by file, because the folder may be a mount point. No stone starts while the marker is there. */
+bool staging_swap_in(struct staging *staging)
+{
+    return (file_open_at(staging, staging->data, FILE_SWAPPING, O_WRONLY | O_CREAT) >= 0 &&
+            fsync(staging->data) == 0 && (!has_remains(staging->data) || set_aside(staging)) &&
+            move_files(staging, staging->path, staging->folder, staging->data) &&
+            unlinkat(staging->data, FILE_SWAPPING, 0) == 0 && fsync(staging->data) == 0) ||
+           FAIL("cannot move the files into %s: %s. Run this again, with --replace", staging->data_path,
+                strerror(errno));
+}
