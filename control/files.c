@@ -268,6 +268,16 @@ char **folder_list(TALLOC_CTX *owner, const char *path, const char *suffix)
     return names;
 }
 
+/* A folder that was made by hand, or unpacked, may be open to all. A group's access is taken as meant. */
+static bool close_to_others(const char *path)
+{
+    struct stat status;
+
+    return stat(path, &status) != 0 || (status.st_mode & S_IRWXO) == 0 ||
+           chmod(path, status.st_mode & ALLPERMS & ~(mode_t)S_IRWXO) == 0 ||
+           FAIL("every user can open %s, and that cannot be changed: %s", path, strerror(errno));
+}
+
 bool home_create(const char *home)
 {
     static const char *const folders[] = {"servers", "run", "log", "data"};
@@ -275,7 +285,7 @@ bool home_create(const char *home)
 
     for (size_t i = 0; made && i < COUNT_OF(folders); i++) {
         char *path = text_format(NULL, "%s/%s", home, folders[i]);
-        made = folder_make(path, 0700);
+        made = folder_make(path, 0700) && close_to_others(path);
         talloc_free(path);
     }
     return made;

@@ -12,6 +12,7 @@ libregistry_la_LIBADD = $(JANSSON_LIBS) $(INIH_LIBS)
 
 bin_PROGRAMS += gempool
 gempool_SOURCES = \
+	control/account.c control/account.h \
 	control/client.c control/client.h \
 	control/collect.c \
 	control/command.h \

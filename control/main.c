@@ -6,6 +6,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "control/account.h"
 #include "control/command.h"
 #include "control/failure.h"
 #include "control/process.h"
@@ -228,6 +229,8 @@ static enum status dispatch(struct invocation *invocation, const struct command_
             return status_of(FAIL("%s", error));
         if (!utf8_valid(invocation->home, strlen(invocation->home)))
             return status_of(FAIL("the home's path is not UTF-8 text: %s", invocation->home));
+        if (!account_assume(invocation, entry))
+            return STATUS_FAILED;
     }
     return entry->run(invocation);
 }

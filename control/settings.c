@@ -110,6 +110,7 @@ static const struct setting table[] = {
      "how long the reply to an Idempotency-Key is kept"},
     {"stack-variables", SCOPE_SERVER, parse_switch, "yes", NULL, NULL,
      "whether gdb adds arguments and locals to saved stacks"},
+    {"user", SCOPE_STONE, parse_account, "", NULL, NULL, "who every process runs as, when root starts them"},
     {"log-limit", SCOPE_STONE, parse_count, "10000", "1", "1000000000", "entries that the object log keeps"},
     {"log-age", SCOPE_STONE, parse_duration, "30d", "1s", "36500d", "how long it keeps them"},
     {"store-cache-size", SCOPE_STONE, parse_size, "256M", "1M", "1024G", "Berkeley DB's cache"},

@@ -31,6 +31,7 @@ char *socket_path(TALLOC_CTX *owner, const struct server *server, const char *po
 
 bool group_find(const char *name, gid_t *group)
 {
+    /* cppcheck-suppress getgrnamCalled ; the command has one thread */
     const struct group *entry = getgrnam(name);
 
     if (entry != NULL)

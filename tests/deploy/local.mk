@@ -1,4 +1,5 @@
 deploy_tests = \
+	tests/deploy/accounts.test \
 	tests/deploy/listeners.test \
 	tests/deploy/logs.test \
 	tests/deploy/manual.test \
@@ -7,6 +8,8 @@ deploy_tests = \
 check_PROGRAMS += $(deploy_tests)
 TESTS += $(deploy_tests)
 
+tests_deploy_accounts_test_SOURCES = tests/deploy/accounts.c tests/deploy/host.h
+tests_deploy_accounts_test_LDADD = $(site_libs)
 tests_deploy_listeners_test_SOURCES = tests/deploy/listeners.c tests/deploy/host.h
 tests_deploy_listeners_test_LDADD = $(site_libs)
 tests_deploy_logs_test_SOURCES = tests/deploy/logs.c tests/deploy/host.h
