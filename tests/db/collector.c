@@ -68,8 +68,10 @@ static int count_records(void)
     struct held_key next;
     int count = 0;
 
-    for (const struct cached *entry; (entry = fetch_first(session, range, false)) != NULL; count++)
+    for (const struct cached *entry; (entry = fetch_first(session, range, false)) != NULL;) {
+        count += entry->node.key.id != ID_HIGHEST;
         range.from = key_hold_next(&next, entry->node.key);
+    }
     return count;
 }
 
