@@ -24,7 +24,8 @@ enum {
     LOWEST_PORT = 20000,
     PORT_SPREAD = 3000,
     NGINX_WAIT_MS = 20000,
-    NGINX_QUIT_MS = 3000
+    NGINX_QUIT_MS = 3000,
+    LOOK_MS = 1000
 };
 
 static const char *find_nginx(TALLOC_CTX *owner)
@@ -93,7 +94,17 @@ static void end_nginx(pid_t pid)
     kill(-pid, SIGKILL);
 }
 
-static bool run_nginx(struct front *front, const char *config, const char *greeting)
+static bool has_stopped(const struct front *front, const char *name)
+{
+    TALLOC_CTX *look = must(talloc_new(NULL));
+    bool active;
+    bool stopped = server_active(look, front->home, name, &active) && !active;
+
+    talloc_free(look);
+    return stopped;
+}
+
+static bool run_nginx(struct front *front, const char *name, const char *config, const char *greeting)
 {
     const struct nginx_plan *plan = &front->plan;
     const char *file = text_format(front, "%s/nginx.conf", plan->folder);
@@ -124,7 +135,8 @@ static bool run_nginx(struct front *front, const char *config, const char *greet
             puts(greeting);
             greeted = true;
         }
-        interrupted = !carry_on(&signals, greeted ? NGINX_WAIT_MS : 5);
+        interrupted = !carry_on(&signals, greeted ? LOOK_MS : 5) ||
+                      (greeted && front->transient && has_stopped(front, name));
     }
     end_nginx(pid);
     waitpid(pid, &status, 0);
@@ -164,9 +176,12 @@ bool front_serve(struct front *front, const struct server *server, const char *g
     int stopped;
 
     /* The tie has the supervisor stop the server however this process ends, SIGKILL included. */
-    if (config == NULL || client_ask(front, front->home, &start) == NULL)
+    bool started = config != NULL && client_ask(front, front->home, &start) != NULL;
+    if (front->transient)
+        registry_remove(front->home, server->name);
+    if (!started)
         return false;
-    bool served = run_nginx(front, config, greeting);
+    bool served = run_nginx(front, server->name, config, greeting);
     const char *cause = text_copy(front, failure());
     return stop_gems(front, front->home, server->name, NULL, &stopped) && (served || FAIL("%s", cause));
 }

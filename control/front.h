@@ -13,6 +13,9 @@ struct front {
     const char *url; /* where this machine reaches it, with no final slash */
     struct nginx_plan plan;
     int last_port;
+
+    /* The server is unregistered once it has started. Nothing can start it again, so its stop ends nginx. */
+    bool transient;
 };
 
 /* Finds nginx, and checks that the address is free. Port 0 stands for any free one. It creates nothing. */

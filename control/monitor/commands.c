@@ -18,6 +18,9 @@ const struct command_entry monitor_commands[] = {
      .options = {{"since", "TIME", "count from then (1h)"},
                  {"top", "N", "how many to list (20)"},
                  {"json", NULL, "print a JSON object for each"}}},
+    {"console", command_console, .summary = "Open a read-only web console, until Ctrl-C",
+     .details = "It prints an address on loopback, with a token that opens all of the data. It needs nginx.",
+     .options = {{"listen", "ADDR:PORT", "a loopback address, or a port (any that is free)"}}},
     {"log", command_log, .operands = {"ACTION", "ID"},
      .summary = "List, follow, show or prune the object log",
      .details = "`log` lists the entries that pass the filters, oldest first, and `log prune` removes them.\n"

@@ -2,6 +2,7 @@ gempool_SOURCES += \
 	control/front.c control/front.h \
 	control/monitor/commands.c control/monitor/commands.h \
 	control/monitor/conflicts.c \
+	control/monitor/console.c \
 	control/monitor/exporter.c \
 	control/monitor/figures.c control/monitor/figures.h \
 	control/monitor/health.c control/monitor/health.h \

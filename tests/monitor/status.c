@@ -68,14 +68,6 @@ START_TEST(a_gem_that_is_inside_a_handler_can_be_read_and_the_wait_is_its_latenc
 }
 END_TEST
 
-static void bump_a_cell(struct load *load, struct http_client *client, unsigned *seed)
-{
-    struct http_reply reply = http_ask(client, "POST /bump?cell=%d", rand_r(seed) % 3);
-
-    if (reply.status != 200)
-        load_fail(load, reply);
-}
-
 START_TEST(under_load_no_request_commit_or_rerun_goes_uncounted)
 {
     serve_probe(2, SETTINGS("maintenance=no"));

@@ -56,6 +56,14 @@ void lose_one_conflict(const char *method, int cell)
     close(loser);
 }
 
+void bump_a_cell(struct load *load, struct http_client *client, unsigned *seed)
+{
+    struct http_reply reply = http_ask(client, "POST /bump?cell=%d", rand_r(seed) % 3);
+
+    if (reply.status != 200)
+        load_fail(load, reply);
+}
+
 char *await_address(struct test_process process)
 {
     static const char start[] = "http://127.0.0.1:";
@@ -66,4 +74,17 @@ char *await_address(struct test_process process)
     char *address = output != NULL ? strstr(output, start) : NULL;
     ck_assert_msg(address != NULL, "it gave no address: %s", test_read_file(process.err_path));
     return test_format("%.*s", (int)strcspn(address + strlen(start), " \n"), address + strlen(start));
+}
+
+struct console console;
+
+void open_console(void)
+{
+    console.process = GEMPOOL_SPAWN(site.home, "console");
+
+    const char *address = await_address(console.process);
+    ASSERT_CONTAINS(address, "/#token=");
+    console.url = test_format("http://127.0.0.1:%s", address);
+    console.token = strchr(address, '=') + 1;
+    console.port = (int)strtol(address, NULL, 10);
 }
