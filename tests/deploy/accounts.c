@@ -88,6 +88,30 @@ START_TEST(every_process_and_file_is_the_users)
 }
 END_TEST
 
+START_TEST(root_can_still_look_after_the_data)
+{
+    const struct test_home *home = home_of_nobody();
+    const char *backup = site_file("backups/first");
+
+    SHELL("install -d -o nobody '%s'", site_file("backups"));
+    COPY_OK(home, "start");
+    count(home);
+    ASSERT_CONTAINS(COPY_OK(home, "metrics"), "gempool_");
+    COPY_OK(home, "backup", backup);
+    count(home);
+    test_write_file(site_file("export"), COPY_OK(home, "export"));
+    COPY_OK(home, "stop");
+    WAIT_UNTIL(test_home_pid(home, "supervisor") == 0);
+
+    COPY_OK(home, "restore", backup, "--replace");
+    SHELL("cd '%s'; chmod 600 export; bin/gempool --home '%s' import - --replace <export", test_folder(),
+          home->path);
+    COPY_OK(home, "start");
+    ASSERT_CONTAINS(count(home), "{\"value\":3}");
+    assert_all_nobodys(home);
+}
+END_TEST
+
 START_TEST(commands_that_stay_in_the_foreground_drop_root_too)
 {
     struct test_home *home = home_of_nobody();
@@ -232,6 +256,7 @@ Suite *test_suite(void)
         return suite;
     }
     tcase_add_test(tests, every_process_and_file_is_the_users);
+    tcase_add_test(tests, root_can_still_look_after_the_data);
     tcase_add_loop_test(tests, commands_that_stay_in_the_foreground_drop_root_too, 0, 3);
     tcase_add_test(tests, a_home_that_root_has_used_is_handed_over_once_it_stops);
     tcase_add_test(tests, the_owner_not_the_file_decides_who_root_becomes);
