@@ -3,11 +3,13 @@
 #include "control/data/audit.h"
 
 #include <inttypes.h>
+#include <sodium.h>
 #include <stdio.h>
 
 #include "control/data/notation.h"
 #include "control/data/shapes.h"
 #include "control/data/tour.h"
+#include "control/progress.h"
 #include "db/core/value.h"
 #include "db/objects/index.h"
 #include "db/objects/marks.h"
@@ -169,28 +171,91 @@ static bool is_registered(gem_session *session, const struct index *index, gem_k
            gem_index(handle_of(index->collection), index->name) == handle_of(index->id);
 }
 
-/* With an entry and a member for each element, and as many of each as its size, it has no others. */
-static void check_index(struct auditor *auditor, const struct index *index, gem_kind kind)
-{
-    struct tour *tour = tour_new(range_of_elements(index->collection), SURVEY_RECORDS);
-    int64_t size = gem_size(handle_of(index->id));
-    struct place place;
+struct comparison {
+    gem_session *session;
+    bool one_by_one;   /* each record is looked up, at a round trip for most */
+    uint64_t digest;   /* otherwise: the sum of the hashes of the members and entries */
+    const char *wrong; /* with the last element */
+};
 
-    tour->doing = "checking an index";
-    while (tour_next(tour)) {
-        const char *wrong = upkeep_audit(auditor->session, index, tour->key, element_in(kind, tour->record));
-        if (wrong == NULL)
-            continue;
-        place_of_element(&place, kind, tour->key);
-        complain(auditor, "the element %s of %s %" PRIu64 " %s index %" PRIu64, place.text, kind_names[kind],
-                 index->collection, wrong, index->id);
+static uint64_t hash_of(struct key key, struct slice record)
+{
+    uint8_t seed[crypto_shorthash_KEYBYTES] = {0};
+    uint8_t hash[crypto_shorthash_BYTES];
+
+    crypto_shorthash(hash, key.sub, key.size, seed);
+    memcpy(seed, hash, sizeof hash);
+    crypto_shorthash(hash, record.data, record.size, seed);
+    return load_u64(hash);
+}
+
+static void compare_record(void *data, struct key key, struct slice wanted)
+{
+    struct comparison *comparison = data;
+
+    /* A dependency lies beside its object, which has just been read. */
+    if (!comparison->one_by_one && !key_is_bookkeeping(key)) {
+        comparison->digest += hash_of(key, wanted);
+        return;
     }
-    if (size != tour->count)
+
+    const struct record *record = records_get(comparison->session, key, READ_SETTLED);
+    if (comparison->wrong != NULL)
+        return;
+    if (record == NULL)
+        comparison->wrong = key_is_bookkeeping(key) ? "would not be kept up to date in" : "is missing from";
+    else if (record->size != wanted.size ||
+             (wanted.size > 0 && memcmp(record->bytes, wanted.data, wanted.size) != 0))
+        comparison->wrong = key.sub[0] == SUBKEY_MEMBER ? "is in the wrong place in" : "has a wrong entry in";
+}
+
+/* Returns how many elements there are. */
+static int64_t compare_elements(const struct auditor *auditor, const struct index *index, gem_kind kind,
+                                struct comparison *comparison)
+{
+    struct range range = range_of_elements(index->collection);
+    const struct record *record;
+    struct held_key next;
+    struct place place;
+    int64_t count = 0;
+
+    for (struct held_key at;
+         (record = records_seek(auditor->session, range, false, &at, READ_SETTLED)) != NULL;) {
+        range.from = key_hold_next(&next, at.key);
+        progress_show("checking an index", ++count, 0);
+        comparison->wrong = NULL;
+        upkeep_describe(auditor->session, index, at.key, element_in(kind, record_slice(record)),
+                        compare_record, comparison);
+        if (comparison->wrong == NULL)
+            continue;
+        place_of_element(&place, kind, at.key);
+        complain(auditor, "the element %s of %s %" PRIu64 " %s index %" PRIu64, place.text, kind_names[kind],
+                 index->collection, comparison->wrong, index->id);
+    }
+    return count;
+}
+
+/* Elements are in another order than entries, so the two are compared by digest until that shows a fault. */
+static void check_index(const struct auditor *auditor, const struct index *index, gem_kind kind)
+{
+    struct comparison comparison = {.session = auditor->session};
+    int64_t count = compare_elements(auditor, index, kind, &comparison);
+    int64_t size = gem_size(handle_of(index->id));
+    struct tour *tour =
+        tour_new((struct range){tagged_key(index->id, SUBKEY_ENTRY), key_of(index->id + 1)}, SURVEY_RECORDS);
+
+    tour->doing = "reading an index";
+    while (tour_next(tour))
+        comparison.digest -= hash_of(tour->key, tour->record);
+    talloc_free(tour);
+    comparison.one_by_one = comparison.digest != 0;
+    if (comparison.one_by_one)
+        compare_elements(auditor, index, kind, &comparison);
+    if (size != count)
         complain(auditor,
                  "index %" PRIu64 " has the size %" PRId64 ", for %" PRId64 " elements of %s %" PRIu64,
-                 index->id, size, tour->count, kind_names[kind], index->collection);
+                 index->id, size, count, kind_names[kind], index->collection);
     auditor->audit->indexes++;
-    talloc_free(tour);
 }
 
 static void check_indexes(struct auditor *auditor)

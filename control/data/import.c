@@ -3,7 +3,6 @@
  */
 #include <errno.h>
 #include <fcntl.h>
-#include <gempool/memory.h>
 #include <inttypes.h>
 #include <signal.h>
 #include <sys/socket.h>
@@ -14,6 +13,7 @@
 #include "control/data/check.h"
 #include "control/data/commands.h"
 #include "control/data/parser.h"
+#include "control/data/shapes.h"
 #include "control/data/staging.h"
 #include "control/data/tour.h"
 #include "control/failure.h"
@@ -59,17 +59,22 @@ static void commit(struct importer *importer)
 static void put(void *data, struct key key, struct slice record)
 {
     struct importer *importer = data;
-    const struct lines *lines = importer->parsed.lines;
 
     records_put(importer->session, key, record);
     importer->unsent += SMALL_WRITE + key.size + record.size;
-    if (importer->unsent < BATCH_BYTES)
-        return;
-    commit(importer);
+    if (importer->unsent >= BATCH_BYTES)
+        commit(importer);
+}
+
+static void put_parsed(void *data, struct key key, struct slice record)
+{
+    const struct importer *importer = data;
+
+    put(data, key, record);
     if (importer->input_size > 0)
-        progress_show("importing", lines->bytes, importer->input_size);
+        progress_show("importing", importer->parsed.lines->bytes, importer->input_size);
     else
-        progress_show("importing lines", lines->count, 0);
+        progress_show("importing lines", importer->parsed.lines->count, 0);
 }
 
 static bool has(void *data, struct key key)
@@ -77,31 +82,60 @@ static bool has(void *data, struct key key)
     return records_get(((struct importer *)data)->session, key, READ_SETTLED) != NULL;
 }
 
+/* Returns how many there were. */
+static int64_t enter_elements(struct importer *importer, const struct index *index, gem_kind kind)
+{
+    struct range range = range_of_elements(index->collection);
+    const struct record *record;
+    struct held_key next;
+    int64_t count = 0;
+
+    for (struct held_key at;
+         (record = records_seek(importer->session, range, false, &at, READ_SETTLED)) != NULL;) {
+        range.from = key_hold_next(&next, at.key);
+        upkeep_describe(importer->session, index, at.key, element_in(kind, record_slice(record)), put,
+                        importer);
+        progress_show("building an index", ++count, 0);
+    }
+    return count;
+}
+
+/* Two elements with one key have made one entry. Looking each up first would take a round trip. */
+static void check_unique(struct importer *importer, const struct index *index, int64_t elements)
+{
+    commit(importer);
+
+    struct tour *tour = tour_new(range_of_elements(index->id), SURVEY_KEYS);
+    while (tour_next(tour)) {
+    }
+    if (tour->count != elements)
+        gem_raise(GEM_DUPLICATE_KEY, "the unique index \"%s\" has elements with the same %s", index->name,
+                  index->paths);
+    talloc_free(tour);
+}
+
 static void build_index(struct importer *importer, const struct index *index)
 {
     gem_session *session = importer->session;
     gem_object *collection = handle_of(index->collection);
     gem_kind kind = gem_kind_of(collection);
-    struct range range = range_of_elements(index->collection);
+    uint8_t bytes[1 + VARINT_LIMIT];
+    struct buffer reference = {.data = bytes, .capacity = sizeof bytes};
     struct held_key room;
-    int64_t entered = 0;
 
     if (kind != GEM_DICT && kind != GEM_BAG)
         gem_raise(GEM_TYPE_ERROR, "an index must be of a dict or a bag, not %s", kind_phrase(kind));
     if (gem_index(collection, index->name) != NULL)
         gem_raise(GEM_USAGE_ERROR, "the collection already has an index of that name");
-
-    int64_t size = gem_size(collection);
     key_hold(&room, key_of_bookkeeping(index->collection));
     key_extend(&room, (struct slice){(const uint8_t *)index->name, strlen(index->name)});
-    records_put_values(session, room.key, (gem_value[]){gem_reference(handle_of(index->id))}, 1);
-    for (struct held_key at; records_seek(session, range, false, &at, READ_SETTLED) != NULL;) {
-        range.from = key_hold_next(&room, at.key);
-        upkeep_enter(session, index, kind, at.key);
-        progress_show("building an index", ++entered, size);
-        if (gem_space_used() >= BATCH_BYTES)
-            commit(importer);
-    }
+    write_value(&reference, gem_reference(handle_of(index->id)));
+    put(importer, room.key, buffer_slice(&reference));
+
+    int64_t count = enter_elements(importer, index, kind);
+    records_add(session, tagged_key(index->id, SUBKEY_SIZE), ADDING(count));
+    if (index->unique && count > 1)
+        check_unique(importer, index, count);
 }
 
 static void load(void *data)
@@ -111,7 +145,8 @@ static void load(void *data)
     struct index index;
 
     tour_log_in(importer->session);
-    parse_export(importer, importer->input, importer->workshop, (struct sink){put, has, importer}, parsed);
+    parse_export(importer, importer->input, importer->workshop, (struct sink){put_parsed, has, importer},
+                 parsed);
     for (uint64_t i = 0; i < numbers_count(parsed->indexes); i += 2) {
         struct found found =
             find_object(importer->session, handle_of(numbers_at(parsed->indexes, i)), READ_SETTLED);
@@ -119,8 +154,6 @@ static void load(void *data)
         index_read(&found, &index);
         if (index.collection != 0)
             build_index(importer, &index);
-        if (gem_space_used() >= BATCH_BYTES)
-            commit(importer);
     }
     commit(importer);
 }

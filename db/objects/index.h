@@ -42,11 +42,14 @@ void upkeep_around(gem_session *session, gem_object *object, gem_value key, gem_
 /* Enters every element in a new index. */
 void upkeep_fill(gem_session *session, const struct index *index, gem_kind kind);
 
-/* The same for the one under this key, so that filling an index can be spread over many commits. */
-void upkeep_enter(gem_session *session, const struct index *index, gem_kind kind, struct key key);
+typedef void index_visitor(void *data, struct key key, struct slice record);
 
-/* What is wrong with the index's records of the element under this key, or NULL. It relies on nothing. */
-const char *upkeep_audit(gem_session *session, const struct index *index, struct key key, gem_value element);
+/*
+ * Visits the records that the index should have for the element under this key: its member, its entry, and
+ * then the dependencies. It writes nothing and relies on nothing. The visitor may get and put records.
+ */
+void upkeep_describe(gem_session *session, const struct index *index, struct key key, gem_value element,
+                     index_visitor *visit, void *data);
 
 /* Runs body(data) so that, if it raises, it has had no effect by the time that any handler hears of it. */
 void all_or_nothing(gem_session *session, gem_callback *body, void *data);

@@ -14,7 +14,7 @@
 struct upkeep {
     gem_session *session;
     struct index index;
-    bool auditing;
+    bool describing;
     struct buffer parts;   /* of the sort key */
     struct buffer watched; /* the ids, as integer values, of the objects read, the element's first */
     struct buffer record;
@@ -31,14 +31,14 @@ static struct upkeep *upkeep_of(gem_session *session)
         upkeep->parts = upkeep->watched = upkeep->record = upkeep->pending = (struct buffer){.owner = upkeep};
     }
     buffer_clear(&upkeep->pending);
-    upkeep->auditing = false;
+    upkeep->describing = false;
     return upkeep;
 }
 
-/* Each reliance takes memory until the transaction ends, and an audit reads all that there is. */
+/* Each reliance takes memory until the transaction ends, and a tool describes all that there is. */
 static void rely(const struct upkeep *upkeep, struct key key)
 {
-    if (!upkeep->auditing)
+    if (!upkeep->describing)
         records_rely_on(upkeep->session, key, RELY_ON_KEY);
 }
 
@@ -195,6 +195,13 @@ static bool find_place(struct upkeep *upkeep, struct slice name, gem_value eleme
     return alone;
 }
 
+static void spell_member(const struct upkeep *upkeep, struct key entry, struct buffer *record)
+{
+    record->size = 0;
+    write_value(record, gem_bytes(entry.sub, entry.size));
+    buffer_add(record, upkeep->watched.data, upkeep->watched.size);
+}
+
 /* The element may point into a record: only one that is a reference makes this read another. */
 static void place(struct upkeep *upkeep, const struct member *member, gem_value element, bool element_changed)
 {
@@ -215,9 +222,7 @@ static void place(struct upkeep *upkeep, const struct member *member, gem_value 
     if (moves || !same(member->watched, watched)) {
         change_dependencies(upkeep, name, member->watched, watched, false);
         change_dependencies(upkeep, name, watched, member->watched, true);
-        session->scratch.size = 0;
-        write_value(&session->scratch, gem_bytes(entry.bytes, entry.key.size));
-        buffer_add(&session->scratch, watched.data, watched.size);
+        spell_member(upkeep, entry.key, &session->scratch);
         records_put(session, member->key.key, buffer_slice(&session->scratch));
     }
     space_require(upkeep->pending.size);
@@ -401,40 +406,25 @@ void upkeep_fill(gem_session *session, const struct index *index, gem_kind kind)
     }
 }
 
-void upkeep_enter(gem_session *session, const struct index *index, gem_kind kind, struct key key)
-{
-    struct upkeep *upkeep = upkeep_of(session);
-
-    upkeep->index = *index;
-    refresh_element(upkeep, kind, key);
-}
-
-const char *upkeep_audit(gem_session *session, const struct index *index, struct key key, gem_value element)
+void upkeep_describe(gem_session *session, const struct index *index, struct key key, gem_value element,
+                     index_visitor *visit, void *data)
 {
     struct upkeep *upkeep = upkeep_of(session);
     struct slice name = {key.sub, key.size};
     struct held_key room;
-    struct member member;
 
     upkeep->index = *index;
-    upkeep->auditing = true;
-    read_member(upkeep, name, &member);
-    if (!member.present)
-        return "is missing from";
+    upkeep->describing = true;
     find_place(upkeep, name, element, &room);
-    if (!same(member.entry, (struct slice){room.bytes, room.key.size}))
-        return "is in the wrong place in";
-
     queue_entry(upkeep, room.key, element, name);
-    struct reader wanted = reader_of(buffer_slice(&upkeep->pending));
-    const struct record *entry = records_get(session, read_key(&wanted), READ_SETTLED);
-    if (entry == NULL || !same(record_slice(entry), read_sized(&wanted)))
-        return entry == NULL ? "is missing from" : "has a wrong entry in";
+    spell_member(upkeep, room.key, &upkeep->record);
+    key_hold(&room, tagged_key(index->id, SUBKEY_MEMBER));
+    visit(data, key_extend(&room, name), buffer_slice(&upkeep->record));
 
-    bool followed = same(member.watched, buffer_slice(&upkeep->watched));
-    for (struct reader ids = reader_of(member.watched); followed && ids.left > 0;) {
-        dependency_key(&room, (uint64_t)read_value(&ids).integer, index->id, name);
-        followed = records_get(session, room.key, READ_SETTLED) != NULL;
-    }
-    return followed ? NULL : "would not be kept up to date in";
+    struct reader pending = reader_of(buffer_slice(&upkeep->pending));
+    struct key entry = read_key(&pending);
+    visit(data, entry, read_sized(&pending));
+    for (struct reader ids = reader_of(buffer_slice(&upkeep->watched)); ids.left > 0;)
+        visit(data, dependency_key(&room, (uint64_t)read_value(&ids).integer, index->id, name),
+              (struct slice){0});
 }

@@ -100,7 +100,7 @@ static const char *const bad_lines[][2] = {
      "line 4: the collection already has an index of that name"},
     {DICT "{'in':300,'key':1,'value':{'ref':302}}\n{'in':300,'key':2,'value':{'ref':302}}\n" INDEX(
          301, 300, "a") THING(302, "{'a':1}"),
-     "line 5: the unique index 'i' already has"},
+     "line 5: the unique index 'i' has elements with the same a"},
 };
 
 static void assert_refused(const char *path, const char *message)
