@@ -2,6 +2,7 @@
 import { el, svg } from './dom.js';
 
 const SIZE = 100;
+const DECADES = 4; // of a logarithmic scale, on which a median stays in sight beside its tail
 
 // Where the pointer is, from 0 to 1 across any chart; all of them show the values of that moment.
 let pointer = null;
@@ -23,9 +24,9 @@ function runsOf(points, of, x, y) {
   return runs.filter(run => run.length > 0);
 }
 
-function plot(lines, { points, end, span }, top) {
+function plot(lines, { points, end, span }, top, logarithmic) {
   const x = time => SIZE * (1 - (end - time) / span);
-  const y = value => SIZE * (1 - value / top);
+  const y = value => SIZE * (logarithmic ? Math.min(1, Math.log10(top / value) / DECADES) : 1 - value / top);
   return svg('svg', { viewBox: `0 0 ${SIZE} ${SIZE}`, preserveAspectRatio: 'none', 'aria-hidden': true },
     lines.toReversed().map(({ of, tone }) => runsOf(points, of, x, y).map(run => svg(`g.${tone}`,
       svg('path.area', { d: `M${run[0][0]},${SIZE}L${run.join('L')}V${SIZE}z` }),
@@ -43,11 +44,13 @@ function pointShown({ points, end, span }) {
 }
 
 // The first line's value is the large one. `unit` is the smallest scale, and what round scales are multiples of.
-export function chart({ name, title, suffix, spell, lines, unit = 1 }, period) {
-  const top = ceilingOf(highestOf(lines, period.points), unit);
+export function chart({ name, title, suffix, spell, lines, unit = 1, logarithmic }, period) {
+  const highest = highestOf(lines, period.points);
+  const top = logarithmic ? 10 ** Math.ceil(Math.log10(Math.max(highest, unit))) : ceilingOf(highest, unit);
   const reading = el('div.reading');
   const cursor = el('i.cursor');
-  const area = el('div.plot', el('span.scale', spell(top)), plot(lines, period, top), cursor);
+  const area = el('div.plot', el('span.scale', logarithmic && 'log scale, ', spell(top)),
+    plot(lines, period, top, logarithmic), cursor);
   const figure = el('figure.card.chart', { id: name }, el('figcaption', title), reading, area);
 
   figure.showPointer = () => {

@@ -88,4 +88,4 @@ export const age = known(ms => {
   const [size, unit] = [[864e5, 'd'], [36e5, 'h'], [6e4, 'min']].find(([each]) => ms >= 2 * each) ?? [1e3, 's'];
   return `${Math.floor(ms / size)} ${unit}`;
 });
-export const moment = time => `${new Date(time).toISOString().slice(0, 19).replace('T', ' ')}`;
+export const moment = time => new Date(time).toISOString().slice(0, 19).replace('T', ' ');

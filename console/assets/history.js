@@ -49,6 +49,7 @@ function pointBetween(before, now) {
     batch: ofStone(stone => stone.commits) / ofStone(stone => stone.batch_commits?.count),
     flush: spread(ofStone, 'flush_us'),
     backlog: now.stone.backlog,
+    disk: now.stone.data_bytes,
     stoneCpu: rate(ofStone, 'cpu_ms') / 1000,
     stoneMemory: now.stone.memory_bytes,
   };

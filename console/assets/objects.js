@@ -25,10 +25,11 @@ export function showValue(value, briefly) {
 }
 
 function follow(object) {
-  const name = object.id === ROOT ? 'Root' : object.class;
   const known = trail.findIndex(step => step.id === object.id);
-  const linked = trail.at(-1)?.rows.some(({ value }) => [value, ...(value.slots ?? []).map(slot => slot.value)].some(each => each.id === object.id));
-  trail = [...known >= 0 ? trail.slice(0, known) : linked ? trail : [], { ...object, name }];
+  const row = trail.at(-1)?.rows.find(({ value }) => value.id === object.id);
+  const key = row?.key.type === 'nil' ? undefined : row?.key.text?.slice(0, 40);
+  const name = object.id === ROOT ? 'Root' : trail[known]?.name ?? key ?? object.class;
+  trail = [...known >= 0 ? trail.slice(0, known) : row ? trail : [], { ...object, name }];
   return el('nav.trail', { 'aria-label': 'Path' },
     trail[0].id !== ROOT && [link('objects', {}, 'Root'), el('span', '…')],
     trail.map(step => objectLink(step.id, step.name)));

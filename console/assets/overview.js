@@ -8,11 +8,13 @@ const lineOf = (name, tone) => [{ of: point => point[name], tone }];
 
 const CHARTS = [
   { name: 'requests', title: 'Requests', suffix: 'a second', spell: amount, lines: lineOf('requests', 'teal') },
-  { name: 'latency', title: 'Latency', suffix: 'median', spell: micros, unit: 1000, lines: spreadOf('latency', 'blue') },
+  { name: 'latency', title: 'Latency', suffix: 'median', spell: micros, unit: 1000, logarithmic: true,
+    lines: spreadOf('latency', 'blue') },
   { name: 'reruns', title: 'Reruns', suffix: 'a second', spell: amount, lines: lineOf('reruns', 'amber') },
   { name: 'errors', title: 'Errors', suffix: 'a second', spell: amount, lines: lineOf('errors', 'red') },
   { name: 'commits', title: 'Commits', suffix: 'a second', spell: amount, lines: lineOf('commits', 'violet') },
-  { name: 'flush', title: 'Flush time', suffix: 'median', spell: micros, unit: 1000, lines: spreadOf('flush', 'blue') },
+  { name: 'flush', title: 'Flush time', suffix: 'median', spell: micros, unit: 1000, logarithmic: true,
+    lines: spreadOf('flush', 'blue') },
   { name: 'batch', title: 'Batch size', suffix: 'commits a flush', spell: amount, lines: lineOf('batch', 'violet') },
   { name: 'memory', title: 'Memory', suffix: 'gems', spell: bytes, unit: 2 ** 20,
     lines: [...lineOf('memory', 'teal'), { of: point => point.stoneMemory, tone: 'faint', label: 'stone' }] },
@@ -38,15 +40,16 @@ function gemTable(period) {
   ], gemsOf(report), 'No server is registered.');
 }
 
-const stoneFacts = ({ stone }) => facts([
-  ['Role', stone.running ? stone.role : 'not answering'],
+const traced = (name, period, text) => [sparkline({ of: point => point[name], tone: 'violet' }, period), el('span', text)];
+
+const stoneFacts = ({ stone }, period) => facts([
+  ['Role', stone.running ? `${stone.role}, up ${age(stone.uptime_ms)}` : 'not answering'],
   ['Newest commit', whole(stone.newest)],
   ['Conflicts', whole(stone.conflicts)],
-  ['Backlog', `${whole(stone.backlog)} commits`],
-  ['Sessions', whole(stone.sessions)],
-  ['CPU', percent(points.at(-1)?.stoneCpu)],
-  ['Disk', `${bytes(stone.data_bytes)}, ${bytes(stone.free_bytes)} free`],
-  ['Up', age(stone.uptime_ms)],
+  ['Backlog', traced('backlog', period, whole(stone.backlog))],
+  ['CPU', traced('stoneCpu', period, percent(points.at(-1)?.stoneCpu))],
+  ['Disk', traced('disk', period, bytes(stone.data_bytes))],
+  ['Free', bytes(stone.free_bytes)],
 ]);
 
 export const overview = {
@@ -60,6 +63,6 @@ export const overview = {
     const span = 60000 * (Number(query.minutes) || 1);
     const period = { end, span, points: points.filter(point => point.time >= end - span - 1500) };
     return [el('div.charts', CHARTS.map(each => chart(each, period))),
-      el('div.processes', card('Gems', gemTable(period)), card('Stone', stoneFacts(report)))];
+      el('div.processes', card('Gems', gemTable(period)), card('Stone', stoneFacts(report, period)))];
   },
 };

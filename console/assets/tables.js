@@ -68,7 +68,7 @@ export const locks = {
   live: true,
   load: () => ask('locks'),
   render: rows => card(rows.length > LOCKS_SHOWN && `The first ${whole(LOCKS_SHOWN)} of ${whole(rows.length)}`, table([
-    ['Object', row => objectLink(row.object, row.class), 'wide'],
+    ['Object', row => row.class ? objectLink(row.object, row.class) : el('span.dim', `#${row.object}, which is no object`), 'wide'],
     ['Kind', row => row.kind],
     ['State', row => badge(row.state, row.state === 'held' ? 'good' : 'warning')],
     ['By', row => el('bdi.name', row.label)],

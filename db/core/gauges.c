@@ -80,6 +80,7 @@ static int open_gauges(pid_t pid)
     DIR *folder = opendir(path);
     if (folder == NULL)
         return -1;
+    /* cppcheck-suppress readdirCalled ; glibc has deprecated readdir_r */
     for (const struct dirent *entry; fd < 0 && (entry = readdir(folder)) != NULL;) {
         if (is_gauges(dirfd(folder), entry->d_name))
             fd = openat(dirfd(folder), entry->d_name, O_RDONLY | O_NONBLOCK | O_CLOEXEC);

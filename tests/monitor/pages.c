@@ -101,6 +101,7 @@ START_TEST(stored_text_stays_text_on_every_page)
     follow("aside a", "Objects");
     follow("#page a", MARKUP);
     ck_assert_str_eq(browser_texts("h2 bdi"), MARKUP);
+    ck_assert_str_eq(browser_texts(".trail bdi"), test_format("Root|%.40s", MARKUP));
     ck_assert_str_eq(browser_texts("td:nth-child(1)"), MARKUP "|controls|large|real|bytes");
     ck_assert_str_eq(browser_texts("td:nth-child(2)"),
                      MARKUP "|a\\u0000b\\u001b\\u202e\\u202c|9223372036854775807|3.0|ff00");
