@@ -35,6 +35,7 @@ libstore_la_SOURCES = \
 	db/store/archive.c db/store/archive.h \
 	db/store/damage.c \
 	db/store/environment.h \
+	db/store/flush.c db/store/flush.h \
 	db/store/repository.c db/store/repository.h \
 	db/store/store.c db/store/store.h \
 	db/store/ticker.c db/store/ticker.h \

@@ -13,6 +13,7 @@
 
 #include "db/core/log.h"
 #include "db/store/disk.h"
+#include "db/store/flush.h"
 #include "db/store/ticker.h"
 
 struct archive {
@@ -52,7 +53,14 @@ static bool find_lineage(int folder, char lineage[LINEAGE_SIZE])
     snprintf(lineage, LINEAGE_SIZE, "%016" PRIx64 "%016" PRIx64, random[0], random[1]);
 
     int fd = openat(folder, FILE_LINEAGE, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
-    return closing(fd, fd >= 0 && dprintf(fd, "%s\n", lineage) > 0 && fsync(fd) == 0 && fsync(folder) == 0);
+    if (closing(fd, fd >= 0 && dprintf(fd, "%s\n", lineage) > 0 && fsync(fd) == 0 && fsync(folder) == 0))
+        return true;
+
+    /* Nothing may be archived under a name that a power cut could take. */
+    int reason = errno;
+    unlinkat(folder, FILE_LINEAGE, 0);
+    errno = reason;
+    return false;
 }
 
 /* The archive's own folder is never made: if it is missing, its disk may not be mounted. */
@@ -62,9 +70,17 @@ static bool open_target(struct archive *archive)
     int top = open(archive->path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
 
     if (top >= 0 && find_lineage(archive->folder, lineage) &&
-        (mkdirat(top, lineage, 0700) == 0 ? fsync(top) == 0 : errno == EEXIST))
+        (mkdirat(top, lineage, 0700) == 0 || errno == EEXIST) && fsync(top) == 0)
         archive->target = openat(top, lineage, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     return closing(top, archive->target >= 0);
+}
+
+/* The last try may have ended between a write and its flush. */
+static bool flush_copy(const struct archive *archive, uint32_t number)
+{
+    int fd = openat(archive->target, log_name((char[LOG_NAME_SIZE]){0}, number), O_RDONLY | O_CLOEXEC);
+
+    return closing(fd, fd >= 0 && flush_or_forget(fd) && fsync(archive->target) == 0);
 }
 
 static bool find_place(struct archive *archive)
@@ -74,7 +90,8 @@ static bool find_place(struct archive *archive)
     uint32_t first, last, first_copied, last_copied;
 
     if (!open_target(archive) || !log_span(archive->folder, &first, &last) ||
-        !log_span(archive->target, &first_copied, &last_copied))
+        !log_span(archive->target, &first_copied, &last_copied) ||
+        (last_copied > 0 && !flush_copy(archive, last_copied)))
         return false;
     archive->offset = 0;
     if (last_copied < first) {
@@ -109,11 +126,13 @@ static bool copy_more(struct archive *archive)
 
     /* A record that a power cut could still take from the log must not be in the archive. */
     int fd = openat(archive->folder, log_name(name, number), O_RDONLY | O_CLOEXEC);
-    if (!closing(fd, fd >= 0 && fdatasync(fd) == 0))
+    if (fd < 0)
         return false;
+    flush_or_exit(fd);
+    close(fd);
     fd = openat(archive->target, name, O_WRONLY | O_CLOEXEC | (archive->offset == 0 ? O_CREAT : 0), 0600);
     if (!closing(fd, fd >= 0 && disk_write(fd, buffer_slice(&archive->piece.bytes), archive->offset) &&
-                         fdatasync(fd) == 0 && (archive->offset > 0 || fsync(archive->target) == 0)))
+                         flush_or_forget(fd) && (archive->offset > 0 || fsync(archive->target) == 0)))
         return false;
     archive->offset += archive->piece.bytes.size;
     return true;

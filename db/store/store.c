@@ -6,6 +6,7 @@
 
 #include "db/core/log.h"
 #include "db/store/environment.h"
+#include "db/store/flush.h"
 
 enum {
     LOG_BUFFER_SIZE = 1 << 20,
@@ -53,6 +54,7 @@ static int open_environment(struct store *store, const char *folder)
 {
     size_t cache_size = store->options.cache_size;
 
+    flush_take_over(store->folder);
     store_check(store, db_env_create(&store->environment, 0), "start");
 
     DB_ENV *environment = store->environment;
