@@ -21,6 +21,8 @@ check_PROGRAMS += tests/torture/kills.test
 tests_torture_kills_test_SOURCES = tests/torture/kills.c tests/torture/injector.c tests/torture/injector.h
 tests_torture_kills_test_LDADD = libtesthistory.la $(site_libs)
 
+include tests/torture/disk/local.mk
+
 EXTRA_DIST += tests/torture/run
 
 # `all` runs a make of its own, which would race with a sibling target for the library.

@@ -1,0 +1,25 @@
+check_LTLIBRARIES += libtestrig.la
+libtestrig_la_SOURCES = \
+	tests/torture/disk/drive.c tests/torture/disk/drive.h \
+	tests/torture/disk/rig.c tests/torture/disk/rig.h \
+	tests/torture/disk/trace.h
+rig_libs = libtestrig.la libdisk.la libtesthistory.la $(DB_TEST_LIBS)
+
+# They are preloaded, so they must not need a sanitizer's runtime.
+shims = tests/torture/disk/file_shim.so tests/torture/disk/memory_shim.so
+$(shims): tests/torture/disk/%.so: tests/torture/disk/%.c tests/torture/disk/trace.h
+	@$(MKDIR_P) tests/torture/disk
+	$(AM_V_CC)$(CC) -D_GNU_SOURCE -I$(srcdir) $(AM_CFLAGS) -g -fno-sanitize=all -shared -fPIC -o $@ $<
+EXTRA_DIST += tests/torture/disk/file_shim.c tests/torture/disk/memory_shim.c
+CLEANFILES += $(shims)
+
+rig_tests = tests/torture/disk/failures.test tests/torture/disk/power.test
+check_PROGRAMS += $(rig_tests)
+TESTS += $(rig_tests)
+
+tests_torture_disk_failures_test_SOURCES = tests/torture/disk/failures.c
+tests_torture_disk_failures_test_LDADD = $(rig_libs)
+EXTRA_tests_torture_disk_failures_test_DEPENDENCIES = $(shims)
+tests_torture_disk_power_test_SOURCES = tests/torture/disk/power.c
+tests_torture_disk_power_test_LDADD = $(rig_libs)
+EXTRA_tests_torture_disk_power_test_DEPENDENCIES = $(shims)

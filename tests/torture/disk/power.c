@@ -1,0 +1,173 @@
+/* Invariant 2 through power loss: a run is recorded once, and then cut short at each of its changes. */
+#include "tests/torture/disk/rig.h"
+
+enum {
+    STEPS = 64,
+    RECOVERIES = 24,
+    BACKED_UP = 10,
+    REPLACED = 14
+};
+
+static struct trace *record_a_life(void)
+{
+    struct rig *rig = rig_new("life");
+
+    trial_begin("with no fault");
+    rig_record(rig);
+    rig_live(rig, STEPS);
+    return rig_recording(rig);
+}
+
+typedef void aftermath(struct rig *rig);
+
+/* Returns how many cuts it made. */
+static long cut_throughout(const char *what, const struct trace *trace, enum leak leak, aftermath *check)
+{
+    long total = (long)(trace->count - trace->first);
+    long cuts = 0;
+
+    for (long point = 0; (point = trial_next(point, total)) != 0; cuts++) {
+        trial_begin("%s, cut at %ld of %ld, keeping %s of what was not flushed", what, point, total,
+                    leak_names[leak]);
+
+        struct rig *rig = rig_after_cut("cut", trace, trace->first + (size_t)point, leak);
+        check(rig);
+        talloc_free(rig);
+    }
+    ck_assert_int_gt(cuts, 0);
+    return cuts;
+}
+
+static void report(const char *what, const struct trace *trace, enum leak leak, aftermath *check)
+{
+    long cuts = cut_throughout(what, trace, leak, check);
+
+    torture_say("%s: cut at %ld of %zu points, keeping %s of what was not flushed", what, cuts,
+                trace->count - trace->first, leak_names[leak]);
+}
+
+static void recovers(struct rig *rig)
+{
+    rig_prove(rig, SIGTERM);
+}
+
+START_TEST(a_power_cut_at_any_point_loses_nothing_acknowledged)
+{
+    report("a repository's life", record_a_life(), _i, recovers);
+}
+END_TEST
+
+START_TEST(nor_does_another_during_recovery)
+{
+    const struct trace *life = record_a_life();
+    uint64_t chance = (uint64_t)torture_setting("TORTURE_SEED", 1);
+    int recoveries = torture_setting("TORTURE_TRIALS", 1) == 0 ? RECOVERIES : 2;
+    long cuts = 0;
+
+    for (int i = 0; i < recoveries; i++) {
+        size_t point = 1 + below(&chance, life->count - life->first);
+        const char *what = test_format("the recovery from a cut at %zu", point);
+        struct rig *rig =
+            rig_after_cut("recovery", life, life->first + point, i % 4 < 3 ? LEAK_SOME : LEAK_NONE);
+
+        trial_begin("%s", what);
+        rig_record(rig);
+        rig_prove(rig, KILL_BETWEEN_CHANGES);
+        cuts += cut_throughout(what, rig_recording(rig), i % 2 == 0 ? LEAK_SOME : LEAK_NONE, recovers);
+        talloc_free(rig);
+    }
+    torture_say("%d recoveries: cut at %ld points", recoveries, cuts);
+}
+END_TEST
+
+static const char *backup_of(const struct rig *rig)
+{
+    return test_format("%s/backup", rig->root);
+}
+
+static void run_to(struct rig *rig, int step)
+{
+    ck_assert_pstr_eq(rig_start(rig), NULL);
+    rig_advance(rig, step);
+    rig_stop(rig, KILL_BETWEEN_CHANGES);
+}
+
+static void restores(struct rig *rig)
+{
+    struct test_outcome outcome = RIG_COMMAND(rig, "restore", "--replace", backup_of(rig));
+
+    if (outcome.status != 0)
+        trial_fail("lost: the backup cannot be restored: %s", outcome.err);
+    rig->acknowledged = rig->attempted = BACKED_UP;
+    rig_prove(rig, SIGTERM);
+}
+
+/* In the two tests below, what is acknowledged is the command. */
+static void restores_or_is_no_backup(struct rig *rig)
+{
+    if (rig->acknowledged > 0 || access(test_format("%s/B2SUMS", backup_of(rig)), F_OK) == 0)
+        restores(rig);
+}
+
+static struct trace *record_command(struct rig *rig, const char *const *words)
+{
+    rig->acknowledged = 0;
+    rig_record(rig);
+    test_succeeded(rig_command(rig, words), words[0]);
+    rig_acknowledge(rig, 1);
+    return rig_recording(rig);
+}
+
+START_TEST(a_backup_that_is_cut_short_is_whole_or_is_no_backup)
+{
+    struct rig *rig = rig_new("life");
+
+    run_to(rig, BACKED_UP);
+    report("a backup", record_command(rig, (const char *const[]){"backup", backup_of(rig), NULL}), _i,
+           restores_or_is_no_backup);
+}
+END_TEST
+
+static void is_old_or_new_or_says_to_restore(struct rig *rig)
+{
+    const char *refusal = rig_start(rig);
+
+    if (refusal != NULL && (rig->acknowledged > 0 || strstr(refusal, "was cut short") == NULL))
+        trial_fail("lost: no stone starts:\n%s", refusal);
+    if (refusal != NULL) {
+        restores(rig);
+        return;
+    }
+
+    int step = rig_read(rig);
+    if (step != BACKED_UP && (step != REPLACED || rig->acknowledged > 0))
+        trial_fail("lost: the repository is at step %d", step);
+    rig_stop(rig, SIGTERM);
+}
+
+START_TEST(a_restore_that_is_cut_short_leaves_one_repository_or_can_be_run_again)
+{
+    struct rig *rig = rig_new("life");
+
+    run_to(rig, BACKED_UP);
+    test_succeeded(RIG_COMMAND(rig, "backup", backup_of(rig)), "backup");
+    run_to(rig, REPLACED);
+    report("a restore",
+           record_command(rig, (const char *const[]){"restore", "--replace", backup_of(rig), NULL}), _i,
+           is_old_or_new_or_says_to_restore);
+}
+END_TEST
+
+Suite *test_suite(void)
+{
+    Suite *suite = suite_create("power");
+    TCase *commands = trial_case(suite, "commands");
+
+    tcase_add_loop_test(trial_case(suite, "life"), a_power_cut_at_any_point_loses_nothing_acknowledged, 0,
+                        LEAK_COUNT);
+    tcase_add_test(trial_case(suite, "recovery"), nor_does_another_during_recovery);
+    tcase_add_loop_test(commands, a_backup_that_is_cut_short_is_whole_or_is_no_backup, 0, LEAK_ALL);
+    tcase_add_loop_test(commands, a_restore_that_is_cut_short_leaves_one_repository_or_can_be_run_again, 0,
+                        LEAK_ALL);
+    return suite;
+}

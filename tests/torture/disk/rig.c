@@ -1,0 +1,451 @@
+/* Runs the stone as the supervisor would, and writes and checks the steps. */
+#include "tests/torture/disk/rig.h"
+
+#include <ftw.h>
+#include <gempool.h>
+#include <signal.h>
+#include <stdio.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+#include <sys/wait.h>
+
+#include "db/store/disk.h"
+
+enum {
+    KEYS = 150,
+    MOST_CHANGES = 12, /* in a step */
+    USUAL_SIZE = 1500,
+    LARGE_SIZE = 20000,
+    STEPS_AFTER_A_FAULT = 2,
+    USUAL_TRIALS = 15,
+    LOG_SHOWN = 1500,
+    CONTROL_FD = 3
+};
+
+static char trial[300];
+
+void trial_begin(const char *format, ...)
+{
+    va_list arguments;
+
+    va_start(arguments, format);
+    vsnprintf(trial, sizeof trial, format, arguments);
+    va_end(arguments);
+}
+
+void trial_fail(const char *format, ...)
+{
+    char text[3000];
+    va_list arguments;
+
+    va_start(arguments, format);
+    vsnprintf(text, sizeof text, format, arguments);
+    va_end(arguments);
+    ck_abort_msg("%s: %s", trial, text);
+}
+
+static uint64_t seed_for(uint64_t purpose)
+{
+    uint64_t chance = (uint64_t)torture_setting("TORTURE_SEED", 1);
+
+    return roll(&chance) + purpose * 1000003;
+}
+
+long trial_next(long last, long total)
+{
+    long wanted = torture_setting("TORTURE_TRIALS", USUAL_TRIALS);
+    long stride = wanted > 0 && total > wanted ? total / wanted : 1;
+    uint64_t chance = seed_for((uint64_t)(last + total));
+    long next = (last + stride - 1) / stride * stride + 1 + (long)below(&chance, (size_t)stride);
+
+    return next <= total ? next : 0;
+}
+
+TCase *trial_case(Suite *suite, const char *name)
+{
+    TCase *tests = test_case(suite, name);
+    long wanted = torture_setting("TORTURE_TRIALS", USUAL_TRIALS);
+
+    tcase_set_timeout(tests, wanted > 0 ? 60 + 4 * (double)wanted : 4 * 60 * 60);
+    return tests;
+}
+
+static const char *fault_path(void)
+{
+    return test_format("%s/fault", test_folder());
+}
+
+struct fault *fault_set(unsigned kinds, long nth, int error, bool onward)
+{
+    static struct fault *fault;
+
+    if (fault == NULL) {
+        test_write_file(fault_path(), test_format("%*s", (int)sizeof *fault, ""));
+        fault = fault_map(fault_path());
+    }
+    ck_assert_ptr_nonnull(fault);
+    *fault = (struct fault){kinds, nth, error, onward, 0};
+    return fault;
+}
+
+static void set_variable(const char *name, const char *value)
+{
+    if (value != NULL)
+        setenv(name, value, true);
+    else
+        unsetenv(name);
+}
+
+void shims_preload(const struct rig *rig, const struct fault *fault)
+{
+    const char *options = getenv("ASAN_OPTIONS");
+    bool memory = fault != NULL && (fault->kinds & 1U << EVENT_ALLOCATE) != 0;
+
+    if (options == NULL || strstr(options, "verify_asan_link_order") == NULL)
+        set_variable("ASAN_OPTIONS",
+                     test_format("%s:verify_asan_link_order=0", options != NULL ? options : ""));
+    set_variable("LD_PRELOAD",
+                 test_format("%s %s", rig != NULL ? test_built("tests/torture/disk/file_shim.so") : "",
+                             memory ? test_built("tests/torture/disk/memory_shim.so") : ""));
+    set_variable(ROOT_VARIABLE, rig != NULL ? rig->root : NULL);
+    set_variable(TRACE_VARIABLE, rig != NULL ? rig->trace : NULL);
+    set_variable(FAULT_VARIABLE, fault != NULL ? fault_path() : NULL);
+}
+
+static int remove_entry(const char *path, const struct stat *status, int type, struct FTW *place)
+{
+    (void)status, (void)type, (void)place;
+    return remove(path);
+}
+
+static int remove_rig(struct rig *rig)
+{
+    nftw(rig->root, remove_entry, 16, FTW_DEPTH | FTW_PHYS);
+    return 0;
+}
+
+static struct rig *empty_rig(const char *name)
+{
+    struct rig *rig = talloc_zero(test_context(), struct rig);
+
+    rig->root = talloc_asprintf(rig, "%s/%s", test_folder(), name);
+    rig->home = talloc_asprintf(rig, "%s/home", rig->root);
+    rig->log = talloc_asprintf(rig, "%s.log", rig->root);
+    ck_assert_int_eq(mkdir(rig->root, 0700), 0);
+    talloc_set_destructor(rig, remove_rig);
+    /* A session that loses its stone must not get another. */
+    setenv("GEMPOOL_COMMAND", "false", true);
+    return rig;
+}
+
+struct rig *rig_new(const char *name)
+{
+    static const char *const folders[] = {"archive", "home", "home/run"};
+    struct rig *rig = empty_rig(name);
+
+    for (size_t i = 0; i < sizeof folders / sizeof folders[0]; i++)
+        ck_assert_int_eq(mkdir(talloc_asprintf(rig, "%s/%s", rig->root, folders[i]), 0700), 0);
+    return rig;
+}
+
+struct rig *rig_after_cut(const char *name, const struct trace *trace, size_t count, enum leak leak)
+{
+    struct rig *rig = empty_rig(name);
+
+    drive_cut(trace, count, leak, seed_for(count), rig->root);
+    rig->acknowledged = trace_acknowledged(trace, count);
+    rig->attempted = rig->acknowledged + 1;
+    return rig;
+}
+
+void rig_acknowledge(struct rig *rig, int step)
+{
+    rig->acknowledged = step;
+    if (rig->trace != NULL)
+        trace_add(rig->trace, (struct event){EVENT_ACKNOWLEDGE, .number = (uint64_t)step}, NULL);
+}
+
+void rig_record(struct rig *rig)
+{
+    rig->trace = talloc_asprintf(rig, "%s.trace", rig->root);
+    trace_begin(rig->trace, rig->root);
+    rig_acknowledge(rig, rig->acknowledged);
+}
+
+struct trace *rig_recording(struct rig *rig)
+{
+    struct trace *trace = trace_read(rig, rig->trace);
+
+    drive_check(trace, rig->root);
+    return trace;
+}
+
+static const char *log_of(struct rig *rig)
+{
+    const char *text = talloc_steal(rig, test_read_file(rig->log));
+
+    return text + (strlen(text) > LOG_SHOWN ? strlen(text) - LOG_SHOWN : 0);
+}
+
+static _Noreturn void become_stone(const struct rig *rig, int control)
+{
+    const char *folder = getenv("TORTURE_PROGRAMS");
+    const char *program =
+        folder != NULL ? test_format("%s/gempool-stone", folder) : test_built("gempool-stone");
+
+    shims_preload(rig, rig->fault);
+    dup2(open(rig->log, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600), STDERR_FILENO);
+    dup2(dup(control), CONTROL_FD);
+    closefrom(CONTROL_FD + 1);
+    /* The cache is far smaller than the data, so pages are written all along. */
+    execl(program, program, "--home", rig->home, "--control-fd=3", "--store-cache-size=100000",
+          "--disk-reserve=65536", "--history-memory=1000000", "--backlog-threshold=10000",
+          "--backlog-timeout=60000", "--retention=3600000", "--continuation-lifetime=3600000",
+          "--continuation-history=1000000", test_format("--log-archive=%s/archive", rig->root), NULL);
+    _exit(127);
+}
+
+const char *rig_start(struct rig *rig)
+{
+    char answer[sizeof "ready"] = "";
+    int ends[2];
+
+    ck_assert_int_eq(socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends), 0);
+    rig->stone = fork();
+    if (rig->stone == 0)
+        become_stone(rig, ends[1]);
+    ck_assert_int_gt(rig->stone, 0);
+    close(ends[1]);
+    rig->control = ends[0];
+    if (read(rig->control, answer, sizeof answer - 1) > 0 && strcmp(answer, "ready") == 0)
+        return NULL;
+    rig_stop(rig, 0);
+    return log_of(rig);
+}
+
+bool rig_stop(struct rig *rig, int signal_number)
+{
+    int status;
+
+    if (rig->stone == 0)
+        return false;
+    kill(rig->stone, signal_number);
+    ck_assert_int_eq(waitpid(rig->stone, &status, 0), rig->stone);
+    close(rig->control);
+    rig->stone = 0;
+    if (WIFSIGNALED(status) ? WTERMSIG(status) != SIGKILL : WEXITSTATUS(status) > 1)
+        trial_fail("the stone crashed, with the status %#x:\n%s", (unsigned)status, log_of(rig));
+    if (WIFEXITED(status) && status != 0 && strstr(log_of(rig), " fatal: ") == NULL &&
+        strstr(log_of(rig), " error: ") == NULL)
+        trial_fail("the stone failed without saying why:\n%s", log_of(rig));
+    return status == 0;
+}
+
+struct test_outcome rig_command(struct rig *rig, const char *const *words)
+{
+    const char *arguments[10] = {test_built("gempool"), "--home", rig->home};
+
+    for (size_t i = 0; words[i] != NULL; i++)
+        arguments[3 + i] = words[i];
+    shims_preload(rig, rig->fault);
+
+    struct test_process process = test_spawn(arguments);
+    struct test_outcome outcome = test_finish(process);
+    unsetenv("LD_PRELOAD");
+    unlink(process.out_path);
+    unlink(process.err_path);
+    if (outcome.status > 1 && outcome.status != 128 + SIGKILL)
+        trial_fail("%s ended with the status %d: %s", words[0], outcome.status, outcome.err);
+    return outcome;
+}
+
+struct value {
+    int step;
+    size_t size; /* 0 if the key is removed */
+};
+
+/* Gives the keys that a step changes their new values. Every seventh step removes many. */
+static void plan_step(int step, struct value values[KEYS])
+{
+    uint64_t chance = seed_for((uint64_t)step);
+    bool clears = step % 7 == 0;
+
+    for (size_t left = 1 + below(&chance, clears ? KEYS / 3 : MOST_CHANGES); left > 0; left--) {
+        size_t size = 1 + below(&chance, one_in(&chance, 20) ? LARGE_SIZE : USUAL_SIZE);
+        values[below(&chance, KEYS)] = (struct value){step, clears ? 0 : size};
+    }
+}
+
+static gem_value bytes_of(struct value value, int key)
+{
+    static uint8_t bytes[LARGE_SIZE];
+    uint64_t chance = (uint64_t)value.step * KEYS + (uint64_t)key;
+
+    for (size_t i = 0; i < value.size; i++)
+        bytes[i] = (uint8_t)roll(&chance);
+    return gem_bytes(bytes, value.size);
+}
+
+static void take_step(int step)
+{
+    struct value values[KEYS] = {0};
+    gem_object *before = gem_get_object(gem_root(), "mark");
+    gem_object *mark = gem_new_object("Mark");
+
+    if (before != NULL && gem_id(mark) <= gem_id(before))
+        trial_fail("an object id was given out again");
+    gem_set(mark, "step", step);
+    gem_set(gem_root(), "mark", mark);
+    plan_step(step, values);
+    for (int key = 0; key < KEYS; key++) {
+        if (values[key].size > 0)
+            gem_set(gem_root(), key, bytes_of(values[key], key));
+        else if (values[key].step == step)
+            gem_remove(gem_root(), key);
+    }
+    if (!gem_commit())
+        trial_fail("step %d conflicted with nothing", step);
+}
+
+static bool has_struck(const struct rig *rig)
+{
+    return rig->fault != NULL && rig->fault->nth > 0 && rig->fault->count >= rig->fault->nth;
+}
+
+struct errand {
+    struct rig *rig;
+    int step;
+};
+
+static void take_steps(void *data)
+{
+    const struct errand *errand = data;
+    struct rig *rig = errand->rig;
+
+    gem_login(rig->home);
+    for (int late = 0; rig->acknowledged < errand->step && late < STEPS_AFTER_A_FAULT;
+         late += has_struck(rig)) {
+        rig->attempted = rig->acknowledged + 1;
+        take_step(rig->attempted);
+        rig_acknowledge(rig, rig->attempted);
+    }
+}
+
+/* False if the fault has cut it short. */
+static bool in_session(gem_callback *body, struct errand *errand)
+{
+    const gem_exception *exception = gem_guard(body, NULL, errand);
+    gem_session *session = gem_use(NULL);
+
+    if (exception != NULL && !(has_struck(errand->rig) && gem_exception_is(exception, GEM_REPOSITORY_ERROR)))
+        trial_fail("%s\n%s", gem_exception_message(exception), log_of(errand->rig));
+    if (session != NULL)
+        gem_logout(session);
+    return exception == NULL;
+}
+
+bool rig_advance(struct rig *rig, int last)
+{
+    return in_session(take_steps, &(struct errand){rig, last}) && !has_struck(rig);
+}
+
+static bool start_and_advance(struct rig *rig, int last)
+{
+    const char *refusal = rig_start(rig);
+
+    if (refusal != NULL && !has_struck(rig))
+        trial_fail("the stone does not start:\n%s", refusal);
+    return refusal == NULL && rig_advance(rig, last);
+}
+
+bool rig_live(struct rig *rig, int steps)
+{
+    bool lives = start_and_advance(rig, steps * 3 / 8) && rig_stop(rig, SIGTERM) &&
+                 start_and_advance(rig, steps * 6 / 8) && RIG_COMMAND(rig, "compact").status == 0 &&
+                 rig_advance(rig, steps * 7 / 8);
+
+    rig_stop(rig, KILL_BETWEEN_CHANGES);
+    lives = lives && start_and_advance(rig, steps) && rig_stop(rig, SIGTERM);
+    rig_stop(rig, KILL_BETWEEN_CHANGES);
+    if (!lives && !has_struck(rig))
+        trial_fail("the stone failed by itself:\n%s", log_of(rig));
+    return lives;
+}
+
+static void read_steps(void *data)
+{
+    struct errand *errand = data;
+    struct value values[KEYS] = {0};
+
+    gem_login(errand->rig->home);
+
+    gem_object *mark = gem_get_object(gem_root(), "mark");
+    int64_t count = mark != NULL;
+    errand->step = mark != NULL ? (int)gem_get_int(mark, "step") : 0;
+    for (int step = 1; step <= errand->step; step++)
+        plan_step(step, values);
+    for (int key = 0; key < KEYS; key++) {
+        gem_value found = gem_get_bytes_or(gem_root(), key, gem_bytes("", 0));
+        if (found.size != values[key].size ||
+            (found.size > 0 && memcmp(found.bytes, bytes_of(values[key], key).bytes, found.size) != 0))
+            trial_fail("torn: key %d is not as step %d left it", key, errand->step);
+        count += found.size > 0;
+    }
+    if (gem_size(gem_root()) != count)
+        trial_fail("torn: the root's size is not as step %d left it", errand->step);
+}
+
+int rig_read(struct rig *rig)
+{
+    struct errand errand = {rig, 0};
+
+    in_session(read_steps, &errand);
+    return errand.step;
+}
+
+/* Once a stone has stopped in order, the archive has the whole log: each file follows on from the last. */
+static void check_archive(struct rig *rig)
+{
+    struct log_piece piece = {.bytes.owner = rig};
+    char lineage[LINEAGE_SIZE];
+    uint32_t first, last;
+    int data = open(talloc_asprintf(rig, "%s/data", rig->home), O_RDONLY | O_CLOEXEC);
+
+    ck_assert(lineage_read(data, lineage) && log_span(data, &first, &last));
+
+    int archive = open(talloc_asprintf(rig, "%s/archive/%s", rig->root, lineage), O_RDONLY | O_CLOEXEC);
+    for (uint32_t number = 1, ended = 0; number <= last; number++, ended = piece.last) {
+        if (!log_read(archive, number, 0, &piece) || piece.broken || piece.follows != ended)
+            trial_fail("the log archive has a gap at its file %u", number);
+    }
+    close(archive);
+    close(data);
+}
+
+void rig_prove(struct rig *rig, int signal_number)
+{
+    const char *refusal = rig_start(rig);
+
+    if (refusal != NULL)
+        trial_fail("lost: no stone starts, after %d steps were acknowledged:\n%s", rig->acknowledged,
+                   refusal);
+
+    int step = rig_read(rig);
+    if (step < rig->acknowledged)
+        trial_fail("lost: step %d was acknowledged, and the repository is at %d", rig->acknowledged, step);
+    if (step > rig->attempted)
+        trial_fail("invented: the repository is at step %d", step);
+    /* To show it is to acknowledge it (invariant 1). */
+    rig_acknowledge(rig, step);
+    rig_advance(rig, step + 1);
+
+    struct test_outcome outcome = RIG_COMMAND(rig, "verify");
+    if (outcome.status != 0)
+        trial_fail("verify complains: %s%s", outcome.out, outcome.err);
+    if ((!rig_stop(rig, signal_number) && signal_number == SIGTERM) ||
+        strstr(log_of(rig), " error: ") != NULL)
+        trial_fail("the next stone complains:\n%s", log_of(rig));
+
+    if (signal_number == SIGTERM)
+        check_archive(rig);
+}
