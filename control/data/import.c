@@ -32,6 +32,7 @@
 
 enum {
     BATCH_BYTES = 4 << 20,
+    ANSWER_LIMIT = 1024,
     OUTPUT_LIMIT = 1 << 20
 };
 
@@ -158,6 +159,22 @@ static void load(void *data)
     commit(importer);
 }
 
+/* On a full disk its log stays empty, so the cause is taken from its answer. */
+static bool await_stone(struct importer *importer)
+{
+    static const char refusal[] = "error ";
+    char answer[ANSWER_LIMIT] = "";
+
+    if (read(importer->control, answer, sizeof answer - 1) > 0 && text_starts(answer, "ready"))
+        return true;
+    if (!text_starts(answer, refusal))
+        return FAIL("the stone is not ready");
+    waitpid(importer->stone, NULL, 0);
+    importer->stone = 0;
+    return FAIL("cannot make a repository in %s: %s", importer->workshop,
+                text_trim(answer + strlen(refusal)));
+}
+
 static bool start_stone(struct importer *importer, const char *home)
 {
     const json_t *settings = registry_stone(importer, home);
@@ -178,7 +195,6 @@ static bool start_stone(struct importer *importer, const char *home)
         text_format(importer, "%" PRId64, json_number(settings, "disk-reserve")),
         NULL};
     int ends[2];
-    char answer = 0;
 
     if (program == NULL || !home_create(importer->workshop) ||
         (importer->workshop_fd = folder_open(importer, importer->workshop)) < 0)
@@ -193,8 +209,7 @@ static bool start_stone(struct importer *importer, const char *home)
                                        .fd_count = 2,
                                        .end_signal = SIGKILL});
     close(ends[1]);
-    return importer->stone > 0 &&
-           ((read(importer->control, &answer, 1) == 1 && answer == 'r') || FAIL("the stone is not ready"));
+    return importer->stone > 0 && await_stone(importer);
 }
 
 /* If it did not end well, that is the cause of any other failure. */

@@ -168,8 +168,9 @@ static void print_tables(const struct census *census, json_t *files)
     for (const struct row *row = census->largest; row < census->largest + LARGEST && row->bytes > 0; row++)
         print_row((int64_t)row->id, row);
     printf("\n%43s  %s\n", "BYTES", "FILE");
-    json_object_foreach (files, name, size)
+    json_object_foreach (files, name, size) {
         printf("%43" PRId64 "  %s\n", (int64_t)json_integer_value(size), name);
+    }
 }
 
 static void show_space(void *data)
