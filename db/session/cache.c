@@ -73,11 +73,14 @@ static bool is_at(const struct cached *entry, struct key key)
 
 /*
  * The last entry at or before the key. It is usually the key's own, which the index finds without a search.
+ * Every write looks for its object's bookkeeping, and then it is usually the object's first.
  */
 static struct cached *nearest_to(struct cache *cache, struct key key)
 {
     struct cached *entry = keymap_find(&cache->entries, key);
 
+    if (entry == NULL && key.size == 1 && key_is_bookkeeping(key))
+        entry = keymap_find(&cache->entries, key_of(key.id));
     return entry != NULL ? entry : keymap_before(&cache->entries, key);
 }
 

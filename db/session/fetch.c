@@ -11,25 +11,22 @@ enum {
 
 struct query {
     struct range range;
-    bool reverse;
+    uint8_t flags;
     size_t count;
 };
 
 static void write_query(struct buffer *queries, struct query query)
 {
     write_range(queries, query.range);
-    buffer_add_byte(queries, query.reverse);
+    buffer_add_byte(queries, query.flags);
     write_varint(queries, query.count);
 }
 
-/* Takes in the answer to the next query. Returns the id that it stopped at. */
-static uint64_t take_page(gem_session *session, struct reader *queries, struct reader *answer)
+/* Takes in the records of a range. Returns the id that the stone stopped at. */
+static uint64_t take_page(gem_session *session, struct range covered, bool reverse, struct reader *answer)
 {
-    struct range covered = read_range(queries);
-    bool reverse = read_byte(queries) != 0;
     struct news news;
 
-    read_varint(queries);
     while ((news.holding = read_byte(answer)) != HOLDING_NOTHING) {
         news.key = read_key(answer);
         news.commit = read_varint(answer);
@@ -47,6 +44,19 @@ static uint64_t take_page(gem_session *session, struct reader *queries, struct r
     return stop.id;
 }
 
+static uint64_t take_answer(gem_session *session, struct reader *queries, struct reader *answer)
+{
+    struct range range = read_range(queries);
+    uint8_t flags = read_byte(queries);
+    uint64_t stop = take_page(session, range, (flags & FETCH_REVERSE) != 0, answer);
+    uint64_t referent = (flags & FETCH_FOLLOW) != 0 ? read_varint(answer) : 0;
+
+    read_varint(queries);
+    if (referent != 0)
+        take_page(session, (struct range){key_of(referent), KEY_END}, false, answer);
+    return stop;
+}
+
 void fetch_check(struct reader answer)
 {
     if (read_byte(&answer) == HOLDING_DAMAGED)
@@ -55,8 +65,8 @@ void fetch_check(struct reader answer)
                        "the repository is damaged: a page that this read needs cannot be read");
 }
 
-/* Returns the id that the first query stopped at. */
-static uint64_t ask(gem_session *session, struct slice queries)
+/* Returns the id that the first query stopped at; or if they read ahead and met a damaged page, 0. */
+static uint64_t ask(gem_session *session, struct slice queries, bool reads_ahead)
 {
     struct reader asked = reader_of(queries);
     struct reader answer;
@@ -72,14 +82,16 @@ static uint64_t ask(gem_session *session, struct slice queries)
     channel_end(session->link->channel);
     if (!link_ask(session->link, MESSAGE_FETCH, &answer))
         session_lost(session);
+    if (reads_ahead && answer.left > 0 && answer.at[0] == HOLDING_DAMAGED)
+        return 0;
     fetch_check(answer);
     if (answer.left == 0 && session->in_past)
         gem_raise(GEM_RANGE_ERROR, "the repository as of that timestamp is no longer retained");
 
     cache_trim(session_read_cache(session));
-    uint64_t stop = take_page(session, &asked, &answer);
+    uint64_t stop = take_answer(session, &asked, &answer);
     while (asked.left > 0)
-        take_page(session, &asked, &answer);
+        take_answer(session, &asked, &answer);
     if (session_is_viewless(session))
         view_release(session);
     return stop;
@@ -124,30 +136,57 @@ static void add_referents(gem_session *session, uint64_t id, struct buffer *quer
         uint64_t referent = referent_of(entry);
         if (referent != 0 && referent - id > session->after_gets.count &&
             !cache_get(session_read_cache(session), key_of(referent), &known))
-            write_query(queries, (struct query){{key_of(referent), KEY_END}, false, 1});
+            write_query(queries, (struct query){{key_of(referent), KEY_END}, 0, 1});
     }
+}
+
+static bool fetch_object(gem_session *session, uint64_t id)
+{
+    struct buffer *queries = &session->queries;
+
+    queries->size = 0;
+    write_query(queries,
+                (struct query){{key_of(id), KEY_END}, 0, read_ahead_count(&session->after_gets, id)});
+    add_referents(session, id, queries);
+    session->after_gets.id = ask(session, buffer_slice(queries), true);
+    return session->after_gets.id != 0;
+}
+
+/*
+ * Misses that come just where a fetch stopped are a run through a collection, and ask for twice as much each
+ * time. After any other, what is wanted next is not the element's neighbours but the object that it refers
+ * to.
+ */
+static bool fetch_element(gem_session *session, struct key key, bool is_run)
+{
+    struct buffer *queries = &session->queries;
+
+    if (!is_run || session->after_elements == 0)
+        session->after_elements = 1;
+    else if (session->after_elements * 2 <= FETCH_RECORD_LIMIT)
+        session->after_elements *= 2;
+    queries->size = 0;
+    write_query(queries, (struct query){{key, KEY_END}, FETCH_FOLLOW, session->after_elements});
+    return ask(session, buffer_slice(queries), true) != 0;
+}
+
+static void fetch_alone(gem_session *session, struct key key)
+{
+    session->queries.size = session->after_elements = 0;
+    write_query(&session->queries, (struct query){{key, KEY_END}, 0, 1});
+    ask(session, buffer_slice(&session->queries), false);
 }
 
 struct cached *fetch_record(gem_session *session, struct key key)
 {
-    struct buffer *queries = &session->queries;
-    struct cached *entry;
-
-    while (!cache_get(session_read_cache(session), key, &entry)) {
-        /*
-         * Scattered keys of one large collection are not a run, so only an object's first record starts one.
-         */
-        size_t count = key.size == 0 ? read_ahead_count(&session->after_gets, key.id) : FIRST_AFTER_GET;
-        queries->size = 0;
-        write_query(queries, (struct query){{key, KEY_END}, false, count});
-        if (key.size == 0)
-            add_referents(session, key.id, queries);
-
-        uint64_t stop = ask(session, buffer_slice(queries));
-        if (key.size == 0)
-            session->after_gets.id = stop;
+    for (;;) {
+        struct cached *entry = NULL;
+        if (cache_get(session_read_cache(session), key, &entry))
+            return entry;
+        bool is_run = entry != NULL && entry->knowledge == KNOWN_NOTHING;
+        if (!(key.size == 0 ? fetch_object(session, key.id) : fetch_element(session, key, is_run)))
+            fetch_alone(session, key);
     }
-    return entry;
 }
 
 /* A seek that carries on from the last record found is a scan, and asks for twice as much each time. */
@@ -180,16 +219,17 @@ struct cached *fetch_first(gem_session *session, struct range range, bool revers
             return NULL;
         queries->size = 0;
         if (result == SEEK_NEEDS_RECORD) {
-            write_query(queries, (struct query){{entry->node.key, KEY_END}, false, 1});
+            write_query(queries, (struct query){{entry->node.key, KEY_END}, 0, 1});
             /* The fetch may evict the gap behind the record, so the search goes on from the record itself. */
             if (entry->node.key.size <= SUBKEY_LIMIT)
                 range.to = key_hold_next(&position, entry->node.key);
         } else {
             if (entry != NULL)
                 *(reverse ? &range.to : &range.from) = key_hold(&position, entry->node.key);
-            write_query(queries, (struct query){range, reverse, seek_count(session, whole, reverse)});
+            write_query(queries, (struct query){range, reverse ? FETCH_REVERSE : 0,
+                                                seek_count(session, whole, reverse)});
         }
-        ask(session, buffer_slice(queries));
+        ask(session, buffer_slice(queries), false);
     }
     session->last_found.size = 0;
     buffer_add_byte(&session->last_found, reverse);

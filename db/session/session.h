@@ -100,6 +100,7 @@ struct gem_session {
     uint64_t id_block;
     struct read_ahead after_gets;
     size_t after_seeks;
+    size_t after_elements;
     struct buffer queries;
     struct buffer last_found; /* the direction of the latest seek, and the key it found */
 

@@ -68,6 +68,8 @@ struct page {
     struct buffer *answer;
     size_t budget_end;
     uint64_t wanted;
+    const struct key *followed; /* or NULL */
+    uint64_t referent;
 };
 
 static bool add_record(void *data, struct key key, const struct sight *sight)
@@ -79,14 +81,42 @@ static bool add_record(void *data, struct key key, const struct sight *sight)
     write_varint(page->answer, sight->commit);
     if (!sight->large)
         write_sized(page->answer, sight->bytes);
+    if (page->followed != NULL && !sight->large && key_compare(key, *page->followed) == 0) {
+        struct reader values = reader_of(sight->bytes);
+        read_next_reference(&values, &page->referent);
+    }
     return --page->wanted > 0 && page->answer->size < page->budget_end;
+}
+
+static void add_page(struct versions *versions, uint64_t view, struct scan *scan, struct page *page)
+{
+    struct held_key stop;
+
+    scan->steps = page->wanted + SPARE_STEPS;
+    scan->found = add_record;
+    scan->data = page;
+    versions_scan(versions, view, scan, &stop);
+    buffer_add_byte(page->answer, HOLDING_NOTHING);
+    write_key(page->answer, stop.key);
+}
+
+static void add_referent(struct versions *versions, uint64_t view, struct page *page)
+{
+    struct scan scan = {.range = {key_of(page->referent), KEY_END}};
+    bool follows = page->referent != 0 && !range_empty(scan.range);
+
+    write_varint(page->answer, follows ? page->referent : 0);
+    page->followed = NULL;
+    page->wanted = 1;
+    if (follows)
+        add_page(versions, view, &scan, page);
+    page->referent = 0;
 }
 
 enum handled handle_fetch(struct client *client, struct reader *fields)
 {
     uint64_t view = read_varint(fields);
     struct page page = {.answer = channel_begin(client->channel, MESSAGE_FETCH)};
-    struct held_key stop;
 
     page.budget_end = page.answer->size + ANSWER_BUDGET;
     if (view > newest_for(client))
@@ -96,19 +126,19 @@ enum handled handle_fetch(struct client *client, struct reader *fields)
     size_t start = page.answer->size;
     store_risk_begin();
     for (int query = 0; fields->left > 0; query++) {
-        struct scan scan = {
-            .range = read_range(fields), .whole_first = query == 0, .found = add_record, .data = &page};
-        scan.reverse = read_byte(fields) != 0;
+        struct scan scan = {.range = read_range(fields), .whole_first = query == 0};
+        uint8_t flags = read_byte(fields);
+        scan.reverse = (flags & FETCH_REVERSE) != 0;
+        page.followed = (flags & FETCH_FOLLOW) != 0 ? &scan.range.from : NULL;
         page.wanted = read_varint(fields);
-        scan.steps = page.wanted + SPARE_STEPS;
         if (query == FETCH_QUERY_LIMIT || page.wanted == 0 || page.wanted > FETCH_RECORD_LIMIT ||
             range_empty(scan.range)) {
             reader_fail(fields);
             break;
         }
-        versions_scan(client->stone->versions, view, &scan, &stop);
-        buffer_add_byte(page.answer, HOLDING_NOTHING);
-        write_key(page.answer, stop.key);
+        add_page(client->stone->versions, view, &scan, &page);
+        if (page.followed != NULL)
+            add_referent(client->stone->versions, view, &page);
     }
     if (!store_risk_end()) {
         page.answer->size = start;

@@ -42,9 +42,11 @@ enum message_type {
     /* The oldest view still needed of those that VIEW pinned, or UNPINNED. */
     MESSAGE_UNPIN,
     /*
-     * Question: view, then queries: range, reverse, how many records.
+     * Question: view, then queries: range, fetch flags, how many records.
      * Answer, for each: records (a holding byte, key, commit, and the bytes if held), HOLDING_NOTHING, and
      * the key where the scan stopped. Only the first query's first key is sent whole whatever its size.
+     * With FETCH_FOLLOW, then comes the id that the record at the range's start refers to, or 0; and unless
+     * it is 0, the answer to a query for that object's first record.
      * The answer is empty if the view is not pinned, and its history has gone.
      */
     MESSAGE_FETCH,
@@ -154,6 +156,11 @@ enum {
     FETCH_QUERY_LIMIT = 256,
     FETCH_RECORD_LIMIT = 1024,
     ID_BLOCK_LIMIT = 1 << 16
+};
+
+enum fetch_flags {
+    FETCH_REVERSE = 1,
+    FETCH_FOLLOW = 2
 };
 
 /* What a fetch or the feed says about a key. */

@@ -135,6 +135,26 @@ START_TEST(a_warm_cache_follows_commits_with_no_round_trip)
     kill(stone, SIGCONT);
 }
 
+START_TEST(an_element_comes_with_its_object_as_the_view_sees_it)
+{
+    gem_session *writer = test_login(GEM_SNAPSHOT);
+    gem_object *boxes = publish_boxes(500);
+    gem_session *reader = test_login(GEM_SERIALIZABLE);
+    pid_t stone = test_stone_pid();
+
+    gem_use(writer);
+    gem_set(gem_get_object(boxes, 300), "value", 2);
+    test_commit();
+    gem_use(reader);
+    gem_object *box = gem_get_object(boxes, 300);
+
+    reader->link->timeout_ms = 100;
+    kill(stone, SIGSTOP);
+    ck_assert_int_eq(gem_get_int(box, "value"), 1);
+    gem_set(box, "value", 3);
+    kill(stone, SIGCONT);
+}
+
 START_TEST(a_scan_stays_within_the_cache_bound)
 {
     gem_session *session = test_login(GEM_SNAPSHOT);
@@ -284,6 +304,7 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, the_first_committer_wins_and_the_loser_keeps_its_view, 0, 2);
     tcase_add_test(tests, objects_and_arrays_conflict_whole_and_dicts_by_key);
     tcase_add_test(tests, a_warm_cache_follows_commits_with_no_round_trip);
+    tcase_add_test(tests, an_element_comes_with_its_object_as_the_view_sees_it);
     tcase_add_test(tests, a_scan_stays_within_the_cache_bound);
     tcase_add_loop_test(tests, a_session_that_falls_behind_the_feed_starts_afresh, 0, 2);
     tcase_add_test(tests, a_read_set_past_its_bound_still_finds_conflicts);
