@@ -15,6 +15,8 @@
 
 enum {
     RECLAIM_AGAIN_MS = 1,
+    COMPANY_WAIT_MS = 1,
+    COMPANY_LIMIT = 48,
     CHORES_AGAIN_MS = 10,
     RESTING_MS = 200,
     SESSIONS_PER_EPOCH = 1000000,
@@ -97,6 +99,23 @@ static void keep_up(void *data)
         watch_set(stone->listening, EPOLLIN);
 }
 
+/*
+ * A flush costs as much processor time as several commits, so under load it pays to wait for a fuller batch.
+ * The wait is for most of the writers that were just seen, never for more: a lone writer is not delayed.
+ */
+static void expect_company(struct stone *stone)
+{
+    uint64_t expected = (stone->newest - stone->durable) * 3 / 4;
+
+    stone->company = expected < COMPANY_LIMIT ? expected : COMPANY_LIMIT;
+    stone->company_until_us = clock_us() + COMPANY_WAIT_MS * INT64_C(1000);
+}
+
+static bool batch_is_due(const struct stone *stone)
+{
+    return stone->newest - stone->batched >= stone->company || clock_us() >= stone->company_until_us;
+}
+
 /* The one step at which commits become durable. Shared memory hears first, then sessions (invariant 3). */
 static void become_durable(void *data, const struct batch *batch)
 {
@@ -106,6 +125,7 @@ static void become_durable(void *data, const struct batch *batch)
     histogram_add(&gauges->batch_commits, (int64_t)(batch->newest - stone->durable));
     histogram_add(&gauges->flush_us, clock_us() - stone->batch_began_us);
     gauge_set(&gauges->flushing_since, 0);
+    expect_company(stone);
     stone->durable = batch->newest;
     if (batch->history.size > 0)
         history_note_saved(stone->history);
@@ -140,8 +160,9 @@ static void wake_waiters(void *data)
 void stone_turn(struct stone *stone)
 {
     uint64_t was_durable = stone->durable;
+    bool awaits_company = stone->newest > stone->batched && writer_idle_batch(stone->writer) != NULL;
 
-    loop_once(stone->loop, stone->unblocked ? 0 : -1);
+    loop_once(stone->loop, stone->unblocked ? 0 : awaits_company ? COMPANY_WAIT_MS : -1);
     if (stone->unblocked) {
         stone->unblocked = false;
         /* Stalled commits go first, or a stream of retry locks would keep them out for ever. */
@@ -150,7 +171,7 @@ void stone_turn(struct stone *stone)
     }
 
     struct batch *batch = writer_idle_batch(stone->writer);
-    if (batch != NULL && stone->newest > stone->batched) {
+    if (batch != NULL && stone->newest > stone->batched && batch_is_due(stone)) {
         start_batch(stone, batch);
         stone->unblocked = true;
     }

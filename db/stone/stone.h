@@ -78,6 +78,8 @@ struct stone {
     uint64_t opening_commit; /* no one logs in until it is durable */
     uint64_t own_commit;     /* the last that the stone made for itself */
     int64_t batch_began_us;
+    uint64_t company;         /* how many commits the next batch waits for, */
+    int64_t company_until_us; /* and how long */
 
     bool opened;
     int listener;
