@@ -7,6 +7,7 @@
 #include "db/core/log.h"
 
 enum {
+    CACHE_LINE = 64,
     INDEXED_FROM = 32, /* below it, the tree is as quick */
     SHRINK_AT = 16     /* buckets for each key */
 };
@@ -76,6 +77,11 @@ void *keymap_find(struct keymap *map, struct key key)
         return RB_FIND(keytree, &map->tree, &(struct keynode){.key = key});
 
     struct keynode *node = *bucket_of(map, key);
+    /* The rest of the struct, and the subkey after it, are about to be read. Let those misses overlap. */
+    if (node != NULL) {
+        __builtin_prefetch((const char *)node + CACHE_LINE + sizeof *node / 2);
+        __builtin_prefetch((const char *)node + 2 * (size_t)CACHE_LINE + sizeof *node / 2);
+    }
     while (node != NULL && key_compare(node->key, key) != 0)
         node = node->same_bucket;
     return node;
@@ -143,7 +149,7 @@ void *keymap_add(struct keymap *map, struct key key, size_t size)
     node->key = (struct key){key.id, sub, key.size};
     RB_INSERT(keytree, &map->tree, node);
     map->count++;
-    if (map->count > map->bucket_count && map->count >= INDEXED_FROM)
+    if (2 * map->count > map->bucket_count && map->count >= INDEXED_FROM)
         rebuild_index(map, map->bucket_count == 0 ? 8 * INDEXED_FROM : 2 * map->bucket_count);
     else if (map->buckets != NULL)
         index_node(map, node);

@@ -173,7 +173,8 @@ static bool has_too_many_headers(const gem_request *request)
     size_t count = 0;
 
     for (char **each = request->variables; *each != NULL; each++)
-        count += strncmp(*each, "HTTP_", strlen("HTTP_")) == 0 && strcmp(*each, "HTTP_PROXY=") != 0;
+        count += **each == 'H' && strncmp(*each, "HTTP_", strlen("HTTP_")) == 0 &&
+                 strcmp(*each, "HTTP_PROXY=") != 0;
     return count > HEADER_LIMIT;
 }
 

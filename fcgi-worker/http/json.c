@@ -12,6 +12,7 @@
 
 #include "db/core/log.h"
 #include "db/core/value.h"
+#include "db/objects/slots.h"
 
 enum {
     SMALL_OBJECT = 1024 /* bytes, which are quicker to search than to index */
@@ -69,14 +70,14 @@ const char *double_text(double real, char space[NUMBER_TEXT_SIZE])
     return space;
 }
 
-static void put(const struct json_output *output, const void *bytes, size_t size)
+static inline void put(const struct json_output *output, const void *bytes, size_t size)
 {
     if (output->charge != NULL)
         output->charge(output->data, size);
     buffer_add(output->buffer, bytes, size);
 }
 
-static void put_text(const struct json_output *output, const char *text)
+static inline void put_text(const struct json_output *output, const char *text)
 {
     put(output, text, strlen(text));
 }
@@ -189,15 +190,56 @@ static bool is_inside(const struct walk *walk, const gem_object *object)
     return false;
 }
 
+static void put_object(struct walk *walk, gem_object *object, bool asked_for);
+
+/* The inside of one pair of brackets. */
+struct members {
+    bool keyed;
+    bool follows_all;
+    bool any;
+};
+
+static void put_member(struct walk *walk, struct members *members, gem_value key, gem_value value)
+{
+    bool reference = value.type == GEM_REFERENCE;
+    bool named = reference && is_named(walk, key);
+    bool followed = reference && (named || members->follows_all) && !is_inside(walk, value.object);
+
+    if (reference && !followed && members->keyed)
+        return;
+    if (members->any)
+        put_text(walk->output, ",");
+    members->any = true;
+    if (members->keyed)
+        put_key(walk->output, key);
+    if (followed)
+        put_object(walk, value.object, named);
+    else
+        put_scalar(walk->output, value);
+}
+
+/* Straight from the record, since a cursor would cost more than the rest of a small reply. */
+static void put_slots(struct walk *walk, const struct found *object, struct members *members)
+{
+    size_t mark = records_mark(object->session);
+    gem_value name;
+    gem_value value;
+
+    records_lend(object->session, object->record);
+    for (struct reader slots = slots_of(object); slots_next(&slots, &name, &value);)
+        put_member(walk, members, name, value);
+    records_take_back(object->session, mark);
+}
+
 /* asked_for: the handler gave this object itself, or named the slot that holds it. */
 static void put_object(struct walk *walk, gem_object *object, bool asked_for)
 {
-    gem_kind kind = gem_kind_of(object);
-    bool keyed = kind == GEM_OBJECT || kind == GEM_DICT;
-    bool follow_elements = kind != GEM_OBJECT && (asked_for || is_named(walk, gem_string("[]")));
-    const char *separator = "";
+    struct found found = find_object(session_for_reading(), object, READ_ASSERTED);
+    struct members members = {.keyed = found.kind == GEM_OBJECT || found.kind == GEM_DICT,
+                              .follows_all = found.kind != GEM_OBJECT &&
+                                             (asked_for || is_named(walk, gem_string("[]")))};
 
-    if (kind == GEM_COUNTER) {
+    if (found.kind == GEM_COUNTER) {
         put_scalar(walk->output, gem_int(gem_counter_value(object)));
         return;
     }
@@ -205,26 +247,14 @@ static void put_object(struct walk *walk, gem_object *object, bool asked_for)
         gem_raise_hint(GEM_LIMIT_ERROR, "follow fewer slots", "the reply is nested more than %d deep",
                        NESTING_LIMIT);
     walk->inside[walk->depth++] = object;
-    put_text(walk->output, keyed ? "{" : "[");
-    for (gem_cursor *each = gem_scan(object); gem_next(each);) {
-        gem_value key = gem_cursor_key(each);
-        gem_value value = gem_cursor_value(each);
-        bool reference = value.type == GEM_REFERENCE;
-        bool named = reference && is_named(walk, key);
-        bool followed = reference && (named || follow_elements) && !is_inside(walk, value.object);
-
-        if (reference && !followed && keyed)
-            continue;
-        put_text(walk->output, separator);
-        separator = ",";
-        if (keyed)
-            put_key(walk->output, key);
-        if (followed)
-            put_object(walk, value.object, named);
-        else
-            put_scalar(walk->output, value);
+    put_text(walk->output, members.keyed ? "{" : "[");
+    if (found.kind == GEM_OBJECT) {
+        put_slots(walk, &found, &members);
+    } else {
+        for (gem_cursor *each = gem_scan(object); gem_next(each);)
+            put_member(walk, &members, gem_cursor_key(each), gem_cursor_value(each));
     }
-    put_text(walk->output, keyed ? "}" : "]");
+    put_text(walk->output, members.keyed ? "}" : "]");
     walk->depth--;
 }
 
