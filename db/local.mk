@@ -59,6 +59,7 @@ gempool_stone_SOURCES = \
 	db/stone/retention.c db/stone/retention.h \
 	db/stone/retry_locks.c \
 	db/stone/room.c \
+	db/stone/settled.c db/stone/settled.h \
 	db/stone/stone.c db/stone/stone.h \
 	db/stone/versions.c db/stone/versions.h \
 	db/stone/views.h \

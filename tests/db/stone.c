@@ -167,6 +167,38 @@ START_TEST(an_old_view_spills_only_the_versions_that_it_sees)
     ck_assert_int_lt(kept, KEYS * ROUNDS / 4);
 }
 
+/* A size of 0 removes the key. The two keys share their place among the stone's copies of recent records. */
+START_TEST(a_view_sees_what_a_write_superseded_whatever_was_there_before)
+{
+    static const struct {
+        const char *key;
+        int size;
+    } writes[] = {{"Aa", 5}, {"Aa", 6},   {"Aa", 900}, {"Aa", 7},   {"Aa", 0},
+                  {"Aa", 8}, {"arla", 9}, {"Aa", 10},  {"arla", 11}};
+    gem_session *writer = test_login(GEM_SNAPSHOT);
+
+    for (size_t i = 0; i < sizeof writes / sizeof writes[0]; i++) {
+        const char *key = writes[i].key;
+        size_t before = gem_get(gem_root(), key).size;
+        gem_session *old = test_login(GEM_SNAPSHOT);
+
+        gem_use(writer);
+        if (writes[i].size == 0)
+            gem_remove(gem_root(), key);
+        else
+            gem_set(gem_root(), key, gem_format("%*d", writes[i].size, 1));
+        test_commit();
+        gem_use(old);
+        ck_assert_uint_eq(gem_get(gem_root(), key).size, before);
+        gem_logout(old);
+
+        /* With each commit, the stone lets go of the versions that no view needs. */
+        gem_use(writer);
+        for (int more = 0; more < 3; more++)
+            test_publish("other", test_box(more));
+    }
+}
+
 static bool history_was_swept(void)
 {
     end_stone(test_login(GEM_SNAPSHOT), SIGTERM);
@@ -261,6 +293,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, invariant_2_a_damaged_log_does_not_lose_commits_silently);
     tcase_add_test(tests, checkpoints_remove_old_log_files);
     tcase_add_test(tests, an_old_view_spills_only_the_versions_that_it_sees);
+    tcase_add_test(tests, a_view_sees_what_a_write_superseded_whatever_was_there_before);
     tcase_add_test(tests, history_that_no_view_needs_is_swept);
     tcase_add_test(tests, another_wire_version_is_told_what_to_do);
     tcase_add_test(tests, invariant_8_malformed_messages_cost_only_their_sender);
