@@ -6,6 +6,7 @@
 #include "fcgi-worker/fastcgi/libfcgi.h"
 
 #include <errno.h>
+#include <malloc.h>
 #include <signal.h>
 #include <unistd.h>
 
@@ -19,6 +20,9 @@ void libfcgi_start(void)
     struct sigaction saved[sizeof taken / sizeof taken[0]];
     sigset_t all;
     sigset_t mask;
+
+    /* The library mallocs 8 KB twice for each request, and each time malloc would sweep its fast bins. */
+    mallopt(M_MXFAST, 0);
 
     /* FCGX_Init installs handlers for these. None may be delivered before ours are back. */
     sigfillset(&all);
