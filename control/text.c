@@ -120,6 +120,11 @@ static int drop_reference(json_t **holder)
     return 0;
 }
 
+static __attribute__((constructor)) void guard_json_memory(void)
+{
+    json_set_alloc_funcs(must_malloc, free);
+}
+
 json_t *json_owned(TALLOC_CTX *owner, json_t *value)
 {
     json_t **holder = must(talloc(owner, json_t *));

@@ -3,6 +3,7 @@
 #define DB_CORE_LOG_H
 
 #include <stddef.h>
+#include <stdlib.h>
 
 /*
  * The message is escaped, so users' text cannot forge a line. A long one is cut. These take no lock and
@@ -42,6 +43,15 @@ static inline __attribute__((returns_nonnull)) void *must(void *allocated)
     if (allocated == NULL)
         log_fatal("out of memory");
     return allocated;
+}
+
+/*
+ * For libraries that cannot bear a failed allocation. Berkeley DB crashes on some; jansson calls sound JSON
+ * malformed, or drops a character of a string without a word.
+ */
+static inline void *must_malloc(size_t size)
+{
+    return must(malloc(size));
 }
 
 #endif

@@ -2,6 +2,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <sched.h>
+#include <stdlib.h>
 #include <unistd.h>
 
 #include "db/core/log.h"
@@ -50,11 +51,18 @@ static int close_store(struct store *store)
     return 0;
 }
 
+static void *must_realloc(void *memory, size_t size)
+{
+    return must(realloc(memory, size));
+}
+
 static int open_environment(struct store *store, const char *folder)
 {
     size_t cache_size = store->options.cache_size;
 
     flush_take_over(store->folder);
+    db_env_set_func_malloc(must_malloc);
+    db_env_set_func_realloc(must_realloc);
     store_check(store, db_env_create(&store->environment, 0), "start");
 
     DB_ENV *environment = store->environment;

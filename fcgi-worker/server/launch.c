@@ -55,6 +55,8 @@ struct launch *launch_read(TALLOC_CTX *owner, int fd, char **error)
     struct launch *launch = must(talloc_zero(owner, struct launch));
     json_error_t problem;
 
+    /* This is the gem's first use of jansson. */
+    json_set_alloc_funcs(must_malloc, free);
     launch->document = json_load_callback(read_more, &(struct source){fd, 0}, 0, &problem);
     close(fd);
     talloc_set_destructor(launch, free_launch);
