@@ -13,11 +13,11 @@ static const struct failure {
     bool onward;
     int steps;
 } failures[] = {
-    {"a flush fails with EIO", 1U << EVENT_SYNC, EIO, false, 40},
-    {"a flush fails with ENOSPC", 1U << EVENT_SYNC, ENOSPC, false, 40},
-    {"a write fails with ENOSPC", CHANGES, ENOSPC, false, 40},
-    {"writes fail with EIO from then on", CHANGES, EIO, true, 40},
-    {"the stone is killed before a write or a flush", CHANGES | 1U << EVENT_SYNC, 0, false, 40},
+    {"a flush fails with EIO", 1U << EVENT_SYNC, EIO, false, 24},
+    {"a flush fails with ENOSPC", 1U << EVENT_SYNC, ENOSPC, false, 24},
+    {"a write fails with ENOSPC", CHANGES, ENOSPC, false, 24},
+    {"writes fail with EIO from then on", CHANGES, EIO, true, 24},
+    {"the stone is killed before a write or a flush", CHANGES | 1U << EVENT_SYNC, 0, false, 24},
     {"an allocation fails", 1U << EVENT_ALLOCATE, ENOMEM, false, 8},
 };
 

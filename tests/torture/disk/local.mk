@@ -23,3 +23,9 @@ EXTRA_tests_torture_disk_failures_test_DEPENDENCIES = $(shims)
 tests_torture_disk_power_test_SOURCES = tests/torture/disk/power.c
 tests_torture_disk_power_test_LDADD = $(rig_libs)
 EXTRA_tests_torture_disk_power_test_DEPENDENCIES = $(shims)
+
+# Its shim cannot be loaded beside AddressSanitizer.
+check_PROGRAMS += tests/torture/disk/gems.test
+tests_torture_disk_gems_test_SOURCES = tests/torture/disk/gems.c
+tests_torture_disk_gems_test_LDADD = libtestpeer.la $(rig_libs)
+EXTRA_tests_torture_disk_gems_test_DEPENDENCIES = $(shims)

@@ -10,7 +10,7 @@ void *__libc_realloc(void *memory, size_t size);
 
 static struct fault *fault;
 
-/* In a build tree, a shell script starts the gem. */
+/* Not in the command or the script that starts the gem: glibc itself crashes on a failure in getpwuid. */
 static __attribute__((constructor)) void configure(void)
 {
     char program[4096] = "";

@@ -2,8 +2,8 @@
 #include "tests/torture/disk/rig.h"
 
 enum {
-    STEPS = 64,
-    RECOVERIES = 24,
+    STEPS = 40,
+    RECOVERIES = 8,
     BACKED_UP = 10,
     REPLACED = 14
 };

@@ -56,7 +56,8 @@ long trial_next(long last, long total)
     long wanted = torture_setting("TORTURE_TRIALS", USUAL_TRIALS);
     long stride = wanted > 0 && total > wanted ? total / wanted : 1;
     uint64_t chance = seed_for((uint64_t)(last + total));
-    long next = (last + stride - 1) / stride * stride + 1 + (long)below(&chance, (size_t)stride);
+    long from = last > 0 ? last : torture_setting("TORTURE_AFTER", 0);
+    long next = (from + stride - 1) / stride * stride + 1 + (long)below(&chance, (size_t)stride);
 
     return next <= total ? next : 0;
 }
@@ -189,9 +190,7 @@ static const char *log_of(struct rig *rig)
 
 static _Noreturn void become_stone(const struct rig *rig, int control)
 {
-    const char *folder = getenv("TORTURE_PROGRAMS");
-    const char *program =
-        folder != NULL ? test_format("%s/gempool-stone", folder) : test_built("gempool-stone");
+    const char *program = test_built("gempool-stone");
 
     shims_preload(rig, rig->fault);
     dup2(open(rig->log, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600), STDERR_FILENO);
@@ -247,14 +246,14 @@ struct test_outcome rig_command(struct rig *rig, const char *const *words)
 
     for (size_t i = 0; words[i] != NULL; i++)
         arguments[3 + i] = words[i];
-    shims_preload(rig, rig->fault);
+    shims_preload(rig, NULL);
 
     struct test_process process = test_spawn(arguments);
     struct test_outcome outcome = test_finish(process);
     unsetenv("LD_PRELOAD");
     unlink(process.out_path);
     unlink(process.err_path);
-    if (outcome.status > 1 && outcome.status != 128 + SIGKILL)
+    if (outcome.status > 1)
         trial_fail("%s ended with the status %d: %s", words[0], outcome.status, outcome.err);
     return outcome;
 }
