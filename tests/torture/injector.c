@@ -218,13 +218,17 @@ void injector_heal(struct injector *injector)
             end_chore(injector, chore);
     }
     start_again(injector);
-    for (int chore = 0; chore < CHORE_COUNT; chore++) {
-        if (chore != BACKUP)
-            GEMPOOL_OK(injector->home, chore_names[chore]);
-    }
     if (injector->backed_up.path == NULL) {
         start_chore(injector, BACKUP);
         end_chore(injector, BACKUP);
+    }
+}
+
+void injector_confirm(const struct injector *injector)
+{
+    for (int chore = 0; chore < CHORE_COUNT; chore++) {
+        if (chore != BACKUP)
+            GEMPOOL_OK(injector->home, chore_names[chore]);
     }
 }
 

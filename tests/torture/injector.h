@@ -24,8 +24,11 @@ void injector_tend(struct injector *injector);
 /* How many processes it has killed. */
 long injector_kills(const struct injector *injector);
 
-/* Thaws all, and waits for the commands and the server. Then each command must succeed, undisturbed. */
+/* Thaws all, and waits for the commands and the server. */
 void injector_heal(struct injector *injector);
+
+/* After that, each command must succeed. */
+void injector_confirm(const struct injector *injector);
 
 /* The last backup that succeeded before injector_heal. */
 struct backup injector_backup(const struct injector *injector);

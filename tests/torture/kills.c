@@ -115,6 +115,7 @@ START_TEST(histories_hold_through_kills_and_freezes)
     const char *serializable = check_history(GEM_SERIALIZABLE, home->http_port);
     const char *snapshot = check_history(GEM_SNAPSHOT, home->http_port);
     ck_assert_msg(serializable[0] == '\0' && snapshot[0] == '\0', "a history has anomalies");
+    injector_confirm(injector);
     expect_no_other_deaths(home);
 }
 END_TEST
@@ -122,9 +123,11 @@ END_TEST
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("kills");
-    TCase *tests = test_case(suite, "kills");
 
-    tcase_set_timeout(tests, 120 + (double)kills_wanted() * SECONDS_A_KILL);
-    tcase_add_loop_test(tests, histories_hold_through_kills_and_freezes, 0, 2);
+    for (int i = 0; i < 2; i++) {
+        TCase *tests = test_case(suite, i == 0 ? "shared" : "socket");
+        tcase_set_timeout(tests, 120 + (double)kills_wanted() * SECONDS_A_KILL);
+        tcase_add_loop_test(tests, histories_hold_through_kills_and_freezes, i, i + 1);
+    }
     return suite;
 }

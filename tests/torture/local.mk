@@ -21,7 +21,14 @@ check_PROGRAMS += tests/torture/kills.test
 tests_torture_kills_test_SOURCES = tests/torture/kills.c tests/torture/injector.c tests/torture/injector.h
 tests_torture_kills_test_LDADD = libtesthistory.la $(site_libs)
 
+check_PROGRAMS += tests/torture/mutant-stone
+tests_torture_mutant_stone_SOURCES = tests/torture/mutant.c $(gempool_stone_SOURCES)
+tests_torture_mutant_stone_LDADD = $(gempool_stone_LDADD)
+tests_torture_mutant_stone_LDFLAGS = \
+	-Wl,--wrap=fdatasync,--wrap=feed_publish,--wrap=versions_key_changed,--wrap=read_operation
+
 include tests/torture/disk/local.mk
+include tests/torture/fuzz/local.mk
 
 EXTRA_DIST += tests/torture/run
 
