@@ -60,6 +60,7 @@ static enum handled dispatch(struct client *client, struct message *message)
     if (message->type >= MESSAGE_TYPE_COUNT || handlers[message->type].handle == NULL ||
         handlers[message->type].is_greeting != (client->session == 0))
         return MALFORMED;
+    client->stone->gem_is_working = client->pipelined && message->type == MESSAGE_FETCH;
     return handlers[message->type].handle(client, &message->fields);
 }
 

@@ -15,7 +15,7 @@
 
 enum {
     RECLAIM_AGAIN_MS = 1,
-    COMPANY_WAIT_MS = 1,
+    COMPANY_WAIT_MS = 2,
     COMPANY_LIMIT = 48,
     CHORES_AGAIN_MS = 10,
     RESTING_MS = 200,
@@ -113,7 +113,9 @@ static void expect_company(struct stone *stone)
 
 static bool batch_is_due(const struct stone *stone)
 {
-    return stone->newest - stone->batched >= stone->company || clock_us() >= stone->company_until_us;
+    uint64_t wanted = stone->gem_is_working ? COMPANY_LIMIT : stone->company;
+
+    return stone->newest - stone->batched >= wanted || clock_us() >= stone->company_until_us;
 }
 
 /* The one step at which commits become durable. Shared memory hears first, then sessions (invariant 3). */
@@ -162,7 +164,7 @@ void stone_turn(struct stone *stone)
     uint64_t was_durable = stone->durable;
     bool awaits_company = stone->newest > stone->batched && writer_idle_batch(stone->writer) != NULL;
 
-    loop_once(stone->loop, stone->unblocked ? 0 : awaits_company ? COMPANY_WAIT_MS : -1);
+    loop_once(stone->loop, stone->unblocked ? 0 : awaits_company ? 1 : -1);
     if (stone->unblocked) {
         stone->unblocked = false;
         /* Stalled commits go first, or a stream of retry locks would keep them out for ever. */

@@ -80,6 +80,7 @@ struct stone {
     int64_t batch_began_us;
     uint64_t company;         /* how many commits the next batch waits for, */
     int64_t company_until_us; /* and how long */
+    bool gem_is_working;      /* the last message was a gem's fetch, so its next commit is on the way */
 
     bool opened;
     int listener;
