@@ -127,6 +127,7 @@ static bool prepare_parent(TALLOC_CTX *owner, const char *home, struct account a
 static bool give_tree(char *home, struct account account)
 {
     char *const roots[] = {home, NULL};
+    /* cppcheck-suppress nullPointer ; fts_open takes NULL for no ordering */
     FTS *walk = must(fts_open(roots, FTS_PHYSICAL | FTS_COMFOLLOW | FTS_NOCHDIR, NULL));
     bool given = chmod(home, 0700) == 0 || FAIL("cannot set the mode of %s: %s", home, strerror(errno));
 
