@@ -55,6 +55,15 @@ function below(a, b, column, label, most,    r) {
     verdict(r < most, sprintf("%s of %s is %.2f of %s; wanted under %.2f", label, a, r, b, most))
 }
 
+# Of the cases that match a pattern, the one with the best median: the highest rate, or the lowest of the rest.
+function best(pattern, column,    name, found, sign) {
+    sign = column == RATE ? -1 : 1
+    for (name in rounds)
+        if (name ~ "^" pattern "$" && (found == "" || sign * median(name, column) < sign * median(found, column)))
+            found = name
+    return found
+}
+
 END {
     if (cases > 0)
         printf "%-26s %10s %15s %9s %8s %7s %7s\n", "stack/workload/connections", "requests/s", "range", "median ms",
@@ -71,9 +80,9 @@ END {
     at_least("gempool/read/64", "ceiling/read/64", 0.9)
     at_least("gempool/read/64", "tarantool/read/64", 1)
     at_least("gempool/transfer/64", "tarantool/transfer/64", 1.25)
-    at_least("gempool/transfer/64", "php-pg/transfer/64", 5)
+    at_least("gempool/transfer/64", best("php-pg(-few)?/transfer/64", RATE), 5)
     at_least("gempool/counter/64", "tarantool/counter/64", 1)
-    at_least("gempool-cart/session/64", "php-pg/session/64", 3)
+    at_least("gempool-cart/session/64", best("php-pg(-few)?/session/64", RATE), 3)
     at_least("gempool-slow/transfer/64", "php-pg-slow/transfer/64", 3)
     at_least("gempool-1m/transfer/64", "gempool/transfer/64", 0.6)
 
@@ -82,12 +91,10 @@ END {
         at_least("gempool-lua/" workloads[w] "/64", "gempool/" workloads[w] "/64", 0.75)
     for (w = 1; w <= 3; w++) {
         load = "/" workloads[w]
-        below("gempool" load "/64", "php-pg" load "/64", P99, "p99", 1)
-        below("gempool" load "/64", "php-sqlite" load "/64", P99, "p99", 1)
-        below("gempool" load "/1", "php-pg" load "/1", LATENCY, "latency", 1)
-        below("gempool" load "/1", "php-sqlite" load "/1", LATENCY, "latency", 1)
+        below("gempool" load "/64", best("php-[a-z]+(-few)?" load "/64", P99), P99, "p99", 1)
+        below("gempool" load "/1", best("php-[a-z]+(-few)?" load "/1", LATENCY), LATENCY, "latency", 1)
     }
-    below("gempool-cart/session/64", "php-pg/session/64", P99, "p99", 1)
+    below("gempool-cart/session/64", best("php-pg(-few)?/session/64", P99), P99, "p99", 1)
     below("gempool-slow/transfer/64", "php-pg-slow/transfer/64", P99, "p99", 1)
 
     # Each of these is 15 to 1,000 times the size of the usual case. Cost that grew with size would show.
@@ -98,9 +105,9 @@ END {
         below("gempool-10m" load "/64", "gempool-1m" load "/64", CPU, "CPU a request", 10)
     }
 
-    if ("idle" in memory) {
+    if ("idle" in memory)
         verdict(memory["idle"] < 5, sprintf("an idle gem has %.1f MB of its own; wanted under 5", memory["idle"]))
+    if (10 in memory)
         verdict(memory[10] < 1.05 * memory[2],
             sprintf("memory went from %.1f MB, a fifth into the run, to %.1f; wanted under 5%% more", memory[2], memory[10]))
-    }
 }
