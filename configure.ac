@@ -27,7 +27,7 @@ GEMPOOL_NEED([INIH], [inih], [libinih-dev])
 GEMPOOL_NEED([DW], [libdw], [libdw-dev])
 GEMPOOL_NEED([SODIUM], [libsodium], [libsodium-dev])
 GEMPOOL_NEED([CURL], [libcurl], [libcurl4-openssl-dev])
-GEMPOOL_NEED([LUA], [lua5.4], [liblua5.4-dev])
+GEMPOOL_NEED([LUA], [lua5.4 >= 5.4.4], [liblua5.4-dev])
 GEMPOOL_NEED([EDIT], [libedit], [libedit-dev])
 AC_CHECK_HEADER([bsd/sys/tree.h], [], [AC_MSG_ERROR([bsd/sys/tree.h is missing: install the package libbsd-dev])])
 AC_CHECK_LIB([db-5.3], [db_env_create], [AC_SUBST([DB_LIBS], [-ldb-5.3])],

@@ -37,6 +37,7 @@ struct command_entry {
     const char *operands[OPERAND_LIMIT];
     int required;  /* of the operands */
     bool plumbing; /* run by gempool itself, and left out of the overview */
+    bool homeless; /* it uses no home, so root stays root */
     const char *summary;
     const char *details;
     struct option_entry options[OPTION_LIMIT];
@@ -80,6 +81,9 @@ command command_log, command_keep_log, command_add_variables;
 
 /* inquiries.c */
 command command_locks, command_sessions;
+
+/* shell/command.c */
+command command_shell, command_test;
 
 /* nginx.c and serve.c */
 command command_nginx_config, command_serve;

@@ -5,10 +5,24 @@ const struct command_entry server_commands[] = {
     {"serve", command_serve, .operands = {"FILE"}, .required = 1,
      .summary = "Serve an application behind a private nginx, until Ctrl-C",
      .details = "It registers a server named after the file, starts it, and prints the URL. The data stays "
-                "in the home.",
+                "in the home.\n"
+                "Tasks run in a second server, NAME-tasks. An application in Lua is reloaded when it is saved.",
      .options = {{"listen", "ADDR:PORT", "where nginx listens (127.0.0.1:8080); port 0 picks a free one"},
                  {"ports", "PORTS", "the gems' ports (those registered, else two free ones)"},
                  {"set", "KEY=VALUE...", "a setting"}}},
+    {"shell", command_shell, .operands = {"FILE"}, .summary = "Explore and change the repository, in Lua",
+     .details =
+         "It runs FILE or CODE, and otherwise reads from the terminal: type help there. Nothing is kept "
+         "until\n"
+         "gem.commit(). The exit status is 1 after an error.",
+     .options = {{"eval", "CODE", "run this, and print what it returns; also -e CODE"},
+                 {"app", "NAME", "load a registered server's classes, settings and tasks"}}},
+    {"test", command_test, .operands = {"FILE"}, .required = 1, .homeless = true,
+     .summary = "Run an application's tests, written in Lua",
+     .details =
+         "The file requires gempool.test, which starts applications on throwaway repositories. The exit "
+         "status\n"
+         "is 1 if a case fails."},
     {"register", command_register, .operands = {"NAME"}, .required = 1,
      .summary = "Register a server, or update one",
      .details = "A new server needs --app, and --ports or --resources. An update keeps the other settings, "

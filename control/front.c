@@ -25,7 +25,8 @@ enum {
     PORT_SPREAD = 3000,
     NGINX_WAIT_MS = 20000,
     NGINX_QUIT_MS = 3000,
-    LOOK_MS = 1000
+    LOOK_MS = 1000,
+    ATTEND_MS = 150
 };
 
 static const char *find_nginx(TALLOC_CTX *owner)
@@ -135,7 +136,11 @@ static bool run_nginx(struct front *front, const char *name, const char *config,
             puts(greeting);
             greeted = true;
         }
-        interrupted = !carry_on(&signals, greeted ? LOOK_MS : 5) ||
+        if (greeted && front->attend != NULL)
+            front->attend(front->data);
+        interrupted = !carry_on(&signals, !greeted                ? 5
+                                          : front->attend != NULL ? ATTEND_MS
+                                                                  : LOOK_MS) ||
                       (greeted && front->transient && has_stopped(front, name));
     }
     end_nginx(pid);
@@ -181,7 +186,11 @@ bool front_serve(struct front *front, const struct server *server, const char *g
         registry_remove(front->home, server->name);
     if (!started)
         return false;
-    bool served = run_nginx(front, server->name, config, greeting);
+    bool served =
+        (front->companion == NULL ||
+         client_ask(front, front->home, &(struct request){"start", front->companion, .tie = true}) != NULL) &&
+        run_nginx(front, server->name, config, greeting);
     const char *cause = text_copy(front, failure());
-    return stop_gems(front, front->home, server->name, NULL, &stopped) && (served || FAIL("%s", cause));
+    return (front->companion == NULL || stop_gems(front, front->home, front->companion, NULL, &stopped)) &&
+           stop_gems(front, front->home, server->name, NULL, &stopped) && (served || FAIL("%s", cause));
 }

@@ -16,6 +16,12 @@ struct front {
 
     /* The server is unregistered once it has started. Nothing can start it again, so its stop ends nginx. */
     bool transient;
+
+    const char *companion; /* NULL, or another server to start and stop with it */
+
+    /* If not NULL, it is called a few times a second while the server runs. */
+    void (*attend)(void *data);
+    void *data;
 };
 
 /* Finds nginx, and checks that the address is free. Port 0 stands for any free one. It creates nothing. */

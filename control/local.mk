@@ -26,6 +26,7 @@ gempool_SOURCES = \
 	control/pidfile.c control/pidfile.h \
 	control/process.c control/process.h \
 	control/register.c \
+	control/scripts.c control/scripts.h \
 	control/serve.c \
 	control/snapshot.c control/snapshot.h \
 	control/status.c \
@@ -53,13 +54,16 @@ nginx_templates = \
 EXTRA_DIST += $(nginx_templates) nginx/Dockerfile nginx/Dockerfile.dockerignore nginx/compose.yaml nginx/container-start
 CLEANFILES += control/nginx-templates.c
 
+as_c_string = sed -e 's/[\\"?]/\\&/g' -e 's/.*/    "&\\n"/'
+
 # nginx/NAME.conf.in becomes the string template_NAME.
 control/nginx-templates.c: $(nginx_templates)
 	$(AM_V_GEN)$(MKDIR_P) control && for file in $(nginx_templates); do \
 		echo "const char template_`basename $$file .conf.in`[] ="; \
-		sed -e 's/[\\"?]/\\&/g' -e 's/.*/    "&\\n"/' "$(srcdir)/$$file" || exit 1; \
+		$(as_c_string) "$(srcdir)/$$file" || exit 1; \
 		echo ';'; \
 	done >$@.tmp && mv $@.tmp $@
 
 include control/data/local.mk
 include control/monitor/local.mk
+include control/shell/local.mk

@@ -19,7 +19,8 @@
 static command command_help;
 
 static const struct command_entry own_commands[] = {
-    {"help", command_help, .operands = {"TOPIC"}, .summary = "Describe a command, or `settings`"},
+    {"help", command_help, .operands = {"TOPIC"}, .homeless = true,
+     .summary = "Describe a command, or `settings`"},
     {0},
 };
 
@@ -137,10 +138,15 @@ static const struct option_entry *find_option(const struct command_entry *entry,
     return NULL;
 }
 
+static const char *long_form(const char *typed)
+{
+    return text_equal(typed, "-h") ? "--help" : text_equal(typed, "-e") ? "--eval" : typed;
+}
+
 /* Takes --name, --name VALUE or --name=VALUE from the front of *arguments. */
 static bool take_option(struct invocation *invocation, const struct command_entry *entry, char ***arguments)
 {
-    char *typed = text_format(invocation, "%s", text_equal(**arguments, "-h") ? "--help" : **arguments);
+    char *typed = text_format(invocation, "%s", long_form(**arguments));
     char *value = strchr(typed, '=');
 
     if (value != NULL)
@@ -223,7 +229,7 @@ static enum status dispatch(struct invocation *invocation, const struct command_
     }
     if (!check_operands(invocation, entry))
         return STATUS_USAGE;
-    if (entry->run != command_help) {
+    if (!entry->homeless) {
         invocation->home = home_locate(invocation, option(invocation, "home"), &error);
         if (invocation->home == NULL)
             return status_of(FAIL("%s", error));

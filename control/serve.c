@@ -1,15 +1,21 @@
 /* The command serve: a server and a private nginx, for as long as the command runs. */
 #include <ctype.h>
+#include <stdio.h>
 #include <string.h>
 
+#include "control/client.h"
 #include "control/command.h"
 #include "control/failure.h"
 #include "control/files.h"
 #include "control/front.h"
+#include "control/scripts.h"
+#include "control/templates.h"
 #include "control/text.h"
+#include "db/core/log.h"
 
 enum {
-    NAME_LIMIT = 64
+    NAME_LIMIT = 64,
+    MODULE_LIMIT = 200 << 20
 };
 
 static const char *name_for(TALLOC_CTX *owner, const char *file)
@@ -22,6 +28,106 @@ static const char *name_for(TALLOC_CTX *owner, const char *file)
     }
     name += strspn(name, "-_");
     return name[0] != '\0' ? name : "app";
+}
+
+/* A module that declares a kind of task imports this function. A script may gain one at any save. */
+static bool may_have_tasks(const char *app)
+{
+    static const char function[] = "gem_task_kind_with";
+    size_t size;
+    char *bytes = is_script(app) ? NULL : file_read(NULL, app, MODULE_LIMIT, &size);
+    bool may = bytes == NULL || memmem(bytes, size, function, sizeof function) != NULL;
+
+    talloc_free(bytes);
+    return may;
+}
+
+/* Registers NAME-tasks with the server's settings, unless that name is running or is another application's.
+ */
+static bool add_task_gem(struct front *front, const struct server *server)
+{
+    const char *name = text_format(front, "%.*s-tasks", NAME_LIMIT - (int)strlen("-tasks"), server->name);
+    const struct server *known =
+        registry_has(front->home, name) ? registry_load(front, front->home, name) : NULL;
+    const char *application = json_text(server->settings, "application");
+    json_t *changes = json_owned(front, json_object());
+    bool active;
+
+    if (!server_active(front, front->home, name, &active))
+        return false;
+    if (active || (known != NULL && !text_equal(json_text(known->settings, "application"), application)))
+        return true;
+    for (const struct conf_line *line = server->conf->lines; line < server->conf->lines + server->conf->count;
+         line++) {
+        if (line->key != NULL && !text_equal(line->key, "ports"))
+            json_object_set_new(changes, line->key, json_string(line->value));
+    }
+    json_object_set_new(changes, "application", json_string(application));
+    if (known == NULL) {
+        json_object_set_new(changes, "resources", json_string("tasks"));
+        json_object_set_new(changes, "maintenance", json_string("no"));
+    }
+    front->companion = name;
+    return registry_update(front, front->home, name, changes) != NULL;
+}
+
+/* A Lua application's files, as text to compare. */
+struct sources {
+    const struct front *front;
+    const struct server *server;
+    char *served;
+    char *seen; /* at the last look */
+};
+
+static char *read_sources(struct sources *sources)
+{
+    TALLOC_CTX *look = must(talloc_new(NULL));
+    const char *scripts = scripts_digest(look, json_text(sources->server->settings, "app"));
+    const json_t *templates = scripts != NULL ? templates_read(look, sources->server->settings) : NULL;
+    char *text = templates != NULL ? text_format(sources, "%s%s", scripts, json_line(look, templates))
+                                   : text_copy(sources, failure());
+
+    talloc_free(look);
+    return text;
+}
+
+static bool restart(const struct front *front, const char *name)
+{
+    TALLOC_CTX *asking = must(talloc_new(NULL));
+    bool done =
+        name == NULL || client_ask(asking, front->home, &(struct request){"restart", .name = name}) != NULL;
+
+    talloc_free(asking);
+    return done;
+}
+
+/* An editor may empty a file before it writes it, so a change counts once two looks agree. */
+static void reload_if_saved(void *data)
+{
+    struct sources *sources = data;
+    char *now = read_sources(sources);
+    bool settled = text_equal(now, sources->seen);
+
+    talloc_free(sources->seen);
+    sources->seen = now;
+    if (!settled || text_equal(now, sources->served))
+        return;
+    talloc_free(sources->served);
+    sources->served = text_copy(sources, now);
+    if (restart(sources->front, sources->server->name) && restart(sources->front, sources->front->companion))
+        puts("Reloaded.");
+    else
+        fprintf(stderr, "Not reloaded, so the old code is still serving: %s\n", failure());
+}
+
+static void watch_sources(struct front *front, const struct server *server)
+{
+    struct sources *sources = must(talloc(front, struct sources));
+
+    *sources = (struct sources){.front = front, .server = server};
+    sources->served = read_sources(sources);
+    front->attend = reload_if_saved;
+    front->data = sources;
 }
 
 enum status command_serve(struct invocation *invocation)
@@ -44,8 +150,11 @@ enum status command_serve(struct invocation *invocation)
     if (json_text(changes, "ports") == NULL && !registry_has(home, name))
         json_object_set_new(changes, "ports", json_string(front_gem_ports(front)));
     const struct server *server = registry_update(invocation, home, name, changes);
-    if (server == NULL)
+    if (server == NULL ||
+        (may_have_tasks(json_text(server->settings, "app")) && !add_task_gem(front, server)))
         return STATUS_FAILED;
+    if (is_script(json_text(server->settings, "app")))
+        watch_sources(front, server);
 
     const char *greeting =
         text_format(invocation, "Serving %s at %s%s/\nData and logs are in %s. Ctrl-C stops it.", name,

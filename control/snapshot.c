@@ -8,6 +8,7 @@
 
 #include "control/failure.h"
 #include "control/files.h"
+#include "control/scripts.h"
 #include "control/settings.h"
 #include "control/templates.h"
 #include "control/text.h"
@@ -32,8 +33,11 @@ struct snapshot *snapshot_take(TALLOC_CTX *owner, const char *home, const struct
     snapshot->folder = text_copy(snapshot, folder);
     talloc_set_destructor(snapshot, remove_copy);
     folder_remove(folder);
-    if (templates == NULL || (snapshot->program = process_find(snapshot, "gempool-gem")) == NULL ||
-        !folder_make(folder, 0700) || !file_copy(source, module)) {
+    if (templates == NULL ||
+        (snapshot->program = process_find(snapshot, is_script(source) ? "gempool-lua-gem" : "gempool-gem")) ==
+            NULL ||
+        !folder_make(folder, 0700) ||
+        !(is_script(source) ? scripts_copy(source, folder) : file_copy(source, module))) {
         talloc_free(snapshot);
         return NULL;
     }

@@ -10,7 +10,7 @@
 
 struct snapshot {
     const char *name;
-    const char *program; /* gempool-gem */
+    const char *program; /* gempool-gem or gempool-lua-gem */
     const char *folder;  /* holds the copy of the module */
     json_t *settings;
     json_t *launch;

@@ -1,7 +1,6 @@
 /* The per-thread chain of guards: raising, handling and unwinding. Reporting a fault allocates nothing. */
 #include "db/core/exception.h"
 
-#include <setjmp.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -29,6 +28,7 @@ struct frame {
     struct frame *target;
     const gem_exception *exception;
     sigjmp_buf *landing;
+    struct barrier *barrier; /* if the guard is one */
 };
 
 static _Thread_local struct frame *innermost;
@@ -111,7 +111,7 @@ static void clean_up(const struct frame *frame, struct frame *target)
 /* Cleanups run before the jump, while the frames that they may point into are still there. */
 static _Noreturn void unwind_to(struct frame *target, const gem_exception *exception)
 {
-    while (innermost != target) {
+    while (innermost != target && innermost->barrier == NULL) {
         struct frame *frame = innermost;
         innermost = frame->outer;
         if (frame->kind == FRAME_CLEANUP)
@@ -119,6 +119,15 @@ static _Noreturn void unwind_to(struct frame *target, const gem_exception *excep
         /* A cleanup that fails does not call off the escape, or a guard could swallow a rerun after all. */
         else if (frame->kind == FRAME_ESCAPING && is_inside(target, frame->target))
             target = frame->target;
+    }
+
+    struct barrier *barrier = innermost->barrier;
+    if (barrier != NULL) {
+        barrier->bound_for = innermost != target ? target : NULL;
+        barrier->has_exception = exception != NULL;
+        if (exception != NULL)
+            barrier->exception = *exception;
+        siglongjmp(*barrier->landing, 1);
     }
     if (exception != NULL)
         caught = *exception;
@@ -269,4 +278,23 @@ void escape(const void *tag)
             unwind_to(frame, NULL);
     }
     gem_raise(GEM_USAGE_ERROR, "this can only be done while the request's handler is running");
+}
+
+void barrier_run(struct barrier *barrier, gem_callback *body, void *data)
+{
+    struct frame frame = {.outer = innermost,
+                          .kind = FRAME_GUARD,
+                          .handler = barrier->handler,
+                          .data = data,
+                          .barrier = barrier};
+
+    barrier->bound_for = NULL;
+    innermost = &frame;
+    body(data);
+    innermost = frame.outer;
+}
+
+void barrier_go_on(const struct barrier *barrier)
+{
+    unwind_to(barrier->bound_for, barrier->has_exception ? &barrier->exception : NULL);
 }

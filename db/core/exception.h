@@ -3,6 +3,7 @@
 #define DB_CORE_EXCEPTION_H
 
 #include <gempool/exception.h>
+#include <setjmp.h>
 
 struct gem_exception {
     char class_name[64];
@@ -22,6 +23,24 @@ bool escapable(const void *tag, gem_callback *body, void *data);
 
 /* Unwinds to the innermost escapable() with this tag, running cleanups. With none, it raises UsageError. */
 _Noreturn void escape(const void *tag);
+
+/*
+ * For an interpreter, whose frames must not be jumped over. A barrier is a guard at which all unwinding
+ * stops, escapes too. It then stays in force, and control goes to its landing, which the body may move at any
+ * time.
+ */
+struct barrier {
+    sigjmp_buf *landing;
+    gem_exception_handler *handler;
+    struct frame *bound_for; /* where the unwinding would have gone on to, if not to the barrier itself */
+    bool has_exception;
+    gem_exception exception;
+};
+
+void barrier_run(struct barrier *barrier, gem_callback *body, void *data);
+
+/* Once barrier_run has returned: goes on to bound_for. */
+_Noreturn void barrier_go_on(const struct barrier *barrier);
 
 /* Logs an exception as an error, after a few words on where it happened. */
 void exception_log(const gem_exception *exception, const char *where);

@@ -173,6 +173,15 @@ void space_expect(size_t size)
     space_require(size);
 }
 
+size_t space_room(void)
+{
+    if (current == NULL)
+        return SIZE_MAX;
+
+    size_t limit = current->size / 100 * current->threshold;
+    return current->used < limit ? limit - current->used : 0;
+}
+
 void space_charge(size_t size)
 {
     space_expect(size);

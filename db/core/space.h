@@ -31,6 +31,9 @@ void space_charge(size_t size);
 void space_expect(size_t size);
 void space_require(size_t size);
 
+/* The bytes left below the current space's threshold. SIZE_MAX if there is no space. */
+size_t space_room(void);
+
 /* A copy in the current space, or NULL for no bytes. It may raise, but never signals. */
 void *space_copy(const void *bytes, size_t size);
 

@@ -54,13 +54,24 @@ static void add_secrets(struct secrets *secrets)
 }
 
 /* A stack that keeps coming is written to the text log, and read by gdb, about once a minute. */
-static bool is_news(const struct stack *stack)
+static bool is_news(uint64_t digest)
 {
     static _Atomic uint64_t recent[RECENT_LIMIT];
-    uint64_t digest = stack_digest(stack);
     uint64_t mark = digest + (uint64_t)(clock_ms() / RECENT_MS);
 
     return atomic_exchange(&recent[digest % RECENT_LIMIT], mark) != mark;
+}
+
+/* Leaves numbers out, since they differ from one request to the next. */
+static uint64_t label_digest(const char *label)
+{
+    uint64_t digest = 1;
+
+    for (; *label != '\0'; label++) {
+        if (*label < '0' || *label > '9')
+            digest = (digest ^ (uint8_t)*label) * 0x100000001b3;
+    }
+    return digest;
 }
 
 /* With no gem running there is no draft, and only the text log gets the label. */
@@ -89,7 +100,7 @@ void report_exception(gem_priority priority, const gem_exception *exception, con
     const char *message = gem_exception_message(exception);
     int saved_errno = errno;
     char label[LABEL_SIZE];
-    struct stack stack;
+    struct stack stack = {0};
 
     snprintf(label, sizeof label, "%s: %s: %s%s%s", where, gem_exception_class(exception), message,
              hint[0] != '\0' ? "; hint: " : "", hint);
@@ -100,11 +111,14 @@ void report_exception(gem_priority priority, const gem_exception *exception, con
         draft_text(draft, "class", gem_exception_class(exception));
         draft_users_text(draft, "message", message, strlen(message));
         draft_close(draft);
-        stack_take(&stack, false);
+        /* Under a script's frames there is only its interpreter, which gdb need not read. */
+        bool native = !stack_is_supplied();
+        if (native)
+            stack_take(&stack, false);
 
-        bool news = is_news(&stack);
+        bool news = is_news(native ? stack_digest(&stack) : label_digest(label));
         stack_save(&stack, draft, news);
-        finish(draft, news);
+        finish(draft, news && native);
     }
     errno = saved_errno;
 }
@@ -118,7 +132,7 @@ static void report_addresses(gem_priority priority, const char *tag, const char 
         return;
     if (stack != NULL)
         stack_save_addresses(stack, draft);
-    finish(draft, stack != NULL && is_news(stack));
+    finish(draft, stack != NULL && is_news(stack_digest(stack)));
 }
 
 void report_stack(gem_priority priority, const char *where, const char *what)

@@ -205,6 +205,11 @@ void stack_supply(frame_supplier *supplier, void *data)
     supplier_data = data;
 }
 
+bool stack_is_supplied(void)
+{
+    return this_supplier != NULL;
+}
+
 static void add_module(struct draft *draft, struct code code)
 {
     draft_text(draft, "module", base_of(code.path));

@@ -26,7 +26,7 @@ void stack_take(struct stack *stack, bool from_signal);
 /* The same for a thread that has crashed. If its stack is damaged, this gives what can be read of it. */
 void stack_take_after_crash(struct stack *stack, void *context);
 
-/* The same stack has the same digest. */
+/* The same stack has the same digest. Supplied frames do not count. */
 uint64_t stack_digest(const struct stack *stack);
 
 /*
@@ -37,12 +37,13 @@ void stack_save(const struct stack *stack, struct draft *draft, bool tell);
 void stack_save_addresses(const struct stack *stack, struct draft *draft);
 
 /*
- * For the binding of another language. While a thread has a supplier, its saved stacks begin with the frames
- * that this adds, innermost first, each followed by its variables. It is not called in a signal handler.
+ * For the binding of another language. While a thread has a supplier, stack_save begins with the frames that
+ * this adds, innermost first, each followed by its variables.
  */
 struct frame_sink;
 typedef void frame_supplier(struct frame_sink *sink, void *data);
 void stack_supply(frame_supplier *supplier, void *data);
+bool stack_is_supplied(void);
 void stack_add_frame(struct frame_sink *sink, const char *function, const char *file, int line);
 void stack_add_variable(struct frame_sink *sink, const char *name, const char *value);
 

@@ -95,32 +95,41 @@ static int unload(gem_app *app)
     return 0;
 }
 
-gem_app *app_load(TALLOC_CTX *owner, const struct launch *launch, char **error)
+static bool open_module(gem_app *app, char **error)
 {
-    gem_app *app = must(talloc(owner, gem_app));
-
-    *app = (gem_app){.launch = launch, .router = router_new(app, launch->prefix)};
-    loaded = app;
-    talloc_set_destructor(app, unload);
+    const struct launch *launch = app->launch;
 
     /* Every symbol is bound now, so that a missing one fails the start and not some later request. */
     module = dlopen(launch->module, RTLD_NOW);
     if (module == NULL) {
-        *error = must(talloc_asprintf(owner, "cannot load %s: %s", launch->source, load_failure(launch)));
-        return NULL;
+        *error = must(talloc_asprintf(app, "cannot load %s: %s", launch->source, load_failure(launch)));
+        return false;
     }
     void *init = dlsym(module, "gem_app_init");
     if (init == NULL) {
-        *error = must(talloc_asprintf(owner, "%s does not define gem_app_init", launch->source));
-        return NULL;
+        *error = must(talloc_asprintf(app, "%s does not define gem_app_init", launch->source));
+        return false;
     }
-
     memcpy(&app->init, &init, sizeof init);
+    return true;
+}
+
+gem_app *app_load(TALLOC_CTX *owner, const struct launch *launch, void (*init)(gem_app *app), char **error)
+{
+    gem_app *app = must(talloc(owner, gem_app));
+
+    *app = (gem_app){.launch = launch, .router = router_new(app, launch->prefix), .init = init};
+    loaded = app;
+    talloc_set_destructor(app, unload);
+    if (init == NULL && !open_module(app, error))
+        return NULL;
+
     const gem_exception *failure = gem_guard(initialise, NULL, app);
     app->init = NULL;
     if (failure == NULL)
         return app;
-    *error = must(talloc_asprintf(owner, "gem_app_init of %s failed: %s: %s", launch->source,
-                                  gem_exception_class(failure), gem_exception_message(failure)));
+    *error =
+        must(talloc_asprintf(owner, "%s %s failed: %s: %s", init == NULL ? "gem_app_init of" : "loading",
+                             launch->source, gem_exception_class(failure), gem_exception_message(failure)));
     return NULL;
 }

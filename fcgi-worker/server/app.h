@@ -47,7 +47,7 @@ static inline void app_check_declaration(const gem_app *app, const char *functio
 /* The application that this process has loaded, or NULL. */
 gem_app *app_loaded(void);
 
-/* Loads the module and runs its gem_app_init. Returns NULL with a message in *error. */
-gem_app *app_load(TALLOC_CTX *owner, const struct launch *launch, char **error);
+/* Runs init or, if that is NULL, the module's gem_app_init. Returns NULL with a message in *error. */
+gem_app *app_load(TALLOC_CTX *owner, const struct launch *launch, void (*init)(gem_app *app), char **error);
 
 #endif

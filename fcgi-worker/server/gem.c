@@ -42,6 +42,7 @@ struct gem {
     int control;
     struct loop *loop;
     struct launch *launch;
+    void (*init)(gem_app *app);
     gem_app *app;
     struct runner *runner;
     void *watchdog;
@@ -185,7 +186,7 @@ static const char *prepare(TALLOC_CTX *process, struct gem *gem)
     gem->recycle_after = launch_number(gem->launch, "recycle-after");
     gem->runner = runner_new(process, gem->loop, open_session(process, gem->launch));
     gem->watchdog = watchdog_start(process, gem->runner, gem->launch);
-    gem->app = app_load(process, gem->launch, &error);
+    gem->app = app_load(process, gem->launch, gem->init, &error);
     if (gem->app == NULL)
         return error;
 
@@ -253,10 +254,11 @@ static void report_failure(const struct gem *gem, const char *failure)
         dprintf(gem->control, "error %.*s\n", (int)strcspn(failure, "\n"), failure);
 }
 
-int gempool_private_gem_main(int count, char **arguments)
+int gempool_private_gem_main(int count, char **arguments, void (*init)(gem_app *app))
 {
     struct gem *gem = &this_gem;
 
+    gem->init = init;
     if (!read_options(count, arguments, gem)) {
         fputs("gempool-gem is started by gempool: see gempool run --help\n", stderr);
         return 2;

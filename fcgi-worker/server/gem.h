@@ -2,7 +2,9 @@
 #ifndef FCGI_WORKER_SERVER_GEM_H
 #define FCGI_WORKER_SERVER_GEM_H
 
-/* Exported for gempool-gem alone, and no part of the API. */
-int gempool_private_gem_main(int count, char **arguments);
+#include <gempool/app.h>
+
+/* Exported for gempool's own programs. init takes the place of a module's gem_app_init, unless it is NULL. */
+int gempool_private_gem_main(int count, char **arguments, void (*init)(gem_app *app));
 
 #endif

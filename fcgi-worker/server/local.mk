@@ -2,6 +2,7 @@ pkginclude_HEADERS += include/gempool/app.h include/gempool/guard.h
 
 lib_LTLIBRARIES = libgempool.la
 libgempool_la_SOURCES = \
+	fcgi-worker/server/aids.c fcgi-worker/server/aids.h \
 	fcgi-worker/server/app.c fcgi-worker/server/app.h \
 	fcgi-worker/server/crash.c fcgi-worker/server/crash.h \
 	fcgi-worker/server/debugger.c fcgi-worker/server/debugger.h \

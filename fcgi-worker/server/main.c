@@ -3,5 +3,5 @@
 
 int main(int count, char **arguments)
 {
-    return gempool_private_gem_main(count, arguments);
+    return gempool_private_gem_main(count, arguments, NULL);
 }

@@ -28,6 +28,15 @@ struct migration_job {
     bool unfinished;
 };
 
+static const char *running;
+
+const char *gem_migration_name(void)
+{
+    if (running == NULL)
+        gem_raise(GEM_USAGE_ERROR, "no migration is running");
+    return running;
+}
+
 static void declare(gem_app *app, const char *function, struct migration migration)
 {
     app_check_declaration(app, function,
@@ -75,6 +84,7 @@ static bool attempt(struct job *job)
     step->unfinished = false;
     if (!step->ran)
         return true;
+    running = migration->name;
     if (migration->migrate != NULL) {
         migration->migrate(gem_root());
     } else {
@@ -109,6 +119,7 @@ static void finish(struct job *job, enum ending ending)
 {
     struct migration_job *step = (struct migration_job *)job;
 
+    running = NULL;
     if (ending == ENDING_REFUSED) {
         step->progress->failure =
             must(talloc_asprintf(step->progress, "migration \"%s\" cannot commit: %s",

@@ -293,8 +293,9 @@ void gem_route_csrf_exempt(gem_endpoint *route)
     route->csrf_exempt = true;
 }
 
-static gem_value token_for_page(gem_request *request)
+static gem_value token_for_page(gem_request *request, const char *name)
 {
+    (void)name;
     return gem_string(gem_csrf_token(request));
 }
 

@@ -223,7 +223,7 @@ static gem_value take_step(const struct walk *walk, const struct scope *scope, g
     case STEP_SUPPLIED:
         if (walk->filling->request == NULL)
             fail(walk, GEM_USAGE_ERROR, "%s needs a request: use gem_reply_page", step->name);
-        return step->source(walk->filling->request);
+        return step->source(walk->filling->request, step->name + 1);
     case STEP_PREFIX:
         return gem_string(walk->filling->prefix);
     case STEP_SIZE:

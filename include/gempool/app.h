@@ -50,6 +50,9 @@ void gem_migration(gem_app *app, const char *name, void (*migrate)(gem_object *r
 typedef bool gem_migration_step(gem_object *root, gem_object *progress);
 void gem_migration_in_steps(gem_app *app, const char *name, gem_migration_step *step);
 
+/* In a migration or a step of one: its name, so that one function can serve several. */
+const char *gem_migration_name(void);
+
 /* The setting app.KEY, whatever its letter case, or otherwise. It lasts as long as the gem. */
 const char *gem_setting(const char *key, const char *otherwise);
 

@@ -17,7 +17,7 @@ void gem_template(gem_app *app, const char *name, const char *text);
  * Declares what {{@name}} gives on every page. It is called each time a page comes to that tag, and never
  * otherwise. Raises UsageError if the name is taken, or has more than letters, digits and underscores.
  */
-typedef gem_value gem_template_source(gem_request *request);
+typedef gem_value gem_template_source(gem_request *request, const char *name);
 void gem_template_value(gem_app *app, const char *name, gem_template_source *source);
 
 /*

@@ -1,0 +1,19 @@
+lua_tests = \
+	tests/lua/bank.test tests/lua/scripts.test tests/lua/serve.test tests/lua/shell.test tests/lua/tutorial.test
+check_PROGRAMS += $(lua_tests)
+TESTS += $(lua_tests)
+EXTRA_DIST += \
+	tests/lua/fails.lua tests/lua/handlers.lua tests/lua/objects.lua \
+	tests/lua/probe/late.lua tests/lua/probe/lib/money.lua tests/lua/probe/probe.lua
+
+tests_lua_bank_test_SOURCES = tests/system/bank.c
+tests_lua_bank_test_CPPFLAGS = $(AM_CPPFLAGS) -DBANK_IN_LUA
+tests_lua_bank_test_LDADD = $(site_libs)
+tests_lua_scripts_test_SOURCES = tests/lua/scripts.c
+tests_lua_scripts_test_LDADD = $(site_libs)
+tests_lua_serve_test_SOURCES = tests/lua/serve.c tests/lua/serving.h
+tests_lua_serve_test_LDADD = $(site_libs)
+tests_lua_shell_test_SOURCES = tests/lua/shell.c
+tests_lua_shell_test_LDADD = $(site_libs)
+tests_lua_tutorial_test_SOURCES = tests/lua/tutorial.c tests/lua/serving.h
+tests_lua_tutorial_test_LDADD = $(site_libs)

@@ -20,9 +20,19 @@ static atomic_bool unknown_allowed;
 static atomic_long unknown_counts;
 static atomic_long unknown_transfers;
 
+/* This file is built twice, for the bank in each language. */
+static void serve_either_bank(int gems)
+{
+#ifdef BANK_IN_LUA
+    site_serve(test_home_new(), test_source("examples/bank.lua"), gems, NULL);
+#else
+    serve_bank(gems);
+#endif
+}
+
 static void open_bank(int gems)
 {
-    serve_bank(gems);
+    serve_either_bank(gems);
     http_ok(http_ask(site.client, "POST /accounts?count=%d&balance=%d", ACCOUNTS, BALANCE));
 }
 
@@ -123,7 +133,7 @@ START_TEST(the_routes_do_what_they_say)
         {"GET /counter", 200, "{\"value\":1}"},
     };
 
-    serve_bank(2);
+    serve_either_bank(2);
     for (size_t i = 0; i < sizeof steps / sizeof steps[0]; i++) {
         struct http_reply reply = http_ask(site.client, "%s", steps[i].line);
         ck_assert_msg(reply.status == steps[i].status, "%s: %d %s", steps[i].line, reply.status, reply.body);

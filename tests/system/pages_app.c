@@ -58,9 +58,9 @@ static void take_form(gem_request *request)
     gem_reply_text(request, "taken");
 }
 
-static gem_value last_item(gem_request *request)
+static gem_value last_item(gem_request *request, const char *name)
 {
-    return gem_string(gem_cookie(request, "last"));
+    return gem_string(gem_cookie(request, name));
 }
 
 static void show_client(gem_request *request)

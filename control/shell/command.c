@@ -1,0 +1,69 @@
+/* The commands shell and test, which become gempool-shell and tell it what to do in JSON on a descriptor. */
+#include "control/command.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+
+#include "control/failure.h"
+#include "control/files.h"
+#include "control/process.h"
+#include "control/scripts.h"
+#include "control/settings.h"
+#include "control/text.h"
+
+static enum status become_shell(struct invocation *invocation, const json_t *orders)
+{
+    const char *program = process_find(invocation, "gempool-shell");
+    const char *text = json_line(invocation, orders);
+
+    if (program == NULL)
+        return STATUS_FAILED;
+
+    /* In memory, because it holds the application's secrets. A file's name need not be UTF-8, as JSON must.
+     */
+    struct launch launch = {.arguments = (const char *[]){program, invocation->operands[0], NULL},
+                            .fds = {memfd_create("gempool-shell", MFD_CLOEXEC)},
+                            .fd_count = 1};
+    if (launch.fds[0] < 0 || !write_all(launch.fds[0], text, strlen(text)))
+        return status_of(FAIL("cannot start the shell: %s", strerror(errno)));
+    setenv("GEMPOOL_COMMAND", process_self(), 1);
+    process_become(&launch);
+    return STATUS_FAILED;
+}
+
+static bool add_server(struct invocation *invocation, json_t *orders, const char *name)
+{
+    const struct server *server =
+        name_check("server", name) ? registry_load(invocation, invocation->home, name) : NULL;
+    json_t *settings = server != NULL ? settings_read_app(invocation, server->conf) : NULL;
+
+    if (settings == NULL)
+        return false;
+    json_object_set(orders, "settings", settings);
+    json_object_set(orders, "application", json_object_get(server->settings, "application"));
+    if (is_script(json_text(server->settings, "app")))
+        json_object_set(orders, "app", json_object_get(server->settings, "app"));
+    return true;
+}
+
+enum status command_shell(struct invocation *invocation)
+{
+    json_t *orders = json_owned(
+        invocation, json_pack("{ss ss*}", "home", invocation->home, "code", option(invocation, "eval")));
+
+    if (invocation->operands[0] != NULL && option(invocation, "eval") != NULL) {
+        failure_set("give a FILE or -e CODE, not both");
+        return STATUS_USAGE;
+    }
+    if (option(invocation, "app") != NULL && !add_server(invocation, orders, option(invocation, "app")))
+        return STATUS_FAILED;
+    setenv("GEMPOOL_HOME", invocation->home, 1);
+    return become_shell(invocation, orders);
+}
+
+enum status command_test(struct invocation *invocation)
+{
+    return become_shell(invocation, json_owned(invocation, json_object()));
+}

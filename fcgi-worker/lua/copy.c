@@ -1,0 +1,109 @@
+/* Copies breadth first. The plan has the originals in the order they were found, and each one's copy. */
+#include "fcgi-worker/lua/copy.h"
+
+#include "fcgi-worker/lua/arguments.h"
+#include "fcgi-worker/lua/proxy.h"
+#include "fcgi-worker/lua/tables.h"
+
+struct copying {
+    lua_State *L;
+    int plan;
+    lua_Integer found;
+};
+
+static void push_metatable_for(lua_State *L, gem_object *object)
+{
+    gem_kind kind = gem_kind_of(object);
+
+    if (kind != GEM_OBJECT) {
+        kept_push(L, kind == GEM_DICT ? KEPT_DICT_MARK : KEPT_ARRAY_MARK);
+    } else if (!class_push(L, gem_class_of(object))) {
+        lua_createtable(L, 0, 1);
+        field_set_text(L, "__class", gem_class_of(object));
+    }
+}
+
+/* Replaces the value on top with its copy, which is filled later. */
+static void substitute(struct copying *copying)
+{
+    lua_State *L = copying->L;
+    int original = lua_gettop(L);
+    gem_object *object = proxy_object(L, original);
+
+    if (!lua_istable(L, original))
+        return;
+    if (object != NULL)
+        vm_use(vm_of(L), proxy_login(L, original));
+    lua_pushvalue(L, original);
+    if (object != NULL && gem_kind_of(object) == GEM_COUNTER) {
+        lua_pushinteger(L, gem_counter_value(object));
+    } else if (lua_rawget(L, copying->plan) == LUA_TNIL) {
+        lua_newtable(L);
+        if (object != NULL)
+            push_metatable_for(L, object);
+        if (object != NULL || own_metatable_push(L, original))
+            lua_setmetatable(L, -2);
+        lua_pushvalue(L, original);
+        lua_pushvalue(L, -2);
+        lua_rawset(L, copying->plan);
+        lua_pushvalue(L, original);
+        lua_rawseti(L, copying->plan, ++copying->found);
+    }
+    lua_replace(L, original);
+    lua_settop(L, original);
+}
+
+static void fill_from_object(struct copying *copying, gem_object *object, int copy)
+{
+    lua_State *L = copying->L;
+    bool keyed = gem_kind_of(object) == GEM_OBJECT || gem_kind_of(object) == GEM_DICT;
+    int64_t count = 0;
+
+    for (gem_cursor *each = gem_scan(object); gem_next(each);) {
+        value_push(L, keyed ? gem_cursor_key(each) : gem_int(++count));
+        value_push(L, gem_cursor_value(each));
+        substitute(copying);
+        lua_rawset(L, copy);
+    }
+}
+
+static void fill_from_table(struct copying *copying, int original, int copy)
+{
+    lua_State *L = copying->L;
+    int contents = contents_push(L, original);
+
+    for (lua_pushnil(L); lua_next(L, contents);) {
+        substitute(copying);
+        lua_pushvalue(L, -2);
+        lua_insert(L, -2);
+        lua_rawset(L, copy);
+    }
+}
+
+void copy_push(lua_State *L, int index)
+{
+    struct copying copying = {L, lua_gettop(L) + 1, 0};
+    struct login *login = vm_of(L)->login;
+    int result = copying.plan + 1;
+    int original = result + 1;
+
+    index = lua_absindex(L, index);
+    luaL_checkstack(L, LUA_MINSTACK, NULL);
+    lua_newtable(L);
+    lua_pushvalue(L, index);
+    substitute(&copying);
+    for (lua_Integer at = 1; at <= copying.found; at++) {
+        lua_rawgeti(L, copying.plan, at);
+        lua_pushvalue(L, original);
+        lua_rawget(L, copying.plan);
+        if (proxy_object(L, original) != NULL) {
+            vm_use(vm_of(L), proxy_login(L, original));
+            fill_from_object(&copying, proxy_object(L, original), original + 1);
+        } else {
+            fill_from_table(&copying, original, original + 1);
+        }
+        lua_settop(L, result);
+    }
+    vm_use(vm_of(L), login);
+    lua_remove(L, copying.plan);
+}

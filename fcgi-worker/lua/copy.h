@@ -1,0 +1,13 @@
+/* Plain copies of tables and of persistent objects. */
+#ifndef FCGI_WORKER_LUA_COPY_H
+#define FCGI_WORKER_LUA_COPY_H
+
+#include "fcgi-worker/lua/vm.h"
+
+/*
+ * Pushes a copy of a value and of all that it leads to, with the same sharing, cycles and classes. A counter
+ * becomes its value, and a queue, a bag or an index an array.
+ */
+void copy_push(lua_State *L, int index);
+
+#endif

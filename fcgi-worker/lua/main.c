@@ -1,0 +1,8 @@
+/* gempool-lua-gem, which the gempool command starts for an application in Lua. */
+#include "fcgi-worker/lua/pool.h"
+#include "fcgi-worker/server/gem.h"
+
+int main(int count, char **arguments)
+{
+    return gempool_private_gem_main(count, arguments, pool_start);
+}

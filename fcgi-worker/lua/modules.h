@@ -1,0 +1,22 @@
+/* Loading an application's files, and what `require` finds. */
+#ifndef FCGI_WORKER_LUA_MODULES_H
+#define FCGI_WORKER_LUA_MODULES_H
+
+#include "fcgi-worker/lua/vm.h"
+
+/*
+ * Pushes the chunk in a file, or throws. source is the path that messages and stacks give, where the file is
+ * a copy. A byte order mark and a first line that begins with # are skipped.
+ */
+void modules_load(lua_State *L, const char *file, const char *source);
+
+/* Has require look beside a file, before it looks among the system's modules. */
+void modules_look_beside(lua_State *L, const char *file, const char *source);
+
+/* Both of those, and runs the chunk, which may then make declarations. */
+void modules_run_application(lua_State *L, const char *file, const char *source);
+
+/* Freezes all that has been loaded. A module that is first required later is frozen then. */
+void modules_freeze(lua_State *L);
+
+#endif

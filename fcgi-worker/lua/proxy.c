@@ -1,0 +1,321 @@
+/* The metamethods of proxies. Lua counts an array's elements from 1, and the library from 0. */
+#include "fcgi-worker/lua/proxy.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "db/core/value.h"
+#include "fcgi-worker/lua/objects.h"
+#include "fcgi-worker/lua/scan.h"
+#include "fcgi-worker/lua/store.h"
+#include "fcgi-worker/lua/tables.h"
+
+gem_object *proxy_object(lua_State *L, int index)
+{
+    if (!lua_istable(L, index))
+        return NULL;
+
+    /* Any other type gives 0. */
+    lua_rawgetp(L, index, &table_mark);
+    uint64_t id = (uint64_t)lua_tointeger(L, -1);
+    lua_pop(L, 1);
+    return handle_of(id);
+}
+
+struct login *proxy_login(lua_State *L, int index)
+{
+    if (proxy_object(L, index) == NULL || !lua_getmetatable(L, index))
+        return NULL;
+    lua_rawgetp(L, -1, &table_mark);
+
+    struct login *login = lua_touserdata(L, -1);
+    lua_pop(L, 2);
+    return login;
+}
+
+void proxy_adopt(lua_State *L, int index, gem_object *object)
+{
+    const struct login *login = vm_of(L)->login;
+    lua_Integer id = (lua_Integer)id_of(object);
+
+    lua_pushinteger(L, id);
+    lua_rawsetp(L, index, &table_mark);
+    lua_rawgeti(L, LUA_REGISTRYINDEX, login->metatable);
+    lua_setmetatable(L, index);
+    lua_rawgeti(L, LUA_REGISTRYINDEX, login->proxies);
+    lua_pushvalue(L, index);
+    lua_rawseti(L, -2, id);
+    lua_pop(L, 1);
+}
+
+void proxy_disown(lua_State *L, int index, const struct login *login)
+{
+    lua_Integer id = (lua_Integer)id_of(proxy_object(L, index));
+
+    lua_rawgeti(L, LUA_REGISTRYINDEX, login->proxies);
+    lua_pushnil(L);
+    lua_rawseti(L, -2, id);
+    lua_pushnil(L);
+    lua_rawsetp(L, index, &table_mark);
+    lua_pushnil(L);
+    lua_setmetatable(L, index);
+    lua_pop(L, 1);
+}
+
+int proxy_push(lua_State *L, gem_object *object)
+{
+    if (object == NULL) {
+        lua_pushnil(L);
+        return 1;
+    }
+    lua_rawgeti(L, LUA_REGISTRYINDEX, vm_of(L)->login->proxies);
+    if (lua_rawgeti(L, -1, (lua_Integer)id_of(object)) == LUA_TNIL) {
+        lua_pop(L, 1);
+        lua_createtable(L, 0, 1);
+        proxy_adopt(L, lua_gettop(L), object);
+    }
+    lua_remove(L, -2);
+    return 1;
+}
+
+int value_push(lua_State *L, gem_value value)
+{
+    switch (value.type) {
+    case GEM_BOOL:
+        lua_pushboolean(L, value.boolean);
+        break;
+    case GEM_INT:
+        lua_pushinteger(L, value.integer);
+        break;
+    case GEM_DOUBLE:
+        lua_pushnumber(L, value.real);
+        break;
+    case GEM_STRING:
+    case GEM_BYTES:
+        lua_pushlstring(L, value.bytes, value.size);
+        break;
+    case GEM_REFERENCE:
+        return proxy_push(L, value.object);
+    default:
+        lua_pushnil(L);
+    }
+    return 1;
+}
+
+bool key_at(lua_State *L, int index, gem_value *key)
+{
+    int is_integer = false;
+
+    if (lua_type(L, index) == LUA_TSTRING) {
+        *key = (gem_value){.type = GEM_STRING};
+        key->string = lua_tolstring(L, index, &key->size);
+        return key->size <= GEM_KEY_LIMIT && AIDS.utf8_valid(key->string, key->size);
+    }
+    *key = (gem_value){.type = GEM_INT, .integer = lua_tointegerx(L, index, &is_integer)};
+    return is_integer;
+}
+
+bool class_push(lua_State *L, const char *name)
+{
+    kept_push(L, KEPT_CLASSES);
+
+    bool found = lua_getfield(L, -1, name) != LUA_TNIL;
+    lua_remove(L, -2);
+    if (!found)
+        lua_pop(L, 1);
+    return found;
+}
+
+/* As in a table, a key that cannot be there gives nil. */
+static gem_type push_member(lua_State *L, gem_object *object, gem_kind kind)
+{
+    gem_value key;
+    gem_value value = {GEM_NIL};
+    bool possible =
+        key_at(L, 2, &key) &&
+        (kind == GEM_DICT || (kind == GEM_OBJECT && key.type == GEM_STRING) ||
+         (kind == GEM_ARRAY && key.type == GEM_INT && key.integer > 0 && key.integer <= gem_size(object)));
+
+    size_t mark = AIDS.mark_strings();
+    if (possible)
+        value = gem_value_at(object, kind == GEM_ARRAY ? gem_int(key.integer - 1) : key);
+    value_push(L, value);
+    AIDS.give_back_strings(mark);
+    return value.type;
+}
+
+int proxy_get(lua_State *L)
+{
+    gem_object *object = proxy_object(L, 1);
+
+    push_member(L, object, gem_kind_of(object));
+    return 1;
+}
+
+static bool class_of_push(lua_State *L, gem_object *object)
+{
+    size_t mark = AIDS.mark_strings();
+    bool found = class_push(L, gem_class_of(object));
+
+    AIDS.give_back_strings(mark);
+    return found;
+}
+
+static int get_member_or_method(lua_State *L)
+{
+    gem_object *object = proxy_object(L, 1);
+    gem_kind kind = gem_kind_of(object);
+
+    if (kind > GEM_DICT)
+        return method_push(L, object, kind, 2);
+    if (push_member(L, object, kind) == GEM_NIL && kind == GEM_OBJECT && class_of_push(L, object)) {
+        lua_pushvalue(L, 2);
+        lua_gettable(L, -2);
+    }
+    return 1;
+}
+
+static void remove_member(gem_object *object, gem_kind kind, gem_value key)
+{
+    if (kind != GEM_ARRAY) {
+        if (kind == GEM_DICT || key.type == GEM_STRING)
+            gem_remove_key(object, key);
+        return;
+    }
+
+    int64_t size = gem_size(object);
+    if (key.type != GEM_INT || key.integer < 1 || key.integer > size)
+        return;
+    if (key.integer < size)
+        gem_set_at(object, gem_int(key.integer - 1), gem_nil());
+    else
+        gem_pop(object);
+}
+
+static gem_value position_in_array(gem_object *array, gem_value key)
+{
+    if (key.type != GEM_INT)
+        gem_raise(GEM_TYPE_ERROR, "an array's index must be an integer, not \"%.80s\"", key.string);
+
+    int64_t size = gem_size(array);
+    if (key.integer < 1 || key.integer > size + 1)
+        gem_raise_hint(GEM_RANGE_ERROR, "for keys with gaps, use gem.dict()",
+                       "an array of %" PRId64 " takes an index from 1 to %" PRId64 ", not %" PRId64, size,
+                       size + 1, key.integer);
+    return gem_int(key.integer - 1);
+}
+
+static int set_member(lua_State *L)
+{
+    gem_object *object = proxy_object(L, 1);
+    gem_kind kind = gem_kind_of(object);
+    gem_value key;
+    bool possible = key_at(L, 2, &key);
+
+    if (kind > GEM_DICT)
+        gem_raise_hint(GEM_TYPE_ERROR, "use its methods", "a %s has no keys to assign", gem_class_of(object));
+    if (lua_isnil(L, 3)) {
+        if (possible)
+            remove_member(object, kind, key);
+        return 0;
+    }
+    /* The library says what is wrong with a string. */
+    if (!possible && key.type != GEM_STRING)
+        gem_raise(GEM_TYPE_ERROR, "a key must be an integer or a string, not %s %s",
+                  lua_isnil(L, 2) ? "the value" : "a", lua_isnumber(L, 2) ? "fraction" : luaL_typename(L, 2));
+    if (kind == GEM_OBJECT && key.type == GEM_INT)
+        gem_raise_hint(GEM_TYPE_ERROR, "for keys of both types, start from gem.dict()",
+                       "an object's slots have names, so it cannot take the key %" PRId64, key.integer);
+    if (kind == GEM_ARRAY)
+        key = position_in_array(object, key);
+    gem_set_at(object, key, store_begin(L, 3, 2));
+    store_end(L);
+    return 0;
+}
+
+static int count_members(lua_State *L)
+{
+    lua_pushinteger(L, gem_size(proxy_object(L, 1)));
+    return 1;
+}
+
+static int equals(lua_State *L)
+{
+    lua_pushboolean(L, proxy_object(L, 1) == proxy_object(L, 2));
+    return 1;
+}
+
+static bool metamethod_push(lua_State *L, int index, const char *name)
+{
+    gem_object *object = proxy_object(L, index);
+
+    if (object == NULL || gem_kind_of(object) != GEM_OBJECT || !class_of_push(L, object))
+        return false;
+    lua_pushstring(L, name);
+
+    bool found = lua_rawget(L, -2) != LUA_TNIL;
+    lua_remove(L, -2);
+    if (!found)
+        lua_pop(L, 1);
+    return found;
+}
+
+static int forward_to_class(lua_State *L)
+{
+    const char *name = lua_tostring(L, lua_upvalueindex(2));
+    gem_object *object = proxy_object(L, proxy_object(L, 1) != NULL ? 1 : 2);
+
+    if (metamethod_push(L, 1, name) || (strcmp(name, "__call") != 0 && metamethod_push(L, 2, name))) {
+        lua_insert(L, 1);
+        vm_call(L, lua_gettop(L) - 1, LUA_MULTRET);
+        return lua_gettop(L);
+    }
+    if (strcmp(name, "__tostring") != 0)
+        return luaL_error(L, "a persistent %s has no %s", gem_class_of(object), name);
+    lua_pushfstring(L, "%s #%I", gem_class_of(object), (lua_Integer)id_of(object));
+    return 1;
+}
+
+static int metatable_new(lua_State *L, struct login *login)
+{
+    static const luaL_Reg own[] = {{"__index", get_member_or_method},
+                                   {"__newindex", set_member},
+                                   {"__len", count_members},
+                                   {"__pairs", scan_pairs},
+                                   {0}};
+    static const char *const forwarded[] = {"__tostring", "__lt",  "__le",  "__concat", "__call", "__add",
+                                            "__sub",      "__mul", "__div", "__unm",    NULL};
+
+    lua_newtable(L);
+    vm_add_functions(L, own);
+    for (const char *const *name = forwarded; *name != NULL; name++) {
+        lua_pushstring(L, *name);
+        vm_push_function(L, forward_to_class, 1);
+        lua_setfield(L, -2, *name);
+    }
+    lua_pushcfunction(L, equals);
+    lua_setfield(L, -2, "__eq");
+    lua_pushboolean(L, false);
+    lua_setfield(L, -2, "__metatable");
+    lua_pushlightuserdata(L, login);
+    lua_rawsetp(L, -2, &table_mark);
+    return luaL_ref(L, LUA_REGISTRYINDEX);
+}
+
+struct login *login_new(lua_State *L, gem_session *session)
+{
+    struct login *login = lua_newuserdatauv(L, sizeof *login, 0);
+
+    *login = (struct login){.session = session};
+    luaL_ref(L, LUA_REGISTRYINDEX);
+    login->metatable = metatable_new(L, login);
+    lua_newtable(L);
+    lua_createtable(L, 0, 1);
+    lua_pushliteral(L, "v");
+    lua_setfield(L, -2, "__mode");
+    lua_setmetatable(L, -2);
+    login->proxies = luaL_ref(L, LUA_REGISTRYINDEX);
+    lua_pushboolean(L, false);
+    login->undo = luaL_ref(L, LUA_REGISTRYINDEX);
+    return login;
+}

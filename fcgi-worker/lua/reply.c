@@ -1,0 +1,242 @@
+/* What a handler does to its reply, and the functions that it leaves to run after its commit. */
+#include "fcgi-worker/http/response.h"
+#include "fcgi-worker/lua/arguments.h"
+#include "fcgi-worker/lua/json.h"
+#include "fcgi-worker/lua/pool.h"
+#include "fcgi-worker/lua/proxy.h"
+#include "fcgi-worker/lua/request.h"
+#include "fcgi-worker/lua/store.h"
+
+/* Keeps a value in the registry, under an address, for as long as its talloc parent lasts. */
+struct held {
+    struct vm *vm;
+    const void *key;
+    gem_request *request;
+};
+
+/* Replies with the value at that index, and the slots to follow after it. */
+static void reply_with(lua_State *L, int index)
+{
+    gem_request *request = vm_of(L)->request;
+
+    if (lua_type(L, index) != LUA_TSTRING) {
+        AIDS.reply_set_body(request, TYPE_JSON, json_write(L, index));
+        return;
+    }
+
+    gem_value text = string_at(L, index);
+    AIDS.reply_set_body(request, text.type == GEM_STRING ? TYPE_TEXT : "application/octet-stream",
+                        (struct slice){text.bytes, text.size});
+}
+
+void reply_with_call(lua_State *L, int function)
+{
+    vm_call(L, lua_gettop(L) - function, LUA_MULTRET);
+    luaL_checkstack(L, LUA_MINSTACK, NULL);
+    if (lua_isnoneornil(L, function))
+        return;
+    /* `return reply, 201` would otherwise name a slot, and go unnoticed. */
+    if (lua_istable(L, function) && lua_type(L, function + 1) == LUA_TNUMBER)
+        gem_raise_hint(GEM_TYPE_ERROR, "request:status() sets the status",
+                       "what a handler returns after its reply must be names of slots to follow");
+    if (!lua_istable(L, function))
+        lua_settop(L, function);
+    reply_with(L, function);
+}
+
+static int status_at(lua_State *L, int index)
+{
+    lua_Integer status = luaL_checkinteger(L, index);
+
+    luaL_argcheck(L, status >= 0 && status <= 999, index, "that is no status");
+    return (int)status;
+}
+
+int reply_refuse(lua_State *L)
+{
+    gem_request *request = vm_of(L)->request;
+    int status = status_at(L, 1);
+
+    if (request == NULL)
+        gem_raise_hint(GEM_USAGE_ERROR, "call error()", "there is no request to refuse");
+    gem_refuse(request, status, "%s", luaL_optstring(L, 2, "refused"));
+}
+
+static int set_body(lua_State *L)
+{
+    request_of(L);
+    luaL_checkany(L, 2);
+    reply_with(L, 2);
+    return 0;
+}
+
+static int set_status(lua_State *L)
+{
+    gem_reply_status(request_of(L), status_at(L, 2));
+    return 0;
+}
+
+static int set_header(lua_State *L)
+{
+    gem_request *request = request_of(L);
+
+    lua_settop(L, 4);
+    options_check(L, 4, NAMES("always"));
+    (option_flag(L, 4, "always") ? gem_reply_header_always : gem_reply_header)(request, text_at(L, 2),
+                                                                               text_at(L, 3));
+    return 0;
+}
+
+static int set_cookie(lua_State *L)
+{
+    /* In the order of their flags. */
+    static const char *const options[] = {"scripts",    "strict",  "cross_site", "secure",
+                                          "whole_host", "seconds", NULL};
+    gem_request *request = request_of(L);
+    unsigned flags = 0;
+
+    lua_settop(L, 4);
+    options_check(L, 4, options);
+    for (unsigned bit = 0; 1U << bit <= GEM_COOKIE_WHOLE_HOST; bit++)
+        flags |= (unsigned)option_flag(L, 4, options[bit]) << bit;
+    gem_reply_cookie(request, text_at(L, 2), text_or(L, 3, NULL), option_integer(L, 4, "seconds", 0), flags);
+    return 0;
+}
+
+static int send_bytes(lua_State *L)
+{
+    gem_request *request = request_of(L);
+    size_t size;
+    const char *bytes = luaL_checklstring(L, 3, &size);
+
+    gem_reply_bytes(request, text_at(L, 2), bytes, size);
+    return 0;
+}
+
+static int send_attachment(lua_State *L)
+{
+    gem_reply_attachment(request_of(L), text_at(L, 2));
+    return 0;
+}
+
+static int send_page(lua_State *L)
+{
+    gem_request *request = request_of(L);
+    const char *name = text_at(L, 2);
+
+    lua_settop(L, 3);
+    gem_reply_template(request, name, value_at(L, 3));
+    return 0;
+}
+
+static int redirect(lua_State *L)
+{
+    gem_request *request = request_of(L);
+
+    gem_redirect(request, text_at(L, 2));
+    if (!lua_isnoneornil(L, 3))
+        gem_reply_status(request, status_at(L, 3));
+    return 0;
+}
+
+static int let_go(struct held *held)
+{
+    lua_State *L = held->vm->main;
+
+    if (lua_checkstack(L, 2)) {
+        lua_pushnil(L);
+        lua_rawsetp(L, LUA_REGISTRYINDEX, held->key);
+    }
+    return 0;
+}
+
+/* Pops the value. With no key, its key is the result. */
+static struct held *hold(lua_State *L, void *owner, const void *key)
+{
+    struct held *held = talloc(owner, struct held);
+
+    if (held == NULL)
+        gem_raise(GEM_OUT_OF_MEMORY, "there is no memory to keep a function in");
+    *held = (struct held){vm_of(L), key != NULL ? key : held, vm_of(L)->request};
+    lua_rawsetp(L, LUA_REGISTRYINDEX, held->key);
+    talloc_set_destructor(held, let_go);
+    return held;
+}
+
+static int call_action(lua_State *L)
+{
+    const struct held *held = vm_data(L);
+
+    lua_rawgetp(L, LUA_REGISTRYINDEX, held);
+    lua_rawgeti(L, 1, 2);
+    kept_set(L, KEPT_FIELDS);
+    vm_of(L)->request_has_fields = true;
+    lua_rawgeti(L, 1, 1);
+    request_push(L, held->request);
+    vm_call(L, 1, 0);
+    return 0;
+}
+
+static void run_action(void *data)
+{
+    vm_enter(((struct held *)data)->vm, call_action, data);
+}
+
+static int after_commit(lua_State *L)
+{
+    gem_request *request = request_of(L);
+
+    luaL_checktype(L, 2, LUA_TFUNCTION);
+    lua_createtable(L, 2, 0);
+    lua_pushvalue(L, 2);
+    lua_rawseti(L, -2, 1);
+    request_push_fields(L);
+    lua_rawseti(L, -2, 2);
+    gem_after_commit(request, run_action, hold(L, gem_context(), NULL));
+    return 0;
+}
+
+struct sequel {
+    gem_request *request;
+    gem_object *task;
+};
+
+static int call_sequel(lua_State *L)
+{
+    const struct sequel *sequel = vm_data(L);
+
+    lua_rawgetp(L, LUA_REGISTRYINDEX, sequel->request);
+    request_push(L, sequel->request);
+    proxy_push(L, sequel->task);
+    reply_with_call(L, 1);
+    return 0;
+}
+
+static void run_sequel(gem_request *request, gem_object *task)
+{
+    vm_enter(pool_vm(), call_sequel, &(struct sequel){request, task});
+}
+
+static int await_task(lua_State *L)
+{
+    gem_request *request = request_of(L);
+
+    luaL_checktype(L, 4, LUA_TFUNCTION);
+    gem_await_task(request, object_at(L, 2), luaL_checkinteger(L, 3), run_sequel);
+    lua_settop(L, 4);
+    /* The attempt's memory is gone by the time that the sequel runs, so this hangs from the request. */
+    hold(L, request, request);
+    return 0;
+}
+
+const luaL_Reg reply_methods[] = {{"reply", set_body},
+                                  {"status", set_status},
+                                  {"set_header", set_header},
+                                  {"set_cookie", set_cookie},
+                                  {"send", send_bytes},
+                                  {"attachment", send_attachment},
+                                  {"page", send_page},
+                                  {"redirect", redirect},
+                                  {"after_commit", after_commit},
+                                  {"await", await_task},
+                                  {0}};

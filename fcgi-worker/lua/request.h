@@ -1,0 +1,29 @@
+/* The request that handlers are given. A Lua state has one, which stands for whichever is running. */
+#ifndef FCGI_WORKER_LUA_REQUEST_H
+#define FCGI_WORKER_LUA_REQUEST_H
+
+#include "fcgi-worker/lua/vm.h"
+
+void request_open(lua_State *L);
+
+/* Makes a request the running one, and pushes it. */
+void request_push(lua_State *L, gem_request *request);
+
+/* The running request, for a method: it checks that the first argument is that. */
+gem_request *request_of(lua_State *L);
+
+/* Pushes the table of the fields that the application has given the request. */
+void request_push_fields(lua_State *L);
+
+/* Ends an attempt. It allocates nothing. */
+void request_forget(struct vm *vm);
+
+/* reply.c */
+
+extern const luaL_Reg reply_methods[];
+int reply_refuse(lua_State *L);
+
+/* Calls the function at that index with the arguments above it, and replies with what it returns. */
+void reply_with_call(lua_State *L, int function);
+
+#endif

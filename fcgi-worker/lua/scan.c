@@ -1,0 +1,204 @@
+/* Iterators over cursors. Each gives a key and a value; what has no keys is numbered from 1. */
+#include "fcgi-worker/lua/scan.h"
+
+#include "fcgi-worker/lua/arguments.h"
+#include "fcgi-worker/lua/proxy.h"
+#include "fcgi-worker/lua/store.h"
+#include "fcgi-worker/lua/tables.h"
+
+#define SCAN "gempool.scan"
+
+struct scan {
+    struct login *login;
+    gem_cursor *cursor; /* NULL once it has ended */
+    gem_kind kind;
+    lua_Integer count;
+    lua_Integer limit;
+    bool gives_places;
+};
+
+static int push_entry(lua_State *L, gem_cursor *cursor, gem_kind kind, lua_Integer number)
+{
+    gem_value key = gem_cursor_key(cursor);
+
+    value_push(L, key.type == GEM_NIL ? gem_int(number) : kind == GEM_ARRAY ? gem_int(key.integer + 1) : key);
+    value_push(L, gem_cursor_value(cursor));
+    return 2;
+}
+
+/* C can store nil under a key, and a table has no such entries. */
+static bool step(gem_cursor *cursor)
+{
+    while (gem_next(cursor)) {
+        if (gem_cursor_value(cursor).type != GEM_NIL)
+            return true;
+    }
+    return false;
+}
+
+static int end_scan(lua_State *L)
+{
+    struct scan *scan = luaL_checkudata(L, 1, SCAN);
+    gem_cursor *cursor = scan->cursor;
+
+    scan->cursor = NULL;
+    if (cursor != NULL && !scan->login->closed) {
+        vm_use(vm_of(L), scan->login);
+        gem_cursor_close(cursor);
+    }
+    return 0;
+}
+
+static int next_entry(lua_State *L)
+{
+    struct scan *scan = lua_touserdata(L, lua_upvalueindex(2));
+
+    vm_use(vm_of(L), scan->login);
+    if (scan->cursor != NULL && scan->count == scan->limit)
+        gem_cursor_close(scan->cursor);
+    if (scan->cursor == NULL || scan->count == scan->limit || !step(scan->cursor)) {
+        scan->cursor = NULL;
+        lua_pushnil(L);
+        return 1;
+    }
+
+    int results = push_entry(L, scan->cursor, scan->kind, ++scan->count);
+    return results + (scan->gives_places ? return_text(L, gem_cursor_place(scan->cursor)) : 0);
+}
+
+static struct scan *scan_push(lua_State *L, gem_object *object)
+{
+    struct scan *scan = lua_newuserdatauv(L, sizeof *scan, 0);
+
+    *scan = (struct scan){vm_of(L)->login, NULL, gem_kind_of(object), 0, -1, false};
+    if (luaL_newmetatable(L, SCAN)) {
+        vm_push_function(L, end_scan, 0);
+        lua_setfield(L, -2, "__close");
+    }
+    lua_setmetatable(L, -2);
+    scan->cursor = gem_scan(object);
+    return scan;
+}
+
+/* The four values that a for loop takes. */
+static int return_loop(lua_State *L, int scan)
+{
+    lua_pushvalue(L, scan);
+    vm_push_function(L, next_entry, 1);
+    lua_pushnil(L);
+    lua_pushnil(L);
+    lua_pushvalue(L, scan);
+    return 4;
+}
+
+int scan_pairs(lua_State *L)
+{
+    scan_push(L, proxy_object(L, 1));
+    return return_loop(L, lua_gettop(L));
+}
+
+static void narrow(lua_State *L, const struct scan *scan, gem_bound bound)
+{
+    gem_value key = value_at(L, -1);
+
+    if (scan->kind == GEM_ARRAY && key.type == GEM_INT && key.integer > INT64_MIN)
+        key.integer--;
+    gem_scan_bound(scan->cursor, bound, key);
+}
+
+static void narrow_to_equal(lua_State *L, const struct scan *scan)
+{
+    int given = lua_gettop(L);
+
+    if (!lua_istable(L, given) || proxy_object(L, given) != NULL) {
+        narrow(L, scan, GEM_EQUAL);
+        return;
+    }
+
+    lua_Integer count = shape_of(L, given).length;
+    int contents = contents_push(L, given);
+    if (count == 0)
+        luaL_error(L, "the option equal must be a value, or a list of them");
+    for (lua_Integer i = 1; i <= count; i++, lua_pop(L, 1)) {
+        lua_rawgeti(L, contents, i);
+        narrow(L, scan, GEM_EQUAL);
+    }
+}
+
+int scan_range(lua_State *L)
+{
+    static const char *const bounds[] = {[GEM_FROM] = "from",
+                                         [GEM_AFTER] = "after",
+                                         [GEM_TO] = "to",
+                                         [GEM_BEFORE] = "before",
+                                         [GEM_PREFIX] = "prefix"};
+    gem_object *collection = object_at(L, 1);
+
+    lua_settop(L, 2);
+    options_check(
+        L, 2,
+        NAMES("equal", "from", "after", "to", "before", "prefix", "reverse", "limit", "resume", "places"));
+
+    struct scan *scan = scan_push(L, collection);
+    if (option_push(L, 2, "equal") != LUA_TNIL)
+        narrow_to_equal(L, scan);
+    for (gem_bound bound = GEM_FROM; bound <= GEM_PREFIX; bound++) {
+        if (option_push(L, 2, bounds[bound]) != LUA_TNIL)
+            narrow(L, scan, bound);
+    }
+    if (option_flag(L, 2, "reverse"))
+        gem_scan_reverse(scan->cursor);
+
+    const char *place = option_text(L, 2, "resume");
+    if (place != NULL)
+        gem_scan_resume(scan->cursor, place);
+    scan->gives_places = option_flag(L, 2, "places");
+    scan->limit = option_integer(L, 2, "limit", LUA_MAXINTEGER);
+    if (scan->limit < 0)
+        return luaL_error(L, "the option limit cannot be negative");
+    return return_loop(L, 3);
+}
+
+/* In the order of their names, which needs no place to go on from: the last one may have been removed. */
+static int next_slot(lua_State *L, gem_object *object, const gem_value *after)
+{
+    gem_value best = gem_nil();
+
+    lua_settop(L, 4);
+    for (gem_cursor *each = gem_scan(object); step(each);) {
+        gem_value name = gem_cursor_key(each);
+        if ((after == NULL || keys_compare(name, *after) > 0) &&
+            (best.type == GEM_NIL || keys_compare(name, best) < 0)) {
+            lua_settop(L, 2);
+            push_entry(L, each, GEM_OBJECT, 0);
+            key_at(L, 3, &best);
+        }
+    }
+    return best.type != GEM_NIL ? 2 : 1;
+}
+
+int scan_next_after(lua_State *L)
+{
+    gem_object *object = proxy_object(L, 1);
+    gem_kind kind = gem_kind_of(object);
+    bool is_first = lua_isnil(L, 2);
+    gem_value after;
+
+    if (!is_first && (kind > GEM_DICT || !key_at(L, 2, &after)))
+        return luaL_error(L, "next cannot go on from that key in a persistent %s: use pairs",
+                          gem_class_of(object));
+    if (kind == GEM_OBJECT)
+        return next_slot(L, object, is_first ? NULL : &after);
+
+    const struct scan *scan = scan_push(L, object);
+    if (!is_first) {
+        lua_pushvalue(L, 2);
+        narrow(L, scan, GEM_AFTER);
+    }
+    if (!step(scan->cursor))
+        return value_push(L, gem_nil());
+
+    int results = push_entry(L, scan->cursor, kind, 1);
+    gem_cursor_close(scan->cursor);
+    return results;
+}

@@ -1,0 +1,261 @@
+/*
+ * Makes objects of plain tables, breadth first, so that a list may be any length. The plan has the tables in
+ * the order they were found, and each one's id under the table itself.
+ */
+#include "fcgi-worker/lua/store.h"
+
+#include <ctype.h>
+
+#include "db/core/value.h"
+#include "fcgi-worker/lua/arguments.h"
+#include "fcgi-worker/lua/json.h"
+#include "fcgi-worker/lua/proxy.h"
+#include "fcgi-worker/lua/seal.h"
+#include "fcgi-worker/lua/tables.h"
+#include "fcgi-worker/lua/undo.h"
+
+enum {
+    STEP_LIMIT = 12 /* of a path in a message */
+};
+
+struct storing {
+    lua_State *L;
+    int plan;
+    int first_key; /* or 0 */
+    bool in_place;
+    lua_Integer found;
+    lua_Integer at; /* the table being filled, whose present key is under its value; or 0 */
+};
+
+/* Replaces a key on top with its step in a path. */
+static void spell_step(lua_State *L)
+{
+    const char *name = lua_type(L, -1) == LUA_TSTRING ? lua_tostring(L, -1) : NULL;
+    bool is_word = name != NULL && name[0] != '\0' && !isdigit((unsigned char)name[0]);
+
+    for (const char *at = name; is_word && *at != '\0'; at++)
+        is_word = isalnum((unsigned char)*at) || *at == '_';
+    if (name == NULL)
+        lua_pushfstring(L, "[%I]", lua_tointeger(L, -1));
+    else
+        lua_pushfstring(L, is_word ? ".%s" : "[\"%s\"]", name);
+    lua_remove(L, -2);
+}
+
+/* Pushes the key under which an earlier table of the plan holds this one, and returns that table's number. */
+static lua_Integer find_holder(const struct storing *storing, lua_Integer number)
+{
+    lua_State *L = storing->L;
+    int held = lua_gettop(L) + 1;
+
+    lua_rawgeti(L, storing->plan, number);
+    while (--number > 0) {
+        lua_rawgeti(L, storing->plan, number);
+        int contents = contents_push(L, -1);
+        for (lua_pushnil(L); lua_next(L, contents); lua_pop(L, 1)) {
+            if (lua_rawequal(L, -1, held)) {
+                lua_copy(L, -2, held);
+                lua_settop(L, held);
+                return number;
+            }
+        }
+        lua_settop(L, held);
+    }
+    return 0;
+}
+
+static void prepend_step(lua_State *L)
+{
+    spell_step(L);
+    lua_insert(L, -2);
+    lua_concat(L, 2);
+}
+
+/* The culprit is on top. */
+static _Noreturn void refuse(const struct storing *storing, const char *what, const char *hint)
+{
+    lua_State *L = storing->L;
+    lua_Integer number = storing->at;
+
+    lua_pushliteral(L, "");
+    if (number > 0) {
+        lua_pushvalue(L, -3);
+        prepend_step(L);
+    }
+    for (int steps = 1; number > 1 && steps < STEP_LIMIT; steps++) {
+        number = find_holder(storing, number);
+        prepend_step(L);
+    }
+    if (number <= 1 && storing->first_key != 0) {
+        lua_pushvalue(L, storing->first_key);
+        prepend_step(L);
+    }
+
+    const char *path = lua_tostring(L, -1);
+    gem_raise_hint(GEM_TYPE_ERROR, hint, "cannot store %s%s%s%s", what, path[0] != '\0' ? ", at " : "",
+                   number > 1 ? "..." : "", path + (path[0] == '.'));
+}
+
+static gem_object *object_for(struct storing *storing)
+{
+    lua_State *L = storing->L;
+    int table = lua_gettop(L);
+
+    lua_pushvalue(L, table);
+    lua_rawget(L, storing->plan);
+    gem_object *object = handle_of((uint64_t)lua_tointeger(L, -1));
+    lua_pop(L, 1);
+    if (object != NULL)
+        return object;
+
+    struct shape shape = shape_of(L, table);
+    if (shape.fault != NULL)
+        refuse(storing, shape.fault, NULL);
+    if (shape.has_foreign_metatable && storing->in_place)
+        refuse(storing, "a table with a metatable", "make its class with gem.class");
+    if (storing->in_place && seal_is_cache(L, table))
+        refuse(storing, "a table of gem.cache", "store gem.copy() of it");
+    object = shape.kind == GEM_OBJECT  ? gem_new_object(shape.class_name)
+             : shape.kind == GEM_ARRAY ? gem_new_array()
+                                       : gem_new_dict();
+    lua_pushvalue(L, table);
+    lua_pushinteger(L, (lua_Integer)id_of(object));
+    lua_rawset(L, storing->plan);
+    lua_pushvalue(L, table);
+    lua_rawseti(L, storing->plan, ++storing->found);
+    return object;
+}
+
+/* Converts the value on top. */
+static gem_value convert(struct storing *storing)
+{
+    lua_State *L = storing->L;
+    gem_object *object;
+
+    switch (lua_type(L, -1)) {
+    case LUA_TNIL:
+        return gem_nil();
+    case LUA_TBOOLEAN:
+        return gem_bool(lua_toboolean(L, -1));
+    case LUA_TNUMBER:
+        return lua_isinteger(L, -1) ? gem_int(lua_tointeger(L, -1)) : gem_double(lua_tonumber(L, -1));
+    case LUA_TSTRING:
+        return string_at(L, -1);
+    case LUA_TTABLE:
+        object = proxy_object(L, -1);
+        return gem_reference(object != NULL ? object : object_for(storing));
+    case LUA_TFUNCTION:
+        refuse(storing, "a function", "methods belong in a class: see gem.class");
+    default:
+        if (json_is_lua_null(L, -1))
+            return gem_nil();
+        refuse(storing,
+               lua_isthread(L, -1)                             ? "a coroutine"
+               : luaL_testudata(L, -1, LUA_FILEHANDLE) != NULL ? "a file"
+                                                               : "a userdata",
+               NULL);
+    }
+}
+
+static void fill_member(struct storing *storing, gem_object *object, int contents, gem_value key,
+                        gem_value place)
+{
+    lua_State *L = storing->L;
+    gem_value checked;
+
+    value_push(L, key);
+    members_push_value(L, contents, key);
+    if (!key_at(L, -2, &checked))
+        refuse(storing, "a key that is not UTF-8, or is longer than 1024 bytes", NULL);
+    gem_set_at(object, place, convert(storing));
+    lua_pop(L, 2);
+}
+
+static void fill(struct storing *storing)
+{
+    lua_State *L = storing->L;
+    int top = lua_gettop(L);
+    struct members members;
+
+    lua_rawgeti(L, storing->plan, storing->at);
+    gem_object *object = object_for(storing);
+    int contents = contents_push(L, top + 1);
+
+    if (gem_kind_of(object) == GEM_ARRAY) {
+        lua_Integer length = shape_of(L, top + 1).length;
+        for (lua_Integer i = 1; i <= length; i++)
+            fill_member(storing, object, contents, gem_int(i), gem_int(i - 1));
+    } else {
+        members_list(L, contents, &members);
+        for (size_t i = 0; i < members.count; i++)
+            fill_member(storing, object, contents, members.keys[i], members.keys[i]);
+    }
+    lua_settop(L, top);
+}
+
+static gem_value convert_all(lua_State *L, int index, int key, bool in_place)
+{
+    struct storing storing = {L, lua_gettop(L) + 1, key, in_place, 0, 0};
+
+    index = lua_absindex(L, index);
+    luaL_checkstack(L, LUA_MINSTACK, NULL);
+    if (lua_istable(L, index) && proxy_object(L, index) == NULL)
+        lua_createtable(L, 1, 1);
+    else
+        lua_pushnil(L);
+    lua_pushvalue(L, index);
+
+    gem_value value = convert(&storing);
+    lua_pop(L, 1);
+    while (storing.at++ < storing.found)
+        fill(&storing);
+    return value;
+}
+
+gem_value store_begin(lua_State *L, int index, int key)
+{
+    return convert_all(L, index, key, true);
+}
+
+void store_end(lua_State *L)
+{
+    int plan = lua_gettop(L);
+    int table = plan + 1;
+
+    for (lua_Integer i = 1; lua_istable(L, plan) && lua_rawgeti(L, plan, i) != LUA_TNIL; i++) {
+        /* A frozen table cannot be written through, so no write is lost by its being copied. */
+        if (!seal_is_on(L, table)) {
+            lua_pushvalue(L, table);
+            lua_rawget(L, plan);
+            gem_object *object = handle_of((uint64_t)lua_tointeger(L, -1));
+            undo_empty(L, table);
+            proxy_adopt(L, table, object);
+        }
+        lua_settop(L, plan);
+    }
+    lua_settop(L, plan - 1);
+}
+
+gem_value value_at(lua_State *L, int index)
+{
+    gem_value value = convert_all(L, index, 0, false);
+
+    lua_pop(L, 1);
+    return value;
+}
+
+gem_value value_lasting(gem_value value)
+{
+    if (value.type == GEM_STRING || value.type == GEM_BYTES)
+        value.bytes = memcpy(gem_alloc(value.size + 1), value.bytes, value.size);
+    return value;
+}
+
+gem_object *object_at(lua_State *L, int index)
+{
+    luaL_checktype(L, index, LUA_TTABLE);
+
+    gem_object *object = store_begin(L, index, 0).object;
+    store_end(L);
+    return object;
+}

@@ -1,0 +1,60 @@
+/*
+ * The three sorts of table. A plain one holds its contents. A sealed one (seal.h) has them in another table,
+ * and a proxy (proxy.h) in the repository; each of those two holds only a mark, under a key that no script
+ * can name.
+ */
+#ifndef FCGI_WORKER_LUA_TABLES_H
+#define FCGI_WORKER_LUA_TABLES_H
+
+#include "fcgi-worker/lua/vm.h"
+
+/* Under this key a proxy has its object's id, and a sealed table its contents. */
+extern const char table_mark;
+
+/* Replaces next, pairs and the raw functions with ones that know all three sorts. Adds gem.array and
+ * gem.dict. */
+void tables_open(lua_State *L);
+
+/* Pushes the table that holds a plain or sealed table's contents, and returns its index. */
+int contents_push(lua_State *L, int index);
+
+/* Pushes the metatable that a script gave a plain or sealed table; or nothing, and returns false. */
+bool own_metatable_push(lua_State *L, int index);
+
+/* Moves every key of a plain table to another, or with 0 to nowhere. */
+void table_move_all(lua_State *L, int from, int to);
+
+/* Copies the keys that begin with two underscores. */
+void table_copy_metamethods(lua_State *L, int from, int to);
+
+/* What a plain or sealed table would be as a persistent object. */
+struct shape {
+    gem_kind kind;
+    const char *class_name; /* of an object. It lasts as long as the table's metatable */
+    lua_Integer length;     /* of an array */
+    bool has_foreign_metatable;
+    const char *fault; /* NULL, or what sort of table it is that cannot be one */
+};
+
+struct shape shape_of(lua_State *L, int index);
+
+/* A table's keys as a dict would order them: integers, then strings. Strings are not checked to be UTF-8. */
+struct members {
+    size_t count;
+    gem_value *keys;
+    gem_value few[16];
+};
+
+/* Pushes what holds the keys. False if one is of another type. The table must not change while they are used.
+ */
+bool members_list(lua_State *L, int contents, struct members *members);
+int members_push_value(lua_State *L, int contents, gem_value key);
+
+/* Orders two such keys. */
+int keys_compare(gem_value left, gem_value right);
+
+/* The metamethods __pairs and __len of a sealed table. */
+int contents_pairs(lua_State *L);
+int contents_length(lua_State *L);
+
+#endif

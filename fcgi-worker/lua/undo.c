@@ -1,0 +1,185 @@
+/*
+ * A login's list has, for each table in the order they were stored: the table, its old contents with its old
+ * metatable, and the level of the transaction. Levels never fall along the list.
+ */
+#include "fcgi-worker/lua/undo.h"
+
+#include "fcgi-worker/lua/proxy.h"
+#include "fcgi-worker/lua/tables.h"
+
+enum part {
+    PART_TABLE = 1,
+    PART_CONTENTS,
+    PART_LEVEL,
+    PART_UNREACHABLE, /* the contents to give it if the commit under way succeeds; or false */
+    PART_COUNT = PART_UNREACHABLE
+};
+
+static int list_push(lua_State *L)
+{
+    luaL_checkstack(L, LUA_MINSTACK, NULL);
+    lua_rawgeti(L, LUA_REGISTRYINDEX, vm_of(L)->login->undo);
+    return lua_gettop(L);
+}
+
+static int part_push(lua_State *L, int list, lua_Integer entry, enum part part)
+{
+    lua_rawgeti(L, list, entry * PART_COUNT + part);
+    return lua_gettop(L);
+}
+
+static void part_set(lua_State *L, int list, lua_Integer entry, enum part part)
+{
+    lua_rawseti(L, list, entry * PART_COUNT + part);
+}
+
+void undo_empty(lua_State *L, int table)
+{
+    struct vm *vm = vm_of(L);
+    struct login *login = vm->login;
+    int level = gem_transaction_level();
+
+    /* When a request's own transaction aborts, no Lua code is left that could hold the table. */
+    if (vm->request != NULL && level == 1) {
+        table_move_all(L, table, 0);
+        return;
+    }
+
+    int list = list_push(L);
+    if (!lua_istable(L, list)) {
+        lua_newtable(L);
+        lua_copy(L, -1, list);
+        lua_rawseti(L, LUA_REGISTRYINDEX, login->undo);
+    }
+    lua_pushvalue(L, table);
+    part_set(L, list, login->undo_count, PART_TABLE);
+    lua_newtable(L);
+    table_move_all(L, table, list + 1);
+    if (lua_getmetatable(L, table))
+        lua_rawsetp(L, list + 1, &table_mark);
+    part_set(L, list, login->undo_count, PART_CONTENTS);
+    lua_pushinteger(L, level);
+    part_set(L, list, login->undo_count, PART_LEVEL);
+    lua_pushboolean(L, false);
+    part_set(L, list, login->undo_count++, PART_UNREACHABLE);
+    lua_pop(L, 1);
+}
+
+static void restore(lua_State *L, int list, lua_Integer entry, enum part which)
+{
+    int table = part_push(L, list, entry, PART_TABLE);
+    int old = part_push(L, list, entry, PART_CONTENTS);
+
+    proxy_disown(L, table, vm_of(L)->login);
+    lua_rawgetp(L, old, &table_mark);
+    lua_setmetatable(L, table);
+    lua_pushnil(L);
+    lua_rawsetp(L, old, &table_mark);
+    table_move_all(L, part_push(L, list, entry, which), table);
+    lua_settop(L, list);
+}
+
+/* The first of the entries above a level. */
+static lua_Integer first_above(lua_State *L, int list, int level)
+{
+    lua_Integer entry = vm_of(L)->login->undo_count;
+
+    while (entry > 0 && (level < 0 || lua_tointeger(L, part_push(L, list, entry - 1, PART_LEVEL)) > level)) {
+        lua_settop(L, list);
+        entry--;
+    }
+    lua_settop(L, list);
+    return entry;
+}
+
+void undo_forget(lua_State *L, struct login *login)
+{
+    if (login->undo_count == 0)
+        return;
+    login->undo_count = 0;
+    lua_pushboolean(L, false);
+    lua_rawseti(L, LUA_REGISTRYINDEX, login->undo);
+}
+
+static void cut_at(lua_State *L, lua_Integer entry)
+{
+    if (entry == 0)
+        undo_forget(L, vm_of(L)->login);
+    vm_of(L)->login->undo_count = entry;
+}
+
+void undo_abort(lua_State *L, int level)
+{
+    int list = list_push(L);
+    lua_Integer first = first_above(L, list, level);
+
+    for (lua_Integer entry = first; entry < vm_of(L)->login->undo_count; entry++)
+        restore(L, list, entry, PART_CONTENTS);
+    cut_at(L, first);
+    lua_pop(L, 1);
+}
+
+void undo_merge(lua_State *L, int level)
+{
+    int list = list_push(L);
+
+    for (lua_Integer entry = first_above(L, list, level); entry < vm_of(L)->login->undo_count; entry++) {
+        lua_pushinteger(L, level);
+        part_set(L, list, entry, PART_LEVEL);
+    }
+    lua_pop(L, 1);
+}
+
+void undo_drop(lua_State *L, int level)
+{
+    cut_at(L, first_above(L, list_push(L), level));
+    lua_pop(L, 1);
+}
+
+static void push_present_contents(lua_State *L, gem_object *object)
+{
+    bool is_array = gem_kind_of(object) == GEM_ARRAY;
+
+    lua_newtable(L);
+    for (gem_cursor *each = gem_scan(object); gem_next(each);) {
+        gem_value key = gem_cursor_key(each);
+        value_push(L, is_array ? gem_int(key.integer + 1) : key);
+        value_push(L, gem_cursor_value(each));
+        lua_rawset(L, -3);
+    }
+}
+
+void undo_before_commit(lua_State *L)
+{
+    lua_Integer count = vm_of(L)->login->undo_count;
+
+    if (count == 0 || gem_transaction_level() != 1)
+        return;
+
+    int list = list_push(L);
+    AIDS.find_unreachable();
+    for (lua_Integer entry = 0; entry < count; entry++) {
+        gem_object *object = proxy_object(L, part_push(L, list, entry, PART_TABLE));
+        if (AIDS.is_unreachable(object))
+            push_present_contents(L, object);
+        else
+            lua_pushboolean(L, false);
+        part_set(L, list, entry, PART_UNREACHABLE);
+        lua_pop(L, 1);
+    }
+    lua_pop(L, 1);
+}
+
+void undo_after_commit(lua_State *L)
+{
+    int list = list_push(L);
+
+    for (lua_Integer entry = 0; entry < vm_of(L)->login->undo_count; entry++) {
+        bool unreachable = lua_istable(L, part_push(L, list, entry, PART_UNREACHABLE));
+        lua_pop(L, 1);
+        if (unreachable)
+            restore(L, list, entry, PART_UNREACHABLE);
+    }
+    cut_at(L, 0);
+    lua_pop(L, 1);
+}

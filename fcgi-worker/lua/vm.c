@@ -1,0 +1,104 @@
+/* Puts a Lua state together, and runs it where no server is there to handle its errors. */
+#include "fcgi-worker/lua/vm.h"
+
+#include <lualib.h>
+
+#include "fcgi-worker/lua/declare.h"
+#include "fcgi-worker/lua/json.h"
+#include "fcgi-worker/lua/proxy.h"
+#include "fcgi-worker/lua/request.h"
+#include "fcgi-worker/lua/seal.h"
+#include "fcgi-worker/lua/tables.h"
+#include "fcgi-worker/lua/trace.h"
+
+static int open_gempool(lua_State *L)
+{
+    static void (*const parts[])(lua_State *) = {
+        tables_open,        seal_open,     catch_open,   objects_open, transactions_open,
+        continuations_open, locks_open,    events_open,  tasks_open,   request_open,
+        declare_open,       services_open, clients_open, json_open};
+    struct vm *vm = vm_of(L);
+
+    lua_newtable(L);
+    lua_pushvalue(L, -1);
+    kept_set(L, KEPT_GEM);
+    for (size_t i = 0; i < sizeof parts / sizeof parts[0]; i++)
+        parts[i](L);
+    vm->usual = vm->login = login_new(L, NULL);
+    proxy_push(L, gem_root());
+    lua_setfield(L, -2, "root");
+    return 1;
+}
+
+static int open_all(lua_State *L)
+{
+    static const enum kept tables[] = {KEPT_CLASSES, KEPT_DECLARATIONS, KEPT_OWN_FILES, KEPT_EXEMPT,
+                                       KEPT_WATCHED};
+    struct vm *vm = vm_of(L);
+
+    for (int i = 0; i < KEPT_COUNT; i++) {
+        lua_pushboolean(L, false);
+        vm->kept[i] = luaL_ref(L, LUA_REGISTRYINDEX);
+    }
+    for (size_t i = 0; i < sizeof tables / sizeof tables[0]; i++) {
+        lua_newtable(L);
+        kept_set(L, tables[i]);
+    }
+    luaL_openlibs(L);
+    luaL_requiref(L, "gempool", open_gempool, vm->is_shell);
+    return 0;
+}
+
+struct vm *vm_new(bool is_shell)
+{
+    struct vm *vm = talloc_zero(NULL, struct vm);
+    lua_State *L = vm != NULL ? lua_newstate(limits_allocate, vm) : NULL;
+
+    if (L != NULL) {
+        *(struct vm **)lua_getextraspace(L) = vm;
+        vm->main = vm->running = L;
+        vm->is_shell = is_shell;
+        lua_pushcfunction(L, open_all);
+    }
+    if (L == NULL || lua_pcall(L, 0, 0, 0) != LUA_OK)
+        gem_raise(GEM_OUT_OF_MEMORY, "there is no memory for a Lua state");
+    return vm;
+}
+
+struct attempt {
+    struct vm *vm;
+    lua_CFunction body;
+    void *data;
+};
+
+static void enter(void *data)
+{
+    const struct attempt *attempt = data;
+
+    vm_enter(attempt->vm, attempt->body, attempt->data);
+}
+
+static gem_handling unwind_unless_resumable(const gem_exception *exception, void *data)
+{
+    (void)data;
+    return exception->resumable && !gem_exception_is(exception, GEM_ERROR) ? GEM_PASS : GEM_UNWIND;
+}
+
+bool vm_attempt(struct vm *vm, lua_CFunction body, void *data, gem_exception *failure)
+{
+    TALLOC_FREE(vm->trace);
+
+    const gem_exception *thrown =
+        gem_guard(enter, unwind_unless_resumable, &(struct attempt){vm, body, data});
+    if (thrown == NULL)
+        return true;
+
+    /* Lua's own messages begin with the position already. */
+    const char *position = strcmp(thrown->class_name, LUA_ERROR) != 0 ? trace_position(vm->trace) : NULL;
+    *failure = *thrown;
+    if (snprintf(failure->message, sizeof failure->message, "%s%s%s%s%s", position != NULL ? position : "",
+                 position != NULL ? ": " : "", thrown->message, thrown->hint[0] != '\0' ? "; hint: " : "",
+                 thrown->hint) < 0)
+        *failure = *thrown;
+    return false;
+}

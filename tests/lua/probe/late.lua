@@ -1,0 +1,2 @@
+-- A module that a handler is the first to require.
+return { list = {} }
