@@ -213,6 +213,7 @@ START_TEST(garbage_is_left_out_and_its_ids_are_not_used_again)
     ck_assert_int_eq(json_number(before, "highest_id"), id);
     ASSERT_CONTAINS(GEMPOOL_OK(home, "collect"), "freed 1 ");
     ck_assert_str_eq(GEMPOOL_OK(home, "export"), before);
+    gem_logout(gem_use(NULL));
     gem_login(round_trip()->path);
     ck_assert_uint_gt(gem_id(gem_new_dict()), id);
 }
