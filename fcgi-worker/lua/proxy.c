@@ -186,10 +186,14 @@ static void remove_member(gem_object *object, gem_kind kind, gem_value key)
     int64_t size = gem_size(object);
     if (key.type != GEM_INT || key.integer < 1 || key.integer > size)
         return;
-    if (key.integer < size)
+    if (key.integer < size) {
         gem_set_at(object, gem_int(key.integer - 1), gem_nil());
-    else
+        return;
+    }
+    /* As with a table, the length never rests on a nil, or what is appended would follow a gap. */
+    do
         gem_pop(object);
+    while (--size > 0 && gem_value_at(object, gem_int(size - 1)).type == GEM_NIL);
 }
 
 static gem_value position_in_array(gem_object *array, gem_value key)

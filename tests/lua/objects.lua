@@ -82,6 +82,17 @@ case("the table library works on arrays", function()
   equal(stored "list", {})
 end)
 
+case("an array that is cleared from the front ends up empty", function()
+  root.list = { 1, 2, 3, 4 }
+  local list = root.list
+  list[3], list[2] = nil, nil
+  equal({ table.remove(list), #list }, { 4, 1 })
+  table.move({ 5, 6 }, 1, 2, 2, list)
+  for i = 1, #list do list[i] = nil end
+  list[#list + 1] = "first"
+  equal(stored "list", { "first" })
+end)
+
 case("next and the raw functions see through a proxy", function()
   for _, contents in ipairs { { a = 1, b = 2, c = 3 }, gem.dict { 1, 2, x = 3 } } do
     root.t = contents
