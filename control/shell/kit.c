@@ -41,7 +41,7 @@ static int start(lua_State *L)
         place++;
     if (place == RUNNING_LIMIT)
         gem_raise(GEM_LIMIT_ERROR, "%d applications are under test already", RUNNING_LIMIT);
-    *app = (struct app){&running[place], login_new(L, NULL)};
+    *app = (struct app){&running[place], login_new(L)};
     running[place] = gem_test_start(file, settings);
     luaL_setmetatable(L, APP);
     return 1;
@@ -77,7 +77,7 @@ static int look(lua_State *L)
     struct app *app = luaL_checkudata(L, 1, APP);
     struct vm *vm = vm_of(L);
 
-    app->login->session = gem_test_look(self_of(L));
+    login_attach(app->login, gem_test_look(self_of(L)), gem_test_home(self_of(L)));
     if (displaced == NULL)
         displaced = vm->usual;
     vm_use(vm, app->login);

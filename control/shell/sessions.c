@@ -55,11 +55,12 @@ static gem_session **place_of(const gem_session *session)
               session == NULL ? "the shell has 1000 sessions already" : "that session is a test's own");
 }
 
-static gem_session *open_session(const char *home)
+static void open_session(struct login *login, const char *home)
 {
     gem_session **place = place_of(NULL);
 
-    return *place = gem_login(home);
+    *place = gem_login(home);
+    login_attach(login, *place, home);
 }
 
 static void push_root(lua_State *L, struct login *login)
@@ -108,7 +109,8 @@ static int log_in(lua_State *L)
     if (home == NULL && own_home == NULL)
         gem_raise(GEM_USAGE_ERROR, "a test has no home of its own: give the option home");
 
-    struct login *login = login_new(L, open_session(home != NULL ? home : own_home));
+    struct login *login = login_new(L);
+    open_session(login, home != NULL ? home : own_home);
     gem_set_option(GEM_OPTION_ISOLATION, isolation);
     if (mode != GEM_AUTOMATIC)
         gem_set_mode((gem_mode)mode);
@@ -151,7 +153,8 @@ static int call_in_session(lua_State *L)
     lua_pushvalue(L, lua_upvalueindex(1));
     lua_replace(L, 1);
     sessions_make_usual(L, login);
-    vm->forced = login;
+    /* One such as gem.try is not guarded, and would leave it forced on the first object that was touched. */
+    vm->forced = vm_is_guarded(L, 1) ? login : NULL;
 
     int status = lua_pcall(L, lua_gettop(L) - 1, LUA_MULTRET, 0);
     vm->forced = NULL;
@@ -205,5 +208,5 @@ void sessions_open(lua_State *L, const char *home)
     lua_pop(L, 1);
     own_home = home;
     if (home != NULL)
-        vm_of(L)->usual->session = open_session(home);
+        open_session(vm_of(L)->usual, home);
 }

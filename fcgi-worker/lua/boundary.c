@@ -113,6 +113,11 @@ static int call_guarded(lua_State *L)
     return vm_guarded(L, lua_tocfunction(L, lua_upvalueindex(1)));
 }
 
+bool vm_is_guarded(lua_State *L, int index)
+{
+    return lua_tocfunction(L, index) == call_guarded;
+}
+
 void vm_push_function(lua_State *L, lua_CFunction function, int upvalues)
 {
     lua_pushcfunction(L, function);

@@ -1,8 +1,10 @@
 /* The metamethods of proxies. Lua counts an array's elements from 1, and the library from 0. */
 #include "fcgi-worker/lua/proxy.h"
 
+#include <errno.h>
 #include <inttypes.h>
 #include <stdio.h>
+#include <sys/stat.h>
 
 #include "db/core/value.h"
 #include "fcgi-worker/lua/objects.h"
@@ -245,7 +247,8 @@ static int count_members(lua_State *L)
 
 static int equals(lua_State *L)
 {
-    lua_pushboolean(L, proxy_object(L, 1) == proxy_object(L, 2));
+    lua_pushboolean(L, proxy_object(L, 1) == proxy_object(L, 2) &&
+                           logins_share_home(proxy_login(L, 1), proxy_login(L, 2)));
     return 1;
 }
 
@@ -306,11 +309,22 @@ static int metatable_new(lua_State *L, struct login *login)
     return luaL_ref(L, LUA_REGISTRYINDEX);
 }
 
-struct login *login_new(lua_State *L, gem_session *session)
+void login_attach(struct login *login, gem_session *session, const char *home)
+{
+    struct stat status;
+
+    login->session = session;
+    if (stat(home, &status) != 0)
+        gem_raise(GEM_ERROR, "cannot look at %s: %s", home, strerror(errno));
+    login->device = status.st_dev;
+    login->inode = status.st_ino;
+}
+
+struct login *login_new(lua_State *L)
 {
     struct login *login = lua_newuserdatauv(L, sizeof *login, 0);
 
-    *login = (struct login){.session = session};
+    *login = (struct login){0};
     luaL_ref(L, LUA_REGISTRYINDEX);
     login->metatable = metatable_new(L, login);
     lua_newtable(L);

@@ -6,7 +6,16 @@
 #include "fcgi-worker/lua/vm.h"
 
 /* It lasts as long as the Lua state. */
-struct login *login_new(lua_State *L, gem_session *session);
+struct login *login_new(lua_State *L);
+
+/* Gives a login of the shell its session, which is in that home. */
+void login_attach(struct login *login, gem_session *session, const char *home);
+
+/* An id means nothing outside its own home. */
+static inline bool logins_share_home(const struct login *one, const struct login *other)
+{
+    return one->device == other->device && one->inode == other->inode;
+}
 
 /* The object of the value at that index, and the login that it belongs to; NULL if it is no proxy. */
 gem_object *proxy_object(lua_State *L, int index);

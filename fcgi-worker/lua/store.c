@@ -143,6 +143,8 @@ static gem_value convert(struct storing *storing)
         return string_at(L, -1);
     case LUA_TTABLE:
         object = proxy_object(L, -1);
+        if (object != NULL && vm_of(L)->is_shell && !logins_share_home(proxy_login(L, -1), vm_of(L)->login))
+            refuse(storing, "an object of another home", "store gem.copy() of it");
         return gem_reference(object != NULL ? object : object_for(storing));
     case LUA_TFUNCTION:
         refuse(storing, "a function", "methods belong in a class: see gem.class");

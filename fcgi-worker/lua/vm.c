@@ -24,7 +24,7 @@ static int open_gempool(lua_State *L)
     kept_set(L, KEPT_GEM);
     for (size_t i = 0; i < sizeof parts / sizeof parts[0]; i++)
         parts[i](L);
-    vm->usual = vm->login = login_new(L, NULL);
+    vm->usual = vm->login = login_new(L);
     proxy_push(L, gem_root());
     lua_setfield(L, -2, "root");
     return 1;

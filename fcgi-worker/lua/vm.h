@@ -12,6 +12,7 @@
 #include <gempool.h>
 #include <lauxlib.h>
 #include <lua.h>
+#include <sys/types.h>
 
 #include "fcgi-worker/lua/limits.h"
 #include "fcgi-worker/server/aids.h"
@@ -43,6 +44,8 @@ enum kept {
  */
 struct login {
     gem_session *session;
+    dev_t device; /* these two tell its home from others, in the shell */
+    ino_t inode;
     bool closed;
     int proxies; /* these three are references into the registry */
     int metatable;
@@ -129,6 +132,9 @@ void vm_call_back(void *thread);
 /* As lua_pushcclosure and luaL_setfuncs. The function's own upvalues begin at 2. */
 void vm_push_function(lua_State *L, lua_CFunction function, int upvalues);
 void vm_add_functions(lua_State *L, const luaL_Reg *functions);
+
+/* Whether a value is one of those. */
+bool vm_is_guarded(lua_State *L, int index);
 
 /* Runs a function as those are run: for a hook. */
 int vm_guarded(lua_State *L, lua_CFunction function);

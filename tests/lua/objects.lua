@@ -251,6 +251,12 @@ case("sessions have their own views, and a conflict says where", function()
   equal(root.account.balance, 1)
 end)
 
+case("a write goes to its object's session, inside another session's function too", function()
+  local other <close> = gem.login()
+  assert(other:try(function() root.mine = 1 end))
+  equal({ root.mine, other.root.mine }, { 1 })
+end)
+
 case("write skew passes under snapshot isolation only", function()
   for isolation, passes in pairs { snapshot = true, serializable = false } do
     gem.transact(function() root.x, root.y = 1, 1 end)
