@@ -59,6 +59,9 @@ static int commit_level(lua_State *L)
 
 static int commit_all(lua_State *L)
 {
+    /* Only at the outermost level can undo.c learn which tables the commit will not reach. */
+    for (int open = vm_of(L)->is_shell ? gem_transaction_level() : 0; open > 1; open--)
+        lua_pop(L, commit_level(L));
     return commit_by(L, gem_commit_all);
 }
 

@@ -157,6 +157,11 @@ case("so does a commit that does not reach them", function()
   root.loose = nil
   assert(gem.commit())
   equal({ gem.id(loose), loose }, { nil, { n = 2, inner = { 1, 2 } } })
+  root.loose = loose
+  gem.begin_nested()
+  root.loose = nil
+  assert(gem.commit_all())
+  equal({ gem.id(loose), loose.n }, { nil, 2 })
 end)
 
 case("a nested abort undoes only its own", function()
