@@ -163,6 +163,15 @@ static bool class_of_push(lua_State *L, gem_object *object)
     return found;
 }
 
+int proxy_class(lua_State *L)
+{
+    gem_object *object = proxy_object(L, 1);
+
+    if (gem_kind_of(object) != GEM_OBJECT || !class_of_push(L, object))
+        lua_pushnil(L);
+    return 1;
+}
+
 static int get_member_or_method(lua_State *L)
 {
     gem_object *object = proxy_object(L, 1);

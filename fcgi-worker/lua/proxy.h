@@ -32,8 +32,9 @@ void proxy_disown(lua_State *L, int index, const struct login *login);
 /* An integer or a string, as a key. False for any other value, and for a string that no key can be. */
 bool key_at(lua_State *L, int index, gem_value *key);
 
-/* rawget(proxy, key), to run guarded. */
+/* rawget(proxy, key) and getmetatable(proxy), to run guarded. */
 int proxy_get(lua_State *L);
+int proxy_class(lua_State *L);
 
 /* Pushes the class of that name and returns true, or pushes nothing. */
 bool class_push(lua_State *L, const char *name);

@@ -109,12 +109,10 @@ static void seal(lua_State *L, int table, lua_CFunction on_assignment)
         table_copy_metamethods(L, contents_push(L, -1), metatable);
         lua_pop(L, 1);
         hand_down(L, metatable, contents);
-        lua_pushvalue(L, -1);
         lua_rawsetp(L, metatable, &table_mark);
-    } else {
-        lua_pushboolean(L, false);
     }
-    offer_field(L, metatable, "__metatable");
+    lua_pushboolean(L, false);
+    lua_setfield(L, metatable, "__metatable");
     lua_pushcfunction(L, contents_pairs);
     offer_field(L, metatable, "__pairs");
     lua_pushcfunction(L, contents_length);

@@ -290,6 +290,21 @@ static int raw_set(lua_State *L)
     return 1;
 }
 
+/* A table answers as it did before it was sealed or stored, so that `getmetatable(x) == Class` holds. */
+static int get_metatable(lua_State *L)
+{
+    luaL_checkany(L, 1);
+    lua_settop(L, 1);
+    if (proxy_object(L, 1) != NULL)
+        return vm_guarded(L, proxy_class);
+    if (!(lua_istable(L, 1) ? own_metatable_push(L, 1) : lua_getmetatable(L, 1)))
+        return value_push(L, gem_nil());
+    lua_pushliteral(L, "__metatable");
+    if (lua_rawget(L, 2) == LUA_TNIL)
+        lua_pop(L, 1);
+    return 1;
+}
+
 /* Its upvalues are the keys in order, and how many have been given. */
 static int next_in_order(lua_State *L)
 {
@@ -354,8 +369,13 @@ static int new_dict(lua_State *L)
 
 void tables_open(lua_State *L)
 {
-    static const luaL_Reg globals[] = {{"next", next_of_any}, {"pairs", pairs_of_any}, {"rawget", raw_get},
-                                       {"rawset", raw_set},   {"rawlen", raw_length},  {0}};
+    static const luaL_Reg globals[] = {{"next", next_of_any},
+                                       {"pairs", pairs_of_any},
+                                       {"rawget", raw_get},
+                                       {"rawset", raw_set},
+                                       {"rawlen", raw_length},
+                                       {"getmetatable", get_metatable},
+                                       {0}};
     static const luaL_Reg functions[] = {{"array", new_array}, {"dict", new_dict}, {0}};
     static const luaL_Reg of_dict[] = {{"__pairs", dict_pairs}, {"__len", dict_length}, {0}};
 

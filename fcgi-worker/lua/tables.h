@@ -11,8 +11,8 @@
 /* Under this key a proxy has its object's id, and a sealed table its contents. */
 extern const char table_mark;
 
-/* Replaces next, pairs and the raw functions with ones that know all three sorts. Adds gem.array and
- * gem.dict. */
+/* Replaces next, pairs, getmetatable and the raw functions with ones that know all three sorts. Adds
+ * gem.array and gem.dict. */
 void tables_open(lua_State *L);
 
 /* Pushes the table that holds a plain or sealed table's contents, and returns its index. */

@@ -138,6 +138,14 @@ case("classes attach by name, with their parents and metamethods", function()
   equal(count, 2)
 end)
 
+case("getmetatable gives a stored table's class, or nil", function()
+  local Shape = gem.class "Shape"
+  root.shapes = { Shape {}, { 1 }, { a = 1 } }
+  assert(getmetatable(root.shapes[1]) == Shape)
+  assert(getmetatable(root.shapes[2]) == nil and getmetatable(root.shapes[3]) == nil)
+  assert(getmetatable("").__index == string and getmetatable(setmetatable({}, { __metatable = 7 })) == 7)
+end)
+
 case("an abort makes tables plain again", function()
   local Note = gem.class "Note"
   local note = Note { text = "kept", tags = { "a" } }
