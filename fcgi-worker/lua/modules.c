@@ -91,7 +91,7 @@ static void exempt(lua_State *L, int index)
 }
 
 /* Its upvalue is Lua's own, which returns the file too, the first time. */
-static int require_and_settle(lua_State *L)
+int modules_require(lua_State *L)
 {
     const struct vm *vm = vm_of(L);
 
@@ -153,7 +153,7 @@ void modules_run_application(lua_State *L, const char *file, const char *source)
 
     modules_look_beside(L, file, source);
     lua_getglobal(L, "require");
-    lua_pushcclosure(L, require_and_settle, 1);
+    lua_pushcclosure(L, modules_require, 1);
     lua_setglobal(L, "require");
     modules_load(L, file, source);
     vm->loading = true;

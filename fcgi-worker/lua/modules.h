@@ -19,4 +19,7 @@ void modules_run_application(lua_State *L, const char *file, const char *source)
 /* Freezes all that has been loaded. A module that is first required later is frozen then. */
 void modules_freeze(lua_State *L);
 
+/* The require that an application is given. */
+int modules_require(lua_State *L);
+
 #endif

@@ -6,6 +6,7 @@
 
 #include <stdio.h>
 
+#include "fcgi-worker/lua/modules.h"
 #include "fcgi-worker/lua/proxy.h"
 #include "fcgi-worker/lua/tables.h"
 
@@ -64,9 +65,60 @@ static int raise_frozen(lua_State *L)
                    name != NULL ? "the field " : "", name != NULL ? name : "", name != NULL ? " of " : "");
 }
 
+/* A system module keeps its own state, in its own way. */
+static bool is_own_function(lua_State *L, int function)
+{
+    lua_Debug about;
+
+    if (lua_iscfunction(L, function))
+        return false;
+    lua_pushvalue(L, function);
+    lua_getinfo(L, ">S", &about);
+    kept_push(L, KEPT_OWN_FILES);
+
+    bool own = about.source[0] != '@' || lua_getfield(L, -1, about.source) != LUA_TNIL;
+    lua_settop(L, function);
+    return own;
+}
+
+/* Whether the running function was called by a system module: one in Lua, or one in C that is being required.
+ */
+static bool is_called_by_system(lua_State *L)
+{
+    lua_Debug frame;
+
+    for (int level = 1; lua_getstack(L, level, &frame); level++, lua_pop(L, 1)) {
+        lua_getinfo(L, "f", &frame);
+        if (!lua_iscfunction(L, -1) || lua_tocfunction(L, -1) == modules_require)
+            return !is_own_function(L, lua_gettop(L));
+    }
+    return false;
+}
+
+/* `self.__index = self` in a constructor carries nothing from one attempt to the next. */
+static bool is_making_class(lua_State *L)
+{
+    return lua_rawequal(L, 1, 3) && lua_type(L, 2) == LUA_TSTRING &&
+           strcmp(lua_tostring(L, 2), "__index") == 0;
+}
+
+/* Stores the assignment that a __newindex was called for. */
+static void assign_in(lua_State *L, int table)
+{
+    lua_pushvalue(L, 2);
+    lua_pushvalue(L, 3);
+    lua_rawset(L, table);
+}
+
 static int refuse_change(lua_State *L)
 {
-    return vm_guarded(L, raise_frozen);
+    lua_pushglobaltable(L);
+    if (is_making_class(L))
+        assign_in(L, 1);
+    else if (!lua_rawequal(L, 1, -1) || !is_called_by_system(L))
+        return vm_guarded(L, raise_frozen);
+    assign_in(L, contents_push(L, 1));
+    return 0;
 }
 
 /* Pops a value, which the table takes unless it has that field. */
@@ -81,11 +133,32 @@ static void offer_field(lua_State *L, int table, const char *name)
         lua_setfield(L, table, name);
 }
 
+static int return_one(lua_State *L, int status, lua_KContext context)
+{
+    (void)L;
+    (void)status;
+    (void)context;
+    return 1;
+}
+
+/* Its upvalues are an __index function and its sealed table. Given the contents, it could change them. */
+static int index_as_sealed(lua_State *L)
+{
+    lua_pushvalue(L, lua_upvalueindex(1));
+    lua_pushvalue(L, lua_upvalueindex(2));
+    lua_pushvalue(L, 2);
+    lua_callk(L, 2, 1, 0, return_one);
+    return 1;
+}
+
 /* Moves to the contents what the old metatable said of missing keys and of weak ones. */
-static void hand_down(lua_State *L, int metatable, int contents)
+static void hand_down(lua_State *L, int table, int metatable, int contents)
 {
     lua_createtable(L, 0, 2);
-    lua_getfield(L, metatable, "__index");
+    if (lua_getfield(L, metatable, "__index") == LUA_TFUNCTION) {
+        lua_pushvalue(L, table);
+        lua_pushcclosure(L, index_as_sealed, 2);
+    }
     lua_setfield(L, -2, "__index");
     lua_getfield(L, metatable, "__mode");
     lua_setfield(L, -2, "__mode");
@@ -108,7 +181,7 @@ static void seal(lua_State *L, int table, lua_CFunction on_assignment)
     if (lua_getmetatable(L, table)) {
         table_copy_metamethods(L, contents_push(L, -1), metatable);
         lua_pop(L, 1);
-        hand_down(L, metatable, contents);
+        hand_down(L, table, metatable, contents);
         lua_rawsetp(L, metatable, &table_mark);
     }
     lua_pushboolean(L, false);
@@ -132,22 +205,6 @@ static bool is_key_of(lua_State *L, int set, int value)
     bool found = lua_rawget(L, set) != LUA_TNIL;
     lua_pop(L, 1);
     return found;
-}
-
-/* A system module keeps its own state, in its own way. */
-static bool is_own_function(lua_State *L, int function)
-{
-    lua_Debug about;
-
-    if (lua_iscfunction(L, function))
-        return false;
-    lua_pushvalue(L, function);
-    lua_getinfo(L, ">S", &about);
-    kept_push(L, KEPT_OWN_FILES);
-
-    bool own = about.source[0] != '@' || lua_getfield(L, -1, about.source) != LUA_TNIL;
-    lua_settop(L, function);
-    return own;
 }
 
 static bool is_to_seal(const struct walk *walk, int value)
@@ -294,9 +351,7 @@ static int keep_in_cache(lua_State *L)
 {
     seal_from(L, 2, SEAL_CACHE);
     seal_from(L, 3, SEAL_CACHE);
-    contents_push(L, 1);
-    lua_insert(L, 2);
-    lua_rawset(L, 2);
+    assign_in(L, contents_push(L, 1));
     return 0;
 }
 

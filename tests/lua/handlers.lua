@@ -72,6 +72,7 @@ test.case("invariant 5: what was made at load cannot be changed", function()
     field = "outlives", insert = "outlives", rawset = "the field colour", class = "the field name",
     instance = "the field kind", library = "the field leftover", module = "the field tax", late = "outlives",
     cache = "cannot hold a persistent object", cached = "a table of gem.cache, at squares",
+    memo = "the field missing", cached_memo = "cannot hold a persistent object",
     declare = "while an application is loading",
   } do
     check_fails(app, "/fault/" .. kind, complaint)
@@ -79,6 +80,12 @@ test.case("invariant 5: what was made at load cannot be changed", function()
   contains(app:log(), "hint: keep it in a local of the handler, in gem.root, or in gem.cache")
   equal(app:post("/defaults").json, { colour = "red", sizes = { 1, 2, 3 } })
   check_unharmed(app)
+end)
+
+test.case("freezing leaves Lua's ways of making classes, and system modules, working", function()
+  local folder = arg[0]:match "^(.*)/" or "."
+  local app = probe { ["app.system"] = folder:find "^/" and folder or os.getenv "PWD" .. "/" .. folder }
+  equal(app:get("/idioms").json, { "hello", "hush", true, "yes" })
 end)
 
 test.case("gem.cache outlives a request", function()

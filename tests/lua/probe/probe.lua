@@ -10,6 +10,12 @@ local Tool = gem.class "Tool"
 function Tool:name() return "the " .. self.kind end
 local hammer = Tool { kind = "hammer" }
 gem.cache.squares = {}
+local function fill_in(self, key)
+  self[key] = { root }
+  return self[key]
+end
+local memo = setmetatable({}, { __index = fill_in })
+gem.cache.memo = setmetatable({}, { __index = fill_in })
 
 gem.migration("create", function() root.count, root.ticks, root.filled = 0, 0, gem.array() end)
 
@@ -58,6 +64,8 @@ local faults = {
   late = function() table.insert(require("late").list, 1) end,
   cache = function() gem.cache.root = { root } end,
   cached = function() root.squares = gem.cache.squares end,
+  memo = function() return memo.missing end,
+  cached_memo = function() return gem.cache.memo.missing end,
   declare = function() gem.route("GET", "/new", print) end,
   commit = gem.commit,
   veto = function() root.forbidden = true end,
@@ -90,6 +98,21 @@ gem.route("GET", "/state", function()
   return { count = root.count, calls = calls, global = leftover, defaults = DEFAULTS, keys = #keys,
     tool = hammer:name(), is_tool = getmetatable(hammer) == Tool, price = money.with_tax(100),
     setting = gem.setting("motto", "none") }
+end)
+
+local Greeter = { word = "hello" }
+function Greeter:new()
+  self.__index = self
+  return setmetatable({}, self)
+end
+local secrets = {}
+local discreet = setmetatable({}, { __index = function(self, key) return secrets[self][key] end })
+secrets[discreet] = { word = "hush" }
+
+gem.route("GET", "/idioms", function()
+  package.path = gem.setting "system" .. "/?.lua"
+  require "system.sets_global"
+  return { Greeter:new().word, discreet.word, getmetatable(DEFAULTS) == nil, rawget(_G, "installed") }
 end)
 
 gem.route("POST", "/defaults", function()
