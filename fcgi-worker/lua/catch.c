@@ -136,6 +136,16 @@ static int wrap(lua_State *L)
     return 1;
 }
 
+/* Its upvalue is Lua's own, which catches what a reader function throws. */
+static int load_chunk(lua_State *L)
+{
+    lua_pushvalue(L, lua_upvalueindex(1));
+    lua_insert(L, 1);
+    lua_call(L, lua_gettop(L) - 1, LUA_MULTRET);
+    stop_if_unwinding(L);
+    return lua_gettop(L);
+}
+
 static int raise_error(lua_State *L)
 {
     const char *class_name = text_at(L, 1);
@@ -168,6 +178,9 @@ void catch_open(lua_State *L)
     lua_setfield(L, -2, "try");
     lua_register(L, "pcall", protected_call);
     lua_register(L, "xpcall", handled_call);
+    lua_getglobal(L, "load");
+    lua_pushcclosure(L, load_chunk, 1);
+    lua_setglobal(L, "load");
 
     lua_getglobal(L, "coroutine");
     int library = lua_gettop(L);

@@ -43,7 +43,7 @@ local catchers = {
   wrap = function(f) pcall(coroutine.wrap(function() pcall(f) end)) end,
   nested = function(f) pcall(gem.nested, f) end,
   sort = function(f) pcall(table.sort, { 1, 2 }, f) end,
-  load = function(f) load(f) end,
+  load = function(f) while true do load(f) end end,
 }
 
 local faults = {
