@@ -5,6 +5,7 @@
 #include "fcgi-worker/lua/pool.h"
 #include "fcgi-worker/lua/proxy.h"
 #include "fcgi-worker/lua/request.h"
+#include "fcgi-worker/lua/seal.h"
 #include "fcgi-worker/lua/store.h"
 
 /* Keeps a value in the registry, under an address, for as long as its talloc parent lasts. */
@@ -206,6 +207,10 @@ static int call_sequel(lua_State *L)
     const struct sequel *sequel = vm_data(L);
 
     lua_rawgetp(L, LUA_REGISTRYINDEX, sequel->request);
+    lua_rawgeti(L, 1, (lua_Integer)gem_id(sequel->task));
+    lua_remove(L, 1);
+    /* It may run again, with the same locals of the handler. */
+    seal_freeze_for_attempt(L, 1);
     request_push(L, sequel->request);
     proxy_push(L, sequel->task);
     reply_with_call(L, 1);
@@ -222,10 +227,20 @@ static int await_task(lua_State *L)
     gem_request *request = request_of(L);
 
     luaL_checktype(L, 4, LUA_TFUNCTION);
-    gem_await_task(request, object_at(L, 2), luaL_checkinteger(L, 3), run_sequel);
-    lua_settop(L, 4);
-    /* The attempt's memory is gone by the time that the sequel runs, so this hangs from the request. */
-    hold(L, request, request);
+
+    gem_object *task = object_at(L, 2);
+    gem_await_task(request, task, luaL_checkinteger(L, 3), run_sequel);
+    /*
+     * The attempt's memory is gone by the time that the sequel runs, so these hang from the request. They are
+     * kept by task, since a sequel that awaits another may itself be run again.
+     */
+    if (lua_rawgetp(L, LUA_REGISTRYINDEX, request) == LUA_TNIL) {
+        lua_newtable(L);
+        lua_pushvalue(L, -1);
+        hold(L, request, request);
+    }
+    lua_pushvalue(L, 4);
+    lua_rawseti(L, -2, (lua_Integer)gem_id(task));
     return 0;
 }
 

@@ -337,9 +337,15 @@ static void seal_from(lua_State *L, int index, enum sealing sealing)
     lua_pop(L, 1);
 }
 
-void seal_freeze(lua_State *L, int index)
+void seal_freeze_for_attempt(lua_State *L, int index)
 {
     seal_from(L, index, SEAL_EVERYTHING);
+}
+
+void seal_freeze(lua_State *L, int index)
+{
+    seal_freeze_for_attempt(L, index);
+    vm_of(L)->watched_for_good = vm_of(L)->watched;
 }
 
 void seal_freeze_tables(lua_State *L, int index)
@@ -382,11 +388,16 @@ bool seal_restore_upvalues(struct vm *vm, gem_exception *complaint)
             lua_setupvalue(L, function, number);
             *complaint = (gem_exception){.class_name = GEM_USAGE_ERROR, .hint = HINT};
             snprintf(complaint->message, sizeof complaint->message,
-                     "cannot assign the local %.80s, which was made at load", name);
+                     "cannot assign the local %.80s, which outlives this attempt", name);
             untouched = false;
         }
         lua_settop(L, watched);
     }
+    for (lua_Integer at = vm->watched * WATCH_SIZE; at > vm->watched_for_good * WATCH_SIZE; at--) {
+        lua_pushnil(L);
+        lua_rawseti(L, watched, at);
+    }
+    vm->watched = vm->watched_for_good;
     lua_pop(L, 1);
     return untouched;
 }

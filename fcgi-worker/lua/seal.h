@@ -13,6 +13,9 @@ void seal_open(lua_State *L);
 /* Freezes the tables that a value leads to, through the application's own functions too. */
 void seal_freeze(lua_State *L, int index);
 
+/* The same, but its variables are watched only until this attempt ends. */
+void seal_freeze_for_attempt(lua_State *L, int index);
+
 /* The same, but it does not look inside functions: for a value that will soon be dropped. */
 void seal_freeze_tables(lua_State *L, int index);
 

@@ -78,6 +78,7 @@ struct vm {
     gem_request *request;
     bool request_has_fields;
     lua_Integer watched;
+    lua_Integer watched_for_good; /* the first of those; the rest are for this attempt */
 
     struct login *login;  /* of the running function */
     struct login *usual;  /* of functions whose first argument is no object */

@@ -213,6 +213,19 @@ gem.route("POST", "/double/:n", function(request)
   end)
 end)
 
+gem.route("POST", "/relay", function(request)
+  local order, runs, counts = { item = "tea" }, 0, request:bool("counts", false)
+  request:await(gem.submit("double", 1), 30000, function()
+    if counts then runs = runs + 1 end
+    root.order = order
+    request:await(gem.submit("double", 2), 30000, function(_, task)
+      return { item = root.order.item, result = gem.task_info(task).result }
+    end)
+    return "the second is late"
+  end)
+  return "the first is late"
+end)
+
 gem.periodic("tick", 60000, function()
   root.ticks = root.ticks + 1
   return root.ticks % 2 == 0
