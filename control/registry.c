@@ -12,6 +12,7 @@
 #include "control/settings.h"
 #include "control/sockets.h"
 #include "control/text.h"
+#include "db/core/home.h"
 #include "db/core/log.h"
 
 char **registry_names(TALLOC_CTX *owner, const char *home)
@@ -28,7 +29,7 @@ char **registry_names(TALLOC_CTX *owner, const char *home)
     return names;
 }
 
-char *registry_path(TALLOC_CTX *owner, const char *home, const char *name)
+static char *registry_path(TALLOC_CTX *owner, const char *home, const char *name)
 {
     return text_format(owner, "%s/servers/%s.conf", home, name);
 }
@@ -137,15 +138,6 @@ bool registry_has_port(const char *home, int port)
     }
     talloc_free(text);
     return found;
-}
-
-static bool same_file(const char *left, const char *right)
-{
-    struct stat first;
-    struct stat second;
-
-    return stat(left, &first) == 0 && stat(right, &second) == 0 && first.st_dev == second.st_dev &&
-           first.st_ino == second.st_ino;
 }
 
 /* The name that a file's migrations are recorded under, even if another of its settings is wrong. */

@@ -25,8 +25,6 @@ bool names_a_port(const char *gem);
 /* The registered names in order, then NULL. */
 char **registry_names(TALLOC_CTX *owner, const char *home);
 
-char *registry_path(TALLOC_CTX *owner, const char *home, const char *name);
-
 /* Checks that the name is registered, without reading its file. */
 bool registry_has(const char *home, const char *name);
 

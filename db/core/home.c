@@ -3,11 +3,11 @@
 
 #include <errno.h>
 #include <fcntl.h>
-#include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/socket.h>
+#include <sys/stat.h>
 #include <sys/un.h>
 #include <unistd.h>
 
@@ -83,6 +83,15 @@ static int give_up(int fd)
     close(fd);
     errno = saved_errno;
     return -1;
+}
+
+bool same_file(const char *left, const char *right)
+{
+    struct stat first;
+    struct stat second;
+
+    return stat(left, &first) == 0 && stat(right, &second) == 0 && first.st_dev == second.st_dev &&
+           first.st_ino == second.st_ino;
 }
 
 int home_connect(const char *home, const char *socket_name)

@@ -2,6 +2,7 @@
 #ifndef DB_CORE_HOME_H
 #define DB_CORE_HOME_H
 
+#include <stdbool.h>
 #include <talloc.h>
 
 #define HOME_STONE_SOCKET "run/stone.sock"
@@ -13,6 +14,9 @@
  * for the names of the sockets. Both strings hang from owner.
  */
 char *home_locate(TALLOC_CTX *owner, const char *given, char **error);
+
+/* Whether two paths lead to one file or folder, which exists. */
+bool same_file(const char *left, const char *right);
 
 /*
  * Connects to a socket of a located home, without waiting. Returns a blocking descriptor, or -1 with errno.

@@ -405,9 +405,3 @@ void fcgi_reply_before_exit(const struct fcgi_request *request, struct slice cgi
     fcgi_end_add(&records, connection->assembly.id, FCGI_REQUEST_COMPLETE);
     send(connection->fd, records.data, records.size, MSG_NOSIGNAL);
 }
-
-void fcgi_drop(struct fcgi_request *request)
-{
-    gauge_add(&gauges->arrivals, -1);
-    talloc_free((struct fcgi_connection *)request);
-}

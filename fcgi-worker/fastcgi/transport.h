@@ -18,7 +18,7 @@ struct fcgi_limits {
     const struct fcgi_peers *peers; /* who may connect; NULL for anyone */
 };
 
-/* It and what it points to last until fcgi_reply or fcgi_drop, even if its connection dies first. */
+/* It and what it points to last until fcgi_reply, even if its connection dies first. */
 struct fcgi_request {
     char **params; /* "NAME=value", ending with NULL */
     struct slice body;
@@ -39,9 +39,6 @@ struct fcgi_server *fcgi_server_new(TALLOC_CTX *owner, struct loop *loop, int li
 
 /* Ends a request with a CGI response, copying what cannot be sent now. Harmless if the client has gone. */
 void fcgi_reply(struct fcgi_request *request, struct slice cgi_response);
-
-/* Ends a request by closing its connection, with no reply. */
-void fcgi_drop(struct fcgi_request *request);
 
 /* Stops watching the listener, for good. The caller may then close it. */
 void fcgi_server_stop_accepting(struct fcgi_server *server);

@@ -7,6 +7,7 @@
 #include <setjmp.h>
 #include <signal.h>
 #include <stdio.h>
+#include <string.h>
 #include <ucontext.h>
 #include <unistd.h>
 #include <unwind.h>
@@ -158,13 +159,6 @@ uint64_t stack_digest(const struct stack *stack)
     return digest;
 }
 
-static const char *base_of(const char *path)
-{
-    const char *slash = strrchr(path, '/');
-
-    return slash != NULL ? slash + 1 : path;
-}
-
 static void end_frame(struct frame_sink *sink)
 {
     if (sink->has_variables)
@@ -212,7 +206,7 @@ bool stack_is_supplied(void)
 
 static void add_module(struct draft *draft, struct code code)
 {
-    draft_text(draft, "module", base_of(code.path));
+    draft_text(draft, "module", basename(code.path));
     if (code.is_gempool)
         draft_literal(draft, "gempool", "true");
 }
@@ -283,7 +277,7 @@ void stack_save_addresses(const struct stack *stack, struct draft *draft)
         draft_text(draft, "path", code.is_app ? app : code.path);
         draft_number(draft, "address", (int64_t)code.address);
         if (i < TOLD_LIMIT)
-            log_as("stack", "  %s+0x%" PRIx64, base_of(code.path), code.address);
+            log_as("stack", "  %s+0x%" PRIx64, basename(code.path), code.address);
     }
     end_stack(&sink, stack);
 }

@@ -2,7 +2,6 @@
 #include <gempool/server.h>
 #include <stdio.h>
 #include <string.h>
-#include <sys/stat.h>
 
 #include "db/core/exception.h"
 #include "db/core/home.h"
@@ -10,20 +9,11 @@
 #include "db/session/command.h"
 #include "fcgi-worker/server/app.h"
 
-static bool same_folder(const char *left, const char *right)
-{
-    struct stat first;
-    struct stat second;
-
-    return stat(left, &first) == 0 && stat(right, &second) == 0 && first.st_dev == second.st_dev &&
-           first.st_ino == second.st_ino;
-}
-
 static bool includes_this_gem(const char *home, const char *name, const char *port)
 {
     const struct launch *own = app_loaded() != NULL ? app_loaded()->launch : NULL;
 
-    return own != NULL && same_folder(home, own->home) && (name == NULL || strcmp(name, own->name) == 0) &&
+    return own != NULL && same_file(home, own->home) && (name == NULL || strcmp(name, own->name) == 0) &&
            (port == NULL || strcmp(port, own->port) == 0);
 }
 

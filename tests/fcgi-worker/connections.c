@@ -90,8 +90,8 @@ START_TEST(held_requests_end_in_any_order_and_never_time_out)
     shutdown(first, SHUT_WR);
     ck_assert_int_eq(peer_read(half).type, 0);
 
-    fcgi_drop(echo.held[1]);
-    ck_assert_int_eq(peer_read(second).type, 0);
+    fcgi_reply(echo.held[1], TEXT("second"));
+    ck_assert_str_eq(peer_read(second).text, "second");
     fcgi_reply(echo.held[0], TEXT("first"));
     ck_assert_str_eq(peer_read(first).text, "first");
     ck_assert_str_eq(peer_ask(idle, PEER_REQUEST("", "NAME=idle")), "idle:");
