@@ -8,6 +8,7 @@ libcore_la_SOURCES = \
 	db/core/interrupts.c db/core/interrupts.h \
 	db/core/log.c db/core/log.h \
 	db/core/loop.c db/core/loop.h \
+	db/core/options.h \
 	db/core/space.c db/core/space.h \
 	db/core/thread.h \
 	db/core/tracer.h \

@@ -101,7 +101,7 @@ static void add(gem_request *request, struct page *page)
         gem_refuse(request, 422, "a cart holds %d items at most", MOST_ITEMS);
     if (page->cart == NULL) {
         const char *name = gem_format("cart %s", gem_random_token());
-        page->cart = gem_new_continuation(name, 0);
+        page->cart = gem_new_continuation(name);
         gem_set(gem_web_session(request), "cart", name);
     }
 

@@ -1,4 +1,18 @@
-/* gempool: a persistent object graph, and web applications whose every request is a transaction on it. */
+/*
+ * gempool: a persistent object graph, and web applications whose every request is a transaction on it.
+ *
+ * Names. Everything begins with gem_ or GEM_. A duration or a time is an int64_t, named for its unit. A
+ * macro NAME takes plain C values or named options, and calls the function NAME_with, which a binding would
+ * use.
+ *
+ * Options. Those of a call follow its arguments, by name: gem_submit(7, "kind", .delay_ms = 500). One that is
+ * left out is zero, which stands for its default. What lasts, a route or a session, has functions that set
+ * its own.
+ *
+ * Ownership. The library copies what it is given, and you free nothing that it returns: that lasts until the
+ * transaction ends, unless its function says otherwise. The exceptions have an end function (gem_login and
+ * gem_test_start), or take a talloc owner (gem_log_find).
+ */
 #ifndef GEMPOOL_H
 #define GEMPOOL_H
 

@@ -23,4 +23,5 @@ include tests/deploy/local.mk
 include tests/kit/local.mk
 include tests/clients/local.mk
 include tests/lua/local.mk
+include tests/interface/local.mk
 include tests/torture/local.mk

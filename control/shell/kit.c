@@ -107,7 +107,7 @@ static int send_request(lua_State *L)
     const char *target = text_at(L, 4);
 
     lua_settop(L, 5);
-    options_check(L, 5, NAMES("headers", "body"));
+    options_check(L, 5, GEM_LIST("headers", "body"));
 
     const char *const *headers = option_pairs(L, 5, "headers");
     gem_value body = option_push(L, 5, "body") != LUA_TNIL ? string_at(L, -1) : gem_nil();

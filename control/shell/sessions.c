@@ -101,10 +101,10 @@ static struct login *login_at(lua_State *L, int index)
 static int log_in(lua_State *L)
 {
     lua_settop(L, 1);
-    options_check(L, 1, NAMES("isolation", "mode", "home"));
+    options_check(L, 1, GEM_LIST("isolation", "mode", "home"));
 
-    int isolation = option_choice(L, 1, "isolation", NAMES("snapshot", "serializable"), GEM_SNAPSHOT);
-    int mode = option_choice(L, 1, "mode", NAMES("automatic", "manual", "transactionless"), GEM_AUTOMATIC);
+    int isolation = option_choice(L, 1, "isolation", GEM_LIST("snapshot", "serializable"), GEM_SNAPSHOT);
+    int mode = option_choice(L, 1, "mode", GEM_LIST("automatic", "manual", "transactionless"), GEM_AUTOMATIC);
     const char *home = option_text(L, 1, "home");
     if (home == NULL && own_home == NULL)
         gem_raise(GEM_USAGE_ERROR, "a test has no home of its own: give the option home");
@@ -188,7 +188,7 @@ static int status(lua_State *L)
 
     /* The command fails whenever a server is stopped, but it still says how things stand. */
     const char *text = gempool_private_command_output(
-        gem_context(), own_home, NAMES("status", "--json", "--", text_or(L, 1, NULL)), &error);
+        gem_context(), own_home, GEM_LIST("status", "--json", "--", text_or(L, 1, NULL)), &error);
     if (error != NULL && (text == NULL || text[0] != '{'))
         gem_raise(GEM_ERROR, "%s", error);
     json_read(L, text, strlen(text));

@@ -172,7 +172,7 @@ void gem_log(gem_priority priority, const char *format, ...)
     WRITE_ENTRY(priority, NULL, gem_nil(), format);
 }
 
-void gem_log_value(gem_priority priority, const char *tag, gem_value value, const char *format, ...)
+void gem_log_object_with(gem_priority priority, const char *tag, gem_value value, const char *format, ...)
 {
     WRITE_ENTRY(priority, tag, value, format);
 }

@@ -74,7 +74,7 @@ static void bound_index(gem_session *session, struct cursor *cursor, gem_bound b
     }
 }
 
-gem_cursor *gem_scan_bound(gem_cursor *cursor, gem_bound bound, gem_value key)
+gem_cursor *gem_scan_where_with(gem_cursor *cursor, gem_bound bound, gem_value key)
 {
     gem_session *session = session_for_reading();
     struct cursor *scan = cursor_to_shape(session, cursor);

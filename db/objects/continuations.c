@@ -6,6 +6,7 @@
 
 #include "db/core/clock.h"
 #include "db/core/log.h"
+#include "db/core/options.h"
 #include "db/core/value.h"
 #include "db/objects/layout.h"
 #include "db/session/pages.h"
@@ -104,27 +105,27 @@ gem_continuation *gem_find_continuation(const char *name)
         records_get(session, continuation_name_key(&room, gem_string(name)), READ_ASSERTED)));
 }
 
-gem_continuation *gem_new_continuation(const char *name, int flags)
+gem_continuation *gem_new_continuation_with(const gem_continuation_options *options, size_t size)
 {
     gem_session *session = past_session("gem_new_continuation");
     struct held_key room;
+    gem_continuation_options own;
 
+    options_read(&own, sizeof own, options, size);
     session_for_writing(SMALL_WRITE);
-    if ((flags & ~(GEM_LOCKING | GEM_TRANSIENT)) != 0)
-        gem_raise(GEM_RANGE_ERROR, "a continuation cannot have the flags %d", flags);
-    if (gem_find_continuation(name) != NULL)
+    if (gem_find_continuation(own.name) != NULL)
         gem_raise(GEM_USAGE_ERROR, "there is already a continuation of that name");
 
-    struct continuation made = {.session = session, .id = session_new_id(session), .name = gem_string(name)};
+    struct continuation made = {
+        .session = session, .id = session_new_id(session), .name = gem_string(own.name)};
     made.start = made.latest = timestamp_of_view(session->view);
     made.park = session_new_id(session);
-    made.locks = (flags & GEM_LOCKING) != 0;
+    made.locks = own.locking;
     store_state(&made);
     records_put_values(session, continuation_name_key(&room, made.name),
                        (gem_value[]){gem_int((int64_t)made.id)}, 1);
-    records_put_values(
-        session, continuation_key(&room, CONTINUATION_PIN, 2, session->view, made.id),
-        (gem_value[]){made.name, gem_int(clock_wall_ms()), gem_bool((flags & GEM_TRANSIENT) != 0)}, 3);
+    records_put_values(session, continuation_key(&room, CONTINUATION_PIN, 2, session->view, made.id),
+                       (gem_value[]){made.name, gem_int(clock_wall_ms()), gem_bool(own.transient)}, 3);
     return (gem_continuation *)handle_of(made.id);
 }
 

@@ -4,6 +4,7 @@
 #include <ctype.h>
 #include <stdio.h>
 
+#include "db/core/options.h"
 #include "db/core/value.h"
 #include "db/objects/elements.h"
 #include "db/objects/sort_key.h"
@@ -147,14 +148,13 @@ static gem_object *new_index(gem_object *collection, const char *name, const cha
     return handle_of(creation.index.id);
 }
 
-gem_object *gem_new_index(gem_object *collection, const char *name, const char *paths)
+gem_object *gem_new_index_with(gem_object *collection, const char *name, const gem_index_options *options,
+                               size_t size)
 {
-    return new_index(collection, name, paths, false);
-}
+    gem_index_options own;
 
-gem_object *gem_new_unique_index(gem_object *collection, const char *name, const char *paths)
-{
-    return new_index(collection, name, paths, true);
+    options_read(&own, sizeof own, options, size);
+    return new_index(collection, name, own.paths, own.unique);
 }
 
 gem_object *gem_index(gem_object *collection, const char *name)

@@ -26,7 +26,7 @@ static bool is_instance(gem_session *session, uint64_t id, gem_value class_name)
            gem_equal(read_value(&found.rest), class_name) && !object_condemned(session, id);
 }
 
-gem_object *gem_next_instance_after(const char *class_name, uint64_t id)
+gem_object *gem_next_instance(const char *class_name, uint64_t id)
 {
     gem_session *session = session_for_reading();
     gem_value name = gem_string(class_name);

@@ -93,7 +93,7 @@ static struct record *look_up(const struct found *found, gem_value key, gem_valu
     return record;
 }
 
-gem_value gem_value_at(gem_object *object, gem_value key)
+gem_value gem_get_with(gem_object *object, gem_value key)
 {
     struct found found = find_object(session_for_reading(), object, READ_ASSERTED);
     gem_value value;
@@ -105,7 +105,7 @@ gem_value gem_value_at(gem_object *object, gem_value key)
     return record != NULL ? lend_value(found.session, record, value) : gem_nil();
 }
 
-bool gem_has_key(gem_object *object, gem_value key)
+bool gem_has_with(gem_object *object, gem_value key)
 {
     struct found found = find_object(session_for_reading(), object, READ_ASSERTED);
     gem_value value;
@@ -130,18 +130,18 @@ static gem_value as_type(gem_object *object, gem_value key, gem_value value, gem
         snprintf(name, sizeof name, "\"%.*s\"", (int)(key.size < 80 ? key.size : 80), key.string);
     gem_raise_hint(GEM_TYPE_ERROR, value.type == GEM_NIL ? "the getter's _or form takes a default" : NULL,
                    "%s of %s %" PRIu64 " is %s, not %s", name, gem_class_of(object), id_of(object),
-                   value.type == GEM_NIL && !gem_has_key(object, key) ? "missing" : type_phrase(value.type),
+                   value.type == GEM_NIL && !gem_has_with(object, key) ? "missing" : type_phrase(value.type),
                    type_phrase(type));
 }
 
-gem_value gem_typed_at(gem_object *object, gem_value key, gem_type type)
+gem_value gem_get_typed(gem_object *object, gem_value key, gem_type type)
 {
-    return as_type(object, key, gem_value_at(object, key), type);
+    return as_type(object, key, gem_get_with(object, key), type);
 }
 
-gem_value gem_typed_at_or(gem_object *object, gem_value key, gem_type type, gem_value otherwise)
+gem_value gem_get_typed_or(gem_object *object, gem_value key, gem_type type, gem_value otherwise)
 {
-    gem_value value = gem_value_at(object, key);
+    gem_value value = gem_get_with(object, key);
 
     return value.type == GEM_NIL ? otherwise : as_type(object, key, value, type);
 }
@@ -185,7 +185,7 @@ static void set(void *data)
         refuse_kind(&found, "gem_set");
 }
 
-void gem_set_at(gem_object *object, gem_value key, gem_value value)
+void gem_set_with(gem_object *object, gem_value key, gem_value value)
 {
     apply(&(struct edit){session_to_store(value), object, key, value, false}, set);
 }
@@ -208,7 +208,7 @@ static void remove_key(void *data)
         refuse_kind(&found, "gem_remove");
 }
 
-bool gem_remove_key(gem_object *object, gem_value key)
+bool gem_remove_with(gem_object *object, gem_value key)
 {
     struct edit edit = {session_to_store(gem_nil()), object, key, gem_nil(), false};
 
@@ -223,7 +223,7 @@ static void add_to_bag(void *data)
     bag_add(&(struct found){.session = edit->session, .id = id_of(edit->object), .kind = GEM_BAG}, edit->key);
 }
 
-void gem_add_value(gem_object *collection, gem_value value)
+void gem_add_with(gem_object *collection, gem_value value)
 {
     struct found found = find_object(session_to_store(value), collection, READ_SETTLED);
 

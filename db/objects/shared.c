@@ -115,7 +115,7 @@ gem_object *gem_new_bag(void)
     return create_object(session_for_writing(SMALL_WRITE), GEM_BAG, NULL, 0);
 }
 
-int64_t gem_bag_count_of(gem_object *bag, gem_value element)
+int64_t gem_bag_count_with(gem_object *bag, gem_value element)
 {
     struct found found = find_kind(session_for_reading(), bag, GEM_BAG, "gem_bag_count");
 

@@ -273,7 +273,7 @@ static void tell_backlog(void *data)
 
 struct dispatch {
     gem_session *session;
-    int timeout_ms;
+    int64_t timeout_ms;
     int count;
 };
 
@@ -401,9 +401,11 @@ static void end_dispatch(void *data)
         link_ring(session->link);
 }
 
-int gem_dispatch_events(int timeout_ms)
+int gem_dispatch_events(int64_t timeout_ms)
 {
-    struct dispatch dispatch = {session_plain("gem_dispatch_events"), timeout_ms, 0};
+    /* poll can wait for 24 days, which is for ever enough. */
+    struct dispatch dispatch = {session_plain("gem_dispatch_events"),
+                                timeout_ms <= INT32_MAX ? timeout_ms : -1, 0};
     struct events *events = events_of(dispatch.session);
 
     if (events->dispatching || dispatch.session->in_hooks)

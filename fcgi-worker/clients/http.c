@@ -2,11 +2,11 @@
 #include <gempool/client.h>
 #include <gempool/memory.h>
 
+#include "db/core/options.h"
 #include "db/core/value.h"
 #include "fcgi-worker/clients/transfer.h"
 #include "fcgi-worker/http/headers.h"
 #include "fcgi-worker/http/url.h"
-#include "fcgi-worker/tasks/duties.h"
 
 enum {
     DEFAULT_BODY_LIMIT = 4 << 20,
@@ -163,7 +163,7 @@ const gem_http_response *gem_http_with(const gem_http_options *options, size_t s
     struct call call = {.response = &response};
     gem_http_options *own = &call.options;
 
-    duties_read_options(own, sizeof *own, options, size);
+    options_read(own, sizeof *own, options, size);
     transfer_check_place("gem_http");
     settle_options(own);
     transfer_run(&(struct transfer_options){GEM_HTTP_ERROR, own->url, own->user, own->password, own->ca_file,
@@ -215,7 +215,7 @@ const char *const *gem_http_headers(const gem_http_response *response)
     return checked(response)->headers;
 }
 
-const char *gem_url_escape_value(gem_value value)
+const char *gem_url_escape_with(gem_value value)
 {
     if (value.type != GEM_STRING && value.type != GEM_BYTES)
         gem_raise(GEM_TYPE_ERROR, "gem_url_escape takes a string or bytes, not %s", type_phrase(value.type));

@@ -1,12 +1,13 @@
 /* The SMTP client: checks a message, and hands it to a server. */
 #include <gempool/crypto.h>
 #include <gempool/memory.h>
+#include <gempool/task.h>
 
+#include "db/core/options.h"
 #include "db/core/value.h"
 #include "fcgi-worker/clients/message.h"
 #include "fcgi-worker/clients/transfer.h"
 #include "fcgi-worker/http/headers.h"
-#include "fcgi-worker/tasks/duties.h"
 
 #define ATOM ALPHANUMERIC "!#$%&'*+-/=?^_`{|}~"
 
@@ -158,7 +159,7 @@ void gem_mail_with(const gem_mail_options *options, size_t size)
 {
     gem_mail_options own = {0};
 
-    duties_read_options(&own, sizeof own, options, size);
+    options_read(&own, sizeof own, options, size);
     transfer_check_place("gem_mail");
     check_options(&own);
     transfer_run(&(struct transfer_options){GEM_MAIL_ERROR, own.server, own.user, own.password, own.ca_file,

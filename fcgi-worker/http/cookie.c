@@ -6,12 +6,12 @@
 #include <strings.h>
 
 #include "db/core/log.h"
+#include "db/core/options.h"
 #include "db/core/value.h"
 #include "fcgi-worker/http/reply.h"
 #include "fcgi-worker/http/request.h"
 
 enum {
-    ALL_FLAGS = 2 * GEM_COOKIE_WHOLE_HOST - 1,
     PATH_LIMIT = 1024 /* browsers ignore a longer attribute */
 };
 
@@ -69,18 +69,15 @@ const char *gem_cookie(gem_request *request, const char *name)
     return value;
 }
 
-static unsigned full_flags(gem_request *request, const char *name, unsigned flags)
+static void add_implied(gem_request *request, const char *name, gem_cookie_options *options)
 {
-    if ((flags & ~(unsigned)ALL_FLAGS) != 0)
-        gem_raise(GEM_USAGE_ERROR, "%u is not a set of GEM_COOKIE_ flags", flags);
-    if ((flags & GEM_COOKIE_STRICT) && (flags & GEM_COOKIE_CROSS_SITE))
+    if (options->strict && options->cross_site)
         gem_raise(GEM_USAGE_ERROR, "a cookie cannot be both strict and cross-site");
     if (strncasecmp(name, "__Host-", strlen("__Host-")) == 0)
-        flags |= GEM_COOKIE_WHOLE_HOST | GEM_COOKIE_SECURE;
-    if (strncasecmp(name, "__Secure-", strlen("__Secure-")) == 0 || (flags & GEM_COOKIE_CROSS_SITE) ||
+        options->whole_host = options->secure = true;
+    if (strncasecmp(name, "__Secure-", strlen("__Secure-")) == 0 || options->cross_site ||
         gem_request_is_https(request))
-        flags |= GEM_COOKIE_SECURE;
-    return flags;
+        options->secure = true;
 }
 
 /* The line of this reply that sets the same cookie, if there is one. */
@@ -100,15 +97,20 @@ static struct slice earlier_line(const struct response *response, const char *na
     return (struct slice){0};
 }
 
-void gem_reply_cookie(gem_request *request, const char *name, const char *value, int64_t seconds,
-                      unsigned flags)
+void gem_reply_cookie_with(gem_request *request, const char *name, const gem_cookie_options *options,
+                           size_t size)
 {
     char escaped[GEM_COOKIE_LIMIT + 1];
     char path[PATH_LIMIT + 1];
     char age[sizeof "; Max-Age=" + 20] = "";
     char line[sizeof escaped + sizeof path + sizeof age + 64];
     struct response *response = reply_change(request);
+    gem_cookie_options own;
 
+    options_read(&own, sizeof own, options, size);
+
+    const char *value = own.value;
+    int64_t seconds = own.seconds;
     require(name, "a cookie's name");
     if (!is_token(name))
         gem_raise(GEM_USAGE_ERROR, "\"%s\" is not a cookie's name", name);
@@ -120,9 +122,9 @@ void gem_reply_cookie(gem_request *request, const char *name, const char *value,
         !percent_encode(slice_of_text(value != NULL ? value : ""), VALUE_CHARACTERS, escaped,
                         sizeof escaped - strlen(name)))
         gem_raise(GEM_LIMIT_ERROR, "the cookie %.64s is longer than %d bytes", name, GEM_COOKIE_LIMIT);
-    flags = full_flags(request, name, flags);
+    add_implied(request, name, &own);
 
-    const char *prefix = flags & GEM_COOKIE_WHOLE_HOST ? "" : gem_request_prefix(request);
+    const char *prefix = own.whole_host ? "" : gem_request_prefix(request);
     if (!percent_encode(slice_of_text(prefix[0] != '\0' ? prefix : "/"), ALPHANUMERIC "-._~/", path,
                         sizeof path))
         gem_raise(GEM_LIMIT_ERROR, "a cookie's path, the setting prefix, is longer than %d bytes",
@@ -130,9 +132,9 @@ void gem_reply_cookie(gem_request *request, const char *name, const char *value,
     if (value == NULL || seconds > 0)
         snprintf(age, sizeof age, "; Max-Age=%" PRId64, value != NULL ? seconds : 0);
 
-    const char *same_site = flags & GEM_COOKIE_CROSS_SITE ? "None" : "Lax";
+    const char *same_site = own.cross_site ? "None" : "Lax";
     snprintf(line, sizeof line, "%s=%s; Path=%s%s%s%s; SameSite=%s", name, escaped, path, age,
-             flags & GEM_COOKIE_SECURE ? "; Secure" : "", flags & GEM_COOKIE_SCRIPTS ? "" : "; HttpOnly",
-             flags & GEM_COOKIE_STRICT ? "Strict" : same_site);
+             own.secure ? "; Secure" : "", own.scripts ? "" : "; HttpOnly",
+             own.strict ? "Strict" : same_site);
     reply_replace_header(response, earlier_line(response, name, path), "Set-Cookie", line);
 }

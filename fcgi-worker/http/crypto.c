@@ -52,7 +52,7 @@ const char *gem_random_token(void)
     return base64((struct slice){bytes, sizeof bytes}, sodium_base64_VARIANT_URLSAFE_NO_PADDING);
 }
 
-gem_value gem_hmac_of(gem_value key, gem_value message)
+gem_value gem_hmac_with(gem_value key, gem_value message)
 {
     struct slice secret = bytes_of(key, "an HMAC's key");
     struct slice text = bytes_of(message, "an HMAC's message");
@@ -69,7 +69,7 @@ gem_value gem_hmac_of(gem_value key, gem_value message)
     return gem_bytes(digest, crypto_auth_hmacsha256_BYTES);
 }
 
-const char *gem_hex_of(gem_value value)
+const char *gem_hex_with(gem_value value)
 {
     struct slice bytes = bytes_of(value, "what gem_hex is given");
     size_t size = 2 * bytes.size + 1;
@@ -77,12 +77,12 @@ const char *gem_hex_of(gem_value value)
     return sodium_bin2hex(gem_alloc(size), size, bytes.data, bytes.size);
 }
 
-const char *gem_base64_of(gem_value value)
+const char *gem_base64_with(gem_value value)
 {
     return base64(bytes_of(value, "what gem_base64 is given"), sodium_base64_VARIANT_ORIGINAL);
 }
 
-bool gem_secret_values_equal(gem_value a, gem_value b)
+bool gem_secrets_equal_with(gem_value a, gem_value b)
 {
     if (a.type == GEM_NIL || b.type == GEM_NIL)
         return false;

@@ -189,7 +189,7 @@ static gem_object *convert_collection(gem_request *request, json_t *json)
     if (json_is_array(json)) {
         gem_object *array = gem_new_array();
         for (size_t i = 0; i < json_array_size(json); i++)
-            gem_add_value(array, convert(request, json_array_get(json, i)));
+            gem_add_with(array, convert(request, json_array_get(json, i)));
         return array;
     }
 
@@ -198,7 +198,7 @@ static gem_object *convert_collection(gem_request *request, json_t *json)
         const char *key = json_object_iter_key(each);
         if (strlen(key) > GEM_KEY_LIMIT)
             gem_refuse(request, 400, "a key in the JSON body is longer than %d bytes", GEM_KEY_LIMIT);
-        gem_set_at(dict, gem_string(key), convert(request, json_object_iter_value(each)));
+        gem_set_with(dict, gem_string(key), convert(request, json_object_iter_value(each)));
     }
     return dict;
 }

@@ -203,7 +203,7 @@ static void draft_becomes_body(gem_request *request)
     response->open_object = response->body.data[0] == '{';
 }
 
-void gem_reply_value(gem_request *request, gem_value value, const char *const *follow)
+void gem_reply_object_with(gem_request *request, gem_value value, const char *const *follow)
 {
     reply_change(request);
 
@@ -212,7 +212,7 @@ void gem_reply_value(gem_request *request, gem_value value, const char *const *f
     draft_becomes_body(request);
 }
 
-void gem_reply_member(gem_request *request, const char *name, gem_value value, const char *const *follow)
+void gem_reply_field_with(gem_request *request, const char *name, gem_value value, const char *const *follow)
 {
     struct response *response = reply_change(request);
     struct json_output output = start_draft(request);

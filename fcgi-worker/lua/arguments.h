@@ -4,8 +4,6 @@
 
 #include "fcgi-worker/lua/vm.h"
 
-#define NAMES(...) ((const char *const[]){__VA_ARGS__, NULL})
-
 /* A string with no NUL in it, which C would take for its end. */
 const char *text_at(lua_State *L, int index);
 const char *text_or(lua_State *L, int index, const char *otherwise);

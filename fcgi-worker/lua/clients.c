@@ -8,8 +8,8 @@ static int http(lua_State *L)
 
     lua_settop(L, 2);
     options_check(L, 2,
-                  NAMES("method", "headers", "body", "user", "password", "ca_file", "timeout_ms",
-                        "body_limit", "redirects", "must_succeed"));
+                  GEM_LIST("method", "headers", "body", "user", "password", "ca_file", "timeout_ms",
+                           "body_limit", "redirects", "must_succeed"));
     options.method = option_text(L, 2, "method");
     options.headers = option_pairs(L, 2, "headers");
     if (option_push(L, 2, "body") == LUA_TTABLE)
@@ -41,8 +41,8 @@ static int mail(lua_State *L)
 
     luaL_checktype(L, 2, LUA_TTABLE);
     options_check(L, 2,
-                  NAMES("from", "from_name", "to", "cc", "bcc", "reply_to", "subject", "text", "html",
-                        "headers", "user", "password", "ca_file", "timeout_ms", "no_tls"));
+                  GEM_LIST("from", "from_name", "to", "cc", "bcc", "reply_to", "subject", "text", "html",
+                           "headers", "user", "password", "ca_file", "timeout_ms", "no_tls"));
     options.from = option_text(L, 2, "from");
     options.from_name = option_text(L, 2, "from_name");
     options.to = option_list(L, 2, "to");
@@ -72,7 +72,7 @@ static int is_mail_address(lua_State *L)
 
 static int url_escape(lua_State *L)
 {
-    return return_text(L, gem_url_escape_value(string_at(L, 1)));
+    return return_text(L, gem_url_escape_with(string_at(L, 1)));
 }
 
 void clients_open(lua_State *L)

@@ -35,11 +35,11 @@ static int new_continuation(lua_State *L)
     const char *name = text_at(L, 1);
 
     lua_settop(L, 2);
-    options_check(L, 2, NAMES("locking", "transient"));
+    options_check(L, 2, GEM_LIST("locking", "transient"));
 
-    int flags = option_flag(L, 2, "locking") ? GEM_LOCKING : 0;
-    flags |= option_flag(L, 2, "transient") ? GEM_TRANSIENT : 0;
-    return return_continuation(L, gem_new_continuation(name, flags));
+    bool locking = option_flag(L, 2, "locking");
+    bool transient = option_flag(L, 2, "transient");
+    return return_continuation(L, gem_new_continuation(name, .locking = locking, .transient = transient));
 }
 
 static int find_continuation(lua_State *L)

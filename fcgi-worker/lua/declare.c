@@ -113,10 +113,10 @@ static int declare_route(lua_State *L)
     const char *pattern = text_at(L, 2);
 
     lua_settop(L, 4);
-    options_check(L, 4, NAMES("isolation", "timeout_ms", "csrf_exempt", "middleware"));
+    options_check(L, 4, GEM_LIST("isolation", "timeout_ms", "csrf_exempt", "middleware"));
 
     const char *name = lua_pushfstring(L, "%s %s", method, pattern);
-    int isolation = option_choice(L, 4, "isolation", NAMES("snapshot", "serializable"), -1);
+    int isolation = option_choice(L, 4, "isolation", GEM_LIST("snapshot", "serializable"), -1);
     lua_Integer timeout_ms = option_integer(L, 4, "timeout_ms", 0);
     bool exempt = option_flag(L, 4, "csrf_exempt");
     void *label = declare_function(L, 3, "route", name);
@@ -268,7 +268,7 @@ static int call_exception_handler(lua_State *L)
 
     exception_push(L, call->exception);
     vm_call(L, 1, 1);
-    call->answer = luaL_checkoption(L, 1, "pass", NAMES("pass", "unwind", "resume"));
+    call->answer = luaL_checkoption(L, 1, "pass", GEM_LIST("pass", "unwind", "resume"));
     return 0;
 }
 
@@ -285,7 +285,7 @@ static int declare_exception_handler(lua_State *L)
     const char *class_name = text_at(L, 1);
 
     lua_settop(L, 3);
-    options_check(L, 3, NAMES("server"));
+    options_check(L, 3, GEM_LIST("server"));
 
     const char *server = option_text(L, 3, "server");
     void *label = declare_function(L, 2, "handler", class_name);

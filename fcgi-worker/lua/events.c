@@ -5,7 +5,7 @@
 
 struct waiting {
     struct vm *vm;
-    int timeout_ms;
+    int64_t timeout_ms;
     lua_Integer count;
 };
 
@@ -72,11 +72,10 @@ static int wait_for_events(lua_State *L)
 {
     lua_Integer timeout_ms = luaL_optinteger(L, 1, -1);
 
-    luaL_argcheck(L, timeout_ms >= -1 && timeout_ms <= INT32_MAX, 1, "the timeout is out of range");
     lua_newtable(L);
     lua_pushvalue(L, -1);
     kept_set(L, KEPT_EVENTS);
-    gem_ensure(dispatch, remove_handlers, &(struct waiting){vm_of(L), (int)timeout_ms, 0});
+    gem_ensure(dispatch, remove_handlers, &(struct waiting){vm_of(L), timeout_ms, 0});
     return 1;
 }
 

@@ -41,7 +41,7 @@ static int add_element(lua_State *L)
     gem_object *collection = self_of(L);
 
     luaL_checkany(L, 2);
-    gem_add_value(collection, store_begin(L, 2, 0));
+    gem_add_with(collection, store_begin(L, 2, 0));
     store_end(L);
     return 0;
 }
@@ -64,17 +64,17 @@ static gem_value second_argument(lua_State *L)
 
 static int bag_count(lua_State *L)
 {
-    return return_integer(L, gem_bag_count_of(self_of(L), second_argument(L)));
+    return return_integer(L, gem_bag_count_with(self_of(L), second_argument(L)));
 }
 
 static int bag_remove(lua_State *L)
 {
-    return return_flag(L, gem_remove_key(self_of(L), second_argument(L)));
+    return return_flag(L, gem_remove_with(self_of(L), second_argument(L)));
 }
 
 static int index_find(lua_State *L)
 {
-    return value_push(L, gem_value_at(self_of(L), second_argument(L)));
+    return value_push(L, gem_get_with(self_of(L), second_argument(L)));
 }
 
 static const luaL_Reg counter_methods[] = {
@@ -225,10 +225,10 @@ static int new_index(lua_State *L)
     const char *paths = text_at(L, 3);
 
     lua_settop(L, 4);
-    options_check(L, 4, NAMES("unique"));
+    options_check(L, 4, GEM_LIST("unique"));
 
     bool unique = option_flag(L, 4, "unique");
-    return proxy_push(L, (unique ? gem_new_unique_index : gem_new_index)(object_at(L, 1), name, paths));
+    return proxy_push(L, gem_new_index(object_at(L, 1), name, paths, .unique = unique));
 }
 
 static int find_index(lua_State *L)
@@ -246,7 +246,7 @@ static int next_instance(lua_State *L)
     const char *name = lua_tostring(L, lua_upvalueindex(2));
 
     vm_use(vm_of(L), lua_touserdata(L, lua_upvalueindex(3)));
-    return proxy_push(L, gem_next_instance(name, proxy_object(L, 2)));
+    return proxy_push(L, gem_next_instance(name, gem_id(proxy_object(L, 2))));
 }
 
 static int instances(lua_State *L)

@@ -140,7 +140,7 @@ static gem_type push_member(lua_State *L, gem_object *object, gem_kind kind)
 
     size_t mark = AIDS.mark_strings();
     if (possible)
-        value = gem_value_at(object, kind == GEM_ARRAY ? gem_int(key.integer - 1) : key);
+        value = gem_get_with(object, kind == GEM_ARRAY ? gem_int(key.integer - 1) : key);
     value_push(L, value);
     AIDS.give_back_strings(mark);
     return value.type;
@@ -190,7 +190,7 @@ static void remove_member(gem_object *object, gem_kind kind, gem_value key)
 {
     if (kind != GEM_ARRAY) {
         if (kind == GEM_DICT || key.type == GEM_STRING)
-            gem_remove_key(object, key);
+            gem_remove_with(object, key);
         return;
     }
 
@@ -198,13 +198,13 @@ static void remove_member(gem_object *object, gem_kind kind, gem_value key)
     if (key.type != GEM_INT || key.integer < 1 || key.integer > size)
         return;
     if (key.integer < size) {
-        gem_set_at(object, gem_int(key.integer - 1), gem_nil());
+        gem_set_with(object, gem_int(key.integer - 1), gem_nil());
         return;
     }
     /* As with a table, the length never rests on a nil, or what is appended would follow a gap. */
     do
         gem_pop(object);
-    while (--size > 0 && gem_value_at(object, gem_int(size - 1)).type == GEM_NIL);
+    while (--size > 0 && gem_get_with(object, gem_int(size - 1)).type == GEM_NIL);
 }
 
 static gem_value position_in_array(gem_object *array, gem_value key)
@@ -243,7 +243,7 @@ static int set_member(lua_State *L)
                        "an object's slots have names, so it cannot take the key %" PRId64, key.integer);
     if (kind == GEM_ARRAY)
         key = position_in_array(object, key);
-    gem_set_at(object, key, store_begin(L, 3, 2));
+    gem_set_with(object, key, store_begin(L, 3, 2));
     store_end(L);
     return 0;
 }

@@ -82,7 +82,7 @@ static int set_header(lua_State *L)
     gem_request *request = request_of(L);
 
     lua_settop(L, 4);
-    options_check(L, 4, NAMES("always"));
+    options_check(L, 4, GEM_LIST("always"));
     (option_flag(L, 4, "always") ? gem_reply_header_always : gem_reply_header)(request, text_at(L, 2),
                                                                                text_at(L, 3));
     return 0;
@@ -90,17 +90,18 @@ static int set_header(lua_State *L)
 
 static int set_cookie(lua_State *L)
 {
-    /* In the order of their flags. */
-    static const char *const options[] = {"scripts",    "strict",  "cross_site", "secure",
-                                          "whole_host", "seconds", NULL};
     gem_request *request = request_of(L);
-    unsigned flags = 0;
+    gem_cookie_options options = {.value = text_or(L, 3, NULL)};
 
     lua_settop(L, 4);
-    options_check(L, 4, options);
-    for (unsigned bit = 0; 1U << bit <= GEM_COOKIE_WHOLE_HOST; bit++)
-        flags |= (unsigned)option_flag(L, 4, options[bit]) << bit;
-    gem_reply_cookie(request, text_at(L, 2), text_or(L, 3, NULL), option_integer(L, 4, "seconds", 0), flags);
+    options_check(L, 4, GEM_LIST("seconds", "scripts", "strict", "cross_site", "secure", "whole_host"));
+    options.seconds = option_integer(L, 4, "seconds", 0);
+    options.scripts = option_flag(L, 4, "scripts");
+    options.strict = option_flag(L, 4, "strict");
+    options.cross_site = option_flag(L, 4, "cross_site");
+    options.secure = option_flag(L, 4, "secure");
+    options.whole_host = option_flag(L, 4, "whole_host");
+    gem_reply_cookie_with(request, text_at(L, 2), &options, sizeof options);
     return 0;
 }
 
@@ -126,7 +127,7 @@ static int send_page(lua_State *L)
     const char *name = text_at(L, 2);
 
     lua_settop(L, 3);
-    gem_reply_template(request, name, value_at(L, 3));
+    gem_reply_page_with(request, name, value_at(L, 3));
     return 0;
 }
 

@@ -103,7 +103,7 @@ static void narrow(lua_State *L, const struct scan *scan, gem_bound bound)
 
     if (scan->kind == GEM_ARRAY && key.type == GEM_INT && key.integer > INT64_MIN)
         key.integer--;
-    gem_scan_bound(scan->cursor, bound, key);
+    gem_scan_where_with(scan->cursor, bound, key);
 }
 
 static void narrow_to_equal(lua_State *L, const struct scan *scan)
@@ -137,7 +137,7 @@ int scan_range(lua_State *L)
     lua_settop(L, 2);
     options_check(
         L, 2,
-        NAMES("equal", "from", "after", "to", "before", "prefix", "reverse", "limit", "resume", "places"));
+        GEM_LIST("equal", "from", "after", "to", "before", "prefix", "reverse", "limit", "resume", "places"));
 
     struct scan *scan = scan_push(L, collection);
     if (option_push(L, 2, "equal") != LUA_TNIL)

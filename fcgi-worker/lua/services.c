@@ -33,7 +33,7 @@ static int add_to_log(lua_State *L)
 
     const char *tag = text_or(L, 4, NULL);
     const char *label = vm_to_text(L, 2);
-    gem_log_value(priority, tag, value_to_log(L, 3), "%s", label);
+    gem_log_object_with(priority, tag, value_to_log(L, 3), "%s", label);
     return 0;
 }
 
@@ -97,7 +97,7 @@ static int render(lua_State *L)
     const char *name = text_at(L, 1);
 
     lua_settop(L, 2);
-    return value_push(L, gem_render_template(name, value_at(L, 2)));
+    return value_push(L, gem_render_with(name, value_at(L, 2)));
 }
 
 static int hash_password(lua_State *L)
@@ -128,23 +128,23 @@ static int random_bytes(lua_State *L)
 
 static int hmac(lua_State *L)
 {
-    return value_push(L, gem_hmac_of(string_at(L, 1), string_at(L, 2)));
+    return value_push(L, gem_hmac_with(string_at(L, 1), string_at(L, 2)));
 }
 
 static int hex(lua_State *L)
 {
-    return return_text(L, gem_hex_of(string_at(L, 1)));
+    return return_text(L, gem_hex_with(string_at(L, 1)));
 }
 
 static int base64(lua_State *L)
 {
-    return return_text(L, gem_base64_of(string_at(L, 1)));
+    return return_text(L, gem_base64_with(string_at(L, 1)));
 }
 
 static int secrets_equal(lua_State *L)
 {
     return return_flag(L, !lua_isnoneornil(L, 1) && !lua_isnoneornil(L, 2) &&
-                              gem_secret_values_equal(string_at(L, 1), string_at(L, 2)));
+                              gem_secrets_equal_with(string_at(L, 1), string_at(L, 2)));
 }
 
 static int control(lua_State *L, void (*command)(const char *home, const char *name, const char *port))

@@ -169,7 +169,7 @@ static void fill_member(struct storing *storing, gem_object *object, int content
     members_push_value(L, contents, key);
     if (!key_at(L, -2, &checked))
         refuse(storing, "a key that is not UTF-8, or is longer than 1024 bytes", NULL);
-    gem_set_at(object, place, convert(storing));
+    gem_set_with(object, place, convert(storing));
     lua_pop(L, 2);
 }
 

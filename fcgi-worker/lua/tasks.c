@@ -68,12 +68,12 @@ static int declare_kind(lua_State *L)
 {
     const char *name = text_at(L, 1);
     struct labels labels = {0};
-    gem_kind_options options = {0};
+    gem_task_kind_options options = {0};
 
     lua_settop(L, 3);
     options_check(L, 3,
-                  NAMES("forked", "attempts", "backoff_ms", "timeout_ms", "at_once", "queue_limit", "keep_ms",
-                        "keep_failed_ms", "resource"));
+                  GEM_LIST("forked", "attempts", "backoff_ms", "timeout_ms", "at_once", "queue_limit",
+                           "keep_ms", "keep_failed_ms", "resource"));
 
     bool forks = option_push(L, 3, "forked") != LUA_TNIL;
     if (forks) {
@@ -135,7 +135,7 @@ static int submit(lua_State *L)
     gem_submit_options options = {.kind = text_at(L, 1)};
 
     lua_settop(L, 3);
-    options_check(L, 3, NAMES("id", "run_at_ms", "delay_ms", "application"));
+    options_check(L, 3, GEM_LIST("id", "run_at_ms", "delay_ms", "application"));
     options.id = option_text(L, 3, "id");
     options.run_at_ms = option_integer(L, 3, "run_at_ms", 0);
     options.delay_ms = option_integer(L, 3, "delay_ms", 0);

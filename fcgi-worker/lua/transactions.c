@@ -139,8 +139,8 @@ static int get_or_set_option(lua_State *L)
     static const char *const isolations[] = {"snapshot", "serializable", NULL};
     gem_option option =
         (gem_option)luaL_checkoption(L, 1, NULL,
-                                     NAMES("isolation", "cache_size", "space_size", "space_threshold",
-                                           "shared_memory", "backlog_outside", "backlog_inside"));
+                                     GEM_LIST("isolation", "cache_size", "space_size", "space_threshold",
+                                              "shared_memory", "backlog_outside", "backlog_inside"));
     bool is_isolation = option == GEM_OPTION_ISOLATION;
     bool is_flag = option >= GEM_OPTION_SHARED_MEMORY;
 

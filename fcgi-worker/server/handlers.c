@@ -10,6 +10,7 @@
 #include "db/core/exception.h"
 #include "db/core/interrupts.h"
 #include "db/core/log.h"
+#include "db/core/options.h"
 #include "fcgi-worker/log/report.h"
 #include "fcgi-worker/server/app.h"
 #include "fcgi-worker/server/crash.h"
@@ -27,14 +28,14 @@ struct replacement {
 /* One exception on its way through the handlers. */
 struct handling {
     const gem_exception *exception;
-    const gem_protection *options;
+    const gem_protect_options *options;
     gem_handling choice;
     bool logged;
 };
 
 struct protected_call {
     gem_callback *body;
-    gem_protection options;
+    gem_protect_options options;
 };
 
 /* Only written before there are threads. */
@@ -197,7 +198,7 @@ static bool is_among(const gem_exception *exception, const char *const *classes)
 
 static gem_handling on_exception(const gem_exception *exception, void *data)
 {
-    const gem_protection *options = &((const struct protected_call *)data)->options;
+    const gem_protect_options *options = &((const struct protected_call *)data)->options;
     struct handling handling = {exception, options, GEM_UNWIND, false};
 
     if (options->exceptions != NULL && !is_among(exception, options->exceptions))
@@ -231,19 +232,17 @@ static const gem_exception *protect(struct protected_call *call)
     return gem_guard(run_body, on_exception, call);
 }
 
-gem_protection handlers_read_options(gem_callback *body, const gem_protection *options, size_t size)
+gem_protect_options handlers_read_options(gem_callback *body, const gem_protect_options *options, size_t size)
 {
-    gem_protection known = {0};
+    gem_protect_options known;
 
-    if (body == NULL || options == NULL)
+    if (body == NULL)
         gem_raise(GEM_USAGE_ERROR, "gem_protect was given NULL");
-    if (size > sizeof known)
-        gem_raise(GEM_USAGE_ERROR, "this program was compiled for a newer gempool than it is running with");
-    memcpy(&known, options, size);
+    options_read(&known, sizeof known, options, size);
     return known;
 }
 
-const gem_exception *gem_protect_with(gem_callback *body, const gem_protection *options, size_t size)
+const gem_exception *gem_protect_with(gem_callback *body, const gem_protect_options *options, size_t size)
 {
     struct protected_call call = {body, handlers_read_options(body, options, size)};
 

@@ -31,6 +31,7 @@ const gem_exception *handlers_run_for(gem_callback *body, void *data, const stru
 void handlers_describe(char *text, size_t size);
 
 /* The options that a program gave, with zero for any that it was compiled too early to know. */
-gem_protection handlers_read_options(gem_callback *body, const gem_protection *options, size_t size);
+gem_protect_options handlers_read_options(gem_callback *body, const gem_protect_options *options,
+                                          size_t size);
 
 #endif

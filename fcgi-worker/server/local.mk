@@ -21,8 +21,10 @@ libgempool_la_SOURCES = \
 	fcgi-worker/server/watchdog.c fcgi-worker/server/watchdog.h \
 	fcgi-worker/server/web.c fcgi-worker/server/web.h
 libgempool_la_LIBADD = libtasks.la libtemplates.la libhttp.la libfastcgi.la $(DB_CLIENT)
-libgempool_la_LDFLAGS = -version-info 0:0:0 -no-undefined -export-symbols-regex '^gem(pool_private)?_' \
+libgempool_la_LDFLAGS = -version-info 0:0:0 -no-undefined -Wl,--version-script=$(srcdir)/include/gempool.map \
 	-Wl,-Bsymbolic-functions
+EXTRA_libgempool_la_DEPENDENCIES = include/gempool.map
+EXTRA_DIST += include/gempool.map
 
 pkglibexec_PROGRAMS += gempool-gem
 gempool_gem_SOURCES = fcgi-worker/server/main.c

@@ -102,14 +102,14 @@ static gem_value fill(gem_request *request, const char *name, gem_value data)
     return page.text;
 }
 
-void gem_reply_template(gem_request *request, const char *name, gem_value data)
+void gem_reply_page_with(gem_request *request, const char *name, gem_value data)
 {
     require(request, "gem_reply_page's request");
     reply_change(request);
     fill(request, name, data);
 }
 
-gem_value gem_render_template(const char *name, gem_value data)
+gem_value gem_render_with(const char *name, gem_value data)
 {
     return fill(NULL, name, data);
 }

@@ -16,8 +16,8 @@ enum {
 struct transaction {
     const char *function;
     gem_callback *body;
-    gem_protection options; /* without on_conflict, a failed commit raises */
-    gem_session *session;   /* NULL unless it is to be aborted */
+    gem_protect_options options; /* without on_conflict, a failed commit raises */
+    gem_session *session;        /* NULL unless it is to be aborted */
     bool committed;
 };
 
@@ -132,11 +132,6 @@ static void ignore(void *data)
     (void)data;
 }
 
-bool gem_transact_basic(gem_callback *body, void *data)
-{
-    return gem_transact_or(body, NULL, data);
-}
-
 bool gem_transact_or(gem_callback *body, gem_callback *on_conflict, void *data)
 {
     struct transaction transaction = {
@@ -155,7 +150,7 @@ void gem_transact(gem_callback *body, void *data)
 
 static void before_unwind(const gem_exception *exception, void *data)
 {
-    const gem_protection *options = &((const struct transaction *)data)->options;
+    const gem_protect_options *options = &((const struct transaction *)data)->options;
 
     if (options->before_unwind != NULL)
         options->before_unwind(exception, options->data);
@@ -163,13 +158,13 @@ static void before_unwind(const gem_exception *exception, void *data)
 
 static void ensure(void *data)
 {
-    const gem_protection *options = &((const struct transaction *)data)->options;
+    const gem_protect_options *options = &((const struct transaction *)data)->options;
 
     if (options->ensure != NULL)
         options->ensure(options->data);
 }
 
-const gem_exception *gem_protect_transaction_with(gem_callback *body, const gem_protection *options,
+const gem_exception *gem_protect_transaction_with(gem_callback *body, const gem_protect_options *options,
                                                   size_t size)
 {
     struct transaction transaction = {.function = "gem_protect_transaction",

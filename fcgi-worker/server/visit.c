@@ -139,7 +139,7 @@ static struct local *find_local(const struct visit *visit, const char *name)
     return local;
 }
 
-void gem_set_local_value(gem_request *request, const char *name, gem_value value)
+void gem_set_local_with(gem_request *request, const char *name, gem_value value)
 {
     struct visit *visit = visit_of(request, "gem_set_local");
     struct local *local = find_local(visit, name);

@@ -95,7 +95,7 @@ static void set_cookie(const struct visit *visit, const struct id *id)
     const struct launch *launch = visit->app->launch;
 
     gem_reply_cookie(visit->request, cookie_name(launch), id->text[0] != '\0' ? id->text : NULL,
-                     (launch_number(launch, "web-session-lifetime") + 999) / 1000, 0);
+                     .seconds = (launch_number(launch, "web-session-lifetime") + 999) / 1000);
 }
 
 static bool owes_cookie(const struct visit *visit)

@@ -124,7 +124,7 @@ static void release_locks(void *data)
 static void run_steps(void *data)
 {
     struct attempt *attempt = data;
-    const gem_kind_options *options = &attempt->kind->options;
+    const gem_task_kind_options *options = &attempt->kind->options;
 
     if (options->forked != NULL) {
         attempt->input = options->forked(attempt->argument, options->data);

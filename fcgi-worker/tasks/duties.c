@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "db/core/log.h"
+#include "db/core/options.h"
 #include "db/core/value.h"
 
 #define DAY_MS ((int64_t)24 * 3600 * 1000)
@@ -54,15 +55,6 @@ void gem_periodic(gem_app *app, const char *name, int64_t interval_ms, gem_perio
     duties_add_periodic(app, name, interval_ms, step, data);
 }
 
-void duties_read_options(void *known, size_t known_size, const void *given, size_t size)
-{
-    if (given == NULL)
-        gem_raise(GEM_USAGE_ERROR, "the options are NULL");
-    if (size > known_size)
-        gem_raise(GEM_USAGE_ERROR, "this program was compiled for a newer gempool than it is running with");
-    memcpy(known, given, size);
-}
-
 const struct task_kind *duties_find_kind(const struct duties *duties, const char *name)
 {
     for (size_t i = 0; duties != NULL && i < duties->kind_count; i++) {
@@ -89,12 +81,12 @@ static const char *copy_resource(struct duties *duties, const char *resource)
 }
 
 void gem_task_kind_with(gem_app *app, const char *name, gem_task_step *handler,
-                        const gem_kind_options *options, size_t size)
+                        const gem_task_kind_options *options, size_t size)
 {
     struct task_kind kind = {.handler = handler};
-    gem_kind_options *own = &kind.options;
+    gem_task_kind_options *own = &kind.options;
 
-    duties_read_options(own, sizeof *own, options, size);
+    options_read(own, sizeof *own, options, size);
     app_check_declaration(app, "gem_task_kind", name != NULL && (handler != NULL || own->forked != NULL));
 
     struct duties *duties = duties_of(app);

@@ -20,7 +20,7 @@ struct periodic {
 struct task_kind {
     const char *name;
     gem_task_step *handler;
-    gem_kind_options options; /* with the defaults filled in */
+    gem_task_kind_options options; /* with the defaults filled in */
 };
 
 struct service_loop {
@@ -43,9 +43,6 @@ struct duties *duties_of(gem_app *app);
 /* NULL if there is none. */
 const struct task_kind *duties_find_kind(const struct duties *duties, const char *name);
 const struct service_loop *duties_find_loop(const struct duties *duties, const char *resource);
-
-/* Copies a program's options into the library's own struct, zeroed, which may have grown since. */
-void duties_read_options(void *known, size_t known_size, const void *given, size_t size);
 
 /* gem_periodic for gempool's own jobs, at any time while the application loads. Begin a name "gempool: ". */
 void duties_add_periodic(gem_app *app, const char *name, int64_t interval_ms, gem_periodic_step *step,

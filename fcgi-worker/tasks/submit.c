@@ -7,6 +7,7 @@
 
 #include "db/core/clock.h"
 #include "db/core/log.h"
+#include "db/core/options.h"
 #include "db/core/value.h"
 #include "fcgi-worker/server/web.h"
 #include "fcgi-worker/tasks/queue.h"
@@ -55,7 +56,7 @@ gem_object *gem_submit_with(gem_value argument, const gem_submit_options *option
 {
     gem_submit_options own = {0};
 
-    duties_read_options(&own, sizeof own, options, size);
+    options_read(&own, sizeof own, options, size);
     if (own.run_at_ms < 0 || own.run_at_ms > LATEST_MS || own.delay_ms < 0 || own.delay_ms > LATEST_MS)
         gem_raise(GEM_RANGE_ERROR, "a task's run_at_ms and delay_ms must be from 0 to 2^60");
     if (own.id != NULL && (own.id[0] == '\0' || strlen(own.id) > GEM_TASK_ID_LIMIT))

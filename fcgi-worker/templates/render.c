@@ -193,12 +193,12 @@ static bool member_of(gem_value value, const struct step *step, gem_value *membe
 
     if (kind != GEM_OBJECT && kind != GEM_DICT && kind != GEM_ARRAY)
         return false;
-    if (kind == GEM_ARRAY || !gem_has_key(value.object, key)) {
+    if (kind == GEM_ARRAY || !gem_has_with(value.object, key)) {
         key = gem_int(step->integer);
-        if (kind == GEM_OBJECT || step->integer < 0 || !gem_has_key(value.object, key))
+        if (kind == GEM_OBJECT || step->integer < 0 || !gem_has_with(value.object, key))
             return false;
     }
-    *member = gem_value_at(value.object, key);
+    *member = gem_get_with(value.object, key);
     return true;
 }
 

@@ -14,9 +14,6 @@
 #define GEM_HTTP_ERROR "HttpError" /* no whole response came; or see gem_http_ok */
 #define GEM_MAIL_ERROR "MailError" /* the server did not say that it took the message */
 
-/* A list that ends with NULL, for the options below. */
-#define GEM_LIST(...) ((const char *const[]){__VA_ARGS__, NULL})
-
 /* The options of gem_http. Zero stands for the default. */
 typedef struct gem_http_options {
     const char *url;            /* http: or https:. Put users' text in it with gem_url_escape */
@@ -34,7 +31,7 @@ typedef struct gem_http_options {
 typedef struct gem_http_response gem_http_response;
 
 /* gem_http(url, .method = "PUT", ...) makes a request, and returns the response whatever its status. */
-#define gem_http(...) gem_http_with(&(gem_http_options){.url = __VA_ARGS__}, sizeof(gem_http_options))
+#define gem_http(...) gem_http_with(GEM_OPTIONS(gem_http_options, .url = __VA_ARGS__))
 const gem_http_response *gem_http_with(const gem_http_options *options, size_t size);
 
 /* Returns the response if its status is from 200 to 299, and otherwise raises HttpError. */
@@ -51,8 +48,8 @@ const char *gem_http_header(const gem_http_response *response, const char *name)
 const char *const *gem_http_headers(const gem_http_response *response);
 
 /* A string or bytes, escaped to be one segment of a path, or one name or value in a query or a form. */
-#define gem_url_escape(value) gem_url_escape_value(GEM_VALUE(value))
-const char *gem_url_escape_value(gem_value value);
+#define gem_url_escape(value) gem_url_escape_with(GEM_VALUE(value))
+const char *gem_url_escape_with(gem_value value);
 
 #define GEM_MAIL_LIMIT (8 << 20)     /* bytes of text and html together */
 #define GEM_MAIL_RECIPIENT_LIMIT 100 /* to, cc and bcc together */
@@ -84,7 +81,7 @@ typedef struct gem_mail_options {
  * gem_mail(server, .from = ..., .to = GEM_LIST(...), ...) hands one message to the server, for all of its
  * recipients or none. Each attempt of a task gives the same message the same Message-ID.
  */
-#define gem_mail(...) gem_mail_with(&(gem_mail_options){.server = __VA_ARGS__}, sizeof(gem_mail_options))
+#define gem_mail(...) gem_mail_with(GEM_OPTIONS(gem_mail_options, .server = __VA_ARGS__))
 void gem_mail_with(const gem_mail_options *options, size_t size);
 
 /* Whether gem_mail takes this address, so that a handler can refuse it before it submits the task. */

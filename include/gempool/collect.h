@@ -24,11 +24,10 @@ typedef struct gem_collection {
 gem_collection gem_collect(bool (*go_on)(void *data), void *data);
 
 /*
- * The next object of a class after that one, in the order of their ids; NULL starts, and ends. It reads every
- * object on the way, and may find one that is unreachable but not yet collected. To resume in a later
- * transaction, keep the object's id and pass gem_next_instance_after that.
+ * The first object of a class whose id is above that one, or NULL. Start from 0; the id serves in a later
+ * transaction too. It reads every object on the way, and may find one that is unreachable but not yet
+ * collected.
  */
-#define gem_next_instance(class_name, after) gem_next_instance_after(class_name, gem_id(after))
-gem_object *gem_next_instance_after(const char *class_name, uint64_t id);
+gem_object *gem_next_instance(const char *class_name, uint64_t after_id);
 
 #endif

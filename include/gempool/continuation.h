@@ -17,15 +17,18 @@
 /* A handle, valid in any session. Using one that has ended or expired raises DeadObject. */
 typedef struct gem_continuation gem_continuation;
 
-enum gem_continuation_flags {
-    /* What a writing sub-transaction reads or writes stays locked, so the final commit meets no conflict. */
-    GEM_LOCKING = 1,
-    /* It is rolled back when the stone stops or dies. */
-    GEM_TRANSIENT = 2
-};
+/* The options of gem_new_continuation. */
+typedef struct gem_continuation_options {
+    const char *name; /* shared by the whole repository. One in use raises UsageError */
+    bool locking;     /* what a writing sub-transaction touches stays locked, so the final commit meets no
+                         conflict */
+    bool transient;   /* it is rolled back when the stone stops or dies */
+} gem_continuation_options;
 
-/* Begins one. Names are shared by the whole repository, and one in use raises UsageError. */
-gem_continuation *gem_new_continuation(const char *name, int flags);
+/* gem_new_continuation(name, .locking = true, ...) begins one. */
+#define gem_new_continuation(...)                                                                            \
+    gem_new_continuation_with(GEM_OPTIONS(gem_continuation_options, .name = __VA_ARGS__))
+gem_continuation *gem_new_continuation_with(const gem_continuation_options *options, size_t size);
 
 /* The open continuation of that name, or NULL. */
 gem_continuation *gem_find_continuation(const char *name);
@@ -46,7 +49,7 @@ bool gem_continuation_covers(gem_continuation *handle, int64_t timestamp);
  * does that see its own. It may nest transactions. If it is unwound, it leaves nothing.
  *
  * If it wrote, the result is the timestamp of its new page. If not, it is the timestamp given, or for
- * GEM_LATEST the newest page's. Only under GEM_LOCKING can it be 0: what it touched has changed since that
+ * GEM_LATEST the newest page's. Only with locking can it be 0: what it touched has changed since that
  * timestamp, conflict.h says what, and there is no page.
  */
 int64_t gem_within(gem_continuation *handle, int64_t timestamp, gem_callback *body, void *data);

@@ -10,25 +10,30 @@
  */
 const char *gem_cookie(gem_request *request, const char *name);
 
-/* With no flags, a cookie is HttpOnly, SameSite=Lax, Secure under https, and its path is `prefix`. */
-enum {
-    GEM_COOKIE_SCRIPTS = 1,    /* not HttpOnly: the page's scripts may read it */
-    GEM_COOKIE_STRICT = 2,     /* SameSite=Strict */
-    GEM_COOKIE_CROSS_SITE = 4, /* SameSite=None, and so Secure */
-    GEM_COOKIE_SECURE = 8,     /* Secure, even if this request did not come by https */
-    GEM_COOKIE_WHOLE_HOST = 16 /* Path=/, whatever the prefix */
-};
+/* The options of gem_reply_cookie. With none, it is HttpOnly, SameSite=Lax, Secure under https, and for
+ * `prefix`. */
+typedef struct gem_cookie_options {
+    const char *value; /* NULL removes the cookie */
+    int64_t seconds;   /* that it lasts; until the browser closes */
+    bool scripts;      /* not HttpOnly: the page's scripts may read it */
+    bool strict;       /* SameSite=Strict */
+    bool cross_site;   /* SameSite=None, and so Secure */
+    bool secure;       /* Secure, even if this request did not come by https */
+    bool whole_host;   /* Path=/, whatever the prefix */
+} gem_cookie_options;
 
 /*
- * Sets a cookie for that many seconds, or with 0 until the browser closes. A NULL value removes it. It
- * replaces one of the same name and path in this reply. A name that begins __Secure- or __Host- gets the
- * flags that browsers ask of it.
+ * gem_reply_cookie(request, name, value, .seconds = 3600, ...) sets a cookie. It replaces one of the same
+ * name and path in this reply. A name that begins __Secure- or __Host- gets the options that browsers ask of
+ * it.
  *
- * Raises UsageError for a malformed name or flags, and LimitError if the name and the escaped value together
- * pass GEM_COOKIE_LIMIT bytes, since a browser would drop that cookie silently.
+ * Raises UsageError for a malformed name, and LimitError if the name and the escaped value together pass
+ * GEM_COOKIE_LIMIT bytes, since a browser would drop that cookie silently.
  */
 #define GEM_COOKIE_LIMIT 4096
-void gem_reply_cookie(gem_request *request, const char *name, const char *value, int64_t seconds,
-                      unsigned flags);
+#define gem_reply_cookie(request, name, ...)                                                                 \
+    gem_reply_cookie_with(request, name, GEM_OPTIONS(gem_cookie_options, .value = __VA_ARGS__))
+void gem_reply_cookie_with(gem_request *request, const char *name, const gem_cookie_options *options,
+                           size_t size);
 
 #endif

@@ -19,20 +19,20 @@ void gem_random_bytes(void *bytes, size_t size);
 const char *gem_random_token(void);
 
 /* The 32 bytes of HMAC-SHA-256. An empty key raises UsageError, since it can only be a missing secret. */
-#define gem_hmac(key, message) gem_hmac_of(GEM_VALUE(key), GEM_VALUE(message))
-gem_value gem_hmac_of(gem_value key, gem_value message);
+#define gem_hmac(key, message) gem_hmac_with(GEM_VALUE(key), GEM_VALUE(message))
+gem_value gem_hmac_with(gem_value key, gem_value message);
 
 /* Lower-case hexadecimal, and padded base64. */
-#define gem_hex(value) gem_hex_of(GEM_VALUE(value))
-#define gem_base64(value) gem_base64_of(GEM_VALUE(value))
-const char *gem_hex_of(gem_value value);
-const char *gem_base64_of(gem_value value);
+#define gem_hex(value) gem_hex_with(GEM_VALUE(value))
+#define gem_base64(value) gem_base64_with(GEM_VALUE(value))
+const char *gem_hex_with(gem_value value);
+const char *gem_base64_with(gem_value value);
 
 /*
  * Whether both hold the same bytes, in a time that shows only their lengths. Nil, such as a missing header,
  * equals nothing, not even nil. It needs no session.
  */
-#define gem_secrets_equal(a, b) gem_secret_values_equal(GEM_VALUE(a), GEM_VALUE(b))
-bool gem_secret_values_equal(gem_value a, gem_value b);
+#define gem_secrets_equal(a, b) gem_secrets_equal_with(GEM_VALUE(a), GEM_VALUE(b))
+bool gem_secrets_equal_with(gem_value a, gem_value b);
 
 #endif

@@ -35,8 +35,8 @@ typedef enum gem_bound {
  * Narrow the scan of an array, a dict or an index, or reverse that of any collection, before its first step.
  * Each returns the cursor.
  */
-#define gem_scan_where(cursor, bound, key) gem_scan_bound(cursor, bound, GEM_VALUE(key))
-gem_cursor *gem_scan_bound(gem_cursor *cursor, gem_bound bound, gem_value key);
+#define gem_scan_where(cursor, bound, key) gem_scan_where_with(cursor, bound, GEM_VALUE(key))
+gem_cursor *gem_scan_where_with(gem_cursor *cursor, gem_bound bound, gem_value key);
 gem_cursor *gem_scan_reverse(gem_cursor *cursor);
 
 /* Steps to the next entry. False at the end. */

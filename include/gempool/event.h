@@ -17,7 +17,7 @@ int gem_event_fd(void);
  * for a Unix signal. Returns how many events there were. If the stone has gone, it logs in to the next; a
  * transaction under way is then lost.
  */
-int gem_dispatch_events(int timeout_ms);
+int gem_dispatch_events(int64_t timeout_ms);
 
 /*
  * The notify set: the objects whose changes, by any session, this one is told of, once they are durable.

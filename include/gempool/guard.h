@@ -21,9 +21,9 @@ void gem_handle(gem_app *app, const char *server, const char *class_name, gem_ex
                 void *data);
 
 /* The options of gem_protect. Each is optional, and each callback is given data. */
-typedef struct gem_protection {
+typedef struct gem_protect_options {
     void *data;
-    /* GEM_CLASSES(...): what to handle, leaving the rest to guards further out. All, if NULL. */
+    /* GEM_LIST(...): what to handle, leaving the rest to guards further out. All, if NULL. */
     const char *const *exceptions;
     /* Runs where the exception was signalled, once a handler has chosen to unwind. */
     void (*before_unwind)(const gem_exception *exception, void *data);
@@ -31,17 +31,14 @@ typedef struct gem_protection {
     gem_callback *ensure;
     /* For gem_protect_transaction: see gem_transact_or. Without it, a conflict is a CommitConflict. */
     gem_callback *on_conflict;
-} gem_protection;
-
-#define GEM_CLASSES(...) ((const char *const[]){__VA_ARGS__, NULL})
+} gem_protect_options;
 
 /*
  * gem_protect(body, data, .ensure = close_file, ...) runs body(data) under the server's handlers. It returns
  * as gem_guard does, and like it aborts nothing and lets a request's refusal or rerun through.
  */
-#define gem_protect(body, ...)                                                                               \
-    gem_protect_with(body, &(gem_protection){.data = __VA_ARGS__}, sizeof(gem_protection))
-const gem_exception *gem_protect_with(gem_callback *body, const gem_protection *options, size_t size);
+#define gem_protect(body, ...) gem_protect_with(body, GEM_OPTIONS(gem_protect_options, .data = __VA_ARGS__))
+const gem_exception *gem_protect_with(gem_callback *body, const gem_protect_options *options, size_t size);
 
 /*
  * The same around a transaction, which commits if the body returns and aborts if it unwinds. It is not
@@ -49,24 +46,23 @@ const gem_exception *gem_protect_with(gem_callback *body, const gem_protection *
  * UsageError in its caller.
  */
 #define gem_protect_transaction(body, ...)                                                                   \
-    gem_protect_transaction_with(body, &(gem_protection){.data = __VA_ARGS__}, sizeof(gem_protection))
-const gem_exception *gem_protect_transaction_with(gem_callback *body, const gem_protection *options,
+    gem_protect_transaction_with(body, GEM_OPTIONS(gem_protect_options, .data = __VA_ARGS__))
+const gem_exception *gem_protect_transaction_with(gem_callback *body, const gem_protect_options *options,
                                                   size_t size);
 
 /*
  * Runs body(data) and commits, beginning a transaction first if the session is outside one. If the body
- * unwinds, it aborts. Returns false after a conflict or a veto, which it aborts too. These three raise
- * UsageError in a request or in one another's bodies, and hold the transaction mutex where threads share one.
+ * unwinds, it aborts. After a conflict or a veto it aborts too, and raises CommitConflict, whose message
+ * lists the first conflicts. It raises UsageError in a request or in another's body, and holds the
+ * transaction mutex where threads share one.
  */
-bool gem_transact_basic(gem_callback *body, void *data);
+void gem_transact(gem_callback *body, void *data);
 
 /*
- * The same, but before that abort it calls on_conflict(data), which can read the conflicts (conflict.h). To
- * store them, copy them out and start another transaction once this has returned.
+ * The same, but a failed commit returns false. Before the abort it calls on_conflict(data), unless that is
+ * NULL, which can read the conflicts (conflict.h). To store them, copy them out and start another transaction
+ * once this has returned.
  */
 bool gem_transact_or(gem_callback *body, gem_callback *on_conflict, void *data);
-
-/* The same, but a failed commit raises CommitConflict, whose message lists the first conflicts. */
-void gem_transact(gem_callback *body, void *data);
 
 #endif

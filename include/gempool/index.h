@@ -24,18 +24,24 @@
 /* Bytes of one element's values together. A change past it raises LimitError. */
 #define GEM_INDEX_KEY_LIMIT 2048
 
-/*
- * Indexes a collection in the current transaction, which must have room for about 1 KB for each element.
- * paths is a comma-separated list of slot names, each with dots to reach through references. Raises
- * UsageError for a name in use.
- */
-gem_object *gem_new_index(gem_object *collection, const char *name, const char *paths);
+/* The options of gem_new_index. */
+typedef struct gem_index_options {
+    const char *paths; /* a comma-separated list of slot names, each with dots to reach through references */
+    /*
+     * A change that would give two elements the same key raises DuplicateKey and has no effect, and so does
+     * making the index if two have it already. Keys with a nil part are exempt.
+     */
+    bool unique;
+} gem_index_options;
 
 /*
- * The same, but a change that would give two elements the same key raises DuplicateKey and has no effect, and
- * so does this if two have it already. Keys with a nil part are exempt.
+ * gem_new_index(collection, name, paths, .unique = true) indexes a collection in the current transaction,
+ * which must have room for about 1 KB for each element. Raises UsageError for a name in use.
  */
-gem_object *gem_new_unique_index(gem_object *collection, const char *name, const char *paths);
+#define gem_new_index(collection, name, ...)                                                                 \
+    gem_new_index_with(collection, name, GEM_OPTIONS(gem_index_options, .paths = __VA_ARGS__))
+gem_object *gem_new_index_with(gem_object *collection, const char *name, const gem_index_options *options,
+                               size_t size);
 
 /* The collection's index of that name, or NULL. */
 gem_object *gem_index(gem_object *collection, const char *name);

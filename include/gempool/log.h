@@ -35,8 +35,9 @@ void gem_log(gem_priority priority, const char *format, ...) __attribute__((form
  * The same with a tag to filter by, or NULL, and a value. The entry gets a copy of an object as it is now,
  * three levels deep. Making that copy adds nothing to what the transaction has read.
  */
-#define gem_log_object(priority, tag, value, ...) gem_log_value(priority, tag, GEM_VALUE(value), __VA_ARGS__)
-void gem_log_value(gem_priority priority, const char *tag, gem_value value, const char *format, ...)
+#define gem_log_object(priority, tag, value, ...)                                                            \
+    gem_log_object_with(priority, tag, GEM_VALUE(value), __VA_ARGS__)
+void gem_log_object_with(gem_priority priority, const char *tag, gem_value value, const char *format, ...)
     __attribute__((format(printf, 4, 5)));
 
 /*

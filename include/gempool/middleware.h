@@ -36,8 +36,8 @@ void gem_route_data(gem_endpoint *route, void *data);
 void *gem_request_route_data(gem_request *request);
 
 /* Passes a value, such as the user, from middleware to handler. It lasts for one attempt. Unset is nil. */
-#define gem_set_local(request, name, value) gem_set_local_value(request, name, GEM_VALUE(value))
-void gem_set_local_value(gem_request *request, const char *name, gem_value value);
+#define gem_set_local(request, name, value) gem_set_local_with(request, name, GEM_VALUE(value))
+void gem_set_local_with(gem_request *request, const char *name, gem_value value);
 gem_value gem_local(gem_request *request, const char *name);
 
 #endif

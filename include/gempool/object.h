@@ -49,51 +49,52 @@ gem_object *gem_find(uint64_t id);
 int64_t gem_size(gem_object *object);
 
 /* The value under a key, or nil if there is none. */
-#define gem_get(object, key) gem_value_at(object, GEM_VALUE(key))
-gem_value gem_value_at(gem_object *object, gem_value key);
+#define gem_get(object, key) gem_get_with(object, GEM_VALUE(key))
+gem_value gem_get_with(gem_object *object, gem_value key);
 
 /* Whether the key is there, even if it holds nil. */
-#define gem_has(object, key) gem_has_key(object, GEM_VALUE(key))
-bool gem_has_key(gem_object *object, gem_value key);
+#define gem_has(object, key) gem_has_with(object, GEM_VALUE(key))
+bool gem_has_with(gem_object *object, gem_value key);
 
 /*
  * Typed getters. Another type raises TypeError, and so does a missing key or nil, except that gem_get_object
  * gives NULL and the _or forms give their default. gem_get_double takes an integer too.
  */
-#define gem_get_bool(object, key) (gem_typed_at(object, GEM_VALUE(key), GEM_BOOL).boolean)
-#define gem_get_int(object, key) (gem_typed_at(object, GEM_VALUE(key), GEM_INT).integer)
-#define gem_get_double(object, key) (gem_typed_at(object, GEM_VALUE(key), GEM_DOUBLE).real)
-#define gem_get_string(object, key) (gem_typed_at(object, GEM_VALUE(key), GEM_STRING).string)
-#define gem_get_bytes(object, key) gem_typed_at(object, GEM_VALUE(key), GEM_BYTES) /* .bytes and .size */
+#define gem_get_bool(object, key) (gem_get_typed(object, GEM_VALUE(key), GEM_BOOL).boolean)
+#define gem_get_int(object, key) (gem_get_typed(object, GEM_VALUE(key), GEM_INT).integer)
+#define gem_get_double(object, key) (gem_get_typed(object, GEM_VALUE(key), GEM_DOUBLE).real)
+#define gem_get_string(object, key) (gem_get_typed(object, GEM_VALUE(key), GEM_STRING).string)
+#define gem_get_bytes(object, key) gem_get_typed(object, GEM_VALUE(key), GEM_BYTES) /* .bytes and .size */
 #define gem_get_object(from, key)                                                                            \
-    gem_as_object(gem_typed_at_or(from, GEM_VALUE(key), GEM_REFERENCE, gem_nil()))
+    gem_as_object(gem_get_typed_or(from, GEM_VALUE(key), GEM_REFERENCE, gem_nil()))
 #define gem_get_bool_or(object, key, otherwise)                                                              \
-    (gem_typed_at_or(object, GEM_VALUE(key), GEM_BOOL, gem_bool(otherwise)).boolean)
+    (gem_get_typed_or(object, GEM_VALUE(key), GEM_BOOL, gem_bool(otherwise)).boolean)
 #define gem_get_int_or(object, key, otherwise)                                                               \
-    (gem_typed_at_or(object, GEM_VALUE(key), GEM_INT, gem_int(otherwise)).integer)
+    (gem_get_typed_or(object, GEM_VALUE(key), GEM_INT, gem_int(otherwise)).integer)
 #define gem_get_double_or(object, key, otherwise)                                                            \
-    (gem_typed_at_or(object, GEM_VALUE(key), GEM_DOUBLE, gem_double(otherwise)).real)
+    (gem_get_typed_or(object, GEM_VALUE(key), GEM_DOUBLE, gem_double(otherwise)).real)
 #define gem_get_string_or(object, key, otherwise)                                                            \
-    (gem_typed_at_or(object, GEM_VALUE(key), GEM_STRING, gem_string(otherwise)).string)
-#define gem_get_bytes_or(object, key, otherwise) gem_typed_at_or(object, GEM_VALUE(key), GEM_BYTES, otherwise)
-gem_value gem_typed_at(gem_object *object, gem_value key, gem_type type);
-gem_value gem_typed_at_or(gem_object *object, gem_value key, gem_type type, gem_value otherwise);
+    (gem_get_typed_or(object, GEM_VALUE(key), GEM_STRING, gem_string(otherwise)).string)
+#define gem_get_bytes_or(object, key, otherwise)                                                             \
+    gem_get_typed_or(object, GEM_VALUE(key), GEM_BYTES, otherwise)
+gem_value gem_get_typed(gem_object *object, gem_value key, gem_type type);
+gem_value gem_get_typed_or(gem_object *object, gem_value key, gem_type type, gem_value otherwise);
 
 /*
  * Stores a value under a key. An array takes an index up to its size, which appends, and raises RangeError
  * for any other. A string that is not UTF-8 raises TypeError: store it as bytes.
  */
-#define gem_set(object, key, value) gem_set_at(object, GEM_VALUE(key), GEM_VALUE(value))
-#define gem_set_bool(object, key, value) gem_set_at(object, GEM_VALUE(key), gem_bool(value))
-void gem_set_at(gem_object *object, gem_value key, gem_value value);
+#define gem_set(object, key, value) gem_set_with(object, GEM_VALUE(key), GEM_VALUE(value))
+#define gem_set_bool(object, key, value) gem_set_with(object, GEM_VALUE(key), gem_bool(value))
+void gem_set_with(gem_object *object, gem_value key, gem_value value);
 
 /* Removes a slot, a dict's key, or one occurrence of a bag's element. Returns whether it was there. */
-#define gem_remove(object, key) gem_remove_key(object, GEM_VALUE(key))
-bool gem_remove_key(gem_object *object, gem_value key);
+#define gem_remove(object, key) gem_remove_with(object, GEM_VALUE(key))
+bool gem_remove_with(gem_object *object, gem_value key);
 
 /* Adds a value at the end of an array or a queue, or to a bag. */
-#define gem_add(collection, value) gem_add_value(collection, GEM_VALUE(value))
-void gem_add_value(gem_object *collection, gem_value value);
+#define gem_add(collection, value) gem_add_with(collection, GEM_VALUE(value))
+void gem_add_with(gem_object *collection, gem_value value);
 
 /* Removes an array's last element and returns it, or nil if the array is empty. */
 gem_value gem_pop(gem_object *array);

@@ -74,12 +74,12 @@ void gem_reply_attachment(gem_request *request, const char *file_name);
 #define gem_reply_field(request, name, ...) GEM_REPLY_FIELD(request, name, __VA_ARGS__, NULL)
 
 /* The functions behind those two. follow ends with NULL, or is NULL. */
-void gem_reply_value(gem_request *request, gem_value value, const char *const *follow);
-void gem_reply_member(gem_request *request, const char *name, gem_value value, const char *const *follow);
+void gem_reply_object_with(gem_request *request, gem_value value, const char *const *follow);
+void gem_reply_field_with(gem_request *request, const char *name, gem_value value, const char *const *follow);
 #define GEM_REPLY_OBJECT(request, value, ...)                                                                \
-    gem_reply_value(request, GEM_VALUE(value), (const char *const[]){__VA_ARGS__})
+    gem_reply_object_with(request, GEM_VALUE(value), (const char *const[]){__VA_ARGS__})
 #define GEM_REPLY_FIELD(request, name, value, ...)                                                           \
-    gem_reply_member(request, name, GEM_VALUE(value), (const char *const[]){__VA_ARGS__})
+    gem_reply_field_with(request, name, GEM_VALUE(value), (const char *const[]){__VA_ARGS__})
 
 /*
  * Answers 303 See Other; call gem_reply_status afterwards for another kind. A location that begins with a

@@ -13,7 +13,7 @@
 
 typedef struct gem_request gem_request;
 
-/* The root dict, in the request's transaction. */
+/* The root dict: the same as gem_root(), for a handler that would otherwise not use its request. */
 gem_object *gem_request_root(gem_request *request);
 
 /* The method as sent: "HEAD" when a GET route answers a HEAD. */

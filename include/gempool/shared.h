@@ -33,7 +33,7 @@ gem_value gem_queue_take(gem_object *queue);
 /* Elements are the same when gem_equal says so, and have no set order. Text may have GEM_KEY_LIMIT bytes. */
 gem_object *gem_new_bag(void);
 
-#define gem_bag_count(bag, element) gem_bag_count_of(bag, GEM_VALUE(element))
-int64_t gem_bag_count_of(gem_object *bag, gem_value element);
+#define gem_bag_count(bag, element) gem_bag_count_with(bag, GEM_VALUE(element))
+int64_t gem_bag_count_with(gem_object *bag, gem_value element);
 
 #endif

@@ -13,7 +13,7 @@
 typedef gem_value gem_task_step(gem_value input, void *data);
 
 /* The options of gem_task_kind. Zero stands for the default. */
-typedef struct gem_kind_options {
+typedef struct gem_task_kind_options {
     void *data;
     /*
      * Runs first, on a thread of its own and outside any transaction: the place to wait for I/O. It is given
@@ -29,7 +29,7 @@ typedef struct gem_kind_options {
     int64_t keep_ms;        /* how long one that succeeded is listed; a day */
     int64_t keep_failed_ms; /* how long one that was set aside is; 30 days */
     const char *resource;   /* the only task gem that runs this kind; any */
-} gem_kind_options;
+} gem_task_kind_options;
 
 /*
  * gem_task_kind(app, name, handler, data, .attempts = 3, ...) declares a kind of task, in gem_app_init. The
@@ -37,9 +37,9 @@ typedef struct gem_kind_options {
  * it returns. With the option forked it may be NULL, which keeps the input as the result.
  */
 #define gem_task_kind(app, name, handler, ...)                                                               \
-    gem_task_kind_with(app, name, handler, &(gem_kind_options){.data = __VA_ARGS__}, sizeof(gem_kind_options))
+    gem_task_kind_with(app, name, handler, GEM_OPTIONS(gem_task_kind_options, .data = __VA_ARGS__))
 void gem_task_kind_with(gem_app *app, const char *name, gem_task_step *handler,
-                        const gem_kind_options *options, size_t size);
+                        const gem_task_kind_options *options, size_t size);
 
 /* The options of gem_submit. */
 typedef struct gem_submit_options {
@@ -56,8 +56,7 @@ typedef struct gem_submit_options {
  * queue.
  */
 #define gem_submit(argument, ...)                                                                            \
-    gem_submit_with(GEM_VALUE(argument), &(gem_submit_options){.kind = __VA_ARGS__},                         \
-                    sizeof(gem_submit_options))
+    gem_submit_with(GEM_VALUE(argument), GEM_OPTIONS(gem_submit_options, .kind = __VA_ARGS__))
 gem_object *gem_submit_with(gem_value argument, const gem_submit_options *options, size_t size);
 
 typedef enum gem_task_state {

@@ -27,14 +27,14 @@ void gem_template_value(gem_app *app, const char *name, gem_template_source *sou
  * Raises UsageError for an unknown name. TypeError, for a value that cannot be shown, and LimitError name the
  * template and the line.
  */
-#define gem_reply_page(request, name, data) gem_reply_template(request, name, GEM_VALUE(data))
-void gem_reply_template(gem_request *request, const char *name, gem_value data);
+#define gem_reply_page(request, name, data) gem_reply_page_with(request, name, GEM_VALUE(data))
+void gem_reply_page_with(gem_request *request, const char *name, gem_value data);
 
 /*
  * The same as a string, in temporary object space: .string and .size. It works in any of the application's
  * transactions and threads. There is no request, so a tag from gem_template_value raises UsageError.
  */
-#define gem_render(name, data) gem_render_template(name, GEM_VALUE(data))
-gem_value gem_render_template(const char *name, gem_value data);
+#define gem_render(name, data) gem_render_with(name, GEM_VALUE(data))
+gem_value gem_render_with(const char *name, gem_value data);
 
 #endif

@@ -61,6 +61,13 @@ gem_object *gem_as_object(gem_value value); /* nil gives NULL */
 /* Whether two values have the same type and content. References are equal when they are the same object. */
 bool gem_equal(gem_value a, gem_value b);
 
+/* A list of strings that ends with NULL, for an option that takes one. */
+#define GEM_LIST(...) ((const char *const[]){__VA_ARGS__, NULL})
+
+/* For the macros that take options: the first field and any named ones after it, and the size of the struct.
+ */
+#define GEM_OPTIONS(type, ...) &(type){__VA_ARGS__}, sizeof(type)
+
 /* For GEM_VALUE. The second takes NULL as nil, and raises TypeError for any other untyped pointer. */
 gem_value gem_value_itself(gem_value value);
 gem_value gem_value_of_null(const void *null);

@@ -174,7 +174,7 @@ static void create(gem_object *root)
     gem_set(root, "balance", gem_new_counter());
     gem_set(root, "bag", gem_new_bag());
     gem_set(root, "tickets", gem_new_dict());
-    gem_new_unique_index(named("tickets"), "by seat", "seat");
+    gem_new_index(named("tickets"), "by seat", "seat", .unique = true);
 }
 
 void gem_app_init(gem_app *app)

@@ -112,7 +112,7 @@ START_TEST(values_of_every_type_sort_as_documented)
                                   gem_double(NAN)};
     int64_t count = sizeof in_order / sizeof in_order[0];
     gem_object *boxes = gem_new_dict();
-    gem_object *index = gem_new_unique_index(boxes, "by value", "value");
+    gem_object *index = gem_new_index(boxes, "by value", "value", .unique = true);
 
     for (int64_t i = 0; i < count; i++) {
         gem_set(boxes, -i, test_box(7));
@@ -151,7 +151,7 @@ START_TEST(a_bags_element_is_indexed_once_while_any_occurrence_is_left)
 {
     set_up(GEM_SNAPSHOT);
     gem_object *bag = test_publish("bag", gem_new_bag());
-    gem_object *index = gem_new_unique_index(bag, "by salary", "salary");
+    gem_object *index = gem_new_index(bag, "by salary", "salary", .unique = true);
     gem_add(bag, who("ann"));
     gem_add(bag, who("ann"));
     rivals_catch_up();
@@ -271,7 +271,7 @@ START_TEST(entering_an_indexed_collection_races_with_changing_the_element)
 
 MISUSE(hire_a_namesake, gem_set(staff, "other", employee("ann", works, 1)))
 MISUSE(rename_to_ann, gem_set(who("bob"), "name", "ann"))
-MISUSE(index_departments, gem_new_unique_index(staff, "by department", "department"))
+MISUSE(index_departments, gem_new_index(staff, "by department", "department", .unique = true))
 MISUSE(merge_departments, gem_set(works, "name", "Sales"))
 
 START_TEST(a_unique_index_refuses_a_duplicate_which_then_has_no_effect)
@@ -283,8 +283,8 @@ START_TEST(a_unique_index_refuses_a_duplicate_which_then_has_no_effect)
 
     set_up(GEM_SNAPSHOT);
     gem_set(who("cy"), "salary", 10);
-    gem_object *by_name = gem_new_unique_index(staff, "by name", "name");
-    gem_new_unique_index(staff, "by post", "department.name, salary");
+    gem_object *by_name = gem_new_index(staff, "by name", "name", .unique = true);
+    gem_new_index(staff, "by post", "department.name, salary", .unique = true);
     test_commit();
     ASSERT_MISUSES(misuses, NULL);
     ck_assert_int_eq(gem_transaction_level(), 1);
@@ -300,7 +300,7 @@ START_TEST(a_unique_index_refuses_a_duplicate_which_then_has_no_effect)
 START_TEST(two_cannot_commit_the_same_unique_key)
 {
     set_up(_i);
-    gem_object *by_name = gem_new_unique_index(staff, "by name", "name");
+    gem_object *by_name = gem_new_index(staff, "by name", "name", .unique = true);
     rivals_catch_up();
     IN(second, gem_set(who("bob"), "name", "di"));
     IN(first, hire("di", works, 1), test_commit());
@@ -325,8 +325,8 @@ START_TEST(an_index_that_was_dropped_or_never_kept_leaves_no_trace)
     gem_object *passing = gem_new_dict();
     gem_set(passing, 1, who("ann"));
     gem_set(passing, 2, who("bob"));
-    gem_new_unique_index(passing, "by salary", "salary");
-    gem_new_unique_index(staff, "by salary", "salary");
+    gem_new_index(passing, "by salary", "salary", .unique = true);
+    gem_new_index(staff, "by salary", "salary", .unique = true);
     test_commit();
     ck_assert(gem_drop_index(staff, "by salary"));
     ck_assert(!gem_drop_index(staff, "by salary"));

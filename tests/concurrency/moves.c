@@ -238,7 +238,7 @@ static void set_really(void *data)
     else if (set->unit == BY_PAY)
         gem_new_index(objects[STAFF], index_name(BY_PAY), "department.value, value");
     else
-        gem_new_unique_index(objects[STAFF], index_name(BY_BADGE), "badge");
+        gem_new_index(objects[STAFF], index_name(BY_BADGE), "badge", .unique = true);
 }
 
 /* False if the unique index refuses it. */

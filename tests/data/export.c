@@ -224,7 +224,7 @@ START_TEST(an_export_says_what_it_could_not_do)
     home = test_repository();
     ASSERT_REFUSED(GEMPOOL(home, "export"), "no repository");
     test_login(GEM_SNAPSHOT);
-    gem_new_continuation("cart", 0);
+    gem_new_continuation("cart");
     test_commit();
     ASSERT_CONTAINS(GEMPOOL(home, "export").err, "left out 1 open continuation");
     ASSERT_REFUSED(

@@ -74,7 +74,7 @@ static void make_staff(gem_object *root)
         gem_set(staff, i, person);
         gem_add(team, person);
     }
-    gem_new_unique_index(staff, "by name", "name");
+    gem_new_index(staff, "by name", "name", .unique = true);
     gem_new_index(team, "by pay", "department.name, pay");
     put(root, "dropped", gem_new_index(staff, "dropped", "pay"));
     gem_drop_index(staff, "dropped");
@@ -106,7 +106,7 @@ static void add_to_cart(void *item)
 
 static void open_cart(gem_object *root)
 {
-    gem_continuation *cart = gem_new_continuation("cart", 0);
+    gem_continuation *cart = gem_new_continuation("cart");
 
     gem_within(cart, GEM_LATEST, add_to_cart, "A");
     gem_within(cart, GEM_LATEST, add_to_cart, "B");

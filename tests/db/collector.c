@@ -423,11 +423,11 @@ START_TEST(instances_are_found_in_order_among_stored_and_new_objects)
         if (i == 2500)
             test_commit();
     }
-    for (gem_object *each = NULL; (each = gem_next_instance("Wanted", each)) != NULL; count++)
+    for (gem_object *each = NULL; (each = gem_next_instance("Wanted", gem_id(each))) != NULL; count++)
         ck_assert_int_eq(gem_get_int(each, "number"), count * 3);
     ck_assert_int_eq(count, 1000);
-    ck_assert_ptr_null(gem_next_instance("Array", NULL));
-    ck_assert_ptr_null(gem_next_instance_after("Wanted", UINT64_MAX));
+    ck_assert_ptr_null(gem_next_instance("Array", 0));
+    ck_assert_ptr_null(gem_next_instance("Wanted", UINT64_MAX));
 }
 END_TEST
 

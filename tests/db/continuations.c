@@ -7,10 +7,10 @@ static gem_object *named(const char *name)
     return gem_get_object(gem_root(), name);
 }
 
-static gem_continuation *begin(const char *name, int flags)
-{
-    gem_continuation *continuation = gem_new_continuation(name, flags);
+#define begin(...) committed(gem_new_continuation(__VA_ARGS__))
 
+static gem_continuation *committed(gem_continuation *continuation)
+{
     test_commit();
     return continuation;
 }
@@ -82,7 +82,7 @@ START_TEST(every_future_stays_readable_and_one_is_committed)
         test_stone_settings("history-memory = 64K\n");
     log_in_and_prepare();
 
-    gem_continuation *cart = begin("cart", 0);
+    gem_continuation *cart = begin("cart");
     int64_t start = gem_continuation_start(cart);
     int64_t a = step(cart, GEM_LATEST, append_text, "A");
     set_other(1);
@@ -122,10 +122,10 @@ START_TEST(it_is_part_of_the_transaction_around_it)
 {
     gem_session *first = log_in_and_prepare();
 
-    gem_within(gem_new_continuation("aborted", 0), GEM_LATEST, append_text, "X");
+    gem_within(gem_new_continuation("aborted"), GEM_LATEST, append_text, "X");
     ck_assert(!is_open("aborted"));
 
-    gem_continuation *cart = gem_new_continuation("cart", 0);
+    gem_continuation *cart = gem_new_continuation("cart");
     int64_t a = gem_within(cart, GEM_LATEST, append_text, "A");
     ck_assert_int_eq(gem_within(cart, a, append_text, "B"), a + 1);
     test_commit();
@@ -144,7 +144,7 @@ START_TEST(it_is_part_of_the_transaction_around_it)
     ck_assert(gem_commit_continuation(cart, gem_continuation_start(cart)));
     test_commit();
     ck_assert_str_eq(gem_get_string(named("note"), "text"), "");
-    gem_roll_back_continuation(begin("cart", 0));
+    gem_roll_back_continuation(begin("cart"));
     test_commit();
     ck_assert(!is_open("cart"));
 }
@@ -166,7 +166,7 @@ START_TEST(each_change_is_checked_from_the_view_it_was_made_on)
 {
     log_in_and_prepare();
 
-    gem_continuation *cart = begin("cart", 0);
+    gem_continuation *cart = begin("cart");
     int64_t a = step(cart, GEM_LATEST, append_text, "A");
     set_other(10);
     int64_t stale = step(cart, a, increment_other, NULL);
@@ -190,9 +190,9 @@ END_TEST
 START_TEST(what_a_serializable_page_read_is_checked_until_the_commit)
 {
     gem_session *first = log_in_and_prepare();
-    gem_continuation *snapshot = begin("snapshot", 0);
-    gem_continuation *early = begin("early", 0);
-    gem_continuation *late = begin("late", 0);
+    gem_continuation *snapshot = begin("snapshot");
+    gem_continuation *early = begin("early");
+    gem_continuation *late = begin("late");
     step(snapshot, GEM_LATEST, copy_other, NULL);
 
     test_login(GEM_SERIALIZABLE);
@@ -257,7 +257,7 @@ START_TEST(every_kind_and_indexes_work_inside_and_merge_with_others)
     gem_object *scrap;
 
     prepare_every_kind();
-    gem_continuation *cart = begin("cart", 0);
+    gem_continuation *cart = begin("cart");
     for (int number = 20; number <= 40; number += 10)
         step(cart, GEM_LATEST, use_every_kind, &number);
     step(cart, GEM_LATEST, take_and_move, &scrap);
@@ -293,7 +293,7 @@ END_TEST
 START_TEST(an_index_made_meanwhile_is_a_conflict_and_never_wrong)
 {
     prepare_every_kind();
-    gem_continuation *cart = begin("cart", 0);
+    gem_continuation *cart = begin("cart");
     step(cart, GEM_LATEST, use_every_kind, &(int){20});
     gem_new_index(named("staff"), "another", "value");
     test_commit();
@@ -306,8 +306,8 @@ START_TEST(under_locking_what_it_touched_stays_locked_across_restarts)
 {
     log_in_and_prepare();
 
-    gem_continuation *cart = begin("cart", GEM_LOCKING);
-    gem_continuation *rival = begin("rival", GEM_LOCKING);
+    gem_continuation *cart = begin("cart", .locking = true);
+    gem_continuation *rival = begin("rival", .locking = true);
     text_at(cart, GEM_LATEST);
     set_other(1);
     ck_assert_int_eq(gem_within(cart, gem_continuation_start(cart), copy_other, NULL), 0);
@@ -360,7 +360,7 @@ static void take_out(void *data)
 START_TEST(under_locking_a_floor_counts_the_pages_underneath)
 {
     prepare_every_kind();
-    gem_continuation *cart = begin("cart", GEM_LOCKING);
+    gem_continuation *cart = begin("cart", .locking = true);
     gem_counter_add(named("stock"), -4);
     test_commit();
     ck_assert_int_eq(gem_within(cart, gem_continuation_start(cart), take_stock, &(int){7}), 0);
@@ -379,7 +379,7 @@ START_TEST(only_the_stone_judges_a_gems_unanswered_commits)
 {
     bool refused = _i == 0;
     gem_session *plain = log_in_and_prepare();
-    gem_continuation *cart = begin("cart", 0);
+    gem_continuation *cart = begin("cart");
     step(cart, GEM_LATEST, append_text, "A");
 
     gem_session *gem = session_new(NULL, test_repository()->path, "gem");
@@ -406,8 +406,8 @@ END_TEST
 START_TEST(a_transient_one_ends_with_the_stone)
 {
     log_in_and_prepare();
-    step(begin("transient", GEM_TRANSIENT | GEM_LOCKING), GEM_LATEST, append_text, "T");
-    begin("lasting", 0);
+    step(begin("transient", .transient = true, .locking = true), GEM_LATEST, append_text, "T");
+    begin("lasting");
     test_kill_stone();
     ck_assert(!is_open("transient"));
     ck_assert(is_open("lasting"));
@@ -421,7 +421,7 @@ START_TEST(they_expire_by_age_and_by_history_and_leave_nothing)
     test_stone_settings(_i == 0 ? "continuation-history = 20\n" : "continuation-lifetime = 1s\n");
     log_in_and_prepare();
 
-    gem_continuation *cart = gem_new_continuation("cart", GEM_LOCKING);
+    gem_continuation *cart = gem_new_continuation("cart", .locking = true);
     gem_object *note = named("note");
     step(cart, GEM_LATEST, append_text, "A");
     if (_i == 0) {
@@ -450,7 +450,7 @@ START_TEST(the_collector_keeps_what_any_timestamp_can_reach)
 {
     log_in_and_prepare();
 
-    gem_continuation *cart = begin("cart", 0);
+    gem_continuation *cart = begin("cart");
     gem_remove(gem_root(), "note");
     test_commit();
     test_kill_stone();
@@ -478,7 +478,7 @@ START_TEST(the_collector_keeps_a_dropped_collections_index_that_a_page_kept_up)
     test_commit();
 
     /* With the value as it was, the page relies on the index without writing it. */
-    gem_continuation *cart = begin("cart", GEM_LOCKING);
+    gem_continuation *cart = begin("cart", .locking = true);
     step(cart, GEM_LATEST, set_other_within, &_i);
     ck_assert_int_eq(gem_collect(NULL, NULL).outcome, GEM_COLLECTED);
     ck_assert(gem_commit_continuation(cart, GEM_LATEST));
@@ -504,8 +504,8 @@ MISUSE(enter_again, within(commit))
 MISUSE(fail_inside, within(write_and_fail))
 MISUSE(commit_inside, within(commit))
 MISUSE(enter_twice, within(enter_again))
-MISUSE(same_name, gem_new_continuation("cart", 0))
-MISUSE(odd_flags, gem_new_continuation("odd", 64))
+MISUSE(same_name, gem_new_continuation("cart"))
+MISUSE(later_options, gem_new_continuation_with(&(gem_continuation_options){.name = "odd"}, 64))
 MISUSE(no_park, gem_park())
 MISUSE(none, gem_within(NULL, GEM_LATEST, commit, NULL))
 MISUSE(too_early, gem_within(the_cart(), 1, commit, NULL))
@@ -522,7 +522,7 @@ START_TEST(misuse_raises_and_leaves_the_transaction_as_it_was)
         {commit_inside, GEM_USAGE_ERROR, "inside gem_within"},
         {enter_twice, GEM_USAGE_ERROR, "inside gem_within"},
         {same_name, GEM_USAGE_ERROR, "already"},
-        {odd_flags, GEM_RANGE_ERROR, "flags"},
+        {later_options, GEM_USAGE_ERROR, "newer gempool"},
         {no_park, GEM_USAGE_ERROR, "inside gem_within"},
         {none, GEM_TYPE_ERROR, "NULL"},
         {too_early, GEM_RANGE_ERROR, "not a timestamp"},
@@ -532,7 +532,7 @@ START_TEST(misuse_raises_and_leaves_the_transaction_as_it_was)
     };
 
     log_in_and_prepare();
-    begin("cart", 0);
+    begin("cart");
     gem_set(named("other"), "value", 5);
     for (size_t i = 0; i < sizeof misuses / sizeof misuses[0]; i++) {
         test_raises(misuses[i].body, NULL, misuses[i].class_name, misuses[i].text);

@@ -91,7 +91,7 @@ START_TEST(every_retained_view_reads_as_it_did_through_spills_and_crashes)
             describe(&seen);
             ck_assert_str_eq(seen, moments[idle_since].expected);
             if (open_since < 0) {
-                gem_new_continuation("pin", 0);
+                gem_new_continuation("pin");
                 open_since = gem_commit() ? idle_since : -1;
             } else if (choice >= 96) {
                 gem_abort();

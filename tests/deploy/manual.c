@@ -83,7 +83,7 @@ START_TEST(every_exported_function_leads_to_a_page_that_declares_it)
     }
     ck_assert_int_gt(count, 200);
     ASSERT_CONTAINS(all, "\n void gem_abort(void);\n Discards the transaction's changes");
-    ASSERT_CONTAINS(all, "\n #define gem_get(object, key)\n gem_value gem_value_at(");
+    ASSERT_CONTAINS(all, "\n #define gem_get(object, key)\n gem_value gem_get_with(");
     ASSERT_CONTAINS(overview, "void gem_app_init(gem_app *app)\n");
 }
 END_TEST

@@ -67,7 +67,7 @@ MISUSE(cleaned, note("cleanup"))
 MISUSE(signal_it, gem_signal(data, "signalled"), note("resumed"))
 MISUSE(signal_with_cleanup, gem_ensure(signal_it, cleaned, data))
 MISUSE(signal_to_bad_handler, gem_guard(signal_it, fail_in_handler, data))
-MISUSE(protect_some, gem_protect(signal_it, data, .exceptions = GEM_CLASSES(GEM_REPOSITORY_ERROR, GEM_HALT),
+MISUSE(protect_some, gem_protect(signal_it, data, .exceptions = GEM_LIST(GEM_REPOSITORY_ERROR, GEM_HALT),
                                  .before_unwind = before_unwind, .ensure = ensured))
 MISUSE(bump, gem_set(box, "value", gem_get_int(box, "value") + 1))
 MISUSE(bump_and_fail, bump(NULL), gem_begin_nested(), gem_raise(GEM_ERROR, "failed"))
@@ -75,11 +75,12 @@ MISUSE(set_ten, gem_set(box, "value", 10))
 MISUSE(bump_and_lose, bump(NULL), gem_use(rival), gem_abort(), set_ten(NULL), test_commit(), gem_use(own))
 MISUSE(note_conflict, note(gem_conflict_name(gem_conflict_kind_at(0))))
 MISUSE(transact_and_lose, gem_transact(bump_and_lose, NULL))
-MISUSE(transact_and_fail, gem_transact_basic(bump_and_fail, NULL))
+MISUSE(transact_and_fail, gem_transact_or(bump_and_fail, NULL, NULL))
 MISUSE(protect_bump, gem_protect_transaction(bump, NULL))
 MISUSE(bump_and_reenter, bump(NULL), protect_bump(NULL))
 MISUSE(protect_with_conflict, gem_protect(bump, NULL, .on_conflict = bump))
-MISUSE(protect_from_the_future, gem_protect_with(bump, &(gem_protection){0}, sizeof(gem_protection) + 8))
+MISUSE(protect_from_the_future,
+       gem_protect_with(bump, &(gem_protect_options){0}, sizeof(gem_protect_options) + 8))
 
 START_TEST(each_class_unwinds_or_resumes_by_default_and_is_logged)
 {
@@ -125,10 +126,11 @@ END_TEST
 
 START_TEST(options_from_an_older_program_are_read_only_as_far_as_they_go)
 {
-    const gem_protection options = {.data = GEM_ERROR, .before_unwind = before_unwind, .ensure = ensured};
+    const gem_protect_options options = {
+        .data = GEM_ERROR, .before_unwind = before_unwind, .ensure = ensured};
 
     set_up(GEM_AUTOMATIC);
-    gem_protect_with(signal_it, &options, offsetof(gem_protection, ensure));
+    gem_protect_with(signal_it, &options, offsetof(gem_protect_options, ensure));
     ck_assert_str_eq(trail, "Error");
     test_raises(protect_from_the_future, NULL, GEM_USAGE_ERROR, "newer gempool");
     test_raises(protect_with_conflict, NULL, GEM_USAGE_ERROR, "on_conflict");
@@ -140,7 +142,7 @@ START_TEST(the_helpers_commit_or_abort_in_every_mode)
     set_up((gem_mode)_i);
 
     int level = gem_transaction_level();
-    ck_assert(gem_transact_basic(bump, NULL));
+    ck_assert(gem_transact_or(bump, NULL, NULL));
     ck_assert(gem_transact_or(bump, note_conflict, NULL));
     gem_transact(bump, NULL);
     test_raises(transact_and_fail, NULL, GEM_ERROR, "failed");
@@ -148,7 +150,7 @@ START_TEST(the_helpers_commit_or_abort_in_every_mode)
     ck_assert_int_eq(gem_get_int(box, "value"), 3);
     ck_assert_int_eq(stored(), 3);
 
-    ck_assert(!gem_transact_basic(bump_and_lose, NULL));
+    ck_assert(!gem_transact_or(bump_and_lose, NULL, NULL));
     ck_assert(!gem_transact_or(bump_and_lose, note_conflict, NULL));
     ck_assert_str_eq(trail, "Write-Write");
     test_raises(transact_and_lose, NULL, GEM_COMMIT_CONFLICT, "1 conflict: Write-Write on ");

@@ -33,18 +33,20 @@ END_TEST
 
 static void set(gem_request *request)
 {
-    gem_reply_cookie(request, gem_param_string_or(request, "name", "a"), gem_param(request, "value"),
-                     gem_param_int_or(request, "seconds", 0),
-                     (unsigned)gem_param_int_or(request, "flags", 0));
+    gem_reply_cookie(
+        request, gem_param_string_or(request, "name", "a"), gem_param(request, "value"),
+        .seconds = gem_param_int_or(request, "seconds", 0), .scripts = gem_has_param(request, "scripts"),
+        .strict = gem_has_param(request, "strict"), .cross_site = gem_has_param(request, "cross_site"),
+        .secure = gem_has_param(request, "secure"), .whole_host = gem_has_param(request, "whole_host"));
 }
 
 static const char *const lines[][2] = {
     {"value=1", "a=1; Path=/shop; HttpOnly; SameSite=Lax"},
     {"value=&seconds=60", "a=; Path=/shop; Max-Age=60; HttpOnly; SameSite=Lax"},
     {"seconds=60", "a=; Path=/shop; Max-Age=0; HttpOnly; SameSite=Lax"},
-    {"value=1&flags=3", "a=1; Path=/shop; SameSite=Strict"},
-    {"value=1&flags=4", "a=1; Path=/shop; Secure; HttpOnly; SameSite=None"},
-    {"value=1&flags=24", "a=1; Path=/; Secure; HttpOnly; SameSite=Lax"},
+    {"value=1&scripts=1&strict=1", "a=1; Path=/shop; SameSite=Strict"},
+    {"value=1&cross_site=1", "a=1; Path=/shop; Secure; HttpOnly; SameSite=None"},
+    {"value=1&secure=1&whole_host=1", "a=1; Path=/; Secure; HttpOnly; SameSite=Lax"},
     {"value=1&name=__Host-a", "__Host-a=1; Path=/; Secure; HttpOnly; SameSite=Lax"},
     {"value=1&name=__Secure-a", "__Secure-a=1; Path=/shop; Secure; HttpOnly; SameSite=Lax"},
     {"value=%0D%0AX:y;+Domain=z", "a=%0D%0AX:y%3B%20Domain=z; Path=/shop; HttpOnly; SameSite=Lax"},
@@ -85,8 +87,7 @@ START_TEST(a_cookie_that_a_browser_would_misread_or_drop_raises)
     ASSERT_CONTAINS(raised_by(REQUEST("GET /?name=a=b"), set), "not a cookie's name");
     ASSERT_CONTAINS(raised_by(REQUEST("GET /?name="), set), "not a cookie's name");
     ASSERT_CONTAINS(raised_by(REQUEST("GET /?seconds=-1"), set), "RangeError");
-    ASSERT_CONTAINS(raised_by(REQUEST("GET /?flags=6"), set), "both strict and cross-site");
-    ASSERT_CONTAINS(raised_by(REQUEST("GET /?flags=32"), set), "not a set of");
+    ASSERT_CONTAINS(raised_by(REQUEST("GET /?strict=1&cross_site=1"), set), "both strict and cross-site");
     ASSERT_CONTAINS(run(REQUEST(test_format("GET /?value=%04095d", 7)), set), "07; Path");
     ASSERT_CONTAINS(raised_by(REQUEST(test_format("GET /?value=%04096d", 7)), set), "longer than 4096");
     ASSERT_CONTAINS(raised_by(REQUEST(test_format("GET /?name=%04097d", 7)), set), "longer than 4096");
@@ -95,10 +96,10 @@ END_TEST
 
 static void set_several(gem_request *request)
 {
-    gem_reply_cookie(request, "a", "1", 0, 0);
-    gem_reply_cookie(request, "ab", "2", 0, 0);
-    gem_reply_cookie(request, "a", "3", 0, GEM_COOKIE_WHOLE_HOST);
-    gem_reply_cookie(request, "a", "4", 0, 0);
+    gem_reply_cookie(request, "a", "1");
+    gem_reply_cookie(request, "ab", "2");
+    gem_reply_cookie(request, "a", "3", .whole_host = true);
+    gem_reply_cookie(request, "a", "4");
 }
 
 START_TEST(a_later_cookie_replaces_one_of_its_name_and_path)
@@ -115,7 +116,7 @@ static const char *random_value;
 
 static void set_random(gem_request *request)
 {
-    gem_reply_cookie(request, "a", random_value, 0, 0);
+    gem_reply_cookie(request, "a", random_value);
 }
 
 START_TEST(any_text_comes_back_and_any_header_gives_text)

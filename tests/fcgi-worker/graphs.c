@@ -14,7 +14,7 @@ static void log_in(void)
 
 static void reply_subject(gem_request *request)
 {
-    gem_reply_value(request, gem_reference(subject), names);
+    gem_reply_object_with(request, gem_reference(subject), names);
 }
 
 static const char *json_of(gem_object *object, const char *const *follow)

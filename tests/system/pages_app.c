@@ -16,7 +16,7 @@ static void create(gem_object *root)
 static void add_item(gem_request *request)
 {
     gem_add(gem_get_object(gem_root(), "items"), gem_param_string(request, "item"));
-    gem_reply_cookie(request, "last", gem_param(request, "item"), 0, 0);
+    gem_reply_cookie(request, "last", gem_param(request, "item"));
     gem_redirect(request, "/pages/items.html");
 }
 

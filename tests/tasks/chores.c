@@ -283,7 +283,7 @@ static bool upgrade_some(gem_object *root, gem_object *progress)
 
     (void)root;
     for (int i = 0; i < ITEMS_A_STEP; i++) {
-        gem_object *item = gem_next_instance_after("Item", last);
+        gem_object *item = gem_next_instance("Item", last);
         if (item == NULL)
             return true;
         gem_set(item, "upgrades", gem_get_int_or(item, "upgrades", 0) + 1);

@@ -11,7 +11,7 @@ static const char *found;
 
 static void set_cookie(gem_request *request)
 {
-    gem_reply_cookie(request, "a", found, 0, 0);
+    gem_reply_cookie(request, "a", found);
 }
 
 static void run(void *request)
