@@ -85,6 +85,17 @@ static int rename_hook(const char *from, const char *to)
     return noting_name(rename(from, to));
 }
 
+/* Recovery removes a last log file that has no records, and goes on in the one before. It must not come back.
+ */
+static int unlink_hook(const char *path)
+{
+    int result = unlink(path);
+
+    if (result == 0 && fsync(data_folder) != 0)
+        give_up();
+    return result;
+}
+
 static void flush_leftover(const char *name)
 {
     struct stat file;
@@ -100,6 +111,24 @@ static void flush_leftover(const char *name)
     }
 }
 
+/* The home may be as new as the repository. A folder that cannot be read is older: gempool did not make it.
+ */
+static void flush_folders_above(int folder)
+{
+    int above = openat(folder, "..", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    struct stat inner, outer;
+
+    if (above < 0)
+        return;
+    if (fstat(folder, &inner) == 0 && fstat(above, &outer) == 0 && inner.st_dev == outer.st_dev &&
+        inner.st_ino != outer.st_ino) {
+        if (fsync(above) != 0 && errno != EROFS && errno != EINVAL)
+            give_up();
+        flush_folders_above(above);
+    }
+    close(above);
+}
+
 void flush_take_over(int folder)
 {
     struct dirent **entries;
@@ -107,6 +136,7 @@ void flush_take_over(int folder)
 
     if (count < 0)
         give_up();
+    flush_folders_above(folder);
     data_folder = folder;
     has_new_names = true;
     for (int i = 0; i < count; i++) {
@@ -117,4 +147,5 @@ void flush_take_over(int folder)
     db_env_set_func_fsync(flush_hook);
     db_env_set_func_open(open_hook);
     db_env_set_func_rename(rename_hook);
+    db_env_set_func_unlink(unlink_hook);
 }

@@ -137,15 +137,12 @@ static bool write_format(struct opening *opening)
     if (fd < 0)
         return cannot(opening, "write", "format");
 
-    int home = openat(folder, "..", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     bool written = dprintf(fd, FORMAT_PREFIX "%d\n", FORMAT_VERSION) > 0 && fsync(fd) == 0 &&
                    fsync(folder) == 0 && renameat(folder, "format.new", folder, "format") == 0 &&
-                   fsync(folder) == 0 && fsync(home) == 0;
+                   fsync(folder) == 0;
     if (!written)
         cannot(opening, "write", "format");
     close(fd);
-    if (home >= 0)
-        close(home);
     return written;
 }
 
