@@ -40,7 +40,7 @@ static bool read_commit(struct commit *commit, struct reader *fields)
 
     commit->operations = *fields;
     while (read_operation(fields, &operation)) {
-        if (!record_well_formed(operation.bytes))
+        if (!record_well_formed(operation.bytes) || !continuations_well_formed(&operation))
             return false;
         if (operation_writes(&operation)) {
             commit->writes++;

@@ -179,6 +179,27 @@ void continuations_note_commit(struct continuations *all)
     all->ended.size = 0;
 }
 
+bool continuations_well_formed(const struct operation *operation)
+{
+    struct key key = operation->key;
+    uint8_t tag = key.id == ID_CONTINUATIONS && key.size > 0 ? key.sub[0] : 0;
+
+    if (!operation_writes(operation) ||
+        (tag != CONTINUATION_PIN && tag != CONTINUATION_LOCK && tag != CONTINUATION_ENDED))
+        return true;
+    if (!is_continuation_key(key, tag, tag == CONTINUATION_ENDED ? 1 : 2) ||
+        (operation->code != OPERATION_PUT && operation->code != OPERATION_DELETE))
+        return false;
+    if (tag != CONTINUATION_PIN || operation->code == OPERATION_DELETE)
+        return true;
+
+    struct reader pin = reader_of(operation->bytes);
+    gem_value name = read_value(&pin);
+    gem_value began = read_value(&pin);
+    return name.type == GEM_STRING && operation->bytes.size < SUBKEY_LIMIT && began.type == GEM_INT &&
+           began.integer >= 0 && read_value(&pin).type == GEM_BOOL;
+}
+
 bool continuations_refuse_pin(const struct stone *stone, const struct operation *write)
 {
     return write->code == OPERATION_PUT && is_continuation_key(write->key, CONTINUATION_PIN, 2) &&

@@ -204,6 +204,9 @@ void continuations_note_write(struct continuations *all, struct key key, const s
 void continuations_note_commit(struct continuations *all);
 void continuations_note_durable(struct continuations *all);
 
+/* False for a write of a record that the stone would have to read for itself, and could not. */
+bool continuations_well_formed(const struct operation *operation);
+
 /* Whether the write begins a continuation on a view whose history is no longer whole. */
 bool continuations_refuse_pin(const struct stone *stone, const struct operation *write);
 

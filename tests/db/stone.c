@@ -10,6 +10,7 @@
 #include "db/session/probe.h"
 #include "db/session/session.h"
 #include "db/store/repository.h"
+#include "db/wire/continuations.h"
 #include "tests/support/objects.h"
 
 static char *data_file(const char *name)
@@ -258,6 +259,35 @@ START_TEST(invariant_8_malformed_messages_cost_only_their_sender)
     test_commit();
 }
 
+/* The stone reads these records for itself. One that it could not would end each stone after it too. */
+START_TEST(invariant_8_a_malformed_continuation_is_not_stored)
+{
+    static char name[2 * SUBKEY_LIMIT];
+    gem_session *bad = test_login(GEM_SNAPSHOT);
+    struct buffer record = {.owner = test_context()};
+    struct held_key room;
+    pid_t stone = test_stone_pid();
+
+    memset(name, 'n', sizeof name - 1);
+    write_value(&record, _i == 0 ? gem_string(name) : _i == 1 ? gem_int(1) : gem_string("sound"));
+    write_value(&record, gem_int(_i == 2 ? INT64_MIN : 0));
+    write_value(&record, gem_bool(true));
+    gem_size(gem_root());
+
+    struct buffer *message = channel_begin(bad->link->channel, MESSAGE_COMMIT);
+    write_varint(message, bad->sequence + 1);
+    write_varint(message, bad->view);
+    buffer_add(message, (const uint8_t[3]){0}, 3);
+    write_operation(message, &(struct operation){.code = OPERATION_PUT,
+                                                 .key = continuation_key(&room, CONTINUATION_PIN,
+                                                                         _i == 3 ? 0 : 2, bad->view, 1),
+                                                 .bytes = buffer_slice(&record)});
+    channel_end(bad->link->channel);
+    ck_assert(!view_await_stone(bad));
+    ASSERT_CONTAINS(bad->link->failure, "malformed");
+    ck_assert_int_eq(test_stone_pid(), stone);
+}
+
 START_TEST(invariant_8_a_session_that_never_reads_does_not_stall_the_rest)
 {
     static char filler[200000];
@@ -297,6 +327,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, history_that_no_view_needs_is_swept);
     tcase_add_test(tests, another_wire_version_is_told_what_to_do);
     tcase_add_test(tests, invariant_8_malformed_messages_cost_only_their_sender);
+    tcase_add_loop_test(tests, invariant_8_a_malformed_continuation_is_not_stored, 0, 4);
     tcase_add_test(tests, invariant_8_a_session_that_never_reads_does_not_stall_the_rest);
     return suite;
 }
