@@ -1,4 +1,4 @@
-# `make check` builds these, and tests the checker. `make torture` runs the rest: see docs/torture.md.
+# `make check` tests the checker and tries a sample of disk/. `make torture` runs the rest: see docs/torture.md.
 check_LTLIBRARIES += libtesthistory.la
 libtesthistory_la_SOURCES = \
 	tests/torture/chance.c tests/torture/chance.h \

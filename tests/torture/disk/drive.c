@@ -88,7 +88,7 @@ static char **list(TALLOC_CTX *owner, const char *path)
     return names;
 }
 
-static void describe(const char *trace, const char *path, uint64_t folder, const char *name)
+static void describe(const char *trace, const char *path, uint64_t folder, const char *name, bool flushed)
 {
     struct buffer bytes = {.owner = talloc_new(NULL)};
     struct stat file;
@@ -101,20 +101,21 @@ static void describe(const char *trace, const char *path, uint64_t folder, const
     if (S_ISDIR(file.st_mode)) {
         char **names = list(bytes.owner, path);
         for (size_t i = 0; i < talloc_array_length(names); i++)
-            describe(trace, talloc_asprintf(names, "%s/%s", path, names[i]), file.st_ino, names[i]);
+            describe(trace, talloc_asprintf(names, "%s/%s", path, names[i]), file.st_ino, names[i], true);
     } else {
         bytes.size = 0;
         read_whole(path, &bytes);
         trace_add(trace, (struct event){EVENT_WRITE, file.st_ino, .size = bytes.size}, bytes.data);
     }
-    trace_add(trace, (struct event){.kind = EVENT_SYNC, file.st_ino}, NULL);
+    if (flushed)
+        trace_add(trace, (struct event){.kind = EVENT_SYNC, file.st_ino}, NULL);
     talloc_free(bytes.owner);
 }
 
-void trace_begin(const char *path, const char *root)
+void trace_begin(const char *path, const char *root, bool names_are_flushed)
 {
     unlink(path);
-    describe(path, root, 0, "");
+    describe(path, root, 0, "", names_are_flushed);
     trace_add(path, (struct event){.kind = EVENT_BEGIN}, NULL);
 }
 

@@ -5,8 +5,8 @@
 #include "db/core/buffer.h"
 #include "tests/torture/disk/trace.h"
 
-/* Starts a trace with a folder's contents, as if all were on the disk. */
-void trace_begin(const char *path, const char *root);
+/* Starts a trace with a folder's contents, as if all were on the disk, or all but the names in it. */
+void trace_begin(const char *path, const char *root, bool names_are_flushed);
 
 struct trace {
     struct buffer bytes;

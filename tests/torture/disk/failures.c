@@ -2,23 +2,25 @@
  */
 #include <errno.h>
 
+#include "db/store/disk.h"
 #include "tests/torture/disk/rig.h"
 
 #define CHANGES (1U << EVENT_NAME | 1U << EVENT_WRITE | 1U << EVENT_RESIZE)
 
 static const struct failure {
+    const char *label; /* for CK_RUN_CASE */
     const char *name;
     unsigned kinds;
     int error;
     bool onward;
     int steps;
 } failures[] = {
-    {"a flush fails with EIO", 1U << EVENT_SYNC, EIO, false, 24},
-    {"a flush fails with ENOSPC", 1U << EVENT_SYNC, ENOSPC, false, 24},
-    {"a write fails with ENOSPC", CHANGES, ENOSPC, false, 24},
-    {"writes fail with EIO from then on", CHANGES, EIO, true, 24},
-    {"the stone is killed before a write or a flush", CHANGES | 1U << EVENT_SYNC, 0, false, 24},
-    {"an allocation fails", 1U << EVENT_ALLOCATE, ENOMEM, false, 8},
+    {"flush", "a flush fails with EIO", 1U << EVENT_SYNC, EIO, false, 24},
+    {"flush-full", "a flush fails with ENOSPC", 1U << EVENT_SYNC, ENOSPC, false, 24},
+    {"write-full", "a write fails with ENOSPC", CHANGES, ENOSPC, false, 24},
+    {"write", "writes fail with EIO from then on", CHANGES, EIO, true, 24},
+    {"kill", "the stone is killed before a write or a flush", CHANGES | 1U << EVENT_SYNC, 0, false, 24},
+    {"memory", "an allocation fails", 1U << EVENT_ALLOCATE, ENOMEM, false, 8},
 };
 
 static void prove_after_cut(struct rig *rig)
@@ -56,6 +58,7 @@ static long live_with(const struct failure *failure, long nth)
 START_TEST(a_failure_at_any_point_loses_nothing_acknowledged)
 {
     const struct failure *failure = &failures[_i];
+    long (*next)(long, long) = failure->error == ENOMEM ? trial_next_allocation : trial_next;
     long struck = 0;
 
 #ifdef __SANITIZE_ADDRESS__
@@ -66,21 +69,53 @@ START_TEST(a_failure_at_any_point_loses_nothing_acknowledged)
 #endif
     long total = live_with(failure, 0);
     /* Threads make one run differ a little from the next, so the last few may not be reached. */
-    for (long nth = 0; (nth = trial_next(nth, total)) != 0;)
+    for (long nth = 0; (nth = next(nth, total)) != 0;)
         struck += live_with(failure, nth) >= nth;
     torture_say("%s: at %ld of %ld points", failure->name, struck, total);
     ck_assert_int_gt(struck, 0);
 }
 END_TEST
 
+/* As a stone leaves it that dies just after it has begun the second log file. */
+static void begin_next_log_file(struct rig *rig)
+{
+    struct log_piece piece = {.bytes.owner = rig};
+    uint32_t header[7]; /* a record's three words, as db/store/disk.c has them, and then the file's four */
+    int data = open(test_format("%s/data", rig->home), O_RDONLY | O_CLOEXEC);
+    int next = openat(data, "log.0000000002", O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
+
+    ck_assert(log_read(data, 1, 0, &piece));
+    memcpy(header, piece.bytes.data, sizeof header);
+    ck_assert_uint_eq(header[1], sizeof header);
+    header[2] ^= header[0] ^ piece.last;
+    header[0] = piece.last;
+    ck_assert_int_eq(write(next, header, sizeof header), sizeof header);
+    close(next);
+    close(data);
+}
+
+/* Recovery removes such a file, and goes on in the one before. Few trials come upon this. */
+START_TEST(a_log_file_that_recovery_removed_does_not_come_back)
+{
+    struct rig *rig = rig_new("life");
+
+    trial_begin("a log file with only its header");
+    rig_prove(rig, SIGTERM);
+    begin_next_log_file(rig);
+    rig_record(rig);
+    rig_prove(rig, _i == 0 ? SIGTERM : KILL_BETWEEN_CHANGES);
+    prove_after_cut(rig);
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("failures");
-    const int count = sizeof failures / sizeof failures[0];
 
-    tcase_add_loop_test(trial_case(suite, "disk"), a_failure_at_any_point_loses_nothing_acknowledged, 0,
-                        count - 1);
-    tcase_add_loop_test(trial_case(suite, "memory"), a_failure_at_any_point_loses_nothing_acknowledged,
-                        count - 1, count);
+    for (int i = 0; i < (int)(sizeof failures / sizeof failures[0]); i++)
+        tcase_add_loop_test(trial_case(suite, failures[i].label),
+                            a_failure_at_any_point_loses_nothing_acknowledged, i, i + 1);
+    tcase_add_loop_test(test_case(suite, "header"), a_log_file_that_recovery_removed_does_not_come_back, 0,
+                        2);
     return suite;
 }

@@ -353,6 +353,14 @@ int remove(const char *path)
     return unlink(path) == 0 ? 0 : errno == EISDIR ? rmdir(path) : -1;
 }
 
+/* Another thread may be between a change and its record. */
+void _exit(int status)
+{
+    lock();
+    for (;;)
+        syscall(SYS_exit_group, status);
+}
+
 static int keep_size(DB_ENV *environment, uint32_t size)
 {
     (void)environment, (void)size;

@@ -102,6 +102,10 @@ START_TEST(a_gem_that_runs_out_of_memory_gives_no_wrong_answer)
 {
     long struck = 0;
 
+#ifdef __SANITIZE_ADDRESS__
+    torture_say("skipped: AddressSanitizer has an allocator of its own");
+    return;
+#endif
     port = test_free_ports(1);
     /* This session keeps one stone running, which has no shim. */
     test_login(GEM_SNAPSHOT);
@@ -115,7 +119,7 @@ START_TEST(a_gem_that_runs_out_of_memory_gives_no_wrong_answer)
 
     long total = serve_with_failure_at(0);
     ck_assert_int_eq(least, 2);
-    for (long nth = 0; (nth = trial_next(nth, total)) != 0;)
+    for (long nth = 0; (nth = trial_next_allocation(nth, total)) != 0;)
         struck += serve_with_failure_at(nth) >= nth;
     serve_with_failure_at(0);
     torture_say("an allocation fails in a gem: at %ld of %ld points", struck, total);

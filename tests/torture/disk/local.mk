@@ -13,7 +13,7 @@ $(shims): tests/torture/disk/%.so: tests/torture/disk/%.c tests/torture/disk/tra
 EXTRA_DIST += tests/torture/disk/file_shim.c tests/torture/disk/memory_shim.c
 CLEANFILES += $(shims)
 
-rig_tests = tests/torture/disk/failures.test tests/torture/disk/power.test
+rig_tests = tests/torture/disk/failures.test tests/torture/disk/gems.test tests/torture/disk/power.test
 check_PROGRAMS += $(rig_tests)
 TESTS += $(rig_tests)
 
@@ -23,9 +23,6 @@ EXTRA_tests_torture_disk_failures_test_DEPENDENCIES = $(shims)
 tests_torture_disk_power_test_SOURCES = tests/torture/disk/power.c
 tests_torture_disk_power_test_LDADD = $(rig_libs)
 EXTRA_tests_torture_disk_power_test_DEPENDENCIES = $(shims)
-
-# Its shim cannot be loaded beside AddressSanitizer.
-check_PROGRAMS += tests/torture/disk/gems.test
 tests_torture_disk_gems_test_SOURCES = tests/torture/disk/gems.c
 tests_torture_disk_gems_test_LDADD = libtestpeer.la $(rig_libs)
 EXTRA_tests_torture_disk_gems_test_DEPENDENCIES = $(shims)

@@ -1,6 +1,7 @@
 /* Runs the stone as the supervisor would, and writes and checks the steps. */
 #include "tests/torture/disk/rig.h"
 
+#include <errno.h>
 #include <ftw.h>
 #include <gempool.h>
 #include <signal.h>
@@ -18,6 +19,7 @@ enum {
     LARGE_SIZE = 20000,
     STEPS_AFTER_A_FAULT = 2,
     USUAL_TRIALS = 15,
+    FIRST_ALLOCATIONS = 24,
     LOG_SHOWN = 1500,
     CONTROL_FD = 3
 };
@@ -60,6 +62,11 @@ long trial_next(long last, long total)
     long next = (from + stride - 1) / stride * stride + 1 + (long)below(&chance, (size_t)stride);
 
     return next <= total ? next : 0;
+}
+
+long trial_next_allocation(long last, long total)
+{
+    return last < FIRST_ALLOCATIONS && getenv("TORTURE_AFTER") == NULL ? last + 1 : trial_next(last, total);
 }
 
 TCase *trial_case(Suite *suite, const char *name)
@@ -139,14 +146,19 @@ static struct rig *empty_rig(const char *name)
     return rig;
 }
 
-struct rig *rig_new(const char *name)
+/* As the operator and the gempool command would. */
+static struct rig *with_folders(struct rig *rig)
 {
     static const char *const folders[] = {"archive", "home", "home/run"};
-    struct rig *rig = empty_rig(name);
 
     for (size_t i = 0; i < sizeof folders / sizeof folders[0]; i++)
-        ck_assert_int_eq(mkdir(talloc_asprintf(rig, "%s/%s", rig->root, folders[i]), 0700), 0);
+        ck_assert(mkdir(talloc_asprintf(rig, "%s/%s", rig->root, folders[i]), 0700) == 0 || errno == EEXIST);
     return rig;
+}
+
+struct rig *rig_new(const char *name)
+{
+    return with_folders(empty_rig(name));
 }
 
 struct rig *rig_after_cut(const char *name, const struct trace *trace, size_t count, enum leak leak)
@@ -156,7 +168,7 @@ struct rig *rig_after_cut(const char *name, const struct trace *trace, size_t co
     drive_cut(trace, count, leak, seed_for(count), rig->root);
     rig->acknowledged = trace_acknowledged(trace, count);
     rig->attempted = rig->acknowledged + 1;
-    return rig;
+    return with_folders(rig);
 }
 
 void rig_acknowledge(struct rig *rig, int step)
@@ -169,7 +181,8 @@ void rig_acknowledge(struct rig *rig, int step)
 void rig_record(struct rig *rig)
 {
     rig->trace = talloc_asprintf(rig, "%s.trace", rig->root);
-    trace_begin(rig->trace, rig->root);
+    /* The command does not flush a home that it has made. */
+    trace_begin(rig->trace, rig->root, rig->attempted > 0);
     rig_acknowledge(rig, rig->acknowledged);
 }
 
@@ -415,7 +428,9 @@ static void check_archive(struct rig *rig)
     int archive = open(talloc_asprintf(rig, "%s/archive/%s", rig->root, lineage), O_RDONLY | O_CLOEXEC);
     for (uint32_t number = 1, ended = 0; number <= last; number++, ended = piece.last) {
         if (!log_read(archive, number, 0, &piece) || piece.broken || piece.follows != ended)
-            trial_fail("the log archive has a gap at its file %u", number);
+            trial_fail(
+                "the log archive has a gap at its file %u of %u, which has %zu bytes and follows %u, not %u",
+                number, last, piece.bytes.size, piece.follows, ended);
     }
     close(archive);
     close(data);

@@ -32,6 +32,10 @@ void trial_fail(const char *format, ...) __attribute__((format(printf, 1, 2)));
  */
 long trial_next(long last, long total);
 
+/* The same, but it skips none of the first few. They are the libraries' start, where failures have done harm.
+ */
+long trial_next_allocation(long last, long total);
+
 /* A case with time for that many trials. */
 TCase *trial_case(Suite *suite, const char *name);
 

@@ -1,6 +1,6 @@
 /*
  * Feeds a real stone from two sessions, which must not hurt it whatever they say (invariant 8). The input is
- * a series of messages: a byte of flags, a byte for the type, a byte for the size, and the fields.
+ * a series of messages: a byte of flags, a byte for the type, and, sized, the fields.
  */
 #include <stdio.h>
 #include <stdlib.h>
@@ -24,8 +24,11 @@ enum {
     UNFRAMED = 8
 };
 
+/* Among the fields, it stands for the view as keys spell it. */
+#define VIEW_MARK "VIEWVIEW"
+
 enum {
-    INPUTS_TO_A_STONE = 500
+    INPUTS_TO_A_STONE = 200
 };
 
 struct peer {
@@ -59,7 +62,7 @@ static void settle(void)
 }
 
 /* A stone for each input would be too slow, so a failure may need the inputs that came before it. */
-static void renew_stone(void)
+static void renew_stone(unsigned inputs)
 {
     static TALLOC_CTX *life;
     static struct loop *loop;
@@ -74,7 +77,8 @@ static void renew_stone(void)
     stone = stone_open(life, loop,
                        &(struct stone_options){.home = fuzz_folder(),
                                                .store.cache_size = 1 << 20,
-                                               .history_memory = 4096,
+                                               .history_memory = 0,
+                                               .retention_ms = inputs / INPUTS_TO_A_STONE % 2 * 1000L,
                                                .backlog_threshold = 10,
                                                .continuation_lifetime_ms = 1000,
                                                .continuation_history = 1000},
@@ -138,13 +142,13 @@ void fuzz(TALLOC_CTX *context, struct slice input)
     struct peer peers[2];
 
     if (inputs++ % INPUTS_TO_A_STONE == 0)
-        renew_stone();
+        renew_stone(inputs);
     log_in(context, &peers[0], 0);
     log_in(context, &peers[1], LOGIN_PIPELINED);
     for (struct reader reader = reader_of(input); reader.left > 0;) {
         uint8_t flags = read_byte(&reader);
         uint8_t type = read_byte(&reader);
-        struct slice bytes = read_bytes(&reader, read_byte(&reader));
+        struct slice bytes = read_sized(&reader);
         struct peer *peer = &peers[flags & FROM_GEM];
 
         if ((flags & UNFRAMED) != 0) {
@@ -159,11 +163,17 @@ void fuzz(TALLOC_CTX *context, struct slice input)
             if ((flags & WITH_VIEW) != 0)
                 write_varint(fields, peer->view);
             buffer_add(fields, bytes.data, bytes.size);
+
+            uint8_t *mark =
+                memmem(fields->data + fields->size - bytes.size, bytes.size, VIEW_MARK, sizeof peer->view);
+            if (mark != NULL)
+                store_u64(mark, peer->view);
             channel_end(peer->channel);
             exchange(peer);
         }
     }
     talloc_free(peers[0].channel);
     talloc_free(peers[1].channel);
+    timer_start(stone->upkeep, 0);
     settle();
 }
