@@ -9,6 +9,7 @@
 #include <fcntl.h>
 #include <fts.h>
 #include <grp.h>
+#include <libgen.h>
 #include <pwd.h>
 #include <stdlib.h>
 #include <string.h>
@@ -16,6 +17,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "control/custody.h"
 #include "control/failure.h"
 #include "control/files.h"
 #include "control/pidfile.h"
@@ -218,14 +220,40 @@ static bool heed_setting(struct invocation *invocation)
     return check_access(invocation, home) && (typed == NULL || (home_create(home) && conf_write(conf)));
 }
 
+/* Of the home, or else of the folder that it would be made in. */
+static uid_t owner_of(TALLOC_CTX *owner, const char *home)
+{
+    struct stat status;
+
+    for (char *path = text_copy(owner, home); strlen(path) > 1; path = dirname(path)) {
+        if (stat(path, &status) == 0)
+            return status.st_uid;
+    }
+    return 0;
+}
+
+/* Root stays root only where no other user could put settings of their own in the home's place. */
+static bool leave_root(TALLOC_CTX *owner, const char *home)
+{
+    uid_t uid = owner_of(owner, home);
+
+    if (uid != 0) {
+        become(account_of(owner, uid));
+        return true;
+    }
+
+    const char *step = custody_foreign_step(owner, home);
+    return step == NULL ||
+           FAIL("root will not use the home %s, since %s belongs to another user, who could make it lead "
+                "elsewhere: move the home, or give it to that user with `chown -R`",
+                home, step);
+}
+
 bool account_assume(struct invocation *invocation, const struct command_entry *entry)
 {
     const char *home = invocation->home;
-    struct stat status;
 
-    if (geteuid() == 0 && stat(home, &status) == 0 && status.st_uid != 0)
-        become(account_of(invocation, status.st_uid));
-    if (!check_access(invocation, home))
+    if ((geteuid() == 0 && !leave_root(invocation, home)) || !check_access(invocation, home))
         return false;
     /* What was started before the setting changed must still work, be seen and be stopped. */
     return heed_setting(invocation) || entry->run == command_stop || entry->run == command_status ||

@@ -69,8 +69,7 @@ int listener_inherit(const struct server *server, const char *port, int old, con
     int fd = -1;
 
     /* A socket's file may have been removed from under it, by a cleaner of /tmp for one. */
-    if (!text_equal(json_text(server->settings, "bind"), old_bind) ||
-        (path != NULL && access(path, F_OK) != 0))
+    if (!text_equal(json_text(server->settings, "bind"), old_bind) || (path != NULL && !socket_is_ours(path)))
         fd = listener_of_gem(server, port, old);
     else if ((path == NULL || socket_permit(server, path)) && (fd = fcntl(old, F_DUPFD_CLOEXEC, 0)) < 0)
         failure_set("cannot share port %s: %s", port, strerror(errno));

@@ -2,6 +2,7 @@
 noinst_LTLIBRARIES += libregistry.la
 libregistry_la_SOURCES = \
 	control/conf.c control/conf.h \
+	control/custody.c control/custody.h \
 	control/failure.c control/failure.h \
 	control/files.c control/files.h \
 	control/registry.c control/registry.h \

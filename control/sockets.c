@@ -10,6 +10,7 @@
 #include <sys/un.h>
 #include <unistd.h>
 
+#include "control/custody.h"
 #include "control/failure.h"
 #include "control/files.h"
 #include "control/settings.h"
@@ -50,6 +51,13 @@ bool sockets_check(struct server *server)
     return true;
 }
 
+bool socket_is_ours(const char *path)
+{
+    struct stat status;
+
+    return lstat(path, &status) == 0 && S_ISSOCK(status.st_mode) && status.st_uid == geteuid();
+}
+
 bool socket_permit(const struct server *server, const char *path)
 {
     const char *name = json_text(server->settings, "socket-group");
@@ -65,8 +73,15 @@ bool socket_permit(const struct server *server, const char *path)
            FAIL("cannot set the mode of %s: %s", path, strerror(errno));
 }
 
-/* Whoever owns the folder can put a socket of their own in a gem's place, and so get its requests. */
-static bool prepare_folder(const char *folder)
+static bool others_can_write(const struct stat *folder)
+{
+    return (folder->st_mode & S_ISVTX) == 0 &&
+           ((folder->st_mode & S_IWOTH) != 0 ||
+            ((folder->st_mode & S_IWGRP) != 0 && folder->st_gid != getegid()));
+}
+
+/* Whoever can change the folder can put a socket of their own in a gem's place, and so get its requests. */
+static bool prepare_folder(TALLOC_CTX *owner, const char *folder)
 {
     struct stat status;
     mode_t mask = umask(022);
@@ -75,9 +90,13 @@ static bool prepare_folder(const char *folder)
     umask(mask);
     if (!made)
         return false;
-    if (stat(folder, &status) != 0 || (status.st_uid != geteuid() && status.st_uid != 0) ||
-        (status.st_mode & (S_IWOTH | S_ISVTX)) == S_IWOTH)
-        return FAIL("another user could replace the sockets in %s: choose a folder of your own", folder);
+
+    const char *foreign = custody_foreign_step(owner, folder);
+    if (foreign != NULL)
+        return FAIL("another user could replace the sockets, since %s is theirs: choose a folder of your own",
+                    foreign);
+    if (stat(folder, &status) != 0 || others_can_write(&status))
+        return FAIL("another user could replace the sockets in %s: run `chmod go-w` on it", folder);
     return true;
 }
 
@@ -129,7 +148,7 @@ int socket_open(const struct server *server, const char *port)
 
     if (fd < 0)
         failure_set("cannot listen on %s: %s", path, strerror(errno));
-    else if (prepare_folder(folder))
+    else if (prepare_folder(path, folder))
         reason = bind_and_listen(server, fd, path);
     talloc_free(path);
     if (reason == 0)

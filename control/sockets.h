@@ -19,6 +19,9 @@ bool group_find(const char *name, gid_t *group);
 /* A non-blocking listener, or -1 with errno and a failure(). It replaces a socket that nothing listens on. */
 int socket_open(const struct server *server, const char *port);
 
+/* Whether the path is a socket of this user's, and no link or other file that has taken its place. */
+bool socket_is_ours(const char *path);
+
 /* Gives a socket that is open the access that the setting socket-group asks for. */
 bool socket_permit(const struct server *server, const char *path);
 

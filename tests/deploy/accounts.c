@@ -186,6 +186,41 @@ START_TEST(a_folder_is_not_given_away_by_mistake)
 }
 END_TEST
 
+START_TEST(root_does_not_stay_root_on_a_path_that_another_user_controls)
+{
+    struct test_home *home = new_home();
+    static const char *const paths[] = {"theirs/link", "theirs/roots", "their-link", "our-link"};
+
+    SHELL("cd '%s'; install -d -o nobody theirs; mkdir ours theirs/roots; ln -s ../ours theirs/link; "
+          "ln -s ours their-link; chown -h nobody their-link; ln -s theirs/roots our-link; ln -s ours safe",
+          test_folder());
+    for (size_t i = 0; i < sizeof paths / sizeof *paths; i++) {
+        home->path = site_file(paths[i]);
+        ASSERT_FAILS(enrol(home, "body-limit=1M"), 1, "belongs to another user");
+    }
+    ck_assert_str_eq(SHELL("cd '%s'; find ours theirs/roots -mindepth 1", test_folder()), "");
+
+    home->path = site_file("safe");
+    test_succeeded(enrol(home, "body-limit=1M"), "register");
+    home->path = site_file("theirs/new/home");
+    test_succeeded(enrol(home, "body-limit=1M"), "register");
+    ck_assert_str_eq(SHELL("find '%s' ! -user nobody", site_file("theirs/new")), "");
+}
+END_TEST
+
+START_TEST(sockets_do_not_go_where_a_neighbour_could_replace_them)
+{
+    const struct test_home *home = new_home();
+
+    test_succeeded(enrol(home, bind_to_sockets()), "register");
+    SHELL("install -d -g www-data -m 2770 '%s'", socket_folder());
+    ASSERT_FAILS(COPY(home, "start"), 1, "run `chmod go-w`");
+    SHELL("install -d -o www-data -m 755 '%s'; mkdir '%s/inner'", socket_folder(), socket_folder());
+    COPY_OK(home, "register", "bank", "--set", test_format("%s/inner", bind_to_sockets()));
+    ASSERT_FAILS(COPY(home, "start"), 1, "sockets is theirs");
+}
+END_TEST
+
 /* Connecting to a socket takes leave to write it. */
 static const char *open_to_neighbour(const char *folder)
 {
@@ -261,6 +296,8 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_home_that_root_has_used_is_handed_over_once_it_stops);
     tcase_add_test(tests, the_owner_not_the_file_decides_who_root_becomes);
     tcase_add_test(tests, a_folder_is_not_given_away_by_mistake);
+    tcase_add_test(tests, root_does_not_stay_root_on_a_path_that_another_user_controls);
+    tcase_add_test(tests, sockets_do_not_go_where_a_neighbour_could_replace_them);
     tcase_add_test(tests, a_neighbour_reaches_neither_the_stone_nor_the_data);
     tcase_add_test(tests, only_the_web_servers_group_reaches_the_sockets);
     return suite;

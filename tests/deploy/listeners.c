@@ -72,6 +72,10 @@ START_TEST(a_socket_in_use_or_another_file_is_left_alone)
     GEMPOOL_OK(other, "register", SITE_NAME, "--ports", "1");
     ASSERT_FAILS(GEMPOOL(other, "start"), 1, "File exists");
     ck_assert_str_eq(test_read_file(file), "precious");
+
+    SHELL("chmod 600 '%s'; ln -sf '%s' '%s'", file, file, socket_of(home));
+    ASSERT_FAILS(GEMPOOL(home, "restart"), 1, "File exists");
+    ck_assert_int_eq(status_of(file).st_mode, S_IFREG | 0600);
 }
 END_TEST
 
