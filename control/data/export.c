@@ -170,6 +170,7 @@ static void export_all(void *data)
     struct exporter *exporter = data;
     struct reach *reach = reach_new(0);
 
+    reach_pass_over_entries(reach);
     reach_from(reach, ID_ROOT, ID_CONTINUATIONS);
     progress_end();
     fprintf(exporter->output, "{\"format\":\"" EXPORT_FORMAT "\",\"version\":%d", EXPORT_VERSION);

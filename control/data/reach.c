@@ -1,6 +1,7 @@
 /* Reads a level at a time, many objects to a round trip. */
 #include "control/data/reach.h"
 
+#include "control/data/shapes.h"
 #include "control/data/tour.h"
 #include "control/progress.h"
 #include "db/core/log.h"
@@ -14,6 +15,10 @@ static void note_references(void *data, struct key key, struct slice record)
     struct reach *reach = data;
     struct reader reader = reader_of(record);
 
+    if (reach->indexes != NULL && key.size == 0 && kind_at(key, record) == GEM_INDEX)
+        marks_set(reach->indexes, key.id);
+    if (reach->indexes != NULL && key.size > 0 && marks_have(reach->indexes, key.id))
+        return;
     for (uint64_t id; read_next_reference(&reader, &id);) {
         if (id < ID_FIRST_FREE || id == KEY_END.id || !marks_set(reach->reached, id))
             continue;
@@ -35,6 +40,11 @@ struct reach *reach_new(uint64_t goal)
                             .goal = goal,
                             .survey = survey_new(reach, session, SURVEY_RECORDS, note_references, reach)};
     return reach;
+}
+
+void reach_pass_over_entries(struct reach *reach)
+{
+    reach->indexes = marks_new(reach, tour_folder(session_current()), MARKS_MEMORY);
 }
 
 void reach_from(struct reach *reach, uint64_t first, uint64_t end)

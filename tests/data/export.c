@@ -219,6 +219,23 @@ START_TEST(garbage_is_left_out_and_its_ids_are_not_used_again)
 }
 END_TEST
 
+START_TEST(what_only_a_dropped_index_leads_to_is_left_out)
+{
+    home = test_repository();
+    test_login(GEM_SNAPSHOT);
+
+    gem_object *people = test_publish("people", gem_new_dict());
+    gem_set(people, 1, gem_new_object("Secret"));
+    gem_set(gem_root(), "index", gem_new_index(people, "by name", "name"));
+    test_commit();
+    gem_drop_index(people, "by name");
+    gem_remove(people, 1);
+    test_commit();
+    ck_assert_ptr_null(strstr(GEMPOOL_OK(home, "export"), "Secret"));
+    round_trip();
+}
+END_TEST
+
 START_TEST(an_export_says_what_it_could_not_do)
 {
     home = test_repository();
@@ -266,6 +283,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, an_export_under_transfer_load_has_the_exact_total);
     tcase_add_test(tests, an_application_goes_on_after_an_import);
     tcase_add_test(tests, garbage_is_left_out_and_its_ids_are_not_used_again);
+    tcase_add_test(tests, what_only_a_dropped_index_leads_to_is_left_out);
     tcase_add_test(tests, an_export_says_what_it_could_not_do);
     tcase_add_test(tests, long_commands_show_progress_on_a_terminal_only);
     return suite;
