@@ -9,6 +9,7 @@
 #include <inttypes.h>
 #include <poll.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/file.h>
 #include <sys/stat.h>
@@ -54,7 +55,7 @@ bool holds_repository(int folder)
     uint32_t first, last;
 
     return faccessat(folder, "format", F_OK, 0) == 0 || faccessat(folder, trees[0], F_OK, 0) == 0 ||
-           (log_span(folder, &first, &last) && last > 0);
+           faccessat(folder, FILE_SWAPPING, F_OK, 0) == 0 || (log_span(folder, &first, &last) && last > 0);
 }
 
 /* Returns whether to go on. */
@@ -84,6 +85,18 @@ static bool pass_on(struct walk *walk, const char *name, struct slice bytes)
     walk->done += (int64_t)bytes.size;
     progress_show(inspection->doing, walk->done, walk->total);
     return inspection->copy == NULL || inspection->copy(inspection->data, name, bytes);
+}
+
+/* A running stone has no more need of it, but the next will not start without it. */
+static bool check_format(struct walk *walk)
+{
+    char text[64] = "";
+    int fd = file_open_at(walk, walk->folder, "format", O_RDONLY);
+
+    if (fd < 0 || disk_read(fd, text, sizeof text - 1, 0) < 0)
+        return unreadable(walk, "format");
+    return (text_starts(text, FORMAT_PREFIX) && strtol(text + strlen(FORMAT_PREFIX), NULL, 10) >= 1) ||
+           found(walk, "format", "does not name a gempool repository format");
 }
 
 /* A page that was read while the stone wrote it is part old and part new. Damage stays. */
@@ -190,6 +203,17 @@ static bool read_logs(struct walk *walk, struct log_piece *piece)
     return true;
 }
 
+/* Recovery begins at the last checkpoint, or without one at the very first file. */
+static bool check_log_start(struct walk *walk, uint32_t first)
+{
+    uint32_t needed = gaps_first_log(walk->gaps);
+
+    if (walk->log_damaged || first <= needed)
+        return true;
+    walk->log_damaged = true;
+    return found(walk, log_name((char[LOG_NAME_SIZE]){0}, needed), "is missing, and recovery would need it");
+}
+
 /* Without the whole log, there is no telling which pages it could bring back. */
 static bool report_gaps(struct walk *walk)
 {
@@ -233,6 +257,8 @@ static bool read_all(struct walk *walk)
         return FAIL("the repository in %s was replaced meanwhile: try again", walk->inspection->path);
     if (faccessat(walk->folder, FILE_SWAPPING, F_OK, 0) == 0)
         return FAIL("a restore or an import into %s has not finished", walk->inspection->path);
+    if (!check_format(walk))
+        return false;
     log_span(walk->folder, &first, &last);
     walk->total = (int64_t)(last - first + 1) * LOG_FILE_SIZE;
     for (size_t i = 0; i < COUNT_OF(trees); i++)
@@ -244,7 +270,7 @@ static bool read_all(struct walk *walk)
             return false;
     }
     walk->inspection->commit = seal_read(walk->folder).durable;
-    return read_logs(walk, &piece) && report_gaps(walk);
+    return read_logs(walk, &piece) && check_log_start(walk, first) && report_gaps(walk);
 }
 
 bool inspect(struct inspection *inspection)

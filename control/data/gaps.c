@@ -48,6 +48,11 @@ struct gaps *gaps_new(TALLOC_CTX *owner, int folder, struct log_piece *piece)
     return gaps;
 }
 
+uint32_t gaps_first_log(const struct gaps *gaps)
+{
+    return gaps->checkpoint != 0 ? (uint32_t)(gaps->checkpoint >> 32) : 1;
+}
+
 void gaps_note_page(struct gaps *gaps, size_t tree, const uint8_t *page, enum page_state state)
 {
     struct tree_gaps *of = &gaps->trees[tree];

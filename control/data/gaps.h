@@ -13,6 +13,9 @@ struct gaps;
 /* Finds the last checkpoint, so call it before reading any page. It reads the log into the piece. */
 struct gaps *gaps_new(TALLOC_CTX *owner, int folder, struct log_piece *piece);
 
+/* The number of the log file in which that checkpoint begins; 1 if there is none. */
+uint32_t gaps_first_log(const struct gaps *gaps);
+
 /* Give it each page of each of the TREE_FILES, in order, and then each log file. */
 void gaps_note_page(struct gaps *gaps, size_t tree, const uint8_t *page, enum page_state state);
 void gaps_note_log(struct gaps *gaps, uint32_t number, struct slice records);

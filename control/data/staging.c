@@ -23,6 +23,7 @@
 #include "db/core/log.h"
 
 #define REPLACED "replaced-"
+#define UNFINISHED "unfinished"
 
 enum {
     /* Longer than a stone lingers after its last session. */
@@ -121,28 +122,29 @@ static bool move_files(struct staging *staging, const char *from_path, int from,
 
     for (char **name = folder_list(staging, from_path, ""); *name != NULL; name++) {
         if (fstatat(from, *name, &file, AT_SYMLINK_NOFOLLOW) != 0 ||
-            (!S_ISDIR(file.st_mode) && !text_equal(*name, FILE_SWAPPING) &&
-             renameat(from, *name, to, *name) != 0))
+            (!S_ISDIR(file.st_mode) && renameat(from, *name, to, *name) != 0))
             return false;
     }
     return fsync(to) == 0 && fsync(from) == 0;
 }
 
-static bool set_aside(struct staging *staging)
+/* Returns its descriptor, or -1 with errno. */
+static int make_folder(struct staging *staging, int parent, const char *name)
 {
-    char stamp[32];
-    struct tm date;
+    return (mkdirat(parent, name, 0700) == 0 || errno == EEXIST) && fsync(parent) == 0
+               ? file_open_at(staging, parent, name, O_RDONLY | O_DIRECTORY)
+               : -1;
+}
+
+static bool set_aside(struct staging *staging, int swapping)
+{
+    int unfinished = file_open_at(staging, swapping, UNFINISHED, O_RDONLY | O_DIRECTORY);
     int seal = file_open_at(staging, staging->data, "seal", O_WRONLY);
 
     /* Sessions that still map the old seal must not go on trusting their feed (invariant 3). */
     if (seal >= 0 && !disk_write(seal, (struct slice){(const uint8_t *)&(uint64_t){0}, sizeof(uint64_t)}, 0))
         return false;
-    unlinkat(staging->data, FILE_BALLAST, 0);
-    strftime(stamp, sizeof stamp, "%Y%m%dT%H%M%SZ", gmtime_r(&(time_t){time(NULL)}, &date));
-    staging->replaced = mkdtemp(text_format(staging, "%s/" REPLACED "%s-XXXXXX", staging->data_path, stamp));
-
-    int folder = staging->replaced != NULL ? folder_open(staging, staging->replaced) : -1;
-    return folder >= 0 && move_files(staging, staging->data_path, staging->data, folder);
+    return move_files(staging, staging->data_path, staging->data, unfinished >= 0 ? unfinished : swapping);
 }
 
 /* What is left when the data has been removed by hand must not pass to the restored repository. */
@@ -157,13 +159,39 @@ static bool has_remains(int folder)
     return holds_repository(folder);
 }
 
-/* File by file, because the folder may be a mount point. No stone starts while the marker is there. */
+/* One rename both lets stones start and names the old repository. */
+static bool end_swap(struct staging *staging)
+{
+    char stamp[32];
+    struct tm date;
+
+    strftime(stamp, sizeof stamp, "%Y%m%dT%H%M%SZ", gmtime_r(&(time_t){time(NULL)}, &date));
+
+    const char *path = mkdtemp(text_format(staging, "%s/" REPLACED "%s-XXXXXX", staging->data_path, stamp));
+    if (path == NULL || renameat(staging->data, FILE_SWAPPING, AT_FDCWD, path) != 0 ||
+        fsync(staging->data) != 0)
+        return false;
+    /* Each goes only if it is empty. */
+    rmdir(text_format(staging, "%s/" UNFINISHED, path));
+    staging->replaced = rmdir(path) == 0 ? NULL : path;
+    return true;
+}
+
+/*
+ * File by file, because the folder may be a mount point. No stone starts while the folder FILE_SWAPPING is
+ * there, and the old files gather in it however many runs that takes. UNFINISHED is made in it once they have
+ * all arrived: files that a later run finds in the way are a part of an earlier run's copy, and go there.
+ */
 bool staging_swap_in(struct staging *staging)
 {
-    return (file_open_at(staging, staging->data, FILE_SWAPPING, O_WRONLY | O_CREAT) >= 0 &&
-            fsync(staging->data) == 0 && (!has_remains(staging->data) || set_aside(staging)) &&
-            move_files(staging, staging->path, staging->folder, staging->data) &&
-            unlinkat(staging->data, FILE_SWAPPING, 0) == 0 && fsync(staging->data) == 0) ||
+    bool occupied = has_remains(staging->data);
+
+    unlinkat(staging->data, FILE_BALLAST, 0);
+
+    int swapping = make_folder(staging, staging->data, FILE_SWAPPING);
+    return (swapping >= 0 && (!occupied || set_aside(staging, swapping)) &&
+            make_folder(staging, swapping, UNFINISHED) >= 0 &&
+            move_files(staging, staging->path, staging->folder, staging->data) && end_swap(staging)) ||
            FAIL("cannot move the files into %s: %s. Run this again, with --replace", staging->data_path,
                 strerror(errno));
 }

@@ -1,11 +1,13 @@
 /* The verify command, which checks the repository's files as they are on the disk, and then its objects. */
 #include <inttypes.h>
 #include <stdio.h>
+#include <unistd.h>
 
 #include "control/data/audit.h"
 #include "control/data/commands.h"
 #include "control/failure.h"
 #include "control/progress.h"
+#include "control/text.h"
 
 #define ADVICE "restore a backup with `gempool restore`"
 
@@ -22,7 +24,7 @@ static void tell(void *data, const char *problem)
         puts(problem);
 }
 
-static bool verify(const char *home)
+static bool verify(TALLOC_CTX *owner, const char *home)
 {
     int64_t problems = 0;
     int64_t pages = check_files(home, tell, &problems);
@@ -44,6 +46,13 @@ static bool verify(const char *home)
     if (problems > 0)
         return FAIL("the repository is damaged: " ADVICE
                     ". `gempool export` and `gempool import` rebuild sizes and indexes");
+
+    const char *mark = text_format(owner, "%s/data/" FILE_DAMAGED, home);
+    if (access(mark, F_OK) == 0)
+        return FAIL(
+            "no damage shows now, but a write met some, and writes are still refused: see log/stone.log. "
+            "If you trust the disk, remove %s to try again",
+            mark);
     printf("checked %" PRId64 " pages, the log, %" PRId64 " objects, %" PRId64 " references and %" PRId64
            " indexes, and found no damage\n",
            pages, audit.objects, audit.references, audit.indexes);
@@ -52,5 +61,5 @@ static bool verify(const char *home)
 
 enum status command_verify(struct invocation *invocation)
 {
-    return status_of(verify(invocation->home));
+    return status_of(verify(invocation, invocation->home));
 }

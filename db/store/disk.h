@@ -21,6 +21,8 @@ enum {
 /* While a shared flock is held on it, the stone neither removes a log file nor compacts. */
 #define FILE_HELD "records.db"
 
+#define FORMAT_PREFIX "gempool repository format "
+
 #define FILE_BALLAST "ballast"
 #define FILE_DAMAGED "damaged"
 #define FILE_LINEAGE "lineage"

@@ -198,13 +198,24 @@ START_TEST(restore_keeps_nothing_of_a_repository_that_was_partly_removed)
 }
 END_TEST
 
-START_TEST(no_stone_starts_on_a_restore_that_was_cut_short)
+START_TEST(a_restore_that_was_cut_short_starts_no_stone_and_keeps_the_old_repository_whole)
 {
+    static const char *const moments[] = {
+        "mv format history.db swapping",
+        "mv format seal *.db log.* swapping",
+        "mv format seal *.db log.* swapping; mkdir swapping/unfinished; cp ../../backup/*.db .",
+    };
+
     back_up_and_go_on();
-    shell("cd home0/data; touch swapping; rm format history.db");
+    shell(test_format("cd home0/data; mkdir swapping; %s", moments[_i]));
     ASSERT_REFUSED(GEMPOOL(home, "collect"), "was cut short");
-    GEMPOOL_OK(home, "restore", "--replace", backup);
+    ASSERT_REFUSED(GEMPOOL(home, "verify"), "has not finished");
+    ASSERT_CONTAINS(GEMPOOL_OK(home, "restore", "--replace", backup), "data/replaced-");
     ledger_check(home, 100, 1);
+
+    struct test_home *other = test_home_new();
+    shell("mkdir -m 700 home1; mv home0/data/replaced-* home1/data");
+    ledger_check(other, 200, 1);
 }
 END_TEST
 
@@ -389,7 +400,8 @@ Suite *test_suite(void)
     tcase_add_test(tests, restore_overwrites_only_when_asked_and_keeps_what_it_replaces);
     tcase_add_test(tests, restore_leaves_a_repository_that_is_in_use);
     tcase_add_test(tests, restore_keeps_nothing_of_a_repository_that_was_partly_removed);
-    tcase_add_test(tests, no_stone_starts_on_a_restore_that_was_cut_short);
+    tcase_add_loop_test(
+        tests, a_restore_that_was_cut_short_starts_no_stone_and_keeps_the_old_repository_whole, 0, 3);
     tcase_add_test(tests, ids_from_after_the_backup_are_not_used_again);
 
     tests = add_case(suite, "archive");

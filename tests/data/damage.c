@@ -100,6 +100,35 @@ START_TEST(a_damaged_repository_gives_no_backup)
 }
 END_TEST
 
+START_TEST(verify_and_backup_find_what_only_the_next_stone_would_miss)
+{
+    static const char *const harms[][2] = {
+        {"rm format", "format"},
+        {"echo other > format", "does not name a gempool repository format"},
+        {"rm log.0000000001", "log.0000000001 is missing"}};
+
+    test_login(GEM_SNAPSHOT);
+    /* With an idle stone this leaves a second log file, and no checkpoint in it. */
+    for (int end = LINES; file_size(home_file(home, "data/log.0000000002")) < 0; end += LINES)
+        ledger_write(end, end + LINES);
+    shell(test_format("cd home0/data; %s", harms[_i][0]));
+
+    struct test_outcome result = GEMPOOL(home, "verify");
+    ASSERT_REFUSED(result, "the repository is damaged");
+    ASSERT_CONTAINS(result.out, harms[_i][1]);
+    ASSERT_REFUSED(GEMPOOL(home, "backup", site_file("backup")), harms[_i][1]);
+}
+END_TEST
+
+START_TEST(verify_does_not_pass_a_repository_that_refuses_writes)
+{
+    shell("touch home0/data/damaged");
+    ASSERT_REFUSED(GEMPOOL(home, "verify"), "data/damaged to try again");
+    shell("rm home0/data/damaged");
+    ASSERT_CONTAINS(GEMPOOL_OK(home, "verify"), "found no damage");
+}
+END_TEST
+
 START_TEST(writes_are_refused_once_one_has_met_damage_until_a_restore)
 {
     GEMPOOL_OK(home, "backup", site_file("backup"));
@@ -183,6 +212,8 @@ Suite *test_suite(void)
     tcase_add_test(tests, lines_near_a_damaged_page_are_served);
     tcase_add_test(tests, verify_names_every_damaged_place);
     tcase_add_test(tests, a_damaged_repository_gives_no_backup);
+    tcase_add_loop_test(tests, verify_and_backup_find_what_only_the_next_stone_would_miss, 0, 3);
+    tcase_add_test(tests, verify_does_not_pass_a_repository_that_refuses_writes);
     tcase_add_loop_test(tests, writes_are_refused_once_one_has_met_damage_until_a_restore, 0, 2);
     tcase_add_test(tests, a_refused_write_does_not_stop_the_stone_again);
     tcase_add_loop_test(tests, a_stone_does_not_start_without_a_file, 0, 6);
