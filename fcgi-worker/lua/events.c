@@ -1,4 +1,4 @@
-/* Changes and signals, for plain sessions. They come as a list, so no handler outlives the call. */
+/* Changes, signals and backlogs, for plain sessions. They come as a list, so no handler outlives the call. */
 #include "fcgi-worker/lua/arguments.h"
 #include "fcgi-worker/lua/proxy.h"
 #include "fcgi-worker/lua/store.h"
@@ -7,6 +7,7 @@ struct waiting {
     struct vm *vm;
     int64_t timeout_ms;
     lua_Integer count;
+    bool backlog;
 };
 
 struct arrival {
@@ -54,11 +55,23 @@ static void on_signal(int64_t sender, int64_t number, const char *text, void *da
              &(struct arrival){waiting, waiting->vm->login, NULL, sender, number, text});
 }
 
+/* The notification goes on its way, so that a service loop's handlers still abort for it. */
+static gem_handling note_backlog(const gem_exception *exception, void *data)
+{
+    ((struct waiting *)data)->backlog |= gem_exception_is(exception, GEM_TRANSACTION_BACKLOG);
+    return GEM_PASS;
+}
+
+static void await_events(void *data)
+{
+    gem_dispatch_events(((const struct waiting *)data)->timeout_ms);
+}
+
 static void dispatch(void *data)
 {
     gem_on_change(on_change, data);
     gem_on_signal(on_signal, data);
-    gem_dispatch_events(((const struct waiting *)data)->timeout_ms);
+    gem_guard(await_events, note_backlog, data);
 }
 
 static void remove_handlers(void *data)
@@ -75,7 +88,15 @@ static int wait_for_events(lua_State *L)
     lua_newtable(L);
     lua_pushvalue(L, -1);
     kept_set(L, KEPT_EVENTS);
-    gem_ensure(dispatch, remove_handlers, &(struct waiting){vm_of(L), timeout_ms, 0});
+
+    struct waiting waiting = {.vm = vm_of(L), .timeout_ms = timeout_ms};
+    gem_ensure(dispatch, remove_handlers, &waiting);
+    if (waiting.backlog) {
+        lua_createtable(L, 0, 1);
+        lua_pushboolean(L, true);
+        lua_setfield(L, -2, "backlog");
+        lua_rawseti(L, -2, waiting.count + 1);
+    }
     return 1;
 }
 
@@ -104,6 +125,12 @@ static int unwatch_all(lua_State *L)
     return 0;
 }
 
+static int is_watched(lua_State *L)
+{
+    lua_pushboolean(L, gem_is_watched(object_at(L, 1)));
+    return 1;
+}
+
 static int session_number(lua_State *L)
 {
     return return_integer(L, gem_session_number());
@@ -127,6 +154,7 @@ void events_open(lua_State *L)
                                          {"watch_elements", watch_elements},
                                          {"unwatch", unwatch},
                                          {"unwatch_all", unwatch_all},
+                                         {"is_watched", is_watched},
                                          {"events", wait_for_events},
                                          {"session_number", session_number},
                                          {"send_signal", send_signal},

@@ -4,10 +4,16 @@
 #include "fcgi-worker/lua/store.h"
 
 static const char *const kinds[] = {"read", "write", NULL};
+static const char *const times[] = {"never", "commit", "commit or abort", NULL};
 
 static gem_lock_kind kind_at(lua_State *L, int index)
 {
     return luaL_checkoption(L, index, "write", kinds) == 0 ? GEM_READ_LOCK : GEM_WRITE_LOCK;
+}
+
+static gem_release release_at(lua_State *L, int index)
+{
+    return (gem_release)luaL_checkoption(L, index, NULL, times);
 }
 
 static int return_kind(lua_State *L, gem_lock_kind kind)
@@ -71,12 +77,25 @@ static int unlock_all(lua_State *L)
 
 static int get_or_set_release(lua_State *L)
 {
-    static const char *const times[] = {"never", "commit", "commit or abort", NULL};
     gem_object *object = object_at(L, 1);
 
     if (!lua_isnoneornil(L, 2))
-        gem_set_release(object, (gem_release)luaL_checkoption(L, 2, NULL, times));
+        gem_set_release(object, release_at(L, 2));
     return return_text(L, times[gem_release_of(object)]);
+}
+
+static int release_elements(lua_State *L)
+{
+    gem_object *collection = object_at(L, 1);
+
+    gem_set_release_of_elements(collection, release_at(L, 2));
+    return 0;
+}
+
+static int clear_release_set(lua_State *L)
+{
+    gem_clear_release_set(release_at(L, 1));
+    return 0;
 }
 
 static int own_lock(lua_State *L)
@@ -119,6 +138,8 @@ void locks_open(lua_State *L)
                                          {"unlock_elements", unlock_elements},
                                          {"unlock_all", unlock_all},
                                          {"release", get_or_set_release},
+                                         {"release_elements", release_elements},
+                                         {"clear_release_set", clear_release_set},
                                          {"own_lock", own_lock},
                                          {"any_lock", any_lock},
                                          {"own_locks", own_locks},

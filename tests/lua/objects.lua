@@ -294,9 +294,48 @@ case("locks and events belong to their sessions", function()
   other.root.door.open = true
   assert(other:commit_and_unlock())
   assert(gem.events(30000)[1].changed == root.door)
+  assert(gem.is_watched(root.door) and not other:is_watched(root.door))
   gem.unwatch_all()
+  assert(not gem.is_watched(root.door))
   assert(other:send_signal(gem.session_number(), 7, "hello"))
   equal(gem.events(30000), { { sender = other:session_number(), number = 7, text = "hello" } })
+end)
+
+case("a release set takes a collection's elements, and can be emptied", function()
+  root.seats = { { row = 1 }, { row = 2 } }
+  gem.commit()
+  assert(gem.lock_elements(root.seats))
+  gem.release_elements(root.seats, "commit or abort")
+  gem.clear_release_set "commit"
+  equal(gem.release(root.seats[2]), "commit or abort")
+  gem.clear_release_set "commit or abort"
+  gem.abort()
+  equal(#gem.own_locks(), 2)
+  gem.release_elements(root.seats, "commit")
+  gem.abort()
+  equal(#gem.own_locks(), 2)
+  gem.commit()
+  equal(gem.own_locks(), {})
+end)
+
+case("a session can signal itself", function()
+  assert(gem.send_signal(gem.session_number(), 15, "to me"))
+  equal(gem.events(30000), { { sender = gem.session_number(), number = 15, text = "to me" } })
+end)
+
+case("a lock does not refuse a commit that only read its object, and nor does a dirty one", function()
+  root.door, root.log = { open = false }, { n = 0 }
+  gem.commit()
+  local other <close> = gem.login()
+  assert(other:lock(root.door))
+  gem.read_strongly(root.door)
+  root.log.n = 1
+  assert(gem.commit())
+  other.root.door.open = true
+  assert(other:commit_and_unlock())
+  equal({ gem.lock(root.door) }, { true, "dirty" })
+  root.log.n = 2
+  assert(gem.commit_and_unlock())
 end)
 
 case("a continuation keeps its pages private until it commits", function()

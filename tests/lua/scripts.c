@@ -1,4 +1,6 @@
 /* Runs the tests that are written in Lua. */
+#include <sys/stat.h>
+
 #include "tests/system/site.h"
 
 static const struct {
@@ -51,6 +53,23 @@ START_TEST(a_failing_case_fails_the_run_and_the_rest_still_run)
 }
 END_TEST
 
+START_TEST(a_script_that_waits_for_events_hears_of_a_backlog)
+{
+    const struct test_home *home = test_home_new();
+    const char *code = "gem.option('backlog_inside', true)\n"
+                       "local other = gem.login()\n"
+                       "for n = 1, 5 do other.root.n = n; assert(other:commit()) end\n"
+                       "local events = gem.events(30000)\n"
+                       "print(#events, events[1].backlog, gem.root.n)\n"
+                       "gem.abort()\n"
+                       "print(#gem.events(0), gem.root.n)";
+
+    mkdir(home->path, 0700);
+    test_write_file(test_format("%s/stone.conf", home->path), "backlog-threshold = 4\n");
+    ck_assert_str_eq(GEMPOOL_OK(home, "shell", "-e", code), "1\ttrue\tnil\n0\t5\n");
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("lua/scripts");
@@ -58,5 +77,6 @@ Suite *test_suite(void)
 
     tcase_add_loop_test(tests, every_case_of_the_script_passes, 0, sizeof scripts / sizeof scripts[0]);
     tcase_add_test(tests, a_failing_case_fails_the_run_and_the_rest_still_run);
+    tcase_add_test(tests, a_script_that_waits_for_events_hears_of_a_backlog);
     return suite;
 }
