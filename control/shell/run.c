@@ -6,18 +6,23 @@
 #include "fcgi-worker/lua/trace.h"
 
 static struct vm *volatile interruptible;
+static volatile sig_atomic_t interrupted;
 
+/* It stays on, or a pcall in a loop would swallow it. A coroutine may still have it in a later statement. */
 static void stop_running(lua_State *L, lua_Debug *event)
 {
     (void)event;
-    lua_sethook(L, NULL, 0, 0);
-    luaL_error(L, "interrupted");
+    lua_sethook(L, stop_running, interrupted ? LUA_MASKCOUNT : 0, 1);
+    if (interrupted)
+        luaL_error(L, "interrupted");
 }
 
 /* A second Ctrl-C ends the program, in case the first came during a call that does not return. */
 static void on_interrupt(int number)
 {
     signal(number, SIG_DFL);
+    interrupted = true;
+    lua_sethook(interruptible->main, stop_running, LUA_MASKCOUNT, 1);
     lua_sethook(interruptible->running, stop_running, LUA_MASKCALL | LUA_MASKRET | LUA_MASKCOUNT, 1);
 }
 
@@ -40,7 +45,7 @@ bool run_reporting(struct vm *vm, lua_CFunction body, void *data)
 
     bool done = vm_attempt(vm, body, data, &failure);
     sigaction(SIGINT, &before, NULL);
-    lua_sethook(vm->main, NULL, 0, 0);
+    interrupted = false;
     fflush(stdout);
     if (done)
         return true;

@@ -88,6 +88,11 @@ START_TEST(a_terminal_has_editing_history_help_and_a_warning)
     expect("67");
     press("\003");
     expect("interrupted");
+    type_at("gem> ", "function spin() print(7 .. 8) while true do end end\n");
+    type_at("gem> ", "while true do pcall(coroutine.wrap(spin)) end\n");
+    expect("78");
+    press("\003");
+    expect("interrupted");
     type_at("gem> ", "if true then\n");
     type_at("...> ", "\003");
     type_at("gem> ", "gem.root.n = 1000 + 1\n");
