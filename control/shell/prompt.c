@@ -105,10 +105,7 @@ static int run_code(lua_State *L)
         run_and_show(L);
         return 0;
     }
-
-    size_t size;
-    const char *complaint = lua_tolstring(L, -1, &size);
-    prompt->is_unfinished = !prompt->input_ended && size >= 5 && strcmp(complaint + size - 5, "<eof>") == 0;
+    prompt->is_unfinished = !prompt->input_ended && run_is_unfinished(L);
     return prompt->is_unfinished ? 0 : lua_error(L);
 }
 

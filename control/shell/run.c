@@ -78,10 +78,10 @@ static bool compile(lua_State *L, const char *before, const char *code, const ch
     return compiled;
 }
 
-static bool is_unfinished(lua_State *L, int complaint)
+bool run_is_unfinished(lua_State *L)
 {
     size_t size;
-    const char *text = lua_tolstring(L, complaint, &size);
+    const char *text = lua_tolstring(L, -1, &size);
 
     return size >= strlen("<eof>") && strcmp(text + size - strlen("<eof>"), "<eof>") == 0;
 }
@@ -93,7 +93,7 @@ bool run_compile(lua_State *L, const char *code, const char *name, bool prefer_e
     bool as_expression = compile(L, "return ", code, name);
 
     /* An expression may go on over several lines too. */
-    if (as_statements ? as_expression && prefer_expression : as_expression || is_unfinished(L, -1))
+    if (as_statements ? as_expression && prefer_expression : as_expression || run_is_unfinished(L))
         lua_replace(L, statements);
     lua_settop(L, statements);
     return as_statements || as_expression;

@@ -19,6 +19,9 @@ void run_and_show(lua_State *L);
  * complaint. */
 bool run_compile(lua_State *L, const char *code, const char *name, bool prefer_expression);
 
+/* Whether the complaint on top is only that the code ends too soon. */
+bool run_is_unfinished(lua_State *L);
+
 /* prompt.c */
 
 /* Reads and runs until the input ends. Returns false if that is no terminal, and there was an error. */

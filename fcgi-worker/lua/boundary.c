@@ -35,10 +35,13 @@ static size_t spell(const gem_exception *exception, char text[ERROR_TEXT_SIZE])
                             exception->hint[0] != '\0' ? "; hint: " : "", exception->hint);
 }
 
-static int throw_unwinding(lua_State *L)
+void vm_stop_if_unwinding(lua_State *L)
 {
+    if (!vm_is_unwinding(vm_of(L)))
+        return;
+    luaL_checkstack(L, 1, NULL);
     lua_pushliteral(L, "this attempt is being abandoned");
-    return lua_error(L);
+    lua_error(L);
 }
 
 static void respell_names(char *text)
@@ -60,15 +63,13 @@ static void reword(const struct vm *vm, gem_exception *exception)
     respell_names(exception->hint);
 }
 
-static int throw_exception(lua_State *L)
+static int throw_exception(lua_State *L, const struct barrier *barrier)
 {
     struct vm *vm = vm_of(L);
-    const struct barrier *barrier = &vm->entry->barrier;
     char text[ERROR_TEXT_SIZE];
 
     luaL_checkstack(L, 3, NULL);
-    if (barrier->bound_for != NULL)
-        return throw_unwinding(L);
+    vm_stop_if_unwinding(L);
     vm->carrying = vm->raising && strcmp(barrier->exception.message, vm->failure.message) == 0;
     vm->raising = false;
     if (vm->carrying) {
@@ -90,13 +91,12 @@ int vm_guarded(lua_State *L, lua_CFunction function)
     /* A finalizer runs at any allocation, in the middle of some other function and some other transaction. */
     if (entry == NULL || lua_gc(L, LUA_GCISRUNNING) < 0)
         return luaL_error(L, "a finalizer cannot use gempool");
-    if (vm_is_unwinding(vm))
-        return throw_unwinding(L);
+    vm_stop_if_unwinding(L);
 
     sigjmp_buf *outer_landing = entry->barrier.landing;
     lua_State *outer_thread = entry->thread;
     if (sigsetjmp(landing, 0) != 0)
-        return throw_exception(L);
+        return throw_exception(L, &entry->barrier);
     entry->barrier.landing = &landing;
     entry->thread = L;
     if (vm->is_shell)
@@ -143,8 +143,7 @@ void vm_call(lua_State *L, int arguments, int results)
     lua_call(L, arguments, results);
     vm->entry->barrier.landing = landing;
     vm->entry->thread = L;
-    if (vm_is_unwinding(vm))
-        throw_unwinding(L);
+    vm_stop_if_unwinding(L);
     if (!login->closed)
         vm_use(vm, login);
 }

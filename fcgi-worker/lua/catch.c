@@ -1,21 +1,10 @@
 /* The ways in which Lua catches errors, made unable to catch a refusal, a rerun or a timeout; and raising. */
 #include "fcgi-worker/lua/arguments.h"
 
-static void stop_if_unwinding(lua_State *L)
-{
-    struct vm *vm = vm_of(L);
-
-    if (vm_is_unwinding(vm)) {
-        lua_settop(L, 0);
-        lua_pushliteral(L, "this attempt is being abandoned");
-        lua_error(L);
-    }
-}
-
 /* The results follow a true at that index. */
 static int end_call(lua_State *L, int status, lua_KContext first)
 {
-    stop_if_unwinding(L);
+    vm_stop_if_unwinding(L);
     if (status == LUA_OK || status == LUA_YIELD)
         return lua_gettop(L) - (int)first + 1;
     vm_of(L)->carrying = false;
@@ -102,7 +91,7 @@ static int switch_to(lua_State *L)
     vm->running = outer;
     if (status != LUA_OK)
         return lua_error(L);
-    stop_if_unwinding(L);
+    vm_stop_if_unwinding(L);
     return lua_gettop(L) - 1;
 }
 
@@ -142,7 +131,7 @@ static int load_chunk(lua_State *L)
     lua_pushvalue(L, lua_upvalueindex(1));
     lua_insert(L, 1);
     lua_call(L, lua_gettop(L) - 1, LUA_MULTRET);
-    stop_if_unwinding(L);
+    vm_stop_if_unwinding(L);
     return lua_gettop(L);
 }
 

@@ -150,6 +150,9 @@ static inline bool vm_is_unwinding(const struct vm *vm)
     return (vm->entry != NULL && vm->entry->barrier.bound_for != NULL) || vm->limits.refused;
 }
 
+/* Throws that error on, if there is one. */
+void vm_stop_if_unwinding(lua_State *L);
+
 /* Makes an exception of an error value. */
 void vm_read_error(lua_State *L, int index, gem_exception *exception);
 

@@ -57,7 +57,6 @@ const struct aids gempool_private_aids = {
     .space_room = space_room,
     .space_expect = space_expect,
     .utf8_valid = utf8_valid,
-    .utf8_character_size = utf8_character_size,
     .buffer_grow = buffer_grow,
     .json_add_value = json_add_value,
     .reply_set_body = reply_set_body,

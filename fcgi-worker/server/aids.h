@@ -24,7 +24,6 @@ struct aids {
     void (*space_expect)(size_t size);
 
     bool (*utf8_valid)(const void *text, size_t size);
-    size_t (*utf8_character_size)(const void *bytes, size_t size);
     void (*buffer_grow)(struct buffer *buffer, size_t more);
     void (*json_add_value)(const struct json_output *output, gem_value value, const char *const *follow);
     void (*reply_set_body)(gem_request *request, const char *type, struct slice body);
