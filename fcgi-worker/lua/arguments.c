@@ -177,6 +177,23 @@ static void list_take(lua_State *L, const char **list, lua_Integer at, const cha
     lua_rawseti(L, -2, at + 1);
 }
 
+static int get_length(lua_State *L)
+{
+    return return_integer(L, luaL_len(L, 1));
+}
+
+/* It may run a __len. */
+static lua_Integer length_of(lua_State *L, int index)
+{
+    lua_pushcfunction(L, get_length);
+    lua_pushvalue(L, index);
+    vm_call(L, 1, 1);
+
+    lua_Integer length = lua_tointeger(L, -1);
+    lua_pop(L, 1);
+    return length;
+}
+
 const char *const *option_list(lua_State *L, int index, const char *name)
 {
     int type = option_push(L, index, name);
@@ -185,7 +202,7 @@ const char *const *option_list(lua_State *L, int index, const char *name)
     if (type == LUA_TNIL)
         return NULL;
 
-    lua_Integer count = type == LUA_TTABLE ? luaL_len(L, given) : 1;
+    lua_Integer count = type == LUA_TTABLE ? length_of(L, given) : 1;
     const char **list = list_push(L, count > 0 ? count : 0);
     lua_newtable(L);
     for (lua_Integer i = 0; i < count; i++) {

@@ -170,3 +170,10 @@ test.case("an object cannot be stored in another home, where its id is some othe
   there.list = gem.copy(here.filled)
   equal({ gem.commit(), there.list }, { true, { 1, 1, 1 } })
 end)
+
+test.case("an error that a list's __len catches does not misdirect the next", function()
+  probe():look()
+  local to = setmetatable({ "ann@example.org" }, {
+    __len = function() return pcall(gem.raise, "Error", "caught") or 1 end })
+  contains(select(2, pcall(gem.mail, "no server", { to = to })), "gem.mail cannot be called inside a transaction")
+end)
