@@ -52,6 +52,8 @@ static void print_stone_figures(TALLOC_CTX *owner, const json_t *stone)
     if (json_object_get(stone, "data_bytes") != NULL)
         printf("  disk %s used, %s free\n", spell_bytes(owner, stone, "data_bytes"),
                spell_bytes(owner, stone, "free_bytes"));
+    if (json_flag(stone, "archive_failing"))
+        puts("  the log archive cannot be written: see log/stone.log");
 }
 
 static void print_server(TALLOC_CTX *owner, const json_t *server)

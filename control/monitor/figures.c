@@ -161,6 +161,7 @@ void figures_add_stone(json_t *stone, const char *home)
     put(stone, "commits", read.batch_commits.sum);
     put(stone, "conflicts", read.conflicts);
     put(stone, "flushing_ms", read.flushing_since > 0 ? clock_ms() - read.flushing_since : 0);
+    json_object_set_new(stone, "archive_failing", json_boolean(read.archive_failing));
     put_histogram(stone, "batch_commits", &read.batch_commits);
     put_histogram(stone, "flush_us", &read.flush_us);
 }

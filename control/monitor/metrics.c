@@ -34,6 +34,7 @@ static const struct metric stone_metrics[] = {
     {"free_bytes", "gauge", "free_bytes", 1, "Disk space that is free beside it."},
     {"full", "gauge", "full", 1, "Whether writes are refused for a full disk."},
     {"damaged", "gauge", "damaged", 1, "Whether writes are refused for damage."},
+    {"archive_failing", "gauge", "archive_failing", 1, "Whether the log archive cannot be written."},
     {0},
 };
 

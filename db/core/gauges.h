@@ -60,6 +60,7 @@ struct gauges {
     /* The stone's. */
     _Atomic int64_t conflicts;
     _Atomic int64_t flushing_since; /* 0 between batches */
+    _Atomic int64_t archive_failing;
     struct histogram batch_commits;
     struct histogram flush_us;
 };

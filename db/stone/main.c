@@ -14,6 +14,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "db/core/gauges.h"
 #include "db/core/log.h"
 #include "db/stone/stone.h"
 
@@ -183,6 +184,7 @@ static int run(TALLOC_CTX *process, struct loop *loop, const struct stone_option
     sigaddset(&signals, SIGINT);
     sigaddset(&signals, LOG_REOPEN_SIGNAL);
     loop_signals(process, loop, &signals, on_signal, life);
+    gauges_publish(process, loop);
 
     life->stone = stone_open(process, loop, options, &error);
     if (life->stone == NULL) {

@@ -221,7 +221,6 @@ struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct ston
                                       strerror(errno)));
         return NULL;
     }
-    gauges_publish(stone, loop);
     stone->room = room_new(stone);
     stone->history = history_new(stone, repository->store, repository->recovered);
     stone->versions = versions_new(stone, repository->store, stone->history, options->history_memory);

@@ -11,6 +11,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "db/core/gauges.h"
 #include "db/core/log.h"
 #include "db/store/disk.h"
 #include "db/store/flush.h"
@@ -171,6 +172,7 @@ static void tick(void *data)
     if (done && archive->failing)
         log_info("the log archive has caught up");
     archive->failing = !done;
+    gauge_set(&gauges->archive_failing, !done);
     if (!done) {
         closing(archive->target, false);
         archive->target = -1;

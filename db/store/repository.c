@@ -17,8 +17,6 @@
 #include "db/wire/feed.h"
 #include "db/wire/record.h"
 
-#define FORMAT_PREFIX "gempool repository format "
-
 enum {
     LOCK_WAIT_MS = 15000,
     ID_RESERVATION = 1 << 24,

@@ -108,7 +108,7 @@ START_TEST(verify_and_backup_find_what_only_the_next_stone_would_miss)
         {"rm log.0000000001", "log.0000000001 is missing"}};
 
     test_login(GEM_SNAPSHOT);
-    /* With an idle stone this leaves a second log file, and no checkpoint in it. */
+    /* This is too little for a checkpoint, so the first file is still needed. */
     for (int end = LINES; file_size(home_file(home, "data/log.0000000002")) < 0; end += LINES)
         ledger_write(end, end + LINES);
     shell(test_format("cd home0/data; %s", harms[_i][0]));

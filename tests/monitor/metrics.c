@@ -5,6 +5,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/socket.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include "tests/monitor/watch.h"
@@ -253,6 +254,26 @@ START_TEST(a_repository_that_takes_no_writes_is_a_problem)
 }
 END_TEST
 
+static double archive_failing(void)
+{
+    return sample(GEMPOOL_OK(site.home, "metrics"), "gempool_stone_archive_failing");
+}
+
+START_TEST(a_log_archive_that_cannot_be_written_shows_until_it_catches_up)
+{
+    serve_probe(1, NULL);
+    GEMPOOL_OK(site.home, "stop");
+    test_write_file(test_format("%s/stone.conf", site.home->path), "log-archive = archive\n");
+    GEMPOOL_OK(site.home, "start");
+    WAIT_UNTIL(archive_failing() > 0);
+    ASSERT_CONTAINS(GEMPOOL_OK(site.home, "status"), "the log archive cannot be written");
+    ck_assert_str_eq(problems(), "ok\n");
+
+    ck_assert_int_eq(mkdir(test_format("%s/archive", site.home->path), 0700), 0);
+    WAIT_UNTIL(archive_failing() < 1);
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("metrics");
@@ -266,5 +287,6 @@ Suite *test_suite(void)
     tcase_add_test(tests, gems_are_still_read_while_the_stone_and_the_supervisor_are_frozen);
     tcase_add_test(tests, a_disk_that_does_not_flush_is_a_problem);
     tcase_add_loop_test(tests, a_repository_that_takes_no_writes_is_a_problem, 0, 2);
+    tcase_add_test(tests, a_log_archive_that_cannot_be_written_shows_until_it_catches_up);
     return suite;
 }
