@@ -24,4 +24,5 @@ include tests/kit/local.mk
 include tests/clients/local.mk
 include tests/lua/local.mk
 include tests/interface/local.mk
+include tests/manual/local.mk
 include tests/torture/local.mk
