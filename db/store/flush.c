@@ -80,20 +80,21 @@ static int open_hook(const char *path, int flags, ...)
     return noting_name(open(path, flags | O_CLOEXEC, mode));
 }
 
+/* This and the next return an errno. */
 static int rename_hook(const char *from, const char *to)
 {
-    return noting_name(rename(from, to));
+    return noting_name(rename(from, to)) == 0 ? 0 : errno;
 }
 
 /* Recovery removes a last log file that has no records, and goes on in the one before. It must not come back.
  */
 static int unlink_hook(const char *path)
 {
-    int result = unlink(path);
-
-    if (result == 0 && fsync(data_folder) != 0)
+    if (unlink(path) != 0)
+        return errno;
+    if (fsync(data_folder) != 0)
         give_up();
-    return result;
+    return 0;
 }
 
 static void flush_leftover(const char *name)
