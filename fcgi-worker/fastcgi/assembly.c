@@ -189,6 +189,12 @@ size_t assembly_body_wanted(const struct assembly *assembly, const struct fcgi_r
                                                           : assembly->declared_length;
 }
 
+/* libfcgi skips padding only after a stream's content. It reads any other as more records, unchecked. */
+static bool was_padded(const struct fcgi_record *record, struct slice rest)
+{
+    return rest.data != record->content.data + record->content.size;
+}
+
 /* Takes a stream of at most one record, and its end. */
 static bool take_stream(struct slice *input, uint8_t type, uint16_t id, struct slice *content)
 {
@@ -201,7 +207,7 @@ static bool take_stream(struct slice *input, uint8_t type, uint16_t id, struct s
         if (i == 0)
             *content = record.content;
         if (record.content.size == 0)
-            return true;
+            return !was_padded(&record, *input);
     }
     return false;
 }
@@ -213,7 +219,7 @@ bool assembly_is_whole(struct assembly *assembly, struct slice input, size_t *bo
     struct slice body;
     size_t declared_length;
 
-    if (!fcgi_record_take(&input, &first) || first.version != FCGI_VERSION_1 ||
+    if (!fcgi_record_take(&input, &first) || was_padded(&first, input) || first.version != FCGI_VERSION_1 ||
         first.type != FCGI_BEGIN_REQUEST || first.id == FCGI_NULL_REQUEST_ID ||
         first.content.size != sizeof(FCGI_BeginRequestBody) || !note_begin(assembly, &first))
         return false;

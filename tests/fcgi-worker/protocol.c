@@ -38,6 +38,27 @@ START_TEST(kept_connections_are_all_served_in_any_order)
 }
 END_TEST
 
+/* libfcgi would take the padding of some records for more records, which nothing has checked. */
+START_TEST(any_record_may_be_padded)
+{
+    int fd = start_and_connect();
+    struct buffer plain = PEER_REQUEST("body", "NAME=padded");
+    struct buffer padded = peer_bytes();
+
+    for (size_t at = 0, index = 0; at < plain.size; index++) {
+        FCGI_Header *header = (FCGI_Header *)(plain.data + at);
+        size_t size = sizeof *header + header->contentLengthB0 + header->paddingLength;
+        size_t more = index == (size_t)_i ? 16 : 0;
+        header->paddingLength += (unsigned char)more;
+        buffer_add(&padded, header, size);
+        buffer_add(&padded, repeated('x', more), more);
+        at += size;
+    }
+    for (int round = 0; round < 2; round++)
+        ck_assert_str_eq(peer_ask(fd, padded), "padded:body");
+}
+END_TEST
+
 START_TEST(a_connection_that_is_not_kept_closes_without_lingering)
 {
     int fd = start_and_connect();
@@ -357,6 +378,7 @@ Suite *test_suite(void)
     TCase *tests = test_case(suite, "protocol");
 
     tcase_add_test(tests, kept_connections_are_all_served_in_any_order);
+    tcase_add_loop_test(tests, any_record_may_be_padded, 0, 5);
     tcase_add_test(tests, a_connection_that_is_not_kept_closes_without_lingering);
     tcase_add_test(tests, sizes_around_libfcgis_buffers_go_through_whole);
     tcase_add_test(tests, pieces_do_not_wait_for_delayed_acks);
