@@ -11,6 +11,7 @@
 #include <stdio.h>
 #include <sys/stat.h>
 
+#include "db/core/log.h"
 #include "tests/support/suite.h"
 #include "tests/torture/chance.h"
 
@@ -223,7 +224,7 @@ static void write_file(struct drive *drive, struct node *file, size_t offset, st
         return;
     if (offset + bytes.size > file->cached.size)
         resize_file(file, offset + bytes.size);
-    memcpy(file->cached.data + offset, bytes.data, bytes.size);
+    memcpy((uint8_t *)must(file->cached.data) + offset, bytes.data, bytes.size);
     for (size_t block = offset / BLOCK; block < blocks_in(offset + bytes.size); block++) {
         file->dirty.data[block] = true;
         if (leaks(drive))
@@ -278,9 +279,8 @@ static void rename_node(struct drive *drive, struct event event, const char *nam
     snprintf(entry.name, sizeof entry.name, "%s", names + strlen(names) + 1);
     if (from == NULL) {
         struct node *node = talloc(drive, struct node);
-        *node =
-            (struct node){drive->newest,        event.node,          event.number != 0, .cached.owner = node,
-                          .stored.owner = node, .dirty.owner = node, .tied.owner = node};
+        *node = (struct node){.older = drive->newest, .number = event.node, .is_folder = event.number != 0};
+        node->cached.owner = node->stored.owner = node->dirty.owner = node->tied.owner = node;
         entry.node = drive->newest = node;
         drive->root = drive->root != NULL ? drive->root : node;
     } else {

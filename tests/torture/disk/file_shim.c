@@ -36,13 +36,13 @@ static void lock(void)
     sigemptyset(&signals);
     sigaddset(&signals, KILL_BETWEEN_CHANGES);
     pthread_sigmask(SIG_BLOCK, &signals, &unlocked_mask);
-    pthread_mutex_lock(&changing);
+    pthread_mutex_lock(&changing); /* NOLINT(bugprone-signal-handler): see above */
 }
 
 static void die(int signal_number)
 {
     (void)signal_number;
-    lock(); /* NOLINT(bugprone-signal-handler): see there */
+    lock();
     raise(SIGKILL);
 }
 

@@ -427,10 +427,10 @@ static void check_archive(struct rig *rig)
 
     int archive = open(talloc_asprintf(rig, "%s/archive/%s", rig->root, lineage), O_RDONLY | O_CLOEXEC);
     for (uint32_t number = 1, ended = 0; number <= last; number++, ended = piece.last) {
-        if (!log_read(archive, number, 0, &piece) || piece.broken || piece.follows != ended)
-            trial_fail(
-                "the log archive has a gap at its file %u of %u, which has %zu bytes and follows %u, not %u",
-                number, last, piece.bytes.size, piece.follows, ended);
+        bool read = log_read(archive, number, 0, &piece);
+        /* Closing the trees logs a little more, which may begin a file. */
+        if (read ? piece.broken || piece.follows != ended : number < last || number == 1)
+            trial_fail("the log archive has a gap at its file %u of %u", number, last);
     }
     close(archive);
     close(data);
