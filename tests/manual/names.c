@@ -1,9 +1,10 @@
 /* Looks up the functions, options and settings that the manual names, in its prose as in its code. */
 #include "tests/manual/page.h"
 
-/* Words in backquotes that have the shape of a setting, and are none. */
+/* Words in backquotes that have the shape of a setting, and are none. A page that has another adds it here.
+ */
 #define NOT_A_SETTING                                                                                        \
-    "^(build-deb|gempool-.*|handler-error|out-of-memory-persistent|shell-history|wiki-tasks)$"
+    "^(build-deb|.*-full|gempool-.*|handler-error|out-of-memory-persistent|shell-history|wiki-tasks)$"
 
 /* The lines of tests/interface/list, and the public headers without their comments. */
 static const char *interface;
