@@ -67,7 +67,7 @@ END_TEST
 
 START_TEST(every_exported_function_leads_to_a_page_that_declares_it)
 {
-    char *names = SHELL("nm -D --defined-only '%s' | awk '$3 ~ /^gem_/ { print $3 }'",
+    char *names = SHELL("nm -D --defined-only '%s' | awk -F '[ @]' '$3 ~ /^gem_/ { print $3 }'",
                         test_built(".libs/libgempool.so"));
     const char *overview = page("man3/gempool.3");
     const char *all = page("man3/gempool_*.3");
