@@ -74,11 +74,23 @@ json_t *changes_asked(struct invocation *invocation, const char *app)
         failure_set("a server has either ports or resources, not both");
         return NULL;
     }
-    for (size_t i = 0; i < COUNT_OF(kinds); i++) {
-        if (json_text(changes, kinds[i]) != NULL)
-            json_object_set_new(changes, kinds[1 - i], json_null());
-    }
     return changes;
+}
+
+/* Whoever gives a web server resources most likely wants a task gem as well, and not to close its ports. */
+static bool keeps_its_kind(struct invocation *invocation, const char *name, const json_t *changes)
+{
+    const struct server *server = registry_load(invocation, invocation->home, name);
+
+    if (server == NULL)
+        return true;
+    const char *has = server->has_ports ? "ports" : "resources";
+    const char *other = server->has_ports ? "resources" : "ports";
+    if (json_text(changes, other) == NULL || json_object_get(changes, has) != NULL)
+        return true;
+    return FAIL("%s has %s, and a server cannot have both. Register another with the same --app for the %s, "
+                "or add --unset %s to replace them",
+                name, has, other, has);
 }
 
 enum status command_register(struct invocation *invocation)
@@ -94,6 +106,8 @@ enum status command_register(struct invocation *invocation)
         failure_set("a new server needs --app, and --ports or --resources");
         return STATUS_USAGE;
     }
+    if (!keeps_its_kind(invocation, name, changes))
+        return STATUS_FAILED;
     const struct server *server = registry_update(invocation, invocation->home, name, changes);
     if (server == NULL)
         return STATUS_FAILED;

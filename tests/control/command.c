@@ -176,6 +176,22 @@ START_TEST(an_unknown_setting_is_named_with_its_file_and_line)
 }
 END_TEST
 
+START_TEST(ports_and_resources_replace_each_other_only_when_asked)
+{
+    const struct test_home *home = test_home_new();
+
+    GEMPOOL_OK(home, "register", "bank", "--app", BANK, "--ports", "9001");
+    ASSERT_FAILS(GEMPOOL(home, "register", "bank", "--resources", "a"), 1, "add --unset ports");
+    ASSERT_FAILS(GEMPOOL(home, "register", "bank", "--set", "resources=a"), 1, "add --unset ports");
+    ASSERT_CONTAINS(GEMPOOL_OK(home, "list"), "bank  9001  ");
+
+    GEMPOOL_OK(home, "register", "bank", "--resources", "a", "--unset", "ports");
+    ASSERT_FAILS(GEMPOOL(home, "register", "bank", "--ports", "9001"), 1, "add --unset resources");
+    ASSERT_FAILS(GEMPOOL(home, "serve", BANK, "--ports", "9001"), 1, "needs either");
+    ASSERT_CONTAINS(GEMPOOL_OK(home, "list"), "bank  a  ");
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("control/command");
@@ -186,6 +202,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_server_that_is_not_registered_is_an_error);
     tcase_add_test(tests, a_home_too_long_for_a_socket_is_refused);
     tcase_add_test(tests, register_list_and_unregister);
+    tcase_add_test(tests, ports_and_resources_replace_each_other_only_when_asked);
     tcase_add_test(tests, an_update_keeps_comments_and_a_refused_one_changes_nothing);
     tcase_add_test(tests, the_application_keeps_its_name_when_its_file_changes);
     tcase_add_test(tests, two_gems_cannot_share_a_pid_file);

@@ -67,7 +67,7 @@ START_TEST(the_upstream_follows_the_settings)
     ASSERT_CONTAINS(GEMPOOL_OK(home, "nginx-config", "bank"), "server [::1]:9001 ");
     ASSERT_CONTAINS(GEMPOOL_OK(home, "nginx-config", "bank"), "fastcgi_read_timeout 130s;");
     ASSERT_CONTAINS(GEMPOOL_OK(home, "nginx-config", "bank", "--upstream-host", "gems"), "server gems:9001 ");
-    GEMPOOL_OK(home, "register", "bank", "--resources", "a");
+    GEMPOOL_OK(home, "register", "bank", "--resources", "a", "--unset", "ports");
     ASSERT_FAILS(GEMPOOL(home, "nginx-config", "bank"), 1, "no ports");
 }
 END_TEST
