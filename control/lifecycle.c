@@ -11,6 +11,7 @@
 #include "control/interactive.h"
 #include "control/listener.h"
 #include "control/pidfile.h"
+#include "control/siblings.h"
 #include "control/snapshot.h"
 #include "control/supervisor/supervisor.h"
 #include "control/text.h"
@@ -45,6 +46,24 @@ static char **chosen_servers(struct invocation *invocation)
     return names[0] != NULL ? names : NULL;
 }
 
+static void warn(const char *sentence)
+{
+    fflush(stdout);
+    if (sentence != NULL)
+        fprintf(stderr, "gempool: warning: %s\n", sentence);
+}
+
+static void warn_of_siblings(struct invocation *invocation, char **names)
+{
+    for (char **name = names; *name != NULL; name++) {
+        const struct server *server = registry_load(invocation, invocation->home, *name);
+        if (server != NULL)
+            warn(siblings_lack_task_gem(invocation, invocation->home, server));
+        if (server != NULL && invocation->operands[0] != NULL)
+            warn(siblings_left_behind(invocation, invocation->home, server));
+    }
+}
+
 /* One server's failure does not keep the others from their turn. */
 static enum status roll_out(struct invocation *invocation, const char *verb)
 {
@@ -66,6 +85,8 @@ static enum status roll_out(struct invocation *invocation, const char *verb)
         else
             printf("%s: %sed %d gem%s\n", *name, verb, changed, plural(changed));
     }
+    if (causes == NULL)
+        warn_of_siblings(invocation, names);
     return status_of(causes == NULL || FAIL("%s", causes));
 }
 

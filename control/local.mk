@@ -29,6 +29,7 @@ gempool_SOURCES = \
 	control/register.c \
 	control/scripts.c control/scripts.h \
 	control/serve.c \
+	control/siblings.c control/siblings.h \
 	control/snapshot.c control/snapshot.h \
 	control/status.c \
 	control/supervisor/caller.c control/supervisor/caller.h \

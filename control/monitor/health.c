@@ -53,6 +53,8 @@ json_t *health_problems(const json_t *report)
     json_array_foreach (json_object_get(report, "servers"), i, server) {
         if (json_text(server, "error") != NULL)
             COMPLAIN(problems, "server %s: %s", json_text(server, "name"), json_text(server, "error"));
+        if (json_text(server, "warning") != NULL)
+            COMPLAIN(problems, "%s", json_text(server, "warning"));
         json_array_foreach (json_object_get(server, "gems"), j, gem) {
             judge_gem(problems, json_text(server, "name"), gem);
         }

@@ -7,6 +7,7 @@
 #include "control/monitor/figures.h"
 #include "control/monitor/health.h"
 #include "control/pidfile.h"
+#include "control/siblings.h"
 #include "control/text.h"
 #include "db/core/clock.h"
 #include "db/core/log.h"
@@ -83,6 +84,8 @@ static char **expected_gems(const struct server *server, const json_t *gems)
 static json_t *describe_server(TALLOC_CTX *owner, const char *home, const char *name, const json_t *gems)
 {
     const struct server *server = registry_load(owner, home, name);
+    const char *error = server != NULL ? NULL : text_copy(owner, failure());
+    const char *warning = server != NULL ? siblings_lack_task_gem(owner, home, server) : NULL;
     json_t *ports = json_owned(owner, json_object());
     json_t *entries = json_array();
     bool running = server != NULL;
@@ -104,9 +107,9 @@ static json_t *describe_server(TALLOC_CTX *owner, const char *home, const char *
         figures_add_gem(gem);
         json_array_append(entries, gem);
     }
-    return json_pack("{ss ss? sb so ss*}", "name", name, "app",
+    return json_pack("{ss ss? sb so ss* ss*}", "name", name, "app",
                      server != NULL ? json_text(server->settings, "app") : NULL, "running", running, "gems",
-                     entries, "error", server != NULL ? NULL : failure());
+                     entries, "error", error, "warning", warning);
 }
 
 static bool is_wanted(const char *name, const char *only)

@@ -11,7 +11,7 @@
 #include "db/core/loop.h"
 
 /* Change it with the layout, so that a process of another release shows no figures, and not wrong ones. */
-#define GAUGES_NAME "gempool-gauges-1"
+#define GAUGES_NAME "gempool-gauges-2"
 
 enum {
     BEAT_MS = 1000,
@@ -53,6 +53,7 @@ struct gauges {
     _Atomic int64_t replies[STATUS_CLASSES]; /* 1xx to 5xx */
     struct histogram latency_us;
     _Atomic int64_t reruns;
+    _Atomic int64_t has_task_kinds; /* whether its application declared any */
     _Atomic int64_t tasks_done;
     _Atomic int64_t tasks_failed;
     struct tally tally;

@@ -4,6 +4,7 @@
 #include <inttypes.h>
 #include <string.h>
 
+#include "db/core/gauges.h"
 #include "db/core/log.h"
 #include "db/core/options.h"
 #include "db/core/value.h"
@@ -104,6 +105,7 @@ void gem_task_kind_with(gem_app *app, const char *name, gem_task_step *handler,
     settle_option("keep_failed_ms", &own->keep_failed_ms, 30 * DAY_MS, 100 * YEAR_MS);
     duties->kinds = must(talloc_realloc(duties, duties->kinds, struct task_kind, duties->kind_count + 1));
     duties->kinds[duties->kind_count++] = kind;
+    gauge_set(&gauges->has_task_kinds, 1);
 }
 
 const struct service_loop *duties_find_loop(const struct duties *duties, const char *resource)

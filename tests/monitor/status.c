@@ -202,6 +202,46 @@ START_TEST(conflicts_names_what_is_wrong_with_its_arguments)
 }
 END_TEST
 
+START_TEST(tasks_that_no_gem_would_run_are_a_problem)
+{
+    const struct test_home *home = test_home_new();
+    const char *module = test_built("examples/.libs/tasks.so");
+    const char *complaint = "shop declares tasks, but no gem is registered to run them";
+
+    GEMPOOL_OK(home, "register", "shop", "--app", module, "--ports", test_format("%d", test_free_ports(1)));
+    GEMPOOL_OK(home, "register", "upkeep", "--app", module, "--resources", "maintenance");
+    GEMPOOL_OK(home, "register", "bank", "--app", test_built("examples/.libs/bank.so"), "--resources", "a");
+    struct test_outcome started = GEMPOOL(home, "start");
+    ck_assert_int_eq(started.status, 0);
+    ASSERT_CONTAINS(started.err, complaint);
+    struct test_outcome health = GEMPOOL(home, "health");
+    ck_assert_int_eq(health.status, 3);
+    ASSERT_CONTAINS(health.out, complaint);
+    ASSERT_CONTAINS(GEMPOOL_OK(home, "status"), complaint);
+    ck_assert_str_eq(GEMPOOL_OK(home, "health", "bank"), "ok\n");
+
+    GEMPOOL_OK(home, "register", "shop-tasks", "--app", module, "--resources", "a");
+    ck_assert_str_eq(GEMPOOL(home, "start").err, "");
+    ck_assert_str_eq(GEMPOOL_OK(home, "health"), "ok\n");
+}
+END_TEST
+
+START_TEST(a_restart_names_the_servers_that_it_leaves_on_old_code)
+{
+    const struct test_home *home = test_home_new();
+
+    test_write_file(site_file("app.lua"), "-- old");
+    GEMPOOL_OK(home, "register", "one", "--app", site_file("app.lua"), "--resources", "a");
+    GEMPOOL_OK(home, "register", "two", "--app", site_file("app.lua"), "--resources", "a");
+    GEMPOOL_OK(home, "start");
+    ck_assert_str_eq(GEMPOOL(home, "restart", "one").err, "");
+
+    test_write_file(site_file("app.lua"), "-- new");
+    ASSERT_CONTAINS(GEMPOOL(home, "restart", "one").err, "warning: two started before");
+    ck_assert_str_eq(GEMPOOL(home, "restart", "two").err, "");
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("status");
@@ -213,6 +253,8 @@ Suite *test_suite(void)
     tcase_add_test(tests, backlog_is_the_commits_since_the_oldest_view);
     tcase_add_test(tests, a_new_gem_counts_from_nothing_and_a_stopped_one_has_no_figures);
     tcase_add_test(tests, a_task_gem_counts_its_attempts);
+    tcase_add_test(tests, tasks_that_no_gem_would_run_are_a_problem);
+    tcase_add_test(tests, a_restart_names_the_servers_that_it_leaves_on_old_code);
     tcase_add_test(tests, conflicts_are_listed_by_route_and_object_with_the_worst_first);
     tcase_add_test(tests, conflicts_names_what_is_wrong_with_its_arguments);
     return suite;
