@@ -46,4 +46,15 @@
 #include <gempool/value.h>
 #include <gempool/web_session.h>
 
+/*
+ * Before C23, true and false are ints, so gem_set(seat, "sold", true) would store 1, and the type in the
+ * repository would depend on the compiler. C11 lets a program redefine them. These still work in #if.
+ */
+#if defined __STDC_VERSION__ && __STDC_VERSION__ < 202311L
+#undef true
+#undef false
+#define true ((_Bool) + 1)
+#define false ((_Bool) + 0)
+#endif
+
 #endif

@@ -73,8 +73,8 @@ gem_value gem_value_itself(gem_value value);
 gem_value gem_value_of_null(const void *null);
 
 /*
- * Makes a value of a C expression, by its type. The macros that take keys and values all apply it. C11's true
- * and false are ints, and would be stored as 1 and 0: write gem_bool(true), or use gem_set_bool.
+ * Makes a value of a C expression, by its type. The macros that take keys and values all apply it. gempool.h
+ * makes true and false booleans, but a comparison is an int: write gem_bool(a < b), or use gem_set_bool.
  */
 /* clang-format off */
 #define GEM_VALUE(x)                                                                                         \

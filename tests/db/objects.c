@@ -1,4 +1,5 @@
 /* Objects, arrays, dicts and cursors, through the public API and a real stone. */
+#include <gempool.h>
 #include <math.h>
 
 #include "tests/support/objects.h"
@@ -56,6 +57,10 @@ START_TEST(getters_have_defaults_and_nil_is_not_missing)
     ck_assert_ptr_null(gem_get_string_or(box, "absent", NULL));
     ck_assert_ptr_null(gem_get_object(box, "absent"));
     ck_assert_double_eq(gem_get_double(box, "value"), 3.0);
+    ck_assert(gem_get_bool(box, "flag"));
+    gem_set(box, "flag", false);
+    ck_assert(!gem_get_bool(box, "flag"));
+    gem_set(box, "flag", true);
     ck_assert(gem_get_bool(box, "flag"));
     ck_assert(gem_has(box, "nothing"));
     ck_assert(gem_remove(box, "nothing"));
