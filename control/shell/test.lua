@@ -12,16 +12,72 @@ local function escape(text)
   return (tostring(text):gsub("[^A-Za-z0-9._~-]", function(byte) return ("%%%02X"):format(byte:byte()) end))
 end
 
+---@param value any
+---@return boolean
+local function is_file(value)
+  return type(value) == "table" and type(value.bytes) == "string"
+end
+
 ---@param fields table<string, any> a list of values repeats its field
----@return string
-local function form(fields)
-  local parts = {}
+---@return { name: string, value: any }[]
+---@return boolean has_files
+local function flatten(fields)
+  local list, has_files = {}, false
   for name, values in pairs(gem.dict(gem.copy(fields))) do
-    for _, value in ipairs(type(values) == "table" and values or { values }) do
-      parts[#parts + 1] = escape(name) .. "=" .. escape(value)
+    local is_list = type(values) == "table" and (#values > 0 or next(values) == nil)
+    for _, value in ipairs(is_list and values or { values }) do
+      if type(value) == "table" and not is_file(value) then
+        error(('the field "%s" must be a value, a file {name, type, bytes}, or a list of those'):format(name), 0)
+      end
+      list[#list + 1] = { name = tostring(name), value = value }
+      has_files = has_files or is_file(value)
     end
   end
+  return list, has_files
+end
+
+---@param list { name: string, value: any }[]
+---@return string
+local function urlencoded(list)
+  local parts = {}
+  for i, field in ipairs(list) do
+    if is_file(field.value) then error(('the file "%s" cannot be sent in a query'):format(field.name), 0) end
+    parts[i] = escape(field.name) .. "=" .. escape(field.value)
+  end
   return table.concat(parts, "&")
+end
+
+---@param text string
+---@return string quoted as a browser quotes it
+local function quote(text)
+  return '"' .. text:gsub('["\r\n]', escape) .. '"'
+end
+
+---@param list { name: string, value: any }[]
+---@param boundary string
+---@return string
+local function multipart(list, boundary)
+  local parts = {}
+  for i, field in ipairs(list) do
+    local head, value = "Content-Disposition: form-data; name=" .. quote(field.name), field.value
+    if is_file(value) then
+      head = ("%s; filename=%s\r\nContent-Type: %s"):format(head, quote(value.name or "file"),
+        value.type or "application/octet-stream")
+      value = value.bytes
+    end
+    parts[i] = "--" .. boundary .. "\r\n" .. head .. "\r\n\r\n" .. tostring(value) .. "\r\n"
+  end
+  return table.concat(parts) .. "--" .. boundary .. "--\r\n"
+end
+
+---@param fields table<string, any>
+---@return string body
+---@return string content_type
+local function form(fields)
+  local list, has_files = flatten(fields)
+  if not has_files then return urlencoded(list), "application/x-www-form-urlencoded" end
+  local boundary = gem.random_token()
+  return multipart(list, boundary), "multipart/form-data; boundary=" .. boundary
 end
 
 ---@param method string
@@ -32,8 +88,8 @@ function Visitor:send(method, target, options)
   local sent = gem.copy(options or {})
   sent.headers = sent.headers or {}
   if sent.form then
-    sent.body, sent.form = form(sent.form), nil
-    sent.headers["Content-Type"] = "application/x-www-form-urlencoded"
+    sent.body, sent.headers["Content-Type"] = form(sent.form)
+    sent.form = nil
   elseif sent.json ~= nil then
     sent.body, sent.json = gem.json.encode(sent.json), nil
     sent.headers["Content-Type"] = "application/json"
@@ -48,7 +104,8 @@ end
 ---@param target string
 ---@param query? table
 function Visitor:get(target, query)
-  return self:send("GET", query and target .. (target:find("?", 1, true) and "&" or "?") .. form(query) or target)
+  if query then target = target .. (target:find("?", 1, true) and "&" or "?") .. urlencoded((flatten(query))) end
+  return self:send("GET", target)
 end
 
 ---@param target string

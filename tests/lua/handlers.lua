@@ -43,6 +43,18 @@ test.case("an upload is stored and sent back whole", function()
   equal({ gem.class_of(app:look().file), gem.root.file.bytes }, { "Upload", bytes })
 end)
 
+test.case("a form with a file is sent as multipart", function()
+  local app = probe()
+  local file = { name = "é 1.png", type = "image/png", bytes = "\0\255\r\n--\r\n" }
+  equal(app:post("/upload", { file = file }).body, file.bytes)
+  equal(gem.copy(app:look().file), { name = file.name, type = file.type, bytes = file.bytes, size = 8 })
+  equal(app:post("/upload", { file = { { bytes = "first" }, file } }).body, "first")
+  local echo = app:post("/echo/x", { tag = { "a", "b" }, page = 7, file = file }).json
+  equal({ echo.tags, echo.page }, { { "a", "b" }, 7 })
+  contains(select(2, pcall(app.post, app, "/upload", { file = { content = "x" } })), 'the field "file" must be')
+  contains(select(2, pcall(app.get, app, "/state", { file = file })), "cannot be sent in a query")
+end)
+
 test.case("migrations, middleware, templates, web sessions and exception handlers", function()
   local app = probe()
   equal(app:look().filled, { 1, 1, 1 })
