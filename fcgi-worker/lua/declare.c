@@ -21,7 +21,9 @@ struct call {
 static void check_loading(lua_State *L, const char *kind)
 {
     if (!vm_of(L)->loading)
-        gem_raise(GEM_USAGE_ERROR, "a %s can only be declared while an application is loading", kind);
+        gem_raise_hint(GEM_USAGE_ERROR,
+                       "declare it at the top level of a file that `gempool serve` or test.start is given",
+                       "a %s can only be declared while an application is loading", kind);
 }
 
 void *declare_function(lua_State *L, int index, const char *kind, const char *name)

@@ -286,6 +286,8 @@ static int forward_to_class(lua_State *L)
         vm_call(L, lua_gettop(L) - 1, LUA_MULTRET);
         return lua_gettop(L);
     }
+    if (strcmp(name, "__tostring") != 0 && gem_kind_of(object) == GEM_COUNTER)
+        return luaL_error(L, "a counter is not a number: read it with :value(), and change it with :add(n)");
     if (strcmp(name, "__tostring") != 0)
         return luaL_error(L, "a persistent %s has no %s", gem_class_of(object), name);
     lua_pushfstring(L, "%s #%I", gem_class_of(object), (lua_Integer)id_of(object));

@@ -84,7 +84,10 @@ static const char *load_failure(const struct launch *launch)
 {
     const char *reason = dlerror();
     size_t size = strlen(launch->module);
+    const char *ending = strrchr(launch->source, '.');
 
+    if (ending != NULL && strcmp(ending, ".c") == 0)
+        return "compile it first, with cc -shared -fPIC $(pkg-config --cflags --libs gempool)";
     return strncmp(reason, launch->module, size) == 0 && reason[size] == ':' ? reason + size + 2 : reason;
 }
 

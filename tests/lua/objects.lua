@@ -238,6 +238,8 @@ end)
 case("counters, queues and bags have methods", function()
   root.stock, root.queue, root.bag = gem.counter(5), gem.queue(), gem.bag()
   equal({ root.stock:take(4), root.stock:take(2), root.stock:value() }, { true, false, 1 })
+  fails("read it with :value()", function() return 0 < root.stock end)
+  fails("change it with :add(n)", function() root.stock = root.stock + 1 end)
   local job = { name = "first" }
   root.queue:add(job)
   root.queue:add "second"

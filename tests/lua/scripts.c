@@ -70,6 +70,17 @@ START_TEST(a_script_that_waits_for_events_hears_of_a_backlog)
 }
 END_TEST
 
+START_TEST(the_wrong_kind_of_file_is_told_what_to_do)
+{
+    const struct test_home *home = test_home_new();
+
+    ASSERT_CONTAINS(GEMPOOL(home, "test", test_source("examples/bank.lua")).err,
+                    "`gempool serve` or test.start");
+    GEMPOOL_OK(home, "register", "bank", "--app", test_source("examples/bank.c"), "--resources", "a");
+    ASSERT_CONTAINS(GEMPOOL(home, "start").err, "bank.c: compile it first");
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("lua/scripts");
@@ -78,5 +89,6 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, every_case_of_the_script_passes, 0, sizeof scripts / sizeof scripts[0]);
     tcase_add_test(tests, a_failing_case_fails_the_run_and_the_rest_still_run);
     tcase_add_test(tests, a_script_that_waits_for_events_hears_of_a_backlog);
+    tcase_add_test(tests, the_wrong_kind_of_file_is_told_what_to_do);
     return suite;
 }
