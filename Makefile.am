@@ -37,6 +37,9 @@ pkginclude_HEADERS = \
 pkgconfigdir = $(libdir)/pkgconfig
 pkgconfig_DATA = gempool.pc
 
+# These hold the prefix, so configuring another must rebuild them. All that is installed then links again.
+control/process.$(OBJEXT) db/session/command.lo: Makefile
+
 include examples/local.mk
 include db/local.mk
 include db/log/local.mk

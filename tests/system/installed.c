@@ -10,11 +10,16 @@ static void shell(const char *script)
     test_succeeded(TEST_RUN("sh", "-ec", test_format("cd '%s'; %s", test_folder(), script)), script);
 }
 
-/* The prefix is compiled in, so it takes a build of its own. The tree it was built in is then removed. */
+/*
+ * The prefix is compiled in, so it takes a build of its own. That is first made for another prefix, as after
+ * scripts/demo. The tree it was built in is then removed.
+ */
 static void install(void)
 {
     shell(test_format("make -s -C '%s' distdir distdir=\"$PWD/source\"", test_built(".")));
     shell("prefix=$PWD/prefix; cd source; "
+          "./configure -q --disable-dependency-tracking --prefix=\"$PWD/unused\" CFLAGS=-O0 LDFLAGS=; make "
+          "-s -j2; "
           "./configure -q --disable-dependency-tracking --prefix=\"$prefix\" CFLAGS=-O0 LDFLAGS=; "
           "make -s -j2; make -s install; cd ..; rm -rf source");
 }
