@@ -29,8 +29,6 @@ const struct field log_entry_fields[] = {{"time", INTEGER},
                                          {"attached", REFERENCE | NIL},
                                          {"details", STRING},
                                          {0}};
-static const struct field progress_fields[] = {
-    {"last", INTEGER}, {"file", INTEGER}, {"offset", INTEGER}, {0}};
 
 const char *const kind_names[] = {
     [GEM_OBJECT] = "object", [GEM_ARRAY] = "array", [GEM_DICT] = "dict",  [GEM_COUNTER] = "counter",
@@ -62,6 +60,14 @@ static bool has_fields(struct reader reader, const struct field *field)
 {
     for (; field->name != NULL; field++)
         take(&reader, field->types);
+    return used_up(&reader);
+}
+
+/* The last entry's id, and then the keepers' places: integers all. */
+static bool is_log_progress(struct reader reader)
+{
+    for (int count = 0; count < 3 || reader.left > 0; count++)
+        take(&reader, INTEGER);
     return used_up(&reader);
 }
 
@@ -145,7 +151,7 @@ static bool own_fits(struct key key, struct reader reader)
         return key.size == sizeof(uint64_t) + REPLY_KEY_SIZE && used_up(&reader);
     case ID_LOG:
         if (key.size == 1 && key.sub[0] == LOG_PROGRESS_TAG)
-            return has_fields(reader, progress_fields);
+            return is_log_progress(reader);
         return key.size == NUMBERED_KEY_SIZE && key.sub[0] == LOG_ENTRY_TAG &&
                has_fields(reader, log_entry_fields);
     case ID_HIGHEST:

@@ -4,6 +4,8 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
+#include <limits.h>
+#include <sodium.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/file.h>
@@ -39,6 +41,7 @@ struct keeper {
     int64_t age_ms;
     char *batch;
     bool stored;
+    int64_t number;
 };
 
 /* Removes some of what is past the bounds, and says whether that was all. */
@@ -60,9 +63,9 @@ static bool trim(const struct keeper *keeper, int64_t last_id)
 }
 
 /* Stores the file's next lines, and says whether there were any. */
-static bool store_batch(const struct keeper *keeper, int fd, int64_t number, struct log_progress *progress)
+static bool store_batch(const struct keeper *keeper, int fd, struct log_progress *progress)
 {
-    off_t offset = progress->file == number ? progress->offset : 0;
+    off_t offset = progress->offset;
     ssize_t size = pread(fd, keeper->batch, BATCH_BYTES, offset);
 
     if (size < 0)
@@ -75,7 +78,7 @@ static bool store_batch(const struct keeper *keeper, int fd, int64_t number, str
         if (next > line)
             intake_line(line, (size_t)(next - line), &progress->last_id);
     }
-    progress->file = number;
+    progress->keeper = keeper->number;
     progress->offset = offset + (end - keeper->batch);
     if (size > 0)
         entries_set_progress(*progress);
@@ -87,8 +90,8 @@ static bool store(const struct keeper *keeper, int fd, int64_t number)
 {
     for (int refusals = 0; refusals < COMMIT_TRIES;) {
         gem_begin();
-        struct log_progress progress = entries_progress();
-        bool more = fd >= 0 && store_batch(keeper, fd, number, &progress);
+        struct log_progress progress = entries_progress(number);
+        bool more = fd >= 0 && store_batch(keeper, fd, &progress);
         more |= !trim(keeper, progress.last_id);
         if (!gem_commit()) {
             gem_abort();
@@ -176,15 +179,31 @@ static bool try_to_store(struct keeper *keeper)
     return keeper->stored;
 }
 
+/* The homes of a cluster may have one path, or share a host. */
+static int64_t number_of(TALLOC_CTX *owner, const char *home)
+{
+    char host[HOST_NAME_MAX + 1] = "";
+    uint8_t digest[crypto_hash_sha256_BYTES];
+
+    gethostname(host, HOST_NAME_MAX);
+
+    const char *name = text_format(owner, "%s:%s", host, home);
+    crypto_hash_sha256(digest, (const uint8_t *)name, strlen(name));
+    return (int64_t)load_u64(digest);
+}
+
 bool keeper_run(TALLOC_CTX *owner, const char *home)
 {
     struct keeper *keeper = must(talloc(owner, struct keeper));
     const json_t *settings = registry_stone(keeper, home);
     int64_t started_ms = clock_wall_ms();
 
-    *keeper =
-        (struct keeper){text_format(keeper, "%s/" SPOOL_FOLDER, home), json_number(settings, "log-limit"),
-                        json_number(settings, "log-age"), must(talloc_size(keeper, BATCH_BYTES)), false};
+    *keeper = (struct keeper){text_format(keeper, "%s/" SPOOL_FOLDER, home),
+                              json_number(settings, "log-limit"),
+                              json_number(settings, "log-age"),
+                              must(talloc_size(keeper, BATCH_BYTES)),
+                              false,
+                              number_of(keeper, home)};
     bool kept = settings != NULL && folder_make(keeper->folder, 0700) &&
                 folder_lock(keeper, keeper->folder) != NULL && try_to_store(keeper);
     if (kept)

@@ -5,6 +5,7 @@
 #include "db/session/records.h"
 
 enum {
+    PLACE_LIMIT = 64,
     SUBKEY_PROGRESS = 1,
     SUBKEY_LOG_ENTRY = 2,
     ENTRY_KEY_SIZE = 1 + sizeof(uint64_t)
@@ -36,25 +37,52 @@ void entries_put(const gem_log_entry *entry)
                        sizeof values / sizeof *values);
 }
 
-struct log_progress entries_progress(void)
+/* The record holds the last id, and then a file, an offset and a keeper for each place. */
+static size_t read_places(struct log_progress places[PLACE_LIMIT])
 {
     const struct record *record = records_get(session_for_reading(), progress_key(), READ_ASSERTED);
-    struct log_progress progress = {0};
+    size_t count = 0;
 
-    if (record != NULL) {
-        struct reader reader = reader_of(record_slice(record));
-        progress.last_id = read_value(&reader).integer;
-        progress.file = read_value(&reader).integer;
-        progress.offset = read_value(&reader).integer;
+    if (record == NULL)
+        return 0;
+
+    struct reader reader = reader_of(record_slice(record));
+    for (int64_t last_id = read_value(&reader).integer; reader.left > 0 && count < PLACE_LIMIT; count++) {
+        places[count].last_id = last_id;
+        places[count].file = read_value(&reader).integer;
+        places[count].offset = read_value(&reader).integer;
+        places[count].keeper = reader.left > 0 ? read_value(&reader).integer : 0;
     }
-    return progress;
+    return count;
+}
+
+struct log_progress entries_progress(int64_t file)
+{
+    struct log_progress places[PLACE_LIMIT];
+    size_t count = read_places(places);
+
+    for (size_t i = 0; i < count; i++) {
+        if (places[i].file == file)
+            return places[i];
+    }
+    return (struct log_progress){.last_id = count > 0 ? places[0].last_id : 0, .file = file};
 }
 
 void entries_set_progress(struct log_progress progress)
 {
-    const gem_value values[] = {gem_int(progress.last_id), gem_int(progress.file), gem_int(progress.offset)};
+    struct log_progress places[1 + PLACE_LIMIT] = {progress};
+    gem_value values[1 + 3 * PLACE_LIMIT] = {gem_int(progress.last_id)};
+    size_t count = 1 + read_places(places + 1);
+    size_t used = 1;
 
-    records_put_values(session_for_writing(0), progress_key(), values, sizeof values / sizeof *values);
+    for (size_t i = 0; i < count && used < sizeof values / sizeof *values; i++) {
+        if (i > 0 && places[i].keeper == progress.keeper)
+            continue;
+        values[used++] = gem_int(places[i].file);
+        values[used++] = gem_int(places[i].offset);
+        values[used++] = gem_int(places[i].keeper);
+    }
+    records_put_values(session_for_writing(0), progress_key(), values, used);
 }
 
 /* The first or last entry whose id is from first to last. */

@@ -16,16 +16,20 @@ struct gem_log_entry {
     const char *details; /* a JSON object */
 };
 
-/* How far the keeper has come. Each batch of entries is committed with it, so none is stored twice. */
+/*
+ * How far a keeper has come. Each batch of entries is committed with it, so none is stored twice. In a
+ * cluster every home has a keeper, and the record holds the places of the latest few dozen.
+ */
 struct log_progress {
     int64_t last_id;
     int64_t file; /* the number of a taken spool */
     int64_t offset;
+    int64_t keeper; /* any number that tells it from the others */
 };
 
 /* These work in the current transaction. */
 void entries_put(const gem_log_entry *entry);
-struct log_progress entries_progress(void);
+struct log_progress entries_progress(int64_t file);
 void entries_set_progress(struct log_progress progress);
 
 #endif
