@@ -42,6 +42,7 @@ control/process.$(OBJEXT) db/session/command.lo: Makefile
 
 include examples/local.mk
 include db/local.mk
+include db/cluster/local.mk
 include db/log/local.mk
 include fcgi-worker/fastcgi/local.mk
 include fcgi-worker/http/local.mk

@@ -26,12 +26,15 @@ GEMPOOL_NEED([JANSSON], [jansson], [libjansson-dev])
 GEMPOOL_NEED([INIH], [inih], [libinih-dev])
 GEMPOOL_NEED([DW], [libdw], [libdw-dev])
 GEMPOOL_NEED([SODIUM], [libsodium], [libsodium-dev])
+GEMPOOL_NEED([OPENSSL], [openssl >= 3], [libssl-dev])
 GEMPOOL_NEED([CURL], [libcurl], [libcurl4-openssl-dev])
 GEMPOOL_NEED([LUA], [lua5.4 >= 5.4.4], [liblua5.4-dev])
 GEMPOOL_NEED([EDIT], [libedit], [libedit-dev])
 AC_CHECK_HEADER([bsd/sys/tree.h], [], [AC_MSG_ERROR([bsd/sys/tree.h is missing: install the package libbsd-dev])])
 AC_CHECK_LIB([db-5.3], [db_env_create], [AC_SUBST([DB_LIBS], [-ldb-5.3])],
              [AC_MSG_ERROR([Berkeley DB 5.3 is missing: install the package libdb5.3-dev])])
+AC_CHECK_LIB([db-5.3], [__rep_start_int], [:],
+             [AC_MSG_ERROR([this Berkeley DB 5.3 hides __rep_start_int, which db/store/replication.c needs])])
 PKG_CHECK_MODULES([CHECK], [check], [], [AC_MSG_WARN([make check needs the package check])])
 
 AC_ARG_ENABLE([werror], [AS_HELP_STRING([--enable-werror], [treat compiler warnings as errors])])

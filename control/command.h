@@ -44,7 +44,7 @@ struct command_entry {
 };
 
 /* Each ends with an entry that has no name. */
-extern const struct command_entry server_commands[], monitor_commands[], data_commands[];
+extern const struct command_entry server_commands[], monitor_commands[], data_commands[], cluster_commands[];
 
 /* The value of an option, "" for one that takes none, or NULL if it was not given. */
 const char *option(const struct invocation *invocation, const char *name);

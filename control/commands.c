@@ -4,9 +4,10 @@
 const struct command_entry server_commands[] = {
     {"serve", command_serve, .operands = {"FILE"}, .required = 1,
      .summary = "Serve an application behind a private nginx, until Ctrl-C",
-     .details = "It registers a server named after the file, starts it, and prints the URL. The data stays "
-                "in the home.\n"
-                "Tasks run in a second server, NAME-tasks. An application in Lua is reloaded when it is saved.",
+     .details =
+         "It registers a server named after the file, starts it, and prints the URL. The data stays "
+         "in the home.\n"
+         "Tasks run in a second server, NAME-tasks. An application in Lua is reloaded when it is saved.",
      .options = {{"listen", "ADDR:PORT", "where nginx listens (127.0.0.1:8080); port 0 picks a free one"},
                  {"ports", "PORTS", "the gems' ports (those registered, else two free ones)"},
                  {"set", "KEY=VALUE...", "a setting"}}},
@@ -61,7 +62,7 @@ const struct command_entry server_commands[] = {
                  {"standalone", "DIR", "a whole nginx.conf, which writes only under DIR"},
                  {"upstream", NULL, "only the upstream block"},
                  {"location", NULL, "only the locations, for a server block of your own"},
-                 {"upstream-host", "HOST", "where nginx finds the gems, if not at their bind address"}}},
+                 {"upstream-host", "HOST...", "each host that runs the gems, if not their bind address"}}},
     {"start-stone", command_start_stone, .summary = "Start the stone for a session that is about to log in",
      .plumbing = true},
     {"keep-log", command_keep_log, .summary = "Move the log's spooled entries into the repository",

@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "control/client.h"
+#include "control/cluster/cluster.h"
 #include "control/command.h"
 #include "control/failure.h"
 #include "control/files.h"
@@ -29,7 +30,7 @@ static const char *plural(int64_t count)
     return count == 1 ? "" : "s";
 }
 
-/* The server that was named, or else all of them. NULL if that makes none. */
+/* The server that was named, or else all of them. NULL if that makes none, and no member to run. */
 static char **chosen_servers(struct invocation *invocation)
 {
     const char *name = invocation->operands[0];
@@ -37,6 +38,8 @@ static char **chosen_servers(struct invocation *invocation)
 
     if (name == NULL) {
         names = registry_names(invocation, invocation->home);
+        if (cluster_has(invocation->home, CLUSTER_SELF))
+            return names;
         if (names[0] == NULL)
             failure_set("no server is registered in %s: see `gempool register --help`", invocation->home);
     } else {
@@ -64,6 +67,18 @@ static void warn_of_siblings(struct invocation *invocation, char **names)
     }
 }
 
+/* For a member of a cluster that has no servers. */
+static enum status roll_out_stone(struct invocation *invocation, const char *verb)
+{
+    int stopped;
+
+    if ((text_equal(verb, "restart") && !stop_gems(invocation, invocation->home, NULL, NULL, &stopped)) ||
+        !client_get_stone(invocation->home))
+        return STATUS_FAILED;
+    puts("the member is running");
+    return STATUS_DONE;
+}
+
 /* One server's failure does not keep the others from their turn. */
 static enum status roll_out(struct invocation *invocation, const char *verb)
 {
@@ -72,6 +87,8 @@ static enum status roll_out(struct invocation *invocation, const char *verb)
 
     if (names == NULL)
         return STATUS_FAILED;
+    if (names[0] == NULL)
+        return roll_out_stone(invocation, verb);
     for (char **name = names; *name != NULL; name++) {
         const struct request request = {verb, *name, invocation->operands[1], .summon = true};
         const json_t *answer = client_ask(invocation, invocation->home, &request);

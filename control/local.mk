@@ -66,6 +66,7 @@ control/nginx-templates.c: $(nginx_templates)
 		echo ';'; \
 	done >$@.tmp && mv $@.tmp $@
 
+include control/cluster/local.mk
 include control/data/local.mk
 include control/monitor/local.mk
 include control/shell/local.mk

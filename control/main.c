@@ -25,7 +25,7 @@ static const struct command_entry own_commands[] = {
 };
 
 static const struct command_entry *const tables[] = {server_commands, monitor_commands, data_commands,
-                                                     own_commands};
+                                                     cluster_commands, own_commands};
 
 static const struct option_entry common_options[] = {
     {"home", "DIR", "the home (else $GEMPOOL_HOME, else ~/.local/state/gempool)"},

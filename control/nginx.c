@@ -145,8 +145,8 @@ static const char *fill_proxies(TALLOC_CTX *owner, json_t *values, const json_t 
     return text_format(owner, "\n%s", fill(owner, template_proxies, values));
 }
 
-static const char *fill_upstream(TALLOC_CTX *owner, json_t *values, const struct server *server,
-                                 const char *host)
+static const char *list_gems(TALLOC_CTX *owner, const struct server *server, const char *host,
+                             const char *options)
 {
     const char *servers = "";
 
@@ -155,9 +155,54 @@ static const char *fill_upstream(TALLOC_CTX *owner, json_t *values, const struct
         const char *address =
             path != NULL ? text_format(owner, "unix:%s", path)
                          : endpoint_text(owner, (struct endpoint){host, (int)strtol(*port, NULL, 10)});
-        servers = text_format(owner, "%sserver %s max_fails=0;\n", servers, address);
+        servers = text_format(owner, "%sserver %s %s;\n", servers, address, options);
     }
+    return servers;
+}
+
+static void set_one_host(TALLOC_CTX *owner, json_t *values, const struct server *server, const char *host)
+{
+    set(values, "servers",
+        text_format(owner,
+                    "# A dead gem's port stays open and the gem is replaced, so none is ever set aside.\n%s",
+                    list_gems(owner, server, host, "max_fails=0")));
+    set(values, "retries",
+        "# Only once more, so that a request that crashes a gem does not crash them all.\n"
+        "fastcgi_next_upstream error;\nfastcgi_next_upstream_tries 2;");
+}
+
+static void set_hosts(TALLOC_CTX *owner, json_t *values, const struct server *server, const json_t *hosts)
+{
+    const char *servers =
+        "# A host that has gone is set aside. If crashes set every gem aside, the backups reach them.\n";
+    int gems = 0;
+
+    for (size_t i = 0; i < 2 * json_array_size(hosts); i++)
+        servers = text_format(
+            owner, "%s%s", servers,
+            list_gems(owner, server, json_string_value(json_array_get(hosts, i % json_array_size(hosts))),
+                      i < json_array_size(hosts) ? "max_fails=1 fail_timeout=5s" : "max_fails=0 backup"));
+    while (server->gems[gems] != NULL)
+        gems++;
     set(values, "servers", servers);
+    set(values, "retries",
+        text_format(
+            owner,
+            "# Enough to get past one host, and too few for a request that crashes gems to crash them all.\n"
+            "fastcgi_next_upstream error timeout;\nfastcgi_next_upstream_tries %d;\nfastcgi_connect_timeout "
+            "2s;",
+            gems + 1));
+}
+
+static const char *fill_upstream(TALLOC_CTX *owner, json_t *values, const struct server *server,
+                                 const json_t *hosts)
+{
+    if (json_array_size(hosts) > 1)
+        set_hosts(owner, values, server, hosts);
+    else
+        set_one_host(owner, values, server,
+                     hosts != NULL ? json_string_value(json_array_get(hosts, 0))
+                                   : listener_reachable(json_text(server->settings, "bind")));
     return text_format(owner, "%s%s", fill(owner, template_upstream, values),
                        fill_proxies(owner, values, server->settings));
 }
@@ -263,24 +308,21 @@ const char *nginx_config(TALLOC_CTX *owner, const char *home, const struct serve
                          const struct nginx_plan *plan)
 {
     json_t *values = json_owned(owner, json_object());
-    const char *host = plan->upstream_host;
 
     if (!server->has_ports) {
         failure_set("%s has resources and no ports, so nginx has nothing to reach", server->name);
         return NULL;
     }
-    if (host != NULL && sockets_folder(json_text(server->settings, "bind")) != NULL) {
+    if (plan->upstream_hosts != NULL && sockets_folder(json_text(server->settings, "bind")) != NULL) {
         failure_set("%s listens on unix sockets, which no other host can reach", server->name);
         return NULL;
     }
     if (!set_static(owner, values, json_text(server->settings, "static"), plan))
         return NULL;
-    if (host == NULL)
-        host = listener_reachable(json_text(server->settings, "bind"));
     set(values, "name", server->name);
     set(values, "id", text_format(owner, "gempool_%s_%08" PRIx32, server->name, hash_of_home(home)));
     set(values, "listen", endpoint_text(owner, plan->listen));
-    set(values, "upstream", fill_upstream(owner, values, server, host));
+    set(values, "upstream", fill_upstream(owner, values, server, plan->upstream_hosts));
     set(values, "locations", fill_locations(owner, values, server->settings));
     set(values, "site", fill(owner, template_site, values));
     if (plan->form == NGINX_STANDALONE)
@@ -307,9 +349,12 @@ static bool read_plan(struct invocation *invocation, struct nginx_plan *plan)
         return FAIL("--standalone needs a folder");
     if (folder != NULL && (plan->folder = path_absolute(invocation, NULL, folder)) == NULL)
         return false;
-    plan->upstream_host = option(invocation, "upstream-host");
-    if (plan->upstream_host != NULL && !is_host(plan->upstream_host))
-        return FAIL("bad host \"%s\": expected a name or an IP address, without a port", plan->upstream_host);
+    plan->upstream_hosts = json_object_get(invocation->options, "upstream-host");
+    for (size_t i = 0; i < json_array_size(plan->upstream_hosts); i++) {
+        const char *host = json_string_value(json_array_get(plan->upstream_hosts, i));
+        if (!is_host(host))
+            return FAIL("bad host \"%s\": expected a name or an IP address, without a port", host);
+    }
     if (!endpoint_parse(invocation, option(invocation, "listen"), &plan->listen))
         return false;
     return plan->listen.port != 0 || FAIL("nginx cannot listen on port 0");

@@ -19,8 +19,8 @@ struct endpoint {
 struct nginx_plan {
     enum nginx_form form;
     struct endpoint listen;
-    const char *folder;        /* of a standalone nginx: absolute, and created if it is missing */
-    const char *upstream_host; /* NULL: the server's bind address */
+    const char *folder;           /* of a standalone nginx: absolute, and created if it is missing */
+    const json_t *upstream_hosts; /* an array. NULL: the server's bind address */
 };
 
 /* Reads ADDR:PORT, or a bare PORT on loopback. NULL gives the default. The port may be 0. */

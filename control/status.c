@@ -3,6 +3,7 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "control/cluster/cluster.h"
 #include "control/command.h"
 #include "control/failure.h"
 #include "control/monitor/report.h"
@@ -95,9 +96,12 @@ static void print_report(TALLOC_CTX *owner, const json_t *report)
                ", durable %" PRId64 "\n",
                json_number(stone, "pid"), json_number(stone, "sessions"), json_number(stone, "newest"),
                json_number(stone, "durable"));
+    else if (json_object_get(stone, "cluster") != NULL)
+        printf("stone: waiting for a master, pid %" PRId64 "\n", json_number(stone, "pid"));
     else
         puts(json_number(stone, "pid") > 0 ? "stone: not answering" : "stone: stopped");
     print_stone_figures(owner, stone);
+    cluster_print(json_object_get(stone, "cluster"));
     if (json_number(stone, "continuations") > 0)
         printf("continuations: %" PRId64 " open, holding %" PRId64 " commits of history\n",
                json_number(stone, "continuations"), json_number(stone, "continuation_history"));
@@ -127,6 +131,9 @@ enum status command_status(struct invocation *invocation)
         if (!json_flag(server, "running") || !json_flag(json_object_get(report, "stone"), "running"))
             return STATUS_NOT_RUNNING;
     }
+    if (cluster_has(invocation->home, CLUSTER_SELF) &&
+        !json_flag(json_object_get(report, "stone"), "running"))
+        return STATUS_NOT_RUNNING;
     return STATUS_DONE;
 }
 

@@ -1,5 +1,6 @@
 noinst_LTLIBRARIES += libcore.la
 libcore_la_SOURCES = \
+	db/core/address.c db/core/address.h \
 	db/core/buffer.c db/core/buffer.h \
 	db/core/clock.h \
 	db/core/exception.c db/core/exception.h \

@@ -3,6 +3,7 @@
 #include <signal.h>
 #include <stdio.h>
 
+#include "control/cluster/cluster.h"
 #include "control/data/bundle.h"
 #include "control/data/check.h"
 #include "control/data/commands.h"
@@ -28,6 +29,9 @@ enum status command_backup(struct invocation *invocation)
     struct inspection inspection = {.path = data, .doing = "backing up", .copy = add};
     size_t size;
 
+    int64_t stamp = cluster_copy_stamp(invocation, invocation->home);
+    if (stamp < 0)
+        return STATUS_FAILED;
     signal(SIGXFSZ, SIG_IGN);
     facts.format = file_read(invocation, text_format(invocation, "%s/format", data), FORMAT_LIMIT, &size);
     if (facts.format == NULL || !utf8_valid(facts.format, size))
@@ -39,7 +43,8 @@ enum status command_backup(struct invocation *invocation)
     if (inspection.data == NULL)
         return STATUS_FAILED;
 
-    bool done = inspect(&inspection);
+    bool done = inspect(&inspection) && (cluster_copy_stamp(invocation, invocation->home) == stamp ||
+                                         FAIL("the cluster changed masters meanwhile"));
     facts.commit = inspection.commit;
     if (!done || !bundle_finish(inspection.data, &facts))
         return status_of(FAIL("%s. No backup was made", failure()));

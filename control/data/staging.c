@@ -19,6 +19,7 @@
 #include "control/process.h"
 #include "control/progress.h"
 #include "control/text.h"
+#include "db/cluster/config.h"
 #include "db/core/clock.h"
 #include "db/core/log.h"
 
@@ -35,15 +36,15 @@ struct staging *staging_new(TALLOC_CTX *owner, const char *home, const char *pat
 {
     struct staging *staging = must(talloc(owner, struct staging));
 
-    *staging = (struct staging){.path = text_format(staging, "%s/%s", home, path),
+    *staging = (struct staging){.home = home,
+                                .path = text_format(staging, "%s/%s", home, path),
                                 .folder = -1,
                                 .data_path = text_format(staging, "%s/data", home),
                                 .data = -1};
     return staging;
 }
 
-/* False, without a failure, if someone else keeps it for too long. */
-static bool take_lock(int fd)
+bool staging_lock(int fd)
 {
     for (int64_t deadline = clock_ms() + STONE_WAIT_MS; flock(fd, LOCK_EX | LOCK_NB) != 0; process_nap()) {
         if (clock_ms() > deadline)
@@ -61,14 +62,17 @@ static bool may_overwrite(const struct staging *staging, bool replace)
 
 bool staging_claim(struct staging *staging, bool replace)
 {
+    if (cluster_has(staging->home, CLUSTER_KEY))
+        return FAIL("this home is in a cluster, whose repository cannot be replaced: use another --home, and "
+                    "make a new cluster of that");
     staging->data = folder_open(staging, staging->data_path);
     if (staging->data < 0 || !may_overwrite(staging, replace))
         return false;
-    if (!take_lock(staging->data))
+    if (!staging_lock(staging->data))
         return FAIL("the repository is in use: run `gempool stop`, and end the other sessions");
 
     int held = file_open_at(staging, staging->data, FILE_HELD, O_RDONLY);
-    if (held >= 0 && !take_lock(held))
+    if (held >= 0 && !staging_lock(held))
         return FAIL("a backup or a check is reading the repository: wait for it to end");
     return may_overwrite(staging, replace);
 }

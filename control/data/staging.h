@@ -10,6 +10,7 @@
 #include "db/core/buffer.h"
 
 struct staging {
+    const char *home;
     const char *path;
     int folder; /* the caller opens it, once it is there */
     const char *data_path;
@@ -19,6 +20,9 @@ struct staging {
 
 /* The path starts at the home. It makes nothing. */
 struct staging *staging_new(TALLOC_CTX *owner, const char *home, const char *path);
+
+/* An exclusive flock. False, without a failure, if someone else keeps it for too long. */
+bool staging_lock(int fd);
 
 /* Keeps stones off the home's data until this is freed. Unless replace is set, there must be none. */
 bool staging_claim(struct staging *staging, bool replace);

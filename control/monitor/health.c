@@ -16,7 +16,11 @@ enum {
 
 static void judge_stone(json_t *problems, const json_t *stone)
 {
-    if (!json_flag(stone, "running"))
+    const char *trouble = json_text(json_object_get(stone, "cluster"), "trouble");
+
+    if (trouble != NULL)
+        COMPLAIN(problems, "%s", trouble);
+    else if (!json_flag(stone, "running"))
         COMPLAIN(problems, "the stone %s", json_number(stone, "pid") > 0 ? "does not answer" : "is stopped");
     if (json_flag(stone, "full"))
         COMPLAIN(problems, "the disk is full, so writes are refused");

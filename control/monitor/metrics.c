@@ -35,6 +35,10 @@ static const struct metric stone_metrics[] = {
     {"full", "gauge", "full", 1, "Whether writes are refused for a full disk."},
     {"damaged", "gauge", "damaged", 1, "Whether writes are refused for damage."},
     {"archive_failing", "gauge", "archive_failing", 1, "Whether the log archive cannot be written."},
+    {"master", "gauge", "is_master", 1, "Whether it is its cluster's master."},
+    {"members", "gauge", "members", 1, "Members of its cluster."},
+    {"members_ready", "gauge", "members_ready", 1, "Members that answer and have caught up."},
+    {"lag_commits", "gauge", "lag", 1, "Commits that this member is behind its master."},
     {0},
 };
 

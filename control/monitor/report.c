@@ -2,6 +2,7 @@
 #include "control/monitor/report.h"
 
 #include "control/client.h"
+#include "control/cluster/cluster.h"
 #include "control/command.h"
 #include "control/failure.h"
 #include "control/monitor/figures.h"
@@ -165,6 +166,7 @@ json_t *report_make(TALLOC_CTX *owner, const char *home, const char *only)
         return NULL;
     }
     json_t *stone = json_owned(owner, describe_stone(owner, home));
+    cluster_describe(owner, home, stone);
     figures_add_stone(stone, home);
 
     int64_t now = clock_wall_ms();

@@ -9,6 +9,7 @@
 #include "control/supervisor/post.h"
 #include "control/supervisor/stone.h"
 #include "control/text.h"
+#include "db/cluster/config.h"
 #include "db/core/log.h"
 
 enum {
@@ -37,6 +38,7 @@ bool job_want_stone(struct job *job)
     if (job->kind != JOB_STONE)
         stone->backoff.until = 0;
     job->uses_stone = true;
+    stone->stays = !job->supervisor->closing && cluster_has(job->supervisor->home, CLUSTER_SELF);
     /* A start that is under way may fail for a cause that has been mended since, so the next one decides. */
     job->stone_count = (int)stone->failures + (stone->child != NULL && !stone->child->ready);
     return true;
@@ -95,7 +97,7 @@ static void await_exit(struct job *job)
     struct supervisor *supervisor = job->supervisor;
     struct stone *stone = supervisor->stone;
 
-    if (others_have_work(supervisor) ||
+    if (others_have_work(supervisor) || stone->stays ||
         (stone->child != NULL && stone->child->busy_count >= job->stone_count + 3)) {
         job->step = NULL;
     } else if (TAILQ_EMPTY(&supervisor->posts) && !supervisor->closing && !stone_gone(stone)) {
@@ -131,6 +133,7 @@ static void begin_stop(struct job *job)
         post_dismiss(post, SIGTERM);
         job->changed++;
     }
+    job->supervisor->stone->stays &= job->name != NULL;
     posts_hurry(job->supervisor, job->name, job->port);
     job->step = await_gems;
 }
@@ -197,7 +200,7 @@ static void finish(struct job *job, bool exiting)
                                              "exiting", exiting ? (int)getpid() : 0));
     } else if (job->error != NULL) {
         log_error("%s", job->error);
-        if (job->kind == JOB_START && !supervisor->closing) {
+        if ((job->kind == JOB_START || job->kind == JOB_STONE) && !supervisor->closing) {
             supervisor->failed = true;
             jobs_close(supervisor);
         }

@@ -189,6 +189,7 @@ void stone_advance(struct stone *stone, bool needed)
 {
     struct supervisor *supervisor = stone->supervisor;
 
+    needed |= stone->stays;
     if (stone->child != NULL && stone->child->ended)
         bury(stone);
     if (supervisor->closing && !needed) {

@@ -16,6 +16,7 @@ struct stone {
     struct backoff backoff;
     bool announced;     /* its pid file is written */
     bool released;      /* it has been told to exit when it has no sessions */
+    bool stays;         /* it is a member of a cluster, and so runs until everything is stopped */
     bool crashed;       /* so it is replaced even with no server running: it may have had sessions */
     int64_t held_until; /* a session that asked for a stone has until then to log in */
     unsigned failures;  /* starts that failed, the last for this cause: */

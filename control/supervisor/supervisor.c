@@ -133,6 +133,8 @@ int supervisor_run(const char *home, struct office office, char *const *names, c
 
     if (names != NULL)
         supervisor->relay = relay_new(supervisor);
+    if (names != NULL && *names == NULL)
+        job_add(supervisor, JOB_STONE, NULL, NULL, NULL);
     for (; names != NULL && *names != NULL; names++)
         job_add(supervisor, JOB_START, *names, port, NULL);
     callers_listen(supervisor, office.listener);

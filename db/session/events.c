@@ -225,8 +225,7 @@ static bool take_backlog(gem_session *session)
 
 void events_attend(gem_session *session)
 {
-    if (atomic_exchange(&session->link->pin->attention, false) && !link_receive(session->link) &&
-        !session_is_viewless(session))
+    if (link_take_attention(session->link) && !link_receive(session->link) && !session_is_viewless(session))
         session->standing = STANDING_LOST;
     if (!session->in_hooks && take_backlog(session))
         space_interrupt(GEM_TRANSACTION_BACKLOG, BACKLOG_MESSAGE);

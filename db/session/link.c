@@ -17,7 +17,8 @@
 enum {
     LOGIN_PATIENCE_MS = 30000,
     LOGIN_PAUSE_MS = 10,
-    LABEL_LIMIT = 200
+    LABEL_LIMIT = 200,
+    REMOTE_POLL_MS = 20
 };
 
 static __attribute__((format(printf, 2, 3))) bool fail(struct link *link, const char *format, ...)
@@ -144,6 +145,19 @@ struct link *link_new(TALLOC_CTX *owner, const char *home, const char *label)
         log_fatal("getrandom: %s", strerror(errno));
     talloc_set_destructor(link, log_out);
     return link;
+}
+
+bool link_take_attention(struct link *link)
+{
+    if (link->pin != NULL)
+        return atomic_load(&link->pin->attention) && atomic_exchange(&link->pin->attention, false);
+
+    /* A stone on another host cannot raise the flag. */
+    int64_t now = clock_read_ms(CLOCK_MONOTONIC_COARSE);
+    if (link->channel == NULL || now - link->polled_at < REMOTE_POLL_MS)
+        return false;
+    link->polled_at = now;
+    return true;
 }
 
 void link_tell(struct link *link, enum message_type type)
@@ -323,7 +337,8 @@ static bool try_login(struct link *link)
     link->session = (uint32_t)read_varint(&answer);
     link->epoch = read_varint(&answer);
     read_receipt(&answer, &link->receipt);
-    return answer.failed ? fail(link, "the stone's answer made no sense") : map_shared_memory(link);
+    bool remote = read_byte(&answer) != 0;
+    return answer.failed ? fail(link, "the stone's answer made no sense") : remote || map_shared_memory(link);
 }
 
 bool link_login(struct link *link)

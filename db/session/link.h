@@ -31,7 +31,8 @@ struct link {
     uint32_t session;
     uint64_t epoch;
     struct receipt receipt; /* as it stood at login */
-    const struct feed *feed;
+    int64_t polled_at;
+    const struct feed *feed; /* these three are NULL if the stone is on another host */
     const struct seal *seal;
     struct pin *pin;
     struct inbox events;
@@ -50,6 +51,9 @@ static inline bool link_up(const struct link *link)
 {
     return link->channel != NULL && !link->channel->broken;
 }
+
+/* Whether the socket may have something that the session should not miss. Each time is told once. */
+bool link_take_attention(struct link *link);
 
 /* Why it is not up. */
 static inline const char *link_failure(const struct link *link)

@@ -61,7 +61,7 @@ bool pipeline_begin(struct pipeline *pipeline, gem_isolation isolation, bool see
      * Through the socket a view costs a round trip, so one serves all the requests that had arrived by then.
      */
     if (!link_up(session->link) ||
-        ((session->shared_memory || !pipeline->has_view || pipeline->session->view_is_stale) &&
+        ((session_shares_memory(session) || !pipeline->has_view || pipeline->session->view_is_stale) &&
          !view_take(session)))
         return false;
     pipeline->has_view = true;
@@ -110,7 +110,7 @@ void pipeline_end(struct pipeline *pipeline)
 
 void pipeline_rest(struct pipeline *pipeline)
 {
-    if (pipeline->has_view || pipeline->session->shared_memory)
+    if (pipeline->has_view || session_shares_memory(pipeline->session))
         view_release(pipeline->session);
     pipeline->has_view = false;
     link_send(pipeline->session->link);

@@ -164,7 +164,7 @@ static gem_session *session_for(size_t size)
     if (session->standing == STANDING_NONE)
         gem_raise_hint(GEM_USAGE_ERROR, "in an application, use objects in a handler or a migration",
                        "there is no transaction to use objects in");
-    if (!link->pipelined && link->pin != NULL && (link->backlog != 0 || atomic_load(&link->pin->attention)))
+    if (!link->pipelined && (link->pin == NULL || link->backlog != 0 || atomic_load(&link->pin->attention)))
         events_attend(session);
     space_expect(size);
     if (session->standing != STANDING_LOST && session_is_viewless(session) && transaction_take_view(session))

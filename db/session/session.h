@@ -139,6 +139,12 @@ void fetch_check(struct reader answer);
 /* Unwinds a gem's attempt in the same way, to be rerun once the cause is dealt with. */
 _Noreturn void session_set_back(gem_session *session, enum setback setback);
 
+/* Whether it takes its views from the feed in shared memory, and not through the socket. */
+static inline bool session_shares_memory(const gem_session *session)
+{
+    return session->shared_memory && session->link->feed != NULL;
+}
+
 /* Whether it holds no view between calls. */
 static inline bool session_is_viewless(const gem_session *session)
 {

@@ -45,7 +45,7 @@ static bool take_from_stone(gem_session *session)
 {
     struct reader answer;
 
-    if (!ask_view(session, !session->shared_memory, &answer))
+    if (!ask_view(session, !session_shares_memory(session), &answer))
         return false;
 
     uint64_t view = read_varint(&answer);
@@ -70,7 +70,9 @@ static bool take_from_memory(gem_session *session)
 {
     const struct link *link = session->link;
 
-    if (session->must_see > atomic_load(&link->feed->durable) && !view_await_stone(session))
+    /* A master whose lease has lapsed answers nothing until it has another. */
+    if ((session->must_see > atomic_load(&link->feed->durable) || feed_may_be_stale(link->feed)) &&
+        !view_await_stone(session))
         return false;
     atomic_store_explicit(&link->pin->outside, session->outside, memory_order_relaxed);
     atomic_store(&link->pin->newest, UNPINNED);
@@ -100,7 +102,7 @@ static bool take_from_memory(gem_session *session)
 bool view_take(gem_session *session)
 {
     if (!link_up(session->link) ||
-        !(session->shared_memory ? take_from_memory(session) : take_from_stone(session)))
+        !(session_shares_memory(session) ? take_from_memory(session) : take_from_stone(session)))
         return false;
     hollows_clear(&session->hollows);
     session->must_see = 0;
@@ -112,7 +114,7 @@ static void pin_from(gem_session *session, uint64_t oldest)
 {
     if (!link_up(session->link))
         return;
-    if (session->shared_memory) {
+    if (session_shares_memory(session)) {
         set_oldest(session, oldest);
         return;
     }

@@ -55,7 +55,7 @@ void client_dismiss(struct client *client, const char *format, ...)
 
 static enum handled dispatch(struct client *client, struct message *message)
 {
-    if (channel_unsent(client->channel) > UNSENT_LIMIT)
+    if (channel_unsent(client->channel) > UNSENT_LIMIT || feed_may_be_stale(client->stone->feed))
         return STALLED;
     if (message->type >= MESSAGE_TYPE_COUNT || handlers[message->type].handle == NULL ||
         handlers[message->type].is_greeting != (client->session == 0))
@@ -96,7 +96,7 @@ static void on_events(void *data, uint32_t events)
     }
 }
 
-static void add_client(struct stone *stone, int fd)
+struct client *clients_add(struct stone *stone, int fd)
 {
     struct client *client = must(talloc(stone, struct client));
     struct ucred peer = {0};
@@ -109,6 +109,7 @@ static void add_client(struct stone *stone, int fd)
     client->channel->limit = GREETING_LIMIT;
     client->watch = loop_watch(client, stone->loop, fd, EPOLLIN, on_events, client);
     TAILQ_INSERT_TAIL(&stone->clients, client, link);
+    return client;
 }
 
 void clients_accept(void *data, uint32_t events)
@@ -118,7 +119,7 @@ void clients_accept(void *data, uint32_t events)
 
     (void)events;
     if (fd >= 0) {
-        add_client(stone, fd);
+        clients_add(stone, fd);
     } else if (errno != EAGAIN && errno != EINTR && errno != ECONNABORTED) {
         /* Out of descriptors. The upkeep timer listens again. */
         log_error("cannot accept a session: %s", strerror(errno));

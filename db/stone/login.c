@@ -42,9 +42,11 @@ static void welcome(struct client *client, int pin_fd)
     write_varint(answer, client->session);
     write_varint(answer, stone->repository->epoch);
     write_receipt(answer, &client->receipt->receipt);
+    buffer_add_byte(answer, client->host != NULL);
     channel_end(client->channel);
-    channel_send_descriptors(client->channel,
-                             (int[]){stone->feed_fd, pin_fd, stone->repository->seal_for_sessions});
+    if (client->host == NULL)
+        channel_send_descriptors(client->channel,
+                                 (int[]){stone->feed_fd, pin_fd, stone->repository->seal_for_sessions});
     client->channel->limit = MESSAGE_LIMIT;
 }
 
@@ -77,6 +79,8 @@ enum handled handle_login(struct client *client, struct reader *fields)
     client->receipt = receipt;
     client->pipelined = (flags & LOGIN_PIPELINED) != 0;
     client->label = must(talloc_strndup(client, (const char *)label.data, label.size));
+    if (client->host != NULL)
+        client->label = must(talloc_asprintf_append(client->label, " on %s", client->host));
     client->session = ++stone->last_session;
     stone->sessions++;
     welcome(client, pin_fd);
@@ -130,7 +134,7 @@ enum handled handle_probe(struct client *client, struct reader *fields)
         return HANDLED;
 
     struct buffer *answer = channel_begin(client->channel, MESSAGE_PROBE);
-    write_varint(answer, (uint64_t)getpid());
+    write_varint(answer, client->host == NULL ? (uint64_t)getpid() : 0);
     write_varint(answer, stone->repository->epoch);
     write_varint(answer, stone->newest);
     write_varint(answer, stone->durable);

@@ -14,6 +14,8 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "db/cluster/config.h"
+#include "db/cluster/member.h"
 #include "db/core/gauges.h"
 #include "db/core/log.h"
 #include "db/stone/stone.h"
@@ -26,6 +28,8 @@ enum {
 
 struct life {
     struct stone *stone;
+    struct member *member; /* in its place, in a cluster */
+    char **arguments;
     int control;
     struct watch *control_watch;
     char line[64];
@@ -37,6 +41,11 @@ struct life {
     bool orphaned;
     bool stopping;
 };
+
+static size_t sessions_of(const struct life *life)
+{
+    return life->stone != NULL ? life->stone->sessions : member_sessions(life->member);
+}
 
 static void stop(void *data)
 {
@@ -55,7 +64,7 @@ static void on_idle(void *data)
 {
     struct life *life = data;
 
-    life->stopping |= life->stone->sessions == 0;
+    life->stopping |= sessions_of(life) == 0;
 }
 
 static void obey(struct life *life, const char *line)
@@ -66,8 +75,6 @@ static void obey(struct life *life, const char *line)
     life->release_ms = KEPT;
     if (strncmp(line, release, strlen(release)) == 0) {
         life->release_ms = strtol(line + strlen(release), NULL, 10);
-        /* Gems that have just exited may not have been noticed yet. */
-        life->stone->unblocked = true;
         life->owes_answer = true;
     }
 }
@@ -96,28 +103,41 @@ static void on_control(void *data, uint32_t events)
     }
 }
 
-static bool has_gems(const struct stone *stone)
+static bool has_gems(const struct life *life)
 {
     const struct client *client;
 
-    TAILQ_FOREACH (client, &stone->clients, link) {
+    if (life->stone == NULL)
+        return sessions_of(life) > 0;
+    TAILQ_FOREACH (client, &life->stone->clients, link) {
         if (client->pipelined)
             return true;
     }
     return false;
 }
 
+static void take_turn(const struct life *life, bool hurry)
+{
+    if (life->stone == NULL) {
+        member_turn(life->member, hurry);
+    } else {
+        life->stone->unblocked |= hurry;
+        stone_turn(life->stone);
+    }
+}
+
 static void serve(struct life *life)
 {
-    while (!life->stopping && !(life->orphaned && !has_gems(life->stone))) {
+    while (!life->stopping && !(life->orphaned && !has_gems(life))) {
         bool answer_now = life->owes_answer;
-        stone_turn(life->stone);
+        /* Gems that have just exited may not have been noticed yet. */
+        take_turn(life, answer_now);
         if (answer_now) {
             life->owes_answer = false;
-            if (life->stone->sessions > 0 && life->release_ms != KEPT)
+            if (sessions_of(life) > 0 && life->release_ms != KEPT)
                 dprintf(life->control, "busy\n");
         }
-        if (life->release_ms == KEPT || life->stone->sessions > 0)
+        if (life->release_ms == KEPT || sessions_of(life) > 0)
             timer_stop(life->idle);
         else if (!timer_running(life->idle))
             timer_start(life->idle, life->release_ms);
@@ -186,8 +206,11 @@ static int run(TALLOC_CTX *process, struct loop *loop, const struct stone_option
     loop_signals(process, loop, &signals, on_signal, life);
     gauges_publish(process, loop);
 
-    life->stone = stone_open(process, loop, options, &error);
-    if (life->stone == NULL) {
+    if (cluster_has(options->home, CLUSTER_KEY))
+        life->member = member_open(process, loop, options, life->arguments, &error);
+    else
+        life->stone = stone_open(process, loop, options, &error);
+    if (life->stone == NULL && life->member == NULL) {
         log_error("%s", error);
         dprintf(life->control, "error %s\n", error);
         give_up();
@@ -195,11 +218,14 @@ static int run(TALLOC_CTX *process, struct loop *loop, const struct stone_option
     life->idle = loop_timer(process, loop, on_idle, life);
     life->grace = loop_timer(process, loop, stop, life);
     life->control_watch = loop_watch(process, loop, life->control, EPOLLIN, on_control, life);
-    log_info("the stone is ready: epoch %" PRIu64 ", commit %" PRIu64, life->stone->repository->epoch,
-             life->stone->newest);
+    if (life->stone != NULL)
+        log_info("the stone is ready: epoch %" PRIu64 ", commit %" PRIu64, life->stone->repository->epoch,
+                 life->stone->newest);
     dprintf(life->control, "ready\n");
 
     serve(life);
+    if (life->stone == NULL)
+        member_exit(life->member);
     log_info("the stone is stopping at commit %" PRIu64, life->stone->newest);
     TALLOC_FREE(life->control_watch);
     TALLOC_FREE(life->idle);
@@ -227,7 +253,7 @@ static int recover(const char *folder, const char *age)
 int main(int count, char **arguments)
 {
     struct stone_options options = {0};
-    struct life life = {.control = -1, .release_ms = KEPT};
+    struct life life = {.arguments = arguments, .control = -1, .release_ms = KEPT};
 
     if (count == 4 && strcmp(arguments[1], "--recover") == 0)
         return recover(arguments[2], arguments[3]);
@@ -235,6 +261,9 @@ int main(int count, char **arguments)
         fputs("gempool-stone is started by gempool, whenever it is needed\n", stderr);
         return 2;
     }
+    /* A master that has stepped down comes here again, with Berkeley DB's sockets still open. */
+    if (cluster_has(options.home, CLUSTER_KEY))
+        closefrom(life.control + 1);
     signal(SIGPIPE, SIG_IGN);
     /* A file size limit should look like a full disk, with a message, and not like a crash. */
     signal(SIGXFSZ, SIG_IGN);

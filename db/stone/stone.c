@@ -200,7 +200,9 @@ struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct ston
                          char **error)
 {
     const char *folder = must(talloc_asprintf(owner, "%s/data", options->home));
-    struct repository *repository = repository_open(owner, folder, &options->store, error);
+    struct repository *repository = options->repository != NULL
+                                        ? options->repository
+                                        : repository_open(owner, folder, &options->store, error);
 
     if (repository == NULL)
         return NULL;
@@ -209,6 +211,7 @@ struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct ston
     *stone = (struct stone){.options = *options,
                             .loop = loop,
                             .repository = repository,
+                            .listener = -1,
                             .scratch.owner = stone,
                             .ends.owner = stone};
     stone->newest = stone->durable = stone->batched = repository->recovered;
@@ -216,7 +219,8 @@ struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct ston
     stone->last_session = (uint32_t)((repository->epoch - 1) % NUMBERED_EPOCHS * SESSIONS_PER_EPOCH);
     TAILQ_INIT(&stone->clients);
     TAILQ_INIT(&stone->retry_locks);
-    if (!open_feed(stone) || (stone->listener = home_listen(options->home, HOME_STONE_SOCKET)) < 0) {
+    if (!open_feed(stone) || (options->repository == NULL &&
+                              (stone->listener = home_listen(options->home, HOME_STONE_SOCKET)) < 0)) {
         *error = must(talloc_asprintf(owner, "cannot serve on %s/%s: %s", options->home, HOME_STONE_SOCKET,
                                       strerror(errno)));
         return NULL;
@@ -231,7 +235,8 @@ struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct ston
     history_trust(stone->history, stone_retained(stone));
     stone->receipts = receipts_new(stone, repository->store);
     stone->writer = writer_new(stone, loop, repository, become_durable, stone);
-    stone->listening = loop_watch(stone, loop, stone->listener, EPOLLIN, clients_accept, stone);
+    if (stone->listener >= 0)
+        stone->listening = loop_watch(stone, loop, stone->listener, EPOLLIN, clients_accept, stone);
     stone->upkeep = loop_timer(stone, loop, keep_up, stone);
     stone->lease = loop_timer(stone, loop, wake_waiters, stone);
     /* This ends the last stone's transient continuations, which no one must see. */
@@ -250,11 +255,12 @@ static void wait_for_writer(struct stone *stone)
 
 void stone_close(struct stone *stone)
 {
-    struct repository *repository = stone->repository;
+    struct repository *repository = stone->options.repository == NULL ? stone->repository : NULL;
     struct client *client;
 
     TALLOC_FREE(stone->listening);
-    close(stone->listener);
+    if (stone->listener >= 0)
+        close(stone->listener);
     TAILQ_FOREACH (client, &stone->clients, link) {
         TALLOC_FREE(client->watch);
         client->closing = true;

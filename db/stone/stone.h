@@ -29,6 +29,7 @@ struct client {
 
     uint32_t session; /* its number; 0 before login */
     pid_t pid;
+    const char *host; /* NULL for this one */
     char *label;
     bool pipelined;
     struct kept_receipt *receipt;
@@ -51,6 +52,7 @@ struct client {
 
 struct stone_options {
     const char *home;
+    struct repository *repository; /* a cluster's, which stays the caller's. The stone then does not listen */
     struct store_options store;
     uint64_t disk_reserve;
     size_t history_memory;
@@ -138,6 +140,9 @@ void *stone_share(const char *name, size_t size, int *fd);
 /* clients.c */
 
 void clients_accept(void *data, uint32_t events);
+
+/* Takes over a connection. */
+struct client *clients_add(struct stone *stone, int fd);
 
 /* Offers each stalled client's message again. */
 void clients_resume(struct stone *stone);

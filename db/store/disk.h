@@ -28,6 +28,12 @@ enum {
 #define FILE_LINEAGE "lineage"
 #define FILE_SWAPPING "swapping"
 
+/* In a cluster: the mark of a member's copy; what its master writes when idle; and the list of members. */
+#define FILE_MEMBER "member"
+#define FILE_LEASE "lease.db"
+#define FILE_GROUP "__db.rep.system"
+#define FILE_COPYING "__db.rep.init" /* there while the repository is being copied from the master */
+
 #define DAMAGE_ADVICE "Run `gempool verify`, and restore a backup with `gempool restore`"
 
 enum page_state {

@@ -7,7 +7,7 @@
 #include <stdatomic.h>
 
 #include "db/store/disk.h"
-#include "db/store/store.h"
+#include "db/store/replication.h"
 
 struct store {
     struct store_options options;
@@ -15,8 +15,9 @@ struct store {
     DB_ENV *environment;
     DB *trees[TREE_COUNT];
     pthread_mutex_t writing; /* held from begin to commit */
-    pthread_mutex_t access;  /* held for each call on a tree, and guards the next two */
+    pthread_mutex_t access;  /* held for each call on a tree, and guards the next three */
     DB_TXN *transaction;
+    DB_TXN *reading; /* in a group, for the reads that are outside the write transaction */
     DBC *cursors[TREE_COUNT];
     atomic_int readers_waiting;
     atomic_bool resting;
@@ -35,6 +36,44 @@ void store_check(const struct store *store, int status, const char *doing);
 
 /* Takes the access mutex, after any readers that are waiting. */
 void store_lock_for_write(struct store *store);
+
+/* Without a transaction, it is one of its own. Returns a status. */
+int store_open_tree(const struct store *store, DB_TXN *transaction, const char *file, bool create, DB **tree);
+
+/* replication.c */
+
+/* Before the environment is opened. */
+void replication_configure(struct store *store);
+
+/* The members as they are this instant. */
+struct standing replication_look(const struct store *store);
+
+/* replicated.c */
+
+/* Whether a call is to be made again, after the pause that this has taken. */
+bool is_locked_out(int status);
+
+void replicated_begin(const struct store *store, DB_TXN **transaction, uint32_t flags);
+
+/* A put, or without a value a delete. Returns a status. */
+int replicated_write(DB *tree, DB_TXN *transaction, DBT *key, DBT *value);
+
+/* lease.c */
+
+void lease_start(struct store *store);
+
+/* Steps down if it must. */
+void lease_judge(const struct store *store, const struct standing *standing);
+
+/* Call the first before a commit that writes. The second, on that thread, waits until it may be acknowledged.
+ */
+void lease_note_commit(void);
+void lease_await_quorum(void);
+
+/* Berkeley DB's events. */
+void lease_note_election(void);
+void lease_note_connection(int id);
+void lease_note_unacknowledged(void);
 
 /* upkeep.c */
 

@@ -14,6 +14,7 @@
 #include "db/core/clock.h"
 #include "db/core/log.h"
 #include "db/store/disk.h"
+#include "db/store/replication.h"
 #include "db/wire/feed.h"
 #include "db/wire/record.h"
 
@@ -144,16 +145,45 @@ static bool write_format(struct opening *opening)
     return written;
 }
 
-/* Recovery takes a damaged log record for the end of the log, and drops what follows without a word. */
-static bool check_seal(struct opening *opening)
+/* A member's copy that took commits alone could later win an election, and undo the cluster's. */
+static bool check_membership(struct opening *opening, const struct replication_options *replication)
+{
+    int folder = opening->repository->folder;
+
+    if (faccessat(folder, FILE_MEMBER, F_OK, 0) == 0)
+        return replication != NULL ||
+               refuse(opening,
+                      "%s is a copy that belongs to a cluster, and this home is in none. "
+                      "`gempool cluster leave --force` makes it a repository of its own",
+                      opening->folder);
+    if (replication == NULL)
+        return true;
+    if (opening->is_new == replication->founds)
+        return refuse(opening,
+                      opening->is_new ? "%s holds no repository to make a cluster of"
+                                      : "%s holds a repository that is not the cluster's: move it away",
+                      opening->folder);
+
+    int fd = openat(folder, FILE_MEMBER, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
+    return (fd >= 0 && close(fd) == 0 && fsync(folder) == 0) || cannot(opening, "write", FILE_MEMBER);
+}
+
+static bool open_seal(struct opening *opening)
 {
     struct repository *repository = opening->repository;
-    uint64_t durable = 0;
 
     repository->seal = openat(repository->folder, "seal", O_RDWR | O_CREAT | O_CLOEXEC, 0600);
     repository->seal_for_sessions = openat(repository->folder, "seal", O_RDONLY | O_CLOEXEC);
-    if (repository->seal < 0 || repository->seal_for_sessions < 0 ||
-        pread(repository->seal, &durable, sizeof durable, offsetof(struct seal, durable)) < 0)
+    return (repository->seal >= 0 && repository->seal_for_sessions >= 0) || cannot(opening, "read", "seal");
+}
+
+/* Recovery takes a damaged log record for the end of the log, and drops what follows without a word. */
+static bool check_seal(struct opening *opening)
+{
+    const struct repository *repository = opening->repository;
+    uint64_t durable = 0;
+
+    if (pread(repository->seal, &durable, sizeof durable, offsetof(struct seal, durable)) < 0)
         return cannot(opening, "read", "seal");
     if (durable > repository->recovered)
         return refuse(
@@ -200,6 +230,8 @@ static bool recover(struct opening *opening, const struct store_options *options
     if (repository->store == NULL)
         return false;
     talloc_steal(repository, repository->store);
+    if (options->replication != NULL)
+        return true;
     repository->recovered = read_counter(repository->store, "newest", 0);
     if (opening->is_new && repository->recovered > 0)
         return refuse(opening, "%s holds commits, but its file format is missing: restore it from a backup",
@@ -225,14 +257,59 @@ struct repository *repository_open(TALLOC_CTX *owner, const char *folder, const 
     struct repository *repository = must(talloc(owner, struct repository));
     struct opening opening = {.owner = owner, .repository = repository, .folder = folder};
 
-    *repository = (struct repository){.folder = -1, .seal = -1, .seal_for_sessions = -1};
+    *repository = (struct repository){.path = folder, .folder = -1, .seal = -1, .seal_for_sessions = -1};
     talloc_set_destructor(repository, close_repository);
     if (lock_folder(&opening) && check_restored(&opening) && check_format(&opening) &&
-        recover(&opening, options) && check_seal(&opening) && open_epoch(&opening))
+        check_membership(&opening, options->replication) && recover(&opening, options) &&
+        open_seal(&opening) &&
+        (options->replication != NULL || (check_seal(&opening) && open_epoch(&opening))))
         return repository;
     *error = opening.error;
     talloc_free(repository);
     return NULL;
+}
+
+static struct opening reopening(struct repository *repository)
+{
+    return (struct opening){.owner = repository,
+                            .repository = repository,
+                            .folder = repository->path,
+                            .is_new = faccessat(repository->folder, "format", F_OK, 0) != 0};
+}
+
+/* A replica keeps its seal too, or it could lose commits to a damaged log and be elected without them. */
+uint64_t repository_follow(struct repository *repository, uint64_t acknowledged)
+{
+    uint8_t bytes[VARINT_LIMIT];
+    struct buffer value = {.data = bytes, .capacity = sizeof bytes};
+    bool caught_up = replication_standing().caught_up;
+    uint64_t sealed = 0;
+
+    replication_peek(repository->store, name_of("newest"), &value);
+
+    struct reader reader = reader_of(buffer_slice(&value));
+    uint64_t newest = read_varint(&reader);
+    uint64_t durable = newest < acknowledged ? newest : acknowledged;
+    if (!caught_up)
+        return newest;
+
+    struct opening opening = reopening(repository);
+    if (opening.is_new && !write_format(&opening))
+        log_fatal("%s", opening.error);
+    if (pread(repository->seal, &sealed, sizeof sealed, offsetof(struct seal, durable)) >= 0 &&
+        durable > sealed &&
+        pwrite(repository->seal, &durable, sizeof durable, offsetof(struct seal, durable)) != sizeof durable)
+        log_fatal("cannot write the repository's seal: %s", strerror(errno));
+    return newest;
+}
+
+char *repository_lead(struct repository *repository)
+{
+    struct opening opening = reopening(repository);
+
+    replication_lead(repository->store);
+    repository->recovered = read_counter(repository->store, "newest", 0);
+    return check_seal(&opening) && open_epoch(&opening) ? NULL : opening.error;
 }
 
 uint64_t repository_take_ids(struct repository *repository, uint64_t count)

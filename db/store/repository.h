@@ -30,6 +30,7 @@ struct repository {
     uint64_t recovered;    /* the newest commit when it was opened */
     int seal_for_sessions; /* read-only */
 
+    const char *path;
     int folder;
     int seal;
     uint64_t next_id;
@@ -42,6 +43,14 @@ struct repository {
  */
 struct repository *repository_open(TALLOC_CTX *owner, const char *folder, const struct store_options *options,
                                    char **error);
+
+/*
+ * A member of a cluster gets its repository with no epoch open. Until it is elected, the first of these gives
+ * the newest commit that it has, or 0 if that cannot be read now; acknowledged is the master's durable one.
+ * The second opens an epoch, once a quorum has all that this member has. It returns NULL, or why it cannot.
+ */
+uint64_t repository_follow(struct repository *repository, uint64_t acknowledged);
+char *repository_lead(struct repository *repository);
 
 /* Skips, durably, past the ids that a repository may have given out since this backup or export of it. */
 void repository_skip_ids(struct repository *repository, uint64_t seconds);

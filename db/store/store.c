@@ -25,6 +25,8 @@ void store_check(const struct store *store, int status, const char *doing)
         damage_mark(store);
         log_fatal("the store cannot %s: the repository is damaged. " DAMAGE_ADVICE, doing);
     }
+    if (status == DB_REP_HANDLE_DEAD && store->options.replication != NULL)
+        store->options.replication->step_down("another member has been elected");
     if (status != 0)
         log_fatal("the store cannot %s: %s", doing, db_strerror(status));
 }
@@ -76,23 +78,26 @@ static int open_environment(struct store *store, const char *folder)
     store_check(store, environment->mutex_set_max(environment, MUTEX_LIMIT), "size its mutexes");
     /* A log file that is already its full size needs no metadata flushed with each commit. */
     store_check(store, environment->log_set_config(environment, DB_LOG_ZERO, 1), "configure its log");
+    if (store->options.replication != NULL)
+        replication_configure(store);
     /* Private, because a process that dies inside a shared environment leaves the others stuck. */
     return environment->open(environment, folder,
                              (store->options.restoring ? DB_RECOVER_FATAL : DB_RECOVER) | DB_CREATE |
                                  DB_PRIVATE | DB_THREAD | DB_INIT_TXN | DB_INIT_LOG | DB_INIT_MPOOL |
-                                 DB_INIT_LOCK,
+                                 DB_INIT_LOCK | (store->options.replication != NULL ? DB_INIT_REP : 0),
                              0600);
 }
 
-static int open_tree(struct store *store, enum tree tree, bool create)
+int store_open_tree(const struct store *store, DB_TXN *transaction, const char *file, bool create, DB **tree)
 {
-    store_check(store, db_create(&store->trees[tree], store->environment, 0), "start");
+    store_check(store, db_create(tree, store->environment, 0), "start");
 
-    DB *handle = store->trees[tree];
+    DB *handle = *tree;
     store_check(store, handle->set_flags(handle, DB_CHKSUM), "turn on checksums");
     store_check(store, handle->set_pagesize(handle, DISK_PAGE_SIZE), "size its pages");
-    return handle->open(handle, NULL, tree_files[tree], NULL, DB_BTREE,
-                        DB_AUTO_COMMIT | DB_THREAD | (create ? DB_CREATE : 0), 0600);
+    return handle->open(handle, transaction, file, NULL, DB_BTREE,
+                        (transaction == NULL ? DB_AUTO_COMMIT : 0) | DB_THREAD | (create ? DB_CREATE : 0),
+                        0600);
 }
 
 static const char *advice_on(int status)
@@ -117,9 +122,11 @@ struct store *store_open(TALLOC_CTX *owner, const char *folder, const struct sto
     talloc_set_destructor(store, close_store);
 
     int status = store->folder < 0 ? errno : open_environment(store, folder);
+    if (status == 0 && options->replication != NULL)
+        return store;
     for (int tree = 0; tree < TREE_COUNT && status == 0; tree++) {
         part = tree_files[tree];
-        status = open_tree(store, tree, create);
+        status = store_open_tree(store, NULL, part, create, &store->trees[tree]);
     }
     if (status != 0) {
         *error = must(talloc_asprintf(owner, "cannot open %s/%s: %s%s", folder, part, db_strerror(status),
@@ -143,9 +150,13 @@ void store_lock_for_write(struct store *store)
 static void begin_transaction(struct store *store)
 {
     store_lock_for_write(store);
-    store_check(store,
-                store->environment->txn_begin(store->environment, NULL, &store->transaction, DB_TXN_NOSYNC),
-                "begin");
+    if (store->options.replication != NULL)
+        replicated_begin(store, &store->transaction, 0);
+    else
+        store_check(
+            store,
+            store->environment->txn_begin(store->environment, NULL, &store->transaction, DB_TXN_NOSYNC),
+            "begin");
     pthread_mutex_unlock(&store->access);
 }
 
@@ -177,10 +188,13 @@ void store_put(struct store *store, enum tree tree, struct slice key, struct sli
 {
     DBT key_thing = thing(key);
     DBT value_thing = thing(value);
+    DB *handle = store->trees[tree];
 
     store_lock_for_write(store);
     store_check(store,
-                store->trees[tree]->put(store->trees[tree], store->transaction, &key_thing, &value_thing, 0),
+                store->options.replication != NULL
+                    ? replicated_write(handle, store->transaction, &key_thing, &value_thing)
+                    : handle->put(handle, store->transaction, &key_thing, &value_thing, 0),
                 "write");
     pthread_mutex_unlock(&store->access);
 }
@@ -188,9 +202,12 @@ void store_put(struct store *store, enum tree tree, struct slice key, struct sli
 void store_delete(struct store *store, enum tree tree, struct slice key)
 {
     DBT key_thing = thing(key);
+    DB *handle = store->trees[tree];
 
     store_lock_for_write(store);
-    int status = store->trees[tree]->del(store->trees[tree], store->transaction, &key_thing, 0);
+    int status = store->options.replication != NULL
+                     ? replicated_write(handle, store->transaction, &key_thing, NULL)
+                     : handle->del(handle, store->transaction, &key_thing, 0);
     store_check(store, status == DB_NOTFOUND ? 0 : status, "delete");
     pthread_mutex_unlock(&store->access);
 }
@@ -198,15 +215,30 @@ void store_delete(struct store *store, enum tree tree, struct slice key)
 void store_commit(struct store *store)
 {
     store_lock_for_write(store);
-    store_check(store, store->transaction->commit(store->transaction, 0), "commit");
+
+    DB_TXN *transaction = store->transaction;
     store->transaction = NULL;
-    pthread_mutex_unlock(&store->access);
+    /* In a group a commit waits for the replicas, which need not keep other pages from being read. */
+    if (store->options.replication != NULL) {
+        pthread_mutex_unlock(&store->access);
+        lease_note_commit();
+    }
+    store_check(store, transaction->commit(transaction, 0), "commit");
+    if (store->options.replication == NULL)
+        pthread_mutex_unlock(&store->access);
     pthread_mutex_unlock(&store->writing);
 }
 
 void store_flush(struct store *store)
 {
-    store_check(store, store->environment->log_flush(store->environment, NULL), "flush its log");
+    int status;
+
+    do
+        status = store->environment->log_flush(store->environment, NULL);
+    while (is_locked_out(status));
+    store_check(store, status, "flush its log");
+    if (store->options.replication != NULL)
+        lease_await_quorum();
 }
 
 void store_read_begin(struct store *store)
@@ -223,7 +255,20 @@ void store_read_end(struct store *store)
             store_check(store, store->cursors[tree]->close(store->cursors[tree]), "end a read");
         store->cursors[tree] = NULL;
     }
+    if (store->reading != NULL)
+        store_check(store, store->reading->commit(store->reading, 0), "end a read");
+    store->reading = NULL;
     pthread_mutex_unlock(&store->access);
+}
+
+static void open_cursor(struct store *store, enum tree tree)
+{
+    if (store->options.replication != NULL && store->transaction == NULL && store->reading == NULL)
+        replicated_begin(store, &store->reading, DB_READ_COMMITTED);
+
+    DB_TXN *transaction = store->transaction != NULL ? store->transaction : store->reading;
+    store_check(store, store->trees[tree]->cursor(store->trees[tree], transaction, &store->cursors[tree], 0),
+                "read");
 }
 
 static bool move(struct store *store, enum tree tree, uint32_t how, struct slice to, struct store_item *item)
@@ -234,12 +279,9 @@ static bool move(struct store *store, enum tree tree, uint32_t how, struct slice
     if (damage_met())
         return false;
     if (store->cursors[tree] == NULL)
-        store_check(
-            store,
-            store->trees[tree]->cursor(store->trees[tree], store->transaction, &store->cursors[tree], 0),
-            "read");
+        open_cursor(store, tree);
 
-    int status = damage_checked_get(store->cursors[tree], &key, &value, how);
+    int status = damage_checked_get(store->cursors[tree], &key, &value, how | DB_IGNORE_LEASE);
     if (status == DB_NOTFOUND || (status != 0 && damage_excuses(status)))
         return false;
     store_check(store, status, "read");

@@ -33,6 +33,7 @@ struct store_options {
     size_t cache_size;
     const char *archive; /* the folder that the log is copied to, or NULL. It must outlast the store */
     bool restoring;      /* the files are a backup's, so recovery replays every log file */
+    const struct replication_options *replication; /* or NULL. The trees then stay shut until it leads */
 };
 
 /*
@@ -52,7 +53,8 @@ void store_rest(struct store *store, bool resting);
 void store_put(struct store *store, enum tree tree, struct slice key, struct slice value);
 void store_delete(struct store *store, enum tree tree, struct slice key);
 
-/* Ends the write transaction. After a crash it is whole or absent; after store_flush, whole. */
+/* Ends the write transaction. After a crash it is whole or absent; after store_flush, whole,
+ * and in a group, safe from any election. */
 void store_commit(struct store *store);
 void store_flush(struct store *store);
 

@@ -35,7 +35,7 @@ uint64_t store_size(const struct store *store)
 {
     uint64_t pages = 0;
 
-    for (int tree = 0; tree < TREE_COUNT; tree++)
+    for (int tree = 0; tree < TREE_COUNT && store->trees[tree] != NULL; tree++)
         pages += pages_of(store, tree);
     return pages * DISK_PAGE_SIZE;
 }
@@ -72,7 +72,9 @@ static void remove_old_logs(const struct store *store)
     if (lock < 0)
         return;
     log_name(kept, store->archive != NULL ? archive_needs(store->archive) : UINT32_MAX);
-    store_check(store, store->environment->log_archive(store->environment, &names, 0), "list old log files");
+
+    int status = store->environment->log_archive(store->environment, &names, 0);
+    store_check(store, status == DB_REP_LOCKOUT ? 0 : status, "list old log files");
     for (char **name = names; name != NULL && *name != NULL && strcmp(*name, kept) < 0; name++)
         unlinkat(store->folder, *name, 0);
     free((void *)names);
@@ -90,11 +92,10 @@ static bool find_room(const struct store *store)
 static void checkpoint(const struct store *store, bool now)
 {
     DB_ENV *environment = store->environment;
+    int status = environment->txn_checkpoint(environment, now ? 0 : CHECKPOINT_KILOBYTES,
+                                             now ? 0 : CHECKPOINT_MINUTES, 0);
 
-    store_check(store,
-                environment->txn_checkpoint(environment, now ? 0 : CHECKPOINT_KILOBYTES,
-                                            now ? 0 : CHECKPOINT_MINUTES, 0),
-                "checkpoint");
+    store_check(store, status == DB_REP_LOCKOUT ? 0 : status, "checkpoint");
 }
 
 /* On its own thread, because a checkpoint in line stalls commits for hundreds of milliseconds. */
@@ -106,7 +107,7 @@ static void tick(void *data)
     if (find_room(store)) {
         /* A page that could not be written stays in the cache, and the log has it. */
         int status = store->environment->memp_trickle(store->environment, CLEAN_PERCENT, &written);
-        if (status != ENOSPC) {
+        if (status != ENOSPC && status != DB_REP_LOCKOUT) {
             store_check(store, status, "write pages");
             checkpoint(store, atomic_exchange(&store->checkpoint_wanted, false));
         }

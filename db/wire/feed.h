@@ -12,6 +12,7 @@
 
 #include <stdatomic.h>
 
+#include "db/core/clock.h"
 #include "db/wire/codec.h"
 
 enum {
@@ -25,8 +26,23 @@ struct feed {
     _Atomic uint64_t newest_position;
     _Atomic uint64_t durable_position;
     _Atomic uint64_t durable;
+    _Atomic int64_t lease; /* in a cluster, no other master is elected before this time; else 0 */
     uint8_t ring[FEED_SIZE];
 };
+
+/* This clock goes on while the machine is suspended, as the other members' do. */
+static inline int64_t lease_clock_ms(void)
+{
+    return clock_read_ms(CLOCK_BOOTTIME);
+}
+
+/* Whether another master may have commits that the feed lacks (invariant 3). */
+static inline bool feed_may_be_stale(const struct feed *feed)
+{
+    int64_t lease = atomic_load(&feed->lease);
+
+    return lease != 0 && lease_clock_ms() >= lease;
+}
 
 /* Only the stone publishes. Returns the new newest position. */
 uint64_t feed_publish(struct feed *feed, struct slice commit_record);

@@ -22,7 +22,8 @@ enum message_type {
     MESSAGE_FAILURE,
     /*
      * Question: wire version, token (8 bytes), login flags, label. The token names the session across stones.
-     * Answer: session number, epoch, receipt; with the descriptors of the feed, the pin and the seal.
+     * Answer: session number, epoch, receipt, and whether the session is on another host. If it is not, with
+     * the descriptors of the feed, the pin and the seal.
      */
     MESSAGE_LOGIN,
     /*
@@ -115,6 +116,8 @@ enum message_type {
      * trees, the thousandths of the work that are done, and the place.
      */
     MESSAGE_COMPACT,
+    /* Question, in place of LOGIN, which db/cluster/porter.c takes: JSON. Answer: JSON. */
+    MESSAGE_CLUSTER,
     MESSAGE_TYPE_COUNT
 };
 

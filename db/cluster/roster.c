@@ -1,0 +1,390 @@
+/* Keeps a scout at each member, and the list of members as the master gives it. */
+#include "db/cluster/roster.h"
+
+#include <bsd/sys/queue.h>
+#include <errno.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "db/core/log.h"
+#include "db/store/replication.h"
+#include "db/wire/feed.h"
+
+enum {
+    ASKS_A_LEASE = 5,
+    LONGEST_PAUSE_MS = 200,
+    PATIENT_LEASES = 3,
+    LIST_LIMIT = 4 * MEMBER_LIMIT
+};
+
+struct scout {
+    struct roster *roster;
+    LIST_ENTRY(scout) link;
+    struct address address;
+    struct stream *stream;
+    int64_t asked_at; /* 0 unless an answer is awaited */
+    json_t *answer;   /* the latest on this connection */
+    const char *failure;
+    bool wrong_key;
+};
+
+struct roster {
+    struct network *network;
+    const struct cluster_config *config;
+    struct bulletin *bulletin;
+    void (*on_news)(void *data);
+    void *data;
+    struct timer *timer;
+    int lease_ms;
+    json_t *members; /* "listen" is "" for one that has not been heard of, and "replication" for a first
+                        contact */
+    json_t *saved;
+    LIST_HEAD(, scout) scouts;
+    struct address master; /* as last logged */
+};
+
+static json_t *find_member(const json_t *members, const char *name, const char *value)
+{
+    size_t index;
+    json_t *member;
+
+    json_array_foreach (members, index, member) {
+        if (value[0] != '\0' && strcmp(text_at(member, name), value) == 0)
+            return member;
+    }
+    return NULL;
+}
+
+static json_t *new_member(const char *listen, const char *replication)
+{
+    return must(json_pack("{ss ss}", "listen", listen, "replication", replication));
+}
+
+static void learn(struct roster *roster, const json_t *member)
+{
+    const char *listen = text_at(member, "listen");
+    const char *replication = text_at(member, "replication");
+    json_t *known = find_member(roster->members, "replication", replication);
+    struct address address;
+
+    if (!address_parse(&address, listen) || !address_parse(&address, replication))
+        return;
+    if (known == NULL)
+        known = find_member(roster->members, "listen", listen);
+    if (known != NULL)
+        json_object_update_new(known, new_member(listen, replication));
+    else if (json_array_size(roster->members) < LIST_LIMIT)
+        json_array_append_new(roster->members, new_member(listen, replication));
+}
+
+static void set_members(struct roster *roster, json_t *members)
+{
+    json_decref(roster->members);
+    roster->members = must(members);
+}
+
+/* Berkeley DB has the last word on who is a member, but knows only where each replicates. */
+static void list_own_group(struct roster *roster)
+{
+    const struct cluster_config *config = roster->config;
+    struct standing standing = replication_standing();
+    json_t *members = json_pack("[o]", new_member(config->known_as.text, config->replication.text));
+
+    for (size_t i = 0; i < standing.count; i++) {
+        const char *replication = standing.peers[i].address.text;
+        const json_t *known = find_member(roster->members, "replication", replication);
+        json_array_append_new(members, new_member(text_at(known, "listen"), replication));
+    }
+    set_members(roster, members);
+}
+
+static struct scout *find_scout(const struct roster *roster, const char *listen)
+{
+    struct scout *scout = LIST_FIRST(&roster->scouts);
+
+    while (scout != NULL && strcmp(scout->address.text, listen) != 0)
+        scout = LIST_NEXT(scout, link);
+    return scout;
+}
+
+/* One that has been replaced may not know it yet. Its successor has the later epoch. */
+static const struct scout *find_master(const struct roster *roster)
+{
+    const struct scout *master = NULL;
+    const struct scout *scout;
+
+    LIST_FOREACH (scout, &roster->scouts, link) {
+        if (flag_at(scout->answer, "leads") &&
+            (master == NULL || number_at(scout->answer, "epoch") > number_at(master->answer, "epoch")))
+            master = scout;
+    }
+    return roster->bulletin->leads ? NULL : master;
+}
+
+const struct address *roster_master(const struct roster *roster)
+{
+    const struct scout *master = find_master(roster);
+
+    return master != NULL ? &master->address : NULL;
+}
+
+static void take_answer(struct scout *scout, json_t *answer)
+{
+    struct roster *roster = scout->roster;
+    const json_t *members = json_object_get(answer, "members");
+    int64_t lease_ms = number_at(answer, "lease_ms");
+    size_t index;
+    json_t *member;
+
+    json_decref(scout->answer);
+    scout->answer = answer;
+    scout->asked_at = 0;
+    scout->wrong_key = false;
+
+    const struct scout *master = find_master(roster);
+    if (!roster->config->is_member && lease_ms >= SHORTEST_LEASE_MS && lease_ms <= LONGEST_LEASE_MS)
+        roster->lease_ms = (int)lease_ms;
+    if (master == scout && json_array_size(members) > 0) {
+        set_members(roster, json_deep_copy(members));
+        roster->bulletin->acknowledged = (uint64_t)number_at(answer, "commit");
+        roster->bulletin->unlisted =
+            find_member(members, "replication", roster->config->replication.text) == NULL;
+    } else if (master == NULL && !roster->bulletin->leads) {
+        json_array_foreach (members, index, member) {
+            learn(roster, member);
+        }
+    }
+}
+
+static void lose(struct scout *scout, const char *failure)
+{
+    if (scout->stream->wrong_key && !scout->wrong_key)
+        log_error("the member at %s refuses this home's key", scout->address.text);
+    scout->wrong_key = scout->stream->wrong_key;
+    scout->failure = failure;
+    scout->asked_at = 0;
+    json_decref(scout->answer);
+    scout->answer = NULL;
+    TALLOC_FREE(scout->stream);
+}
+
+static void on_scout(void *data)
+{
+    struct scout *scout = data;
+
+    for (json_t *answer; (answer = stream_hear(scout->stream)) != NULL;)
+        take_answer(scout, answer);
+    if (scout->stream->ended)
+        lose(scout, scout->stream->failure);
+    scout->roster->on_news(scout->roster->data);
+}
+
+static void ask(struct scout *scout)
+{
+    const struct roster *roster = scout->roster;
+
+    if (scout->asked_at != 0 && clock_ms() - scout->asked_at > (int64_t)PATIENT_LEASES * roster->lease_ms)
+        lose(scout, "it does not answer");
+    if (scout->asked_at != 0)
+        return;
+    if (scout->stream == NULL) {
+        scout->stream = stream_connect(scout, roster->network, &scout->address);
+        scout->stream->on_event = on_scout;
+        scout->stream->data = scout;
+    }
+    scout->asked_at = clock_ms();
+    stream_say(scout->stream,
+               json_pack("{ss ss ss}", "ask", "status", "listen", roster->config->known_as.text,
+                         "replication", roster->config->replication.text));
+    if (scout->stream->ended)
+        lose(scout, scout->stream->failure);
+}
+
+static int end_scout(struct scout *scout)
+{
+    LIST_REMOVE(scout, link);
+    json_decref(scout->answer);
+    return 0;
+}
+
+static void post_scouts(struct roster *roster)
+{
+    struct address address;
+    struct scout *scout;
+    struct scout *next;
+    size_t index;
+    json_t *member;
+
+    LIST_FOREACH_SAFE (scout, &roster->scouts, link, next) {
+        if (find_member(roster->members, "listen", scout->address.text) == NULL)
+            talloc_free(scout);
+    }
+    json_array_foreach (roster->members, index, member) {
+        if (!address_parse(&address, text_at(member, "listen")) || find_scout(roster, address.text) != NULL ||
+            strcmp(address.text, roster->config->known_as.text) == 0)
+            continue;
+        scout = must(talloc(roster, struct scout));
+        *scout = (struct scout){.roster = roster, .address = address, .failure = "it has not answered yet"};
+        LIST_INSERT_HEAD(&roster->scouts, scout, link);
+        talloc_set_destructor(scout, end_scout);
+    }
+}
+
+static void save(struct roster *roster)
+{
+    char *text = must(json_dumps(roster->members, JSON_INDENT(2)));
+
+    if (!cluster_write(roster->config->home, CLUSTER_MEMBERS, text))
+        log_error("cannot write cluster/" CLUSTER_MEMBERS ": %s", strerror(errno));
+    free(text);
+    json_decref(roster->saved);
+    roster->saved = json_deep_copy(roster->members);
+}
+
+static void make_round(void *data)
+{
+    struct roster *roster = data;
+    int pause_ms = roster->lease_ms / ASKS_A_LEASE;
+    struct scout *scout;
+
+    if (roster->bulletin->leads)
+        list_own_group(roster);
+    if (!json_equal(roster->members, roster->saved))
+        save(roster);
+    post_scouts(roster);
+    LIST_FOREACH (scout, &roster->scouts, link)
+        ask(scout);
+
+    const struct address *master = roster_master(roster);
+    if (master != NULL && strcmp(master->text, roster->master.text) != 0)
+        log_info("the master is at %s", master->text);
+    roster->master = master != NULL ? *master : (struct address){0};
+    roster->on_news(roster->data);
+    timer_start(roster->timer, pause_ms < LONGEST_PAUSE_MS ? pause_ms : LONGEST_PAUSE_MS);
+}
+
+static int end_roster(struct roster *roster)
+{
+    while (!LIST_EMPTY(&roster->scouts))
+        talloc_free(LIST_FIRST(&roster->scouts));
+    json_decref(roster->members);
+    json_decref(roster->saved);
+    return 0;
+}
+
+struct roster *roster_new(TALLOC_CTX *owner, struct loop *loop, struct network *network,
+                          const struct cluster_config *config, struct bulletin *bulletin,
+                          void (*on_news)(void *data), void *data)
+{
+    struct roster *roster = must(talloc(owner, struct roster));
+
+    *roster = (struct roster){
+        .network = network,
+        .config = config,
+        .bulletin = bulletin,
+        .on_news = on_news,
+        .data = data,
+        .timer = loop_timer(roster, loop, make_round, roster),
+        .lease_ms = config->lease_ms,
+        .members = json_load_file(cluster_path(roster, config->home, CLUSTER_MEMBERS), 0, NULL)};
+    if (!json_is_array(roster->members))
+        set_members(roster, json_array());
+    roster->saved = json_deep_copy(roster->members);
+    talloc_set_destructor(roster, end_roster);
+    timer_start(roster->timer, 0);
+    return roster;
+}
+
+char *roster_trouble(TALLOC_CTX *owner, const struct roster *roster, bool *final)
+{
+    char *trouble = must(talloc_strdup(owner, "the cluster has no master that this host can reach"));
+    const struct scout *scout;
+    bool refused = false;
+    bool answered = roster->config->is_member;
+
+    LIST_FOREACH (scout, &roster->scouts, link) {
+        refused |= scout->wrong_key;
+        answered |= scout->answer != NULL;
+        trouble = must(talloc_asprintf_append(trouble, "; %s: %s", scout->address.text,
+                                              scout->answer != NULL ? "it is a replica" : scout->failure));
+    }
+    *final = refused && !answered;
+    return trouble;
+}
+
+static json_t *describe_self(const struct roster *roster)
+{
+    const struct bulletin *bulletin = roster->bulletin;
+    bool leads = bulletin->leads;
+
+    return must(json_pack(
+        "{sb sb sb sI sI si sO}", "leads", leads, "serves", leads && lease_clock_ms() < replication_lease(),
+        "caught_up", replication_standing().caught_up, "epoch", (json_int_t)bulletin->epoch, "commit",
+        (json_int_t)bulletin->commit, "lease_ms", roster->lease_ms, "members", roster->members));
+}
+
+json_t *roster_answer(struct roster *roster, const json_t *question)
+{
+    if (roster->bulletin->leads) {
+        learn(roster, question);
+        list_own_group(roster);
+    }
+    return describe_self(roster);
+}
+
+static json_t *report_member(const json_t *member, const json_t *answer, const json_t *master)
+{
+    bool is_master = answer != NULL && answer == master;
+    int64_t commit = number_at(answer, "commit");
+    int64_t lag = number_at(master, "commit") - commit;
+
+    return json_pack("{ss ss ss sb so so}", "listen", text_at(member, "listen"), "replication",
+                     text_at(member, "replication"), "role",
+                     answer == NULL ? "unreachable"
+                     : is_master    ? "master"
+                                    : "replica",
+                     "caught_up", is_master || (master != NULL && flag_at(answer, "caught_up")), "commit",
+                     answer != NULL ? json_integer(commit) : json_null(), "lag",
+                     answer != NULL && master != NULL ? json_integer(lag > 0 ? lag : 0) : json_null());
+}
+
+json_t *roster_report(const struct roster *roster)
+{
+    const struct cluster_config *config = roster->config;
+    const struct scout *other = find_master(roster);
+    json_t *own = describe_self(roster);
+    const json_t *master = other != NULL ? other->answer : own;
+    json_t *members = json_array();
+    bool final;
+    char *trouble = roster_trouble(NULL, roster, &final);
+    size_t index;
+    json_t *member;
+
+    if (!flag_at(master, "serves"))
+        master = NULL;
+    json_array_foreach (roster->members, index, member) {
+        const char *listen = text_at(member, "listen");
+        const struct scout *scout = find_scout(roster, listen);
+        bool is_self = config->is_member && strcmp(listen, config->known_as.text) == 0;
+        json_array_append_new(members, report_member(member,
+                                                     is_self         ? own
+                                                     : scout != NULL ? scout->answer
+                                                                     : NULL,
+                                                     master));
+    }
+
+    json_t *report =
+        json_pack("{ss si ss? ss? si so ss* sb}", "role",
+                  !config->is_member ? "remote"
+                  : master == own    ? "master"
+                                     : "replica",
+                  "pid", (int)getpid(), "listen", config->is_member ? config->known_as.text : NULL, "master",
+                  master == NULL  ? NULL
+                  : other != NULL ? other->address.text
+                                  : config->known_as.text,
+                  "lease_ms", roster->lease_ms, "members", members, "trouble",
+                  master == NULL ? trouble : NULL, "wrong_key", final);
+    json_decref(own);
+    talloc_free(trouble);
+    return must(report);
+}

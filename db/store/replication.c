@@ -1,0 +1,361 @@
+/* Configures and starts the Replication Manager, and follows its events. */
+#include "db/store/replication.h"
+
+#include <dirent.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <netinet/tcp.h>
+#include <poll.h>
+#include <stdlib.h>
+#include <sys/eventfd.h>
+#include <unistd.h>
+
+#include "db/core/log.h"
+#include "db/core/thread.h"
+#include "db/store/environment.h"
+#include "db/store/ticker.h"
+
+enum {
+    MESSAGE_THREADS = 3, /* the least that it takes with leases */
+    WATCH_MS = 50,
+    FASTEST_CLOCK_PERCENT = 102,
+    SOONEST_REQUEST_US = 10000, /* for log records that are missing */
+    LATEST_REQUEST_US = 500000,
+    QUICK_ELECTIONS = 2,
+    QUICK_RETRY_PERCENT = 20, /* of the lease */
+    SLOW_RETRY_PERCENT = 150,
+    SILENT_LEASES = 2 /* after which a connection that takes no bytes is dropped */
+};
+
+/* Events carry no context, and a process has one store. */
+static struct {
+    const struct replication_options *options;
+    pthread_mutex_t mutex; /* guards the standing */
+    struct standing standing;
+    atomic_bool elected;
+    atomic_bool caught_up;
+    atomic_bool removed;
+    atomic_int failed_elections; /* since there was a master */
+    bool started;
+    DB *peeked; /* a replica's handle on the meta tree */
+} group = {.mutex = PTHREAD_MUTEX_INITIALIZER};
+
+/*
+ * Berkeley DB never sets TCP_NODELAY, which costs 40 ms a commit, and gives no way to its sockets. They are
+ * the only ones here that stay open across exec.
+ */
+static void tune_sockets(void)
+{
+    DIR *folder = opendir("/proc/self/fd");
+    unsigned silence_ms = SILENT_LEASES * (unsigned)group.options->lease_ms;
+
+    if (folder == NULL)
+        return;
+    for (const struct dirent *entry; (entry = readdir(folder)) != NULL;) {
+        int fd = (int)strtol(entry->d_name, NULL, 10);
+        if (fd > STDERR_FILENO && fcntl(fd, F_GETFD) == 0 &&
+            setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int)) == 0)
+            setsockopt(fd, IPPROTO_TCP, TCP_USER_TIMEOUT, &silence_ms, sizeof silence_ms);
+    }
+    closedir(folder);
+}
+
+/* Berkeley DB may hold its mutexes here, so this must not call it. */
+static void on_event(DB_ENV *environment, uint32_t event, void *detail)
+{
+    (void)environment;
+    switch (event) {
+    case DB_EVENT_REP_PERM_FAILED:
+        lease_note_unacknowledged();
+        return;
+    case DB_EVENT_REP_CONNECT_ESTD:
+        lease_note_connection(*(const int *)detail);
+        tune_sockets();
+        return;
+    case DB_EVENT_REP_ELECTION_FAILED:
+        group.failed_elections++;
+        return;
+    case DB_EVENT_REP_MASTER:
+        lease_note_election();
+        group.elected = true;
+        break;
+    case DB_EVENT_REP_CLIENT:
+    case DB_EVENT_REP_DUPMASTER:
+        if (group.elected)
+            group.options->step_down("another member has been elected");
+        return;
+    case DB_EVENT_REP_MASTER_FAILURE:
+        log_warning("lost the master");
+        group.caught_up = false;
+        break;
+    case DB_EVENT_REP_NEWMASTER:
+        group.failed_elections = 0;
+        group.caught_up = false;
+        break;
+    case DB_EVENT_REP_INIT_DONE:
+        log_info("copied the whole repository from the master");
+        return;
+    case DB_EVENT_REP_STARTUPDONE:
+        log_info("this replica has caught up with the master");
+        group.caught_up = true;
+        break;
+    case DB_EVENT_REP_LOCAL_SITE_REMOVED:
+        group.removed = true;
+        break;
+    case DB_EVENT_PANIC:
+        log_fatal("replication has failed: %s", db_strerror(*(const int *)detail));
+    default:
+        return;
+    }
+    eventfd_write(group.options->bell, 1);
+}
+
+/* Berkeley DB reports as errors many things that are ordinary in a group, some of them many times a second.
+ */
+static void log_unless_routine(const DB_ENV *environment, const char *prefix, const char *message)
+{
+    static const char *const routine[] = {
+        "BDB3509", "BDB3504", /* locked out for a moment */
+        "BDB3534",            /* too few votes */
+        "BDB0580",            /* a handle from before a rollback */
+        "BDB0004", "BDB0641", /* a file in the data folder is not one of its own, and so is not copied */
+    };
+
+    (void)environment, (void)prefix;
+    for (size_t i = 0; i < sizeof routine / sizeof *routine; i++) {
+        if (strstr(message, routine[i]) != NULL)
+            return;
+    }
+    log_warning("Berkeley DB: %s", message);
+}
+
+static void configure_site(const struct store *store, const struct address *address, uint32_t part)
+{
+    DB_SITE *site;
+
+    store_check(store,
+                store->environment->repmgr_site(store->environment, address->host, address->port, &site, 0),
+                "name a member");
+    store_check(store, site->set_config(site, part, 1), "name a member");
+    store_check(store, site->close(site), "name a member");
+}
+
+void replication_configure(struct store *store)
+{
+    /* In hundredths of the lease. lease.c needs a replica to drop a silent master before its grant ends. */
+    static const struct {
+        int which;
+        unsigned percent;
+    } timeouts[] = {{DB_REP_LEASE_TIMEOUT, 100},   {DB_REP_HEARTBEAT_MONITOR, 70},
+                    {DB_REP_HEARTBEAT_SEND, 15},   {DB_REP_ACK_TIMEOUT, 50},
+                    {DB_REP_ELECTION_TIMEOUT, 30}, {DB_REP_ELECTION_RETRY, QUICK_RETRY_PERCENT},
+                    {DB_REP_CONNECTION_RETRY, 20}, {DB_REP_CHECKPOINT_DELAY, 30}};
+    /* Without NOWAIT, a call that meets a change of members sleeps for five seconds. */
+    static const uint32_t features[] = {DB_REP_CONF_LEASE, DB_REP_CONF_BULK, DB_REP_CONF_NOWAIT,
+                                        DB_REPMGR_CONF_2SITE_STRICT};
+    DB_ENV *environment = store->environment;
+    int status = 0;
+
+    group.options = store->options.replication;
+    environment->set_errcall(environment, log_unless_routine);
+    for (size_t i = 0; status == 0 && i < sizeof timeouts / sizeof *timeouts; i++)
+        status = environment->rep_set_timeout(environment, timeouts[i].which,
+                                              (unsigned)group.options->lease_ms * 10 * timeouts[i].percent);
+    for (size_t i = 0; status == 0 && i < sizeof features / sizeof *features; i++)
+        status = environment->rep_set_config(environment, features[i], 1);
+    store_check(store, status, "configure replication");
+    store_check(store, environment->set_event_notify(environment, on_event), "follow replication");
+    store_check(store, environment->set_verbose(environment, DB_VERB_REP_SYSTEM, 0), "quieten replication");
+    store_check(store, environment->set_lk_detect(environment, DB_LOCK_MINWRITE), "detect deadlocks");
+    store_check(store, environment->rep_set_clockskew(environment, FASTEST_CLOCK_PERCENT, 100),
+                "allow for clocks");
+    store_check(store, environment->rep_set_request(environment, SOONEST_REQUEST_US, LATEST_REQUEST_US),
+                "pace its requests");
+    store_check(store, environment->repmgr_set_ack_policy(environment, DB_REPMGR_ACKS_QUORUM),
+                "ask for a quorum");
+    configure_site(store, &group.options->self, DB_LOCAL_SITE);
+    if (group.options->founds) {
+        /* A repository that was restored, or has left a group, may still list that group's members. */
+        unlinkat(store->folder, FILE_GROUP, 0);
+        configure_site(store, &group.options->self, DB_GROUP_CREATOR);
+    }
+}
+
+struct standing replication_look(const struct store *store)
+{
+    struct standing standing = {0};
+    DB_REPMGR_SITE *sites = NULL;
+    unsigned count = 0;
+
+    store_check(store, store->environment->repmgr_site_list(store->environment, &count, &sites),
+                "list members");
+    for (; standing.count < count && standing.count < MEMBER_LIMIT; standing.count++) {
+        const DB_REPMGR_SITE *site = &sites[standing.count];
+        struct peer *peer = &standing.peers[standing.count];
+        address_make(&peer->address, site->host, site->port);
+        peer->id = site->eid;
+        peer->connected = site->status == DB_REPMGR_CONNECTED;
+    }
+    free(sites);
+    pthread_mutex_lock(&group.mutex);
+    group.standing = standing;
+    pthread_mutex_unlock(&group.mutex);
+    return standing;
+}
+
+struct standing replication_standing(void)
+{
+    pthread_mutex_lock(&group.mutex);
+    struct standing standing = group.standing;
+    pthread_mutex_unlock(&group.mutex);
+    standing.elected = group.elected;
+    standing.caught_up = group.caught_up;
+    standing.removed = group.removed;
+    return standing;
+}
+
+/*
+ * A member that has just started must sit out a whole lease in which no new election is called. Quick retries
+ * by another would keep it from ever voting.
+ */
+static void pace_elections(const struct store *store)
+{
+    unsigned percent = group.failed_elections < QUICK_ELECTIONS ? QUICK_RETRY_PERCENT : SLOW_RETRY_PERCENT;
+
+    store_check(store,
+                store->environment->rep_set_timeout(store->environment, DB_REP_ELECTION_RETRY,
+                                                    (unsigned)group.options->lease_ms * 10 * percent),
+                "pace elections");
+}
+
+/* On a thread of its own, because every other may be waiting for a quorum that will not come. */
+static void *watch_group(void *data)
+{
+    const struct store *store = data;
+
+    for (;;) {
+        struct standing standing = replication_look(store);
+        if (group.elected)
+            lease_judge(store, &standing);
+        else
+            pace_elections(store);
+        poll(NULL, 0, WATCH_MS);
+    }
+    return NULL;
+}
+
+/* NOLINTBEGIN(bugprone-reserved-identifier, cert-dcl37-c, cert-dcl51-cpp): Berkeley DB's, but not in db.h */
+typedef int transport(DB_ENV *, const DBT *, const DBT *, const DB_LSN *, int, uint32_t);
+int __rep_set_transport_int(ENV *environment, int id, transport *send);
+int __rep_start_int(ENV *environment, DBT *greeting, uint32_t role);
+/* NOLINTEND(bugprone-reserved-identifier, cert-dcl37-c, cert-dcl51-cpp) */
+
+static int send_nothing(DB_ENV *environment, const DBT *control, const DBT *record, const DB_LSN *place,
+                        int to, uint32_t flags)
+{
+    (void)environment, (void)control, (void)record, (void)place, (void)to, (void)flags;
+    return DB_REP_UNAVAIL;
+}
+
+/*
+ * repmgr_start reads the list of members before it takes the role of replica, and so logs two commits of its
+ * own. Elections go by the last commit in the log, so a member that had restarted could beat one with
+ * acknowledged commits that it lacks. Only these two internal functions can give it the role first.
+ */
+static void become_replica(const struct store *store)
+{
+    store_check(store, __rep_set_transport_int(store->environment->env, 0, send_nothing), "become a replica");
+    store_check(store, __rep_start_int(store->environment->env, NULL, DB_REP_CLIENT), "become a replica");
+}
+
+bool replication_start(struct store *store, const struct address *helpers, size_t count)
+{
+    pthread_t thread;
+
+    if (faccessat(store->folder, FILE_GROUP, F_OK, 0) == 0)
+        become_replica(store);
+    for (size_t i = 0; i < count; i++)
+        configure_site(store, &helpers[i], DB_BOOTSTRAP_HELPER);
+
+    int status = store->environment->repmgr_start(store->environment, MESSAGE_THREADS, DB_REP_ELECTION);
+    if (status == DB_REP_UNAVAIL)
+        return false;
+    store_check(store, status, "start replication");
+    group.started = true;
+    replication_look(store);
+    upkeep_start(store);
+    if ((errno = thread_start_masked(&thread, watch_group, store)) != 0)
+        log_fatal("cannot start a thread: %s", strerror(errno));
+    pthread_detach(thread);
+    return true;
+}
+
+static void close_peeked(void)
+{
+    if (group.peeked != NULL)
+        group.peeked->close(group.peeked, DB_NOSYNC);
+    group.peeked = NULL;
+}
+
+static int open_peeked(const struct store *store, DB_TXN *transaction)
+{
+    if (faccessat(store->folder, tree_files[TREE_META], F_OK, 0) != 0)
+        return ENOENT;
+    store_check(store, db_create(&group.peeked, store->environment, 0), "start");
+    return group.peeked->open(group.peeked, transaction, tree_files[TREE_META], NULL, DB_BTREE, DB_RDONLY, 0);
+}
+
+bool replication_peek(struct store *store, struct slice key, struct buffer *value)
+{
+    DBT key_thing = {.data = (void *)key.data, .size = (uint32_t)key.size};
+    DBT value_thing = {.flags = DB_DBT_MALLOC};
+    DB_TXN *transaction;
+
+    if (store->environment->txn_begin(store->environment, NULL, &transaction, DB_IGNORE_LEASE) != 0)
+        return false;
+
+    int opened = group.peeked != NULL ? 0 : open_peeked(store, transaction);
+    int status =
+        opened != 0 ? opened
+                    : group.peeked->get(group.peeked, transaction, &key_thing, &value_thing, DB_IGNORE_LEASE);
+    if (status == 0)
+        buffer_add(value, value_thing.data, value_thing.size);
+    free(value_thing.data);
+    if (transaction->commit(transaction, 0) != 0 || opened != 0 || status == DB_REP_HANDLE_DEAD)
+        close_peeked();
+    return status == 0;
+}
+
+void replication_lead(struct store *store)
+{
+    DB_TXN *transaction;
+
+    close_peeked();
+    /* It must not meet a tree that is half open. */
+    TALLOC_FREE(store->checkpointer);
+    replicated_begin(store, &transaction, 0);
+    for (int tree = 0; tree < TREE_COUNT; tree++)
+        store_check(store, store_open_tree(store, transaction, tree_files[tree], false, &store->trees[tree]),
+                    "open its trees");
+    store_check(store, transaction->commit(transaction, 0), "open its trees");
+    damage_watch(store);
+    upkeep_start(store);
+    lease_start(store);
+}
+
+void replication_remove(struct store *store, const struct address *member)
+{
+    DB_SITE *site;
+    int status = store->environment->repmgr_site(store->environment, member->host, member->port, &site, 0);
+
+    if (status == 0)
+        status = site->remove(site);
+    if (status != 0)
+        log_warning("cannot remove the member %s: %s", member->text, db_strerror(status));
+}
+
+void replication_finish(struct store *store)
+{
+    if (group.started)
+        upkeep_stop(store);
+}

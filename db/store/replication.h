@@ -1,0 +1,58 @@
+/*
+ * The store as one member of a group, under Berkeley DB's Replication Manager. Elections, acknowledgements,
+ * leases and heartbeats are all its own. A process has one store, and is master at most once: when it cannot
+ * go on as master, it steps down by starting afresh.
+ */
+#ifndef DB_STORE_REPLICATION_H
+#define DB_STORE_REPLICATION_H
+
+#include "db/core/address.h"
+#include "db/store/store.h"
+
+enum {
+    MEMBER_LIMIT = 9
+};
+
+struct replication_options {
+    struct address self;
+    bool founds;                        /* it makes a new group, of which it is the master */
+    int lease_ms;                       /* the same on every member. The other timeouts follow from it */
+    int bell;                           /* an eventfd, written when the standing or the lease changes */
+    void (*step_down)(const char *why); /* called on any thread, and does not return */
+};
+
+struct standing {
+    bool elected;
+    bool caught_up; /* a replica has had all of its master's log at some time */
+    bool removed;   /* from the group */
+    size_t count;   /* of the other members */
+    struct peer {
+        struct address address;
+        int id;
+        bool connected;
+    } peers[MEMBER_LIMIT];
+};
+
+/* Takes its place in the group. A new member asks the helpers for one, and gets false if it must ask again.
+ */
+bool replication_start(struct store *store, const struct address *helpers, size_t count);
+
+/* From any thread. */
+struct standing replication_standing(void);
+
+/* The time, by lease_clock_ms, until which no other member can be elected. 0 before the first lease. */
+int64_t replication_lease(void);
+
+/* Copies a small value from a replica's meta tree. False if it is absent, or cannot be read just now. */
+bool replication_peek(struct store *store, struct slice key, struct buffer *value);
+
+/* Once it has been elected, opens the trees and begins to keep the lease. */
+void replication_lead(struct store *store);
+
+/* Asks the master to remove a member. The standing shows whether it did. */
+void replication_remove(struct store *store, const struct address *member);
+
+/* Leaves little to recover. The process must then exit: closing could wait minutes for a silent member. */
+void replication_finish(struct store *store);
+
+#endif
