@@ -26,3 +26,4 @@ include tests/lua/local.mk
 include tests/interface/local.mk
 include tests/manual/local.mk
 include tests/torture/local.mk
+include tests/cluster/local.mk

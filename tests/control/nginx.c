@@ -67,6 +67,11 @@ START_TEST(the_upstream_follows_the_settings)
     ASSERT_CONTAINS(GEMPOOL_OK(home, "nginx-config", "bank"), "server [::1]:9001 ");
     ASSERT_CONTAINS(GEMPOOL_OK(home, "nginx-config", "bank"), "fastcgi_read_timeout 130s;");
     ASSERT_CONTAINS(GEMPOOL_OK(home, "nginx-config", "bank", "--upstream-host", "gems"), "server gems:9001 ");
+    ASSERT_CONTAINS(
+        GEMPOOL_OK(home, "nginx-config", "bank", "--upstream-host", "a", "--upstream-host", "::2"),
+        "    server [::2]:9001 max_fails=1 fail_timeout=5s;\n    server a:9001 max_fails=0 backup;\n");
+    ASSERT_FAILS(GEMPOOL(home, "nginx-config", "bank", "--upstream-host", "a", "--upstream-host", "b;"), 2,
+                 "bad host");
     GEMPOOL_OK(home, "register", "bank", "--resources", "a", "--unset", "ports");
     ASSERT_FAILS(GEMPOOL(home, "nginx-config", "bank"), 1, "no ports");
 }

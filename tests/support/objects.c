@@ -10,18 +10,40 @@
 #include "db/session/probe.h"
 
 static struct test_home *home;
+static struct test_home *stone_home; /* the same, unless GEMPOOL_TEST_REMOTE is set */
+
+static struct test_home *home_of_stone(void)
+{
+    if (stone_home == NULL)
+        stone_home = test_home_new();
+    return stone_home;
+}
+
+/* A home that reaches the stone over TLS, as one on another host does. */
+static struct test_home *remote_home(void)
+{
+    const struct test_home *member = home_of_stone();
+    struct test_home *remote = test_home_new();
+    int port = test_free_ports(2);
+    const char *address = test_format("127.0.0.1:%d", port);
+
+    GEMPOOL_OK(member, "cluster", "init", "--listen", address, "--replication",
+               test_format("127.0.0.1:%d", port + 1));
+    GEMPOOL_OK(remote, "cluster", "join", address, "--key", test_format("%s/cluster/key", member->path));
+    return remote;
+}
 
 struct test_home *test_repository(void)
 {
     if (home == NULL)
-        home = test_home_new();
+        home = getenv("GEMPOOL_TEST_REMOTE") != NULL ? remote_home() : home_of_stone();
     return home;
 }
 
 void test_stone_settings(const char *text)
 {
-    mkdir(test_repository()->path, 0700);
-    test_write_file(test_format("%s/stone.conf", test_repository()->path), text);
+    mkdir(home_of_stone()->path, 0700);
+    test_write_file(test_format("%s/stone.conf", home_of_stone()->path), text);
 }
 
 gem_session *test_login(gem_isolation isolation)
@@ -56,7 +78,8 @@ pid_t test_stone_pid(void)
 {
     struct stone_facts facts;
 
-    WAIT_UNTIL(stone_probe(test_repository()->path, &facts));
+    test_repository();
+    WAIT_UNTIL(stone_probe(stone_home->path, &facts));
     return (pid_t)facts.pid;
 }
 

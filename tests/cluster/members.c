@@ -1,0 +1,254 @@
+/* Making a cluster, changing its members while it serves, and looking after its data. */
+#include <limits.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "tests/cluster/group.h"
+#include "tests/control/bank.h"
+#include "tests/support/fastcgi_peer.h"
+#include "tests/support/objects.h"
+
+enum {
+    CONNECTIONS = 4,
+    MEGABYTE = 1 << 20
+};
+
+static void serve_bank(struct host *host)
+{
+    host_serve(host, test_built("examples/.libs/bank.so"), NULL);
+}
+
+static long count_at(const struct host *host)
+{
+    return json_number(http_ok(http_ask(http_client_new(host->home->http_port), "GET /counter")), "value");
+}
+
+static void add_one(struct load *load, struct http_client *client, unsigned *seed)
+{
+    struct http_reply reply = http_ask(client, "POST /counter");
+
+    (void)seed;
+    if (reply.status != 200)
+        load_fail(load, reply);
+}
+
+START_TEST(a_serving_home_grows_into_a_cluster_and_back_with_no_failed_request)
+{
+    struct host *first = host_new();
+
+    serve_bank(first);
+    ck_assert(host_has_role(first, "single"));
+
+    struct load *load = load_start(first->home->http_port, CONNECTIONS, LONG_MAX, add_one);
+    load_await(load, 100);
+    host_found(first);
+    for (int i = 1; i < 4; i++) {
+        load_await(load, 100);
+        host_join(host_new(), &group.hosts[i - 1]);
+    }
+    group_await_whole(4);
+    ASSERT_CONTAINS(ON_OK(&group.hosts[3], "status"),
+                    test_format("%-21s replica, commit", group.hosts[3].listen));
+
+    for (int members = 4; members > 1; members--) {
+        struct host *master = group_await_whole(members);
+        struct host *leaving = &group.hosts[members - 1];
+        ck_assert_ptr_eq(master, first);
+        ASSERT_FAILS(ON(leaving, "cluster", "remove", master->listen), 1, "is the master");
+        ON_OK(members == 3 ? leaving : master, "cluster", "remove", leaving->listen);
+        WAIT_UNTIL(host_has_role(leaving, "remote"));
+        load_await(load, 100);
+    }
+
+    long acknowledged = load_stop(load);
+    serve_bank(&group.hosts[3]);
+    ck_assert_int_eq(count_at(&group.hosts[3]), acknowledged);
+    ASSERT_FAILS(ON(first, "cluster", "leave"), 1, "gempool stop");
+    ON_OK(first, "stop");
+    ON_OK(first, "cluster", "leave");
+    ON_OK(first, "start");
+    ck_assert(host_has_role(first, "single"));
+    ck_assert_int_eq(count_at(first), acknowledged);
+}
+END_TEST
+
+static void store_megabytes(const struct host *host, int count)
+{
+    gem_session *session = gem_login(host->home->path);
+    char *text = talloc_zero_size(test_context(), MEGABYTE + 1);
+
+    for (int i = 0; i < count; i++) {
+        memset(text, 'a' + i % 26, MEGABYTE);
+        gem_set(gem_root(), test_format("%d", i), text);
+        if (i % 8 == 7 || i == count - 1)
+            test_commit();
+    }
+    gem_logout(session);
+}
+
+static void expect_megabytes(const struct test_home *home, int count)
+{
+    gem_session *session = gem_login(home->path);
+
+    for (int i = 0; i < count; i++) {
+        ck_assert_uint_eq(
+            strspn(gem_get_string(gem_root(), test_format("%d", i)), test_format("%c", 'a' + i % 26)),
+            MEGABYTE);
+        gem_abort();
+    }
+    gem_logout(session);
+}
+
+START_TEST(a_member_that_was_down_catches_up_and_can_be_the_only_copy)
+{
+    enum {
+        COUNT = 24
+    };
+    struct host *late = &group.hosts[2];
+
+    group_make(3);
+    ON_OK(late, "stop");
+    ck_assert_int_eq(ON(late, "status").status, 3);
+    store_megabytes(&group.hosts[1], COUNT);
+    ON_OK(&group.hosts[1], "compact");
+    ON_OK(late, "start");
+    group_await_whole(3);
+    for (int i = 0; i < 3; i++)
+        host_kill(&group.hosts[i]);
+
+    ASSERT_FAILS(ON(late, "cluster", "leave"), 1, "--force");
+    ON_OK(late, "cluster", "leave", "--force");
+    expect_megabytes(late->home, COUNT);
+    ON_OK(late, "verify");
+
+    /* It has forgotten the old members, or it would wait for their votes. */
+    host_found(late);
+    expect_megabytes(late->home, COUNT);
+}
+END_TEST
+
+START_TEST(a_backup_of_the_master_restores_to_a_single_host)
+{
+    const char *backup = test_format("%s/backup", test_folder());
+    struct test_home *copy = test_home_new();
+
+    group_make(2);
+    store_megabytes(&group.hosts[1], 2);
+    ASSERT_FAILS(ON(&group.hosts[1], "backup", backup), 1, group.hosts[0].listen);
+    ON_OK(&group.hosts[0], "backup", backup);
+    ASSERT_FAILS(ON(&group.hosts[0], "restore", "--replace", backup), 1, "in a cluster");
+    GEMPOOL_OK(copy, "restore", backup);
+    expect_megabytes(copy, 2);
+
+    /* A member's files take no commits of their own by accident. */
+    ON_OK(&group.hosts[1], "stop");
+    ck_assert_int_eq(unlink(test_format("%s/cluster/key", group.hosts[1].home->path)), 0);
+    ASSERT_FAILS(ON(&group.hosts[1], "collect"), 1, "belongs to a cluster");
+}
+END_TEST
+
+START_TEST(a_dead_member_is_replaced_or_removed)
+{
+    struct host *dead = &group.hosts[2];
+
+    group_make(3);
+    store_megabytes(group.hosts, 1);
+    host_kill(dead);
+    WAIT_UNTIL(strstr(ON(group.hosts, "status").out, "unreachable") != NULL);
+
+    struct host *heir = host_new();
+    heir->listen = dead->listen;
+    heir->replication = dead->replication;
+    host_join(heir, group.hosts);
+    group_await_whole(3);
+
+    host_kill(heir);
+    ON_OK(&group.hosts[1], "cluster", "remove", heir->replication);
+    group_await_whole(2);
+    ON_OK(heir, "start");
+    WAIT_UNTIL(host_has_role(heir, "remote"));
+    expect_megabytes(heir->home, 1);
+}
+END_TEST
+
+START_TEST(mistakes_are_refused_and_change_nothing)
+{
+    const char *file = test_format("%s/file", test_folder());
+
+    group_make(1);
+
+    const struct host *master = group.hosts;
+    const struct host *host = host_new();
+    ASSERT_FAILS(ON(host, "cluster", "key"), 1, "in no cluster");
+    ASSERT_FAILS(ON(host, "cluster", "grow"), 2, "unknown action");
+    ASSERT_FAILS(ON(host, "cluster", "init", "--listen", host->listen), 2, "both --listen and --replication");
+    ASSERT_FAILS(ON(host, "cluster", "init", "--listen", "db1:7400", "--replication", host->replication), 2,
+                 "bad address");
+    ASSERT_FAILS(ON(host, "cluster", "init", "--listen", host->listen, "--replication", master->replication),
+                 1, "cannot listen");
+    ASSERT_FAILS(ON(host, "cluster", "init", "--lease", "1ms"), 2, "--lease must be");
+    ASSERT_FAILS(ON(host, "cluster", "join", master->listen), 2, "--key");
+    ASSERT_FAILS(ON(host, "cluster", "join", master->listen, "--key", group.key, "--force"), 2,
+                 "takes no --force");
+    ASSERT_FAILS(ON(master, "cluster", "init", "--listen", host->listen, "--replication", host->replication),
+                 1, "already");
+    ASSERT_FAILS(ON(master, "cluster", "remove", host->listen), 1, "no member has");
+
+    test_write_file(file, "gempool-cluster-key-1:abcd\n");
+    ASSERT_FAILS(ON(host, "cluster", "join", master->listen, "--key", file), 1,
+                 "does not hold a cluster's key");
+    test_write_file(file, test_format("gempool-cluster-key-1:%064d", 7));
+    ASSERT_FAILS(ON(host, "cluster", "join", master->listen, "--key", file), 1, "the key is wrong");
+    ck_assert(host_has_role(host, "single"));
+
+    /* As an editor on Windows would save it. */
+    char *key = test_read_file(group.key);
+    test_write_file(file, test_format("\xef\xbb\xbf%s\r\n", strsep(&key, "\n")));
+    ON_OK(host, "cluster", "join", master->listen, "--key", file);
+    ck_assert(host_has_role(host, "remote"));
+
+    const struct host *used = host_new();
+    store_megabytes(used, 1);
+    ASSERT_FAILS(ON(used, "cluster", "join", master->listen, "--key", group.key), 1, "holds a repository");
+    expect_megabytes(used->home, 1);
+}
+END_TEST
+
+START_TEST(a_stranger_gets_nothing_from_the_port_and_stalls_no_one)
+{
+    group_make(1);
+
+    int port = (int)strtol(strchr(group.hosts[0].listen, ':') + 1, NULL, 10);
+    ck_assert_int_eq(http_ask(http_client_new(port), "GET /").status, 0);
+    for (int i = 0; i < 300; i++)
+        ck_assert_int_ge(peer_connect(port), 0);
+
+    struct host *remote = host_new();
+    host_join_for_gems(remote, group.hosts);
+    serve_bank(remote);
+    ck_assert_int_eq(count_at(remote), 0);
+    ASSERT_CONTAINS(ON_OK(group.hosts, "sessions"),
+                    test_format(SERVER "-%d on 127.0.0.1", remote->home->first_port));
+
+    /* The porter does the TLS, so that a gem stays small. */
+    const char *maps = test_read_file(
+        test_format("/proc/%d/maps", (int)test_gem_pid(remote->home, SERVER, remote->home->first_port)));
+    ASSERT_CONTAINS(maps, "bank.so");
+    ck_assert_ptr_null(strstr(maps, "libssl"));
+}
+END_TEST
+
+Suite *test_suite(void)
+{
+    Suite *suite = suite_create("members");
+    TCase *tests = test_case(suite, "members");
+
+    tcase_set_timeout(tests, 180);
+    tcase_add_test(tests, a_serving_home_grows_into_a_cluster_and_back_with_no_failed_request);
+    tcase_add_test(tests, a_member_that_was_down_catches_up_and_can_be_the_only_copy);
+    tcase_add_test(tests, a_backup_of_the_master_restores_to_a_single_host);
+    tcase_add_test(tests, a_dead_member_is_replaced_or_removed);
+    tcase_add_test(tests, mistakes_are_refused_and_change_nothing);
+    tcase_add_test(tests, a_stranger_gets_nothing_from_the_port_and_stalls_no_one);
+    return suite;
+}
