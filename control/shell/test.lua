@@ -76,7 +76,7 @@ end
 local function form(fields)
   local list, has_files = flatten(fields)
   if not has_files then return urlencoded(list), "application/x-www-form-urlencoded" end
-  local boundary = gem.random_token()
+  local boundary = ("%016x%016x"):format(math.random(0), math.random(0))
   return multipart(list, boundary), "multipart/form-data; boundary=" .. boundary
 end
 

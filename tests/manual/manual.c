@@ -33,7 +33,7 @@ static const struct {
     {check_names, "Pass `GEM_NOTHING`.", "GEM_NOTHING is unknown"},
     {check_names, "Call `gem.json.parse(text)`.", "gem.json.parse is unknown"},
     {check_names, "```lua\nrequest:answer(1)\n```", "request:answer is unknown"},
-    {check_names, "Give `--force`.", "--force is unknown"},
+    {check_names, "Give `--hurry`.", "--hurry is unknown"},
     {check_settings, "Raise `body-size`.", "body-size is unknown"},
     {check_settings, "Change the setting `root`.", "root is unknown"},
     {check_settings, "```ini\nport = 1\n```", "port is unknown"},

@@ -35,18 +35,18 @@ static void follow(const char *selector, const char *text)
     await_page();
 }
 
-static void open_in_browser(void)
+static void open_in_browser(const char *health)
 {
     open_console();
     browser_start();
     browser_go(console.url);
-    await_text("#health", "Healthy");
+    await_text("#health", health);
 }
 
 START_TEST(the_overview_follows_the_load_and_says_what_is_wrong)
 {
     serve_probe(1, NULL);
-    open_in_browser();
+    open_in_browser("Healthy");
     ck_assert_str_eq(browser_evaluate("location.hash"), "#/overview");
     WAIT_UNTIL(strcmp(browser_texts("#requests strong"), "0") == 0);
 
@@ -96,7 +96,7 @@ START_TEST(stored_text_stays_text_on_every_page)
     gem_log_object(GEM_LOG_INFO, MARKUP, odd, "attached");
     site_ask(0, "POST /bump?then=raise&message=" MARKUP_IN_URL);
     lose_one_conflict("PUT", 3);
-    open_in_browser();
+    open_in_browser("Healthy");
 
     follow("aside a", "Objects");
     follow("#page a", MARKUP);
@@ -141,7 +141,7 @@ START_TEST(tasks_are_listed_by_kind_and_state)
     for (int i = 0; i < 101; i++)
         site_ask(0, "POST /tasks/fast");
     site_ask(0, "POST /tasks/error");
-    open_in_browser();
+    open_in_browser("1 problem"); /* no gem runs the tasks */
     follow("aside a", "Tasks");
     await_text("tbody td", "tasks|fast|101|0|0|0");
 
