@@ -105,7 +105,7 @@ static void keep_up(void *data)
  */
 static void expect_company(struct stone *stone)
 {
-    uint64_t expected = (stone->newest - stone->durable) * 3 / 4;
+    uint64_t expected = (stone->newest - stone->durable) * 3 / 5;
 
     stone->company = expected < COMPANY_LIMIT ? expected : COMPANY_LIMIT;
     stone->company_until_us = clock_us() + COMPANY_WAIT_MS * INT64_C(1000);

@@ -22,6 +22,7 @@
 #include "fcgi-worker/server/crash.h"
 #include "fcgi-worker/server/handlers.h"
 #include "fcgi-worker/server/migrations.h"
+#include "fcgi-worker/server/pace.h"
 #include "fcgi-worker/server/replay.h"
 #include "fcgi-worker/server/watchdog.h"
 #include "fcgi-worker/server/web.h"
@@ -51,6 +52,7 @@ struct gem {
     struct fcgi_peers *peers;   /* NULL if anyone may connect */
     struct watch *supervisor;
     struct timer *drain;
+    struct pace pace;
     bool stopping;
     int64_t requests;
     int64_t recycle_after; /* 0 for never */
@@ -121,6 +123,7 @@ static void on_request(void *data, struct fcgi_request *source)
         log_info("asking to be replaced, after %" PRId64 " requests (recycle-after)", gem->requests);
         dprintf(gem->control, "retire\n");
     }
+    pace_note_arrival(&gem->pace, clock_ms());
     web_accept(gem->runner, gem->app, source);
 }
 

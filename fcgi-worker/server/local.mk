@@ -11,6 +11,7 @@ libgempool_la_SOURCES = \
 	fcgi-worker/server/job.c fcgi-worker/server/job.h \
 	fcgi-worker/server/launch.c fcgi-worker/server/launch.h \
 	fcgi-worker/server/migrations.c fcgi-worker/server/migrations.h \
+	fcgi-worker/server/pace.c fcgi-worker/server/pace.h \
 	fcgi-worker/server/pages.c fcgi-worker/server/pages.h \
 	fcgi-worker/server/queues.h \
 	fcgi-worker/server/replay.c fcgi-worker/server/replay.h \
