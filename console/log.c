@@ -18,7 +18,7 @@ static bool has_text(const gem_log_entry *entry, const char *text)
 static void summarise(json_t *row, const gem_log_entry *entry)
 {
     add_number(row, "id", gem_log_id(entry));
-    add_number(row, "time_ms", gem_log_time(entry));
+    add_number(row, "time_ms", gem_log_time_ms(entry));
     add_text(row, "priority", gem_priority_name(gem_log_priority(entry)));
     add_text(row, "origin", gem_log_origin(entry));
     add_text(row, "tag", gem_log_tag(entry));

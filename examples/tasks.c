@@ -165,7 +165,7 @@ static void describe(gem_request *request, gem_object *task)
 static void submit_kind(void *data)
 {
     gem_request *request = data;
-    gem_object *task = gem_submit(gem_param(request, "argument"), gem_param(request, "kind"));
+    gem_object *task = gem_submit(gem_param(request, "kind"), gem_param(request, "argument"));
     int64_t wait_s = gem_param_int_or(request, "wait", 0);
 
     if (wait_s < 0 || wait_s > LONGEST_WAIT_S)

@@ -5,7 +5,7 @@
  * macro NAME takes plain C values or named options, and calls the function NAME_with, which a binding would
  * use.
  *
- * Options. Those of a call follow its arguments, by name: gem_submit(7, "kind", .delay_ms = 500). One that is
+ * Options. Those of a call follow its arguments, by name: gem_submit("kind", 7, .delay_ms = 500). One that is
  * left out is zero, which stands for its default. What lasts, a route or a session, has functions that set
  * its own.
  *
@@ -45,16 +45,5 @@
 #include <gempool/template.h>
 #include <gempool/value.h>
 #include <gempool/web_session.h>
-
-/*
- * Before C23, true and false are ints, so gem_set(seat, "sold", true) would store 1, and the type in the
- * repository would depend on the compiler. C11 lets a program redefine them. These still work in #if.
- */
-#if defined __STDC_VERSION__ && __STDC_VERSION__ < 202311L
-#undef true
-#undef false
-#define true ((_Bool) + 1)
-#define false ((_Bool) + 0)
-#endif
 
 #endif

@@ -92,8 +92,9 @@ static bool is_of(const char *origin, const char *server)
 
 bool filter_passes(const struct filter *filter, const gem_log_entry *entry)
 {
-    return gem_log_priority(entry) >= filter->least && gem_log_time(entry) >= filter->since &&
-           gem_log_time(entry) < filter->until && (filter->pid == 0 || gem_log_pid(entry) == filter->pid) &&
+    return gem_log_priority(entry) >= filter->least && gem_log_time_ms(entry) >= filter->since &&
+           gem_log_time_ms(entry) < filter->until &&
+           (filter->pid == 0 || gem_log_pid(entry) == filter->pid) &&
            (filter->tag == NULL || text_equal(gem_log_tag(entry), filter->tag)) &&
            (filter->server == NULL || is_of(gem_log_origin(entry), filter->server)) &&
            (filter->text == NULL || strcasestr(gem_log_label(entry), filter->text) != NULL);

@@ -29,7 +29,7 @@ void print_summary(const gem_log_entry *entry)
     const char *tag = gem_log_tag(entry);
     char time[LOG_TIME_SIZE];
 
-    log_spell_time(time, gem_log_time(entry));
+    log_spell_time(time, gem_log_time_ms(entry));
     say("%-6" PRId64 " %s %-7s %s[%d] %s%s%s%s", gem_log_id(entry), time,
         gem_priority_name(gem_log_priority(entry)), gem_log_origin(entry), gem_log_pid(entry),
         tag[0] != '\0' ? "(" : "", tag, tag[0] != '\0' ? ") " : "", gem_log_label(entry));

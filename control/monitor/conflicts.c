@@ -92,7 +92,7 @@ static void count_log(struct census *census)
     gem_log_entry *entry;
 
     for (int64_t id = INT64_MAX; (entry = gem_log_before(census, id)) != NULL; talloc_free(entry)) {
-        if (gem_log_time(entry) + DISORDER_MS < census->filter.since)
+        if (gem_log_time_ms(entry) + DISORDER_MS < census->filter.since)
             break;
         id = gem_log_id(entry);
         if (filter_passes(&census->filter, entry))

@@ -5,6 +5,8 @@
 #include <inttypes.h>
 #include <string.h>
 
+_Static_assert(sizeof true == sizeof(bool), "true must be stored as a boolean even without gempool.h");
+
 gem_value gem_nil(void)
 {
     return (gem_value){.type = GEM_NIL, .integer = 0};

@@ -155,7 +155,7 @@ int64_t gem_log_id(const gem_log_entry *entry)
     return given(entry)->id;
 }
 
-int64_t gem_log_time(const gem_log_entry *entry)
+int64_t gem_log_time_ms(const gem_log_entry *entry)
 {
     return given(entry)->time;
 }

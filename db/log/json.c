@@ -61,7 +61,7 @@ static const char *spell(gem_log_entry *entry, bool with_source)
     size_t index;
     json_t *frame;
 
-    log_spell_time(time, gem_log_time(entry));
+    log_spell_time(time, gem_log_time_ms(entry));
     json_t *details = json_loads(entry->details, 0, NULL);
     json_t *whole = must(json_pack("{sI ss si ss ss ss ss}", "id", (json_int_t)entry->id, "time", time, "pid",
                                    entry->pid, "priority", gem_priority_name(entry->priority), "label",

@@ -59,7 +59,7 @@ gem_log_entry *gem_log_after(void *owner, int64_t id);
 gem_log_entry *gem_log_before(void *owner, int64_t id);
 
 int64_t gem_log_id(const gem_log_entry *entry);
-int64_t gem_log_time(const gem_log_entry *entry); /* milliseconds since 1970 */
+int64_t gem_log_time_ms(const gem_log_entry *entry); /* since 1970 */
 int gem_log_pid(const gem_log_entry *entry);
 gem_priority gem_log_priority(const gem_log_entry *entry);
 const char *gem_log_label(const gem_log_entry *entry);

@@ -51,12 +51,13 @@ typedef struct gem_submit_options {
 } gem_submit_options;
 
 /*
- * gem_submit(argument, "kind", .delay_ms = 500, ...) queues a task, which exists only if this transaction
+ * gem_submit("kind", argument, .delay_ms = 500, ...) queues a task, which exists only if this transaction
  * commits. Submitters do not conflict. Raises UsageError for an unknown kind, and LimitError for a full
  * queue.
  */
-#define gem_submit(argument, ...)                                                                            \
-    gem_submit_with(GEM_VALUE(argument), GEM_OPTIONS(gem_submit_options, .kind = __VA_ARGS__))
+#define gem_submit(kind, ...) GEM_SUBMIT(kind, __VA_ARGS__, )
+#define GEM_SUBMIT(name, argument, ...)                                                                      \
+    gem_submit_with(GEM_VALUE(argument), GEM_OPTIONS(gem_submit_options, .kind = name, __VA_ARGS__))
 gem_object *gem_submit_with(gem_value argument, const gem_submit_options *options, size_t size);
 
 typedef enum gem_task_state {

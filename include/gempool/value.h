@@ -7,6 +7,17 @@
 #include <stdint.h>
 
 /*
+ * Before C23, true and false are ints, so gem_set(seat, "sold", true) would store 1, and the type in the
+ * repository would depend on the compiler. C11 lets a program redefine them. These still work in #if.
+ */
+#if defined __STDC_VERSION__ && __STDC_VERSION__ < 202311L
+#undef true
+#undef false
+#define true ((_Bool) + 1)
+#define false ((_Bool) + 0)
+#endif
+
+/*
  * A handle on an object. It is the object's id, not an address: compare handles with ==, keep them as long as
  * you like, never free them. Each use looks the object up in the current session's view, and raises
  * DeadObject if it is not there. NULL stands for nil.
@@ -73,8 +84,8 @@ gem_value gem_value_itself(gem_value value);
 gem_value gem_value_of_null(const void *null);
 
 /*
- * Makes a value of a C expression, by its type. The macros that take keys and values all apply it. gempool.h
- * makes true and false booleans, but a comparison is an int: write gem_bool(a < b), or use gem_set_bool.
+ * Makes a value of a C expression, by its type. The macros that take keys and values all apply it. true and
+ * false are booleans, but a < b and !a are ints: write gem_bool(a < b), or use gem_set_bool.
  */
 /* clang-format off */
 #define GEM_VALUE(x)                                                                                         \

@@ -188,7 +188,7 @@ static gem_object *submit(const char *kind, const char *path)
 {
     gem_begin();
 
-    gem_object *task = gem_submit(url(path), kind, .application = "caller");
+    gem_object *task = gem_submit(kind, url(path), .application = "caller");
     ck_assert(gem_commit());
     return task;
 }

@@ -168,7 +168,7 @@ static const char *next_message_id(bool of_new_task)
 {
     if (of_new_task) {
         gem_begin();
-        gem_submit(server, "mail", .application = "caller");
+        gem_submit("mail", server, .application = "caller");
         ck_assert(gem_commit());
     }
     mock_forget();

@@ -129,7 +129,7 @@ static bool has_outlived_its_continuation(void)
 {
     gem_log_entry *first = gem_log_after(test_context(), 0);
 
-    return time(NULL) - gem_log_time(first) / 1000 > 87599L * 3600;
+    return time(NULL) - gem_log_time_ms(first) / 1000 > 87599L * 3600;
 }
 
 START_TEST(an_old_repository_opens_whole)

@@ -92,9 +92,9 @@ static void submit_tasks(gem_object *root)
 {
     gem_remove(root, "garbage");
     gem_log_object(GEM_LOG_WARNING, "specimen", gem_get(root, "dict"), "an entry with an object");
-    put(root, "done", gem_submit(21, "double", .id = "done"));
-    gem_cancel_task(put(root, "failed", gem_submit(0, "double", .id = "failed")));
-    put(root, "queued", gem_submit(50, "double later", .id = "queued"));
+    put(root, "done", gem_submit("double", 21, .id = "done"));
+    gem_cancel_task(put(root, "failed", gem_submit("double", 0, .id = "failed")));
+    put(root, "queued", gem_submit("double later", 50, .id = "queued"));
 }
 
 static void add_to_cart(void *item)

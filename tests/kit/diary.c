@@ -49,7 +49,7 @@ static void show_cookies(gem_request *request)
 
 static void submit(gem_request *request)
 {
-    gem_submit(gem_param_int_or(request, "more", 0), gem_param_string(request, "kind"),
+    gem_submit(gem_param_string(request, "kind"), gem_param_int_or(request, "more", 0),
                .delay_ms = gem_param_int_or(request, "delay", 0));
 }
 
@@ -59,7 +59,7 @@ static gem_value chain(gem_value more, void *data)
     count("links");
     gem_set(gem_root(), "task runs", ++runs);
     if (gem_as_int(more) > 0)
-        gem_submit(gem_as_int(more) - 1, "chain");
+        gem_submit("chain", gem_as_int(more) - 1);
     return more;
 }
 

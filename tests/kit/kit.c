@@ -115,7 +115,7 @@ START_TEST(tasks_wait_to_be_run_and_follow_the_clock)
     ck_assert_int_eq(gem_test_run_tasks(test), 1);
     ck_assert_int_eq(stored("links"), 4);
 
-    gem_object *task = gem_submit(0, "fail", .application = "diary");
+    gem_object *task = gem_submit("fail", 0, .application = "diary");
     ck_assert_int_eq(gem_test_run_tasks(test), 0);
     ck_assert(gem_commit());
     ck_assert_int_eq(gem_test_run_tasks(test), 1);

@@ -17,7 +17,7 @@ static const struct {
 } mistakes[] = {
     {check_c, "```c\ngem_comit();\n```", "gem_comit"},
     {check_c, "```c\ngem_reply_status(order, 200);\n```", "gem_reply_status"},
-    {check_c, "```c\nstatic void f(void)\n{\n    gem_submit(1, \"a\", .delay = 5);\n}\n```", "delay"},
+    {check_c, "```c\nstatic void f(void)\n{\n    gem_submit(\"a\", 1, .delay = 5);\n}\n```", "delay"},
     {check_c, "```c\n#include <gempool.h>\nvoid f(void) { gem_size(orders); }\n```", "orders"},
     {check_lua, "```lua\ngem.root.n = gem.counter 'many'\n```", "script.lua:1"},
     {check_lua, "```lua\ngem.task('a', print, { tries = 2 })\n```", "tries"},

@@ -129,7 +129,7 @@ static void report_ended(gem_request *request, gem_object *task)
 static void log_out_by_task(gem_request *request)
 {
     count_visit(request);
-    gem_await_task(request, gem_submit(gem_param_string(request, "user"), "end sessions"), 60000,
+    gem_await_task(request, gem_submit("end sessions", gem_param_string(request, "user")), 60000,
                    report_ended);
 }
 
@@ -144,7 +144,7 @@ static void end_badly(gem_request *request, gem_object *task)
 static void log_in_and_wait(gem_request *request)
 {
     log_in(request);
-    gem_await_task(request, gem_submit("nobody", "end sessions"), 60000, end_badly);
+    gem_await_task(request, gem_submit("end sessions", "nobody"), 60000, end_badly);
 }
 
 static void count_for_caches(gem_request *request)

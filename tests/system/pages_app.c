@@ -43,7 +43,7 @@ static void show_mail(gem_request *request, gem_object *task)
 
 static void order_mail(gem_request *request)
 {
-    gem_await_task(request, gem_submit(gem_root(), "mail"), 30000, show_mail);
+    gem_await_task(request, gem_submit("mail", gem_root()), 30000, show_mail);
 }
 
 /* A form that carries its web session's token. */

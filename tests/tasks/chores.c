@@ -180,7 +180,7 @@ static void show_result(gem_request *request, gem_object *task)
 static void submit(gem_request *request)
 {
     const char *ending = gem_param_string_or(request, "then", "");
-    gem_object *task = gem_submit(gem_param(request, "gate"), gem_param(request, "kind"));
+    gem_object *task = gem_submit(gem_param(request, "kind"), gem_param(request, "gate"));
 
     bump("submitted");
     gem_reply_status(request, 202);
@@ -255,7 +255,7 @@ static void wait_for_late_task(void *data)
     (void)data;
     gem_begin();
 
-    gem_object *task = gem_submit(0, "count", .delay_ms = 3600000);
+    gem_object *task = gem_submit("count", 0, .delay_ms = 3600000);
     if (gem_wait_for_tasks(&task, 1, 3600000) == GEM_WAIT_TIMED_OUT)
         add_line("gave up", "");
 }

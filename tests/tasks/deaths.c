@@ -13,7 +13,7 @@ START_TEST(a_gem_killed_mid_task_loses_no_task_and_commits_no_result_twice)
     yard_start("a", NULL);
     gate_close("gate");
     for (int i = 0; i < 5; i++)
-        tasks[i] = SUBMIT("gate", gated_kinds[_i]);
+        tasks[i] = SUBMIT(gated_kinds[_i], "gate");
     test_commit();
     WAIT_UNTIL(site_lines("gate.ran") == (_i == 0 ? 1 : 5));
     ck_assert_int_eq(yard_state(tasks[0]), GEM_TASK_RUNNING);
@@ -39,7 +39,7 @@ START_TEST(kills_of_gems_and_the_stone_at_any_moment_leave_one_result_for_each_t
 
     yard_start("a,b", SETTINGS("task-threads=8"));
     for (int i = 0; i < COUNT; i++)
-        tasks[i] = SUBMIT("open", gated_kinds[test_random(&random, 2)]);
+        tasks[i] = SUBMIT(gated_kinds[test_random(&random, 2)], "open");
     test_commit();
     for (int round = 0; round < 8; round++) {
         int64_t goal = (int64_t)round * 40 + test_random(&random, 40);
@@ -68,13 +68,13 @@ START_TEST(another_gem_takes_over_from_one_that_is_not_replaced_and_not_before)
     struct test_process lone = GEMPOOL_SPAWN(test_repository(), "run", "lone", "a");
     WAIT_UNTIL(strstr(test_read_file(lone.err_path), "is serving") != NULL);
     test_login(GEM_SNAPSHOT);
-    gem_object *task = SUBMIT("gate", "forked");
+    gem_object *task = SUBMIT("forked", "gate");
     test_commit();
     WAIT_UNTIL(site_lines("gate.ran") == 1);
 
     /* A gem looks for orphans in the round that makes its first claim. */
     yard_start("b,special", NULL);
-    ck_assert_int_eq(yard_wait(SUBMIT(0, "special")), GEM_WAIT_SUCCESS);
+    ck_assert_int_eq(yard_wait(SUBMIT("special", 0)), GEM_WAIT_SUCCESS);
     ck_assert_int_eq(gem_task_state_of(task), GEM_TASK_RUNNING);
     ck_assert_int_eq(gem_task_attempts(task), 1);
 
@@ -91,7 +91,7 @@ START_TEST(a_gem_wrongly_taken_for_dead_commits_nothing_more_for_its_tasks)
     yard_start("a", NULL);
     gate_close("gate");
 
-    gem_object *tasks[] = {SUBMIT("gate", "gated"), SUBMIT("gate", "forked"), SUBMIT("gate", "transacting")};
+    gem_object *tasks[] = {SUBMIT("gated", "gate"), SUBMIT("forked", "gate"), SUBMIT("transacting", "gate")};
     pid_t frozen = yard_pid("work-a");
     test_commit();
     WAIT_UNTIL(site_lines("gate.ran") == 3);
@@ -119,7 +119,7 @@ START_TEST(losing_the_stone_costs_a_task_no_attempt)
     yard_start("a", NULL);
     gate_close("gate");
 
-    gem_object *tasks[] = {SUBMIT("gate", "gated"), SUBMIT("gate", "forked")};
+    gem_object *tasks[] = {SUBMIT("gated", "gate"), SUBMIT("forked", "gate")};
     test_commit();
     WAIT_UNTIL(site_lines("gate.ran") == 2);
     test_kill_stone();
@@ -128,7 +128,7 @@ START_TEST(losing_the_stone_costs_a_task_no_attempt)
     ck_assert_int_eq(gem_wait_for_tasks(tasks, 2, 30000), GEM_WAIT_SUCCESS);
     ck_assert_int_eq(gem_task_attempts(tasks[0]) + gem_task_attempts(tasks[1]), 2);
     ck_assert_int_eq(yard_number("count"), 2);
-    ck_assert_int_eq(yard_wait(SUBMIT(0, "count")), GEM_WAIT_SUCCESS);
+    ck_assert_int_eq(yard_wait(SUBMIT("count", 0)), GEM_WAIT_SUCCESS);
 }
 END_TEST
 
@@ -137,8 +137,8 @@ START_TEST(a_poisonous_task_is_set_aside_without_those_that_died_with_it)
     yard_start("a", NULL);
     gate_close("gate");
 
-    gem_object *poison = SUBMIT("gate", "poison");
-    gem_object *others[] = {SUBMIT(0, "bystander"), SUBMIT(0, "bystander"), SUBMIT(0, "bystander")};
+    gem_object *poison = SUBMIT("poison", "gate");
+    gem_object *others[] = {SUBMIT("bystander", 0), SUBMIT("bystander", 0), SUBMIT("bystander", 0)};
     test_commit();
     WAIT_UNTIL(site_lines("standing") == 3);
     gate_open("gate");
@@ -155,7 +155,7 @@ START_TEST(a_task_that_heeds_its_timeout_commits_nothing_and_its_gem_lives)
     yard_start("a", SETTINGS("task-timeout=100ms"));
 
     pid_t gem = yard_pid("work-a");
-    gem_object *task = SUBMIT(0, "dawdle");
+    gem_object *task = SUBMIT("dawdle", 0);
     ck_assert_int_eq(yard_wait(task), GEM_WAIT_FAILED);
     ck_assert_str_eq(gem_task_error(task), GEM_TIMEOUT);
     ASSERT_CONTAINS(gem_task_error_message(task), "100 ms");
@@ -169,7 +169,7 @@ START_TEST(a_task_that_is_told_late_of_its_timeout_is_not_taken_for_hung)
     yard_start("a", SETTINGS("task-timeout=500ms"));
 
     pid_t gem = yard_pid("work-a");
-    gem_object *task = SUBMIT(0, "dawdle");
+    gem_object *task = SUBMIT("dawdle", 0);
     test_commit();
     WAIT_UNTIL(site_lines("dawdling") == 1);
     kill(gem, SIGSTOP);
@@ -187,8 +187,8 @@ START_TEST(a_hung_task_costs_its_gem_once_the_others_have_ended)
     gate_close("gate");
 
     pid_t gem = yard_pid("work-a");
-    gem_object *other = SUBMIT("gate", "forked");
-    gem_object *hung = SUBMIT(1, "hang");
+    gem_object *other = SUBMIT("forked", "gate");
+    gem_object *hung = SUBMIT("hang", 1);
     ck_assert_int_eq(yard_wait(hung), GEM_WAIT_FAILED);
     ck_assert_str_eq(gem_task_error(hung), GEM_TIMEOUT);
     gate_open("gate");
@@ -197,7 +197,7 @@ START_TEST(a_hung_task_costs_its_gem_once_the_others_have_ended)
     WAIT_UNTIL(!test_process_alive(gem));
     ASSERT_CONTAINS(yard_log("work-a"), "hangs past its timeout");
     WAIT_UNTIL(strstr(GEMPOOL_OK(test_repository(), "log", "--json"), "never_return") != NULL);
-    ck_assert_int_eq(yard_wait(SUBMIT(0, "count")), GEM_WAIT_SUCCESS);
+    ck_assert_int_eq(yard_wait(SUBMIT("count", 0)), GEM_WAIT_SUCCESS);
 }
 END_TEST
 
@@ -207,13 +207,13 @@ START_TEST(a_restart_lets_the_old_gem_finish_while_the_new_takes_the_rest)
     gate_close("gate");
 
     pid_t old = yard_pid("work-a");
-    gem_object *task = SUBMIT("gate", "gated");
+    gem_object *task = SUBMIT("gated", "gate");
     test_commit();
     WAIT_UNTIL(site_lines("gate.ran") == 1);
 
     struct test_process restart = GEMPOOL_SPAWN(test_repository(), "restart", "work");
     WAIT_UNTIL(yard_pid("work-a") != old);
-    ck_assert_int_eq(yard_wait(SUBMIT(0, "count")), GEM_WAIT_SUCCESS);
+    ck_assert_int_eq(yard_wait(SUBMIT("count", 0)), GEM_WAIT_SUCCESS);
     gate_open("gate");
     test_succeeded(test_finish(restart), "restart");
     ck_assert_int_eq(yard_state(task), GEM_TASK_DONE);
@@ -226,7 +226,7 @@ START_TEST(the_gems_of_a_start_that_fails_run_no_task)
 {
     yard_start("loop", NULL);
 
-    gem_object *task = SUBMIT(0, "count");
+    gem_object *task = SUBMIT("count", 0);
     test_commit();
     gate_close("init");
     yard_register("new", "a,b", SETTINGS("app.init-gate=yes"));
@@ -246,7 +246,7 @@ START_TEST(an_unwritable_repository_stops_no_start_and_costs_no_attempt)
     yard_start("a", NULL);
     gate_close("gate");
 
-    gem_object *task = SUBMIT("gate", "gated");
+    gem_object *task = SUBMIT("gated", "gate");
     test_commit();
     WAIT_UNTIL(site_lines("gate.ran") == 1);
     test_write_file(damaged, "by a test\n");

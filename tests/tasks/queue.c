@@ -11,7 +11,7 @@ START_TEST(tasks_run_in_order_and_each_commits_with_its_result)
 
     yard_start("a", NULL);
     for (int i = 0; i < 20; i++)
-        tasks[i] = SUBMIT(i, "count");
+        tasks[i] = SUBMIT("count", i);
     ck_assert_int_eq(gem_task_state_of(tasks[0]), GEM_TASK_QUEUED);
     /* An idle gem that was not notified would sleep for longer than this. */
     ck_assert_int_eq(gem_wait_for_tasks(tasks, 20, 25000), GEM_WAIT_SUCCESS);
@@ -31,7 +31,7 @@ START_TEST(several_gems_share_a_queue_and_run_each_task_once)
 
     yard_start("a,b,c", NULL);
     for (int i = 0; i < 120; i++)
-        tasks[i] = SUBMIT("open", i % 2 == 0 ? "forked" : "count");
+        tasks[i] = SUBMIT(i % 2 == 0 ? "forked" : "count", "open");
     ck_assert_int_eq(gem_wait_for_tasks(tasks, 120, 40000), GEM_WAIT_SUCCESS);
     ck_assert_int_eq(yard_number("count"), 120);
     /* Conflicts over the count rerun the handler, and never the forked step. */
@@ -47,7 +47,7 @@ START_TEST(a_hundred_tasks_that_each_wait_a_second_overlap_in_one_gem)
 
     yard_start("a", NULL);
     for (int i = 0; i < MEETING_SIZE; i++)
-        tasks[i] = SUBMIT(i, "meet");
+        tasks[i] = SUBMIT("meet", i);
     ck_assert_int_eq(gem_wait_for_tasks(tasks, MEETING_SIZE, 40000), GEM_WAIT_SUCCESS);
     /* Each changed the same two keys. Without the mutex, gem_transact would have raised a conflict. */
     ck_assert_int_eq(yard_number("transactions"), MEETING_SIZE);
@@ -62,12 +62,12 @@ START_TEST(task_threads_and_at_once_limit_what_is_claimed)
     yard_start("a", SETTINGS("task-threads=5"));
     gate_close("gate");
     for (int i = 0; i < 6; i++)
-        SUBMIT("gate", "pair");
+        SUBMIT("pair", "gate");
     test_commit();
     WAIT_UNTIL(site_lines("gate.ran") >= 2);
     ck_assert_int_eq(yard_listed("pair", GEM_TASK_RUNNING), 2);
     for (int i = 0; i < 6; i++)
-        SUBMIT("gate", "forked");
+        SUBMIT("forked", "gate");
     test_commit();
     WAIT_UNTIL(site_lines("gate.ran") >= 5);
     ck_assert_int_eq(yard_listed("forked", GEM_TASK_RUNNING), 3);
@@ -81,8 +81,8 @@ START_TEST(a_task_waits_for_its_time_and_holds_up_no_other)
     yard_start("a", NULL);
 
     int64_t now = clock_wall_ms();
-    gem_object *distant = SUBMIT(0, "time", .run_at_ms = now + 3600000);
-    gem_object *soon[] = {SUBMIT(0, "time", .run_at_ms = now + 400), SUBMIT(0, "time", .delay_ms = 200)};
+    gem_object *distant = SUBMIT("time", 0, .run_at_ms = now + 3600000);
+    gem_object *soon[] = {SUBMIT("time", 0, .run_at_ms = now + 400), SUBMIT("time", 0, .delay_ms = 200)};
     ck_assert_int_eq(gem_wait_for_tasks(soon, 2, 30000), GEM_WAIT_SUCCESS);
     ck_assert_int_ge(gem_as_int(gem_task_result(soon[0])), now + 400);
     ck_assert_int_ge(gem_as_int(gem_task_result(soon[1])), now + 200);
@@ -101,7 +101,7 @@ START_TEST(an_error_is_retried_with_backoff_under_the_same_id)
 
     yard_start("a", NULL);
 
-    gem_object *task = SUBMIT(2, "flaky");
+    gem_object *task = SUBMIT("flaky", 2);
     ck_assert_int_eq(yard_wait(task), GEM_WAIT_SUCCESS);
     ck_assert_int_eq(gem_task_attempts(task), 3);
     ck_assert_ptr_null(gem_task_error(task));
@@ -122,7 +122,7 @@ START_TEST(a_task_that_keeps_failing_is_set_aside_until_it_is_retried)
 {
     yard_start("a", NULL);
 
-    gem_object *task = SUBMIT(4, "flaky");
+    gem_object *task = SUBMIT("flaky", 4);
     ck_assert_int_eq(yard_wait(task), GEM_WAIT_FAILED);
     ck_assert_str_eq(gem_task_error(task), "Flaky");
     ck_assert_str_eq(gem_task_error_message(task), "attempt 3 failed ?");
@@ -140,16 +140,16 @@ START_TEST(a_chosen_id_names_one_task_even_for_racing_submitters)
 {
     yard_start("a", NULL);
 
-    gem_object *first = SUBMIT(1, "count", .id = "order 7");
+    gem_object *first = SUBMIT("count", 1, .id = "order 7");
     gem_session *one = gem_use(NULL);
     test_login(GEM_SERIALIZABLE);
-    SUBMIT(2, "count", .id = "order 7");
+    SUBMIT("count", 2, .id = "order 7");
     gem_session *other = gem_use(one);
     test_commit();
     gem_use(other);
     ck_assert(!gem_commit());
     gem_abort();
-    ck_assert_ptr_eq(SUBMIT(2, "count", .id = "order 7"), first);
+    ck_assert_ptr_eq(SUBMIT("count", 2, .id = "order 7"), first);
     ck_assert_int_eq(yard_wait(first), GEM_WAIT_SUCCESS);
     ck_assert_ptr_eq(gem_find_task(CHORES, "order 7"), first);
     ck_assert_ptr_null(gem_find_task(CHORES, "order 8"));
@@ -161,10 +161,10 @@ START_TEST(submitters_conflict_neither_with_each_other_nor_with_the_gem)
 {
     yard_start("a", NULL);
 
-    gem_object *late = SUBMIT(1, "count");
+    gem_object *late = SUBMIT("count", 1);
     gem_session *one = gem_use(NULL);
     test_login(GEM_SERIALIZABLE);
-    ck_assert_int_eq(yard_wait(SUBMIT(2, "count")), GEM_WAIT_SUCCESS);
+    ck_assert_int_eq(yard_wait(SUBMIT("count", 2)), GEM_WAIT_SUCCESS);
     gem_use(one);
     ck_assert_int_eq(yard_wait(late), GEM_WAIT_SUCCESS);
 }
@@ -174,9 +174,9 @@ START_TEST(ended_tasks_are_forgotten_and_collected_unless_referred_to)
 {
     yard_start("a", NULL);
 
-    gem_object *kept = SUBMIT(0, "brief", .id = "kept");
-    gem_object *dropped = SUBMIT(0, "brief");
-    gem_object *failed = SUBMIT(1, "brief failure", .id = "failed");
+    gem_object *kept = SUBMIT("brief", 0, .id = "kept");
+    gem_object *dropped = SUBMIT("brief", 0);
+    gem_object *failed = SUBMIT("brief failure", 1, .id = "failed");
     test_publish("kept", kept);
     WAIT_UNTIL(yard_number("count") == 2 && yard_listed("brief", GEM_TASK_DONE) == 0 &&
                gem_find_task(CHORES, "failed") == NULL);
@@ -189,7 +189,7 @@ START_TEST(ended_tasks_are_forgotten_and_collected_unless_referred_to)
 }
 END_TEST
 
-MISUSE(submit_special, SUBMIT(0, "special"))
+MISUSE(submit_special, SUBMIT("special", 0))
 
 START_TEST(a_kind_can_belong_to_one_gem_and_its_queue_is_bounded)
 {
@@ -197,8 +197,8 @@ START_TEST(a_kind_can_belong_to_one_gem_and_its_queue_is_bounded)
 
     yard_start("a", NULL);
     for (int i = 0; i < 3; i++)
-        tasks[i] = SUBMIT(i, "special");
-    ck_assert_int_eq(yard_wait(SUBMIT(0, "count")), GEM_WAIT_SUCCESS);
+        tasks[i] = SUBMIT("special", i);
+    ck_assert_int_eq(yard_wait(SUBMIT("count", 0)), GEM_WAIT_SUCCESS);
     ck_assert_int_eq(yard_listed("special", GEM_TASK_QUEUED), 3);
     test_raises(submit_special, NULL, GEM_LIMIT_ERROR, "is full, with 3 tasks");
 
@@ -216,7 +216,7 @@ START_TEST(large_arguments_are_claimed_a_few_at_a_time)
 
     yard_start("a", NULL);
     for (int i = 0; i < 6; i++)
-        tasks[i] = SUBMIT(gem_bytes(large, GEM_TASK_VALUE_LIMIT), "brief");
+        tasks[i] = SUBMIT("brief", gem_bytes(large, GEM_TASK_VALUE_LIMIT));
     ck_assert_int_eq(gem_wait_for_tasks(tasks, 6, 30000), GEM_WAIT_SUCCESS);
     WAIT_UNTIL(yard_listed("brief", GEM_TASK_DONE) == 0);
 }
@@ -227,7 +227,7 @@ START_TEST(a_slow_task_wins_against_steady_writers)
     yard_start("a", NULL);
 
     gem_object *hot = test_publish("hot", test_box(0));
-    gem_object *task = SUBMIT(hot, "contended");
+    gem_object *task = SUBMIT("contended", hot);
     int64_t own = 0;
     test_commit();
     while (yard_state(task) < GEM_TASK_DONE) {
@@ -244,21 +244,21 @@ START_TEST(the_applications_commit_hooks_apply_to_tasks)
 {
     yard_start("a", SETTINGS("app.veto=yes"));
 
-    gem_object *task = SUBMIT(0, "flaky");
+    gem_object *task = SUBMIT("flaky", 0);
     ck_assert_int_eq(yard_wait(task), GEM_WAIT_FAILED);
     ASSERT_CONTAINS(gem_task_error_message(task), "vetoed");
     ck_assert_int_eq(yard_number("count"), 0);
 }
 END_TEST
 
-MISUSE(unknown_kind, SUBMIT(0, "cuont"))
-MISUSE(no_kind, SUBMIT(0, NULL))
-MISUSE(no_application, gem_submit(0, "count"))
-MISUSE(negative_delay, SUBMIT(0, "count", .delay_ms = -1))
-MISUSE(empty_id, SUBMIT(0, "count", .id = ""))
-MISUSE(id_of_another_kind, SUBMIT(0, "count", .id = "x"); SUBMIT(0, "time", .id = "x"))
+MISUSE(unknown_kind, SUBMIT("cuont", 0))
+MISUSE(no_kind, SUBMIT(NULL, 0))
+MISUSE(no_application, gem_submit("count", 0))
+MISUSE(negative_delay, SUBMIT("count", 0, .delay_ms = -1))
+MISUSE(empty_id, SUBMIT("count", 0, .id = ""))
+MISUSE(id_of_another_kind, SUBMIT("count", 0, .id = "x"); SUBMIT("time", 0, .id = "x"))
 MISUSE(huge_argument,
-       SUBMIT(gem_bytes(gem_alloc(GEM_TASK_VALUE_LIMIT + 1), GEM_TASK_VALUE_LIMIT + 1), "count"))
+       SUBMIT("count", gem_bytes(gem_alloc(GEM_TASK_VALUE_LIMIT + 1), GEM_TASK_VALUE_LIMIT + 1)))
 MISUSE(not_a_task, gem_task_result(gem_root()))
 MISUSE(no_such_state, gem_list_tasks(CHORES, "count", (gem_task_state)9))
 MISUSE(wait_for_nil, gem_wait_for_tasks((gem_object *[]){NULL}, 1, 0))

@@ -136,7 +136,7 @@ START_TEST(a_service_loop_survives_errors_forks_work_and_stops_when_asked)
     gate_open("fork");
     WAIT_UNTIL(yard_number("forks") == 7);
 
-    gem_object *task = SUBMIT(0, "count");
+    gem_object *task = SUBMIT("count", 0);
     test_commit();
     GEMPOOL_OK(test_repository(), "stop", "work");
     ASSERT_CONTAINS(yard_log("work-loop"), "the first turn fails");
@@ -201,10 +201,10 @@ START_TEST(a_task_can_restart_another_server_but_not_its_own)
 {
     yard_start("a", NULL);
     register_bank();
-    ck_assert_int_eq(yard_wait(SUBMIT("bank", "restart")), GEM_WAIT_SUCCESS);
+    ck_assert_int_eq(yard_wait(SUBMIT("restart", "bank")), GEM_WAIT_SUCCESS);
     ck_assert(test_process_alive(yard_pid("bank-maintenance")));
 
-    gem_object *task = SUBMIT("work", "restart");
+    gem_object *task = SUBMIT("restart", "work");
     ck_assert_int_eq(yard_wait(task), GEM_WAIT_FAILED);
     ASSERT_CONTAINS(gem_task_error_message(task), "cannot restart itself");
 }

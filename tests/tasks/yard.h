@@ -7,7 +7,7 @@
 #include "tests/tasks/chores.h"
 
 #define CHORES "chores"
-#define SUBMIT(argument, ...) gem_submit(argument, __VA_ARGS__, .application = CHORES)
+#define SUBMIT(kind, ...) gem_submit(kind, __VA_ARGS__, .application = CHORES)
 
 /* Registers a server of gems without a port. settings is NULL or SETTINGS(...). It has no maintenance gem
  * unless that is among the resources. */
