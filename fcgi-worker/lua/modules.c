@@ -5,6 +5,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#include "fcgi-worker/lua/encoding.h"
 #include "fcgi-worker/lua/seal.h"
 
 static int close_file(lua_State *L)
@@ -56,6 +57,7 @@ void modules_load(lua_State *L, const char *file, const char *source)
     lua_setfield(L, -2, name);
     if (luaL_loadbufferx(L, text, (size_t)(end - text), name, "t") != LUA_OK)
         lua_error(L);
+    encoding_check(L, source, text, (size_t)(end - text));
     lua_replace(L, -4);
     lua_pop(L, 2);
 }
