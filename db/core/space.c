@@ -52,6 +52,18 @@ void space_use(struct space *space)
     current = space;
 }
 
+void space_stand_in(void)
+{
+    static _Thread_local struct space *spare;
+
+    if (current != NULL && current != spare)
+        return;
+    if (spare == NULL)
+        spare = space_new(NULL);
+    space_reset(spare);
+    current = spare;
+}
+
 void space_set_size(struct space *space, size_t size)
 {
     space->size = size;

@@ -13,6 +13,9 @@ struct space *space_new(TALLOC_CTX *owner);
 /* Makes a space, or none, current in this thread. */
 void space_use(struct space *space);
 
+/* Gives a thread that has no space an empty one, in place of the one that the last call gave it. */
+void space_stand_in(void);
+
 void space_set_size(struct space *space, size_t size);
 void space_set_threshold(struct space *space, unsigned percent);
 size_t space_size(const struct space *space);

@@ -32,6 +32,12 @@ gem_value string_at(lua_State *L, int index)
     return AIDS.utf8_valid(text, size) ? gem_string_sized(text, size) : gem_bytes(text, size);
 }
 
+void need_only_space(lua_State *L)
+{
+    if (vm_of(L)->is_shell)
+        AIDS.space_stand_in();
+}
+
 /* Its user value is a table that keeps the strings. */
 static const char **list_push(lua_State *L, lua_Integer count)
 {

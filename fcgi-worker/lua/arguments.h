@@ -11,6 +11,9 @@ const char *text_or(lua_State *L, int index, const char *otherwise);
 /* A string, as a value: text if it is UTF-8, and otherwise bytes. */
 gem_value string_at(lua_State *L, int index);
 
+/* For a function that needs only room for its result. A test has no session until it looks. */
+void need_only_space(lua_State *L);
+
 /* The arguments from that index on, as a list that ends with NULL. It pushes what holds the list. */
 const char *const *texts_from(lua_State *L, int first);
 

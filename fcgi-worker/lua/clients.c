@@ -72,6 +72,7 @@ static int is_mail_address(lua_State *L)
 
 static int url_escape(lua_State *L)
 {
+    need_only_space(L);
     return return_text(L, gem_url_escape_with(string_at(L, 1)));
 }
 

@@ -102,6 +102,7 @@ static int render(lua_State *L)
 
 static int hash_password(lua_State *L)
 {
+    need_only_space(L);
     return return_text(L, gem_hash_password(text_at(L, 1)));
 }
 
@@ -112,6 +113,7 @@ static int verify_password(lua_State *L)
 
 static int random_token(lua_State *L)
 {
+    need_only_space(L);
     return return_text(L, gem_random_token());
 }
 
@@ -128,16 +130,19 @@ static int random_bytes(lua_State *L)
 
 static int hmac(lua_State *L)
 {
+    need_only_space(L);
     return value_push(L, gem_hmac_with(string_at(L, 1), string_at(L, 2)));
 }
 
 static int hex(lua_State *L)
 {
+    need_only_space(L);
     return return_text(L, gem_hex_with(string_at(L, 1)));
 }
 
 static int base64(lua_State *L)
 {
+    need_only_space(L);
     return return_text(L, gem_base64_with(string_at(L, 1)));
 }
 

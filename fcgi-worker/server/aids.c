@@ -56,6 +56,7 @@ const struct aids gempool_private_aids = {
     .is_secret_name = is_secret_name,
     .space_room = space_room,
     .space_expect = space_expect,
+    .space_stand_in = space_stand_in,
     .utf8_valid = utf8_valid,
     .buffer_grow = buffer_grow,
     .json_add_value = json_add_value,

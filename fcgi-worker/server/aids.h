@@ -22,6 +22,7 @@ struct aids {
 
     size_t (*space_room)(void);
     void (*space_expect)(size_t size);
+    void (*space_stand_in)(void);
 
     bool (*utf8_valid)(const void *text, size_t size);
     void (*buffer_grow)(struct buffer *buffer, size_t more);

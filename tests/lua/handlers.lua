@@ -19,6 +19,15 @@ local function check_unharmed(app)
   assert(not app:log():find "the gem ends" and not app:log():find "crashed")
 end
 
+test.case("uploading, signing and escaping need no look at the repository", function()
+  equal(probe():post("/upload", { file = { bytes = "content" } }).body, "content")
+  equal({ gem.hex "a", gem.base64 "a", gem.url_escape "a b", #gem.hmac("key", "a"), #gem.random_token() },
+    { "61", "YQ==", "a%20b", 32, 43 })
+  assert(gem.verify_password(gem.hash_password "secret", "secret"))
+  for _ = 1, 30 do gem.hex(("x"):rep(1 << 20)) end
+  contains(select(2, pcall(gem.counter, 0)), "app:look()")
+end)
+
 test.case("parameters, headers, cookies and replies", function()
   local app = probe { ["app.motto"] = "carry on" }
   equal(app:get("/state").json.setting, "carry on")
