@@ -5,6 +5,7 @@
 
 #include "control/pidfile.h"
 #include "control/text.h"
+#include "db/cluster/config.h"
 #include "db/core/clock.h"
 #include "db/core/gauges.h"
 
@@ -35,7 +36,7 @@ static bool may_run_tasks(const struct server *server)
 
 const char *siblings_lack_task_gem(TALLOC_CTX *owner, const char *home, const struct server *server)
 {
-    if (!declares_tasks(owner, home, server->name))
+    if (cluster_has(home, CLUSTER_KEY) || !declares_tasks(owner, home, server->name))
         return NULL;
     for (char **name = registry_names(owner, home); *name != NULL; name++) {
         const struct server *other = registry_load(owner, home, *name);

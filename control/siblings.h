@@ -5,7 +5,10 @@
 
 #include "control/registry.h"
 
-/* Its gems have declared kinds of task, and no server of the application has a resource to run them on. */
+/*
+ * Its gems have declared kinds of task, and no server of the application has a resource to run them on. Never
+ * in a cluster, where that server may be another home's.
+ */
 const char *siblings_lack_task_gem(TALLOC_CTX *owner, const char *home, const struct server *server);
 
 /* Others have the same application file, and gems that started before it last changed. */

@@ -226,6 +226,20 @@ START_TEST(tasks_that_no_gem_would_run_are_a_problem)
 }
 END_TEST
 
+START_TEST(a_home_in_a_cluster_may_leave_tasks_to_another)
+{
+    const struct test_home *home = test_home_new();
+    int port = test_free_ports(3);
+
+    GEMPOOL_OK(home, "cluster", "init", "--listen", test_format("127.0.0.1:%d", port), "--replication",
+               test_format("127.0.0.1:%d", port + 1));
+    GEMPOOL_OK(home, "register", "shop", "--app", test_built("examples/.libs/tasks.so"), "--ports",
+               test_format("%d", port + 2));
+    ck_assert_str_eq(GEMPOOL(home, "start").err, "");
+    ck_assert_str_eq(GEMPOOL_OK(home, "health"), "ok\n");
+}
+END_TEST
+
 START_TEST(a_restart_names_the_servers_that_it_leaves_on_old_code)
 {
     const struct test_home *home = test_home_new();
@@ -254,6 +268,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_new_gem_counts_from_nothing_and_a_stopped_one_has_no_figures);
     tcase_add_test(tests, a_task_gem_counts_its_attempts);
     tcase_add_test(tests, tasks_that_no_gem_would_run_are_a_problem);
+    tcase_add_test(tests, a_home_in_a_cluster_may_leave_tasks_to_another);
     tcase_add_test(tests, a_restart_names_the_servers_that_it_leaves_on_old_code);
     tcase_add_test(tests, conflicts_are_listed_by_route_and_object_with_the_worst_first);
     tcase_add_test(tests, conflicts_names_what_is_wrong_with_its_arguments);
