@@ -101,6 +101,43 @@ enum lock_answer locks_await(gem_session *session, struct lock_wish wish)
     return outcome.answer;
 }
 
+void locks_queue_retry(gem_session *session, const struct footprint *wanted, int64_t lease_ms)
+{
+    struct buffer *message = channel_begin(session->link->channel, MESSAGE_RETRY_LOCK);
+
+    write_varint(message, (uint64_t)lease_ms);
+    buffer_add(message, wanted->operations.data, wanted->operations.size);
+    channel_end(session->link->channel);
+}
+
+void locks_await_retry(gem_session *session, const struct footprint *wanted, int64_t lease_ms)
+{
+    struct message grant;
+    struct reader answer;
+
+    if (!link_up(session->link))
+        session_lost(session);
+    locks_queue_retry(session, wanted, lease_ms);
+    if (!link_await_event(session->link) || !inbox_next(&session->link->events, &grant) ||
+        !link_up(session->link))
+        session_lost(session);
+
+    /* Asking for no lock tells the newest commit, which may not be durable yet. */
+    begin_wish(session, MESSAGE_LOCK, session->holdings->owner, GEM_WRITE_LOCK, UNPINNED);
+    channel_end(session->link->channel);
+    if (!link_ask(session->link, MESSAGE_LOCK, &answer))
+        session_lost(session);
+    session->must_see = read_varint(&answer);
+}
+
+void locks_release_retry(gem_session *session)
+{
+    if (!link_up(session->link))
+        return;
+    link_tell(session->link, MESSAGE_RETRY_UNLOCK);
+    link_send(session->link);
+}
+
 static void tell_stone(gem_session *session, uint64_t owner, const uint64_t *ids, size_t count)
 {
     struct reader answer;

@@ -5,6 +5,7 @@
 #include <gempool/lock.h>
 #include <gempool/session.h>
 
+#include "db/session/footprint.h"
 #include "db/wire/keymap.h"
 #include "db/wire/message.h"
 
@@ -64,6 +65,13 @@ void locks_release_all(gem_session *session, struct holdings *holdings);
 
 /* Releases what the release sets call for. */
 void locks_release_at_end(gem_session *session, bool committed);
+
+/* Queues a wish for retry locks (invariant 6), whose grant is an event. */
+void locks_queue_retry(gem_session *session, const struct footprint *wanted, int64_t lease_ms);
+
+/* Waits for them, in a plain session. Its next view has every commit that came before the grant. */
+void locks_await_retry(gem_session *session, const struct footprint *wanted, int64_t lease_ms);
+void locks_release_retry(gem_session *session);
 
 struct lock_entry {
     uint64_t id;

@@ -130,12 +130,7 @@ void pipeline_await_refusals(struct pipeline *pipeline)
 
 void pipeline_lock(struct pipeline *pipeline, const struct footprint *wanted, int64_t lease_ms)
 {
-    struct channel *channel = pipeline->session->link->channel;
-    struct buffer *message = channel_begin(channel, MESSAGE_RETRY_LOCK);
-
-    write_varint(message, (uint64_t)lease_ms);
-    buffer_add(message, wanted->operations.data, wanted->operations.size);
-    channel_end(channel);
+    locks_queue_retry(pipeline->session, wanted, lease_ms);
 }
 
 void pipeline_unlock(struct pipeline *pipeline)

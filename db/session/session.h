@@ -91,6 +91,7 @@ struct gem_session {
     struct holdings own_holdings;
     bool locks_lost; /* and it has not been told */
     struct lock_wish wanted;
+    struct footprint *touched; /* unless NULL, a plain commit adds its keys and ranges to it */
     struct events *events;
 
     uint64_t appends;

@@ -160,7 +160,9 @@ static bool send_and_await(gem_session *session)
     int64_t sent_at = clock_wall_ms();
     struct verdict verdict;
 
-    commit_queue(session, session->view, false);
+    struct slice operations = commit_queue(session, session->view, false);
+    if (session->touched != NULL)
+        footprint_add_operations(session->touched, operations);
     if (!await_verdict(session, &verdict)) {
         settle(session, sent_at);
     } else if (outcome_obstacle(verdict.outcome) != NULL) {

@@ -62,7 +62,10 @@ struct job {
 enum {
     CONFLICTS_BEFORE_LOCKING = 3,
     /* A job that loses different records each time goes on to lock all that it touches. */
-    CONFLICTS_BEFORE_LOCKING_ALL = 5
+    CONFLICTS_BEFORE_LOCKING_ALL = 5,
+    /* The lease on those locks: the first, plus the second times the longest attempt. */
+    SHORTEST_RETRY_LEASE_MS = 1000,
+    LEASE_PER_ATTEMPT = 4
 };
 
 enum attempt_result {

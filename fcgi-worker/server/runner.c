@@ -30,8 +30,6 @@ enum {
     DEADLINE_CHECK_MS = 100,
     LOGIN_AGAIN_MS = 20,
     START_STONE_AGAIN_MS = 1000,
-    SHORTEST_LEASE_MS = 1000,
-    LEASE_PER_ATTEMPT = 4,
     SLOWEST_MEMORY_MS = 60000
 };
 
@@ -212,7 +210,7 @@ static void ask_for_locks(struct runner *runner)
 {
     struct footprint wanted = {.operations.owner = runner};
     /* The grant may find the gem in the middle of some other job. */
-    int64_t lease_ms = SHORTEST_LEASE_MS + 2 * runner->slowest_ms;
+    int64_t lease_ms = SHORTEST_RETRY_LEASE_MS + 2 * runner->slowest_ms;
     const struct job *job;
 
     move_all(&runner->contended, &runner->locking);

@@ -1,5 +1,6 @@
 /*
- * Reruns a transaction. After a few conflicts it locks the objects that it lost, so that it wins in the end.
+ * Reruns a transaction. After a few conflicts it locks the objects that it lost, and after a few more it
+ * takes retry locks on all that it touched, as a request does. So it wins in the end.
  */
 #include "fcgi-worker/tasks/rerun.h"
 
@@ -7,6 +8,7 @@
 #include <gempool/object.h>
 #include <gempool/service.h>
 
+#include "db/core/clock.h"
 #include "db/core/value.h"
 #include "fcgi-worker/log/report.h"
 #include "fcgi-worker/server/job.h"
@@ -26,9 +28,12 @@ struct rerun {
     gem_callback *body;
     void *data;
     int runs;
+    int conflicts;
     bool committed;
     gem_object *lost[LOSS_LIMIT];
     size_t lost_count;
+    struct footprint touched;
+    int64_t longest_ms; /* of its runs */
 };
 
 gem_handling rerun_on_view_lost(const gem_exception *exception, void *data)
@@ -66,7 +71,26 @@ static void lock_losses(const struct rerun *rerun)
             break;
         }
     }
-    gem_abort();
+}
+
+/* Retry locks come second: whoever holds them must not be left waiting for another's object. */
+static void take_locks(const struct rerun *rerun)
+{
+    bool locks_all = rerun->touched.operations.size > 0;
+
+    lock_losses(rerun);
+    if (locks_all)
+        locks_await_retry(rerun->session, &rerun->touched,
+                          SHORTEST_RETRY_LEASE_MS + LEASE_PER_ATTEMPT * rerun->longest_ms);
+    if (locks_all || rerun->lost_count > 0)
+        gem_abort();
+}
+
+static void end_run(const struct rerun *rerun)
+{
+    rerun->session->touched = NULL;
+    if (rerun->touched.operations.size > 0)
+        locks_release_retry(rerun->session);
 }
 
 static void run_once(void *data)
@@ -75,13 +99,21 @@ static void run_once(void *data)
 
     crew_connect(rerun->session);
     gem_set_mode(GEM_AUTOMATIC);
-    if (rerun->lost_count > 0)
-        lock_losses(rerun);
+    take_locks(rerun);
+
+    int64_t began = clock_ms();
     rerun->body(rerun->data);
     gem_use(rerun->session);
+
+    int64_t took_ms = clock_ms() - began;
+    if (took_ms > rerun->longest_ms)
+        rerun->longest_ms = took_ms;
     if (rerun->name != NULL && rerun->runs <= rig_reruns())
         return;
+    if (rerun->name != NULL && rerun->conflicts >= CONFLICTS_BEFORE_LOCKING_ALL - 1)
+        rerun->session->touched = &rerun->touched;
     rerun->committed = gem_commit_all();
+    rerun->conflicts += !rerun->committed;
     if (!rerun->committed && gem_commit_result() == GEM_RESULT_VETOED)
         gem_raise(GEM_COMMIT_CONFLICT, "a before-commit hook vetoed the commit");
     if (!rerun->committed && gem_conflict_count() > 0 && rerun->name != NULL)
@@ -113,6 +145,7 @@ static void run_all(void *data)
             gem_raise(GEM_COMMIT_CONFLICT, "the transaction could not commit in %d runs", RUN_LIMIT);
 
         const gem_exception *exception = gem_guard(run_once, on_setback, rerun);
+        end_run(rerun);
         if (exception != NULL && gem_exception_is(exception, GEM_UNWRITABLE)) {
             rerun->runs--;
             unlock_losses(rerun);
@@ -127,6 +160,8 @@ static void clean_up(void *data)
     const struct rerun *rerun = data;
 
     gem_use(rerun->session);
+    end_run(rerun);
+    talloc_free(rerun->touched.operations.data);
     unlock_losses(rerun);
     /* With no stone it raises, which must hide neither a commit nor the exception that is unwinding. */
     gem_guard(give_up_view, NULL, NULL);

@@ -157,6 +157,17 @@ static gem_value count_slowly(gem_value input, void *data)
     return input;
 }
 
+static gem_value add_up_slowly(gem_value boxes, void *data)
+{
+    int64_t sum = 0;
+
+    (void)data;
+    for (gem_cursor *each = gem_scan(gem_as_object(boxes)); gem_next(each);)
+        sum += gem_get_int(gem_as_object(gem_cursor_value(each)), "value");
+    usleep(50000);
+    return gem_int(sum);
+}
+
 static gem_value restart_server(gem_value name, void *data)
 {
     (void)data;
@@ -312,6 +323,7 @@ static void declare_tasks(gem_app *app)
     gem_task_kind(app, "brief failure", fail_at_first, NULL, .attempts = 1, .keep_failed_ms = 1);
     gem_task_kind(app, "special", tell_pid, NULL, .resource = "special", .queue_limit = 3);
     gem_task_kind(app, "contended", count_slowly, NULL, .attempts = 1);
+    gem_task_kind(app, "add up", add_up_slowly, NULL, .attempts = 1);
     gem_task_kind(app, "restart", NULL, NULL, .forked = restart_server, .attempts = 1);
 }
 

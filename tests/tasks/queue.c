@@ -240,6 +240,29 @@ START_TEST(a_slow_task_wins_against_steady_writers)
 }
 END_TEST
 
+/* Locking what it lost is no help: the next writer changes another box, and its place in the index. */
+START_TEST(a_slow_scan_wins_against_writers_that_keep_moving)
+{
+    bool by_index = _i == 1;
+    int64_t count = 500;
+
+    yard_start("a", NULL);
+
+    gem_object *boxes = gem_new_dict();
+    for (int i = 0; i < count; i++)
+        gem_set(boxes, i, test_box(0));
+    test_publish("boxes", boxes);
+
+    gem_object *task = SUBMIT("add up", by_index ? gem_new_index(boxes, "by value", "value") : boxes);
+    test_commit();
+    for (int64_t turn = 1; yard_state(task) < GEM_TASK_DONE; turn++) {
+        gem_set(gem_get_object(boxes, turn % count), "value", turn);
+        gem_commit();
+    }
+    ck_assert_msg(gem_task_state_of(task) == GEM_TASK_DONE, "%s", gem_task_error_message(task));
+}
+END_TEST
+
 START_TEST(the_applications_commit_hooks_apply_to_tasks)
 {
     yard_start("a", SETTINGS("app.veto=yes"));
@@ -388,6 +411,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_kind_can_belong_to_one_gem_and_its_queue_is_bounded);
     tcase_add_test(tests, large_arguments_are_claimed_a_few_at_a_time);
     tcase_add_test(tests, a_slow_task_wins_against_steady_writers);
+    tcase_add_loop_test(tests, a_slow_scan_wins_against_writers_that_keep_moving, 0, 2);
     tcase_add_test(tests, the_applications_commit_hooks_apply_to_tasks);
     tcase_add_test(tests, mistakes_are_named);
     tcase_add_test(tests, a_request_submits_only_if_it_commits_and_once_however_often_it_is_rerun);
