@@ -18,6 +18,7 @@
 #include "db/store/ticker.h"
 
 struct archive {
+    struct store *store;
     int folder;
     const char *path;
     struct ticker *ticker;
@@ -76,12 +77,12 @@ static bool open_target(struct archive *archive)
     return closing(top, archive->target >= 0);
 }
 
-/* The last try may have ended between a write and its flush. */
+/* The last try may have ended between a write and its flush, or with a flush that failed. */
 static bool flush_copy(const struct archive *archive, uint32_t number)
 {
     int fd = openat(archive->target, log_name((char[LOG_NAME_SIZE]){0}, number), O_RDONLY | O_CLOEXEC);
 
-    return closing(fd, fd >= 0 && flush_or_forget(fd) && fsync(archive->target) == 0);
+    return closing(fd, fd >= 0 && flush_and_forget(fd) && fsync(archive->target) == 0);
 }
 
 static bool find_place(struct archive *archive)
@@ -125,15 +126,16 @@ static bool copy_more(struct archive *archive)
     if (archive->piece.bytes.size == 0)
         return true;
 
-    /* A record that a power cut could still take from the log must not be in the archive. */
-    int fd = openat(archive->folder, log_name(name, number), O_RDONLY | O_CLOEXEC);
-    if (fd < 0)
-        return false;
-    flush_or_exit(fd);
-    close(fd);
-    fd = openat(archive->target, name, O_WRONLY | O_CLOEXEC | (archive->offset == 0 ? O_CREAT : 0), 0600);
+    /*
+     * A record that a power cut could still take from the log must not be in the archive. A flush through a
+     * descriptor of its own would succeed just after the writer's had failed.
+     */
+    store_flush(archive->store);
+
+    int fd = openat(archive->target, log_name(name, number),
+                    O_WRONLY | O_CLOEXEC | (archive->offset == 0 ? O_CREAT : 0), 0600);
     if (!closing(fd, fd >= 0 && disk_write(fd, buffer_slice(&archive->piece.bytes), archive->offset) &&
-                         flush_or_forget(fd) && (archive->offset > 0 || fsync(archive->target) == 0)))
+                         fdatasync(fd) == 0 && (archive->offset > 0 || fsync(archive->target) == 0)))
         return false;
     archive->offset += archive->piece.bytes.size;
     return true;
@@ -188,13 +190,14 @@ static int end_archive(struct archive *archive)
     return 0;
 }
 
-struct archive *archive_new(TALLOC_CTX *owner, int folder, const char *path)
+struct archive *archive_new(struct store *store, int folder, const char *path)
 {
-    struct archive *archive = must(talloc(owner, struct archive));
+    struct archive *archive = must(talloc(store, struct archive));
     TALLOC_CTX *thread = must(talloc_named_const(NULL, 0, "archive thread"));
     char lineage[LINEAGE_SIZE];
 
-    *archive = (struct archive){.folder = folder,
+    *archive = (struct archive){.store = store,
+                                .folder = folder,
                                 .path = path,
                                 .target = -1,
                                 .piece.bytes.owner = thread,

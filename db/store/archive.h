@@ -5,13 +5,13 @@
 #ifndef DB_STORE_ARCHIVE_H
 #define DB_STORE_ARCHIVE_H
 
-#include <stdint.h>
-#include <talloc.h>
+#include "db/store/store.h"
 
 struct archive;
 
-/* A failure is logged, and tried again each second. Freeing it copies what is left. */
-struct archive *archive_new(TALLOC_CTX *owner, int folder, const char *path);
+/* It belongs to the store. A failure is logged, and tried again each second. Freeing it copies what is left.
+ */
+struct archive *archive_new(struct store *store, int folder, const char *path);
 
 /* The number of the first log file that is not wholly in the archive. */
 uint32_t archive_needs(const struct archive *archive);

@@ -25,6 +25,7 @@ enum {
 
 #define FILE_BALLAST "ballast"
 #define FILE_DAMAGED "damaged"
+#define FILE_FLUSHED "flushed"
 #define FILE_LINEAGE "lineage"
 #define FILE_SWAPPING "swapping"
 

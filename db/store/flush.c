@@ -2,6 +2,11 @@
  * Berkeley DB never flushes a folder, so a power cut can take a new log file with all its commits. It retries
  * a flush that fails with EIO, and on Linux the second try succeeds without writing anything. And recovery
  * takes whatever it can read to be on the disk.
+ *
+ * After a failed flush Linux keeps the pages, as if they had been written, and tells no later flush. The
+ * stone that was told may be killed before it can act, so it is each new stone that has the kernel forget
+ * them. The trees are large, and are spared that if FILE_FLUSHED is there: it goes during each of their
+ * flushes.
  */
 #include "db/store/flush.h"
 
@@ -9,8 +14,10 @@
 #include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <fnmatch.h>
 #include <pthread.h>
 #include <stdarg.h>
+#include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -18,22 +25,18 @@
 #include <unistd.h>
 
 #include "db/core/log.h"
+#include "db/store/disk.h"
 
 /* The hooks are given no context, and a process has one store. */
 static int data_folder = -1;
 static pthread_mutex_t naming = PTHREAD_MUTEX_INITIALIZER;
 static bool has_new_names;
+static pthread_mutex_t vouching = PTHREAD_MUTEX_INITIALIZER;
+static atomic_int log_descriptor = -1;
 
-bool flush_or_forget(int fd)
+bool flush_and_forget(int fd)
 {
-    if (fdatasync(fd) == 0)
-        return true;
-
-    /* Linux marks the pages clean and keeps them, so that a reader would take them for written. */
-    int reason = errno;
-    posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
-    errno = reason;
-    return false;
+    return fdatasync(fd) == 0 && (errno = posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED)) == 0;
 }
 
 static _Noreturn void give_up(void)
@@ -41,20 +44,35 @@ static _Noreturn void give_up(void)
     log_fatal("the store cannot flush its files: %s", strerror(errno));
 }
 
-void flush_or_exit(int fd)
+/* Should this fail, the next stone merely starts with a cold cache. */
+static void vouch_for_trees(void)
+{
+    int fd = openat(data_folder, FILE_FLUSHED, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
+
+    if (fd >= 0)
+        close(fd);
+}
+
+static void flush_tree(int fd)
+{
+    pthread_mutex_lock(&vouching);
+    if ((unlinkat(data_folder, FILE_FLUSHED, 0) != 0 && errno != ENOENT) || fdatasync(fd) != 0)
+        give_up();
+    vouch_for_trees();
+    pthread_mutex_unlock(&vouching);
+}
+
+static int flush_hook(int fd)
 {
     pthread_mutex_lock(&naming);
     if (has_new_names && fsync(data_folder) != 0)
         give_up();
     has_new_names = false;
     pthread_mutex_unlock(&naming);
-    if (!flush_or_forget(fd))
+    if (fd != log_descriptor)
+        flush_tree(fd);
+    else if (fdatasync(fd) != 0)
         give_up();
-}
-
-static int flush_hook(int fd)
-{
-    flush_or_exit(fd);
     return 0;
 }
 
@@ -72,12 +90,16 @@ static int open_hook(const char *path, int flags, ...)
 {
     va_list arguments;
 
-    if ((flags & O_CREAT) == 0)
-        return open(path, flags | O_CLOEXEC);
     va_start(arguments, flags);
-    int mode = va_arg(arguments, int);
+    int mode = (flags & O_CREAT) != 0 ? va_arg(arguments, int) : 0;
     va_end(arguments);
-    return noting_name(open(path, flags | O_CLOEXEC, mode));
+
+    int fd = open(path, flags | O_CLOEXEC, mode);
+    if (fd >= 0 && (flags & O_ACCMODE) != O_RDONLY && fnmatch("log.*", basename(path), 0) == 0)
+        log_descriptor = fd;
+    else /* the number may be that of a log file since closed */
+        atomic_compare_exchange_strong(&log_descriptor, &(int){fd}, -1);
+    return (flags & O_CREAT) != 0 ? noting_name(fd) : fd;
 }
 
 /* This and the next return an errno. */
@@ -86,8 +108,7 @@ static int rename_hook(const char *from, const char *to)
     return noting_name(rename(from, to)) == 0 ? 0 : errno;
 }
 
-/* Recovery removes a last log file that has no records, and goes on in the one before. It must not come back.
- */
+/* Recovery removes a last log file with no records, and goes on in the one before. It must not come back. */
 static int unlink_hook(const char *path)
 {
     if (unlink(path) != 0)
@@ -97,7 +118,7 @@ static int unlink_hook(const char *path)
     return 0;
 }
 
-static void flush_leftover(const char *name)
+static void flush_leftover(const char *name, bool vouched)
 {
     struct stat file;
 
@@ -106,14 +127,14 @@ static void flush_leftover(const char *name)
 
     /* One that cannot be opened is either not the store's, or about to be reported. */
     int fd = openat(data_folder, name, O_RDONLY | O_CLOEXEC);
-    if (fd >= 0) {
-        flush_or_exit(fd);
-        close(fd);
-    }
+    if (fd < 0)
+        return;
+    if (vouched && fnmatch("*.db", name, 0) == 0 ? fdatasync(fd) != 0 : !flush_and_forget(fd))
+        give_up();
+    close(fd);
 }
 
-/* The home may be as new as the repository. A folder that cannot be read is older: gempool did not make it.
- */
+/* The home may be as new as the repository. A folder that cannot be read was not made by gempool. */
 static void flush_folders_above(int folder)
 {
     int above = openat(folder, "..", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
@@ -135,16 +156,18 @@ void flush_take_over(int folder)
     struct dirent **entries;
     int count = scandirat(folder, ".", &entries, NULL, NULL);
 
-    if (count < 0)
+    if (count < 0 || fsync(folder) != 0)
         give_up();
     flush_folders_above(folder);
     data_folder = folder;
-    has_new_names = true;
+
+    bool vouched = unlinkat(folder, FILE_FLUSHED, 0) == 0;
     for (int i = 0; i < count; i++) {
-        flush_leftover(entries[i]->d_name);
+        flush_leftover(entries[i]->d_name, vouched);
         free(entries[i]);
     }
     free((void *)entries);
+    vouch_for_trees();
     db_env_set_func_fsync(flush_hook);
     db_env_set_func_open(open_hook);
     db_env_set_func_rename(rename_hook);

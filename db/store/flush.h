@@ -10,10 +10,7 @@
  */
 void flush_take_over(int folder);
 
-/* Flushes one of the folder's files, and its name. A failure ends the process. */
-void flush_or_exit(int fd);
-
-/* Flushes any file. False with errno; what did not reach the disk can then no longer be read either. */
-bool flush_or_forget(int fd);
+/* Flushes any file. What an earlier flush failed to write can then no longer be read. False with errno. */
+bool flush_and_forget(int fd);
 
 #endif

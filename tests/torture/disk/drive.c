@@ -36,7 +36,7 @@ struct node {
     struct buffer dirty; /* a byte for each block of a file */
     size_t least_size;   /* since the size was last stored */
     struct buffer tied;  /* the folders that a rename has joined this one to */
-    bool evicted;
+    bool flush_failed;
 };
 
 struct drive {
@@ -135,7 +135,9 @@ struct trace *trace_read(TALLOC_CTX *owner, const char *path)
 
     trace->bytes.owner = trace;
     read_whole(path, &trace->bytes);
-    for (size_t at = 0; at < trace->bytes.size; at += sizeof(struct event) + event_at(trace, at).size) {
+    /* The last event may be an acknowledgement that is still being written. */
+    for (size_t at = 0; at + sizeof(struct event) <= trace->bytes.size;
+         at += sizeof(struct event) + event_at(trace, at).size) {
         buffer_add(&offsets, &at, sizeof at);
         trace->count++;
         if (event_at(trace, at).kind == EVENT_BEGIN)
@@ -236,10 +238,8 @@ static void evict(struct node *file)
 {
     for (size_t at = 0; at < file->cached.size; at++) {
         uint8_t stored = at < file->stored.size && at < file->least_size ? file->stored.data[at] : 0;
-        if (!file->dirty.data[at / BLOCK] && file->cached.data[at] != stored) {
+        if (!file->dirty.data[at / BLOCK])
             file->cached.data[at] = stored;
-            file->evicted = true;
-        }
     }
 }
 
@@ -317,7 +317,8 @@ static void apply(struct drive *drive, struct event event, const uint8_t *bytes)
         store(node);
     } else if (event.kind == EVENT_FAILED_SYNC && node->dirty.size > 0) {
         memset(node->dirty.data, false, node->dirty.size);
-    } else if (event.kind == EVENT_EVICT && !node->is_folder) {
+        node->flush_failed = true;
+    } else if (event.kind == EVENT_EVICT && node->flush_failed) {
         evict(node);
     }
 }
@@ -357,13 +358,21 @@ void drive_cut(const struct trace *trace, size_t count, enum leak leak, uint64_t
     talloc_free(drive);
 }
 
+void drive_evict(const struct trace *trace, const char *path)
+{
+    struct drive *drive = replay(trace, trace->count, LEAK_NONE, 0);
+    struct stat file = {0};
+
+    stat(path, &file);
+    write_whole(path, &((struct node *)must(find_node(drive, file.st_ino)))->cached);
+    talloc_free(drive);
+}
+
 static void compare(struct node *node, const char *path)
 {
     struct buffer real = {.owner = node};
 
-    if (node->evicted) {
-        write_whole(path, &node->cached);
-    } else if (!node->is_folder) {
+    if (!node->is_folder) {
         read_whole(path, &real);
         if (real.size != node->cached.size ||
             (real.size > 0 && memcmp(real.data, node->cached.data, real.size) != 0))

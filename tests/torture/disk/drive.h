@@ -33,10 +33,10 @@ extern const char *const leak_names[LEAK_COUNT];
 /* Fills an empty folder with what is on the disk after so many events. */
 void drive_cut(const struct trace *trace, size_t count, enum leak leak, uint64_t seed, const char *folder);
 
-/*
- * Fails unless the whole trace accounts for every byte of the real folder. Then it changes the real files as
- * the kernel would have, where it was told to forget blocks that it had failed to write.
- */
+/* Fails unless the whole trace accounts for every byte of the real folder. */
 void drive_check(const struct trace *trace, const char *root);
+
+/* Gives one real file what a reader would find in it at the end of the trace. */
+void drive_evict(const struct trace *trace, const char *path);
 
 #endif

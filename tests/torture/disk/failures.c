@@ -6,21 +6,21 @@
 #include "tests/torture/disk/rig.h"
 
 #define CHANGES (1U << EVENT_NAME | 1U << EVENT_WRITE | 1U << EVENT_RESIZE)
+#define FLUSHES (1U << EVENT_SYNC)
 
 static const struct failure {
     const char *label; /* for CK_RUN_CASE */
     const char *name;
-    unsigned kinds;
-    int error;
-    bool onward;
+    struct fault fault;
     int steps;
 } failures[] = {
-    {"flush", "a flush fails with EIO", 1U << EVENT_SYNC, EIO, false, 24},
-    {"flush-full", "a flush fails with ENOSPC", 1U << EVENT_SYNC, ENOSPC, false, 24},
-    {"write-full", "a write fails with ENOSPC", CHANGES, ENOSPC, false, 24},
-    {"write", "writes fail with EIO from then on", CHANGES, EIO, true, 24},
-    {"kill", "the stone is killed before a write or a flush", CHANGES | 1U << EVENT_SYNC, 0, false, 24},
-    {"memory", "an allocation fails", 1U << EVENT_ALLOCATE, ENOMEM, false, 8},
+    {"flush", "a flush fails with EIO", {FLUSHES, .error = EIO}, 24},
+    {"flush-full", "a flush fails with ENOSPC", {FLUSHES, .error = ENOSPC}, 24},
+    {"flush-kill", "a flush fails and the stone is killed", {FLUSHES, .error = EIO, .fatal = true}, 24},
+    {"write-full", "a write fails with ENOSPC", {CHANGES, .error = ENOSPC}, 24},
+    {"write", "writes fail with EIO from then on", {CHANGES, .error = EIO, .onward = true}, 24},
+    {"kill", "the stone is killed before a write or a flush", {CHANGES | FLUSHES, .error = 0}, 24},
+    {"memory", "an allocation fails", {1U << EVENT_ALLOCATE, .error = ENOMEM}, 8},
 };
 
 static void prove_after_cut(struct rig *rig)
@@ -36,7 +36,7 @@ static void prove_after_cut(struct rig *rig)
 static long live_with(const struct failure *failure, long nth)
 {
     struct rig *rig = rig_new("life");
-    struct fault *fault = fault_set(failure->kinds, nth, failure->error, failure->onward);
+    struct fault *fault = fault_set(&failure->fault, nth);
 
     rig->fault = fault;
     rig_record(rig);
@@ -58,11 +58,11 @@ static long live_with(const struct failure *failure, long nth)
 START_TEST(a_failure_at_any_point_loses_nothing_acknowledged)
 {
     const struct failure *failure = &failures[_i];
-    long (*next)(long, long) = failure->error == ENOMEM ? trial_next_allocation : trial_next;
+    long (*next)(long, long) = failure->fault.error == ENOMEM ? trial_next_allocation : trial_next;
     long struck = 0;
 
 #ifdef __SANITIZE_ADDRESS__
-    if (failure->error == ENOMEM) {
+    if (failure->fault.error == ENOMEM) {
         torture_say("skipped: AddressSanitizer has an allocator of its own");
         return;
     }

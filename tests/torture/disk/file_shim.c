@@ -7,15 +7,21 @@
 #include <errno.h>
 #include <limits.h>
 #include <pthread.h>
+#include <semaphore.h>
+#include <spawn.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <sys/wait.h>
 
 #include "tests/torture/disk/trace.h"
 
 enum {
     FLUSH_US = 200,
+    FAILED_FLUSH_US = 20000,
+    TICK_NS = 4000000,
+    CHECKPOINT_KILOBYTES = 96,
     SMALL_LOG_FILE = 256 << 10,
     SMALL_LOG_BUFFER = 32 << 10
 };
@@ -207,6 +213,13 @@ int posix_fallocate(int fd, off_t offset, off_t size)
                : 0;
 }
 
+/* An empty file beside the trace, which tells later processes too that a flush of the node has failed. */
+static const char *failure_mark(char path[PATH_MAX], uint64_t node)
+{
+    snprintf(path, PATH_MAX, "%s.%ju", trace, (uintmax_t)node);
+    return path;
+}
+
 int fsync(int fd)
 {
     uint64_t node = watched(fd);
@@ -218,8 +231,17 @@ int fsync(int fd)
         usleep(FLUSH_US);
 
     bool done = begin_change(EVENT_SYNC);
+    if (!done && trace != NULL)
+        mknod(failure_mark((char[PATH_MAX]){0}, node), S_IFREG | 0600, 0);
     end_change(true, (struct event){.kind = done ? EVENT_SYNC : EVENT_FAILED_SYNC, node}, NULL);
-    return done ? 0 : -1;
+    if (done)
+        return 0;
+    if (fault->fatal)
+        die(0);
+    /* The other threads go on while this one is slow to act on the failure. */
+    usleep(FAILED_FLUSH_US);
+    errno = fault->error;
+    return -1;
 }
 
 int fdatasync(int fd)
@@ -227,14 +249,31 @@ int fdatasync(int fd)
     return fsync(fd);
 }
 
+static void evict(int fd)
+{
+    char path[64];
+    char *arguments[] = {getenv(EVICT_VARIABLE), (char *)trace, path, NULL};
+    pid_t child;
+    int status;
+
+    snprintf(path, sizeof path, "/proc/%d/fd/%d", (int)getpid(), fd);
+    if (arguments[0] == NULL ||
+        posix_spawn(&child, arguments[0], NULL, NULL, arguments, (char *[]){NULL}) != 0 ||
+        waitpid(child, &status, 0) != child || status != 0)
+        abort();
+}
+
 int posix_fadvise(int fd, off_t offset, off_t size, int advice)
 {
     uint64_t node = watched(fd);
 
-    if (node != 0 && advice == POSIX_FADV_DONTNEED && offset == 0 && size == 0) {
-        lock();
-        end_change(true, (struct event){.kind = EVENT_EVICT, node}, NULL);
-    }
+    if (node == 0 || trace == NULL || advice != POSIX_FADV_DONTNEED || offset != 0 || size != 0)
+        return 0;
+    lock();
+    trace_add(trace, (struct event){.kind = EVENT_EVICT, node}, NULL);
+    if (syscall(SYS_unlinkat, AT_FDCWD, failure_mark((char[PATH_MAX]){0}, node), 0) == 0)
+        evict(fd);
+    end_change(false, (struct event){0}, NULL);
     return 0;
 }
 
@@ -361,13 +400,33 @@ void _exit(int status)
         syscall(SYS_exit_group, status);
 }
 
+/* The checkpointer and the archive sleep here for a second, which is longer than a stone lives in a trial. */
+int sem_clockwait(sem_t *semaphore, clockid_t clock, const struct timespec *until)
+{
+    int (*wait)(sem_t *, clockid_t, const struct timespec *) = dlsym(RTLD_NEXT, "sem_clockwait");
+    struct timespec soon;
+
+    (void)until;
+    clock_gettime(clock, &soon);
+    soon.tv_sec += (soon.tv_nsec + TICK_NS) / 1000000000;
+    soon.tv_nsec = (soon.tv_nsec + TICK_NS) % 1000000000;
+    return wait(semaphore, clock, &soon);
+}
+
+static int (*checkpoint)(DB_ENV *, uint32_t, uint32_t, uint32_t);
+
+static int checkpoint_sooner(DB_ENV *environment, uint32_t kilobytes, uint32_t minutes, uint32_t flags)
+{
+    return checkpoint(environment, kilobytes > 0 ? CHECKPOINT_KILOBYTES : 0, minutes, flags);
+}
+
 static int keep_size(DB_ENV *environment, uint32_t size)
 {
     (void)environment, (void)size;
     return 0;
 }
 
-/* With small log files, a short run goes through several. */
+/* With small log files, a short run goes through several, and through several checkpoints. */
 int db_env_create(DB_ENV **made, uint32_t flags)
 {
     int (*create)(DB_ENV **, uint32_t) = dlsym(RTLD_NEXT, "db_env_create");
@@ -377,6 +436,8 @@ int db_env_create(DB_ENV **made, uint32_t flags)
         (*made)->set_lg_max(*made, SMALL_LOG_FILE);
         (*made)->set_lg_bsize(*made, SMALL_LOG_BUFFER);
         (*made)->set_lg_max = (*made)->set_lg_bsize = keep_size;
+        checkpoint = (*made)->txn_checkpoint;
+        (*made)->txn_checkpoint = checkpoint_sooner;
     }
     return status;
 }

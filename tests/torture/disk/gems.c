@@ -84,7 +84,7 @@ static void stop_gem(struct test_process gem)
 
 static long serve_with_failure_at(long nth)
 {
-    struct fault *fault = fault_set(1U << EVENT_ALLOCATE, nth, ENOMEM, false);
+    struct fault *fault = fault_set(&(struct fault){1U << EVENT_ALLOCATE, .error = ENOMEM}, nth);
     struct test_process gem = start_gem(fault);
 
     trial_begin("an allocation fails in a gem, at %ld", nth);

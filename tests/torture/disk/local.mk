@@ -13,13 +13,17 @@ $(shims): tests/torture/disk/%.so: tests/torture/disk/%.c tests/torture/disk/tra
 EXTRA_DIST += tests/torture/disk/file_shim.c tests/torture/disk/memory_shim.c
 CLEANFILES += $(shims)
 
+check_PROGRAMS += tests/torture/disk/evict
+tests_torture_disk_evict_SOURCES = tests/torture/disk/evict.c
+tests_torture_disk_evict_LDADD = libtestrig.la libcore.la $(CHECK_LIBS)
+
 rig_tests = tests/torture/disk/failures.test tests/torture/disk/gems.test tests/torture/disk/power.test
 check_PROGRAMS += $(rig_tests)
 TESTS += $(rig_tests)
 
 tests_torture_disk_failures_test_SOURCES = tests/torture/disk/failures.c
 tests_torture_disk_failures_test_LDADD = $(rig_libs)
-EXTRA_tests_torture_disk_failures_test_DEPENDENCIES = $(shims)
+EXTRA_tests_torture_disk_failures_test_DEPENDENCIES = $(shims) tests/torture/disk/evict
 tests_torture_disk_power_test_SOURCES = tests/torture/disk/power.c
 tests_torture_disk_power_test_LDADD = $(rig_libs)
 EXTRA_tests_torture_disk_power_test_DEPENDENCIES = $(shims)

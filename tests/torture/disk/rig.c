@@ -61,7 +61,7 @@ long trial_next(long last, long total)
     long from = last > 0 ? last : torture_setting("TORTURE_AFTER", 0);
     long next = (from + stride - 1) / stride * stride + 1 + (long)below(&chance, (size_t)stride);
 
-    return next <= total ? next : 0;
+    return next <= total && next <= torture_setting("TORTURE_UNTIL", total) ? next : 0;
 }
 
 long trial_next_allocation(long last, long total)
@@ -83,7 +83,7 @@ static const char *fault_path(void)
     return test_format("%s/fault", test_folder());
 }
 
-struct fault *fault_set(unsigned kinds, long nth, int error, bool onward)
+struct fault *fault_set(const struct fault *wanted, long nth)
 {
     static struct fault *fault;
 
@@ -92,7 +92,7 @@ struct fault *fault_set(unsigned kinds, long nth, int error, bool onward)
         fault = fault_map(fault_path());
     }
     ck_assert_ptr_nonnull(fault);
-    *fault = (struct fault){kinds, nth, error, onward, 0};
+    *fault = (struct fault){wanted->kinds, nth, wanted->error, wanted->onward, wanted->fatal, 0};
     return fault;
 }
 
@@ -117,6 +117,7 @@ void shims_preload(const struct rig *rig, const struct fault *fault)
                              memory ? test_built("tests/torture/disk/memory_shim.so") : ""));
     set_variable(ROOT_VARIABLE, rig != NULL ? rig->root : NULL);
     set_variable(TRACE_VARIABLE, rig != NULL ? rig->trace : NULL);
+    set_variable(EVICT_VARIABLE, test_built("tests/torture/disk/evict"));
     set_variable(FAULT_VARIABLE, fault != NULL ? fault_path() : NULL);
 }
 

@@ -40,7 +40,7 @@ long trial_next_allocation(long last, long total);
 TCase *trial_case(Suite *suite, const char *name);
 
 /* The test's one fault, for rig->fault. Setting it clears its count. */
-struct fault *fault_set(unsigned kinds, long nth, int error, bool onward);
+struct fault *fault_set(const struct fault *wanted, long nth);
 
 /* Has the programs that are started from now on load the shims. The rig may be NULL, for memory alone. */
 void shims_preload(const struct rig *rig, const struct fault *fault);

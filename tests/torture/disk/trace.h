@@ -17,6 +17,7 @@
 #define ROOT_VARIABLE "TORTURE_ROOT"
 #define TRACE_VARIABLE "TORTURE_TRACE"
 #define FAULT_VARIABLE "TORTURE_FAULT"
+#define EVICT_VARIABLE "TORTURE_EVICT"
 
 /* The shim turns this signal into SIGKILL, which itself could come between a change and its record. */
 #define KILL_BETWEEN_CHANGES SIGPWR
@@ -60,6 +61,7 @@ struct fault {
     long nth;       /* the one that fails, from 1; or 0 */
     int error;      /* its errno. With 0, the process is killed instead */
     bool onward;    /* so does each one after it */
+    bool fatal;     /* the process is killed before it learns that its flush has failed */
     atomic_long count;
 };
 
