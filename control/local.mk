@@ -6,6 +6,7 @@ libregistry_la_SOURCES = \
 	control/failure.c control/failure.h \
 	control/files.c control/files.h \
 	control/registry.c control/registry.h \
+	control/setting_values.c control/setting_values.h \
 	control/settings.c control/settings.h \
 	control/sockets.c control/sockets.h \
 	control/text.c control/text.h
