@@ -109,42 +109,37 @@ static void count_failure(struct stone *stone, const char *cause)
     backoff_count(&stone->backoff, NULL, stone->supervisor->now);
 }
 
+static const char *const *arguments_of(TALLOC_CTX *owner, const char *home, json_t *settings)
+{
+    const char **arguments = must(talloc_zero_array(owner, const char *, json_object_size(settings) + 4));
+    const char *archive = json_text(settings, "log-archive");
+    size_t count = 0;
+    const char *name;
+    const json_t *value;
+
+    arguments[count++] = json_text(settings, "program");
+    arguments[count++] = "--home";
+    arguments[count++] = home;
+    arguments[count++] = text_format(owner, "--control-fd=%d", FIRST_PASSED_FD);
+    if (archive[0] != '\0')
+        arguments[count++] = text_format(owner, "--log-archive=%s", path_absolute(owner, home, archive));
+    json_object_foreach (settings, name, value) {
+        if (json_is_integer(value))
+            arguments[count++] = text_format(owner, "--%s=%" PRId64, name, json_number(settings, name));
+    }
+    return arguments;
+}
+
 static void start(struct stone *stone)
 {
     struct child *child = child_new(stone, stone->supervisor, "stone");
-    const json_t *settings = stone->configuration;
-    const char *archive = json_text(settings, "log-archive");
 
-    if (child != NULL) {
-        const char *const arguments[] = {
-            json_text(settings, "program"),
-            "--home",
-            stone->supervisor->home,
-            "--control-fd",
-            text_format(child, "%d", FIRST_PASSED_FD),
-            "--store-cache-size",
-            text_format(child, "%" PRId64, json_number(settings, "store-cache-size")),
-            "--disk-reserve",
-            text_format(child, "%" PRId64, json_number(settings, "disk-reserve")),
-            "--log-archive",
-            archive[0] != '\0' ? path_absolute(child, stone->supervisor->home, archive) : "",
-            "--history-memory",
-            text_format(child, "%" PRId64, json_number(settings, "history-memory")),
-            "--backlog-threshold",
-            text_format(child, "%" PRId64, json_number(settings, "backlog-threshold")),
-            "--backlog-timeout",
-            text_format(child, "%" PRId64, json_number(settings, "backlog-timeout")),
-            "--retention",
-            text_format(child, "%" PRId64, json_number(settings, "retention")),
-            "--continuation-lifetime",
-            text_format(child, "%" PRId64, json_number(settings, "continuation-lifetime")),
-            "--continuation-history",
-            text_format(child, "%" PRId64, json_number(settings, "continuation-history")),
-            NULL};
-        if (!child_start(child,
-                         &(struct launch){.arguments = arguments, .fds = {child->far_end}, .fd_count = 1}))
-            TALLOC_FREE(child);
-    }
+    if (child != NULL &&
+        !child_start(child, &(struct launch){.arguments = arguments_of(child, stone->supervisor->home,
+                                                                       stone->configuration),
+                                             .fds = {child->far_end},
+                                             .fd_count = 1}))
+        TALLOC_FREE(child);
     if (child == NULL)
         count_failure(stone, failure());
     json_decref(stone->started_with);

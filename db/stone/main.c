@@ -144,48 +144,38 @@ static void serve(struct life *life)
     }
 }
 
+/* It is given every number in stone.conf, as --NAME=VALUE, and passes over those that are not for it. */
 static bool read_options(int count, char **arguments, struct stone_options *options, int *control)
 {
-    static const struct option known[] = {{"home", required_argument, NULL, 'h'},
-                                          {"control-fd", required_argument, NULL, 'c'},
-                                          {"store-cache-size", required_argument, NULL, 's'},
-                                          {"disk-reserve", required_argument, NULL, 'd'},
-                                          {"log-archive", required_argument, NULL, 'a'},
-                                          {"history-memory", required_argument, NULL, 'm'},
-                                          {"backlog-threshold", required_argument, NULL, 'b'},
-                                          {"backlog-timeout", required_argument, NULL, 't'},
-                                          {"retention", required_argument, NULL, 'r'},
-                                          {"continuation-lifetime", required_argument, NULL, 'l'},
-                                          {"continuation-history", required_argument, NULL, 'y'},
-                                          {0}};
+    uint64_t control_fd = 0;
+    const struct {
+        const char *name;
+        uint64_t *number;
+        const char **text;
+    } table[] = {{"home", .text = &options->home},
+                 {"log-archive", .text = &options->store.archive},
+                 {"control-fd", .number = &control_fd},
+                 {"store-cache-size", .number = &options->store.cache_size},
+                 {"disk-reserve", .number = &options->disk_reserve},
+                 {"history-memory", .number = &options->history_memory},
+                 {"backlog-threshold", .number = &options->backlog_threshold},
+                 {"backlog-timeout", .number = (uint64_t *)&options->backlog_timeout_ms},
+                 {"retention", .number = (uint64_t *)&options->retention_ms},
+                 {"continuation-lifetime", .number = (uint64_t *)&options->continuation_lifetime_ms},
+                 {"continuation-history", .number = &options->continuation_history}};
+    struct option known[sizeof table / sizeof *table + 1] = {0};
 
-    for (int option; (option = getopt_long(count, arguments, "", known, NULL)) != -1;) {
-        if (option == 'h')
-            options->home = optarg;
-        else if (option == 'c')
-            *control = (int)strtol(optarg, NULL, 10);
-        else if (option == 's')
-            options->store.cache_size = strtoull(optarg, NULL, 10);
-        else if (option == 'd')
-            options->disk_reserve = strtoull(optarg, NULL, 10);
-        else if (option == 'a')
-            options->store.archive = optarg[0] != '\0' ? optarg : NULL;
-        else if (option == 'm')
-            options->history_memory = strtoull(optarg, NULL, 10);
-        else if (option == 'b')
-            options->backlog_threshold = strtoull(optarg, NULL, 10);
-        else if (option == 't')
-            options->backlog_timeout_ms = strtoll(optarg, NULL, 10);
-        else if (option == 'r')
-            options->retention_ms = strtoll(optarg, NULL, 10);
-        else if (option == 'l')
-            options->continuation_lifetime_ms = strtoll(optarg, NULL, 10);
-        else if (option == 'y')
-            options->continuation_history = strtoull(optarg, NULL, 10);
-        else
-            return false;
+    for (size_t i = 0; i < sizeof table / sizeof *table; i++)
+        known[i] = (struct option){table[i].name, required_argument, NULL, 0};
+    opterr = 0;
+    for (int found, i; (found = getopt_long(count, arguments, "", known, &i)) != -1;) {
+        if (found == 0 && table[i].text != NULL)
+            *table[i].text = optarg[0] != '\0' ? optarg : NULL;
+        else if (found == 0)
+            *table[i].number = strtoull(optarg, NULL, 10);
     }
-    return options->home != NULL && *control >= 0 && options->store.cache_size > 0;
+    *control = (int)control_fd;
+    return options->home != NULL && *control > 0 && options->store.cache_size > 0;
 }
 
 /* Berkeley DB leaks when its recovery fails, so this passes the leak checker by. */
@@ -253,7 +243,7 @@ static int recover(const char *folder, const char *age)
 int main(int count, char **arguments)
 {
     struct stone_options options = {0};
-    struct life life = {.arguments = arguments, .control = -1, .release_ms = KEPT};
+    struct life life = {.arguments = arguments, .release_ms = KEPT};
 
     if (count == 4 && strcmp(arguments[1], "--recover") == 0)
         return recover(arguments[2], arguments[3]);
