@@ -146,6 +146,9 @@ static bool look(struct plan *plan, int64_t began)
 {
     if (plan->look != NULL)
         poll(NULL, 0, LOOK_MS);
+    /* Unless it is a member, a stone with no sessions soon stops. */
+    if (!cluster_has(plan->home, CLUSTER_SELF))
+        client_get_stone(plan->home);
     talloc_free(plan->look);
     plan->look = must(talloc_new(plan->invocation));
     plan->report = cluster_ask(plan->look, plan->home, NULL);
@@ -163,7 +166,10 @@ static bool await_master(struct plan *plan)
     if (json_flag(plan->report, "wrong_key"))
         return FAIL("the key is wrong: the cluster refused it. `gempool cluster key` on a member prints the "
                     "right one");
-    return plan->report != NULL && FAIL("%s", text_at(plan->report, "trouble"));
+    return plan->report != NULL &&
+           FAIL("%s%s", text_at(plan->report, "trouble"),
+                cluster_has(plan->home, CLUSTER_SELF) ? ""
+                                                      : "\nGive the --listen address of a running member");
 }
 
 /* By either of its addresses. */
@@ -236,7 +242,43 @@ static bool read_key(const struct plan *plan, struct cluster_key *key)
            FAIL("%s does not hold a cluster's key, as `gempool cluster key` on a member prints it", path);
 }
 
-static bool has_place(const struct plan *plan)
+/*
+ * While a member is added or removed, the others alone must be a majority of them all, and a new one is no
+ * help until it has its copy. Berkeley DB would begin the change regardless, and nothing would be served.
+ */
+static bool can_do_without(const struct plan *plan, const json_t *leaving)
+{
+    const json_t *members = json_object_get(plan->report, "members");
+    size_t all = json_array_size(members) + (leaving == NULL);
+    const json_t *absent = NULL;
+    size_t ready = 0;
+    size_t index;
+    const json_t *member;
+
+    json_array_foreach (members, index, member) {
+        if (member != leaving && json_flag(member, "caught_up"))
+            ready++;
+        else if (member != leaving)
+            absent = member;
+    }
+    return all <= 2 || ready > all / 2 ||
+           FAIL("that would leave no majority while %s is down or catching up: wait for it, or remove it "
+                "first",
+                text_at(absent, text_at(absent, "listen")[0] != '\0' ? "listen" : "replication"));
+}
+
+/* A stone that has just started has not heard from every member yet. */
+static bool await_majority(struct plan *plan, const struct address *leaving)
+{
+    for (int64_t began = clock_ms();
+         !can_do_without(plan, leaving != NULL ? find_member(plan, leaving) : NULL);) {
+        if (clock_ms() - began > ASK_AGAIN_MS || !await_master(plan))
+            return false;
+    }
+    return true;
+}
+
+static bool has_place(struct plan *plan)
 {
     const json_t *same = find_member(plan, &plan->replication);
 
@@ -246,8 +288,9 @@ static bool has_place(const struct plan *plan)
     if (same != NULL)
         return text_equal(json_text(same, "role"), "unreachable") ||
                FAIL("%s is the address of another member", plan->replication.text);
-    return json_array_size(json_object_get(plan->report, "members")) < MEMBER_LIMIT ||
-           FAIL("a cluster may have %d members. More hosts can join to run gems only", MEMBER_LIMIT);
+    if (json_array_size(json_object_get(plan->report, "members")) >= MEMBER_LIMIT)
+        return FAIL("a cluster may have %d members. More hosts can join to run gems only", MEMBER_LIMIT);
+    return await_majority(plan, NULL);
 }
 
 /* The copy may take hours, so only a spell without a master, or without a place in the group, is a failure.
@@ -356,6 +399,8 @@ static bool remove_member(struct plan *plan, const struct address *address)
                     address->text);
 
     const char *name = text_copy(plan->invocation, json_text(member, "replication"));
+    if (!await_majority(plan, address))
+        return false;
     for (int64_t began = clock_ms(), asked_at = 0; look(plan, began);) {
         if (json_text(plan->report, "master") != NULL && find_member(plan, address) == NULL)
             return true;
