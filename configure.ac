@@ -34,7 +34,7 @@ AC_CHECK_HEADER([bsd/sys/tree.h], [], [AC_MSG_ERROR([bsd/sys/tree.h is missing: 
 AC_CHECK_LIB([db-5.3], [db_env_create], [AC_SUBST([DB_LIBS], [-ldb-5.3])],
              [AC_MSG_ERROR([Berkeley DB 5.3 is missing: install the package libdb5.3-dev])])
 AC_CHECK_LIB([db-5.3], [__rep_start_int], [:],
-             [AC_MSG_ERROR([this Berkeley DB 5.3 hides __rep_start_int, which db/store/replication.c needs])])
+             [AC_MSG_ERROR([this Berkeley DB 5.3 hides its internal functions, which a cluster needs])])
 PKG_CHECK_MODULES([CHECK], [check], [], [AC_MSG_WARN([make check needs the package check])])
 
 AC_ARG_ENABLE([werror], [AS_HELP_STRING([--enable-werror], [treat compiler warnings as errors])])

@@ -3,7 +3,11 @@ noinst_LTLIBRARIES += libclusterconfig.la
 libclusterconfig_la_SOURCES = db/cluster/config.c db/cluster/config.h
 libclusterconfig_la_LIBADD = $(JANSSON_LIBS) $(SODIUM_LIBS)
 
-libstore_la_SOURCES += db/store/lease.c db/store/replicated.c db/store/replication.c db/store/replication.h
+libstore_la_SOURCES += \
+	db/store/ballot.c \
+	db/store/lease.c \
+	db/store/replicated.c \
+	db/store/replication.c db/store/replication.h
 
 gempool_stone_SOURCES += \
 	db/cluster/member.c db/cluster/member.h \

@@ -19,7 +19,7 @@
 
 enum {
     FOLLOW_MS = 100,
-    FIRST_LOOK_MS = 300, /* for the roster to hear from a master */
+    FIRST_LOOK_MS = 2000, /* at most, for the roster to hear from a master */
     JOIN_AGAIN_MS = 1000
 };
 
@@ -32,6 +32,7 @@ struct member {
     struct porter *porter;
     int errands[2];
     struct timer *timer;
+    int64_t opened_at;
     bool started;        /* replication has */
     bool waiting;        /* and it has been logged that it could not */
     struct stone *stone; /* once it is master */
@@ -52,7 +53,10 @@ static void step_down(const char *why)
     static pthread_mutex_t once = PTHREAD_MUTEX_INITIALIZER;
 
     pthread_mutex_lock(&once);
-    log_warning("the master is stepping down: %s", why);
+    log_warning("%s: %s",
+                replication_standing().elected ? "the master is stepping down"
+                                               : "this replica is starting afresh",
+                why);
     if (exiting)
         _exit(EXIT_SUCCESS);
     start_afresh();
@@ -126,7 +130,12 @@ static void follow(void *data)
     struct member *member = data;
 
     /* Berkeley DB would let one that was removed while it was down join again. */
-    if (!member->started && member->bulletin.unlisted && data_has(member, "format"))
+    if (!member->bulletin.informed && !member->replication.founds &&
+        clock_ms() - member->opened_at < FIRST_LOOK_MS) {
+        timer_start(member->timer, FOLLOW_MS);
+        return;
+    }
+    if (!member->started && member->bulletin.unlisted && data_has(member, FILE_GROUP))
         retire(member);
     if (!member->started && !(member->started = start_replication(member))) {
         if (!member->waiting)
@@ -207,7 +216,8 @@ static char *open_copy(struct member *member)
     close(trial);
     loop_watch(member, member->loop, member->replication.bell, EPOLLIN, on_bell, member);
     member->timer = loop_timer(member, member->loop, follow, member);
-    timer_start(member->timer, member->replication.founds ? 0 : FIRST_LOOK_MS);
+    member->opened_at = clock_ms();
+    timer_start(member->timer, 0);
     return NULL;
 }
 

@@ -22,9 +22,9 @@ struct scout {
     LIST_ENTRY(scout) link;
     struct address address;
     struct stream *stream;
-    int64_t asked_at; /* 0 unless an answer is awaited */
-    json_t *answer;   /* the latest on this connection */
-    const char *failure;
+    int64_t asked_at;    /* 0 unless an answer is awaited */
+    json_t *answer;      /* the latest on this connection */
+    const char *failure; /* of the last connection, or NULL */
     bool wrong_key;
 };
 
@@ -168,6 +168,18 @@ static void lose(struct scout *scout, const char *failure)
     TALLOC_FREE(scout->stream);
 }
 
+static void spread_news(const struct roster *roster)
+{
+    const struct scout *scout;
+    bool awaited = false;
+
+    LIST_FOREACH (scout, &roster->scouts, link)
+        awaited |= scout->answer == NULL && scout->failure == NULL;
+    if (!awaited || find_master(roster) != NULL)
+        roster->bulletin->informed = true;
+    roster->on_news(roster->data);
+}
+
 static void on_scout(void *data)
 {
     struct scout *scout = data;
@@ -176,7 +188,7 @@ static void on_scout(void *data)
         take_answer(scout, answer);
     if (scout->stream->ended)
         lose(scout, scout->stream->failure);
-    scout->roster->on_news(scout->roster->data);
+    spread_news(scout->roster);
 }
 
 static void ask(struct scout *scout)
@@ -224,7 +236,7 @@ static void post_scouts(struct roster *roster)
             strcmp(address.text, roster->config->known_as.text) == 0)
             continue;
         scout = must(talloc(roster, struct scout));
-        *scout = (struct scout){.roster = roster, .address = address, .failure = "it has not answered yet"};
+        *scout = (struct scout){.roster = roster, .address = address};
         LIST_INSERT_HEAD(&roster->scouts, scout, link);
         talloc_set_destructor(scout, end_scout);
     }
@@ -259,7 +271,7 @@ static void make_round(void *data)
     if (master != NULL && strcmp(master->text, roster->master.text) != 0)
         log_info("the master is at %s", master->text);
     roster->master = master != NULL ? *master : (struct address){0};
-    roster->on_news(roster->data);
+    spread_news(roster);
     timer_start(roster->timer, pause_ms < LONGEST_PAUSE_MS ? pause_ms : LONGEST_PAUSE_MS);
 }
 
@@ -306,7 +318,9 @@ char *roster_trouble(TALLOC_CTX *owner, const struct roster *roster, bool *final
         refused |= scout->wrong_key;
         answered |= scout->answer != NULL;
         trouble = must(talloc_asprintf_append(trouble, "; %s: %s", scout->address.text,
-                                              scout->answer != NULL ? "it is a replica" : scout->failure));
+                                              scout->answer != NULL    ? "it is a replica"
+                                              : scout->failure != NULL ? scout->failure
+                                                                       : "it has not answered yet"));
     }
     *final = refused && !answered;
     return trouble;

@@ -48,6 +48,17 @@ void replication_configure(struct store *store);
 /* The members as they are this instant. */
 struct standing replication_look(const struct store *store);
 
+/* Starts a thread that no one waits for. */
+void replication_spawn(void *(*body)(void *data), void *data);
+
+/* ballot.c */
+
+/* As soon as the environment is open, if it has been in the group before. */
+void ballot_become_replica(const struct store *store);
+
+/* As soon as the Replication Manager has started. */
+void ballot_watch(struct store *store);
+
 /* replicated.c */
 
 /* Whether a call is to be made again, after the pause that this has taken. */
@@ -68,12 +79,19 @@ void lease_judge(const struct store *store, const struct standing *standing);
 /* Call the first before a commit that writes. The second, on that thread, waits until it may be acknowledged.
  */
 void lease_note_commit(void);
-void lease_await_quorum(void);
+void lease_await_quorum(const struct store *store);
+
+/* The first log file that a member may need. The master raises it, which waits for a quorum. */
+uint32_t lease_first_log(void);
+void lease_give_up_logs(struct store *store, uint32_t first_needed);
+
+/* That number is the one record of the lease's file, where a replica finds it. */
+DBT lease_key(void);
+void lease_note_first_log(uint32_t number);
 
 /* Berkeley DB's events. */
 void lease_note_election(void);
 void lease_note_connection(int id);
-void lease_note_unacknowledged(void);
 
 /* upkeep.c */
 

@@ -2,26 +2,29 @@
  * The master's lease. A replica that stores a commit grants one: for that long it joins no election. Berkeley
  * DB can say that a majority has granted for the latest commit, but not for how long, and may sleep 50 ms in
  * saying so. So a thread asks, and the lease is reckoned from when that commit began. With no commits to go
- * by, the thread makes its own, in a file that holds nothing else.
+ * by, the thread makes its own, in a file of its own.
  *
  * Nothing is acknowledged or read while the lease has lapsed. A lapse alone is not the end, since a replica
  * may only be slow. But a member that has voted comes back on a new connection, and might still take commits
  * that the winner lacks. So a master steps down if a member connects during a lapse, or too few are left.
  */
-#include <errno.h>
 #include <poll.h>
 #include <sys/eventfd.h>
+#include <time.h>
 
-#include "db/core/log.h"
-#include "db/core/thread.h"
 #include "db/store/environment.h"
 #include "db/wire/feed.h"
 
 enum {
     ROUNDS_A_LEASE = 5,
     TRUSTED_PERCENT = 90, /* of the lease, for clocks that run at different rates */
-    ID_SLOTS = 64
+    ID_SLOTS = 64,
+    FIRST_NAP_NS = 20000,
+    LONGEST_NAP_NS = 2000000
 };
+
+/* NOLINTNEXTLINE(bugprone-reserved-identifier, cert-dcl37-c, cert-dcl51-cpp): Berkeley DB's, not in db.h */
+int __rep_lease_check(ENV *environment, int may_sleep);
 
 static struct {
     DB *file;
@@ -30,6 +33,7 @@ static struct {
     _Atomic int64_t connected_at[ID_SLOTS]; /* by a member's id */
     _Atomic uint64_t begun;                 /* rounds of renewal */
     _Atomic uint64_t won;                   /* the last that succeeded */
+    _Atomic uint32_t first_log;             /* no election can make a member need an earlier file */
 
     pthread_mutex_t mutex; /* guards the next two */
     int64_t from;          /* when the lease began; before the first, the election */
@@ -37,7 +41,6 @@ static struct {
 } lease = {.mutex = PTHREAD_MUTEX_INITIALIZER};
 
 static _Thread_local int64_t commit_began;
-static _Thread_local bool unacknowledged;
 
 int64_t replication_lease(void)
 {
@@ -47,12 +50,16 @@ int64_t replication_lease(void)
 void lease_note_commit(void)
 {
     commit_began = lease_clock_ms();
-    unacknowledged = false;
 }
 
-void lease_note_unacknowledged(void)
+uint32_t lease_first_log(void)
 {
-    unacknowledged = true;
+    return lease.first_log;
+}
+
+void lease_note_first_log(uint32_t number)
+{
+    lease.first_log = number;
 }
 
 void lease_note_connection(int id)
@@ -79,9 +86,9 @@ static int64_t trusted_ms(const struct store *store)
 }
 
 /* One of two members cannot be elected without the other's vote, so the master needs no grant. */
-static bool can_be_outvoted(const struct standing *standing)
+static bool can_be_outvoted(size_t others)
 {
-    return standing->count > 1;
+    return others > 1;
 }
 
 void lease_judge(const struct store *store, const struct standing *standing)
@@ -96,7 +103,7 @@ void lease_judge(const struct store *store, const struct standing *standing)
     pthread_mutex_unlock(&lease.mutex);
     for (size_t i = 0; i < standing->count; i++)
         connected += standing->peers[i].connected;
-    if (!lapsed || !can_be_outvoted(standing))
+    if (!lapsed || !can_be_outvoted(standing->count))
         return;
     if (connected < (standing->count + 1) / 2)
         store->options.replication->step_down("it is cut off from the majority");
@@ -104,22 +111,26 @@ void lease_judge(const struct store *store, const struct standing *standing)
         store->options.replication->step_down("its lease ran out, and there may have been an election");
 }
 
-static DBT the_key(void)
+DBT lease_key(void)
 {
-    return (DBT){.data = (void *)"lease", .size = sizeof "lease" - 1};
+    return (DBT){.data = (void *)"log", .size = sizeof "log" - 1};
 }
 
 /* Returns when it began to commit. */
 static int64_t beat(const struct store *store)
 {
+    uint8_t bytes[VARINT_LIMIT];
+    struct buffer value = {.data = bytes, .capacity = sizeof bytes};
     DB_TXN *transaction;
-    DBT key = the_key();
+    DBT key = lease_key();
 
+    write_varint(&value, lease.first_log);
     replicated_begin(store, &transaction, 0);
     int64_t now = lease_clock_ms();
-    store_check(store,
-                replicated_write(lease.file, transaction, &key, &(DBT){.data = &now, .size = sizeof now}),
-                "renew its lease");
+    store_check(
+        store,
+        replicated_write(lease.file, transaction, &key, &(DBT){.data = bytes, .size = (uint32_t)value.size}),
+        "renew its lease");
     store_check(store, transaction->commit(transaction, 0), "renew its lease");
     return now;
 }
@@ -129,7 +140,7 @@ static bool is_granted(const struct store *store)
 {
     DB_TXN *transaction;
     DBC *cursor;
-    DBT key = the_key();
+    DBT key = lease_key();
 
     replicated_begin(store, &transaction, 0);
     store_check(store, lease.file->cursor(lease.file, transaction, &cursor, 0), "check its lease");
@@ -152,7 +163,7 @@ static void *renew(void *data)
         struct standing standing = replication_look(store);
 
         /* When a group shrinks to two, the replica must hear of that before it can be done without. */
-        needs_grant |= can_be_outvoted(&standing);
+        needs_grant |= can_be_outvoted(standing.count);
         if (needs_grant) {
             int64_t committed_at = lease.committed_at;
             from = from - committed_at < pause_ms / 2 ? committed_at : beat(store);
@@ -160,7 +171,7 @@ static void *renew(void *data)
                 continue;
             lease_judge(store, &standing);
         }
-        needs_grant = can_be_outvoted(&standing);
+        needs_grant = can_be_outvoted(standing.count);
         begin_lease(from, standing);
         lease.until = from + trusted_ms(store);
         lease.won = round;
@@ -175,25 +186,51 @@ static void *renew(void *data)
 void lease_start(struct store *store)
 {
     DB_TXN *transaction;
-    pthread_t thread;
 
     replicated_begin(store, &transaction, 0);
     store_check(store, store_open_tree(store, transaction, FILE_LEASE, true, &lease.file),
                 "open " FILE_LEASE);
     store_check(store, transaction->commit(transaction, 0), "open " FILE_LEASE);
     beat(store);
-    if ((errno = thread_start_masked(&thread, renew, store)) != 0)
-        log_fatal("cannot start a thread: %s", strerror(errno));
-    pthread_detach(thread);
+    replication_spawn(renew, store);
 }
 
-/* Without a quorum a commit still returns 0, and only an event tells. A later grant then stands for it. */
-void lease_await_quorum(void)
+/* As is_granted, but without waiting. The transaction keeps members from coming or going meanwhile. */
+static bool has_quorum(const struct store *store)
 {
-    uint64_t needed = unacknowledged ? lease.begun + 1 : 0;
+    DB_TXN *transaction;
+    uint32_t members;
+
+    replicated_begin(store, &transaction, 0);
+    store_check(store, store->environment->rep_get_nsites(store->environment, &members), "count members");
+    bool has = !can_be_outvoted(members - 1) || __rep_lease_check(store->environment->env, 0) == 0;
+    store_check(store, transaction->commit(transaction, 0), "check its lease");
+    return has;
+}
+
+/*
+ * Only grants prove a quorum. A commit returns 0 without one, and the event that should tell is left out
+ * while a change of members begins.
+ */
+void lease_await_quorum(const struct store *store)
+{
+    uint64_t round = lease.begun + 1;
 
     if (commit_began > lease.committed_at)
         lease.committed_at = commit_began;
-    while (lease.won < needed || lease_clock_ms() >= lease.until)
-        poll(NULL, 0, 2);
+    for (long nap = FIRST_NAP_NS;
+         !((lease.won >= round || has_quorum(store)) && lease_clock_ms() < lease.until);
+         nap = nap < LONGEST_NAP_NS ? nap + nap / 4 : nap)
+        nanosleep(&(struct timespec){.tv_nsec = nap}, NULL);
+}
+
+/* Elections go by commits, so a checkpoint is safe once a later commit is. The second tells the replicas. */
+void lease_give_up_logs(struct store *store, uint32_t first_needed)
+{
+    if (first_needed > lease.first_log) {
+        beat(store);
+        store_flush(store);
+        lease.first_log = first_needed;
+        beat(store);
+    }
 }

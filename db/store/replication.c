@@ -14,6 +14,7 @@
 #include "db/core/thread.h"
 #include "db/store/environment.h"
 #include "db/store/ticker.h"
+#include "db/wire/codec.h"
 
 enum {
     MESSAGE_THREADS = 3, /* the least that it takes with leases */
@@ -37,7 +38,8 @@ static struct {
     atomic_bool removed;
     atomic_int failed_elections; /* since there was a master */
     bool started;
-    DB *peeked; /* a replica's handle on the meta tree */
+    DB *meta; /* a replica's handles */
+    DB *lease;
 } group = {.mutex = PTHREAD_MUTEX_INITIALIZER};
 
 /*
@@ -65,9 +67,6 @@ static void on_event(DB_ENV *environment, uint32_t event, void *detail)
 {
     (void)environment;
     switch (event) {
-    case DB_EVENT_REP_PERM_FAILED:
-        lease_note_unacknowledged();
-        return;
     case DB_EVENT_REP_CONNECT_ESTD:
         lease_note_connection(*(const int *)detail);
         tune_sockets();
@@ -244,36 +243,17 @@ static void *watch_group(void *data)
     return NULL;
 }
 
-/* NOLINTBEGIN(bugprone-reserved-identifier, cert-dcl37-c, cert-dcl51-cpp): Berkeley DB's, but not in db.h */
-typedef int transport(DB_ENV *, const DBT *, const DBT *, const DB_LSN *, int, uint32_t);
-int __rep_set_transport_int(ENV *environment, int id, transport *send);
-int __rep_start_int(ENV *environment, DBT *greeting, uint32_t role);
-/* NOLINTEND(bugprone-reserved-identifier, cert-dcl37-c, cert-dcl51-cpp) */
-
-static int send_nothing(DB_ENV *environment, const DBT *control, const DBT *record, const DB_LSN *place,
-                        int to, uint32_t flags)
+void replication_spawn(void *(*body)(void *data), void *data)
 {
-    (void)environment, (void)control, (void)record, (void)place, (void)to, (void)flags;
-    return DB_REP_UNAVAIL;
-}
+    pthread_t thread;
 
-/*
- * repmgr_start reads the list of members before it takes the role of replica, and so logs two commits of its
- * own. Elections go by the last commit in the log, so a member that had restarted could beat one with
- * acknowledged commits that it lacks. Only these two internal functions can give it the role first.
- */
-static void become_replica(const struct store *store)
-{
-    store_check(store, __rep_set_transport_int(store->environment->env, 0, send_nothing), "become a replica");
-    store_check(store, __rep_start_int(store->environment->env, NULL, DB_REP_CLIENT), "become a replica");
+    if ((errno = thread_start_masked(&thread, body, data)) != 0)
+        log_fatal("cannot start a thread: %s", strerror(errno));
+    pthread_detach(thread);
 }
 
 bool replication_start(struct store *store, const struct address *helpers, size_t count)
 {
-    pthread_t thread;
-
-    if (faccessat(store->folder, FILE_GROUP, F_OK, 0) == 0)
-        become_replica(store);
     for (size_t i = 0; i < count; i++)
         configure_site(store, &helpers[i], DB_BOOTSTRAP_HELPER);
 
@@ -281,56 +261,65 @@ bool replication_start(struct store *store, const struct address *helpers, size_
     if (status == DB_REP_UNAVAIL)
         return false;
     store_check(store, status, "start replication");
+    ballot_watch(store);
     group.started = true;
     replication_look(store);
     upkeep_start(store);
-    if ((errno = thread_start_masked(&thread, watch_group, store)) != 0)
-        log_fatal("cannot start a thread: %s", strerror(errno));
-    pthread_detach(thread);
+    replication_spawn(watch_group, store);
     return true;
 }
 
-static void close_peeked(void)
+static void close_peeked(DB **handle)
 {
-    if (group.peeked != NULL)
-        group.peeked->close(group.peeked, DB_NOSYNC);
-    group.peeked = NULL;
+    if (*handle != NULL)
+        (*handle)->close(*handle, DB_NOSYNC);
+    *handle = NULL;
 }
 
-static int open_peeked(const struct store *store, DB_TXN *transaction)
+static int open_peeked(const struct store *store, DB_TXN *transaction, const char *file, DB **handle)
 {
-    if (faccessat(store->folder, tree_files[TREE_META], F_OK, 0) != 0)
-        return ENOENT;
-    store_check(store, db_create(&group.peeked, store->environment, 0), "start");
-    return group.peeked->open(group.peeked, transaction, tree_files[TREE_META], NULL, DB_BTREE, DB_RDONLY, 0);
+    store_check(store, db_create(handle, store->environment, 0), "start");
+    return (*handle)->open(*handle, transaction, file, NULL, DB_BTREE, DB_RDONLY, 0);
 }
 
-bool replication_peek(struct store *store, struct slice key, struct buffer *value)
+static uint64_t peek(const struct store *store, const char *file, DB **handle, DBT key)
 {
-    DBT key_thing = {.data = (void *)key.data, .size = (uint32_t)key.size};
-    DBT value_thing = {.flags = DB_DBT_MALLOC};
+    DB_ENV *environment = store->environment;
+    uint8_t bytes[VARINT_LIMIT];
+    DBT value = {.data = bytes, .ulen = sizeof bytes, .flags = DB_DBT_USERMEM};
     DB_TXN *transaction;
 
-    if (store->environment->txn_begin(store->environment, NULL, &transaction, DB_IGNORE_LEASE) != 0)
-        return false;
+    if (faccessat(store->folder, file, F_OK, 0) != 0 ||
+        environment->txn_begin(environment, NULL, &transaction, DB_IGNORE_LEASE) != 0)
+        return 0;
 
-    int opened = group.peeked != NULL ? 0 : open_peeked(store, transaction);
-    int status =
-        opened != 0 ? opened
-                    : group.peeked->get(group.peeked, transaction, &key_thing, &value_thing, DB_IGNORE_LEASE);
-    if (status == 0)
-        buffer_add(value, value_thing.data, value_thing.size);
-    free(value_thing.data);
+    int opened = *handle != NULL ? 0 : open_peeked(store, transaction, file, handle);
+    int status = opened != 0 ? opened : (*handle)->get(*handle, transaction, &key, &value, DB_IGNORE_LEASE);
     if (transaction->commit(transaction, 0) != 0 || opened != 0 || status == DB_REP_HANDLE_DEAD)
-        close_peeked();
-    return status == 0;
+        close_peeked(handle);
+    /* A replica shows a commit before it has flushed it. */
+    if (status != 0 || environment->log_flush(environment, NULL) != 0)
+        return 0;
+    return read_varint(&(struct reader){bytes, value.size, false});
+}
+
+uint64_t replication_peek(struct store *store, struct slice key)
+{
+    return peek(store, tree_files[TREE_META], &group.meta,
+                (DBT){.data = (void *)key.data, .size = (uint32_t)key.size});
+}
+
+void replication_follow(struct store *store)
+{
+    lease_note_first_log((uint32_t)peek(store, FILE_LEASE, &group.lease, lease_key()));
 }
 
 void replication_lead(struct store *store)
 {
     DB_TXN *transaction;
 
-    close_peeked();
+    close_peeked(&group.meta);
+    close_peeked(&group.lease);
     /* It must not meet a tree that is half open. */
     TALLOC_FREE(store->checkpointer);
     replicated_begin(store, &transaction, 0);
@@ -343,15 +332,34 @@ void replication_lead(struct store *store)
     lease_start(store);
 }
 
-void replication_remove(struct store *store, const struct address *member)
+struct removal {
+    DB_ENV *environment;
+    struct address member;
+};
+
+static void *remove_member(void *data)
 {
+    struct removal *removal = data;
+    const struct address *member = &removal->member;
     DB_SITE *site;
-    int status = store->environment->repmgr_site(store->environment, member->host, member->port, &site, 0);
+    int status =
+        removal->environment->repmgr_site(removal->environment, member->host, member->port, &site, 0);
 
     if (status == 0)
         status = site->remove(site);
     if (status != 0)
         log_warning("cannot remove the member %s: %s", member->text, db_strerror(status));
+    free(removal);
+    return NULL;
+}
+
+/* Berkeley DB waits for the master's answer without a limit, even if the master is frozen. */
+void replication_remove(struct store *store, const struct address *member)
+{
+    struct removal *removal = must_malloc(sizeof *removal);
+
+    *removal = (struct removal){store->environment, *member};
+    replication_spawn(remove_member, removal);
 }
 
 void replication_finish(struct store *store)

@@ -18,7 +18,7 @@ struct replication_options {
     bool founds;                        /* it makes a new group, of which it is the master */
     int lease_ms;                       /* the same on every member. The other timeouts follow from it */
     int bell;                           /* an eventfd, written when the standing or the lease changes */
-    void (*step_down)(const char *why); /* called on any thread, and does not return */
+    void (*step_down)(const char *why); /* starts afresh. It is called on any thread */
 };
 
 struct standing {
@@ -43,13 +43,16 @@ struct standing replication_standing(void);
 /* The time, by lease_clock_ms, until which no other member can be elected. 0 before the first lease. */
 int64_t replication_lease(void);
 
-/* Copies a small value from a replica's meta tree. False if it is absent, or cannot be read just now. */
-bool replication_peek(struct store *store, struct slice key, struct buffer *value);
+/* A varint in a replica's meta tree, as it is on disk. 0 if it is absent, or cannot be read just now. */
+uint64_t replication_peek(struct store *store, struct slice key);
+
+/* A replica calls this now and then, to learn which log files its master has given up. */
+void replication_follow(struct store *store);
 
 /* Once it has been elected, opens the trees and begins to keep the lease. */
 void replication_lead(struct store *store);
 
-/* Asks the master to remove a member. The standing shows whether it did. */
+/* Asks the master to remove a member, without waiting. The standing shows whether it did. */
 void replication_remove(struct store *store, const struct address *member);
 
 /* Leaves little to recover. The process must then exit: closing could wait minutes for a silent member. */

@@ -55,6 +55,11 @@ static struct slice name_of(const char *name)
     return (struct slice){(const uint8_t *)name, strlen(name)};
 }
 
+static bool has_file(const struct repository *repository, const char *name)
+{
+    return faccessat(repository->folder, name, F_OK, 0) == 0;
+}
+
 static uint64_t read_counter(struct store *store, const char *name, uint64_t otherwise)
 {
     struct store_item item;
@@ -100,7 +105,7 @@ static bool lock_folder(struct opening *opening)
 
 static bool check_restored(struct opening *opening)
 {
-    return faccessat(opening->repository->folder, FILE_SWAPPING, F_OK, 0) != 0 ||
+    return !has_file(opening->repository, FILE_SWAPPING) ||
            refuse(opening, "a restore or an import into %s was cut short: run it again, with --replace",
                   opening->folder);
 }
@@ -150,7 +155,7 @@ static bool check_membership(struct opening *opening, const struct replication_o
 {
     int folder = opening->repository->folder;
 
-    if (faccessat(folder, FILE_MEMBER, F_OK, 0) == 0)
+    if (has_file(opening->repository, FILE_MEMBER))
         return replication != NULL ||
                refuse(opening,
                       "%s is a copy that belongs to a cluster, and this home is in none. "
@@ -189,9 +194,25 @@ static bool check_seal(struct opening *opening)
         return refuse(
             opening,
             "the repository in %s is damaged: commit %" PRIu64 " was on disk, but only those up to %" PRIu64
-            " could be recovered. Restore a backup, or remove the file seal there to go on without them",
-            opening->folder, durable, repository->recovered);
+            " could be recovered. %s, or remove the file seal there to go on without them",
+            opening->folder, durable, repository->recovered,
+            has_file(repository, FILE_MEMBER) ? "Move that folder away and start again, to copy the master's"
+                                              : "Restore a backup");
     return true;
+}
+
+/*
+ * Before it votes, or it could elect a master that lacks what it lost, and the others would then drop that
+ * too. A copy that was cut short has been removed, and is made again.
+ */
+static bool check_copy(struct opening *opening)
+{
+    struct repository *repository = opening->repository;
+
+    if (!has_file(repository, FILE_GROUP))
+        return true;
+    repository->recovered = replication_peek(repository->store, name_of("newest"));
+    return check_seal(opening);
 }
 
 static bool open_epoch(struct opening *opening)
@@ -262,7 +283,7 @@ struct repository *repository_open(TALLOC_CTX *owner, const char *folder, const 
     if (lock_folder(&opening) && check_restored(&opening) && check_format(&opening) &&
         check_membership(&opening, options->replication) && recover(&opening, options) &&
         open_seal(&opening) &&
-        (options->replication != NULL || (check_seal(&opening) && open_epoch(&opening))))
+        (options->replication != NULL ? check_copy(&opening) : check_seal(&opening) && open_epoch(&opening)))
         return repository;
     *error = opening.error;
     talloc_free(repository);
@@ -274,24 +295,20 @@ static struct opening reopening(struct repository *repository)
     return (struct opening){.owner = repository,
                             .repository = repository,
                             .folder = repository->path,
-                            .is_new = faccessat(repository->folder, "format", F_OK, 0) != 0};
+                            .is_new = !has_file(repository, "format")};
 }
 
-/* A replica keeps its seal too, or it could lose commits to a damaged log and be elected without them. */
+/* A replica keeps its seal too, for check_copy. */
 uint64_t repository_follow(struct repository *repository, uint64_t acknowledged)
 {
-    uint8_t bytes[VARINT_LIMIT];
-    struct buffer value = {.data = bytes, .capacity = sizeof bytes};
     bool caught_up = replication_standing().caught_up;
+    uint64_t newest = replication_peek(repository->store, name_of("newest"));
+    uint64_t durable = newest < acknowledged ? newest : acknowledged;
     uint64_t sealed = 0;
 
-    replication_peek(repository->store, name_of("newest"), &value);
-
-    struct reader reader = reader_of(buffer_slice(&value));
-    uint64_t newest = read_varint(&reader);
-    uint64_t durable = newest < acknowledged ? newest : acknowledged;
     if (!caught_up)
         return newest;
+    replication_follow(repository->store);
 
     struct opening opening = reopening(repository);
     if (opening.is_new && !write_format(&opening))

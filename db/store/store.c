@@ -122,8 +122,11 @@ struct store *store_open(TALLOC_CTX *owner, const char *folder, const struct sto
     talloc_set_destructor(store, close_store);
 
     int status = store->folder < 0 ? errno : open_environment(store, folder);
-    if (status == 0 && options->replication != NULL)
+    if (status == 0 && options->replication != NULL) {
+        if (faccessat(store->folder, FILE_GROUP, F_OK, 0) == 0)
+            ballot_become_replica(store);
         return store;
+    }
     for (int tree = 0; tree < TREE_COUNT && status == 0; tree++) {
         part = tree_files[tree];
         status = store_open_tree(store, NULL, part, create, &store->trees[tree]);
@@ -238,7 +241,7 @@ void store_flush(struct store *store)
     while (is_locked_out(status));
     store_check(store, status, "flush its log");
     if (store->options.replication != NULL)
-        lease_await_quorum();
+        lease_await_quorum(store);
 }
 
 void store_read_begin(struct store *store)

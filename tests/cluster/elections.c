@@ -1,14 +1,39 @@
-/* Two ways in which Berkeley DB's elections go wrong after a restart, unless db/store/replication.c steps in.
- */
+/* Who is elected, and with what. Left to itself, Berkeley DB gets most of these wrong. */
+#include <fcntl.h>
 #include <signal.h>
+#include <stdio.h>
 #include <stdlib.h>
+#include <sys/mman.h>
+#include <unistd.h>
 
+#include "db/store/disk.h"
+#include "db/wire/feed.h"
 #include "tests/cluster/group.h"
+#include "tests/control/bank.h"
 #include "tests/support/objects.h"
 
 static void await_replication(const struct host *host)
 {
     WAIT_UNTIL(test_port_answers((int)strtol(strchr(host->replication, ':') + 1, NULL, 10)));
+}
+
+/* Each election that a member takes part in is counted in this file. */
+static void await_elections(const struct host *host, int count)
+{
+    const char *path = host_file(host, "__db.rep.egen");
+    char first = test_read_file(path)[0];
+
+    WAIT_UNTIL(test_read_file(path)[0] >= first + count);
+}
+
+static uint64_t sealed_commit(const struct host *host)
+{
+    struct seal seal = {0};
+    int fd = open(host_file(host, "seal"), O_RDONLY | O_CLOEXEC);
+
+    ck_assert_int_ge(read(fd, &seal, sizeof seal), 0);
+    close(fd);
+    return seal.durable;
 }
 
 static int64_t add_one(const struct host *host)
@@ -28,8 +53,8 @@ START_TEST(restarts_do_not_win_an_election_for_a_member_that_is_behind)
     group_make(3);
 
     struct host *master = group_await_whole(3);
-    struct host *ahead = &group.hosts[(master - group.hosts + 1) % 3];
-    struct host *behind = &group.hosts[(master - group.hosts + 2) % 3];
+    struct host *ahead = host_after(master);
+    struct host *behind = host_after(ahead);
     host_kill(behind);
     ck_assert_int_eq(add_one(master), 1);
     host_signal(ahead, SIGSTOP);
@@ -55,11 +80,79 @@ START_TEST(a_member_that_starts_amid_failing_elections_gets_to_vote)
     host_kill(&group.hosts[1]);
     ON_OK(&group.hosts[0], "start");
     await_replication(&group.hosts[0]);
-    /* Each election that it takes part in is counted in this file. */
-    const char *path = test_format("%s/data/__db.rep.egen", group.hosts[0].home->path);
-    char first = test_read_file(path)[0];
-    WAIT_UNTIL(test_read_file(path)[0] > first + 1);
+    await_elections(group.hosts, 2);
     ON_OK(&group.hosts[1], "start");
+    ck_assert_int_eq(add_one(group_master()), 2);
+}
+END_TEST
+
+/* Invariant 2. Until its new master has listed its files, a member votes as if it had no commits at all. */
+START_TEST(a_member_that_loses_its_master_at_once_keeps_its_commits)
+{
+    group_make(3);
+
+    struct host *master = group_await_whole(3);
+    struct host *ahead = host_after(master);
+    struct host *behind = host_after(ahead);
+    host_kill(behind);
+    ck_assert_int_eq(add_one(master), 1);
+    host_kill(ahead);
+    await_elections(master, 1);
+
+    /* It opens each file that it lists, and the kernel holds that up while this one is leased. */
+    int snare = open(host_file(master, "snare"), O_RDWR | O_CREAT | O_CLOEXEC, 0600);
+    signal(SIGIO, SIG_IGN);
+    ck_assert_int_eq(fcntl(snare, F_SETLEASE, F_WRLCK), 0);
+    ON_OK(ahead, "start");
+    WAIT_UNTIL(fcntl(snare, F_GETLEASE) != F_WRLCK || host_has_role(ahead, "master"));
+    host_kill(master);
+    ON_OK(behind, "start");
+    ck_assert_int_eq(add_one(group_master()), 2);
+}
+END_TEST
+
+/* Invariant 2. Recovery ends at the damage, and the member would vote for one that never had the commit. */
+START_TEST(a_member_that_has_lost_commits_does_not_start)
+{
+    static const char mark[] = "a commit that is to be damaged";
+
+    group_make(3);
+
+    struct host *master = group_await_whole(3);
+    struct host *damaged = host_after(master);
+    gem_session *session = gem_login(master->home->path);
+    gem_set(gem_root(), "mark", mark);
+    test_commit();
+    gem_logout(session);
+    WAIT_UNTIL(sealed_commit(damaged) > 0);
+    host_kill(damaged);
+
+    int log = open(host_file(damaged, "log.0000000001"), O_RDWR | O_CLOEXEC);
+    char *bytes = mmap(NULL, LOG_FILE_SIZE, PROT_READ | PROT_WRITE, MAP_SHARED, log, 0);
+    ck_assert_ptr_ne(bytes, MAP_FAILED);
+    *(char *)memmem(bytes, LOG_FILE_SIZE, mark, strlen(mark)) ^= 1;
+    ASSERT_FAILS(ON(damaged, "start"), 1, "Move that folder away");
+
+    ck_assert_int_eq(rename(host_file(damaged, ""), test_format("%s/damaged", test_folder())), 0);
+    ON_OK(damaged, "start");
+    group_await_whole(3);
+}
+END_TEST
+
+/* Invariant 2. This is why the master of two need not wait for its replica. */
+START_TEST(of_two_members_the_one_that_is_behind_is_not_elected)
+{
+    group_make(2);
+
+    struct host *master = group_await_whole(2);
+    struct host *behind = host_after(master);
+    host_kill(behind);
+    ck_assert_int_eq(add_one(master), 1);
+    host_kill(master);
+    ON_OK(behind, "start");
+    await_elections(behind, 2);
+    ck_assert(host_has_role(behind, "replica"));
+    ON_OK(master, "start");
     ck_assert_int_eq(add_one(group_master()), 2);
 }
 END_TEST
@@ -72,5 +165,8 @@ Suite *test_suite(void)
     tcase_set_timeout(tests, 180);
     tcase_add_test(tests, restarts_do_not_win_an_election_for_a_member_that_is_behind);
     tcase_add_test(tests, a_member_that_starts_amid_failing_elections_gets_to_vote);
+    tcase_add_test(tests, a_member_that_loses_its_master_at_once_keeps_its_commits);
+    tcase_add_test(tests, a_member_that_has_lost_commits_does_not_start);
+    tcase_add_test(tests, of_two_members_the_one_that_is_behind_is_not_elected);
     return suite;
 }

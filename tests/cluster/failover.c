@@ -1,5 +1,7 @@
 /* Losing the master of a cluster on loopback, which any user can run. */
 #include <signal.h>
+#include <stdlib.h>
+#include <unistd.h>
 
 #include "tests/cluster/group.h"
 #include "tests/cluster/ordeal.h"
@@ -32,7 +34,7 @@ START_TEST(an_old_masters_shared_memory_serves_no_stale_read)
     group_make(3);
 
     struct host *old = group_master();
-    struct host *other = old == group.hosts ? old + 1 : group.hosts;
+    struct host *other = host_after(old);
     serve_bank(old, NULL);
     serve_bank(other, NULL);
     ck_assert_int_eq(count_at(old, "POST"), 1);
@@ -74,12 +76,59 @@ START_TEST(a_master_alone_serves_nothing_until_a_majority_is_back)
     ASSERT_CONTAINS(status.out, "the cluster has no master");
     ASSERT_CONTAINS(host_log(master), "cut off from the majority");
 
-    ON_OK(master == group.hosts ? master + 1 : group.hosts, "start");
+    ON_OK(host_after(master), "start");
     group_master();
     /* The write whose outcome was unknown may have landed, once. */
     long count = count_at(master, "GET");
     ck_assert(count == 1 || count == 2);
     ck_assert_int_eq(count_at(master, "POST"), count + 1);
+}
+END_TEST
+
+static bool has_commit_in_flight(const struct host *host)
+{
+    const json_t *stone = host_stone(host);
+
+    return !json_equal(json_object_get(stone, "newest"), json_object_get(stone, "durable"));
+}
+
+/*
+ * Invariant 2. While it opens its list of members, Berkeley DB waits for no replica and reports no failure.
+ * The opening ends with a flush, which is held up here.
+ */
+START_TEST(no_write_is_acknowledged_alone_as_a_change_of_members_begins)
+{
+    const char *gate = test_format("%s/gate", test_folder());
+    const char *options = getenv("ASAN_OPTIONS");
+    struct host *master = host_new();
+
+    setenv("ASAN_OPTIONS", test_format("%s:verify_asan_link_order=0", options != NULL ? options : ""), 1);
+    setenv("LD_PRELOAD", test_built("tests/system/flush_gate.so"), 1);
+    setenv("FLUSH_GATE", gate, 1);
+    group.lease = "3s";
+    host_found(master);
+    unsetenv("LD_PRELOAD");
+    for (int i = 1; i < 3; i++)
+        host_join(host_new(), master);
+    serve_bank(master, "maintenance=no");
+    ON_OK(master, "register", SERVER, "--set", "request-timeout=2s");
+    ON_OK(master, "restart");
+    group_await_whole(3);
+    WAIT_UNTIL(http_ask(http_client_new(master->home->http_port), "POST /counter").status == 200);
+
+    test_write_file(gate, "");
+    ON_SPAWN(master, "cluster", "remove", group.hosts[2].listen);
+    WAIT_UNTIL(access(test_format("%s.ran", gate), F_OK) == 0);
+    /* The stone that asked goes on answering. */
+    WAIT_UNTIL(json_is_true(json_object_get(host_stone(master), "running")));
+    host_kill(&group.hosts[1]);
+    host_kill(&group.hosts[2]);
+
+    struct http_client *writer = http_client_new(master->home->http_port);
+    http_send(writer, "POST /counter", "", "");
+    WAIT_UNTIL(has_commit_in_flight(master) || !host_has_role(master, "master"));
+    ck_assert_int_eq(unlink(gate), 0);
+    ck_assert_int_gt(http_receive(writer).status, 500);
 }
 END_TEST
 
@@ -119,5 +168,9 @@ Suite *test_suite(void)
     tcase_add_test(tests, an_old_masters_shared_memory_serves_no_stale_read);
     tcase_add_test(tests, a_master_alone_serves_nothing_until_a_majority_is_back);
     tcase_add_test(tests, a_session_is_told_that_its_locks_went_with_the_master);
+
+    tests = test_case(suite, "change");
+    tcase_set_timeout(tests, 180);
+    tcase_add_test(tests, no_write_is_acknowledged_alone_as_a_change_of_members_begins);
     return suite;
 }

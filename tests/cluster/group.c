@@ -18,7 +18,7 @@ enum {
     FIRST_GEM_PORT = 9001
 };
 
-struct group group;
+struct group group = {.lease = "1s"};
 
 struct host *host_new(void)
 {
@@ -56,7 +56,8 @@ static const char *trust(const struct host *host)
 
 void host_found(const struct host *host)
 {
-    ON_OK(host, "cluster", "init", "--listen", host->listen, "--replication", host->replication, trust(host));
+    ON_OK(host, "cluster", "init", "--listen", host->listen, "--replication", host->replication, "--lease",
+          group.lease, trust(host));
     group.key = test_format("%s/key", test_folder());
     test_write_file(group.key, ON_OK(host, "cluster", "key"));
 }
@@ -193,6 +194,16 @@ void host_kill(const struct host *host)
     signal_process(host, "supervisor", SIGKILL);
     for (size_t i = 0; i < sizeof victims / sizeof *victims; i++)
         await_end(victims[i]);
+}
+
+struct host *host_after(const struct host *host)
+{
+    return &group.hosts[(host - group.hosts + 1) % group.count];
+}
+
+const char *host_file(const struct host *host, const char *name)
+{
+    return test_format("%s/data/%s", host->home->path, name);
 }
 
 char *host_log(const struct host *host)

@@ -26,7 +26,8 @@ struct host {
 extern struct group {
     struct host hosts[HOST_LIMIT];
     int count;
-    const char *key; /* the path of its file */
+    const char *key;   /* the path of its file */
+    const char *lease; /* a test may set it before the cluster is founded */
 } group;
 
 /* One more host, in no cluster yet. It gets a namespace if network_make has been called. */
@@ -66,6 +67,12 @@ void host_signal(const struct host *host, int number);
 
 /* Kills every process of the host, as a power cut would. */
 void host_kill(const struct host *host);
+
+/* The next host, or after the last, the first. */
+struct host *host_after(const struct host *host);
+
+/* The path of a file in its data folder. */
+const char *host_file(const struct host *host, const char *name);
 
 char *host_log(const struct host *host);
 

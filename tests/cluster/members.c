@@ -3,6 +3,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "db/store/disk.h"
 #include "tests/cluster/group.h"
 #include "tests/control/bank.h"
 #include "tests/support/fastcgi_peer.h"
@@ -127,6 +128,27 @@ START_TEST(a_member_that_was_down_catches_up_and_can_be_the_only_copy)
 }
 END_TEST
 
+START_TEST(a_change_of_members_that_would_stop_the_cluster_is_refused)
+{
+    group_make(3);
+
+    struct host *master = group_await_whole(3);
+    struct host *dead = host_after(master);
+    struct host *living = host_after(dead);
+    const struct host *new = host_new();
+    host_kill(dead);
+    WAIT_UNTIL(strstr(ON(master, "status").out, "unreachable") != NULL);
+    ASSERT_FAILS(ON(master, "cluster", "remove", living->listen), 1, dead->listen);
+    ASSERT_FAILS(ON(new, "cluster", "join", master->listen, "--key", group.key, "--listen", new->listen,
+                    "--replication", new->replication),
+                 1, dead->listen);
+    store_megabytes(master, 1);
+    ON_OK(master, "cluster", "remove", dead->listen);
+    host_join(new, master);
+    group_await_whole(3);
+}
+END_TEST
+
 START_TEST(a_backup_of_the_master_restores_to_a_single_host)
 {
     const char *backup = test_format("%s/backup", test_folder());
@@ -163,6 +185,8 @@ START_TEST(a_dead_member_is_replaced_or_removed)
     group_await_whole(3);
 
     host_kill(heir);
+    /* It writes this file a moment after it has joined, and might not have yet. */
+    unlink(host_file(heir, "format"));
     ON_OK(&group.hosts[1], "cluster", "remove", heir->replication);
     group_await_whole(2);
     ON_OK(heir, "start");
@@ -246,9 +270,13 @@ Suite *test_suite(void)
     tcase_set_timeout(tests, 180);
     tcase_add_test(tests, a_serving_home_grows_into_a_cluster_and_back_with_no_failed_request);
     tcase_add_test(tests, a_member_that_was_down_catches_up_and_can_be_the_only_copy);
+    tcase_add_test(tests, a_change_of_members_that_would_stop_the_cluster_is_refused);
     tcase_add_test(tests, a_backup_of_the_master_restores_to_a_single_host);
-    tcase_add_test(tests, a_dead_member_is_replaced_or_removed);
     tcase_add_test(tests, mistakes_are_refused_and_change_nothing);
     tcase_add_test(tests, a_stranger_gets_nothing_from_the_port_and_stalls_no_one);
+
+    tests = test_case(suite, "dead");
+    tcase_set_timeout(tests, 180);
+    tcase_add_test(tests, a_dead_member_is_replaced_or_removed);
     return suite;
 }
