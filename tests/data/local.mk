@@ -8,7 +8,7 @@ tests_data_specimen_la_LIBADD = libgempool.la
 EXTRA_DIST += tests/data/formats
 
 ledger_tests = tests/data/backup.test tests/data/compaction.test tests/data/damage.test tests/data/export.test \
-	tests/data/formats.test tests/data/full.test tests/data/import.test tests/data/space.test \
+	tests/data/released.test tests/data/full.test tests/data/import.test tests/data/space.test \
 	tests/data/verify.test
 check_PROGRAMS += $(ledger_tests)
 TESTS += $(ledger_tests)
@@ -21,8 +21,8 @@ tests_data_damage_test_SOURCES = tests/data/damage.c
 tests_data_damage_test_LDADD = $(ledger_libs)
 tests_data_export_test_SOURCES = tests/data/export.c
 tests_data_export_test_LDADD = $(ledger_libs)
-tests_data_formats_test_SOURCES = tests/data/formats.c
-tests_data_formats_test_LDADD = liblog.la $(ledger_libs)
+tests_data_released_test_SOURCES = tests/data/released.c
+tests_data_released_test_LDADD = liblog.la $(ledger_libs)
 tests_data_full_test_SOURCES = tests/data/full.c
 tests_data_full_test_LDADD = $(ledger_libs)
 tests_data_import_test_SOURCES = tests/data/import.c

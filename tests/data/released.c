@@ -159,7 +159,7 @@ END_TEST
 
 Suite *test_suite(void)
 {
-    Suite *suite = suite_create("formats");
+    Suite *suite = suite_create("released");
     TCase *tests = test_case(suite, "formats");
     int count = sizeof names / sizeof *names;
 
