@@ -1,5 +1,5 @@
 /*
- * The application that wrote the repositories in formats/. formats.c runs it on them again, so add new
+ * The application that wrote the repositories in formats/. released.c runs it on them again, so add new
  * migrations and change none.
  */
 #include <gempool.h>
