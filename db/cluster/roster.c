@@ -168,11 +168,24 @@ static void lose(struct scout *scout, const char *failure)
     TALLOC_FREE(scout->stream);
 }
 
-static void spread_news(const struct roster *roster)
+static void save(struct roster *roster)
+{
+    char *text = must(json_dumps(roster->members, JSON_INDENT(2)));
+
+    if (!cluster_write(roster->config->home, CLUSTER_MEMBERS, text))
+        log_error("cannot write cluster/" CLUSTER_MEMBERS ": %s", strerror(errno));
+    free(text);
+    json_decref(roster->saved);
+    roster->saved = json_deep_copy(roster->members);
+}
+
+static void spread_news(struct roster *roster)
 {
     const struct scout *scout;
     bool awaited = false;
 
+    if (!json_equal(roster->members, roster->saved))
+        save(roster);
     LIST_FOREACH (scout, &roster->scouts, link)
         awaited |= scout->answer == NULL && scout->failure == NULL;
     if (!awaited || find_master(roster) != NULL)
@@ -242,17 +255,6 @@ static void post_scouts(struct roster *roster)
     }
 }
 
-static void save(struct roster *roster)
-{
-    char *text = must(json_dumps(roster->members, JSON_INDENT(2)));
-
-    if (!cluster_write(roster->config->home, CLUSTER_MEMBERS, text))
-        log_error("cannot write cluster/" CLUSTER_MEMBERS ": %s", strerror(errno));
-    free(text);
-    json_decref(roster->saved);
-    roster->saved = json_deep_copy(roster->members);
-}
-
 static void make_round(void *data)
 {
     struct roster *roster = data;
@@ -261,8 +263,6 @@ static void make_round(void *data)
 
     if (roster->bulletin->leads)
         list_own_group(roster);
-    if (!json_equal(roster->members, roster->saved))
-        save(roster);
     post_scouts(roster);
     LIST_FOREACH (scout, &roster->scouts, link)
         ask(scout);

@@ -22,7 +22,7 @@ struct bulletin {
     /* From the porter's. */
     _Atomic uint64_t acknowledged; /* the master's durable commit */
     atomic_bool unlisted;          /* the master does not count this home as a member */
-    atomic_bool informed;          /* that is known, or no member that can be reached is master */
+    atomic_bool informed;          /* that and the list of members are known, or no master can be reached */
     atomic_int guests;             /* this host's sessions that are waiting for a master, or use another's */
 };
 

@@ -22,8 +22,9 @@ struct control {
 };
 
 enum {
-    TYPE_VOTE = 30,    /* REP_VOTE1 */
-    FLAG_ELECTABLE = 1 /* REPCTL_ELECTABLE */
+    TYPE_VOTE = 30,       /* REP_VOTE1 */
+    FLAG_ELECTABLE = 1,   /* REPCTL_ELECTABLE */
+    PATIENT_ELECTIONS = 2 /* one that has just started calls the first even though it has a master */
 };
 
 static int send_nothing(DB_ENV *environment, const DBT *control, const DBT *record, const DB_LSN *place,
@@ -56,17 +57,19 @@ static bool is_blank_vote(const DBT *bytes)
 
 /*
  * From when a replica has found its place in a new master's log until it has gone back to it, its vote says
- * that it has no commits, and counts towards the majority all the same. If the master is lost just then, only
- * a restart ends that. One that is copying everything may vote so: the others went on without it.
+ * that it has no commits, and would count towards the majority all the same. If the master is lost just then,
+ * only a restart ends that. One that is copying everything may vote so: the others went on without it.
  */
 static int send_unless_false(DB_ENV *environment, const DBT *control, const DBT *record, const DB_LSN *place,
                              int to, uint32_t flags)
 {
     const struct store *store = environment->app_private;
 
-    if (is_blank_vote(control) && faccessat(store->folder, FILE_COPYING, F_OK, 0) != 0)
-        store->options.replication->step_down("an election began while it was meeting its new master");
-    return __repmgr_send(environment, control, record, place, to, flags);
+    if (!is_blank_vote(control) || faccessat(store->folder, FILE_COPYING, F_OK, 0) == 0)
+        return __repmgr_send(environment, control, record, place, to, flags);
+    if (replication_standing().failed_elections >= PATIENT_ELECTIONS)
+        store->options.replication->step_down("it lost its master before it could follow it");
+    return DB_REP_UNAVAIL;
 }
 
 void ballot_watch(struct store *store)

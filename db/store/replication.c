@@ -209,6 +209,7 @@ struct standing replication_standing(void)
     pthread_mutex_unlock(&group.mutex);
     standing.elected = group.elected;
     standing.caught_up = group.caught_up;
+    standing.failed_elections = group.failed_elections;
     standing.removed = group.removed;
     return standing;
 }

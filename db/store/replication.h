@@ -23,9 +23,10 @@ struct replication_options {
 
 struct standing {
     bool elected;
-    bool caught_up; /* a replica has had all of its master's log at some time */
-    bool removed;   /* from the group */
-    size_t count;   /* of the other members */
+    bool caught_up;       /* a replica has had all of its master's log at some time */
+    bool removed;         /* from the group */
+    int failed_elections; /* since it last found a new master */
+    size_t count;         /* of the other members */
     struct peer {
         struct address address;
         int id;

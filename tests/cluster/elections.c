@@ -36,15 +36,38 @@ static uint64_t sealed_commit(const struct host *host)
     return seal.durable;
 }
 
+static void count_up(void *data)
+{
+    int64_t *count = data;
+
+    *count = gem_get_int_or(gem_root(), "count", 0) + 1;
+    gem_set(gem_root(), "count", *count);
+}
+
 static int64_t add_one(const struct host *host)
 {
     gem_session *session = gem_login(host->home->path);
-    int64_t count = gem_get_int_or(gem_root(), "count", 0) + 1;
+    int64_t count;
 
-    gem_set(gem_root(), "count", count);
-    test_commit();
+    group_commit(count_up, &count);
     gem_logout(session);
     return count;
+}
+
+/* A master opens each file that it lists for a replica, and the kernel holds that up while this one is
+ * leased. */
+static int set_snare(const struct host *master)
+{
+    int snare = open(host_file(master, "snare"), O_RDWR | O_CREAT | O_CLOEXEC, 0600);
+
+    signal(SIGIO, SIG_IGN);
+    ck_assert_int_eq(fcntl(snare, F_SETLEASE, F_WRLCK), 0);
+    return snare;
+}
+
+static bool is_sprung(int snare)
+{
+    return fcntl(snare, F_GETLEASE) != F_WRLCK;
 }
 
 /* Invariant 2. Left to itself, Berkeley DB adds to a member's log at each start, and elects the longest. */
@@ -99,15 +122,33 @@ START_TEST(a_member_that_loses_its_master_at_once_keeps_its_commits)
     host_kill(ahead);
     await_elections(master, 1);
 
-    /* It opens each file that it lists, and the kernel holds that up while this one is leased. */
-    int snare = open(host_file(master, "snare"), O_RDWR | O_CREAT | O_CLOEXEC, 0600);
-    signal(SIGIO, SIG_IGN);
-    ck_assert_int_eq(fcntl(snare, F_SETLEASE, F_WRLCK), 0);
+    int snare = set_snare(master);
     ON_OK(ahead, "start");
-    WAIT_UNTIL(fcntl(snare, F_GETLEASE) != F_WRLCK || host_has_role(ahead, "master"));
+    WAIT_UNTIL(is_sprung(snare) || host_has_role(ahead, "master"));
     host_kill(master);
     ON_OK(behind, "start");
     ck_assert_int_eq(add_one(group_master()), 2);
+}
+END_TEST
+
+/* A member that has just started calls an election even though it has found its master. */
+START_TEST(a_member_that_is_slow_to_follow_its_master_is_given_the_time)
+{
+    group_make(3);
+
+    struct host *master = group_await_whole(3);
+    struct host *slow = host_after(master);
+    host_kill(slow);
+
+    int snare = set_snare(master);
+    ON_OK(slow, "start");
+    WAIT_UNTIL(is_sprung(snare));
+    /* Whether it does is up to Berkeley DB's threads, so there is nothing to wait for. */
+    sleep(2);
+    close(snare);
+    group_await_whole(3);
+    ck_assert(strstr(host_log(slow), "starting afresh") == NULL ||
+              strstr(host_log(slow), "lost the master") != NULL);
 }
 END_TEST
 
@@ -133,6 +174,7 @@ START_TEST(a_member_that_has_lost_commits_does_not_start)
     *(char *)memmem(bytes, LOG_FILE_SIZE, mark, strlen(mark)) ^= 1;
     ASSERT_FAILS(ON(damaged, "start"), 1, "Move that folder away");
 
+    ON_OK(damaged, "stop");
     ck_assert_int_eq(rename(host_file(damaged, ""), test_format("%s/damaged", test_folder())), 0);
     ON_OK(damaged, "start");
     group_await_whole(3);
@@ -166,6 +208,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, restarts_do_not_win_an_election_for_a_member_that_is_behind);
     tcase_add_test(tests, a_member_that_starts_amid_failing_elections_gets_to_vote);
     tcase_add_test(tests, a_member_that_loses_its_master_at_once_keeps_its_commits);
+    tcase_add_test(tests, a_member_that_is_slow_to_follow_its_master_is_given_the_time);
     tcase_add_test(tests, a_member_that_has_lost_commits_does_not_start);
     tcase_add_test(tests, of_two_members_the_one_that_is_behind_is_not_elected);
     return suite;

@@ -157,6 +157,26 @@ struct host *group_await_whole(int members)
     }
 }
 
+struct work {
+    gem_callback *body;
+    void *data;
+};
+
+static void work_and_commit(void *data)
+{
+    const struct work *work = data;
+
+    work->body(work->data);
+    ck_assert(gem_commit());
+}
+
+void group_commit(gem_callback *body, void *data)
+{
+    for (const gem_exception *failure;
+         (failure = gem_guard(work_and_commit, NULL, &(struct work){body, data})) != NULL; gem_abort())
+        ck_assert_msg(gem_exception_is(failure, GEM_VIEW_LOST), "%s", gem_exception_message(failure));
+}
+
 static pid_t signal_process(const struct host *host, const char *label, int number)
 {
     pid_t pid = test_home_pid(host->home, label);

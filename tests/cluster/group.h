@@ -2,6 +2,7 @@
 #ifndef TESTS_CLUSTER_GROUP_H
 #define TESTS_CLUSTER_GROUP_H
 
+#include <gempool.h>
 #include <jansson.h>
 
 #include "tests/support/home.h"
@@ -61,6 +62,10 @@ struct host *group_master(void);
 
 /* Waits until the master has that many members, and all have caught up. Returns the master. */
 struct host *group_await_whole(int members);
+
+/* Runs a body in the current session and commits. A stall can bring an election, after which it runs again.
+ */
+void group_commit(gem_callback *body, void *data);
 
 /* Signals the host's stone. */
 void host_signal(const struct host *host, int number);

@@ -73,17 +73,24 @@ START_TEST(a_serving_home_grows_into_a_cluster_and_back_with_no_failed_request)
 }
 END_TEST
 
+static void store_range(void *data)
+{
+    const int *range = data;
+    char *text = talloc_zero_size(test_context(), MEGABYTE + 1);
+
+    for (int i = range[0]; i < range[1]; i++) {
+        memset(text, 'a' + i % 26, MEGABYTE);
+        gem_set(gem_root(), test_format("%d", i), text);
+    }
+    talloc_free(text);
+}
+
 static void store_megabytes(const struct host *host, int count)
 {
     gem_session *session = gem_login(host->home->path);
-    char *text = talloc_zero_size(test_context(), MEGABYTE + 1);
 
-    for (int i = 0; i < count; i++) {
-        memset(text, 'a' + i % 26, MEGABYTE);
-        gem_set(gem_root(), test_format("%d", i), text);
-        if (i % 8 == 7 || i == count - 1)
-            test_commit();
-    }
+    for (int i = 0; i < count; i += 8)
+        group_commit(store_range, (int[]){i, i + 8 < count ? i + 8 : count});
     gem_logout(session);
 }
 
