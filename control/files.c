@@ -136,14 +136,17 @@ bool write_all(int fd, const void *data, size_t size)
     return true;
 }
 
-static void flush_parent(char *path)
+/* A folder that may be written but not read cannot be flushed. */
+static bool flush_parent(char *path)
 {
-    int fd = open(dirname(path), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    const char *parent = dirname(path);
+    int fd = open(parent, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    bool done = (fd >= 0 ? fsync(fd) == 0 || errno == EINVAL : errno == EACCES) ||
+                FAIL("cannot flush %s: %s", parent, strerror(errno));
 
-    if (fd >= 0) {
-        fsync(fd);
+    if (fd >= 0)
         close(fd);
-    }
+    return done;
 }
 
 bool file_replace(const char *path, const char *text, bool durable)
@@ -160,8 +163,7 @@ bool file_replace(const char *path, const char *text, bool durable)
         if (!done)
             unlink(draft);
     }
-    if (done && durable)
-        flush_parent(draft);
+    done = done && (!durable || flush_parent(draft));
     talloc_free(draft);
     return done;
 }

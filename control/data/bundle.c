@@ -139,6 +139,7 @@ bool bundle_finish(struct bundle *bundle, const struct bundle_facts *facts)
     if (fsync(bundle->folder) != 0 ||
         (bundle->made_folder && fsync(file_open_at(bundle, bundle->folder, "..", O_RDONLY)) != 0))
         return FAIL("cannot flush %s: %s", bundle->path, strerror(errno));
+    buffer_add(&bundle->names, SUMS, sizeof SUMS);
     bundle->finished = file_replace(text_format(bundle, "%s/" SUMS, bundle->path), bundle->sums, true);
     return bundle->finished;
 }

@@ -198,9 +198,9 @@ static bool read_logs(struct walk *walk, struct log_piece *piece)
             return false;
     }
     /* A copy must not hold records that a power cut could still take from the original. */
-    if (walk->inspection->copy != NULL)
-        fdatasync(file_open_at(walk, walk->folder, name, O_RDONLY));
-    return true;
+    return walk->inspection->copy == NULL ||
+           fdatasync(file_open_at(walk, walk->folder, name, O_RDONLY)) == 0 || errno == EROFS ||
+           errno == EINVAL || FAIL("cannot flush %s/%s: %s", walk->inspection->path, name, strerror(errno));
 }
 
 /* Recovery begins at the last checkpoint, or without one at the very first file. */

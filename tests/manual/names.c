@@ -4,8 +4,8 @@
 /* Words in backquotes that have the shape of a setting, and are none. A page that has another adds it here.
  */
 #define NOT_A_SETTING                                                                                        \
-    "^(build-deb|.*-full|flush-kill|gempool-.*|handler-error|out-of-memory-persistent|shell-history|wiki-"   \
-    "tasks)$"
+    "^(build-deb|.*-full|flush-kill|gempool-.*|handler-error|out-of-memory-persistent|"                      \
+    "shell-history|wiki-tasks)$"
 
 /* The lines of tests/interface/list, and the public headers without their comments. */
 static const char *interface;

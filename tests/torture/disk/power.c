@@ -1,4 +1,6 @@
 /* Invariant 2 through power loss: a run is recorded once, and then cut short at each of its changes. */
+#include <errno.h>
+
 #include "tests/torture/disk/rig.h"
 
 enum {
@@ -102,7 +104,7 @@ static void restores(struct rig *rig)
     rig_prove(rig, SIGTERM);
 }
 
-/* In the two tests below, what is acknowledged is the command. */
+/* In the tests below, what is acknowledged is the command. */
 static void restores_or_is_no_backup(struct rig *rig)
 {
     if (rig->acknowledged > 0 || access(test_format("%s/B2SUMS", backup_of(rig)), F_OK) == 0)
@@ -145,16 +147,74 @@ static void is_old_or_new_or_says_to_restore(struct rig *rig)
     rig_stop(rig, SIGTERM);
 }
 
-START_TEST(a_restore_that_is_cut_short_leaves_one_repository_or_can_be_run_again)
+static struct rig *ready_to_restore(void)
 {
     struct rig *rig = rig_new("life");
 
     run_to(rig, BACKED_UP);
     test_succeeded(RIG_COMMAND(rig, "backup", backup_of(rig)), "backup");
     run_to(rig, REPLACED);
+    return rig;
+}
+
+START_TEST(a_restore_that_is_cut_short_leaves_one_repository_or_can_be_run_again)
+{
+    struct rig *rig = ready_to_restore();
+
     report("a restore",
            record_command(rig, (const char *const[]){"restore", "--replace", backup_of(rig), NULL}), _i,
            is_old_or_new_or_says_to_restore);
+}
+END_TEST
+
+/* Runs a command on a copy of a folder. Returns how many of its calls could have failed. */
+static long fail_command(const struct trace *folder, bool restoring, long nth)
+{
+    static const struct fault any = {
+        1U << EVENT_NAME | 1U << EVENT_WRITE | 1U << EVENT_RESIZE | 1U << EVENT_SYNC, .error = ENOSPC};
+    aftermath *check = restoring ? is_old_or_new_or_says_to_restore : restores_or_is_no_backup;
+    struct rig *rig = rig_after_cut("copy", folder, folder->count, LEAK_ALL);
+    const struct fault *fault = rig->fault = fault_set(&any, nth);
+
+    trial_begin("a %s's write or flush fails, at %ld", restoring ? "restore" : "backup", nth);
+    rig->acknowledged = 0;
+    rig_record(rig);
+
+    struct test_outcome outcome = restoring ? RIG_COMMAND(rig, "restore", "--replace", backup_of(rig))
+                                            : RIG_COMMAND(rig, "backup", backup_of(rig));
+    if (outcome.status != 0 && (nth == 0 || outcome.err[0] == '\0'))
+        trial_fail("it failed for no good reason: %s", outcome.err);
+    if (outcome.status == 0 && !restoring && nth > 0 && fault->count >= nth)
+        trial_fail("it took no notice");
+    rig->fault = NULL;
+    rig_acknowledge(rig, outcome.status == 0);
+
+    const struct trace *trace = rig_recording(rig);
+    struct rig *cut = rig_after_cut("cut", trace, trace->count, LEAK_NONE);
+    check(cut);
+    check(rig);
+    talloc_free(cut);
+    talloc_free(rig);
+    return fault->count;
+}
+
+START_TEST(so_it_is_when_any_of_their_writes_or_flushes_fails)
+{
+    bool restoring = _i == 1;
+    struct rig *rig = restoring ? ready_to_restore() : rig_new("life");
+    long struck = 0;
+
+    if (!restoring)
+        run_to(rig, BACKED_UP);
+    rig_record(rig);
+
+    const struct trace *folder = rig_recording(rig);
+    long total = fail_command(folder, restoring, 0);
+    for (long nth = 0; (nth = trial_next(nth, total)) != 0;)
+        struck += fail_command(folder, restoring, nth) >= nth;
+    torture_say("a %s's write or flush fails: at %ld of %ld points", restoring ? "restore" : "backup", struck,
+                total);
+    ck_assert_int_gt(struck, 0);
 }
 END_TEST
 
@@ -169,5 +229,6 @@ Suite *test_suite(void)
     tcase_add_loop_test(commands, a_backup_that_is_cut_short_is_whole_or_is_no_backup, 0, LEAK_ALL);
     tcase_add_loop_test(commands, a_restore_that_is_cut_short_leaves_one_repository_or_can_be_run_again, 0,
                         LEAK_ALL);
+    tcase_add_loop_test(commands, so_it_is_when_any_of_their_writes_or_flushes_fails, 0, 2);
     return suite;
 }

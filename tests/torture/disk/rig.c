@@ -260,7 +260,7 @@ struct test_outcome rig_command(struct rig *rig, const char *const *words)
 
     for (size_t i = 0; words[i] != NULL; i++)
         arguments[3 + i] = words[i];
-    shims_preload(rig, NULL);
+    shims_preload(rig, rig->stone == 0 ? rig->fault : NULL);
 
     struct test_process process = test_spawn(arguments);
     struct test_outcome outcome = test_finish(process);

@@ -67,7 +67,8 @@ const char *rig_start(struct rig *rig);
  */
 bool rig_stop(struct rig *rig, int signal_number);
 
-/* The gempool command, under the shims. It starts no supervisor. */
+/* The gempool command, under the shims. It starts no supervisor. If no stone is running, the fault is its
+ * own. */
 #define RIG_COMMAND(rig, ...) rig_command(rig, (const char *const[]){__VA_ARGS__, NULL})
 struct test_outcome rig_command(struct rig *rig, const char *const *words);
 
