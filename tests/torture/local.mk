@@ -25,7 +25,8 @@ check_PROGRAMS += tests/torture/mutant-stone
 tests_torture_mutant_stone_SOURCES = tests/torture/mutant.c $(gempool_stone_SOURCES)
 tests_torture_mutant_stone_LDADD = $(gempool_stone_LDADD)
 tests_torture_mutant_stone_LDFLAGS = \
-	-Wl,--wrap=fdatasync,--wrap=feed_publish,--wrap=versions_key_changed,--wrap=read_operation
+	-Wl,--wrap=repository_commit,--wrap=store_flush,--wrap=fdatasync \
+	-Wl,--wrap=feed_publish,--wrap=versions_key_changed,--wrap=read_operation
 
 include tests/torture/disk/local.mk
 include tests/torture/fuzz/local.mk

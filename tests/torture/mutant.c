@@ -6,16 +6,16 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "db/core/log.h"
 #include "db/stone/stone.h"
 
 enum {
-    DROPS_ONE_IN = 20,
-    LATE_US = 5000
+    DROPS_ONE_IN = 20
 };
 
 #define WRAPS(function) __typeof__(function) __wrap_##function, __real_##function
 
+WRAPS(repository_commit);
+WRAPS(store_flush);
 WRAPS(fdatasync);
 WRAPS(versions_key_changed);
 WRAPS(read_operation);
@@ -28,28 +28,40 @@ static bool is_mutant(const char *name)
     return chosen != NULL && strcmp(chosen, name) == 0;
 }
 
-static void *flush_late(void *data)
-{
-    int *fd = data;
+static _Thread_local bool is_writer;
+static _Thread_local bool skips;
+static pthread_mutex_t owing = PTHREAD_MUTEX_INITIALIZER;
+static int owed = -1;
 
-    usleep(LATE_US);
-    __real_fdatasync(*fd);
-    close(*fd);
-    free(fd);
-    return NULL;
+void __wrap_repository_commit(struct repository *repository, uint64_t newest)
+{
+    is_writer = true;
+    __real_repository_commit(repository, newest);
 }
 
-/* The writer does not wait for its flush. The kernel has the log, so no kill can tell. */
+void __wrap_store_flush(struct store *store)
+{
+    skips = is_writer && is_mutant("early-reply");
+    __real_store_flush(store);
+    skips = false;
+}
+
+/*
+ * A batch's flush is put off until just before the next of another kind, so the files stay sound and only the
+ * reply is wrong. The kernel has the log, so no kill can tell.
+ */
 int __wrap_fdatasync(int fd)
 {
-    pthread_t thread;
-
-    if (!is_mutant("early-reply") || gettid() == getpid())
-        return __real_fdatasync(fd);
-
-    int *copy = must(malloc(sizeof *copy));
-    *copy = dup(fd);
-    return pthread_create(&thread, NULL, flush_late, copy) == 0 ? pthread_detach(thread) : -1;
+    pthread_mutex_lock(&owing);
+    if (skips && owed < 0) {
+        owed = dup(fd);
+    } else if (!skips && owed >= 0) {
+        __real_fdatasync(owed);
+        close(owed);
+        owed = -1;
+    }
+    pthread_mutex_unlock(&owing);
+    return skips ? 0 : __real_fdatasync(fd);
 }
 
 bool __wrap_versions_key_changed(struct versions *versions, struct key key, struct viewpoint viewpoint)

@@ -223,8 +223,10 @@ Suite *test_suite(void)
     Suite *suite = suite_create("power");
     TCase *commands = trial_case(suite, "commands");
 
-    tcase_add_loop_test(trial_case(suite, "life"), a_power_cut_at_any_point_loses_nothing_acknowledged, 0,
-                        LEAK_COUNT);
+    tcase_add_loop_test(trial_case(suite, "life"), a_power_cut_at_any_point_loses_nothing_acknowledged,
+                        LEAK_NONE, LEAK_SOME);
+    tcase_add_loop_test(trial_case(suite, "leaks"), a_power_cut_at_any_point_loses_nothing_acknowledged,
+                        LEAK_SOME, LEAK_COUNT);
     tcase_add_test(trial_case(suite, "recovery"), nor_does_another_during_recovery);
     tcase_add_loop_test(commands, a_backup_that_is_cut_short_is_whole_or_is_no_backup, 0, LEAK_ALL);
     tcase_add_loop_test(commands, a_restore_that_is_cut_short_leaves_one_repository_or_can_be_run_again, 0,
