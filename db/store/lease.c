@@ -127,10 +127,8 @@ static int64_t beat(const struct store *store)
     write_varint(&value, lease.first_log);
     replicated_begin(store, &transaction, 0);
     int64_t now = lease_clock_ms();
-    store_check(
-        store,
-        replicated_write(lease.file, transaction, &key, &(DBT){.data = bytes, .size = (uint32_t)value.size}),
-        "renew its lease");
+    DBT record = {.data = bytes, .size = (uint32_t)value.size};
+    store_check(store, replicated_write(lease.file, transaction, &key, &record), "renew its lease");
     store_check(store, transaction->commit(transaction, 0), "renew its lease");
     return now;
 }

@@ -53,6 +53,7 @@ static void tune_sockets(void)
 
     if (folder == NULL)
         return;
+    /* cppcheck-suppress readdirCalled ; no other thread has this stream */
     for (const struct dirent *entry; (entry = readdir(folder)) != NULL;) {
         int fd = (int)strtol(entry->d_name, NULL, 10);
         if (fd > STDERR_FILENO && fcntl(fd, F_GETFD) == 0 &&
