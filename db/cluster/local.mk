@@ -6,6 +6,7 @@ libclusterconfig_la_LIBADD = $(JANSSON_LIBS) $(SODIUM_LIBS)
 libstore_la_SOURCES += \
 	db/store/ballot.c \
 	db/store/lease.c \
+	db/store/pruning.c \
 	db/store/replicated.c \
 	db/store/replication.c db/store/replication.h
 

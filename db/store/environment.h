@@ -93,6 +93,10 @@ void lease_note_first_log(uint32_t number);
 void lease_note_election(void);
 void lease_note_connection(int id);
 
+/* pruning.c */
+
+void pruning_remove_logs(struct store *store);
+
 /* upkeep.c */
 
 void upkeep_start(struct store *store);

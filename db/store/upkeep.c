@@ -63,21 +63,28 @@ static int exclude_backups(const struct store *store)
     return -1;
 }
 
-static void remove_old_logs(const struct store *store)
+static void remove_own_logs(const struct store *store)
 {
     char kept[LOG_NAME_SIZE];
     char **names = NULL;
+
+    log_name(kept, store->archive != NULL ? archive_needs(store->archive) : UINT32_MAX);
+    store_check(store, store->environment->log_archive(store->environment, &names, 0), "list old log files");
+    for (char **name = names; name != NULL && *name != NULL && strcmp(*name, kept) < 0; name++)
+        unlinkat(store->folder, *name, 0);
+    free((void *)names);
+}
+
+static void remove_old_logs(struct store *store)
+{
     int lock = exclude_backups(store);
 
     if (lock < 0)
         return;
-    log_name(kept, store->archive != NULL ? archive_needs(store->archive) : UINT32_MAX);
-
-    int status = store->environment->log_archive(store->environment, &names, 0);
-    store_check(store, status == DB_REP_LOCKOUT ? 0 : status, "list old log files");
-    for (char **name = names; name != NULL && *name != NULL && strcmp(*name, kept) < 0; name++)
-        unlinkat(store->folder, *name, 0);
-    free((void *)names);
+    if (store->options.replication != NULL)
+        pruning_remove_logs(store);
+    else
+        remove_own_logs(store);
     close(lock);
 }
 

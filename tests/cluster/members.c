@@ -135,6 +135,87 @@ START_TEST(a_member_that_was_down_catches_up_and_can_be_the_only_copy)
 }
 END_TEST
 
+static int copies_made(const struct host *host)
+{
+    int count = 0;
+
+    for (const char *at = host_log(host); (at = strstr(at, "copied the whole repository")) != NULL; at++)
+        count++;
+    return count;
+}
+
+/* Each start logs a checkpoint that the next master undoes, which takes the log from the checkpoint before.
+ */
+START_TEST(a_member_that_starts_without_a_master_keeps_the_log_that_it_needs)
+{
+    group_make(3);
+
+    struct host *master = group_await_whole(3);
+    struct host *early = host_after(master);
+    int copies = copies_made(early);
+    store_megabytes(master, 9);
+    WAIT_UNTIL(access(host_file(early, "log.0000000002"), F_OK) == 0);
+    host_kill(early);
+    store_megabytes(master, 1);
+    for (struct host *host = host_after(early); host != early; host = host_after(host))
+        host_kill(host);
+
+    /* Stopping is one of the times when old log files go. */
+    ON_OK(early, "start");
+    WAIT_UNTIL(test_port_answers((int)strtol(strchr(early->replication, ':') + 1, NULL, 10)));
+    ON_OK(early, "stop");
+    for (int i = 0; i < 3; i++)
+        ON_OK(&group.hosts[i], "start");
+    group_await_whole(3);
+    ck_assert_int_eq(copies_made(early), copies);
+}
+END_TEST
+
+START_TEST(old_log_files_go_and_a_member_that_needed_them_copies_everything)
+{
+    enum {
+        COUNT = 40 /* enough for a checkpoint */
+    };
+
+    group_make(3);
+
+    /* A master keeps its log for half a minute after a member has come or gone, but its successor does not.
+     */
+    struct host *late = group_await_whole(3);
+    int copies = copies_made(late);
+    host_kill(late);
+    store_megabytes(group_master(), COUNT);
+    for (const struct host *host = host_after(late); host != late; host = host_after(host))
+        WAIT_UNTIL(access(host_file(host, "log.0000000001"), F_OK) != 0);
+
+    /* A copy that is cut short begins again. */
+    ON_OK(late, "start");
+    WAIT_UNTIL(access(host_file(late, FILE_COPYING), F_OK) == 0 || copies_made(late) > copies);
+    host_kill(late);
+    ON_OK(late, "start");
+    group_await_whole(3);
+    ck_assert_int_gt(copies_made(late), copies);
+
+    ON_OK(late, "stop");
+    ON_OK(late, "cluster", "leave", "--force");
+    expect_megabytes(late->home, COUNT);
+    ON_OK(late, "verify");
+}
+END_TEST
+
+START_TEST(the_master_of_two_does_not_keep_its_log_for_ever_for_a_replica_that_is_down)
+{
+    group_make(2);
+
+    struct host *master = group_await_whole(2);
+    host_kill(host_after(master));
+    store_megabytes(master, 48);
+    /* For the checkpoint. */
+    ON_OK(master, "stop");
+    ck_assert_int_ne(access(host_file(master, "log.0000000001"), F_OK), 0);
+}
+END_TEST
+
 START_TEST(a_change_of_members_that_would_stop_the_cluster_is_refused)
 {
     group_make(3);
@@ -277,6 +358,9 @@ Suite *test_suite(void)
     tcase_set_timeout(tests, 180);
     tcase_add_test(tests, a_serving_home_grows_into_a_cluster_and_back_with_no_failed_request);
     tcase_add_test(tests, a_member_that_was_down_catches_up_and_can_be_the_only_copy);
+    tcase_add_test(tests, a_member_that_starts_without_a_master_keeps_the_log_that_it_needs);
+    tcase_add_test(tests, old_log_files_go_and_a_member_that_needed_them_copies_everything);
+    tcase_add_test(tests, the_master_of_two_does_not_keep_its_log_for_ever_for_a_replica_that_is_down);
     tcase_add_test(tests, a_change_of_members_that_would_stop_the_cluster_is_refused);
     tcase_add_test(tests, a_backup_of_the_master_restores_to_a_single_host);
     tcase_add_test(tests, mistakes_are_refused_and_change_nothing);
