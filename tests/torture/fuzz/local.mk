@@ -17,7 +17,8 @@ fuzzers/cookies fuzzers/forms fuzzers/multipart: $(call fuzz_objects,$(libhttp_l
 fuzzers/fastcgi: $(call fuzz_objects,$(libfastcgi_la_SOURCES) $(fuzz_core))
 fuzzers/import: $(call fuzz_objects,$(libexport_la_SOURCES) $(fuzz_client))
 fuzzers/templates: $(call fuzz_objects,$(libtemplates_la_SOURCES) $(libhttp_la_SOURCES) $(fuzz_client))
-fuzzers/wire: $(call fuzz_objects,$(gempool_stone_SOURCES) $(libstore_la_SOURCES) $(libdisk_la_SOURCES) $(fuzz_core))
+fuzzers/wire: $(call fuzz_objects,$(filter db/stone/%,$(gempool_stone_SOURCES)) \
+	$(libstore_la_SOURCES) $(libdisk_la_SOURCES) $(fuzz_core))
 
 $(fuzz_programs): fuzzers/%: fuzzers/objects/tests/torture/fuzz/%.o fuzzers/objects/tests/torture/fuzz/fuzz.o
 	$(AM_V_CCLD)$(FUZZ_CC) $(FUZZ_CFLAGS) -Wl,--as-needed,--wrap=_exit -o $@ $^ \
