@@ -1,6 +1,7 @@
 /* Invariant 2 through power loss: a run is recorded once, and then cut short at each of its changes. */
 #include <errno.h>
 
+#include "db/store/disk.h"
 #include "tests/torture/disk/rig.h"
 
 enum {
@@ -100,6 +101,11 @@ static void restores(struct rig *rig)
 
     if (outcome.status != 0)
         trial_fail("lost: the backup cannot be restored: %s", outcome.err);
+
+    /* Its archive is a new one, which begins with the log that the restore has left. */
+    int data = open(test_format("%s/data", rig->home), O_RDONLY | O_CLOEXEC);
+    ck_assert(log_span(data, &rig->first_log, &(uint32_t){0}));
+    close(data);
     rig->acknowledged = rig->attempted = BACKED_UP;
     rig_prove(rig, SIGTERM);
 }

@@ -139,6 +139,7 @@ static struct rig *empty_rig(const char *name)
 
     rig->root = talloc_asprintf(rig, "%s/%s", test_folder(), name);
     rig->home = talloc_asprintf(rig, "%s/home", rig->root);
+    rig->first_log = 1;
     rig->log = talloc_asprintf(rig, "%s.log", rig->root);
     ck_assert_int_eq(mkdir(rig->root, 0700), 0);
     talloc_set_destructor(rig, remove_rig);
@@ -427,10 +428,11 @@ static void check_archive(struct rig *rig)
     ck_assert(lineage_read(data, lineage) && log_span(data, &first, &last));
 
     int archive = open(talloc_asprintf(rig, "%s/archive/%s", rig->root, lineage), O_RDONLY | O_CLOEXEC);
-    for (uint32_t number = 1, ended = 0; number <= last; number++, ended = piece.last) {
+    for (uint32_t number = rig->first_log, ended = 0; number <= last; number++, ended = piece.last) {
         bool read = log_read(archive, number, 0, &piece);
+        bool is_first = number == rig->first_log;
         /* Closing the trees logs a little more, which may begin a file. */
-        if (read ? piece.broken || piece.follows != ended : number < last || number == 1)
+        if (read ? piece.broken || (!is_first && piece.follows != ended) : number < last || is_first)
             trial_fail("the log archive has a gap at its file %u of %u", number, last);
     }
     close(archive);

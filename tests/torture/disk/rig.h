@@ -16,6 +16,7 @@ struct rig {
     struct fault *fault; /* or NULL */
     int acknowledged;    /* the last step known to be durable */
     int attempted;
+    uint32_t first_log; /* that the archive must have */
 
     const char *log;
     pid_t stone;
