@@ -121,6 +121,7 @@ static _Noreturn void unwind_to(struct frame *target, const gem_exception *excep
             target = frame->target;
     }
 
+    /* NOLINTNEXTLINE(clang-analyzer-core.NullDereference): the loop stops at a frame */
     struct barrier *barrier = innermost->barrier;
     if (barrier != NULL) {
         barrier->bound_for = innermost != target ? target : NULL;

@@ -68,8 +68,10 @@ static void take_page(struct survey *survey, struct range range, struct reader *
             write_key(&survey->large, key);
             survey->pending++;
         } else {
-            survey->visit(survey->data, key,
-                          holding == HOLDING_LARGE ? (struct slice){0} : read_sized(answer));
+            struct slice bytes = {0};
+            if (holding != HOLDING_LARGE)
+                bytes = read_sized(answer);
+            survey->visit(survey->data, key, bytes);
         }
         last = key.id;
     }

@@ -77,7 +77,8 @@ void watchdog_enter(const struct activity *activity, struct fcgi_request *client
     interrupts_time_out_on(&dog.timed_out);
     atomic_store_explicit(&dog.stays, atomic_load_explicit(&dog.stays, memory_order_relaxed) + 1,
                           memory_order_relaxed);
-    int64_t now = dog.entered_at = clock_ms();
+    int64_t now = clock_ms();
+    dog.entered_at = now;
     gauge_set(&gauges->busy_until, timeout_ms < INT64_MAX - now ? now + timeout_ms : INT64_MAX);
     if (dog.dozing && atomic_exchange(&dog.dozing, false))
         pthread_kill(dog.thread, NUDGE);

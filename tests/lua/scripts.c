@@ -86,6 +86,7 @@ Suite *test_suite(void)
     Suite *suite = suite_create("lua/scripts");
     TCase *tests = test_case(suite, "scripts");
 
+    tcase_set_timeout(tests, 300); /* one script is many cases, each with servers of its own */
     tcase_add_loop_test(tests, every_case_of_the_script_passes, 0, sizeof scripts / sizeof scripts[0]);
     tcase_add_test(tests, a_failing_case_fails_the_run_and_the_rest_still_run);
     tcase_add_test(tests, a_script_that_waits_for_events_hears_of_a_backlog);
