@@ -166,6 +166,27 @@ static bool read_tree(struct walk *walk, size_t tree, struct buffer *piece)
     return true;
 }
 
+/*
+ * A copy must not hold records that the original could still lose. If the stone's flush of them has failed,
+ * this one succeeds without writing them, so they are read again from the disk.
+ */
+static bool confirm_log(struct walk *walk, uint32_t number, struct slice copied)
+{
+    char name[LOG_NAME_SIZE];
+    struct log_piece kept = {.bytes.owner = walk};
+    int fd = file_open_at(walk, walk->folder, log_name(name, number), O_RDONLY);
+
+    if (fdatasync(fd) != 0 && errno != EROFS && errno != EINVAL)
+        return FAIL("cannot flush %s/%s: %s", walk->inspection->path, name, strerror(errno));
+    posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
+    if (!log_read(walk->folder, number, 0, &kept))
+        return unreadable(walk, name);
+    if (kept.bytes.size < copied.size || memcmp(kept.bytes.data, copied.data, copied.size) != 0)
+        return FAIL("the end of %s/%s did not reach the disk: see the stone's log, and try again",
+                    walk->inspection->path, name);
+    return true;
+}
+
 static bool read_logs(struct walk *walk, struct log_piece *piece)
 {
     char name[LOG_NAME_SIZE];
@@ -177,9 +198,9 @@ static bool read_logs(struct walk *walk, struct log_piece *piece)
     for (uint32_t number = first; number <= last; number++) {
         uint32_t ended = piece->last;
         bool read = log_read(walk->folder, number, 0, piece);
-        /* The newest may have been made a moment ago. */
+        /* The newest may have been made a moment ago, and only once the one before was flushed. */
         if (read && number == last && number > first && piece->bytes.size == 0 && !piece->broken)
-            break;
+            return true;
 
         bool sound = read && !piece->broken && piece->bytes.size > 0;
         log_name(name, number);
@@ -197,10 +218,8 @@ static bool read_logs(struct walk *walk, struct log_piece *piece)
         if (sound && !pass_on(walk, name, buffer_slice(&piece->bytes)))
             return false;
     }
-    /* A copy must not hold records that a power cut could still take from the original. */
-    return walk->inspection->copy == NULL ||
-           fdatasync(file_open_at(walk, walk->folder, name, O_RDONLY)) == 0 || errno == EROFS ||
-           errno == EINVAL || FAIL("cannot flush %s/%s: %s", walk->inspection->path, name, strerror(errno));
+    return walk->inspection->copy == NULL || walk->log_damaged ||
+           confirm_log(walk, last, buffer_slice(&piece->bytes));
 }
 
 /* Recovery begins at the last checkpoint, or without one at the very first file. */

@@ -1,6 +1,6 @@
 /*
  * Reruns a transaction. After a few conflicts it locks the objects that it lost, and after a few more it
- * takes retry locks on all that it touched, as a request does. So it wins in the end.
+ * takes retry locks on all that it touched, as a request does. So unless it is long, it wins in the end.
  */
 #include "fcgi-worker/tasks/rerun.h"
 
@@ -19,6 +19,7 @@ enum {
     RUN_LIMIT = 100,
     LOSS_LIMIT = 64,
     LOCK_WAIT_MS = 1000,
+    LONGEST_LOCKED_RUN_MS = 2000, /* behind a longer one, requests would reach their timeout */
     UNWRITABLE_PAUSE_MS = 1000
 };
 
@@ -33,7 +34,7 @@ struct rerun {
     gem_object *lost[LOSS_LIMIT];
     size_t lost_count;
     struct footprint touched;
-    int64_t longest_ms; /* of its runs */
+    int64_t took_ms; /* its last run */
 };
 
 gem_handling rerun_on_view_lost(const gem_exception *exception, void *data)
@@ -76,12 +77,12 @@ static void lock_losses(const struct rerun *rerun)
 /* Retry locks come second: whoever holds them must not be left waiting for another's object. */
 static void take_locks(const struct rerun *rerun)
 {
-    bool locks_all = rerun->touched.operations.size > 0;
+    bool locks_all = rerun->touched.operations.size > 0 && rerun->took_ms <= LONGEST_LOCKED_RUN_MS;
 
     lock_losses(rerun);
     if (locks_all)
         locks_await_retry(rerun->session, &rerun->touched,
-                          SHORTEST_RETRY_LEASE_MS + LEASE_PER_ATTEMPT * rerun->longest_ms);
+                          SHORTEST_RETRY_LEASE_MS + LEASE_PER_ATTEMPT * rerun->took_ms);
     if (locks_all || rerun->lost_count > 0)
         gem_abort();
 }
@@ -104,10 +105,7 @@ static void run_once(void *data)
     int64_t began = clock_ms();
     rerun->body(rerun->data);
     gem_use(rerun->session);
-
-    int64_t took_ms = clock_ms() - began;
-    if (took_ms > rerun->longest_ms)
-        rerun->longest_ms = took_ms;
+    rerun->took_ms = clock_ms() - began;
     if (rerun->name != NULL && rerun->runs <= rig_reruns())
         return;
     if (rerun->name != NULL && rerun->conflicts >= CONFLICTS_BEFORE_LOCKING_ALL - 1)

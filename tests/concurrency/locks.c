@@ -219,6 +219,21 @@ START_TEST(a_deadlock_is_told_to_the_one_who_would_close_it)
     test_join(writer);
 }
 
+/* Were they kept, the last commit would wait out their lease of an hour. */
+START_TEST(a_session_that_waits_for_a_lock_gives_up_its_retry_locks)
+{
+    struct footprint wanted = {0};
+
+    set_up();
+    IN(second, ASSERT_LOCK(other, GEM_WRITE_LOCK, GEM_GRANTED));
+    footprint_add_key(&wanted, key_of(gem_id(box)));
+    locks_await_retry(first, &wanted, 3600000);
+    IN(first, ck_assert_int_ne(gem_lock_wait(other, GEM_WRITE_LOCK, 50), GEM_GRANTED));
+    IN(second, gem_set(box, "value", 1));
+    test_commit();
+    talloc_free(wanted.operations.data);
+}
+
 START_TEST(a_killed_session_loses_its_locks_and_its_place_in_the_queue)
 {
     set_up();
@@ -328,6 +343,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, the_release_sets_act_at_the_outermost_commit_or_abort);
     tcase_add_test(tests, waiters_are_served_in_order_and_no_reader_jumps_the_queue);
     tcase_add_test(tests, a_deadlock_is_told_to_the_one_who_would_close_it);
+    tcase_add_test(tests, a_session_that_waits_for_a_lock_gives_up_its_retry_locks);
     tcase_add_test(tests, a_killed_session_loses_its_locks_and_its_place_in_the_queue);
     tcase_add_test(tests, a_session_is_told_once_that_its_locks_went_with_the_stone);
     tcase_add_test(tests, a_million_read_locks_are_held_listed_and_released);

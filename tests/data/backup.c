@@ -105,9 +105,8 @@ START_TEST(a_backup_that_fails_leaves_nothing_and_harms_nothing)
 }
 END_TEST
 
-START_TEST(a_backup_that_was_killed_is_refused)
+static struct test_process back_up_until_the_first_flush(void)
 {
-    write_lines(0, 100);
     gate_close("gate");
 
     struct test_process process = test_spawn((const char *const[]){
@@ -115,6 +114,30 @@ START_TEST(a_backup_that_was_killed_is_refused)
         test_format("FLUSH_GATE=%s", site_file("gate")), "ASAN_OPTIONS=verify_asan_link_order=0",
         test_built("gempool"), "--home", home->path, "backup", backup, NULL});
     WAIT_UNTIL(file_size(site_file("gate.ran")) == 0);
+    return process;
+}
+
+/* As when the stone's flush of them had failed, and only the kernel's cache held them. */
+START_TEST(a_backup_fails_if_records_that_it_copied_are_not_on_the_disk)
+{
+    const char *log = test_format("%s/data/log.0000000001", home->path);
+
+    write_lines(0, 100);
+    home_stop(home);
+    setenv("FLUSH_GATE_FOR", log, 1);
+
+    struct test_process process = back_up_until_the_first_flush();
+    ck_assert_int_eq(truncate(log, 4096), 0);
+    ck_assert_int_eq(unlink(site_file("gate")), 0);
+    ASSERT_REFUSED(test_finish(process), "did not reach the disk");
+}
+END_TEST
+
+START_TEST(a_backup_that_was_killed_is_refused)
+{
+    write_lines(0, 100);
+
+    struct test_process process = back_up_until_the_first_flush();
     kill(process.pid, SIGKILL);
     test_finish(process);
     ck_assert_int_gt(file_size(site_file("backup/records.db")), 0);
@@ -391,6 +414,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_backup_under_transfer_load_restores_to_the_exact_total);
     tcase_add_test(tests, a_backup_needs_no_stone_even_after_a_crash);
     tcase_add_test(tests, a_backup_that_fails_leaves_nothing_and_harms_nothing);
+    tcase_add_test(tests, a_backup_fails_if_records_that_it_copied_are_not_on_the_disk);
     tcase_add_test(tests, a_backup_that_was_killed_is_refused);
     tcase_add_test(tests, a_backup_that_waited_for_a_restore_does_not_go_on);
 
