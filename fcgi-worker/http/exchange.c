@@ -45,6 +45,18 @@ __attribute__((format(printf, 3, 4))) static bool reject(gem_request *request, i
     return false;
 }
 
+/* Keeps the reason until the handler asks for a parameter. Returns false, for the caller to pass on. */
+__attribute__((format(printf, 4, 5))) static bool note_problem(gem_request *request, struct undecoded *source,
+                                                               int status, const char *format, ...)
+{
+    va_list arguments;
+
+    va_start(arguments, format);
+    *source = (struct undecoded){status, must(talloc_vasprintf(request, format, arguments))};
+    va_end(arguments);
+    return false;
+}
+
 static bool find_route(gem_request *request, struct slice raw_path)
 {
     struct path path;
@@ -56,6 +68,7 @@ static bool find_route(gem_request *request, struct slice raw_path)
     const char *whole = path.text;
     bool mounted = path_strip(&path, router_prefix(request->router));
     request->path = path.text;
+    request->path_repaired = path.repaired;
     if (mounted)
         request->route = router_find(request->router, request->method, &path, &request->fields);
     request->path_fields = request->fields.size;
@@ -95,37 +108,39 @@ static bool check_json_limits(gem_request *request, struct slice text, size_t bo
             depth--;
         } else if (byte == '[' || byte == '{' || byte == ',') {
             if (byte != ',' && ++depth > NESTING_LIMIT)
-                return reject(request, 422, "the JSON body is nested more than %d deep", NESTING_LIMIT);
+                return note_problem(request, &request->bad_body, 422,
+                                    "the JSON body is nested more than %d deep", NESTING_LIMIT);
             if (++values > value_limit)
-                return reject(request, 413,
-                              "the JSON body has more than %zu values (a larger body-limit allows more)",
-                              value_limit);
+                return note_problem(
+                    request, &request->bad_body, 413,
+                    "the JSON body has more than %zu values (a larger body-limit allows more)", value_limit);
         }
     }
     return true;
 }
 
-static bool parse_json(gem_request *request, struct slice text, size_t body_limit)
+static void parse_json(gem_request *request, struct slice text, size_t body_limit)
 {
+    struct undecoded *bad = &request->bad_body;
+    bool has_nul = memchr(text.data, '\0', text.size) != NULL;
     json_error_t error;
 
     if (!check_json_limits(request, text, body_limit))
-        return false;
-    if (memchr(text.data, '\0', text.size) == NULL)
+        return;
+    if (!has_nul)
         request->json =
             json_loadb((const char *)text.data, text.size, JSON_DECODE_ANY | JSON_REJECT_DUPLICATES, &error);
-    else
-        return reject(request, 400, "the JSON body contains a NUL character");
-    if (request->json == NULL && json_error_code(&error) == json_error_null_character)
-        return reject(request, 400, "the JSON body contains a NUL character");
-    if (request->json == NULL && json_error_code(&error) == json_error_invalid_utf8)
-        return reject(request, 400, "the JSON body is not valid UTF-8");
-    if (request->json == NULL)
-        return reject(request, 400, "the body is not valid JSON: %s, at line %d, column %d", error.text,
-                      error.line, error.column);
-    talloc_set_destructor(request, free_json);
-    request->body_ignored = !json_is_object(request->json);
-    return true;
+    if (request->json != NULL) {
+        talloc_set_destructor(request, free_json);
+        request->body_ignored = !json_is_object(request->json);
+    } else if (has_nul || json_error_code(&error) == json_error_null_character) {
+        note_problem(request, bad, 400, "the JSON body contains a NUL character");
+    } else if (json_error_code(&error) == json_error_invalid_utf8) {
+        note_problem(request, bad, 400, "the JSON body is not valid UTF-8");
+    } else {
+        note_problem(request, bad, 400, "the body is not valid JSON: %s, at line %d, column %d", error.text,
+                     error.line, error.column);
+    }
 }
 
 /* Whether a Content-Type, less any suffix such as its charset, is this type; or ends so, if it begins "+". */
@@ -139,14 +154,14 @@ static bool is_type(const char *content_type, const char *wanted)
     return strncasecmp(content_type + size - wanted_size, wanted, wanted_size) == 0;
 }
 
-static bool parse_body(gem_request *request, size_t body_limit)
+static void parse_body(gem_request *request, size_t body_limit)
 {
     struct slice text = request->body;
 
     if (text.size >= 3 && memcmp(text.data, "\xef\xbb\xbf", 3) == 0)
         text = (struct slice){text.data + 3, text.size - 3};
     if (text.size == 0)
-        return true;
+        return;
 
     const char *type = request_variable(request, "CONTENT_TYPE");
     if (type == NULL)
@@ -154,8 +169,10 @@ static bool parse_body(gem_request *request, size_t body_limit)
 
     /* `curl -d` calls JSON a form. A real form would have escaped the brace. */
     bool form = is_type(type, "application/x-www-form-urlencoded");
-    if (form ? text.data[0] == '{' : is_type(type, TYPE_JSON) || is_type(type, "+json"))
-        return parse_json(request, text, body_limit);
+    if (form ? text.data[0] == '{' : is_type(type, TYPE_JSON) || is_type(type, "+json")) {
+        parse_json(request, text, body_limit);
+        return;
+    }
 
     const char *problem = NULL;
     if (form)
@@ -164,8 +181,9 @@ static bool parse_body(gem_request *request, size_t body_limit)
         problem = multipart_decode(request->body, type, &request->fields, &request->uploads);
     else
         request->body_ignored = true;
-    return problem == NULL ||
-           reject(request, problem == part_headers_too_long ? 431 : 400, "the form %s", problem);
+    if (problem != NULL)
+        note_problem(request, &request->bad_body, problem == part_headers_too_long ? 431 : 400, "the form %s",
+                     problem);
 }
 
 static bool has_too_many_headers(const gem_request *request)
@@ -200,8 +218,10 @@ static bool parse(gem_request *request, bool body_too_large, size_t body_limit)
     const char *problem =
         fields_decode((struct slice){(const uint8_t *)query, strlen(query)}, &request->query);
     if (problem != NULL)
-        return reject(request, 400, "the query %s", problem);
-    return parse_body(request, body_limit);
+        note_problem(request, &request->bad_query, 400, "the query %s", problem);
+    /* Decoding does not wait for the handler, because the log must know the secrets of any request. */
+    parse_body(request, body_limit);
+    return true;
 }
 
 gem_request *request_new(TALLOC_CTX *owner, const struct fcgi_request *source, const struct router *router,

@@ -188,10 +188,7 @@ static const char *add_part(struct slice body, const struct part *part, struct b
     if (raw_name.data == NULL)
         return "has a part with no name in its Content-Disposition";
 
-    const char *name = unescape_name(fields->owner, raw_name);
-    if (!utf8_valid(name, strlen(name)))
-        return "has a field whose name is not valid UTF-8";
-
+    const char *name = field_text(fields->owner, slice_of_text(unescape_name(fields->owner, raw_name)));
     char *file_name = sent_file_name(fields->owner, part->disposition);
     if (file_name != NULL) {
         /* This is how a browser sends a file input for which nothing was chosen. */
@@ -202,10 +199,7 @@ static const char *add_part(struct slice body, const struct part *part, struct b
         buffer_add(uploads, &upload, sizeof upload);
         return NULL;
     }
-    if (memchr(content.data, '\0', content.size) != NULL || !utf8_valid(content.data, content.size))
-        return must(talloc_asprintf(
-            fields->owner, "has a field, \"%.100s\", that is not UTF-8 text: send it with a filename", name));
-    fields_add(fields, name, must(talloc_strndup(fields->owner, (const char *)content.data, content.size)));
+    fields_add(fields, name, field_text(fields->owner, content));
     return NULL;
 }
 
@@ -244,6 +238,17 @@ static bool take_until(struct slice *rest, struct slice delimiter, struct slice 
     return false;
 }
 
+/* Text may come before the first boundary, but a part there has lost its boundary and would go missing. */
+static bool looks_like_a_part(struct slice preamble)
+{
+    for (struct slice line; preamble.size > 0;) {
+        slice_split(&preamble, '\n', &line);
+        if (starts(line, "Content-Disposition:"))
+            return true;
+    }
+    return false;
+}
+
 const char *multipart_decode(struct slice body, const char *content_type, struct buffer *fields,
                              struct buffer *uploads)
 {
@@ -264,6 +269,8 @@ const char *multipart_decode(struct slice body, const char *content_type, struct
     opened = opened && (ends_last_boundary(rest) || ends_boundary(&rest));
     if (!opened && (rest.size == 0 || !take_until(&rest, delimiter, &whole)))
         return "has no line, ended by CRLF, with the boundary that its Content-Type names";
+    if (!opened && (starts(body, "--") || looks_like_a_part(whole)))
+        return "does not begin with the boundary that its Content-Type names";
 
     for (int count = 1; !starts(rest, "--"); count++) {
         struct part part;

@@ -25,14 +25,29 @@ static const struct upload *upload_at(const gem_request *request, size_t index)
     return index < request->uploads.size / sizeof *uploads ? &uploads[index] : NULL;
 }
 
-static struct param find(const gem_request *request, const char *name)
+static void require_decoded(gem_request *request, struct undecoded source)
 {
-    if (name == NULL)
-        gem_raise(GEM_USAGE_ERROR, "a parameter's name cannot be NULL");
+    if (source.message != NULL)
+        gem_refuse(request, source.status, "%s", source.message);
+}
 
+static const char *checked_text(gem_request *request, const char *name, const char *text)
+{
+    if (text == value_not_text)
+        gem_refuse(request, 400, "the parameter \"%s\" is not text: it has a NUL, or is binary data", name);
+    return text;
+}
+
+static struct buffer path_fields(const gem_request *request)
+{
+    return (struct buffer){.data = request->fields.data, .size = request->path_fields};
+}
+
+static struct param find_in_body(gem_request *request, const char *name)
+{
     const char *text = fields_find(&request->fields, name);
     if (text != NULL)
-        return (struct param){.text = text};
+        return (struct param){.text = checked_text(request, name, text)};
 
     const struct upload *upload;
     for (size_t i = 0; (upload = upload_at(request, i)) != NULL; i++) {
@@ -41,16 +56,41 @@ static struct param find(const gem_request *request, const char *name)
     }
 
     json_t *member = request->json != NULL ? json_object_get(request->json, name) : NULL;
-    if (member != NULL && !json_is_null(member))
-        return (struct param){.json = member};
-    return (struct param){.text = fields_find(&request->query, name), .in_query = true};
+    return (struct param){.json = json_is_null(member) ? NULL : member};
+}
+
+static bool is_present(struct param param)
+{
+    return param.text != NULL || param.json != NULL || param.upload != NULL;
+}
+
+static struct param find(gem_request *request, const char *name)
+{
+    if (name == NULL)
+        gem_raise(GEM_USAGE_ERROR, "a parameter's name cannot be NULL");
+
+    struct buffer of_path = path_fields(request);
+    struct param param = {.text = fields_find(&of_path, name)};
+
+    /* A path names one thing, so two paths that differ must not give the same parameter. */
+    if (param.text != NULL && request->path_repaired && strstr(param.text, REPLACEMENT_CHARACTER) != NULL)
+        gem_refuse(request, 400, "the parameter \"%s\" in the path is not valid UTF-8", name);
+    if (param.text == NULL && request->bad_body.message == NULL)
+        param = find_in_body(request, name);
+    if (is_present(param))
+        return param;
+
+    /* A webhook may take a token from its query, and read its body only as bytes. */
+    require_decoded(request, request->bad_query);
+    const char *text = fields_find(&request->query, name);
+    if (text == NULL)
+        require_decoded(request, request->bad_body);
+    return (struct param){.text = checked_text(request, name, text), .in_query = true};
 }
 
 bool gem_has_param(gem_request *request, const char *name)
 {
-    struct param param = find(request, name);
-
-    return param.text != NULL || param.json != NULL || param.upload != NULL;
+    return is_present(find(request, name));
 }
 
 static _Noreturn void refuse_type(gem_request *request, const char *name, const char *wanted)
@@ -103,7 +143,7 @@ static const char *required_text(gem_request *request, const char *name, const c
     return text;
 }
 
-static bool is_blank(const gem_request *request, const char *name)
+static bool is_blank(gem_request *request, const char *name)
 {
     struct param param = find(request, name);
     const char *text = json_is_string(param.json) ? json_string_value(param.json) : param.text;
@@ -238,20 +278,20 @@ gem_object *gem_param_upload(gem_request *request, const char *name)
     return convert_upload(request, param.upload);
 }
 
-static void add_fields(gem_object *array, const struct buffer *fields, const char *name)
+static void add_fields(gem_request *request, gem_object *array, const struct buffer *fields, const char *name)
 {
     const struct field *list = (const struct field *)fields->data;
 
     for (size_t i = 0; i < fields->size / sizeof *list; i++) {
         if (strcmp(list[i].name, name) == 0)
-            gem_add(array, list[i].value);
+            gem_add(array, checked_text(request, name, list[i].value));
     }
 }
 
 gem_object *gem_param_array(gem_request *request, const char *name)
 {
     struct param param = find(request, name);
-    struct buffer of_path = {.data = request->fields.data, .size = request->path_fields};
+    struct buffer of_path = path_fields(request);
     const struct upload *upload;
 
     if (json_is_array(param.json))
@@ -261,9 +301,9 @@ gem_object *gem_param_array(gem_request *request, const char *name)
     if (param.json != NULL) {
         gem_add(array, convert(request, param.json));
     } else if (param.in_query || fields_find(&of_path, name) != NULL) {
-        add_fields(array, param.in_query ? &request->query : &of_path, name);
+        add_fields(request, array, param.in_query ? &request->query : &of_path, name);
     } else {
-        add_fields(array, &request->fields, name);
+        add_fields(request, array, &request->fields, name);
         for (size_t i = 0; (upload = upload_at(request, i)) != NULL; i++) {
             if (strcmp(upload->field, name) == 0)
                 gem_add(array, convert_upload(request, upload));
@@ -298,6 +338,8 @@ gem_object *gem_param_names(gem_request *request)
     const char *key;
     json_t *member;
 
+    require_decoded(request, request->bad_body);
+    require_decoded(request, request->bad_query);
     add_names(request, names, seen, &request->fields);
     for (size_t i = 0; (upload = upload_at(request, i)) != NULL; i++)
         add_name(request, names, seen, upload->field);
@@ -320,6 +362,7 @@ gem_value gem_param_value(gem_request *request, const char *name)
 
 gem_value gem_request_json(gem_request *request)
 {
+    require_decoded(request, request->bad_body);
     if (request->json == NULL)
         gem_refuse(request, 400, "the request needs a JSON body, with Content-Type: " TYPE_JSON);
     return convert(request, request->json);

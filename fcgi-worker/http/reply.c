@@ -167,21 +167,37 @@ void gem_reply_bytes(gem_request *request, const char *content_type, const void 
     buffer_add(&response->body, bytes, size);
 }
 
+/* Writes the name with an underscore for each character that some client would mistake in quotes. */
+static char *write_plain_name(const char *name, char *out)
+{
+    for (; *name != '\0'; name++) {
+        if (strchr(ALPHANUMERIC "-._ ()+,", *name) != NULL)
+            *out++ = *name;
+        else if ((*name & 0xc0) != 0x80)
+            *out++ = '_';
+    }
+    return out;
+}
+
 void gem_reply_attachment(gem_request *request, const char *file_name)
 {
-    char value[64 + 3 * FILE_NAME_LIMIT] = "attachment; filename*=UTF-8''";
-    size_t start = strlen(value);
+    char plain[FILE_NAME_LIMIT + 1];
+    char escaped[3 * FILE_NAME_LIMIT + 1];
+    char value[64 + sizeof plain + sizeof escaped];
 
     require(file_name, "an attachment's name");
     if (!utf8_valid(file_name, strlen(file_name)))
         gem_raise(GEM_TYPE_ERROR, "an attachment's name is not valid UTF-8");
     if (strlen(file_name) > FILE_NAME_LIMIT)
         gem_raise(GEM_LIMIT_ERROR, "an attachment's name is longer than %d bytes", FILE_NAME_LIMIT);
-    percent_encode(slice_of_text(file_name), ALPHANUMERIC "-._", value + start, sizeof value - start);
+    *write_plain_name(file_name, plain) = '\0';
+    percent_encode(slice_of_text(file_name), ALPHANUMERIC "-._", escaped, sizeof escaped);
 
-    /* Clients such as curl read only the plain form. */
-    if (file_name[strspn(file_name, ALPHANUMERIC "-._ ()+,")] == '\0')
-        snprintf(value, sizeof value, "attachment; filename=\"%s\"", file_name);
+    /* Clients such as curl read only the plain form, which RFC 6266 advises to put first. */
+    if (strcmp(plain, file_name) == 0)
+        snprintf(value, sizeof value, "attachment; filename=\"%s\"", plain);
+    else
+        snprintf(value, sizeof value, "attachment; filename=\"%s\"; filename*=UTF-8''%s", plain, escaped);
     gem_reply_header(request, "Content-Disposition", file_name[0] != '\0' ? value : "attachment");
 }
 

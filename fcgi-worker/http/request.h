@@ -12,6 +12,12 @@ struct action {
     void *data;
 };
 
+/* Why a query or a body gave no parameters. The request is refused only if the handler needs them. */
+struct undecoded {
+    int status;
+    const char *message; /* NULL if it was decoded */
+};
+
 struct gem_request {
     /* The transport's memory, until request_keep_source copies it. */
     char **variables;
@@ -25,6 +31,7 @@ struct gem_request {
     const char *path;
     struct buffer fields; /* from the path and a form */
     size_t path_fields;   /* the bytes of those that the path gave */
+    bool path_repaired;   /* see struct path */
     struct buffer uploads;
     struct buffer query;
     json_t *json;          /* the body, if it is JSON */
@@ -33,7 +40,9 @@ struct gem_request {
     struct buffer headers; /* fields: the headers that have been asked for */
     struct buffer cookies; /* fields: the cookies that have been asked for */
     const char *address;   /* once it has been asked for */
-    void *job;             /* the server's, which sets it */
+    struct undecoded bad_query;
+    struct undecoded bad_body;
+    void *job; /* the server's, which sets it */
 
     /* These belong to one attempt. */
     bool in_handler;

@@ -162,7 +162,9 @@ struct slice response_render(struct response *response, bool head)
     buffer_add_text(out, "\r\n");
     if (response->body_type != NULL && !bodiless && response_header_line(response, "Content-Type").size == 0)
         add_line(out, "Content-Type", response->body_type);
-    add_line(out, "Content-Length", integer_text((int64_t)length, digits));
+    /* RFC 9110 forbids it in a 204. In a 304, a cache would take it for the length of its stored body. */
+    if (status != 204 && status != 304)
+        add_line(out, "Content-Length", integer_text((int64_t)length, digits));
     buffer_add(out, response->headers.data, response->headers.size);
     buffer_add_text(out, "\r\n");
     if (!head)

@@ -1,4 +1,4 @@
-/* Undoes percent-encoding, and refuses what would not be text afterwards. */
+/* Undoes percent-encoding, and makes text of the result as the WHATWG URL standard says. */
 #include "fcgi-worker/http/url.h"
 
 #include <stdio.h>
@@ -6,8 +6,13 @@
 #include "db/core/log.h"
 #include "db/core/value.h"
 
+enum {
+    REPAIR_LIMIT = 64 << 20 /* three times this is near the most that talloc gives at once */
+};
+
 const char too_many_segments[] = "has more than 64 segments";
 const char too_many_fields[] = "has more than 1000 fields";
+const char value_not_text[] = REPLACEMENT_CHARACTER;
 
 static int hex_value(uint8_t digit)
 {
@@ -17,27 +22,76 @@ static int hex_value(uint8_t digit)
     return digit >= 'a' && digit <= 'f' ? digit - 'a' + 10 : -1;
 }
 
-const char *percent_decode(struct slice raw, char plus, char **to)
+/* Returns the size, which is at most raw's. A % that begins no escape stays as it is, and sets *stray. */
+static size_t unescape(struct slice raw, char plus, char *out, bool *stray)
 {
-    char *start = *to;
-    char *out = start;
-    int seen = 0;
+    size_t size = 0;
 
     for (size_t i = 0; i < raw.size; i++) {
         int byte = raw.data[i] == '+' ? plus : raw.data[i];
-        if (byte == '%') {
-            if (raw.size - i < 3 || hex_value(raw.data[i + 1]) < 0 || hex_value(raw.data[i + 2]) < 0)
-                return "has a % that is not followed by two hexadecimal digits";
+        if (byte == '%' && raw.size - i >= 3 && hex_value(raw.data[i + 1]) >= 0 &&
+            hex_value(raw.data[i + 2]) >= 0) {
             byte = hex_value(raw.data[i + 1]) * 16 + hex_value(raw.data[i + 2]);
             i += 2;
+        } else if (byte == '%') {
+            *stray = true;
         }
-        if (byte == 0)
-            return "contains a NUL character";
-        seen |= byte;
-        *out++ = (char)byte;
+        out[size++] = (char)byte;
     }
-    *to = out;
-    return seen < 0x80 || utf8_valid(start, (size_t)(out - start)) ? NULL : "is not valid UTF-8";
+    return size;
+}
+
+static bool is_clean_text(struct slice bytes)
+{
+    return memchr(bytes.data, '\0', bytes.size) == NULL && utf8_valid(bytes.data, bytes.size);
+}
+
+const char *percent_decode(struct slice raw, char plus, char **to)
+{
+    bool stray = false;
+    struct slice bytes = {(const uint8_t *)*to, unescape(raw, plus, *to, &stray)};
+
+    *to += bytes.size;
+    if (stray)
+        return "has a % that is not followed by two hexadecimal digits";
+    return is_clean_text(bytes) ? NULL : "is not UTF-8 text";
+}
+
+/* How many bytes one U+FFFD stands for: as many as could still have begun a character, and at least one. */
+static size_t malformed_size(struct slice bytes)
+{
+    size_t size = 1;
+
+    for (; size < 3 && size < bytes.size; size++) {
+        uint8_t completed[4] = {0x80, 0x80, 0x80, 0x80};
+        memcpy(completed, bytes.data, size + 1);
+        if (utf8_character_size(completed, sizeof completed) <= size + 1)
+            break;
+    }
+    return size;
+}
+
+/* Writes at most three times as many bytes as it is given, and returns their end. */
+static char *write_as_text(struct slice bytes, char *out)
+{
+    while (bytes.size > 0) {
+        size_t size = utf8_character_size(bytes.data, bytes.size);
+        out = size > 0 ? mempcpy(out, bytes.data, size) : stpcpy(out, REPLACEMENT_CHARACTER);
+        bytes = slice_after(bytes, size > 0 ? size : malformed_size(bytes));
+    }
+    return out;
+}
+
+const char *field_text(TALLOC_CTX *owner, struct slice bytes)
+{
+    if (is_clean_text(bytes))
+        return must(talloc_strndup(owner, (const char *)bytes.data, bytes.size));
+    if (memchr(bytes.data, '\0', bytes.size) != NULL || bytes.size > REPAIR_LIMIT)
+        return value_not_text;
+
+    char *text = must(talloc_size(owner, 3 * bytes.size + 1));
+    *write_as_text(bytes, text) = '\0';
+    return text;
 }
 
 bool percent_encode(struct slice text, const char *kept, char *out, size_t space)
@@ -72,8 +126,9 @@ const char *path_decode(TALLOC_CTX *owner, struct slice raw, struct path *path)
     if (raw.size == 0 || raw.data[0] != '/')
         return "does not begin with a slash";
 
-    char *out = must(talloc_size(owner, raw.size + 1));
+    char *out = must(talloc_size(owner, 3 * raw.size + 1));
     struct slice rest = {raw.data + 1, raw.size - 1};
+    path->repaired = false;
     path->text = out;
     path->count = 0;
     for (bool more = true; more;) {
@@ -84,9 +139,15 @@ const char *path_decode(TALLOC_CTX *owner, struct slice raw, struct path *path)
         *out++ = '/';
 
         const char *start = out;
-        const char *problem = percent_decode(segment, '+', &out);
-        if (problem != NULL)
-            return problem;
+        struct slice bytes = {(const uint8_t *)start, unescape(segment, '+', out, &(bool){false})};
+        if (memchr(bytes.data, '\0', bytes.size) != NULL)
+            return "contains a NUL character";
+        if (utf8_valid(bytes.data, bytes.size)) {
+            out += bytes.size;
+        } else {
+            out = stpcpy(out, field_text(owner, bytes));
+            path->repaired = true;
+        }
         path->segments[path->count++] = (struct slice){(const uint8_t *)start, (size_t)(out - start)};
     }
     *out = '\0';
@@ -122,6 +183,19 @@ bool path_strip(struct path *path, const char *prefix)
     return false;
 }
 
+/* Unescapes a name or a value at *out. Clean text stays there, which saves an allocation. */
+static const char *decode_piece(TALLOC_CTX *owner, struct slice raw, char **out)
+{
+    char *text = *out;
+    struct slice bytes = {(const uint8_t *)text, unescape(raw, ' ', text, &(bool){false})};
+
+    if (!is_clean_text(bytes))
+        return field_text(owner, bytes);
+    text[bytes.size] = '\0';
+    *out += bytes.size + 1;
+    return text;
+}
+
 const char *fields_decode(struct slice raw, struct buffer *fields)
 {
     if (raw.size == 0)
@@ -139,15 +213,8 @@ const char *fields_decode(struct slice raw, struct buffer *fields)
             return too_many_fields;
 
         bool has_value = slice_split(&pair, '=', &raw_name);
-        const char *name = out;
-        const char *problem = percent_decode(raw_name, ' ', &out);
-        if (has_value)
-            *out++ = '\0';
-        const char *value = out;
-        if (problem != NULL || (problem = percent_decode(pair, ' ', &out)) != NULL)
-            return problem;
-        *out++ = '\0';
-        fields_add(fields, name, value);
+        const char *name = decode_piece(fields->owner, raw_name, &out);
+        fields_add(fields, name, has_value ? decode_piece(fields->owner, pair, &out) : "");
     }
     return NULL;
 }

@@ -42,7 +42,8 @@ void gem_reply_bytes(gem_request *request, const char *content_type, const void 
 
 /*
  * Has the browser save the body under a file name, which may be any text, and not show it. Use it for
- * whatever users uploaded: shown as a page, that could run scripts as your site.
+ * whatever users uploaded: shown as a page, that could run scripts as your site. Clients that read only an
+ * ASCII name get an underscore for each other character.
  */
 void gem_reply_attachment(gem_request *request, const char *file_name);
 

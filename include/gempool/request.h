@@ -4,7 +4,11 @@
  *
  * A parameter comes from the path, else the body (a form, multipart or not, or a JSON object), else the
  * query. Of a repeated field the first counts. JSON's null counts as absent, and so does a file input left
- * empty. A request that cannot be decoded, or is past a limit, is answered 4xx before any handler runs.
+ * empty.
+ *
+ * Queries and forms are decoded as browsers do it: a stray % is itself, and what is not UTF-8 becomes U+FFFD.
+ * A malformed body refuses the request, with the cause, only when a call needs it: one that asks for all the
+ * names, for the JSON, or for a parameter that neither the path nor the query has.
  */
 #ifndef GEMPOOL_REQUEST_H
 #define GEMPOOL_REQUEST_H

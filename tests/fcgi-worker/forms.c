@@ -53,15 +53,17 @@ static const char *const bodies[][2] = {
     {PART("filename=\"a\\\"; name=f", "\r\nx") END, ONE_FILE("")},
     {PART("name=f; filename=..", "Content-Transfer-Encoding: binary\r\n\r\nx") END, ONE_FILE("")},
     {PART("name=f; filename=e; filename*=UTF-8''%C3%A9", "\r\nx") END, ONE_FILE("é")},
+    {PART("name=\xe9", "\r\nRen\xe9") END, "{\"\uFFFD\":[\"Ren\uFFFD\"]}"},
 
     {"--C\r\n", ERROR("has no line, ended by CRLF, with the boundary that its Content-Type names")},
     {PART("name=a", "\r\n1"), ERROR("ends before its last boundary")},
     {PART("name=a", "1") END, ERROR("has a part with no blank line after its headers")},
     {PART("name=\"a", "\r\n1") END, ERROR("has a part with no name in its Content-Disposition")},
     {"--B\r\n\r\n1\r\n" END, ERROR("has a part with no name in its Content-Disposition")},
-    {PART("name=\xe9", "\r\n1") END, ERROR("has a field whose name is not valid UTF-8")},
-    {PART("name=a", "\r\n\xe9") END,
-     ERROR("has a field, \\\"a\\\", that is not UTF-8 text: send it with a filename")},
+    {"--C\r\nContent-Disposition: form-data; name=a\r\n\r\n1\r\n" END,
+     ERROR("does not begin with the boundary that its Content-Type names")},
+    {" " PART("name=a", "\r\n1") PART("name=b", "\r\n2") END,
+     ERROR("does not begin with the boundary that its Content-Type names")},
     {PART("name=a", "Content-Transfer-Encoding: base64\r\n\r\neA==") END,
      ERROR("has a part with a Content-Transfer-Encoding: send the bytes as they are")},
 };
@@ -114,7 +116,7 @@ START_TEST(a_file_is_not_text_and_goes_back_as_an_attachment)
     ASSERT_CONTAINS(run(REQUEST_WITH("POST /", form, MULTIPART), want_file),
                     "Length: 1\r\nContent-Disposition: attachment; filename=\"a b.txt\"\r\n\r\nx");
     ASSERT_CONTAINS(run(REQUEST_WITH("POST /?as=%C3%A9%22%0D%0A", form, MULTIPART), want_file),
-                    "attachment; filename*=UTF-8''%C3%A9%22%0D%0A\r\n");
+                    "attachment; filename=\"____\"; filename*=UTF-8''%C3%A9%22%0D%0A\r\n");
     ASSERT_CONTAINS(run(REQUEST_WITH("POST /", form, MULTIPART), want_number),
                     "must be an integer, not a file");
     ASSERT_CONTAINS(run(REQUEST_WITH("POST /", "f=a.txt", FORM), want_file), "enctype");
@@ -133,14 +135,19 @@ static const char *repeated(const char *start, const char *text, int times, cons
     return (const char *)buffer.data;
 }
 
+static void read_one(gem_request *request)
+{
+    gem_has_param(request, "a");
+}
+
 static void assert_limit(const char *type, const char *within, const char *past, const char *status,
                          const char *message)
 {
-    const char *response = response_of(REQUEST_WITH("POST /", past, type));
+    const char *response = run(REQUEST_WITH("POST /", past, type), read_one);
 
     ASSERT_CONTAINS(response, status);
     ASSERT_CONTAINS(response, message);
-    ck_assert_ptr_nonnull(request_route(REQUEST_WITH("POST /", within, type)));
+    ASSERT_CONTAINS(run(REQUEST_WITH("POST /", within, type), read_one), "Status: 204");
 }
 
 START_TEST(each_limit_has_its_status_and_names_itself)

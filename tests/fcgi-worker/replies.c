@@ -35,7 +35,7 @@ START_TEST(a_response_has_a_status_a_length_and_for_head_no_body)
     const char *head = "Status: 200 OK\r\nContent-Type: text/plain; charset=utf-8\r\nContent-Length: 5\r\n"
                        "X-Tag: a\r\nX-Tag: b\r\n\r\n";
 
-    ck_assert_str_eq(run(REQUEST("GET /"), nothing), "Status: 204 No Content\r\nContent-Length: 0\r\n\r\n");
+    ck_assert_str_eq(run(REQUEST("GET /"), nothing), "Status: 204 No Content\r\n\r\n");
     ck_assert_str_eq(run(REQUEST("GET /"), text), test_format("%shello", head));
     ck_assert_str_eq(run(REQUEST("HEAD /"), text), head);
     ck_assert_str_eq(body_of(response_of(REQUEST("HEAD /nowhere"))), "");

@@ -93,32 +93,104 @@ START_TEST(a_malformed_or_duplicate_route_raises)
 }
 END_TEST
 
-static const char *const undecodable[][4] = {
-    {"POST /items/%zz", "", FORM, "the path has a % that"},
-    {"POST /items/%00", "", FORM, "the path contains a NUL"},
-    {"POST /items/%c0%af", "", FORM, "the path is not valid UTF-8"},
-    {"POST /items/../x", "", FORM, "the path has a . or .."},
-    {"POST /items/a%2F%2e%2e", "", FORM, "the path has a . or .."},
-    {"POST items", "", FORM, "the path does not begin"},
-    {"POST /?a=%4", "", FORM, "the query has a % that"},
-    {"POST /?\xff=1", "", FORM, "the query is not valid UTF-8"},
-    {"POST /", "a=100%", FORM, "the form has a % that"},
-    {"POST /", "a=%00", FORM, "the form contains a NUL"},
-    {"POST /", "{\"a\":", JSON, "not valid JSON"},
-    {"POST /", "{\"a\":1} x", JSON, "at line 1, column 9"},
-    {"POST /", "{\"a\":1,\"a\":2}", JSON, "duplicate"},
-    {"POST /", "{\"a\":\"\\u0000\"}", JSON, "contains a NUL"},
-    {"POST /", "{\"a\":\"\xff\"}", JSON, "not valid UTF-8"},
-    {"POST /", "{\"a\":99999999999999999999}", JSON, "too big"},
+static void read_a(gem_request *request)
+{
+    gem_param(request, "a");
+}
+
+static void read_id(gem_request *request)
+{
+    gem_param(request, "id");
+}
+
+static const char *const bad_paths[][2] = {
+    {"POST /items/%00", "the path contains a NUL"},
+    {"POST /items/../x", "the path has a . or .."},
+    {"POST /items/a%2F%2e%2e", "the path has a . or .."},
+    {"POST items", "the path does not begin"},
 };
 
-START_TEST(what_cannot_be_decoded_gets_400_with_the_cause)
+START_TEST(a_path_that_cannot_be_routed_gets_400_with_the_cause)
 {
-    gem_request *request = REQUEST_WITH(undecodable[_i][0], undecodable[_i][1], undecodable[_i][2]);
+    gem_request *request = REQUEST(bad_paths[_i][0]);
 
     ck_assert_ptr_null(request_route(request));
     ASSERT_CONTAINS(response_of(request), "Status: 400 Bad Request\r\n");
-    ASSERT_CONTAINS(body_of(response_of(request)), undecodable[_i][3]);
+    ASSERT_CONTAINS(body_of(response_of(request)), bad_paths[_i][1]);
+}
+END_TEST
+
+static const char *const undecodable[][3] = {
+    {"a=%00&b=1", FORM, "is not text"},
+    {"{\"a\":", JSON, "not valid JSON"},
+    {"{\"a\":1} x", JSON, "at line 1, column 9"},
+    {"{\"a\":1,\"a\":2}", JSON, "duplicate"},
+    {"{\"a\":\"\\u0000\"}", JSON, "contains a NUL"},
+    {"{\"a\":\"\xff\"}", JSON, "not valid UTF-8"},
+    {"{\"a\":\"cut \\ud83d\"}", JSON, "invalid Unicode"},
+    {"{\"a\":99999999999999999999}", JSON, "too big"},
+    {"--C\r\n\r\n--B--", "CONTENT_TYPE=multipart/form-data; boundary=B", "boundary"},
+};
+
+START_TEST(what_cannot_be_decoded_gets_400_with_the_cause_only_when_it_is_read)
+{
+    gem_request *request = REQUEST_WITH("POST /items/7?token=t", undecodable[_i][0], undecodable[_i][1]);
+
+    ASSERT_CONTAINS(run(request, read_id), "Status: 204");
+    ck_assert_str_eq(gem_param(request, "token"), "t");
+    ck_assert_str_eq(gem_request_body(request).string, undecodable[_i][0]);
+    ASSERT_CONTAINS(run(request, read_a), "Status: 400 Bad Request\r\n");
+    ASSERT_CONTAINS(body_of(response_of(request)), undecodable[_i][2]);
+}
+END_TEST
+
+static const char *const as_browsers_decode[][2] = {
+    {"50%_off", "50%_off"},
+    {"%4%%41%", "%4%A%"},
+    {"caf%E9+x", "caf\uFFFD x"},
+    {"\xff%C3%A9", "\uFFFDé"},
+    {"%F0%9F%98!", "\uFFFD!"},
+    {"%E2%82", "\uFFFD"},
+    {"%C0%AF", "\uFFFD\uFFFD"},
+    {"%ED%A0%80", "\uFFFD\uFFFD\uFFFD"},
+    {"%F4%90%80", "\uFFFD\uFFFD\uFFFD"},
+};
+
+START_TEST(queries_and_forms_are_decoded_as_browsers_decode_them)
+{
+    const char *sent = as_browsers_decode[_i][0];
+    gem_request *request = REQUEST_WITH(test_format("POST /?%s&q=%s", sent, sent),
+                                        test_format("f=%s&other=%%00&last=1", sent), FORM);
+
+    ck_assert_str_eq(gem_param(request, "q"), as_browsers_decode[_i][1]);
+    ck_assert_str_eq(gem_param(request, "f"), as_browsers_decode[_i][1]);
+    ck_assert_str_eq(gem_param(request, as_browsers_decode[_i][1]), "");
+    ck_assert_str_eq(gem_param(request, "last"), "1");
+}
+END_TEST
+
+START_TEST(a_path_parameter_that_is_not_text_is_refused_only_when_it_is_read)
+{
+    gem_request *request = REQUEST("POST /items/caf%E9");
+
+    ASSERT_CONTAINS(run(request, read_a), "Status: 204");
+    ck_assert_str_eq(gem_request_path(request), "/items/caf\uFFFD");
+    ASSERT_CONTAINS(run(request, read_id), "in the path is not valid UTF-8");
+    ck_assert_str_eq(gem_param(REQUEST("POST /items/5%"), "id"), "5%");
+}
+END_TEST
+
+static void answer_304(gem_request *request)
+{
+    gem_reply_text(request, "unchanged");
+    gem_reply_status(request, 304);
+}
+
+START_TEST(a_204_or_a_304_has_no_content_length)
+{
+    use_space(1 << 20);
+    ck_assert_str_eq(run(REQUEST("GET /"), read_a), "Status: 204 No Content\r\n\r\n");
+    ck_assert_str_eq(run(REQUEST("GET /"), answer_304), "Status: 304 Not Modified\r\n\r\n");
 }
 END_TEST
 
@@ -134,7 +206,8 @@ START_TEST(limits_name_themselves)
         form = test_format("%s&a", form);
     }
     ASSERT_CONTAINS(response_of(REQUEST(test_format("GET %s", path))), "more than 64 segments");
-    ASSERT_CONTAINS(response_of(REQUEST_WITH("POST /", form, FORM)), "more than 1000 fields");
+    ASSERT_CONTAINS(run(REQUEST_WITH("POST /", form, FORM), read_a), "more than 1000 fields");
+    ASSERT_CONTAINS(run(REQUEST(test_format("GET /?%s", form)), read_a), "the query has more than 1000");
 
     const char *response = response_of(request_new(test_context(), &source, test_router, 1000));
     ASSERT_CONTAINS(response, "Status: 413");
@@ -252,7 +325,13 @@ Suite *test_suite(void)
     tcase_add_test(tests, another_method_gets_405_with_allow_and_head_falls_back_on_get);
     tcase_add_test(tests, a_prefix_comes_off_only_at_a_segment);
     tcase_add_loop_test(tests, a_malformed_or_duplicate_route_raises, 0, COUNT(bad_routes));
-    tcase_add_loop_test(tests, what_cannot_be_decoded_gets_400_with_the_cause, 0, COUNT(undecodable));
+    tcase_add_loop_test(tests, a_path_that_cannot_be_routed_gets_400_with_the_cause, 0, COUNT(bad_paths));
+    tcase_add_loop_test(tests, what_cannot_be_decoded_gets_400_with_the_cause_only_when_it_is_read, 0,
+                        COUNT(undecodable));
+    tcase_add_loop_test(tests, queries_and_forms_are_decoded_as_browsers_decode_them, 0,
+                        COUNT(as_browsers_decode));
+    tcase_add_test(tests, a_path_parameter_that_is_not_text_is_refused_only_when_it_is_read);
+    tcase_add_test(tests, a_204_or_a_304_has_no_content_length);
     tcase_add_test(tests, limits_name_themselves);
     tcase_add_loop_test(tests, the_path_beats_the_body_which_beats_the_query, 0, 2);
     tcase_add_test(tests, json_is_recognised_however_it_is_labelled);
