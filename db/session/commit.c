@@ -28,6 +28,11 @@ bool commit_has_writes(gem_session *session)
     return false;
 }
 
+bool commit_has_strong_reads(gem_session *session)
+{
+    return session->reads_strongly || locks_next_dirty(session, NULL) != NULL;
+}
+
 static struct reader values_of(const struct write *write)
 {
     return reader_of(operation_of_write(write).bytes);
@@ -150,6 +155,11 @@ static void write_relied(gem_session *session, struct buffer *message, size_t st
         write_reliance(message, relied->node.key, relied->on);
         check_size(session, message->size - start, 0);
     }
+    /* The object of a dirty lock has changed since the view, so the stone refuses this as it would a read. */
+    for (struct held_lock *lock = NULL; (lock = locks_next_dirty(session, lock)) != NULL;) {
+        write_reliance(message, lock->node.key, RELY_ON_STATE);
+        check_size(session, message->size - start, 0);
+    }
     check_size(session, message->size - start + session->assertions.size, 0);
     buffer_add(message, session->assertions.data, session->assertions.size);
 }
@@ -177,7 +187,7 @@ struct slice commit_queue(gem_session *session, uint64_t view, bool dry_run)
     write_writes(session, message, start);
     /* Reading one snapshot and writing nothing is serializable as it is, until a continue leaves it. */
     bool checked = count > 0 || view != session->view || message->size > start;
-    if (checked || session->reads_strongly)
+    if (checked || commit_has_strong_reads(session))
         write_relied(session, message, start);
     if (count > 0 || (checked && session->isolation == GEM_SERIALIZABLE))
         buffer_add(message, session->reads.operations.data, session->reads.operations.size);

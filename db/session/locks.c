@@ -7,6 +7,7 @@ bool holdings_clear(struct holdings *holdings)
 
     keymap_clear(&holdings->held, NULL);
     holdings->any_to_release = false;
+    holdings->clean_from = 0;
     return any;
 }
 
@@ -40,10 +41,26 @@ static struct buffer *begin_wish(gem_session *session, enum message_type type, u
     return question;
 }
 
+struct held_lock *locks_next_dirty(gem_session *session, struct held_lock *after)
+{
+    if (session->holdings->clean_from <= session->view)
+        return NULL;
+
+    struct held_lock *each = after != NULL ? keymap_next(after) : keymap_first(&session->holdings->held);
+    while (each != NULL && each->clean_from <= session->view)
+        each = keymap_next(each);
+    return each;
+}
+
 static void take_answer(gem_session *session, struct wait_outcome outcome)
 {
     if (outcome.answer == LOCK_GRANTED || outcome.answer == LOCK_DIRTY)
         holdings_note(session->holdings, outcome.id, outcome.kind);
+    /* A request is run again instead, so none of its locks stays dirty. */
+    if (outcome.answer == LOCK_DIRTY && !session->link->pipelined) {
+        struct held_lock *holding = keymap_find(&session->holdings->held, key_of(outcome.id));
+        holding->clean_from = session->holdings->clean_from = session->view + 1;
+    }
     /* The last holder's commit may not be durable yet, and the next view has to include it. */
     if (!session->link->pipelined && (outcome.answer == LOCK_DIRTY || session_is_viewless(session)))
         session->must_see = outcome.newest;

@@ -13,6 +13,7 @@ struct held_lock {
     struct keynode node;
     gem_lock_kind kind;
     gem_release release;
+    uint64_t clean_from; /* the lock is dirty in any view older than this */
 };
 
 /* The locks of one owner: a plain session, which is owner 0, or one request of a gem. */
@@ -21,6 +22,7 @@ struct holdings {
     uint64_t login; /* a request's: the login that they were granted in */
     struct keymap held;
     bool any_to_release;
+    uint64_t clean_from; /* the greatest of its locks' */
 };
 
 struct lock_wish {
@@ -39,6 +41,9 @@ static inline bool holdings_any(const struct holdings *holdings)
 {
     return holdings->held.count > 0;
 }
+
+/* The session's next dirty lock after that one, or with NULL its first; NULL if there is no more. */
+struct held_lock *locks_next_dirty(gem_session *session, struct held_lock *after);
 
 /* Asks for up to ID_LIST_LIMIT locks, and gives an enum lock_answer for each. */
 void locks_ask(gem_session *session, const uint64_t *ids, size_t count, gem_lock_kind kind, uint8_t *answers);

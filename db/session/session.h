@@ -46,6 +46,8 @@ struct gem_session {
     bool backlog_outside;
     bool backlog_inside;
     struct buffer hooks;
+    bool (*awaits_stone)(
+        int64_t waited_ms); /* unless NULL, a login that fails is tried again while it says so */
 
     /* The view, which the cache always matches. */
     uint64_t view;
@@ -199,6 +201,9 @@ struct cached *fetch_first(gem_session *session, struct range range, bool revers
 
 /* Whether the transaction has changed anything that was already persistent. */
 bool commit_has_writes(gem_session *session);
+
+/* Whether the stone must check it even if it has not. A dirty lock counts as a strong read of its object. */
+bool commit_has_strong_reads(gem_session *session);
 
 /*
  * Queues the transaction, which has one level, as a COMMIT on that view with the next sequence number.

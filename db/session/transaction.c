@@ -192,7 +192,7 @@ static bool commit_all(const char *function)
     require_transaction(session, function);
 
     bool writes = commit_has_writes(session);
-    if ((writes || session->reads_strongly) && !send_and_await(session)) {
+    if ((writes || commit_has_strong_reads(session)) && !send_and_await(session)) {
         session->standing = STANDING_REFUSED;
         return false;
     }
@@ -265,7 +265,7 @@ void transaction_check(void)
 
     if (session->standing == STANDING_REFUSED)
         return;
-    if (commit_has_writes(session) || session->reads_strongly)
+    if (commit_has_writes(session) || commit_has_strong_reads(session))
         try_commit(session, session->view);
     else
         commit_note_result(session, GEM_RESULT_READ_ONLY, NO_CONFLICTS);

@@ -21,7 +21,7 @@ gem_result gem_commit_result(void);
 
 typedef enum gem_conflict_kind {
     GEM_WRITE_WRITE,      /* another commit wrote an object that this one writes, even with an equal value */
-    GEM_READ_WRITE,       /* or one that it read, when serializable or read strongly */
+    GEM_READ_WRITE,       /* or one that it read (if serializable, or strongly), or has a dirty lock on */
     GEM_WRITE_DEPENDENCY, /* or something that the upkeep of an index relied on */
     GEM_WRITE_READ_LOCK,  /* it writes an object that is read-locked, even by this session */
     GEM_WRITE_WRITE_LOCK, /* or write-locked by another */

@@ -20,7 +20,8 @@ typedef enum gem_lock_kind {
 
 typedef enum gem_lock_result {
     GEM_GRANTED,
-    GEM_DIRTY, /* granted, but the object has changed since this view: abort, which keeps the lock */
+    GEM_DIRTY, /* granted, but the object has changed since this view, so any commit fails with a conflict on
+                  it: abort, which keeps the lock */
     GEM_DENIED,
     GEM_TIMED_OUT,
     GEM_DEADLOCK /* waiting would never end. Other locks are kept: release some, and try again */

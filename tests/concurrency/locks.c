@@ -73,6 +73,28 @@ START_TEST(a_dirty_lock_is_held_and_is_clean_after_an_abort)
     ck_assert_int_eq(gem_any_lock(box), GEM_NO_LOCK);
 }
 
+START_TEST(a_dirty_lock_refuses_every_commit_until_there_is_a_new_view)
+{
+    set_up();
+    IN(second, gem_set(box, "value", 1), test_commit());
+    IN(first, ASSERT_LOCK(box, GEM_READ_LOCK, GEM_DIRTY));
+    gem_set(gem_root(), "copy", value_of(box));
+    ASSERT_REFUSED("Read-Write Box");
+    gem_set(gem_root(), "copy", value_of(box));
+    ck_assert(gem_commit_and_unlock());
+
+    IN(second, gem_set(box, "value", 2), test_commit());
+    IN(first, ck_assert_int_eq(gem_lock_wait(box, GEM_WRITE_LOCK, PATIENCE_MS), GEM_DIRTY));
+    ck_assert_int_eq(gem_check_conflicts(), 1);
+    ck_assert(gem_continue());
+    ck_assert(gem_commit_and_unlock());
+
+    IN(second, gem_set(box, "value", 3), test_commit());
+    IN(first, ASSERT_LOCK(box, GEM_WRITE_LOCK, GEM_DIRTY));
+    gem_unlock(box);
+    ck_assert(gem_commit());
+}
+
 START_TEST(an_upgrade_is_one_step_or_leaves_the_read_lock)
 {
     set_up();
@@ -338,6 +360,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_read_lock_is_shared_and_stops_every_writer);
     tcase_add_test(tests, a_write_lock_outlives_commit_and_abort_and_covers_a_collections_elements);
     tcase_add_test(tests, a_dirty_lock_is_held_and_is_clean_after_an_abort);
+    tcase_add_test(tests, a_dirty_lock_refuses_every_commit_until_there_is_a_new_view);
     tcase_add_test(tests, an_upgrade_is_one_step_or_leaves_the_read_lock);
     tcase_add_test(tests, locking_a_collections_elements_takes_what_it_can_and_lists_the_rest);
     tcase_add_test(tests, the_release_sets_act_at_the_outermost_commit_or_abort);

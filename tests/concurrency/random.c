@@ -59,14 +59,18 @@ static bool check_verdict(struct forecast forecast, bool succeeded)
     return forecast.for_good || read != 0;
 }
 
-/* A transaction that writes nothing answers only for its strong reads. */
+/* A transaction that writes nothing answers only for its strong reads, and a dirty lock counts as one. */
 static struct forecast forecast_commit(const struct session *session)
 {
     struct session asked = *session;
 
+    for (int object = 0; object < OBJECTS; object++) {
+        if (session->locks[object] != GEM_NO_LOCK)
+            asked.strong |= model_units_of(object) & model_changed(session);
+    }
     if (model_writes(session) == 0) {
         asked.isolation = GEM_SNAPSHOT;
-        asked.near = session->strong != 0 ? session->near : 0;
+        asked.near = asked.strong != 0 ? session->near : 0;
     }
     return model_forecast(&asked);
 }
