@@ -2,8 +2,10 @@
 #include "db/session/session.h"
 
 #include <errno.h>
+#include <poll.h>
 #include <stdio.h>
 
+#include "db/core/clock.h"
 #include "db/core/exception.h"
 #include "db/core/home.h"
 #include "db/core/log.h"
@@ -11,7 +13,8 @@
 
 enum {
     DEFAULT_CACHE_SIZE = 64 << 20,
-    FIRST_ID_BLOCK = 64
+    FIRST_ID_BLOCK = 64,
+    LOGIN_AGAIN_MS = 20
 };
 
 static _Thread_local gem_session *current;
@@ -77,7 +80,12 @@ bool session_login(gem_session *session)
     session->must_see = 0;
     session->pin_floor = UNPINNED;
     session->locks_lost |= holdings_clear(&session->own_holdings);
-    return link_login(session->link) && events_resume(session);
+    for (int64_t began = clock_ms(); !link_login(session->link) || !events_resume(session);) {
+        if (session->awaits_stone == NULL || !session->awaits_stone(clock_ms() - began))
+            return false;
+        poll(NULL, 0, LOGIN_AGAIN_MS);
+    }
+    return true;
 }
 
 gem_session *gem_login(const char *home)

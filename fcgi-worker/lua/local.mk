@@ -24,6 +24,7 @@ liblua_binding_la_SOURCES = \
 	fcgi-worker/lua/services.c \
 	fcgi-worker/lua/store.c fcgi-worker/lua/store.h \
 	fcgi-worker/lua/tables.c fcgi-worker/lua/tables.h \
+	fcgi-worker/lua/task_list.c fcgi-worker/lua/task_list.h \
 	fcgi-worker/lua/tasks.c \
 	fcgi-worker/lua/trace.c fcgi-worker/lua/trace.h \
 	fcgi-worker/lua/transactions.c \

@@ -5,6 +5,7 @@
 #include "fcgi-worker/lua/proxy.h"
 #include "fcgi-worker/lua/seal.h"
 #include "fcgi-worker/lua/store.h"
+#include "fcgi-worker/lua/task_list.h"
 #include "fcgi-worker/lua/undo.h"
 
 static const char *const states[] = {"queued", "running", "done", "failed", NULL};
@@ -19,6 +20,9 @@ struct step {
     const struct labels *labels;
     gem_value value; /* the input, and then the result */
 };
+
+/* Whether KEPT_FORKED is this attempt's. Each attempt has a new thread. */
+static _Thread_local bool has_forked;
 
 /* There can be no objects yet, so the result stays in Lua. It is frozen, because the handler may run again.
  */
@@ -37,7 +41,23 @@ static int call_forked(lua_State *L)
 static gem_value run_forked(gem_value argument, void *labels)
 {
     vm_enter(pool_vm(), call_forked, &(struct step){labels, argument});
+    has_forked = true;
     return gem_nil();
+}
+
+static int store_forked(lua_State *L)
+{
+    kept_push(L, KEPT_FORKED);
+    *(gem_value *)vm_data(L) = value_lasting(store_begin(L, 1, 0));
+    return 0;
+}
+
+/* Makes the copy that is saved for later attempts. */
+static gem_value convert_forked(gem_value result, void *labels)
+{
+    (void)labels;
+    vm_enter(pool_vm(), store_forked, &result);
+    return result;
 }
 
 static int call_task_handler(lua_State *L)
@@ -46,7 +66,7 @@ static int call_task_handler(lua_State *L)
 
     if (step->labels->handler != NULL)
         declared_push(L, step->labels->handler);
-    if (step->labels->forked != NULL)
+    if (has_forked)
         kept_push(L, KEPT_FORKED);
     else
         value_push(L, step->value);
@@ -96,6 +116,7 @@ static int declare_kind(lua_State *L)
     if (options.data == NULL)
         gem_raise(GEM_OUT_OF_MEMORY, "there is no memory for a declaration");
     gem_task_kind_with(pool_declaring(), name, run_task_handler, &options, sizeof options);
+    AIDS.duties_convert_forked(pool_declaring(), name, convert_forked);
     return 0;
 }
 
@@ -132,7 +153,8 @@ static const char *application_or(lua_State *L, const char *named)
 
 static int submit(lua_State *L)
 {
-    gem_submit_options options = {.kind = text_at(L, 1)};
+    bool existed;
+    gem_submit_options options = {.kind = text_at(L, 1), .existed = &existed};
 
     lua_settop(L, 3);
     options_check(L, 3, GEM_LIST("id", "run_at_ms", "delay_ms", "application"));
@@ -143,7 +165,9 @@ static int submit(lua_State *L)
 
     gem_object *task = gem_submit_with(store_begin(L, 2, 0), &options, sizeof options);
     store_end(L);
-    return proxy_push(L, task);
+    proxy_push(L, task);
+    /* A new task is the only result, so that the call can end a list or another call's arguments. */
+    return existed ? 1 + return_flag(L, true) : 1;
 }
 
 static void field_set_value(lua_State *L, const char *name, gem_value value)
@@ -184,7 +208,7 @@ static int list_tasks(lua_State *L)
     const char *kind = text_at(L, 1);
     gem_task_state state = (gem_task_state)luaL_checkoption(L, 2, "queued", states);
 
-    return proxy_push(L, gem_list_tasks(application_or(L, text_or(L, 3, NULL)), kind, state));
+    return task_list_push(L, gem_list_tasks(application_or(L, text_or(L, 3, NULL)), kind, state));
 }
 
 static int cancel_task(lua_State *L)
@@ -197,17 +221,38 @@ static int retry_task(lua_State *L)
     return return_flag(L, gem_retry_task(object_at(L, 1)));
 }
 
+/* Makes a plain list of any list. It leaves out the true that follows a task in { gem.submit(...) }. */
+static int copy_list(lua_State *L)
+{
+    lua_Integer count = luaL_len(L, 1);
+
+    lua_newtable(L);
+    for (lua_Integer i = 1; i <= count; i++) {
+        int type = lua_geti(L, 1, i);
+        if (type == LUA_TNIL)
+            return luaL_error(L, "the list of tasks has nothing at position %I", i);
+        if (i > 1 && i == count && type == LUA_TBOOLEAN && lua_toboolean(L, -1))
+            lua_pop(L, 1);
+        else
+            lua_rawseti(L, 2, i);
+    }
+    return 1;
+}
+
 static int wait_for_tasks(lua_State *L)
 {
     static const char *const outcomes[] = {"success", "failed", "crashed", "timed out"};
     lua_Integer timeout_ms = luaL_checkinteger(L, 2);
 
-    luaL_argexpected(L, lua_istable(L, 1) && proxy_object(L, 1) == NULL, 1, "plain list of tasks");
+    luaL_argexpected(L, lua_istable(L, 1) || lua_isuserdata(L, 1), 1, "list of tasks");
+    lua_pushcfunction(L, copy_list);
+    lua_pushvalue(L, 1);
+    vm_call(L, 1, 1);
 
-    size_t count = lua_rawlen(L, 1);
+    size_t count = lua_rawlen(L, -1);
     gem_object **tasks = lua_newuserdatauv(L, count * sizeof(gem_object *), 0);
     for (size_t i = 0; i < count; i++, lua_pop(L, 1)) {
-        lua_rawgeti(L, 1, (lua_Integer)i + 1);
+        lua_rawgeti(L, -2, (lua_Integer)i + 1);
         tasks[i] = proxy_object(L, -1);
         luaL_argcheck(L, tasks[i] != NULL, 1, "it has something that is no task");
     }
@@ -247,4 +292,5 @@ void tasks_open(lua_State *L)
                                          {0}};
 
     vm_add_functions(L, functions);
+    task_list_open(L);
 }

@@ -222,17 +222,30 @@ static int prepare_commit(lua_State *L)
     return 0;
 }
 
+static int undo_last_run(lua_State *L)
+{
+    undo_abort(L, -1);
+    return 0;
+}
+
+/* In a forked step it is called again after a new stone, so the function stays on the stack. */
 static void transaction_body(void *data)
 {
-    struct vm *vm = vm_of(((struct block *)data)->L);
+    struct block *block = data;
+    struct vm *vm = vm_of(block->L);
 
-    block_body(data);
+    lua_settop(block->L, 1);
+    if (block->began)
+        vm_enter(vm, undo_last_run, NULL);
+    lua_pushvalue(block->L, 1);
+    block_body(block);
     vm_enter(vm, prepare_commit, vm->login);
 }
 
 static void run_transaction(struct block *block)
 {
     gem_transact(transaction_body, block);
+    lua_remove(block->L, 1);
 }
 
 static int transact(lua_State *L)

@@ -6,6 +6,7 @@
 #include "db/session/records.h"
 #include "fcgi-worker/http/reply.h"
 #include "fcgi-worker/server/app.h"
+#include "fcgi-worker/tasks/duties.h"
 
 static size_t mark_strings(void)
 {
@@ -67,6 +68,7 @@ const struct aids gempool_private_aids = {
     .has_changes = has_changes,
     .find_unreachable = find_unreachable,
     .is_unreachable = is_unreachable,
+    .duties_convert_forked = duties_convert_forked,
     .launch_of = launch_of,
     .launch_number = launch_number,
 };

@@ -6,6 +6,7 @@
 #define FCGI_WORKER_SERVER_AIDS_H
 
 #include <gempool/app.h>
+#include <gempool/task.h>
 
 #include "db/core/exception.h"
 #include "fcgi-worker/http/json.h"
@@ -40,6 +41,8 @@ struct aids {
     /* At the outermost level: works out which new objects a commit would drop, and asks of one. */
     void (*find_unreachable)(void);
     bool (*is_unreachable)(gem_object *object);
+
+    void (*duties_convert_forked)(gem_app *app, const char *kind, gem_task_step *convert);
 
     const struct launch *(*launch_of)(const gem_app *app);
     int64_t (*launch_number)(const struct launch *launch, const char *name);

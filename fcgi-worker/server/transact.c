@@ -114,17 +114,34 @@ static void refuse_reentry(const char *function)
         gem_raise(GEM_USAGE_ERROR, "%s cannot be called inside another such transaction", function);
 }
 
-static void run_exclusively(void *data)
+static void run_once(void *data)
 {
-    const struct transaction *transaction = data;
-
-    if (transaction->body == NULL)
-        gem_raise(GEM_USAGE_ERROR, "%s was given NULL", transaction->function);
-    refuse_reentry(transaction->function);
     if (sharing.enter != NULL)
         sharing.enter(sharing.data);
     transacting = true;
     gem_ensure(run_whole, leave, data);
+}
+
+gem_handling transact_on_view_lost(const gem_exception *exception, void *data)
+{
+    (void)data;
+    return gem_exception_is(exception, GEM_VIEW_LOST) ? GEM_UNWIND : GEM_PASS;
+}
+
+static void run_exclusively(void *data)
+{
+    struct transaction *transaction = data;
+
+    if (transaction->body == NULL)
+        gem_raise(GEM_USAGE_ERROR, "%s was given NULL", transaction->function);
+    refuse_reentry(transaction->function);
+    if (sharing.enter == NULL) {
+        run_once(transaction);
+        return;
+    }
+    /* Raising would fail the task's attempt, and its next would repeat the forked step's outside effects. */
+    while (gem_guard(run_once, transact_on_view_lost, transaction) != NULL)
+        transaction->session = NULL;
 }
 
 static void ignore(void *data)

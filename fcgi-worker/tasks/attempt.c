@@ -10,6 +10,7 @@
 #include "db/core/gauges.h"
 #include "db/core/interrupts.h"
 #include "db/core/log.h"
+#include "db/core/value.h"
 #include "fcgi-worker/log/report.h"
 #include "fcgi-worker/server/handlers.h"
 #include "fcgi-worker/tasks/crew.h"
@@ -59,14 +60,17 @@ static gem_value copy_value(TALLOC_CTX *owner, gem_value value)
 struct attempt *attempt_claim(gem_object *task, const struct task_kind *kind, uint64_t gem)
 {
     int64_t number = task_claim(task, gem);
-    gem_value argument = gem_task_argument(task);
+    gem_value input = gem_task_argument(task);
+    /* A saved result is the handler's input even if the code has since lost its forked step. */
+    bool forks = !task_find_forked(task, &input) && kind->options.forked != NULL;
     const char *id = gem_task_id(task);
     struct attempt *attempt = must(talloc_zero(NULL, struct attempt));
 
     attempt->kind = kind;
     attempt->task = task;
     attempt->id = must(talloc_strdup(attempt, id));
-    attempt->argument = copy_value(attempt, argument);
+    attempt->input = copy_value(attempt, input);
+    attempt->forks = forks;
     attempt->number = number;
     return attempt;
 }
@@ -121,16 +125,89 @@ static void release_locks(void *data)
     locks_release_all(session_current(), session_current()->holdings);
 }
 
+/* An attempt that was given up as hung or dead still saves, unless a newer one has begun or has saved. */
+static bool may_save(const struct attempt *attempt)
+{
+    gem_object *task = attempt->task;
+
+    if (gem_find(id_of(task)) == NULL)
+        return false;
+    if (gem_task_state_of(task) == GEM_TASK_RUNNING)
+        return task_is_at(task, attempt->number);
+    return gem_task_state_of(task) != GEM_TASK_DONE && !task_find_forked(task, &(gem_value){0});
+}
+
+static void write_result(void *data)
+{
+    const struct attempt *attempt = data;
+    const struct task_kind *kind = attempt->kind;
+
+    if (!may_save(attempt))
+        return;
+
+    gem_value result =
+        kind->convert != NULL ? kind->convert(attempt->input, kind->options.data) : attempt->input;
+    task_save_forked(attempt->task, &result);
+}
+
+static void commit_result(void *data)
+{
+    rerun_until_committed(session_current(), NULL, write_result, data);
+}
+
+static void write_lack_of_result(void *data)
+{
+    const struct attempt *attempt = data;
+
+    if (may_save(attempt))
+        task_save_forked(attempt->task, NULL);
+}
+
+/* The application's exception handlers are not asked, since this transaction is not the application's. */
+static gem_handling on_unstorable(const gem_exception *exception, void *data)
+{
+    (void)data;
+    if (gem_exception_is(exception, GEM_REPOSITORY_ERROR))
+        return GEM_PASS;
+    return gem_exception_is(exception, GEM_ERROR) ? GEM_UNWIND : GEM_RESUME;
+}
+
+static void save_result(void *data)
+{
+    const struct attempt *attempt = data;
+    const gem_exception *trouble = gem_guard(commit_result, on_unstorable, data);
+
+    if (trouble == NULL)
+        return;
+    log_warning(
+        "task \"%s\" %s has no further attempt, since what its forked step returned cannot be saved: %s",
+        attempt->kind->name, attempt->id, trouble->message);
+    rerun_until_committed(session_current(), NULL, write_lack_of_result, data);
+}
+
+/*
+ * The result is committed before the handler starts, so that it outlasts a handler that kills the gem. That
+ * is done in a session of its own, where neither a slow handler, a veto nor the timeout can get in the way.
+ */
+static void run_forked_step(struct attempt *attempt)
+{
+    const gem_task_kind_options *options = &attempt->kind->options;
+
+    attempt->input = options->forked(attempt->input, options->data);
+    interrupts_time_out_on(NULL);
+    crew_exclusively(FOR_BOOKKEEPING, save_result, attempt);
+    interrupts_time_out_on(&attempt->timed_out);
+}
+
 static void run_steps(void *data)
 {
     struct attempt *attempt = data;
-    const gem_task_kind_options *options = &attempt->kind->options;
 
-    if (options->forked != NULL) {
-        attempt->input = options->forked(attempt->argument, options->data);
-        crew_exclusively(run_handler, attempt);
+    if (attempt->forks)
+        run_forked_step(attempt);
+    if (attempt->kind->options.forked != NULL) {
+        crew_exclusively(FOR_APPLICATION, run_handler, attempt);
     } else {
-        attempt->input = attempt->argument;
         gem_use(attempt->session);
         gem_ensure(run_handler, release_locks, attempt);
     }

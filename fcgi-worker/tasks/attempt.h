@@ -12,7 +12,6 @@ struct attempt {
     const struct task_kind *kind;
     gem_object *task;
     const char *id;
-    gem_value argument;
     int64_t number;
     gem_session *session; /* for a kind that is not forked */
     atomic_bool timed_out;
@@ -20,7 +19,8 @@ struct attempt {
     atomic_bool started;
 
     /* Its thread's, until it is over. */
-    gem_value input;
+    gem_value input; /* of the step that is next */
+    bool forks;      /* that is the forked step */
     bool finishing;
     bool succeeded;
     gem_exception failure;

@@ -5,6 +5,7 @@
 
 #include <errno.h>
 #include <gempool/service.h>
+#include <gempool/task.h>
 #include <poll.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -20,9 +21,16 @@
 enum {
     STONE_PATIENCE_MS = 30000,
     STOPPING_PATIENCE_MS = 1000,
-    LOGIN_AGAIN_MS = 20,
     BOOKKEEPING_CACHE = 4 << 20,
     LONGEST_SLEEP_MS = 30000 /* so that a step of the wall clock is noticed */
+};
+
+/* A session that forked work takes turns at. It is made when it is first needed. */
+struct shared_session {
+    const char *role;
+    enum session_use use;
+    gem_session *session;
+    pthread_mutex_t mutex;
 };
 
 static struct {
@@ -40,10 +48,11 @@ static struct {
     bool any_ended;
     pthread_t last_ended; /* each thread joins the one that ended before it */
 
-    pthread_mutex_t transaction_mutex;
-    gem_session *shared;
-} crew = {
-    .stop = -1, .count_mutex = PTHREAD_MUTEX_INITIALIZER, .transaction_mutex = PTHREAD_MUTEX_INITIALIZER};
+    struct shared_session shared[FOR_APPLICATION + 1]; /* by use. The second has the transaction mutex */
+} crew = {.stop = -1,
+          .count_mutex = PTHREAD_MUTEX_INITIALIZER,
+          .shared = {{"results", FOR_BOOKKEEPING, .mutex = PTHREAD_MUTEX_INITIALIZER},
+                     {"forked", FOR_APPLICATION, .mutex = PTHREAD_MUTEX_INITIALIZER}}};
 
 static _Thread_local struct {
     struct space *space;
@@ -68,7 +77,8 @@ void crew_close(void)
 {
     if (crew.any_ended)
         pthread_join(crew.last_ended, NULL);
-    TALLOC_FREE(crew.shared);
+    TALLOC_FREE(crew.shared[FOR_BOOKKEEPING].session);
+    TALLOC_FREE(crew.shared[FOR_APPLICATION].session);
     talloc_free(crew.hooks.owner);
     close(crew.bell);
     close(crew.idle);
@@ -180,6 +190,14 @@ bool crew_start_thread(gem_callback *body, void *data)
     return failure == 0;
 }
 
+/* An attempt waits for as long as it may run, since giving up would cost the task that attempt. */
+static bool awaits_stone(int64_t waited_ms)
+{
+    if (gem_current_task() != NULL && !gem_timed_out() && !crew_is_hurried())
+        return true;
+    return waited_ms <= (crew.stopping ? STOPPING_PATIENCE_MS : STONE_PATIENCE_MS);
+}
+
 gem_session *crew_new_session(const char *role, enum session_use use)
 {
     const struct launch *launch = crew.launch;
@@ -188,6 +206,7 @@ gem_session *crew_new_session(const char *role, enum session_use use)
     snprintf(label, sizeof label, "%s-%s %s", launch->name, launch->port, role);
     gem_session *session = session_new(NULL, launch->home, label);
     session->link->starts_stone = !launch->supervised;
+    session->awaits_stone = awaits_stone;
     session->shared_memory = launch->shared_memory;
     session->cache->limit = use == FOR_APPLICATION ? (size_t)launch->cache_size : BOOKKEEPING_CACHE;
     if (use == FOR_APPLICATION) {
@@ -201,56 +220,74 @@ gem_session *crew_new_session(const char *role, enum session_use use)
 
 void crew_connect(gem_session *session)
 {
-    int64_t began = clock_ms();
-
     gem_use(session);
     if (link_receive(session->link))
         return;
     session->standing = STANDING_LOST;
-    while (!session_login(session)) {
-        if (clock_ms() - began > (crew.stopping ? STOPPING_PATIENCE_MS : STONE_PATIENCE_MS))
-            gem_raise(GEM_REPOSITORY_ERROR, "cannot reach the stone: %s", link_failure(session->link));
-        poll(NULL, 0, LOGIN_AGAIN_MS);
-    }
-}
-
-static void leave_mutex(void *data)
-{
-    (void)data;
-    if (--thread.depth > 0)
-        return;
-    /* The next thread would take them for its own. */
-    locks_release_all(crew.shared, crew.shared->holdings);
-    gem_use(thread.outer);
-    if (thread.outer == NULL)
-        space_use(thread.space);
-    pthread_mutex_unlock(&crew.transaction_mutex);
+    if (!session_login(session))
+        gem_raise(GEM_REPOSITORY_ERROR, "cannot reach the stone: %s", link_failure(session->link));
 }
 
 static void connect_shared(void *data)
 {
-    (void)data;
-    if (crew.shared == NULL)
-        crew.shared = crew_new_session("forked", FOR_APPLICATION);
-    crew_connect(crew.shared);
+    struct shared_session *shared = data;
+
+    if (shared->session == NULL) {
+        shared->session = crew_new_session(shared->role, shared->use);
+        /* A forked step's result may be as large as what the application's own sessions hold. */
+        space_set_size(shared->session->space, (size_t)crew.launch->temp_space);
+    }
+    crew_connect(shared->session);
     gem_set_mode(GEM_TRANSACTIONLESS);
 }
 
 /* It must not raise with the mutex held. Without a stone, the transaction that follows does. */
 static void enter_mutex(void *data)
 {
-    (void)data;
+    struct shared_session *shared = data;
+
     if (thread.depth++ > 0)
         return;
-    pthread_mutex_lock(&crew.transaction_mutex);
+    pthread_mutex_lock(&shared->mutex);
     thread.outer = gem_use(NULL);
-    gem_guard(connect_shared, NULL, NULL);
+    gem_guard(connect_shared, NULL, shared);
 }
 
-void crew_exclusively(gem_callback *body, void *data)
+static void leave_mutex(void *data)
 {
-    enter_mutex(NULL);
-    gem_ensure(body, leave_mutex, data);
+    struct shared_session *shared = data;
+
+    if (--thread.depth > 0)
+        return;
+    /* The next thread would take them for its own. */
+    locks_release_all(shared->session, shared->session->holdings);
+    gem_use(thread.outer);
+    if (thread.outer == NULL)
+        space_use(thread.space);
+    pthread_mutex_unlock(&shared->mutex);
+}
+
+struct turn {
+    struct shared_session *shared;
+    struct call call;
+};
+
+static void run_turn(void *data)
+{
+    const struct turn *turn = data;
+
+    turn->call.body(turn->call.data);
+}
+
+static void end_turn(void *data)
+{
+    leave_mutex(((const struct turn *)data)->shared);
+}
+
+void crew_exclusively(enum session_use use, gem_callback *body, void *data)
+{
+    enter_mutex(&crew.shared[use]);
+    gem_ensure(run_turn, end_turn, &(struct turn){&crew.shared[use], {body, data}});
 }
 
 static void end_forked(void *data)
@@ -268,7 +305,7 @@ void crew_run_forked(gem_callback *body, void *data)
     space_set_size(thread.space, (size_t)crew.launch->temp_space);
     space_set_threshold(thread.space, (unsigned)crew.launch->temp_space_threshold);
     space_use(thread.space);
-    transact_share(enter_mutex, leave_mutex, NULL);
+    transact_share(enter_mutex, leave_mutex, &crew.shared[FOR_APPLICATION]);
     gem_ensure(body, end_forked, data);
 }
 

@@ -35,16 +35,19 @@ enum session_use {
     FOR_APPLICATION /* with the gem's settings and the application's hooks */
 };
 
-/* A session that crew_connect has yet to log in. End it with gem_logout. */
+/* A session that crew_connect has yet to log in, and that waits for a stone. End it with gem_logout. */
 gem_session *crew_new_session(const char *role, enum session_use use);
 
-/* Makes it current, and waits a while for a stone if it has none. Raises RepositoryError if none comes. */
+/* Makes it current, and logs it in if it has no stone. Raises RepositoryError if none comes. */
 void crew_connect(gem_session *session);
 
 /* Runs body(data) as forked work: with no session but in gem_transact, and temporary space of its own. */
 void crew_run_forked(gem_callback *body, void *data);
 
-/* Runs body(data) with the transaction mutex held, and the session that it guards current. */
-void crew_exclusively(gem_callback *body, void *data);
+/*
+ * Runs body(data) in the session that forked work shares for that use, with its mutex held. The
+ * application's is the one that gem_transact uses.
+ */
+void crew_exclusively(enum session_use use, gem_callback *body, void *data);
 
 #endif

@@ -42,7 +42,8 @@ struct dispatcher {
     uint64_t locked_in; /* the login in which it locked that id */
     struct attempts running;
     size_t first_kind; /* they take turns at being first */
-    int64_t sweep_at;  /* by clock_ms, like the next two */
+    int64_t sweep_at;  /* by clock_ms, like the next three */
+    int64_t locked_at;
     int64_t draining_since;
     int64_t hung_since;
 
@@ -94,13 +95,19 @@ static void show_life(struct dispatcher *dispatcher)
         }
         gem_abort();
         dispatcher->gem = session_new_id(session);
-    } else {
-        dispatcher->sweep_at = clock_ms() + RELOCK_GRACE_MS;
     }
     locks_ask(session, &dispatcher->gem, 1, GEM_WRITE_LOCK, &answer);
     if (answer != LOCK_GRANTED)
         gem_raise(GEM_ERROR, "another session has the lock that shows this gem to be alive");
     dispatcher->locked_in = session->link->logins;
+    dispatcher->locked_at = clock_ms();
+}
+
+/* Whether it failed by giving up on a stone, or may have spent its time waiting for the next. */
+static bool failed_for_want_of_stone(const struct attempt *attempt)
+{
+    return task_has_new_stone(attempt->task) &&
+           (attempt->timed_out || gem_exception_is(&attempt->failure, GEM_REPOSITORY_ERROR));
 }
 
 static void settle(struct attempt *attempt)
@@ -110,6 +117,8 @@ static void settle(struct attempt *attempt)
 
     attempt->settling = true;
     if ((attempt->reaped && attempt->succeeded) || !task_is_at(attempt->task, attempt->number))
+        return;
+    if (failed_for_want_of_stone(attempt) && task_spare(attempt->task, kind))
         return;
     snprintf(message, sizeof message, "the attempt ran for more than %" PRId64 " ms",
              kind->options.timeout_ms);
@@ -138,24 +147,38 @@ static bool is_attended(const struct dispatcher *dispatcher, gem_object *task, u
         }
         return false;
     }
+    /* A new stone has none of the old one's locks, and the other gem may not have found it yet. */
+    if (task_has_new_stone(task) && clock_ms() - dispatcher->locked_at < RELOCK_GRACE_MS)
+        return true;
     if (!alive)
         locks_list(dispatcher->session, gem, gem + 1, note_lock, &alive);
     *known_alive = alive ? gem : *known_alive;
     return alive;
 }
 
-static void recover_orphans(struct dispatcher *dispatcher, const struct task_kind *kind)
+/* Returns whether the task is set aside. kind is NULL if this gem's code does not declare it. */
+static bool recover(gem_object *task, const struct task_kind *kind)
 {
-    gem_cursor *each = gem_scan(list_of(dispatcher, kind, GEM_TASK_RUNNING));
+    static const char message[] = "its gem died, or lost the stone";
+
+    if (kind == NULL)
+        return task_fail_undeclared(task, GEM_TASK_CRASHED, message);
+    return !(task_has_new_stone(task) && task_spare(task, kind)) &&
+           task_fail(task, kind, GEM_TASK_CRASHED, message);
+}
+
+static void recover_orphans(struct dispatcher *dispatcher, gem_object *list)
+{
     uint64_t known_alive = 0;
 
-    while (has_room(dispatcher) && gem_next(each)) {
+    for (gem_cursor *each = gem_scan(list); has_room(dispatcher) && gem_next(each);) {
         gem_object *task = gem_as_object(gem_cursor_value(each));
         if (is_attended(dispatcher, task, &known_alive))
             continue;
 
-        bool set_aside = task_fail(task, kind, GEM_TASK_CRASHED, "its gem died, or lost the stone");
-        const char *line = gem_format("task \"%s\" %s lost its gem, and %s", kind->name, gem_task_id(task),
+        const char *name = gem_task_kind_name(task);
+        bool set_aside = recover(task, duties_find_kind(dispatcher->duties, name));
+        const char *line = gem_format("task \"%s\" %s lost its gem, and %s", name, gem_task_id(task),
                                       set_aside ? "is set aside" : "is queued again");
         buffer_add(&dispatcher->obituaries, line, strlen(line) + 1);
     }
@@ -168,20 +191,29 @@ static void forget_old(struct dispatcher *dispatcher, gem_object *list)
         task_forget(gem_as_object(gem_cursor_value(each)));
 }
 
-/* Any gem sweeps every kind, so that tasks are not left running or listed by a gem that never comes back. */
-static void sweep(struct dispatcher *dispatcher, const struct task_kind *kind)
+/* Any gem sweeps every queue, so that tasks are not left running or listed by a gem that never comes back. */
+static void sweep(struct dispatcher *dispatcher, gem_object *queue)
 {
-    recover_orphans(dispatcher, kind);
-    forget_old(dispatcher, list_of(dispatcher, kind, GEM_TASK_DONE));
-    forget_old(dispatcher, list_of(dispatcher, kind, GEM_TASK_FAILED));
+    recover_orphans(dispatcher, queue_list(queue, GEM_TASK_RUNNING));
+    forget_old(dispatcher, queue_list(queue, GEM_TASK_DONE));
+    forget_old(dispatcher, queue_list(queue, GEM_TASK_FAILED));
 }
 
-static void plan_sweep(struct dispatcher *dispatcher, const struct task_kind *kind)
+/* Those of kinds that the code no longer declares too. */
+static void visit_queues(struct dispatcher *dispatcher, void (*visit)(struct dispatcher *, gem_object *queue))
 {
-    if (gem_size(list_of(dispatcher, kind, GEM_TASK_RUNNING)) > 0)
+    gem_object *queues = queues_of(dispatcher->launch->application);
+
+    for (gem_cursor *each = queues != NULL ? gem_scan(queues) : NULL; each != NULL && gem_next(each);)
+        visit(dispatcher, gem_as_object(gem_cursor_value(each)));
+}
+
+static void plan_sweep(struct dispatcher *dispatcher, gem_object *queue)
+{
+    if (gem_size(queue_list(queue, GEM_TASK_RUNNING)) > 0)
         wake_in(dispatcher, SWEEP_MS);
     for (gem_task_state state = GEM_TASK_DONE; state <= GEM_TASK_FAILED; state++) {
-        gem_cursor *each = gem_scan(list_of(dispatcher, kind, state));
+        gem_cursor *each = gem_scan(queue_list(queue, state));
         if (gem_next(each)) {
             int64_t left = queue_time_at(each) - gem_now_ms();
             wake_in(dispatcher, left > SWEEP_MS ? left : SWEEP_MS);
@@ -286,7 +318,6 @@ static void drop_claims(struct dispatcher *dispatcher)
 static void make_round(void *data)
 {
     struct dispatcher *dispatcher = data;
-    const struct duties *duties = dispatcher->duties;
     struct attempt *attempt;
 
     drop_claims(dispatcher);
@@ -302,12 +333,12 @@ static void make_round(void *data)
     }
     if (gem_stopping() || dispatcher->hung_since != 0)
         return;
-    for (size_t i = 0; dispatcher->sweeps && i < duties->kind_count; i++)
-        sweep(dispatcher, &duties->kinds[i]);
+    if (dispatcher->sweeps)
+        visit_queues(dispatcher, sweep);
     claim(dispatcher);
-    for (size_t i = 0; dispatcher->sweeps && i < duties->kind_count; i++)
-        plan_sweep(dispatcher, &duties->kinds[i]);
-    if (!dispatcher->sweeps)
+    if (dispatcher->sweeps)
+        visit_queues(dispatcher, plan_sweep);
+    else
         wake_in(dispatcher, dispatcher->sweep_at - clock_ms());
 }
 

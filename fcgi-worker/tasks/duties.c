@@ -108,6 +108,13 @@ void gem_task_kind_with(gem_app *app, const char *name, gem_task_step *handler,
     gauge_set(&gauges->has_task_kinds, 1);
 }
 
+void duties_convert_forked(gem_app *app, const char *kind, gem_task_step *convert)
+{
+    struct duties *duties = duties_of(app);
+
+    duties->kinds[duties_find_kind(duties, kind) - duties->kinds].convert = convert;
+}
+
 const struct service_loop *duties_find_loop(const struct duties *duties, const char *resource)
 {
     for (size_t i = 0; i < duties->loop_count; i++) {

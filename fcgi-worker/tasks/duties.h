@@ -21,6 +21,7 @@ struct task_kind {
     const char *name;
     gem_task_step *handler;
     gem_task_kind_options options; /* with the defaults filled in */
+    gem_task_step *convert;        /* NULL, or see duties_convert_forked */
 };
 
 struct service_loop {
@@ -43,6 +44,12 @@ struct duties *duties_of(gem_app *app);
 /* NULL if there is none. */
 const struct task_kind *duties_find_kind(const struct duties *duties, const char *name);
 const struct service_loop *duties_find_loop(const struct duties *duties, const char *resource);
+
+/*
+ * For a binding whose forked steps return values that can only become objects in a transaction. Once the
+ * declared kind's step has returned, convert is called in one, on that thread, and gives the value to save.
+ */
+void duties_convert_forked(gem_app *app, const char *kind, gem_task_step *convert);
 
 /* gem_periodic for gempool's own jobs, at any time while the application loads. Begin a name "gempool: ". */
 void duties_add_periodic(gem_app *app, const char *name, int64_t interval_ms, gem_periodic_step *step,

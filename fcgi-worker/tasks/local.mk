@@ -1,5 +1,6 @@
 noinst_LTLIBRARIES += libtasks.la
 libtasks_la_SOURCES = \
+	fcgi-worker/tasks/argument.c fcgi-worker/tasks/argument.h \
 	fcgi-worker/tasks/attempt.c fcgi-worker/tasks/attempt.h \
 	fcgi-worker/tasks/control.c \
 	fcgi-worker/tasks/crew.c fcgi-worker/tasks/crew.h \

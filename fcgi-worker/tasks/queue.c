@@ -18,7 +18,8 @@
 #define IDS "task ids"
 
 enum {
-    LONGEST_BACKOFF_MS = 3600 * 1000
+    LONGEST_BACKOFF_MS = 3600 * 1000,
+    SPARED_LIMIT = 20 /* so that a task which takes the stone down with it is set aside in the end */
 };
 
 static const char *const list_names[] = {[GEM_TASK_QUEUED] = "queued",
@@ -38,6 +39,12 @@ gem_object *queue_find(const char *application, const char *kind)
     return queues != NULL ? gem_get_object(queues, kind) : NULL;
 }
 
+static void store_option(gem_object *queue, const char *name, int64_t value)
+{
+    if (gem_get_int_or(queue, name, 0) != value)
+        gem_set(queue, name, value);
+}
+
 gem_object *queue_declare(const char *application, const struct task_kind *kind)
 {
     gem_object *queue = queue_find(application, kind->name);
@@ -50,10 +57,9 @@ gem_object *queue_declare(const char *application, const struct task_kind *kind)
             gem_set(queue, list_names[i], gem_new_dict());
         gem_set(application_part(application, QUEUES, gem_new_dict), kind->name, queue);
     }
-    if (gem_get_int_or(queue, "limit", 0) != kind->options.queue_limit)
-        gem_set(queue, "limit", kind->options.queue_limit);
-    if (gem_get_int_or(queue, "keep failed", 0) != kind->options.keep_failed_ms)
-        gem_set(queue, "keep failed", kind->options.keep_failed_ms);
+    store_option(queue, "limit", kind->options.queue_limit);
+    store_option(queue, "keep failed", kind->options.keep_failed_ms);
+    store_option(queue, "attempts", kind->options.attempts);
     return queue;
 }
 
@@ -193,6 +199,7 @@ int64_t task_claim(gem_object *task, uint64_t gem)
 
     gem_set(task, "attempts", attempt);
     gem_set(task, "gem", gem);
+    gem_set(task, "epoch", session_current()->link->epoch);
     move(task, GEM_TASK_RUNNING, gem_now_ms());
     return attempt;
 }
@@ -200,6 +207,36 @@ int64_t task_claim(gem_object *task, uint64_t gem)
 uint64_t task_gem(gem_object *task)
 {
     return (uint64_t)gem_get_int(task, "gem");
+}
+
+bool task_has_new_stone(gem_object *task)
+{
+    return (uint64_t)gem_get_int_or(task, "epoch", 0) != session_current()->link->epoch;
+}
+
+/* In an object of its own, since the task is written whole at each of its moves. */
+void task_save_forked(gem_object *task, const gem_value *result)
+{
+    gem_object *saved = gem_new_object("gempool.ForkedResult");
+
+    if (result != NULL)
+        gem_set(saved, "value", *result);
+    gem_set(task, "forked", saved);
+}
+
+bool task_find_forked(gem_object *task, gem_value *result)
+{
+    gem_object *saved = gem_get_object(task, "forked");
+
+    if (saved == NULL || !gem_has(saved, "value"))
+        return false;
+    *result = gem_get(saved, "value");
+    return true;
+}
+
+static bool has_unsaved_result(gem_object *task)
+{
+    return gem_has(task, "forked") && !task_find_forked(task, &(gem_value){0});
 }
 
 bool task_is_at(gem_object *task, int64_t attempt)
@@ -224,6 +261,7 @@ void task_succeed(gem_object *task, const struct task_kind *kind, gem_value resu
 {
     check_size("result", result);
     gem_set(task, "result", result);
+    gem_remove(task, "forked");
     gem_remove(task, "error");
     gem_remove(task, "message");
     move(task, GEM_TASK_DONE, gem_now_ms() + kind->options.keep_ms);
@@ -264,13 +302,35 @@ static void set_aside(gem_object *task)
 bool task_fail(gem_object *task, const struct task_kind *kind, const char *class_name, const char *message)
 {
     int64_t failures = attempts_held_against(task);
+    bool last = failures >= kind->options.attempts || has_unsaved_result(task);
 
     note_error(task, class_name, message);
-    if (failures < kind->options.attempts)
-        move(task, GEM_TASK_QUEUED, gem_now_ms() + backoff_ms(kind->options.backoff_ms, failures));
-    else
+    if (last)
         set_aside(task);
-    return failures >= kind->options.attempts;
+    else
+        move(task, GEM_TASK_QUEUED, gem_now_ms() + backoff_ms(kind->options.backoff_ms, failures));
+    return last;
+}
+
+bool task_fail_undeclared(gem_object *task, const char *class_name, const char *message)
+{
+    struct task_kind kind = {.options.attempts = gem_get_int_or(queue_of(task), "attempts", 1)};
+
+    return task_fail(task, &kind, class_name, message);
+}
+
+bool task_spare(gem_object *task, const struct task_kind *kind)
+{
+    int64_t spared = gem_get_int_or(task, "spared", 0);
+    bool would_repeat_forked = kind->options.forked != NULL && !task_find_forked(task, &(gem_value){0});
+
+    if (spared >= SPARED_LIMIT || has_unsaved_result(task) ||
+        (would_repeat_forked && kind->options.attempts == 1))
+        return false;
+    gem_set(task, "spared", spared + 1);
+    gem_set(task, "forgiven", gem_get_int_or(task, "forgiven", 0) + 1);
+    move(task, GEM_TASK_QUEUED, gem_now_ms());
+    return true;
 }
 
 bool gem_cancel_task(gem_object *task)
@@ -291,6 +351,9 @@ bool gem_retry_task(gem_object *task)
     gem_object *ids = gem_get_object(queue_of(task), "ids");
     if (!gem_has(ids, gem_get(task, "id")))
         gem_set(ids, gem_get(task, "id"), task);
+    if (has_unsaved_result(task))
+        gem_remove(task, "forked");
+    gem_remove(task, "spared");
     gem_set(task, "forgiven", gem_get_int(task, "attempts"));
     move(task, GEM_TASK_QUEUED, gem_now_ms());
     return true;
@@ -301,6 +364,7 @@ void task_forget(gem_object *task)
     gem_object *ids = gem_get_object(queue_of(task), "ids");
 
     unlist(task);
+    gem_remove(task, "forked");
     if (gem_get_object(ids, gem_get(task, "id")) == task)
         gem_remove(ids, gem_get(task, "id"));
 }

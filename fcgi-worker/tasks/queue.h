@@ -12,7 +12,7 @@
 /* A dict of an application's queues by kind, or NULL. */
 gem_object *queues_of(const char *application);
 
-/* The kind's queue, or NULL; and the same, made if need be and given the kind's limit. */
+/* The kind's queue, or NULL; and the same, made if need be and given the kind's limits. */
 gem_object *queue_find(const char *application, const char *kind);
 gem_object *queue_declare(const char *application, const struct task_kind *kind);
 
@@ -35,6 +35,18 @@ bool task_has_ended(gem_object *task);
 int64_t task_claim(gem_object *task, uint64_t gem);
 uint64_t task_gem(gem_object *task);
 
+/* Whether the stone has been replaced since it was last claimed. */
+bool task_has_new_stone(gem_object *task);
+
+/*
+ * Notes that its forked step has returned, with that result, or with NULL one that cannot be stored. The note
+ * lasts until the task is done or forgotten, so that no later attempt runs the step again.
+ */
+void task_save_forked(gem_object *task, const gem_value *result);
+
+/* Gives the result that was saved, or returns false. */
+bool task_find_forked(gem_object *task, gem_value *result);
+
 /* Whether that attempt is still the one that may end the task. */
 bool task_is_at(gem_object *task, int64_t attempt);
 
@@ -45,6 +57,15 @@ void task_succeed(gem_object *task, const struct task_kind *kind, gem_value resu
 
 /* Queues it for a later attempt, or sets it aside and returns true. */
 bool task_fail(gem_object *task, const struct task_kind *kind, const char *class_name, const char *message);
+
+/* The same in a gem whose code lacks the kind. It goes by the attempts that the kind last had. */
+bool task_fail_undeclared(gem_object *task, const char *class_name, const char *message);
+
+/*
+ * Queues it at once, and does not count the attempt against it. False, with nothing done, if that has been
+ * done too often, or would run a forked step that may not run again.
+ */
+bool task_spare(gem_object *task, const struct task_kind *kind);
 
 /* Takes an ended task off the lists. It lasts for as long as anything else refers to it. */
 void task_forget(gem_object *task);

@@ -13,6 +13,7 @@
 #include "fcgi-worker/log/report.h"
 #include "fcgi-worker/server/job.h"
 #include "fcgi-worker/server/rig.h"
+#include "fcgi-worker/server/transact.h"
 #include "fcgi-worker/tasks/crew.h"
 
 enum {
@@ -36,12 +37,6 @@ struct rerun {
     struct footprint touched;
     int64_t took_ms; /* its last run */
 };
-
-gem_handling rerun_on_view_lost(const gem_exception *exception, void *data)
-{
-    (void)data;
-    return gem_exception_is(exception, GEM_VIEW_LOST) ? GEM_UNWIND : GEM_PASS;
-}
 
 static void note_losses(struct rerun *rerun)
 {
@@ -125,7 +120,7 @@ static gem_handling on_setback(const gem_exception *exception, void *data)
 {
     if (gem_exception_is(exception, GEM_UNWRITABLE) && !gem_stopping())
         return GEM_UNWIND;
-    return rerun_on_view_lost(exception, data);
+    return transact_on_view_lost(exception, data);
 }
 
 static void give_up_view(void *data)

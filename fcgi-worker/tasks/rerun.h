@@ -12,7 +12,4 @@
  */
 void rerun_until_committed(gem_session *session, const char *name, gem_callback *body, void *data);
 
-/* For gem_guard: unwinds on RepositoryViewLost alone. */
-gem_exception_handler rerun_on_view_lost;
-
 #endif

@@ -9,9 +9,10 @@
 #include "db/core/log.h"
 #include "db/core/options.h"
 #include "db/core/value.h"
+#include "fcgi-worker/server/transact.h"
 #include "fcgi-worker/server/web.h"
+#include "fcgi-worker/tasks/argument.h"
 #include "fcgi-worker/tasks/queue.h"
-#include "fcgi-worker/tasks/rerun.h"
 
 #define LATEST_MS ((int64_t)1 << 60)
 
@@ -26,22 +27,27 @@ static const char *application_or_own(const char *application)
     return application != NULL ? application : app_loaded()->launch->application;
 }
 
+static bool is_own(const char *application)
+{
+    return app_loaded() != NULL && strcmp(application, app_loaded()->launch->application) == 0;
+}
+
+static _Noreturn void raise_unknown_kind(const char *application, const char *name)
+{
+    gem_raise_hint(GEM_USAGE_ERROR, "declare it with gem_task_kind, and start a task gem",
+                   "the application %s has no kind of task \"%s\"", application, name);
+}
+
 static gem_object *queue_for(const char *application, const char *name)
 {
-    const gem_app *app = app_loaded();
-
     if (name == NULL)
         gem_raise(GEM_USAGE_ERROR, "the kind of task is NULL");
 
-    bool own = app != NULL && strcmp(application, app->launch->application) == 0;
-    const struct task_kind *kind = own ? duties_find_kind(app->duties, name) : NULL;
+    const struct task_kind *kind = is_own(application) ? duties_find_kind(app_loaded()->duties, name) : NULL;
     gem_object *queue = queue_find(application, name);
-    if (queue == NULL && kind != NULL)
-        queue = queue_declare(application, kind);
-    if (queue == NULL || (own && kind == NULL))
-        gem_raise_hint(GEM_USAGE_ERROR, "declare it with gem_task_kind, and start a task gem",
-                       "the application %s has no kind of task \"%s\"", application, name);
-    return queue;
+    if (queue == NULL && kind == NULL)
+        raise_unknown_kind(application, name);
+    return queue != NULL ? queue : queue_declare(application, kind);
 }
 
 static const char *random_id(void)
@@ -50,6 +56,21 @@ static const char *random_id(void)
 
     gem_random_bytes(bytes, sizeof bytes);
     return gem_hex(gem_bytes(bytes, sizeof bytes));
+}
+
+/* Giving back a task that is other work, or work that is nearly over, would lose what is being submitted. */
+static void check_repeat(gem_object *earlier, gem_value argument, const gem_submit_options *options)
+{
+    if (strcmp(gem_task_kind_name(earlier), options->kind) != 0)
+        gem_raise(GEM_USAGE_ERROR, "the id \"%s\" belongs to a task of the kind \"%s\"", options->id,
+                  gem_task_kind_name(earlier));
+    if (earlier == gem_current_task())
+        gem_raise_hint(GEM_USAGE_ERROR, "give each run an id of its own, such as one with the date in it",
+                       "the id \"%s\" belongs to the task that is running, so it would not run again",
+                       options->id);
+    if (!argument_repeats(argument, gem_task_argument(earlier)))
+        gem_raise_hint(GEM_USAGE_ERROR, "give different work a different id",
+                       "the id \"%s\" belongs to a task with another argument", options->id);
 }
 
 gem_object *gem_submit_with(gem_value argument, const gem_submit_options *options, size_t size)
@@ -64,12 +85,16 @@ gem_object *gem_submit_with(gem_value argument, const gem_submit_options *option
 
     const char *application = application_or_own(own.application);
     gem_object *queue = queue_for(application, own.kind);
+    if (is_own(application) && duties_find_kind(app_loaded()->duties, own.kind) == NULL)
+        raise_unknown_kind(application, own.kind);
+
     gem_object *earlier = own.id != NULL ? queue_find_task(application, own.id) : NULL;
-    if (earlier != NULL && strcmp(gem_task_kind_name(earlier), own.kind) != 0)
-        gem_raise(GEM_USAGE_ERROR, "the id \"%s\" belongs to a task of the kind \"%s\"", own.id,
-                  gem_task_kind_name(earlier));
-    if (earlier != NULL)
+    if (own.existed != NULL)
+        *own.existed = earlier != NULL;
+    if (earlier != NULL) {
+        check_repeat(earlier, argument, &own);
         return earlier;
+    }
     return queue_add_task(queue, own.id != NULL ? own.id : random_id(), argument,
                           (own.run_at_ms != 0 ? own.run_at_ms : gem_now_ms()) + own.delay_ms);
 }
@@ -135,7 +160,7 @@ static void commit_and_watch(void *data)
     wait->watcher = gem_login(wait->caller->link->home);
     gem_set_mode(GEM_TRANSACTIONLESS);
     for (;;) {
-        if (gem_guard(look, rerun_on_view_lost, wait) != NULL)
+        if (gem_guard(look, transact_on_view_lost, wait) != NULL)
             continue;
 
         int64_t left = wait->until - clock_ms();

@@ -53,8 +53,8 @@ const gem_exception *gem_protect_transaction_with(gem_callback *body, const gem_
 /*
  * Runs body(data) and commits, beginning a transaction first if the session is outside one. If the body
  * unwinds, it aborts. After a conflict or a veto it aborts too, and raises CommitConflict, whose message
- * lists the first conflicts. It raises UsageError in a request or in another's body, and holds the
- * transaction mutex where threads share one.
+ * lists the first conflicts. It raises UsageError in a request or in another's body. In forked work it
+ * holds the transaction mutex, and runs the body again if the stone is lost before the commit.
  */
 void gem_transact(gem_callback *body, void *data);
 

@@ -19,6 +19,9 @@ typedef struct gem_task_kind_options {
      * Runs first, on a thread of its own and outside any transaction: the place to wait for I/O. It is given
      * the argument, and what it returns is the handler's input. It can use objects only in gem_transact and
      * its kin (guard.h). Outside those, gem_alloc's memory lasts until the attempt ends.
+     *
+     * Once it has returned, its result is saved and later attempts run only the handler, even after
+     * gem_retry_task. So raise here to have the step tried again, and return no pointers.
      */
     gem_task_step *forked;
     int64_t attempts;       /* before it is set aside; 5 */
@@ -48,12 +51,14 @@ typedef struct gem_submit_options {
     int64_t run_at_ms;       /* not before this time, in milliseconds since 1970; now */
     int64_t delay_ms;        /* and not until this long after it */
     const char *application; /* the gem's own. A plain program must name one */
+    bool *existed;           /* unless NULL, is set to whether an earlier task was returned */
 } gem_submit_options;
 
 /*
  * gem_submit("kind", argument, .delay_ms = 500, ...) queues a task, which exists only if this transaction
- * commits. Submitters do not conflict. Raises UsageError for an unknown kind, and LimitError for a full
- * queue.
+ * commits. Submitters do not conflict. Raises LimitError for a full queue, and UsageError for an unknown
+ * kind, or for the id of the running task or of one with another kind or argument. Objects that this
+ * transaction made are compared with the earlier argument's by their contents.
  */
 #define gem_submit(kind, ...) GEM_SUBMIT(kind, __VA_ARGS__, )
 #define GEM_SUBMIT(name, argument, ...)                                                                      \
@@ -74,7 +79,7 @@ typedef enum gem_task_state {
 /* These raise TypeError for an object that is not a task. The first three also work in its forked step. */
 const char *gem_task_id(gem_object *task); /* the same in every attempt: use it as an idempotency key */
 const char *gem_task_kind_name(gem_object *task);
-int64_t gem_task_attempts(gem_object *task); /* those begun so far */
+int64_t gem_task_attempts(gem_object *task); /* those begun so far, with any that a new stone cut short */
 gem_task_state gem_task_state_of(gem_object *task);
 gem_value gem_task_argument(gem_object *task);
 gem_value gem_task_result(gem_object *task); /* nil until it is done */

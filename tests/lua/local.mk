@@ -3,7 +3,7 @@ lua_tests = \
 check_PROGRAMS += $(lua_tests)
 TESTS += $(lua_tests)
 EXTRA_DIST += \
-	tests/lua/fails.lua tests/lua/handlers.lua tests/lua/objects.lua \
+	tests/lua/fails.lua tests/lua/handlers.lua tests/lua/objects.lua tests/lua/tasks.lua tests/lua/worker.lua \
 	tests/lua/probe/late.lua tests/lua/probe/lib/money.lua tests/lua/probe/probe.lua tests/lua/system/sets_global.lua
 
 tests_lua_bank_test_SOURCES = tests/system/bank.c

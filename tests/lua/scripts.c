@@ -8,6 +8,7 @@ static const struct {
     const char *file;
 } scripts[] = {{"shell", "tests/lua/objects.lua"},
                {"test", "tests/lua/handlers.lua"},
+               {"test", "tests/lua/tasks.lua"},
                {"test", "examples/bank_test.lua"},
                {"test", "examples/wiki_test.lua"}};
 

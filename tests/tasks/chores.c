@@ -1,6 +1,7 @@
 /*
  * The application that the tests of tasks steer. Work that "passes a gate" adds a line to the file GATE.ran
- * in the folder app.folder, and then waits while the file GATE exists.
+ * in the folder app.folder, and then waits while the file GATE exists. Lastly it adds one to
+ * GATE.passed.
  */
 #include <gempool.h>
 #include <inttypes.h>
@@ -31,6 +32,7 @@ static void pass_gate(const char *gate)
     add_line(gem_format("%s.ran", gate), gem_format("%d", (int)getpid()));
     while (access(path, F_OK) == 0)
         usleep(2000);
+    add_line(gem_format("%s.passed", gate), "");
 }
 
 static int64_t bump(const char *name)
@@ -96,6 +98,53 @@ static gem_value fail_at_first(gem_value failures, void *data)
     if (gem_task_attempts(task) <= gem_as_int(failures))
         gem_raise("Flaky", "attempt %" PRId64 " failed \xff", gem_task_attempts(task));
     return result;
+}
+
+/* It misbehaves as the forked step's result says, for as long as the file "broken" exists. */
+static gem_value keep_receipt(gem_value receipt, void *data)
+{
+    bool broken = access(gem_format("%s/broken", gem_setting("folder", NULL)), F_OK) == 0;
+
+    add_line("handled", "");
+    if (broken && gem_equal(receipt, gem_string("die")))
+        raise(SIGKILL);
+    if (broken)
+        gem_raise(GEM_ERROR, "a bug after the charge");
+    count(receipt, data);
+    return receipt.type == GEM_BYTES ? gem_int((int64_t)receipt.size) : receipt;
+}
+
+static gem_value charge(gem_value how, void *data)
+{
+    const size_t large = (size_t)2 * GEM_TASK_VALUE_LIMIT;
+
+    (void)data;
+    pass_gate("charge");
+    while (gem_equal(how, gem_string("late")) && !gem_timed_out())
+        usleep(2000);
+    if (gem_equal(how, gem_string("large")))
+        return gem_bytes(gem_alloc(large), large);
+    return gem_equal(how, gem_string("unstorable")) ? gem_string("\xff") : how;
+}
+
+static void bump_at_gate(void *gate)
+{
+    bump("transactions");
+    pass_gate(gate);
+}
+
+static gem_value charge_and_transact(gem_value how, void *data)
+{
+    charge(how, data);
+    gem_transact(bump_at_gate, "gate");
+    return how;
+}
+
+static gem_value book_next_run(gem_value input, void *data)
+{
+    (void)data;
+    gem_submit("nightly", input, .id = gem_task_id(gem_current_task()));
+    return input;
 }
 
 static gem_value poison(gem_value gate, void *data)
@@ -324,6 +373,16 @@ static void declare_tasks(gem_app *app)
     gem_task_kind(app, "special", tell_pid, NULL, .resource = "special", .queue_limit = 3);
     gem_task_kind(app, "contended", count_slowly, NULL, .attempts = 1);
     gem_task_kind(app, "add up", add_up_slowly, NULL, .attempts = 1);
+    gem_task_kind(app, "charge", keep_receipt, NULL, .forked = charge, .attempts = 3, .backoff_ms = 1);
+    gem_task_kind(app, "brief charge", keep_receipt, NULL, .forked = charge, .attempts = 1,
+                  .keep_failed_ms = 1);
+    gem_task_kind(app, "timed charge", keep_receipt, NULL, .forked = charge, .backoff_ms = 1,
+                  .timeout_ms = 300);
+    gem_task_kind(app, "once", count_at_gate, NULL, .attempts = 1);
+    gem_task_kind(app, "forked once", count, NULL, .forked = charge_and_transact, .attempts = 1);
+    gem_task_kind(app, "nightly", book_next_run, NULL, .attempts = 1);
+    if (gem_setting("old-kind", NULL) != NULL)
+        gem_task_kind(app, "old", count_at_gate, NULL, .backoff_ms = 1);
     gem_task_kind(app, "restart", NULL, NULL, .forked = restart_server, .attempts = 1);
 }
 

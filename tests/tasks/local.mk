@@ -1,4 +1,6 @@
-task_tests = tests/tasks/deaths.test tests/tasks/example.test tests/tasks/queue.test tests/tasks/services.test
+task_tests = \
+	tests/tasks/deaths.test tests/tasks/example.test tests/tasks/forked.test tests/tasks/queue.test \
+	tests/tasks/services.test
 check_PROGRAMS += $(task_tests)
 TESTS += $(task_tests)
 
@@ -15,6 +17,8 @@ tests_tasks_deaths_test_SOURCES = tests/tasks/deaths.c
 tests_tasks_deaths_test_LDADD = $(yard_libs)
 tests_tasks_example_test_SOURCES = tests/tasks/example.c
 tests_tasks_example_test_LDADD = $(site_libs)
+tests_tasks_forked_test_SOURCES = tests/tasks/forked.c
+tests_tasks_forked_test_LDADD = $(yard_libs)
 tests_tasks_queue_test_SOURCES = tests/tasks/queue.c
 tests_tasks_queue_test_LDADD = $(yard_libs)
 tests_tasks_services_test_SOURCES = tests/tasks/services.c

@@ -140,7 +140,9 @@ START_TEST(a_chosen_id_names_one_task_even_for_racing_submitters)
 {
     yard_start("a", NULL);
 
-    gem_object *first = SUBMIT("count", 1, .id = "order 7");
+    bool existed = true;
+    gem_object *first = SUBMIT("count", 1, .id = "order 7", .existed = &existed);
+    ck_assert(!existed);
     gem_session *one = gem_use(NULL);
     test_login(GEM_SERIALIZABLE);
     SUBMIT("count", 2, .id = "order 7");
@@ -149,11 +151,22 @@ START_TEST(a_chosen_id_names_one_task_even_for_racing_submitters)
     gem_use(other);
     ck_assert(!gem_commit());
     gem_abort();
-    ck_assert_ptr_eq(SUBMIT("count", 2, .id = "order 7"), first);
+    ck_assert_ptr_eq(SUBMIT("count", 1, .id = "order 7", .existed = &existed), first);
+    ck_assert(existed);
     ck_assert_int_eq(yard_wait(first), GEM_WAIT_SUCCESS);
     ck_assert_ptr_eq(gem_find_task(CHORES, "order 7"), first);
     ck_assert_ptr_null(gem_find_task(CHORES, "order 8"));
     ck_assert_int_eq(yard_listed("count", GEM_TASK_DONE), 1);
+}
+END_TEST
+
+START_TEST(a_task_that_submits_its_own_id_is_told_so)
+{
+    yard_start("a", NULL);
+
+    gem_object *task = SUBMIT("nightly", 0, .id = "nightly");
+    ck_assert_int_eq(yard_wait(task), GEM_WAIT_FAILED);
+    ASSERT_CONTAINS(gem_task_error_message(task), "belongs to the task that is running");
 }
 END_TEST
 
@@ -280,6 +293,7 @@ MISUSE(no_application, gem_submit("count", 0))
 MISUSE(negative_delay, SUBMIT("count", 0, .delay_ms = -1))
 MISUSE(empty_id, SUBMIT("count", 0, .id = ""))
 MISUSE(id_of_another_kind, SUBMIT("count", 0, .id = "x"); SUBMIT("time", 0, .id = "x"))
+MISUSE(id_of_other_work, SUBMIT("count", 0, .id = "y"); SUBMIT("count", 1, .id = "y"))
 MISUSE(huge_argument,
        SUBMIT("count", gem_bytes(gem_alloc(GEM_TASK_VALUE_LIMIT + 1), GEM_TASK_VALUE_LIMIT + 1)))
 MISUSE(not_a_task, gem_task_result(gem_root()))
@@ -294,6 +308,7 @@ START_TEST(mistakes_are_named)
                                                  {negative_delay, GEM_RANGE_ERROR, "delay_ms"},
                                                  {empty_id, GEM_LIMIT_ERROR, "from 1 to 255"},
                                                  {id_of_another_kind, GEM_USAGE_ERROR, "kind \"count\""},
+                                                 {id_of_other_work, GEM_USAGE_ERROR, "another argument"},
                                                  {huge_argument, GEM_LIMIT_ERROR, "argument"},
                                                  {not_a_task, GEM_TYPE_ERROR, "expected a task"},
                                                  {no_such_state, GEM_RANGE_ERROR, "no state 9"},
@@ -406,6 +421,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, an_error_is_retried_with_backoff_under_the_same_id);
     tcase_add_test(tests, a_task_that_keeps_failing_is_set_aside_until_it_is_retried);
     tcase_add_test(tests, a_chosen_id_names_one_task_even_for_racing_submitters);
+    tcase_add_test(tests, a_task_that_submits_its_own_id_is_told_so);
     tcase_add_test(tests, submitters_conflict_neither_with_each_other_nor_with_the_gem);
     tcase_add_test(tests, ended_tasks_are_forgotten_and_collected_unless_referred_to);
     tcase_add_test(tests, a_kind_can_belong_to_one_gem_and_its_queue_is_bounded);
