@@ -14,6 +14,7 @@ enum frame_kind {
     FRAME_CLEANUP,
     FRAME_ESCAPE,
     FRAME_ESCAPING, /* a cleanup is running on the way to an escape */
+    FRAME_FAILING,  /* or on the way to a guard */
     FRAME_HANDLING  /* a handler is running: what it raises skips its guard, and the guards inside that */
 };
 
@@ -98,12 +99,14 @@ static bool is_inside(const struct frame *frame, const struct frame *other)
     return frame != NULL;
 }
 
-static void clean_up(const struct frame *frame, struct frame *target)
+static void clean_up(const struct frame *frame, struct frame *target, const gem_exception *exception)
 {
-    struct frame marker = {.outer = innermost, .kind = FRAME_ESCAPING, .target = target};
+    struct frame marker = {.outer = innermost,
+                           .kind = target->kind == FRAME_ESCAPE ? FRAME_ESCAPING : FRAME_FAILING,
+                           .target = target,
+                           .exception = exception};
 
-    if (target->kind == FRAME_ESCAPE)
-        innermost = &marker;
+    innermost = &marker;
     frame->cleanup(frame->data);
     innermost = marker.outer;
 }
@@ -115,7 +118,7 @@ static _Noreturn void unwind_to(struct frame *target, const gem_exception *excep
         struct frame *frame = innermost;
         innermost = frame->outer;
         if (frame->kind == FRAME_CLEANUP)
-            clean_up(frame, target);
+            clean_up(frame, target, exception);
         /* A cleanup that fails does not call off the escape, or a guard could swallow a rerun after all. */
         else if (frame->kind == FRAME_ESCAPING && is_inside(target, frame->target))
             target = frame->target;
@@ -162,6 +165,22 @@ const gem_exception *exception_interrupted(void)
             return outer->exception;
     }
     return NULL;
+}
+
+const gem_exception *exception_unwinding(void)
+{
+    return innermost != NULL && innermost->kind == FRAME_FAILING ? innermost->exception : NULL;
+}
+
+bool exception_is_guarded_within(const void *tag)
+{
+    for (const struct frame *frame = innermost; frame != NULL; frame = frame->outer) {
+        if (frame->kind == FRAME_ESCAPE && frame->tag == tag)
+            break;
+        if (frame->kind == FRAME_GUARD && frame->barrier == NULL)
+            return true;
+    }
+    return false;
 }
 
 /* Returns if the exception is resumed, or if no handler takes it. */

@@ -18,6 +18,12 @@ const char *exception_parent(const char *class_name);
 /* In a handler: the exception whose own handler raised the present one, or NULL. */
 const gem_exception *exception_interrupted(void);
 
+/* In a cleanup that unwinding has reached: its exception, or NULL for an escape. */
+const gem_exception *exception_unwinding(void);
+
+/* Whether a guard other than a barrier lies between here and the innermost escapable() with this tag. */
+bool exception_is_guarded_within(const void *tag);
+
 /* Runs body(data). Returns true if it returned, false if it called escape(tag). The tag is any address. */
 bool escapable(const void *tag, gem_callback *body, void *data);
 

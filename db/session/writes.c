@@ -106,6 +106,18 @@ void writes_unnest(struct writes *writes)
     writes->nested--;
 }
 
+void writes_open_savepoint(struct writes *writes)
+{
+    push_layer(writes);
+    writes->savepoints++;
+}
+
+void writes_savepoint_to_level(struct writes *writes)
+{
+    writes->savepoints--;
+    writes->nested++;
+}
+
 void writes_lower(struct write *write)
 {
     TAILQ_REMOVE(&write->layer->writes, write, in_layer);
@@ -123,8 +135,9 @@ void writes_discard(struct writes *writes)
 
 struct write *writes_creation(struct writes *writes, uint64_t id)
 {
-    struct write *write =
-        writes->outermost->creates || writes->nested > 0 ? writes_find(writes, key_of(id)) : NULL;
+    struct write *write = writes->outermost->creates || writes->nested + writes->savepoints > 0
+                              ? writes_find(writes, key_of(id))
+                              : NULL;
 
     while (write != NULL && !write->creates)
         write = write->older;

@@ -47,7 +47,8 @@ struct writes {
     struct keymap keys;
     TAILQ_HEAD(layers, layer) layers; /* from the bottom up; never empty */
     struct layer *outermost;          /* of the open transaction */
-    int nested;                       /* how many lie above that */
+    int nested;                       /* how many levels lie above that */
+    int savepoints;                   /* and how many layers that are not levels */
 };
 
 /* The operation points into the write. An append has its stand-in key. */
@@ -79,6 +80,13 @@ void writes_remove(struct writes *writes, struct write *write);
 /* Opens a layer on top; and drops the top one, which must not be the outermost. */
 void writes_nest(struct writes *writes);
 void writes_unnest(struct writes *writes);
+
+/*
+ * A savepoint is a layer that the application neither sees as a level nor can end. Whoever opened it ends it,
+ * by turning it into a level and ending that.
+ */
+void writes_open_savepoint(struct writes *writes);
+void writes_savepoint_to_level(struct writes *writes);
 
 /* Moves a write of the top layer to the end of the one below, which has no write of that key. */
 void writes_lower(struct write *write);

@@ -97,6 +97,43 @@ void response_set_error(struct response *response, int status, const char *messa
     buffer_add_byte(&response->body, '}');
 }
 
+static void add_from(struct buffer *to, const struct buffer *from, size_t start, size_t end)
+{
+    if (end > start)
+        buffer_add(to, from->data + start, end - start);
+}
+
+struct saved_response response_save(const struct response *response)
+{
+    struct saved_response saved = {.status = response->status,
+                                   .body_type = response->body_type,
+                                   .open_object = response->open_object,
+                                   .lasting_size = response->lasting.size,
+                                   .headers_size = response->headers.size,
+                                   .bytes.owner = response->body.owner};
+
+    add_from(&saved.bytes, &response->headers, 0, response->headers.size);
+    add_from(&saved.bytes, &response->body, 0, response->body.size);
+    return saved;
+}
+
+void response_restore(struct response *response, const struct saved_response *saved)
+{
+    clear_all_but_lasting(response);
+    json_forget_keys(&response->keys);
+    response->status = saved->status;
+    response->body_type = saved->body_type;
+    response->open_object = saved->open_object;
+    add_from(&response->headers, &saved->bytes, 0, saved->headers_size);
+    add_from(&response->headers, &response->lasting, saved->lasting_size, response->lasting.size);
+    add_from(&response->body, &saved->bytes, saved->headers_size, saved->bytes.size);
+}
+
+void response_forget_saved(struct saved_response *saved)
+{
+    TALLOC_FREE(saved->bytes.data);
+}
+
 static void add_line(struct buffer *lines, const char *name, const char *value)
 {
     buffer_add_text(lines, name);

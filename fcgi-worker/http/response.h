@@ -21,6 +21,16 @@ struct response {
     struct buffer rendered; /* empty whenever the rest has changed */
 };
 
+/* A response as it was, in one allocation, or none if it was empty. */
+struct saved_response {
+    int status;
+    const char *body_type;
+    bool open_object;
+    size_t lasting_size;
+    size_t headers_size;
+    struct buffer bytes; /* the headers, and then the body */
+};
+
 void response_init(struct response *response, TALLOC_CTX *owner);
 void response_clear(struct response *response);
 
@@ -29,6 +39,11 @@ void response_clear(struct response *response);
  * UTF-8.
  */
 void response_set_error(struct response *response, int status, const char *message);
+
+/* Restoring keeps the lasting headers that were added meanwhile, as an error would. */
+struct saved_response response_save(const struct response *response);
+void response_restore(struct response *response, const struct saved_response *saved);
+void response_forget_saved(struct saved_response *saved);
 
 /* They trust the name and the value. The second's header is sent only if an error replaces the reply. */
 void response_add_header(struct response *response, const char *name, const char *value);

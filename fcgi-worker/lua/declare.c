@@ -80,18 +80,64 @@ static void run_handler(gem_request *request)
     vm_enter(pool_vm(), call_handler, &(struct call){gem_request_route_data(request), .request = request});
 }
 
+static void next_layer(void *request)
+{
+    gem_call_next(request);
+}
+
+static gem_handling pass_on(const gem_exception *exception, void *data)
+{
+    (void)exception;
+    (void)data;
+    return GEM_PASS;
+}
+
+/* The library takes a savepoint only under a guard, so this one stands for whatever may catch in Lua. */
+static int call_next_guarded(lua_State *L)
+{
+    gem_guard(next_layer, pass_on, vm_of(L)->request);
+    return 0;
+}
+
+/*
+ * Catching takes a coroutine, or a C function such as pcall. So an error cannot be caught if only Lua
+ * functions lie between next and the C function that called the middleware, which is its upvalue.
+ */
+static bool may_be_caught(lua_State *L)
+{
+    lua_Debug frame;
+
+    for (int level = 1; lua_getstack(L, level, &frame); level++) {
+        lua_getinfo(L, "f", &frame);
+        lua_CFunction function = lua_tocfunction(L, -1);
+        lua_pop(L, 1);
+        if (function != NULL)
+            return function != lua_tocfunction(L, lua_upvalueindex(2));
+    }
+    return true;
+}
+
 static int call_next(lua_State *L)
 {
-    if (vm_of(L)->request == NULL)
+    struct vm *vm = vm_of(L);
+
+    if (vm->request == NULL)
         gem_raise(GEM_USAGE_ERROR, "no request is running");
-    gem_call_next(vm_of(L)->request);
-    return 0;
+    if (!may_be_caught(L)) {
+        gem_call_next(vm->request);
+        return 0;
+    }
+    return call_next_guarded(L);
 }
 
 static int call_middleware(lua_State *L)
 {
+    lua_Debug caller;
+
     begin_call(L);
-    vm_push_function(L, call_next, 0);
+    lua_getstack(L, 0, &caller);
+    lua_getinfo(L, "f", &caller);
+    vm_push_function(L, call_next, 1);
     reply_with_call(L, 1);
     return 0;
 }

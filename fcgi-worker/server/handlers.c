@@ -46,6 +46,10 @@ static bool interactive;
 static _Thread_local const struct activity *doing;
 static _Thread_local bool thread_ready;
 
+/* The exception that this activity logged last. Its class is "" for none. */
+static _Thread_local gem_exception last_logged;
+static _Thread_local bool last_was_caught;
+
 void handlers_configure(const struct launch *launch)
 {
     pthread_attr_t attributes;
@@ -124,6 +128,21 @@ static void record(const gem_exception *exception, const char *prefix)
     watchdog_note_logging(true);
     report_exception(resumes_by_default(exception) ? GEM_LOG_WARNING : GEM_LOG_ERROR, exception, where);
     watchdog_note_logging(false);
+    last_logged = *exception;
+    last_was_caught = false;
+}
+
+static bool was_just_logged(const gem_exception *exception)
+{
+    return strcmp(exception->class_name, last_logged.class_name) == 0 &&
+           strcmp(exception->message, last_logged.message) == 0;
+}
+
+void handlers_log_caught(const gem_exception *exception)
+{
+    if (!was_just_logged(exception))
+        record(exception, "");
+    last_was_caught = true;
 }
 
 static gem_handling handle_by_default(struct handling *handling)
@@ -134,7 +153,8 @@ static gem_handling handle_by_default(struct handling *handling)
     handling->logged = true;
     if (first != NULL)
         record(first, "");
-    record(exception, first != NULL ? "in an exception handler of " : "");
+    if (first != NULL || !last_was_caught || !was_just_logged(exception))
+        record(exception, first != NULL ? "in an exception handler of " : "");
     if (!resumes_by_default(exception))
         return GEM_UNWIND;
     if (gem_exception_is(exception, GEM_TRANSACTION_BACKLOG) && gem_transaction_level() == 0)
@@ -276,6 +296,7 @@ const gem_exception *handlers_run_for(gem_callback *body, void *data, const stru
     if (doing == NULL)
         interrupts_forget_break();
     doing = activity;
+    last_logged.class_name[0] = '\0';
     gem_ensure(run_protected, end_activity, &run);
     return run.exception;
 }

@@ -27,6 +27,12 @@ void handlers_configure(const struct launch *launch);
 const gem_exception *handlers_run(gem_callback *body, void *data, const char *where);
 const gem_exception *handlers_run_for(gem_callback *body, void *data, const struct activity *activity);
 
+/*
+ * Logs an exception that the application may catch, from a cleanup that it has reached. If it comes to the
+ * server's handlers as well, before or after, it is logged only once.
+ */
+void handlers_log_caught(const gem_exception *exception);
+
 /* Describes what this thread is running. Safe in a signal handler. */
 void handlers_describe(char *text, size_t size);
 

@@ -6,6 +6,7 @@ libgempool_la_SOURCES += \
 	fcgi-worker/server/hasher.c fcgi-worker/server/hasher.h \
 	fcgi-worker/server/idempotency.c fcgi-worker/server/idempotency.h \
 	fcgi-worker/server/passwords.c fcgi-worker/server/passwords.h \
+	fcgi-worker/server/savepoint.c fcgi-worker/server/savepoint.h \
 	fcgi-worker/server/visit.c fcgi-worker/server/visit.h \
 	fcgi-worker/server/visitor.c fcgi-worker/server/visitor.h \
 	fcgi-worker/server/web_sessions.c fcgi-worker/server/web_sessions.h

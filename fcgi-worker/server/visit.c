@@ -4,7 +4,9 @@
 #include <gempool/memory.h>
 #include <gempool/middleware.h>
 
+#include "db/core/exception.h"
 #include "db/core/log.h"
+#include "fcgi-worker/server/savepoint.h"
 
 #define NO_LAYER SIZE_MAX
 
@@ -104,13 +106,19 @@ static void close_layers(void *data)
     ((struct visit *)data)->next_layer = NO_LAYER;
 }
 
+static void run_next_from_savepoint(void *visit)
+{
+    savepoint_run(visit, run_next);
+}
+
 void gem_call_next(gem_request *request)
 {
     struct visit *visit = visit_of(request, "gem_call_next");
 
     if (visit->next_layer == NO_LAYER)
         gem_raise(GEM_USAGE_ERROR, "gem_call_next can only be called by middleware, and only once");
-    gem_ensure(run_next, close_layers, visit);
+    /* With no guard of the application's around it, an error ends the attempt, and that undoes everything. */
+    gem_ensure(exception_is_guarded_within(visit) ? run_next_from_savepoint : run_next, close_layers, visit);
 }
 
 static void leave(void *data)

@@ -2,8 +2,18 @@
 #ifndef FCGI_WORKER_SERVER_VISIT_H
 #define FCGI_WORKER_SERVER_VISIT_H
 
+#include <gempool/task.h>
+
 #include "db/core/buffer.h"
 #include "fcgi-worker/server/app.h"
+
+/* What a handler asked to wait for. */
+struct wait {
+    gem_object *object; /* NULL for nothing */
+    int64_t timeout_ms;
+    bool (*is_ready)(gem_object *object);
+    gem_sequel *then;
+};
 
 /* The pointers are NULL until the request needs them, and hang from the request. */
 struct visit {
@@ -17,6 +27,7 @@ struct visit {
     gem_handler *handler;
     size_t next_layer;
     struct local *locals;
+    struct wait asked;
 };
 
 /* The visit whose handler this thread is running, or NULL. */

@@ -90,6 +90,21 @@ void visitor_begin(struct visit *visit)
     visitor->ticket = NULL;
 }
 
+struct visitor *visitor_save(const struct visit *visit)
+{
+    return visit->visitor != NULL
+               ? must(talloc_memdup(visit->request, visit->visitor, sizeof *visit->visitor))
+               : NULL;
+}
+
+void visitor_restore(struct visit *visit, const struct visitor *saved)
+{
+    if (saved != NULL)
+        *visit->visitor = *saved;
+    else
+        visitor_begin(visit);
+}
+
 static void set_cookie(const struct visit *visit, const struct id *id)
 {
     const struct launch *launch = visit->app->launch;

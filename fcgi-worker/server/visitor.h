@@ -18,6 +18,10 @@ const char *visitor_final_id(const struct visit *visit);
 /* Before each attempt. */
 void visitor_begin(struct visit *visit);
 
+/* A copy for the caller to free, or NULL; and going back to it. Locks that were taken meanwhile stay. */
+struct visitor *visitor_save(const struct visit *visit);
+void visitor_restore(struct visit *visit, const struct visitor *saved);
+
 /* Before each handler, while its reply is empty: sets any cookie that an earlier commit owes the client. */
 void visitor_resume(struct visit *visit);
 

@@ -18,14 +18,6 @@ enum {
     REPLAY_MARGIN_MS = 60000
 };
 
-/* What the last attempt asked to wait for. */
-struct wait {
-    gem_object *object; /* NULL for nothing */
-    int64_t timeout_ms;
-    bool (*is_ready)(gem_object *object);
-    gem_sequel *then;
-};
-
 struct web_job {
     struct job job;
     struct runner *runner;
@@ -41,7 +33,6 @@ struct web_job {
     bool may_be_repeat;              /* no attempt has found that it is the first */
     struct slice stored;             /* the reply to its first arrival */
 
-    struct wait asked;
     struct wait waiting;  /* from the commit that asked until the sequel's */
     struct slice interim; /* the reply if the wait comes to nothing */
     struct sleeper sleeper;
@@ -55,7 +46,7 @@ void web_await(gem_request *request, gem_object *object, int64_t timeout_ms,
 {
     if (visit_current() == NULL || visit_current()->request != request)
         gem_raise(GEM_USAGE_ERROR, "a request can only be made to wait by its own handler");
-    ((struct web_job *)request->job)->asked = (struct wait){object, timeout_ms, is_ready, then};
+    visit_current()->asked = (struct wait){object, timeout_ms, is_ready, then};
 }
 
 static void run_sequel(gem_request *request)
@@ -110,10 +101,10 @@ static bool attempt(struct job *job)
 {
     struct web_job *web = (struct web_job *)job;
 
-    web->asked.object = NULL;
+    web->visit.asked.object = NULL;
     web->wrote = web->woken = web->needs_hasher = false;
     if (!run_handler(web)) {
-        web->asked.object = NULL;
+        web->visit.asked.object = NULL;
         return false;
     }
     /* The first gem may hold the request for one timeout, and the second for another. */
@@ -131,7 +122,7 @@ static void fail(struct job *job, const gem_exception *exception)
 
     /* The exception's message may hold anything, so it goes to the log alone. */
     (void)exception;
-    web->asked.object = NULL;
+    web->visit.asked.object = NULL;
     web->sequel_ran = true;
     /* An error would tell the client that nothing was done, though the first handler has committed. */
     web->stored = web->waiting.object != NULL ? web->interim : (struct slice){0};
@@ -195,11 +186,11 @@ static void start_waiting(struct web_job *web)
     if (web->waiting.object != NULL)
         sleepers_remove(runner_sleepers(web->runner), &web->sleeper);
     web->interim = (struct slice){must(talloc_memdup(web, response.data, response.size)), response.size};
-    web->waiting = web->asked;
+    web->waiting = web->visit.asked;
     web->job.has_committed = true;
     web->sleeper = (struct sleeper){
-        .id = id_of(web->asked.object),
-        .until = clock_ms() + (web->asked.timeout_ms < left_ms ? web->asked.timeout_ms : left_ms),
+        .id = id_of(web->visit.asked.object),
+        .until = clock_ms() + (web->visit.asked.timeout_ms < left_ms ? web->visit.asked.timeout_ms : left_ms),
         .wake = wake,
         .data = web};
     /* From here on, a repeat does nothing. It gets the interim reply, or by its key the sequel's. */
@@ -270,7 +261,7 @@ static struct slice last_word(struct job *job, enum ending ending)
     bool waits = web->waiting.object != NULL;
 
     if (ending == ENDING_DONE &&
-        (web->needs_hasher || web->asked.object != NULL || (waits && !web->sequel_ran)))
+        (web->needs_hasher || web->visit.asked.object != NULL || (waits && !web->sequel_ran)))
         return (struct slice){0};
     return waits && ending != ENDING_DONE ? web->interim : final_response(web, ending);
 }
@@ -283,7 +274,7 @@ static void finish(struct job *job, enum ending ending)
         start_hashing(web);
         return;
     }
-    if (ending == ENDING_DONE && web->asked.object != NULL) {
+    if (ending == ENDING_DONE && web->visit.asked.object != NULL) {
         start_waiting(web);
         return;
     }

@@ -28,6 +28,10 @@ void gem_route_middleware(gem_endpoint *route, gem_middleware *middleware, void 
 /*
  * Runs the remaining middleware and the handler. Middleware that does not call it answers in their place. A
  * second call raises UsageError.
+ *
+ * An exception that comes out of it has been logged, and what it ran has been undone: writes, the reply,
+ * after-commit actions and changes to the web session. So middleware may catch it and answer with a page of
+ * its own. Locals, locks and headers from gem_reply_header_always stay.
  */
 void gem_call_next(gem_request *request);
 

@@ -126,6 +126,18 @@ test.case("errors abort, and are logged by their class", function()
   equal(app:post("/fault/raise?catch=pcall").body, "went on")
 end)
 
+test.case("an error that middleware catches is undone and logged", function()
+  local app = probe()
+  for i, catch in ipairs { "pcall", "xpcall", "try", "resume", "nested" } do
+    local reply = app:post("/caught", { catch = catch, fail = true })
+    equal({ reply.status, reply.json }, { 200, { ok = false, code = i == 1 and 7 or nil, item = "tea" } })
+    equal({ catch, app:look().count, select(2, app:log():gsub("LuaError: {code = 7}", "")) }, { catch, i, i })
+  end
+  assert(not app:log():find "acted on a failure")
+  contains(app:log(), "probe.lua")
+  equal({ app:post("/caught", { catch = "pcall", fail = false }).status, app:look().count }, { 201, 106 })
+end)
+
 test.case("nothing catches a refusal or a rerun", function()
   local app = probe()
   for _, catcher in ipairs(CATCHERS) do

@@ -216,6 +216,55 @@ static void call_twice(gem_request *request, void *data)
     gem_call_next(request);
 }
 
+static void call_next(void *request)
+{
+    gem_call_next(request);
+}
+
+/* It counts before and after, sets a header first, and has a page of its own for errors. */
+static void apologise(gem_request *request, void *data)
+{
+    (void)data;
+    gem_set(gem_root(), "value", gem_get_int_or(gem_root(), "value", 0) + 1);
+    gem_reply_header(request, "X-Before", "kept");
+    gem_reply_field(request, "before", 1);
+    if (gem_has_param(request, "open"))
+        gem_find_web_session(request);
+
+    const gem_exception *failure = gem_has_param(request, "protect") ? gem_protect(call_next, request)
+                                                                     : gem_guard(call_next, NULL, request);
+    if (failure != NULL && gem_has_param(request, "again"))
+        gem_raise(GEM_ERROR, "%s", gem_exception_message(failure));
+    gem_reply_field(request, "sorry", gem_bool(failure != NULL));
+    count(request);
+}
+
+/* It changes all that a handler can. */
+static void do_everything(gem_request *request)
+{
+    gem_set(gem_root(), "value", gem_get_int(gem_root(), "value") + 100);
+    gem_renew_web_session(request, "mallory");
+    gem_reply_status(request, 201);
+    gem_reply_header(request, "X-Half", "done");
+    gem_reply_header_always(request, "X-Always", "kept");
+    gem_reply_field(request, "level", gem_transaction_level());
+    gem_after_commit(request, add_line, gem_format("%s", gem_param_string(request, "own")));
+    if (gem_has_param(request, "wait"))
+        gem_await_task(request, gem_submit("end sessions", "nobody"), 60000, end_badly);
+    gem_begin_nested();
+    gem_set(gem_root(), "value", gem_get_int(gem_root(), "value") + 1000);
+    if (gem_has_param(request, "fail"))
+        gem_raise(GEM_ERROR, "half done");
+}
+
+static void fail_afterwards(gem_request *request, void *data)
+{
+    (void)data;
+    gem_call_next(request);
+    if (gem_has_param(request, "late"))
+        gem_raise(GEM_ERROR, "half done");
+}
+
 static void create_hash(gem_object *root)
 {
     gem_set(root, "hash", gem_hash_password(gem_setting("password", "")));
@@ -255,6 +304,9 @@ void gem_app_init(gem_app *app)
     gem_route(app, "POST", "/password", set_password);
     gem_route(app, "POST", "/check", check_password);
     gem_route(app, "POST", "/for-ever", hash_for_ever);
+
+    gem_add_middleware(app, "/caught", apologise, NULL);
+    gem_route_middleware(gem_route(app, "POST", "/caught", do_everything), fail_afterwards, NULL);
 
     gem_add_middleware(app, "/trace", trace, "outer");
     gem_add_middleware(app, "/trace/members/", require_login, NULL);

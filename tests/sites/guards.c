@@ -87,6 +87,44 @@ START_TEST(middleware_nests_in_order_and_can_answer_for_the_handler)
 }
 END_TEST
 
+static int errors_logged(void)
+{
+    int count = 0;
+
+    for (const char *at = site_gem_log(0); (at = strstr(at, "Error: half done")) != NULL; at++)
+        count++;
+    return count;
+}
+
+START_TEST(an_error_that_middleware_catches_is_undone_and_logged_once)
+{
+    static const char *const ways[] = {"fail", "fail&open", "fail&protect", "fail&wait", "late"};
+
+    serve_club(1, NULL);
+    struct visitor *visitor = visitor_new();
+    const char *line = test_format("POST /caught?own=%s", site_file("own"));
+    http_ok(visit(visitor, "POST /login?user=ann"));
+    for (int i = 0; i < 5; i++) {
+        struct http_reply reply = visit(visitor, test_format("%s&%s", line, ways[i]));
+        ck_assert_str_eq(http_ok(reply),
+                         test_format("{\"before\":1,\"sorry\":true,\"value\":%d}", 2 * i + 2));
+        ASSERT_CONTAINS(reply.head, "X-Before: kept\r\n");
+        ASSERT_CONTAINS(reply.head, "X-Always: kept\r\n");
+        ck_assert(strstr(reply.head, "X-Half") == NULL && strstr(reply.head, "Set-Cookie") == NULL);
+        ck_assert_int_eq(errors_logged(), i + 1);
+    }
+    ck_assert_int_eq(visit(visitor, test_format("%s&fail&again", line)).status, 500);
+    ck_assert_int_eq(errors_logged(), 6);
+    ck_assert_int_eq(value_of(visit(visitor, "GET /count")), 10);
+    ASSERT_CONTAINS(visit(visitor, "GET /visits").body, "\"ann\"");
+    ck_assert_int_eq(site_lines("own"), 0);
+
+    ck_assert_str_eq(visit(visitor, line).body, "{\"before\":1,\"level\":1,\"sorry\":false,\"value\":1112}");
+    ASSERT_CONTAINS(visit(visitor, "GET /visits").body, "\"mallory\"");
+    ck_assert_int_eq(site_lines("own"), 1);
+}
+END_TEST
+
 START_TEST(middleware_on_a_pattern_is_refused_at_the_start)
 {
     struct test_home *home = test_home_new();
@@ -156,6 +194,7 @@ Suite *test_suite(void)
 
     tests = test_case(suite, "middleware");
     tcase_add_test(tests, middleware_nests_in_order_and_can_answer_for_the_handler);
+    tcase_add_test(tests, an_error_that_middleware_catches_is_undone_and_logged_once);
     tcase_add_test(tests, middleware_on_a_pattern_is_refused_at_the_start);
 
     tests = test_case(suite, "passwords");

@@ -167,6 +167,22 @@ gem.route("GET", "/hello", function(request)
   request:page("hello.html", { name = request.params.name, list = DEFAULTS.sizes })
 end, { middleware = { greet } })
 
+gem.middleware("/caught", function(request, next)
+  request.basket = { "tea" }
+  gem.root.count = gem.root.count + 1
+  local catch = request:string "catch"
+  local ok, failure = ({ pcall = pcall, try = gem.try, xpcall = function(f) return xpcall(f, tostring) end,
+    resume = function(f) return coroutine.resume(coroutine.create(f)) end,
+    nested = function(f) return pcall(gem.nested, f) end })[catch](next)
+  return { ok = ok, code = catch == "pcall" and not ok and failure.code or nil, item = request.basket[1] }
+end)
+gem.route("POST", "/caught", function(request)
+  gem.root.count = gem.root.count + 100
+  request:status(201)
+  request:after_commit(function() print "acted on a failure" end)
+  if request:bool "fail" then error { code = 7 } end
+end)
+
 gem.middleware("/private", function() return "turned away" end)
 gem.route("GET", "/private/page", function() return "let in" end)
 
