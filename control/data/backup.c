@@ -25,8 +25,9 @@ static bool add(void *data, const char *name, struct slice bytes)
 enum status command_backup(struct invocation *invocation)
 {
     const char *data = text_format(invocation, "%s/data", invocation->home);
-    struct bundle_facts facts = {.taken_ms = clock_wall_ms()};
-    struct inspection inspection = {.path = data, .doing = "backing up", .copy = add};
+    struct bundle_facts facts = {.taken_ms = clock_wall_ms(), .archive_has_end = true};
+    struct inspection inspection = {
+        .path = data, .doing = "backing up", .copy = add, .scratch = invocation->operands[0]};
     size_t size;
 
     int64_t stamp = cluster_copy_stamp(invocation, invocation->home);

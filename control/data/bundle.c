@@ -129,9 +129,10 @@ bool bundle_add(struct bundle *bundle, const char *name, struct slice bytes)
 
 bool bundle_finish(struct bundle *bundle, const struct bundle_facts *facts)
 {
-    json_t *json = json_owned(bundle, json_pack("{ss sI sI ss}", "format", facts->format, "commit",
-                                                (json_int_t)facts->commit, "taken",
-                                                (json_int_t)facts->taken_ms, "lineage", facts->lineage));
+    json_t *json =
+        json_owned(bundle, json_pack("{ss sI sI ss sb}", "format", facts->format, "commit",
+                                     (json_int_t)facts->commit, "taken", (json_int_t)facts->taken_ms,
+                                     "lineage", facts->lineage, "archive_has_end", facts->archive_has_end));
     const char *line = json_line(bundle, must(json));
 
     if (!bundle_add(bundle, FACTS, (struct slice){(const uint8_t *)line, strlen(line)}) || !end_file(bundle))
@@ -197,7 +198,8 @@ static bool read_facts(TALLOC_CTX *owner, const char *folder, struct bundle_fact
 
     unlink(path);
     *facts = (struct bundle_facts){json_text(json, "format"), (uint64_t)json_number(json, "commit"),
-                                   json_number(json, "taken"), ""};
+                                   json_number(json, "taken"), "",
+                                   json_is_true(json_object_get(json, "archive_has_end"))};
     if (facts->format == NULL || lineage == NULL)
         return FAIL("the backup's " FACTS " is not one that this gempool can read");
     snprintf(facts->lineage, sizeof facts->lineage, "%s", lineage);

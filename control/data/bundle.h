@@ -18,6 +18,7 @@ struct bundle_facts {
     uint64_t commit;            /* it holds the commits up to this one, at least */
     int64_t taken_ms;           /* since 1970 */
     char lineage[LINEAGE_SIZE]; /* "" if the log has never been archived */
+    bool archive_has_end;       /* false if it was taken by a gempool that wrote no FILE_ARCHIVE_END */
 };
 
 struct bundle;

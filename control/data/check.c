@@ -16,6 +16,7 @@
 #include <unistd.h>
 
 #include "control/data/gaps.h"
+#include "control/data/log_replay.h"
 #include "control/failure.h"
 #include "control/files.h"
 #include "control/progress.h"
@@ -34,6 +35,9 @@ struct walk {
     struct inspection *inspection;
     int folder;
     struct gaps *gaps;
+    struct log_replay *replay; /* or NULL */
+    uint64_t newest_change;    /* the latest place in the log that a page refers to */
+    uint64_t log_end;
     int64_t done;
     int64_t total;
     int finds;
@@ -87,6 +91,11 @@ static bool pass_on(struct walk *walk, const char *name, struct slice bytes)
     return inspection->copy == NULL || inspection->copy(inspection->data, name, bytes);
 }
 
+static bool keep_for_replay(struct walk *walk, const char *name, struct slice bytes)
+{
+    return walk->replay == NULL || log_replay_add(walk->replay, name, bytes);
+}
+
 /* A running stone has no more need of it, but the next will not start without it. */
 static bool check_format(struct walk *walk)
 {
@@ -95,8 +104,9 @@ static bool check_format(struct walk *walk)
 
     if (fd < 0 || disk_read(fd, text, sizeof text - 1, 0) < 0)
         return unreadable(walk, "format");
-    return (text_starts(text, FORMAT_PREFIX) && strtol(text + strlen(FORMAT_PREFIX), NULL, 10) >= 1) ||
-           found(walk, "format", "does not name a gempool repository format");
+    if (!text_starts(text, FORMAT_PREFIX) || strtol(text + strlen(FORMAT_PREFIX), NULL, 10) < 1)
+        return found(walk, "format", "does not name a gempool repository format");
+    return keep_for_replay(walk, "format", (struct slice){(const uint8_t *)text, strlen(text)});
 }
 
 /* A page that was read while the stone wrote it is part old and part new. Damage stays. */
@@ -128,6 +138,8 @@ static bool check_pages(struct walk *walk, size_t tree, int fd, struct buffer *p
         if (state == PAGE_DAMAGED && settles(walk, fd, piece->data + at, number))
             state = page_examine(piece->data + at, number);
         gaps_note_page(walk->gaps, tree, piece->data + at, state);
+        if (state == PAGE_SOUND && page_log_place(piece->data + at) > walk->newest_change)
+            walk->newest_change = page_log_place(piece->data + at);
         if (state != PAGE_DAMAGED)
             continue;
         snprintf(what, sizeof what, "is damaged in page %zu", number);
@@ -158,7 +170,8 @@ static bool read_tree(struct walk *walk, size_t tree, struct buffer *piece)
         if (size < 0)
             return unreadable(walk, name);
         piece->size = (size_t)size;
-        if (!check_pages(walk, tree, fd, piece, offset) || !pass_on(walk, name, buffer_slice(piece)))
+        if (!check_pages(walk, tree, fd, piece, offset) || !pass_on(walk, name, buffer_slice(piece)) ||
+            (text_equal(name, "meta.db") && !keep_for_replay(walk, name, buffer_slice(piece))))
             return false;
         if (size < PIECE_SIZE)
             break;
@@ -187,6 +200,17 @@ static bool confirm_log(struct walk *walk, uint32_t number, struct slice copied)
     return true;
 }
 
+static bool take_log_file(struct walk *walk, uint32_t number, struct slice records)
+{
+    char name[LOG_NAME_SIZE];
+
+    log_name(name, number);
+    gaps_note_log(walk->gaps, number, records);
+    walk->log_end = log_place(number, records.size);
+    return pass_on(walk, name, records) &&
+           (number < gaps_first_log(walk->gaps) || keep_for_replay(walk, name, records));
+}
+
 static bool read_logs(struct walk *walk, struct log_piece *piece)
 {
     char name[LOG_NAME_SIZE];
@@ -213,9 +237,7 @@ static bool read_logs(struct walk *walk, struct log_piece *piece)
             return false;
         chained = sound;
         walk->log_damaged |= !sound;
-        if (sound)
-            gaps_note_log(walk->gaps, number, buffer_slice(&piece->bytes));
-        if (sound && !pass_on(walk, name, buffer_slice(&piece->bytes)))
+        if (sound && !take_log_file(walk, number, buffer_slice(&piece->bytes)))
             return false;
     }
     return walk->inspection->copy == NULL || walk->log_damaged ||
@@ -231,6 +253,28 @@ static bool check_log_start(struct walk *walk, uint32_t first)
         return true;
     walk->log_damaged = true;
     return found(walk, log_name((char[LOG_NAME_SIZE]){0}, needed), "is missing, and recovery would need it");
+}
+
+/* A log whose end was cut off, zeroed or damaged looks like a shorter one, so other files must tell. */
+static bool check_log_end(struct walk *walk)
+{
+    uint64_t durable = walk->inspection->commit;
+    uint64_t reached = durable;
+
+    if (walk->finds > 0)
+        return true;
+    if (walk->newest_change >= walk->log_end) {
+        walk->log_damaged = true;
+        return found(walk, "log.*", "has lost its end: pages have changes that it does not hold");
+    }
+    if (walk->replay != NULL && !log_replay_run(walk->replay, &reached))
+        return false;
+    walk->log_damaged = reached < durable;
+    return reached >= durable ||
+           found(walk, "log.*",
+                 text_format(walk,
+                             "has lost its end: commit %" PRIu64 " was on disk, but it stops at %" PRIu64,
+                             durable, reached));
 }
 
 /* Without the whole log, there is no telling which pages it could bring back. */
@@ -276,6 +320,9 @@ static bool read_all(struct walk *walk)
         return FAIL("the repository in %s was replaced meanwhile: try again", walk->inspection->path);
     if (faccessat(walk->folder, FILE_SWAPPING, F_OK, 0) == 0)
         return FAIL("a restore or an import into %s has not finished", walk->inspection->path);
+    if (walk->inspection->scratch != NULL &&
+        (walk->replay = log_replay_new(walk, walk->inspection->scratch)) == NULL)
+        return false;
     if (!check_format(walk))
         return false;
     log_span(walk->folder, &first, &last);
@@ -289,7 +336,8 @@ static bool read_all(struct walk *walk)
             return false;
     }
     walk->inspection->commit = seal_read(walk->folder).durable;
-    return read_logs(walk, &piece) && check_log_start(walk, first) && report_gaps(walk);
+    return read_logs(walk, &piece) && check_log_start(walk, first) && check_log_end(walk) &&
+           report_gaps(walk);
 }
 
 bool inspect(struct inspection *inspection)
@@ -307,7 +355,8 @@ bool inspect(struct inspection *inspection)
 int64_t check_files(const char *home, damage_report *report, void *data)
 {
     char *path = text_format(NULL, "%s/data", home);
-    struct inspection inspection = {.path = path, .doing = "checking pages", .report = report, .data = data};
+    struct inspection inspection = {
+        .path = path, .doing = "checking pages", .report = report, .data = data, .scratch = home};
     int folder = folder_open(path, path);
     bool done = folder < 0 ? access(path, F_OK) != 0 && errno == ENOENT
                            : !holds_repository(folder) || inspect(&inspection);

@@ -18,6 +18,8 @@ struct inspection {
     /* If set, it is given the files in pieces, in an order that makes the copies a backup. */
     bool (*copy)(void *data, const char *name, struct slice bytes);
     void *data;
+    /* If set, the log is replayed in a folder inside this one, to see that it reaches the last commit. */
+    const char *scratch;
 
     int64_t pages;
     uint64_t commit; /* the log holds the commits up to this one, at least */

@@ -23,6 +23,7 @@ const struct command_entry data_commands[] = {
      .details = "Stop the servers first. Nothing is changed until a copy of the backup has been checked.",
      .options = {{"replace", NULL, "set aside the repository that is there"},
                  {"roll-forward", "ARCHIVE", "add the later commits in this log-archive folder"},
+                 {"accept-loss", NULL, "if that archive is damaged or cut short, take what is there"},
                  {"check", NULL, "only prove that it can be restored; servers may be running"}}},
     {"export", command_export, .summary = "Write every object to standard output, as JSON Lines",
      .details = "Servers go on working meanwhile. It shows one view, without garbage or open continuations."},

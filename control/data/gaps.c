@@ -4,17 +4,26 @@
 #include "control/text.h"
 #include "db/core/log.h"
 
+enum {
+    TREE_COUNT = COUNT_OF(((const char *[]){TREE_FILES})),
+    FILE_LIMIT = 64 /* Berkeley DB numbers its open files from 0 */
+};
+
 struct tree_gaps {
     struct buffer blank;
+    struct buffer named;
+    bool shrunk;
     uint64_t read;     /* pages */
     uint64_t expected; /* by its first page */
 };
 
 struct gaps {
     uint64_t checkpoint;
-    struct buffer named; /* in any tree: at worst, that hides damage until the next checkpoint */
-    bool shrunk;
-    struct tree_gaps trees[COUNT_OF(((const char *[]){TREE_FILES}))];
+    struct {
+        bool known;
+        uint64_t tree;
+    } files[FILE_LIMIT];
+    struct tree_gaps trees[TREE_COUNT];
 };
 
 static void set_bit(struct buffer *bits, uint64_t number)
@@ -33,16 +42,15 @@ struct gaps *gaps_new(TALLOC_CTX *owner, int folder, struct log_piece *piece)
 {
     struct gaps *gaps = must(talloc_zero(owner, struct gaps));
     uint32_t first, last;
-    uint64_t subject;
 
-    gaps->named.owner = gaps;
     for (size_t i = 0; i < COUNT_OF(gaps->trees); i++)
-        gaps->trees[i].blank.owner = gaps;
+        gaps->trees[i].blank.owner = gaps->trees[i].named.owner = gaps;
     log_span(folder, &first, &last);
     for (; last > 0 && last >= first && gaps->checkpoint == 0 && log_read(folder, last, 0, piece); last--) {
         for (size_t at = 0; at < piece->bytes.size;) {
-            if (log_step(buffer_slice(&piece->bytes), &at, &subject) == LOG_CHECKPOINT)
-                gaps->checkpoint = subject;
+            struct log_record record = log_step(buffer_slice(&piece->bytes), &at);
+            if (record.news == LOG_CHECKPOINT)
+                gaps->checkpoint = record.subject;
         }
     }
     return gaps;
@@ -64,33 +72,48 @@ void gaps_note_page(struct gaps *gaps, size_t tree, const uint8_t *page, enum pa
     of->read++;
 }
 
-void gaps_note_log(struct gaps *gaps, uint32_t number, struct slice records)
+/* A record that comes before the log has named its file might be about any tree. */
+static void note_change(struct gaps *gaps, struct log_record record)
 {
-    uint64_t subject;
+    bool known = record.file < FILE_LIMIT && gaps->files[record.file].known;
 
-    for (size_t at = 0; at < records.size;) {
-        bool recent = log_place(number, at) >= gaps->checkpoint;
-        enum log_news news = log_step(records, &at, &subject);
-        if (recent && news == LOG_PAGE && subject / 8 < BUFFER_LIMIT / 2)
-            set_bit(&gaps->named, subject);
-        gaps->shrunk |= recent && news == LOG_SHRINKING;
+    for (size_t tree = 0; tree < TREE_COUNT; tree++) {
+        if (known && gaps->files[record.file].tree != tree)
+            continue;
+        if (record.news == LOG_PAGE && record.subject / 8 < BUFFER_LIMIT / 2)
+            set_bit(&gaps->trees[tree].named, record.subject);
+        gaps->trees[tree].shrunk |= record.news == LOG_SHRINKING;
     }
 }
 
-static bool is_lost(const struct gaps *gaps, const struct tree_gaps *of, uint64_t page)
+void gaps_note_log(struct gaps *gaps, uint32_t number, struct slice records)
 {
-    return (page < of->read ? has_bit(&of->blank, page) : !gaps->shrunk) && !has_bit(&gaps->named, page);
+    for (size_t at = 0; at < records.size;) {
+        bool recent = log_place(number, at) >= gaps->checkpoint;
+        struct log_record record = log_step(records, &at);
+        if (record.news == LOG_OPENING && record.file < FILE_LIMIT) {
+            gaps->files[record.file].known = true;
+            gaps->files[record.file].tree = record.subject;
+        } else if (recent && record.news != LOG_OTHER) {
+            note_change(gaps, record);
+        }
+    }
+}
+
+static bool is_lost(const struct tree_gaps *of, uint64_t page)
+{
+    return (page < of->read ? has_bit(&of->blank, page) : !of->shrunk) && !has_bit(&of->named, page);
 }
 
 bool gaps_next(const struct gaps *gaps, size_t tree, struct gap *gap)
 {
     const struct tree_gaps *of = &gaps->trees[tree];
 
-    for (gap->first = gap->end; gap->first < of->expected && !is_lost(gaps, of, gap->first);)
+    for (gap->first = gap->end; gap->first < of->expected && !is_lost(of, gap->first);)
         gap->first++;
     gap->cut_off = gap->first >= of->read;
     gap->end = gap->cut_off ? of->expected : gap->first + 1;
-    while (gap->end < of->read && is_lost(gaps, of, gap->end))
+    while (gap->end < of->read && is_lost(of, gap->end))
         gap->end++;
     return gap->first < of->expected;
 }

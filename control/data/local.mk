@@ -17,9 +17,11 @@ gempool_SOURCES += \
 	control/data/export.c \
 	control/data/gaps.c control/data/gaps.h \
 	control/data/import.c \
+	control/data/log_replay.c control/data/log_replay.h \
 	control/data/path.c \
 	control/data/reach.c control/data/reach.h \
 	control/data/restore.c \
+	control/data/roll_forward.c control/data/roll_forward.h \
 	control/data/space.c \
 	control/data/staging.c control/data/staging.h \
 	control/data/tour.c control/data/tour.h \

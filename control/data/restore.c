@@ -1,5 +1,4 @@
 /* The restore command. A copy of the backup is checked and recovered before the repository is touched. */
-#include <errno.h>
 #include <inttypes.h>
 #include <signal.h>
 #include <stdio.h>
@@ -9,6 +8,7 @@
 #include "control/data/bundle.h"
 #include "control/data/check.h"
 #include "control/data/commands.h"
+#include "control/data/roll_forward.h"
 #include "control/data/staging.h"
 #include "control/failure.h"
 #include "control/files.h"
@@ -20,52 +20,36 @@
 struct restore {
     const char *backup;
     const char *archive; /* or NULL */
+    bool accepts_loss;
     struct staging *staging;
     struct bundle_facts facts;
+    struct roll_forward rolled;
+    uint64_t commit;     /* that the copy has reached */
+    uint64_t superseded; /* the last commit of the repository being replaced, if it has the same lineage */
 };
 
-/* The backup's last log file and the archive's copy of it are the same as far as both go. */
-static bool agree(const struct buffer *one, const struct buffer *other)
+static bool permits(const struct restore *restore, const char *loss)
 {
-    size_t size = one->size < other->size ? one->size : other->size;
-
-    return size > 0 && memcmp(one->data, other->data, size) == 0;
+    return loss == NULL || restore->accepts_loss ||
+           FAIL("%s. Find a whole copy of the archive, or add --accept-loss to restore the commits that are "
+                "there",
+                loss);
 }
 
-static bool add_archived_logs(struct restore *restore)
+/* An archive that does not record its end can still be held against the repository that it was taken from. */
+static bool compare_with_replaced(struct restore *restore)
 {
-    const char *path = text_format(restore, "%s/%s", restore->archive, restore->facts.lineage);
-    struct log_piece ours = {.bytes.owner = restore};
-    struct log_piece piece = {.bytes.owner = restore};
-    char name[LOG_NAME_SIZE];
-    uint32_t first, start, last;
+    char lineage[LINEAGE_SIZE];
 
-    if (restore->facts.lineage[0] == '\0')
-        return FAIL("the backup cannot roll forward: log-archive was not set when it was taken");
-
-    int folder = folder_open(restore, path);
-    if (folder < 0)
-        return FAIL("%s is not the log archive of this backup: %s", restore->archive, failure());
-    if (!log_span(restore->staging->folder, &first, &start) ||
-        !log_read(restore->staging->folder, start, 0, &ours) || !log_span(folder, &first, &last))
-        return FAIL("cannot read the log files: %s", strerror(errno));
-    for (uint32_t number = start, ended = 0; number <= last; number++, ended = piece.last) {
-        progress_show("copying the log archive", number - start, last - start + 1);
-        log_name(name, number);
-        bool read = log_read(folder, number, 0, &piece);
-        /* The archive's last file may have been made and not yet written. */
-        if (read && number == last && piece.bytes.size == 0 && !piece.broken)
-            break;
-        if (!read || piece.broken || piece.bytes.size == 0 ||
-            !(number == start ? agree(&ours.bytes, &piece.bytes) : piece.follows == ended))
-            return FAIL("%s/%s is missing or damaged, or does not follow on from the log before it. To roll "
-                        "forward as far as that, move it and the later files away",
-                        path, name);
-        if ((number > start || piece.bytes.size > ours.bytes.size) &&
-            !staging_write(restore->staging, name, buffer_slice(&piece.bytes)))
-            return false;
-    }
-    return true;
+    if (restore->archive == NULL || !lineage_read(restore->staging->data, lineage) ||
+        !text_equal(lineage, restore->facts.lineage))
+        return true;
+    restore->superseded = seal_read(restore->staging->data).durable;
+    return restore->rolled.end_known || restore->superseded <= restore->commit ||
+           permits(restore, text_format(restore,
+                                        "the archive is cut short: it stops at commit %" PRIu64
+                                        ", and the repository had reached %" PRIu64,
+                                        restore->commit, restore->superseded));
 }
 
 static bool prepare(struct restore *restore)
@@ -74,19 +58,31 @@ static bool prepare(struct restore *restore)
     struct bundle_facts *facts = &restore->facts;
 
     folder_remove(staging->path);
-    return bundle_unpack(restore, restore->backup, staging->path, facts) &&
-           (staging->folder = folder_open(staging, staging->path)) >= 0 &&
-           (restore->archive == NULL || add_archived_logs(restore)) &&
-           staging_write(staging, "format",
-                         (struct slice){(const uint8_t *)facts->format, strlen(facts->format)}) &&
-           staging_recover(staging, facts->commit, clock_wall_ms() - facts->taken_ms);
+    if (!bundle_unpack(restore, restore->backup, staging->path, facts) ||
+        (staging->folder = folder_open(staging, staging->path)) < 0)
+        return false;
+    if (restore->archive != NULL && !(roll_forward(staging, restore->archive, facts, &restore->rolled) &&
+                                      permits(restore, restore->rolled.loss)))
+        return false;
+    if (!staging_write(staging, "format",
+                       (struct slice){(const uint8_t *)facts->format, strlen(facts->format)}) ||
+        !staging_recover(staging, facts->commit, clock_wall_ms() - facts->taken_ms))
+        return false;
+    restore->commit = seal_read(staging->folder).durable;
+    return compare_with_replaced(restore);
 }
 
-static void describe(const struct restore *restore, uint64_t commit)
+static void describe(const struct restore *restore)
 {
     printf(restore->staging->data < 0 ? "the backup is sound, and would restore commit %" PRIu64 "\n"
                                       : "restored commit %" PRIu64 "\n",
-           commit);
+           restore->commit);
+    if (restore->rolled.loss != NULL)
+        printf("later commits may be lost: %s\n", restore->rolled.loss);
+    else if (restore->archive != NULL && !restore->rolled.end_known)
+        puts("an older gempool wrote this archive, and did not record its end: check that commit number");
+    if (restore->superseded > restore->commit)
+        printf("the commits from there to %" PRIu64 " are not in the archive\n", restore->superseded);
     if (restore->staging->replaced != NULL)
         printf("the repository that it replaced is in %s\n", restore->staging->replaced);
     if (restore->staging->data >= 0 && restore->facts.lineage[0] != '\0')
@@ -103,20 +99,24 @@ enum status command_restore(struct invocation *invocation)
         staging_new(restore, invocation->home,
                     only_check ? text_format(restore, "checking-%d", (int)getpid()) : "data/restoring");
 
-    *restore = (struct restore){
-        .backup = invocation->operands[0], .archive = option(invocation, "roll-forward"), .staging = staging};
+    *restore = (struct restore){.backup = invocation->operands[0],
+                                .archive = option(invocation, "roll-forward"),
+                                .accepts_loss = option(invocation, "accept-loss") != NULL,
+                                .staging = staging};
+    if (restore->accepts_loss && restore->archive == NULL) {
+        failure_set("--accept-loss goes with --roll-forward");
+        return STATUS_USAGE;
+    }
     signal(SIGXFSZ, SIG_IGN);
     if (!home_create(invocation->home) ||
         (!only_check && !staging_claim(staging, option(invocation, "replace") != NULL)))
         return STATUS_FAILED;
 
-    bool prepared = prepare(restore);
-    uint64_t commit = prepared ? seal_read(staging->folder).durable : 0;
-    bool done =
-        prepared ? only_check || staging_swap_in(staging) : FAIL("%s\nNothing was changed", failure());
+    bool done = prepare(restore) ? only_check || staging_swap_in(staging)
+                                 : FAIL("%s\nNothing was changed", failure());
     progress_end();
     folder_remove(staging->path);
     if (done)
-        describe(restore, commit);
+        describe(restore);
     return status_of(done);
 }

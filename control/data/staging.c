@@ -88,21 +88,16 @@ bool staging_write(struct staging *staging, const char *name, struct slice bytes
     return done;
 }
 
-bool staging_recover(struct staging *staging, uint64_t commit, int64_t age_ms)
+bool staging_run_stone(struct staging *staging, const char *mode, const char *argument)
 {
-    /* Recovery fails if it ends short of this commit, and opens an epoch after this one. */
-    struct seal seal = seal_read(staging->data);
     const char *program = process_find(staging, "gempool-stone");
     const char *output = text_format(staging, "%s/recovery.txt", staging->path);
     int64_t began = clock_ms();
-    const char *const arguments[] = {program, "--recover", staging->path,
-                                     text_format(staging, "%" PRId64, age_ms > 0 ? age_ms / 1000 : 0), NULL};
+    const char *const arguments[] = {program, mode, staging->path, argument, NULL};
     int status = -1;
     size_t size;
 
-    seal.durable = commit;
-    if (program == NULL ||
-        !staging_write(staging, "seal", (struct slice){(const uint8_t *)&seal, sizeof seal}))
+    if (program == NULL)
         return false;
 
     pid_t pid = process_spawn(&(struct launch){.arguments = arguments, .log = output, .end_signal = SIGKILL});
@@ -113,10 +108,20 @@ bool staging_recover(struct staging *staging, uint64_t commit, int64_t age_ms)
 
     char *said = file_read(staging, output, OUTPUT_LIMIT, &size);
     unlink(output);
-    if (status != 0)
-        return FAIL("the copy cannot be recovered: the stone %s\n%s", process_ending(staging, status),
-                    said != NULL ? text_trim(said) : "");
-    return inspect(&(struct inspection){.path = staging->path, .doing = "checking pages"});
+    return status == 0 || FAIL("the copy cannot be recovered: the stone %s\n%s",
+                               process_ending(staging, status), said != NULL ? text_trim(said) : "");
+}
+
+bool staging_recover(struct staging *staging, uint64_t commit, int64_t age_ms)
+{
+    /* Recovery fails if it ends short of this commit, and opens an epoch after this one. */
+    struct seal seal = seal_read(staging->data);
+
+    seal.durable = commit;
+    return staging_write(staging, "seal", (struct slice){(const uint8_t *)&seal, sizeof seal}) &&
+           staging_run_stone(staging, "--recover",
+                             text_format(staging, "%" PRId64, age_ms > 0 ? age_ms / 1000 : 0)) &&
+           inspect(&(struct inspection){.path = staging->path, .doing = "checking pages"});
 }
 
 /* Folders stay where they are. */

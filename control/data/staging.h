@@ -29,6 +29,9 @@ bool staging_claim(struct staging *staging, bool replace);
 
 bool staging_write(struct staging *staging, const char *name, struct slice bytes);
 
+/* Runs `gempool-stone MODE FOLDER ARGUMENT` to its end. The argument may be NULL. */
+bool staging_run_stone(struct staging *staging, const char *mode, const char *argument);
+
 /* Replays its log, which must reach the commit; skips ids for a copy of that age; and checks every page. */
 bool staging_recover(struct staging *staging, uint64_t commit, int64_t age_ms);
 

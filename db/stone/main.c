@@ -223,10 +223,11 @@ static int run(TALLOC_CTX *process, struct loop *loop, const struct stone_option
     return EXIT_SUCCESS;
 }
 
-/* The seal then names the last commit. */
+/* The seal then names the last commit. Without an age, the folder has only meta.db and the log. */
 static int recover(const char *folder, const char *age)
 {
-    const struct store_options options = {.cache_size = RECOVERY_CACHE_SIZE, .restoring = true};
+    const struct store_options options = {
+        .cache_size = RECOVERY_CACHE_SIZE, .restoring = true, .only_meta = age == NULL};
     TALLOC_CTX *process = must(talloc_named_const(NULL, 0, "process"));
     char *error;
     struct repository *repository = repository_open(process, folder, &options, &error);
@@ -235,7 +236,8 @@ static int recover(const char *folder, const char *age)
         log_error("%s", error);
         give_up();
     }
-    repository_skip_ids(repository, strtoull(age, NULL, 10));
+    if (age != NULL)
+        repository_skip_ids(repository, strtoull(age, NULL, 10));
     talloc_free(process);
     return EXIT_SUCCESS;
 }
@@ -247,6 +249,8 @@ int main(int count, char **arguments)
 
     if (count == 4 && strcmp(arguments[1], "--recover") == 0)
         return recover(arguments[2], arguments[3]);
+    if (count == 3 && strcmp(arguments[1], "--replay") == 0)
+        return recover(arguments[2], NULL);
     if (!read_options(count, arguments, &options, &life.control)) {
         fputs("gempool-stone is started by gempool, whenever it is needed\n", stderr);
         return 2;

@@ -27,6 +27,7 @@ struct archive {
     /* The rest is the thread's. */
     int target; /* the lineage's folder; -1 until the place to go on from has been found */
     size_t offset;
+    uint64_t end; /* as the archive records it */
     struct log_piece piece;
     struct log_piece copied;
     const char *trouble; /* in place of errno */
@@ -95,6 +96,7 @@ static bool find_place(struct archive *archive)
         !log_span(archive->target, &first_copied, &last_copied) ||
         (last_copied > 0 && !flush_copy(archive, last_copied)))
         return false;
+    archive_end_read(archive->target, &archive->end);
     archive->offset = 0;
     if (last_copied < first) {
         if (last_copied > 0)
@@ -141,14 +143,26 @@ static bool copy_more(struct archive *archive)
     return true;
 }
 
+/* It never moves back: if files have been lost from the archive, a restore must be able to tell. */
+static bool record_end(struct archive *archive)
+{
+    uint64_t place = log_place(atomic_load(&archive->number), archive->offset);
+
+    if (place <= archive->end)
+        return true;
+    archive->end = place;
+    return archive_end_write(archive->target, place);
+}
+
 static bool catch_up(struct archive *archive)
 {
     uint32_t first, last;
 
     /* A file is finished before the next is made, so all but the last of these are. */
-    if ((archive->target < 0 && !find_place(archive)) || !log_span(archive->folder, &first, &last))
+    if ((archive->target < 0 && !(find_place(archive) && record_end(archive))) ||
+        !log_span(archive->folder, &first, &last))
         return false;
-    while (copy_more(archive)) {
+    while (copy_more(archive) && record_end(archive)) {
         if (atomic_load(&archive->number) >= last)
             return true;
         if (archive->piece.broken)

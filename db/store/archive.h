@@ -1,6 +1,7 @@
 /*
  * Log archiving: a thread copies the write-ahead log, as it grows, to ARCHIVE/LINEAGE/. A restored repository
- * goes on to write different records at the same places in its log, so it gets a new lineage.
+ * goes on to write different records at the same places in its log, so it gets a new lineage. The file
+ * FILE_ARCHIVE_END there says how far the copy goes, so that a restore can tell if it has been cut short.
  */
 #ifndef DB_STORE_ARCHIVE_H
 #define DB_STORE_ARCHIVE_H

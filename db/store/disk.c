@@ -1,7 +1,8 @@
 /*
  * The layouts are Berkeley DB 5.3's, in the machine's byte order.
  *
- *   a page         its number at 8, its type at 25, and at 28 the checksum of the page with zeros there
+ *   a page         the place of its last log record at 0, its number at 8,
+ *                  its type at 25, and at 28 the checksum of the page with zeros there
  *   a meta page    the same, but the checksum is at 492 and covers 512 bytes. The last page's number is at 32
  *   a log record   where the last began, its size, and the checksum of what follows xor those two. Then
  *                  its type, its transaction (12 bytes), and the fields of that type
@@ -26,21 +27,26 @@ enum {
     META_SIZE = 512,
     SUM_SIZE = 4,
     LOG_PREFIX_SIZE = 4,
-    LOG_DIGITS = 10
+    LOG_DIGITS = 10,
+    ARCHIVE_END_SIZE = 64
 };
 
 /* Types of log record, and where their fields are, counting from the type. */
 enum {
+    DBREG_REGISTER = 2,
     TXN_CKP = 11,
     PG_ALLOC = 49,
     PG_FREE = 50,
     PG_FREEDATA = 52,
     PG_TRUNC = 66,
+    FILE_AT = 16,
+    REGISTERED_NAME_AT = 20, /* a size and bytes; then a unique id in that form, and then the file's number */
     CKP_FILE_AT = 16,
     CKP_OFFSET_AT = 20,
     FREED_PAGE_AT = 20,
     ALLOCATED_PAGE_AT = 40,
-    FIELDS_READ = ALLOCATED_PAGE_AT + 4
+    UNIQUE_ID_SIZE = 20,
+    FIELDS_READ = 96
 };
 
 struct record_header {
@@ -83,6 +89,11 @@ enum page_state page_examine(const uint8_t *page, uint64_t number)
     uint32_t sum = add_to_sum(add_to_sum(0, page, sum_at), (const uint8_t[SUM_SIZE]){0}, SUM_SIZE);
     sum = add_to_sum(sum, page + sum_at + SUM_SIZE, size - sum_at - SUM_SIZE);
     return sum == word_at(page + sum_at) && word_at(page + NUMBER_AT) == number ? PAGE_SOUND : PAGE_DAMAGED;
+}
+
+uint64_t page_log_place(const uint8_t *page)
+{
+    return log_place(word_at(page), word_at(page + sizeof(uint32_t)));
 }
 
 uint64_t page_count(const uint8_t *first)
@@ -181,7 +192,22 @@ bool log_read(int folder, uint32_t number, size_t offset, struct log_piece *piec
     return done;
 }
 
-enum log_news log_step(struct slice bytes, size_t *at, uint64_t *subject)
+static struct log_record read_opening(const uint8_t fields[FIELDS_READ])
+{
+    static const char *const trees[] = {TREE_FILES};
+    const uint8_t *name = fields + REGISTERED_NAME_AT + sizeof(uint32_t);
+    size_t size = word_at(fields + REGISTERED_NAME_AT);
+    size_t file_at = (size_t)(name - fields) + size + sizeof(uint32_t) + UNIQUE_ID_SIZE;
+    size_t tree = 0;
+
+    if (file_at + sizeof(uint32_t) > FIELDS_READ)
+        return (struct log_record){.news = LOG_OTHER};
+    while (tree < sizeof trees / sizeof *trees && strncmp((const char *)name, trees[tree], size) != 0)
+        tree++;
+    return (struct log_record){LOG_OPENING, word_at(fields + file_at), tree};
+}
+
+struct log_record log_step(struct slice bytes, size_t *at)
 {
     struct record_header header;
     uint8_t fields[FIELDS_READ] = {0};
@@ -191,22 +217,71 @@ enum log_news log_step(struct slice bytes, size_t *at, uint64_t *subject)
     size_t size = header.size - sizeof header;
     memcpy(fields, bytes.data + *at + sizeof header, size < sizeof fields ? size : sizeof fields);
     *at += header.size;
+
+    uint32_t file = word_at(fields + FILE_AT);
     switch (word_at(fields)) {
+    case DBREG_REGISTER:
+        return read_opening(fields);
     case TXN_CKP:
-        *subject = log_place(word_at(fields + CKP_FILE_AT), word_at(fields + CKP_OFFSET_AT));
-        return LOG_CHECKPOINT;
+        return (struct log_record){LOG_CHECKPOINT, 0,
+                                   log_place(word_at(fields + CKP_FILE_AT), word_at(fields + CKP_OFFSET_AT))};
     case PG_ALLOC:
-        *subject = word_at(fields + ALLOCATED_PAGE_AT);
-        return LOG_PAGE;
+        return (struct log_record){LOG_PAGE, file, word_at(fields + ALLOCATED_PAGE_AT)};
     case PG_FREE:
     case PG_FREEDATA:
-        *subject = word_at(fields + FREED_PAGE_AT);
-        return LOG_PAGE;
+        return (struct log_record){LOG_PAGE, file, word_at(fields + FREED_PAGE_AT)};
     case PG_TRUNC:
-        return LOG_SHRINKING;
+        return (struct log_record){LOG_SHRINKING, file, 0};
     default:
-        return LOG_OTHER;
+        return (struct log_record){.news = LOG_OTHER};
     }
+}
+
+/* Every such line has one size, so each replaces the last whole. Its last number checks the others. */
+static size_t spell_archive_end(char line[ARCHIVE_END_SIZE], uint64_t place)
+{
+    int size = snprintf(line, ARCHIVE_END_SIZE, "%010" PRIu32 " %010" PRIu32, (uint32_t)(place >> 32),
+                        (uint32_t)place);
+
+    return (size_t)size + (size_t)snprintf(line + size, ARCHIVE_END_SIZE - (size_t)size, " %08" PRIx32 "\n",
+                                           add_to_sum(0, (const uint8_t *)line, (size_t)size));
+}
+
+enum archive_end archive_end_read(int folder, uint64_t *place)
+{
+    char line[ARCHIVE_END_SIZE] = "";
+    char expected[ARCHIVE_END_SIZE];
+    int fd = openat(folder, FILE_ARCHIVE_END, O_RDONLY | O_CLOEXEC);
+    char *rest;
+
+    *place = 0;
+    if (fd < 0)
+        return errno == ENOENT ? ARCHIVE_END_MISSING : ARCHIVE_END_DAMAGED;
+    disk_read(fd, line, sizeof line - 1, 0);
+    close(fd);
+
+    uint32_t number = (uint32_t)strtoul(line, &rest, 10);
+    uint64_t found = log_place(number, (uint32_t)strtoul(rest, NULL, 10));
+    if (memcmp(line, expected, spell_archive_end(expected, found)) != 0)
+        return ARCHIVE_END_DAMAGED;
+    *place = found;
+    return ARCHIVE_END_SOUND;
+}
+
+bool archive_end_write(int folder, uint64_t place)
+{
+    char line[ARCHIVE_END_SIZE];
+    struct slice bytes = {(const uint8_t *)line, spell_archive_end(line, place)};
+    int fd = openat(folder, FILE_ARCHIVE_END, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
+
+    if (fd < 0)
+        return false;
+
+    bool done = disk_write(fd, bytes, 0) && fdatasync(fd) == 0 && fsync(folder) == 0;
+    int reason = errno;
+    close(fd);
+    errno = reason;
+    return done;
 }
 
 bool lineage_read(int folder, char lineage[LINEAGE_SIZE])

@@ -35,6 +35,9 @@ enum {
 #define FILE_GROUP "__db.rep.system"
 #define FILE_COPYING "__db.rep.init" /* there while the repository is being copied from the master */
 
+/* In a lineage's folder in the log archive: how far the log files there go. */
+#define FILE_ARCHIVE_END "end"
+
 #define DAMAGE_ADVICE "Run `gempool verify`, and restore a backup with `gempool restore`"
 
 enum page_state {
@@ -44,6 +47,9 @@ enum page_state {
 };
 
 enum page_state page_examine(const uint8_t *page, uint64_t number);
+
+/* The log_place of the record that last changed a sound page. */
+uint64_t page_log_place(const uint8_t *page);
 
 /* How many pages a tree has, according to its first. */
 uint64_t page_count(const uint8_t *first);
@@ -72,12 +78,31 @@ static inline uint64_t log_place(uint32_t number, size_t offset)
 enum log_news {
     LOG_OTHER,
     LOG_CHECKPOINT, /* every change from before the place that is its subject has reached the trees' files */
-    LOG_PAGE,       /* a tree took or gave up the page whose number is its subject */
-    LOG_SHRINKING   /* compaction cut a file short */
+    LOG_OPENING,    /* from here on, its file is the one of TREE_FILES whose index is its subject, if any */
+    LOG_PAGE,       /* its file took or gave up the page whose number is its subject */
+    LOG_SHRINKING   /* compaction cut its file short */
+};
+
+struct log_record {
+    enum log_news news;
+    uint32_t file; /* the number that the log knows an open file by */
+    uint64_t subject;
 };
 
 /* What the record at *at of a log_piece's bytes tells. It moves *at to the next. */
-enum log_news log_step(struct slice bytes, size_t *at, uint64_t *subject);
+struct log_record log_step(struct slice bytes, size_t *at);
+
+enum archive_end {
+    ARCHIVE_END_SOUND,
+    ARCHIVE_END_MISSING,
+    ARCHIVE_END_DAMAGED
+};
+
+/* The log_place up to which a lineage's folder was archived; 0 unless it is sound. */
+enum archive_end archive_end_read(int folder, uint64_t *place);
+
+/* Returns once it is on disk. False with errno. */
+bool archive_end_write(int folder, uint64_t place);
 
 /* The name of the folder in which a repository's log is archived. False if it has none. */
 bool lineage_read(int folder, char lineage[LINEAGE_SIZE]);

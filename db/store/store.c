@@ -129,7 +129,8 @@ struct store *store_open(TALLOC_CTX *owner, const char *folder, const struct sto
     }
     for (int tree = 0; tree < TREE_COUNT && status == 0; tree++) {
         part = tree_files[tree];
-        status = store_open_tree(store, NULL, part, create, &store->trees[tree]);
+        status = store_open_tree(store, NULL, part, create || (options->only_meta && tree != TREE_META),
+                                 &store->trees[tree]);
     }
     if (status != 0) {
         *error = must(talloc_asprintf(owner, "cannot open %s/%s: %s%s", folder, part, db_strerror(status),

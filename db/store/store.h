@@ -33,6 +33,7 @@ struct store_options {
     size_t cache_size;
     const char *archive; /* the folder that the log is copied to, or NULL. It must outlast the store */
     bool restoring;      /* the files are a backup's, so recovery replays every log file */
+    bool only_meta;      /* the other trees were left out of this copy, and start empty */
     const struct replication_options *replication; /* or NULL. The trees then stay shut until it leads */
 };
 

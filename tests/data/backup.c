@@ -8,7 +8,8 @@
 #include "tests/data/ledger.h"
 
 enum {
-    BACKUPS_UNDER_LOAD = 3
+    BACKUPS_UNDER_LOAD = 3,
+    WAYS_TO_LOSE_THE_END = 5
 };
 
 static struct test_home *home;
@@ -102,6 +103,56 @@ START_TEST(a_backup_that_fails_leaves_nothing_and_harms_nothing)
     shell("mkdir backup; echo mine > backup/records.db");
     ASSERT_REFUSED(GEMPOOL(home, "backup", backup), "is not empty");
     ck_assert_str_eq(shell("cat backup/*"), "mine\n");
+}
+END_TEST
+
+/* Each takes commits from the end of the log files in the current folder. $last is the last file. */
+static void lose_the_logs_end(const char *folder, int way, long offset)
+{
+    static const char *const harms[] = {
+        "rm $last",
+        ": >$last",
+        "truncate -s $at $last",
+        "size=$(stat -c %s $last); truncate -s $at $last; truncate -s $size $last",
+        "truncate -s $at $last; seq 1000 >>$last",
+    };
+
+    shell(test_format("cd %s; last=$(ls log.* | tail -1); at=%ld; %s", folder, offset, harms[way]));
+}
+
+/* Returns how many lines there are. The last is well inside the log's second file. */
+static int write_into_the_second_log_file(int end)
+{
+    for (; file_size(home_file(home, "data/log.0000000002")) < 0; end += 500)
+        ledger_write(end, end + 500);
+    ledger_write(end, end + 100);
+    return end + 100;
+}
+
+START_TEST(a_log_that_has_lost_its_end_gives_no_backup)
+{
+    test_login(GEM_SNAPSHOT);
+
+    int end = write_into_the_second_log_file(0);
+    lose_the_logs_end("home0/data", _i,
+                      file_find(home_file(home, "data/log.0000000002"), ledger_mark(end - 1)));
+    ASSERT_REFUSED(GEMPOOL(home, "backup", backup), "has lost its end");
+    ck_assert_int_eq(file_size(backup), -1);
+
+    struct test_outcome outcome = GEMPOOL(home, "verify");
+    ASSERT_CONTAINS(outcome.out, "has lost its end");
+    ASSERT_REFUSED(outcome, "the repository is damaged");
+}
+END_TEST
+
+/* The seal is not flushed, so it may know of fewer commits than the pages do. */
+START_TEST(pages_that_are_ahead_of_the_log_give_no_backup)
+{
+    write_lines(0, 100);
+    home_stop(home);
+    shell("rm home0/data/seal");
+    lose_the_logs_end("home0/data", 2, file_find(home_file(home, "data/log.0000000001"), ledger_mark(99)));
+    ASSERT_REFUSED(GEMPOOL(home, "backup", backup), "has lost its end: pages have changes");
 }
 END_TEST
 
@@ -341,15 +392,84 @@ START_TEST(a_damaged_archive_or_a_gap_stops_the_restore)
     unlink(archived(2));
     ASSERT_REFUSED(GEMPOOL(other, "restore", "--roll-forward", archive, backup), archived(2));
 
-    /* What the message advises. */
-    shell("ls archive/*/* | sed 1d | xargs rm");
-    GEMPOOL_OK(other, "restore", "--roll-forward", archive, backup);
+    GEMPOOL_OK(other, "restore", "--roll-forward", archive, "--accept-loss", backup);
     gem_login(other->path);
 
     int lines = (int)gem_size(ledger());
     gem_logout(gem_use(NULL));
     ck_assert_int_gt(lines, 100);
     ledger_check(other, lines, 1);
+}
+END_TEST
+
+START_TEST(an_archive_that_was_cut_short_is_restored_only_if_the_loss_is_accepted)
+{
+    start_archiving();
+    test_login(GEM_SNAPSHOT);
+
+    int end = write_into_the_second_log_file(100);
+    gem_logout(gem_use(NULL));
+    home_stop(home);
+    shell("mv archive whole");
+    for (int way = 0; way < WAYS_TO_LOSE_THE_END; way++) {
+        struct test_home *other = test_home_new();
+
+        shell("rm -rf archive; cp -r whole archive");
+        lose_the_logs_end("archive/*", way, file_find(archived(2), ledger_mark(end - 1)));
+        ASSERT_REFUSED(GEMPOOL(other, "restore", "--roll-forward", archive, backup), "cut short");
+        ASSERT_CONTAINS(GEMPOOL_OK(other, "restore", "--roll-forward", archive, "--accept-loss", backup),
+                        "later commits may be lost");
+        gem_login(other->path);
+
+        int lines = (int)gem_size(ledger());
+        gem_logout(gem_use(NULL));
+        ck_assert(lines > 100 && lines < end);
+        ledger_check(other, lines, 1);
+    }
+}
+END_TEST
+
+START_TEST(an_archive_whose_recorded_end_is_lost_is_refused)
+{
+    start_archiving();
+    home_stop(home);
+    shell("sed -i s/^0/1/ archive/*/end");
+    ASSERT_REFUSED(GEMPOOL(home, "restore", "--check", "--roll-forward", archive, backup),
+                   "end is missing or");
+    shell("rm archive/*/end");
+    ASSERT_REFUSED(GEMPOOL(home, "restore", "--check", "--roll-forward", archive, backup),
+                   "end is missing or");
+}
+END_TEST
+
+START_TEST(an_append_that_a_crash_tore_is_no_loss)
+{
+    start_archiving();
+    write_lines(100, 200);
+    home_stop(home);
+    shell(test_format("printf torn >>%s", archived(1)));
+    GEMPOOL_OK(home, "restore", "--replace", "--roll-forward", archive, backup);
+    ledger_check(home, 200, 1);
+}
+END_TEST
+
+START_TEST(an_archive_from_before_ends_were_recorded_restores_unless_it_is_seen_to_be_short)
+{
+    struct test_home *other = test_home_new();
+
+    start_archiving();
+    write_lines(100, LINES_PER_LOG_FILE);
+    home_stop(home);
+    shell("rm archive/*/end; cd backup; sed -i 's/, *\"archive_has_end\": *true//' backup.json; "
+          "b2sum *.db log.* backup.json >B2SUMS");
+    ASSERT_CONTAINS(GEMPOOL_OK(other, "restore", "--roll-forward", archive, backup),
+                    "did not record its end");
+    ledger_check(other, LINES_PER_LOG_FILE, 1);
+
+    lose_the_logs_end("archive/*", 0, 0);
+    ASSERT_REFUSED(GEMPOOL(home, "restore", "--replace", "--roll-forward", archive, backup), "had reached");
+    shell("truncate -s -1 archive/*/log.0000000001");
+    ASSERT_REFUSED(GEMPOOL(other, "restore", "--check", "--roll-forward", archive, backup), "cut short");
 }
 END_TEST
 
@@ -415,6 +535,8 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_backup_needs_no_stone_even_after_a_crash);
     tcase_add_test(tests, a_backup_that_fails_leaves_nothing_and_harms_nothing);
     tcase_add_test(tests, a_backup_fails_if_records_that_it_copied_are_not_on_the_disk);
+    tcase_add_loop_test(tests, a_log_that_has_lost_its_end_gives_no_backup, 0, WAYS_TO_LOSE_THE_END);
+    tcase_add_test(tests, pages_that_are_ahead_of_the_log_give_no_backup);
     tcase_add_test(tests, a_backup_that_was_killed_is_refused);
     tcase_add_test(tests, a_backup_that_waited_for_a_restore_does_not_go_on);
 
@@ -432,6 +554,10 @@ Suite *test_suite(void)
     tcase_add_test(tests, restore_rolls_forward_to_the_last_archived_commit);
     tcase_add_test(tests, commits_are_archived_while_the_stone_runs);
     tcase_add_test(tests, a_damaged_archive_or_a_gap_stops_the_restore);
+    tcase_add_test(tests, an_archive_that_was_cut_short_is_restored_only_if_the_loss_is_accepted);
+    tcase_add_test(tests, an_archive_whose_recorded_end_is_lost_is_refused);
+    tcase_add_test(tests, an_append_that_a_crash_tore_is_no_loss);
+    tcase_add_test(tests, an_archive_from_before_ends_were_recorded_restores_unless_it_is_seen_to_be_short);
     tcase_add_test(tests, an_archive_that_was_away_catches_up);
     tcase_add_test(tests, a_damaged_log_file_is_not_archived_in_silence);
     tcase_add_test(tests, a_backup_from_before_archiving_cannot_roll_forward);
