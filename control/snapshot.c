@@ -8,10 +8,13 @@
 
 #include "control/failure.h"
 #include "control/files.h"
+#include "control/monitor/report.h"
 #include "control/scripts.h"
 #include "control/settings.h"
 #include "control/templates.h"
 #include "control/text.h"
+#include "db/cluster/config.h"
+#include "db/core/clock.h"
 #include "db/core/log.h"
 
 static int remove_copy(struct snapshot *snapshot)
@@ -46,6 +49,10 @@ struct snapshot *snapshot_take(TALLOC_CTX *owner, const char *home, const struct
         json_owned(snapshot, must(json_pack("{ss ss ss ss sO sO sO}", "home", home, "name", server->name,
                                             "module", module, "source", source, "settings", server->settings,
                                             "app", app, "templates", templates)));
+    json_object_update_new(snapshot->launch,
+                           must(json_pack("{sb sb sI}", "clustered", cluster_has(home, CLUSTER_KEY), "guest",
+                                          text_equal(server->name, CONSOLE_SERVER), "deployed_at",
+                                          (json_int_t)clock_wall_ms())));
     return snapshot;
 }
 

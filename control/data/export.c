@@ -108,7 +108,11 @@ static void print_own(struct exporter *exporter, struct key key, struct reader r
     FILE *output = exporter->output;
     const char *text = (const char *)key.sub;
 
-    if (key.id == ID_MIGRATIONS) {
+    if (key.id == ID_MIGRATIONS && strnlen(text, key.size) == key.size) {
+        fputs("{\"fence\":", output);
+        notation_print(output, gem_string_sized(text, key.size));
+        print_fields(output, fence_fields, record);
+    } else if (key.id == ID_MIGRATIONS) {
         size_t size = strlen(text) + 1;
         fputs("{\"migration\":", output);
         notation_print(output, gem_string_sized(text + size, key.size - size));

@@ -287,6 +287,17 @@ static void read_migration(struct parser *parser)
     put_new(parser, room.key, "migration");
 }
 
+static void read_fence(struct parser *parser)
+{
+    struct held_key room;
+
+    key_hold(&room, key_of(ID_MIGRATIONS));
+    add_to_key(&room, take(parser, "fence", TYPE_BIT(GEM_STRING)), "an application's name");
+    room.key.size--;
+    add_fields(parser, fence_fields);
+    put_new(parser, room.key, "fence");
+}
+
 static void read_reply(struct parser *parser)
 {
     uint8_t by_time[sizeof(uint64_t) + REPLY_KEY_SIZE];
@@ -355,7 +366,7 @@ static bool read_line(struct parser *parser)
         void (*read)(struct parser *parser);
     } sorts[] = {{"in", read_element},  {"id", read_object},   {"migration", read_migration},
                  {"reply", read_reply}, {"entry", read_entry}, {"last_entry", read_last_entry},
-                 {"end", read_end}};
+                 {"fence", read_fence}, {"end", read_end}};
     struct lines *lines = parser->parsed->lines;
 
     if (!lines_next(lines, LINE_LIMIT))
@@ -369,7 +380,8 @@ static bool read_line(struct parser *parser)
         refuse_other_members(parser);
         return sorts[i].read != read_end;
     }
-    REFUSE("it has none of \"id\", \"in\", \"migration\", \"reply\", \"entry\", \"last_entry\" and \"end\"");
+    REFUSE("it has none of \"id\", \"in\", \"migration\", \"fence\", \"reply\", \"entry\", \"last_entry\" "
+           "and \"end\"");
 }
 
 static void read_first(void *data)

@@ -19,6 +19,7 @@ enum {
 const struct field index_fields[] = {
     {"of", REFERENCE | NIL}, {"unique", TYPE_BIT(GEM_BOOL)}, {"name", STRING}, {"paths", STRING}, {0}};
 const struct field migration_fields[] = {{"state", INTEGER | REFERENCE}, {0}};
+const struct field fence_fields[] = {{"requires", STRING}, {"since", INTEGER}, {"holder", INTEGER}, {0}};
 const struct field reply_fields[] = {{"expires", INTEGER}, {"box", BYTES}, {0}};
 const struct field log_entry_fields[] = {{"time", INTEGER},
                                          {"pid", INTEGER},
@@ -143,8 +144,8 @@ static bool own_fits(struct key key, struct reader reader)
 {
     switch (key.id) {
     case ID_MIGRATIONS:
-        return memchr(key.sub, 0, key.size) != NULL && utf8_valid(key.sub, key.size) &&
-               has_fields(reader, migration_fields);
+        return utf8_valid(key.sub, key.size) &&
+               has_fields(reader, memchr(key.sub, 0, key.size) != NULL ? migration_fields : fence_fields);
     case ID_REPLIES:
         return key.size == REPLY_KEY_SIZE && has_fields(reader, reply_fields);
     case ID_REPLIES_BY_TIME:

@@ -24,7 +24,8 @@ struct field {
 };
 
 /* Each ends with a field that has no name. An index's are those after its kind. */
-extern const struct field index_fields[], migration_fields[], reply_fields[], log_entry_fields[];
+extern const struct field index_fields[], migration_fields[], fence_fields[], reply_fields[],
+    log_entry_fields[];
 
 /* "object", "array" and so on. */
 extern const char *const kind_names[GEM_INDEX + 1];

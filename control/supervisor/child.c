@@ -80,6 +80,8 @@ static void take_line(struct child *child)
         child->ready = true;
     else if (text_equal(child->line, "retire"))
         child->retiring = true;
+    else if (text_equal(child->line, "outdated"))
+        child->outdated = true;
     else if (text_equal(child->line, "busy"))
         child->busy_count++;
     else if (text_starts(child->line, "error ") && child->error == NULL)

@@ -225,14 +225,19 @@ json_t *posts_describe(const struct supervisor *supervisor)
 
     TAILQ_FOREACH (post, &supervisor->posts, link) {
         const char *state = post->state == POST_LEAVING ? "stopping" : "starting";
-        if (post->state == POST_SERVING && post_ready(post))
+        const char *error = post->cause;
+        if (post->state == POST_SERVING && post_ready(post) && post->gem->outdated) {
+            state = "outdated";
+            error = "its code lacks a migration that the data has had, so it runs nothing: restart it";
+        } else if (post->state == POST_SERVING && post_ready(post)) {
             state = "running";
-        else if (post->state == POST_SERVING && post->cause != NULL)
+        } else if (post->state == POST_SERVING && post->cause != NULL) {
             state = "failing";
+        }
         json_array_append_new(gems,
                               json_pack("{ss ss ss si si ss*}", "name", post->name, "port", post->port,
                                         "state", state, "pid", post->gem != NULL ? (int)post->gem->pid : 0,
-                                        "replacements", (int)post->replacements, "error", post->cause));
+                                        "replacements", (int)post->replacements, "error", error));
     }
     return gems;
 }

@@ -64,6 +64,9 @@ void footprint_add_range(struct footprint *footprint, struct range range)
 
 void footprint_add_operation(struct footprint *footprint, const struct operation *operation)
 {
+    /* Every commit of an application asserts its migration fence, and they must not all queue to lock it. */
+    if (operation->key.id == ID_MIGRATIONS && operation->code == OPERATION_ASSERT)
+        return;
     if (operation->code == OPERATION_ASSERT_RANGE)
         footprint_add_range(footprint, (struct range){operation->key, operation->end});
     else

@@ -334,7 +334,7 @@ void fcgi_connection_attend(struct fcgi_connection *connection)
     on_ready(connection, 0);
 }
 
-void fcgi_connection_new(struct fcgi_server *server, int fd)
+struct fcgi_connection *fcgi_connection_new(struct fcgi_server *server, int fd)
 {
     struct fcgi_connection *connection = must(talloc_zero(server, struct fcgi_connection));
 
@@ -351,6 +351,61 @@ void fcgi_connection_new(struct fcgi_server *server, int fd)
     TAILQ_INSERT_TAIL(&server->connections, connection, link);
     server->count++;
     talloc_set_destructor(connection, end_connection);
+    return connection;
+}
+
+static void add_length(struct buffer *params, size_t length)
+{
+    uint32_t long_form = htonl((uint32_t)length | 1U << 31);
+
+    if (length < 0x80)
+        buffer_add_byte(params, (uint8_t)length);
+    else
+        buffer_add(params, &long_form, sizeof long_form);
+}
+
+static void add_pair(struct buffer *params, const char *pair)
+{
+    size_t name_size = strcspn(pair, "=");
+    const char *value = pair + name_size + (pair[name_size] != '\0');
+
+    add_length(params, name_size);
+    add_length(params, strlen(value));
+    buffer_add(params, pair, name_size);
+    buffer_add(params, value, strlen(value));
+}
+
+int fcgi_connection_restate(const struct fcgi_request *request, struct buffer *records)
+{
+    const struct fcgi_connection *connection = (const struct fcgi_connection *)request;
+    const struct assembly *assembly = &connection->assembly;
+    const FCGI_BeginRequestBody begin = {.roleB0 = FCGI_RESPONDER,
+                                         .flags = assembly->keep_connection ? FCGI_KEEP_CONN : 0};
+    struct buffer params = {0};
+
+    for (char **pair = request->params; *pair != NULL; pair++)
+        add_pair(&params, *pair);
+    fcgi_record_add(records, FCGI_BEGIN_REQUEST, assembly->id,
+                    (struct slice){(const uint8_t *)&begin, sizeof begin});
+    fcgi_stream_add(records, FCGI_PARAMS, assembly->id, buffer_slice(&params));
+    fcgi_stream_add(records, FCGI_STDIN, assembly->id, request->body);
+    buffer_add(records, connection->input.data, connection->input.size);
+    talloc_free(params.data);
+    return connection->fd;
+}
+
+void fcgi_connection_abandon(struct fcgi_request *request)
+{
+    talloc_free((struct fcgi_connection *)request);
+}
+
+void fcgi_connection_adopt(struct fcgi_server *server, int fd, struct slice records)
+{
+    struct fcgi_connection *connection = fcgi_connection_new(server, fd);
+
+    buffer_add(&connection->input, records.data, records.size);
+    connection->has_records = true;
+    settle(connection);
 }
 
 /* A response with no Status line is a 200. */

@@ -53,7 +53,16 @@ struct fcgi_server {
 };
 
 /* Takes over an accepted, non-blocking socket. Freeing the connection closes it. */
-void fcgi_connection_new(struct fcgi_server *server, int fd);
+struct fcgi_connection *fcgi_connection_new(struct fcgi_server *server, int fd);
+
+/*
+ * These move a delivered request to another process. The first adds the records that would deliver it again,
+ * and returns its socket, or -1 if that is closed. The second ends it with no reply, once the other process
+ * has the socket. There the third takes the socket over, as if the records had just been read from it.
+ */
+int fcgi_connection_restate(const struct fcgi_request *request, struct buffer *records);
+void fcgi_connection_abandon(struct fcgi_request *request);
+void fcgi_connection_adopt(struct fcgi_server *server, int fd, struct slice records);
 
 /* Closes the socket, and frees the connection unless the application has its request. */
 void fcgi_connection_close(struct fcgi_connection *connection);

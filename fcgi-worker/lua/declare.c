@@ -227,22 +227,33 @@ static void run_migration(gem_object *root)
     run_migration_step(root, NULL);
 }
 
-static int declare_migration(lua_State *L)
+static int declare_any_migration(lua_State *L, bool in_steps)
 {
     const char *name = text_at(L, 1);
 
-    if (declare_function(L, 2, "migration", name) != NULL)
+    lua_settop(L, 3);
+    options_check(L, 3, GEM_LIST("compatible"));
+
+    bool compatible = option_flag(L, 3, "compatible");
+    if (declare_function(L, 2, "migration", name) == NULL)
+        return 0;
+    if (in_steps)
+        gem_migration_in_steps(pool_declaring(), name, run_migration_step);
+    else
         gem_migration(pool_declaring(), name, run_migration);
+    if (compatible)
+        gem_migration_compatible(pool_declaring(), name);
     return 0;
+}
+
+static int declare_migration(lua_State *L)
+{
+    return declare_any_migration(L, false);
 }
 
 static int declare_migration_in_steps(lua_State *L)
 {
-    const char *name = text_at(L, 1);
-
-    if (declare_function(L, 2, "migration", name) != NULL)
-        gem_migration_in_steps(pool_declaring(), name, run_migration_step);
-    return 0;
+    return declare_any_migration(L, true);
 }
 
 static int declare_template(lua_State *L)

@@ -4,6 +4,7 @@
 
 #include <gempool/app.h>
 #include <gempool/exception.h>
+#include <string.h>
 
 #include "fcgi-worker/http/router.h"
 #include "fcgi-worker/server/launch.h"
@@ -24,6 +25,13 @@ struct gem_endpoint {
     bool csrf_exempt;
 };
 
+struct migration {
+    const char *name;
+    void (*migrate)(gem_object *root);
+    gem_migration_step *step;
+    bool compatible; /* the old code may run beside it */
+};
+
 struct gem_app {
     const struct launch *launch;
     struct router *router; /* of gem_endpoint */
@@ -42,6 +50,16 @@ static inline void app_check_declaration(const gem_app *app, const char *functio
         gem_raise(GEM_USAGE_ERROR, "%s was given NULL", function);
     if (app->init == NULL)
         gem_raise(GEM_USAGE_ERROR, "%s can only be called from gem_app_init", function);
+}
+
+/* The migration of that name, or NULL. The one that is wanted is usually the last. */
+static inline struct migration *app_find_migration(const gem_app *app, const char *name)
+{
+    for (size_t i = app->migration_count; i-- > 0;) {
+        if (strcmp(app->migrations[i].name, name) == 0)
+            return &app->migrations[i];
+    }
+    return NULL;
 }
 
 /* The application that this process has loaded, or NULL. */

@@ -1,6 +1,6 @@
 /*
  * A gem's life: load, log in, migrate, serve, stop. It tells the supervisor "ready" or "error MESSAGE", and
- * "retire" to be drained and replaced.
+ * "retire" to be drained and replaced, and "outdated" when a migration has left its code behind.
  *
  *   SIGTERM, SIGINT, or the supervisor gone   finish the requests in hand, and exit
  *   SIGQUIT                                   drain: serve until nginx has closed its connections, and exit
@@ -20,6 +20,7 @@
 #include "db/core/log.h"
 #include "fcgi-worker/log/report.h"
 #include "fcgi-worker/server/crash.h"
+#include "fcgi-worker/server/fence.h"
 #include "fcgi-worker/server/handlers.h"
 #include "fcgi-worker/server/migrations.h"
 #include "fcgi-worker/server/pace.h"
@@ -48,6 +49,7 @@ struct gem {
     struct runner *runner;
     void *watchdog;
     struct fcgi_server *server; /* NULL until it serves, and for a gem without a port */
+    struct handover *handover;  /* likewise */
     struct service *service;    /* only for a gem without a port */
     struct fcgi_peers *peers;   /* NULL if anyone may connect */
     struct watch *supervisor;
@@ -76,6 +78,12 @@ static void on_space_used_up(void)
         kill(getpid(), SIGQUIT);
 }
 
+static void on_outdated(void)
+{
+    if (this_gem.control >= 0)
+        dprintf(this_gem.control, "outdated\n");
+}
+
 static void close_idle(void *data)
 {
     const struct gem *gem = data;
@@ -87,10 +95,13 @@ static void stop(struct gem *gem, int64_t drain_ms)
 {
     if (gem->server != NULL && !gem->stopping) {
         fcgi_server_stop_accepting(gem->server);
+        handover_stop_receiving(gem->handover);
         close(gem->listener);
     }
-    if (gem->server != NULL && (!gem->stopping || drain_ms == 0))
+    if (gem->server != NULL && (!gem->stopping || drain_ms == 0)) {
         timer_start(gem->drain, drain_ms);
+        runner_leave(gem->runner, drain_ms > 0 ? gem->handover : NULL);
+    }
     if (gem->service != NULL && !gem->stopping)
         service_stop(gem->service);
     gem->stopping = true;
@@ -192,6 +203,7 @@ static const char *prepare(TALLOC_CTX *process, struct gem *gem)
     gem->app = app_load(process, gem->launch, gem->init, &error);
     if (gem->app == NULL)
         return error;
+    fence_start(gem->app, on_outdated);
 
     const struct migrations *migrations = migrations_start(process, gem->runner, gem->app);
     int64_t well_at = clock_ms();
@@ -218,6 +230,7 @@ static void serve(TALLOC_CTX *process, struct gem *gem)
         struct fcgi_limits limits = {(size_t)launch->body_limit, (int)launch->max_connections,
                                      launch->request_timeout_ms, gem->peers};
         gem->server = fcgi_server_new(process, gem->loop, gem->listener, limits, on_request, gem);
+        gem->handover = handover_open(process, gem->loop, launch, gem->server);
         watchdog_serve(gem->server);
         replay_start_expiry(process, gem->loop, gem->runner);
     }

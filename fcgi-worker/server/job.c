@@ -6,6 +6,7 @@
 #include "db/core/exception.h"
 #include "db/core/interrupts.h"
 #include "fcgi-worker/http/exchange.h"
+#include "fcgi-worker/server/fence.h"
 #include "fcgi-worker/server/handlers.h"
 #include "fcgi-worker/server/rig.h"
 #include "fcgi-worker/server/watchdog.h"
@@ -16,6 +17,7 @@ struct attempt {
     struct pipeline *pipeline;
     struct activity activity;
     bool wrote;
+    bool fenced;
 };
 
 static void submit(struct attempt *attempt)
@@ -24,14 +26,20 @@ static void submit(struct attempt *attempt)
     bool locks_all = job->conflicts >= CONFLICTS_BEFORE_LOCKING_ALL - 1;
 
     attempt->wrote = commit_has_writes(attempt->session);
+    if (attempt->wrote && job->request != NULL)
+        fence_assert();
     job->sequence = pipeline_submit(attempt->pipeline, locks_all ? &job->to_lock : NULL);
 }
 
 static void run_and_submit(void *data)
 {
     struct attempt *attempt = data;
-    bool keeps = attempt->job->kind->attempt(attempt->job);
 
+    attempt->fenced = attempt->job->request != NULL && fence_is_closed();
+    if (attempt->fenced)
+        return;
+
+    bool keeps = attempt->job->kind->attempt(attempt->job);
     gem_use(attempt->session);
     if (!keeps)
         writes_discard(attempt->session->writes);
@@ -74,7 +82,7 @@ static void run_guarded(void *data)
 
 enum attempt_result job_attempt(struct job *job, gem_session *session, struct pipeline *pipeline)
 {
-    struct attempt attempt = {job, session, pipeline, {describe, job}, false};
+    struct attempt attempt = {job, session, pipeline, {describe, job}, false, false};
 
     TALLOC_FREE(job->memory);
     session->setback = SETBACK_LOST;
@@ -98,6 +106,8 @@ enum attempt_result job_attempt(struct job *job, gem_session *session, struct pi
     pipeline_end(pipeline);
     if (!ran)
         return ATTEMPT_SET_BACK;
+    if (attempt.fenced)
+        return ATTEMPT_FENCED;
     if (job->sequence == 0)
         return ATTEMPT_DONE;
 

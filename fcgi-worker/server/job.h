@@ -70,6 +70,7 @@ enum {
 
 enum attempt_result {
     ATTEMPT_DONE,
+    ATTEMPT_FENCED,  /* it was not run: see fence.h */
     ATTEMPT_SENT,    /* job->sequence awaits a verdict */
     ATTEMPT_SET_BACK /* nothing was sent: session->setback says why */
 };

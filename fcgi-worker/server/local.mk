@@ -6,8 +6,10 @@ libgempool_la_SOURCES = \
 	fcgi-worker/server/app.c fcgi-worker/server/app.h \
 	fcgi-worker/server/crash.c fcgi-worker/server/crash.h \
 	fcgi-worker/server/debugger.c fcgi-worker/server/debugger.h \
+	fcgi-worker/server/fence.c fcgi-worker/server/fence.h \
 	fcgi-worker/server/gem.c fcgi-worker/server/gem.h \
 	fcgi-worker/server/handlers.c fcgi-worker/server/handlers.h \
+	fcgi-worker/server/handover.c fcgi-worker/server/handover.h \
 	fcgi-worker/server/job.c fcgi-worker/server/job.h \
 	fcgi-worker/server/launch.c fcgi-worker/server/launch.h \
 	fcgi-worker/server/migrations.c fcgi-worker/server/migrations.h \
@@ -18,6 +20,7 @@ libgempool_la_SOURCES = \
 	fcgi-worker/server/rescue.c fcgi-worker/server/rescue.h \
 	fcgi-worker/server/runner.c fcgi-worker/server/runner.h \
 	fcgi-worker/server/sleepers.c fcgi-worker/server/sleepers.h \
+	fcgi-worker/server/tenancy.c fcgi-worker/server/tenancy.h \
 	fcgi-worker/server/transact.c fcgi-worker/server/transact.h \
 	fcgi-worker/server/watchdog.c fcgi-worker/server/watchdog.h \
 	fcgi-worker/server/web.c fcgi-worker/server/web.h

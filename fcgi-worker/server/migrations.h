@@ -1,4 +1,4 @@
-/* Runs an application's migrations. */
+/* Admits a starting gem to the repository, and runs its application's migrations. */
 #ifndef FCGI_WORKER_SERVER_MIGRATIONS_H
 #define FCGI_WORKER_SERVER_MIGRATIONS_H
 
@@ -10,7 +10,7 @@ struct migrations {
     char *failure; /* NULL if all went well */
 };
 
-/* Queues the first of them; each queues the next. The result says how far they have come. */
+/* Queues the job that does both. The result says how far it has come. */
 const struct migrations *migrations_start(TALLOC_CTX *owner, struct runner *runner, const gem_app *app);
 
 #endif

@@ -14,13 +14,17 @@ struct runner {
     struct watch *stone; /* NULL while there is no login */
     struct timer *login_pause;
     struct timer *deadlines;
-    int64_t heard_at; /* when it last had a login, by clock_wall_ms */
+    struct timer *fence_pause;
+    bool leaving;
+    struct handover *successor; /* NULL if no gem is to follow this one */
+    int64_t heard_at;           /* when it last had a login, by clock_wall_ms */
     bool complained;
 
     struct jobs ready; /* each queue is in order of arrival */
     struct jobs contended;
     struct jobs locking;
     struct jobs waiting; /* for a user's lock */
+    struct jobs fenced;  /* until a migration is over, or a new gem takes them */
     bool asked;          /* for the locks of the jobs in locking */
     bool granted;
     struct job *parked[COMMIT_WINDOW]; /* by sequence number */

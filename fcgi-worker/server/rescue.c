@@ -156,7 +156,8 @@ void rescue_others(struct runner *runner, int64_t overrun_ms)
 
 void rescue_last(struct runner *runner, struct fcgi_server *server)
 {
-    struct jobs *const unstarted[] = {&runner->ready, &runner->contended, &runner->locking, &runner->waiting};
+    struct jobs *const unstarted[] = {&runner->ready, &runner->contended, &runner->locking, &runner->waiting,
+                                      &runner->fenced};
     const struct link *link = runner->session->link;
     int64_t until = clock_ms() + LAST_VERDICTS_MS;
     char room[PLAIN_ERROR_SIZE];

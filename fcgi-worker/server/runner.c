@@ -13,6 +13,8 @@
  * Contended jobs ask for their locks together, and run in a row, oldest first, when those are granted. The
  * oldest depends on nothing that can be refused, and locks more each time it loses, so it wins in the end
  * (invariant 6).
+ *
+ * A request that meets the migration fence goes from ready to fenced, and back after a pause.
  */
 #include "fcgi-worker/server/runner.h"
 
@@ -22,12 +24,14 @@
 #include "db/core/gauges.h"
 #include "db/core/log.h"
 #include "fcgi-worker/log/report.h"
+#include "fcgi-worker/server/fence.h"
 #include "fcgi-worker/server/queues.h"
 #include "fcgi-worker/server/watchdog.h"
 
 enum {
     SLICE_MS = 2, /* how long jobs run before replies and commits are looked after */
     DEADLINE_CHECK_MS = 100,
+    FENCE_PAUSE_MS = 10,
     LOGIN_AGAIN_MS = 20,
     START_STONE_AGAIN_MS = 1000,
     SLOWEST_MEMORY_MS = 60000
@@ -178,6 +182,38 @@ static void note_duration(struct runner *runner, int64_t *longest_ms, int64_t st
     }
 }
 
+/* A request that has committed once cannot start afresh in another gem. */
+static void meet_fence(struct runner *runner, struct job *job)
+{
+    bool can_move = runner->successor != NULL && job->source != NULL && !job->has_committed;
+
+    if (can_move && handover_send(runner->successor, job->source)) {
+        job->source = NULL;
+    } else if (job->deadline > clock_ms() && (can_move || !runner->leaving)) {
+        /* The migration may need what it has locked. */
+        locks_release_all(runner->session, &job->holdings);
+        enqueue(&runner->fenced, job);
+        if (!timer_running(runner->fence_pause))
+            timer_start(runner->fence_pause, FENCE_PAUSE_MS);
+        return;
+    }
+    job->obstacle = fence_reason();
+    finish(runner, job, ENDING_REFUSED);
+}
+
+static void retry_fenced(void *data)
+{
+    struct runner *runner = data;
+
+    move_all(&runner->fenced, &runner->ready);
+}
+
+void runner_leave(struct runner *runner, struct handover *successor)
+{
+    runner->leaving = true;
+    runner->successor = successor;
+}
+
 static void run_first(struct runner *runner, struct jobs *jobs)
 {
     const gem_session *session = runner->session;
@@ -190,6 +226,8 @@ static void run_first(struct runner *runner, struct jobs *jobs)
     note_duration(runner, &job->longest_ms, started);
     if (result == ATTEMPT_DONE) {
         finish(runner, job, ENDING_DONE);
+    } else if (result == ATTEMPT_FENCED) {
+        meet_fence(runner, job);
     } else if (result == ATTEMPT_SENT) {
         runner->parked[job->sequence % COMMIT_WINDOW] = job;
     } else if (session->setback == SETBACK_LOCKED) {
@@ -382,11 +420,13 @@ struct runner *runner_new(TALLOC_CTX *owner, struct loop *loop, gem_session *ses
     TAILQ_INIT(&runner->contended);
     TAILQ_INIT(&runner->locking);
     TAILQ_INIT(&runner->waiting);
+    TAILQ_INIT(&runner->fenced);
     TAILQ_INIT(&runner->answered);
     gauges_publish(runner, loop);
     runner->spared = must(talloc_named_const(runner, 0, "watchdog"));
     runner->sleepers = sleepers_new(runner, loop, session);
     runner->login_pause = loop_timer(runner, loop, end_pause, NULL);
+    runner->fence_pause = loop_timer(runner, loop, retry_fenced, runner);
     runner->deadlines = loop_timer(runner, loop, check_deadlines, runner);
     return runner;
 }

@@ -3,6 +3,7 @@
 #define FCGI_WORKER_SERVER_RUNNER_H
 
 #include "db/core/loop.h"
+#include "fcgi-worker/server/handover.h"
 #include "fcgi-worker/server/job.h"
 #include "fcgi-worker/server/sleepers.h"
 
@@ -18,6 +19,9 @@ void runner_add(struct runner *runner, struct job *job);
 
 /* One turn of the gem: waits for events if there is nothing to do, then runs jobs for a moment. */
 void runner_turn(struct runner *runner);
+
+/* The gem is stopping, so requests that meet the fence go to its successor; or, with NULL, are refused. */
+void runner_leave(struct runner *runner, struct handover *successor);
 
 struct loop *runner_loop(const struct runner *runner);
 struct sleepers *runner_sleepers(const struct runner *runner);

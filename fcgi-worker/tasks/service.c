@@ -13,6 +13,7 @@
 #include "db/core/clock.h"
 #include "db/core/exception.h"
 #include "db/core/log.h"
+#include "fcgi-worker/server/fence.h"
 #include "fcgi-worker/server/handlers.h"
 #include "fcgi-worker/tasks/attempt.h"
 #include "fcgi-worker/tasks/crew.h"
@@ -208,6 +209,7 @@ struct service *service_start(TALLOC_CTX *owner, struct loop *loop, gem_app *app
     *service = (struct service){.app = app,
                                 .own = duties_find_loop(duties_of(app), app->launch->port),
                                 .mutex = PTHREAD_MUTEX_INITIALIZER};
+    gem_add_commit_hook(fence_hook, NULL);
     gem_add_commit_hook(attempt_fence, NULL);
     if (!crew_open(app->launch)) {
         *error = must(talloc_asprintf(owner, "cannot make an eventfd: %s", strerror(errno)));

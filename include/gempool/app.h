@@ -38,7 +38,8 @@ void gem_route_timeout(gem_endpoint *route, int64_t timeout_ms);
 /*
  * Adds a migration: a transaction that commits once for this application, after those added before it, and
  * before this code serves. It is known by its name, so never rename one. If it raises, the gem does not
- * start.
+ * start. Meanwhile the old code runs nothing, on any host: its requests wait, and then run on the new code,
+ * or on the old if a migration fails.
  */
 void gem_migration(gem_app *app, const char *name, void (*migrate)(gem_object *root));
 
@@ -49,6 +50,10 @@ void gem_migration(gem_app *app, const char *name, void (*migrate)(gem_object *r
  */
 typedef bool gem_migration_step(gem_object *root, gem_object *progress);
 void gem_migration_in_steps(gem_app *app, const char *name, gem_migration_step *step);
+
+/* Says that a migration which has been added suits the old code too, which then runs beside it and after it.
+ */
+void gem_migration_compatible(gem_app *app, const char *name);
 
 /* In a migration or a step of one: its name, so that one function can serve several. */
 const char *gem_migration_name(void);

@@ -1,0 +1,72 @@
+/* Finds the applications that a repository knows of: those with a fence, a migration or parts in it. */
+#include "fcgi-worker/server/tenancy.h"
+
+#include <gempool/cursor.h>
+#include <gempool/object.h>
+
+#include "db/core/log.h"
+#include "db/objects/parts.h"
+#include "db/session/records.h"
+
+struct tenants {
+    TALLOC_CTX *owner;
+    const char *newcomer;
+    bool knows_newcomer;
+    const char *other;
+    bool have_migrated; /* or begun to */
+};
+
+static void note(struct tenants *tenants, const char *name, size_t size)
+{
+    if (size == strlen(tenants->newcomer) && memcmp(name, tenants->newcomer, size) == 0)
+        tenants->knows_newcomer = true;
+    else if (size > 0 && tenants->other == NULL)
+        tenants->other = must(talloc_strndup(tenants->owner, name, size));
+}
+
+static bool has_holder(const struct record *fence)
+{
+    struct reader fields = reader_of(record_slice(fence));
+
+    read_value(&fields);
+    read_value(&fields);
+    return read_value(&fields).integer != 0;
+}
+
+static void note_migrations(struct tenants *tenants)
+{
+    struct range rest = range_of_object(ID_MIGRATIONS);
+    struct held_key found;
+    struct held_key next;
+
+    for (const struct record *record;
+         (record = records_seek(session_current(), rest, false, &found, READ_ASSERTED)) != NULL;
+         rest.from = key_hold_next(&next, found.key)) {
+        size_t size = strnlen((const char *)found.bytes, found.key.size);
+        note(tenants, (const char *)found.bytes, size);
+        tenants->have_migrated |= size < found.key.size || has_holder(record);
+    }
+}
+
+char *tenancy_objection(TALLOC_CTX *owner, const struct launch *launch)
+{
+    struct tenants tenants = {.owner = gem_context(), .newcomer = launch->application};
+
+    if (launch->guest || launch_switch(launch, "share-home"))
+        return NULL;
+    note_migrations(&tenants);
+    for (gem_cursor *each = gem_scan(all_parts()); gem_next(each);) {
+        gem_value name = gem_cursor_key(each);
+        note(&tenants, name.string, name.size);
+    }
+    if (tenants.knows_newcomer || tenants.other == NULL ||
+        (!tenants.have_migrated && gem_size(gem_root()) == 0))
+        return NULL;
+    return must(talloc_asprintf(
+        owner,
+        "%s holds the data of the application \"%s\", and \"%s\" is new to it. Give it a home of its own, "
+        "with --home DIR. Or, if it is the same application under a new name, add --set application=%s. Or, "
+        "for the two to share the root, which the new one's migrations will then change, add --set "
+        "share-home=yes",
+        launch->home, tenants.other, launch->application, tenants.other));
+}
