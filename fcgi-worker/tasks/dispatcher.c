@@ -103,9 +103,14 @@ static void show_life(struct dispatcher *dispatcher)
     dispatcher->locked_at = clock_ms();
 }
 
-/* Whether it failed by giving up on a stone, or may have spent its time waiting for the next. */
-static bool failed_for_want_of_stone(const struct attempt *attempt)
+/*
+ * Whether it gave up waiting for the repository to take writes, or for a stone; or may have spent its time
+ * waiting for one.
+ */
+static bool failed_through_repository(const struct attempt *attempt)
 {
+    if (gem_stopping() && gem_exception_is(&attempt->failure, GEM_UNWRITABLE))
+        return true;
     return task_has_new_stone(attempt->task) &&
            (attempt->timed_out || gem_exception_is(&attempt->failure, GEM_REPOSITORY_ERROR));
 }
@@ -118,7 +123,7 @@ static void settle(struct attempt *attempt)
     attempt->settling = true;
     if ((attempt->reaped && attempt->succeeded) || !task_is_at(attempt->task, attempt->number))
         return;
-    if (failed_for_want_of_stone(attempt) && task_spare(attempt->task, kind))
+    if (failed_through_repository(attempt) && task_spare(attempt->task, kind))
         return;
     snprintf(message, sizeof message, "the attempt ran for more than %" PRId64 " ms",
              kind->options.timeout_ms);
