@@ -160,6 +160,19 @@ static const char *list_gems(TALLOC_CTX *owner, const struct server *server, con
     return servers;
 }
 
+/* How long nginx waits for a gem, in seconds. */
+static int64_t timeout_of(const json_t *settings)
+{
+    return (settings_longest_timeout(settings) + TIMEOUT_MARGIN_MS + 999) / 1000;
+}
+
+/* Long enough for the last retry to start, though each try before it took the whole timeout. */
+static void set_retry_window(TALLOC_CTX *owner, json_t *values, const struct server *server, int retries)
+{
+    set(values, "retry-seconds",
+        text_format(owner, "%" PRId64, retries * timeout_of(server->settings) + TIMEOUT_MARGIN_MS / 1000));
+}
+
 static void set_one_host(TALLOC_CTX *owner, json_t *values, const struct server *server, const char *host)
 {
     set(values, "servers",
@@ -169,6 +182,7 @@ static void set_one_host(TALLOC_CTX *owner, json_t *values, const struct server 
     set(values, "retries",
         "# Only once more, so that a request that crashes a gem does not crash them all.\n"
         "fastcgi_next_upstream error;\nfastcgi_next_upstream_tries 2;");
+    set_retry_window(owner, values, server, 1);
 }
 
 static void set_hosts(TALLOC_CTX *owner, json_t *values, const struct server *server, const json_t *hosts)
@@ -190,8 +204,10 @@ static void set_hosts(TALLOC_CTX *owner, json_t *values, const struct server *se
             owner,
             "# Enough to get past one host, and too few for a request that crashes gems to crash them all.\n"
             "fastcgi_next_upstream error timeout;\nfastcgi_next_upstream_tries %d;\nfastcgi_connect_timeout "
-            "2s;",
+            "2s;\n# A host that was frozen must not run a request that another has long since answered.\n"
+            "fastcgi_param REQUEST_SENT $msec;",
             gems + 1));
+    set_retry_window(owner, values, server, gems);
 }
 
 static const char *fill_upstream(TALLOC_CTX *owner, json_t *values, const struct server *server,
@@ -246,10 +262,9 @@ static bool set_static(TALLOC_CTX *owner, json_t *values, const char *folder, co
 static const char *fill_locations(TALLOC_CTX *owner, json_t *values, const json_t *settings)
 {
     const char *prefix = json_text(settings, "prefix");
-    int64_t timeout = settings_longest_timeout(settings) + TIMEOUT_MARGIN_MS;
 
     set(values, "body-limit", text_format(owner, "%" PRId64, json_number(settings, "body-limit")));
-    set(values, "timeout", text_format(owner, "%" PRId64 "s", (timeout + 999) / 1000));
+    set(values, "timeout", text_format(owner, "%" PRId64 "s", timeout_of(settings)));
     /* At the top, ^~ would switch off every regular expression location in the user's own server block. */
     set(values, "match", prefix[0] != '\0' ? text_format(owner, "^~ %s/", prefix) : "/");
     const char *locations = fill(owner, template_location, values);

@@ -19,6 +19,7 @@
 #include "db/core/clock.h"
 #include "db/core/log.h"
 #include "fcgi-worker/log/report.h"
+#include "fcgi-worker/server/casualties.h"
 #include "fcgi-worker/server/crash.h"
 #include "fcgi-worker/server/fence.h"
 #include "fcgi-worker/server/handlers.h"
@@ -233,6 +234,7 @@ static void serve(TALLOC_CTX *process, struct gem *gem)
         gem->handover = handover_open(process, gem->loop, launch, gem->server);
         watchdog_serve(gem->server);
         replay_start_expiry(process, gem->loop, gem->runner);
+        casualties_note_start(launch);
     }
     log_info("%s is serving %s on %s", launch->name, launch->source, launch->port);
     if (gem->control >= 0)

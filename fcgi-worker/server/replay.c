@@ -3,16 +3,20 @@
 
 #include <gempool/clock.h>
 #include <stdio.h>
+#include <stdlib.h>
 
 #include "db/core/clock.h"
 #include "db/core/log.h"
 #include "db/session/records.h"
 #include "fcgi-worker/http/crypto.h"
+#include "fcgi-worker/http/exchange.h"
 
 enum {
     ID_LIMIT = 128,
     DERIVED_BYTES = sizeof(struct replay_key) - 1,
     BOX_OVERHEAD = crypto_secretbox_NONCEBYTES + crypto_secretbox_MACBYTES,
+    NGINX_PATIENCE_MS = 10000, /* by which its timeout is longer than any route's */
+    MARGIN_MS = 60000,         /* half of it for the difference between hosts' clocks */
     EXPIRY_INTERVAL_MS = 5000,
     EXPIRY_STEP = 1000
 };
@@ -21,6 +25,43 @@ bool replay_possible(const char *method, const char *id)
 {
     return id != NULL && id[0] != '\0' && strlen(id) <= ID_LIMIT && strcmp(method, "POST") != 0 &&
            strcmp(method, "PATCH") != 0 && strcmp(method, "LOCK") != 0;
+}
+
+/* A FastCGI parameter that counts whole seconds, in milliseconds; or 0. */
+static int64_t seconds_in(const gem_request *request, const char *name)
+{
+    const char *text = request_variable(request, name);
+    int64_t seconds = text != NULL ? strtoll(text, NULL, 10) : 0;
+
+    return seconds > 0 && seconds <= UINT32_MAX ? seconds * 1000 : 0;
+}
+
+/* A web server that does not say is taken to wait out the longest timeout on each port, and then once more.
+ */
+static int64_t usual_retry_window(const struct launch *launch)
+{
+    int64_t longest = launch_number(launch, "longest-route-timeout");
+    int64_t tries = 2;
+
+    for (const char *at = launch_text(launch, "ports"); (at = strchr(at, ',')) != NULL; at++)
+        tries++;
+    if (longest < launch->request_timeout_ms)
+        longest = launch->request_timeout_ms;
+    return tries * (longest + NGINX_PATIENCE_MS);
+}
+
+int64_t replay_lifetime(const gem_request *request, const struct launch *launch, int64_t timeout_ms)
+{
+    int64_t window = seconds_in(request, "REQUEST_RETRY_SECONDS");
+
+    return (window > 0 ? window : usual_retry_window(launch)) + timeout_ms + MARGIN_MS;
+}
+
+bool replay_is_stale(const gem_request *request, int64_t lifetime_ms)
+{
+    int64_t sent = seconds_in(request, "REQUEST_SENT");
+
+    return sent > 0 && gem_now_ms() > sent + lifetime_ms - MARGIN_MS / 2;
 }
 
 static void derive(struct replay_key *key, uint8_t kind, crypto_generichash_state *state, struct slice name)

@@ -6,6 +6,7 @@
 #ifndef FCGI_WORKER_SERVER_REPLAY_H
 #define FCGI_WORKER_SERVER_REPLAY_H
 
+#include "fcgi-worker/server/launch.h"
 #include "fcgi-worker/server/runner.h"
 
 /*
@@ -19,6 +20,18 @@ struct replay_key {
 
 /* Whether a request with this method and id, which may be NULL, can arrive twice. */
 bool replay_possible(const char *method, const char *id);
+
+/*
+ * How long to keep the reply to a request with this timeout: until nginx has stopped retrying, and the last
+ * gem that it asked has given up.
+ */
+int64_t replay_lifetime(const gem_request *request, const struct launch *launch, int64_t timeout_ms);
+
+/*
+ * Whether the reply to an earlier delivery could have expired by now. That happens to a request that lay in
+ * the socket of a frozen host, while nginx went on to another.
+ */
+bool replay_is_stale(const gem_request *request, int64_t lifetime_ms);
 
 /* From nginx's request id, and from an Idempotency-Key. */
 void replay_key_of_request(struct replay_key *key, const char *id);

@@ -9,13 +9,15 @@
 #include "db/core/value.h"
 #include "fcgi-worker/http/request.h"
 #include "fcgi-worker/log/request.h"
+#include "fcgi-worker/server/casualties.h"
 #include "fcgi-worker/server/idempotency.h"
 #include "fcgi-worker/server/passwords.h"
 #include "fcgi-worker/server/replay.h"
 #include "fcgi-worker/server/visitor.h"
 
 enum {
-    REPLAY_MARGIN_MS = 60000
+    REPLACEMENT_WAIT_MS = 2000,
+    REPLACEMENT_POLL_MS = 20
 };
 
 struct web_job {
@@ -29,6 +31,9 @@ struct web_job {
 
     bool replayable; /* nginx can send it twice */
     struct replay_key replay_key;
+    struct casualties casualties;
+    int64_t held_until;              /* by clock_ms */
+    struct timer *timer;             /* NULL until the request has to pause */
     struct idempotency *idempotency; /* NULL without a key */
     bool may_be_repeat;              /* no attempt has found that it is the first */
     struct slice stored;             /* the reply to its first arrival */
@@ -47,6 +52,27 @@ void web_await(gem_request *request, gem_object *object, int64_t timeout_ms,
     if (visit_current() == NULL || visit_current()->request != request)
         gem_raise(GEM_USAGE_ERROR, "a request can only be made to wait by its own handler");
     visit_current()->asked = (struct wait){object, timeout_ms, is_ready, then};
+}
+
+static void describe(const struct job *job, char *text, size_t size)
+{
+    gem_request *request = ((const struct web_job *)job)->request;
+
+    /* This is logged where the request's secrets are not known, too. */
+    if (request_has_secret_path(request))
+        snprintf(text, size, "%s", job->route);
+    else
+        snprintf(text, size, "%s %s", gem_request_method(request), gem_request_path(request));
+}
+
+static void give_up(struct web_job *web, int status, const char *message)
+{
+    char where[256];
+
+    describe(&web->job, where, sizeof where);
+    log_warning("%s: %s", where, message);
+    web->stored = (struct slice){0};
+    request_fail(web->request, status, message);
 }
 
 static void run_sequel(gem_request *request)
@@ -83,6 +109,18 @@ static bool is_repeat(struct web_job *web)
     return web->may_be_repeat;
 }
 
+static void run_escapably(void *data)
+{
+    struct web_job *web = data;
+
+    web->needs_hasher = !escapable(&web->visit, run_request, web);
+}
+
+static void note_survival(void *data)
+{
+    casualties_leave(&((struct web_job *)data)->casualties);
+}
+
 static bool run_handler(struct web_job *web)
 {
     web->sequel_ran = true;
@@ -92,9 +130,33 @@ static bool run_handler(struct web_job *web)
         web->sequel_ran = false;
         return false;
     }
+    if (casualties_count(&web->casualties) >= CASUALTY_LIMIT) {
+        give_up(web, 500, "two gems died or hung while they ran this request, so it is not run again");
+        return false;
+    }
     visitor_begin(&web->visit);
-    web->needs_hasher = !escapable(&web->visit, run_request, web);
+    if (web->replayable) {
+        casualties_enter(&web->casualties);
+        gem_ensure(run_escapably, note_survival, web);
+    } else {
+        run_escapably(web);
+    }
     return !web->needs_hasher && web->returned;
+}
+
+/* False if it is too late to be sure that no other gem has committed the request. */
+static bool store_for_nginx(struct web_job *web)
+{
+    int64_t lifetime = replay_lifetime(web->request, web->visit.app->launch, web->visit.route->timeout_ms);
+
+    if (replay_is_stale(web->request, lifetime)) {
+        give_up(web, 503,
+                "the web server sent this request too long ago, or its clock is behind; it may have been "
+                "done before");
+        return false;
+    }
+    replay_store(&web->replay_key, request_response(web->request), lifetime);
+    return true;
 }
 
 static bool attempt(struct job *job)
@@ -103,14 +165,10 @@ static bool attempt(struct job *job)
 
     web->visit.asked.object = NULL;
     web->wrote = web->woken = web->needs_hasher = false;
-    if (!run_handler(web)) {
+    if (!run_handler(web) || (web->replayable && web->wrote && !store_for_nginx(web))) {
         web->visit.asked.object = NULL;
         return false;
     }
-    /* The first gem may hold the request for one timeout, and the second for another. */
-    if (web->replayable && web->wrote)
-        replay_store(&web->replay_key, request_response(web->request),
-                     2 * web->visit.route->timeout_ms + REPLAY_MARGIN_MS);
     if (web->idempotency != NULL)
         idempotency_store(web->idempotency, &web->visit);
     return true;
@@ -131,27 +189,6 @@ static void fail(struct job *job, const gem_exception *exception)
     else
         request_fail(web->request, 500,
                      "the request failed, and changed nothing: the cause is in the server's log");
-}
-
-static void describe(const struct job *job, char *text, size_t size)
-{
-    gem_request *request = ((const struct web_job *)job)->request;
-
-    /* This is logged where the request's secrets are not known, too. */
-    if (request_has_secret_path(request))
-        snprintf(text, size, "%s", job->route);
-    else
-        snprintf(text, size, "%s %s", gem_request_method(request), gem_request_path(request));
-}
-
-static void give_up(struct web_job *web, int status, const char *message)
-{
-    char where[256];
-
-    describe(&web->job, where, sizeof where);
-    log_warning("%s: %s", where, message);
-    web->stored = (struct slice){0};
-    request_fail(web->request, status, message);
 }
 
 static void reply(struct web_job *web, struct slice response)
@@ -207,6 +244,13 @@ static void turn_away(struct web_job *web, const char *message)
     give_up(web, 503, message);
     reply(web, web->waiting.object != NULL ? web->interim : request_response(web->request));
     talloc_free(web);
+}
+
+static void pause_for(struct web_job *web, int64_t delay_ms, timer_callback *then)
+{
+    talloc_free(web->timer);
+    web->timer = loop_timer(web, runner_loop(web->runner), then, web);
+    timer_start(web->timer, delay_ms);
 }
 
 static void resume_hashed(struct hashing *hashing)
@@ -291,6 +335,20 @@ static void finish(struct job *job, enum ending ending)
     talloc_free(web);
 }
 
+/* A request that may have killed a gem waits for that gem's replacement, so that two are not down at once. */
+static void queue_when_safe(void *data)
+{
+    struct web_job *web = data;
+
+    if (casualties_count(&web->casualties) < CASUALTY_LIMIT &&
+        casualties_await_replacement(&web->casualties) && clock_ms() < web->held_until) {
+        pause_for(web, REPLACEMENT_POLL_MS, queue_when_safe);
+        return;
+    }
+    web->job.deadline = clock_ms() + web->visit.route->timeout_ms;
+    runner_add(web->runner, &web->job);
+}
+
 void web_accept(struct runner *runner, const gem_app *app, struct fcgi_request *source)
 {
     static const struct job_kind kind = {attempt, fail, finish, describe};
@@ -323,8 +381,15 @@ void web_accept(struct runner *runner, const gem_app *app, struct fcgi_request *
         .replayable = replay_possible(method, id),
         .idempotency = idempotency,
         .may_be_repeat = true};
-    if (web->replayable)
-        replay_key_of_request(&web->replay_key, id);
     request->job = web;
-    runner_add(runner, &web->job);
+    if (web->replayable) {
+        replay_key_of_request(&web->replay_key, id);
+        web->casualties = casualties_of(&web->replay_key);
+    }
+    if (casualties_count(&web->casualties) == 0) {
+        runner_add(runner, &web->job);
+        return;
+    }
+    web->held_until = clock_ms() + REPLACEMENT_WAIT_MS;
+    queue_when_safe(web);
 }

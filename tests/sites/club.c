@@ -3,6 +3,7 @@
  * of a file, a handler adds a line to GATE.ran and waits while GATE exists. With `then`, it ends badly.
  */
 #include <gempool.h>
+#include <signal.h>
 #include <stdio.h>
 #include <string.h>
 #include <unistd.h>
@@ -216,6 +217,13 @@ static void call_twice(gem_request *request, void *data)
     gem_call_next(request);
 }
 
+/* As the kernel does to a process that takes too much memory. */
+static void get_killed(gem_request *request)
+{
+    (void)request;
+    raise(SIGKILL);
+}
+
 static void call_next(void *request)
 {
     gem_call_next(request);
@@ -288,6 +296,8 @@ void gem_app_init(gem_app *app)
     gem_route(app, "GET", "/visits", show_visits);
     gem_route_csrf_exempt(gem_route(app, "POST", "/exempt", count_visit));
     gem_route(app, "POST", "/count", count);
+    gem_route(app, "PUT", "/count", count);
+    gem_route(app, "GET", "/fatal", get_killed);
     gem_route(app, "GET", "/count", show_count);
     gem_route(app, "POST", "/locked", count_under_lock);
     gem_route(app, "GET", "/locked", show_count_under_lock);

@@ -1,11 +1,38 @@
 /* Adds the cookie to requests, and takes it from replies. */
 #include "tests/sites/visitor.h"
 
+#include <fcntl.h>
 #include <signal.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "db/core/clock.h"
+#include "fcgi-worker/server/rig.h"
+
+static int64_t club_now_ms;
 
 void serve_club(int gems, const char *const *settings)
 {
     site_serve(test_home_new(), test_built("tests/sites/.libs/club.so"), gems, settings);
+}
+
+void club_advance_clock(int64_t ms)
+{
+    int fd = open(test_format("%s/test-rig", site.home->path), O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
+
+    club_now_ms += ms;
+    ck_assert_int_eq(pwrite(fd, &club_now_ms, sizeof club_now_ms, offsetof(struct rig, now_ms)),
+                     sizeof club_now_ms);
+    close(fd);
+}
+
+void serve_club_with_clock(int gems, const char *const *settings)
+{
+    site.home = test_home_new();
+    mkdir(site.home->path, 0700);
+    club_now_ms = 0;
+    club_advance_clock(clock_wall_ms());
+    site_serve(site.home, test_built("tests/sites/.libs/club.so"), gems, settings);
 }
 
 struct visitor *visitor_new(void)

@@ -12,6 +12,10 @@ struct visitor {
 /* Starts tests/sites/club.c as the site. */
 void serve_club(int gems, const char *const *settings);
 
+/* The same, with a clock that stands at the present until the test moves it. */
+void serve_club_with_clock(int gems, const char *const *settings);
+void club_advance_clock(int64_t ms);
+
 struct visitor *visitor_new(void);
 
 /* Another with the same cookie, on a connection of its own. */
