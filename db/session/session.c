@@ -19,6 +19,8 @@ enum {
 
 static _Thread_local gem_session *current;
 
+gem_commit_hook *session_login_hook;
+
 gem_session *gem_use(gem_session *session)
 {
     gem_session *previous = current;
@@ -102,6 +104,8 @@ gem_session *gem_login(const char *home)
             talloc_steal(NULL, session);
             talloc_free(temporary);
             gem_use(session);
+            if (session_login_hook != NULL)
+                gem_add_commit_hook(session_login_hook, NULL);
             gem_begin();
             return session;
         }

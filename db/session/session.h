@@ -115,6 +115,9 @@ struct gem_session {
 
 /* session.c */
 
+/* If set, each session that gem_login opens starts with this commit hook. */
+extern gem_commit_hook *session_login_hook;
+
 /* A session that has not logged in. Freeing it logs out. */
 gem_session *session_new(TALLOC_CTX *owner, const char *home, const char *label);
 

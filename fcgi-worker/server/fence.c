@@ -32,8 +32,6 @@ static _Thread_local struct {
     int64_t missing_since; /* 0 while it is held */
 } lock;
 
-static _Thread_local bool is_exempt;
-
 void fence_start(const gem_app *app, void (*on_outdated)(void))
 {
     const char *application = app->launch->application;
@@ -41,6 +39,7 @@ void fence_start(const gem_app *app, void (*on_outdated)(void))
     this_code.app = app;
     this_code.key = (struct key){ID_MIGRATIONS, (const uint8_t *)application, strlen(application)};
     this_code.on_outdated = on_outdated;
+    session_login_hook = fence_hook;
 }
 
 struct fence fence_read(enum reading reading)
@@ -167,14 +166,9 @@ bool fence_hook(void *data)
 
     (void)data;
     /* job.c looks after a gem's own session. */
-    if (is_exempt || link->pipelined || (strcmp(link->home, home) != 0 && !same_file(link->home, home)))
+    if (link->pipelined || (strcmp(link->home, home) != 0 && !same_file(link->home, home)))
         return true;
     fence_check();
     fence_assert();
     return true;
-}
-
-void fence_exempt(bool exempt)
-{
-    is_exempt = exempt;
 }

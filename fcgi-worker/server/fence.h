@@ -9,6 +9,10 @@
 #include "db/session/records.h"
 #include "fcgi-worker/server/app.h"
 
+enum {
+    FENCE_LOOK_MS = 200 /* how often a gem without a port looks at a fence that is closed */
+};
+
 struct fence {
     bool stored;          /* the application has been started on this repository before */
     const char *required; /* code must declare the migration of this name; "" for none */
@@ -49,8 +53,7 @@ void fence_assert(void);
  */
 void fence_check(void);
 
-/* Does both for each commit of a plain session, unless its thread is exempt. */
+/* Does both for each commit of a plain session. */
 gem_commit_hook fence_hook;
-void fence_exempt(bool exempt);
 
 #endif

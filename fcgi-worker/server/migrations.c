@@ -169,6 +169,37 @@ static void require_this_code(const gem_app *app)
         fence_write((struct fence){.required = fence.required, .since = fence.since});
 }
 
+/*
+ * A migration that was done and is no longer declared, and whose place in the order this one has taken; or
+ * NULL. Dropping the oldest migrations leaves none such.
+ */
+static const char *former_name(const gem_app *app, size_t index)
+{
+    size_t prefix = strlen(app->launch->application) + 1;
+    int64_t from = index > 0 ? state_of(app, index - 1).integer : INT64_MIN;
+    size_t next = index;
+    struct held_key start;
+    struct held_key end;
+    struct held_key found;
+
+    while (next < app->migration_count && state_of(app, next).type != GEM_INT)
+        next++;
+
+    int64_t to = next < app->migration_count ? state_of(app, next).integer : INT64_MAX;
+    struct range rest =
+        range_of_prefix(&end, (struct key){ID_MIGRATIONS, (const uint8_t *)app->launch->application, prefix});
+    for (const struct record *record;
+         (record = records_seek(session_current(), rest, false, &found, READ_SETTLED)) != NULL;
+         rest.from = key_hold_next(&start, found.key)) {
+        gem_value state = read_value(&(struct reader){record->bytes, record->size, false});
+        const char *name = gem_format("%.*s", (int)(found.key.size - prefix), found.bytes + prefix);
+        if (state.type == GEM_INT && from <= state.integer && state.integer <= to &&
+            app_find_migration(app, name) == NULL)
+            return name;
+    }
+    return NULL;
+}
+
 static char *objection_to(const struct migration_job *job, struct fence fence)
 {
     if (!fence_admits(fence))
@@ -177,6 +208,15 @@ static char *objection_to(const struct migration_job *job, struct fence fence)
             "this code is older than the data, which has had the migration \"%s\". Deploy code that has that "
             "migration; or, if this code suits the data, add an empty migration of that name",
             fence.required));
+
+    bool is_new = job->index < job->app->migration_count && state_of(job->app, job->index).type == GEM_NIL;
+    const char *former = is_new ? former_name(job->app, job->index) : NULL;
+    if (former != NULL)
+        return must(talloc_asprintf(
+            job->progress,
+            "the migration \"%s\" stands where \"%s\" did, and under a new name a migration would run again. "
+            "Give it its old name; or, if it is a new one, add an empty migration named \"%s\" before it",
+            job->app->migrations[job->index].name, former, former));
     return fence.stored ? NULL : tenancy_objection(job->progress, job->app->launch);
 }
 

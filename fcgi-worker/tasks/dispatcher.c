@@ -16,6 +16,7 @@
 
 #include "db/core/clock.h"
 #include "db/core/log.h"
+#include "fcgi-worker/server/fence.h"
 #include "fcgi-worker/server/rig.h"
 #include "fcgi-worker/tasks/attempt.h"
 #include "fcgi-worker/tasks/crew.h"
@@ -110,6 +111,8 @@ static void show_life(struct dispatcher *dispatcher)
 static bool failed_through_repository(const struct attempt *attempt)
 {
     if (gem_stopping() && gem_exception_is(&attempt->failure, GEM_UNWRITABLE))
+        return true;
+    if ((attempt->timed_out || gem_exception_is(&attempt->failure, GEM_UNWRITABLE)) && fence_is_closed())
         return true;
     return task_has_new_stone(attempt->task) &&
            (attempt->timed_out || gem_exception_is(&attempt->failure, GEM_REPOSITORY_ERROR));
@@ -340,7 +343,10 @@ static void make_round(void *data)
         return;
     if (dispatcher->sweeps)
         visit_queues(dispatcher, sweep);
-    claim(dispatcher);
+    if (fence_is_closed())
+        wake_in(dispatcher, FENCE_LOOK_MS);
+    else
+        claim(dispatcher);
     if (dispatcher->sweeps)
         visit_queues(dispatcher, plan_sweep);
     else

@@ -21,6 +21,7 @@
 #include "db/core/log.h"
 #include "db/core/value.h"
 #include "db/objects/parts.h"
+#include "fcgi-worker/server/fence.h"
 #include "fcgi-worker/server/handlers.h"
 #include "fcgi-worker/server/rig.h"
 #include "fcgi-worker/tasks/crew.h"
@@ -136,7 +137,10 @@ static void run_duty(void *data)
 
     snprintf(where, sizeof where, "periodic job \"%s\"", duty->job.name);
     duty->session = crew_new_session(duty->job.name, collects ? FOR_BOOKKEEPING : FOR_APPLICATION);
-    duty->failed = handlers_run(collects ? collect : take_steps, duty, where) != NULL;
+
+    /* A job that was waiting for the repository to take writes has been stopped, and has not failed. */
+    const gem_exception *trouble = handlers_run(collects ? collect : take_steps, duty, where);
+    duty->failed = trouble != NULL && !(gem_stopping() && gem_exception_is(trouble, GEM_UNWRITABLE));
     gem_logout(duty->session);
     duty->over = true;
     crew_ring();
@@ -212,6 +216,10 @@ static void choose(void *data)
     maintenance->sleep_ms = newest != 0 ? newest + SLOW_MS - clock_ms() : 0;
     if (maintenance->sleep_ms > 0)
         return;
+    if (fence_is_closed()) {
+        maintenance->sleep_ms = FENCE_LOOK_MS;
+        return;
+    }
     maintenance->sleep_ms = INT64_MAX;
     for (struct duty *duty = maintenance->duties; duty < maintenance->duties + maintenance->count; duty++) {
         if (duty->began != 0 || !is_due(maintenance, duty) || (duty->died && !calm))

@@ -11,6 +11,7 @@
 #include "db/core/clock.h"
 #include "db/core/value.h"
 #include "fcgi-worker/log/report.h"
+#include "fcgi-worker/server/fence.h"
 #include "fcgi-worker/server/job.h"
 #include "fcgi-worker/server/rig.h"
 #include "fcgi-worker/server/transact.h"
@@ -95,6 +96,9 @@ static void run_once(void *data)
 
     crew_connect(rerun->session);
     gem_set_mode(GEM_AUTOMATIC);
+    /* Only the application's work has a name. A task that has waited out its time is left to find that. */
+    if (rerun->name != NULL && !gem_timed_out())
+        fence_check();
     take_locks(rerun);
 
     int64_t began = clock_ms();
@@ -115,7 +119,7 @@ static void run_once(void *data)
         note_losses(rerun);
 }
 
-/* A full disk is not the work's fault, so it is waited out. */
+/* A full disk or a migration is not the work's fault, so it is waited out. */
 static gem_handling on_setback(const gem_exception *exception, void *data)
 {
     if (gem_exception_is(exception, GEM_UNWRITABLE) && !gem_stopping())

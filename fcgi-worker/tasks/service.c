@@ -59,7 +59,14 @@ static void take_turn(void *data)
     crew_connect(service->session);
     gem_set_mode(automatic ? GEM_AUTOMATIC : GEM_MANUAL);
     gem_set_option(GEM_OPTION_BACKLOG_OUTSIDE, 1);
-    service->own->turn(service->own->data);
+    /* Locks that it keeps between turns could hold a migration up, and it must be told that they have gone.
+     */
+    if (holdings_any(service->session->holdings))
+        fence_check();
+    if (fence_is_closed())
+        gem_pause(FENCE_LOOK_MS);
+    else
+        service->own->turn(service->own->data);
 }
 
 static void set_looping(struct service *service, bool looping)

@@ -37,9 +37,9 @@ void gem_route_timeout(gem_endpoint *route, int64_t timeout_ms);
 
 /*
  * Adds a migration: a transaction that commits once for this application, after those added before it, and
- * before this code serves. It is known by its name, so never rename one. If it raises, the gem does not
- * start. Meanwhile the old code runs nothing, on any host: its requests wait, and then run on the new code,
- * or on the old if a migration fails.
+ * before this code serves. It is known by its name. If it raises, or seems to be a renamed one, the gem does
+ * not start. Meanwhile the old code runs nothing, on any host: its requests wait, and then run on the new
+ * code, or on the old if a migration fails.
  */
 void gem_migration(gem_app *app, const char *name, void (*migrate)(gem_object *root));
 

@@ -234,6 +234,30 @@ START_TEST(old_code_comes_back_only_when_it_is_deployed_again)
 }
 END_TEST
 
+static struct test_outcome restart_with(struct test_home *home, const char *names)
+{
+    test_write_file(site_file("app.lua"),
+                    test_format("local gem = require 'gempool'\n"
+                                "for name in ('%s'):gmatch '.' do\n"
+                                "  gem.migration(name, function() os.execute 'sleep 0.002' end)\n"
+                                "end",
+                                names));
+    GEMPOOL_OK(home, "register", "app", "--app", site_file("app.lua"), "--resources", "a", "--set",
+               "maintenance=no");
+    return GEMPOOL(home, "restart");
+}
+
+START_TEST(a_renamed_migration_is_refused_and_old_ones_may_be_dropped)
+{
+    struct test_home *home = test_home_new();
+
+    test_succeeded(restart_with(home, "ab"), "ab");
+    ASSERT_CONTAINS(restart_with(home, "xb").err, "\"x\" stands where \"a\" did");
+    ASSERT_CONTAINS(restart_with(home, "ax").err, "\"x\" stands where \"b\" did");
+    test_succeeded(restart_with(home, "bc"), "bc");
+}
+END_TEST
+
 START_TEST(another_host_waits_for_the_new_code)
 {
     struct host *first = host_new();
@@ -269,6 +293,7 @@ Suite *test_suite(void)
     tcase_add_test(requests, a_compatible_migration_runs_beside_the_old_code);
     tcase_add_test(requests, old_code_comes_back_only_when_it_is_deployed_again);
     tcase_add_test(requests, another_host_waits_for_the_new_code);
+    tcase_add_test(others, a_renamed_migration_is_refused_and_old_ones_may_be_dropped);
     tcase_add_test(others, old_tasks_jobs_and_services_write_nothing_until_they_are_restarted);
     return suite;
 }
