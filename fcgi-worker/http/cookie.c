@@ -61,9 +61,15 @@ char *cookie_find(TALLOC_CTX *owner, struct slice header, const char *name)
 const char *gem_cookie(gem_request *request, const char *name)
 {
     require(name, "a cookie's name");
+    if (request->notes_reads && name[0] != '\0')
+        request_note_read(request, "=", name);
+    return request_cookie(request, name);
+}
 
+const char *request_cookie(gem_request *request, const char *name)
+{
     const char *value = fields_find(&request->cookies, name);
-    const char *header = value == NULL ? gem_request_header(request, "Cookie") : NULL;
+    const char *header = value == NULL ? request_header(request, "Cookie") : NULL;
     if (header != NULL && (value = cookie_find(request, slice_of_text(header), name)) != NULL)
         fields_add(&request->cookies, must(talloc_strdup(request, name)), value);
     return value;

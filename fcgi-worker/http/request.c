@@ -118,11 +118,33 @@ static char *join_header(gem_request *request, const char *name)
     return joined;
 }
 
+void request_note_read(gem_request *request, const char *prefix, const char *name)
+{
+    struct buffer *names = &request->names_read;
+
+    for (size_t at = 0; at < names->size;) {
+        const char *known = (const char *)names->data + at;
+        if (strncmp(known, prefix, strlen(prefix)) == 0 && strcmp(known + strlen(prefix), name) == 0)
+            return;
+        at += strlen(known) + 1;
+    }
+    names->owner = request;
+    if (prefix[0] != '\0')
+        buffer_add_text(names, prefix);
+    buffer_add(names, name, strlen(name) + 1);
+}
+
 const char *gem_request_header(gem_request *request, const char *name)
 {
     if (name == NULL)
         gem_raise(GEM_USAGE_ERROR, "a header's name cannot be NULL");
+    if (request->notes_reads && is_token(name))
+        request_note_read(request, "", name);
+    return request_header(request, name);
+}
 
+const char *request_header(gem_request *request, const char *name)
+{
     const char *known = fields_find(&request->headers, name);
     if (known != NULL)
         return known;

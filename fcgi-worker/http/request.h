@@ -40,6 +40,9 @@ struct gem_request {
     struct buffer headers; /* fields: the headers that have been asked for */
     struct buffer cookies; /* fields: the cookies that have been asked for */
     const char *address;   /* once it has been asked for */
+    bool notes_reads;      /* the server sets it */
+    struct buffer
+        names_read; /* then: each header asked for, sent or not, with its NUL; a cookie has "=" in front */
     struct undecoded bad_query;
     struct undecoded bad_body;
     void *job; /* the server's, which sets it */
@@ -54,6 +57,13 @@ struct gem_request {
     int refusal_status;
     char *refusal;
 };
+
+/* As gem_request_header and gem_cookie, but the name is not noted as one that the application read. */
+const char *request_header(gem_request *request, const char *name);
+const char *request_cookie(gem_request *request, const char *name);
+
+/* Adds to names_read, once. The prefix is "" or "=". */
+void request_note_read(gem_request *request, const char *prefix, const char *name);
 
 /* Copies what is still the transport's, since actions run after the reply has freed it. */
 void request_keep_source(gem_request *request);

@@ -6,10 +6,13 @@
  */
 #include "fcgi-worker/server/idempotency.h"
 
+#include <ctype.h>
 #include <gempool/memory.h>
 #include <strings.h>
 
 #include "db/core/log.h"
+#include "db/log/secrets.h"
+#include "fcgi-worker/http/cookie.h"
 #include "fcgi-worker/http/crypto.h"
 #include "fcgi-worker/http/request.h"
 #include "fcgi-worker/http/text.h"
@@ -20,7 +23,14 @@
 
 enum {
     KEY_LIMIT = 255,
-    SHORTEST_SECRET_KEY = 20
+    SHORTEST_SECRET_KEY = 20,
+    RANDOM_HEX_DIGITS = 32,
+    RANDOM_CHANGES = 5
+};
+
+enum flag {
+    USED_WEB_SESSION = 1,
+    ANSWERED_BY_MIDDLEWARE = 2
 };
 
 struct digest {
@@ -33,13 +43,13 @@ struct idempotency {
     bool guessable;
 };
 
-/* What is stored first. The names of the headers follow, each with its NUL, and then the reply. */
+/* What is stored first. The names of the credentials follow, each with its NUL, and then the reply. */
 struct preamble {
     struct digest request;
-    uint8_t used_web_session;
+    uint8_t flags;
     struct digest id_before;
     struct digest id_after; /* the reply may have got through, and its cookie with it */
-    struct digest headers;
+    struct digest credentials;
     uint8_t names_size[sizeof(uint64_t)];
 };
 
@@ -97,30 +107,90 @@ static struct digest digest_id(const char *id)
     return digest;
 }
 
-/*
- * Two clients may well choose the same short key, and any header that the application read may be what tells
- * them apart. A web session's cookie is compared by itself, since the reply may have changed it.
- */
-static void list_headers_read(struct buffer *names, const gem_request *request, bool used_web_session)
+/* Headers that say nothing of who is asking, and that an honest retry may change. */
+static bool is_incidental(const char *name)
 {
-    const struct field *read = (const struct field *)request->headers.data;
+    static const char *const starts[] = {"Accept", "Content-", "Sec-", "X-Forwarded-For", "X-Forwarded-Proto",
+                                         "X-B3-",  NULL};
+    static const char *const parts[] = {"trace",   "request-id", "correlation", "retry",
+                                        "attempt", "csrf",       "xsrf",        NULL};
+    static const char *const names[] = {
+        "Baggage",    "B3",  "Date",      "Forwarded",        "Idempotency-Key", "Origin", "Referer",
+        "User-Agent", "Via", "X-Real-IP", "CF-Connecting-IP", "CF-Ray",          NULL};
+    bool found = false;
 
-    for (size_t i = 0; i < request->headers.size / sizeof *read; i++) {
-        /* Content-Type holds a multipart body's boundary, on which its length depends too. */
-        if (strncasecmp(read[i].name, "Content-", strlen("Content-")) != 0 &&
-            (!used_web_session || strcasecmp(read[i].name, "Cookie") != 0))
-            buffer_add(names, read[i].name, strlen(read[i].name) + 1);
+    for (const char *const *each = starts; *each != NULL; each++)
+        found |= strncasecmp(name, *each, strlen(*each)) == 0;
+    for (const char *const *each = parts; *each != NULL; each++)
+        found |= strcasestr(name, *each) != NULL;
+    for (const char *const *each = names; *each != NULL; each++)
+        found |= strcasecmp(name, *each) == 0;
+    return found;
+}
+
+/* A proxy may have checked a header such as X-Api-Key, which the application then has no need to read. */
+static void note_secret_headers(gem_request *request)
+{
+    for (char **each = request->variables; *each != NULL; each++) {
+        if (strncmp(*each, "HTTP_", strlen("HTTP_")) != 0)
+            continue;
+
+        const char *start = *each + strlen("HTTP_");
+        char *name = gem_format("%.*s", (int)strcspn(start, "="), start);
+        for (char *at = name; (at = strchr(at, '_')) != NULL;)
+            *at = '-';
+        if (is_token(name) && is_secret_name(name, strlen(name)) && strcmp(name, "COOKIE") != 0)
+            request_note_read(request, "", name);
     }
 }
 
-static struct digest digest_headers(gem_request *request, struct slice names)
+/*
+ * Any header or cookie that the application asked for may be what tells two clients apart, even if this one
+ * did not send it. A lone "=" stands for all the cookies but the web session's, which the reply may have
+ * changed.
+ */
+static void list_credentials(struct buffer *names, gem_request *request)
+{
+    note_secret_headers(request);
+    for (size_t at = 0; at < request->names_read.size;) {
+        const char *name = (const char *)request->names_read.data + at;
+        at += strlen(name) + 1;
+        if (strcasecmp(name, "Cookie") == 0)
+            buffer_add(names, "=", sizeof "=");
+        else if (name[0] == '=' || !is_incidental(name))
+            buffer_add(names, name, strlen(name) + 1);
+    }
+}
+
+static void add_other_cookies(crypto_generichash_state *state, const struct visit *visit)
+{
+    const char *header = request_header(visit->request, "Cookie");
+    const char *own = visitor_cookie_name(visit->app->launch);
+    struct slice rest = slice_of_text(header != NULL ? header : "");
+
+    for (struct slice name, value; cookie_take(&rest, &name, &value);) {
+        if (name.size != strlen(own) || memcmp(name.data, own, name.size) != 0) {
+            add_part(state, name);
+            add_part(state, value);
+        }
+    }
+}
+
+static struct digest digest_credentials(const struct visit *visit, struct slice names)
 {
     crypto_generichash_state state;
     struct digest digest;
 
     crypto_generichash_init(&state, NULL, 0, sizeof digest.bytes);
-    for (struct slice name; names.size > 0 && slice_split(&names, '\0', &name);) {
-        const char *value = gem_request_header(request, (const char *)name.data);
+    for (struct slice each; names.size > 0 && slice_split(&names, '\0', &each);) {
+        const char *name = (const char *)each.data;
+        if (strcmp(name, "=") == 0) {
+            add_other_cookies(&state, visit);
+            continue;
+        }
+
+        const char *value =
+            name[0] == '=' ? request_cookie(visit->request, name + 1) : request_header(visit->request, name);
         add_part(&state, slice_of_text(value != NULL ? value : ""));
     }
     crypto_generichash_final(&state, digest.bytes, sizeof digest.bytes);
@@ -139,6 +209,28 @@ static bool well_formed(struct slice key)
             return false;
     }
     return key.size > 0 && key.size <= KEY_LIMIT;
+}
+
+static int class_of(uint8_t byte)
+{
+    return isdigit(byte) ? 1 : islower(byte) ? 2 : isupper(byte) ? 3 : 0;
+}
+
+/* A UUID or a token does. Words, dates and serial numbers do not, however long they are. */
+static bool looks_random(struct slice key)
+{
+    int hex_digits = 0;
+    int changes = 0;
+    int last = 0;
+
+    for (size_t i = 0; i < key.size; i++) {
+        int class = class_of(key.data[i]);
+        hex_digits += isxdigit(key.data[i]) != 0;
+        changes += class != 0 && last != 0 && class != last;
+        last = class;
+    }
+    return key.size >= SHORTEST_SECRET_KEY &&
+           (changes >= RANDOM_CHANGES || (changes > 0 && hex_digits >= RANDOM_HEX_DIGITS));
 }
 
 bool idempotency_read(const struct visit *visit, struct idempotency **result)
@@ -163,30 +255,29 @@ bool idempotency_read(const struct visit *visit, struct idempotency **result)
     struct idempotency *idempotency = *result = must(talloc(request, struct idempotency));
     replay_key_of_client(&idempotency->key, visit->app->launch->application, key);
     idempotency->request = digest_request(request);
-    idempotency->guessable = key.size < SHORTEST_SECRET_KEY;
+    idempotency->guessable = !looks_random(key);
+    request->notes_reads = true;
     return true;
 }
 
-enum arrival idempotency_check(const struct idempotency *idempotency, const struct visit *visit,
-                               struct slice *response)
+struct first_use idempotency_find(const struct idempotency *idempotency, const struct visit *visit)
 {
     struct slice stored = replay_find(&idempotency->key);
     struct preamble first;
 
     if (stored.data == NULL)
-        return ARRIVAL_FIRST;
+        return (struct first_use){0};
     memcpy(&first, stored.data, sizeof first);
 
+    struct first_use use = {.exists = true,
+                            .answered_by_middleware = (first.flags & ANSWERED_BY_MIDDLEWARE) != 0};
     struct slice names = {stored.data + sizeof first, (size_t)load_u64(first.names_size)};
     struct digest id = digest_id(visitor_sent_id(visit));
-    if (!same(first.request, idempotency->request) ||
-        !same(first.headers, digest_headers(visit->request, names)) ||
-        (first.used_web_session && !same(id, first.id_before) && !same(id, first.id_after))) {
-        request_fail(visit->request, 422, "this Idempotency-Key has been used for another request");
-        return ARRIVAL_REFUSED;
-    }
-    *response = slice_after(stored, sizeof first + names.size);
-    return ARRIVAL_REPEAT;
+    if (same(first.request, idempotency->request) &&
+        same(first.credentials, digest_credentials(visit, names)) &&
+        ((first.flags & USED_WEB_SESSION) == 0 || same(id, first.id_before) || same(id, first.id_after)))
+        use.response = slice_after(stored, sizeof first + names.size);
+    return use;
 }
 
 /* Anyone who guessed the key of a request that started a web session would be handed its cookie. */
@@ -202,21 +293,21 @@ static void add_repeat(struct buffer *out, struct slice response, bool with_cook
     buffer_add(out, response.data, response.size);
 }
 
-void idempotency_store(const struct idempotency *idempotency, const struct visit *visit)
+void idempotency_store(const struct idempotency *idempotency, const struct visit *visit, bool by_middleware)
 {
     const char *id = visitor_final_id(visit);
     struct preamble preamble = {.request = idempotency->request,
-                                .used_web_session = id != NULL,
+                                .flags = (id != NULL ? USED_WEB_SESSION : 0) |
+                                         (by_middleware ? ANSWERED_BY_MIDDLEWARE : 0),
                                 .id_before = digest_id(visitor_sent_id(visit)),
                                 .id_after = digest_id(id != NULL ? id : "")};
     struct buffer stored = {.owner = gem_context()};
 
     buffer_add(&stored, &preamble, sizeof preamble);
-    if (idempotency->guessable)
-        list_headers_read(&stored, visit->request, id != NULL);
+    list_credentials(&stored, visit->request);
 
     struct slice names = slice_after(buffer_slice(&stored), sizeof preamble);
-    preamble.headers = digest_headers(visit->request, names);
+    preamble.credentials = digest_credentials(visit, names);
     store_u64(preamble.names_size, names.size);
     memcpy(stored.data, &preamble, sizeof preamble);
     add_repeat(&stored, request_response(visit->request), !idempotency->guessable);

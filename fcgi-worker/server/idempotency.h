@@ -12,15 +12,17 @@ struct idempotency;
  */
 bool idempotency_read(const struct visit *visit, struct idempotency **result);
 
-enum arrival {
-    ARRIVAL_FIRST,
-    ARRIVAL_REPEAT, /* *response is the first one's reply, in temporary object space */
-    ARRIVAL_REFUSED /* the key was another request's, and this one has its reply */
+/* What is stored under a request's key. */
+struct first_use {
+    bool exists;
+    bool answered_by_middleware; /* its handler did not run */
+    /* In temporary object space. Its data is NULL unless this is the same request, with the same credentials.
+     */
+    struct slice response;
 };
 
 /* These two run in the request's transaction. */
-enum arrival idempotency_check(const struct idempotency *idempotency, const struct visit *visit,
-                               struct slice *response);
-void idempotency_store(const struct idempotency *idempotency, const struct visit *visit);
+struct first_use idempotency_find(const struct idempotency *idempotency, const struct visit *visit);
+void idempotency_store(const struct idempotency *idempotency, const struct visit *visit, bool by_middleware);
 
 #endif

@@ -97,6 +97,7 @@ static void run_next(void *data)
         }
     }
     visit->next_layer = NO_LAYER;
+    visit->reached_handler = true;
     visit->handler(visit->request);
 }
 
@@ -131,6 +132,7 @@ void visit_run(struct visit *visit, gem_handler *handler)
 {
     visit->handler = handler;
     visit->next_layer = 0;
+    visit->reached_handler = false;
     visit->locals = NULL;
     current = visit;
     gem_ensure(run_next, leave, visit);

@@ -26,6 +26,7 @@ struct visit {
     /* These belong to one attempt. */
     gem_handler *handler;
     size_t next_layer;
+    bool reached_handler; /* and it was not undone */
     struct local *locals;
     struct wait asked;
 };

@@ -43,7 +43,7 @@ struct visitor {
     gem_object *ticket;
 };
 
-static const char *cookie_name(const struct launch *launch)
+const char *visitor_cookie_name(const struct launch *launch)
 {
     static char name[COOKIE_NAME_LIMIT];
 
@@ -69,7 +69,7 @@ static struct id id_from(const char *text)
 
 const char *visitor_sent_id(const struct visit *visit)
 {
-    const char *id = gem_cookie(visit->request, cookie_name(visit->app->launch));
+    const char *id = request_cookie(visit->request, visitor_cookie_name(visit->app->launch));
 
     return id != NULL && strlen(id) == GEM_TOKEN_LENGTH ? id : "";
 }
@@ -109,7 +109,7 @@ static void set_cookie(const struct visit *visit, const struct id *id)
 {
     const struct launch *launch = visit->app->launch;
 
-    gem_reply_cookie(visit->request, cookie_name(launch), id->text[0] != '\0' ? id->text : NULL,
+    gem_reply_cookie(visit->request, visitor_cookie_name(launch), id->text[0] != '\0' ? id->text : NULL,
                      .seconds = (launch_number(launch, "web-session-lifetime") + 999) / 1000);
 }
 

@@ -7,6 +7,8 @@
 /* While the application loads: adds {{@csrf_token}}, and the job that removes expired web sessions. */
 void visitor_declare(gem_app *app);
 
+const char *visitor_cookie_name(const struct launch *launch);
+
 /* The id in the request's cookie, known or not, or "". */
 const char *visitor_sent_id(const struct visit *visit);
 

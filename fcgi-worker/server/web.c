@@ -35,8 +35,9 @@ struct web_job {
     int64_t held_until;              /* by clock_ms */
     struct timer *timer;             /* NULL until the request has to pause */
     struct idempotency *idempotency; /* NULL without a key */
-    bool may_be_repeat;              /* no attempt has found that it is the first */
-    struct slice stored;             /* the reply to its first arrival */
+    struct first_use first_use;
+    bool may_be_repeat;  /* no attempt has found that it is the first */
+    struct slice stored; /* the reply to its first arrival */
 
     struct wait waiting;  /* from the commit that asked until the sequel's */
     struct slice interim; /* the reply if the wait comes to nothing */
@@ -82,13 +83,31 @@ static void run_sequel(gem_request *request)
     web->waiting.then(request, web->waiting.object);
 }
 
+/* It takes the handler's place, so that a repeat has passed the middleware. Nothing that it wrote is kept. */
+static void answer_repeat(gem_request *request)
+{
+    struct web_job *web = request->job;
+
+    if (web->first_use.response.data == NULL)
+        gem_refuse(request, 422,
+                   "this Idempotency-Key has been used for another request, or with other credentials");
+    web->stored = web->first_use.response;
+    escape(&web->visit);
+}
+
 static void run_route(gem_request *request)
 {
     struct web_job *web = request->job;
 
     visitor_resume(&web->visit);
-    visit_run(&web->visit, web->waiting.object != NULL ? run_sequel : web->visit.route->handler);
-    web->wrote = (web->replayable || web->visit.visitor != NULL) && commit_has_writes(session_current());
+    visit_run(&web->visit, web->first_use.exists         ? answer_repeat
+                           : web->waiting.object != NULL ? run_sequel
+                                                         : web->visit.route->handler);
+    /* Middleware that did the work itself the first time must not commit it again, but may turn it away. */
+    if (web->first_use.answered_by_middleware && request->response.status < 400)
+        answer_repeat(request);
+    web->wrote = (web->replayable || web->idempotency != NULL || web->visit.visitor != NULL) &&
+                 commit_has_writes(session_current());
     visitor_settle(&web->visit, web->wrote);
 }
 
@@ -99,21 +118,23 @@ static void run_request(void *data)
     web->returned = request_run(web->request, run_route);
 }
 
-/* Whether it has been here before, in which case it has its reply. */
-static bool is_repeat(struct web_job *web)
+/* Whether nginx has sent this very request before, in which case it has its reply. */
+static bool is_replay(struct web_job *web)
 {
     web->stored = web->replayable ? replay_find(&web->replay_key) : (struct slice){0};
-    web->may_be_repeat = web->stored.data != NULL ||
-                         (web->idempotency != NULL && web->waiting.object == NULL &&
-                          idempotency_check(web->idempotency, &web->visit, &web->stored) != ARRIVAL_FIRST);
-    return web->may_be_repeat;
+    web->first_use = web->stored.data == NULL && web->idempotency != NULL && web->waiting.object == NULL
+                         ? idempotency_find(web->idempotency, &web->visit)
+                         : (struct first_use){0};
+    web->may_be_repeat = web->stored.data != NULL || web->first_use.exists;
+    return web->stored.data != NULL;
 }
 
 static void run_escapably(void *data)
 {
     struct web_job *web = data;
 
-    web->needs_hasher = !escapable(&web->visit, run_request, web);
+    web->returned = false;
+    web->needs_hasher = !escapable(&web->visit, run_request, web) && web->stored.data == NULL;
 }
 
 static void note_survival(void *data)
@@ -124,7 +145,7 @@ static void note_survival(void *data)
 static bool run_handler(struct web_job *web)
 {
     web->sequel_ran = true;
-    if (is_repeat(web))
+    if (is_replay(web))
         return false;
     if (web->waiting.object != NULL && !web->waiting.is_ready(web->waiting.object)) {
         web->sequel_ran = false;
@@ -141,7 +162,7 @@ static bool run_handler(struct web_job *web)
     } else {
         run_escapably(web);
     }
-    return !web->needs_hasher && web->returned;
+    return web->returned;
 }
 
 /* False if it is too late to be sure that no other gem has committed the request. */
@@ -159,6 +180,13 @@ static bool store_for_nginx(struct web_job *web)
     return true;
 }
 
+/* A request that middleware only turned away may be sent again, say after a login, and then have its run. */
+static bool uses_up_key(const struct web_job *web)
+{
+    return !web->first_use.exists &&
+           (web->visit.reached_handler || web->wrote || web->waiting.object != NULL);
+}
+
 static bool attempt(struct job *job)
 {
     struct web_job *web = (struct web_job *)job;
@@ -169,8 +197,9 @@ static bool attempt(struct job *job)
         web->visit.asked.object = NULL;
         return false;
     }
-    if (web->idempotency != NULL)
-        idempotency_store(web->idempotency, &web->visit);
+    if (web->idempotency != NULL && uses_up_key(web))
+        idempotency_store(web->idempotency, &web->visit,
+                          !web->visit.reached_handler && web->waiting.object == NULL);
     return true;
 }
 

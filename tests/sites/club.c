@@ -163,6 +163,30 @@ static void count_for_account(gem_request *request)
     gem_reply_field(request, "account", account != NULL ? account : gem_cookie(request, "account"));
 }
 
+static void require_key(gem_request *request, void *data)
+{
+    const char *key = gem_request_header(request, "X-Who");
+    const char *revoked = gem_get_string_or(gem_root(), "revoked", "");
+
+    (void)data;
+    gem_request_header(request, "X-Request-Id");
+    gem_request_header(request, "traceparent");
+    if (key == NULL)
+        gem_refuse(request, 401, "who are you?");
+    if (strcmp(key, revoked) == 0) {
+        gem_reply_status(request, 403);
+        return;
+    }
+    count(request);
+    if (!gem_has_param(request, "alone"))
+        gem_call_next(request);
+}
+
+static void revoke_key(gem_request *request)
+{
+    gem_set(gem_root(), "revoked", gem_param_string(request, "who"));
+}
+
 static void set_password(gem_request *request)
 {
     count(request);
@@ -310,6 +334,8 @@ void gem_app_init(gem_app *app)
     gem_route(app, "POST", "/login-and-wait", log_in_and_wait);
     gem_route(app, "GET", "/cached", count_for_caches);
     gem_route(app, "POST", "/account", count_for_account);
+    gem_route_middleware(gem_route(app, "POST", "/private", count), require_key, NULL);
+    gem_route(app, "POST", "/revoke", revoke_key);
     gem_route(app, "GET", "/token", show_token);
     gem_route(app, "POST", "/password", set_password);
     gem_route(app, "POST", "/check", check_password);

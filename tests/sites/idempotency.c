@@ -77,21 +77,22 @@ END_TEST
 
 START_TEST(a_guessable_key_never_hands_out_a_cookie)
 {
+    const char *key = _i == 0 ? "Idempotency-Key: 1\r\n" : "Idempotency-Key: order-2026-12-31-000001\r\n";
+
     serve_club(1, NULL);
     struct visitor *owner = visitor_new();
     struct visitor *guesser = visitor_new();
-
-    http_ok(visit_with(owner, "POST /visits", "Idempotency-Key: 1\r\n", ""));
-    http_ok(visit_with(guesser, "POST /visits", "Idempotency-Key: 1\r\n", ""));
+    http_ok(visit_with(owner, "POST /visits", key, ""));
+    http_ok(visit_with(guesser, "POST /visits", key, ""));
     ck_assert_str_ne(owner->cookie, "");
     ck_assert_str_eq(guesser->cookie, "");
 }
 END_TEST
 
-START_TEST(a_guessable_key_never_gives_one_account_the_reply_to_another)
+START_TEST(no_key_gives_one_account_the_reply_to_another)
 {
-    const char *credential = _i == 0 ? "X-Api-Key: " : "Cookie: account=";
-    const char *key = "Idempotency-Key: order-1\r\n";
+    const char *credential = _i % 2 == 0 ? "X-Api-Key: " : "Cookie: account=";
+    const char *key = _i < 2 ? "Idempotency-Key: order-1\r\n" : KEY;
     const char *ann = test_format("%s%sann\r\n", key, credential);
 
     serve_club(1, NULL);
@@ -100,12 +101,50 @@ START_TEST(a_guessable_key_never_gives_one_account_the_reply_to_another)
     ck_assert_int_eq(
         visit_with(client, "POST /account", test_format("%s%sbob\r\n", key, credential), "").status, 422);
     ck_assert_int_eq(visit_with(client, "POST /account", key, "").status, 422);
-    ck_assert_str_eq(http_ok(visit_with(client, "POST /account", test_format("%sX-Try: 2\r\n", ann), "")),
+    ck_assert_str_eq(http_ok(visit_with(client, "POST /account", test_format("%sCookie: ad=2\r\n", ann), "")),
                      "{\"value\":1,\"account\":\"ann\"}");
 
-    /* A random key shows whose the request is, so a retry may be signed afresh. */
-    ck_assert_int_eq(value_of(visit_with(client, "POST /account", KEY "X-Api-Key: old\r\n", "")), 2);
-    ck_assert_int_eq(value_of(visit_with(client, "POST /account", KEY "X-Api-Key: new\r\n", "")), 2);
+    const char *other = "Idempotency-Key: first sent with no credentials\r\n";
+    ck_assert_int_eq(value_of(visit_with(client, "POST /account", other, "")), 2);
+    ck_assert_int_eq(
+        visit_with(client, "POST /account", test_format("%s%sbob\r\n", other, credential), "").status, 422);
+}
+END_TEST
+
+START_TEST(a_secret_header_is_a_credential_though_nobody_reads_it)
+{
+    serve_club(1, NULL);
+    ck_assert_int_eq(value_of(visit_with(visitor_new(), "POST /count", KEY "X-Api-Key: ann\r\n", "")), 1);
+    ck_assert_int_eq(visit_with(visitor_new(), "POST /count", KEY "X-Api-Key: bob\r\n", "").status, 422);
+}
+END_TEST
+
+START_TEST(a_repeat_passes_the_middleware_and_commits_nothing_of_it)
+{
+    const char *ann = KEY "X-Who: ann\r\nX-Request-Id: 1\r\ntraceparent: 1\r\n";
+    const char *retry =
+        KEY "X-Who: ann\r\nX-Request-Id: 2\r\ntraceparent: 2\r\nX-Forwarded-For: 10.0.0.2\r\n";
+
+    serve_club(2, SETTINGS("trusted-proxies=127.0.0.1"));
+    struct visitor *client = visitor_new();
+    visit(client, "POST /revoke?who=ann");
+    ck_assert_int_eq(visit_with(client, "POST /private", ann, "").status, 403);
+    visit(client, "POST /revoke?who=nobody");
+    ck_assert_int_eq(value_of(visit_with(client, "POST /private", ann, "")), 2);
+
+    ck_assert_int_eq(visit_with(client, "POST /private", KEY, "").status, 401);
+    ck_assert_int_eq(visit_with(client, "POST /private", KEY "X-Who: bob\r\n", "").status, 422);
+    visit(client, "POST /revoke?who=ann");
+    ck_assert_int_eq(visit_with(client, "POST /private", ann, "").status, 403);
+    visit(client, "POST /revoke?who=nobody");
+    ck_assert_int_eq(value_of(visit_with(client, "POST /private", retry, "")), 2);
+    ck_assert_int_eq(count(), 2);
+
+    for (int i = 0; i < 2; i++)
+        ck_assert_int_eq(
+            value_of(visit_with(client, "POST /private?alone", "Idempotency-Key: 2\r\nX-Who: ann\r\n", "")),
+            3);
+    ck_assert_int_eq(count(), 3);
 }
 END_TEST
 
@@ -161,8 +200,10 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_repeat_gets_the_first_reply_and_has_no_effect_even_after_a_crash);
     tcase_add_loop_test(tests, parallel_repeats_have_one_effect, 0, 2);
     tcase_add_test(tests, a_key_reused_for_another_request_or_by_another_visitor_is_refused);
-    tcase_add_test(tests, a_guessable_key_never_hands_out_a_cookie);
-    tcase_add_loop_test(tests, a_guessable_key_never_gives_one_account_the_reply_to_another, 0, 2);
+    tcase_add_loop_test(tests, a_guessable_key_never_hands_out_a_cookie, 0, 2);
+    tcase_add_loop_test(tests, no_key_gives_one_account_the_reply_to_another, 0, 4);
+    tcase_add_test(tests, a_secret_header_is_a_credential_though_nobody_reads_it);
+    tcase_add_test(tests, a_repeat_passes_the_middleware_and_commits_nothing_of_it);
     tcase_add_test(tests, an_upload_with_a_new_boundary_is_the_same_request);
     tcase_add_test(tests, a_request_that_aborts_or_has_a_malformed_key_uses_up_nothing);
     tcase_add_test(tests, a_key_expires);
