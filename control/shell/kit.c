@@ -116,8 +116,7 @@ static int send_request(lua_State *L)
     field_set_integer(L, "status", gem_test_status(reply));
     lua_pushlstring(L, gem_test_text(reply), gem_test_size(reply));
     lua_setfield(L, -2, "body");
-    headers_push(L, gem_test_headers(reply));
-    lua_setfield(L, -2, "headers");
+    fields_set_headers(L, gem_test_headers(reply));
     gem_test_free_reply(reply);
     return 1;
 }

@@ -4,6 +4,7 @@
 
 #include "db/core/options.h"
 #include "db/core/value.h"
+#include "fcgi-worker/clients/gzip.h"
 #include "fcgi-worker/clients/transfer.h"
 #include "fcgi-worker/http/headers.h"
 #include "fcgi-worker/http/url.h"
@@ -30,7 +31,8 @@ struct received {
     struct buffer headers;
     struct buffer body;
     size_t header_bytes;
-    size_t body_limit;
+    size_t body_limit; /* as it is sent */
+    bool too_long;
 };
 
 static size_t take_header(char *bytes, size_t one, size_t size, void *data)
@@ -53,7 +55,8 @@ static size_t take_body(char *bytes, size_t one, size_t size, void *data)
     struct received *received = data;
 
     (void)one;
-    if (size > received->body_limit - received->body.size)
+    received->too_long = size > received->body_limit - received->body.size;
+    if (received->too_long)
         return 0;
     buffer_add(&received->body, bytes, size);
     return size;
@@ -78,7 +81,8 @@ static void describe_request(struct transfer *transfer, const gem_http_options *
         transfer_set_number(transfer, CURLOPT_NOBODY, 1);
     transfer_set_pointer(transfer, CURLOPT_CUSTOMREQUEST, options->method);
     transfer_set_pointer(transfer, CURLOPT_USERAGENT, "gempool");
-    transfer_set_pointer(transfer, CURLOPT_ACCEPT_ENCODING, "");
+    transfer_set_pointer(transfer, CURLOPT_ACCEPT_ENCODING, "gzip");
+    transfer_set_number(transfer, CURLOPT_HTTP_CONTENT_DECODING, 0);
     for (const char *const *each = options->headers; each != NULL && each[0] != NULL; each += 2) {
         /* To libcurl, "Name:" means to leave the header out. */
         bool empty = slice_trim(slice_of_text(each[1])).size == 0;
@@ -97,13 +101,43 @@ static void describe_request(struct transfer *transfer, const gem_http_options *
 #endif
 }
 
+static _Noreturn void raise_too_long(size_t limit)
+{
+    gem_raise_hint(GEM_LIMIT_ERROR, "raise the option body_limit", "the response is longer than %zu bytes",
+                   limit);
+}
+
+static struct slice decode_body(struct received *received, size_t limit)
+{
+    const char *coding =
+        headers_find(headers_parse(received, buffer_slice(&received->headers)), "Content-Encoding");
+    struct slice body = buffer_slice(&received->body);
+    struct buffer plain = {.owner = received};
+
+    if (body.size == 0 || coding == NULL || coding[0] == '\0' || strcasecmp(coding, "identity") == 0 ||
+        strcasecmp(coding, "none") == 0) {
+        if (body.size > limit)
+            raise_too_long(limit);
+        return body;
+    }
+    if (strcasecmp(coding, "gzip") != 0 && strcasecmp(coding, "x-gzip") != 0 &&
+        strcasecmp(coding, "deflate") != 0)
+        gem_raise_hint(GEM_HTTP_ERROR, "send no Accept-Encoding of your own",
+                       "the response has the Content-Encoding \"%.40s\", and not gzip", coding);
+    if (!gzip_uncompress(body, &plain, limit))
+        raise_too_long(limit);
+    return buffer_slice(&plain);
+}
+
 static void fetch(struct transfer *transfer, const void *data)
 {
     const struct call *call = data;
     struct received *received = must(talloc(transfer, struct received));
+    size_t limit = (size_t)call->options.body_limit;
 
+    /* gzip makes a body that cannot be compressed a little longer. */
     *received = (struct received){
-        .headers.owner = received, .body.owner = received, .body_limit = (size_t)call->options.body_limit};
+        .headers.owner = received, .body.owner = received, .body_limit = limit + limit / 256 + 1024};
     describe_request(transfer, &call->options);
     transfer_set_callback(transfer, CURLOPT_HEADERFUNCTION, take_header);
     transfer_set_pointer(transfer, CURLOPT_HEADERDATA, received);
@@ -112,15 +146,17 @@ static void fetch(struct transfer *transfer, const void *data)
     if (!transfer_perform(transfer)) {
         if (received->header_bytes > HEADERS_LIMIT)
             gem_raise(GEM_LIMIT_ERROR, "the response's headers are longer than %d bytes", HEADERS_LIMIT);
-        gem_raise_hint(GEM_LIMIT_ERROR, "raise the option body_limit",
-                       "the response is longer than %zu bytes", received->body_limit);
+        if (received->too_long)
+            raise_too_long(limit);
+        gem_raise(GEM_HTTP_ERROR, "the response could not be read");
     }
 
+    struct slice body = decode_body(received, limit);
     /* One allocation, since a handler of AlmostOutOfMemory may empty the space during any. */
-    gem_http_response *response = gem_alloc(sizeof *response + received->body.size + 1);
-    if (received->body.size > 0)
-        memcpy(response + 1, received->body.data, received->body.size);
-    response->body = gem_bytes(response + 1, received->body.size);
+    gem_http_response *response = gem_alloc(sizeof *response + body.size + 1);
+    if (body.size > 0)
+        memcpy(response + 1, body.data, body.size);
+    response->body = gem_bytes(response + 1, body.size);
     response->status = transfer_status(transfer);
     response->headers = headers_parse(response, buffer_slice(&received->headers));
     *call->response = response;

@@ -16,7 +16,8 @@ enum {
     LOCAL_PART_LIMIT = 64,
     HEADER_LIMIT = 996, /* of a name and its value: a line may have 998 characters */
     SUBJECT_LIMIT = 2000,
-    ID_LENGTH = 32
+    ID_LENGTH = 32,
+    LOGGED_IN = 235 /* SMTP's reply to an AUTH that has succeeded */
 };
 
 /* Where a run of words with a dot between each two ends; NULL if it is malformed. */
@@ -131,6 +132,20 @@ static size_t give_message(char *bytes, size_t one, size_t room, void *data)
     return size;
 }
 
+/* libcurl logs in only if the server offers AUTH, and otherwise goes on without a word. */
+static bool has_logged_in(void *transfer)
+{
+    return transfer_status(transfer) == LOGGED_IN;
+}
+
+static bool names_user(const gem_mail_options *options)
+{
+    const char *authority = strstr(options->server, "://") + strlen("://");
+
+    return (options->user != NULL && options->user[0] != '\0') ||
+           authority[strcspn(authority, "@/?#")] == '@';
+}
+
 static void deliver(struct transfer *transfer, const void *data)
 {
     const gem_mail_options *options = data;
@@ -151,8 +166,11 @@ static void deliver(struct transfer *transfer, const void *data)
     transfer_set_number(transfer, CURLOPT_UPLOAD, 1);
     transfer_set_callback(transfer, CURLOPT_READFUNCTION, give_message);
     transfer_set_pointer(transfer, CURLOPT_READDATA, &rest);
+    if (names_user(options))
+        transfer_check_first(transfer, has_logged_in, transfer);
     if (!transfer_perform(transfer))
-        gem_raise(GEM_MAIL_ERROR, "the server's answer could not be read");
+        gem_raise_hint(GEM_MAIL_ERROR, "check the port and no_tls, or give no user if none is needed",
+                       "a user was given, but the server offers no AUTH, so nothing was sent");
 }
 
 void gem_mail_with(const gem_mail_options *options, size_t size)

@@ -39,6 +39,9 @@ struct transfer {
     CURL *handle;
     struct curl_slist *lines;
     int64_t deadline; /* by clock_ms */
+    bool (*is_ready)(void *data);
+    void *ready_data;
+    bool refused; /* by is_ready */
     char error[CURL_ERROR_SIZE];
 };
 
@@ -117,6 +120,25 @@ void transfer_add_line(struct transfer *transfer, CURLoption option, const char 
 {
     transfer->lines = must(curl.append(transfer->lines, line));
     transfer_set_pointer(transfer, option, transfer->lines);
+}
+
+/* NOLINTNEXTLINE(readability-non-const-parameter): the type is libcurl's */
+static int before_request(void *data, char *remote, char *local, int remote_port, int local_port)
+{
+    struct transfer *transfer = data;
+
+    (void)remote, (void)local, (void)remote_port, (void)local_port;
+    transfer->refused = !transfer->is_ready(transfer->ready_data);
+    return transfer->refused ? CURL_PREREQFUNC_ABORT : CURL_PREREQFUNC_OK;
+}
+
+void transfer_check_first(struct transfer *transfer, bool (*is_ready)(void *data), void *data)
+{
+    transfer->is_ready = is_ready;
+    transfer->ready_data = data;
+    transfer_set_pointer(transfer, CURLOPT_PREREQDATA, transfer);
+    check_option(transfer, CURLOPT_PREREQFUNCTION,
+                 curl.setopt(transfer->handle, CURLOPT_PREREQFUNCTION, before_request));
 }
 
 /* libcurl asks about once a second, even while it waits for the answer to QUIT, which its timeout omits. */
@@ -202,7 +224,7 @@ bool transfer_perform(struct transfer *transfer)
     transfer->deadline = clock_ms() + options->timeout_ms;
 
     CURLcode code = curl.perform(transfer->handle);
-    if (code == CURLE_OK || code == CURLE_WRITE_ERROR)
+    if (code == CURLE_OK || code == CURLE_WRITE_ERROR || transfer->refused)
         return code == CURLE_OK;
     raise_if_called_off(transfer);
     if (code == CURLE_ABORTED_BY_CALLBACK || code == CURLE_OPERATION_TIMEDOUT)

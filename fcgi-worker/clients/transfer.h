@@ -38,8 +38,10 @@ void transfer_set_callback(struct transfer *transfer, CURLoption option, curl_wr
 /* Adds a line to the transfer's one list, which is given as that option. */
 void transfer_add_line(struct transfer *transfer, CURLoption option, const char *line);
 
-/* Makes the exchange. Returns false if a callback refused what was received, and raises for other failures.
- */
+/* Has is_ready(data) asked once the connection is made and logged in. On false nothing more is sent. */
+void transfer_check_first(struct transfer *transfer, bool (*is_ready)(void *data), void *data);
+
+/* Makes the exchange. Returns false if a callback refused to go on, and raises for other failures. */
 bool transfer_perform(struct transfer *transfer);
 
 /* The last status that the server gave. */

@@ -261,22 +261,48 @@ void field_set_integer(lua_State *L, const char *name, lua_Integer integer)
     lua_setfield(L, -2, name);
 }
 
-void headers_push(lua_State *L, const char *const *headers)
+/* Adds a value to the list under the name on top, in the table at that index. */
+static void add_to_header_list(lua_State *L, int lists, const char *value)
 {
-    size_t count = 0;
+    luaL_getsubtable(L, lists, lua_tostring(L, -1));
+    lua_pushstring(L, value);
+    lua_rawseti(L, -2, (lua_Integer)lua_rawlen(L, -2) + 1);
+    lua_pop(L, 1);
+}
+
+/* A cookie may have commas in it, so those alone cannot be joined. */
+static void join_header(lua_State *L, int joined, const char *value)
+{
+    const char *name = lua_tostring(L, -1);
+
+    if (lua_getfield(L, joined, name) == LUA_TNIL)
+        lua_pushstring(L, value);
+    else if (strcmp(name, "set-cookie") != 0)
+        lua_pushfstring(L, "%s, %s", lua_tostring(L, -1), value);
+    else
+        lua_pushvalue(L, -1);
+    lua_setfield(L, joined, name);
+    lua_pop(L, 1);
+}
+
+void fields_set_headers(lua_State *L, const char *const *headers)
+{
+    int reply = lua_gettop(L);
     luaL_Buffer name;
 
-    while (headers[count] != NULL)
-        count += 2;
     lua_newtable(L);
-    for (; count > 0; count -= 2) {
+    lua_newtable(L);
+    for (; headers[0] != NULL; headers += 2) {
         luaL_buffinit(L, &name);
-        for (const char *at = headers[count - 2]; *at != '\0'; at++)
+        for (const char *at = headers[0]; *at != '\0'; at++)
             luaL_addchar(&name, (char)tolower((unsigned char)*at));
         luaL_pushresult(&name);
-        lua_pushstring(L, headers[count - 1]);
-        lua_rawset(L, -3);
+        join_header(L, reply + 1, headers[1]);
+        add_to_header_list(L, reply + 2, headers[1]);
+        lua_pop(L, 1);
     }
+    lua_setfield(L, reply, "header_lists");
+    lua_setfield(L, reply, "headers");
 }
 
 void type_declare(lua_State *L, const char *name, const luaL_Reg *methods)

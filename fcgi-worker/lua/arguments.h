@@ -37,9 +37,12 @@ const char *const *option_pairs(lua_State *L, int index, const char *name);
 void field_set_text(lua_State *L, const char *name, const char *text);
 void field_set_integer(lua_State *L, const char *name, lua_Integer integer);
 
-/* Pushes a table of such a list's values, by their names in lower case. Of a repeated name the first counts.
+/*
+ * Gives the table on top a response's headers, by their names in lower case. In the field `headers` a
+ * repeated one is joined with commas, except Set-Cookie, which has its first. `header_lists` has each as a
+ * list.
  */
-void headers_push(lua_State *L, const char *const *headers);
+void fields_set_headers(lua_State *L, const char *const *headers);
 
 /* Registers the metatable of a type of userdata that has these methods. */
 void type_declare(lua_State *L, const char *name, const luaL_Reg *methods);

@@ -30,8 +30,7 @@ static int http(lua_State *L)
     field_set_integer(L, "status", gem_http_status(response));
     value_push(L, gem_http_body(response));
     lua_setfield(L, -2, "body");
-    headers_push(L, gem_http_headers(response));
-    lua_setfield(L, -2, "headers");
+    fields_set_headers(L, gem_http_headers(response));
     return 1;
 }
 

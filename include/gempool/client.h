@@ -11,7 +11,7 @@
 
 #include <gempool/value.h>
 
-#define GEM_HTTP_ERROR "HttpError" /* no whole response came; or see gem_http_ok */
+#define GEM_HTTP_ERROR "HttpError" /* no whole and sound response came; or see gem_http_ok */
 #define GEM_MAIL_ERROR "MailError" /* the server did not say that it took the message */
 
 /* The options of gem_http. Zero stands for the default. */
@@ -70,7 +70,7 @@ typedef struct gem_mail_options {
     const char *text;    /* one of these two, or both as alternatives */
     const char *html;
     const char *const *headers; /* further ones, listed as for gem_http, in ASCII */
-    const char *user;
+    const char *user;           /* with one, nothing is sent to a server that offers no AUTH */
     const char *password;
     const char *ca_file; /* the certificates to trust; the system's */
     int64_t timeout_ms;  /* for the whole exchange; 30 seconds */

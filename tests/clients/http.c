@@ -2,6 +2,7 @@
 #include <pthread.h>
 #include <signal.h>
 #include <stdlib.h>
+#include <sys/socket.h>
 #include <unistd.h>
 
 #include "tests/clients/mock.h"
@@ -35,6 +36,29 @@ static bool read_request(FILE *in, char path[256])
     return path[0] != '\0';
 }
 
+/* Sends 2,000 letters, in the way that the path says. */
+static void send_gzip(int fd, const char *how)
+{
+    char body[2][35] = {"\x1f\x8b\x08\x00\x00\x00\x00\x00\x02\x03\x4b\x4c\x1c\x05\xa3\x60\x14\x8c"
+                        "\x82\x51\x30\x0a\x46\xc1\x50\x07\x00\x39\x3e\x13\xa8\xd0\x07\x00\x00"};
+    size_t size = sizeof body[0];
+
+    memcpy(body[1], body[0], size);
+    if (strcmp(how, "junk") == 0)
+        memset(body[1], 'x', size);
+    if (strcmp(how, "twice") == 0 || strcmp(how, "junk") == 0)
+        size *= 2;
+    if (strcmp(how, "cut") == 0)
+        size -= 10;
+    if (strcmp(how, "changed") == 0)
+        body[0][size - 5] ^= 1;
+    if (strcmp(how, "text") == 0)
+        memset(body[0], 'x', size);
+    dprintf(fd, OK "Content-Encoding: %s\r\nContent-Length: %zu\r\n\r\n",
+            strcmp(how, "br") == 0 ? "br" : "gzip", size);
+    send(fd, body, size, MSG_NOSIGNAL);
+}
+
 static void serve(FILE *in, int fd)
 {
     static const char *const answers[][2] = {
@@ -42,6 +66,8 @@ static void serve(FILE *in, int fd)
         {"/moved", "HTTP/1.1 302 Found\r\nLocation: /\r\nX-Old: 1\r\nContent-Length: 0\r\n\r\n"},
         {"/loop", "HTTP/1.1 302 Found\r\nLocation: /loop\r\nContent-Length: 0\r\n\r\n"},
         {"/to-ftp", "HTTP/1.1 302 Found\r\nLocation: ftp://127.0.0.1:%d/\r\nContent-Length: 0\r\n\r\n"},
+        {"/repeats",
+         OK "Link: <a>\r\nSet-Cookie: a=1; Expires=Fri, 1 Jan 2100\r\nlink: <b>\r\nSet-Cookie: b=2\r\n\r\n"},
         {"/cut", OK "Content-Length: 100\r\n\r\nshort"},
         {"/binary", OK "Content-Length: 2\r\n\r\n\xff\xfe"}};
     char path[256];
@@ -56,6 +82,8 @@ static void serve(FILE *in, int fd)
     }
     if (strcmp(path, "/stall") == 0) {
         mock_stall(in);
+    } else if (strncmp(path, "/gzip/", strlen("/gzip/")) == 0) {
+        send_gzip(fd, path + strlen("/gzip/"));
     } else if (strncmp(path, "/endless", strlen("/endless")) == 0) {
         dprintf(fd, strcmp(path, "/endless-body") == 0 ? OK "\r\n" : OK);
         while (dprintf(fd, "X-Filler: %01000d\r\n", 0) > 0) {
@@ -139,6 +167,35 @@ START_TEST(what_is_read_is_bounded_and_whole)
     ASSERT_CONTAINS(FAILURE(url("/cut")), "HttpError");
     ck_assert_str_eq(FAILURE(url("/stall"), .timeout_ms = 100),
                      "HttpError: the exchange took more than 100 ms (timeout_ms)");
+}
+END_TEST
+
+START_TEST(a_gzip_body_is_whole_and_bounded_or_is_named_as_bad)
+{
+    ck_assert_uint_eq(gem_http_body(gem_http(url("/gzip/whole"), .body_limit = 2000)).size, 2000);
+    ASSERT_CONTAINS(mock_notes(), "Accept-Encoding: gzip\r\n");
+    ck_assert_uint_eq(gem_http_body(gem_http(url("/gzip/twice"))).size, 4000);
+    ck_assert_uint_eq(gem_http_body(gem_http(url("/gzip/whole"), .method = "HEAD")).size, 0);
+    ASSERT_CONTAINS(FAILURE(url("/gzip/whole"), .body_limit = 1999), "LimitError: the response is longer");
+    ASSERT_CONTAINS(FAILURE(url("/gzip/cut")), "HttpError: the response's body is not valid gzip: it is cut");
+    for (const char *const *how = GEM_LIST("/gzip/changed", "/gzip/junk", "/gzip/text"); *how != NULL; how++)
+        ASSERT_CONTAINS(FAILURE(url(*how)), "HttpError: the response's body is not valid gzip");
+    ASSERT_CONTAINS(FAILURE(url("/gzip/br")), "Content-Encoding \"br\"");
+}
+END_TEST
+
+START_TEST(lua_keeps_repeated_headers)
+{
+    const char *code = test_format("gem.mode 'manual'\n"
+                                   "local response = gem.http '%s'\n"
+                                   "print(response.headers.link, response.headers['set-cookie'])\n"
+                                   "print(table.unpack(response.header_lists['set-cookie']))",
+                                   url("/repeats"));
+
+    ck_assert_str_eq(
+        test_succeeded(TEST_RUN(test_built("gempool"), "--home", gem_test_home(test), "shell", "-e", code),
+                       "shell"),
+        "<a>, <b>\ta=1; Expires=Fri, 1 Jan 2100\na=1; Expires=Fri, 1 Jan 2100\tb=2\n");
 }
 END_TEST
 
@@ -266,6 +323,8 @@ Suite *test_suite(void)
     tcase_add_test(tests, requests_are_sent_as_given_and_responses_read);
     tcase_add_test(tests, redirects_are_followed_only_when_asked_and_only_to_http);
     tcase_add_test(tests, what_is_read_is_bounded_and_whole);
+    tcase_add_test(tests, a_gzip_body_is_whole_and_bounded_or_is_named_as_bad);
+    tcase_add_test(tests, lua_keeps_repeated_headers);
     tcase_add_test(tests, bad_requests_are_refused_before_anything_is_sent);
     tcase_add_test(tests, https_checks_the_certificate);
     tcase_add_test(tests, tasks_load_libcurl_on_first_use_and_overlap_their_waits);

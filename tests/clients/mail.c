@@ -15,7 +15,10 @@ static bool begins(const char *line, const char *start)
     return strncmp(line, start, strlen(start)) == 0;
 }
 
-/* It knows no "nobody". For "slow" it never takes the message, and for "rude" it never answers QUIT. */
+/*
+ * It knows no "nobody". For "slow" it never takes the message, and for "rude" it never answers QUIT. To a
+ * client that calls itself "open", which is the path of the URL, it offers no AUTH.
+ */
 static void serve(FILE *in, int fd)
 {
     char line[2048];
@@ -31,7 +34,7 @@ static void serve(FILE *in, int fd)
             if (!in_data && !slow)
                 dprintf(fd, "250 taken\r\n");
         } else if (begins(line, "EHLO")) {
-            dprintf(fd, "250-mock\r\n250 AUTH PLAIN\r\n");
+            dprintf(fd, begins(line, "EHLO open") ? "250 mock\r\n" : "250-mock\r\n250 AUTH PLAIN\r\n");
         } else if (begins(line, "AUTH")) {
             dprintf(fd, "334 \r\n");
             if (fgets(line, sizeof line, in) != NULL)
@@ -153,6 +156,22 @@ START_TEST(nothing_is_sent_without_tls_a_login_or_every_recipient)
 }
 END_TEST
 
+START_TEST(nothing_is_sent_to_a_server_that_offers_no_login_if_a_user_was_given)
+{
+    const char *address = server + strlen("smtp://");
+
+    server = test_format("smtp://%s/open", address);
+    ASSERT_CONTAINS(FAILURE(FROM_AND_TO, .text = "", .user = "ann", .password = "secret"),
+                    "MailError: a user was given, but the server offers no AUTH");
+    server = test_format("smtp://ann:secret@%s/open", address);
+    ASSERT_CONTAINS(FAILURE(FROM_AND_TO, .text = ""), "offers no AUTH");
+    ck_assert_ptr_null(strstr(mock_notes(), "MAIL FROM"));
+
+    gem_mail(test_format("smtp://%s/open", address), FROM_AND_TO, .text = "", .no_tls = true);
+    ASSERT_CONTAINS(mock_notes(), "MAIL FROM");
+}
+END_TEST
+
 START_TEST(a_silent_server_fails_a_message_only_if_it_has_not_taken_it)
 {
     ASSERT_CONTAINS(FAILURE(FROM_AND_TO, .cc = GEM_LIST("slow@example.org"), .text = "", .timeout_ms = 1000),
@@ -200,6 +219,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, users_text_stays_text);
     tcase_add_test(tests, bad_messages_are_refused_before_anything_is_sent);
     tcase_add_test(tests, nothing_is_sent_without_tls_a_login_or_every_recipient);
+    tcase_add_test(tests, nothing_is_sent_to_a_server_that_offers_no_login_if_a_user_was_given);
     tcase_add_test(tests, a_silent_server_fails_a_message_only_if_it_has_not_taken_it);
     tcase_add_test(tests, each_attempt_of_a_task_sends_the_same_message_id);
     return suite;
