@@ -15,6 +15,7 @@ enum {
 
 static json_t *orders;
 static struct vm *shell;
+static bool is_interactive;
 
 static const char *order(const char *name)
 {
@@ -86,12 +87,22 @@ static int run_code(lua_State *L)
 }
 
 /* At exit, so that os.exit comes here too. */
-static void leave(void)
+static void leave(int status, void *data)
 {
+    (void)data;
     kit_close();
-    if (sessions_with_changes() > 0)
-        fputs("gempool: uncommitted changes were discarded; gem.commit() keeps them\n", stderr);
+
+    bool discards = sessions_with_changes() > 0;
+    if (discards)
+        fputs("gempool: uncommitted changes were discarded; gem.commit() keeps them, and gem.abort() drops "
+              "them\n",
+              stderr);
     sessions_close();
+    /* Whoever leaves a terminal has been asked twice, and a test's sessions are its own business. */
+    if (discards && status == EXIT_SUCCESS && !is_interactive && order("home") != NULL) {
+        fflush(NULL);
+        _exit(EXIT_FAILURE);
+    }
 }
 
 int main(int count, char **arguments)
@@ -105,7 +116,8 @@ int main(int count, char **arguments)
     }
     close(ORDERS_FD);
     shell = vm_new(true);
-    atexit(leave);
+    is_interactive = script == NULL && order("code") == NULL && isatty(STDIN_FILENO);
+    on_exit(leave, NULL);
 
     bool done = run_reporting(shell, prepare, NULL) &&
                 (script != NULL          ? run_reporting(shell, run_script, (void *)script)

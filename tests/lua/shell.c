@@ -116,8 +116,18 @@ START_TEST(code_and_scripts_fail_with_status_1_and_commit_nothing_unasked)
     struct test_home *home = test_home_new();
     struct test_outcome outcome = GEMPOOL(home, "shell", "-e", "gem.root.a = 1");
 
-    ck_assert_int_eq(outcome.status, 0);
+    ck_assert_int_eq(outcome.status, 1);
     ASSERT_CONTAINS(outcome.err, "uncommitted changes were discarded");
+    ck_assert_int_eq(GEMPOOL(home, "shell", "-e", "gem.root.a = 1; os.exit(0)").status, 1);
+    ck_assert_int_eq(GEMPOOL(home, "shell", "-e", "gem.root.a = 1; os.exit(7)").status, 7);
+    GEMPOOL_OK(home, "shell", "-e", "gem.root.a = 1; gem.abort()");
+    test_write_file(site_file("forgets.lua"), "gem.root.a = 1\nio.write 'done'\n");
+    outcome = GEMPOOL(home, "shell", site_file("forgets.lua"));
+    ck_assert_int_eq(outcome.status, 1);
+    ck_assert_str_eq(outcome.out, "done");
+    outcome = TEST_RUN("sh", "-c", "\"$0\" --home \"$1\" shell <\"$2\"", test_built("gempool"), home->path,
+                       site_file("forgets.lua"));
+    ck_assert_int_eq(outcome.status, 1);
     ASSERT_CONTAINS(GEMPOOL(home, "shell", "-e", "gem.login().root.a = 1; os.exit(0, true)").err,
                     "uncommitted");
 

@@ -79,7 +79,9 @@ static struct test_outcome run_lua(const char *text)
                         scratch_file("start.lua", "require('gempool.test').start 'app.lua'"));
     }
 
-    const char *script = test_format("gem.root.accounts = gem.dict(); %s", text);
+    const char *script = test_format("gem.root.accounts = gem.dict(); %s\n"
+                                     "gem.abort()",
+                                     text);
     return GEMPOOL(test_home_new(), "shell", scratch_file("script.lua", script));
 }
 
