@@ -11,6 +11,7 @@
 #include "control/files.h"
 #include "control/interactive.h"
 #include "control/listener.h"
+#include "control/monitor/undeclared.h"
 #include "control/pidfile.h"
 #include "control/siblings.h"
 #include "control/snapshot.h"
@@ -65,6 +66,7 @@ static void warn_of_siblings(struct invocation *invocation, char **names)
         if (server != NULL && invocation->operands[0] != NULL)
             warn(siblings_left_behind(invocation, invocation->home, server));
     }
+    undeclared_warn(invocation->home, invocation->operands[0]);
 }
 
 /* For a member of a cluster that has no servers. */

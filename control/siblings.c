@@ -19,7 +19,7 @@ static bool declares_tasks(TALLOC_CTX *owner, const char *home, const char *name
     struct gauges read;
 
     for (struct running **gem = pidfile_gems(owner, home, name); *gem != NULL; gem++) {
-        if (gauges_read((*gem)->pid, &read) && read.has_task_kinds)
+        if (gauges_read((*gem)->pid, &read) && read.task_kind_count > 0)
             return true;
     }
     return false;
@@ -47,6 +47,44 @@ const char *siblings_lack_task_gem(TALLOC_CTX *owner, const char *home, const st
                        "%s declares tasks, but no gem is registered to run them: `gempool register "
                        "%s-tasks --app %s --resources a`, and start that",
                        server->name, server->name, json_text(server->settings, "app"));
+}
+
+/* What some servers' running gems say of a kind of task. */
+struct survey {
+    bool any_server;
+    bool any_gem;
+    bool declared; /* or a gem's figures cannot be read */
+};
+
+static void survey_server(TALLOC_CTX *owner, const char *home, const char *name, const char *kind,
+                          struct survey *survey)
+{
+    struct gauges read;
+
+    survey->any_server = true;
+    for (struct running **gem = pidfile_gems(owner, home, name); *gem != NULL; gem++) {
+        survey->any_gem = true;
+        survey->declared |= !gauges_read((*gem)->pid, &read) || gauges_have_task_kind(&read, kind);
+    }
+}
+
+bool siblings_lack_kind(TALLOC_CTX *owner, const char *home, const char *application, const char *kind)
+{
+    struct survey runners = {0};
+    struct survey others = {0};
+
+    for (char **name = registry_names(owner, home); *name != NULL; name++) {
+        const struct server *server = registry_load(owner, home, *name);
+        if (server == NULL)
+            return false;
+        if (text_equal(json_text(server->settings, "application"), application))
+            survey_server(owner, home, *name, kind, may_run_tasks(server) ? &runners : &others);
+    }
+    if (runners.any_server)
+        return runners.any_gem && !runners.declared;
+    if (cluster_has(home, CLUSTER_KEY))
+        return false;
+    return !others.any_server || (others.any_gem && !others.declared);
 }
 
 static bool has_gem_older_than(TALLOC_CTX *owner, const char *home, const char *name, int64_t age_ms)

@@ -7,4 +7,5 @@ gempool_SOURCES += \
 	control/monitor/figures.c control/monitor/figures.h \
 	control/monitor/health.c control/monitor/health.h \
 	control/monitor/metrics.c control/monitor/metrics.h \
-	control/monitor/report.c control/monitor/report.h
+	control/monitor/report.c control/monitor/report.h \
+	control/monitor/undeclared.c control/monitor/undeclared.h

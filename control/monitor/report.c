@@ -7,6 +7,7 @@
 #include "control/failure.h"
 #include "control/monitor/figures.h"
 #include "control/monitor/health.h"
+#include "control/monitor/undeclared.h"
 #include "control/pidfile.h"
 #include "control/siblings.h"
 #include "control/text.h"
@@ -179,6 +180,9 @@ json_t *report_make(TALLOC_CTX *owner, const char *home, const char *only)
                               "supervisor", "running", supervisor != NULL, "pid",
                               pid_or_null(supervisor != NULL ? supervisor->pid : 0), "error", silence,
                               "stone", stone, "servers", servers, "bounds", figures_bounds())));
-    json_object_set_new(report, "problems", health_problems(report));
+    json_t *problems = health_problems(report);
+    if (json_flag(stone, "running") && json_text(json_object_get(stone, "cluster"), "trouble") == NULL)
+        json_array_extend(problems, undeclared_find(owner, home, only));
+    json_object_set_new(report, "problems", problems);
     return report;
 }

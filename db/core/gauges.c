@@ -32,6 +32,33 @@ void histogram_add(struct histogram *histogram, int64_t value)
     gauge_add(&histogram->sum, value);
 }
 
+/* FNV-1a. */
+static uint64_t hash_of(const char *name)
+{
+    uint64_t hash = 0xcbf29ce484222325;
+
+    for (; *name != '\0'; name++)
+        hash = (hash ^ (uint8_t)*name) * 0x100000001b3;
+    return hash;
+}
+
+void gauges_add_task_kind(const char *name)
+{
+    if (gauges->task_kind_count < TASK_KIND_LIMIT)
+        gauges->task_kinds[gauges->task_kind_count] = hash_of(name);
+    gauges->task_kind_count++;
+}
+
+bool gauges_have_task_kind(const struct gauges *copy, const char *name)
+{
+    uint64_t hash = hash_of(name);
+    bool found = copy->task_kind_count > TASK_KIND_LIMIT;
+
+    for (int64_t i = 0; !found && i < copy->task_kind_count; i++)
+        found = copy->task_kinds[i] == hash;
+    return found;
+}
+
 static void beat(void *data)
 {
     struct timer **timer = data;

@@ -11,12 +11,13 @@
 #include "db/core/loop.h"
 
 /* Change it with the layout, so that a process of another release shows no figures, and not wrong ones. */
-#define GAUGES_NAME "gempool-gauges-2"
+#define GAUGES_NAME "gempool-gauges-3"
 
 enum {
     BEAT_MS = 1000,
     HISTOGRAM_BOUNDS = 24,
     STATUS_CLASSES = 5,
+    TASK_KIND_LIMIT = 256,
     SPOT_LIMIT = 32,
     SPOT_ROUTE_SIZE = 120
 };
@@ -53,7 +54,8 @@ struct gauges {
     _Atomic int64_t replies[STATUS_CLASSES]; /* 1xx to 5xx */
     struct histogram latency_us;
     _Atomic int64_t reruns;
-    _Atomic int64_t has_task_kinds; /* whether its application declared any */
+    _Atomic int64_t task_kind_count;      /* that its application declared */
+    uint64_t task_kinds[TASK_KIND_LIMIT]; /* hashes of the first names */
     _Atomic int64_t tasks_done;
     _Atomic int64_t tasks_failed;
     struct tally tally;
@@ -80,6 +82,10 @@ static inline void gauge_set(_Atomic int64_t *gauge, int64_t value)
 }
 
 void histogram_add(struct histogram *histogram, int64_t value);
+
+/* Notes a declaration; and asks a copy for one, which is true of every name if it had too many to note. */
+void gauges_add_task_kind(const char *name);
+bool gauges_have_task_kind(const struct gauges *copy, const char *name);
 
 /* Makes them readable, and keeps the beat until owner is freed. Call it once, before starting threads. */
 void gauges_publish(TALLOC_CTX *owner, struct loop *loop);

@@ -105,7 +105,7 @@ void gem_task_kind_with(gem_app *app, const char *name, gem_task_step *handler,
     settle_option("keep_failed_ms", &own->keep_failed_ms, 30 * DAY_MS, 100 * YEAR_MS);
     duties->kinds = must(talloc_realloc(duties, duties->kinds, struct task_kind, duties->kind_count + 1));
     duties->kinds[duties->kind_count++] = kind;
-    gauge_set(&gauges->has_task_kinds, 1);
+    gauges_add_task_kind(name);
 }
 
 void duties_convert_forked(gem_app *app, const char *kind, gem_task_step *convert)

@@ -381,7 +381,7 @@ static void declare_tasks(gem_app *app)
     gem_task_kind(app, "once", count_at_gate, NULL, .attempts = 1);
     gem_task_kind(app, "forked once", count, NULL, .forked = charge_and_transact, .attempts = 1);
     gem_task_kind(app, "nightly", book_next_run, NULL, .attempts = 1);
-    if (gem_setting("old-kind", NULL) != NULL)
+    if (strcmp(gem_setting("old-kind", "no"), "yes") == 0)
         gem_task_kind(app, "old", count_at_gate, NULL, .backoff_ms = 1);
     gem_task_kind(app, "restart", NULL, NULL, .forked = restart_server, .attempts = 1);
 }

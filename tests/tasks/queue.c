@@ -222,6 +222,38 @@ START_TEST(a_kind_can_belong_to_one_gem_and_its_queue_is_bounded)
 }
 END_TEST
 
+START_TEST(tasks_of_a_kind_that_no_code_declares_are_named_until_they_are_cancelled)
+{
+    const char *complaint = "chores has 2 tasks of the kind \"old\"";
+
+    yard_start("a", SETTINGS("app.old-kind=yes", "stop-timeout=100ms"));
+    gate_close("gate");
+
+    gem_object *tasks[] = {SUBMIT("old", "gate"), SUBMIT("old", "gate")};
+    SUBMIT("count", 0, .delay_ms = 3600000);
+    test_commit();
+    WAIT_UNTIL(site_lines("gate.ran") == 1);
+    ck_assert_str_eq(GEMPOOL_OK(test_repository(), "health"), "ok\n");
+
+    /* The old gem is killed with its task still running. */
+    yard_register("work", "a", SETTINGS("app.old-kind=no"));
+    ASSERT_CONTAINS(GEMPOOL(test_repository(), "restart").err, complaint);
+
+    struct test_outcome health = GEMPOOL(test_repository(), "health", "work");
+    ck_assert_int_eq(health.status, 3);
+    ASSERT_CONTAINS(health.out, complaint);
+
+    WAIT_UNTIL(yard_listed("old", GEM_TASK_QUEUED) == 2);
+    ck_assert(gem_cancel_task(tasks[0]) && gem_cancel_task(tasks[1]));
+    test_commit();
+    ck_assert_str_eq(GEMPOOL_OK(test_repository(), "health"), "ok\n");
+
+    GEMPOOL_OK(test_repository(), "stop", "work");
+    GEMPOOL_OK(test_repository(), "unregister", "work");
+    ASSERT_CONTAINS(GEMPOOL(test_repository(), "health").out, "chores has 1 task of the kind \"count\"");
+}
+END_TEST
+
 START_TEST(large_arguments_are_claimed_a_few_at_a_time)
 {
     gem_object *tasks[6];
@@ -425,6 +457,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, submitters_conflict_neither_with_each_other_nor_with_the_gem);
     tcase_add_test(tests, ended_tasks_are_forgotten_and_collected_unless_referred_to);
     tcase_add_test(tests, a_kind_can_belong_to_one_gem_and_its_queue_is_bounded);
+    tcase_add_test(tests, tasks_of_a_kind_that_no_code_declares_are_named_until_they_are_cancelled);
     tcase_add_test(tests, large_arguments_are_claimed_a_few_at_a_time);
     tcase_add_test(tests, a_slow_task_wins_against_steady_writers);
     tcase_add_loop_test(tests, a_slow_scan_wins_against_writers_that_keep_moving, 0, 2);
