@@ -11,6 +11,8 @@
 #include "control/data/tour.h"
 #include "control/failure.h"
 #include "control/progress.h"
+#include "control/text.h"
+#include "db/core/log.h"
 #include "db/wire/continuations.h"
 
 struct exporter {
@@ -103,6 +105,37 @@ static void print_element(struct exporter *exporter, const struct tour *tour, ge
     end_line(exporter);
 }
 
+/* A stack's variables may hold what was never meant to be stored, and an export is made to be passed on. */
+static void print_details(FILE *output, gem_value details)
+{
+    TALLOC_CTX *call = must(talloc_new(NULL));
+    json_t *whole = json_owned(call, json_loadb(details.string, details.size, 0, NULL));
+    bool removed = false;
+    size_t index;
+    json_t *frame;
+
+    json_array_foreach (json_object_get(whole, "stack"), index, frame) {
+        removed |= json_object_del(frame, "arguments") == 0;
+        removed |= json_object_del(frame, "locals") == 0;
+    }
+    if (removed) {
+        const char *line = json_line(call, whole);
+        details = gem_string_sized(line, strlen(line) - 1);
+    }
+    print_member(output, "details", details);
+    talloc_free(call);
+}
+
+static void print_log_entry(FILE *output, struct reader reader)
+{
+    for (const struct field *field = log_entry_fields; field->name != NULL; field++) {
+        if (text_equal(field->name, "details"))
+            print_details(output, read_value(&reader));
+        else
+            print_member(output, field->name, read_value(&reader));
+    }
+}
+
 static void print_own(struct exporter *exporter, struct key key, struct reader record)
 {
     FILE *output = exporter->output;
@@ -126,7 +159,7 @@ static void print_own(struct exporter *exporter, struct key key, struct reader r
         fprintf(output, "{\"last_entry\":%" PRId64, read_value(&record).integer);
     } else if (key.id == ID_LOG) {
         fprintf(output, "{\"entry\":%" PRIu64, load_u64(key.sub + 1));
-        print_fields(output, log_entry_fields, record);
+        print_log_entry(output, record);
     } else {
         exporter->continuations += is_continuation_key(key, CONTINUATION_PIN, 2);
         exporter->highest = key.id == ID_HIGHEST ? (uint64_t)read_value(&record).integer : exporter->highest;

@@ -1,19 +1,20 @@
 /* Any run of TELLING_PART bytes that a secret also has is masked, and so is the whole of a shorter secret. */
 #include "control/log/masking.h"
 
-#include <sodium.h>
+#include <ctype.h>
 #include <stdlib.h>
 
 #include "db/core/log.h"
-#include "db/log/secrets.h"
+#include "db/log/redaction.h"
 
-#define BASIC "Basic "
 #define EQUALS " = "
 
 struct masking {
     struct buffer runs;   /* of uint64_t */
     struct buffer shorts; /* of struct slice */
+    struct buffer all;    /* the bytes of every secret */
     bool sorted;
+    bool has_credential;
 };
 
 /* A printed value with its escapes undone. */
@@ -28,7 +29,7 @@ struct masking *masking_new(TALLOC_CTX *owner)
 {
     struct masking *masking = must(talloc(owner, struct masking));
 
-    *masking = (struct masking){.runs.owner = masking, .shorts.owner = masking};
+    *masking = (struct masking){.runs.owner = masking, .shorts.owner = masking, .all.owner = masking};
     return masking;
 }
 
@@ -40,8 +41,9 @@ static uint64_t run_at(const uint8_t *bytes)
     return run;
 }
 
-static void add(struct masking *masking, struct slice secret)
+void masking_add(struct masking *masking, struct slice secret)
 {
+    buffer_add(&masking->all, secret.data, secret.size);
     if (secret.size > 0 && secret.size < TELLING_PART)
         buffer_add(&masking->shorts, &secret, sizeof secret);
     for (size_t at = 0; at + TELLING_PART <= secret.size; at++) {
@@ -50,23 +52,9 @@ static void add(struct masking *masking, struct slice secret)
     }
 }
 
-void masking_add(struct masking *masking, struct slice secret)
+void masking_expect_credential(struct masking *masking)
 {
-    size_t size;
-
-    add(masking, secret);
-    if (secret.size <= strlen(BASIC) || strncasecmp((const char *)secret.data, BASIC, strlen(BASIC)) != 0)
-        return;
-
-    /* A handler that checks HTTP's Basic credentials has them decoded. */
-    uint8_t *decoded = must(talloc_size(masking, secret.size));
-    if (sodium_base642bin(decoded, secret.size, (const char *)secret.data + strlen(BASIC),
-                          secret.size - strlen(BASIC), " ", &size, NULL, sodium_base64_VARIANT_ORIGINAL) != 0)
-        return;
-
-    const uint8_t *colon = memchr(decoded, ':', size);
-    const uint8_t *password = colon != NULL && colon + 1 < decoded + size ? colon + 1 : decoded;
-    add(masking, (struct slice){password, size - (size_t)(password - decoded)});
+    masking->has_credential = true;
 }
 
 static int compare_runs(const void *left, const void *right)
@@ -156,6 +144,51 @@ static const char *mask_members(TALLOC_CTX *owner, const char *at)
             end = end_of_member(end);
         }
         at = end;
+    }
+    buffer_add_byte(&masked, '\0');
+    return (const char *)masked.data;
+}
+
+static bool is_in_name_or_number(char letter)
+{
+    return isalnum((unsigned char)letter) || letter == '_' || letter == '.';
+}
+
+static bool follows(const char *printed, const char *at, const char *text)
+{
+    return (size_t)(at - printed) >= strlen(text) && memcmp(at - strlen(text), text, strlen(text)) == 0;
+}
+
+/* What goes in place of a string, a character, a number or a name; NULL if it stays. */
+static const char *substitute(const struct masking *masking, const char *printed, const char *at, size_t size)
+{
+    bool is_whole_value = at == printed || follows(printed, at, EQUALS) || follows(printed, at, "-");
+    bool is_in_array = is_whole_value || follows(printed, at, "{") || follows(printed, at, ", ");
+
+    /* An array that has not been filled yet holds what an earlier request left on the stack. */
+    if (*at == '"')
+        return masking->has_credential || is_in_array ? "\"" MASK "\"" : NULL;
+    if (!masking->has_credential || !(*at == '\'' || isdigit((unsigned char)*at)))
+        return NULL;
+    if (strncmp(at, "0x", 2) == 0)
+        return size == strlen("0x0") ? NULL : "0x...";
+    return is_whole_value &&
+                   is_harmless_number((struct slice){(const uint8_t *)at, size}, buffer_slice(&masking->all))
+               ? NULL
+               : MASK;
+}
+
+const char *masking_redact(struct masking *masking, const char *printed)
+{
+    struct buffer masked = {.owner = masking};
+
+    for (const char *at = printed, *end; *at != '\0'; at = end) {
+        for (end = skip_token(at); is_in_name_or_number(*at) && is_in_name_or_number(*end);)
+            end++;
+
+        const char *instead = substitute(masking, printed, at, (size_t)(end - at));
+        buffer_add(&masked, instead != NULL ? instead : at,
+                   instead != NULL ? strlen(instead) : (size_t)(end - at));
     }
     buffer_add_byte(&masked, '\0');
     return (const char *)masked.data;

@@ -1,4 +1,4 @@
-/* Masks known secrets in values as gdb prints them: escaped, cut short, or only in part. */
+/* Masks secrets in values as gdb prints them: escaped, cut short, or only in part. */
 #ifndef CONTROL_LOG_MASKING_H
 #define CONTROL_LOG_MASKING_H
 
@@ -11,7 +11,13 @@ struct masking *masking_new(TALLOC_CTX *owner);
 /* It borrows the bytes. Add every secret before the first masking_apply. */
 void masking_add(struct masking *masking, struct slice secret);
 
-/* The result hangs from masking. */
+/* The request has one, which any variable may hold in any form. Then only names and small numbers stay. */
+void masking_expect_credential(struct masking *masking);
+
+/* Masks what may be a secret that is not known, or is in another form. The result hangs from masking. */
+const char *masking_redact(struct masking *masking, const char *printed);
+
+/* Masks the known secrets. The result hangs from masking. */
 char *masking_apply(struct masking *masking, const char *printed);
 
 #endif

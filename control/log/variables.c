@@ -61,6 +61,8 @@ static bool read_order(struct order *order, struct masking *masking)
     order->snapshot = read_number(&reader);
     order->time = read_number(&reader);
     order->serial = read_number(&reader);
+    if (read_number(&reader) != 0)
+        masking_expect_credential(masking);
     while (reader.left > 0)
         masking_add(masking, read_bytes(&reader, (size_t)read_number(&reader)));
     return (size == 0 && !reader.failed && order->snapshot == getppid()) ||
@@ -126,7 +128,8 @@ static void take_variable(json_t *frame, const char *section, char *line, struct
         return;
     *equals = '\0';
 
-    char *value = masking_apply(masking, is_secret_name(line, strlen(line)) ? MASK : equals + strlen(" = "));
+    char *value = masking_apply(
+        masking, is_secret_name(line, strlen(line)) ? MASK : masking_redact(masking, equals + strlen(" = ")));
     if (strlen(value) > VALUE_LIMIT)
         memcpy(value + VALUE_LIMIT - strlen("..."), "...", sizeof "...");
     if (json_object_get(frame, section) == NULL)

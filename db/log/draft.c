@@ -10,6 +10,7 @@
 #include "db/core/clock.h"
 #include "db/core/log.h"
 #include "db/core/value.h"
+#include "db/log/redaction.h"
 
 enum {
     ENDING_ROOM = DRAFT_DEPTH + 32
@@ -143,17 +144,49 @@ void draft_text(struct draft *draft, const char *key, const char *text)
     add(draft, key, text, true);
 }
 
+static const char *mask(struct draft *draft, struct slice text, bool redacts)
+{
+    bool whole = secrets_mask(&draft->secrets, text, draft->masked, GEM_LOG_TEXT_LIMIT + 1);
+    char *result = redacts ? draft->redacted : draft->masked;
+
+    if (redacts)
+        whole &= redact(&draft->secrets, draft->masked, draft->redacted, GEM_LOG_TEXT_LIMIT + 1);
+    if (!whole)
+        memcpy(result + strlen(result), "...", sizeof "...");
+    return result;
+}
+
 const char *draft_mask(struct draft *draft, const void *bytes, size_t size)
 {
-    if (!secrets_mask(&draft->secrets, (struct slice){bytes, size}, draft->masked, GEM_LOG_TEXT_LIMIT + 1))
-        memcpy(draft->masked + strlen(draft->masked), "...", sizeof "...");
-    return draft->masked;
+    return mask(draft, (struct slice){bytes, size}, draft->secrets.sensitivity == CARRIES_PASSWORD);
+}
+
+static void add_masked(struct draft *draft, const char *key, struct slice text, bool redacts)
+{
+    draft_text(draft, key,
+               key != NULL && is_secret_name(key, strlen(key)) ? MASK : mask(draft, text, redacts));
+}
+
+void draft_request_text(struct draft *draft, const char *key, const char *text)
+{
+    const char *masked = mask(draft, (struct slice){(const uint8_t *)text, strlen(text)}, false);
+    struct slice left = {(const uint8_t *)masked, strlen(masked)};
+
+    /* Such as a field in which the password was typed again, not quite the same. */
+    bool resembles =
+        draft->secrets.sensitivity == CARRIES_PASSWORD && resembles_credential(&draft->secrets, left);
+    draft_text(draft, key, resembles || (key != NULL && is_secret_name(key, strlen(key))) ? MASK : masked);
 }
 
 void draft_users_text(struct draft *draft, const char *key, const void *bytes, size_t size)
 {
-    draft_text(draft, key,
-               key != NULL && is_secret_name(key, strlen(key)) ? MASK : draft_mask(draft, bytes, size));
+    add_masked(draft, key, (struct slice){bytes, size}, draft->secrets.sensitivity == CARRIES_PASSWORD);
+}
+
+void draft_variable(struct draft *draft, const char *key, const char *value)
+{
+    add_masked(draft, key, (struct slice){(const uint8_t *)value, strlen(value)},
+               draft->secrets.sensitivity != CARRIES_NO_CREDENTIAL);
 }
 
 void draft_head(struct draft *draft, pid_t pid, const char *origin, const char *tag, const char *label)

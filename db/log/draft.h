@@ -26,6 +26,7 @@ struct draft {
     bool cut;
     char closers[DRAFT_DEPTH];
     char masked[GEM_LOG_TEXT_LIMIT + sizeof "..."];
+    char redacted[GEM_LOG_TEXT_LIMIT + sizeof "..."];
     struct secrets secrets;
     char text[DRAFT_LIMIT];
 };
@@ -45,11 +46,15 @@ void draft_number(struct draft *draft, const char *key, int64_t number);
 void draft_double(struct draft *draft, const char *key, double real);
 void draft_literal(struct draft *draft, const char *key, const char *json);
 
-/* Text of gempool's own; and users' text, in which secrets are masked, as is all under a secret's name. */
+/* Text of gempool's own. */
 void draft_text(struct draft *draft, const char *key, const char *text);
-void draft_users_text(struct draft *draft, const char *key, const void *bytes, size_t size);
 
-/* Users' text, masked and cut. It lasts until the next call, or draft_users_text. */
+/* Other texts, in which secrets are masked, as is all under a secret's name. They differ in their source. */
+void draft_request_text(struct draft *draft, const char *key, const char *text);
+void draft_users_text(struct draft *draft, const char *key, const void *bytes, size_t size);
+void draft_variable(struct draft *draft, const char *key, const char *value);
+
+/* The application's text, masked, redacted and cut. It lasts until the next call, or one of those three. */
 const char *draft_mask(struct draft *draft, const void *bytes, size_t size);
 
 /* Closes what is open, and returns the line. */

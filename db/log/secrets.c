@@ -12,6 +12,15 @@ static const char *const parts[] = {"passw",  "passphrase", "passcode",   "pwd",
 static const char *const words[] = {"pass", "pw",  "key", "auth", "pin",  "otp", "totp",
                                     "jwt",  "sig", "cvv", "cvc",  "card", "ssn", NULL};
 
+/* The same pairs of lists, for the kinds of secret that decide a request's sensitivity. */
+static const char *const password_parts[] = {"passw", "passphrase", "passcode", "pwd", NULL};
+static const char *const password_words[] = {"pass", "pw", "pin", NULL};
+static const char *const credential_parts[] = {
+    "secret",     "token",      "credential",  "authoriz",   "apikey",      "api_key", "api-key", "accesskey",
+    "access_key", "privatekey", "private_key", "cardnumber", "card_number", "bearer",  NULL};
+static const char *const credential_words[] = {"auth", "otp", "totp", "jwt", "cvv", "cvc", "ssn", NULL};
+static const char *const forgery_parts[] = {"csrf", "xsrf", NULL};
+
 static bool is_upper(char letter)
 {
     return letter >= 'A' && letter <= 'Z';
@@ -36,26 +45,65 @@ static bool begins_with_any(const char *text, size_t size, const char *const *li
     return false;
 }
 
-bool is_secret_name(const char *name, size_t size)
+static bool has_any(const char *name, size_t size, const char *const *anywhere, const char *const *as_words)
 {
     size_t word = 0;
 
     for (size_t at = 0; at <= size; at++) {
         bool letter = at < size && (is_upper(name[at]) || is_lower(name[at]));
-        if (letter && begins_with_any(name + at, size - at, parts, false))
+        if (letter && begins_with_any(name + at, size - at, anywhere, false))
             return true;
         if (letter && !(at > 0 && is_upper(name[at]) && is_lower(name[at - 1])))
             continue;
-        if (at > word && begins_with_any(name + word, at - word, words, true))
+        if (at > word && begins_with_any(name + word, at - word, as_words, true))
             return true;
         word = letter ? at : at + 1;
     }
     return false;
 }
 
+bool is_secret_name(const char *name, size_t size)
+{
+    return has_any(name, size, parts, words);
+}
+
+enum sensitivity sensitivity_of_name(const char *name, size_t size)
+{
+    if (has_any(name, size, password_parts, password_words))
+        return CARRIES_PASSWORD;
+    return has_any(name, size, credential_parts, credential_words) &&
+                   !has_any(name, size, forgery_parts, forgery_parts)
+               ? CARRIES_CREDENTIAL
+               : CARRIES_NO_CREDENTIAL;
+}
+
 void secrets_clear(struct secrets *secrets)
 {
-    secrets->count = secrets->copied = secrets->effort = 0;
+    secrets->count = secrets->copied = secrets->effort = secrets->credential_count = secrets->public_size = 0;
+    secrets->sensitivity = CARRIES_NO_CREDENTIAL;
+}
+
+void secrets_add_credential(struct secrets *secrets, enum sensitivity sensitivity, struct slice value)
+{
+    if (sensitivity > secrets->sensitivity)
+        secrets->sensitivity = sensitivity;
+    if (sensitivity == CARRIES_NO_CREDENTIAL || value.size == 0)
+        return;
+    if (secrets->credential_count < CREDENTIAL_LIMIT)
+        secrets->credentials[secrets->credential_count++] = value;
+    else if (sensitivity == CARRIES_PASSWORD)
+        secrets->credentials[0] = value;
+}
+
+void secrets_add_public(struct secrets *secrets, const char *text)
+{
+    size_t size = strnlen(text, PUBLIC_SIZE);
+
+    if (size >= PUBLIC_SIZE - secrets->public_size)
+        return;
+    memcpy(secrets->public + secrets->public_size, text, size);
+    secrets->public_size += size;
+    secrets->public[secrets->public_size++] = ' ';
 }
 
 void secrets_add(struct secrets *secrets, const void *bytes, size_t size)

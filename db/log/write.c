@@ -25,15 +25,37 @@ struct copy {
 
 static void copy_value(struct copy *copy, const char *key, gem_value value, int depth);
 
+/* A number may be a PIN, and a list of them a password's bytes. */
+static bool hides_number(struct draft *draft, const char *key, gem_value value)
+{
+    char digits[32];
+
+    if (draft->secrets.sensitivity != CARRIES_PASSWORD || (value.type != GEM_INT && value.type != GEM_DOUBLE))
+        return false;
+
+    int size =
+        snprintf(digits, sizeof digits, "%.17g", value.type == GEM_INT ? (double)value.integer : value.real);
+    return key == NULL || strcmp(draft_mask(draft, digits, (size_t)size), digits) != 0;
+}
+
+/* A name may be made of a secret too. */
+static const char *mask_name(struct draft *draft, gem_value name, char room[GEM_KEY_LIMIT + 1])
+{
+    snprintf(room, GEM_KEY_LIMIT + 1, "%.*s", GEM_KEY_LIMIT, draft_mask(draft, name.bytes, name.size));
+    return room;
+}
+
 static void copy_slots(struct copy *copy, const struct found *object, int depth)
 {
     struct reader slots = slots_of(object);
+    bool redacts = copy->draft->secrets.sensitivity == CARRIES_PASSWORD;
+    char shown[GEM_KEY_LIMIT + 1];
     gem_value name;
     gem_value value;
 
     draft_open(copy->draft, "slots", '{');
     while (copy->values_left > 0 && slots_next(&slots, &name, &value))
-        copy_value(copy, name.string, value, depth);
+        copy_value(copy, redacts ? mask_name(copy->draft, name, shown) : name.string, value, depth);
     draft_close(copy->draft);
 }
 
@@ -53,10 +75,12 @@ static void copy_elements(struct copy *copy, const struct found *collection, int
         struct reader reader = reader_of(record_slice(record));
         gem_value key = collection->kind == GEM_QUEUE ? gem_nil() : key_of_element(at.key);
         records_lend(copy->session, record);
-        if (keyed && key.type == GEM_INT)
+        if (keyed && hides_number(copy->draft, "", key))
+            snprintf(name, sizeof name, MASK);
+        else if (keyed && key.type == GEM_INT)
             snprintf(name, sizeof name, "%" PRId64, key.integer);
         else if (keyed)
-            secrets_mask(&copy->draft->secrets, (struct slice){key.bytes, key.size}, name, sizeof name);
+            mask_name(copy->draft, key, name);
         copy_value(copy, keyed ? name : NULL, collection->kind == GEM_BAG ? key : read_value(&reader), depth);
         range.from = key_hold_next(&next, at.key);
     }
@@ -86,7 +110,8 @@ static void copy_object(struct copy *copy, uint64_t id, int depth)
 static void copy_bytes(struct draft *draft, gem_value value)
 {
     char digits[2 * BYTES_LIMIT + 1] = "";
-    bool secret = strstr(draft_mask(draft, value.bytes, value.size), MASK) != NULL;
+    bool secret = draft->secrets.sensitivity == CARRIES_PASSWORD ||
+                  strstr(draft_mask(draft, value.bytes, value.size), MASK) != NULL;
 
     for (size_t i = 0; i < value.size && i < BYTES_LIMIT; i++)
         snprintf(digits + 2 * i, 3, "%02x", ((const uint8_t *)value.bytes)[i]);
@@ -99,7 +124,7 @@ static void copy_value(struct copy *copy, const char *key, gem_value value, int 
     struct draft *draft = copy->draft;
 
     draft->cut |= --copy->values_left == 0;
-    if (key != NULL && is_secret_name(key, strlen(key))) {
+    if ((key != NULL && is_secret_name(key, strlen(key))) || hides_number(draft, key, value)) {
         draft_text(draft, key, MASK);
     } else if (value.type == GEM_STRING) {
         draft_users_text(draft, key, value.string, value.size);

@@ -10,6 +10,7 @@
 #include "db/core/log.h"
 #include "db/log/spool.h"
 #include "db/log/symbols.h"
+#include "db/log/vocabulary.h"
 #include "fcgi-worker/http/exchange.h"
 #include "fcgi-worker/log/request.h"
 #include "fcgi-worker/log/reruns.h"
@@ -51,6 +52,8 @@ static void add_secrets(struct secrets *secrets)
     }
     if (request_running() != NULL)
         request_add_secrets(request_running(), secrets);
+    if (secrets->sensitivity != CARRIES_NO_CREDENTIAL)
+        vocabulary_add_loaded_code(this_launch->module);
 }
 
 /* A stack that keeps coming is written to the text log, and read by gdb, about once a minute. */

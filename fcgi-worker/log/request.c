@@ -4,23 +4,33 @@
  */
 #include "fcgi-worker/log/request.h"
 
+#include <sodium.h>
 #include <stdio.h>
 
+#include "db/log/redaction.h"
 #include "fcgi-worker/http/cookie.h"
 #include "fcgi-worker/http/request.h"
 #include "fcgi-worker/http/url.h"
 
 #define HEADER_PREFIX "HTTP_"
+#define BASIC "Basic "
 
 enum {
     SAVED_LIMIT = 100, /* headers, or members of one list */
     JSON_DEPTH = 8,
-    NAME_SIZE = 128
+    NAME_SIZE = 128,
+    BASIC_SIZE = 1024,
+    SCANNED_LIMIT = 1 << 20 /* bytes of a body that was not decoded */
 };
 
 static bool is_secret(const char *name)
 {
     return is_secret_name(name, strlen(name));
+}
+
+static enum sensitivity sensitivity_of(const char *name)
+{
+    return sensitivity_of_name(name, strlen(name));
 }
 
 static size_t count_fields(const struct buffer *fields)
@@ -39,6 +49,7 @@ static void add_secret_fields(const struct buffer *fields, struct secrets *secre
         const struct field *field = field_at(fields, i);
         if (is_secret(field->name))
             secrets_add(secrets, field->value, strlen(field->value));
+        secrets_add_credential(secrets, sensitivity_of(field->name), slice_of_text(field->value));
     }
 }
 
@@ -53,6 +64,63 @@ static void add_raw_values(struct slice list, struct secrets *secrets)
         if (slice_split(&pair, '=', &name) && is_secret_name((const char *)name.data, name.size))
             secrets_add(secrets, pair.data, pair.size);
     }
+}
+
+static bool ends_name(uint8_t byte)
+{
+    return byte <= ' ' || strchr("\"'=:<>&,{}", byte) != NULL;
+}
+
+/*
+ * A handler may decode for itself what gempool did not, such as XML or faulty JSON. So this looks for
+ * anything like name=value, "name": "value" or <name>value.
+ */
+static void scan_undecoded(struct slice text, struct secrets *secrets)
+{
+    const uint8_t *end = text.data + (text.size < SCANNED_LIMIT ? text.size : SCANNED_LIMIT);
+
+    for (const uint8_t *at = text.data; at < end;) {
+        const uint8_t *name = at;
+        while (at < end && !ends_name(*at))
+            at++;
+
+        size_t size = (size_t)(at - name);
+        bool assigned = false;
+        for (; at < end && ends_name(*at) && *at != '<' && *at != '&'; at++)
+            assigned |= *at == '=' || *at == ':' || *at == '>' || *at == '\n';
+        if (size == 0 && at == name)
+            at++;
+        if (!assigned || size > NAME_SIZE || !is_secret_name((const char *)name, size))
+            continue;
+
+        struct slice value = {at, 0};
+        while (at + value.size < end && at[value.size] >= ' ' && strchr("\"<&", at[value.size]) == NULL)
+            value.size++;
+        secrets_add(secrets, value.data, value.size);
+        secrets_add_credential(secrets, sensitivity_of_name((const char *)name, size), value);
+        at += value.size;
+    }
+}
+
+/* A handler that checks HTTP's Basic credentials has them decoded. */
+static void add_basic_password(struct slice encoded, struct secrets *secrets)
+{
+    uint8_t decoded[BASIC_SIZE];
+    size_t size = 0;
+    size_t count = secrets->count;
+    struct slice user;
+
+    if (sodium_base642bin(decoded, sizeof decoded, (const char *)encoded.data, encoded.size, " ", &size, NULL,
+                          sodium_base64_VARIANT_ORIGINAL) != 0)
+        size = 0;
+
+    /* Some services take a key as the name, with no password. */
+    struct slice password = {decoded, size};
+    if (!slice_split(&password, ':', &user) || password.size == 0)
+        password = user;
+    secrets_add_copy(secrets, password.data, password.size);
+    secrets_add_credential(secrets, CARRIES_PASSWORD,
+                           secrets->count > count ? secrets->items[count] : encoded);
 }
 
 /* Each value as it was sent, and as gem_cookie gives it. */
@@ -72,25 +140,34 @@ static void add_cookies(struct slice list, struct secrets *secrets)
     }
 }
 
-static void add_secret_members(json_t *value, bool secret, int depth, struct secrets *secrets)
+/* The name is that of the nearest member around the value that is named as a secret, or NULL. */
+static void add_secret_members(json_t *value, const char *secret_name, int depth, struct secrets *secrets)
 {
     const char *name;
     size_t index;
+    size_t count = secrets->count;
     json_t *member;
     char digits[24];
 
-    if (secret && json_is_integer(value))
+    if (secret_name != NULL && json_is_integer(value))
         secrets_add_copy(secrets, digits,
                          (size_t)snprintf(digits, sizeof digits, "%lld", json_integer_value(value)));
-    if (secret && json_is_string(value))
+    if (secret_name != NULL && json_is_string(value))
         secrets_add(secrets, json_string_value(value), json_string_length(value));
-    if (depth == JSON_DEPTH)
+    if (secret_name != NULL)
+        secrets_add_credential(secrets, sensitivity_of(secret_name),
+                               secrets->count > count ? secrets->items[count] : (struct slice){0});
+    if (depth == JSON_DEPTH) {
+        /* A password may lie deeper than this looks. */
+        if (json_object_size(value) > 0 || json_array_size(value) > 0)
+            secrets_add_credential(secrets, CARRIES_CREDENTIAL, (struct slice){0});
         return;
+    }
     json_object_foreach (value, name, member) {
-        add_secret_members(member, secret || is_secret(name), depth + 1, secrets);
+        add_secret_members(member, is_secret(name) ? name : secret_name, depth + 1, secrets);
     }
     json_array_foreach (value, index, member) {
-        add_secret_members(member, secret, depth + 1, secrets);
+        add_secret_members(member, secret_name, depth + 1, secrets);
     }
 }
 
@@ -108,6 +185,10 @@ static void add_secret_header(const char *variable, struct secrets *secrets)
         return;
     }
     secrets_add(secrets, value.data, value.size);
+    if (strncasecmp((const char *)value.data, BASIC, strlen(BASIC)) == 0)
+        add_basic_password((struct slice){value.data + strlen(BASIC), value.size - strlen(BASIC)}, secrets);
+    else
+        secrets_add_credential(secrets, sensitivity_of_name((const char *)name.data, name.size), value);
     if (strncmp(variable, "HTTP_COOKIE=", strlen("HTTP_COOKIE=")) == 0)
         add_cookies(value, secrets);
     else if (slice_split(&value, ' ', &front))
@@ -117,6 +198,37 @@ static void add_secret_header(const char *variable, struct secrets *secrets)
 static bool is_header(const char *variable)
 {
     return strncmp(variable, HEADER_PREFIX, strlen(HEADER_PREFIX)) == 0;
+}
+
+static void add_public(const char *name, const char *value, struct secrets *secrets)
+{
+    secrets_add_public(secrets, name);
+    if (value != NULL && !is_secret(name) && !resembles_credential(secrets, slice_of_text(value)))
+        secrets_add_public(secrets, value);
+}
+
+static void add_public_fields(const struct buffer *fields, struct secrets *secrets)
+{
+    for (size_t i = 0; i < count_fields(fields) && i < SAVED_LIMIT; i++)
+        add_public(field_at(fields, i)->name, field_at(fields, i)->value, secrets);
+}
+
+/* What request_save shows anyway may also stand in a message or a variable. */
+static void add_public_parts(const gem_request *request, struct secrets *secrets)
+{
+    const char *name;
+    json_t *member;
+    size_t count = 0;
+
+    add_public("", request->method, secrets);
+    add_public("", request_has_secret_path(request) ? NULL : request->path, secrets);
+    add_public_fields(&request->query, secrets);
+    add_public_fields(&request->fields, secrets);
+    json_object_foreach (request->json, name, member) {
+        if (count++ == SAVED_LIMIT)
+            break;
+        add_public(name, json_string_value(member), secrets);
+    }
 }
 
 void request_add_secrets(const gem_request *request, struct secrets *secrets)
@@ -131,11 +243,17 @@ void request_add_secrets(const gem_request *request, struct secrets *secrets)
     }
     add_secret_fields(&request->query, secrets);
     add_secret_fields(&request->fields, secrets);
-    add_secret_members(request->json, false, 0, secrets);
+    add_secret_members(request->json, NULL, 0, secrets);
     if (query != NULL)
         add_raw_values(slice_of_text(query + 1), secrets);
     if (request->json == NULL && !request->body_ignored)
         add_raw_values(request->body, secrets);
+    if (query != NULL && request->bad_query.message != NULL)
+        scan_undecoded(slice_of_text(query + 1), secrets);
+    if (request->json == NULL && (request->body_ignored || request->bad_body.message != NULL))
+        scan_undecoded(request->body, secrets);
+    if (secrets->sensitivity != CARRIES_NO_CREDENTIAL)
+        add_public_parts(request, secrets);
 }
 
 bool request_has_secret_path(const gem_request *request)
@@ -150,7 +268,7 @@ bool request_has_secret_path(const gem_request *request)
 static void save_text(struct draft *draft, const char *key, const char *text)
 {
     if (text != NULL)
-        draft_users_text(draft, key, text, strlen(text));
+        draft_request_text(draft, key, text);
 }
 
 /* A name that is repeated keeps its first value, as gem_param does. */

@@ -1,7 +1,7 @@
 /*
  * Forks a snapshot, which runs `gempool add-variables` and waits to be read. That command's input is the
- * gem's pid, the snapshot's pid and the entry's time and serial, and then the size and bytes of each secret.
- * Each number is an int64_t.
+ * gem's pid, the snapshot's pid, the entry's time and serial, and whether the request carries a credential;
+ * and then the size and bytes of each secret. Each number is an int64_t.
  */
 #include "fcgi-worker/log/snapshot.h"
 
@@ -107,7 +107,8 @@ static void tell(int fd, const void *bytes, size_t size)
 
 static _Noreturn void be_snapshot(const struct draft *draft, pid_t gem)
 {
-    const int64_t numbers[] = {gem, getpid(), draft->time, draft->serial};
+    const int64_t numbers[] = {gem, getpid(), draft->time, draft->serial,
+                               draft->secrets.sensitivity != CARRIES_NO_CREDENTIAL};
     sigset_t signals;
     int ends[2];
 

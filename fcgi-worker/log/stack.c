@@ -190,7 +190,7 @@ void stack_add_variable(struct frame_sink *sink, const char *name, const char *v
     if (!sink->has_variables)
         draft_open(sink->draft, "locals", '{');
     sink->has_variables = true;
-    draft_users_text(sink->draft, name, value, strlen(value));
+    draft_variable(sink->draft, name, value);
 }
 
 void stack_supply(frame_supplier *supplier, void *data)

@@ -3,6 +3,7 @@
 
 #include "db/core/value.h"
 #include "db/log/secrets.h"
+#include "db/log/vocabulary.h"
 #include "db/session/records.h"
 #include "fcgi-worker/http/reply.h"
 #include "fcgi-worker/server/app.h"
@@ -54,6 +55,7 @@ const struct aids gempool_private_aids = {
     .stack_supply = stack_supply,
     .stack_add_frame = stack_add_frame,
     .stack_add_variable = stack_add_variable,
+    .vocabulary_add = vocabulary_add,
     .is_secret_name = is_secret_name,
     .space_room = space_room,
     .space_expect = space_expect,

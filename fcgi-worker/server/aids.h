@@ -19,6 +19,7 @@ struct aids {
     void (*stack_supply)(frame_supplier *supplier, void *data);
     void (*stack_add_frame)(struct frame_sink *sink, const char *function, const char *file, int line);
     void (*stack_add_variable)(struct frame_sink *sink, const char *name, const char *value);
+    void (*vocabulary_add)(const void *bytes, size_t size);
     bool (*is_secret_name)(const char *name, size_t size);
 
     size_t (*space_room)(void);

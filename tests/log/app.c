@@ -28,8 +28,22 @@ static APART void withdraw(gem_request *request, int64_t amount)
     int pin_code = 4711;
     int doubled = (int)amount * 2;
     char cut[10];
+    char room[16];
+    char *turned = room;
+    int letters[] = {typed[0], typed[1]};
+    int first = typed[0];
+    uint64_t packed;
 
     snprintf(cut, sizeof cut, "%s", typed);
+    memcpy(&packed, cut, sizeof packed);
+    memset(room, 0, sizeof room);
+    for (size_t at = 0; at < strlen(cut); at++)
+        room[at] = cut[strlen(cut) - 1 - at];
+    KEEP(room);
+    KEEP(turned);
+    KEEP(letters);
+    KEEP(first);
+    KEEP(packed);
     KEEP(typed);
     KEEP(biscuit);
     KEEP(setting);
@@ -45,6 +59,19 @@ static void fail(gem_request *request)
 {
     withdraw(request, gem_param_int(request, "amount")); /* calls */
     gem_reply_text(request, "taken");
+}
+
+static APART void look_around(gem_request *request)
+{
+    const char *name = gem_param(request, "name");
+    char unfilled[16] = "left behind";
+    int64_t large = 1234567;
+
+    KEEP(name);
+    KEEP(unfilled);
+    KEEP(large);
+    check_amount(large, "nothing");
+    KEEP(large);
 }
 
 static void tell_all(void *request)
@@ -131,6 +158,7 @@ void gem_app_init(gem_app *app)
     gem_route(app, "POST", "/fail", fail);
     gem_route(app, "POST", "/tell/:token", tell);
     gem_route_timeout(gem_route(app, "POST", "/hurry/:token", tell), 100);
+    gem_route(app, "POST", "/look", look_around);
     gem_route(app, "POST", "/note", note_and_refuse);
     gem_route(app, "GET", "/newest", newest);
     gem_route(app, "POST", "/jump", call_nothing);

@@ -333,7 +333,7 @@ END_TEST
 
 START_TEST(secrets_are_masked_however_gdb_prints_them)
 {
-    static const char *const secrets[] = {"p\xc3\xa4ss\"wo\nrd!", "abc", "4711", "Basic Ym9iOmh1bnRlcjIy"};
+    static const char *const secrets[] = {"p\xc3\xa4ss\"wo\nrd!", "abc", "4711", "hunter22"};
     struct masking *masking = masking_new(test_context());
 
     for (size_t i = 0; i < sizeof secrets / sizeof *secrets; i++)

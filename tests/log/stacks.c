@@ -143,7 +143,23 @@ START_TEST(gdb_adds_variables_with_secrets_masked)
     ASSERT_CONTAINS(text, "local pin_code = [masked]");
     ASSERT_CONTAINS(text, "local biscuit = 0x");
     ASSERT_CONTAINS(text, "local setting = 0x");
+    ASSERT_CONTAINS(text, "local turned = 0x... \"[masked]\"");
+    ASSERT_CONTAINS(text, "local letters = {[masked], [masked]}");
+    ASSERT_CONTAINS(text, "local first = [masked]");
+    ASSERT_CONTAINS(text, "local packed = [masked]");
     assert_no_secrets(text);
+    ck_assert_ptr_null(strstr(GEMPOOL_OK(site.home, "export"), "doubled"));
+}
+END_TEST
+
+START_TEST(without_a_credential_gdb_masks_only_arrays_of_characters)
+{
+    serve_app(NULL);
+    ck_assert_int_eq(post("POST /look", FORM "Cookie: visit=crumbs\r\n", "name=Zebedee"), 500);
+
+    const json_t *entry = last_tagged("exception");
+    WAIT_UNTIL(strstr(shown(entry), "local large = 1234567\n") != NULL);
+    ASSERT_CONTAINS(shown(entry), " \"Zebedee\"\n      local unfilled = \"[masked]\"");
 }
 END_TEST
 
@@ -307,6 +323,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, an_exception_saves_its_stack_and_its_request_without_secrets);
     tcase_add_test(tests, secrets_are_masked_as_the_handler_has_them_and_after_it_has_returned);
     tcase_add_test(tests, gdb_adds_variables_with_secrets_masked);
+    tcase_add_test(tests, without_a_credential_gdb_masks_only_arrays_of_characters);
     tcase_add_test(tests, a_home_that_has_used_its_allowance_takes_no_snapshot);
     tcase_add_test(tests, a_flood_of_errors_leaves_a_bounded_log_and_one_stack_in_the_text_log);
     tcase_add_test(tests, a_refused_request_keeps_its_entry_which_a_request_can_read);
