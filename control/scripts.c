@@ -114,6 +114,9 @@ static struct scripts *find(TALLOC_CTX *owner, const char *app)
             **name = '\0';
         }
     }
+    /* require looks there for any name. It comes last, so that its entries leave the other folders theirs. */
+    for (char **name = beside; done && *name != NULL; name++)
+        done = !text_equal(*name, "vendor") || take_entry(scripts, "vendor", 0);
     if (!done)
         TALLOC_FREE(scripts);
     return scripts;

@@ -3,7 +3,7 @@
 
 #include "fcgi-worker/lua/proxy.h"
 #include "fcgi-worker/lua/request.h"
-#include "fcgi-worker/lua/seal.h"
+#include "fcgi-worker/lua/reset.h"
 #include "fcgi-worker/lua/trace.h"
 #include "fcgi-worker/lua/undo.h"
 
@@ -291,7 +291,7 @@ static bool end_outermost(struct vm *vm, gem_exception *complaint)
     request_forget(vm);
     undo_forget(vm->main, vm->login);
 
-    bool untouched = seal_restore_upvalues(vm, complaint);
+    bool untouched = reset_all(vm, complaint);
     return limits_end(vm, complaint) && untouched;
 }
 

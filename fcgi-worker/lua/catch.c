@@ -1,5 +1,6 @@
 /* The ways in which Lua catches errors, made unable to catch a refusal, a rerun or a timeout; and raising. */
 #include "fcgi-worker/lua/arguments.h"
+#include "fcgi-worker/lua/frozen.h"
 
 /* The results follow a true at that index. */
 static int end_call(lua_State *L, int status, lua_KContext first)
@@ -82,6 +83,7 @@ static int switch_to(lua_State *L)
     lua_State *coroutine = lua_tothread(L, 1);
 
     luaL_argexpected(L, coroutine != NULL, 1, "coroutine");
+    frozen_check_coroutine(L, 1);
     /* A copy stays here, so that it cannot be collected while it is vm->running. */
     lua_pushvalue(L, lua_upvalueindex(1));
     lua_pushvalue(L, 1);

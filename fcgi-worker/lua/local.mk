@@ -10,6 +10,7 @@ liblua_binding_la_SOURCES = \
 	fcgi-worker/lua/declare.c fcgi-worker/lua/declare.h \
 	fcgi-worker/lua/encoding.c fcgi-worker/lua/encoding.h \
 	fcgi-worker/lua/events.c \
+	fcgi-worker/lua/frozen.c fcgi-worker/lua/frozen.h \
 	fcgi-worker/lua/json.c fcgi-worker/lua/json.h \
 	fcgi-worker/lua/limits.c fcgi-worker/lua/limits.h \
 	fcgi-worker/lua/locks.c \
@@ -19,6 +20,7 @@ liblua_binding_la_SOURCES = \
 	fcgi-worker/lua/proxy.c fcgi-worker/lua/proxy.h \
 	fcgi-worker/lua/reply.c \
 	fcgi-worker/lua/request.c fcgi-worker/lua/request.h \
+	fcgi-worker/lua/reset.c fcgi-worker/lua/reset.h \
 	fcgi-worker/lua/scan.c fcgi-worker/lua/scan.h \
 	fcgi-worker/lua/seal.c fcgi-worker/lua/seal.h \
 	fcgi-worker/lua/services.c \

@@ -6,7 +6,16 @@
 #include <unistd.h>
 
 #include "fcgi-worker/lua/encoding.h"
+#include "fcgi-worker/lua/reset.h"
 #include "fcgi-worker/lua/seal.h"
+#include "fcgi-worker/lua/tables.h"
+
+#define VENDOR "vendor/"
+
+/* In the registry: what libraries returned, as keys; and the list of what a handler's require has made. */
+#define LIBRARIES "gempool.libraries"
+#define BEING_LOADED "gempool.being_loaded"
+#define OWN_REQUIRE "gempool.require" /* Lua's own */
 
 static int close_file(lua_State *L)
 {
@@ -36,7 +45,16 @@ static void push_content(lua_State *L, const char *file, const char *source)
     lua_remove(L, holder);
 }
 
-void modules_load(lua_State *L, const char *file, const char *source)
+/* lua_dump gives each constant and name in a piece of its own, and leaves the comments out. */
+static int add_to_vocabulary(lua_State *L, const void *bytes, size_t size, void *data)
+{
+    (void)L;
+    (void)data;
+    AIDS.vocabulary_add(bytes, size);
+    return 0;
+}
+
+static void load_as(lua_State *L, const char *file, const char *source, enum author author)
 {
     size_t size;
 
@@ -53,66 +71,181 @@ void modules_load(lua_State *L, const char *file, const char *source)
 
     const char *name = lua_pushfstring(L, "@%s", source);
     kept_push(L, KEPT_OWN_FILES);
-    lua_pushboolean(L, true);
+    if (author == BY_LIBRARY && memmem(text, (size_t)(end - text), "gempool", strlen("gempool")) != NULL)
+        author = BY_APPLICATION;
+    lua_pushinteger(L, author);
     lua_setfield(L, -2, name);
     if (luaL_loadbufferx(L, text, (size_t)(end - text), name, "t") != LUA_OK)
         lua_error(L);
+    lua_dump(L, add_to_vocabulary, NULL, false);
     encoding_check(L, source, text, (size_t)(end - text));
     lua_replace(L, -4);
     lua_pop(L, 2);
 }
 
+void modules_load(lua_State *L, const char *file, const char *source)
+{
+    load_as(L, file, source, BY_APPLICATION);
+}
+
+static enum author author_of_chunk(lua_State *L, const char *name)
+{
+    kept_push(L, KEPT_OWN_FILES);
+
+    enum author author =
+        lua_getfield(L, -1, name) != LUA_TNIL ? (enum author)lua_tointeger(L, -1) : BY_SYSTEM;
+    lua_pop(L, 2);
+    return author;
+}
+
+enum author modules_author(lua_State *L, int index)
+{
+    lua_Debug about;
+
+    if (lua_iscfunction(L, index))
+        return BY_SYSTEM;
+    lua_pushvalue(L, index);
+    if (lua_isfunction(L, -1)) {
+        lua_getinfo(L, ">S", &about);
+        return about.source[0] == '@' ? author_of_chunk(L, about.source) : BY_APPLICATION;
+    }
+    luaL_getsubtable(L, LUA_REGISTRYINDEX, LIBRARIES);
+    lua_insert(L, -2);
+
+    bool is_library = lua_rawget(L, -2) != LUA_TNIL;
+    lua_pop(L, 2);
+    return is_library ? BY_LIBRARY : BY_APPLICATION;
+}
+
 /* Its upvalues are the folder to read and the folder to name, each with its final slash. */
 static int search_beside(lua_State *L)
 {
-    static const char *const endings[] = {".lua", "/init.lua"};
+    static const char *const patterns[] = {"?.lua", "?/init.lua", VENDOR "?.lua", VENDOR "?/init.lua"};
     const char *path = luaL_gsub(L, luaL_checkstring(L, 1), ".", "/");
 
-    for (size_t i = 0; i < sizeof endings / sizeof endings[0]; i++) {
-        const char *file =
-            lua_pushfstring(L, "%s%s%s", lua_tostring(L, lua_upvalueindex(1)), path, endings[i]);
-        const char *source =
-            lua_pushfstring(L, "%s%s%s", lua_tostring(L, lua_upvalueindex(2)), path, endings[i]);
+    for (size_t i = 0; i < sizeof patterns / sizeof patterns[0]; i++) {
+        const char *name = luaL_gsub(L, patterns[i], "?", path);
+        const char *file = lua_pushfstring(L, "%s%s", lua_tostring(L, lua_upvalueindex(1)), name);
+        const char *source = lua_pushfstring(L, "%s%s", lua_tostring(L, lua_upvalueindex(2)), name);
         if (access(file, F_OK) == 0) {
-            modules_load(L, file, source);
+            load_as(L, file, source, strncmp(name, VENDOR, strlen(VENDOR)) == 0 ? BY_SYSTEM : BY_LIBRARY);
             lua_insert(L, -2);
             return 2;
         }
+        lua_pop(L, 3);
     }
     lua_pushfstring(L, "no file '%s%s.lua'", lua_tostring(L, lua_upvalueindex(2)), path);
     return 1;
 }
 
-static void exempt(lua_State *L, int index)
+/* Pops a set. */
+static void add_to_set(lua_State *L, int index)
 {
-    kept_push(L, KEPT_EXEMPT);
     lua_pushvalue(L, index);
     lua_pushboolean(L, true);
     lua_rawset(L, -3);
     lua_pop(L, 1);
 }
 
-/* Its upvalue is Lua's own, which returns the file too, the first time. */
-int modules_require(lua_State *L)
+static void exempt(lua_State *L, int index)
 {
-    const struct vm *vm = vm_of(L);
+    kept_push(L, KEPT_EXEMPT);
+    add_to_set(L, index);
+}
 
-    lua_settop(L, 1);
-    lua_pushvalue(L, lua_upvalueindex(1));
-    lua_insert(L, 1);
+void modules_give_to_library(lua_State *L, int table)
+{
+    luaL_getsubtable(L, LUA_REGISTRYINDEX, LIBRARIES);
+    add_to_set(L, table);
+}
+
+bool modules_is_loading(lua_State *L)
+{
+    bool loading = lua_getfield(L, LUA_REGISTRYINDEX, BEING_LOADED) == LUA_TTABLE;
+
+    lua_pop(L, 1);
+    return loading;
+}
+
+bool modules_keep_if_loading(lua_State *L, int index)
+{
+    bool loading = lua_getfield(L, LUA_REGISTRYINDEX, BEING_LOADED) == LUA_TTABLE;
+
+    if (loading) {
+        lua_pushvalue(L, index);
+        lua_rawseti(L, -2, (lua_Integer)lua_rawlen(L, -2) + 1);
+    }
+    lua_pop(L, 1);
+    return loading;
+}
+
+/* Its arguments are Lua's own require, which returns the file too, the first time; and a name. */
+static int require_and_note(lua_State *L)
+{
     lua_call(L, 1, 2);
     if (lua_type(L, 2) != LUA_TSTRING) {
         lua_settop(L, 1);
         return 1;
     }
-    kept_push(L, KEPT_OWN_FILES);
-    lua_pushfstring(L, "@%s", lua_tostring(L, 2));
-    if (lua_rawget(L, -2) == LUA_TNIL)
+
+    enum author author = author_of_chunk(L, lua_pushfstring(L, "@%s", lua_tostring(L, 2)));
+    if (author == BY_SYSTEM) {
         exempt(L, 1);
-    else if (!vm->loading && !vm->is_shell)
-        seal_freeze(L, 1);
+    } else if (author == BY_LIBRARY && lua_istable(L, 1)) {
+        modules_give_to_library(L, 1);
+    }
     lua_settop(L, 2);
     return 2;
+}
+
+/* What it has loaded stays, and so is frozen, even if a later part of it fails. */
+static int require_in_handler(lua_State *L)
+{
+    int made = 1;
+    int before = 2;
+
+    lua_newtable(L);
+    reset_push_present(L);
+    lua_pushcfunction(L, require_and_note);
+    lua_rotate(L, 1, 3);
+    lua_pushvalue(L, made);
+    lua_setfield(L, LUA_REGISTRYINDEX, BEING_LOADED);
+
+    int status = lua_pcall(L, 2, LUA_MULTRET, 0);
+    lua_pushboolean(L, false);
+    lua_setfield(L, LUA_REGISTRYINDEX, BEING_LOADED);
+    reset_accept_changes(L, before, made);
+    seal_freeze(L, made);
+    return status == LUA_OK ? lua_gettop(L) - before : lua_error(L);
+}
+
+static bool is_in(lua_State *L, const char *table, const char *name)
+{
+    lua_getfield(L, LUA_REGISTRYINDEX, table);
+    lua_getfield(L, -1, name);
+
+    bool found = lua_toboolean(L, -1);
+    lua_pop(L, 2);
+    return found;
+}
+
+/* Its upvalue is Lua's own. */
+int modules_require(lua_State *L)
+{
+    const struct vm *vm = vm_of(L);
+    const char *name = luaL_checkstring(L, 1);
+
+    lua_settop(L, 1);
+    lua_pushvalue(L, lua_upvalueindex(1));
+    lua_insert(L, 1);
+    if (vm->loading || vm->is_shell || is_in(L, LUA_LOADED_TABLE, name) || modules_is_loading(L))
+        return require_and_note(L);
+    if (!is_in(L, LUA_PRELOAD_TABLE, name))
+        return require_in_handler(L);
+
+    /* A handler may have made the loader, so what that returns lasts only for this attempt. */
+    lua_call(L, 1, LUA_MULTRET);
+    return lua_gettop(L);
 }
 
 static void push_folder(lua_State *L, const char *file)
@@ -155,6 +288,8 @@ void modules_run_application(lua_State *L, const char *file, const char *source)
 
     modules_look_beside(L, file, source);
     lua_getglobal(L, "require");
+    lua_pushvalue(L, -1);
+    lua_setfield(L, LUA_REGISTRYINDEX, OWN_REQUIRE);
     lua_pushcclosure(L, modules_require, 1);
     lua_setglobal(L, "require");
     modules_load(L, file, source);
@@ -171,20 +306,44 @@ static void add_values(lua_State *L)
     lua_pop(L, 1);
 }
 
+/* Lua's require reads package.searchers raw. Its one upvalue is where it finds them. */
+static void show_require_the_searchers(lua_State *L, int searchers)
+{
+    lua_getfield(L, LUA_REGISTRYINDEX, OWN_REQUIRE);
+    lua_createtable(L, 0, 1);
+    contents_push(L, searchers);
+    lua_setfield(L, -2, "searchers");
+    lua_setupvalue(L, -2, 1);
+    lua_pop(L, 1);
+}
+
 void modules_freeze(lua_State *L)
 {
-    /* require goes on using the table package, and not through its metamethods. */
-    lua_getfield(L, LUA_REGISTRYINDEX, LUA_LOADED_TABLE);
-    exempt(L, lua_gettop(L));
-    lua_getfield(L, -1, "package");
-    exempt(L, lua_gettop(L));
+    int roots = lua_gettop(L) + 1;
+
     lua_newtable(L);
-    lua_pushvalue(L, -3);
-    add_values(L);
     kept_push(L, KEPT_DECLARATIONS);
     add_values(L);
     kept_push(L, KEPT_CLASSES);
     add_values(L);
-    seal_freeze(L, -1);
-    lua_pop(L, 3);
+    for (int i = 0; i < 2; i++) {
+        kept_push(L, i == 0 ? KEPT_ARRAY_MARK : KEPT_DICT_MARK);
+        lua_rawseti(L, roots, (lua_Integer)lua_rawlen(L, roots) + 1);
+    }
+    lua_getfield(L, LUA_REGISTRYINDEX, LUA_PRELOAD_TABLE);
+    lua_getfield(L, LUA_REGISTRYINDEX, LUA_LOADED_TABLE);
+    lua_getfield(L, -1, "package");
+    lua_getfield(L, -1, "searchers");
+
+    int searchers = lua_gettop(L);
+    for (int table = roots + 1; table <= searchers; table++) {
+        lua_pushvalue(L, roots);
+        lua_pushvalue(L, table);
+        add_values(L);
+        lua_pop(L, 1);
+        seal_package_table(L, table);
+    }
+    show_require_the_searchers(L, searchers);
+    seal_freeze(L, roots);
+    lua_settop(L, roots - 1);
 }

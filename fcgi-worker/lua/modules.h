@@ -22,4 +22,24 @@ void modules_freeze(lua_State *L);
 /* The require that an application is given. */
 int modules_require(lua_State *L);
 
+/* Whose code a function is, which decides what it may change. */
+enum author {
+    BY_APPLICATION,
+    BY_LIBRARY, /* a module beside the application whose file does not mention gempool */
+    BY_SYSTEM   /* C, or a module from the system's path or the folder vendor */
+};
+
+/* Of a function. Of any other value it is BY_LIBRARY if a library returned it, and otherwise BY_APPLICATION.
+ */
+enum author modules_author(lua_State *L, int index);
+
+/* Makes it BY_LIBRARY. */
+void modules_give_to_library(lua_State *L, int table);
+
+/* Whether a handler is in a require that loads something. */
+bool modules_is_loading(lua_State *L);
+
+/* The same. If so, the value will be frozen with the module. */
+bool modules_keep_if_loading(lua_State *L, int index);
+
 #endif

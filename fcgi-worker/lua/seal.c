@@ -1,16 +1,14 @@
 /*
  * Lua asks a metatable only about keys that a table lacks, so a sealed table's contents move to another one.
- * Assigning an upvalue asks nothing at all, so those are compared after each handler.
+ * Assigning an upvalue or a metamethod asks nothing at all, so those are watched (reset.h).
  */
 #include "fcgi-worker/lua/seal.h"
 
-#include <stdio.h>
-
+#include "fcgi-worker/lua/frozen.h"
 #include "fcgi-worker/lua/modules.h"
 #include "fcgi-worker/lua/proxy.h"
+#include "fcgi-worker/lua/reset.h"
 #include "fcgi-worker/lua/tables.h"
-
-#define HINT "keep it in a local of the handler, in gem.root, or in gem.cache"
 
 enum sealing {
     SEAL_EVERYTHING,
@@ -18,18 +16,12 @@ enum sealing {
     SEAL_CACHE
 };
 
-enum {
-    WATCH_FUNCTION = 1,
-    WATCH_NUMBER,
-    WATCH_VALUE,
-    WATCH_SIZE = WATCH_VALUE
-};
-
 struct walk {
     lua_State *L;
     enum sealing sealing;
     int list; /* what has been found, in order, and as keys */
     lua_Integer found;
+    lua_Integer found_outside_libraries; /* what comes later in the list can be reached only through one */
 };
 
 static int set_in_cache(lua_State *L);
@@ -50,75 +42,6 @@ bool seal_is_cache(lua_State *L, int index)
     bool is_cache = lua_tocfunction(L, -1) == set_in_cache;
     lua_pop(L, 1);
     return is_cache;
-}
-
-static int raise_frozen(lua_State *L)
-{
-    const char *name = lua_type(L, 2) == LUA_TSTRING ? lua_tostring(L, 2) : NULL;
-
-    lua_pushglobaltable(L);
-    if (name != NULL && lua_rawequal(L, 1, -1))
-        gem_raise_hint(GEM_USAGE_ERROR, HINT,
-                       "cannot assign the global %.80s once the application has loaded", name);
-    gem_raise_hint(GEM_USAGE_ERROR, HINT,
-                   "cannot change %s%.80s%sa table that outlives this attempt, as those made at load do",
-                   name != NULL ? "the field " : "", name != NULL ? name : "", name != NULL ? " of " : "");
-}
-
-/* A system module keeps its own state, in its own way. */
-static bool is_own_function(lua_State *L, int function)
-{
-    lua_Debug about;
-
-    if (lua_iscfunction(L, function))
-        return false;
-    lua_pushvalue(L, function);
-    lua_getinfo(L, ">S", &about);
-    kept_push(L, KEPT_OWN_FILES);
-
-    bool own = about.source[0] != '@' || lua_getfield(L, -1, about.source) != LUA_TNIL;
-    lua_settop(L, function);
-    return own;
-}
-
-/* Whether the running function was called by a system module: one in Lua, or one in C that is being required.
- */
-static bool is_called_by_system(lua_State *L)
-{
-    lua_Debug frame;
-
-    for (int level = 1; lua_getstack(L, level, &frame); level++, lua_pop(L, 1)) {
-        lua_getinfo(L, "f", &frame);
-        if (!lua_iscfunction(L, -1) || lua_tocfunction(L, -1) == modules_require)
-            return !is_own_function(L, lua_gettop(L));
-    }
-    return false;
-}
-
-/* `self.__index = self` in a constructor carries nothing from one attempt to the next. */
-static bool is_making_class(lua_State *L)
-{
-    return lua_rawequal(L, 1, 3) && lua_type(L, 2) == LUA_TSTRING &&
-           strcmp(lua_tostring(L, 2), "__index") == 0;
-}
-
-/* Stores the assignment that a __newindex was called for. */
-static void assign_in(lua_State *L, int table)
-{
-    lua_pushvalue(L, 2);
-    lua_pushvalue(L, 3);
-    lua_rawset(L, table);
-}
-
-static int refuse_change(lua_State *L)
-{
-    lua_pushglobaltable(L);
-    if (is_making_class(L))
-        assign_in(L, 1);
-    else if (!lua_rawequal(L, 1, -1) || !is_called_by_system(L))
-        return vm_guarded(L, raise_frozen);
-    assign_in(L, contents_push(L, 1));
-    return 0;
 }
 
 /* Pops a value, which the table takes unless it has that field. */
@@ -176,7 +99,7 @@ static void seal(lua_State *L, int table, lua_CFunction on_assignment)
     lua_newtable(L);
     table_move_all(L, table, contents);
     /* If it is some table's metatable, Lua will look for these in the table itself. */
-    if (on_assignment == refuse_change)
+    if (on_assignment != set_in_cache)
         table_copy_metamethods(L, contents, table);
     if (lua_getmetatable(L, table)) {
         table_copy_metamethods(L, contents_push(L, -1), metatable);
@@ -198,6 +121,21 @@ static void seal(lua_State *L, int table, lua_CFunction on_assignment)
     lua_rawsetp(L, table, &table_mark);
 }
 
+void seal_remove(lua_State *L, int table)
+{
+    int contents = contents_push(L, table);
+
+    reset_table(L, contents);
+    table_copy_metamethods(L, table, contents);
+    if (!own_metatable_push(L, table))
+        lua_pushnil(L);
+    lua_setmetatable(L, table);
+    lua_pushnil(L);
+    lua_rawsetp(L, table, &table_mark);
+    table_move_all(L, contents, table);
+    lua_pop(L, 1);
+}
+
 static bool is_key_of(lua_State *L, int set, int value)
 {
     lua_pushvalue(L, value);
@@ -211,8 +149,9 @@ static bool is_to_seal(const struct walk *walk, int value)
 {
     lua_State *L = walk->L;
 
-    if (lua_isfunction(L, value))
-        return walk->sealing == SEAL_EVERYTHING && is_own_function(L, value);
+    if (lua_isfunction(L, value) || lua_isthread(L, value))
+        return walk->sealing == SEAL_EVERYTHING &&
+               (lua_isthread(L, value) || lua_iscfunction(L, value) || modules_author(L, value) != BY_SYSTEM);
     if (!lua_istable(L, value) || seal_is_on(L, value))
         return false;
     if (proxy_object(L, value) != NULL && walk->sealing == SEAL_CACHE)
@@ -264,19 +203,20 @@ static int look_for_assignment(lua_State *L, const void *bytes, size_t size, voi
     return reader->found;
 }
 
-static void watch(lua_State *L, int function, int number)
+static enum tolerance tolerance_of(enum author author)
 {
-    lua_Integer base = vm_of(L)->watched * WATCH_SIZE;
+    return author == BY_LIBRARY ? TOLERATE_CACHING : TOLERATE_NOTHING;
+}
 
-    kept_push(L, KEPT_WATCHED);
-    lua_pushvalue(L, function);
-    lua_rawseti(L, -2, base + WATCH_FUNCTION);
-    lua_pushinteger(L, number);
-    lua_rawseti(L, -2, base + WATCH_NUMBER);
-    lua_getupvalue(L, function, number);
-    lua_rawseti(L, -2, base + WATCH_VALUE);
-    lua_pop(L, 1);
-    vm_of(L)->watched++;
+/* coroutine.wrap keeps its coroutine in an upvalue. */
+static void look_in_c_function(struct walk *walk, int function)
+{
+    for (int number = 1; lua_getupvalue(walk->L, function, number) != NULL; number++) {
+        if (lua_isthread(walk->L, -1))
+            find(walk);
+        else
+            lua_pop(walk->L, 1);
+    }
 }
 
 static void look_in_function(struct walk *walk, int function)
@@ -290,7 +230,7 @@ static void look_in_function(struct walk *walk, int function)
 
         const void *variable = lua_upvalueid(L, function, number);
         if (lua_rawgetp(L, walk->list, variable) == LUA_TNIL && reader.found) {
-            watch(L, function, number);
+            reset_watch_upvalue(L, function, number, tolerance_of(modules_author(L, function)));
             lua_pushboolean(L, true);
             lua_rawsetp(L, walk->list, variable);
         }
@@ -311,10 +251,56 @@ static void look_in_table(struct walk *walk, int table)
         find(walk);
 }
 
+/* Pushes an item of the list, and says whose it is. */
+static enum author push_found(const struct walk *walk, lua_Integer at)
+{
+    lua_rawgeti(walk->L, walk->list, at);
+    return walk->sealing == SEAL_EVERYTHING &&
+                   (at > walk->found_outside_libraries || modules_author(walk->L, -1) == BY_LIBRARY)
+               ? BY_LIBRARY
+               : BY_APPLICATION;
+}
+
+static void look_in_all(struct walk *walk, enum author author)
+{
+    lua_State *L = walk->L;
+    int each = walk->list + 1;
+
+    for (lua_Integer at = 1; at <= walk->found; at++, lua_pop(L, 1)) {
+        if (push_found(walk, at) != author)
+            continue;
+        if (lua_iscfunction(L, each))
+            look_in_c_function(walk, each);
+        else if (lua_isfunction(L, each))
+            look_in_function(walk, each);
+        else if (lua_istable(L, each))
+            look_in_table(walk, each);
+    }
+}
+
+/* They are all that a sealed table holds itself, besides its mark. */
+static void watch_metamethods(lua_State *L, int table, enum tolerance tolerance)
+{
+    for (lua_pushnil(L); lua_next(L, table); lua_pop(L, 1)) {
+        if (lua_type(L, -2) == LUA_TSTRING)
+            reset_watch_field(L, table, lua_gettop(L) - 1, tolerance);
+    }
+}
+
+static void seal_found(const struct walk *walk, int table, enum author author)
+{
+    if (walk->sealing == SEAL_CACHE)
+        seal(walk->L, table, set_in_cache);
+    else
+        seal(walk->L, table, author == BY_LIBRARY ? frozen_assign_in_library : frozen_assign);
+    if (walk->sealing == SEAL_EVERYTHING)
+        watch_metamethods(walk->L, table, tolerance_of(author));
+}
+
 /* Nothing is sealed until all has been looked at, so a value that is refused is left as it was. */
 static void seal_from(lua_State *L, int index, enum sealing sealing)
 {
-    struct walk walk = {L, sealing, lua_gettop(L) + 1, 0};
+    struct walk walk = {L, sealing, lua_gettop(L) + 1, 0, LUA_MAXINTEGER};
     int each = walk.list + 1;
 
     if (!lua_istable(L, index) && !lua_isfunction(L, index))
@@ -324,15 +310,16 @@ static void seal_from(lua_State *L, int index, enum sealing sealing)
     lua_newtable(L);
     lua_pushvalue(L, index);
     find(&walk);
+    look_in_all(&walk, BY_APPLICATION);
+    walk.found_outside_libraries = walk.found;
+    if (sealing == SEAL_EVERYTHING)
+        look_in_all(&walk, BY_LIBRARY);
     for (lua_Integer at = 1; at <= walk.found; at++, lua_pop(L, 1)) {
-        if (lua_rawgeti(L, walk.list, at) == LUA_TFUNCTION)
-            look_in_function(&walk, each);
-        else
-            look_in_table(&walk, each);
-    }
-    for (lua_Integer at = 1; at <= walk.found; at++, lua_pop(L, 1)) {
-        if (lua_rawgeti(L, walk.list, at) == LUA_TTABLE)
-            seal(L, each, sealing == SEAL_CACHE ? set_in_cache : refuse_change);
+        enum author author = push_found(&walk, at);
+        if (lua_istable(L, each))
+            seal_found(&walk, each, author);
+        else if (lua_isthread(L, each))
+            frozen_add_coroutine(L, each);
     }
     lua_pop(L, 1);
 }
@@ -345,7 +332,7 @@ void seal_freeze_for_attempt(lua_State *L, int index)
 void seal_freeze(lua_State *L, int index)
 {
     seal_freeze_for_attempt(L, index);
-    vm_of(L)->watched_for_good = vm_of(L)->watched;
+    reset_keep_watches(L);
 }
 
 void seal_freeze_tables(lua_State *L, int index)
@@ -353,11 +340,16 @@ void seal_freeze_tables(lua_State *L, int index)
     seal_from(L, index, SEAL_TABLES);
 }
 
+void seal_package_table(lua_State *L, int index)
+{
+    seal(L, lua_absindex(L, index), frozen_assign_in_package);
+}
+
 static int keep_in_cache(lua_State *L)
 {
     seal_from(L, 2, SEAL_CACHE);
     seal_from(L, 3, SEAL_CACHE);
-    assign_in(L, contents_push(L, 1));
+    frozen_store(L, contents_push(L, 1));
     return 0;
 }
 
@@ -366,44 +358,9 @@ static int set_in_cache(lua_State *L)
     return vm_guarded(L, keep_in_cache);
 }
 
-bool seal_restore_upvalues(struct vm *vm, gem_exception *complaint)
-{
-    lua_State *L = vm->main;
-    int watched = lua_gettop(L) + 1;
-    int function = watched + 1;
-    bool untouched = true;
-
-    if (vm->watched == 0)
-        return true;
-    kept_push(L, KEPT_WATCHED);
-    for (lua_Integer base = 0; base < vm->watched * WATCH_SIZE; base += WATCH_SIZE) {
-        lua_rawgeti(L, watched, base + WATCH_FUNCTION);
-        lua_rawgeti(L, watched, base + WATCH_NUMBER);
-
-        int number = (int)lua_tointeger(L, -1);
-        const char *name = lua_getupvalue(L, function, number);
-        lua_rawgeti(L, watched, base + WATCH_VALUE);
-        /* NaN differs from itself. */
-        if (!lua_rawequal(L, -1, -2) && (lua_rawequal(L, -1, -1) || lua_rawequal(L, -2, -2))) {
-            lua_setupvalue(L, function, number);
-            *complaint = (gem_exception){.class_name = GEM_USAGE_ERROR, .hint = HINT};
-            snprintf(complaint->message, sizeof complaint->message,
-                     "cannot assign the local %.80s, which outlives this attempt", name);
-            untouched = false;
-        }
-        lua_settop(L, watched);
-    }
-    for (lua_Integer at = vm->watched * WATCH_SIZE; at > vm->watched_for_good * WATCH_SIZE; at--) {
-        lua_pushnil(L);
-        lua_rawseti(L, watched, at);
-    }
-    vm->watched = vm->watched_for_good;
-    lua_pop(L, 1);
-    return untouched;
-}
-
 void seal_open(lua_State *L)
 {
+    frozen_open(L);
     lua_newtable(L);
     seal(L, lua_gettop(L), set_in_cache);
     lua_setfield(L, -2, "cache");

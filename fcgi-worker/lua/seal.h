@@ -1,6 +1,7 @@
 /*
  * Keeps one attempt's state from the next. What the application made as it loaded is frozen, and gem.cache,
- * the one place that handlers may change, takes no persistent objects.
+ * the one place that handlers may change, takes no persistent objects. frozen.h says what becomes of a
+ * change.
  */
 #ifndef FCGI_WORKER_LUA_SEAL_H
 #define FCGI_WORKER_LUA_SEAL_H
@@ -10,7 +11,7 @@
 /* Adds gem.cache. */
 void seal_open(lua_State *L);
 
-/* Freezes the tables that a value leads to, through the application's own functions too. */
+/* Freezes the tables and coroutines that a value leads to, through all functions but the system's. */
 void seal_freeze(lua_State *L, int index);
 
 /* The same, but its variables are watched only until this attempt ends. */
@@ -23,7 +24,10 @@ void seal_freeze_tables(lua_State *L, int index);
 bool seal_is_on(lua_State *L, int index);
 bool seal_is_cache(lua_State *L, int index);
 
-/* Puts back the variables of frozen functions. Returns false, with a complaint, if any had been assigned. */
-bool seal_restore_upvalues(struct vm *vm, gem_exception *complaint);
+/* Makes one frozen table plain again, without the changes of this attempt. */
+void seal_remove(lua_State *L, int table);
+
+/* Seals one table of `package`, whose changes last until the attempt ends. It leaves the values alone. */
+void seal_package_table(lua_State *L, int index);
 
 #endif

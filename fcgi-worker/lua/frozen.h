@@ -1,0 +1,23 @@
+/* What happens when code tries to change something frozen (seal.h). That depends on whose code it is. */
+#ifndef FCGI_WORKER_LUA_FROZEN_H
+#define FCGI_WORKER_LUA_FROZEN_H
+
+#include "fcgi-worker/lua/vm.h"
+
+/* The __newindex of the application's tables, of libraries' own tables, and of `package` and its tables. */
+int frozen_assign(lua_State *L);
+int frozen_assign_in_library(lua_State *L);
+int frozen_assign_in_package(lua_State *L);
+
+/* Stores the assignment that a __newindex was called for. */
+void frozen_store(lua_State *L, int table);
+
+/* Makes a coroutine one that cannot be resumed or closed; and raises if it is one. */
+void frozen_add_coroutine(lua_State *L, int coroutine);
+void frozen_check_coroutine(lua_State *L, int coroutine);
+
+/* Wraps setmetatable and getmetatable. C reads the metatables of strings and userdata raw, so those are not
+ * sealed but saved (reset.h). */
+void frozen_open(lua_State *L);
+
+#endif

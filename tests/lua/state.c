@@ -1,0 +1,92 @@
+/* What one request leaves does not reach the next, and libraries work all the same. The application is
+ * state.lua. */
+#include "tests/system/site.h"
+
+#define SYSTEM_MODULES "/usr/share/lua/5.4"
+
+/* With copies of Debian's LPeg `re` and Penlight in that folder, unless it is NULL. */
+static void serve_with_libraries_in(const char *folder)
+{
+    const char *place = site_file(folder != NULL ? folder : ".");
+
+    test_succeeded(TEST_RUN("mkdir", "-p", place), "mkdir");
+    if (folder != NULL)
+        test_succeeded(TEST_RUN("cp", "-rL", SYSTEM_MODULES "/re.lua", SYSTEM_MODULES "/pl", place), "cp");
+    test_write_file(
+        test_format("%s/memo.lua", place),
+        "local last, seen, calls = nil, {}, 0\n"
+        "return { set = function(word) last = word end, get = function() return last end,\n"
+        "  add = function(word) seen[#seen + 1] = word end, first = function() return seen[1] end,\n"
+        "  count = function() calls = calls + 1; return calls end }");
+    test_write_file(site_file("late.lua"),
+                    "return coroutine.wrap(function(word) while true do coroutine.yield(word) end end)");
+    test_write_file(site_file("fails.lua"), "require 'inner'; error 'halfway'");
+    test_write_file(site_file("inner.lua"), "return {}");
+    test_write_file(site_file("app.lua"), test_read_file(test_source("tests/lua/state.lua")));
+    site_serve(test_home_new(), site_file("app.lua"), 1, SETTINGS("maintenance=no"));
+}
+
+START_TEST(nothing_that_a_request_leaves_reaches_the_next)
+{
+    const char *leaks = "";
+
+    serve_with_libraries_in(NULL);
+
+    char *places = test_format("%s", http_ok(http_ask(site.client, "GET /places")));
+    ASSERT_CONTAINS(places, "wrapped");
+    for (const char *place; (place = strsep(&places, " ")) != NULL;) {
+        http_ask(site.client, "POST /leave/%s", place);
+        if (strstr(http_ok(http_ask(site.client, "GET /find/%s", place)), "left behind") != NULL)
+            leaks = test_format("%s %s", leaks, place);
+    }
+    ck_assert_str_eq(leaks, "");
+    ASSERT_CONTAINS(site_gem_log(0), "cannot run a coroutine that outlives this attempt");
+    ASSERT_CONTAINS(site_gem_log(0), "cannot assign the field __tostring");
+    ASSERT_CONTAINS(site_gem_log(0), "memo.lua changes a table of its own, and that is undone");
+    ck_assert_str_eq(http_ok(http_ask(site.client, "GET /coroutine")), "oneone");
+    http_ok(http_ask(site.client, "POST /leave/preload"));
+}
+END_TEST
+
+START_TEST(a_library_gives_the_same_answers_wherever_it_lies)
+{
+    static const char *const folders[] = {NULL, ".", "vendor"};
+
+    serve_with_libraries_in(folders[_i]);
+    for (int i = 0; i < 3; i++)
+        ck_assert_msg(
+            strcmp(http_ask(site.client, "GET /libraries").body,
+                   "tea 5 t.. 42 2-4-6 {a=1} Tom 2 cups keyword+iden+=+number 12 c [x] Green Tea k 3") == 0,
+            "%s\n%s", http_ask(site.client, "GET /libraries").body, site_gem_log(0));
+    ck_assert_int_eq(http_ask(site.client, "POST /leave/given_to_library").status, 500);
+}
+END_TEST
+
+START_TEST(a_counter_is_never_reset_in_silence)
+{
+    serve_with_libraries_in(".");
+    ck_assert_int_eq(http_ask(site.client, "GET /count").status, 500);
+    ASSERT_CONTAINS(site_gem_log(0), "cannot assign the local calls");
+    ASSERT_CONTAINS(site_gem_log(0), "move the library into the folder vendor");
+}
+END_TEST
+
+START_TEST(a_library_in_vendor_keeps_its_state)
+{
+    serve_with_libraries_in("vendor");
+    ck_assert_str_eq(http_ok(http_ask(site.client, "GET /count")), "1");
+    ck_assert_str_eq(http_ok(http_ask(site.client, "GET /count")), "2");
+}
+END_TEST
+
+Suite *test_suite(void)
+{
+    Suite *suite = suite_create("lua/state");
+    TCase *tests = test_case(suite, "state");
+
+    tcase_add_test(tests, nothing_that_a_request_leaves_reaches_the_next);
+    tcase_add_loop_test(tests, a_library_gives_the_same_answers_wherever_it_lies, 0, 3);
+    tcase_add_test(tests, a_counter_is_never_reset_in_silence);
+    tcase_add_test(tests, a_library_in_vendor_keeps_its_state);
+    return suite;
+}
