@@ -73,6 +73,8 @@ static const struct setting table[] = {
      "how long a web session lasts in all"},
     {"idempotency-lifetime", SCOPE_SERVER, parse_duration, "24h", "1s", "8760h",
      "how long the reply to an Idempotency-Key is kept"},
+    {"password-guesses", SCOPE_SERVER, parse_count, "5", "0", "1000000",
+     "wrong passwords that an address may try on an account at once; 0 for no limits"},
     {"stack-variables", SCOPE_SERVER, parse_switch, "yes", NULL, NULL,
      "whether gdb adds arguments and locals to saved stacks"},
     {"user", SCOPE_STONE, parse_account, "", NULL, NULL, "who every process runs as, when root starts them"},

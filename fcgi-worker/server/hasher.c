@@ -67,7 +67,7 @@ static void *work(void *data)
         pthread_mutex_unlock(&hasher->mutex);
         hashing->result = HASHING_LATE;
         if (clock_ms() < hashing->deadline)
-            hashing_run(hashing);
+            (hashing->run != NULL ? hashing->run : hashing_run)(hashing);
         pthread_mutex_lock(&hasher->mutex);
         STAILQ_INSERT_TAIL(&hasher->finished, hashing, link);
         eventfd_write(hasher->bell, 1);

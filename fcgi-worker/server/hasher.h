@@ -10,14 +10,18 @@
 enum hashing_result {
     HASHING_DONE,
     HASHING_LATE, /* its deadline passed in the queue */
+    HASHING_HELD, /* its own run chose not to do it yet */
     HASHING_NO_MEMORY
 };
 
 /* A talloc chunk, from which its strings hang. */
 struct hashing {
     const char *password;
-    const char *against; /* the hash to verify, or NULL to make one */
-    int64_t deadline;    /* by clock_ms */
+    const char *against;                  /* the hash to verify, or NULL to make one */
+    int64_t deadline;                     /* by clock_ms */
+    bool is_check;                        /* though it may have no hash to verify */
+    struct guess *guess;                  /* or NULL, if it is not counted as one */
+    void (*run)(struct hashing *hashing); /* in place of hashing_run, or NULL */
     void (*done)(struct hashing *hashing);
     void *data;
 

@@ -6,6 +6,7 @@
 
 #include "db/core/exception.h"
 #include "db/core/log.h"
+#include "fcgi-worker/server/guesses.h"
 
 struct passwords {
     struct hashing *answers[GEM_PASSWORDS_PER_REQUEST];
@@ -22,8 +23,34 @@ void passwords_remember(struct visit *visit, struct hashing *hashing)
 {
     struct passwords *passwords = visit->passwords;
 
-    passwords->answers[passwords->count++] = talloc_steal(passwords, hashing);
+    talloc_steal(passwords, hashing);
+    if (hashing->result == HASHING_HELD)
+        return;
+    passwords->answers[passwords->count++] = hashing;
     passwords->question = NULL;
+}
+
+void passwords_settle(const struct visit *visit)
+{
+    for (int i = 0; visit->passwords != NULL && i < visit->passwords->count; i++) {
+        const struct hashing *answer = visit->passwords->answers[i];
+        if (answer->matches && answer->guess != NULL)
+            guess_reward(answer->guess, visit, answer->against);
+    }
+}
+
+/*
+ * On the hasher's thread, which does one at a time. So each guess sees the failures before it, however many
+ * were sent together, and right passwords sent together are never held up.
+ */
+static void run_guess(struct hashing *hashing)
+{
+    hashing->result = HASHING_HELD;
+    if (!guess_may_run(hashing->guess))
+        return;
+    hashing_run(hashing);
+    if (hashing->result == HASHING_DONE)
+        guess_record(hashing->guess, hashing->matches);
 }
 
 static bool asks(const struct hashing *hashing, const char *against, const char *password)
@@ -34,15 +61,22 @@ static bool asks(const struct hashing *hashing, const char *against, const char 
     return gem_secrets_equal(password, hashing->password);
 }
 
-static struct hashing recall_or_escape(struct visit *visit, const char *against, const char *password)
+static struct hashing recall_or_escape(struct visit *visit, bool is_check, const char *against,
+                                       const char *password)
 {
+    bool is_new_guess = is_check;
+
     if (visit->passwords == NULL)
         visit->passwords = must(talloc_zero(visit->request, struct passwords));
 
     struct passwords *passwords = visit->passwords;
     for (int i = 0; i < passwords->count; i++) {
-        if (asks(passwords->answers[i], against, password))
-            return *passwords->answers[i];
+        const struct hashing *known = passwords->answers[i];
+        if (known->is_check == is_check && asks(known, against, password))
+            return *known;
+        /* One password against several hashes, as against a user's former ones, is one guess. */
+        if (known->is_check && gem_secrets_equal(password, known->password))
+            is_new_guess = false;
     }
     if (passwords->count == GEM_PASSWORDS_PER_REQUEST)
         gem_raise_hint(GEM_LIMIT_ERROR,
@@ -54,17 +88,20 @@ static struct hashing recall_or_escape(struct visit *visit, const char *against,
     struct hashing *question = passwords->question = must(talloc_zero(passwords, struct hashing));
     question->password = must(talloc_strdup(question, password));
     question->against = against != NULL ? must(talloc_strdup(question, against)) : NULL;
+    question->is_check = is_check;
+    question->guess = is_new_guess ? guess_new(question, visit, against) : NULL;
+    question->run = question->guess != NULL ? run_guess : NULL;
     escape(visit);
 }
 
-static struct hashing answer(const char *against, const char *password)
+static struct hashing answer(bool is_check, const char *against, const char *password)
 {
     struct hashing hashing = {.password = password, .against = against};
 
     if (password == NULL)
         gem_raise(GEM_USAGE_ERROR, "a password cannot be NULL");
     if (visit_current() != NULL)
-        hashing = recall_or_escape(visit_current(), against, password);
+        hashing = recall_or_escape(visit_current(), is_check, against, password);
     else
         hashing_run(&hashing);
     if (hashing.result == HASHING_NO_MEMORY)
@@ -74,7 +111,7 @@ static struct hashing answer(const char *against, const char *password)
 
 const char *gem_hash_password(const char *password)
 {
-    struct hashing hashing = answer(NULL, password);
+    struct hashing hashing = answer(false, NULL, password);
 
     return gem_format("%s", hashing.hash);
 }
@@ -82,5 +119,5 @@ const char *gem_hash_password(const char *password)
 /* With no hash to verify, it makes one, which costs the same and matches nothing. */
 bool gem_verify_password(const char *hash, const char *password)
 {
-    return answer(hash, password).matches;
+    return answer(true, hash, password).matches;
 }

@@ -11,7 +11,10 @@
 /* After that escape: the question, which lacks its deadline and callback. */
 struct hashing *passwords_question(const struct visit *visit);
 
-/* Keeps it, now that it is answered, for all later attempts. */
+/* Takes it back from the hasher. If it is answered, it is kept for all later attempts. */
 void passwords_remember(struct visit *visit, struct hashing *hashing);
+
+/* After a handler has returned, and while the reply can still change. */
+void passwords_settle(const struct visit *visit);
 
 #endif

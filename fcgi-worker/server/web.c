@@ -10,6 +10,7 @@
 #include "fcgi-worker/http/request.h"
 #include "fcgi-worker/log/request.h"
 #include "fcgi-worker/server/casualties.h"
+#include "fcgi-worker/server/guesses.h"
 #include "fcgi-worker/server/idempotency.h"
 #include "fcgi-worker/server/passwords.h"
 #include "fcgi-worker/server/replay.h"
@@ -109,6 +110,7 @@ static void run_route(gem_request *request)
     web->wrote = (web->replayable || web->idempotency != NULL || web->visit.visitor != NULL) &&
                  commit_has_writes(session_current());
     visitor_settle(&web->visit, web->wrote);
+    passwords_settle(&web->visit);
 }
 
 static void run_request(void *data)
@@ -268,11 +270,25 @@ static void start_waiting(struct web_job *web)
     runner_add(web->runner, &web->job);
 }
 
+static void end_unrun(struct web_job *web)
+{
+    reply(web, web->waiting.object != NULL ? web->interim : request_response(web->request));
+    talloc_free(web);
+}
+
 static void turn_away(struct web_job *web, const char *message)
 {
     give_up(web, 503, message);
-    reply(web, web->waiting.object != NULL ? web->interim : request_response(web->request));
-    talloc_free(web);
+    end_unrun(web);
+}
+
+static void refuse_guess(struct web_job *web, int64_t wait_ms)
+{
+    char digits[NUMBER_TEXT_SIZE];
+
+    request_fail(web->request, 429, "there have been too many wrong passwords: try again shortly");
+    response_add_header(&web->request->response, "Retry-After", integer_text((wait_ms + 999) / 1000, digits));
+    end_unrun(web);
 }
 
 static void pause_for(struct web_job *web, int64_t delay_ms, timer_callback *then)
@@ -282,6 +298,8 @@ static void pause_for(struct web_job *web, int64_t delay_ms, timer_callback *the
     timer_start(web->timer, delay_ms);
 }
 
+static void start_hashing(void *data);
+
 static void resume_hashed(struct hashing *hashing)
 {
     struct web_job *web = hashing->data;
@@ -290,16 +308,30 @@ static void resume_hashed(struct hashing *hashing)
     if (hashing->result == HASHING_LATE)
         turn_away(web,
                   "the request waited too long to hash a password (request-timeout), and changed nothing");
+    else if (hashing->result == HASHING_HELD)
+        start_hashing(web);
     else
         runner_add(web->runner, &web->job);
 }
 
 /* The request holds no lock meanwhile, since its attempt has ended. */
-static void start_hashing(struct web_job *web)
+static void start_hashing(void *data)
 {
     static struct hasher *hasher; /* lasts as long as the runner, which is as long as the gem */
+    struct web_job *web = data;
     struct hashing *question = passwords_question(&web->visit);
+    struct admission admission = question->guess != NULL
+                                     ? guess_admit(question->guess, (web->job.deadline - clock_ms()) / 2)
+                                     : (struct admission){0};
 
+    if (admission.refused) {
+        refuse_guess(web, admission.wait_ms);
+        return;
+    }
+    if (admission.wait_ms > 0) {
+        pause_for(web, admission.wait_ms, start_hashing);
+        return;
+    }
     question->deadline = web->job.deadline;
     question->done = resume_hashed;
     question->data = web;

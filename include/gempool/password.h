@@ -6,6 +6,9 @@
  * questions raises LimitError: so does one that hashes something new on every run, such as a random token.
  * With GEM_PASSWORDS_WAITING requests already in the gem's queue, it is answered 503.
  *
+ * Wrong passwords in requests are counted, by address and by account. Past a limit, gem_verify_password waits
+ * for a turn, or does not return and the request is answered 429: see the setting password-guesses.
+ *
  * Anywhere else, such as in a task or a plain program, the calling thread does the work.
  */
 #ifndef GEMPOOL_PASSWORD_H

@@ -138,6 +138,17 @@ test.case("an error that middleware catches is undone and logged", function()
   equal({ app:post("/caught", { catch = "pcall", fail = false }).status, app:look().count }, { 201, 106 })
 end)
 
+test.case("a wrong password is counted once, though it is refused and its handler is run again", function()
+  local app = test.start("../../examples/wiki.lua")
+  local function try(password) return app:visitor():post("/login", { name = "ann", password = password }).status end
+  equal(try "correct horse", 303)
+  app:force_reruns(2)
+  for _ = 1, 5 do equal(try "wrong guess", 403) end
+  equal(try "wrong guess", 429)
+  app:advance_clock(60000)
+  equal(try "correct horse", 303)
+end)
+
 test.case("nothing catches a refusal or a rerun", function()
   local app = probe()
   for _, catcher in ipairs(CATCHERS) do

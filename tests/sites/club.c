@@ -202,6 +202,16 @@ static void check_password(gem_request *request)
     gem_reply_field(request, "right", gem_bool(right));
 }
 
+/* The manual's login. Only ann has an account. */
+static void enter(gem_request *request)
+{
+    bool exists = strcmp(gem_param_string_or(request, "name", ""), "ann") == 0;
+
+    if (!gem_verify_password(exists ? gem_get_string(gem_root(), "hash") : NULL,
+                             gem_param_string(request, "password")))
+        gem_refuse(request, 403, "wrong name or password");
+}
+
 static void hash_for_ever(gem_request *request)
 {
     /* The cheapest costs that Argon2 allows. */
@@ -339,6 +349,7 @@ void gem_app_init(gem_app *app)
     gem_route(app, "GET", "/token", show_token);
     gem_route(app, "POST", "/password", set_password);
     gem_route(app, "POST", "/check", check_password);
+    gem_route(app, "POST", "/enter", enter);
     gem_route(app, "POST", "/for-ever", hash_for_ever);
 
     gem_add_middleware(app, "/caught", apologise, NULL);

@@ -157,7 +157,7 @@ END_TEST
 
 START_TEST(a_handler_that_asks_anew_on_every_run_is_stopped)
 {
-    serve_club(1, NULL);
+    serve_club(1, SETTINGS("password-guesses=0"));
     ck_assert_int_eq(http_ask(site.client, "POST /for-ever?seen=%s", site_file("seen")).status, 500);
     ck_assert_int_eq(site_lines("seen"), GEM_PASSWORDS_PER_REQUEST + 1);
     ASSERT_CONTAINS(site_gem_log(0), "8 passwords at most");

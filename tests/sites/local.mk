@@ -7,7 +7,7 @@ tests_sites_club_la_LIBADD = libgempool.la
 
 site_tests = \
 	tests/sites/cart.test tests/sites/expiry.test tests/sites/guards.test tests/sites/idempotency.test \
-	tests/sites/hasher.test tests/sites/retries.test tests/sites/web_sessions.test
+	tests/sites/guesses.test tests/sites/hasher.test tests/sites/retries.test tests/sites/web_sessions.test
 check_PROGRAMS += $(site_tests)
 TESTS += $(site_tests)
 
@@ -16,6 +16,8 @@ tests_sites_guards_test_SOURCES = tests/sites/guards.c
 tests_sites_guards_test_LDADD = $(visitor_libs)
 tests_sites_idempotency_test_SOURCES = tests/sites/idempotency.c
 tests_sites_idempotency_test_LDADD = $(visitor_libs)
+tests_sites_guesses_test_SOURCES = tests/sites/guesses.c
+tests_sites_guesses_test_LDADD = $(visitor_libs)
 tests_sites_retries_test_SOURCES = tests/sites/retries.c
 tests_sites_retries_test_LDADD = $(visitor_libs)
 tests_sites_web_sessions_test_SOURCES = tests/sites/web_sessions.c

@@ -1,0 +1,29 @@
+/* Decides whether a request may have a password checked now, from the checks that have failed lately. */
+#ifndef FCGI_WORKER_SERVER_GUESSES_H
+#define FCGI_WORKER_SERVER_GUESSES_H
+
+#include "fcgi-worker/server/visit.h"
+
+/* One check: who asks, and about which account. */
+struct guess;
+
+/* hash is NULL for an unknown account. Gives NULL if the setting password-guesses is 0. It may refuse. */
+struct guess *guess_new(TALLOC_CTX *owner, const struct visit *visit, const char *hash);
+
+struct admission {
+    bool refused;
+    int64_t wait_ms; /* until the client may try again; or, unless it is refused, until this is to be asked
+                        again */
+};
+
+/* It may go ahead if that gives no wait. A wait for its turn is at most patience_ms. */
+struct admission guess_admit(struct guess *guess, int64_t patience_ms);
+
+/* The hasher's thread calls these, just before and after the work. If it may not run, admit it again. */
+bool guess_may_run(const struct guess *guess);
+void guess_record(const struct guess *guess, bool right);
+
+/* After a right one: gives the browser the cookie by which it is known at its next login. */
+void guess_reward(const struct guess *guess, const struct visit *visit, const char *hash);
+
+#endif
