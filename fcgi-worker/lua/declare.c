@@ -7,6 +7,7 @@
 #include "fcgi-worker/lua/proxy.h"
 #include "fcgi-worker/lua/request.h"
 #include "fcgi-worker/lua/store.h"
+#include "fcgi-worker/lua/undo.h"
 
 /* What a callback from the library hands to Lua, and gets back. */
 struct call {
@@ -127,7 +128,19 @@ static int call_next(lua_State *L)
         gem_call_next(vm->request);
         return 0;
     }
-    return call_next_guarded(L);
+
+    sigjmp_buf *landing = vm->entry->barrier.landing;
+    int level = gem_transaction_level();
+    vm_push_function(L, call_next_guarded, 0);
+
+    lua_Integer mark = undo_open_savepoint(L);
+    int status = lua_pcall(L, 0, 0, 0);
+    vm->entry->barrier.landing = landing;
+    undo_close_savepoint(L, mark, status != LUA_OK);
+    if (status != LUA_OK)
+        return lua_error(L);
+    undo_merge(L, level);
+    return 0;
 }
 
 static int call_middleware(lua_State *L)

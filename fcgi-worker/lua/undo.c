@@ -15,6 +15,9 @@ enum part {
     PART_COUNT = PART_UNREACHABLE
 };
 
+/* How many are open in this thread's request. */
+static _Thread_local int savepoints;
+
 static int list_push(lua_State *L)
 {
     luaL_checkstack(L, LUA_MINSTACK, NULL);
@@ -40,7 +43,7 @@ void undo_empty(lua_State *L, int table)
     int level = gem_transaction_level();
 
     /* When a request's own transaction aborts, no Lua code is left that could hold the table. */
-    if (vm->request != NULL && level == 1) {
+    if (vm->request != NULL && level == 1 && savepoints == 0) {
         table_move_all(L, table, 0);
         return;
     }
@@ -108,15 +111,34 @@ static void cut_at(lua_State *L, lua_Integer entry)
     vm_of(L)->login->undo_count = entry;
 }
 
-void undo_abort(lua_State *L, int level)
+static void restore_from(lua_State *L, int list, lua_Integer first)
 {
-    int list = list_push(L);
-    lua_Integer first = first_above(L, list, level);
-
     for (lua_Integer entry = first; entry < vm_of(L)->login->undo_count; entry++)
         restore(L, list, entry, PART_CONTENTS);
     cut_at(L, first);
+}
+
+void undo_abort(lua_State *L, int level)
+{
+    int list = list_push(L);
+
+    restore_from(L, list, first_above(L, list, level));
     lua_pop(L, 1);
+}
+
+lua_Integer undo_open_savepoint(lua_State *L)
+{
+    savepoints++;
+    return vm_of(L)->login->undo_count;
+}
+
+void undo_close_savepoint(lua_State *L, lua_Integer mark, bool undone)
+{
+    savepoints--;
+    if (undone && mark < vm_of(L)->login->undo_count) {
+        restore_from(L, list_push(L), mark);
+        lua_pop(L, 1);
+    }
 }
 
 void undo_merge(lua_State *L, int level)

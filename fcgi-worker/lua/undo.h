@@ -13,6 +13,11 @@ void undo_empty(lua_State *L, int table);
  */
 void undo_abort(lua_State *L, int level);
 
+/* Around a call that middleware may outlive, though the call's writes are undone. The first gives the mark.
+ */
+lua_Integer undo_open_savepoint(lua_State *L);
+void undo_close_savepoint(lua_State *L, lua_Integer mark, bool undone);
+
 /* After a nested commit, to that level; and after a sub-transaction, whose objects stay in its continuation.
  */
 void undo_merge(lua_State *L, int level);

@@ -177,7 +177,7 @@ gem.middleware("/caught", function(request, next)
   return { ok = ok, code = catch == "pcall" and not ok and failure.code or nil, item = request.basket[1] }
 end)
 gem.route("POST", "/caught", function(request)
-  gem.root.count = gem.root.count + 100
+  gem.root.count, gem.root.basket = gem.root.count + 100, request.basket
   request:status(201)
   request:after_commit(function() print "acted on a failure" end)
   if request:bool "fail" then error { code = 7 } end
