@@ -75,6 +75,15 @@ const char *request_cookie(gem_request *request, const char *name)
     return value;
 }
 
+/* Any proxy is believed here, listed or not: a client that lies can only lose its own cookie. */
+static bool may_be_https(gem_request *request)
+{
+    const char *forwarded = request_variable(request, "HTTP_X_FORWARDED_PROTO");
+
+    return gem_request_is_https(request) ||
+           (forwarded != NULL && strncasecmp(forwarded, "https", strlen("https")) == 0);
+}
+
 static void add_implied(gem_request *request, const char *name, gem_cookie_options *options)
 {
     if (options->strict && options->cross_site)
@@ -82,7 +91,7 @@ static void add_implied(gem_request *request, const char *name, gem_cookie_optio
     if (strncasecmp(name, "__Host-", strlen("__Host-")) == 0)
         options->whole_host = options->secure = true;
     if (strncasecmp(name, "__Secure-", strlen("__Secure-")) == 0 || options->cross_site ||
-        gem_request_is_https(request))
+        may_be_https(request))
         options->secure = true;
 }
 

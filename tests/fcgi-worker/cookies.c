@@ -78,6 +78,8 @@ START_TEST(https_and_the_address_are_the_web_servers_word)
     ck_assert_str_eq(gem_request_address(REQUEST("GET /")), "");
     ASSERT_CONTAINS(run(REQUEST_WITH("GET /?value=1", "", "HTTPS=on"), set), "Path=/; Secure;");
     ASSERT_CONTAINS(run(REQUEST_WITH("GET /?value=1", "", "REQUEST_SCHEME=https"), set), "Path=/; Secure;");
+    ASSERT_CONTAINS(run(REQUEST_WITH("GET /?value=1", "", "HTTP_X_FORWARDED_PROTO=https"), set),
+                    "Path=/; Secure;");
 }
 END_TEST
 
