@@ -16,7 +16,7 @@ EXTRA_PROGRAMS =
 TESTS =
 BUILT_SOURCES =
 CLEANFILES =
-EXTRA_DIST = autogen.sh docs scripts
+EXTRA_DIST = CHANGELOG.md autogen.sh docs scripts
 
 include_HEADERS = include/gempool.h
 pkginclude_HEADERS = \

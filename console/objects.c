@@ -142,6 +142,15 @@ static void list_slots(json_t *document, json_t *rows, gem_object *object, int64
     }
 }
 
+/* An array's positions are shown, and typed, as the home's applications count them. */
+static gem_value shifted(gem_object *collection, gem_value key, int sign)
+{
+    if (key.type == GEM_INT && key.integer > INT64_MIN && gem_kind_of(collection) == GEM_ARRAY &&
+        strcmp(gem_setting("language", ""), "lua") == 0)
+        key.integer += sign;
+    return key;
+}
+
 static void list_elements(gem_request *request, json_t *document, json_t *rows, gem_object *collection)
 {
     const char *place = gem_param(request, "after");
@@ -151,7 +160,7 @@ static void list_elements(gem_request *request, json_t *document, json_t *rows, 
     if (place != NULL)
         gem_scan_resume(each, place);
     else if (from[0] != '\0')
-        gem_scan_where(each, GEM_FROM, key_typed(from));
+        gem_scan_where(each, GEM_FROM, shifted(collection, key_typed(from), -1));
     while (gem_next(each)) {
         if (json_array_size(rows) == PAGE_ROWS) {
             add_text(document, "next", place);
@@ -159,7 +168,7 @@ static void list_elements(gem_request *request, json_t *document, json_t *rows, 
         }
         json_t *row = add_object(rows, NULL);
         place = gem_cursor_place(each);
-        describe_value(add_object(row, "key"), gem_cursor_key(each));
+        describe_value(add_object(row, "key"), shifted(collection, gem_cursor_key(each), 1));
         describe_value(add_object(row, "value"), gem_cursor_value(each));
         /* A scan gives a bag's element as many times as it is there. */
         if (gem_kind_of(collection) == GEM_BAG) {

@@ -102,16 +102,20 @@ libobjects_la_SOURCES = \
 	db/objects/continuations.c \
 	db/objects/cursor.c db/objects/cursor.h \
 	db/objects/elements.c db/objects/elements.h \
+	db/objects/header.h \
 	db/objects/index.c db/objects/index.h \
 	db/objects/instances.c \
 	db/objects/layout.c db/objects/layout.h \
 	db/objects/locks.c \
 	db/objects/marks.c db/objects/marks.h \
 	db/objects/object.c \
+	db/objects/parents.c db/objects/parents.h \
 	db/objects/parts.c db/objects/parts.h \
+	db/objects/paths.c \
 	db/objects/shared.c \
 	db/objects/slots.c db/objects/slots.h \
 	db/objects/sort_key.c db/objects/sort_key.h \
+	db/objects/table.c db/objects/table.h \
 	db/objects/upkeep.c \
 	db/objects/watch.c
 

@@ -21,13 +21,13 @@ install-pages: man/pages.stamp
 		$(INSTALL_DATA) man/pages/$$section/* "$(DESTDIR)$(mandir)/$$section" || exit 1; \
 	done
 	$(MKDIR_P) "$(DESTDIR)$(docdir)"
-	cd $(srcdir) && find README.md docs -type f | while read -r file; do \
+	cd $(srcdir) && find README.md CHANGELOG.md docs -type f | while read -r file; do \
 		$(INSTALL_DATA) -D "$$file" "$(DESTDIR)$(docdir)/$$file" || exit 1; \
 	done
 
 uninstall-local: uninstall-pages
 uninstall-pages: man/pages.stamp
 	cd man/pages && for page in */*; do rm -f "$(DESTDIR)$(mandir)/$$page"; done
-	rm -rf "$(DESTDIR)$(docdir)/docs" "$(DESTDIR)$(docdir)/README.md"
+	rm -rf "$(DESTDIR)$(docdir)/docs" "$(DESTDIR)$(docdir)/README.md" "$(DESTDIR)$(docdir)/CHANGELOG.md"
 
 .PHONY: clean-pages install-pages uninstall-pages

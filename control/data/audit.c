@@ -24,7 +24,8 @@ struct tally {
     uint64_t id;
     gem_kind kind;
     int64_t size;
-    uint64_t elements; /* a bag's with their occurrences */
+    int64_t first_position; /* of an array */
+    uint64_t elements;      /* a bag's with their occurrences */
     uint64_t members;
     bool has_hole;
     bool malformed;
@@ -102,17 +103,19 @@ static void count_record(struct auditor *auditor, const struct tour *tour)
     struct tally *tally = &auditor->tally;
 
     if (tour->key.size == 0) {
+        struct reader first = reader_of(tour->record);
+        tally->first_position = (read_header(&first).traits & TRAIT_TABLE) != 0;
         if (tally->kind == GEM_INDEX)
             numbers_add(auditor->indexes, tally->id);
     } else if (is_element(tour->key)) {
-        tally->has_hole |=
-            tally->kind == GEM_ARRAY && (uint64_t)key_of_element(tour->key).integer != tally->elements;
+        tally->has_hole |= tally->kind == GEM_ARRAY && key_of_element(tour->key).integer !=
+                                                           tally->first_position + (int64_t)tally->elements;
         tally->elements += (uint64_t)occurrences_in(tally->kind, tour->record);
-    } else if (tour->key.sub[0] == SUBKEY_SIZE) {
+    } else if (key_compare(tour->key, tagged_key(tally->id, SUBKEY_SIZE)) == 0) {
         tally->size = element_in(GEM_COUNTER, tour->record).integer;
     } else if (tour->key.sub[0] == SUBKEY_MEMBER) {
         tally->members++;
-    } else if (tally->kind != GEM_OBJECT) {
+    } else if (key_is_bookkeeping(tour->key) && !range_has(range_of_dependencies(tally->id), tour->key)) {
         check_registration(auditor, tour);
     }
 }

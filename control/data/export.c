@@ -75,13 +75,27 @@ static void print_slots(FILE *output, struct reader reader)
     fputs(pairs ? "]]" : "}", output);
 }
 
+static void print_traits(FILE *output, const struct tour *tour, struct header header)
+{
+    for (const struct named_trait *each = named_traits; each->name != NULL; each++) {
+        if ((header.traits & each->trait) != 0)
+            print_member(output, each->name, gem_bool(true));
+    }
+    if ((header.traits & TRAIT_PART) != 0)
+        print_member(output, "parent", gem_int((int64_t)header.parent));
+    if (header.kind == GEM_DICT && (header.traits & TRAIT_TABLE) != 0)
+        print_member(output, "length",
+                     gem_int(record_sum(records_get(tour->session, length_key(tour->key.id), READ_SETTLED))));
+}
+
 static void print_object(struct exporter *exporter, const struct tour *tour, gem_kind kind)
 {
     struct reader reader = reader_of(tour->record);
     uint64_t id = tour->key.id;
 
     fprintf(exporter->output, "{\"id\":%" PRIu64 ",\"kind\":\"%s\"", id, kind_names[kind]);
-    read_value(&reader);
+    if (!id_is_implied_dict(id))
+        print_traits(exporter->output, tour, read_header(&reader));
     if (kind == GEM_OBJECT)
         print_slots(exporter->output, reader);
     else if (kind == GEM_INDEX)

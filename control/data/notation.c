@@ -88,7 +88,7 @@ void notation_print(FILE *output, gem_value value)
         fprintf(output, "{\"ref\":%" PRIu64 "}", id_of(value.object));
         break;
     default:
-        fputs("null", output);
+        fputs(value_is_json_null(value) ? "{\"json\":null}" : "null", output);
     }
 }
 
@@ -149,10 +149,12 @@ gem_value notation_read(const json_t *json, struct buffer *room)
             return read_base64(inner, room);
         if ((inner = json_object_get(json, "double")) != NULL)
             return read_double(inner);
+        if (json_is_null(json_object_get(json, "json")))
+            return JSON_NULL_VALUE;
     }
     gem_raise(GEM_TYPE_ERROR,
               "a value must be null, a boolean, a number, a string, or an object with just one "
-              "of \"ref\", \"bytes\" and \"double\"");
+              "of \"ref\", \"bytes\", \"double\" and \"json\"");
 }
 
 static void spell_place(struct place *place, const char *before, gem_value value, const char *after)
@@ -179,8 +181,9 @@ void place_of_element(struct place *place, gem_kind kind, struct key key)
 static void place_of_slot(struct place *place, struct slice record, uint64_t id)
 {
     struct reader reader = reader_of(record);
-    gem_value name = read_value(&reader);
+    gem_value name = gem_nil();
 
+    read_header(&reader);
     for (gem_value value = read_value(&reader);
          reader.left > 0 && !gem_equal(value, gem_reference(handle_of(id)));) {
         name = read_value(&reader);

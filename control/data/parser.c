@@ -4,11 +4,13 @@
 #include <gempool/index.h>
 #include <gempool/log.h>
 #include <inttypes.h>
+#include <stdlib.h>
 
 #include "control/data/notation.h"
 #include "control/data/shapes.h"
 #include "db/core/log.h"
 #include "db/core/value.h"
+#include "db/objects/table.h"
 
 #define REFUSE(...) gem_raise(GEM_TYPE_ERROR, __VA_ARGS__)
 
@@ -158,7 +160,38 @@ static json_t *slots_of_pairs(struct parser *parser, const json_t *pairs)
     return parser->slots;
 }
 
-static void add_slots(struct parser *parser)
+static struct key name_as_key(const char *name)
+{
+    return (struct key){0, (const uint8_t *)name, json_object_iter_key_len(json_object_key_to_iter(name))};
+}
+
+static int compare_names(const void *left, const void *right)
+{
+    return key_compare(name_as_key(*(const char *const *)left), name_as_key(*(const char *const *)right));
+}
+
+/* A table's slots are stored in the order of their names, which a tool that edits JSON may not have kept. */
+static json_t *slots_in_order(struct parser *parser, json_t *slots)
+{
+    const char *names[TABLE_SLOT_LIMIT];
+    size_t count = 0;
+
+    if (json_object_size(slots) > TABLE_SLOT_LIMIT)
+        REFUSE("a table with more than %d keys must be a dict", TABLE_SLOT_LIMIT);
+    for (void *at = json_object_iter(slots); at != NULL; at = json_object_iter_next(slots, at))
+        names[count++] = json_object_iter_key(at);
+    qsort(names, count, sizeof *names, compare_names);
+
+    json_t *sorted = must(json_object());
+    for (size_t i = 0; i < count; i++) {
+        void *at = json_object_key_to_iter(names[i]);
+        json_object_setn(sorted, names[i], json_object_iter_key_len(at), json_object_iter_value(at));
+    }
+    json_decref(parser->slots);
+    return parser->slots = sorted;
+}
+
+static void add_slots(struct parser *parser, bool of_table)
 {
     gem_value name = take(parser, "class", TYPE_BIT(GEM_STRING));
     json_t *slots = required(parser, "slots");
@@ -169,6 +202,8 @@ static void add_slots(struct parser *parser)
         slots = slots_of_pairs(parser, slots);
     if (!json_is_object(slots))
         REFUSE("\"slots\" must be an object, or an array of pairs");
+    if (of_table)
+        slots = slots_in_order(parser, slots);
     for (void *at = json_object_iter(slots); at != NULL; at = json_object_iter_next(slots, at)) {
         name = gem_string_sized(json_object_iter_key(at), json_object_iter_key_len(at));
         check_name(name, "a slot's name");
@@ -199,10 +234,36 @@ static gem_kind take_kind(struct parser *parser)
     REFUSE("\"kind\" must be object, array, dict, counter, queue, bag or index");
 }
 
+static bool has_member(const struct parser *parser, const char *name)
+{
+    return json_object_get(parser->parsed->lines->object, name) != NULL;
+}
+
+static struct header take_header(struct parser *parser, uint64_t id)
+{
+    struct header header = {.kind = take_kind(parser)};
+
+    if (id_is_implied_dict(id))
+        return header;
+    for (const struct named_trait *each = named_traits; each->name != NULL; each++) {
+        if (has_member(parser, each->name) && take(parser, each->name, TYPE_BIT(GEM_BOOL)).boolean)
+            header.traits |= each->trait;
+    }
+    if (has_member(parser, "parent")) {
+        header.traits |= TRAIT_PART;
+        header.parent = (uint64_t)take_at_least(parser, "parent", 0);
+    }
+    if (!traits_fit(header.kind, header.traits))
+        REFUSE("\"table\", \"list\", \"parent\" or \"through_dicts\" does not belong to %s",
+               kind_phrase(header.kind));
+    return header;
+}
+
 static void read_object(struct parser *parser)
 {
     uint64_t id = notation_read_id(required(parser, "id"), "id");
-    gem_kind kind = take_kind(parser);
+    struct header header = take_header(parser, id);
+    gem_kind kind = header.kind;
 
     if (!id_is_possible(id) || (id_is_implied_dict(id) && kind != GEM_DICT))
         REFUSE("ids below %d are gempool's own: %d and %d are dicts, and the rest are not objects",
@@ -211,9 +272,9 @@ static void read_object(struct parser *parser)
         REFUSE("an earlier line has object %" PRIu64, id);
     parser->highest = id > parser->highest ? id : parser->highest;
     if (!id_is_implied_dict(id)) {
-        add(parser, gem_int(kind));
+        write_header(&parser->record, header);
         if (kind == GEM_OBJECT)
-            add_slots(parser);
+            add_slots(parser, (header.traits & TRAIT_TABLE) != 0);
         else if (kind == GEM_INDEX)
             add_index(parser, id);
         put(parser, key_of(id));
@@ -221,8 +282,10 @@ static void read_object(struct parser *parser)
     }
     if (kind == GEM_COUNTER)
         put_sum(parser, tagged_key(id, SUBKEY_SIZE), take_at_least(parser, "value", INT64_MIN));
+    if (kind == GEM_DICT && (header.traits & TRAIT_TABLE) != 0 && has_member(parser, "length"))
+        put_sum(parser, length_key(id), take_at_least(parser, "length", 0));
     if (kind != GEM_OBJECT && kind != GEM_COUNTER && kind != GEM_INDEX) {
-        parser->collection = (struct found){.id = id, .kind = kind};
+        parser->collection = (struct found){.id = id, .kind = kind, .traits = header.traits};
         key_hold(&parser->greatest, key_of(id));
     }
 }

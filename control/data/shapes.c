@@ -35,6 +35,18 @@ const char *const kind_names[] = {
     [GEM_OBJECT] = "object", [GEM_ARRAY] = "array", [GEM_DICT] = "dict",  [GEM_COUNTER] = "counter",
     [GEM_QUEUE] = "queue",   [GEM_BAG] = "bag",     [GEM_INDEX] = "index"};
 
+const struct named_trait named_traits[] = {
+    {"table", TRAIT_TABLE}, {"list", TRAIT_LIST}, {"through_dicts", TRAIT_THROUGH_DICTS}, {0}};
+
+bool traits_fit(gem_kind kind, unsigned traits)
+{
+    unsigned possible = kind == GEM_INDEX ? TRAIT_THROUGH_DICTS : TRAIT_PART;
+
+    if (kind <= GEM_DICT && (traits & TRAIT_TABLE) != 0)
+        possible |= TRAIT_TABLE | TRAIT_LIST;
+    return (traits & ~possible) == 0;
+}
+
 /* The next value, which fails the reader unless it has one of these types. */
 static gem_value take(struct reader *reader, unsigned types)
 {
@@ -81,7 +93,8 @@ gem_kind kind_at(struct key key, struct slice record)
         return GEM_DICT;
     if (!id_is_possible(key.id) || key.size > 0 || kind.type != GEM_INT)
         return 0;
-    return kind.integer >= GEM_OBJECT && kind.integer <= GEM_INDEX ? (gem_kind)kind.integer : 0;
+    kind.integer = kind.integer > 0 && kind.integer < 2 * TRAIT_LAST ? kind.integer % TRAIT_FIRST : 0;
+    return kind.integer <= GEM_INDEX ? (gem_kind)kind.integer : 0;
 }
 
 static bool slots_fit(struct reader reader)
@@ -122,7 +135,10 @@ static bool definition_fits(struct reader reader)
 
 static bool first_fits(gem_kind kind, struct reader reader)
 {
-    if (take(&reader, INTEGER).integer != kind)
+    int64_t traits = take(&reader, INTEGER).integer - kind;
+
+    if (traits < 0 || traits >= 2 * TRAIT_LAST || !traits_fit(kind, (unsigned)traits) ||
+        ((traits & TRAIT_PART) != 0 && take(&reader, INTEGER).integer < 0))
         return false;
     if (kind == GEM_OBJECT)
         return slots_fit(reader);
@@ -175,10 +191,13 @@ bool shape_fits(gem_kind kind, struct key key, struct slice record)
         return first_fits(kind, reader);
     switch (key.sub[0]) {
     case SUBKEY_BOOKKEEPING:
-        if (kind == GEM_OBJECT)
-            return key.size > NUMBERED_KEY_SIZE && record.size == 0;
+        if (range_has(range_of_dependencies(key.id), key))
+            return (kind == GEM_OBJECT || kind == GEM_DICT) && key.size > NUMBERED_KEY_SIZE &&
+                   record.size == 0;
         return (kind == GEM_DICT || kind == GEM_BAG) && is_one(reader, REFERENCE);
     case SUBKEY_SIZE:
+        if (kind == GEM_DICT && key_compare(key, length_key(key.id)) == 0)
+            return is_one(reader, INTEGER);
         return kind != GEM_OBJECT && key.size == 1 && is_one(reader, INTEGER);
     case SUBKEY_INTEGER:
         return (kind == GEM_ARRAY || kind == GEM_DICT) && key.size == NUMBERED_KEY_SIZE &&
@@ -234,7 +253,7 @@ gem_value class_in(gem_kind kind, struct slice record)
 
     if (kind != GEM_OBJECT)
         return gem_string(kind_class(kind));
-    read_value(&reader);
+    read_header(&reader);
 
     gem_value name = take(&reader, STRING);
     return name.type == GEM_STRING ? name : gem_string("");

@@ -16,7 +16,7 @@ enum {
 
 /* The first line of an export names these. */
 #define EXPORT_FORMAT "gempool export"
-#define EXPORT_VERSION 1
+#define EXPORT_VERSION 2
 
 struct field {
     const char *name;
@@ -29,6 +29,17 @@ extern const struct field index_fields[], migration_fields[], fence_fields[], re
 
 /* "object", "array" and so on. */
 extern const char *const kind_names[GEM_INDEX + 1];
+
+/* The traits that an export writes as a member that is true. The list ends with one that has no name. */
+struct named_trait {
+    const char *name;
+    enum trait trait;
+};
+
+extern const struct named_trait named_traits[];
+
+/* Whether an object of that kind can have those traits. */
+bool traits_fit(gem_kind kind, unsigned traits);
 
 /* The kind of the object whose lowest key this is; 0 for gempool's own records, or without a first record. */
 gem_kind kind_at(struct key key, struct slice record);

@@ -9,6 +9,7 @@
 #include "control/monitor/commands.h"
 #include "control/monitor/report.h"
 #include "control/process.h"
+#include "control/scripts.h"
 #include "control/text.h"
 #include "db/core/log.h"
 
@@ -59,15 +60,32 @@ static void remove_logs(const struct server *server, const char *home)
         unlink(text_format(server->gems, "%s/log/" CONSOLE_SERVER "-%s.log", home, *port));
 }
 
+/* A home with no servers has been filled by the shell. */
+static bool is_in_lua(TALLOC_CTX *owner, const char *home)
+{
+    char **names = registry_names(owner, home);
+    bool any_in_c = false;
+
+    for (char **name = names; name != NULL && *name != NULL; name++) {
+        const struct server *server =
+            text_equal(*name, CONSOLE_SERVER) ? NULL : registry_load(owner, home, *name);
+        if (server != NULL && is_script(json_text(server->settings, "app")))
+            return true;
+        any_in_c |= server != NULL;
+    }
+    return !any_in_c;
+}
+
 static bool serve(struct invocation *invocation, struct front *front, const char *module)
 {
     const char *token = new_token(invocation);
     /* A single stored value may be nearly 200 MB, and is handed over whole even to show its start. */
     json_t *settings = json_owned(
         invocation,
-        must(json_pack("{ss ss ss ss ss ss ss ss ss}", "app", module, "application", CONSOLE_SERVER, "ports",
-                       front_gem_ports(front), "web-servers", "127.0.0.1", "maintenance", "no", "cache-size",
-                       "16M", "temp-space", "1G", "app.token", token, "app.home", front->home)));
+        must(json_pack("{ss ss ss ss ss ss ss ss ss ss}", "app", module, "application", CONSOLE_SERVER,
+                       "ports", front_gem_ports(front), "web-servers", "127.0.0.1", "maintenance", "no",
+                       "cache-size", "16M", "temp-space", "1G", "app.token", token, "app.home", front->home,
+                       "app.language", is_in_lua(invocation, front->home) ? "lua" : "c")));
     const struct server *server = registry_update(invocation, front->home, CONSOLE_SERVER, settings);
 
     front->transient = true;

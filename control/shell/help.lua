@@ -18,7 +18,7 @@ local TOPICS = {
   gem.id(object), gem.find(id)    an object's id, and the object with an id
   gem.kind(object), gem.class_of(object)
   gem.instances(class_name)       for object in gem.instances("Account") do ... end
-  gem.scan(collection, options)   like pairs, with from, after, to, before, prefix, equal, reverse, limit
+  gem.scan(collection, options)   like pairs, with from, after, to, before, prefix, equal, all, reverse, limit
   gem.new_index(collection, name, paths), gem.index(collection, name), gem.drop_index(collection, name)
   gem.copy(value)                 a plain copy of all that it leads to
   gem.json.encode(value, ...), gem.json.decode(text)]],

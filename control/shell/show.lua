@@ -50,7 +50,7 @@ local function members(walk, value, depth, indent)
   local keyed = gem.id(value) and gem.kind(value) == "dict"
   for key, member in pairs(value) do
     if #parts == walk.members or walk.total == 0 then
-      parts[#parts + 1] = gem.id(value) and ("... %d more"):format(#value - #parts) or "..."
+      parts[#parts + 1] = gem.id(value) and ("... %d more"):format(gem.size(value) - #parts) or "..."
       break
     end
     walk.total, position = walk.total - 1, position + 1
@@ -76,7 +76,7 @@ local function describe_table(walk, value, depth, indent)
   if walk.inside[value] then return ("<cycle: %s>"):format(name or "table") end
   if id and gem.kind(value) == "counter" then return ("%s (%d)"):format(name, value:value()) end
   if depth <= 0 or walk.total == 0 then
-    if id and gem.kind(value) ~= "object" then return ("%s (size %d)"):format(name, #value) end
+    if id and gem.kind(value) ~= "object" then return ("%s (size %d)"):format(name, gem.size(value)) end
     return name or (next(value) == nil and "{}" or "{...}")
   end
   walk.inside[value] = true

@@ -153,8 +153,9 @@ size_t utf8_character_size(const void *bytes, size_t size)
     return point < smallest[length] || point > 0x10ffff || (point >= 0xd800 && point <= 0xdfff) ? 0 : length;
 }
 
-static size_t valid_prefix(const uint8_t *text, size_t size)
+size_t utf8_valid_size(const void *bytes, size_t size)
 {
+    const uint8_t *text = bytes;
     size_t at = 0;
     size_t length;
 
@@ -165,13 +166,40 @@ static size_t valid_prefix(const uint8_t *text, size_t size)
 
 bool utf8_valid(const void *text, size_t size)
 {
-    return valid_prefix(text, size) == size;
+    return utf8_valid_size(text, size) == size;
+}
+
+size_t utf8_fragment_size(const void *bytes, size_t size)
+{
+    const uint8_t *text = bytes;
+    size_t length = 1;
+
+    while (length < size && length < 3 && (text[length] & 0xc0) == 0x80)
+        length++;
+    return length;
+}
+
+bool utf8_is_cut_text(const void *bytes, size_t size)
+{
+    const uint8_t *text = bytes;
+    size_t fragments = 0;
+
+    for (size_t at = 0; at < size; at++) {
+        uint8_t byte = text[at];
+        bool is_control = (byte < ' ' && byte != '\t' && byte != '\n' && byte != '\r') || byte == 0x7f;
+        if (is_control || byte == 0xc0 || byte == 0xc1 || byte > 0xf4)
+            return false;
+    }
+    for (size_t at = 0; (at += utf8_valid_size(text + at, size - at)) < size; fragments++)
+        at += utf8_fragment_size(text + at, size - at);
+    /* An excerpt has two ends. Excerpts that were joined have more, with words between them. */
+    return fragments > 0 && (fragments <= 2 || fragments <= size / 8);
 }
 
 void utf8_repair(char *text)
 {
     size_t size = strlen(text);
 
-    for (size_t at = 0; (at += valid_prefix((const uint8_t *)text + at, size - at)) < size; at++)
+    for (size_t at = 0; (at += utf8_valid_size(text + at, size - at)) < size; at++)
         text[at] = '?';
 }

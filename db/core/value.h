@@ -14,6 +14,17 @@ static inline gem_object *handle_of(uint64_t id)
     return (gem_object *)(uintptr_t)id; /* NOLINT(performance-no-int-to-ptr): never dereferenced */
 }
 
+/*
+ * JSON's null. To C it is nil, but it is stored apart, so that Lua can tell a null that it must keep from a
+ * key that is not there.
+ */
+#define JSON_NULL_VALUE ((gem_value){.type = GEM_NIL, .integer = 1})
+
+static inline bool value_is_json_null(gem_value value)
+{
+    return value.type == GEM_NIL && value.integer == 1;
+}
+
 /* "an integer", "nil" and so on, for messages. */
 const char *type_phrase(gem_type type);
 
@@ -22,6 +33,18 @@ bool utf8_valid(const void *text, size_t size);
 
 /* The size of the well-formed character that these bytes begin with, or 0. There must be at least one. */
 size_t utf8_character_size(const void *bytes, size_t size);
+
+/*
+ * Whether bytes are text in which a few characters have been cut apart, as counting bytes for an excerpt
+ * does, and not binary data.
+ */
+bool utf8_is_cut_text(const void *bytes, size_t size);
+
+/* The size of the well-formed text that such bytes begin with, and of the piece of a character after it. */
+size_t utf8_valid_size(const void *bytes, size_t size);
+size_t utf8_fragment_size(const void *bytes, size_t size);
+
+#define REPLACEMENT_CHARACTER "\xef\xbf\xbd"
 
 /* Replaces with '?' each byte of a C string that is not part of a well-formed character. */
 void utf8_repair(char *text);

@@ -35,7 +35,12 @@ static void bound_keys(struct cursor *cursor, gem_bound bound, gem_value key)
     struct held_key first;
     struct held_key beyond;
 
-    element_key(&first, &(struct found){.id = cursor->id, .kind = cursor->kind}, key);
+    /* A table takes a string as a bound even while it is an array. */
+    bool as_dict = key.type == GEM_STRING && (cursor->traits & TRAIT_TABLE) != 0;
+    element_key(&first,
+                &(struct found){
+                    .id = cursor->id, .kind = as_dict ? GEM_DICT : cursor->kind, .traits = cursor->traits},
+                key);
     /* UTF-8 never holds FF. */
     narrow(cursor, bound, first.key, followed_by(&beyond, first.key, bound == GEM_PREFIX ? 0xff : 0));
 }
@@ -44,6 +49,13 @@ static struct key entry_key(struct held_key *room, const struct cursor *cursor, 
 {
     key_hold(room, tagged_key(cursor->id, SUBKEY_ENTRY));
     return key_extend(room, buffer_slice(sort_key));
+}
+
+/* A value that is missing, such as a parameter that was not sent, must not find the elements that lack one.
+ */
+static void match_nothing(struct cursor *cursor)
+{
+    cursor_narrow_to(cursor, key_of(cursor->id));
 }
 
 static void bound_index(gem_session *session, struct cursor *cursor, gem_bound bound, gem_value value)
@@ -57,6 +69,12 @@ static void bound_index(gem_session *session, struct cursor *cursor, gem_bound b
     if (cursor->parts_left == 0)
         gem_raise(GEM_USAGE_ERROR,
                   "GEM_EQUAL has fixed every part of the index's key: there is none left to bound");
+    if (bound == GEM_MISSING) {
+        bound = GEM_EQUAL;
+        value = gem_nil();
+    } else if (value.type == GEM_NIL) {
+        match_nothing(cursor);
+    }
     spelled->size = 0;
     buffer_add(spelled, cursor->fixed.data, cursor->fixed.size);
     (bound == GEM_PREFIX ? sort_key_add_prefix : sort_key_add)(spelled, value);
@@ -79,10 +97,12 @@ gem_cursor *gem_scan_where_with(gem_cursor *cursor, gem_bound bound, gem_value k
     gem_session *session = session_for_reading();
     struct cursor *scan = cursor_to_shape(session, cursor);
 
-    if ((unsigned)bound > GEM_EQUAL)
+    if ((unsigned)bound > GEM_MISSING)
         gem_raise(GEM_RANGE_ERROR, "there is no bound %d", (int)bound);
     if (scan->kind == GEM_QUEUE || scan->kind == GEM_BAG)
         gem_raise(GEM_TYPE_ERROR, "%s has no keys to bound", kind_phrase(scan->kind));
+    if (bound == GEM_MISSING && scan->kind != GEM_INDEX)
+        gem_raise(GEM_TYPE_ERROR, "only an index has elements whose key is missing");
     if (bound == GEM_PREFIX)
         check_name(key, "a prefix");
     if (scan->kind == GEM_INDEX)

@@ -223,6 +223,8 @@ static void run_sub_transaction(void *data)
     gem_use(session);
     while (session->writes->nested > 0)
         records_merge_level(session);
+    if (session->move_parts != NULL)
+        session->move_parts(session);
     if (commit_has_writes(session))
         page_write(session, &continuation->made, continuation->top);
 }

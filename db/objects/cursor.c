@@ -91,11 +91,13 @@ gem_cursor *gem_scan(gem_object *object)
     cursor->memory = must(talloc_named_const(session->cursors, 0, "cursor"));
     cursor->from.owner = cursor->to.owner = cursor->place.owner = cursor->fixed.owner = cursor->memory;
     cursor->id = found.id;
-    cursor->kind = found.kind;
+    cursor->in_slots = found.kind == GEM_OBJECT && is_table(&found);
+    cursor->kind = cursor->in_slots ? GEM_DICT : found.kind;
+    cursor->traits = found.traits;
     cursor->parts_left = index.parts;
     cursor->used_in = session->transaction;
     space_count(session->space, CURSOR_COST);
-    if (found.kind == GEM_OBJECT) {
+    if (cursor->kind == GEM_OBJECT) {
         cursor->opened = record_hold(found.record);
         cursor->names = slots_of(&found);
     } else {
@@ -152,8 +154,12 @@ static gem_value key_at(const struct cursor *cursor, const struct record *record
 {
     struct reader entry = reader_of(record_slice(record));
 
-    if (cursor->kind == GEM_ARRAY || cursor->kind == GEM_DICT)
-        return key_of_element(place_of(cursor));
+    if (cursor->kind == GEM_ARRAY || cursor->kind == GEM_DICT) {
+        gem_value key = key_of_element(place_of(cursor));
+        if (cursor->kind == GEM_ARRAY && (cursor->traits & TRAIT_TABLE) != 0 && key.type == GEM_INT)
+            key.integer = (int64_t)((uint64_t)key.integer - 1);
+        return key;
+    }
     read_value(&entry);
     return cursor->kind == GEM_INDEX && entry.left > 0 ? read_value(&entry) : gem_nil();
 }
@@ -166,11 +172,39 @@ static void check_index(gem_session *session, const struct cursor *cursor)
     index_require_live(&index);
 }
 
+static void pass_place(struct cursor *cursor)
+{
+    struct held_key next;
+
+    if (cursor->place.size > 0 && cursor->reverse)
+        cursor_narrow_to(cursor, place_of(cursor));
+    else if (cursor->place.size > 0)
+        cursor_narrow_from(cursor, key_hold_next(&next, place_of(cursor)));
+}
+
+static bool next_slot_in_order(struct cursor *cursor, const struct found *table)
+{
+    struct held_key found;
+    gem_value value;
+
+    pass_place(cursor);
+    if (!slots_seek(table, range_left(cursor), cursor->reverse, &found, &value))
+        return false;
+    set_bound(&cursor->place, found.key);
+    arrive(cursor, key_of_element(place_of(cursor)), table->record, value);
+    return true;
+}
+
 static bool next_element(gem_session *session, struct cursor *cursor)
 {
     struct held_key found;
     struct record *record;
 
+    if (cursor->in_slots) {
+        struct found table = find_object(session, handle_of(cursor->id), READ_ASSERTED);
+        if (table.kind == GEM_OBJECT)
+            return next_slot_in_order(cursor, &table);
+    }
     if (cursor->kind == GEM_INDEX)
         check_index(session, cursor);
     if (cursor->repeats > 0 && record_sum(records_get(session, place_of(cursor), READ_ASSERTED)) > 0) {
@@ -178,10 +212,7 @@ static bool next_element(gem_session *session, struct cursor *cursor)
         return true;
     }
     do {
-        if (cursor->place.size > 0 && cursor->reverse)
-            cursor_narrow_to(cursor, place_of(cursor));
-        else if (cursor->place.size > 0)
-            cursor_narrow_from(cursor, key_hold_next(&found, place_of(cursor)));
+        pass_place(cursor);
         record = records_seek(session, range_left(cursor), cursor->reverse, &found, READ_ASSERTED);
         if (record == NULL)
             return false;

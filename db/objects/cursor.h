@@ -10,7 +10,9 @@ struct cursor {
     struct keynode serial;
     TALLOC_CTX *memory;
     uint64_t id;
-    gem_kind kind;
+    gem_kind kind; /* a table that is an object is scanned as the dict that it may become */
+    unsigned traits;
+    bool in_slots; /* it is such a table */
     bool reverse;
     bool started;
     uint64_t used_in; /* the transaction */
@@ -20,7 +22,7 @@ struct cursor {
     struct buffer to;
     struct buffer place; /* the subkey of the current entry; before the first step, the one to resume after */
     int64_t repeats;     /* of a bag: how many more times the current element comes */
-    struct buffer fixed; /* of an index: the sort key of the parts that GEM_EQUAL has fixed */
+    struct buffer fixed; /* of an index: the sort key of the parts that have been fixed */
     int parts_left;
     struct record *opened; /* of an object: its record when the scan began, and the names still to visit */
     struct reader names;

@@ -8,6 +8,9 @@
 #include <inttypes.h>
 
 #include "db/core/value.h"
+#include "db/objects/parents.h"
+#include "db/objects/slots.h"
+#include "db/objects/table.h"
 
 static struct key size_key(const struct found *collection)
 {
@@ -49,8 +52,18 @@ void elements_visit_ids(gem_session *session, gem_object *collection, const char
     uint64_t ids[1024];
     size_t count = 0;
 
-    if (found.kind == GEM_OBJECT || found.kind == GEM_COUNTER)
+    if ((found.kind == GEM_OBJECT && !is_table(&found)) || found.kind == GEM_COUNTER)
         refuse_kind(&found, function);
+    if (found.kind == GEM_OBJECT) {
+        found = find_object(session, collection, READ_ASSERTED);
+        gem_value name;
+        gem_value value;
+        for (struct reader slots = slots_of(&found);
+             count < TABLE_SLOT_LIMIT && slots_next(&slots, &name, &value);) {
+            if (value.type == GEM_REFERENCE)
+                ids[count++] = id_of(value.object);
+        }
+    }
     for (struct held_key at; (record = records_seek(session, range, false, &at, READ_ASSERTED)) != NULL;) {
         gem_value element = element_value(found.kind, record);
         range.from = key_hold_next(&position, at.key);
@@ -70,6 +83,12 @@ static void put_value(gem_session *session, struct key key, gem_value value)
     records_put_values(session, key, &value, 1);
 }
 
+/* Only a reference is of use once the record has been replaced. */
+static gem_value old_value(const struct record *record)
+{
+    return record != NULL ? element_value(GEM_DICT, record) : gem_nil();
+}
+
 void array_set(const struct found *array, gem_value index, gem_value value)
 {
     struct held_key room;
@@ -79,8 +98,12 @@ void array_set(const struct found *array, gem_value index, gem_value value)
     if (index.integer < 0 || index.integer > size)
         gem_raise(GEM_RANGE_ERROR, "index %" PRId64 " is outside an array of size %" PRId64, index.integer,
                   size);
+
+    gem_value old =
+        index.integer < size ? old_value(records_get(array->session, key, READ_SETTLED)) : gem_nil();
     put_value(array->session, key, value);
     put_value(array->session, size_key(array), gem_int(size + (index.integer == size)));
+    parents_note_removed(array->session, array->id, old);
 }
 
 gem_value array_pop(const struct found *array)
@@ -97,26 +120,40 @@ gem_value array_pop(const struct found *array)
         record != NULL ? lend_value(array->session, record, element_value(GEM_ARRAY, record)) : gem_nil();
     records_delete(array->session, key);
     put_value(array->session, size_key(array), gem_int(size - 1));
+    parents_note_removed(array->session, array->id, value);
     return value;
+}
+
+static void count_key(const struct found *dict, gem_value key, int change)
+{
+    records_add(dict->session, size_key(dict), ADDING(change));
+    if (is_table(dict))
+        table_note_key(dict, key);
 }
 
 void dict_set(const struct found *dict, gem_value key, gem_value value)
 {
     struct held_key room;
-    bool is_new = records_get(dict->session, element_key(&room, dict, key), READ_ASSERTED) == NULL;
+    const struct record *record = records_get(dict->session, element_key(&room, dict, key), READ_ASSERTED);
+    bool is_new = record == NULL;
+    gem_value old = old_value(record);
 
     put_value(dict->session, room.key, value);
     if (is_new)
-        records_add(dict->session, size_key(dict), ADDING(1));
+        count_key(dict, key, 1);
+    parents_note_removed(dict->session, dict->id, old);
 }
 
 bool dict_remove(const struct found *dict, gem_value key)
 {
     struct held_key room;
+    const struct record *record = records_get(dict->session, element_key(&room, dict, key), READ_ASSERTED);
+    gem_value old = old_value(record);
 
-    if (records_get(dict->session, element_key(&room, dict, key), READ_ASSERTED) == NULL)
+    if (record == NULL)
         return false;
     records_delete(dict->session, room.key);
-    records_add(dict->session, size_key(dict), ADDING(-1));
+    count_key(dict, key, -1);
+    parents_note_removed(dict->session, dict->id, old);
     return true;
 }

@@ -1,13 +1,13 @@
 /* Creating, finding and dropping indexes. */
 #include "db/objects/index.h"
 
-#include <ctype.h>
 #include <stdio.h>
 
 #include "db/core/options.h"
 #include "db/core/value.h"
 #include "db/objects/elements.h"
 #include "db/objects/sort_key.h"
+#include "db/objects/table.h"
 
 enum {
     DEFINITION_SIZE = 4
@@ -35,11 +35,22 @@ void index_read(const struct found *found, struct index *index)
     struct reader rest = found->rest;
 
     index->id = found->id;
+    index->through_dicts = (found->traits & TRAIT_THROUGH_DICTS) != 0;
     index->collection = id_of(gem_as_object(read_value(&rest)));
     index->unique = read_value(&rest).boolean;
     snprintf(index->name, sizeof index->name, "%s", gem_as_string(read_value(&rest)));
     snprintf(index->paths, sizeof index->paths, "%s", gem_as_string(read_value(&rest)));
     index->parts = count_parts(index->paths);
+}
+
+int index_parts(gem_object *object)
+{
+    struct found found = find_object(session_for_reading(), object, READ_SETTLED);
+    struct index index = {0};
+
+    if (found.kind == GEM_INDEX)
+        index_read(&found, &index);
+    return index.parts;
 }
 
 void index_require_live(const struct found *found)
@@ -61,6 +72,8 @@ struct record *index_look_up(const struct found *found, gem_value value)
     struct held_key at;
 
     index_require_live(found);
+    if (value.type == GEM_NIL)
+        return NULL;
     prefix->size = 0;
     sort_key_add(prefix, value);
     key_hold(&from, tagged_key(found->id, SUBKEY_ENTRY));
@@ -68,33 +81,12 @@ struct record *index_look_up(const struct found *found, gem_value value)
     return records_seek(found->session, range_of_prefix(&to, from.key), false, &at, READ_ASSERTED);
 }
 
-/* Copies a list of paths without the spaces around its names. */
-static void tidy_paths(const char *given, char *paths)
-{
-    check_name(gem_string(given), "an index's list of paths");
-    for (const char *at = given;; at++) {
-        size_t size = strcspn(at, ".,");
-        const char *end = at + size;
-        for (; size > 0 && isspace((unsigned char)*at); size--)
-            at++;
-        while (size > 0 && isspace((unsigned char)at[size - 1]))
-            size--;
-        if (size == 0)
-            gem_raise_hint(GEM_USAGE_ERROR, "write them like \"department.name, salary\"",
-                           "a slot's name is missing in the paths \"%s\"", given);
-        paths = mempcpy(paths, at, size);
-        *paths++ = *end;
-        if (*(at = end) == '\0')
-            return;
-    }
-}
-
 static struct key registration(struct held_key *room, gem_session *session, gem_object *collection,
                                const char *name, const char *function)
 {
     struct found found = find_object(session, collection, READ_SETTLED);
 
-    if (found.kind != GEM_DICT && found.kind != GEM_BAG)
+    if (found.kind != GEM_DICT && found.kind != GEM_BAG && !is_table(&found))
         refuse_kind(&found, function);
     check_name(gem_string(name), "an index's name");
     key_hold(room, key_of_bookkeeping(found.id));
@@ -118,20 +110,24 @@ static void create(void *data)
 {
     struct creation *creation = data;
     gem_session *session = creation->session;
+    struct found collection = find_object(session, handle_of(creation->index.collection), READ_SETTLED);
     gem_value values[DEFINITION_SIZE];
 
+    if (is_table(&collection))
+        table_spread(handle_of(collection.id));
     define(&creation->index, values);
-    creation->index.id = id_of(create_object(session, GEM_INDEX, values, DEFINITION_SIZE));
+    creation->index.id =
+        id_of(create_object(session, GEM_INDEX | TRAIT_THROUGH_DICTS, values, DEFINITION_SIZE));
     records_put_values(session, creation->registration.key,
                        (gem_value[]){gem_reference(handle_of(creation->index.id))}, 1);
-    upkeep_fill(session, &creation->index,
-                find_object(session, handle_of(creation->index.collection), READ_SETTLED).kind);
+    upkeep_fill(session, &creation->index, collection.kind == GEM_BAG ? GEM_BAG : GEM_DICT);
 }
 
 static gem_object *new_index(gem_object *collection, const char *name, const char *paths, bool unique)
 {
     gem_session *session = session_for_writing(SMALL_WRITE);
-    struct creation creation = {session, .index = {.collection = id_of(collection), .unique = unique}};
+    struct creation creation = {
+        session, .index = {.collection = id_of(collection), .unique = unique, .through_dicts = true}};
 
     /* Carried into a transaction, it would describe elements as some older view had them. */
     if (session->outside)
@@ -141,7 +137,7 @@ static gem_object *new_index(gem_object *collection, const char *name, const cha
                    registration(&creation.registration, session, collection, name, "gem_new_index")) != NULL)
         gem_raise(GEM_USAGE_ERROR, "the collection already has an index named \"%s\"", name);
     snprintf(creation.index.name, sizeof creation.index.name, "%s", name);
-    tidy_paths(paths, creation.index.paths);
+    paths_tidy(paths, creation.index.paths);
     if (count_parts(creation.index.paths) > GEM_INDEX_PART_LIMIT)
         gem_raise(GEM_LIMIT_ERROR, "an index may have %d paths", GEM_INDEX_PART_LIMIT);
     all_or_nothing(session, create, &creation);

@@ -16,6 +16,7 @@ struct index {
     uint64_t id;
     uint64_t collection; /* 0 once it has been dropped */
     bool unique;
+    bool through_dicts;
     int parts;
     char name[GEM_KEY_LIMIT + 1];
     char paths[GEM_KEY_LIMIT + 1]; /* "a.b,c" */
@@ -25,11 +26,26 @@ struct index {
 
 void index_read(const struct found *found, struct index *index);
 
+/* How many paths an index has; 0 for any other object. */
+int index_parts(gem_object *object);
+
 /* Raises UsageError if the index has been dropped. */
 void index_require_live(const struct found *found);
 
-/* The entry of the first element whose first part equals the value, or NULL. */
+/* The entry of the first element whose first part equals the value, or NULL. Nil equals nothing. */
 struct record *index_look_up(const struct found *found, gem_value value);
+
+/* paths.c */
+
+/* Copies a list of paths without the spaces around its names. Raises UsageError for one that cannot work. */
+void paths_tidy(const char *given, char *paths);
+
+/*
+ * Raise TypeError if a path cannot go on from that object to the slot, which it lacks; and if it cannot end
+ * at that object, which is in the holder.
+ */
+void path_check_step(const struct index *index, const struct found *from, gem_value slot);
+void path_check_end(const struct index *index, const struct found *end, uint64_t holder, gem_value slot);
 
 /* upkeep.c */
 
@@ -50,8 +66,5 @@ typedef void index_visitor(void *data, struct key key, struct slice record);
  */
 void upkeep_describe(gem_session *session, const struct index *index, struct key key, gem_value element,
                      index_visitor *visit, void *data);
-
-/* Runs body(data) so that, if it raises, it has had no effect by the time that any handler hears of it. */
-void all_or_nothing(gem_session *session, gem_callback *body, void *data);
 
 #endif

@@ -8,18 +8,29 @@
 
 #define SIGN_BIT ((uint64_t)1 << 63)
 
-struct slice spell_object(gem_session *session, gem_kind kind, const gem_value *values, size_t count)
+struct slice spell_object(gem_session *session, unsigned kind, const gem_value *values, size_t count)
 {
     session->scratch.size = 0;
-    write_value(&session->scratch, gem_int(kind));
+    write_header(&session->scratch, (struct header){kind % TRAIT_FIRST, kind - kind % TRAIT_FIRST, 0});
     for (size_t i = 0; i < count; i++)
         write_value(&session->scratch, values[i]);
     return buffer_slice(&session->scratch);
 }
 
-gem_object *create_object(gem_session *session, gem_kind kind, const gem_value *values, size_t count)
+gem_object *create_object(gem_session *session, unsigned kind, const gem_value *values, size_t count)
 {
     return handle_of(records_create(session, spell_object(session, kind, values, count)));
+}
+
+void put_first_record(const struct found *found, struct header header, struct slice rest)
+{
+    struct buffer *record = &found->session->scratch;
+
+    record->size = 0;
+    write_header(record, header);
+    buffer_add(record, rest.data, rest.size);
+    records_put(found->session, key_of(found->id), buffer_slice(record));
+    buffer_clear(record);
 }
 
 bool try_find_object(gem_session *session, uint64_t id, enum reading reading, struct found *found)
@@ -33,7 +44,11 @@ bool try_find_object(gem_session *session, uint64_t id, enum reading reading, st
     if (found->record == NULL)
         return false;
     found->rest = reader_of(record_slice(found->record));
-    found->kind = (gem_kind)read_value(&found->rest).integer;
+
+    struct header header = read_header(&found->rest);
+    found->kind = header.kind;
+    found->traits = header.traits;
+    found->parent = header.parent;
     return true;
 }
 
@@ -117,6 +132,8 @@ static void spell_bag_element(struct held_key *room, gem_value element)
         gem_raise(GEM_RANGE_ERROR, "NaN equals nothing, so it cannot be a bag's element");
     if (element.type == GEM_DOUBLE && element.real == 0)
         element.real = 0;
+    if (element.type == GEM_NIL)
+        element = gem_nil();
     buffer_add_byte(&bytes, SUBKEY_ENTRY);
     write_value(&bytes, element);
     room->key.size = bytes.size;
@@ -128,6 +145,7 @@ struct key element_key(struct held_key *room, const struct found *collection, ge
     if (collection->kind == GEM_BAG) {
         spell_bag_element(room, key);
     } else if (key.type == GEM_INT) {
+        key.integer += collection->kind == GEM_ARRAY && is_table(collection) && key.integer < INT64_MAX;
         room->bytes[0] = SUBKEY_INTEGER;
         store_u64(room->bytes + 1, (uint64_t)key.integer ^ SIGN_BIT);
         room->key.size += sizeof(uint64_t);
@@ -164,6 +182,28 @@ void check_value(gem_session *session, gem_value value)
         gem_raise_hint(GEM_TYPE_ERROR, "store it with gem_bytes", "the string is not UTF-8");
     if (value.type == GEM_REFERENCE)
         find_object(session, value.object, READ_SETTLED);
+}
+
+gem_session *session_to_store(gem_value value)
+{
+    gem_session *session = session_for_writing(value.size < RECORD_LIMIT ? SMALL_WRITE + value.size : 0);
+
+    check_value(session, value);
+    return session;
+}
+
+void all_or_nothing(gem_session *session, gem_callback *body, void *data)
+{
+    writes_nest(session->writes);
+
+    const gem_exception *exception = gem_guard(body, NULL, data);
+    if (exception == NULL) {
+        records_merge_level(session);
+    } else {
+        records_drop_level(session);
+        gem_raise_hint(gem_exception_class(exception), gem_exception_hint(exception), "%s",
+                       gem_exception_message(exception));
+    }
 }
 
 gem_value lend_value(gem_session *session, struct record *record, gem_value value)

@@ -7,6 +7,7 @@
 
 #include <gempool/object.h>
 
+#include "db/objects/header.h"
 #include "db/session/records.h"
 
 enum subkey_tag {
@@ -24,9 +25,16 @@ struct found {
     gem_session *session;
     uint64_t id;
     gem_kind kind;
+    unsigned traits;
+    uint64_t parent;
     struct record *record; /* NULL for the root */
-    struct reader rest;    /* of the record, after the kind */
+    struct reader rest;    /* of the record, after the header */
 };
+
+static inline bool is_table(const struct found *found)
+{
+    return (found->traits & TRAIT_TABLE) != 0;
+}
 
 /* About what a write costs besides its value. */
 enum {
@@ -43,10 +51,13 @@ static inline bool id_is_possible(uint64_t id)
     return id_is_implied_dict(id) || (id >= ID_FIRST_FREE && id != KEY_END.id);
 }
 
-/* A first record, in the session's scratch buffer: the kind and then those values. The second makes the
- * object. */
-struct slice spell_object(gem_session *session, gem_kind kind, const gem_value *values, size_t count);
-gem_object *create_object(gem_session *session, gem_kind kind, const gem_value *values, size_t count);
+/* A first record, in the session's scratch buffer: the kind, with any traits, and then those values. The
+ * second makes the object. */
+struct slice spell_object(gem_session *session, unsigned kind, const gem_value *values, size_t count);
+gem_object *create_object(gem_session *session, unsigned kind, const gem_value *values, size_t count);
+
+/* Rewrites a first record with another header, and these bytes after it. */
+void put_first_record(const struct found *found, struct header header, struct slice rest);
 
 /* Looks an object up. find_object raises if there is none. */
 bool try_find_object(gem_session *session, uint64_t id, enum reading reading, struct found *found);
@@ -67,10 +78,25 @@ _Noreturn void refuse_kind(const struct found *found, const char *function);
 /* The key whose subkey is just this tag. */
 struct key tagged_key(uint64_t id, enum subkey_tag tag);
 
+/* Where a table that is a dict keeps its length. */
+static inline struct key length_key(uint64_t id)
+{
+    return (struct key){id, (const uint8_t *)"\1", 2};
+}
+
+/* The bookkeeping records that lead from an object to the indexes that read it. A name cannot begin so. */
+static inline struct range range_of_dependencies(uint64_t id)
+{
+    return (struct range){{id, (const uint8_t *)"\0", 2}, {id, (const uint8_t *)"\0\1", 2}};
+}
+
 /* The keys of all a collection's elements. */
 struct range range_of_elements(uint64_t id);
 
-/* The record key of an element, after checking the key's type and size. */
+/*
+ * The record key of an element, after checking the key's type and size. A table that is an array keeps its
+ * element 0 under the key 1, as Lua counts, so that it can become a dict without moving any.
+ */
 struct key element_key(struct held_key *room, const struct found *collection, gem_value key);
 
 /* The reverse, and for a bag its element. A string points into the key, and may have no NUL after it. */
@@ -81,6 +107,12 @@ void check_name(gem_value name, const char *what);
 
 /* Raises unless the value can be stored: text is UTF-8, and a reference leads somewhere. */
 void check_value(gem_session *session, gem_value value);
+
+/* The session, once it is known that the value can be stored and that there is room for it. */
+gem_session *session_to_store(gem_value value);
+
+/* Runs body(data) so that, if it raises, it has had no effect by the time that any handler hears of it. */
+void all_or_nothing(gem_session *session, gem_callback *body, void *data);
 
 /* Hands out a value that was read from the record, keeping the record if the value points into it. */
 gem_value lend_value(gem_session *session, struct record *record, gem_value value);

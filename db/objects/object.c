@@ -6,7 +6,9 @@
 #include "db/core/value.h"
 #include "db/objects/elements.h"
 #include "db/objects/index.h"
+#include "db/objects/parents.h"
 #include "db/objects/slots.h"
+#include "db/objects/table.h"
 #include "db/session/condemned.h"
 
 gem_object *gem_root(void)
@@ -16,20 +18,17 @@ gem_object *gem_root(void)
 
 gem_object *gem_new_object(const char *class_name)
 {
-    gem_value name = gem_string(class_name);
-
-    check_name(name, "a class's name");
-    return create_object(session_for_writing(SMALL_WRITE), GEM_OBJECT, &name, 1);
+    return object_new(GEM_OBJECT, class_name);
 }
 
 gem_object *gem_new_array(void)
 {
-    return create_object(session_for_writing(SMALL_WRITE), GEM_ARRAY, NULL, 0);
+    return object_new(GEM_ARRAY, NULL);
 }
 
 gem_object *gem_new_dict(void)
 {
-    return create_object(session_for_writing(SMALL_WRITE), GEM_DICT, NULL, 0);
+    return object_new(GEM_DICT, NULL);
 }
 
 gem_kind gem_kind_of(gem_object *object)
@@ -64,19 +63,12 @@ gem_object *gem_find(uint64_t id)
 int64_t gem_size(gem_object *object)
 {
     struct found found = find_object(session_for_reading(), object, READ_ASSERTED);
-    gem_value name;
-    gem_value value;
-    int64_t count = 0;
 
     if (found.kind == GEM_COUNTER)
         refuse_kind(&found, "gem_size");
     if (found.kind == GEM_INDEX)
         index_require_live(&found);
-    if (found.kind != GEM_OBJECT)
-        return elements_count(&found);
-    for (struct reader slots = slots_of(&found); slots_next(&slots, &name, &value);)
-        count++;
-    return count;
+    return found.kind == GEM_OBJECT ? slots_count(&found) : elements_count(&found);
 }
 
 /* The record that holds the key's value, or NULL if the key is not there. */
@@ -146,14 +138,6 @@ gem_value gem_get_typed_or(gem_object *object, gem_value key, gem_type type, gem
     return value.type == GEM_NIL ? otherwise : as_type(object, key, value, type);
 }
 
-static gem_session *session_to_store(gem_value value)
-{
-    gem_session *session = session_for_writing(value.size < RECORD_LIMIT ? SMALL_WRITE + value.size : 0);
-
-    check_value(session, value);
-    return session;
-}
-
 struct edit {
     gem_session *session;
     gem_object *object;
@@ -175,6 +159,8 @@ static void set(void *data)
     const struct edit *edit = data;
     struct found found = find_object(edit->session, edit->object, READ_ASSERTED);
 
+    if (found.kind == GEM_OBJECT && is_table(&found))
+        table_make_room(&found, edit->key);
     if (found.kind == GEM_OBJECT)
         slots_change(&found, edit->key, &edit->value);
     else if (found.kind == GEM_ARRAY)
@@ -187,7 +173,10 @@ static void set(void *data)
 
 void gem_set_with(gem_object *object, gem_value key, gem_value value)
 {
-    apply(&(struct edit){session_to_store(value), object, key, value, false}, set);
+    struct edit edit = {session_to_store(value), object, key, value, false};
+
+    apply(&edit, set);
+    parents_note_stored(edit.session, id_of(object), value);
 }
 
 static void remove_key(void *data)
@@ -235,6 +224,7 @@ void gem_add_with(gem_object *collection, gem_value value)
         apply(&(struct edit){found.session, collection, value, value, false}, add_to_bag);
     else
         refuse_kind(&found, "gem_add");
+    parents_note_stored(found.session, found.id, value);
 }
 
 gem_value gem_pop(gem_object *array)

@@ -3,6 +3,7 @@
 #include <inttypes.h>
 
 #include "db/objects/elements.h"
+#include "db/objects/parents.h"
 
 static struct key sum_key(const struct found *object)
 {
@@ -106,6 +107,7 @@ gem_value gem_queue_take(gem_object *queue)
     if (first.type != GEM_NIL) {
         records_delete(found.session, at.key);
         records_add(found.session, sum_key(&found), ADDING(-1));
+        parents_note_removed(found.session, found.id, first);
     }
     return first;
 }
@@ -144,5 +146,6 @@ bool bag_remove(const struct found *bag, gem_value element)
     if (!has_at_least(bag->session, element_key(&room, bag, element), 1))
         return false;
     change_count(bag, room.key, -1);
+    parents_note_removed(bag->session, bag->id, element);
     return true;
 }

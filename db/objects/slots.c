@@ -1,6 +1,9 @@
 /* Looks slots up in an object's record, and rewrites it. */
 #include "db/objects/slots.h"
 
+#include "db/core/value.h"
+#include "db/objects/parents.h"
+
 struct reader slots_of(const struct found *object)
 {
     struct reader slots = object->rest;
@@ -18,7 +21,36 @@ bool slots_next(struct reader *slots, gem_value *name, gem_value *value)
     return true;
 }
 
-/* Finds the bytes of the record that hold the slot. If there is none, they are the empty run at its end. */
+int64_t slots_count(const struct found *object)
+{
+    gem_value name;
+    gem_value value;
+    int64_t count = 0;
+
+    for (struct reader slots = slots_of(object); slots_next(&slots, &name, &value);)
+        count++;
+    return count;
+}
+
+static bool comes_after(gem_value name, gem_value other)
+{
+    return key_compare((struct key){0, name.bytes, name.size}, (struct key){0, other.bytes, other.size}) > 0;
+}
+
+/* A table keeps its slots in the order of a dict's keys. Any other object adds them at the end. */
+static const uint8_t *place_for(const struct found *object, gem_value wanted)
+{
+    struct reader slots = slots_of(object);
+    const uint8_t *place = slots.at;
+    gem_value name;
+    gem_value value;
+
+    while (slots_next(&slots, &name, &value) && !(is_table(object) && comes_after(name, wanted)))
+        place = slots.at;
+    return place;
+}
+
+/* Finds the bytes of the record that hold the slot. */
 static bool locate(const struct found *object, gem_value wanted, gem_value *value, struct slice *bytes)
 {
     struct reader slots = slots_of(object);
@@ -30,7 +62,8 @@ static bool locate(const struct found *object, gem_value wanted, gem_value *valu
             return true;
         }
     }
-    check_name(wanted, "a slot's name");
+    if (wanted.type != GEM_INT || !is_table(object))
+        check_name(wanted, "a slot's name");
     bytes->size = 0;
     return false;
 }
@@ -40,6 +73,57 @@ bool slots_get(const struct found *object, gem_value name, gem_value *value)
     struct slice bytes;
 
     return locate(object, name, value, &bytes);
+}
+
+bool slots_seek(const struct found *table, struct range range, bool reverse, struct held_key *found,
+                gem_value *value)
+{
+    const struct found dict = {.id = table->id, .kind = GEM_DICT};
+    struct held_key room;
+    gem_value name;
+    gem_value each;
+    bool any = false;
+
+    for (struct reader slots = slots_of(table); (reverse || !any) && slots_next(&slots, &name, &each);) {
+        if (range_has(range, element_key(&room, &dict, name))) {
+            key_hold(found, room.key);
+            *value = each;
+            any = true;
+        }
+    }
+    return any;
+}
+
+static void check_size(size_t size)
+{
+    if (size > RECORD_LIMIT)
+        gem_raise_hint(GEM_LIMIT_ERROR, "keep large values in an array or a dict",
+                       "an object's slots may take %zu bytes together, not %zu", RECORD_LIMIT, size);
+}
+
+void slots_fill(gem_session *session, gem_object *object, const gem_value *names, const gem_value *values,
+                size_t count)
+{
+    struct buffer *record = &session->scratch;
+    size_t size = 0;
+
+    for (size_t i = 0; i < count; i++) {
+        check_name(names[i], "a slot's name");
+        check_value(session, values[i]);
+        size += names[i].size + values[i].size;
+    }
+    check_size(size);
+    session_for_writing(SMALL_WRITE + size);
+
+    struct slice empty = record_slice(find_object(session, object, READ_SETTLED).record);
+    record->size = 0;
+    buffer_add(record, empty.data, empty.size);
+    for (size_t i = 0; i < count; i++) {
+        write_value(record, names[i]);
+        write_value(record, values[i]);
+    }
+    records_put(session, key_of(id_of(object)), buffer_slice(record));
+    buffer_clear(record);
 }
 
 bool slots_change(const struct found *object, gem_value name, const gem_value *value)
@@ -52,11 +136,11 @@ bool slots_change(const struct found *object, gem_value name, const gem_value *v
 
     if (!existed && value == NULL)
         return false;
+    if (!existed)
+        slot.data = place_for(object, name);
 
     size_t size = whole.size - slot.size + (value != NULL ? value->size : 0);
-    if (size > RECORD_LIMIT)
-        gem_raise_hint(GEM_LIMIT_ERROR, "keep large values in an array or a dict",
-                       "an object's slots may take %zu bytes together, not %zu", RECORD_LIMIT, size);
+    check_size(size);
     if (!object->record->counted)
         space_require(size);
 
@@ -70,5 +154,7 @@ bool slots_change(const struct found *object, gem_value name, const gem_value *v
     buffer_add(changed, slot.data + slot.size, whole.size - before - slot.size);
     records_put(object->session, key_of(object->id), buffer_slice(changed));
     buffer_clear(changed);
+    if (existed)
+        parents_note_removed(object->session, object->id, old);
     return existed;
 }

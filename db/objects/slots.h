@@ -14,4 +14,14 @@ bool slots_get(const struct found *object, gem_value name, gem_value *value);
 /* Sets a slot, or with NULL removes it. Returns whether it existed. */
 bool slots_change(const struct found *object, gem_value name, const gem_value *value);
 
+int64_t slots_count(const struct found *object);
+
+/* Finds the first or last slot of a table whose key would be in the range if the table were a dict. */
+bool slots_seek(const struct found *table, struct range range, bool reverse, struct held_key *found,
+                gem_value *value);
+
+/* Gives an object with no slots all of these, whose names differ. */
+void slots_fill(gem_session *session, gem_object *object, const gem_value *names, const gem_value *values,
+                size_t count);
+
 #endif

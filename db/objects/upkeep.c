@@ -57,19 +57,44 @@ static bool lists(struct slice ids, uint64_t id)
     return false;
 }
 
-/* The value lasts until the next read. */
-static gem_value follow(struct upkeep *upkeep, gem_value from, gem_value slot)
+static bool get_slot(const struct upkeep *upkeep, const struct found *from, gem_value slot, gem_value *value)
+{
+    struct held_key room;
+
+    if (from->kind == GEM_OBJECT) {
+        rely(upkeep, key_of(from->id));
+        return slots_get(from, slot, value);
+    }
+
+    const struct record *record = rely_and_get(upkeep, element_key(&room, from, slot));
+    if (record != NULL)
+        *value = element_value(GEM_DICT, record);
+    return record != NULL;
+}
+
+/* The value lasts until the next read. A tool describes what is there, even if it could not be stored now. */
+static gem_value follow(struct upkeep *upkeep, gem_value from, gem_value slot, bool is_last)
 {
     uint64_t id = from.type == GEM_REFERENCE ? id_of(from.object) : 0;
     struct found found;
     gem_value value;
 
-    if (!try_find_object(upkeep->session, id, READ_SETTLED, &found) || found.kind != GEM_OBJECT)
+    if (!try_find_object(upkeep->session, id, READ_SETTLED, &found))
         return gem_nil();
-    rely(upkeep, key_of(id));
-    if (!lists(buffer_slice(&upkeep->watched), id))
+
+    bool has_slots = found.kind == GEM_OBJECT ||
+                     (found.kind == GEM_DICT && (is_table(&found) || upkeep->index.through_dicts));
+    if (has_slots && !lists(buffer_slice(&upkeep->watched), id))
         write_value(&upkeep->watched, gem_int((int64_t)id));
-    return slots_get(&found, slot, &value) ? value : gem_nil();
+    if (!has_slots || !get_slot(upkeep, &found, slot, &value)) {
+        if (!upkeep->describing)
+            path_check_step(&upkeep->index, &found, slot);
+        return gem_nil();
+    }
+    if (is_last && !upkeep->describing && value.type == GEM_REFERENCE &&
+        try_find_object(upkeep->session, id_of(value.object), READ_SETTLED, &found))
+        path_check_end(&upkeep->index, &found, id, slot);
+    return value;
 }
 
 /* Fills parts and watched. Returns whether the key has to be the only one of its value. */
@@ -80,7 +105,7 @@ static bool evaluate(struct upkeep *upkeep, gem_value element)
 
     for (const char *at = upkeep->index.paths;; at++) {
         size_t size = strcspn(at, ".,");
-        value = follow(upkeep, value, gem_string_sized(at, size));
+        value = follow(upkeep, value, gem_string_sized(at, size), at[size] != '.');
         at += size;
         if (*at == '.')
             continue;
@@ -275,6 +300,7 @@ static struct range bookkeeping_of(uint64_t id)
 static void refresh_collection(struct upkeep *upkeep, const struct found *collection, gem_value key)
 {
     struct range range = bookkeeping_of(collection->id);
+    struct range dependencies = range_of_dependencies(collection->id);
     const struct record *record;
     struct held_key element;
     struct held_key position;
@@ -284,7 +310,9 @@ static void refresh_collection(struct upkeep *upkeep, const struct found *collec
     for (struct held_key at;
          (record = records_seek(upkeep->session, range, false, &at, READ_SETTLED)) != NULL;) {
         range.from = key_hold_next(&position, at.key);
-        if (load_index(upkeep, id_of(element_value(GEM_DICT, record).object)))
+        if (range_has(dependencies, at.key))
+            range.from = dependencies.to;
+        else if (load_index(upkeep, id_of(element_value(GEM_DICT, record).object)))
             refresh_element(upkeep, collection->kind, element.key);
     }
 }
@@ -324,7 +352,7 @@ static void refresh_dependents(struct upkeep *upkeep, struct range range, bool i
 
 static void refresh_object(struct upkeep *upkeep, uint64_t id, gem_value slot)
 {
-    struct range rest = bookkeeping_of(id);
+    struct range rest = range_of_dependencies(id);
     struct held_key first;
     struct held_key end;
 
@@ -350,20 +378,6 @@ bool upkeep_needed(gem_session *session, gem_object *object)
     return records_seek(session, bookkeeping_of(id), false, &at, READ_SETTLED) != NULL;
 }
 
-void all_or_nothing(gem_session *session, gem_callback *body, void *data)
-{
-    writes_nest(session->writes);
-
-    const gem_exception *exception = gem_guard(body, NULL, data);
-    if (exception == NULL) {
-        records_merge_level(session);
-    } else {
-        records_drop_level(session);
-        gem_raise_hint(gem_exception_class(exception), gem_exception_hint(exception), "%s",
-                       gem_exception_message(exception));
-    }
-}
-
 struct task {
     struct upkeep *upkeep;
     gem_object *object;
@@ -379,10 +393,10 @@ static void change_and_refresh(void *data)
     task->change(task->data);
 
     struct found found = find_object(task->upkeep->session, task->object, READ_SETTLED);
-    if (found.kind == GEM_OBJECT)
-        refresh_object(task->upkeep, found.id, task->key);
-    else
+    if (found.kind != GEM_OBJECT)
         refresh_collection(task->upkeep, &found, task->key);
+    if (found.kind != GEM_BAG)
+        refresh_object(task->upkeep, found.id, task->key);
 }
 
 void upkeep_around(gem_session *session, gem_object *object, gem_value key, gem_callback *change, void *data)

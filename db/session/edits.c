@@ -83,11 +83,19 @@ void records_delete(gem_session *session, struct key key)
         set_record(session, write, OPERATION_DELETE, NULL);
 }
 
-/* Makes an add stand for itself and then another. A delta that wraps is refused by the stone. */
-static void add_more(struct write *write, int64_t delta, int64_t least)
+/*
+ * Makes a write stand for itself and then an add. A delta that wraps is refused by the stone. Only the size
+ * of an array that becomes a dict is put and then added to.
+ */
+static void add_more(gem_session *session, struct write *write, int64_t delta, int64_t least)
 {
     int64_t needed = INT64_MIN;
 
+    if (write->code != OPERATION_ADD) {
+        struct record *sum = record_of_sum(record_sum(write->record) + delta, (struct slice){0});
+        set_record(session, write, sum != NULL ? OPERATION_PUT : OPERATION_DELETE, sum);
+        return;
+    }
     if (least != INT64_MIN && __builtin_sub_overflow(least, write->delta, &needed))
         needed = write->delta > 0 ? INT64_MIN : INT64_MAX;
     if (needed > write->least)
@@ -105,7 +113,7 @@ void records_add(gem_session *session, struct key key, struct addition addition)
         write->least = INT64_MIN;
     }
     hollows_fill(&session->hollows, key);
-    add_more(write, addition.delta, addition.least);
+    add_more(session, write, addition.delta, addition.least);
 }
 
 void records_append(gem_session *session, struct key prefix, struct slice bytes)
@@ -161,7 +169,7 @@ static void fold(gem_session *session, struct write *write)
     struct write *older = write->older;
 
     if (write->code == OPERATION_ADD) {
-        add_more(older, write->delta, write->least);
+        add_more(session, older, write->delta, write->least);
     } else if (older->code == OPERATION_APPEND) {
         remove_write(session, older);
     } else {
@@ -180,6 +188,8 @@ void records_merge_level(gem_session *session)
     struct write *write;
     struct write *next;
 
+    if (session->end_level != NULL)
+        session->end_level(session, true);
     TAILQ_FOREACH_SAFE (write, &top->writes, in_layer, next) {
         if (write->older != NULL && write->older->layer == below)
             fold(session, write);
@@ -194,6 +204,8 @@ void records_drop_level(gem_session *session)
     struct write *write;
     struct write *next;
 
+    if (session->end_level != NULL)
+        session->end_level(session, false);
     TAILQ_FOREACH_SAFE (write, &writes_top(session->writes)->writes, in_layer, next)
         remove_write(session, write);
     writes_unnest(session->writes);

@@ -82,5 +82,7 @@ bool hooks_prepare_commit(gem_session *session)
         session->in_hooks = true;
         gem_ensure(run_hooks, leave_hooks, &poll);
     }
+    if (poll.agreed && session->move_parts != NULL)
+        session->move_parts(session);
     return poll.agreed;
 }

@@ -111,6 +111,10 @@ struct gem_session {
     struct upkeep *upkeep;
     struct cursors *cursors;
     void (*end_cursors)(gem_session *session, bool all);
+    struct instances *instances;
+    struct moves *moves;
+    void (*move_parts)(gem_session *session); /* before a commit */
+    void (*end_level)(gem_session *session, bool kept);
 };
 
 /* session.c */

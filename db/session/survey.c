@@ -93,7 +93,7 @@ void survey_step(struct survey *survey)
     choose(survey);
 
     struct buffer *question = channel_begin(session->link->channel, MESSAGE_FETCH);
-    write_varint(question, session->view);
+    write_varint(question, session_read_view(session));
     for (struct reader asked = reader_of(buffer_slice(&survey->asked)); asked.left > 0;) {
         write_range(question, read_range(&asked));
         buffer_add_byte(question, false);

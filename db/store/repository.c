@@ -32,6 +32,7 @@ struct opening {
     struct repository *repository;
     const char *folder;
     bool is_new;
+    bool is_older; /* its format is */
     char *error;
 };
 
@@ -130,6 +131,7 @@ static bool check_format(struct opening *opening)
                       "the repository in %s has format %ld, and this gempool reads up to format %d: "
                       "install a newer gempool. Nothing was changed",
                       opening->folder, version, FORMAT_VERSION);
+    opening->is_older = version < FORMAT_VERSION;
     return true;
 }
 
@@ -272,6 +274,12 @@ static int close_repository(struct repository *repository)
     return 0;
 }
 
+/* Every record of format 1 is one of format 2. The number only keeps an older gempool from the new ones. */
+static bool raise_format(struct opening *opening)
+{
+    return !opening->is_older || write_format(opening);
+}
+
 struct repository *repository_open(TALLOC_CTX *owner, const char *folder, const struct store_options *options,
                                    char **error)
 {
@@ -283,7 +291,9 @@ struct repository *repository_open(TALLOC_CTX *owner, const char *folder, const 
     if (lock_folder(&opening) && check_restored(&opening) && check_format(&opening) &&
         check_membership(&opening, options->replication) && recover(&opening, options) &&
         open_seal(&opening) &&
-        (options->replication != NULL ? check_copy(&opening) : check_seal(&opening) && open_epoch(&opening)))
+        (options->replication != NULL ? check_copy(&opening)
+                                      : check_seal(&opening) && open_epoch(&opening)) &&
+        raise_format(&opening))
         return repository;
     *error = opening.error;
     talloc_free(repository);

@@ -1,7 +1,7 @@
 /*
- * A repository on disk: the data folder, and what its trees hold. Format 1:
+ * A repository on disk: the data folder, and what its trees hold. Format 2:
  *
- *   format       "gempool repository format 1\n". Read before anything else is touched; written last of all.
+ *   format       "gempool repository format 2\n". Read before anything else is touched; written last of all.
  *   seal         see struct seal
  *   records.db   id (8 bytes) and subkey  ->  commit number (varint) and the record
  *   history.db   id, terminated subkey, and the commit that superseded it (8 bytes)
@@ -22,7 +22,7 @@
 #include "db/store/store.h"
 #include "db/wire/key.h"
 
-#define FORMAT_VERSION 1
+#define FORMAT_VERSION 2
 
 struct repository {
     struct store *store;

@@ -11,7 +11,7 @@
 
 /* Raise it with any change to this folder's encodings. The framing, FAILURE and the start of LOGIN never
  * change. */
-#define WIRE_VERSION 1
+#define WIRE_VERSION 2
 
 #define COMMIT_LIMIT ((size_t)200 << 20)
 #define COMMIT_WRITE_LIMIT 4000000

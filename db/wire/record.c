@@ -14,7 +14,8 @@ enum tag {
     TAG_DOUBLE,
     TAG_STRING,
     TAG_BYTES,
-    TAG_REFERENCE
+    TAG_REFERENCE,
+    TAG_JSON_NULL
 };
 
 static struct record *record_of_parts(struct slice head, struct slice tail)
@@ -78,7 +79,7 @@ void write_value(struct buffer *buffer, gem_value value)
         write_varint(buffer, id_of(value.object));
         break;
     default:
-        buffer_add_byte(buffer, TAG_NIL);
+        buffer_add_byte(buffer, value_is_json_null(value) ? TAG_JSON_NULL : TAG_NIL);
     }
 }
 
@@ -100,6 +101,8 @@ gem_value read_value(struct reader *reader)
     switch (tag) {
     case TAG_NIL:
         return gem_nil();
+    case TAG_JSON_NULL:
+        return JSON_NULL_VALUE;
     case TAG_FALSE:
     case TAG_TRUE:
         return gem_bool(tag == TAG_TRUE);

@@ -12,11 +12,10 @@
 
 #include "db/core/log.h"
 #include "db/core/value.h"
+#include "db/objects/parents.h"
 #include "db/objects/slots.h"
-
-enum {
-    SMALL_OBJECT = 1024 /* bytes, which are quicker to search than to index */
-};
+#include "db/objects/table.h"
+#include "fcgi-worker/http/withheld.h"
 
 struct walk {
     const struct json_output *output;
@@ -94,11 +93,10 @@ static void put_escape(const struct json_output *output, uint8_t byte)
         put(output, (char[]){'\\', 'u', '0', '0', hex[byte >> 4], hex[byte & 15]}, 6);
 }
 
-static void put_string(const struct json_output *output, const char *text, size_t size)
+static void put_escaped(const struct json_output *output, const char *text, size_t size)
 {
     size_t start = 0;
 
-    put_text(output, "\"");
     for (size_t i = 0; i < size; i++) {
         uint8_t byte = (uint8_t)text[i];
         if (byte < 0x20 || byte == '"' || byte == '\\') {
@@ -108,6 +106,26 @@ static void put_string(const struct json_output *output, const char *text, size_
         }
     }
     put(output, text + start, size - start);
+}
+
+static void put_string(const struct json_output *output, const char *text, size_t size)
+{
+    put_text(output, "\"");
+    put_escaped(output, text, size);
+    put_text(output, "\"");
+}
+
+static void put_cut_text(const struct json_output *output, const char *text, size_t size)
+{
+    put_text(output, "\"");
+    for (size_t at = 0; at < size;) {
+        size_t valid = utf8_valid_size(text + at, size - at);
+        put_escaped(output, text + at, valid);
+        if ((at += valid) < size) {
+            put_text(output, REPLACEMENT_CHARACTER);
+            at += utf8_fragment_size(text + at, size - at);
+        }
+    }
     put_text(output, "\"");
 }
 
@@ -155,7 +173,15 @@ static void put_scalar(const struct json_output *output, gem_value value)
         put_string(output, value.string, value.size);
         break;
     case GEM_BYTES:
-        put_base64(output, value.bytes, value.size);
+        if (output->bytes_may_be_text && utf8_is_cut_text(value.bytes, value.size))
+            put_cut_text(output, value.string, value.size);
+        else
+            put_base64(output, value.bytes, value.size);
+        break;
+    case GEM_REFERENCE:
+        put_text(output, "{\"ref\":");
+        put_text(output, integer_text((int64_t)id_of(value.object), space));
+        put_text(output, "}");
         break;
     default:
         put_text(output, "null");
@@ -172,9 +198,9 @@ static void put_key(const struct json_output *output, gem_value key)
     put_text(output, ":");
 }
 
-static bool is_named(const struct walk *walk, gem_value key)
+bool json_is_named(const char *const *follow, gem_value key)
 {
-    for (const char *const *name = walk->follow; name != NULL && *name != NULL; name++) {
+    for (const char *const *name = follow; name != NULL && *name != NULL; name++) {
         if (gem_equal(key, gem_string(*name)))
             return true;
     }
@@ -194,17 +220,39 @@ static void put_object(struct walk *walk, gem_object *object, bool asked_for);
 
 /* The inside of one pair of brackets. */
 struct members {
+    const struct found *holder;
     bool keyed;
+    bool asked_for;
     bool follows_all;
     bool any;
 };
 
+static bool is_followed(const struct walk *walk, const struct members *members, gem_object *object,
+                        bool named)
+{
+    return !is_inside(walk, object) && (named || members->follows_all ||
+                                        parent_of(members->holder->session, object) == members->holder->id);
+}
+
+static bool is_withheld(const struct members *members, gem_value key, gem_value value)
+{
+    if (!members->keyed)
+        return !members->asked_for && is_password_hash(value);
+    /* The keys of a collection of objects are data, such as users' names. */
+    return is_password_hash(value) ||
+           (!(value.type == GEM_REFERENCE && members->follows_all) && is_secret_field(key, value));
+}
+
 static void put_member(struct walk *walk, struct members *members, gem_value key, gem_value value)
 {
     bool reference = value.type == GEM_REFERENCE;
-    bool named = reference && is_named(walk, key);
-    bool followed = reference && (named || members->follows_all) && !is_inside(walk, value.object);
+    bool withheld = is_withheld(members, key, value);
+    bool named = (reference || withheld) && json_is_named(walk->follow, key);
 
+    if (withheld && !named)
+        return;
+
+    bool followed = reference && is_followed(walk, members, value.object, named);
     if (reference && !followed && members->keyed)
         return;
     if (members->any)
@@ -235,20 +283,24 @@ static void put_slots(struct walk *walk, const struct found *object, struct memb
 static void put_object(struct walk *walk, gem_object *object, bool asked_for)
 {
     struct found found = find_object(session_for_reading(), object, READ_ASSERTED);
-    struct members members = {.keyed = found.kind == GEM_OBJECT || found.kind == GEM_DICT,
-                              .follows_all = found.kind != GEM_OBJECT &&
-                                             (asked_for || is_named(walk, gem_string("[]")))};
+    bool has_slots = found.kind == GEM_OBJECT;
+    gem_kind shape = has_slots || !is_table(&found) ? found.kind : object_shape(object);
+    struct members members = {.holder = &found,
+                              .keyed = shape == GEM_OBJECT || shape == GEM_DICT,
+                              .asked_for = asked_for,
+                              .follows_all = shape != GEM_OBJECT &&
+                                             (asked_for || json_is_named(walk->follow, gem_string("[]")))};
 
     if (found.kind == GEM_COUNTER) {
         put_scalar(walk->output, gem_int(gem_counter_value(object)));
         return;
     }
     if (walk->depth == NESTING_LIMIT)
-        gem_raise_hint(GEM_LIMIT_ERROR, "follow fewer slots", "the reply is nested more than %d deep",
+        gem_raise_hint(GEM_LIMIT_ERROR, "reply with less of it", "the reply is nested more than %d deep",
                        NESTING_LIMIT);
     walk->inside[walk->depth++] = object;
     put_text(walk->output, members.keyed ? "{" : "[");
-    if (found.kind == GEM_OBJECT) {
+    if (has_slots) {
         put_slots(walk, &found, &members);
     } else {
         for (gem_cursor *each = gem_scan(object); gem_next(each);)
@@ -264,115 +316,4 @@ void json_add_value(const struct json_output *output, gem_value value, const cha
         put_object(&(struct walk){.output = output, .follow = follow}, value.object, true);
     else
         put_scalar(output, value);
-}
-
-/* Where the comma or brace that ends a member is. */
-static size_t member_end(const struct buffer *object, size_t at)
-{
-    bool quoted = false;
-
-    for (size_t depth = 0;; at++) {
-        uint8_t byte = object->data[at];
-        if (byte == '"')
-            quoted = !quoted;
-        else if (quoted)
-            at += byte == '\\';
-        else if (depth == 0 && (byte == ',' || byte == '}'))
-            return at;
-        else if (byte == '[' || byte == '{')
-            depth++;
-        else if (byte == ']' || byte == '}')
-            depth--;
-    }
-}
-
-/* FNV-1a of the quoted key that the bytes begin with. It is never 0. */
-static uint32_t hash_key(const uint8_t *at)
-{
-    uint32_t hash = 2166136261U;
-
-    for (at++; *at != '"'; at++) {
-        at += *at == '\\';
-        hash = (hash ^ *at) * 16777619U;
-    }
-    return hash != 0 ? hash : 1;
-}
-
-/* Where the hash is, or would go. */
-static uint32_t *place_in(const struct buffer *table, uint32_t hash)
-{
-    uint32_t *places = (uint32_t *)table->data;
-    size_t mask = table->size / sizeof hash - 1;
-    size_t at = (hash ^ hash >> 15) & mask;
-
-    while (places[at] != 0 && places[at] != hash)
-        at = (at + 1) & mask;
-    return &places[at];
-}
-
-static void grow_table(struct buffer *table)
-{
-    struct buffer old = *table;
-    size_t size = old.size > 0 ? 2 * old.size : SMALL_OBJECT;
-
-    *table = (struct buffer){.owner = old.owner};
-    memset(buffer_reserve(table, size), 0, size);
-    table->size = size;
-    for (size_t i = 0; i < old.size / sizeof(uint32_t); i++) {
-        uint32_t hash = ((const uint32_t *)old.data)[i];
-        if (hash != 0)
-            *place_in(table, hash) = hash;
-    }
-    talloc_free(old.data);
-}
-
-static bool may_have(const struct buffer *object, struct json_keys *keys, struct slice key)
-{
-    if (keys->count == 0 && object->size < SMALL_OBJECT)
-        return memmem(object->data, object->size, key.data, key.size) != NULL;
-
-    for (size_t at = keys->scanned > 0 ? keys->scanned : 1; at < object->size - 1;
-         at = member_end(object, at) + 1) {
-        if (2 * keys->count * sizeof(uint32_t) >= keys->table.size)
-            grow_table(&keys->table);
-
-        uint32_t hash = hash_key(object->data + at);
-        uint32_t *place = place_in(&keys->table, hash);
-        keys->count += *place == 0;
-        *place = hash;
-    }
-    return *place_in(&keys->table, hash_key(key.data)) != 0;
-}
-
-void json_forget_keys(struct json_keys *keys)
-{
-    buffer_clear(&keys->table);
-    keys->count = keys->scanned = 0;
-}
-
-static void remove_member(struct buffer *object, struct slice key)
-{
-    /* There may be two: a dict's keys 7 and "7" are written alike. */
-    for (size_t start = 1; start < object->size - 1;) {
-        size_t end = member_end(object, start);
-        if (end - start < key.size || memcmp(object->data + start, key.data, key.size) != 0) {
-            start = end + 1;
-            continue;
-        }
-        if (object->data[end] == ',')
-            end++;
-        else if (start > 1)
-            start--;
-        memmove(object->data + start, object->data + end, object->size - end);
-        object->size -= end - start;
-    }
-}
-
-void json_remove_member(struct buffer *object, struct json_keys *keys, struct slice key)
-{
-    if (may_have(object, keys, key))
-        remove_member(object, key);
-    /* The next member will begin after the closing brace, which becomes a comma. */
-    if (keys->count > 0)
-        keys->scanned = object->size;
 }

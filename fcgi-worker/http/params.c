@@ -6,6 +6,8 @@
 #include <strings.h>
 
 #include "db/core/log.h"
+#include "db/core/value.h"
+#include "db/objects/table.h"
 #include "fcgi-worker/http/json.h"
 #include "fcgi-worker/http/multipart.h"
 #include "fcgi-worker/http/request.h"
@@ -227,13 +229,13 @@ static gem_value convert(gem_request *request, json_t *json);
 static gem_object *convert_collection(gem_request *request, json_t *json)
 {
     if (json_is_array(json)) {
-        gem_object *array = gem_new_array();
+        gem_object *array = object_new(GEM_ARRAY | TRAIT_TABLE | TRAIT_LIST | TRAIT_PART, NULL);
         for (size_t i = 0; i < json_array_size(json); i++)
             gem_add_with(array, convert(request, json_array_get(json, i)));
         return array;
     }
 
-    gem_object *dict = gem_new_dict();
+    gem_object *dict = object_new(GEM_DICT | TRAIT_TABLE | TRAIT_PART, NULL);
     for (void *each = json_object_iter(json); each != NULL; each = json_object_iter_next(json, each)) {
         const char *key = json_object_iter_key(each);
         if (strlen(key) > GEM_KEY_LIMIT)
@@ -253,7 +255,7 @@ static gem_value convert(gem_request *request, json_t *json)
         return gem_double(json_real_value(json));
     if (json_is_boolean(json))
         return gem_bool(json_is_true(json));
-    return json_is_null(json) ? gem_nil() : gem_reference(convert_collection(request, json));
+    return json_is_null(json) ? JSON_NULL_VALUE : gem_reference(convert_collection(request, json));
 }
 
 static gem_object *convert_upload(const gem_request *request, const struct upload *upload)

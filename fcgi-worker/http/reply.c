@@ -204,7 +204,7 @@ void gem_reply_attachment(gem_request *request, const char *file_name)
 static struct json_output start_draft(gem_request *request)
 {
     request->draft.size = 0;
-    return (struct json_output){&request->draft, charge_draft, request};
+    return (struct json_output){&request->draft, charge_draft, request, false};
 }
 
 static void draft_becomes_body(gem_request *request)

@@ -6,6 +6,7 @@
 
 #include "db/core/buffer.h"
 #include "fcgi-worker/http/json.h"
+#include "fcgi-worker/http/json_members.h"
 
 #define TYPE_JSON "application/json"
 #define TYPE_TEXT "text/plain; charset=utf-8"

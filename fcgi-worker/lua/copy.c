@@ -11,16 +11,22 @@ struct copying {
     lua_Integer found;
 };
 
-static void push_metatable_for(lua_State *L, gem_object *object)
+/* Marks the table on top so that, if it is stored, it is what the object is. */
+static void mark_like(lua_State *L, gem_object *object)
 {
-    gem_kind kind = gem_kind_of(object);
+    struct header header = AIDS.object_header(object);
 
-    if (kind != GEM_OBJECT) {
-        kept_push(L, kind == GEM_DICT ? KEPT_DICT_MARK : KEPT_ARRAY_MARK);
+    if ((header.traits & TRAIT_LIST) != 0)
+        table_mark_as_list(L);
+    if ((header.traits & TRAIT_TABLE) != 0 || strcmp(gem_class_of(object), TABLE_CLASS) == 0)
+        return;
+    if (header.kind != GEM_OBJECT) {
+        kept_push(L, header.kind == GEM_DICT ? KEPT_DICT_MARK : KEPT_ARRAY_MARK);
     } else if (!class_push(L, gem_class_of(object))) {
         lua_createtable(L, 0, 1);
         field_set_text(L, "__class", gem_class_of(object));
     }
+    lua_setmetatable(L, -2);
 }
 
 /* Replaces the value on top with its copy, which is filled later. */
@@ -40,8 +46,8 @@ static void substitute(struct copying *copying)
     } else if (lua_rawget(L, copying->plan) == LUA_TNIL) {
         lua_newtable(L);
         if (object != NULL)
-            push_metatable_for(L, object);
-        if (object != NULL || own_metatable_push(L, original))
+            mark_like(L, object);
+        else if (own_metatable_push(L, original))
             lua_setmetatable(L, -2);
         lua_pushvalue(L, original);
         lua_pushvalue(L, -2);

@@ -6,6 +6,7 @@
 #include "fcgi-worker/http/reply.h"
 #include "fcgi-worker/lua/arguments.h"
 #include "fcgi-worker/lua/proxy.h"
+#include "fcgi-worker/lua/request.h"
 #include "fcgi-worker/lua/store.h"
 #include "fcgi-worker/lua/tables.h"
 
@@ -59,6 +60,18 @@ static void put_key(struct writing *writing, gem_value key)
 
 static void put_top(struct writing *writing, int depth);
 
+/* A handler that puts a token in a table of its own means to send it. One that has a hash there does not. */
+static bool is_top_withheld(const struct writing *writing, gem_value key)
+{
+    lua_State *L = writing->L;
+    gem_value text = {.type = GEM_STRING};
+
+    if (lua_type(L, -1) != LUA_TSTRING)
+        return false;
+    text.string = lua_tolstring(L, -1, &text.size);
+    return AIDS.is_password_hash(text) && !AIDS.json_is_named(writing->follow, key);
+}
+
 static void put_table(struct writing *writing, int depth)
 {
     lua_State *L = writing->L;
@@ -77,14 +90,18 @@ static void put_table(struct writing *writing, int depth)
     if (!is_array)
         members_list(L, contents, &members);
     put(writing, is_array ? '[' : '{');
-    for (size_t i = 0; i < (is_array ? (size_t)shape.length : members.count); i++) {
+    for (size_t i = 0, written = 0; i < (is_array ? (size_t)shape.length : members.count); i++) {
         gem_value key = is_array ? gem_int((int64_t)i + 1) : members.keys[i];
-        if (i > 0)
+        if (members_push_value(L, contents, key) == LUA_TFUNCTION && key.type == GEM_STRING)
+            gem_raise(GEM_TYPE_ERROR, "cannot write as JSON a function, under the key %.80s", key.string);
+        if (!is_array && is_top_withheld(writing, key)) {
+            lua_pop(L, 1);
+            continue;
+        }
+        if (written++ > 0)
             put(writing, ',');
         if (!is_array)
             put_key(writing, key);
-        if (members_push_value(L, contents, key) == LUA_TFUNCTION && key.type == GEM_STRING)
-            gem_raise(GEM_TYPE_ERROR, "cannot write as JSON a function, under the key %.80s", key.string);
         put_top(writing, depth + 1);
     }
     put(writing, is_array ? ']' : '}');
@@ -95,7 +112,7 @@ static void put_top(struct writing *writing, int depth)
 {
     lua_State *L = writing->L;
     int value = lua_gettop(L);
-    int type = lua_type(L, value);
+    int type = request_expand_params(L);
     struct vm *vm = vm_of(L);
 
     if (type == LUA_TTABLE && proxy_object(L, value) == NULL) {
@@ -113,7 +130,7 @@ static void put_top(struct writing *writing, int depth)
 struct slice json_write(lua_State *L, int index)
 {
     struct buffer *text = &vm_of(L)->entry->text;
-    struct writing writing = {L, {text, charge, &writing}, texts_from(L, index + 1), CHARGE_STEP};
+    struct writing writing = {L, {text, charge, &writing, true}, texts_from(L, index + 1), CHARGE_STEP};
 
     text->size = 0;
     lua_pushvalue(L, index);
@@ -145,7 +162,7 @@ static void push_json(lua_State *L, json_t *json, int depth)
     else if (json_is_boolean(json))
         lua_pushboolean(L, json_is_true(json));
     else if (json_is_null(json))
-        lua_pushnil(L);
+        json_push_lua_null(L);
     else
         lua_newtable(L);
     if (!lua_istable(L, -1))
@@ -158,8 +175,8 @@ static void push_json(lua_State *L, json_t *json, int depth)
         push_json(L, json_object_iter_value(each), depth + 1);
         lua_setfield(L, -2, json_object_iter_key(each));
     }
-    kept_push(L, json_is_array(json) ? KEPT_ARRAY_MARK : KEPT_DICT_MARK);
-    lua_setmetatable(L, -2);
+    if (json_is_array(json))
+        table_mark_as_list(L);
 }
 
 static int free_document(lua_State *L)
@@ -199,6 +216,15 @@ static int decode(lua_State *L)
     return 1;
 }
 
+static int name_null(lua_State *L)
+{
+    if (json_is_lua_null(L, 1))
+        lua_pushliteral(L, "null");
+    else
+        lua_pushfstring(L, "userdata: %p", lua_touserdata(L, 1));
+    return 1;
+}
+
 void json_open(lua_State *L)
 {
     static const luaL_Reg functions[] = {{"encode", encode}, {"decode", decode}, {0}};
@@ -209,7 +235,14 @@ void json_open(lua_State *L)
     lua_pop(L, 1);
     lua_newtable(L);
     vm_add_functions(L, functions);
-    lua_pushlightuserdata(L, NULL);
+    json_push_lua_null(L);
+    /* Every light userdata shares this metatable. */
+    lua_newtable(L);
+    lua_pushcfunction(L, name_null);
+    lua_setfield(L, -2, "__tostring");
+    lua_pushboolean(L, false);
+    lua_setfield(L, -2, "__metatable");
+    lua_setmetatable(L, -2);
     lua_setfield(L, -2, "null");
     lua_setfield(L, -2, "json");
 }

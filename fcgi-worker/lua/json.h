@@ -16,6 +16,11 @@ struct slice json_write(lua_State *L, int index);
 /* Pushes the value of a JSON text. Raises an error of the class JsonError for a malformed one. */
 void json_read(lua_State *L, const char *text, size_t size);
 
+static inline void json_push_lua_null(lua_State *L)
+{
+    lua_pushlightuserdata(L, NULL);
+}
+
 /* Whether the value is gem.json.null. */
 static inline bool json_is_lua_null(lua_State *L, int index)
 {

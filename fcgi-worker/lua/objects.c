@@ -105,7 +105,7 @@ int method_push(lua_State *L, gem_object *object, gem_kind kind, int name)
 static int new_counter(lua_State *L)
 {
     lua_Integer value = luaL_optinteger(L, 1, 0);
-    gem_object *counter = gem_new_counter();
+    gem_object *counter = AIDS.object_new(GEM_COUNTER | TRAIT_PART, NULL);
 
     if (value != 0)
         gem_counter_add(counter, value);
@@ -114,12 +114,12 @@ static int new_counter(lua_State *L)
 
 static int new_queue(lua_State *L)
 {
-    return proxy_push(L, gem_new_queue());
+    return proxy_push(L, AIDS.object_new(GEM_QUEUE | TRAIT_PART, NULL));
 }
 
 static int new_bag(lua_State *L)
 {
-    return proxy_push(L, gem_new_bag());
+    return proxy_push(L, AIDS.object_new(GEM_BAG | TRAIT_PART, NULL));
 }
 
 static int instantiate(lua_State *L)
@@ -178,17 +178,21 @@ static int kind_of(lua_State *L)
 
     if (!lua_istable(L, 1))
         return return_text(L, NULL);
-    return return_text(L, kind_names[object != NULL ? gem_kind_of(object) : shape_of(L, 1).kind]);
+    return return_text(L, kind_names[object != NULL ? AIDS.object_shape(object) : shape_of(L, 1).kind]);
 }
 
 static int class_of(lua_State *L)
 {
     gem_object *object = proxy_object(L, 1);
 
-    if (object != NULL || !lua_istable(L, 1))
-        return return_text(L, object != NULL ? gem_class_of(object) : NULL);
+    if (!lua_istable(L, 1))
+        return return_text(L, NULL);
+    if (object != NULL && (AIDS.object_header(object).traits & TRAIT_TABLE) == 0)
+        return return_text(L, gem_class_of(object));
 
-    struct shape shape = shape_of(L, 1);
+    struct shape shape = object != NULL
+                             ? (struct shape){.kind = AIDS.object_shape(object), .class_name = TABLE_CLASS}
+                             : shape_of(L, 1);
     return return_text(L, shape.kind == GEM_OBJECT  ? shape.class_name
                           : shape.kind == GEM_ARRAY ? "Array"
                                                     : "Dict");
@@ -241,19 +245,36 @@ static int drop_index(lua_State *L)
     return return_flag(L, gem_drop_index(object_at(L, 1), text_at(L, 2)));
 }
 
+/* Its upvalues are the ids, the login, and how many ids have been given. */
 static int next_instance(lua_State *L)
 {
-    const char *name = lua_tostring(L, lua_upvalueindex(2));
+    lua_Integer given = lua_tointeger(L, lua_upvalueindex(4));
+    gem_object *object = NULL;
 
     vm_use(vm_of(L), lua_touserdata(L, lua_upvalueindex(3)));
-    return proxy_push(L, gem_next_instance(name, gem_id(proxy_object(L, 2))));
+    for (; object == NULL && lua_rawgeti(L, lua_upvalueindex(2), given + 1) != LUA_TNIL; given++) {
+        object = gem_find((uint64_t)lua_tointeger(L, -1));
+        lua_pop(L, 1);
+    }
+    lua_pushinteger(L, given);
+    lua_replace(L, lua_upvalueindex(4));
+    return proxy_push(L, object);
 }
 
+/* The ids are listed first, so that a loop that commits as it goes does not search again each time. */
 static int instances(lua_State *L)
 {
-    lua_pushstring(L, text_at(L, 1));
+    const char *name = text_at(L, 1);
+    lua_Integer count = 0;
+
+    lua_newtable(L);
+    for (gem_object *each = NULL; (each = gem_next_instance(name, gem_id(each))) != NULL;) {
+        lua_pushinteger(L, (lua_Integer)gem_id(each));
+        lua_rawseti(L, -2, ++count);
+    }
     lua_pushlightuserdata(L, vm_of(L)->login);
-    vm_push_function(L, next_instance, 2);
+    lua_pushinteger(L, 0);
+    vm_push_function(L, next_instance, 3);
     return 1;
 }
 
@@ -269,6 +290,8 @@ void objects_open(lua_State *L)
                                          {"instances", instances}, {0}};
 
     vm_add_functions(L, functions);
+    lua_pushlightuserdata(L, (void *)&scan_missing);
+    lua_setfield(L, -2, "missing");
     for (gem_kind kind = GEM_COUNTER; kind <= GEM_INDEX; kind++) {
         lua_newtable(L);
         vm_add_functions(L, methods[kind]);

@@ -7,6 +7,7 @@
 #include <sys/stat.h>
 
 #include "db/core/value.h"
+#include "fcgi-worker/lua/json.h"
 #include "fcgi-worker/lua/objects.h"
 #include "fcgi-worker/lua/scan.h"
 #include "fcgi-worker/lua/store.h"
@@ -99,7 +100,10 @@ int value_push(lua_State *L, gem_value value)
     case GEM_REFERENCE:
         return proxy_push(L, value.object);
     default:
-        lua_pushnil(L);
+        if (value_is_json_null(value))
+            json_push_lua_null(L);
+        else
+            lua_pushnil(L);
     }
     return 1;
 }
@@ -129,7 +133,7 @@ bool class_push(lua_State *L, const char *name)
 }
 
 /* As in a table, a key that cannot be there gives nil. */
-static gem_type push_member(lua_State *L, gem_object *object, gem_kind kind)
+static void push_member(lua_State *L, gem_object *object, gem_kind kind)
 {
     gem_value key;
     gem_value value = {GEM_NIL};
@@ -141,9 +145,10 @@ static gem_type push_member(lua_State *L, gem_object *object, gem_kind kind)
     size_t mark = AIDS.mark_strings();
     if (possible)
         value = gem_get_with(object, kind == GEM_ARRAY ? gem_int(key.integer - 1) : key);
+    else if (kind < GEM_DICT)
+        gem_size(object); /* so that this conflicts with a commit that makes a table take such a key */
     value_push(L, value);
     AIDS.give_back_strings(mark);
-    return value.type;
 }
 
 int proxy_get(lua_State *L)
@@ -154,8 +159,17 @@ int proxy_get(lua_State *L)
     return 1;
 }
 
-static bool class_of_push(lua_State *L, gem_object *object)
+static bool is_table(struct header header)
 {
+    return (header.traits & TRAIT_TABLE) != 0;
+}
+
+/* Pushes an object's class and returns true, or pushes nothing. */
+static bool class_of_push(lua_State *L, gem_object *object, struct header header)
+{
+    if (header.kind != GEM_OBJECT || is_table(header))
+        return false;
+
     size_t mark = AIDS.mark_strings();
     bool found = class_push(L, gem_class_of(object));
 
@@ -167,7 +181,7 @@ int proxy_class(lua_State *L)
 {
     gem_object *object = proxy_object(L, 1);
 
-    if (gem_kind_of(object) != GEM_OBJECT || !class_of_push(L, object))
+    if (!class_of_push(L, object, AIDS.object_header(object)))
         lua_pushnil(L);
     return 1;
 }
@@ -175,15 +189,21 @@ int proxy_class(lua_State *L)
 static int get_member_or_method(lua_State *L)
 {
     gem_object *object = proxy_object(L, 1);
-    gem_kind kind = gem_kind_of(object);
+    struct header header = AIDS.object_header(object);
 
-    if (kind > GEM_DICT)
-        return method_push(L, object, kind, 2);
-    if (push_member(L, object, kind) == GEM_NIL && kind == GEM_OBJECT && class_of_push(L, object)) {
+    if (header.kind > GEM_DICT)
+        return method_push(L, object, header.kind, 2);
+    push_member(L, object, header.kind);
+    if (lua_isnil(L, -1) && class_of_push(L, object, header)) {
         lua_pushvalue(L, 2);
         lua_gettable(L, -2);
     }
     return 1;
+}
+
+static bool is_hole(gem_value element)
+{
+    return element.type == GEM_NIL && !value_is_json_null(element);
 }
 
 static void remove_member(gem_object *object, gem_kind kind, gem_value key)
@@ -204,7 +224,7 @@ static void remove_member(gem_object *object, gem_kind kind, gem_value key)
     /* As with a table, the length never rests on a nil, or what is appended would follow a gap. */
     do
         gem_pop(object);
-    while (--size > 0 && gem_get_with(object, gem_int(size - 1)).type == GEM_NIL);
+    while (--size > 0 && is_hole(gem_get_with(object, gem_int(size - 1))));
 }
 
 static gem_value position_in_array(gem_object *array, gem_value key)
@@ -214,19 +234,34 @@ static gem_value position_in_array(gem_object *array, gem_value key)
 
     int64_t size = gem_size(array);
     if (key.integer < 1 || key.integer > size + 1)
-        gem_raise_hint(GEM_RANGE_ERROR, "for keys with gaps, use gem.dict()",
+        gem_raise_hint(GEM_RANGE_ERROR, "for keys with gaps, use a plain table or gem.dict()",
                        "an array of %" PRId64 " takes an index from 1 to %" PRId64 ", not %" PRId64, size,
                        size + 1, key.integer);
     return gem_int(key.integer - 1);
 }
 
+/* Whether a sequence is still one once the key has been assigned, or removed. */
+static bool stays_sequence(gem_object *array, gem_value key, bool removes)
+{
+    int64_t size = gem_size(array);
+    bool is_position = key.type == GEM_INT && key.integer >= 1;
+
+    return removes ? !is_position || key.integer >= size : is_position && key.integer <= size + 1;
+}
+
 static int set_member(lua_State *L)
 {
     gem_object *object = proxy_object(L, 1);
-    gem_kind kind = gem_kind_of(object);
+    struct header header = AIDS.object_header(object);
+    gem_kind kind = header.kind;
     gem_value key;
     bool possible = key_at(L, 2, &key);
 
+    if (kind == GEM_ARRAY && is_table(header) && (possible || !lua_isnil(L, 3)) &&
+        !stays_sequence(object, key, lua_isnil(L, 3))) {
+        AIDS.table_spread(object);
+        kind = GEM_DICT;
+    }
     if (kind > GEM_DICT)
         gem_raise_hint(GEM_TYPE_ERROR, "use its methods", "a %s has no keys to assign", gem_class_of(object));
     if (lua_isnil(L, 3)) {
@@ -238,20 +273,14 @@ static int set_member(lua_State *L)
     if (!possible && key.type != GEM_STRING)
         gem_raise(GEM_TYPE_ERROR, "a key must be an integer or a string, not %s %s",
                   lua_isnil(L, 2) ? "the value" : "a", lua_isnumber(L, 2) ? "fraction" : luaL_typename(L, 2));
-    if (kind == GEM_OBJECT && key.type == GEM_INT)
-        gem_raise_hint(GEM_TYPE_ERROR, "for keys of both types, start from gem.dict()",
+    if (kind == GEM_OBJECT && !is_table(header) && key.type == GEM_INT)
+        gem_raise_hint(GEM_TYPE_ERROR, "for keys of both types, use a table with no class",
                        "an object's slots have names, so it cannot take the key %" PRId64, key.integer);
     if (kind == GEM_ARRAY)
         key = position_in_array(object, key);
     gem_set_with(object, key, store_begin(L, 3, 2));
     store_end(L);
     return 0;
-}
-
-static int count_members(lua_State *L)
-{
-    lua_pushinteger(L, gem_size(proxy_object(L, 1)));
-    return 1;
 }
 
 static int equals(lua_State *L)
@@ -265,7 +294,7 @@ static bool metamethod_push(lua_State *L, int index, const char *name)
 {
     gem_object *object = proxy_object(L, index);
 
-    if (object == NULL || gem_kind_of(object) != GEM_OBJECT || !class_of_push(L, object))
+    if (object == NULL || !class_of_push(L, object, AIDS.object_header(object)))
         return false;
     lua_pushstring(L, name);
 
@@ -274,6 +303,21 @@ static bool metamethod_push(lua_State *L, int index, const char *name)
     if (!found)
         lua_pop(L, 1);
     return found;
+}
+
+static int get_length(lua_State *L)
+{
+    gem_object *object = proxy_object(L, 1);
+    struct header header = AIDS.object_header(object);
+
+    if (header.kind == GEM_OBJECT && metamethod_push(L, 1, "__len")) {
+        lua_pushvalue(L, 1);
+        vm_call(L, 1, 1);
+    } else {
+        lua_pushinteger(L, is_table(header) || header.kind == GEM_OBJECT ? AIDS.table_length(object)
+                                                                         : gem_size(object));
+    }
+    return 1;
 }
 
 static int forward_to_class(lua_State *L)
@@ -298,7 +342,7 @@ static int metatable_new(lua_State *L, struct login *login)
 {
     static const luaL_Reg own[] = {{"__index", get_member_or_method},
                                    {"__newindex", set_member},
-                                   {"__len", count_members},
+                                   {"__len", get_length},
                                    {"__pairs", scan_pairs},
                                    {0}};
     static const char *const forwarded[] = {"__tostring", "__lt",  "__le",  "__concat", "__call", "__add",

@@ -26,7 +26,8 @@ static void reply_with(lua_State *L, int index)
     }
 
     gem_value text = string_at(L, index);
-    AIDS.reply_set_body(request, text.type == GEM_STRING ? TYPE_TEXT : "application/octet-stream",
+    bool is_text = text.type == GEM_STRING || AIDS.utf8_is_cut_text(text.bytes, text.size);
+    AIDS.reply_set_body(request, is_text ? TYPE_TEXT : "application/octet-stream",
                         (struct slice){text.bytes, text.size});
 }
 

@@ -5,6 +5,8 @@
 #include "fcgi-worker/lua/copy.h"
 #include "fcgi-worker/lua/proxy.h"
 
+#define PARAMS "params"
+
 enum property {
     PROPERTY_PARAMS,
     PROPERTY_METHOD,
@@ -131,14 +133,11 @@ static int return_plain(lua_State *L, gem_value value)
     return 1;
 }
 
-static int get_param(lua_State *L)
+/* It leaves more on the stack, under the value. */
+static int push_param(lua_State *L, const char *name)
 {
     gem_request *request = running(L);
-    size_t size = 0;
-    const char *name = lua_type(L, 2) == LUA_TSTRING ? lua_tolstring(L, 2, &size) : NULL;
 
-    if (name == NULL || strlen(name) != size)
-        return return_text(L, NULL);
     if (kept_push(L, KEPT_TABLES) == LUA_TTABLE && lua_getfield(L, -1, name) != LUA_TNIL)
         return 1;
     return_plain(L, gem_param_value(request, name));
@@ -149,6 +148,14 @@ static int get_param(lua_State *L)
         lua_pop(L, 1);
     }
     return 1;
+}
+
+static int get_param(lua_State *L)
+{
+    size_t size = 0;
+    const char *name = lua_type(L, 2) == LUA_TSTRING ? lua_tolstring(L, 2, &size) : NULL;
+
+    return name != NULL && strlen(name) == size ? push_param(L, name) : return_text(L, NULL);
 }
 
 static int next_param(lua_State *L)
@@ -171,6 +178,22 @@ static int list_params(lua_State *L)
     lua_pushcclosure(L, next_param, 2);
     lua_pushvalue(L, 1);
     return 2;
+}
+
+int request_expand_params(lua_State *L)
+{
+    if (lua_type(L, -1) != LUA_TUSERDATA || luaL_testudata(L, -1, PARAMS) == NULL)
+        return lua_type(L, -1);
+    luaL_checkstack(L, LUA_MINSTACK, NULL);
+    lua_newtable(L);
+
+    int table = lua_gettop(L);
+    for (gem_cursor *each = gem_scan(gem_param_names(running(L))); gem_next(each); lua_settop(L, table)) {
+        push_param(L, gem_as_string(gem_cursor_value(each)));
+        lua_setfield(L, table, gem_as_string(gem_cursor_value(each)));
+    }
+    lua_remove(L, -2);
+    return LUA_TTABLE;
 }
 
 /* A default of any type will do, nil too, so the library is only asked whether it would take one. */
@@ -298,7 +321,7 @@ void request_open(lua_State *L)
     lua_setfield(L, -2, "__index");
     lua_setmetatable(L, -2);
     kept_set(L, KEPT_REQUEST);
-    push_singleton(L, "params", of_params);
+    push_singleton(L, PARAMS, of_params);
     lua_setmetatable(L, -2);
     kept_set(L, KEPT_PARAMS);
 }

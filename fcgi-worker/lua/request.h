@@ -15,6 +15,9 @@ gem_request *request_of(lua_State *L);
 /* Pushes the table of the fields that the application has given the request. */
 void request_push_fields(lua_State *L);
 
+/* If the value on top is request.params, replaces it with a plain table of them. Returns the type on top. */
+int request_expand_params(lua_State *L);
+
 /* Ends an attempt. It allocates nothing. */
 void request_forget(struct vm *vm);
 

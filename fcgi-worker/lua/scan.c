@@ -1,12 +1,15 @@
 /* Iterators over cursors. Each gives a key and a value; what has no keys is numbered from 1. */
 #include "fcgi-worker/lua/scan.h"
 
+#include "db/core/value.h"
 #include "fcgi-worker/lua/arguments.h"
 #include "fcgi-worker/lua/proxy.h"
 #include "fcgi-worker/lua/store.h"
 #include "fcgi-worker/lua/tables.h"
 
 #define SCAN "gempool.scan"
+
+const char scan_missing;
 
 struct scan {
     struct login *login;
@@ -21,7 +24,9 @@ static int push_entry(lua_State *L, gem_cursor *cursor, gem_kind kind, lua_Integ
 {
     gem_value key = gem_cursor_key(cursor);
 
-    value_push(L, key.type == GEM_NIL ? gem_int(number) : kind == GEM_ARRAY ? gem_int(key.integer + 1) : key);
+    if (kind == GEM_ARRAY && key.type == GEM_INT)
+        key.integer = (int64_t)((uint64_t)key.integer + 1);
+    value_push(L, key.type == GEM_NIL ? gem_int(number) : key);
     value_push(L, gem_cursor_value(cursor));
     return 2;
 }
@@ -30,7 +35,8 @@ static int push_entry(lua_State *L, gem_cursor *cursor, gem_kind kind, lua_Integ
 static bool step(gem_cursor *cursor)
 {
     while (gem_next(cursor)) {
-        if (gem_cursor_value(cursor).type != GEM_NIL)
+        gem_value value = gem_cursor_value(cursor);
+        if (value.type != GEM_NIL || value_is_json_null(value))
             return true;
     }
     return false;
@@ -99,14 +105,39 @@ int scan_pairs(lua_State *L)
 
 static void narrow(lua_State *L, const struct scan *scan, gem_bound bound)
 {
-    gem_value key = value_at(L, -1);
+    if (bound == GEM_EQUAL && lua_touserdata(L, -1) == &scan_missing) {
+        gem_scan_where(scan->cursor, GEM_MISSING, NULL);
+        return;
+    }
 
+    gem_value key = value_at(L, -1);
     if (scan->kind == GEM_ARRAY && key.type == GEM_INT && key.integer > INT64_MIN)
         key.integer--;
     gem_scan_where_with(scan->cursor, bound, key);
 }
 
-static void narrow_to_equal(lua_State *L, const struct scan *scan)
+static int step_from_key(lua_State *L)
+{
+    lua_next(L, 1);
+    return 0;
+}
+
+/*
+ * Whether a list was written with a nil at its end, as in {team, user}. Its constructor made room for that
+ * element, and lua_next goes on from any position that a table has room for, and from no other absent one.
+ */
+static bool has_room_after(lua_State *L, int list, lua_Integer count)
+{
+    lua_pushcfunction(L, step_from_key);
+    lua_pushvalue(L, list);
+    lua_pushinteger(L, count + 1);
+    if (lua_pcall(L, 2, 0, 0) == LUA_OK)
+        return true;
+    lua_pop(L, 1);
+    return false;
+}
+
+static void narrow_to_equal(lua_State *L, const struct scan *scan, gem_object *collection, bool all)
 {
     int given = lua_gettop(L);
 
@@ -119,6 +150,9 @@ static void narrow_to_equal(lua_State *L, const struct scan *scan)
     int contents = contents_push(L, given);
     if (count == 0)
         luaL_error(L, "the option equal must be a value, or a list of them");
+    if (!all && count < AIDS.index_parts(collection) && has_room_after(L, contents, count))
+        gem_raise_hint(GEM_USAGE_ERROR, "to match on the values before it alone, add all = true",
+                       "the last value in the option equal is nil");
     for (lua_Integer i = 1; i <= count; i++, lua_pop(L, 1)) {
         lua_rawgeti(L, contents, i);
         narrow(L, scan, GEM_EQUAL);
@@ -133,15 +167,21 @@ int scan_range(lua_State *L)
                                          [GEM_BEFORE] = "before",
                                          [GEM_PREFIX] = "prefix"};
     gem_object *collection = object_at(L, 1);
+    bool has_options = !lua_isnone(L, 2);
 
     lua_settop(L, 2);
-    options_check(
-        L, 2,
-        GEM_LIST("equal", "from", "after", "to", "before", "prefix", "reverse", "limit", "resume", "places"));
+    options_check(L, 2,
+                  GEM_LIST("equal", "from", "after", "to", "before", "prefix", "reverse", "limit", "resume",
+                           "places", "all"));
 
     struct scan *scan = scan_push(L, collection);
+    bool all = option_flag(L, 2, "all");
+    bool has_prefix = option_push(L, 2, "prefix") != LUA_TNIL;
     if (option_push(L, 2, "equal") != LUA_TNIL)
-        narrow_to_equal(L, scan);
+        narrow_to_equal(L, scan, collection, all);
+    else if (scan->kind == GEM_INDEX && has_options && !has_prefix && !all)
+        gem_raise_hint(GEM_USAGE_ERROR, "to go through every element, or a range of them, add all = true",
+                       "this scan of an index has neither equal nor prefix: one of them may be nil");
     for (gem_bound bound = GEM_FROM; bound <= GEM_PREFIX; bound++) {
         if (option_push(L, 2, bounds[bound]) != LUA_TNIL)
             narrow(L, scan, bound);
@@ -187,7 +227,7 @@ int scan_next_after(lua_State *L)
     if (!is_first && (kind > GEM_DICT || !key_at(L, 2, &after)))
         return luaL_error(L, "next cannot go on from that key in a persistent %s: use pairs",
                           gem_class_of(object));
-    if (kind == GEM_OBJECT)
+    if (kind == GEM_OBJECT && (AIDS.object_header(object).traits & TRAIT_TABLE) == 0)
         return next_slot(L, object, is_first ? NULL : &after);
 
     const struct scan *scan = scan_push(L, object);

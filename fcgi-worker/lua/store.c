@@ -7,9 +7,11 @@
 #include <ctype.h>
 
 #include "db/core/value.h"
+#include "db/wire/message.h"
 #include "fcgi-worker/lua/arguments.h"
 #include "fcgi-worker/lua/json.h"
 #include "fcgi-worker/lua/proxy.h"
+#include "fcgi-worker/lua/request.h"
 #include "fcgi-worker/lua/seal.h"
 #include "fcgi-worker/lua/tables.h"
 #include "fcgi-worker/lua/undo.h"
@@ -115,9 +117,10 @@ static gem_object *object_for(struct storing *storing)
         refuse(storing, "a table with a metatable", "make its class with gem.class");
     if (storing->in_place && seal_is_cache(L, table))
         refuse(storing, "a table of gem.cache", "store gem.copy() of it");
-    object = shape.kind == GEM_OBJECT  ? gem_new_object(shape.class_name)
-             : shape.kind == GEM_ARRAY ? gem_new_array()
-                                       : gem_new_dict();
+    if (shape.kind == GEM_OBJECT && (shape.traits & TRAIT_TABLE) != 0 && shape.count > TABLE_SLOT_LIMIT)
+        shape.kind = GEM_DICT;
+    object =
+        AIDS.object_new(shape.kind | shape.traits | (storing->in_place ? TRAIT_PART : 0), shape.class_name);
     lua_pushvalue(L, table);
     lua_pushinteger(L, (lua_Integer)id_of(object));
     lua_rawset(L, storing->plan);
@@ -132,7 +135,7 @@ static gem_value convert(struct storing *storing)
     lua_State *L = storing->L;
     gem_object *object;
 
-    switch (lua_type(L, -1)) {
+    switch (request_expand_params(L)) {
     case LUA_TNIL:
         return gem_nil();
     case LUA_TBOOLEAN:
@@ -150,7 +153,7 @@ static gem_value convert(struct storing *storing)
         refuse(storing, "a function", "methods belong in a class: see gem.class");
     default:
         if (json_is_lua_null(L, -1))
-            return gem_nil();
+            return JSON_NULL_VALUE;
         refuse(storing,
                lua_isthread(L, -1)                             ? "a coroutine"
                : luaL_testudata(L, -1, LUA_FILEHANDLE) != NULL ? "a file"
@@ -159,8 +162,7 @@ static gem_value convert(struct storing *storing)
     }
 }
 
-static void fill_member(struct storing *storing, gem_object *object, int contents, gem_value key,
-                        gem_value place)
+static gem_value convert_member(struct storing *storing, int contents, gem_value key)
 {
     lua_State *L = storing->L;
     gem_value checked;
@@ -169,29 +171,38 @@ static void fill_member(struct storing *storing, gem_object *object, int content
     members_push_value(L, contents, key);
     if (!key_at(L, -2, &checked))
         refuse(storing, "a key that is not UTF-8, or is longer than 1024 bytes", NULL);
-    gem_set_with(object, place, convert(storing));
+
+    gem_value value = convert(storing);
     lua_pop(L, 2);
+    return value;
 }
 
 static void fill(struct storing *storing)
 {
     lua_State *L = storing->L;
     int top = lua_gettop(L);
-    struct members members;
+    struct members members = {0};
+    gem_value few[sizeof members.few / sizeof members.few[0]];
 
     lua_rawgeti(L, storing->plan, storing->at);
     gem_object *object = object_for(storing);
     int contents = contents_push(L, top + 1);
 
-    if (gem_kind_of(object) == GEM_ARRAY) {
-        lua_Integer length = shape_of(L, top + 1).length;
-        for (lua_Integer i = 1; i <= length; i++)
-            fill_member(storing, object, contents, gem_int(i), gem_int(i - 1));
-    } else {
+    if (gem_kind_of(object) == GEM_ARRAY)
+        members.count = (size_t)shape_of(L, top + 1).length;
+    else
         members_list(L, contents, &members);
-        for (size_t i = 0; i < members.count; i++)
-            fill_member(storing, object, contents, members.keys[i], members.keys[i]);
-    }
+    if (members.count > COMMIT_WRITE_LIMIT)
+        gem_raise(GEM_LIMIT_ERROR, "one commit cannot store a table of %zu elements", members.count);
+
+    gem_value *values = members.count <= sizeof few / sizeof few[0]
+                            ? few
+                            : lua_newuserdatauv(L, members.count * sizeof *values, 0);
+    for (size_t i = 0; i < members.count; i++)
+        values[i] = convert_member(storing, contents,
+                                   members.keys != NULL ? members.keys[i] : gem_int((int64_t)i + 1));
+    AIDS.object_fill(
+        object, &(struct contents){members.count, members.keys, values, (int64_t)lua_rawlen(L, contents)});
     lua_settop(L, top);
 }
 
@@ -201,7 +212,7 @@ static gem_value convert_all(lua_State *L, int index, int key, bool in_place)
 
     index = lua_absindex(L, index);
     luaL_checkstack(L, LUA_MINSTACK, NULL);
-    if (lua_istable(L, index) && proxy_object(L, index) == NULL)
+    if (lua_type(L, index) == LUA_TUSERDATA || (lua_istable(L, index) && proxy_object(L, index) == NULL))
         lua_createtable(L, 1, 1);
     else
         lua_pushnil(L);

@@ -1,12 +1,16 @@
 /* Looks inside tables, whatever their sort. */
 #include "fcgi-worker/lua/tables.h"
 
+#include <lualib.h>
 #include <stdlib.h>
 
 #include "fcgi-worker/lua/proxy.h"
 #include "fcgi-worker/lua/scan.h"
 
 const char table_mark;
+
+/* Under this key the registry has the metatable of decoded JSON arrays, which no script sees. */
+static const char list_mark;
 
 static int mark_type(lua_State *L, int index)
 {
@@ -75,6 +79,21 @@ static bool top_is(lua_State *L, enum kept which)
     return same;
 }
 
+static bool top_is_list_mark(lua_State *L)
+{
+    lua_rawgetp(L, LUA_REGISTRYINDEX, &list_mark);
+
+    bool same = lua_rawequal(L, -1, -2);
+    lua_pop(L, 1);
+    return same;
+}
+
+void table_mark_as_list(lua_State *L)
+{
+    lua_rawgetp(L, LUA_REGISTRYINDEX, &list_mark);
+    lua_setmetatable(L, -2);
+}
+
 static void read_metatable(lua_State *L, int index, struct shape *shape)
 {
     if (!own_metatable_push(L, index))
@@ -83,6 +102,8 @@ static void read_metatable(lua_State *L, int index, struct shape *shape)
         shape->kind = GEM_ARRAY;
     } else if (top_is(L, KEPT_DICT_MARK)) {
         shape->kind = GEM_DICT;
+    } else if (top_is_list_mark(L)) {
+        shape->traits = TRAIT_LIST;
     } else {
         lua_pushliteral(L, "__class");
         shape->has_foreign_metatable = lua_rawget(L, -2) != LUA_TSTRING;
@@ -97,7 +118,7 @@ static void read_metatable(lua_State *L, int index, struct shape *shape)
 
 struct shape shape_of(lua_State *L, int index)
 {
-    struct shape shape = {.class_name = "Object"};
+    struct shape shape = {.class_name = TABLE_CLASS};
     int contents = contents_push(L, index);
     lua_Integer count = 0;
     lua_Integer positive = 0;
@@ -115,11 +136,14 @@ struct shape shape_of(lua_State *L, int index)
     }
     lua_pop(L, 1);
     read_metatable(L, index, &shape);
+    shape.count = count;
+    shape.traits |= shape.kind == 0 ? TRAIT_TABLE : 0;
     if (shape.kind == GEM_ARRAY && positive < count)
         shape.fault = "an array with a key that is not a positive integer";
     else if (shape.kind == GEM_OBJECT && strings < count)
         shape.fault = "an instance of a class with a key that is not a string";
-    else if (shape.kind == 0 && count > 0 && positive == count && shape.length == count)
+    else if (shape.kind == 0 && (count > 0 || (shape.traits & TRAIT_LIST) != 0) && positive == count &&
+             shape.length == count)
         shape.kind = GEM_ARRAY;
     else if (shape.kind == 0)
         shape.kind = count > 0 && strings == count ? GEM_OBJECT : GEM_DICT;
@@ -297,7 +321,7 @@ static int get_metatable(lua_State *L)
     lua_settop(L, 1);
     if (proxy_object(L, 1) != NULL)
         return vm_guarded(L, proxy_class);
-    if (!(lua_istable(L, 1) ? own_metatable_push(L, 1) : lua_getmetatable(L, 1)))
+    if (!(lua_istable(L, 1) ? own_metatable_push(L, 1) : lua_getmetatable(L, 1)) || top_is_list_mark(L))
         return value_push(L, gem_nil());
     lua_pushliteral(L, "__metatable");
     if (lua_rawget(L, 2) == LUA_TNIL)
@@ -349,7 +373,7 @@ static int mark_table(lua_State *L, enum kept mark)
         lua_newtable(L);
     } else {
         luaL_checktype(L, 1, LUA_TTABLE);
-        luaL_argcheck(L, !lua_getmetatable(L, 1), 1, "it must be a new, plain table");
+        luaL_argcheck(L, !lua_getmetatable(L, 1) || top_is_list_mark(L), 1, "it must be a new, plain table");
         lua_settop(L, 1);
     }
     kept_push(L, mark);
@@ -365,6 +389,86 @@ static int new_array(lua_State *L)
 static int new_dict(lua_State *L)
 {
     return mark_table(L, KEPT_DICT_MARK);
+}
+
+static int count_members(lua_State *L)
+{
+    luaL_checktype(L, 1, LUA_TTABLE);
+    if (proxy_object(L, 1) == NULL)
+        return dict_length(L);
+    lua_pushinteger(L, gem_size(proxy_object(L, 1)));
+    return 1;
+}
+
+/* The highest positive key of a dict from gem.dict, or 0; and -1 for any other table. */
+static int find_end_of_dict(lua_State *L)
+{
+    gem_object *object = proxy_object(L, 1);
+    lua_Integer end = -1;
+
+    if (object == NULL) {
+        end = shape_of(L, 1).length;
+    } else if (gem_kind_of(object) == GEM_DICT && (AIDS.object_header(object).traits & TRAIT_TABLE) == 0) {
+        gem_cursor *last = gem_scan_where(gem_scan_where(gem_scan(object), GEM_FROM, 1), GEM_TO, INT64_MAX);
+        end = gem_next(gem_scan_reverse(last)) ? gem_cursor_key(last).integer : 0;
+        gem_cursor_close(last);
+    }
+    lua_pushinteger(L, end);
+    return 1;
+}
+
+static bool may_be_dict(lua_State *L)
+{
+    if (!lua_istable(L, 1) || !lua_getmetatable(L, 1))
+        return false;
+
+    bool may = top_is(L, KEPT_DICT_MARK) || proxy_object(L, 1) != NULL;
+    lua_pop(L, 1);
+    return may;
+}
+
+/*
+ * Lua's own functions, in the first upvalue, take # for the end of a list. A dict's # counts its keys, so
+ * with a gap or a named key they would overwrite or remove the wrong element.
+ */
+static int change_list(lua_State *L, bool appends)
+{
+    int arguments = lua_gettop(L);
+
+    if (may_be_dict(L)) {
+        vm_guarded(L, find_end_of_dict);
+
+        lua_Integer end = lua_tointeger(L, -1);
+        lua_settop(L, arguments);
+        if (end >= 0 && end < LUA_MAXINTEGER && appends) {
+            lua_seti(L, 1, end + 1);
+            return 0;
+        }
+        if (end >= 0 && end != luaL_len(L, 1))
+            return luaL_error(L,
+                              "this dict's keys are not those of a list, so its elements cannot be shifted: "
+                              "assign to the key instead");
+    }
+    return lua_tocfunction(L, lua_upvalueindex(1))(L);
+}
+
+static int insert_into_any(lua_State *L)
+{
+    return change_list(L, lua_gettop(L) == 2);
+}
+
+static int remove_from_any(lua_State *L)
+{
+    return change_list(L, false);
+}
+
+static void wrap_table_function(lua_State *L, const char *name, lua_CFunction wrapper)
+{
+    lua_getglobal(L, LUA_TABLIBNAME);
+    lua_getfield(L, -1, name);
+    lua_pushcclosure(L, wrapper, 1);
+    lua_setfield(L, -2, name);
+    lua_pop(L, 1);
 }
 
 void tables_open(lua_State *L)
@@ -383,6 +487,12 @@ void tables_open(lua_State *L)
     luaL_setfuncs(L, globals, 0);
     lua_pop(L, 1);
     luaL_setfuncs(L, functions, 0);
+    vm_push_function(L, count_members, 0);
+    lua_setfield(L, -2, "size");
+    wrap_table_function(L, "insert", insert_into_any);
+    wrap_table_function(L, "remove", remove_from_any);
+    lua_newtable(L);
+    lua_rawsetp(L, LUA_REGISTRYINDEX, &list_mark);
     lua_pushcfunction(L, next_of_plain);
     kept_set(L, KEPT_NEXT_PLAIN);
     lua_newtable(L);

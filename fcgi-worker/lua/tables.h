@@ -8,11 +8,13 @@
 
 #include "fcgi-worker/lua/vm.h"
 
+#define TABLE_CLASS "Object" /* of a table with string keys only */
+
 /* Under this key a proxy has its object's id, and a sealed table its contents. */
 extern const char table_mark;
 
-/* Replaces next, pairs, getmetatable and the raw functions with ones that know all three sorts. Adds
- * gem.array and gem.dict. */
+/* Replaces next, pairs, getmetatable and the raw functions with ones that know all three sorts, and
+ * table.insert and table.remove with ones that know dicts. Adds gem.array, gem.dict and gem.size. */
 void tables_open(lua_State *L);
 
 /* Pushes the table that holds a plain or sealed table's contents, and returns its index. */
@@ -27,11 +29,16 @@ void table_move_all(lua_State *L, int from, int to);
 /* Copies the keys that begin with two underscores. */
 void table_copy_metamethods(lua_State *L, int from, int to);
 
-/* What a plain or sealed table would be as a persistent object. */
+/* Marks the plain table on top as a JSON array, which it then is even when empty. */
+void table_mark_as_list(lua_State *L);
+
+/* What a plain or sealed table holds, as object_shape says it of a persistent one. */
 struct shape {
     gem_kind kind;
+    unsigned traits; /* TRAIT_TABLE unless it was declared an array, a dict or of a class; TRAIT_LIST */
     const char *class_name; /* of an object. It lasts as long as the table's metatable */
-    lua_Integer length;     /* of an array */
+    lua_Integer count;      /* of its keys */
+    lua_Integer length;     /* its highest positive integer key */
     bool has_foreign_metatable;
     const char *fault; /* NULL, or what sort of table it is that cannot be one */
 };

@@ -4,9 +4,12 @@
 #include "db/core/value.h"
 #include "db/log/secrets.h"
 #include "db/log/vocabulary.h"
+#include "db/objects/index.h"
 #include "db/session/records.h"
 #include "fcgi-worker/http/reply.h"
+#include "fcgi-worker/http/withheld.h"
 #include "fcgi-worker/server/app.h"
+#include "fcgi-worker/server/pages.h"
 #include "fcgi-worker/tasks/duties.h"
 
 static size_t mark_strings(void)
@@ -64,6 +67,17 @@ const struct aids gempool_private_aids = {
     .buffer_grow = buffer_grow,
     .json_add_value = json_add_value,
     .reply_set_body = reply_set_body,
+    .utf8_is_cut_text = utf8_is_cut_text,
+    .json_is_named = json_is_named,
+    .is_password_hash = is_password_hash,
+    .pages_use_lua_conventions = pages_use_lua_conventions,
+    .object_header = object_header,
+    .object_new = object_new,
+    .object_fill = object_fill,
+    .object_shape = object_shape,
+    .table_length = table_length,
+    .table_spread = table_spread,
+    .index_parts = index_parts,
     .mark_strings = mark_strings,
     .give_back_strings = give_back_strings,
     .can_use_objects = can_use_objects,

@@ -9,6 +9,7 @@
 #include <gempool/task.h>
 
 #include "db/core/exception.h"
+#include "db/objects/table.h"
 #include "fcgi-worker/http/json.h"
 #include "fcgi-worker/log/stack.h"
 
@@ -27,9 +28,21 @@ struct aids {
     void (*space_stand_in)(void);
 
     bool (*utf8_valid)(const void *text, size_t size);
+    bool (*utf8_is_cut_text)(const void *bytes, size_t size);
     void (*buffer_grow)(struct buffer *buffer, size_t more);
     void (*json_add_value)(const struct json_output *output, gem_value value, const char *const *follow);
+    bool (*json_is_named)(const char *const *follow, gem_value key);
+    bool (*is_password_hash)(gem_value value);
     void (*reply_set_body)(gem_request *request, const char *type, struct slice body);
+    void (*pages_use_lua_conventions)(void);
+
+    struct header (*object_header)(gem_object *object);
+    gem_object *(*object_new)(unsigned kind, const char *class_name);
+    void (*object_fill)(gem_object *object, const struct contents *contents);
+    gem_kind (*object_shape)(gem_object *object);
+    int64_t (*table_length)(gem_object *table);
+    void (*table_spread)(gem_object *table);
+    int (*index_parts)(gem_object *object);
 
     /* Strings that getters have returned since the mark are given back: the caller has copied them. */
     size_t (*mark_strings)(void);

@@ -17,6 +17,13 @@ struct page {
     gem_value text;
 };
 
+static bool for_lua;
+
+void pages_use_lua_conventions(void)
+{
+    for_lua = true;
+}
+
 static void raise_if(const char *error)
 {
     if (error != NULL)
@@ -95,7 +102,7 @@ static gem_value fill(gem_request *request, const char *name, gem_value data)
     bool plain = strcmp(extension, ".txt") == 0;
     const char *markup =
         strcmp(extension, ".xml") == 0 ? "application/xml; charset=utf-8" : "text/html; charset=utf-8";
-    struct page page = {{template, data, !plain, request, router_prefix(app->router), {0}},
+    struct page page = {{template, data, !plain, for_lua, request, router_prefix(app->router), {0}},
                         plain ? TYPE_TEXT : markup,
                         gem_nil()};
     gem_ensure(fill_and_copy, free_output, &page);

@@ -10,4 +10,7 @@ void pages_open(gem_app *app);
 /* After it: checks that every name which a template uses exists. */
 void pages_close(gem_app *app);
 
+/* From now on this process's templates count positions from 1, and show bytes that are cut text as text. */
+void pages_use_lua_conventions(void);
+
 #endif

@@ -13,6 +13,8 @@
 
 #include "db/core/space.h"
 #include "db/core/value.h"
+#include "db/objects/layout.h"
+#include "db/objects/table.h"
 #include "fcgi-worker/http/json.h"
 #include "fcgi-worker/http/reply.h"
 #include "fcgi-worker/http/url.h"
@@ -25,6 +27,7 @@ enum {
 struct loop {
     gem_cursor *cursor;
     int64_t index;
+    bool over_array;
 };
 
 /* These three are stacks, linked from the innermost. */
@@ -147,6 +150,22 @@ static gem_kind kind_of(gem_value value)
     return value.type == GEM_REFERENCE ? gem_kind_of(value.object) : 0;
 }
 
+static gem_value mend_cut_text(gem_value cut)
+{
+    char *text = gem_alloc(cut.size * strlen(REPLACEMENT_CHARACTER) + 1);
+    char *end = text;
+
+    for (size_t at = 0; at < cut.size;) {
+        size_t valid = utf8_valid_size(cut.string + at, cut.size - at);
+        end = mempcpy(end, cut.string + at, valid);
+        if ((at += valid) < cut.size) {
+            end = stpcpy(end, REPLACEMENT_CHARACTER);
+            at += utf8_fragment_size(cut.string + at, cut.size - at);
+        }
+    }
+    return gem_string_sized(text, (size_t)(end - text));
+}
+
 /* A string, which may be in space. */
 static gem_value text_of(const struct walk *walk, gem_value value, char space[NUMBER_TEXT_SIZE])
 {
@@ -164,7 +183,9 @@ static gem_value text_of(const struct walk *walk, gem_value value, char space[NU
             fail(walk, GEM_TYPE_ERROR, "%s is not valid UTF-8", walk->node->name);
         return value.size > 0 ? value : gem_string("");
     case GEM_BYTES:
-        return gem_string(gem_base64(value));
+        return walk->filling->for_lua && utf8_is_cut_text(value.bytes, value.size)
+                   ? mend_cut_text(value)
+                   : gem_string(gem_base64(value));
     case GEM_REFERENCE:
         if (kind_of(value) != GEM_COUNTER)
             fail(walk, GEM_TYPE_ERROR, "%s is an object of class %s, which has no text: name a slot, or loop",
@@ -186,7 +207,7 @@ static gem_value url_text(const struct walk *walk, gem_value value)
 }
 
 /* Whether the value has that slot, key or position, even if it holds nil. */
-static bool member_of(gem_value value, const struct step *step, gem_value *member)
+static bool member_of(const struct walk *walk, gem_value value, const struct step *step, gem_value *member)
 {
     gem_kind kind = kind_of(value);
     gem_value key = gem_string(step->name);
@@ -194,8 +215,8 @@ static bool member_of(gem_value value, const struct step *step, gem_value *membe
     if (kind != GEM_OBJECT && kind != GEM_DICT && kind != GEM_ARRAY)
         return false;
     if (kind == GEM_ARRAY || !gem_has_with(value.object, key)) {
-        key = gem_int(step->integer);
-        if (kind == GEM_OBJECT || step->integer < 0 || !gem_has_with(value.object, key))
+        key = gem_int(step->integer - (kind == GEM_ARRAY && walk->filling->for_lua));
+        if (kind == GEM_OBJECT || key.integer < 0 || !gem_has_with(value.object, key))
             return false;
     }
     *member = gem_get_with(value.object, key);
@@ -206,10 +227,11 @@ static gem_value of_loop(const struct walk *walk, const struct loop *loop, const
 {
     if (loop == NULL)
         fail(walk, GEM_USAGE_ERROR, "%s is outside any loop", step->name);
-    if (step->kind == STEP_KEY)
+    if (step->kind == STEP_KEY && !loop->over_array)
         return gem_cursor_key(loop->cursor);
-    return step->kind == STEP_FIRST ? gem_bool(loop->index == 0)
-                                    : gem_int(loop->index + (step->kind == STEP_NUMBER));
+    return step->kind == STEP_FIRST
+               ? gem_bool(loop->index == 0)
+               : gem_int(loop->index + (step->kind == STEP_NUMBER || walk->filling->for_lua));
 }
 
 static gem_value take_step(const struct walk *walk, const struct scope *scope, gem_value value,
@@ -219,7 +241,7 @@ static gem_value take_step(const struct walk *walk, const struct scope *scope, g
 
     switch (step->kind) {
     case STEP_NAME:
-        return member_of(value, step, &member) ? member : gem_nil();
+        return member_of(walk, value, step, &member) ? member : gem_nil();
     case STEP_SUPPLIED:
         if (walk->filling->request == NULL)
             fail(walk, GEM_USAGE_ERROR, "%s needs a request: use gem_reply_page", step->name);
@@ -247,7 +269,8 @@ static gem_value look_up(struct walk *walk, const struct scope *scope, const str
     if (node->step_count > 0 && node->steps[0].kind == STEP_NAME) {
         value = gem_nil();
         for (const struct context *context = scope->context;
-             context != NULL && !member_of(context->value, node->steps, &value); context = context->outer)
+             context != NULL && !member_of(walk, context->value, node->steps, &value);
+             context = context->outer)
             count_work(walk);
         taken++;
     }
@@ -260,9 +283,11 @@ static gem_value look_up(struct walk *walk, const struct scope *scope, const str
 
 static bool is_collection(gem_value value)
 {
-    gem_kind kind = kind_of(value);
+    if (value.type != GEM_REFERENCE)
+        return false;
 
-    return kind != 0 && kind != GEM_OBJECT && kind != GEM_COUNTER;
+    struct found found = find_object(session_for_reading(), value.object, READ_ASSERTED);
+    return found.kind != GEM_COUNTER && !is_record(&found, true);
 }
 
 /* By a scan and not by its size, which every addition changes: a writing request would conflict on that. */
@@ -290,7 +315,7 @@ static bool is_true(gem_value value)
     case GEM_REFERENCE:
         if (is_collection(value))
             return has_elements(value.object);
-        return kind_of(value) == GEM_OBJECT || gem_counter_value(value.object) != 0;
+        return kind_of(value) != GEM_COUNTER || gem_counter_value(value.object) != 0;
     default:
         return value.size > 0;
     }
@@ -310,6 +335,7 @@ static void fill_section(struct walk *walk, struct scope scope, const struct nod
         return;
     }
     scope.loop = &loop;
+    loop.over_array = kind_of(context.value) == GEM_ARRAY;
     for (loop.cursor = gem_scan(context.value.object); gem_next(loop.cursor); loop.index++) {
         count_work(walk);
         context.value = gem_cursor_value(loop.cursor);

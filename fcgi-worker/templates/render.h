@@ -8,6 +8,7 @@ struct filling {
     const struct template *template;
     gem_value data;
     bool escapes;
+    bool for_lua;         /* positions count from 1, and bytes may be text */
     gem_request *request; /* or NULL */
     const char *prefix;
     struct buffer output;

@@ -24,9 +24,9 @@ typedef struct gem_collection {
 gem_collection gem_collect(bool (*go_on)(void *data), void *data);
 
 /*
- * The first object of a class whose id is above that one, or NULL. Start from 0; the id serves in a later
- * transaction too. It reads every object on the way, and may find one that is unreachable but not yet
- * collected.
+ * The first reachable object of a class whose id is above that one, or NULL. Start from 0; the id serves in a
+ * later transaction too. Starting, and the first call in each transaction, read every reachable object, and
+ * the calls that follow go through what that found.
  */
 gem_object *gem_next_instance(const char *class_name, uint64_t after_id);
 

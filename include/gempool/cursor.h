@@ -1,5 +1,5 @@
 /*
- * Scans: an object's slots in the order they were added, or a collection's elements in key order.
+ * Scans: an object's slots in the order they were added, or a collection's or a Lua table's in key order.
  *
  *     for (gem_cursor *each = gem_scan(accounts); gem_next(each);)
  *         total += gem_get_int(gem_as_object(gem_cursor_value(each)), "balance");
@@ -28,12 +28,13 @@ typedef enum gem_bound {
     GEM_TO,     /* keys <= this one */
     GEM_BEFORE, /* keys < this one */
     GEM_PREFIX, /* string keys that begin with this one */
-    GEM_EQUAL   /* this key alone */
+    GEM_EQUAL,  /* this key alone */
+    GEM_MISSING /* in an index, the elements that have no value. The key is ignored */
 } gem_bound;
 
 /*
  * Narrow the scan of an array, a dict or an index, or reverse that of any collection, before its first step.
- * Each returns the cursor.
+ * Each returns the cursor. In an index, a nil key matches nothing.
  */
 #define gem_scan_where(cursor, bound, key) gem_scan_where_with(cursor, bound, GEM_VALUE(key))
 gem_cursor *gem_scan_where_with(gem_cursor *cursor, gem_bound bound, gem_value key);

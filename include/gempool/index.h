@@ -9,10 +9,12 @@
  * An index is scanned like a collection. The cursor's value is the element, and its key the element's key in
  * the dict; a bag's element comes once, however many times it is there. Each GEM_EQUAL fixes the next part of
  * a compound key. Other bounds apply to the part after those, and find only values of the bound's own type.
- * gem_get gives the first element whose first part equals a value.
+ * gem_get gives the first element whose first part equals a value. Nil equals nothing: GEM_MISSING finds the
+ * elements that have no value.
  *
  * Values sort as nil, false, true, numbers, strings by their bytes, bytes, references, NaN. 3 equals 3.0. A
- * path that meets anything but a plain object, or a missing slot, gives nil.
+ * path goes through objects and dicts, and gives nil where a slot is missing. A change raises TypeError, and
+ * has no effect, if it would make a path go through or end at an array, a counter, a queue or a bag.
  */
 #ifndef GEMPOOL_INDEX_H
 #define GEMPOOL_INDEX_H
@@ -36,7 +38,8 @@ typedef struct gem_index_options {
 
 /*
  * gem_new_index(collection, name, paths, .unique = true) indexes a collection in the current transaction,
- * which must have room for about 1 KB for each element. Raises UsageError for a name in use.
+ * which must have room for about 1 KB for each element. Raises UsageError for a name in use, and for a
+ * path such as "created desc" or "tags[1]".
  */
 #define gem_new_index(collection, name, ...)                                                                 \
     gem_new_index_with(collection, name, GEM_OPTIONS(gem_index_options, .paths = __VA_ARGS__))

@@ -53,10 +53,12 @@ void gem_reply_attachment(gem_request *request, const char *file_name);
  *     gem_reply_object(request, order, "customer", "lines");
  *
  * Objects and dicts become JSON objects, and arrays become arrays. A reference is followed when it is
+ *   - to a part of the object that holds it: a request's JSON, or a Lua table, that was first stored there;
  *   - in a slot, or under a dict's key, that is named, at any depth;
  *   - an element of the collection given here, or of one in a named slot;
  *   - an element of any collection, if "[]" is among the names;
- * but never back to an object that it is inside. Otherwise it is left out, or is null in an array.
+ * but never back to an object that it is inside. Otherwise it is left out, or is {"ref":ID} in an array.
+ * A password's hash, and a slot named as a password, a secret or a token, are left out unless they are named.
  *
  * Integer keys become strings, bytes become base64, and NaN and the infinities become null. A double reads
  * back as the same double. Nesting deeper than 64 raises LimitError.

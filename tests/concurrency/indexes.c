@@ -54,6 +54,11 @@ static gem_cursor *in(const char *department)
     return gem_scan_where(gem_scan(by_pay), GEM_EQUAL, department);
 }
 
+static gem_cursor *lacking(gem_object *index)
+{
+    return gem_scan_where(gem_scan(index), GEM_MISSING, NULL);
+}
+
 START_TEST(a_compound_key_is_queried_by_equality_and_range_either_way)
 {
     set_up(GEM_SNAPSHOT);
@@ -62,7 +67,10 @@ START_TEST(a_compound_key_is_queried_by_equality_and_range_either_way)
     ck_assert_ptr_eq(gem_index(staff, "by pay"), by_pay);
     ck_assert_int_eq(gem_size(by_pay), 5);
     ck_assert_str_eq(keys_of(gem_scan(by_pay)), "ed bob di ann cy");
-    ck_assert_str_eq(keys_of(in(NULL)), "ed");
+    ck_assert_str_eq(keys_of(gem_scan_where(lacking(by_pay), GEM_EQUAL, 99)), "ed");
+    ck_assert_str_eq(keys_of(in(NULL)), "");
+    ck_assert_str_eq(keys_of(gem_scan_where(gem_scan(by_pay), GEM_FROM, NULL)), "");
+    ck_assert(gem_get_object(by_pay, NULL) == NULL && !gem_has(by_pay, NULL));
     ck_assert_str_eq(keys_of(gem_scan_reverse(in("Sales"))), "ann di bob");
     ck_assert_str_eq(keys_of(gem_scan_where(in("Sales"), GEM_EQUAL, 20.0)), "di");
     ck_assert_str_eq(keys_of(gem_scan_where(in("Sales"), GEM_AFTER, 20)), "ann");
@@ -122,8 +130,9 @@ START_TEST(values_of_every_type_sort_as_documented)
     for (int64_t i = 0; i < count; i++) {
         ck_assert(gem_next(each));
         ck_assert_int_eq(gem_cursor_key(each).integer, -i);
-        ck_assert_str_eq(keys_of(gem_scan_where(gem_scan(index), GEM_EQUAL, in_order[i])),
-                         test_format("%lld", (long long)-i));
+        ck_assert_str_eq(
+            keys_of(gem_scan_where(gem_scan(index), i > 0 ? GEM_EQUAL : GEM_MISSING, in_order[i])),
+            test_format("%lld", (long long)-i));
     }
     ck_assert_str_eq(keys_of(gem_scan_where(gem_scan(index), GEM_EQUAL, 0)), "-8");
 }
@@ -141,7 +150,7 @@ START_TEST(a_change_anywhere_on_the_path_is_followed)
     rivals_catch_up();
 
     IN(second, gem_set(bob, "salary", 0), gem_set(sales, "name", "Art"), gem_remove(works, "name"));
-    ck_assert_str_eq(keys_of(in(NULL)), "odd ann cy");
+    ck_assert_str_eq(keys_of(lacking(by_pay)), "odd ann cy");
     ck_assert_int_eq(gem_size(by_pay), 3);
     gem_abort();
     ck_assert_str_eq(keys_of(in("Works")), "ann cy");

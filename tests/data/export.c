@@ -70,8 +70,10 @@ static gem_value any_value(void)
     }
 }
 
-static void change_one(void)
+static void change_one(void *data)
 {
+    (void)data;
+
     gem_object *object = made[test_random(&state, (uint32_t)made_count)];
     gem_kind kind = gem_kind_of(object);
     gem_value value = any_value();
@@ -87,20 +89,32 @@ static void change_one(void)
         gem_add(object, value);
 }
 
+/* An index refuses an element whose path meets a list. */
+static void change_unless_refused(void)
+{
+    const gem_exception *exception = gem_guard(change_one, NULL, NULL);
+
+    if (exception != NULL)
+        ASSERT_CONTAINS(gem_exception_message(exception), "the index");
+}
+
 static void make_graph(void)
 {
     static gem_object *(*const makers[])(void) = {gem_new_array, gem_new_dict, gem_new_counter, gem_new_queue,
                                                   gem_new_bag};
     gem_object *all = test_publish("all", gem_new_bag());
+    gem_object *records = test_publish("records", gem_new_bag());
 
-    gem_new_index(all, "deep", "a.b, b");
+    gem_new_index(records, "deep", "a.b, b");
     while (made_count < OBJECTS) {
         uint32_t choice = test_random(&state, 10);
         gem_add(all, made[made_count++] = choice < 5 ? makers[choice]() : gem_new_object("Thing"));
+        if (choice == 1 || choice >= 5)
+            gem_add(records, made[made_count - 1]);
         if (choice == 1)
             gem_new_index(made[made_count - 1], "by a", "a");
         for (int i = 0; i < 3; i++)
-            change_one();
+            change_unless_refused();
         if (made_count % 500 == 0)
             test_commit();
     }
@@ -145,13 +159,13 @@ START_TEST(export_import_and_export_give_the_same_text)
     for (int i = 0; i < OBJECTS; i++)
         digests[i] = digest_of(made[i]);
 
-    uint64_t index_digest = digest_of(gem_index(gem_get_object(gem_root(), "all"), "deep"));
+    uint64_t index_digest = digest_of(gem_index(gem_get_object(gem_root(), "records"), "deep"));
     gem_login(round_trip()->path);
     for (int i = 0; i < OBJECTS; i++) {
         if (digest_of(made[i]) != digests[i])
             ck_abort_msg("object %" PRIu64 " differs", gem_id(made[i]));
     }
-    ck_assert(digest_of(gem_index(gem_get_object(gem_root(), "all"), "deep")) == index_digest);
+    ck_assert(digest_of(gem_index(gem_get_object(gem_root(), "records"), "deep")) == index_digest);
     ck_assert(gem_equal(gem_get(gem_root(), "large"), gem_bytes(large, LARGE - 1)));
 }
 END_TEST

@@ -8,7 +8,7 @@
 
 /* In these texts ' stands for ". */
 /* clang-format off */
-#define HEADING "{'format':'gempool export','version':1}\n"
+#define HEADING "{'format':'gempool export','version':2}\n"
 #define DICT "{'id':300,'kind':'dict'}\n"
 #define THING(id, slots) "{'id':" #id ",'kind':'object','class':'Thing','slots':" slots "}\n"
 #define INDEX(id, of, paths) "{'id':" #id ",'kind':'index','of':{'ref':" #of "},'unique':true,'name':'i','paths':'" paths "'}\n"
@@ -68,6 +68,29 @@ START_TEST(a_file_reads_the_same_however_it_was_saved)
     ck_assert(gem_equal(gem_get(thing, "n"), gem_double(1)) &&
               gem_equal(gem_get(thing, "b"), gem_bytes("\0\xff", 2)));
     ck_assert(gem_get_object(gem_get_object(thing, "peer"), "peer") == thing);
+}
+END_TEST
+
+/* Such an index saw no slots in a dict and sorted a list by its id, so its elements could be like these. */
+START_TEST(an_index_of_format_1_keeps_its_entries_and_sees_new_tables)
+{
+    GEMPOOL_OK(home, "import",
+               file_of("{'format':'gempool export','version':1}\n"
+                       "{'id':1,'kind':'dict'}\n{'in':1,'key':'things','value':{'ref':300}}\n" DICT
+                       "{'in':300,'key':1,'value':{'ref':301}}\n{'in':300,'key':2,'value':{'ref':302}}\n"
+                       "{'in':300,'key':3,'value':{'ref':304}}\n"
+                       "{'id':301,'kind':'dict'}\n{'in':301,'key':'n','value':7}\n"
+                       "{'id':302,'kind':'dict'}\n{'in':302,'key':'n','value':7}\n" INDEX(303, 300, "n")
+                           THING(304, "{'n':{'ref':305}}") "{'id':305,'kind':'array'}\n"
+                                                           "{'end':true,'lines':15,'highest_id':305}\n"));
+    ck_assert_str_eq(GEMPOOL_OK(home, "shell", "-e",
+                                "local things = gem.root.things\n"
+                                "things[1].n, things[3].other, things[4] = 8, 1, {}\n"
+                                "things[4].n = 9\n"
+                                "assert(gem.commit())\n"
+                                "print(gem.index(things, 'i'):find(9) == things[4], #things[2])"),
+                     "true\t1\n");
+    ASSERT_CONTAINS(GEMPOOL_OK(home, "verify"), "1 index");
 }
 END_TEST
 
@@ -131,7 +154,7 @@ START_TEST(a_file_that_is_not_a_whole_export_is_refused)
         {"head -c 200 input", "line 6: the file seems to be cut short"},
         {"sed 5d input", "line 9: the export had 10 lines, but there are 9"},
         {"cat input input", "line 11: there is more after"},
-        {"sed 1s/1/2/ input", "line 1: the export has version 2"},
+        {"sed 1s/2/3/ input", "line 1: the export has version 3"},
         {"gzip <input", "not a gempool export"},
         {"iconv -t UTF-16 input", "not UTF-8 text"},
         {"yes | tr -d '\\n' | head -c 99999", "more than 4096 bytes"},
@@ -234,6 +257,7 @@ Suite *test_suite(void)
 
     tcase_add_checked_fixture(tests, name_home, NULL);
     tcase_add_loop_test(tests, a_file_reads_the_same_however_it_was_saved, 0, 5);
+    tcase_add_test(tests, an_index_of_format_1_keeps_its_entries_and_sees_new_tables);
     tcase_add_loop_test(tests, a_bad_line_is_named, 0, sizeof bad_lines / sizeof *bad_lines);
     tcase_add_test(tests, a_file_that_is_not_a_whole_export_is_refused);
     tcase_add_test(tests, no_beginning_of_an_export_passes_for_the_whole);

@@ -132,12 +132,19 @@ static bool has_outlived_its_continuation(void)
     return time(NULL) - gem_log_time_ms(first) / 1000 > 87599L * 3600;
 }
 
+/* All but the first line, which has the version. */
+static void check_export(int number)
+{
+    test_write_file(site_file("export"), strchr(GEMPOOL_OK(home, "export"), '\n') + 1);
+    shell(test_format("sed 1d '%s' | diff - export >&2", fixture(number, "jsonl")));
+}
+
 START_TEST(an_old_repository_opens_whole)
 {
     unpack(_i);
     ASSERT_CONTAINS(GEMPOOL_OK(home, "verify"), "found no damage");
-    test_write_file(site_file("export"), GEMPOOL_OK(home, "export"));
-    shell(test_format("diff '%s' export >&2", fixture(_i, "jsonl")));
+    ck_assert_str_eq(test_read_file(home_file(home, "data/format")), "gempool repository format 2\n");
+    check_export(_i);
     test_login(GEM_SNAPSHOT);
     if (!has_outlived_its_continuation())
         check_continuation();
@@ -150,8 +157,7 @@ START_TEST(an_old_export_imports_whole)
     home = test_repository();
     test_stone_settings("log-age = 36500d\n");
     GEMPOOL_OK(home, "import", fixture(_i, "jsonl"));
-    test_write_file(site_file("export"), GEMPOOL_OK(home, "export"));
-    shell(test_format("diff '%s' export >&2", fixture(_i, "jsonl")));
+    check_export(_i);
     test_login(GEM_SNAPSHOT);
     check_objects();
 }

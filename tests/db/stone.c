@@ -48,15 +48,15 @@ START_TEST(a_newer_format_is_refused_and_left_untouched)
     gem_object *box = test_publish("box", test_box(5));
 
     end_stone(session, SIGKILL);
-    ck_assert_str_eq(test_read_file(data_file("format")), "gempool repository format 1\n");
-    test_write_file(data_file("format"), "gempool repository format 2\n");
+    ck_assert_str_eq(test_read_file(data_file("format")), "gempool repository format 2\n");
+    test_write_file(data_file("format"), "gempool repository format 3\n");
     const char *sums = TEST_RUN("sh", "-c", "cksum \"$0\"/*", data_file("")).out;
-    test_raises(log_in, NULL, GEM_REPOSITORY_ERROR, "has format 2, and this gempool reads up to format 1");
+    test_raises(log_in, NULL, GEM_REPOSITORY_ERROR, "has format 3, and this gempool reads up to format 2");
     ck_assert_str_eq(TEST_RUN("sh", "-c", "cksum \"$0\"/*", data_file("")).out, sums);
 
     unlink(data_file("format"));
     test_raises(log_in, NULL, GEM_REPOSITORY_ERROR, "format is missing");
-    test_write_file(data_file("format"), "gempool repository format 1\n");
+    test_write_file(data_file("format"), "gempool repository format 2\n");
     test_login(GEM_SNAPSHOT);
     ck_assert_int_eq(gem_get_int(box, "value"), 5);
 }

@@ -65,7 +65,8 @@ START_TEST(references_are_followed_only_where_named)
     ck_assert_str_eq(json_of(order, NULL), "{\"name\":\"order\"}");
     ck_assert_str_eq(json_of(order, FOLLOWING("customer", "lines", "order")),
                      "{\"name\":\"order\",\"customer\":{\"name\":\"ann\"},\"lines\":[{\"name\":\"line\"}]}");
-    ck_assert_str_eq(json_of(dict, NULL), "{\"7\":{\"name\":\"order\"},\"list\":[null]}");
+    ck_assert_str_eq(json_of(dict, NULL), test_format("{\"7\":{\"name\":\"order\"},\"list\":[{\"ref\":%d}]}",
+                                                      (int)gem_id(customer)));
     ck_assert_str_eq(json_of(dict, FOLLOWING("list")),
                      "{\"7\":{\"name\":\"order\"},\"list\":[{\"name\":\"ann\"}]}");
     ck_assert_str_eq(json_of(array_of(array_of(line)), FOLLOWING("[]")), "[[{\"name\":\"line\"}]]");
@@ -84,7 +85,7 @@ START_TEST(cycles_depth_and_size_are_bounded)
     gem_object *loop = gem_new_array();
 
     gem_add(loop, loop);
-    ck_assert_str_eq(json_of(loop, FOLLOWING("[]")), "[null]");
+    ck_assert_str_eq(json_of(loop, FOLLOWING("[]")), test_format("[{\"ref\":%d}]", (int)gem_id(loop)));
 
     /* Sharing doubles the text at each level. */
     subject = gem_new_array();
@@ -128,7 +129,43 @@ START_TEST(nested_json_becomes_objects)
     for (int i = 0; i < 64; i++)
         deep = test_format("[%s]", deep);
     ck_assert_str_eq(body_of(run(REQUEST_WITH("POST /", deep, JSON), echo_json)), deep);
-    ASSERT_CONTAINS(response_of(REQUEST_WITH("POST /", test_format("[%s]", deep), JSON)), "Status: 422");
+    ASSERT_CONTAINS(run(REQUEST_WITH("POST /", test_format("[%s]", deep), JSON), echo_json), "Status: 422");
+}
+END_TEST
+
+static void index_and_echo(gem_request *request)
+{
+    gem_object *users = gem_new_dict();
+    gem_object *by_city = gem_new_index(users, "by city", "to.city");
+    gem_object *account = named("account");
+
+    gem_set(users, 1, gem_request_json(request));
+    gem_set(account, "settings", gem_param_value(request, "to"));
+    gem_reply_field(request, "found", gem_get(by_city, "Oslo"));
+    gem_reply_field(request, "account", account);
+}
+
+START_TEST(stored_json_is_indexed_and_sent_whole)
+{
+    const char *json = "{\"due\":null,\"rows\":[[1],[]],\"to\":{\"city\":\"Oslo\"}}";
+
+    ck_assert_str_eq(
+        body_of(run(REQUEST_WITH("POST /", json, JSON), index_and_echo)),
+        test_format("{\"found\":%s,\"account\":{\"name\":\"account\",\"settings\":{\"city\":\"Oslo\"}}}",
+                    json));
+}
+END_TEST
+
+START_TEST(hashes_and_secrets_are_sent_only_where_named)
+{
+    gem_object *user = named("ann");
+
+    gem_set(user, "login", "$argon2id$v=19$m=19456,t=2,p=1$c2FsdA$aGFzaA");
+    gem_set(user, "reset_token", "abc");
+    gem_set(user, "photo", gem_bytes("caf\xc3", 4));
+    ck_assert_str_eq(json_of(user, NULL), "{\"name\":\"ann\",\"photo\":\"Y2Fmww==\"}");
+    ASSERT_CONTAINS(json_of(user, FOLLOWING("reset_token")), "\"ann\",\"reset_token\":\"abc\"");
+    ASSERT_CONTAINS(json_of(user, FOLLOWING("login")), "$argon2id$");
 }
 END_TEST
 
@@ -141,5 +178,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, references_are_followed_only_where_named);
     tcase_add_test(tests, cycles_depth_and_size_are_bounded);
     tcase_add_test(tests, nested_json_becomes_objects);
+    tcase_add_test(tests, stored_json_is_indexed_and_sent_whole);
+    tcase_add_test(tests, hashes_and_secrets_are_sent_only_where_named);
     return suite;
 }

@@ -91,8 +91,13 @@ static const char *render_bytes(struct slice text)
     if (error == NULL)
         error = library_link(library);
 
-    struct filling filling = {
-        library_find(library, "page.html"), gem_reference(data), true, NULL, "/shop", {.owner = library}};
+    struct filling filling = {library_find(library, "page.html"),
+                              gem_reference(data),
+                              true,
+                              false,
+                              NULL,
+                              "/shop",
+                              {.owner = library}};
     const gem_exception *exception = error == NULL ? gem_guard(fill, NULL, &filling) : NULL;
     if (exception != NULL)
         error = test_format("%s: %s", gem_exception_class(exception), gem_exception_message(exception));

@@ -70,7 +70,7 @@ case("keys are integers or strings, which differ, and come in order", function()
 end)
 
 case("the table library works on arrays", function()
-  root.list = { 5, 3, 9 }
+  root.list = gem.array { 5, 3, 9 }
   local list = root.list
   table.insert(list, 1, 7)
   table.insert(list, 1)
@@ -97,7 +97,8 @@ case("next and the raw functions see through a proxy", function()
   for _, contents in ipairs { { a = 1, b = 2, c = 3 }, gem.dict { 1, 2, x = 3 } } do
     root.t = contents
     rawset(contents, "z", 4)
-    equal({ rawget(contents, "z"), rawlen(contents), stored("t").z }, { 4, 4, 4 })
+    equal({ rawget(contents, "z"), rawlen(contents), stored("t").z }, { 4, #contents, 4 })
+    equal(#contents, gem.kind(contents) == "dict" and 4 or 0)
     local sum = 0
     for key, value in next, contents do sum, contents[key] = sum + value, nil end
     equal({ sum, next(contents) }, { 10 })
@@ -325,7 +326,7 @@ case("a session can signal itself", function()
   equal(gem.events(30000), { { sender = gem.session_number(), number = 15, text = "to me" } })
 end)
 
-case("a lock does not refuse a commit that only read its object, and nor does a dirty one", function()
+case("another's lock does not refuse a commit that only read its object, but a dirty one does", function()
   root.door, root.log = { open = false }, { n = 0 }
   gem.commit()
   local other <close> = gem.login()
@@ -337,6 +338,9 @@ case("a lock does not refuse a commit that only read its object, and nor does a 
   assert(other:commit_and_unlock())
   equal({ gem.lock(root.door) }, { true, "dirty" })
   root.log.n = 2
+  local committed, conflicts = gem.commit()
+  equal({ committed, conflicts[1].kind, conflicts[1].object == root.door }, { false, "Read-Write", true })
+  gem.abort()
   assert(gem.commit_and_unlock())
 end)
 
@@ -357,7 +361,8 @@ case("a continuation keeps its pages private until it commits", function()
 end)
 
 case("JSON follows only the slots that are named, and reads what it writes", function()
-  root.order = { total = 1.5, customer = { name = "ann", secret = { 1 } } }
+  root.ann = { name = "ann", secret = { 1 } }
+  root.order = { total = 1.5, customer = root.ann }
   equal(gem.json.encode { order = root.order, none = gem.json.null }, '{"none":null,"order":{"total":1.5}}')
   equal(gem.json.encode(root.order, "customer"), '{"customer":{"name":"ann"},"total":1.5}')
   local text = '{"a":[],"b":{},"c":[9223372036854775807,null,"\\u0000é"]}'

@@ -94,7 +94,7 @@ void fuzz(TALLOC_CTX *context, struct slice input)
 
     const struct template *page = library_find(library, "page");
     const struct template *partial = library_find(library, "p");
-    struct filling filling = {page, gem_reference(data), true, NULL, "/shop", {.owner = context}};
+    struct filling filling = {page, gem_reference(data), true, false, NULL, "/shop", {.owner = context}};
     if (is_too_deep(page) || is_too_deep(partial))
         return;
     if (gem_guard(fill, NULL, &filling) == NULL) {

@@ -1,0 +1,42 @@
+/* What an object's first record begins with: its kind, its traits and, for a part, its parent. */
+#ifndef DB_OBJECTS_HEADER_H
+#define DB_OBJECTS_HEADER_H
+
+#include <gempool/object.h>
+
+#include "db/wire/record.h"
+
+/* Stored in one integer with the kind. */
+enum trait {
+    TRAIT_TABLE = 1 << 4,         /* it takes any key, changing its kind if it must: see table.h */
+    TRAIT_LIST = 1 << 5,          /* a table that was a JSON array, and is one even when empty */
+    TRAIT_PART = 1 << 6,          /* it belongs to the object that it is first stored in: see parents.h */
+    TRAIT_THROUGH_DICTS = 1 << 7, /* an index whose paths go through any dict, as those of format 1 do not */
+    TRAIT_FIRST = TRAIT_TABLE,
+    TRAIT_LAST = TRAIT_THROUGH_DICTS
+};
+
+struct header {
+    gem_kind kind;
+    unsigned traits;
+    uint64_t parent; /* 0 until a part has been stored. It is no reference, and keeps nothing alive */
+};
+
+static inline struct header read_header(struct reader *reader)
+{
+    unsigned bits = (unsigned)read_value(reader).integer;
+    struct header header = {bits % TRAIT_FIRST, bits - bits % TRAIT_FIRST, 0};
+
+    if ((header.traits & TRAIT_PART) != 0)
+        header.parent = (uint64_t)read_value(reader).integer;
+    return header;
+}
+
+static inline void write_header(struct buffer *buffer, struct header header)
+{
+    write_value(buffer, gem_int(header.kind | header.traits));
+    if ((header.traits & TRAIT_PART) != 0)
+        write_value(buffer, gem_int((int64_t)header.parent));
+}
+
+#endif

@@ -1,0 +1,207 @@
+/*
+ * A table that is a dict stores the length that it had last. That is only where the search for its length
+ * starts, so transactions that add different keys need not agree on it, and do not conflict.
+ */
+#include "db/objects/table.h"
+
+#include "db/core/value.h"
+#include "db/objects/elements.h"
+#include "db/objects/parents.h"
+#include "db/objects/slots.h"
+
+struct header object_header(gem_object *object)
+{
+    struct found found = find_object(session_for_reading(), object, READ_SETTLED);
+
+    return (struct header){found.kind, found.traits, found.parent};
+}
+
+gem_object *object_new(unsigned kind, const char *class_name)
+{
+    gem_value name = gem_string(class_name);
+    bool has_class = kind % TRAIT_FIRST == GEM_OBJECT;
+
+    if (has_class)
+        check_name(name, "a class's name");
+    return create_object(session_for_writing(SMALL_WRITE), kind, &name, has_class);
+}
+
+static void put_length(const struct found *table, int64_t length)
+{
+    if (length > 0)
+        records_put_values(table->session, length_key(table->id), (gem_value[]){gem_int(length)}, 1);
+    else
+        records_delete(table->session, length_key(table->id));
+}
+
+static void fill_elements(const struct found *collection, const struct contents *contents)
+{
+    struct held_key room;
+
+    for (size_t i = 0; i < contents->count; i++) {
+        gem_value key = contents->keys != NULL ? contents->keys[i] : gem_int((int64_t)i);
+        records_put_values(session_to_store(contents->values[i]), element_key(&room, collection, key),
+                           &contents->values[i], 1);
+    }
+    records_add(collection->session, tagged_key(collection->id, SUBKEY_SIZE),
+                ADDING((int64_t)contents->count));
+    if (collection->kind == GEM_DICT && is_table(collection) && contents->length > 0)
+        put_length(collection, contents->length);
+}
+
+void object_fill(gem_object *object, const struct contents *contents)
+{
+    struct found found = find_object(session_for_writing(SMALL_WRITE), object, READ_SETTLED);
+
+    if (contents->count == 0)
+        return;
+    if (found.kind == GEM_OBJECT)
+        slots_fill(found.session, object, contents->keys, contents->values, contents->count);
+    else
+        fill_elements(&found, contents);
+
+    /* What is not a part was made only to be read, and takes no parts of its own. */
+    for (size_t i = 0; i < contents->count && (found.traits & TRAIT_PART) != 0; i++)
+        parents_note_stored(found.session, found.id, contents->values[i]);
+}
+
+/* The first or last key of a dict within a range, or nil. A string's bytes are not kept. */
+static gem_value end_key(const struct found *dict, struct range range, bool last, enum reading reading)
+{
+    struct held_key at;
+
+    if (records_seek(dict->session, range, last, &at, reading) == NULL)
+        return gem_nil();
+    return at.bytes[0] == SUBKEY_INTEGER ? key_of_element(at.key) : gem_string("");
+}
+
+bool is_record(const struct found *found, bool asserted)
+{
+    if (!is_table(found))
+        return found->kind == GEM_OBJECT;
+    if (found->kind != GEM_DICT)
+        return found->kind == GEM_OBJECT && slots_of(found).left > 0;
+    return end_key(found, range_of_elements(found->id), false, asserted ? READ_ASSERTED : READ_SETTLED)
+               .type == GEM_STRING;
+}
+
+gem_kind object_shape(gem_object *object)
+{
+    struct found found = find_object(session_for_reading(), object, READ_SETTLED);
+
+    if (!is_table(&found))
+        return found.kind;
+    found = find_object(found.session, object, READ_ASSERTED);
+    if (is_record(&found, true))
+        return GEM_OBJECT;
+
+    int64_t size = found.kind == GEM_OBJECT ? 0 : elements_count(&found);
+    if (size == 0)
+        return (found.traits & TRAIT_LIST) != 0 ? GEM_ARRAY : GEM_DICT;
+
+    struct range all = range_of_elements(found.id);
+    return gem_equal(end_key(&found, all, false, READ_ASSERTED), gem_int(1)) &&
+                   gem_equal(end_key(&found, all, true, READ_ASSERTED), gem_int(size))
+               ? GEM_ARRAY
+               : GEM_DICT;
+}
+
+static bool has_position(const struct found *table, int64_t position, enum reading reading)
+{
+    struct held_key room;
+
+    return records_get(table->session, element_key(&room, table, gem_int(position)), reading) != NULL;
+}
+
+static int64_t length_from(const struct found *table, int64_t length, enum reading reading)
+{
+    struct held_key first;
+    struct held_key end;
+
+    if (length > 0 && !has_position(table, length, reading)) {
+        struct range before = {element_key(&first, table, gem_int(1)),
+                               element_key(&end, table, gem_int(length))};
+        return end_key(table, before, true, reading).integer;
+    }
+    while (length < INT64_MAX && has_position(table, length + 1, reading))
+        length++;
+    return length;
+}
+
+int64_t table_length(gem_object *table)
+{
+    struct found found = find_object(session_for_reading(), table, READ_ASSERTED);
+
+    if (found.kind != GEM_DICT)
+        return found.kind == GEM_ARRAY ? elements_count(&found) : 0;
+    return length_from(&found, record_sum(records_get(found.session, length_key(found.id), READ_ASSERTED)),
+                       READ_ASSERTED);
+}
+
+void table_note_key(const struct found *table, gem_value key)
+{
+    if (key.type != GEM_INT || key.integer < 1)
+        return;
+
+    int64_t stored = record_sum(records_get(table->session, length_key(table->id), READ_SETTLED));
+    int64_t length = length_from(table, stored, READ_SETTLED);
+    /* Only the change at the end stores it, so that changes elsewhere do not conflict over it. */
+    if (length != stored && (key.integer == stored || (key.integer > stored && key.integer <= length)))
+        put_length(table, length);
+}
+
+static void spread_slots(const struct found *table)
+{
+    struct found dict = {.id = table->id, .kind = GEM_DICT};
+    struct held_key room;
+    gem_value name;
+    gem_value value;
+    int64_t count = 0;
+
+    for (struct reader slots = slots_of(table); slots_next(&slots, &name, &value); count++)
+        records_put_values(table->session, element_key(&room, &dict, name), &value, 1);
+    records_add(table->session, tagged_key(table->id, SUBKEY_SIZE), ADDING(count));
+}
+
+/* Putting the size makes this conflict with any change that took the table for an array. */
+static void spread_elements(const struct found *table)
+{
+    int64_t size = elements_count(table);
+
+    records_put_values(table->session, tagged_key(table->id, SUBKEY_SIZE), (gem_value[]){gem_int(size)}, 1);
+    put_length(table, size);
+}
+
+static void spread(void *data)
+{
+    const struct found *table = data;
+
+    if (table->kind == GEM_OBJECT)
+        spread_slots(table);
+    else
+        spread_elements(table);
+    put_first_record(table, (struct header){GEM_DICT, table->traits, table->parent}, (struct slice){0});
+}
+
+void table_spread(gem_object *table)
+{
+    struct found found = find_object(session_for_writing(SMALL_WRITE), table, READ_ASSERTED);
+    size_t mark = records_mark(found.session);
+
+    if (found.kind == GEM_DICT)
+        return;
+    records_lend(found.session, found.record);
+    all_or_nothing(found.session, spread, &found);
+    records_take_back(found.session, mark);
+}
+
+void table_make_room(struct found *table, gem_value key)
+{
+    gem_value value;
+
+    if (key.type != GEM_INT && (table->record->size < 4 * TABLE_SLOT_LIMIT ||
+                                slots_count(table) < TABLE_SLOT_LIMIT || slots_get(table, key, &value)))
+        return;
+    table_spread(handle_of(table->id));
+    *table = find_object(table->session, handle_of(table->id), READ_ASSERTED);
+}

@@ -1,0 +1,240 @@
+-- What stored tables, replies and indexes do with ordinary data, in the shell.
+local test = require "gempool.test"
+local fails = require "fails"
+local root, equal, json = gem.root, test.equal, gem.json.encode
+
+local function case(name, body)
+  test.case(name, function()
+    gem.abort_all()
+    for key in pairs(root) do root[key] = nil end
+    assert(gem.commit())
+    body()
+    assert(gem.commit())
+  end)
+end
+
+local function keys(collection, ...)
+  local found = {}
+  for key in gem.scan(collection, ...) do found[#found + 1] = key end
+  return found
+end
+
+case("inserting never overwrites an element, in a table or a dict", function()
+  root.empty, root.dict, root.list = {}, gem.dict(), { "first" }
+  table.remove(root.list)
+  for _, t in ipairs { root.empty, root.dict, root.list, gem.dict() } do
+    for _, name in ipairs { "ann", "bob", "cy" } do table.insert(t, name) end
+    t[1] = nil
+    assert(gem.commit())
+    table.insert(t, "dee")
+    equal(json(t), '{"2":"bob","3":"cy","4":"dee"}')
+  end
+  equal({ #root.empty, #root.list, #root.dict, gem.size(root.empty) }, { 4, 4, 3, 3 })
+  fails("cannot be shifted", table.insert, root.dict, 1, "eve")
+  fails("cannot be shifted", table.remove, root.dict)
+end)
+
+case("storing a table leaves its length as it was", function()
+  for _, t in ipairs { { 1, nil, 3 }, { [5] = 1 }, { 1, 2, [100] = 3 }, { a = 1 }, gem.class "Note" { a = 1 } } do
+    local length = #t
+    root.t = t
+    assert(gem.commit())
+    equal(#t, length)
+  end
+end)
+
+case("writers of different keys of a table that began empty do not conflict, and appenders do", function()
+  root.t = {}
+  assert(gem.commit())
+  local other <close> = gem.login { isolation = "serializable" }
+  root.t[1], root.t.a, other.root.t[2], other.root.t.b = 1, 1, 2, 2
+  assert(gem.commit() and other:commit())
+  gem.abort()
+  equal(#root.t, 2)
+  table.insert(root.t, "mine")
+  table.remove(other.root.t)
+  assert(gem.commit())
+  equal({ (other:commit()), #root.t }, { false, 3 })
+end)
+
+case("a change that alters how a table is stored conflicts with those that rested on the old way", function()
+  for _, shape in ipairs { { 1, 2 }, { a = 1 } } do
+    root.t = shape
+    assert(gem.commit())
+    local writer <close> = gem.login()
+    local reader <close> = gem.login { isolation = "serializable" }
+    writer.root.t[next(shape)] = "changed"
+    reader.root.seen = reader.root.t[0] or "nothing"
+    root.t[0] = "new"
+    assert(gem.commit())
+    equal({ (writer:commit()), (reader:commit()) }, { false, false })
+  end
+end)
+
+case("a large table, list or instance costs a write for each key at most", function()
+  local size = gem.option "space_size"
+  local function filled(t, key_for)
+    for i = 1, 40000 do t[key_for(i)] = i end
+    return t
+  end
+  root.names = filled({}, function(i) return "key" .. i end)
+  root.instance = filled(gem.class "Note" {}, tostring)
+  root.list = filled({}, math.tointeger)
+  root.grown = { first = 1 }
+  filled(root.grown, tostring)
+  assert(gem.commit())
+  gem.option("space_size", 1 << 20)
+  root.names.key7, root.grown["7"], root.list[7], root.list.name = 0, 0, nil, "list"
+  assert(gem.commit())
+  gem.option("space_size", size)
+  equal({ root.names.key40000, root.instance["40000"], #root.list, root.list[8], gem.size(root.grown) },
+    { 40000, 40000, 40000, 8, 40001 })
+end)
+
+case("a table of any shape can be scanned, indexed and locked", function()
+  root.named, root.listed = { bo = { age = 2 }, al = { age = 9 }, cy = { age = 5 } }, { { age = 3 }, { age = 1 } }
+  assert(gem.commit())
+  equal(keys(root.named, { after = "al", reverse = true }), { "cy", "bo" })
+  equal(keys(root.listed, { prefix = "a" }), {})
+  assert(gem.lock_elements(root.named))
+  equal(#gem.own_locks(), 3)
+  gem.unlock_all()
+  equal(gem.index(root.named, "age"), nil)
+  equal(keys(gem.new_index(root.named, "age", "age")), { "bo", "cy", "al" })
+  local index = gem.new_index(root.listed, "age", "age")
+  table.insert(root.listed, 1, { age = 2 })
+  equal(keys(index), { 3, 1, 2 })
+end)
+
+case("a reply has an object's parts, and no independent object unless it is named", function()
+  root.users = { { name = "ann" } }
+  local ann, Line = root.users[1], gem.class "Line"
+  root.order = { by = ann, seen_by = { ann }, lines = { Line { sku = 1 } }, to = {}, likes = gem.counter(2) }
+  root.order.to.city, root.order.to.host, root.order.tags = "Oslo", ann, gem.array { "a" }
+  assert(gem.commit())
+  equal(json(root.order), ('{"likes":2,"lines":[{"sku":1}],"seen_by":[{"ref":%d}],"tags":["a"],"to":{"city":"Oslo"}}')
+    :format(gem.id(ann)))
+  equal(json(root.order.to), '{"city":"Oslo"}')
+  equal(gem.json.decode(json(root.order, "by", "seen_by")).seen_by, { { name = "ann" } })
+  equal(json(root.order.seen_by), '[{"name":"ann"}]')
+end)
+
+case("a part that is moved goes with its new parent, and one that is shared or only sorted does not", function()
+  root.cart, root.users = { lines = { { sku = 1 } } }, { { name = "bo" }, { name = "al" } }
+  assert(gem.commit())
+  root.order = { lines = root.cart.lines, by = root.users[1] }
+  root.cart.lines = {}
+  table.sort(root.users, function(left, right) return left.name < right.name end)
+  assert(gem.commit())
+  equal(json(root.order), '{"lines":[{"sku":1}]}')
+  pcall(gem.nested, function() root.order.first, root.users = root.users[1], nil error "undone" end)
+  root.order.first = root.users[1]
+  assert(gem.commit())
+  equal(json(root.order), '{"lines":[{"sku":1}]}')
+end)
+
+case("a reply has no stored hash or secret unless it is named", function()
+  local hash = gem.hash_password "sesame"
+  local function user()
+    return { name = "ann", login = hash, old = { hash }, oauth = { accessToken = "t", expires = 1 } }
+  end
+  equal(json { login = hash, token = "made for this reply" }, '{"token":"made for this reply"}')
+  equal(json({ login = hash }, "login"), ('{"login":"%s"}'):format(hash))
+  root.user = user()
+  equal(json(root.user), '{"name":"ann","oauth":{"expires":1},"old":[]}')
+  equal(gem.json.decode(json(root.user, "login", "old", "accessToken")), user())
+  for name, value in pairs { password = "x", PASSWORD_HASH = "x", passwordhash = "x", reset_token = 123456, pwd = "x",
+    client_secret = "x", secretAnswer = "x", ["x-api-token"] = "x", tokens = { "x" }, secrets = { a = 1 } } do
+    root.t = { [name] = value }
+    equal({ name, json(root.t), gem.json.decode(json(root.t, name))[name] ~= nil }, { name, "{}", true })
+  end
+  for name, value in pairs { secretary = "x", is_secret = true, token_count = 3, max_tokens = 5, author = "x", key = "x",
+    ["Secret Santa"] = "x", ["secret-santa"] = "x", password_changed_at = 1, tokenizer = "x" } do
+    root.t = { [name] = value }
+    equal(gem.json.decode(json(root.t)), { [name] = value })
+  end
+end)
+
+case("an index sees the fields of a record, however it was made", function()
+  root.users = {}
+  local users = root.users
+  local email, city = gem.new_index(users, "email", "email", { unique = true }), gem.new_index(users, "city", "to.city")
+  users[1], users[2], users[3] = {}, gem.json.decode '{"email":"b@x","to":{}}', gem.dict { email = "c@x" }
+  users[4] = { email = "d@x" }
+  assert(gem.commit())
+  users[1].email, users[2].to.city, users[4][1] = "a@x", "Oslo", "no longer names alone"
+  assert(gem.commit())
+  assert(email:find "a@x" == users[1] and email:find "c@x" == users[3] and city:find "Oslo" == users[2])
+  fails("DuplicateKey", function() users[4].email = "a@x" end)
+  users[4].email = "e@x"
+  gem.new_index(users[1], "own", "n")
+  users[1].email, users[1].inner = nil, { n = 1 }
+  equal({ keys(email), gem.index(users[1], "own"):find(1).n }, { { 1, 2, 3, 4 }, 1 })
+  equal({ email:find "a@x", email:find "d@x" }, {})
+end)
+
+case("two sessions cannot give one unique value to records that began empty", function()
+  root.users = { [1] = {}, [2] = {} }
+  gem.new_index(root.users, "email", "email", { unique = true })
+  assert(gem.commit())
+  local other <close> = gem.login()
+  root.users[1].email, other.root.users[2].email = "a@x", "a@x"
+  assert(gem.commit() and not other:commit())
+end)
+
+case("a missing value matches nothing, or raises", function()
+  root.users = gem.dict { { team = "a" }, { team = "a", token = "abc" }, { token = gem.json.null } }
+  local token, both = gem.new_index(root.users, "token", "token"), gem.new_index(root.users, "both", "team, token")
+  equal({ token:find(nil), token:find(gem.json.null), keys(token, { equal = gem.json.null }) }, { nil, nil, {} })
+  for _, options in ipairs { { equal = nil }, { prefix = nil, limit = 5 }, { from = "a" } } do
+    fails("neither equal nor prefix", keys, token, options)
+  end
+  fails("neither equal nor prefix", keys, token, nil)
+  fails("last value in the option equal is nil", keys, both, { equal = { "a", nil } })
+  equal(keys(both, { equal = { nil, "abc" } }), {})
+  equal({ keys(token), keys(token, { all = true, reverse = true }) }, { { 1, 3, 2 }, { 2, 3, 1 } })
+  equal({ keys(both, { equal = { "a" } }), keys(token, { prefix = "a" }) }, { { 1, 2 }, { 2 } })
+  equal({ keys(token, { equal = gem.missing }), keys(both, { equal = { "a", gem.missing } }) }, { { 1, 3 }, { 1 } })
+end)
+
+case("an index path that cannot work is an error", function()
+  root.posts = gem.dict { { created = 1, likes = gem.counter(), tags = { "a" }, none = {}, lines = { { sku = 1 } } } }
+  for paths, complaint in pairs { ["created desc"] = "no direction", ["-created"] = "no direction",
+    ["tags[1]"] = "into a list", ["tags.1"] = "into a list", ["lower(title)"] = "call a function",
+    ["created likes"] = "commas", likes = "holds a counter", tags = "holds a list", none = "holds a list",
+    ["lines.sku"] = "look for sku in a list" } do
+    fails(complaint, gem.new_index, root.posts, "i", paths)
+    equal(gem.index(root.posts, "i"), nil)
+  end
+  root.users = { {} }
+  local by_author = gem.new_index(root.posts, "i", "author, first name")
+  fails("holds a list", function() root.posts[2] = { author = { "a", "b" } } end)
+  root.posts[2] = { author = root.users[1] }
+  assert(by_author:find(root.users[1]) == root.posts[2])
+end)
+
+case("instances are those that can be reached, with this transaction's changes", function()
+  local Article = gem.class "Article"
+  local function titles()
+    local found = {}
+    for article in gem.instances "Article" do found[#found + 1] = article.title end
+    return found
+  end
+  root.articles = gem.dict { Article { title = "kept" }, Article { title = "deleted" } }
+  root.articles[2].sequel = Article { title = "inside it" }
+  gem.new_index(root.articles, "title", "title")
+  gem.log("info", "seen", root.articles[2])
+  assert(gem.commit())
+  gem.log_flush()
+  gem.abort()
+  equal(titles(), { "kept", "deleted", "inside it" })
+  root.articles[2], root.draft, root.dropped = nil, Article { title = "new" }, Article { title = "dropped" }
+  root.dropped = nil
+  equal(titles(), { "kept", "new" })
+  assert(gem.commit())
+  for article in gem.instances "Article" do
+    article.title = article.title:upper()
+    assert(gem.commit())
+  end
+  equal(titles(), { "KEPT", "NEW" })
+end)
