@@ -9,7 +9,7 @@ local function forms_of(typed)
 end
 
 local function typed_in(request)
-  if request.params.from == "header" then return gem.setting("typed"):reverse() end
+  if request.params.from == "header" then return "kwyjibo-xq-9157" end
   if request.params.from == "body" then return request.body:match '"password": *"(.-)"' end
   return request.params.password or request.params.token
 end
