@@ -127,7 +127,10 @@ static bool run_nginx(struct front *front, const char *name, const char *config,
     unlink(pid_file);
     if (!file_replace(file, config, false))
         return false;
-    pid_t pid = process_spawn(&(struct launch){.arguments = arguments, .end_signal = SIGTERM});
+    pid_t pid = process_spawn(&(struct launch){.arguments = arguments,
+                                               .fds = {front->inherited},
+                                               .fd_count = front->inherited >= 0,
+                                               .end_signal = SIGTERM});
     if (pid < 0)
         return false;
     while (!interrupted && process_look(pid, &facts) && (greeted || clock_ms() < deadline)) {
@@ -154,7 +157,9 @@ struct front *front_new(TALLOC_CTX *owner, const char *home, const char *name, s
 
     front->home = home;
     front->plan = (struct nginx_plan){NGINX_STANDALONE, listen,
-                                      .folder = text_format(front, "%s/run/%s.nginx", home, name)};
+                                      .folder = text_format(front, "%s/run/%s.nginx", home, name),
+                                      .inherited = &front->inherited};
+    front->inherited = -1;
     if (listen.port == 0)
         front->plan.listen.port = pick_port(home, &front->last_port);
     front->program = find_nginx(front);

@@ -12,6 +12,7 @@ struct front {
     const char *program;
     const char *url; /* where this machine reaches it, with no final slash */
     struct nginx_plan plan;
+    int inherited; /* see struct nginx_plan */
     int last_port;
 
     /* The server is unregistered once it has started. Nothing can start it again, so its stop ends nginx. */

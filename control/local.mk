@@ -25,6 +25,7 @@ gempool_SOURCES = \
 	control/listener.c control/listener.h \
 	control/main.c \
 	control/nginx.c control/nginx.h \
+	control/nginx_workers.c control/nginx_workers.h \
 	control/pidfile.c control/pidfile.h \
 	control/process.c control/process.h \
 	control/register.c \

@@ -15,6 +15,7 @@
 #include "control/failure.h"
 #include "control/files.h"
 #include "control/listener.h"
+#include "control/nginx_workers.h"
 #include "control/settings.h"
 #include "control/sockets.h"
 #include "control/text.h"
@@ -279,41 +280,33 @@ static const char *fill_locations(TALLOC_CTX *owner, json_t *values, const json_
     return fill(owner, template_locations, values);
 }
 
-static bool open_to_all(const char *folder)
+/* Sets what the workers need, which may include another path to the static folder. */
+static bool set_workers(TALLOC_CTX *owner, json_t *values, const struct server *server,
+                        const struct nginx_plan *plan)
 {
-    char path[PATH_MAX];
-    struct stat status;
+    struct nginx_workers workers;
 
-    if (realpath(folder, path) == NULL)
+    if (quote(owner, plan->folder, "") == NULL || !folder_make(plan->folder, 0755) ||
+        !nginx_workers_plan(owner, server, plan, &workers))
         return false;
-    for (char *slash; (slash = strrchr(path, '/')) != NULL; *slash = '\0') {
-        if (stat(path, &status) != 0 || !(status.st_mode & S_IXOTH))
-            return false;
-    }
+
+    const char *quoted = quote(owner, workers.static_folder, "$");
+    if (quoted == NULL)
+        return false;
+    set(values, "static", quoted);
+    set(values, "folder", quote(owner, plan->folder, ""));
+    set(values, "temporary", quote(owner, workers.temporary, ""));
+    set(values, "user", workers.user_line);
     return true;
 }
 
-/* Root's nginx runs its workers as nobody, who gets 500 for each large body if it cannot reach the folder. */
-static const char *user_line(const char *folder)
+static const char *fill_standalone(TALLOC_CTX *owner, json_t *values)
 {
-    if (geteuid() != 0 || open_to_all(folder))
-        return "# Started by root, nginx runs its workers as an unprivileged user.";
-    return "# Only root can reach the folder below. Under one that others may enter, this line is left out.\n"
-           "user root root;";
-}
-
-static const char *fill_standalone(TALLOC_CTX *owner, json_t *values, const char *folder)
-{
-    const char *quoted = quote(owner, folder, "");
     struct rlimit limit = {.rlim_max = 1024};
 
-    if (quoted == NULL || !folder_make(folder, 0755))
-        return NULL;
     getrlimit(RLIMIT_NOFILE, &limit);
     /* Beyond its connections, a worker has temporary files open. */
     int files = limit.rlim_max < 2 * CONNECTIONS ? (int)limit.rlim_max : 2 * CONNECTIONS;
-    set(values, "folder", quoted);
-    set(values, "user", user_line(folder));
     set(values, "files", text_format(owner, "%d", files));
     set(values, "connections", text_format(owner, "%d", files < CONNECTIONS ? files : CONNECTIONS));
     return fill(owner, template_standalone, values);
@@ -332,7 +325,8 @@ const char *nginx_config(TALLOC_CTX *owner, const char *home, const struct serve
         failure_set("%s listens on unix sockets, which no other host can reach", server->name);
         return NULL;
     }
-    if (!set_static(owner, values, json_text(server->settings, "static"), plan))
+    if (!set_static(owner, values, json_text(server->settings, "static"), plan) ||
+        (plan->form == NGINX_STANDALONE && !set_workers(owner, values, server, plan)))
         return NULL;
     set(values, "name", server->name);
     set(values, "id", text_format(owner, "gempool_%s_%08" PRIx32, server->name, hash_of_home(home)));
@@ -341,7 +335,7 @@ const char *nginx_config(TALLOC_CTX *owner, const char *home, const struct serve
     set(values, "locations", fill_locations(owner, values, server->settings));
     set(values, "site", fill(owner, template_site, values));
     if (plan->form == NGINX_STANDALONE)
-        return fill_standalone(owner, values, plan->folder);
+        return fill_standalone(owner, values);
     if (plan->form == NGINX_SITE)
         return json_text(values, "site");
     return json_text(values, plan->form == NGINX_UPSTREAM ? "upstream" : "locations");

@@ -21,6 +21,7 @@ struct nginx_plan {
     struct endpoint listen;
     const char *folder;           /* of a standalone nginx: absolute, and created if it is missing */
     const json_t *upstream_hosts; /* an array. NULL: the server's bind address */
+    int *inherited; /* if the caller starts nginx: set to a descriptor to pass it, if it needs one */
 };
 
 /* Reads ADDR:PORT, or a bare PORT on loopback. NULL gives the default. The port may be 0. */

@@ -154,12 +154,33 @@ json_t *parse_switch(const struct setting *setting, char *text)
     return json_boolean(among(text, "yes|true|on|1"));
 }
 
+static bool is_account(const char *text)
+{
+    return strlen(text) <= NAME_LIMIT && text[strspn(text, NAME_CHARACTERS ".@$")] == '\0';
+}
+
 json_t *parse_account(const struct setting *setting, char *text)
 {
     (void)setting;
-    if (strlen(text) > NAME_LIMIT || text[strspn(text, NAME_CHARACTERS ".@$")] != '\0')
+    if (!is_account(text))
         return REFUSE("expected one name, such as www-data, or a number");
     return json_string(text);
+}
+
+json_t *parse_accounts(const struct setting *setting, char *text)
+{
+    const char *list = "";
+    char *rest;
+
+    (void)setting;
+    if (text_equal(text, "*"))
+        return json_string(text);
+    for (char *each = strtok_r(text, ", \t", &rest); each != NULL; each = strtok_r(NULL, ", \t", &rest)) {
+        if (!is_account(each))
+            return REFUSE("expected names or numbers of users, such as www-data,101; or * for anyone");
+        list = text_format(text, "%s%s%s", list, list[0] != '\0' ? "," : "", each);
+    }
+    return json_string(list);
 }
 
 /* The path goes into web servers' configurations as it is. */

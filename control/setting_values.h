@@ -27,7 +27,7 @@ struct setting {
 };
 
 parser parse_text, parse_networks, parse_ports, parse_resources, parse_address, parse_prefix, parse_duration,
-    parse_size, parse_count, parse_choice, parse_switch, parse_hours, parse_account;
+    parse_size, parse_count, parse_choice, parse_switch, parse_hours, parse_account, parse_accounts;
 
 /* Whether a word is in a list such as "a|b", in any letter case. */
 bool among(const char *word, const char *list);

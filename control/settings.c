@@ -23,6 +23,8 @@ static const struct setting table[] = {
      "the only group that may connect to those sockets"},
     {"web-servers", SCOPE_SERVER, parse_networks, "", NULL, NULL,
      "the only addresses that may connect to the ports, if not $FCGI_WEB_SERVER_ADDRS"},
+    {"web-server-users", SCOPE_SERVER, parse_accounts, "www-data,nginx,apache,http,caddy,lighttpd", NULL,
+     NULL, "who on this host may connect to the gems, besides root and the home's user; * for anyone"},
     {"prefix", SCOPE_SERVER, parse_prefix, "", NULL, NULL, "the path that the application is mounted under"},
     {"application", SCOPE_SERVER, parse_text, "", NULL, NULL, "the name that migrations are recorded under"},
     {"share-home", SCOPE_SERVER, parse_switch, "no", NULL, NULL,

@@ -13,7 +13,7 @@ struct fcgi_peers *fcgi_peers_parse(TALLOC_CTX *owner, const char *list);
 
 /*
  * Whether a connection's peer is listed; if not, its address is spelled. A unix socket's peer has no address,
- * and passes: the socket's mode decides who connects.
+ * and passes: see local_users.h.
  */
 bool fcgi_peers_admit(const struct fcgi_peers *peers, int fd, char spelled[INET6_ADDRSTRLEN]);
 

@@ -96,7 +96,7 @@ static void make_way(struct fcgi_server *server, const char *reason)
     }
 }
 
-static bool admits(struct fcgi_server *server, int fd)
+static bool admits_address(struct fcgi_server *server, int fd)
 {
     char address[INET6_ADDRSTRLEN];
 
@@ -108,6 +108,26 @@ static bool admits(struct fcgi_server *server, int fd)
                     address);
         server->next_warning = clock_ms() + WARNING_GAP_MS;
     }
+    return false;
+}
+
+static bool admits_user(struct fcgi_server *server, int fd)
+{
+    uid_t user = 0;
+    enum local_verdict verdict =
+        server->limits.users != NULL ? local_users_judge(server->limits.users, fd, &user) : LOCAL_ADMITTED;
+
+    if (verdict == LOCAL_ADMITTED || verdict == LOCAL_GONE || clock_ms() < server->next_warning)
+        return verdict == LOCAL_ADMITTED;
+    if (verdict == LOCAL_REFUSED)
+        log_warning(
+            "refusing a connection from the user %u of this host. If that is the web server's account, "
+            "add it to the setting web-server-users",
+            (unsigned)user);
+    else
+        log_warning("refusing a connection from this host, since the kernel does not tell whose it is "
+                    "(sock_diag). Use unix sockets, or admit every user with web-server-users=*");
+    server->next_warning = clock_ms() + WARNING_GAP_MS;
     return false;
 }
 
@@ -127,7 +147,7 @@ static void accept_some(void *data, uint32_t events)
                 make_way(server, strerror(errno));
             return;
         }
-        if (!admits(server, fd)) {
+        if (!admits_address(server, fd) || !admits_user(server, fd)) {
             close(fd);
             continue;
         }

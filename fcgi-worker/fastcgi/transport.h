@@ -7,6 +7,7 @@
 
 #include "db/core/buffer.h"
 #include "db/core/loop.h"
+#include "fcgi-worker/fastcgi/local_users.h"
 #include "fcgi-worker/fastcgi/peers.h"
 
 struct fcgi_server;
@@ -15,7 +16,8 @@ struct fcgi_limits {
     size_t body_limit;
     int max_connections; /* at the limit, a newcomer displaces the one that has been idle or slow longest */
     int64_t idle_ms;     /* a half-sent request or unread reply is dropped after this long without progress */
-    const struct fcgi_peers *peers; /* who may connect; NULL for anyone */
+    const struct fcgi_peers *peers;  /* who may connect; NULL for anyone */
+    const struct local_users *users; /* who of this host's users may; NULL for any */
 };
 
 /* It and what it points to last until fcgi_reply, even if its connection dies first. */

@@ -223,13 +223,22 @@ static const char *prepare(TALLOC_CTX *process, struct gem *gem)
     return NULL;
 }
 
+/* With socket-group, the socket's mode has decided. */
+static const struct local_users *admitted_users(TALLOC_CTX *process, const struct launch *launch)
+{
+    bool by_group = launch_text(launch, "socket-group")[0] != '\0' &&
+                    strncmp(launch_text(launch, "bind"), "unix:", strlen("unix:")) == 0;
+
+    return by_group ? NULL : local_users_new(process, launch_text(launch, "web-server-users"));
+}
+
 static void serve(TALLOC_CTX *process, struct gem *gem)
 {
     const struct launch *launch = gem->launch;
 
     if (gem->listener >= 0) {
         struct fcgi_limits limits = {(size_t)launch->body_limit, (int)launch->max_connections,
-                                     launch->request_timeout_ms, gem->peers};
+                                     launch->request_timeout_ms, gem->peers, admitted_users(process, launch)};
         gem->server = fcgi_server_new(process, gem->loop, gem->listener, limits, on_request, gem);
         gem->handover = handover_open(process, gem->loop, launch, gem->server);
         watchdog_serve(gem->server);

@@ -49,6 +49,10 @@ START_TEST(a_standalone_folder_may_have_any_name)
 {
     const struct test_home *home = home_with(BANK, 1);
     const char *folder = test_format("%s/it's a \"$x\"; #{{name}} \\n", test_folder());
+
+    /* Otherwise the workers of root's nginx would keep their files elsewhere. */
+    test_succeeded(TEST_RUN("chmod", "o+x", test_folder(), test_format("%s/..", test_folder())), "chmod");
+
     const char *config =
         GEMPOOL_OK(home, "nginx-config", "bank", "--listen", free_address(), "--standalone", folder);
 

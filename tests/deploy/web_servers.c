@@ -14,7 +14,7 @@ struct web_server {
 static const struct web_server servers[] = {
     {"apache",
      "ServerName 127.0.0.1\nListen 127.0.0.1:@PORT\nDefaultRuntimeDir @FOLDER\nPidFile @FOLDER/pid\n"
-     "ErrorLog /dev/stderr\nUser nobody\nGroup nogroup\nMaxKeepAliveRequests 0\n"
+     "ErrorLog /dev/stderr\nUser www-data\nGroup www-data\nMaxKeepAliveRequests 0\n"
      "Define modules /usr/lib/apache2/modules\n"
      "LoadModule mpm_event_module ${modules}/mod_mpm_event.so\n"
      "LoadModule authz_core_module ${modules}/mod_authz_core.so\n"

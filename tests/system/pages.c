@@ -5,9 +5,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "tests/system/site.h"
-
-#define CURL(...) test_succeeded(TEST_RUN("curl", "-sS", "--noproxy", "*", __VA_ARGS__), "curl")
+#include "tests/deploy/host.h"
 
 static void put_file(const char *name, const char *text)
 {
@@ -239,6 +237,7 @@ START_TEST(nginx_serves_the_static_folder_and_nothing_around_it)
                                          "/missing",     "/a%0Aforged", "/a%0Aforged/"};
     const char *folder = "my \"files\"";
 
+    open_test_folder();
     put_file(test_format("%s/css/é.css", folder), "p {}");
     put_file(test_format("%s/.git/config", folder), "private");
     put_file(test_format("%s/../secret", folder), "private");
