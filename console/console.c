@@ -85,14 +85,13 @@ static void call_next(void *request)
     gem_call_next(request);
 }
 
-static gem_handling on_bad_question(const gem_exception *exception, void *data)
+/* It refuses before the stack unwinds, because an error that left the handler would be logged. */
+static gem_handling on_bad_question(const gem_exception *exception, void *request)
 {
-    (void)data;
-    return gem_exception_is(exception, GEM_TYPE_ERROR) || gem_exception_is(exception, GEM_RANGE_ERROR) ||
-                   gem_exception_is(exception, GEM_LIMIT_ERROR) ||
-                   gem_exception_is(exception, GEM_USAGE_ERROR)
-               ? GEM_UNWIND
-               : GEM_PASS;
+    if (gem_exception_is(exception, GEM_TYPE_ERROR) || gem_exception_is(exception, GEM_RANGE_ERROR) ||
+        gem_exception_is(exception, GEM_LIMIT_ERROR) || gem_exception_is(exception, GEM_USAGE_ERROR))
+        gem_refuse(request, 400, "%s", gem_exception_message(exception));
+    return GEM_PASS;
 }
 
 /* The token is in a header, not a cookie: a browser would send a cookie to every port of this host. */
@@ -107,9 +106,7 @@ static void require_token(gem_request *request, void *data)
     }
 
     /* A mistyped key is the reader's to hear of, and does not belong in the object log. */
-    const gem_exception *exception = gem_guard(call_next, on_bad_question, request);
-    if (exception != NULL)
-        gem_refuse(request, 400, "%s", gem_exception_message(exception));
+    gem_guard(call_next, on_bad_question, request);
 }
 
 static const char *type_of(const char *name)
