@@ -221,8 +221,9 @@ static char *read_value_file(TALLOC_CTX *owner, const struct conf *conf, const c
         failure_set("it is not UTF-8 text");
         return NULL;
     }
-    if (size > 0 && value[size - 1] == '\n')
-        value[size - (size > 1 && value[size - 2] == '\r' ? 2 : 1)] = '\0';
+    /* Editors and `echo` add blank space, which would be sent as part of a key or a password. */
+    while (size > 0 && strchr(" \t\r\n\v\f", value[size - 1]) != NULL)
+        value[--size] = '\0';
     return text_starts(value, "\xef\xbb\xbf") ? value + 3 : value;
 }
 

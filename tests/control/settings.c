@@ -134,7 +134,7 @@ END_TEST
 
 START_TEST(the_applications_values_may_be_long_or_in_files)
 {
-    test_write_file(test_format("%s/secret", test_folder()), "one\ntwo\r\n");
+    test_write_file(test_format("%s/secret", test_folder()), "one\ntwo \t\r\n\n");
     const json_t *settings = accepted(test_format("app.file = @secret\napp.at = @@home\napp.colour = "
                                                   "#fff\napp.API_Key = a#b;c=d\napp.long = %050000d\n",
                                                   7));
