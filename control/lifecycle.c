@@ -1,6 +1,7 @@
 /* The commands that start and stop processes. */
 #include <signal.h>
 #include <stdio.h>
+#include <string.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
@@ -81,6 +82,19 @@ static enum status roll_out_stone(struct invocation *invocation, const char *ver
     return STATUS_DONE;
 }
 
+/* After a migration requests wait for new code, and must not wait while another server's tasks finish. */
+static void put_web_servers_first(struct invocation *invocation, char **names)
+{
+    for (char **name = names, **next = names; *name != NULL; name++) {
+        const struct server *server = registry_load(invocation, invocation->home, *name);
+        char *moved = *name;
+        if (server == NULL || !server->has_ports)
+            continue;
+        memmove(next + 1, next, (size_t)(name - next) * sizeof *next);
+        *next++ = moved;
+    }
+}
+
 /* One server's failure does not keep the others from their turn. */
 static enum status roll_out(struct invocation *invocation, const char *verb)
 {
@@ -91,6 +105,8 @@ static enum status roll_out(struct invocation *invocation, const char *verb)
         return STATUS_FAILED;
     if (names[0] == NULL)
         return roll_out_stone(invocation, verb);
+    if (text_equal(verb, "restart"))
+        put_web_servers_first(invocation, names);
     for (char **name = names; *name != NULL; name++) {
         const struct request request = {verb, *name, invocation->operands[1], .summon = true};
         const json_t *answer = client_ask(invocation, invocation->home, &request);

@@ -215,6 +215,7 @@ START_TEST(old_tasks_jobs_and_services_write_nothing_until_they_are_restarted)
     test_succeeded(test_finish(deploy(site.home, "chores", "steps")), "restart");
     WAIT_UNTIL(census("task") == 2 && census("job") > jobs && census("service") > turns);
     ck_assert_int_eq(census("old"), 0);
+    ASSERT_CONTAINS(GEMPOOL_OK(site.home, "restart"), "gems\nchores: restarted");
 }
 END_TEST
 

@@ -46,7 +46,7 @@ elseif new then
       assert(gem.setting("migration") ~= "broken", "this step is broken")
     end
     progress.begun = true
-    return convert(20)
+    return convert(#gem.root.rows // 5)
   end, { compatible = gem.setting("migration") == "compatible" })
 end
 
