@@ -3,6 +3,7 @@
 #define CONTROL_COMMAND_H
 
 #include "control/registry.h"
+#include "db/core/home.h"
 
 enum status {
     STATUS_DONE = 0,
@@ -13,6 +14,7 @@ enum status {
 
 struct invocation {
     const char *home;
+    struct project *project; /* NULL unless the home was found as a project's */
     const char *operands[2]; /* NULL where left out. A NAME or PORT has been checked as a name. */
     json_t *options;         /* each option that was given, with the array of its values */
 };

@@ -5,8 +5,8 @@ const struct command_entry server_commands[] = {
     {"serve", command_serve, .operands = {"FILE"}, .required = 1,
      .summary = "Serve an application behind a private nginx, until Ctrl-C",
      .details =
-         "It registers a server named after the file, starts it, and prints the URL. The data stays "
-         "in the home.\n"
+         "It registers a server named after the file, starts it, and prints the URL.\n"
+         "Unless a home is named, the file's folder gets one of its own, which commands run there will use.\n"
          "Tasks run in a second server, NAME-tasks. An application in Lua is reloaded when it is saved.",
      .options = {{"listen", "ADDR:PORT", "where nginx listens (127.0.0.1:8080); port 0 picks a free one"},
                  {"ports", "PORTS", "the gems' ports (those registered, else two free ones)"},

@@ -28,6 +28,7 @@ gempool_SOURCES = \
 	control/nginx_workers.c control/nginx_workers.h \
 	control/pidfile.c control/pidfile.h \
 	control/process.c control/process.h \
+	control/project.c control/project.h \
 	control/register.c \
 	control/scripts.c control/scripts.h \
 	control/serve.c \

@@ -10,9 +10,9 @@
 #include "control/command.h"
 #include "control/failure.h"
 #include "control/process.h"
+#include "control/project.h"
 #include "control/settings.h"
 #include "control/text.h"
-#include "db/core/home.h"
 #include "db/core/log.h"
 #include "db/core/value.h"
 
@@ -28,7 +28,7 @@ static const struct command_entry *const tables[] = {server_commands, monitor_co
                                                      cluster_commands, own_commands};
 
 static const struct option_entry common_options[] = {
-    {"home", "DIR", "the home (else $GEMPOOL_HOME, else ~/.local/state/gempool)"},
+    {"home", "DIR", "the home (else $GEMPOOL_HOME, the project's, or ~/.local/state/gempool)"},
     {"help", NULL, "print this help"},
     {"version", NULL, "print the version"},
 };
@@ -213,8 +213,6 @@ static bool check_operands(const struct invocation *invocation, const struct com
 
 static enum status dispatch(struct invocation *invocation, const struct command_entry *entry)
 {
-    char *error = NULL;
-
     if (option(invocation, "version") != NULL) {
         puts("gempool " PACKAGE_VERSION);
         return STATUS_DONE;
@@ -230,13 +228,9 @@ static enum status dispatch(struct invocation *invocation, const struct command_
     if (!check_operands(invocation, entry))
         return STATUS_USAGE;
     if (!entry->homeless) {
-        invocation->home = home_locate(invocation, option(invocation, "home"), &error);
-        if (invocation->home == NULL)
-            return status_of(FAIL("%s", error));
-        if (!utf8_valid(invocation->home, strlen(invocation->home)))
-            return status_of(FAIL("the home's path is not UTF-8 text: %s", invocation->home));
-        if (!account_assume(invocation, entry))
+        if (!project_choose_home(invocation, entry) || !account_assume(invocation, entry))
             return STATUS_FAILED;
+        project_follow_move(invocation);
     }
     return entry->run(invocation);
 }

@@ -106,7 +106,9 @@ enum status command_register(struct invocation *invocation)
         failure_set("a new server needs --app, and --ports or --resources");
         return STATUS_USAGE;
     }
-    if (!keeps_its_kind(invocation, name, changes))
+    if (!keeps_its_kind(invocation, name, changes) ||
+        (!registry_has(invocation->home, name) &&
+         !registry_check_namesakes(invocation, invocation->home, name, changes)))
         return STATUS_FAILED;
     const struct server *server = registry_update(invocation, invocation->home, name, changes);
     if (server == NULL)

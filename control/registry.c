@@ -3,6 +3,7 @@
 
 #include <ctype.h>
 #include <errno.h>
+#include <libgen.h>
 #include <string.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -151,15 +152,56 @@ static const char *application_of(struct conf *conf)
     return app != NULL && app[0] != '\0' ? path_stem(conf, app) : NULL;
 }
 
+static const char *application_named(TALLOC_CTX *owner, const char *home, const char *name)
+{
+    struct conf *conf = conf_read(owner, registry_path(owner, home, name));
+
+    return conf != NULL ? application_of(conf) : NULL;
+}
+
+char *registry_app(TALLOC_CTX *owner, const char *home, const char *name)
+{
+    const struct conf *conf = conf_read(owner, registry_path(owner, home, name));
+    const char *app = conf != NULL ? conf_get(conf, "app") : NULL;
+
+    return app != NULL ? path_absolute(owner, conf->folder, app) : NULL;
+}
+
 static const char *first_application(TALLOC_CTX *owner, const char *home, const char *app)
 {
     for (char **name = registry_names(owner, home); *name != NULL; name++) {
-        struct conf *other = conf_read(owner, registry_path(owner, home, *name));
-        const char *other_app = other != NULL ? conf_get(other, "app") : NULL;
-        if (other_app != NULL && same_file(app, path_absolute(owner, other->folder, other_app)))
-            return application_of(other);
+        const char *other_app = registry_app(owner, home, *name);
+        if (other_app != NULL && same_file(app, other_app))
+            return application_named(owner, home, *name);
     }
     return path_stem(owner, app);
+}
+
+bool registry_check_namesakes(TALLOC_CTX *owner, const char *home, const char *name, const json_t *changes)
+{
+    const char *app = json_text(changes, "app");
+    const char *folder = dirname(text_copy(owner, app));
+    const char *application = application_named(owner, home, name);
+    const char *namesake = NULL;
+
+    if (json_text(changes, "application") != NULL)
+        return true;
+    if (application == NULL)
+        application = first_application(owner, home, app);
+    for (char **other = registry_names(owner, home); *other != NULL; other++) {
+        const char *other_app = registry_app(owner, home, *other);
+        /* A file that has gone has probably moved here. */
+        if (!text_equal(application, application_named(owner, home, *other)) || other_app == NULL ||
+            access(other_app, F_OK) != 0)
+            continue;
+        if (same_file(app, other_app) || same_file(folder, dirname(text_copy(owner, other_app))))
+            return true;
+        namesake = other_app;
+    }
+    return namesake == NULL ||
+           FAIL("the application \"%s\" in %s is %s, and %s would take over its data. Give it a home of its "
+                "own, with --home DIR; or, if they are the same application, add --set application=%s",
+                application, home, namesake, app, application);
 }
 
 static bool uses_tcp(const struct server *server)

@@ -36,6 +36,15 @@ bool server_has(const struct server *server, const char *port);
 /* Whether a server has the port, counting only those whose files can be read. */
 bool registry_has_port(const char *home, int port);
 
+/* The absolute path of a server's application, even if another of its settings is wrong; or NULL. */
+char *registry_app(TALLOC_CTX *owner, const char *home, const char *name);
+
+/*
+ * Checks that these changes, which give app, would not have the server pass for an application from another
+ * folder, and take over its data, only because their files have the same name.
+ */
+bool registry_check_namesakes(TALLOC_CTX *owner, const char *home, const char *name, const json_t *changes);
+
 /* Creates or updates a server. changes maps each key to a checked value, or to null to remove it. */
 struct server *registry_update(TALLOC_CTX *owner, const char *home, const char *name, json_t *changes);
 

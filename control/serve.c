@@ -8,6 +8,8 @@
 #include "control/failure.h"
 #include "control/files.h"
 #include "control/front.h"
+#include "control/monitor/undeclared.h"
+#include "control/project.h"
 #include "control/scripts.h"
 #include "control/templates.h"
 #include "control/text.h"
@@ -108,16 +110,23 @@ static void reload_if_saved(void *data)
     char *now = read_sources(sources);
     bool settled = text_equal(now, sources->seen);
 
+    /* The first look comes just after the start. */
+    if (sources->seen == NULL)
+        undeclared_warn(sources->front->home, sources->server->name);
     talloc_free(sources->seen);
     sources->seen = now;
     if (!settled || text_equal(now, sources->served))
         return;
     talloc_free(sources->served);
     sources->served = text_copy(sources, now);
-    if (restart(sources->front, sources->server->name) && restart(sources->front, sources->front->companion))
-        puts("Reloaded.");
-    else
+    if (!restart(sources->front, sources->server->name)) {
         fprintf(stderr, "Not reloaded, so the old code is still serving: %s\n", failure());
+    } else if (!restart(sources->front, sources->front->companion)) {
+        fprintf(stderr, "The new code is serving, but its task gem did not start: %s\n", failure());
+    } else {
+        puts("Reloaded.");
+        undeclared_warn(sources->front->home, sources->server->name);
+    }
 }
 
 static void watch_sources(struct front *front, const struct server *server)
@@ -145,19 +154,33 @@ enum status command_serve(struct invocation *invocation)
     if (active)
         return status_of(FAIL("%s is already running in %s: first `gempool stop %s`", name, home, name));
     struct front *front = front_new(invocation, home, name, listen);
-    if (front == NULL)
+    if (front == NULL || !registry_check_namesakes(invocation, home, name, changes))
         return STATUS_FAILED;
-    if (json_text(changes, "ports") == NULL && !registry_has(home, name))
+
+    bool is_new = !registry_has(home, name);
+    if (is_new && json_text(changes, "ports") == NULL)
         json_object_set_new(changes, "ports", json_string(front_gem_ports(front)));
+    /* A browser sends a host's cookies to all its ports, so two projects' logins would replace each other. */
+    if (is_new && json_text(changes, "cookie-suffix") == NULL && project_has_own_home(invocation->project))
+        json_object_set_new(changes, "cookie-suffix", json_sprintf("-%s", invocation->project->id));
     const struct server *server = registry_update(invocation, home, name, changes);
     if (server == NULL ||
         (may_have_tasks(json_text(server->settings, "app")) && !add_task_gem(front, server)))
         return STATUS_FAILED;
+    project_record(invocation, name);
     if (is_script(json_text(server->settings, "app")))
         watch_sources(front, server);
 
     const char *greeting =
         text_format(invocation, "Serving %s at %s%s/\nData and logs are in %s. Ctrl-C stops it.", name,
                     front->url, json_text(server->settings, "prefix"), home);
-    return status_of(front_serve(front, server, greeting));
+    if (front_serve(front, server, greeting))
+        return STATUS_DONE;
+    /* An application that may not share this home must not stay in it, to fail every later `start`. */
+    if (is_new && strstr(failure(), "share-home") != NULL) {
+        registry_remove(home, name);
+        if (front->companion != NULL)
+            registry_remove(home, front->companion);
+    }
+    return STATUS_FAILED;
 }

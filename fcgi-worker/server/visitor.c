@@ -43,6 +43,17 @@ struct visitor {
     gem_object *ticket;
 };
 
+/* Adds as much as fits before limit, and returns the new end. */
+static char *add_escaped(char *end, const char *limit, const char *text)
+{
+    for (const char *at = text; *at != '\0' && end + sizeof "%00" < limit; at++) {
+        unsigned char byte = (unsigned char)*at;
+        bool plain = (byte < 0x80 && isalnum(byte)) || strchr("-._", byte) != NULL;
+        end += snprintf(end, sizeof "%00", plain ? "%c" : "%%%02X", byte);
+    }
+    return end;
+}
+
 const char *visitor_cookie_name(const struct launch *launch)
 {
     static char name[COOKIE_NAME_LIMIT];
@@ -50,12 +61,8 @@ const char *visitor_cookie_name(const struct launch *launch)
     if (name[0] != '\0')
         return name;
 
-    char *end = stpcpy(name, "gempool-");
-    for (const char *at = launch->application; *at != '\0' && end + sizeof "%00" < name + sizeof name; at++) {
-        unsigned char byte = (unsigned char)*at;
-        bool plain = (byte < 0x80 && isalnum(byte)) || strchr("-._", byte) != NULL;
-        end += snprintf(end, sizeof "%00", plain ? "%c" : "%%%02X", byte);
-    }
+    char *end = add_escaped(stpcpy(name, "gempool-"), name + sizeof name, launch->application);
+    add_escaped(end, name + sizeof name, launch_text(launch, "cookie-suffix"));
     return name;
 }
 

@@ -208,9 +208,12 @@ START_TEST(tasks_that_no_gem_would_run_are_a_problem)
     const char *module = test_built("examples/.libs/tasks.so");
     const char *complaint = "shop declares tasks, but no gem is registered to run them";
 
-    GEMPOOL_OK(home, "register", "shop", "--app", module, "--ports", test_format("%d", test_free_ports(1)));
+    GEMPOOL_OK(home, "register", "shop", "--app", module, "--ports", test_format("%d", test_free_ports(1)),
+               "--set", "share-home=yes");
     GEMPOOL_OK(home, "register", "upkeep", "--app", module, "--resources", "maintenance");
     GEMPOOL_OK(home, "register", "bank", "--app", test_built("examples/.libs/bank.so"), "--resources", "a");
+    GEMPOOL_OK(home, "start", "bank");
+    GEMPOOL_OK(home, "start", "shop");
     struct test_outcome started = GEMPOOL(home, "start");
     ck_assert_int_eq(started.status, 0);
     ASSERT_CONTAINS(started.err, complaint);
