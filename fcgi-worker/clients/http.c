@@ -162,6 +162,19 @@ static void fetch(struct transfer *transfer, const void *data)
     *call->response = response;
 }
 
+/* Text that gem_url_escape has put in a path may be "..", which would reach another resource. */
+static bool has_dot_segment(const char *url)
+{
+    const char *end = url + strcspn(url, "?#");
+
+    for (const char *at = url; (at = memchr(at, '/', (size_t)(end - at))) != NULL;) {
+        size_t dots = strspn(++at, ".");
+        if ((dots == 1 || dots == 2) && (at + dots == end || at[dots] == '/'))
+            return true;
+    }
+    return false;
+}
+
 static void settle_options(gem_http_options *options)
 {
     gem_type body = options->body.type;
@@ -172,6 +185,8 @@ static void settle_options(gem_http_options *options)
     if (!url_is_escaped(options->url))
         gem_raise_hint(GEM_USAGE_ERROR, "use gem_url_escape",
                        "the URL contains a space or a control character");
+    if (has_dot_segment(options->url))
+        gem_raise(GEM_USAGE_ERROR, "the URL's path has . or .. as a segment");
     if (body != GEM_NIL && body != GEM_STRING && body != GEM_BYTES)
         gem_raise(GEM_TYPE_ERROR, "a request's body is a string or bytes, not %s", type_phrase(body));
     if (options->method == NULL)

@@ -1,6 +1,7 @@
 /* Runs a function as one transaction of a plain session. */
 #include "fcgi-worker/server/transact.h"
 
+#include <gempool/service.h>
 #include <inttypes.h>
 #include <stdio.h>
 
@@ -65,6 +66,10 @@ static void run_and_commit(void *data)
     struct transaction *transaction = data;
 
     transaction->session = session_plain(transaction->function);
+    if (gem_transaction_level() <= 0 && commit_has_writes(transaction->session))
+        gem_raise_hint(GEM_USAGE_ERROR, "make them inside it",
+                       "%s found changes that were made outside any transaction, and cannot keep them",
+                       transaction->function);
     if (gem_transaction_level() <= 0)
         gem_begin();
     transaction->body(transaction->options.data);
@@ -128,6 +133,13 @@ gem_handling transact_on_view_lost(const gem_exception *exception, void *data)
     return gem_exception_is(exception, GEM_VIEW_LOST) ? GEM_UNWIND : GEM_PASS;
 }
 
+gem_handling transact_on_setback(const gem_exception *exception, void *data)
+{
+    if (gem_exception_is(exception, GEM_UNWRITABLE) && !gem_stopping())
+        return GEM_UNWIND;
+    return transact_on_view_lost(exception, data);
+}
+
 static void run_exclusively(void *data)
 {
     struct transaction *transaction = data;
@@ -140,8 +152,12 @@ static void run_exclusively(void *data)
         return;
     }
     /* Raising would fail the task's attempt, and its next would repeat the forked step's outside effects. */
-    while (gem_guard(run_once, transact_on_view_lost, transaction) != NULL)
+    for (const gem_exception *setback;
+         (setback = gem_guard(run_once, transact_on_setback, transaction)) != NULL;) {
         transaction->session = NULL;
+        if (gem_exception_is(setback, GEM_UNWRITABLE))
+            gem_pause(UNWRITABLE_PAUSE_MS);
+    }
 }
 
 static void ignore(void *data)

@@ -21,8 +21,7 @@ enum {
     RUN_LIMIT = 100,
     LOSS_LIMIT = 64,
     LOCK_WAIT_MS = 1000,
-    LONGEST_LOCKED_RUN_MS = 2000, /* behind a longer one, requests would reach their timeout */
-    UNWRITABLE_PAUSE_MS = 1000
+    LONGEST_LOCKED_RUN_MS = 2000 /* behind a longer one, requests would reach their timeout */
 };
 
 struct rerun {
@@ -119,14 +118,6 @@ static void run_once(void *data)
         note_losses(rerun);
 }
 
-/* A full disk or a migration is not the work's fault, so it is waited out. */
-static gem_handling on_setback(const gem_exception *exception, void *data)
-{
-    if (gem_exception_is(exception, GEM_UNWRITABLE) && !gem_stopping())
-        return GEM_UNWIND;
-    return transact_on_view_lost(exception, data);
-}
-
 static void give_up_view(void *data)
 {
     (void)data;
@@ -141,7 +132,7 @@ static void run_all(void *data)
         if (++rerun->runs > RUN_LIMIT)
             gem_raise(GEM_COMMIT_CONFLICT, "the transaction could not commit in %d runs", RUN_LIMIT);
 
-        const gem_exception *exception = gem_guard(run_once, on_setback, rerun);
+        const gem_exception *exception = gem_guard(run_once, transact_on_setback, rerun);
         end_run(rerun);
         if (exception != NULL && gem_exception_is(exception, GEM_UNWRITABLE)) {
             rerun->runs--;

@@ -67,6 +67,9 @@ static void take_turn(void *data)
         gem_pause(FENCE_LOOK_MS);
     else
         service->own->turn(service->own->data);
+    if (!gem_stopping() && commit_has_writes(service->session))
+        gem_raise_hint(GEM_USAGE_ERROR, "make them in gem_transact, or drop them with gem_abort",
+                       "the turn ended with uncommitted changes, which are lost");
 }
 
 static void set_looping(struct service *service, bool looping)

@@ -54,7 +54,8 @@ const gem_exception *gem_protect_transaction_with(gem_callback *body, const gem_
  * Runs body(data) and commits, beginning a transaction first if the session is outside one. If the body
  * unwinds, it aborts. After a conflict or a veto it aborts too, and raises CommitConflict, whose message
  * lists the first conflicts. It raises UsageError in a request or in another's body. In forked work it
- * holds the transaction mutex, and runs the body again if the stone is lost before the commit.
+ * holds the transaction mutex, and runs the body again after a new stone or a refusal of writes. Changes that
+ * were made outside a transaction raise UsageError, and are dropped.
  */
 void gem_transact(gem_callback *body, void *data);
 

@@ -17,6 +17,7 @@ void gem_periodic(gem_app *app, const char *name, int64_t interval_ms, gem_perio
  * Makes the gem with that resource name run a loop of the application's own, in place of tasks. turn(data) is
  * called under the server's handlers, again and again until the gem stops, with a pause after one that
  * raises. It has a plain session, in the mode of the setting transaction-mode, aborted after each turn.
+ * A turn that returns with uncommitted changes has failed, with UsageError.
  */
 void gem_service(gem_app *app, const char *resource, gem_callback *turn, void *data);
 

@@ -136,6 +136,7 @@ START_TEST(requests_are_sent_as_given_and_responses_read)
     gem_http(url("/form"), .body = gem_string("a=1"));
     ASSERT_CONTAINS(mock_notes(), "POST /form ");
     ASSERT_CONTAINS(mock_notes(), "application/x-www-form-urlencoded\r\na=1");
+    gem_http(url("/.well-known/.../a..b?path=/../"));
     gem_http(url("/"), .method = "POST");
     ASSERT_CONTAINS(mock_notes(), "Content-Length: 0\r\n");
     ck_assert_uint_eq(gem_http_body(gem_http(url("/"), .method = "HEAD")).size, 0);
@@ -208,6 +209,8 @@ START_TEST(bad_requests_are_refused_before_anything_is_sent)
     ASSERT_CONTAINS(FAILURE(url("/"), .method = "GET /"), "not a method");
     ASSERT_CONTAINS(FAILURE(url("/a\nb")), "control character");
     ASSERT_CONTAINS(FAILURE(test_format("file://%s", test_folder())), "begins with http");
+    ASSERT_CONTAINS(FAILURE(url(test_format("/users/%s/mail", gem_url_escape("..")))), "as a segment");
+    ASSERT_CONTAINS(FAILURE(url("/users/.?all=1")), "as a segment");
     ASSERT_CONTAINS(FAILURE(NULL), "begins with http");
     ASSERT_CONTAINS(FAILURE(url("/"), .body = gem_int(1)), "TypeError");
     ASSERT_CONTAINS(FAILURE(url("/"), .method = "POST", .redirects = 1), "can follow redirects");

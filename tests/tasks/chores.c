@@ -310,6 +310,17 @@ static void serve(void *data)
         gem_dispatch_events(-1);
 }
 
+/* It writes outside a transaction, and every second turn then begins one. */
+static void forget_to_commit(void *data)
+{
+    static int turns;
+
+    (void)data;
+    bump("lost");
+    if (++turns % 2 == 0)
+        gem_transact(bump_named, "turns");
+}
+
 static void wait_for_late_task(void *data)
 {
     (void)data;
@@ -422,6 +433,7 @@ void gem_app_init(gem_app *app)
         fail_after_first_gem();
     declare_wrongly(app, gem_setting("mistake", ""));
     gem_service(app, "loop", serve, NULL);
+    gem_service(app, "forgetful", forget_to_commit, NULL);
     gem_service(app, "waiter", wait_for_late_task, NULL);
     gem_route(app, "POST", "/submit/:kind", submit);
     gem_route(app, "POST", "/fork", fork_in_request);

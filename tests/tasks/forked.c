@@ -120,6 +120,27 @@ START_TEST(a_stone_lost_during_a_commit_or_a_forked_transaction_costs_no_attempt
 }
 END_TEST
 
+START_TEST(a_forked_transaction_waits_while_writes_are_refused)
+{
+    const char *damaged = test_format("%s/data/damaged", test_repository()->path);
+
+    yard_start("a", NULL);
+    gate_close("gate");
+
+    gem_object *task = SUBMIT("forked once", 0);
+    test_commit();
+    WAIT_UNTIL(site_lines("gate.ran") == 1);
+    test_write_file(damaged, "by a test\n");
+    test_kill_stone();
+    gate_open("gate");
+    WAIT_UNTIL(site_lines("gate.ran") >= 3);
+    ck_assert_int_eq(unlink(damaged), 0);
+    WAIT_UNTIL(yard_state(task) == GEM_TASK_DONE);
+    ck_assert_int_eq(site_lines("charge.ran"), 1);
+    ck_assert_int_eq(yard_number("transactions"), 1);
+}
+END_TEST
+
 START_TEST(a_gem_that_goes_with_its_stone_costs_no_attempt_and_repeats_no_step_that_may_run_once)
 {
     yard_start("a", NULL);
@@ -151,6 +172,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_result_is_saved_while_another_handler_holds_the_mutex);
     tcase_add_test(tests, a_result_that_cannot_be_saved_makes_its_attempt_the_last);
     tcase_add_loop_test(tests, a_stone_lost_during_a_commit_or_a_forked_transaction_costs_no_attempt, 0, 2);
+    tcase_add_test(tests, a_forked_transaction_waits_while_writes_are_refused);
     tcase_add_test(tests,
                    a_gem_that_goes_with_its_stone_costs_no_attempt_and_repeats_no_step_that_may_run_once);
     return suite;

@@ -146,6 +146,15 @@ START_TEST(a_service_loop_survives_errors_forks_work_and_stops_when_asked)
 }
 END_TEST
 
+START_TEST(a_service_loop_is_told_of_changes_that_it_loses)
+{
+    yard_start("forgetful", NULL);
+    WAIT_UNTIL(strstr(yard_log("work-forgetful"), "outside any transaction") != NULL);
+    ASSERT_CONTAINS(yard_log("work-forgetful"), "the turn ended with uncommitted changes");
+    ck_assert_int_eq(yard_number("lost") + yard_number("turns"), 0);
+}
+END_TEST
+
 START_TEST(a_stop_ends_a_service_loops_wait_for_tasks)
 {
     yard_start("waiter", NULL);
@@ -245,6 +254,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, the_schedule_is_shared_between_gems_and_survives_restarts);
     tcase_add_loop_test(tests, garbage_is_collected_on_schedule_and_only_within_the_hours, 0, 2);
     tcase_add_test(tests, a_service_loop_survives_errors_forks_work_and_stops_when_asked);
+    tcase_add_test(tests, a_service_loop_is_told_of_changes_that_it_loses);
     tcase_add_test(tests, a_stop_ends_a_service_loops_wait_for_tasks);
     tcase_add_loop_test(tests, run_writes_its_pid_file_and_stop_ends_it, 0, 3);
     tcase_add_test(tests, a_program_starts_restarts_and_stops_servers);
