@@ -31,7 +31,7 @@ char *home_default(TALLOC_CTX *owner)
     const char *state = getenv("XDG_STATE_HOME");
     const char *user = getenv("HOME");
 
-    if (is_set(state) && state[0] == '/')
+    if (state != NULL && state[0] == '/')
         return must(talloc_asprintf(owner, "%s/gempool", state));
     return is_set(user) ? must(talloc_asprintf(owner, "%s/.local/state/gempool", user)) : NULL;
 }

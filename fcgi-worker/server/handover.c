@@ -151,7 +151,8 @@ bool handover_send(struct handover *handover, struct fcgi_request *request)
     const int fds[DESCRIPTORS] = {[CONNECTION] = fcgi_connection_restate(request, &records),
                                   [RECORDS] = memfd_create("request", MFD_CLOEXEC)};
     int fd = socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
-    bool sent = connect(fd, (struct sockaddr *)&handover->address, sizeof handover->address) == 0 &&
+    bool sent = fd >= 0 && fds[RECORDS] >= 0 &&
+                connect(fd, (struct sockaddr *)&handover->address, sizeof handover->address) == 0 &&
                 write(fds[RECORDS], records.data, records.size) == (ssize_t)records.size &&
                 send_descriptors(fd, fds);
 
