@@ -149,6 +149,19 @@ static bool check_pages(struct walk *walk, size_t tree, int fd, struct buffer *p
     return true;
 }
 
+/* The first piece is always read, for the count of pages. */
+static bool skips_piece(struct walk *walk, size_t tree, size_t offset)
+{
+    const struct gaps *only = walk->inspection->only;
+
+    if (only == NULL || offset == 0 ||
+        gaps_among(only, tree, offset / DISK_PAGE_SIZE, PIECE_SIZE / DISK_PAGE_SIZE))
+        return false;
+    for (size_t i = 0; i < PIECE_SIZE / DISK_PAGE_SIZE; i++)
+        gaps_note_page(walk->gaps, tree, NULL, PAGE_SOUND);
+    return true;
+}
+
 static bool read_tree(struct walk *walk, size_t tree, struct buffer *piece)
 {
     const char *name = trees[tree];
@@ -161,6 +174,8 @@ static bool read_tree(struct walk *walk, size_t tree, struct buffer *piece)
         return found(walk, name, "is empty");
     /* Pages that are added from here on are in the log. */
     for (size_t offset = 0; offset < (size_t)file.st_size; offset += PIECE_SIZE) {
+        if (skips_piece(walk, tree, offset))
+            continue;
         /* What matters to a check is the disk, and not the kernel's copy. */
         if (walk->inspection->copy == NULL)
             posix_fadvise(fd, (off_t)offset, PIECE_SIZE, POSIX_FADV_DONTNEED);
@@ -348,19 +363,27 @@ bool inspect(struct inspection *inspection)
 
     bool done = walk->folder >= 0 && read_all(walk);
     progress_end();
+    if (inspection->owner != NULL)
+        inspection->gaps = talloc_steal(inspection->owner, walk->gaps);
     talloc_free(walk);
     return done;
 }
 
-int64_t check_files(const char *home, damage_report *report, void *data)
+int64_t check_files(TALLOC_CTX *owner, const char *home, damage_report *report, void *data,
+                    struct gaps **gaps)
 {
     char *path = text_format(NULL, "%s/data", home);
-    struct inspection inspection = {
-        .path = path, .doing = "checking pages", .report = report, .data = data, .scratch = home};
+    struct inspection inspection = {.path = path,
+                                    .doing = "checking pages",
+                                    .report = report,
+                                    .data = data,
+                                    .scratch = home,
+                                    .owner = owner};
     int folder = folder_open(path, path);
     bool done = folder < 0 ? access(path, F_OK) != 0 && errno == ENOENT
                            : !holds_repository(folder) || inspect(&inspection);
 
     talloc_free(path);
+    *gaps = inspection.gaps;
     return done ? inspection.pages : -1;
 }

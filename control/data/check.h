@@ -2,14 +2,19 @@
 #ifndef CONTROL_DATA_CHECK_H
 #define CONTROL_DATA_CHECK_H
 
+#include "control/data/gaps.h"
 #include "db/store/disk.h"
 #include "db/wire/feed.h"
 
 /* Is given one sentence for each damaged place. */
 typedef void damage_report(void *data, const char *problem);
 
-/* Checks the home's repository, if it has one. Returns how many pages it read, or -1 with a failure(). */
-int64_t check_files(const char *home, damage_report *report, void *data);
+/*
+ * Checks the home's repository, if it has one. Returns how many pages it read, or -1 with a failure(). It
+ * sets *gaps, which hangs from owner, to the blank pages that it found.
+ */
+int64_t check_files(TALLOC_CTX *owner, const char *home, damage_report *report, void *data,
+                    struct gaps **gaps);
 
 struct inspection {
     const char *path;
@@ -20,7 +25,10 @@ struct inspection {
     void *data;
     /* If set, the log is replayed in a folder inside this one, to see that it reaches the last commit. */
     const char *scratch;
+    const struct gaps *only; /* if set, only the parts of the trees with these gaps are read */
+    TALLOC_CTX *owner;       /* if set, gaps is kept, and hangs from it */
 
+    struct gaps *gaps;
     int64_t pages;
     uint64_t commit; /* the log holds the commits up to this one, at least */
 };

@@ -19,6 +19,7 @@ struct tree_gaps {
 
 struct gaps {
     uint64_t checkpoint;
+    uint64_t last_excuse; /* the place of the last record that may explain a gap */
     struct {
         bool known;
         uint64_t tree;
@@ -89,15 +90,32 @@ static void note_change(struct gaps *gaps, struct log_record record)
 void gaps_note_log(struct gaps *gaps, uint32_t number, struct slice records)
 {
     for (size_t at = 0; at < records.size;) {
-        bool recent = log_place(number, at) >= gaps->checkpoint;
+        uint64_t place = log_place(number, at);
         struct log_record record = log_step(records, &at);
         if (record.news == LOG_OPENING && record.file < FILE_LIMIT) {
             gaps->files[record.file].known = true;
             gaps->files[record.file].tree = record.subject;
-        } else if (recent && record.news != LOG_OTHER) {
+        } else if (place >= gaps->checkpoint && (record.news == LOG_PAGE || record.news == LOG_SHRINKING)) {
+            gaps->last_excuse = place;
             note_change(gaps, record);
         }
     }
+}
+
+bool gaps_among(const struct gaps *gaps, size_t tree, uint64_t first, uint64_t count)
+{
+    const struct tree_gaps *of = &gaps->trees[tree];
+
+    for (uint64_t page = first; page < first + count; page++) {
+        if (page >= of->read || has_bit(&of->blank, page))
+            return true;
+    }
+    return false;
+}
+
+bool gaps_are_due(const struct gaps *gaps, const struct gaps *later)
+{
+    return later->checkpoint >= gaps->last_excuse;
 }
 
 static bool is_lost(const struct tree_gaps *of, uint64_t page)

@@ -20,6 +20,12 @@ uint32_t gaps_first_log(const struct gaps *gaps);
 void gaps_note_page(struct gaps *gaps, size_t tree, const uint8_t *page, enum page_state state);
 void gaps_note_log(struct gaps *gaps, uint32_t number, struct slice records);
 
+/* Whether any of these pages was blank or missing. */
+bool gaps_among(const struct gaps *gaps, size_t tree, uint64_t first, uint64_t count);
+
+/* Whether a later look has found a checkpoint that must have written every page that these let pass. */
+bool gaps_are_due(const struct gaps *gaps, const struct gaps *later);
+
 struct gap {
     uint64_t first;
     uint64_t end;

@@ -1,18 +1,26 @@
 /* The verify command, which checks the repository's files as they are on the disk, and then its objects. */
 #include <inttypes.h>
+#include <poll.h>
 #include <stdio.h>
 #include <unistd.h>
 
 #include "control/data/audit.h"
 #include "control/data/commands.h"
 #include "control/failure.h"
+#include "control/files.h"
 #include "control/progress.h"
 #include "control/text.h"
+#include "db/cluster/config.h"
+#include "db/core/clock.h"
+#include "db/core/log.h"
+#include "db/session/link.h"
 
 #define ADVICE "restore a backup with `gempool restore`"
 
 enum {
-    PRINTED_LIMIT = 1000
+    PRINTED_LIMIT = 1000,
+    CHECKPOINT_LOOK_MS = 50,
+    CHECKPOINT_WAIT_MS = 120000
 };
 
 static void tell(void *data, const char *problem)
@@ -24,10 +32,60 @@ static void tell(void *data, const char *problem)
         puts(problem);
 }
 
+static bool has_checkpoint_for(const struct gaps *gaps, int folder)
+{
+    TALLOC_CTX *call = must(talloc_new(NULL));
+    struct log_piece piece = {.bytes.owner = call};
+    bool has = gaps_are_due(gaps, gaps_new(call, folder, &piece));
+
+    talloc_free(call);
+    return has;
+}
+
+static bool await_checkpoint(TALLOC_CTX *owner, const char *home, const struct gaps *gaps, int folder)
+{
+    struct link *link = link_new(owner, home, "gempool verify");
+    struct reader answer;
+
+    link->starts_stone = true;
+    if (!link_login(link))
+        return FAIL("cannot log in: %s", link_failure(link));
+    channel_begin(link->channel, MESSAGE_CHECKPOINT);
+    channel_end(link->channel);
+    if (!link_ask(link, MESSAGE_CHECKPOINT, &answer))
+        return FAIL("the stone was lost: %s", link_failure(link));
+    for (int64_t until = clock_ms() + CHECKPOINT_WAIT_MS; !has_checkpoint_for(gaps, folder);) {
+        if (clock_ms() > until)
+            return FAIL("the newest pages could not be checked, since the stone has not written them: is the "
+                        "disk full?");
+        poll(NULL, 0, CHECKPOINT_LOOK_MS);
+    }
+    return true;
+}
+
+/*
+ * Only a checkpoint tells a new page that has been zeroed from one that has yet to be written. So this has
+ * the stone take one, and then reads the gaps again.
+ */
+static bool check_gaps_again(const char *home, const struct gaps *gaps, int64_t *problems)
+{
+    char *path = text_format(NULL, "%s/data", home);
+    struct inspection inspection = {
+        .path = path, .doing = "checking new pages", .report = tell, .data = problems, .only = gaps};
+    int folder = folder_open(path, path);
+    bool done = folder >= 0 &&
+                (has_checkpoint_for(gaps, folder) || await_checkpoint(path, home, gaps, folder)) &&
+                inspect(&inspection);
+
+    talloc_free(path);
+    return done;
+}
+
 static bool verify(TALLOC_CTX *owner, const char *home)
 {
     int64_t problems = 0;
-    int64_t pages = check_files(home, tell, &problems);
+    struct gaps *gaps;
+    int64_t pages = check_files(owner, home, tell, &problems, &gaps);
     struct audit audit = {.report = tell, .data = &problems};
 
     if (pages < 0)
@@ -35,7 +93,13 @@ static bool verify(TALLOC_CTX *owner, const char *home)
     if (pages == 0 && problems == 0)
         return FAIL("there is no repository in %s", home);
 
-    /* A stone that was started on a damaged log could cut it short. */
+    /*
+     * A stone that was started on a damaged log could cut it short. A replica logs a checkpoint before it
+     * writes the pages, so there a second look could take new ones for damage.
+     */
+    if (problems == 0 && !cluster_has(home, CLUSTER_KEY) && !check_gaps_again(home, gaps, &problems))
+        return false;
+
     bool files_hold = problems == 0;
     if (files_hold && !audit_objects(home, &audit))
         return false;

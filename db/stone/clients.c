@@ -37,6 +37,7 @@ static const struct {
     [MESSAGE_CHECK] = {handle_check, false},
     [MESSAGE_RETAINED] = {handle_retained, false},
     [MESSAGE_COMPACT] = {handle_compact, false},
+    [MESSAGE_CHECKPOINT] = {handle_checkpoint, false},
     [MESSAGE_COLLECT] = {handle_collect, false},
 };
 

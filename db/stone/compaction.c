@@ -1,4 +1,5 @@
-/* Takes one step of a compaction for the session that asks, between two batches of commits. */
+/* Looks after the files for the session that asks: one step of a compaction, between two batches; or a
+ * checkpoint. */
 #include "db/stone/stone.h"
 
 enum {
@@ -64,4 +65,13 @@ enum handled handle_compact(struct client *client, struct reader *fields)
     enum handled handled = step(client, stage, &place);
     talloc_free(place.key.data);
     return handled;
+}
+
+enum handled handle_checkpoint(struct client *client, struct reader *fields)
+{
+    (void)fields;
+    store_checkpoint_soon(client->stone->repository->store);
+    channel_begin(client->channel, MESSAGE_CHECKPOINT);
+    channel_end(client->channel);
+    return HANDLED;
 }

@@ -284,6 +284,7 @@ bool room_damaged(const struct room *room);
 /* compaction.c */
 
 message_handler handle_compact;
+message_handler handle_checkpoint;
 
 /* retry_locks.c */
 

@@ -118,6 +118,8 @@ enum message_type {
     MESSAGE_COMPACT,
     /* Question, in place of LOGIN, which db/cluster/porter.c takes: JSON. Answer: JSON. */
     MESSAGE_CLUSTER,
+    /* Question and answer: nothing. The stone then takes a checkpoint soon. */
+    MESSAGE_CHECKPOINT,
     MESSAGE_TYPE_COUNT
 };
 

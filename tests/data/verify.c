@@ -191,6 +191,27 @@ START_TEST(verify_and_backup_find_blank_and_missing_pages)
 }
 END_TEST
 
+/* The cache is small, so the stone has written the page, and will not write it again. */
+START_TEST(verify_finds_a_zeroed_page_that_is_newer_than_the_last_checkpoint)
+{
+    const char *file = home_file(home, "data/records.db");
+    long at;
+
+    gem_logout(gem_use(NULL));
+    home_stop(home);
+    test_stone_settings("store-cache-size = 1M\n");
+    test_login(GEM_SNAPSHOT);
+    ledger_write(0, 2000);
+    WAIT_UNTIL((at = file_find(file, ledger_mark(100))) >= 0);
+    shell(test_format("dd if=/dev/zero of=%s bs=4096 seek=%ld count=1 conv=notrunc", file, at / 4096));
+
+    struct test_outcome outcome = GEMPOOL(home, "verify");
+    ASSERT_CONTAINS(outcome.out,
+                    test_format("records.db is damaged in page %ld, which is all zeros", at / 4096));
+    ASSERT_REFUSED(outcome, "gempool restore");
+}
+END_TEST
+
 static void churn(int seed)
 {
     uint64_t state = (uint64_t)seed;
@@ -236,6 +257,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, an_export_owns_up_to_a_dangling_reference);
     tcase_add_test(tests, a_collection_that_was_cut_short_is_no_damage);
     tcase_add_loop_test(tests, verify_and_backup_find_blank_and_missing_pages, 0, 8);
+    tcase_add_test(tests, verify_finds_a_zeroed_page_that_is_newer_than_the_last_checkpoint);
     tcase_add_test(tests, a_busy_or_crashed_repository_shows_no_damage);
     return suite;
 }

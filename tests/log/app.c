@@ -65,7 +65,7 @@ static APART void look_around(gem_request *request)
 {
     const char *name = gem_param(request, "name");
     char unfilled[16] = "left behind";
-    int64_t large = 1234567;
+    int64_t large = 7654321;
 
     KEEP(name);
     KEEP(unfilled);

@@ -158,7 +158,7 @@ START_TEST(without_a_credential_gdb_masks_only_arrays_of_characters)
     ck_assert_int_eq(post("POST /look", FORM "Cookie: visit=crumbs\r\n", "name=Zebedee"), 500);
 
     const json_t *entry = last_tagged("exception");
-    WAIT_UNTIL(strstr(shown(entry), "local large = 1234567\n") != NULL);
+    WAIT_UNTIL(strstr(shown(entry), "local large = 7654321\n") != NULL);
     ASSERT_CONTAINS(shown(entry), " \"Zebedee\"\n      local unfilled = \"[masked]\"");
 }
 END_TEST
