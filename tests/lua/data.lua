@@ -148,8 +148,8 @@ case("a reply has no stored hash or secret unless it is named", function()
     root.t = { [name] = value }
     equal({ name, json(root.t), gem.json.decode(json(root.t, name))[name] ~= nil }, { name, "{}", true })
   end
-  for name, value in pairs { secretary = "x", is_secret = true, token_count = 3, max_tokens = 5, author = "x", key = "x",
-    ["Secret Santa"] = "x", ["secret-santa"] = "x", password_changed_at = 1, tokenizer = "x" } do
+  for name, value in pairs { secretary = "x", is_secret = true, token_count = 3, max_tokens = 5, author = "x",
+    key = "x", ["Secret Santa"] = "x", ["secret-santa"] = "x", password_changed_at = 1, tokenizer = "x" } do
     root.t = { [name] = value }
     equal(gem.json.decode(json(root.t)), { [name] = value })
   end
