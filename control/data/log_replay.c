@@ -53,5 +53,6 @@ bool log_replay_run(struct log_replay *replay, uint64_t *commit)
     if (!staging_run_stone(replay->staging, "--replay", NULL))
         return false;
     *commit = seal_read(replay->staging->folder).durable;
-    return true;
+    remove_copy(replay);
+    return access(replay->staging->path, F_OK) != 0 || FAIL("cannot remove %s", replay->staging->path);
 }

@@ -262,7 +262,8 @@ enum archive_end archive_end_read(int folder, uint64_t *place)
 
     uint32_t number = (uint32_t)strtoul(line, &rest, 10);
     uint64_t found = log_place(number, (uint32_t)strtoul(rest, NULL, 10));
-    if (memcmp(line, expected, spell_archive_end(expected, found)) != 0)
+    size_t size = spell_archive_end(expected, found);
+    if (memcmp(line, expected, size) != 0)
         return ARCHIVE_END_DAMAGED;
     *place = found;
     return ARCHIVE_END_SOUND;

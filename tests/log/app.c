@@ -31,7 +31,7 @@ static APART void withdraw(gem_request *request, int64_t amount)
     char room[16];
     char *turned = room;
     int letters[] = {typed[0], typed[1]};
-    int first = typed[0];
+    int first = (unsigned char)typed[0];
     uint64_t packed;
 
     snprintf(cut, sizeof cut, "%s", typed);

@@ -2,7 +2,7 @@
 local gem = require "gempool"
 
 local function forms_of(typed)
-  local function each_byte(format) return (typed:gsub(".", function(letter) return format:format(letter:byte()) end)) end
+  local function each_byte(format) return (typed:gsub(".", function(c) return format:format(c:byte()) end)) end
   return { typed:upper(), typed:reverse(), typed:sub(2, 6), each_byte "%02x", each_byte "%d,", each_byte "%c ",
     gem.base64(typed), gem.base64("a" .. typed), gem.base64("ab" .. typed),
     (typed:gsub(".", function(letter) return string.char(letter:byte() + 1) end)) }

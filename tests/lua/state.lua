@@ -1,7 +1,8 @@
 -- Tries to leave things for the next request, and uses libraries. state.c puts the modules beside it.
 local gem = require "gempool"
 local re, List, memo = require "re", require "pl.List", require "memo"
-local pretty, tablex, template, utils = require "pl.pretty", require "pl.tablex", require "pl.template", require "pl.utils"
+local pretty, tablex = require "pl.pretty", require "pl.tablex"
+local template, utils = require "pl.template", require "pl.utils"
 local class, lexer, sip, xml = require "pl.class", require "pl.lexer", require "pl.sip", require "pl.xml"
 
 local function remember(word)
@@ -25,7 +26,10 @@ end
 -- For each place, how to leave a word there and how to look for it.
 local places = {
   wrapped = { wrapped, wrapped },
-  created = { function(word) coroutine.resume(created, word) end, function() return select(2, coroutine.resume(created)) end },
+  created = {
+    function(word) coroutine.resume(created, word) end,
+    function() return select(2, coroutine.resume(created)) end,
+  },
   late_coroutine = { function(word) require "late" (word) end, function() return require "late" () end },
   loaded = in_field(function() return package.loaded end),
   replaced = { function(word) package.loaded.memo = word end, function() return require "memo" end },
@@ -39,8 +43,14 @@ local places = {
     end,
     function() return require "made" end,
   },
-  half_loaded = { function(word) pcall(require, "fails"); require("inner").left = word end, function() return require("inner").left end },
-  metamethod = { function(word) Class.__tostring = function() return word end end, function() return tostring(instance) end },
+  half_loaded = {
+    function(word) pcall(require, "fails"); require("inner").left = word end,
+    function() return require("inner").left end,
+  },
+  metamethod = {
+    function(word) Class.__tostring = function() return word end end,
+    function() return tostring(instance) end,
+  },
   metafield = { function(word) Class.__label = word end, function() return Class.__label end },
   string = in_metatable "",
   string_index = { function(word) getmetatable("").__index = { left = word } end, function() return ("").left end },
@@ -87,7 +97,8 @@ gem.route("GET", "/libraries", function()
     re.match("tea 42", "{[a-z]+}"), re.find("tea 42", "[0-9]+"), re.gsub("tea", "[ae]", "."), twice(21),
     List { 3, 1, 2 }:sort():map("|x| x * 2"):join "-", pretty.write({ a = 1 }, ""), Cat("Tom").name,
     template.substitute("$(n) cups", { n = 2 }), tokens:join "+", found[2], xml.parse("<a b='c'/>", false, true).attr.b,
-    tostring(require "pl.Set" { "x" }), require("pl.stringx").title "green tea", require "pl.OrderedMap" { { k = "v" } }:keys()[1],
+    tostring(require "pl.Set" { "x" }), require("pl.stringx").title "green tea",
+    require "pl.OrderedMap" { { k = "v" } }:keys()[1],
     require("pl.comprehension").new() "sum(x for x)" { 1, 2 },
   }, " ")
 end)

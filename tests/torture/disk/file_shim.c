@@ -60,7 +60,8 @@ static __attribute__((constructor)) void configure(void)
     fault = fault_map(getenv(FAULT_VARIABLE));
 }
 
-/* The inode behind a descriptor, or 0 if it is not under the root. */
+/* The inode behind a descriptor, or 0 if it is not under the root. A scratch copy need not last, so it is
+ * left out. */
 static uint64_t watched(int fd)
 {
     char link[32];
@@ -69,7 +70,8 @@ static uint64_t watched(int fd)
 
     snprintf(link, sizeof link, "/proc/self/fd/%d", fd);
     if (root == NULL || readlink(link, path, sizeof path - 1) < 0 || strncmp(path, root, strlen(root)) != 0 ||
-        (path[strlen(root)] != '/' && path[strlen(root)] != '\0') || fstat(fd, &file) != 0)
+        (path[strlen(root)] != '/' && path[strlen(root)] != '\0') || strstr(path, "/checking-") != NULL ||
+        fstat(fd, &file) != 0)
         return 0;
     return file.st_ino;
 }
