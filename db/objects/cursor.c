@@ -91,7 +91,10 @@ gem_cursor *gem_scan(gem_object *object)
     cursor->memory = must(talloc_named_const(session->cursors, 0, "cursor"));
     cursor->from.owner = cursor->to.owner = cursor->place.owner = cursor->fixed.owner = cursor->memory;
     cursor->id = found.id;
-    cursor->in_slots = found.kind == GEM_OBJECT && is_table(&found);
+    /* A table that this transaction made a dict is an object again if that level aborts. */
+    cursor->in_slots = is_table(&found) &&
+                       (found.kind == GEM_OBJECT ||
+                        (found.kind == GEM_DICT && writes_find(session->writes, key_of(found.id)) != NULL));
     cursor->kind = cursor->in_slots ? GEM_DICT : found.kind;
     cursor->traits = found.traits;
     cursor->parts_left = index.parts;

@@ -12,7 +12,7 @@ struct cursor {
     uint64_t id;
     gem_kind kind; /* a table that is an object is scanned as the dict that it may become */
     unsigned traits;
-    bool in_slots; /* it is such a table */
+    bool in_slots; /* it may be such a table */
     bool reverse;
     bool started;
     uint64_t used_in; /* the transaction */

@@ -3,15 +3,22 @@
 #include <gempool/memory.h>
 #include <stdlib.h>
 
+#include "db/core/clock.h"
 #include "db/core/log.h"
 #include "db/core/value.h"
 #include "db/objects/layout.h"
 #include "db/objects/marks.h"
 #include "db/session/survey.h"
 
-/* The last search's result, which serves the calls after it in the same transaction. */
+enum {
+    PAUSE_LIMIT_MS = 2000
+};
+
+/* A search's result, which serves the calls that go on through it. A session has a list of them. */
 struct instances {
+    struct instances *next;
     uint64_t round;
+    int64_t used_at;
     gem_value class_name;
     struct buffer ids; /* of uint64_t, in order */
 };
@@ -85,24 +92,36 @@ static struct instances *search_for(gem_session *session, gem_value class_name)
     if (instances->ids.size > 0)
         qsort(instances->ids.data, instances->ids.size / sizeof(uint64_t), sizeof(uint64_t), compare_ids);
     instances->round = session->read_round;
-    return talloc_steal(session, instances);
+    return instances;
 }
 
-gem_object *gem_next_instance(const char *class_name, uint64_t after_id)
+/* Takes the class's result off the session's list, and frees those of the others that are out of date. */
+static struct instances *take_result(gem_session *session, gem_value class_name)
 {
-    gem_session *session = session_for_reading();
-    gem_value name = gem_string(class_name);
+    struct instances *wanted = NULL;
 
-    check_name(name, "a class's name");
-    if (after_id == 0 || session->instances == NULL || session->instances->round != session->read_round ||
-        !gem_equal(session->instances->class_name, name)) {
-        TALLOC_FREE(session->instances);
-        session->instances = search_for(session, name);
+    for (struct instances **link = &session->instances, *each; (each = *link) != NULL;) {
+        bool is_current = each->round == session->read_round || clock_ms() - each->used_at < PAUSE_LIMIT_MS;
+        if (is_current && !gem_equal(each->class_name, class_name)) {
+            link = &each->next;
+            continue;
+        }
+        *link = each->next;
+        if (is_current)
+            wanted = talloc_steal(gem_context(), each);
+        else
+            talloc_free(each);
     }
+    return wanted;
+}
 
-    const uint64_t *ids = (const uint64_t *)session->instances->ids.data;
-    size_t count = session->instances->ids.size / sizeof *ids;
+static gem_object *first_after(const struct instances *instances, uint64_t after_id)
+{
+    const uint64_t *ids = (const uint64_t *)instances->ids.data;
+    size_t count = instances->ids.size / sizeof *ids;
     size_t first = 0;
+    gem_object *found = NULL;
+
     for (size_t end = count; first < end;) {
         size_t middle = first + (end - first) / 2;
         if (ids[middle] <= after_id)
@@ -110,5 +129,32 @@ gem_object *gem_next_instance(const char *class_name, uint64_t after_id)
         else
             end = middle;
     }
-    return first < count ? handle_of(ids[first]) : NULL;
+    while (found == NULL && first < count)
+        found = gem_find(ids[first++]);
+    return found;
+}
+
+/* A loop that commits as it goes would be quadratic if each transaction searched again. */
+gem_object *gem_next_instance(const char *class_name, uint64_t after_id)
+{
+    gem_session *session = session_for_reading();
+    gem_value name = gem_string(class_name);
+
+    check_name(name, "a class's name");
+
+    struct instances *instances = take_result(session, name);
+    gem_object *found = instances != NULL && after_id != 0 ? first_after(instances, after_id) : NULL;
+    if (found == NULL && (instances == NULL || after_id == 0 || instances->round != session->read_round)) {
+        talloc_free(instances);
+        instances = search_for(session, name);
+        found = first_after(instances, after_id);
+    }
+    if (found == NULL) {
+        talloc_free(instances);
+        return NULL;
+    }
+    instances->used_at = clock_ms();
+    instances->next = session->instances;
+    session->instances = talloc_steal(session, instances);
+    return found;
 }

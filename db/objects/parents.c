@@ -13,25 +13,31 @@ enum {
     ANCESTOR_LIMIT = 64 /* moves can make a cycle of parents */
 };
 
-/* Its key is the id of what is held, and then that of the holder. */
+/*
+ * Its key is the id of what is held, and then that of the holder. One lasts only while a write stands behind
+ * it, which temporary object space has counted.
+ */
 struct tally {
     struct keynode node;
     int64_t gained; /* references, less those lost */
     size_t order;
+    size_t change; /* the number, from 1, of its last change at a nested level; or 0 */
 };
 
-/* A change to a count at a nested level, which an abort of that level takes back. */
+/* What one nested level has added to a tally, which an abort of that level takes back. */
 struct change {
     struct tally *tally;
-    int amount;
+    int64_t amount;
     int level;
+    size_t earlier; /* as a tally's change */
 };
 
 struct moves {
     struct keymap tallies;
     struct buffer nested; /* of struct change, whose levels never fall along it */
-    uint64_t round;       /* what they were counted in */
-    bool any_lost;
+    size_t made;
+    uint64_t transaction;
+    bool possible; /* whether any part may have been orphaned */
 };
 
 static int free_moves(struct moves *moves)
@@ -40,21 +46,26 @@ static int free_moves(struct moves *moves)
     return 0;
 }
 
-/* Counts are forgotten with their transaction. */
+static void forget(struct moves *moves)
+{
+    keymap_clear(&moves->tallies, NULL);
+    buffer_clear(&moves->nested);
+    moves->possible = false;
+}
+
+/* They go with the writes, so a continuation's page and a view of the past each have their own. */
 static struct moves *moves_of(gem_session *session)
 {
-    struct moves *moves = session->moves;
+    struct moves *moves = session->writes->moves;
 
     if (moves == NULL) {
-        moves = session->moves = must(talloc_zero(session, struct moves));
+        moves = session->writes->moves = must(talloc_zero(session->writes, struct moves));
         moves->nested.owner = moves;
         talloc_set_destructor(moves, free_moves);
     }
-    if (moves->round != session->read_round) {
-        keymap_clear(&moves->tallies, NULL);
-        buffer_clear(&moves->nested);
-        moves->round = session->read_round;
-        moves->any_lost = false;
+    if (moves->transaction != session->transaction) {
+        forget(moves);
+        moves->transaction = session->transaction;
     }
     return moves;
 }
@@ -88,7 +99,10 @@ static uint64_t new_holder(struct moves *moves, uint64_t id, uint64_t parent)
     return first != NULL ? load_u64(first->node.key.sub) : 0;
 }
 
-/* Whether its parent has lost it, or is itself thrown away, as a list is when a filtered copy replaces it. */
+/*
+ * Whether its parent has lost it, or is itself thrown away, as a list is when a filtered copy replaces it, or
+ * has never been stored.
+ */
 static bool is_orphaned(gem_session *session, struct moves *moves, uint64_t id, uint64_t parent)
 {
     struct found ancestor;
@@ -96,8 +110,10 @@ static bool is_orphaned(gem_session *session, struct moves *moves, uint64_t id, 
     if (was_lost(moves, id, parent))
         return true;
     for (int steps = 0; steps < ANCESTOR_LIMIT; steps++, parent = ancestor.parent) {
-        if (!try_find_object(session, parent, READ_SETTLED, &ancestor) || ancestor.parent == 0)
+        if (!try_find_object(session, parent, READ_SETTLED, &ancestor))
             return false;
+        if (ancestor.parent == 0)
+            return (ancestor.traits & TRAIT_PART) != 0;
         if (was_lost(moves, parent, ancestor.parent))
             return new_holder(moves, parent, ancestor.parent) == 0;
     }
@@ -106,10 +122,10 @@ static bool is_orphaned(gem_session *session, struct moves *moves, uint64_t id, 
 
 uint64_t parent_of(gem_session *session, gem_object *object)
 {
-    uint64_t parent = find_object(session, object, READ_ASSERTED).parent;
+    uint64_t parent = find_object(session, object, READ_SETTLED).parent;
     struct moves *moves = moves_of(session);
 
-    if (parent == 0 || !moves->any_lost || !is_orphaned(session, moves, id_of(object), parent))
+    if (parent == 0 || !moves->possible || !is_orphaned(session, moves, id_of(object), parent))
         return parent;
 
     uint64_t holder = new_holder(moves, id_of(object), parent);
@@ -127,7 +143,7 @@ static void move_parts(gem_session *session)
     struct moves *moves = moves_of(session);
     struct found part;
 
-    if (!moves->any_lost)
+    if (!moves->possible)
         return;
 
     struct buffer moved = {.owner = gem_context()};
@@ -147,7 +163,7 @@ static void move_parts(gem_session *session)
         part = find_object(session, handle_of(read_u64(&reader)), READ_SETTLED);
         set_parent(&part, read_u64(&reader));
     }
-    moves->round = 0;
+    forget(moves);
 }
 
 static int depth_of(const gem_session *session)
@@ -155,20 +171,50 @@ static int depth_of(const gem_session *session)
     return session->writes->nested + session->writes->savepoints;
 }
 
+static void drop_if_unused(struct moves *moves, struct tally *tally)
+{
+    if (tally->gained == 0 && tally->change == 0)
+        keymap_delete(&moves->tallies, tally);
+}
+
+static void log_change(gem_session *session, struct tally *tally, int64_t amount, int level)
+{
+    struct buffer *log = &session->writes->moves->nested;
+    struct change *last = tally->change > 0 ? (struct change *)log->data + tally->change - 1 : NULL;
+
+    if (level == 0)
+        return;
+    if (last != NULL && last->level == level) {
+        last->amount += amount;
+        return;
+    }
+    buffer_add(log, &(struct change){tally, amount, level, tally->change}, sizeof(struct change));
+    tally->change = log->size / sizeof(struct change);
+    space_count(session->space, sizeof(struct change));
+}
+
+/* The level's changes are taken off the log. If they are kept they go back on, as the next level's. */
 static void end_level(gem_session *session, bool kept)
 {
     struct moves *moves = moves_of(session);
-    struct change *changes = (struct change *)moves->nested.data;
-    size_t left = moves->nested.size / sizeof *changes;
+    const struct change *changes = (const struct change *)moves->nested.data;
+    size_t end = moves->nested.size / sizeof *changes;
+    size_t first = end;
     int level = depth_of(session);
 
-    for (; left > 0 && changes[left - 1].level == level; left--) {
-        changes[left - 1].level--;
-        if (!kept)
-            changes[left - 1].tally->gained -= changes[left - 1].amount;
+    while (first > 0 && changes[first - 1].level == level)
+        first--;
+    moves->nested.size = first * sizeof *changes;
+    space_refund(session->space, (end - first) * sizeof *changes);
+    for (size_t i = first; i < end; i++) {
+        struct change change = changes[i];
+        change.tally->change = change.earlier;
+        if (kept)
+            log_change(session, change.tally, change.amount, level - 1);
+        else
+            change.tally->gained -= change.amount;
+        drop_if_unused(moves, change.tally);
     }
-    if (!kept || level == 1)
-        moves->nested.size = left * sizeof *changes;
 }
 
 static void count(gem_session *session, uint64_t holder, gem_object *object, int amount)
@@ -180,15 +226,11 @@ static void count(gem_session *session, uint64_t holder, gem_object *object, int
 
     if (tally == NULL) {
         tally = keymap_add(&moves->tallies, key, sizeof *tally);
-        tally->order = moves->tallies.count;
-        space_count(session->space, sizeof *tally + key.size);
+        tally->order = moves->made++;
     }
     tally->gained += amount;
-    if (depth_of(session) > 0) {
-        buffer_add(&moves->nested, &(struct change){tally, amount, depth_of(session)}, sizeof(struct change));
-        space_count(session->space, sizeof(struct change));
-    }
-    moves->any_lost |= amount < 0;
+    log_change(session, tally, amount, depth_of(session));
+    drop_if_unused(moves, tally);
     session->move_parts = move_parts;
     session->end_level = end_level;
 }
@@ -199,15 +241,19 @@ void parents_note_stored(gem_session *session, uint64_t holder, gem_value value)
         return;
 
     struct found found = find_object(session, value.object, READ_SETTLED);
-    if (found.parent != 0)
+    if (found.parent != 0) {
+        moves_of(session)->possible |= writes_creation(session->writes, found.parent) != NULL;
         count(session, holder, value.object, 1);
-    else if ((found.traits & TRAIT_PART) != 0 && found.id != holder)
+    } else if ((found.traits & TRAIT_PART) != 0 && found.id != holder) {
         set_parent(&found, holder);
+    }
 }
 
 /* It does not look whether that is a part, which could cost a round trip. */
 void parents_note_removed(gem_session *session, uint64_t holder, gem_value value)
 {
-    if (value.type == GEM_REFERENCE)
-        count(session, holder, value.object, -1);
+    if (value.type != GEM_REFERENCE)
+        return;
+    moves_of(session)->possible = true;
+    count(session, holder, value.object, -1);
 }

@@ -21,7 +21,7 @@ static const char *advice_on(const char *name, size_t size)
     if (name[0] == '-' || name[0] == '+' || ends_with(name, size, " desc") || ends_with(name, size, " asc") ||
         ends_with(name, size, " descending") || ends_with(name, size, " ascending"))
         return "an index has no direction: leave it out, and scan in reverse";
-    if (strcspn(name, "[]*") < size || strspn(name, "0123456789") >= size)
+    if (strcspn(name, "[]*") < size)
         return "a path cannot go into a list: keep a dict of your own from each element to its records";
     if (strcspn(name, "()") < size)
         return "a path cannot call a function: store its result in a slot";
@@ -61,8 +61,10 @@ void path_check_step(const struct index *index, const struct found *from, gem_va
 {
     const char *space = memchr(slot.string, ' ', slot.size);
     gem_value value;
+    bool is_position = strspn(slot.string, "0123456789") >= slot.size;
 
-    if (from->kind != GEM_OBJECT && from->kind != GEM_DICT)
+    if (from->kind != GEM_OBJECT &&
+        (from->kind != GEM_DICT || (is_position && !is_record(from, false) && is_table(from))))
         gem_raise_hint(GEM_TYPE_ERROR, "a path goes through records, each with one value under a name",
                        "the index \"%s\" cannot look for %.*s in %s", index->name, (int)slot.size,
                        slot.string, phrase_for(from));
@@ -72,12 +74,15 @@ void path_check_step(const struct index *index, const struct found *from, gem_va
                        index->name, (int)slot.size, slot.string);
 }
 
-/* A record, or a dict that is shared, is found by its identity. Nobody looks for a list by that. */
+/* A record, or a collection that is shared, is found by its identity. Nobody looks for its own list by that.
+ */
 void path_check_end(const struct index *index, const struct found *end, uint64_t holder, gem_value slot)
 {
-    bool is_own_part = (end->traits & TRAIT_PART) != 0 && (end->parent == holder || end->parent == 0);
+    /* What C or format 1 made has no parent. Such a dict may be a record. */
+    bool is_shared =
+        (end->traits & TRAIT_PART) != 0 ? end->parent != holder && end->parent != 0 : end->kind == GEM_DICT;
 
-    if (end->kind == GEM_OBJECT || (end->kind == GEM_DICT && (!is_own_part || is_record(end, false))))
+    if (end->kind == GEM_OBJECT || (end->kind != GEM_COUNTER && (is_shared || is_record(end, false))))
         return;
     gem_raise_hint(GEM_TYPE_ERROR,
                    end->kind == GEM_COUNTER ? "keep the number in an ordinary slot"

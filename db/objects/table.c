@@ -61,8 +61,10 @@ void object_fill(gem_object *object, const struct contents *contents)
         fill_elements(&found, contents);
 
     /* What is not a part was made only to be read, and takes no parts of its own. */
-    for (size_t i = 0; i < contents->count && (found.traits & TRAIT_PART) != 0; i++)
-        parents_note_stored(found.session, found.id, contents->values[i]);
+    for (size_t i = 0; i < contents->count && (found.traits & TRAIT_PART) != 0; i++) {
+        if (!gem_equal(contents->values[i], gem_reference(contents->outermost)))
+            parents_note_stored(found.session, found.id, contents->values[i]);
+    }
 }
 
 /* The first or last key of a dict within a range, or nil. A string's bytes are not kept. */
@@ -145,8 +147,8 @@ void table_note_key(const struct found *table, gem_value key)
 
     int64_t stored = record_sum(records_get(table->session, length_key(table->id), READ_SETTLED));
     int64_t length = length_from(table, stored, READ_SETTLED);
-    /* Only the change at the end stores it, so that changes elsewhere do not conflict over it. */
-    if (length != stored && (key.integer == stored || (key.integer > stored && key.integer <= length)))
+    /* Only a change at the end stores it, so that those conflict with each other and no others do. */
+    if (key.integer == stored || (key.integer > stored && key.integer - 1 <= length))
         put_length(table, length);
 }
 

@@ -23,7 +23,8 @@ struct contents {
     size_t count;
     const gem_value *keys; /* in a dict's order; NULL for an array */
     const gem_value *values;
-    int64_t length; /* of a table that is a dict */
+    int64_t length;        /* of a table that is a dict */
+    gem_object *outermost; /* of those being filled together. It is no part of one that refers back to it */
 };
 
 /* Gives an object that object_new has just made all its contents, at a cost that grows only with them. */

@@ -112,7 +112,6 @@ struct gem_session {
     struct cursors *cursors;
     void (*end_cursors)(gem_session *session, bool all);
     struct instances *instances;
-    struct moves *moves;
     void (*move_parts)(gem_session *session); /* before a commit */
     void (*end_level)(gem_session *session, bool kept);
 };

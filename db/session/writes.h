@@ -49,6 +49,7 @@ struct writes {
     struct layer *outermost;          /* of the open transaction */
     int nested;                       /* how many levels lie above that */
     int savepoints;                   /* and how many layers that are not levels */
+    struct moves *moves;              /* db/objects's account of the references that these writes move */
 };
 
 /* The operation points into the write. An append has its stand-in key. */

@@ -238,9 +238,11 @@ static bool is_withheld(const struct members *members, gem_value key, gem_value 
 {
     if (!members->keyed)
         return !members->asked_for && is_password_hash(value);
-    /* The keys of a collection of objects are data, such as users' names. */
-    return is_password_hash(value) ||
-           (!(value.type == GEM_REFERENCE && members->follows_all) && is_secret_field(key, value));
+
+    /* The keys of a collection of objects or of counts are data, such as users' names or words. */
+    bool is_dict = members->holder->kind == GEM_DICT && !is_table(members->holder);
+    bool key_is_data = value.type == GEM_REFERENCE ? members->follows_all : is_dict && value.size == 0;
+    return is_password_hash(value) || (!key_is_data && is_secret_field(key, value));
 }
 
 static void put_member(struct walk *walk, struct members *members, gem_value key, gem_value value)
@@ -279,6 +281,21 @@ static void put_slots(struct walk *walk, const struct found *object, struct memb
     records_take_back(object->session, mark);
 }
 
+/* A table that has grown to hold nothing but objects is a collection of them, even if its keys are names. */
+static bool is_collection(const struct found *found, gem_kind shape)
+{
+    bool all_objects = found->kind == GEM_DICT;
+
+    if (shape != GEM_OBJECT || !all_objects)
+        return shape != GEM_OBJECT;
+
+    gem_cursor *each = gem_scan(handle_of(found->id));
+    while (all_objects && gem_next(each))
+        all_objects = gem_cursor_value(each).type == GEM_REFERENCE;
+    gem_cursor_close(each);
+    return all_objects;
+}
+
 /* asked_for: the handler gave this object itself, or named the slot that holds it. */
 static void put_object(struct walk *walk, gem_object *object, bool asked_for)
 {
@@ -288,8 +305,8 @@ static void put_object(struct walk *walk, gem_object *object, bool asked_for)
     struct members members = {.holder = &found,
                               .keyed = shape == GEM_OBJECT || shape == GEM_DICT,
                               .asked_for = asked_for,
-                              .follows_all = shape != GEM_OBJECT &&
-                                             (asked_for || json_is_named(walk->follow, gem_string("[]")))};
+                              .follows_all = (asked_for || json_is_named(walk->follow, gem_string("[]"))) &&
+                                             is_collection(&found, shape)};
 
     if (found.kind == GEM_COUNTER) {
         put_scalar(walk->output, gem_int(gem_counter_value(object)));

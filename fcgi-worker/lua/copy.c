@@ -18,11 +18,13 @@ static void mark_like(lua_State *L, gem_object *object)
 
     if ((header.traits & TRAIT_LIST) != 0)
         table_mark_as_list(L);
-    if ((header.traits & TRAIT_TABLE) != 0 || strcmp(gem_class_of(object), TABLE_CLASS) == 0)
+    if ((header.traits & TRAIT_TABLE) != 0)
         return;
     if (header.kind != GEM_OBJECT) {
         kept_push(L, header.kind == GEM_DICT ? KEPT_DICT_MARK : KEPT_ARRAY_MARK);
     } else if (!class_push(L, gem_class_of(object))) {
+        if (strcmp(gem_class_of(object), TABLE_CLASS) == 0)
+            return;
         lua_createtable(L, 0, 1);
         field_set_text(L, "__class", gem_class_of(object));
     }

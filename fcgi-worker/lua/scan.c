@@ -152,7 +152,7 @@ static void narrow_to_equal(lua_State *L, const struct scan *scan, gem_object *c
         luaL_error(L, "the option equal must be a value, or a list of them");
     if (!all && count < AIDS.index_parts(collection) && has_room_after(L, contents, count))
         gem_raise_hint(GEM_USAGE_ERROR, "to match on the values before it alone, add all = true",
-                       "the last value in the option equal is nil");
+                       "the option equal is a value short, and its last may be nil");
     for (lua_Integer i = 1; i <= count; i++, lua_pop(L, 1)) {
         lua_rawgeti(L, contents, i);
         narrow(L, scan, GEM_EQUAL);

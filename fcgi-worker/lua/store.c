@@ -26,6 +26,7 @@ struct storing {
     int first_key; /* or 0 */
     bool in_place;
     lua_Integer found;
+    gem_object *outermost;
     lua_Integer at; /* the table being filled, whose present key is under its value; or 0 */
 };
 
@@ -201,14 +202,14 @@ static void fill(struct storing *storing)
     for (size_t i = 0; i < members.count; i++)
         values[i] = convert_member(storing, contents,
                                    members.keys != NULL ? members.keys[i] : gem_int((int64_t)i + 1));
-    AIDS.object_fill(
-        object, &(struct contents){members.count, members.keys, values, (int64_t)lua_rawlen(L, contents)});
+    AIDS.object_fill(object, &(struct contents){members.count, members.keys, values,
+                                                (int64_t)lua_rawlen(L, contents), storing->outermost});
     lua_settop(L, top);
 }
 
 static gem_value convert_all(lua_State *L, int index, int key, bool in_place)
 {
-    struct storing storing = {L, lua_gettop(L) + 1, key, in_place, 0, 0};
+    struct storing storing = {L, lua_gettop(L) + 1, key, in_place, 0, NULL, 0};
 
     index = lua_absindex(L, index);
     luaL_checkstack(L, LUA_MINSTACK, NULL);
@@ -220,6 +221,7 @@ static gem_value convert_all(lua_State *L, int index, int key, bool in_place)
 
     gem_value value = convert(&storing);
     lua_pop(L, 1);
+    storing.outermost = value.object;
     while (storing.at++ < storing.found)
         fill(&storing);
     return value;

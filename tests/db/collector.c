@@ -431,6 +431,25 @@ START_TEST(instances_are_found_in_order_among_stored_and_new_objects)
 }
 END_TEST
 
+START_TEST(a_loop_over_instances_that_commits_finds_those_made_meanwhile)
+{
+    int count = 0;
+
+    test_login(GEM_SNAPSHOT);
+    test_publish("first", gem_new_object("Wanted"));
+    test_publish("gone", gem_new_object("Wanted"));
+    test_publish("other", gem_new_object("Other"));
+    gem_remove(gem_root(), "gone");
+    for (gem_object *each = NULL; (each = gem_next_instance("Wanted", gem_id(each))) != NULL; count++) {
+        ck_assert_ptr_nonnull(gem_next_instance("Other", 0));
+        if (count == 0)
+            gem_set(gem_root(), "later", gem_new_object("Wanted"));
+        test_commit();
+    }
+    ck_assert_int_eq(count, 2);
+}
+END_TEST
+
 START_TEST(marks_far_beyond_their_memory_are_all_kept)
 {
     struct marks *marks = marks_new(test_context(), test_folder(), 8192);
@@ -464,6 +483,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, sweeping_long_keys_leaves_other_sessions_their_caches);
     tcase_add_test(tests, under_steady_create_and_drop_the_size_levels_off);
     tcase_add_test(tests, instances_are_found_in_order_among_stored_and_new_objects);
+    tcase_add_test(tests, a_loop_over_instances_that_commits_finds_those_made_meanwhile);
     tcase_add_test(tests, marks_far_beyond_their_memory_are_all_kept);
     return suite;
 }

@@ -55,6 +55,15 @@ case("writers of different keys of a table that began empty do not conflict, and
   table.remove(other.root.t)
   assert(gem.commit())
   equal({ (other:commit()), #root.t }, { false, 3 })
+  root.t = {}
+  assert(gem.commit())
+  other:abort()
+  root.t[1], other.root.t[2] = 1, 2
+  assert(gem.commit() and other:commit())
+  gem.abort()
+  table.insert(root.t, 3)
+  table.remove(other.root.t)
+  assert(gem.commit() and not other:commit())
 end)
 
 case("a change that alters how a table is stored conflicts with those that rested on the old way", function()
@@ -133,6 +142,65 @@ case("a part that is moved goes with its new parent, and one that is shared or o
   equal(json(root.order), '{"lines":[{"sku":1}]}')
 end)
 
+case("a table that its own parts refer back to belongs where it is stored", function()
+  local ann = { email = "a@x", posts = {} }
+  ann.posts[1] = { title = "t", author = ann }
+  root.site = { name = "s" }
+  root.site.owner = ann
+  assert(gem.commit())
+  equal(json(root.site), '{"name":"s","owner":{"email":"a@x","posts":[{"title":"t"}]}}')
+  equal(json(ann.posts[1]), '{"title":"t"}')
+end)
+
+case("a move outlasts a look at the past, and a part of a table that is never stored moves on", function()
+  root.cart = { lines = { 1 } }
+  assert(gem.commit())
+  local before = gem.timestamp()
+  root.order, root.cart.lines = { lines = root.cart.lines }, nil
+  gem.as_of(before, function() equal(json(root.cart), '{"lines":[1]}') end)
+  assert(gem.commit())
+  for _, item in gem.scan { { tags = { "a" } } } do root.order.item = item end
+  assert(gem.commit())
+  equal(json(root.order), '{"item":{"tags":["a"]},"lines":[1]}')
+end)
+
+case("shifting a list takes space for its elements, not for each step", function()
+  root.list = {}
+  for i = 1, 300 do root.list[i] = { n = i } end
+  assert(gem.commit())
+  local size = gem.option "space_size"
+  gem.option("space_size", 1 << 20)
+  gem.nested(function() while #root.list > 0 do gem.nested(function() table.remove(root.list, 1) end) end end)
+  gem.option("space_size", size)
+  equal(#root.list, 0)
+end)
+
+case("a loop over a table goes on when an abort changes how it is stored", function()
+  root.t = { a = 1, b = 2, c = 3 }
+  assert(gem.commit())
+  gem.begin_nested()
+  root.t[1] = 0
+  local seen = {}
+  for key in pairs(root.t) do
+    seen[#seen + 1] = key
+    if key == "a" then gem.abort() end
+  end
+  equal(seen, { 1, "a", "b", "c" })
+end)
+
+case("keys that are data are not taken for secrets, and a table of objects by name is a collection", function()
+  root.words, root.users, root.by_email = gem.dict { token = 3, password = "kept back" }, {}, {}
+  root.users.secret = { n = 1 }
+  root.by_email.a = root.users.secret
+  equal({ json(root.words), json(root.users), json(root.by_email) },
+    { '{"token":3}', '{"secret":{"n":1}}', '{"a":{"n":1}}' })
+end)
+
+case("a copy keeps a class that is named Object", function()
+  root.o = gem.class "Object" {}
+  assert(getmetatable(gem.copy(root.o)) == gem.class "Object")
+end)
+
 case("a reply has no stored hash or secret unless it is named", function()
   local hash = gem.hash_password "sesame"
   local function user()
@@ -190,7 +258,7 @@ case("a missing value matches nothing, or raises", function()
     fails("neither equal nor prefix", keys, token, options)
   end
   fails("neither equal nor prefix", keys, token, nil)
-  fails("last value in the option equal is nil", keys, both, { equal = { "a", nil } })
+  fails("its last may be nil", keys, both, { equal = { "a", nil } })
   equal(keys(both, { equal = { nil, "abc" } }), {})
   equal({ keys(token), keys(token, { all = true, reverse = true }) }, { { 1, 3, 2 }, { 2, 3, 1 } })
   equal({ keys(both, { equal = { "a" } }), keys(token, { prefix = "a" }) }, { { 1, 2 }, { 2 } })
@@ -200,7 +268,7 @@ end)
 case("an index path that cannot work is an error", function()
   root.posts = gem.dict { { created = 1, likes = gem.counter(), tags = { "a" }, none = {}, lines = { { sku = 1 } } } }
   for paths, complaint in pairs { ["created desc"] = "no direction", ["-created"] = "no direction",
-    ["tags[1]"] = "into a list", ["tags.1"] = "into a list", ["lower(title)"] = "call a function",
+    ["tags[1]"] = "into a list", ["tags.1"] = "look for 1 in a list", ["lower(title)"] = "call a function",
     ["created likes"] = "commas", likes = "holds a counter", tags = "holds a list", none = "holds a list",
     ["lines.sku"] = "look for sku in a list" } do
     fails(complaint, gem.new_index, root.posts, "i", paths)
@@ -211,6 +279,9 @@ case("an index path that cannot work is an error", function()
   fails("holds a list", function() root.posts[2] = { author = { "a", "b" } } end)
   root.posts[2] = { author = root.users[1] }
   assert(by_author:find(root.users[1]) == root.posts[2])
+  root.team = { "a", "b" }
+  root.posts[3] = { author = root.team, ["2024"] = 5 }
+  assert(by_author:find(root.team) == gem.new_index(root.posts, "year", "2024"):find(5))
 end)
 
 case("instances are those that can be reached, with this transaction's changes", function()
