@@ -303,7 +303,8 @@ START_TEST(a_gem_that_is_idle_or_only_waiting_holds_no_backlog)
 {
     serve_contender(1, _i == 0 ? NULL : SETTINGS("shared-memory=no"));
     http_ok(http_ask(site.client, "POST /bump"));
-    gem_lock(a, GEM_WRITE_LOCK);
+    gem_abort();
+    ck_assert_int_eq(gem_lock(a, GEM_WRITE_LOCK), GEM_GRANTED);
     struct http_client *client = begin("POST /bump?lock=a");
     WAIT_UNTIL(waiters() == 1);
     for (int i = 0; i < 5; i++) {

@@ -66,8 +66,9 @@ START_TEST(an_application_builds_and_runs_outside_the_tree)
 
     ck_assert_str_eq(serve_and_ask(home, site_file("notes.so"), "POST /notes?text=hello"), "201 {\"id\":0}");
     ck_assert_str_eq(serve_and_ask(home, site_file("notes.so"), "GET /notes/0"), "200 {\"text\":\"hello\"}");
-    ck_assert_str_eq(serve_and_ask(home, site_file("prefix/lib/gempool/examples/bank.so"), "POST /counter"),
-                     "200 {\"value\":1}");
+    ck_assert_str_eq(
+        serve_and_ask(test_home_new(), site_file("prefix/lib/gempool/examples/bank.so"), "POST /counter"),
+        "200 {\"value\":1}");
     ck_assert_int_ne(access(site_file("prefix/lib/gempool/examples/bank.la"), F_OK), 0);
 }
 END_TEST
