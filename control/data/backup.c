@@ -2,6 +2,7 @@
 #include <inttypes.h>
 #include <signal.h>
 #include <stdio.h>
+#include <unistd.h>
 
 #include "control/cluster/cluster.h"
 #include "control/data/bundle.h"
@@ -34,6 +35,10 @@ enum status command_backup(struct invocation *invocation)
     if (stamp < 0)
         return STATUS_FAILED;
     signal(SIGXFSZ, SIG_IGN);
+    if (access(data, F_OK) != 0)
+        return status_of(
+            FAIL("there is no repository in %s: run this in the project's folder, or give --home",
+                 invocation->home));
     facts.format = file_read(invocation, text_format(invocation, "%s/format", data), FORMAT_LIMIT, &size);
     if (facts.format == NULL || !utf8_valid(facts.format, size))
         return status_of(FAIL("there is no repository in %s: its file format is missing or damaged", data));
@@ -49,7 +54,7 @@ enum status command_backup(struct invocation *invocation)
     facts.commit = inspection.commit;
     if (!done || !bundle_finish(inspection.data, &facts))
         return status_of(FAIL("%s. No backup was made", failure()));
-    printf("backed up commit %" PRIu64 " to %s (%.1f MB)\n", facts.commit, invocation->operands[0],
-           (double)bundle_size(inspection.data) / (1 << 20));
+    printf("backed up commit %" PRIu64 " of %s to %s (%.1f MB)\n", facts.commit, invocation->home,
+           invocation->operands[0], (double)bundle_size(inspection.data) / (1 << 20));
     return STATUS_DONE;
 }

@@ -32,11 +32,12 @@ static bool is_upper(char letter)
 /* The size of the secret's word that the text begins with, or 0. */
 static size_t secret_word(const char *text, size_t size)
 {
-    static const char *const words[] = {"password", "passwd", "passphrase", "pwd", "secret", "token", NULL};
+    static const char *const words[] = {"password", "passwd",  "passphrase", "pwd",         "secret", "token",
+                                        "apikey",   "api_key", "privatekey", "private_key", NULL};
     char first = (char)(text[0] | ' ');
 
-    for (const char *const *word = words; (first == 'p' || first == 's' || first == 't') && *word != NULL;
-         word++) {
+    for (const char *const *word = words;
+         (first == 'a' || first == 'p' || first == 's' || first == 't') && *word != NULL; word++) {
         if (size >= strlen(*word) && strncasecmp(text, *word, strlen(*word)) == 0)
             return strlen(*word);
     }

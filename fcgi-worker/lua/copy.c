@@ -9,7 +9,42 @@ struct copying {
     lua_State *L;
     int plan;
     lua_Integer found;
+    bool notes_secrets;
 };
+
+/* Under this key the registry has the copies that have secrets, as the weak keys of a table. */
+static const char with_secrets;
+
+bool copy_has_secrets(lua_State *L, int index)
+{
+    int top = lua_gettop(L);
+    bool has = false;
+
+    index = lua_absindex(L, index);
+    if (lua_rawgetp(L, LUA_REGISTRYINDEX, &with_secrets) == LUA_TTABLE) {
+        lua_pushvalue(L, index);
+        has = lua_rawget(L, -2) != LUA_TNIL;
+    }
+    lua_settop(L, top);
+    return has;
+}
+
+static void note_secrets(lua_State *L, int copy)
+{
+    if (lua_rawgetp(L, LUA_REGISTRYINDEX, &with_secrets) != LUA_TTABLE) {
+        lua_pop(L, 1);
+        lua_newtable(L);
+        lua_createtable(L, 0, 1);
+        field_set_text(L, "__mode", "k");
+        lua_setmetatable(L, -2);
+        lua_pushvalue(L, -1);
+        lua_rawsetp(L, LUA_REGISTRYINDEX, &with_secrets);
+    }
+    lua_pushvalue(L, copy);
+    lua_pushboolean(L, true);
+    lua_rawset(L, -3);
+    lua_pop(L, 1);
+}
 
 /* Marks the table on top so that, if it is stored, it is what the object is. */
 static void mark_like(lua_State *L, gem_object *object)
@@ -68,6 +103,8 @@ static void fill_from_object(struct copying *copying, gem_object *object, int co
     int64_t count = 0;
 
     for (gem_cursor *each = gem_scan(object); gem_next(each);) {
+        if (copying->notes_secrets && AIDS.is_secret_field(gem_cursor_key(each), gem_cursor_value(each)))
+            note_secrets(L, copy);
         value_push(L, keyed ? gem_cursor_key(each) : gem_int(++count));
         value_push(L, gem_cursor_value(each));
         substitute(copying);
@@ -80,6 +117,8 @@ static void fill_from_table(struct copying *copying, int original, int copy)
     lua_State *L = copying->L;
     int contents = contents_push(L, original);
 
+    if (copy_has_secrets(L, original))
+        note_secrets(L, copy);
     for (lua_pushnil(L); lua_next(L, contents);) {
         substitute(copying);
         lua_pushvalue(L, -2);
@@ -88,9 +127,9 @@ static void fill_from_table(struct copying *copying, int original, int copy)
     }
 }
 
-void copy_push(lua_State *L, int index)
+static void push_copy(lua_State *L, int index, bool notes_secrets)
 {
-    struct copying copying = {L, lua_gettop(L) + 1, 0};
+    struct copying copying = {L, lua_gettop(L) + 1, 0, notes_secrets};
     struct login *login = vm_of(L)->login;
     int result = copying.plan + 1;
     int original = result + 1;
@@ -114,4 +153,14 @@ void copy_push(lua_State *L, int index)
     }
     vm_use(vm_of(L), login);
     lua_remove(L, copying.plan);
+}
+
+void copy_push(lua_State *L, int index)
+{
+    push_copy(L, index, false);
+}
+
+void copy_push_for_script(lua_State *L, int index)
+{
+    push_copy(L, index, true);
 }

@@ -10,4 +10,10 @@
  */
 void copy_push(lua_State *L, int index);
 
+/* gem.copy: the same, but a reply treats the copies' fields as the stored ones that they were. */
+void copy_push_for_script(lua_State *L, int index);
+
+/* Whether a plain table is such a copy of an object that had a field named as a secret. */
+bool copy_has_secrets(lua_State *L, int index);
+
 #endif

@@ -5,6 +5,7 @@
 
 #include "fcgi-worker/http/reply.h"
 #include "fcgi-worker/lua/arguments.h"
+#include "fcgi-worker/lua/copy.h"
 #include "fcgi-worker/lua/proxy.h"
 #include "fcgi-worker/lua/request.h"
 #include "fcgi-worker/lua/store.h"
@@ -60,16 +61,23 @@ static void put_key(struct writing *writing, gem_value key)
 
 static void put_top(struct writing *writing, int depth);
 
-/* A handler that puts a token in a table of its own means to send it. One that has a hash there does not. */
-static bool is_top_withheld(const struct writing *writing, gem_value key)
+/*
+ * A handler that puts a token in a table of its own means to send it. One that has a hash there does not, and
+ * nor does one that has copied a stored record. In a copy of a dict, only text is a field and not data.
+ */
+static bool is_top_withheld(const struct writing *writing, gem_value key, bool is_copy, struct shape shape)
 {
     lua_State *L = writing->L;
-    gem_value text = {.type = GEM_STRING};
+    gem_value value = {.type = lua_isnumber(L, -1) ? GEM_INT : lua_istable(L, -1) ? GEM_REFERENCE : GEM_NIL};
+    bool is_record = shape.kind == GEM_OBJECT || (shape.traits & TRAIT_TABLE) != 0;
 
-    if (lua_type(L, -1) != LUA_TSTRING)
-        return false;
-    text.string = lua_tolstring(L, -1, &text.size);
-    return AIDS.is_password_hash(text) && !AIDS.json_is_named(writing->follow, key);
+    if (lua_type(L, -1) == LUA_TSTRING) {
+        value.type = GEM_STRING;
+        value.string = lua_tolstring(L, -1, &value.size);
+    }
+    return (AIDS.is_password_hash(value) ||
+            (is_copy && (is_record || value.type == GEM_STRING) && AIDS.is_secret_field(key, value))) &&
+           !AIDS.json_is_named(writing->follow, key);
 }
 
 static void put_table(struct writing *writing, int depth)
@@ -84,6 +92,7 @@ static void put_table(struct writing *writing, int depth)
 
     struct shape shape = shape_of(L, -1);
     bool is_array = shape.kind == GEM_ARRAY;
+    bool is_copy = !is_array && copy_has_secrets(L, -1);
     int contents = contents_push(L, -1);
     if (shape.fault != NULL)
         gem_raise(GEM_TYPE_ERROR, "cannot write as JSON %s", shape.fault);
@@ -94,7 +103,7 @@ static void put_table(struct writing *writing, int depth)
         gem_value key = is_array ? gem_int((int64_t)i + 1) : members.keys[i];
         if (members_push_value(L, contents, key) == LUA_TFUNCTION && key.type == GEM_STRING)
             gem_raise(GEM_TYPE_ERROR, "cannot write as JSON a function, under the key %.80s", key.string);
-        if (!is_array && is_top_withheld(writing, key)) {
+        if (!is_array && is_top_withheld(writing, key, is_copy, shape)) {
             lua_pop(L, 1);
             continue;
         }
@@ -225,6 +234,12 @@ static int name_null(lua_State *L)
     return 1;
 }
 
+static int refuse_null(lua_State *L)
+{
+    return luaL_error(L, "this value is JSON's null, and not a table, a string or a number: compare it with "
+                         "gem.json.null first");
+}
+
 void json_open(lua_State *L)
 {
     static const luaL_Reg functions[] = {{"encode", encode}, {"decode", decode}, {0}};
@@ -240,6 +255,12 @@ void json_open(lua_State *L)
     lua_newtable(L);
     lua_pushcfunction(L, name_null);
     lua_setfield(L, -2, "__tostring");
+    for (const char *const *use = GEM_LIST("__index", "__newindex", "__len", "__concat", "__add", "__sub",
+                                           "__mul", "__div", "__lt", "__le");
+         *use != NULL; use++) {
+        lua_pushcfunction(L, refuse_null);
+        lua_setfield(L, -2, *use);
+    }
     lua_pushboolean(L, false);
     lua_setfield(L, -2, "__metatable");
     lua_setmetatable(L, -2);

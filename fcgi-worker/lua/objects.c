@@ -213,7 +213,7 @@ static int find_by_id(lua_State *L)
 static int copy_deeply(lua_State *L)
 {
     luaL_checkany(L, 1);
-    copy_push(L, 1);
+    copy_push_for_script(L, 1);
     return 1;
 }
 

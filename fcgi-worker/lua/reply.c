@@ -41,6 +41,10 @@ void reply_with_call(lua_State *L, int function)
     if (lua_istable(L, function) && lua_type(L, function + 1) == LUA_TNUMBER)
         gem_raise_hint(GEM_TYPE_ERROR, "request:status() sets the status",
                        "what a handler returns after its reply must be names of slots to follow");
+    if (lua_isinteger(L, function) && lua_tointeger(L, function) >= 200 &&
+        lua_tointeger(L, function) <= 599 && !lua_isnoneornil(L, function + 1))
+        gem_raise_hint(GEM_TYPE_ERROR, "call gem.refuse(status, message), or request:status()",
+                       "a handler returns its reply, and not a status before it");
     if (!lua_istable(L, function))
         lua_settop(L, function);
     reply_with(L, function);

@@ -115,7 +115,15 @@ static int get_field(lua_State *L)
 
 static int set_field(lua_State *L)
 {
+    const char *name = lua_type(L, 2) == LUA_TSTRING ? lua_tostring(L, 2) : "";
+
     running(L);
+    /* Each would seem to work until the request ended. */
+    if (strcmp(name, "session") == 0)
+        gem_raise_hint(GEM_USAGE_ERROR, "assign its fields, or call request:log_out()",
+                       "request.session cannot be assigned");
+    if (strcmp(name, "status") == 0)
+        gem_raise_hint(GEM_USAGE_ERROR, "call request:status(n)", "request.status cannot be assigned");
     request_push_fields(L);
     lua_insert(L, 2);
     lua_rawset(L, 2);
@@ -264,6 +272,8 @@ static int find_session(lua_State *L)
 
 static int log_in(lua_State *L)
 {
+    /* With no argument it renews the session for the same user, which a missing value must not do. */
+    luaL_argexpected(L, !lua_isnil(L, 2), 2, "a user's name");
     return proxy_push(L, gem_renew_web_session(request_of(L), text_or(L, 2, NULL)));
 }
 

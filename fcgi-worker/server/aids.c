@@ -70,6 +70,7 @@ const struct aids gempool_private_aids = {
     .utf8_is_cut_text = utf8_is_cut_text,
     .json_is_named = json_is_named,
     .is_password_hash = is_password_hash,
+    .is_secret_field = is_secret_field,
     .pages_use_lua_conventions = pages_use_lua_conventions,
     .object_header = object_header,
     .object_new = object_new,

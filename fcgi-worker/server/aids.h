@@ -33,6 +33,7 @@ struct aids {
     void (*json_add_value)(const struct json_output *output, gem_value value, const char *const *follow);
     bool (*json_is_named)(const char *const *follow, gem_value key);
     bool (*is_password_hash)(gem_value value);
+    bool (*is_secret_field)(gem_value name, gem_value value);
     void (*reply_set_body)(gem_request *request, const char *type, struct slice body);
     void (*pages_use_lua_conventions)(void);
 

@@ -188,7 +188,8 @@ static gem_value text_of(const struct walk *walk, gem_value value, char space[NU
                    : gem_string(gem_base64(value));
     case GEM_REFERENCE:
         if (kind_of(value) != GEM_COUNTER)
-            fail(walk, GEM_TYPE_ERROR, "%s is an object of class %s, which has no text: name a slot, or loop",
+            fail(walk, GEM_TYPE_ERROR,
+                 "%s is an object of class %s, which has no text: name a slot, or loop over a list or a dict",
                  walk->node->name, gem_class_of(value.object));
         return gem_string(integer_text(gem_counter_value(value.object), space));
     default:
@@ -226,7 +227,8 @@ static bool member_of(const struct walk *walk, gem_value value, const struct ste
 static gem_value of_loop(const struct walk *walk, const struct loop *loop, const struct step *step)
 {
     if (loop == NULL)
-        fail(walk, GEM_USAGE_ERROR, "%s is outside any loop", step->name);
+        fail(walk, GEM_USAGE_ERROR,
+             "%s is outside any loop. A section loops over a list or a dict, and not a record", step->name);
     if (step->kind == STEP_KEY && !loop->over_array)
         return gem_cursor_key(loop->cursor);
     return step->kind == STEP_FIRST

@@ -168,9 +168,10 @@ static const char *const pages[][2] = {
     {"{{@absent}}", "page.html:1: nothing defines @absent"},
     {"{{<layout}}\n\nlost{{/layout}}",
      "page.html:3: this would never be shown: inside {{<layout}}, put it in a {{$block}}"},
-    {"{{@index}}", "UsageError: page.html:1: @index is outside any loop"},
-    {"{{>faulty}}",
-     "TypeError: faulty:3: child is an object of class Thing, which has no text: name a slot, or loop"},
+    {"{{@index}}", "UsageError: page.html:1: @index is outside any loop. A section loops over a list or a "
+                   "dict, and not a record"},
+    {"{{>faulty}}", "TypeError: faulty:3: child is an object of class Thing, which has no text: name a slot, "
+                    "or loop over a list or a dict"},
     {"{{>again}}", "LimitError: again:1: sections and partials are nested more than 128 deep"},
 };
 

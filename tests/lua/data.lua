@@ -196,6 +196,12 @@ case("keys that are data are not taken for secrets, and a table of objects by na
     { '{"token":3}', '{"secret":{"n":1}}', '{"a":{"n":1}}' })
 end)
 
+case("using a null as a table or a string says what it is", function()
+  local tags = gem.json.decode('{"tags":null}').tags
+  fails("compare it with gem.json.null", function() return tags[1] end)
+  fails("compare it with gem.json.null", function() return "tags: " .. tags end)
+end)
+
 case("a copy keeps a class that is named Object", function()
   root.o = gem.class "Object" {}
   assert(getmetatable(gem.copy(root.o)) == gem.class "Object")
@@ -210,9 +216,12 @@ case("a reply has no stored hash or secret unless it is named", function()
   equal(json({ login = hash }, "login"), ('{"login":"%s"}'):format(hash))
   root.user = user()
   equal(json(root.user), '{"name":"ann","oauth":{"expires":1},"old":[]}')
+  equal(json { gem.copy(root.user.oauth), gem.copy(gem.copy(root.user)).oauth }, '[{"expires":1},{"expires":1}]')
+  equal(json(gem.copy(root.user.oauth), "accessToken"), '{"accessToken":"t","expires":1}')
   equal(gem.json.decode(json(root.user, "login", "old", "accessToken")), user())
   for name, value in pairs { password = "x", PASSWORD_HASH = "x", passwordhash = "x", reset_token = 123456, pwd = "x",
-    client_secret = "x", secretAnswer = "x", ["x-api-token"] = "x", tokens = { "x" }, secrets = { a = 1 } } do
+    client_secret = "x", secretAnswer = "x", ["x-api-token"] = "x", tokens = { "x" }, secrets = { a = 1 },
+    apiKey = "x" } do
     root.t = { [name] = value }
     equal({ name, json(root.t), gem.json.decode(json(root.t, name))[name] ~= nil }, { name, "{}", true })
   end

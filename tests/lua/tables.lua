@@ -87,3 +87,12 @@ test.case("text that was cut inside a character stays text, and binary data is b
     equal(send("plain", given).headers["content-type"]:find "^text/" ~= nil, shown:find "\u{fffd}" ~= nil)
   end
 end)
+
+test.case("a mistake that would seem to work is an error that says what to write", function()
+  local app = test.start "tables/site.lua"
+  for name, advice in pairs { session = "request:log_out()", status = "request:status(n)", log_in = "a user's name",
+    returned = "gem.refuse(status, message)" } do
+    equal({ name, app:post("/mistake/" .. name).status }, { name, 500 })
+    test.contains(app:log(), advice)
+  end
+end)

@@ -43,3 +43,11 @@ gem.route("POST", "/text/:as", function(request)
   if request.params.as == "page" then return request:page("text.html", root.note) end
   return request.params.as == "json" and { request.body, root.note } or request.body
 end)
+
+local MISTAKES = {
+  session = function(request) request.session = nil end,
+  status = function(request) request.status = 404 end,
+  log_in = function(request) request:log_in(request.params.user) end,
+  returned = function() return 404, "no such page" end,
+}
+gem.route("POST", "/mistake/:name", function(request) return MISTAKES[request.params.name](request) end)
