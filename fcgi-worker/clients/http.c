@@ -107,23 +107,45 @@ static _Noreturn void raise_too_long(size_t limit)
                    limit);
 }
 
+static bool is_coding(struct slice coding, const char *const *names)
+{
+    for (; *names != NULL; names++) {
+        if (coding.size == strlen(*names) && strncasecmp((const char *)coding.data, *names, coding.size) == 0)
+            return true;
+    }
+    return false;
+}
+
+/* Content-Encoding is a list, in which identity stands for no change. */
+static bool is_compressed(const char *codings)
+{
+    bool compressed = false;
+
+    for (struct slice rest = slice_of_text(codings), coding; rest.size > 0;) {
+        slice_split(&rest, ',', &coding);
+        coding = slice_trim(coding);
+        if (is_coding(coding, GEM_LIST("", "identity", "none")))
+            continue;
+        if (compressed || !is_coding(coding, GEM_LIST("gzip", "x-gzip", "deflate")))
+            gem_raise_hint(GEM_HTTP_ERROR, "send no Accept-Encoding of your own",
+                           "the response has the Content-Encoding \"%.40s\", and not gzip", codings);
+        compressed = true;
+    }
+    return compressed;
+}
+
 static struct slice decode_body(struct received *received, size_t limit)
 {
-    const char *coding =
+    const char *codings =
         headers_find(headers_parse(received, buffer_slice(&received->headers)), "Content-Encoding");
     struct slice body = buffer_slice(&received->body);
     struct buffer plain = {.owner = received};
 
-    if (body.size == 0 || coding == NULL || coding[0] == '\0' || strcasecmp(coding, "identity") == 0 ||
-        strcasecmp(coding, "none") == 0) {
+    if (body.size == 0 || codings == NULL || !is_compressed(codings)) {
         if (body.size > limit)
             raise_too_long(limit);
         return body;
     }
-    if (strcasecmp(coding, "gzip") != 0 && strcasecmp(coding, "x-gzip") != 0 &&
-        strcasecmp(coding, "deflate") != 0)
-        gem_raise_hint(GEM_HTTP_ERROR, "send no Accept-Encoding of your own",
-                       "the response has the Content-Encoding \"%.40s\", and not gzip", coding);
     if (!gzip_uncompress(body, &plain, limit))
         raise_too_long(limit);
     return buffer_slice(&plain);

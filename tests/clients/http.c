@@ -55,7 +55,11 @@ static void send_gzip(int fd, const char *how)
     if (strcmp(how, "text") == 0)
         memset(body[0], 'x', size);
     dprintf(fd, OK "Content-Encoding: %s\r\nContent-Length: %zu\r\n\r\n",
-            strcmp(how, "br") == 0 ? "br" : "gzip", size);
+            strcmp(how, "br") == 0       ? "br"
+            : strcmp(how, "listed") == 0 ? "identity,GZIP , identity"
+            : strcmp(how, "layers") == 0 ? "gzip, gzip"
+                                         : "gzip",
+            size);
     send(fd, body, size, MSG_NOSIGNAL);
 }
 
@@ -181,6 +185,8 @@ START_TEST(a_gzip_body_is_whole_and_bounded_or_is_named_as_bad)
     ASSERT_CONTAINS(FAILURE(url("/gzip/cut")), "HttpError: the response's body is not valid gzip: it is cut");
     for (const char *const *how = GEM_LIST("/gzip/changed", "/gzip/junk", "/gzip/text"); *how != NULL; how++)
         ASSERT_CONTAINS(FAILURE(url(*how)), "HttpError: the response's body is not valid gzip");
+    ck_assert_uint_eq(gem_http_body(gem_http(url("/gzip/listed"))).size, 2000);
+    ASSERT_CONTAINS(FAILURE(url("/gzip/layers")), "Content-Encoding \"gzip, gzip\"");
     ASSERT_CONTAINS(FAILURE(url("/gzip/br")), "Content-Encoding \"br\"");
 }
 END_TEST
