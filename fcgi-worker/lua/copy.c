@@ -1,14 +1,22 @@
 /* Copies breadth first. The plan has the originals in the order they were found, and each one's copy. */
 #include "fcgi-worker/lua/copy.h"
 
+#include "db/core/value.h"
 #include "fcgi-worker/lua/arguments.h"
 #include "fcgi-worker/lua/proxy.h"
 #include "fcgi-worker/lua/tables.h"
+
+enum purpose {
+    COPY_ALL,
+    COPY_FOR_SCRIPT,
+    COPY_PARTS
+};
 
 struct copying {
     lua_State *L;
     int plan;
     lua_Integer found;
+    bool is_closed; /* what the plan does not have yet is not copied */
     bool notes_secrets;
 };
 
@@ -66,6 +74,15 @@ static void mark_like(lua_State *L, gem_object *object)
     lua_setmetatable(L, -2);
 }
 
+static bool is_planned(const struct copying *copying, int index)
+{
+    lua_pushvalue(copying->L, index);
+
+    bool planned = lua_rawget(copying->L, copying->plan) != LUA_TNIL;
+    lua_pop(copying->L, 1);
+    return planned;
+}
+
 /* Replaces the value on top with its copy, which is filled later. */
 static void substitute(struct copying *copying)
 {
@@ -73,7 +90,7 @@ static void substitute(struct copying *copying)
     int original = lua_gettop(L);
     gem_object *object = proxy_object(L, original);
 
-    if (!lua_istable(L, original))
+    if (!lua_istable(L, original) || (copying->is_closed && !is_planned(copying, original)))
         return;
     if (object != NULL)
         vm_use(vm_of(L), proxy_login(L, original));
@@ -127,9 +144,31 @@ static void fill_from_table(struct copying *copying, int original, int copy)
     }
 }
 
-static void push_copy(lua_State *L, int index, bool notes_secrets)
+/* Adds to the plan the parts of the objects that are in it, and theirs in turn. */
+static void plan_parts(struct copying *copying)
 {
-    struct copying copying = {L, lua_gettop(L) + 1, 0, notes_secrets};
+    lua_State *L = copying->L;
+
+    for (lua_Integer at = 1; at <= copying->found; at++) {
+        lua_rawgeti(L, copying->plan, at);
+
+        gem_object *holder = proxy_object(L, -1);
+        lua_pop(L, 1);
+        for (gem_cursor *each = gem_scan(holder); gem_next(each);) {
+            gem_value value = gem_cursor_value(each);
+            if (value.type != GEM_REFERENCE || AIDS.object_header(value.object).parent != id_of(holder))
+                continue;
+            proxy_push(L, value.object);
+            substitute(copying);
+            lua_pop(L, 1);
+        }
+    }
+    copying->is_closed = true;
+}
+
+static void push_copy(lua_State *L, int index, enum purpose purpose)
+{
+    struct copying copying = {.L = L, .plan = lua_gettop(L) + 1, .notes_secrets = purpose == COPY_FOR_SCRIPT};
     struct login *login = vm_of(L)->login;
     int result = copying.plan + 1;
     int original = result + 1;
@@ -139,6 +178,8 @@ static void push_copy(lua_State *L, int index, bool notes_secrets)
     lua_newtable(L);
     lua_pushvalue(L, index);
     substitute(&copying);
+    if (purpose == COPY_PARTS)
+        plan_parts(&copying);
     for (lua_Integer at = 1; at <= copying.found; at++) {
         lua_rawgeti(L, copying.plan, at);
         lua_pushvalue(L, original);
@@ -157,10 +198,17 @@ static void push_copy(lua_State *L, int index, bool notes_secrets)
 
 void copy_push(lua_State *L, int index)
 {
-    push_copy(L, index, false);
+    push_copy(L, index, COPY_ALL);
 }
 
 void copy_push_for_script(lua_State *L, int index)
 {
-    push_copy(L, index, true);
+    push_copy(L, index, COPY_FOR_SCRIPT);
+}
+
+void copy_push_with_parts(lua_State *L, gem_object *object)
+{
+    proxy_push(L, object);
+    push_copy(L, -1, COPY_PARTS);
+    lua_remove(L, -2);
 }

@@ -16,4 +16,7 @@ void copy_push_for_script(lua_State *L, int index);
 /* Whether a plain table is such a copy of an object that had a field named as a secret. */
 bool copy_has_secrets(lua_State *L, int index);
 
+/* Pushes a copy of an object and of its parts. References to other objects stay references. */
+void copy_push_with_parts(lua_State *L, gem_object *object);
+
 #endif

@@ -1,5 +1,7 @@
 /* Tasks, periodic jobs and service loops. */
+#include "db/core/value.h"
 #include "fcgi-worker/lua/arguments.h"
+#include "fcgi-worker/lua/copy.h"
 #include "fcgi-worker/lua/declare.h"
 #include "fcgi-worker/lua/pool.h"
 #include "fcgi-worker/lua/proxy.h"
@@ -60,6 +62,20 @@ static gem_value convert_forked(gem_value result, void *labels)
     return result;
 }
 
+/* The tables that an earlier attempt's forked step returned were saved as parts, and become tables again. */
+static void push_input(lua_State *L, gem_value input)
+{
+    gem_object *saved = gem_get_object(gem_current_task(), "forked");
+
+    if (saved != NULL && input.type == GEM_REFERENCE &&
+        AIDS.object_header(input.object).parent == id_of(saved)) {
+        copy_push_with_parts(L, input.object);
+        seal_freeze_tables(L, lua_gettop(L));
+    } else {
+        value_push(L, input);
+    }
+}
+
 static int call_task_handler(lua_State *L)
 {
     struct step *step = vm_data(L);
@@ -69,7 +85,7 @@ static int call_task_handler(lua_State *L)
     if (has_forked)
         kept_push(L, KEPT_FORKED);
     else
-        value_push(L, step->value);
+        push_input(L, step->value);
     if (step->labels->handler != NULL)
         vm_call(L, 1, 1);
     step->value = value_lasting(store_begin(L, 1, 0));

@@ -23,7 +23,8 @@ enum {
 static const char *application_or_own(const char *application)
 {
     if (application == NULL && app_loaded() == NULL)
-        gem_raise(GEM_USAGE_ERROR, "a plain program must name the application that its tasks belong to");
+        gem_raise_hint(GEM_USAGE_ERROR, "pass its name, or start the shell with --app NAME",
+                       "a plain program must name the application that its tasks belong to");
     return application != NULL ? application : app_loaded()->launch->application;
 }
 
@@ -34,7 +35,7 @@ static bool is_own(const char *application)
 
 static _Noreturn void raise_unknown_kind(const char *application, const char *name)
 {
-    gem_raise_hint(GEM_USAGE_ERROR, "declare it with gem_task_kind, and start a task gem",
+    gem_raise_hint(GEM_USAGE_ERROR, "declare that kind in the application, and start a task gem",
                    "the application %s has no kind of task \"%s\"", application, name);
 }
 
@@ -68,7 +69,7 @@ static void check_repeat(gem_object *earlier, gem_value argument, const gem_subm
         gem_raise_hint(GEM_USAGE_ERROR, "give each run an id of its own, such as one with the date in it",
                        "the id \"%s\" belongs to the task that is running, so it would not run again",
                        options->id);
-    if (!argument_repeats(argument, gem_task_argument(earlier)))
+    if (!argument_repeats(argument, earlier))
         gem_raise_hint(GEM_USAGE_ERROR, "give different work a different id",
                        "the id \"%s\" belongs to a task with another argument", options->id);
 }
@@ -95,8 +96,12 @@ gem_object *gem_submit_with(gem_value argument, const gem_submit_options *option
         check_repeat(earlier, argument, &own);
         return earlier;
     }
-    return queue_add_task(queue, own.id != NULL ? own.id : random_id(), argument,
-                          (own.run_at_ms != 0 ? own.run_at_ms : gem_now_ms()) + own.delay_ms);
+
+    gem_object *task = queue_add_task(queue, own.id != NULL ? own.id : random_id(), argument,
+                                      (own.run_at_ms != 0 ? own.run_at_ms : gem_now_ms()) + own.delay_ms);
+    if (own.id != NULL)
+        argument_record(task);
+    return task;
 }
 
 gem_object *gem_find_task(const char *application, const char *id)

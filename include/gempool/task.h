@@ -58,7 +58,8 @@ typedef struct gem_submit_options {
  * gem_submit("kind", argument, .delay_ms = 500, ...) queues a task, which exists only if this transaction
  * commits. Submitters do not conflict. Raises LimitError for a full queue, and UsageError for an unknown
  * kind, or for the id of the running task or of one with another kind or argument. Objects that this
- * transaction made are compared with the earlier argument's by their contents.
+ * transaction made are compared with the earlier argument's by their contents, as those were when it was
+ * submitted.
  */
 #define gem_submit(kind, ...) GEM_SUBMIT(kind, __VA_ARGS__, )
 #define GEM_SUBMIT(name, argument, ...)                                                                      \

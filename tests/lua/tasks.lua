@@ -37,6 +37,37 @@ test.case("a later attempt is given what the forked step returned", function()
   equal({ gem.task_info(tasks[2]).result, gem.task_info(tasks[3]).result }, { "nil", "false" })
 end)
 
+test.case("every attempt is given frozen plain tables, and the same persistent objects", function()
+  local app, notes = start()
+  gem.root.order = { item = "tea" }
+  local task = submit("describe", gem.root.order)
+  assert(gem.commit())
+  app:run_tasks()
+  app:advance_clock(2000)
+  app:run_tasks()
+  app:look()
+  equal(notes(), ('{"access_token":"abc","list":[1,null,[]]}\nfalse\n'):rep(2))
+  equal(gem.task_info(task).state, "done")
+end)
+
+test.case("a repeated submit is compared with the argument as it was submitted", function()
+  local app = start()
+  gem.root.ann = { name = "ann" }
+  local task = submit("stamp", { to = { name = "bob" }, from = gem.root.ann }, "letter")
+  assert(gem.commit())
+  app:run_tasks()
+  local ann = app:look().ann
+  local letter = gem.task_info(task).argument
+  assert(letter.sent)
+  for _, same in ipairs { { to = { name = "bob" }, from = ann }, { to = letter.to, from = ann }, letter } do
+    assert(submit("stamp", same, "letter") == task)
+  end
+  contains(select(2, pcall(submit, "stamp", { to = {}, from = ann, sent = true }, "letter")), "another argument")
+
+  task.submitted = nil -- as format 1 has it
+  assert(submit("stamp", "anything", "letter") == task)
+end)
+
 test.case("a result that cannot be stored still reaches the handler, in one attempt", function()
   local app, notes = start()
   local failed = submit("charge", { result = "code" })

@@ -28,6 +28,20 @@ end, {
   end,
 })
 
+gem.task("describe", function(result)
+  local file <close> = assert(io.open(gem.root.notes, "a"))
+  file:write(gem.json.encode(result.reply), "\n", tostring((pcall(function() result.reply.more = 1 end))), "\n")
+  assert(result.order == gem.root.order and result.a.shared == result.reply.list)
+  assert(gem.task_info().attempts > 1, "once more")
+end, {
+  forked = function(order)
+    local reply = gem.json.decode '{"access_token":"abc","list":[1,null,[]]}'
+    return { a = { shared = reply.list }, order = order, reply = reply }
+  end,
+})
+
+gem.task("stamp", function(letter) letter.sent, letter.to.name = true, nil end)
+
 gem.task("outlive", nil, {
   attempts = 1,
   forked = function(stone)
