@@ -186,10 +186,10 @@ bool front_serve(struct front *front, const struct server *server, const char *g
     int stopped;
 
     /* The tie has the supervisor stop the server however this process ends, SIGKILL included. */
-    bool started = config != NULL && client_ask(front, front->home, &start) != NULL;
+    front->started = config != NULL && client_ask(front, front->home, &start) != NULL;
     if (front->transient)
         registry_remove(front->home, server->name);
-    if (!started)
+    if (!front->started)
         return false;
     bool served =
         (front->companion == NULL ||

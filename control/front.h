@@ -18,6 +18,8 @@ struct front {
     /* The server is unregistered once it has started. Nothing can start it again, so its stop ends nginx. */
     bool transient;
 
+    bool started; /* set by front_serve, if the server did */
+
     const char *companion; /* NULL, or another server to start and stop with it */
 
     /* If not NULL, it is called a few times a second while the server runs. */

@@ -149,6 +149,15 @@ static void mention_other_data(const struct project *project, TALLOC_CTX *owner,
         printf(
             "The default home has a server named %s from another folder. To serve its data, add --home %s\n",
             server, default_home);
+    for (char *above = text_copy(owner, project->folder); !text_equal(above = dirname(above), "/");) {
+        const char *home = project_at(owner, above)->home;
+        if (home != NULL) {
+            printf("This folder starts with no data, apart from the project in %s. To serve that project's "
+                   "data, add --home %s --set application=NAME\n",
+                   above, home);
+            break;
+        }
+    }
     for (char **id = folder_list(owner, project->homes, PROJECT_LINK); *id != NULL; id++) {
         const char *home = text_format(owner, "%s/%s", project->homes, *id);
         if (same_file(text_format(owner, "%s" PROJECT_LINK, home), project->folder))

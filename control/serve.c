@@ -120,7 +120,7 @@ static void reload_if_saved(void *data)
     talloc_free(sources->served);
     sources->served = text_copy(sources, now);
     if (!restart(sources->front, sources->server->name)) {
-        fprintf(stderr, "Not reloaded, so the old code is still serving: %s\n", failure());
+        fprintf(stderr, "Not reloaded: %s\n", failure());
     } else if (!restart(sources->front, sources->front->companion)) {
         fprintf(stderr, "The new code is serving, but its task gem did not start: %s\n", failure());
     } else {
@@ -176,8 +176,9 @@ enum status command_serve(struct invocation *invocation)
                     front->url, json_text(server->settings, "prefix"), home);
     if (front_serve(front, server, greeting))
         return STATUS_DONE;
-    /* An application that may not share this home must not stay in it, to fail every later `start`. */
-    if (is_new && strstr(failure(), "share-home") != NULL) {
+    /* A server that has never started, such as one that was refused this home, would fail every later
+     * `start`. */
+    if (is_new && !front->started) {
         registry_remove(home, name);
         if (front->companion != NULL)
             registry_remove(home, front->companion);

@@ -14,7 +14,6 @@
 #include "control/templates.h"
 #include "control/text.h"
 #include "db/cluster/config.h"
-#include "db/core/clock.h"
 #include "db/core/log.h"
 
 static int remove_copy(struct snapshot *snapshot)
@@ -41,6 +40,9 @@ struct snapshot *snapshot_take(TALLOC_CTX *owner, const char *home, const struct
             NULL ||
         !folder_make(folder, 0700) ||
         !(is_script(source) ? scripts_copy(source, folder) : file_copy(source, module))) {
+        if (access(source, F_OK) != 0 && errno == ENOENT)
+            failure_set("%s\nIf %s is no longer wanted, `gempool unregister %s` removes it.", failure(),
+                        server->name, server->name);
         talloc_free(snapshot);
         return NULL;
     }
@@ -50,9 +52,8 @@ struct snapshot *snapshot_take(TALLOC_CTX *owner, const char *home, const struct
                                             "module", module, "source", source, "settings", server->settings,
                                             "app", app, "templates", templates)));
     json_object_update_new(snapshot->launch,
-                           must(json_pack("{sb sb sI}", "clustered", cluster_has(home, CLUSTER_KEY), "guest",
-                                          text_equal(server->name, CONSOLE_SERVER), "deployed_at",
-                                          (json_int_t)clock_wall_ms())));
+                           must(json_pack("{sb sb}", "clustered", cluster_has(home, CLUSTER_KEY), "guest",
+                                          text_equal(server->name, CONSOLE_SERVER))));
     return snapshot;
 }
 

@@ -2,6 +2,7 @@
 #include "control/supervisor/child.h"
 
 #include <errno.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/socket.h>
 #include <sys/wait.h>
@@ -82,6 +83,8 @@ static void take_line(struct child *child)
         child->retiring = true;
     else if (text_equal(child->line, "outdated"))
         child->outdated = true;
+    else if (text_starts(child->line, "migrated "))
+        child->migrated_at = strtoll(child->line + strlen("migrated "), NULL, 10);
     else if (text_equal(child->line, "busy"))
         child->busy_count++;
     else if (text_starts(child->line, "error ") && child->error == NULL)

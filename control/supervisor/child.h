@@ -22,11 +22,12 @@ struct child {
     int64_t born;
     int64_t kill_at; /* 0 until it is asked to go */
     bool ready;
-    bool retiring;     /* a gem has asked to be drained and replaced */
-    bool outdated;     /* a migration has left a gem's code behind */
-    int busy_count;    /* how often the stone has said so */
-    const char *error; /* what it said before it gave up, or why it was killed */
-    bool owes_reopen;  /* its log was rotated before it was ready for the signal */
+    bool retiring;       /* a gem has asked to be drained and replaced */
+    bool outdated;       /* a migration has left a gem's code behind */
+    int64_t migrated_at; /* when the data that a gem started on last had a migration that stops old code */
+    int busy_count;      /* how often the stone has said so */
+    const char *error;   /* what it said before it gave up, or why it was killed */
+    bool owes_reopen;    /* its log was rotated before it was ready for the signal */
     bool ended;
     int status;
 };

@@ -181,10 +181,25 @@ static void renew(struct post *post)
     dismiss_within(post, SIGQUIT, settings_longest_timeout(post->snapshot->settings));
 }
 
+/* An idle gem does not notice by itself that a migration has left it behind. */
+static void mark_older_gems(const struct post *post)
+{
+    const char *application = json_text(post->snapshot->settings, "application");
+    struct post *other;
+
+    TAILQ_FOREACH (other, &post->supervisor->posts, link) {
+        if (post_ready(other) && other->gem->migrated_at < post->gem->migrated_at &&
+            text_equal(json_text(other->snapshot->settings, "application"), application))
+            other->gem->outdated = true;
+    }
+}
+
 static void advance(struct post *post)
 {
     struct supervisor *supervisor = post->supervisor;
 
+    if (post->gem != NULL && post->state == POST_CANDIDATE)
+        mark_older_gems(post);
     if (post->gem != NULL && post->gem->ended)
         bury(post);
     if (post->gem != NULL) {

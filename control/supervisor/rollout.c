@@ -31,6 +31,18 @@ static void await_leavers(struct job *job)
         posts_hurry(job->supervisor, job->name, NULL);
 }
 
+static bool is_outdated(const struct job *job)
+{
+    const struct post *post;
+
+    TAILQ_FOREACH (post, &job->supervisor->posts, link) {
+        if (post->state == POST_SERVING && post_matches(post, job->name, NULL) && post->gem != NULL &&
+            post->gem->outdated)
+            return true;
+    }
+    return false;
+}
+
 /* Withdraws the candidates, with failure() as the cause. */
 static void abandon(struct job *job)
 {
@@ -38,7 +50,10 @@ static void abandon(struct job *job)
     bool serving = post_find(supervisor, job->name, NULL, POST_SERVING) != NULL;
 
     if (serving && job->kind == JOB_RESTART && !supervisor->closing)
-        failure_set("%s\nThe old gems of %s are still serving.", failure(), job->name);
+        failure_set("%s\nThe old gems of %s %s.", failure(), job->name,
+                    is_outdated(job) ? "run nothing, because the data has had a migration that their code "
+                                       "lacks. Mend the new code, and restart"
+                                     : "are still serving");
     job_fail(job);
     job->changed = 0;
     job->step = await_leavers;

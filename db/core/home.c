@@ -86,6 +86,16 @@ static void identify(struct project *project)
     snprintf(project->id, sizeof project->id, "%08x", hash);
 }
 
+/* Whether a folder finds the home with this id: by its marker or, if that was removed, by its identity. */
+static bool is_project(TALLOC_CTX *owner, const char *folder, const char *id)
+{
+    struct project *other = must(talloc_zero(owner, struct project));
+
+    other->folder = folder;
+    identify(other);
+    return strcmp(marked_id(other, folder), id) == 0 || strcmp(other->id, id) == 0;
+}
+
 /* Takes the home with this id, unless there is none or the folder that it was made for still has it. */
 static bool take_home(struct project *project, const char *id, const char **rival)
 {
@@ -94,7 +104,7 @@ static bool take_home(struct project *project, const char *id, const char **riva
 
     if (recorded == NULL)
         return false;
-    if (!same_file(recorded, project->folder) && strcmp(marked_id(project, recorded), id) == 0) {
+    if (!same_file(recorded, project->folder) && is_project(project, recorded, id)) {
         *rival = recorded;
         return false;
     }

@@ -234,3 +234,17 @@ void locks_list(gem_session *session, uint64_t from, uint64_t to,
         }
     }
 }
+
+static void note_lock(void *data, const struct lock_entry *entry)
+{
+    (void)entry;
+    *(bool *)data = true;
+}
+
+bool locks_any_on(gem_session *session, uint64_t id)
+{
+    bool any = false;
+
+    locks_list(session, id, id + 1, note_lock, &any);
+    return any;
+}

@@ -89,4 +89,7 @@ struct lock_entry {
 void locks_list(gem_session *session, uint64_t from, uint64_t to,
                 void (*visit)(void *data, const struct lock_entry *entry), void *data);
 
+/* Asks the stone whether any session has a lock on the id, or waits for one. */
+bool locks_any_on(gem_session *session, uint64_t id);
+
 #endif

@@ -12,15 +12,13 @@
 #include "db/core/log.h"
 
 enum {
-    LOOK_AGAIN_MS = 100,
-    RELOCK_GRACE_MS = 3000 /* what a migrating gem gets to find a new stone, which has no locks */
+    LOOK_AGAIN_MS = 100
 };
 
 static struct {
     const gem_app *app;
     struct key key;
     void (*on_outdated)(void);
-    int64_t rolled_back; /* the time of the fence that this code was admitted in spite of */
     atomic_bool outdated;
     _Atomic uint64_t abandoned; /* a holder that has gone for good */
 } this_code;
@@ -64,36 +62,14 @@ void fence_write(struct fence fence)
     records_put_values(session_current(), this_code.key, fields, sizeof fields / sizeof *fields);
 }
 
-static bool is_outdated(struct fence fence)
-{
-    return fence.required[0] != '\0' && fence.since != this_code.rolled_back &&
-           app_find_migration(this_code.app, fence.required) == NULL;
-}
-
 bool fence_admits(struct fence fence)
 {
-    const struct launch *launch = this_code.app->launch;
-
-    if (is_outdated(fence) && !launch->clustered && launch->deployed_at > fence.since) {
-        log_warning("this code lacks the migration \"%s\", which the data has had", fence.required);
-        this_code.rolled_back = fence.since;
-    }
-    return !is_outdated(fence);
-}
-
-static void note_lock(void *data, const struct lock_entry *entry)
-{
-    (void)entry;
-    *(bool *)data = true;
+    return fence.required[0] == '\0' || app_find_migration(this_code.app, fence.required) != NULL;
 }
 
 bool fence_is_held(struct fence fence)
 {
-    bool held = false;
-
-    if (fence.holder != 0)
-        locks_list(session_current(), fence.holder, fence.holder + 1, note_lock, &held);
-    return held;
+    return fence.holder != 0 && locks_any_on(session_current(), fence.holder);
 }
 
 static bool is_migrating(struct fence fence)
@@ -124,7 +100,7 @@ bool fence_is_closed(void)
 {
     struct fence fence = fence_read(READ_UNNOTICED);
 
-    if (!is_outdated(fence))
+    if (fence_admits(fence))
         return is_migrating(fence);
     if (!atomic_exchange(&this_code.outdated, true)) {
         log_warning("this code lacks the migration \"%s\", so it runs nothing more: restart it",

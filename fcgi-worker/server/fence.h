@@ -10,13 +10,14 @@
 #include "fcgi-worker/server/app.h"
 
 enum {
-    FENCE_LOOK_MS = 200 /* how often a gem without a port looks at a fence that is closed */
+    FENCE_LOOK_MS = 200,   /* how often a gem without a port looks at a fence that is closed */
+    RELOCK_GRACE_MS = 3000 /* what a gem gets to find a new stone, which has none of its locks */
 };
 
 struct fence {
     bool stored;          /* the application has been started on this repository before */
     const char *required; /* code must declare the migration of this name; "" for none */
-    int64_t since;        /* when that was set, by clock_wall_ms */
+    int64_t since;        /* when that was set, by clock_wall_ms; later each time */
     uint64_t holder;      /* 0, or an id that the gem which is migrating keeps locked */
 };
 
@@ -30,11 +31,7 @@ void fence_start(const gem_app *app, void (*on_outdated)(void));
 struct fence fence_read(enum reading reading);
 void fence_write(struct fence fence);
 
-/*
- * For a gem that is starting: whether its code may run on this data. Code that lacks the required migration
- * may only if it was deployed since, as a rollback is, and not in a cluster, where it may just be a host that
- * was left out.
- */
+/* Whether this code declares the required migration. */
 bool fence_admits(struct fence fence);
 
 /* Asks the stone whether the gem that was migrating still has its lock. */

@@ -1,6 +1,7 @@
 /*
  * A gem's life: load, log in, migrate, serve, stop. It tells the supervisor "ready" or "error MESSAGE", and
- * "retire" to be drained and replaced, and "outdated" when a migration has left its code behind.
+ * "retire" to be drained and replaced, and "outdated" when a migration has left its code behind. While it
+ * starts, "migrated TIME" says when the data last had a migration that stops old code.
  *
  *   SIGTERM, SIGINT, or the supervisor gone   finish the requests in hand, and exit
  *   SIGQUIT                                   drain: serve until nginx has closed its connections, and exit
@@ -208,8 +209,12 @@ static const char *prepare(TALLOC_CTX *process, struct gem *gem)
 
     const struct migrations *migrations = migrations_start(process, gem->runner, gem->app);
     int64_t well_at = clock_ms();
+    int64_t reported = 0;
     do {
         runner_turn(gem->runner);
+        if (migrations->migrated_at != reported && gem->control >= 0)
+            dprintf(gem->control, "migrated %" PRId64 "\n", migrations->migrated_at);
+        reported = migrations->migrated_at;
         if (runner_trouble(gem->runner) == NULL)
             well_at = clock_ms();
         else if (clock_ms() - well_at > FIRST_LOGIN_PATIENCE_MS)

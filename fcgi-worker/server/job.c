@@ -43,7 +43,7 @@ static void run_and_submit(void *data)
     gem_use(attempt->session);
     if (!keeps)
         writes_discard(attempt->session->writes);
-    else if (!hooks_prepare_commit(attempt->session))
+    else if (!attempt->job->is_bookkeeping && !hooks_prepare_commit(attempt->session))
         gem_raise(GEM_ERROR, "a before-commit hook vetoed the commit");
     /* From here on it cannot time out, so a client that was told so knows that nothing was committed. */
     watchdog_leave();

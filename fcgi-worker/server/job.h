@@ -33,9 +33,10 @@ struct job {
     const struct job_kind *kind;
     gem_isolation isolation;
     bool expects_to_write;
-    bool has_committed;          /* in an earlier transaction, so a crash or a hang must not say otherwise */
-    int64_t deadline;            /* by clock_ms */
-    const char *route;           /* what its reruns are counted under; or NULL, for what describe says */
+    bool is_bookkeeping; /* this attempt writes only gempool's own records, so no commit hook is asked */
+    bool has_committed;  /* in an earlier transaction, so a crash or a hang must not say otherwise */
+    int64_t deadline;    /* by clock_ms */
+    const char *route;   /* what its reruns are counted under; or NULL, for what describe says */
     const gem_request *request;  /* or NULL: what log entries save, and whose secrets they mask */
     struct fcgi_request *source; /* NULL if there is nobody to answer, or the watchdog has answered */
     /*

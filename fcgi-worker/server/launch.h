@@ -16,8 +16,7 @@ struct launch {
     const char *source; /* what it is a copy of */
     int supervised;
     int clustered;
-    int guest;              /* the console, which reads any home and leaves no trace in it */
-    json_int_t deployed_at; /* when the code was copied, by clock_wall_ms */
+    int guest; /* the console, which reads any home and leaves no trace in it */
     json_t *app_settings;
 
     const char *application;

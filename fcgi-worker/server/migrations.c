@@ -1,6 +1,7 @@
 /*
- * One job, run again until nothing is left, takes a transaction for each of these: closing the fence, and
- * each migration or step. The last of them also tells the fence which code may go on.
+ * One job, run again until nothing is left, takes a transaction for each of these: pausing the tasks, closing
+ * the fence, and each batch of migrations or step of one. The commit that completes a migration also tells
+ * the fence which code may go on.
  *
  * Under ID_MIGRATIONS, the application's name, a NUL and the migration's name hold the time it finished, or
  * until then a reference to its progress. That record is in the migration's own commit, so of two gems that
@@ -15,6 +16,8 @@
 #include "db/core/log.h"
 #include "fcgi-worker/server/fence.h"
 #include "fcgi-worker/server/tenancy.h"
+#include "fcgi-worker/tasks/pause.h"
+#include "fcgi-worker/tasks/queue.h"
 
 enum {
     LOOK_AGAIN_MS = 50
@@ -24,9 +27,11 @@ enum {
 enum move {
     MOVE_NONE, /* there was nothing to run */
     MOVE_WAIT, /* for another gem's migrations */
+    MOVE_PAUSE,
+    MOVE_DRAIN, /* wait for the tasks that have forked steps */
     MOVE_CLOSE,
     MOVE_STEP,
-    MOVE_COMPLETE /* one migration */
+    MOVE_COMPLETE /* one batch */
 };
 
 struct migration_job {
@@ -36,13 +41,24 @@ struct migration_job {
     const gem_app *app;
     struct timer *pause;
     size_t done;  /* how many are known to be */
-    size_t index; /* of the first that the last attempt found not to be */
+    size_t first; /* the last attempt's batch is the pending ones from this up to end */
+    size_t end;
+    size_t index;      /* the one of them that it came to */
+    struct buffer ran; /* the indexes of those that it ran */
+    bool has_data;     /* the application had run on this repository before this gem started */
+    bool has_looked;
+    int64_t since_read; /* the fence's, as the last attempt found it */
+    int64_t since;      /* and as it left it */
     enum move move;
     bool giving_up; /* after a failure, all that is left is to open the fence */
 
     /* The lock that shows this gem to be alive. It is the session's, since the job's end with each commit. */
     struct holdings lock;
-    uint64_t holder;
+    uint64_t holder; /* of the fence */
+    uint64_t pauser;
+    int64_t paused_at; /* by clock_ms; 0 before the first pause */
+    int64_t locked_at;
+    bool has_drained; /* it has had to wait for tasks */
 };
 
 static const char *running;
@@ -111,6 +127,14 @@ static size_t first_pending(const gem_app *app, size_t index)
     return index;
 }
 
+/* Each is later than the one before it, even within a millisecond, since former_name goes by their order. */
+static int64_t time_after(int64_t earlier)
+{
+    int64_t now = clock_wall_ms();
+
+    return now > earlier ? now : earlier + 1;
+}
+
 /* True if the migration is complete. */
 static bool run(const gem_app *app, size_t index)
 {
@@ -128,7 +152,7 @@ static bool run(const gem_app *app, size_t index)
         complete = migration->step(gem_root(), state.object);
     }
     gem_use(session);
-    state = complete ? gem_int(clock_wall_ms()) : state;
+    state = complete ? gem_int(time_after(index > 0 ? state_of(app, index - 1).integer : 0)) : state;
     records_put_values(session, key_for(app, index, &room), &state, 1);
     return complete;
 }
@@ -143,30 +167,122 @@ static bool holds(const struct migration_job *job, struct fence fence)
 static uint64_t take_lock(struct migration_job *job)
 {
     gem_session *session = session_current();
+    uint64_t id = session_new_id(session);
     uint8_t answer;
 
-    job->holder = session_new_id(session);
+    job->locked_at = clock_ms();
     job->lock.login = session->link->logins;
     session->holdings = &job->lock;
-    locks_ask(session, &job->holder, 1, GEM_WRITE_LOCK, &answer);
+    locks_ask(session, &id, 1, GEM_WRITE_LOCK, &answer);
     session->holdings = &job->job.holdings;
     if (answer != LOCK_GRANTED)
         gem_raise(GEM_ERROR, "the stone would not grant the lock that shows this gem to be alive");
-    return job->holder;
+    return id;
 }
 
-/* Opens the fence to the code that has the last migration which does not suit both versions. */
-static void require_this_code(const gem_app *app)
+/*
+ * Old code that went on after half of a deployment would write data that the finished half never converts. So
+ * migrations of one transaction each commit together. A new application has no old code, and is spared that.
+ */
+static size_t end_of_batch(const struct migration_job *job)
 {
-    struct fence fence = fence_read(READ_ASSERTED);
-    size_t count = app->migration_count;
+    const gem_app *app = job->app;
+    size_t end = first_pending(app, job->first + 1);
 
-    while (count > 0 && app->migrations[count - 1].compatible)
-        count--;
-    if (count > 0 && strcmp(fence.required, app->migrations[count - 1].name) != 0)
-        fence_write((struct fence){.required = app->migrations[count - 1].name, .since = clock_wall_ms()});
-    else if (fence.holder != 0)
-        fence_write((struct fence){.required = fence.required, .since = fence.since});
+    while (job->has_data && app->migrations[job->first].step == NULL && end < app->migration_count &&
+           app->migrations[end].step == NULL)
+        end = first_pending(app, end + 1);
+    return end;
+}
+
+/* The batch's last migration that does not suit the old code, or NULL. */
+static const struct migration *last_incompatible(const struct migration_job *job)
+{
+    const struct migration *last = NULL;
+
+    for (size_t i = job->first; i < job->end; i = first_pending(job->app, i + 1)) {
+        if (!job->app->migrations[i].compatible)
+            last = &job->app->migrations[i];
+    }
+    return last;
+}
+
+static enum move run_batch(struct migration_job *job, struct fence fence)
+{
+    const struct migration *required = last_incompatible(job);
+    bool opens = job->end == job->app->migration_count && fence.holder != 0;
+
+    if (!fence.stored)
+        fence_write(fence);
+    for (size_t i = job->first; i < job->end; i = first_pending(job->app, i + 1)) {
+        job->index = i;
+        buffer_add(&job->ran, &i, sizeof i);
+        if (!run(job->app, i))
+            return MOVE_STEP;
+    }
+    if (required != NULL) {
+        fence.required = required->name;
+        fence.since = job->since = time_after(fence.since);
+    }
+    if (opens)
+        fence.holder = 0;
+    if (required != NULL || opens)
+        fence_write(fence);
+    return MOVE_COMPLETE;
+}
+
+/* What a stopping gem would give its tasks, but leaving this gem time to start. */
+static int64_t drain_limit_ms(const struct launch *launch)
+{
+    int64_t stop = launch_number(launch, "stop-timeout");
+    int64_t start = launch_number(launch, "start-timeout");
+
+    return stop < start / 2 ? stop : start / 2;
+}
+
+/*
+ * A forked step that met the fence would fail, and repeat its outside effects on the new code. So the tasks
+ * are paused first, and those with forked steps get time to finish. MOVE_CLOSE means that the wait is over.
+ */
+static enum move drain_tasks(struct migration_job *job)
+{
+    const struct launch *launch = job->app->launch;
+
+    if (queues_of(launch->application) == NULL)
+        return MOVE_CLOSE;
+
+    uint64_t pauser = pause_holder(launch->application);
+    if (pauser == 0) {
+        job->pauser = take_lock(job);
+        job->paused_at = job->paused_at != 0 ? job->paused_at : clock_ms();
+        pause_set_holder(launch->application, job->pauser);
+        return MOVE_PAUSE;
+    }
+    if (pauser != job->pauser)
+        return MOVE_WAIT;
+    if (pause_has_forked_work(launch->application, clock_ms() - job->locked_at < RELOCK_GRACE_MS)) {
+        if (!job->has_drained)
+            log_info("waiting for tasks with forked steps to finish, before migrating");
+        job->has_drained = true;
+        if (clock_ms() - job->paused_at < drain_limit_ms(launch))
+            return MOVE_DRAIN;
+        log_warning("a task did not finish within stop-timeout, so its forked step may run again");
+    }
+    pause_set_holder(launch->application, 0);
+    return MOVE_CLOSE;
+}
+
+/* In a commit of its own, so that the migration reads data that has stopped changing. */
+static enum move close_fence(struct migration_job *job, struct fence fence)
+{
+    bool lost_lock = fence.holder != 0 && fence.holder == job->holder;
+    enum move move = lost_lock ? MOVE_CLOSE : drain_tasks(job);
+
+    if (move == MOVE_CLOSE) {
+        fence.holder = job->holder = take_lock(job);
+        fence_write(fence);
+    }
+    return move;
 }
 
 /*
@@ -200,24 +316,36 @@ static const char *former_name(const gem_app *app, size_t index)
     return NULL;
 }
 
+/* The line that declares an empty migration, in the application's language. */
+static const char *empty_migration(const struct launch *launch, const char *name)
+{
+    const char *extension = strrchr(launch->source, '.');
+
+    return extension != NULL && strcmp(extension, ".lua") == 0
+               ? gem_format("gem.migration(\"%s\", function() end)", name)
+               : gem_format("gem_migration(app, \"%s\", do_nothing)", name);
+}
+
 static char *objection_to(const struct migration_job *job, struct fence fence)
 {
-    if (!fence_admits(fence))
-        return must(talloc_asprintf(
-            job->progress,
-            "this code is older than the data, which has had the migration \"%s\". Deploy code that has that "
-            "migration; or, if this code suits the data, add an empty migration of that name",
-            fence.required));
+    const struct launch *launch = job->app->launch;
+    bool is_new = job->first < job->app->migration_count && state_of(job->app, job->first).type == GEM_NIL;
+    const char *former = is_new ? former_name(job->app, job->first) : NULL;
 
-    bool is_new = job->index < job->app->migration_count && state_of(job->app, job->index).type == GEM_NIL;
-    const char *former = is_new ? former_name(job->app, job->index) : NULL;
     if (former != NULL)
         return must(talloc_asprintf(
             job->progress,
             "the migration \"%s\" stands where \"%s\" did, and under a new name a migration would run again. "
-            "Give it its old name; or, if it is a new one, add an empty migration named \"%s\" before it",
-            job->app->migrations[job->index].name, former, former));
-    return fence.stored ? NULL : tenancy_objection(job->progress, job->app->launch);
+            "Give it its old name; or, if it is a new one, add this empty one before it: %s",
+            job->app->migrations[job->first].name, former, empty_migration(launch, former)));
+    if (!fence_admits(fence))
+        return must(talloc_asprintf(
+            job->progress,
+            "this code is older than the data, which has had the migration \"%s\". Put that migration back, "
+            "or deploy code that has it. To roll back or drop it on purpose, leaving the data as it now is, "
+            "add this empty one after the others: %s",
+            fence.required, empty_migration(launch, fence.required)));
+    return fence.stored ? NULL : tenancy_objection(job->progress, launch);
 }
 
 /* The old code need not wait to be sure that a holder has gone, if no other host could have it. */
@@ -233,10 +361,17 @@ static bool attempt(struct job *base)
     const gem_app *app = job->app;
 
     job->move = MOVE_NONE;
-    job->index = job->giving_up ? app->migration_count : first_pending(app, job->done);
+    job->first = job->giving_up ? app->migration_count : first_pending(app, job->done);
+    job->index = job->end = job->first;
+    buffer_clear(&job->ran);
+    base->is_bookkeeping = true;
 
     struct fence fence = fence_read(READ_ASSERTED);
     fence.required = gem_format("%s", fence.required);
+    job->since = job->since_read = fence.since;
+    if (!job->has_looked)
+        job->has_data = fence.stored || job->first > 0 || gem_size(gem_root()) > 0;
+    job->has_looked = true;
     if (!job->giving_up) {
         talloc_free(job->progress->failure);
         job->progress->failure = objection_to(job, fence);
@@ -246,21 +381,16 @@ static bool attempt(struct job *base)
     if (job->index == app->migration_count) {
         if (can_clear_holder(job, fence) || (!fence.stored && !job->giving_up && !app->launch->guest))
             fence_write((struct fence){.required = fence.required, .since = fence.since});
-    } else if (!holds(job, fence) && fence_is_held(fence)) {
+        return true;
+    }
+    job->end = end_of_batch(job);
+    if (!holds(job, fence) && fence_is_held(fence)) {
         job->move = MOVE_WAIT;
-    } else if (!holds(job, fence) && (job->holder != 0 || !app->migrations[job->index].compatible)) {
-        /* In a commit of its own, so that the migration reads data that has stopped changing. */
-        job->move = MOVE_CLOSE;
-        fence.holder = take_lock(job);
-        fence_write(fence);
+    } else if (!holds(job, fence) && (job->holder != 0 || last_incompatible(job) != NULL)) {
+        job->move = close_fence(job, fence);
     } else {
-        job->move = MOVE_STEP;
-        if (!fence.stored)
-            fence_write(fence);
-        if (run(app, job->index))
-            job->move = MOVE_COMPLETE;
-        if (job->move == MOVE_COMPLETE && first_pending(app, job->index + 1) == app->migration_count)
-            require_this_code(app);
+        base->is_bookkeeping = false;
+        job->move = run_batch(job, fence);
     }
     return true;
 }
@@ -280,16 +410,23 @@ static void describe(const struct job *base, char *text, size_t size)
         snprintf(text, size, "the start of the application");
 }
 
+static const char *outcome_of_failure(const struct migration_job *job)
+{
+    if (in_hand(job)->step != NULL)
+        return "will resume at this step, while its earlier steps stay done";
+    return job->end > job->first + 1 ? "neither it nor those that commit with it changed anything"
+                                     : "changed nothing";
+}
+
 static void fail(struct job *base, const gem_exception *exception)
 {
     const struct migration_job *job = (struct migration_job *)base;
     const struct migration *migration = in_hand(job);
 
     if (migration != NULL)
-        job->progress->failure =
-            must(talloc_asprintf(job->progress, "migration \"%s\" failed, and %s: %s: %s", migration->name,
-                                 migration->step != NULL ? "will resume at this step" : "changed nothing",
-                                 gem_exception_class(exception), gem_exception_message(exception)));
+        job->progress->failure = must(talloc_asprintf(
+            job->progress, "migration \"%s\" failed, and %s: %s: %s", migration->name,
+            outcome_of_failure(job), gem_exception_class(exception), gem_exception_message(exception)));
     else if (!job->giving_up)
         job->progress->failure = must(talloc_strdup(job->progress, gem_exception_message(exception)));
 }
@@ -315,20 +452,27 @@ static void finish(struct job *base, enum ending ending)
                                                      in_hand(job)->name, base->obstacle));
         over = true;
     } else if (ending == ENDING_DONE && progress->failure != NULL) {
+        /* An attempt that raised may have moved the time on, in a commit that was never made. */
+        progress->migrated_at = job->since_read;
         over = job->giving_up || job->holder == 0;
         job->giving_up = true;
     } else if (ending == ENDING_DONE) {
-        if (job->move == MOVE_COMPLETE)
-            log_info("ran migration \"%s\"", in_hand(job)->name);
-        job->done = job->index + (job->move == MOVE_COMPLETE);
+        for (size_t i = 0; job->move == MOVE_COMPLETE && i < job->ran.size / sizeof i; i++)
+            log_info("ran migration \"%s\"", job->app->migrations[((size_t *)job->ran.data)[i]].name);
+        job->done = job->move == MOVE_COMPLETE ? job->end : job->first;
+        progress->migrated_at = job->since;
         over = job->move == MOVE_NONE;
     }
     if (over) {
         locks_release_all(session_current(), &job->lock);
         progress->over = true;
         talloc_free(job);
-    } else if (job->move == MOVE_WAIT) {
+    } else if (job->move == MOVE_WAIT || job->move == MOVE_DRAIN) {
         timer_start(job->pause, LOOK_AGAIN_MS);
+    } else if (job->move == MOVE_COMPLETE) {
+        /* The gem reports migrated_at between turns, and must do so before the next migration can crash it.
+         */
+        timer_start(job->pause, 0);
     } else {
         run_again(job);
     }
@@ -359,6 +503,7 @@ const struct migrations *migrations_start(TALLOC_CTX *owner, struct runner *runn
                                .progress = progress,
                                .runner = runner,
                                .app = app};
+    job->ran.owner = job;
     job->pause = loop_timer(job, runner_loop(runner), run_again, job);
     talloc_set_destructor(job, forget_lock);
     run_again(job);

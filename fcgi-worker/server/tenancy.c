@@ -13,7 +13,6 @@ struct tenants {
     const char *newcomer;
     bool knows_newcomer;
     const char *other;
-    bool have_migrated; /* or begun to */
 };
 
 static void note(struct tenants *tenants, const char *name, size_t size)
@@ -24,27 +23,15 @@ static void note(struct tenants *tenants, const char *name, size_t size)
         tenants->other = must(talloc_strndup(tenants->owner, name, size));
 }
 
-static bool has_holder(const struct record *fence)
-{
-    struct reader fields = reader_of(record_slice(fence));
-
-    read_value(&fields);
-    read_value(&fields);
-    return read_value(&fields).integer != 0;
-}
-
 static void note_migrations(struct tenants *tenants)
 {
     struct range rest = range_of_object(ID_MIGRATIONS);
     struct held_key found;
     struct held_key next;
 
-    for (const struct record *record;
-         (record = records_seek(session_current(), rest, false, &found, READ_ASSERTED)) != NULL;
-         rest.from = key_hold_next(&next, found.key)) {
-        size_t size = strnlen((const char *)found.bytes, found.key.size);
-        note(tenants, (const char *)found.bytes, size);
-        tenants->have_migrated |= size < found.key.size || has_holder(record);
+    while (records_seek(session_current(), rest, false, &found, READ_ASSERTED) != NULL) {
+        note(tenants, (const char *)found.bytes, strnlen((const char *)found.bytes, found.key.size));
+        rest.from = key_hold_next(&next, found.key);
     }
 }
 
@@ -59,8 +46,7 @@ char *tenancy_objection(TALLOC_CTX *owner, const struct launch *launch)
         gem_value name = gem_cursor_key(each);
         note(&tenants, name.string, name.size);
     }
-    if (tenants.knows_newcomer || tenants.other == NULL ||
-        (!tenants.have_migrated && gem_size(gem_root()) == 0))
+    if (tenants.knows_newcomer || tenants.other == NULL)
         return NULL;
     return must(talloc_asprintf(
         owner,

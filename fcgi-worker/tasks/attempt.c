@@ -59,7 +59,7 @@ static gem_value copy_value(TALLOC_CTX *owner, gem_value value)
 
 struct attempt *attempt_claim(gem_object *task, const struct task_kind *kind, uint64_t gem)
 {
-    int64_t number = task_claim(task, gem);
+    int64_t number = task_claim(task, kind, gem);
     gem_value input = gem_task_argument(task);
     /* A saved result is the handler's input even if the code has since lost its forked step. */
     bool forks = !task_find_forked(task, &input) && kind->options.forked != NULL;

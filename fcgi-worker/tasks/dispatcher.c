@@ -20,12 +20,12 @@
 #include "fcgi-worker/server/rig.h"
 #include "fcgi-worker/tasks/attempt.h"
 #include "fcgi-worker/tasks/crew.h"
+#include "fcgi-worker/tasks/pause.h"
 #include "fcgi-worker/tasks/queue.h"
 #include "fcgi-worker/tasks/rerun.h"
 
 enum {
     SWEEP_MS = 1000,        /* the least time between looks for dead gems' tasks, and for old ones */
-    RELOCK_GRACE_MS = 3000, /* what other gems get to find a new stone */
     HUNG_AFTER_MS = 3000,   /* what an attempt gets to notice its timeout */
     DRAIN_LIMIT_MS = 30000, /* how long a suspect waits for the gem to empty */
     TROUBLE_PAUSE_MS = 1000,
@@ -135,12 +135,6 @@ static void settle(struct attempt *attempt)
                                                         attempt->failure.message);
 }
 
-static void note_lock(void *data, const struct lock_entry *entry)
-{
-    (void)entry;
-    *(bool *)data = true;
-}
-
 static bool is_attended(const struct dispatcher *dispatcher, gem_object *task, uint64_t *known_alive)
 {
     const struct attempt *attempt;
@@ -159,7 +153,7 @@ static bool is_attended(const struct dispatcher *dispatcher, gem_object *task, u
     if (task_has_new_stone(task) && clock_ms() - dispatcher->locked_at < RELOCK_GRACE_MS)
         return true;
     if (!alive)
-        locks_list(dispatcher->session, gem, gem + 1, note_lock, &alive);
+        alive = locks_any_on(dispatcher->session, gem);
     *known_alive = alive ? gem : *known_alive;
     return alive;
 }
@@ -280,6 +274,10 @@ static bool claim_one(struct dispatcher *dispatcher, const struct task_kind *kin
 
     if (task == NULL || (only_suspect && !suspect))
         return false;
+    if (!pause_allows_claim(dispatcher->launch->application)) {
+        wake_in(dispatcher, FENCE_LOOK_MS);
+        return false;
+    }
 
     struct census census = take_census(dispatcher, kind);
     int64_t waited = dispatcher->draining_since != 0 ? clock_ms() - dispatcher->draining_since : 0;

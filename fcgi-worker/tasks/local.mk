@@ -7,6 +7,7 @@ libtasks_la_SOURCES = \
 	fcgi-worker/tasks/dispatcher.c fcgi-worker/tasks/dispatcher.h \
 	fcgi-worker/tasks/duties.c fcgi-worker/tasks/duties.h \
 	fcgi-worker/tasks/maintenance.c fcgi-worker/tasks/maintenance.h \
+	fcgi-worker/tasks/pause.c fcgi-worker/tasks/pause.h \
 	fcgi-worker/tasks/queue.c fcgi-worker/tasks/queue.h \
 	fcgi-worker/tasks/rerun.c fcgi-worker/tasks/rerun.h \
 	fcgi-worker/tasks/service.c fcgi-worker/tasks/service.h \

@@ -193,12 +193,13 @@ bool task_has_ended(gem_object *task)
     return gem_task_state_of(task) >= GEM_TASK_DONE;
 }
 
-int64_t task_claim(gem_object *task, uint64_t gem)
+int64_t task_claim(gem_object *task, const struct task_kind *kind, uint64_t gem)
 {
     int64_t attempt = gem_get_int(task, "attempts") + 1;
 
     gem_set(task, "attempts", attempt);
     gem_set(task, "gem", gem);
+    gem_set(task, "forks", gem_bool(kind->options.forked != NULL));
     gem_set(task, "epoch", session_current()->link->epoch);
     move(task, GEM_TASK_RUNNING, gem_now_ms());
     return attempt;
@@ -207,6 +208,11 @@ int64_t task_claim(gem_object *task, uint64_t gem)
 uint64_t task_gem(gem_object *task)
 {
     return (uint64_t)gem_get_int(task, "gem");
+}
+
+bool task_has_forked_step(gem_object *task)
+{
+    return gem_equal(gem_get(task, "forks"), gem_bool(true));
 }
 
 bool task_has_new_stone(gem_object *task)

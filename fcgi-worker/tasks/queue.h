@@ -32,8 +32,11 @@ gem_object *task_checked(gem_object *task);
 bool task_has_ended(gem_object *task);
 
 /* Makes a queued task one of that gem's, and returns the number of this attempt. */
-int64_t task_claim(gem_object *task, uint64_t gem);
+int64_t task_claim(gem_object *task, const struct task_kind *kind, uint64_t gem);
 uint64_t task_gem(gem_object *task);
+
+/* Whether its kind had a forked step in the code that last claimed it. */
+bool task_has_forked_step(gem_object *task);
 
 /* Whether the stone has been replaced since it was last claimed. */
 bool task_has_new_stone(gem_object *task);

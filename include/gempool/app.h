@@ -39,7 +39,8 @@ void gem_route_timeout(gem_endpoint *route, int64_t timeout_ms);
  * Adds a migration: a transaction that commits once for this application, after those added before it, and
  * before this code serves. It is known by its name. If it raises, or seems to be a renamed one, the gem does
  * not start. Meanwhile the old code runs nothing, on any host: its requests wait, and then run on the new
- * code, or on the old if a migration fails.
+ * code, or on the old if a migration fails. Those that are deployed together commit together, up to one in
+ * steps. Code that lacks the last migration does not start.
  */
 void gem_migration(gem_app *app, const char *name, void (*migrate)(gem_object *root));
 

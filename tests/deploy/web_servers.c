@@ -134,7 +134,7 @@ static void look_in_the_mirror(const struct web_server *server, const struct tes
     const char *plain = "Content-Type: text/plain";
 
     GEMPOOL_OK(home, "register", "bank", "--app", test_built("tests/deploy/.libs/mirror.so"), "--set",
-               "body-limit=300K");
+               "body-limit=300K", "--set", "application=mirror", "--set", "share-home=yes");
     GEMPOOL_OK(home, "restart");
     const char *reply = ASK(home, "/words/a%2Fb%20%C3%A9%25%3F?query=x%26y", "-i", "-XPUT", "-H",
                             "Authorization: Bearer key", "-H", "X-Forwarded-For: 192.0.2.1", "-d", "a=1");

@@ -30,7 +30,7 @@ START_TEST(serve_reloads_at_each_save_and_keeps_the_old_code_after_a_bad_one)
     ck_assert_str_eq(front_page(), "two");
 
     test_write_file(app, APP_SAYING("'three"));
-    WAIT_UNTIL(count_in(test_read_file(serve.err_path), "old code is still serving") == 1);
+    WAIT_UNTIL(count_in(test_read_file(serve.err_path), "are still serving") == 1);
     ASSERT_CONTAINS(test_read_file(serve.err_path), "app.lua:2: unfinished string");
     ck_assert_str_eq(front_page(), "two");
 
@@ -38,6 +38,23 @@ START_TEST(serve_reloads_at_each_save_and_keeps_the_old_code_after_a_bad_one)
     ck_assert_str_eq(front_page(), "three");
     serving_stop(serve);
     ck_assert_int_eq(count_in(GEMPOOL(site.home, "status").out, "running"), 0);
+}
+END_TEST
+
+START_TEST(serve_says_what_to_do_about_a_migration_that_was_deleted_or_renamed)
+{
+    const char *app = site_file("app.lua");
+
+    test_write_file(app, APP_SAYING("'one'") "gem.migration('first', function(root) root.x = 1 end)");
+
+    struct test_process serve = serving_start(app);
+    test_write_file(app, APP_SAYING("'two'"));
+    WAIT_UNTIL(count_in(test_read_file(serve.err_path), "gem.migration(\"first\", function() end)") == 1);
+    test_write_file(app, APP_SAYING("'two'") "gem.migration('other', function() end)");
+    WAIT_UNTIL(count_in(test_read_file(serve.err_path), "Give it its old name") == 1);
+    serving_save(serve, app, APP_SAYING("'two'") "gem.migration('first', function() end)");
+    ck_assert_str_eq(front_page(), "two");
+    serving_stop(serve);
 }
 END_TEST
 
@@ -168,6 +185,7 @@ Suite *test_suite(void)
     TCase *tests = test_case(suite, "serve");
 
     tcase_add_test(tests, serve_reloads_at_each_save_and_keeps_the_old_code_after_a_bad_one);
+    tcase_add_test(tests, serve_says_what_to_do_about_a_migration_that_was_deleted_or_renamed);
     tcase_add_test(tests, a_gem_that_replaces_another_has_the_files_of_the_last_start);
     tcase_add_test(tests, files_load_as_people_save_them_or_say_why_not);
     tcase_add_test(tests, an_error_is_logged_with_its_frames_and_locals);

@@ -135,7 +135,7 @@ START_TEST(web_sessions_belong_to_an_application_and_follow_its_prefix)
 
     test_home_serve(site.home, "twin", site.module, 1, SETTINGS("application=the club"));
     ck_assert_int_eq(visits_of(visitor_copy(visitor)), 1);
-    test_home_serve(site.home, "other", site.module, 1, SETTINGS("application=other"));
+    test_home_serve(site.home, "other", site.module, 1, SETTINGS("application=other", "share-home=yes"));
     visitor->cookie = test_format("gempool-other%s", strchr(visitor->cookie, '='));
     ck_assert_int_eq(visits_of(visitor_copy(visitor)), -1);
 }

@@ -107,6 +107,46 @@ START_TEST(data_follows_a_project_that_moves_and_not_a_copy)
 }
 END_TEST
 
+START_TEST(a_copy_leaves_the_home_to_an_original_that_has_lost_its_marker)
+{
+    new_project("one");
+    add_note("app.lua", NULL);
+    test_succeeded(TEST_RUN("cp", "-a", ".", site_file("copy")), "cp");
+    test_succeeded(TEST_RUN("rm", "-r", ".gempool"), "rm");
+    enter("copy");
+    ASSERT_CONTAINS(test_finish(HERE("list")).err, "is a copy of the project in");
+    enter("one");
+    ck_assert_int_eq(add_note("app.lua", NULL), 2);
+}
+END_TEST
+
+START_TEST(a_file_that_has_moved_is_told_of_its_old_data_and_server)
+{
+    new_project("one");
+    add_note("app.lua", NULL);
+    enter("one/src");
+    ck_assert_int_eq(rename("../app.lua", "app.lua"), 0);
+    ASSERT_CONTAINS(test_finish(HERE("start", "app")).err, "`gempool unregister app`");
+    test_write_file("app.lua", "error 'not yet'");
+    ASSERT_CONTAINS(test_finish(HERE("serve", "app.lua", "--listen", "0")).out, "apart from the project in");
+}
+END_TEST
+
+START_TEST(a_first_serve_that_does_not_start_leaves_no_server)
+{
+    new_project("one");
+    test_write_file("app.lua", "error 'not yet'");
+    ASSERT_CONTAINS(refusal_of("app.lua", NULL), "not yet");
+    ck_assert_int_eq(count_in(test_finish(HERE("list")).out, "app.lua"), 0);
+
+    test_write_file("app.lua", notes);
+    add_note("app.lua", NULL);
+    test_write_file("app.lua", "error 'share-home'");
+    refusal_of("app.lua", NULL);
+    ASSERT_CONTAINS(test_finish(HERE("list")).out, "app.lua");
+}
+END_TEST
+
 START_TEST(a_project_that_was_served_from_the_default_home_stays_there)
 {
     const char *in_default = test_format("--home=%s", DEFAULT_HOME);
@@ -141,7 +181,7 @@ START_TEST(a_new_application_is_refused_on_anothers_data_unless_told)
 }
 END_TEST
 
-START_TEST(the_repository_remembers_an_application_that_has_no_migration_or_server)
+START_TEST(the_repository_remembers_an_application_that_has_no_data_or_server)
 {
     struct test_home *home = test_home_new();
     struct test_home *imported = test_home_new();
@@ -150,7 +190,6 @@ START_TEST(the_repository_remembers_an_application_that_has_no_migration_or_serv
         test_write_file(site_file(test_format("%s.lua", *name)), "");
     GEMPOOL_OK(home, "register", "first", "--app", site_file("first.lua"), "--resources", "a");
     GEMPOOL_OK(home, "start");
-    GEMPOOL_OK(home, "shell", "-e", "gem.root.x = 1 gem.commit()");
     test_write_file(site_file("export"), GEMPOOL_OK(home, "export"));
     GEMPOOL_OK(imported, "import", site_file("export"));
     GEMPOOL_OK(imported, "register", "second", "--app", site_file("second.lua"), "--resources", "a");
@@ -165,8 +204,11 @@ Suite *test_suite(void)
 
     tcase_add_test(tests, two_projects_share_neither_data_nor_cookies);
     tcase_add_test(tests, data_follows_a_project_that_moves_and_not_a_copy);
+    tcase_add_test(tests, a_copy_leaves_the_home_to_an_original_that_has_lost_its_marker);
+    tcase_add_test(tests, a_file_that_has_moved_is_told_of_its_old_data_and_server);
+    tcase_add_test(tests, a_first_serve_that_does_not_start_leaves_no_server);
     tcase_add_test(tests, a_project_that_was_served_from_the_default_home_stays_there);
     tcase_add_test(tests, a_new_application_is_refused_on_anothers_data_unless_told);
-    tcase_add_test(tests, the_repository_remembers_an_application_that_has_no_migration_or_server);
+    tcase_add_test(tests, the_repository_remembers_an_application_that_has_no_data_or_server);
     return suite;
 }

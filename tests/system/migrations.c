@@ -116,14 +116,81 @@ START_TEST(requests_wait_and_run_on_the_old_code_if_the_migration_fails)
     struct test_process restart = deploy_halfway("broken");
     struct http_client *waiting = post_row(site.home);
     gate_open("step");
-    ASSERT_CONTAINS(test_finish(restart).err, "this step is broken");
+
+    const char *complaint = test_finish(restart).err;
+    ASSERT_CONTAINS(complaint, "this step is broken");
+    ASSERT_CONTAINS(complaint, "earlier steps stay done");
     ck_assert_int_eq(version_that_served(waiting), 1);
 }
 END_TEST
 
+START_TEST(migrations_that_are_deployed_together_commit_together)
+{
+    serve_rows(1, NULL);
+
+    const char *complaint = test_finish(deploy(site.home, SITE_NAME, "whole+broken")).err;
+    ASSERT_CONTAINS(complaint, "migration \"later\" failed");
+    ASSERT_CONTAINS(complaint, "are still serving");
+    http_ok(http_ask(site.client, "POST /rows"));
+    ck_assert_int_eq(census("old"), 101);
+    deploy_site("whole");
+    ck_assert_int_eq(census("old"), 0);
+}
+END_TEST
+
+START_TEST(the_old_code_stays_stopped_after_a_migration_that_cannot_be_taken_back)
+{
+    serve_rows(1, NULL);
+    for (int i = 0; i < 2; i++)
+        ASSERT_CONTAINS(test_finish(deploy(site.home, SITE_NAME, "whole+steps")).err, "run nothing");
+
+    struct http_client *waiting = post_row(site.home);
+    deploy_site("whole");
+    ck_assert_int_eq(version_that_served(waiting), 2);
+    ck_assert_int_eq(census("old"), 0);
+}
+END_TEST
+
+/* Returns once the forked step has had its effect, and is waiting for the gate "charge". */
+static void begin_charge(const char *setting)
+{
+    serve_rows(1, setting);
+    GEMPOOL_OK(site.home, "register", "chores", "--app", ROWS, "--resources", "tasks", "--set", FOLDER);
+    GEMPOOL_OK(site.home, "start");
+    gate_close("charge");
+    http_ok(http_ask(site.client, "POST /charge"));
+    await_gate("charge");
+}
+
+START_TEST(a_migration_lets_forked_steps_finish_while_requests_go_on_and_new_tasks_wait)
+{
+    begin_charge(NULL);
+
+    struct test_process restart = deploy(site.home, SITE_NAME, "whole");
+    WAIT_UNTIL(strstr(site_gem_log(0), "waiting for tasks") != NULL || !test_process_alive(restart.pid));
+    http_ok(http_ask(site.client, "POST /charge"));
+    gate_open("charge");
+    test_succeeded(test_finish(restart), "restart");
+    test_succeeded(test_finish(deploy(site.home, "chores", "whole")), "restart");
+    WAIT_UNTIL(census("task") == 2);
+    ck_assert_str_eq(test_read_file(site_file("charges")), "12");
+    ck_assert_int_eq(census("old"), 0);
+}
+END_TEST
+
+START_TEST(a_migration_waits_only_so_long_for_a_forked_step)
+{
+    begin_charge("stop-timeout=300ms");
+    deploy_site("whole");
+    ASSERT_CONTAINS(site_gem_log(0), "did not finish within stop-timeout");
+    gate_open("charge");
+}
+END_TEST
+
+/* It has one lock for the pause of the tasks, and one for the fence. */
 static pid_t migrating_gem(void)
 {
-    const char *holder = strstr(GEMPOOL_OK(site.home, "sessions", "--json"), "\"locks\":1");
+    const char *holder = strstr(GEMPOOL_OK(site.home, "sessions", "--json"), "\"locks\":2");
 
     ck_assert_ptr_nonnull(holder);
     while (*holder != '{')
@@ -219,7 +286,7 @@ START_TEST(old_tasks_jobs_and_services_write_nothing_until_they_are_restarted)
 }
 END_TEST
 
-START_TEST(old_code_comes_back_only_when_it_is_deployed_again)
+START_TEST(old_code_comes_back_only_if_it_declares_the_last_migration)
 {
     serve_rows(1, NULL);
     GEMPOOL_OK(site.home, "register", "other", "--app", ROWS, "--resources", "a", "--set", FOLDER);
@@ -228,7 +295,9 @@ START_TEST(old_code_comes_back_only_when_it_is_deployed_again)
     kill(test_home_pid(site.home, "other-a"), SIGKILL);
     WAIT_UNTIL(strstr(GEMPOOL(site.home, "health").out, "this code is older than the data") != NULL);
 
-    GEMPOOL_OK(site.home, "register", SITE_NAME, "--set", "app.version=1");
+    ASSERT_CONTAINS(GEMPOOL(site.home, "restart", "other").err, "gem.migration(\"titles\", function() end)");
+
+    GEMPOOL_OK(site.home, "register", SITE_NAME, "--set", "app.version=1", "--set", "app.migration=rollback");
     GEMPOOL_OK(site.home, "restart", SITE_NAME);
     http_send(site.client, "POST /rows", "", "");
     ck_assert_int_eq(version_that_served(site.client), 1);
@@ -237,12 +306,11 @@ END_TEST
 
 static struct test_outcome restart_with(struct test_home *home, const char *names)
 {
-    test_write_file(site_file("app.lua"),
-                    test_format("local gem = require 'gempool'\n"
-                                "for name in ('%s'):gmatch '.' do\n"
-                                "  gem.migration(name, function() os.execute 'sleep 0.002' end)\n"
-                                "end",
-                                names));
+    test_write_file(site_file("app.lua"), test_format("local gem = require 'gempool'\n"
+                                                      "for name in ('%s'):gmatch '.' do\n"
+                                                      "  gem.migration(name, function() end)\n"
+                                                      "end",
+                                                      names));
     GEMPOOL_OK(home, "register", "app", "--app", site_file("app.lua"), "--resources", "a", "--set",
                "maintenance=no");
     return GEMPOOL(home, "restart");
@@ -292,7 +360,11 @@ Suite *test_suite(void)
     tcase_add_test(requests, the_fence_stays_closed_through_a_new_stone);
     tcase_add_test(requests, a_killed_supervisor_leaves_a_migration_that_the_next_start_finishes);
     tcase_add_test(requests, a_compatible_migration_runs_beside_the_old_code);
-    tcase_add_test(requests, old_code_comes_back_only_when_it_is_deployed_again);
+    tcase_add_test(requests, old_code_comes_back_only_if_it_declares_the_last_migration);
+    tcase_add_test(requests, migrations_that_are_deployed_together_commit_together);
+    tcase_add_test(requests, the_old_code_stays_stopped_after_a_migration_that_cannot_be_taken_back);
+    tcase_add_test(others, a_migration_lets_forked_steps_finish_while_requests_go_on_and_new_tasks_wait);
+    tcase_add_test(others, a_migration_waits_only_so_long_for_a_forked_step);
     tcase_add_test(requests, another_host_waits_for_the_new_code);
     tcase_add_test(others, a_renamed_migration_is_refused_and_old_ones_may_be_dropped);
     tcase_add_test(others, old_tasks_jobs_and_services_write_nothing_until_they_are_restarted);

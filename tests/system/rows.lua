@@ -37,8 +37,15 @@ gem.migration("create rows", function(root)
   for _ = 1, 100 do add "seed" end
 end)
 
-if new and gem.setting("migration") == "whole" then
+local plan = gem.setting("migration", "")
+local function broken() error "this one is broken" end
+
+if plan == "rollback" then
+  gem.migration("titles", function() end)
+elseif new and plan:find "^whole" then
   gem.migration("titles", function() convert(-1) end)
+  if plan == "whole+broken" then gem.migration("later", broken) end
+  if plan == "whole+steps" then gem.migration_in_steps("later", broken) end
 elseif new then
   gem.migration_in_steps("titles", function(_, progress)
     if progress.begun then
@@ -74,6 +81,16 @@ gem.task("add", function()
   add "task"
   gate "task"
 end, { attempts = 1 })
+
+gem.route("POST", "/charge", function() return gem.id(gem.submit "charge") end)
+gem.task("charge", function() add "task" end, {
+  forked = function()
+    local charges <close> = io.open(folder .. "/charges", "a")
+    charges:write(new and "2" or "1"):flush()
+    gate "charge"
+    gem.transact(function() add "job" end)
+  end,
+})
 
 if gem.setting("chores") then
   gem.periodic("add", 10, function() add "job" end)

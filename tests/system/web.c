@@ -124,7 +124,7 @@ START_TEST(migrations_run_once_each_in_order_and_settings_follow_a_restart)
 }
 END_TEST
 
-START_TEST(a_failed_migration_keeps_the_old_code_serving_and_earlier_ones_done)
+START_TEST(a_failed_migration_keeps_the_old_code_serving_and_undoes_those_deployed_with_it)
 {
     serve_probe(2, NULL);
 
@@ -134,7 +134,7 @@ START_TEST(a_failed_migration_keeps_the_old_code_serving_and_earlier_ones_done)
     ASSERT_CONTAINS(failed.err, "a third");
     ASSERT_CONTAINS(failed.err, "this migration is broken");
     ck_assert_int_eq(site_gem_pid(0), old);
-    check_about("none", "12");
+    check_about("none", "1");
     http_ok(http_ask(site.client, "POST /bump"));
 
     test_succeeded(deploy("app.version=3", "app.broken=no"), "restart");
@@ -153,6 +153,6 @@ Suite *test_suite(void)
     tcase_add_test(tests, large_replies_arrive_whole_and_too_large_ones_are_errors);
     tcase_add_test(tests, a_prefix_mounts_routes_and_redirects);
     tcase_add_test(tests, migrations_run_once_each_in_order_and_settings_follow_a_restart);
-    tcase_add_test(tests, a_failed_migration_keeps_the_old_code_serving_and_earlier_ones_done);
+    tcase_add_test(tests, a_failed_migration_keeps_the_old_code_serving_and_undoes_those_deployed_with_it);
     return suite;
 }

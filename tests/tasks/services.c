@@ -9,7 +9,7 @@
 static void register_bank(void)
 {
     GEMPOOL_OK(test_repository(), "register", "bank", "--app", test_built(BANK), "--ports",
-               test_format("%d", test_free_ports(1)));
+               test_format("%d", test_free_ports(1)), "--set", "share-home=yes");
 }
 
 START_TEST(a_server_has_a_maintenance_gem_unless_told_otherwise)
