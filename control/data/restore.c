@@ -36,7 +36,7 @@ static bool permits(const struct restore *restore, const char *loss)
                 loss);
 }
 
-/* An archive that does not record its end can still be held against the repository that it was taken from. */
+/* An archive that is whole may still be behind the repository: it is an old copy, or could not be written. */
 static bool compare_with_replaced(struct restore *restore)
 {
     char lineage[LINEAGE_SIZE];
@@ -45,9 +45,9 @@ static bool compare_with_replaced(struct restore *restore)
         !text_equal(lineage, restore->facts.lineage))
         return true;
     restore->superseded = seal_read(restore->staging->data).durable;
-    return restore->rolled.end_known || restore->superseded <= restore->commit ||
+    return restore->superseded <= restore->commit ||
            permits(restore, text_format(restore,
-                                        "the archive is cut short: it stops at commit %" PRIu64
+                                        "the archive stops at commit %" PRIu64
                                         ", and the repository had reached %" PRIu64,
                                         restore->commit, restore->superseded));
 }

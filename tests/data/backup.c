@@ -429,6 +429,22 @@ START_TEST(an_archive_that_was_cut_short_is_restored_only_if_the_loss_is_accepte
 }
 END_TEST
 
+START_TEST(a_whole_archive_that_is_behind_the_repository_needs_the_loss_accepted)
+{
+    start_archiving();
+    home_stop(home);
+    shell("cp -r archive earlier");
+    write_lines(100, 200);
+    home_stop(home);
+    shell("rm -r archive; mv earlier archive");
+    ASSERT_REFUSED(GEMPOOL(home, "restore", "--replace", "--roll-forward", archive, backup), "had reached");
+    ASSERT_CONTAINS(
+        GEMPOOL_OK(home, "restore", "--replace", "--roll-forward", archive, "--accept-loss", backup),
+        "are not in the archive");
+    ledger_check(home, 100, 1);
+}
+END_TEST
+
 START_TEST(an_archive_whose_recorded_end_is_lost_is_refused)
 {
     start_archiving();
@@ -555,6 +571,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, commits_are_archived_while_the_stone_runs);
     tcase_add_test(tests, a_damaged_archive_or_a_gap_stops_the_restore);
     tcase_add_test(tests, an_archive_that_was_cut_short_is_restored_only_if_the_loss_is_accepted);
+    tcase_add_test(tests, a_whole_archive_that_is_behind_the_repository_needs_the_loss_accepted);
     tcase_add_test(tests, an_archive_whose_recorded_end_is_lost_is_refused);
     tcase_add_test(tests, an_append_that_a_crash_tore_is_no_loss);
     tcase_add_test(tests, an_archive_from_before_ends_were_recorded_restores_unless_it_is_seen_to_be_short);
