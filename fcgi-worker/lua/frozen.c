@@ -7,7 +7,10 @@
 #include "fcgi-worker/lua/tables.h"
 
 #define FROZEN_COROUTINES "gempool.frozen_coroutines"
-#define NOTED_LIBRARIES "gempool.noted_libraries"
+#define WARNED_LINES "gempool.warned_lines"
+
+/* In the metatable of a library's table: its length has been taken. */
+static const char list_mark;
 
 static bool is_globals(lua_State *L, int index)
 {
@@ -18,30 +21,37 @@ static bool is_globals(lua_State *L, int index)
     return same;
 }
 
-static int raise_frozen(lua_State *L)
+static int raise_with_hint(lua_State *L, const char *hint)
 {
     const char *name = lua_type(L, 2) == LUA_TSTRING ? lua_tostring(L, 2) : NULL;
 
     if (name != NULL && is_globals(L, 1))
-        gem_raise_hint(GEM_USAGE_ERROR, STATE_HINT,
+        gem_raise_hint(GEM_USAGE_ERROR, hint,
                        "cannot assign the global %.80s once the application has loaded", name);
-    gem_raise_hint(GEM_USAGE_ERROR, STATE_HINT,
+    gem_raise_hint(GEM_USAGE_ERROR, hint,
                    "cannot change %s%.80s%sa table that outlives this attempt, as those made at load do",
                    name != NULL ? "the field " : "", name != NULL ? name : "", name != NULL ? " of " : "");
 }
 
-/* Whose is the nearest Lua function on the stack. A C module that is being required is the system's. */
-static enum author find_caller(lua_State *L, const char **source)
+static int raise_frozen(lua_State *L)
 {
-    lua_Debug frame;
+    return raise_with_hint(L, STATE_HINT);
+}
 
-    for (int level = 1; lua_getstack(L, level, &frame); level++) {
-        lua_getinfo(L, "Sf", &frame);
+static int raise_frozen_in_library(lua_State *L)
+{
+    return raise_with_hint(L, LIBRARY_HINT);
+}
+
+/* Whose is the nearest Lua function on the stack. A C module that is being required is the system's. */
+static enum author find_caller(lua_State *L, lua_Debug *frame)
+{
+    for (int level = 1; lua_getstack(L, level, frame); level++) {
+        lua_getinfo(L, "Slf", frame);
 
         bool found = !lua_iscfunction(L, -1) || lua_tocfunction(L, -1) == modules_require;
         enum author author = modules_author(L, -1);
         lua_pop(L, 1);
-        *source = frame.source;
         if (found)
             return author;
     }
@@ -79,24 +89,75 @@ static int allow(lua_State *L, enum tolerance tolerance)
     return 0;
 }
 
-static int log_note(lua_State *L)
+int frozen_length_in_library(lua_State *L)
 {
-    gem_log(GEM_LOG_INFO,
-            "%s changes a table of its own, and that is undone after each request. Keep what must last in "
-            "gem.root or gem.cache; a library in the folder vendor keeps its state",
-            lua_tostring(L, -1) + strlen("@"));
+    if (lua_getmetatable(L, 1)) {
+        lua_pushboolean(L, true);
+        lua_rawsetp(L, -2, &list_mark);
+    }
+    return contents_length(L);
+}
+
+static bool changes_a_list(lua_State *L)
+{
+    bool found = lua_isinteger(L, 2) && lua_getmetatable(L, 1) && lua_rawgetp(L, -1, &list_mark) != LUA_TNIL;
+
+    lua_settop(L, 3);
+    return found;
+}
+
+/* Whether the value is in a named local of the caller, other than a parameter. */
+static bool is_own_result(lua_State *L, lua_Debug *caller)
+{
+    const char *name;
+    bool found = false;
+
+    lua_getinfo(L, "u", caller);
+    for (int at = caller->nparams + 1; (name = lua_getlocal(L, caller, at)) != NULL; at++, lua_pop(L, 1))
+        found |= name[0] != '(' && lua_rawequal(L, -1, 3);
+    return found;
+}
+
+/*
+ * A cache keeps something that it has built, or a result that it holds in a local in order to return it, as
+ * Penlight's memoize does. A list, a set, a tally and a store of what the function was given are no caches.
+ */
+static bool may_be_caching(lua_State *L, lua_Debug *caller)
+{
+    /* Penlight's lexer sets a flag in the table that its module returned. */
+    bool is_plain = lua_isboolean(L, 3) ? modules_author(L, 1) != BY_LIBRARY : lua_isstring(L, 3);
+
+    contents_push(L, 1);
+    lua_pushvalue(L, 2);
+    lua_rawget(L, -2);
+
+    bool is_same = lua_rawequal(L, -1, 3);
+    lua_settop(L, 3);
+    return is_same || (!changes_a_list(L) && (!is_plain || is_own_result(L, caller)));
+}
+
+/* The chunk's name and the line are on top. */
+static int warn_of_table(lua_State *L)
+{
+    reset_warn(lua_tostring(L, -2), (int)lua_tointeger(L, -1), "a table");
     return 0;
 }
 
-/* It is harmless to a cache. But the file may be the application's, and mean to keep something. */
-static int allow_library(lua_State *L, const char *source)
+/* Undoing it is harmless to a cache. But the file may be the application's, and mean to keep something. */
+static int allow_library(lua_State *L, lua_Debug *caller)
 {
-    luaL_getsubtable(L, LUA_REGISTRYINDEX, NOTED_LIBRARIES);
-    if (!modules_is_loading(L) && lua_getfield(L, -1, source) == LUA_TNIL) {
+    if (modules_is_loading(L))
+        return allow(L, TOLERATE_CACHING);
+    if (!may_be_caching(L, caller))
+        return vm_guarded(L, raise_frozen_in_library);
+    luaL_getsubtable(L, LUA_REGISTRYINDEX, WARNED_LINES);
+    luaL_getsubtable(L, -1, caller->source);
+    if (lua_rawgeti(L, -1, caller->currentline) == LUA_TNIL) {
         lua_pushboolean(L, true);
-        lua_setfield(L, -3, source);
-        lua_pushstring(L, source);
-        vm_guarded(L, log_note);
+        lua_rawseti(L, -3, caller->currentline);
+        lua_pushstring(L, caller->source);
+        lua_pushinteger(L, caller->currentline);
+        vm_guarded(L, warn_of_table);
     }
     lua_settop(L, 3);
     return allow(L, TOLERATE_CACHING);
@@ -104,14 +165,14 @@ static int allow_library(lua_State *L, const char *source)
 
 static int assign(lua_State *L, bool is_librarys)
 {
-    const char *source;
+    lua_Debug frame;
 
     if (is_making_class(L))
         return allow(L, TOLERATE_ALL);
 
-    enum author caller = find_caller(L, &source);
+    enum author caller = find_caller(L, &frame);
     if (caller == BY_LIBRARY && (is_librarys || is_globals(L, 1)))
-        return allow_library(L, source);
+        return allow_library(L, &frame);
     if (caller != BY_SYSTEM || !is_globals(L, 1))
         return vm_guarded(L, raise_frozen);
     frozen_store(L, contents_push(L, 1));

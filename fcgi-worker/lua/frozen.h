@@ -9,6 +9,9 @@ int frozen_assign(lua_State *L);
 int frozen_assign_in_library(lua_State *L);
 int frozen_assign_in_package(lua_State *L);
 
+/* The __len of libraries' own tables. It notes that the table is a list, and so no cache. */
+int frozen_length_in_library(lua_State *L);
+
 /* Stores the assignment that a __newindex was called for. */
 void frozen_store(lua_State *L, int table);
 

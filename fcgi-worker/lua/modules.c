@@ -229,6 +229,16 @@ static bool is_in(lua_State *L, const char *table, const char *name)
     return found;
 }
 
+/* Whether this attempt has assigned the module's place in package.loaded, as it does to load it again. */
+static bool is_unloaded(lua_State *L, const char *name)
+{
+    lua_getfield(L, LUA_REGISTRYINDEX, LUA_LOADED_TABLE);
+
+    bool saved = reset_is_saved(L, contents_push(L, -1), name);
+    lua_pop(L, 2);
+    return saved;
+}
+
 /* Its upvalue is Lua's own. */
 int modules_require(lua_State *L)
 {
@@ -240,10 +250,10 @@ int modules_require(lua_State *L)
     lua_insert(L, 1);
     if (vm->loading || vm->is_shell || is_in(L, LUA_LOADED_TABLE, name) || modules_is_loading(L))
         return require_and_note(L);
-    if (!is_in(L, LUA_PRELOAD_TABLE, name))
+    if (!is_in(L, LUA_PRELOAD_TABLE, name) && !is_unloaded(L, name))
         return require_in_handler(L);
 
-    /* A handler may have made the loader, so what that returns lasts only for this attempt. */
+    /* A handler may have made the loader, or be loading a second copy, so this lasts only for the attempt. */
     lua_call(L, 1, LUA_MULTRET);
     return lua_gettop(L);
 }

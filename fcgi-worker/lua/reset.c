@@ -3,15 +3,14 @@
 
 #include <stdio.h>
 
-#define LIBRARY_HINT STATE_HINT "; or, if it is a library's, move the library into the folder vendor"
-
 /* A watch is this many items of the list KEPT_WATCHED. */
 enum {
     WATCH_OWNER = 1, /* a function or a table */
     WATCH_KEY,       /* for a function, the number of an upvalue */
     WATCH_VALUE,
     WATCH_TOLERANCE,
-    WATCH_SIZE = WATCH_TOLERANCE
+    WATCH_WARNED,
+    WATCH_SIZE = WATCH_WARNED
 };
 
 /* In the registry: for each table that has been saved, a table of its old values. Or nil. */
@@ -38,6 +37,8 @@ static void add_watch(lua_State *L, int owner, enum tolerance tolerance)
     lua_rawseti(L, -2, base + WATCH_OWNER);
     lua_pushinteger(L, tolerance);
     lua_rawseti(L, -2, base + WATCH_TOLERANCE);
+    lua_pushboolean(L, false);
+    lua_rawseti(L, -2, base + WATCH_WARNED);
     lua_pop(L, 1);
     vm_of(L)->watched++;
 }
@@ -103,6 +104,17 @@ void reset_save_field(lua_State *L, int table, int key, enum tolerance tolerance
 {
     save(L, table, key, push_old_values(L, table, tolerance));
     lua_pop(L, 1);
+}
+
+bool reset_is_saved(lua_State *L, int table, const char *name)
+{
+    int top = lua_gettop(L);
+    bool saved = lua_rawgetp(L, LUA_REGISTRYINDEX, &saved_key) != LUA_TNIL;
+
+    lua_pushvalue(L, table);
+    saved = saved && lua_rawget(L, -2) != LUA_TNIL && lua_getfield(L, -1, name) != LUA_TNIL;
+    lua_settop(L, top);
+    return saved;
 }
 
 void reset_save_table(lua_State *L, int table)
@@ -202,6 +214,35 @@ void reset_accept_changes(lua_State *L, int earlier, int accepted)
     lua_pop(L, 2);
 }
 
+void reset_warn(const char *source, int line, const char *what)
+{
+    gem_log(
+        GEM_LOG_WARNING,
+        "%s:%d: a change to %s is undone when its handler ends. That does no harm to a cache. Keep what must "
+        "last in gem.root or gem.cache; a library in the folder vendor keeps its state",
+        source + (source[0] == '@'), line, what);
+}
+
+/* Lua does not say where a local was assigned, so the line is that of a function which uses it. */
+static void warn_once(lua_State *L, int list, lua_Integer base, const char *upvalue)
+{
+    char what[128];
+    lua_Debug about;
+
+    lua_rawgeti(L, list, base + WATCH_WARNED);
+
+    bool warned = lua_toboolean(L, -1);
+    lua_pop(L, 1);
+    if (warned)
+        return;
+    lua_pushboolean(L, true);
+    lua_rawseti(L, list, base + WATCH_WARNED);
+    lua_rawgeti(L, list, base + WATCH_OWNER);
+    lua_getinfo(L, ">S", &about);
+    snprintf(what, sizeof what, "the local %.80s", upvalue);
+    reset_warn(about.source, about.linedefined, what);
+}
+
 static void reset_watched(lua_State *L, int list, lua_Integer base, struct verdict *verdict)
 {
     int owner = list + 1;
@@ -216,6 +257,8 @@ static void reset_watched(lua_State *L, int list, lua_Integer base, struct verdi
         enum tolerance tolerance =
             is_field && lua_rawequal(L, now, owner) ? TOLERATE_ALL : tolerance_at(L, list, base);
         judge(L, tolerance, is_field ? "field" : "local", is_field ? name_of_key(L, key) : upvalue, verdict);
+        if (!is_field && verdict->clean)
+            warn_once(L, list, base, upvalue);
         lua_remove(L, now);
         if (is_field)
             lua_rawset(L, owner);

@@ -9,6 +9,7 @@
 #include "fcgi-worker/lua/vm.h"
 
 #define STATE_HINT "keep it in a local of the handler, in gem.root, or in gem.cache"
+#define LIBRARY_HINT STATE_HINT "; or, if it is a library's, move the library into the folder vendor"
 
 /* Whether a change fails the attempt. It is undone either way. */
 enum tolerance {
@@ -26,6 +27,9 @@ void reset_keep_watches(lua_State *L);
 void reset_save_field(lua_State *L, int table, int key, enum tolerance tolerance);
 void reset_save_table(lua_State *L, int table);
 
+/* Whether this attempt has saved that field, so that it will be put back. */
+bool reset_is_saved(lua_State *L, int table, const char *name);
+
 /* Puts back a table's saved fields now. */
 void reset_table(lua_State *L, int table);
 
@@ -35,6 +39,9 @@ void reset_table(lua_State *L, int table);
  */
 void reset_push_present(lua_State *L);
 void reset_accept_changes(lua_State *L, int earlier, int accepted);
+
+/* Logs that a library's change to something is undone. source is the name of its chunk. */
+void reset_warn(const char *source, int line, const char *what);
 
 /* Returns false, with a complaint, if there was a change that is not tolerated. */
 bool reset_all(struct vm *vm, gem_exception *complaint);

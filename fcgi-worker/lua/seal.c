@@ -111,7 +111,8 @@ static void seal(lua_State *L, int table, lua_CFunction on_assignment)
     lua_setfield(L, metatable, "__metatable");
     lua_pushcfunction(L, contents_pairs);
     offer_field(L, metatable, "__pairs");
-    lua_pushcfunction(L, contents_length);
+    lua_pushcfunction(L,
+                      on_assignment == frozen_assign_in_library ? frozen_length_in_library : contents_length);
     offer_field(L, metatable, "__len");
     lua_pushcfunction(L, on_assignment);
     lua_setfield(L, metatable, "__newindex");

@@ -16,11 +16,16 @@ static void serve_with_libraries_in(const char *folder)
         test_format("%s/memo.lua", place),
         "local last, seen, calls = nil, {}, 0\n"
         "return { set = function(word) last = word end, get = function() return last end,\n"
-        "  add = function(word) seen[#seen + 1] = word end, first = function() return seen[1] end,\n"
+        "  add = function(word) seen.it = { word } end, first = function() return seen.it[1] end,\n"
+        "  append = function() seen[#seen + 1] = {} end, insert = function() table.insert(seen, {}) end,\n"
+        "  mark = function(key) seen[key] = true end, put = function(key, word) seen[key] = word end,\n"
+        "  tally = function(key) seen[key] = (seen[key] or 0) + 1 end,\n"
         "  count = function() calls = calls + 1; return calls end }");
     test_write_file(site_file("late.lua"),
                     "return coroutine.wrap(function(word) while true do coroutine.yield(word) end end)");
     test_write_file(site_file("fails.lua"), "require 'inner'; error 'halfway'");
+    test_write_file(site_file("page.lua"), "local text = ('x'):rep(100000)\n"
+                                           "return function(new) text = new or text; return #text end");
     test_write_file(site_file("inner.lua"), "return {}");
     test_write_file(site_file("app.lua"), test_read_file(test_source("tests/lua/state.lua")));
     site_serve(test_home_new(), site_file("app.lua"), 1, SETTINGS("maintenance=no"));
@@ -42,7 +47,8 @@ START_TEST(nothing_that_a_request_leaves_reaches_the_next)
     ck_assert_str_eq(leaks, "");
     ASSERT_CONTAINS(site_gem_log(0), "cannot run a coroutine that outlives this attempt");
     ASSERT_CONTAINS(site_gem_log(0), "cannot assign the field __tostring");
-    ASSERT_CONTAINS(site_gem_log(0), "memo.lua changes a table of its own, and that is undone");
+    ASSERT_CONTAINS(site_gem_log(0), "memo.lua:3: a change to a table is undone");
+    ASSERT_CONTAINS(site_gem_log(0), "memo.lua:2: a change to the local last is undone");
     ck_assert_str_eq(http_ok(http_ask(site.client, "GET /coroutine")), "oneone");
     http_ok(http_ask(site.client, "POST /leave/preload"));
 }
@@ -79,6 +85,30 @@ START_TEST(a_library_in_vendor_keeps_its_state)
 }
 END_TEST
 
+START_TEST(a_write_that_fills_no_cache_is_an_error)
+{
+    static const char *const ways[] = {"append", "insert", "mark", "put", "tally"};
+
+    serve_with_libraries_in(".");
+    for (size_t i = 0; i < sizeof ways / sizeof *ways; i++)
+        ck_assert_msg(http_ask(site.client, "POST /memo/%s", ways[i]).status == 500, "%s", ways[i]);
+    ASSERT_CONTAINS(site_gem_log(0), "memo.lua:4\n");
+    ASSERT_CONTAINS(site_gem_log(0), "move the library into the folder vendor");
+    ck_assert_str_eq(http_ok(http_ask(site.client, "GET /memoized")), "2 true");
+}
+END_TEST
+
+START_TEST(a_module_that_each_request_loads_again_is_not_kept)
+{
+    serve_with_libraries_in(NULL);
+
+    long kilobytes = json_number(http_ok(http_ask(site.client, "GET /reload")), "used");
+    for (int i = 0; i < 10; i++)
+        http_ok(http_ask(site.client, "GET /reload"));
+    ck_assert_int_lt(json_number(http_ok(http_ask(site.client, "GET /reload")), "used"), kilobytes + 200);
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("lua/state");
@@ -88,5 +118,7 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, a_library_gives_the_same_answers_wherever_it_lies, 0, 3);
     tcase_add_test(tests, a_counter_is_never_reset_in_silence);
     tcase_add_test(tests, a_library_in_vendor_keeps_its_state);
+    tcase_add_test(tests, a_write_that_fills_no_cache_is_an_error);
+    tcase_add_test(tests, a_module_that_each_request_loads_again_is_not_kept);
     return suite;
 }

@@ -14,6 +14,7 @@ local Class = { __tostring = function() return "an instance" end, __label = "non
 local instance = setmetatable({}, Class)
 local SIZES = List { 1, 2 }
 local twice = utils.memoize(function(n) return 2 * n end)
+local is_odd = utils.memoize(function(n) return n % 2 == 1 end)
 
 local function in_field(find, name)
   return { function(word) rawset(find(), name or "left", word) end, function() return find()[name or "left"] end }
@@ -84,6 +85,17 @@ gem.route("GET", "/coroutine", function()
 end)
 
 gem.route("GET", "/count", function() return tostring(memo.count()) end)
+
+gem.route("POST", "/memo/:way", function(request) memo[request.params.way]("key", "word") end)
+
+gem.route("GET", "/memoized", function() return twice(1) .. " " .. tostring(is_odd(1)) end)
+
+gem.route("GET", "/reload", function()
+  package.loaded.page = nil
+  assert(require "page" () == 100000)
+  collectgarbage()
+  return { used = math.floor(collectgarbage "count") }
+end)
 
 gem.route("GET", "/libraries", function()
   local Animal = class()
