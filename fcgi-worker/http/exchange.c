@@ -1,6 +1,7 @@
 /* Takes a request from its FastCGI form to a route, through its attempts, to its after-commit actions. */
 #include "fcgi-worker/http/exchange.h"
 
+#include <gempool/crypto.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <strings.h>
@@ -278,6 +279,24 @@ void request_set_running(const gem_request *request)
 const gem_request *request_running(void)
 {
     return running;
+}
+
+/* The last place is for the newest of those past the request's limit. */
+void request_note_password(const char *password)
+{
+    gem_request *request = (gem_request *)running;
+    size_t at = 0;
+
+    if (request == NULL)
+        return;
+    for (; at < GEM_PASSWORDS_PER_REQUEST && request->passwords[at] != NULL; at++) {
+        if (gem_secrets_equal(password, request->passwords[at]))
+            return;
+    }
+
+    char *earlier = request->passwords[at];
+    request->passwords[at] = must(talloc_strdup(request, password));
+    talloc_free(earlier);
 }
 
 bool request_run(gem_request *request, void (*handler)(gem_request *))

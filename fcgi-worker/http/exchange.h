@@ -30,6 +30,10 @@ bool request_run(gem_request *request, void (*handler)(gem_request *));
 void request_set_running(const gem_request *request);
 const gem_request *request_running(void);
 
+/* Has the log treat a text as a password of the running request, if there is one, for as long as that lasts.
+ */
+void request_note_password(const char *password);
+
 /* Replaces the reply with {"error":"message"} and drops the actions. It needs no session. */
 void request_fail(gem_request *request, int status, const char *message);
 

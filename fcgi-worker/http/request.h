@@ -2,6 +2,7 @@
 #ifndef FCGI_WORKER_HTTP_REQUEST_H
 #define FCGI_WORKER_HTTP_REQUEST_H
 
+#include <gempool/password.h>
 #include <jansson.h>
 
 #include "fcgi-worker/http/exchange.h"
@@ -45,6 +46,8 @@ struct gem_request {
         names_read; /* then: each header asked for, sent or not, with its NUL; a cookie has "=" in front */
     struct undecoded bad_query;
     struct undecoded bad_body;
+    /* What any attempt has hashed or verified, for the log to mask. A signal handler may read them. */
+    char *_Atomic passwords[GEM_PASSWORDS_PER_REQUEST + 1];
     void *job; /* the server's, which sets it */
 
     /* These belong to one attempt. */

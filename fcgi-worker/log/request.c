@@ -1,6 +1,6 @@
 /*
- * Finds a request's secrets, and saves the rest of it. It reads only what is fixed before the handler runs: a
- * signal may have interrupted the growth of a list, such as that of the cookies asked for.
+ * Finds a request's secrets, and saves the rest of it. Apart from the passwords, it reads only what is fixed
+ * before the handler runs: a signal may have interrupted the growth of a list, such as that of the cookies.
  */
 #include "fcgi-worker/log/request.h"
 
@@ -231,12 +231,22 @@ static void add_public_parts(const gem_request *request, struct secrets *secrets
     }
 }
 
+static void add_noted_passwords(const gem_request *request, struct secrets *secrets)
+{
+    for (size_t i = 0; i <= GEM_PASSWORDS_PER_REQUEST && request->passwords[i] != NULL; i++) {
+        struct slice password = slice_of_text(request->passwords[i]);
+        secrets_add(secrets, password.data, password.size);
+        secrets_add_credential(secrets, CARRIES_PASSWORD, password);
+    }
+}
+
 void request_add_secrets(const gem_request *request, struct secrets *secrets)
 {
     const char *uri = request_variable(request, "REQUEST_URI");
     const char *query = uri != NULL ? strchr(uri, '?') : NULL;
 
     /* Credentials first: a large body may have more secrets than can be listed. */
+    add_noted_passwords(request, secrets);
     for (char *const *variable = request->variables; *variable != NULL; variable++) {
         if (is_header(*variable))
             add_secret_header(*variable, secrets);
@@ -252,6 +262,9 @@ void request_add_secrets(const gem_request *request, struct secrets *secrets)
         scan_undecoded(slice_of_text(query + 1), secrets);
     if (request->json == NULL && (request->body_ignored || request->bad_body.message != NULL))
         scan_undecoded(request->body, secrets);
+    /* Nobody can tell what the fields of a faulty body are, so one of them may be a password. */
+    if (request->bad_body.message != NULL)
+        secrets_add_credential(secrets, CARRIES_PASSWORD, (struct slice){0});
     if (secrets->sensitivity != CARRIES_NO_CREDENTIAL)
         add_public_parts(request, secrets);
 }
@@ -286,13 +299,26 @@ static void save_fields(struct draft *draft, const char *key, const struct buffe
     draft_close(draft);
 }
 
+static bool is_secret_number(const struct secrets *secrets, json_int_t number)
+{
+    char digits[24];
+    size_t size = (size_t)snprintf(digits, sizeof digits, "%lld", number);
+
+    for (size_t i = 0; i < secrets->credential_count; i++) {
+        if (secrets->credentials[i].size == size && memcmp(secrets->credentials[i].data, digits, size) == 0)
+            return true;
+    }
+    return false;
+}
+
 static void save_json(struct draft *draft, const char *key, json_t *value, int depth)
 {
     const char *name;
     json_t *member;
     size_t count = 0;
 
-    if (key != NULL && is_secret(key)) {
+    if ((key != NULL && is_secret(key)) ||
+        (json_is_integer(value) && is_secret_number(&draft->secrets, json_integer_value(value)))) {
         draft_text(draft, key, MASK);
     } else if (json_is_string(value)) {
         save_text(draft, key, json_string_value(value));

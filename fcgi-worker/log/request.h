@@ -6,7 +6,8 @@
 
 #include "db/log/draft.h"
 
-/* Its credentials and cookies, and its password fields both as they were sent and decoded. */
+/* Its credentials and cookies, its password fields as sent and decoded, and what it has hashed or verified.
+ */
 void request_add_secrets(const gem_request *request, struct secrets *secrets);
 
 /* Adds the member "request". */

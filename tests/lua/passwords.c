@@ -17,16 +17,21 @@ static const struct {
 };
 
 /* Returns the entry of the error, as `log show` prints it. */
-static const char *fail_to_log_in(int which)
+static const char *show_error(void)
 {
     const char *listed;
 
+    WAIT_UNTIL((listed = GEMPOOL_OK(site.home, "log", "--json", "--tag", "exception"))[0] != '\0');
+    return GEMPOOL_OK(site.home, "log", "show", test_format("%ld", json_number(listed, "id")));
+}
+
+static const char *fail_to_log_in(int which)
+{
     site_serve(test_home_new(), test_source("tests/lua/passwords.lua"), 1, SETTINGS("maintenance=no"));
     http_send(site.client, test_format("POST /login?user=Zebedee%s", logins[which].query),
               logins[which].headers, logins[which].body);
     ck_assert_int_eq(http_receive(site.client).status, 500);
-    WAIT_UNTIL((listed = GEMPOOL_OK(site.home, "log", "--json", "--tag", "exception"))[0] != '\0');
-    return GEMPOOL_OK(site.home, "log", "show", test_format("%ld", json_number(listed, "id")));
+    return show_error();
 }
 
 START_TEST(no_form_of_a_password_reaches_the_logs)
@@ -70,6 +75,27 @@ START_TEST(an_export_has_a_stack_without_its_variables)
 }
 END_TEST
 
+START_TEST(a_password_is_masked_whatever_its_field_is_called)
+{
+    static const char *const changes[][3] = {
+        {"form", FORM, "current=zorblat&new=80417263"},
+        {"action", FORM, "current=zorblat&new=80417263"},
+        {"json", "Content-Type: application/json\r\n", "{\"current\":\"zorblat\",\"new\":80417263}"},
+        {"body", "Content-Type: application/json\r\n", "{\"password\":\"a\\\"zorblat\",\"pin\":80417263"},
+        {"body", "Content-Type: application/json\r\n", "{\"password\" \"zorblat\",\"new\":80417263}"}};
+
+    site_serve(test_home_new(), test_source("tests/lua/passwords.lua"), 1, SETTINGS("maintenance=no"));
+    http_send(site.client, test_format("POST /change?from=%s", changes[_i][0]), changes[_i][1],
+              changes[_i][2]);
+    http_receive(site.client);
+
+    const char *shown = show_error();
+    const char *all = test_format("%s%s%s", shown, GEMPOOL_OK(site.home, "export"), site_gem_log(0));
+    ASSERT_CONTAINS(shown, "LuaError");
+    ck_assert_msg(strcasestr(all, "zorblat") == NULL && strstr(all, "80417263") == NULL, "%.2000s", shown);
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("lua/passwords");
@@ -78,5 +104,6 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, no_form_of_a_password_reaches_the_logs, 0, sizeof logins / sizeof *logins);
     tcase_add_test(tests, a_message_keeps_the_words_of_the_program_and_the_request);
     tcase_add_test(tests, an_export_has_a_stack_without_its_variables);
+    tcase_add_loop_test(tests, a_password_is_masked_whatever_its_field_is_called, 0, 5);
     return suite;
 }

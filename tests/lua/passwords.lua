@@ -28,3 +28,15 @@ gem.route("POST", "/login", function(request)
   end
   return state.missing.field
 end)
+
+gem.route("POST", "/change", function(request)
+  local body = request.body
+  if request.params.from == "body" then error("cannot read " .. body) end
+  local old, new = request:string "current", request:string "new"
+  gem.verify_password(nil, old)
+  if request.params.from == "action" then
+    return request:after_commit(function() gem.hash_password(new); error("cannot change to " .. new) end)
+  end
+  gem.hash_password(new)
+  error("cannot change " .. old:upper() .. " to " .. new)
+end)
