@@ -1,12 +1,14 @@
-/* Every likely parameter counts, since a client could send a decoy beside the one that the handler reads. */
+/* The fields count together, since any one of them may be the same for everybody, as a button's is. */
 #include "fcgi-worker/server/account_names.h"
 
+#include <gempool/crypto.h>
 #include <gempool/memory.h>
 #include <strings.h>
 
 #include "db/log/secrets.h"
 #include "fcgi-worker/http/crypto.h"
 #include "fcgi-worker/http/request.h"
+#include "fcgi-worker/server/rates.h"
 
 enum {
     TEXT_LIMIT = 320, /* the longest mail address */
@@ -15,8 +17,10 @@ enum {
 
 struct search {
     gem_request *request;
+    const char *password;
+    uint64_t within;
     bool takes_any;
-    struct account_names names;
+    uint64_t sum; /* of the keys of the fields so far */
 };
 
 static bool names_an_account(const char *field)
@@ -31,42 +35,19 @@ static bool names_an_account(const char *field)
     return strcasecmp(field, "id") == 0;
 }
 
-/* What a button or a checkbox sends is the same for everyone, who would all be counted as one account. */
-static bool is_from_a_control(const char *value)
-{
-    static const char *const words[] = {"on", "off",   "true",   "false",   "yes",    "no", "0",
-                                        "1",  "login", "log in", "sign in", "submit", NULL};
-
-    for (const char *const *each = words; *each != NULL; each++) {
-        if (strcasecmp(value, *each) == 0)
-            return true;
-    }
-    return false;
-}
-
 static void consider(struct search *search, const char *field, const char *value)
 {
-    struct account_names *names = &search->names;
     struct slice text = slice_trim(slice_of_text(value));
 
-    if (text.size == 0 || is_from_a_control(value) || is_secret_name(field, strlen(field)) ||
-        !(search->takes_any || names_an_account(field)))
+    if (text.size == 0 || gem_secrets_equal(value, search->password) ||
+        is_secret_name(field, strlen(field)) || !(search->takes_any || names_an_account(field)))
         return;
 
     char *name = gem_format("%.*s=%.*s", TEXT_LIMIT, field,
                             text.size < TEXT_LIMIT ? (int)text.size : TEXT_LIMIT, (const char *)text.data);
     for (char *at = name; *at != '\0'; at++)
         *at = (char)(*at >= 'A' && *at <= 'Z' ? *at - 'A' + 'a' : *at);
-    for (size_t i = 0; i < names->count; i++) {
-        if (strcmp(names->items[i], name) == 0)
-            return;
-    }
-    if (names->count < ACCOUNT_NAME_LIMIT)
-        names->items[names->count++] = name;
-    else if (!search->takes_any)
-        gem_refuse(search->request, 400,
-                   "a request that checks a password may have %d fields that could name an account",
-                   ACCOUNT_NAME_LIMIT);
+    search->sum += rate_key(search->within, slice_of_text(name));
 }
 
 static void consider_fields(struct search *search, const struct buffer *fields)
@@ -118,14 +99,14 @@ static void consider_parameters(struct search *search)
     consider_fields(search, &search->request->query);
 }
 
-struct account_names account_names_in(gem_request *request)
+uint64_t account_names_key(uint64_t within, gem_request *request, const char *password)
 {
-    struct search search = {.request = request};
+    struct search search = {.request = request, .password = password, .within = within};
 
     consider_basic_user(&search);
     consider_parameters(&search);
-    search.takes_any = search.names.count == 0;
+    search.takes_any = search.sum == 0;
     if (search.takes_any)
         consider_parameters(&search);
-    return search.names;
+    return rate_key(search.sum, slice_of_text("names"));
 }

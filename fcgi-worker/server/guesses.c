@@ -4,6 +4,9 @@
  * An address that is past its rate is refused. An account that is past its rate is "under attack", and is not
  * closed, or a stranger could lock its owner out. Its checks take turns, and each network gets only a few. A
  * browser that has logged in to the account before proves it with a cookie, and is counted by itself alone.
+ *
+ * A check is "open" while it has a turn, or has failed in a request that may yet match the password with
+ * another hash. It may still prove right, so its network's other checks wait for it and are not refused.
  */
 #include "fcgi-worker/server/guesses.h"
 
@@ -21,6 +24,7 @@
 
 enum {
     MINUTE_MS = 60000,
+    POLL_MS = 50,
     NONCE_LENGTH = 16,
     COOKIE_SECONDS = 365 * 86400,
     /* One customer commonly has a whole /64 of IPv6, and can get a /48. */
@@ -40,24 +44,27 @@ enum use {
 static const struct rate turns = {10, 1000};
 static const struct rate share = {2, 15 * (int64_t)MINUTE_MS};
 
-/* The keys of an account. It is counted under its hash, and under each name that the request gives it. */
-struct account {
-    uint64_t failures;
-    uint64_t from_address;
-    uint64_t turns;
-    uint64_t share;
-    bool took_turn;
-};
+/* Each is taken back as it closes. The interval outlasts a turn, and clears what a dead gem has left. */
+static const struct rate open_checks = {16, 15000};
 
 struct guess {
     struct rate of_client; /* a known browser, or an address at one account */
     struct rate of_account;
     struct rate of_address;
-    uint64_t browser; /* 0 unless it is known */
+
+    /* Keys. A known browser has only the first two. */
+    uint64_t client;
+    uint64_t open; /* the browser's checks, or the network's at this account */
     uint64_t address;
-    bool had_turn;
-    size_t count;
-    struct account accounts[ACCOUNT_NAME_LIMIT + 1];
+    uint64_t account;
+    uint64_t turns;
+    uint64_t share;
+
+    bool is_known_browser;
+    bool is_repeat;
+    bool took_turn;
+    bool is_open;
+    bool failed;
 };
 
 static uint64_t key_of_address(const char *address, size_t prefix_bytes)
@@ -69,14 +76,27 @@ static uint64_t key_of_address(const char *address, size_t prefix_bytes)
     return rate_key(USE_ADDRESS, slice_of_text(address));
 }
 
-static void add_account(struct guess *guess, uint64_t key, uint64_t network)
+static uint64_t key_within(uint64_t account, const char *use, uint64_t place)
 {
-    guess->accounts[guess->count++] = (struct account){
-        .failures = key,
-        .from_address =
-            rate_key(key, slice_of_text(gem_format("from %llx", (unsigned long long)guess->address))),
-        .turns = rate_key(key, slice_of_text("turns")),
-        .share = rate_key(key, slice_of_text(gem_format("share %llx", (unsigned long long)network)))};
+    return rate_key(account, slice_of_text(gem_format("%s %llx", use, (unsigned long long)place)));
+}
+
+static void set_open(struct guess *guess, bool is_open)
+{
+    if (guess->is_open != is_open)
+        rate_add(guess->open, open_checks, is_open ? 1 : -1);
+    guess->is_open = is_open;
+}
+
+void guess_close(struct guess *guess)
+{
+    set_open(guess, false);
+}
+
+static int destroy(struct guess *guess)
+{
+    guess_close(guess);
+    return 0;
 }
 
 static const char *cookie_name(const struct visit *visit)
@@ -92,7 +112,8 @@ static const char *cookie_for(const char *hash, const char *nonce)
     return gem_format("%s.%s", own, gem_hex(gem_hmac(hash, own)));
 }
 
-struct guess *guess_new(TALLOC_CTX *owner, const struct visit *visit, const char *hash)
+struct guess *guess_new(TALLOC_CTX *owner, const struct visit *visit, const char *hash, const char *password,
+                        bool is_repeat)
 {
     int64_t allowed = launch_number(visit->app->launch, "password-guesses");
 
@@ -106,24 +127,29 @@ struct guess *guess_new(TALLOC_CTX *owner, const struct visit *visit, const char
     *guess = (struct guess){.of_client = {allowed, MINUTE_MS},
                             .of_account = {2 * allowed, MINUTE_MS},
                             .of_address = {6 * allowed, MINUTE_MS / 6},
-                            .address = key_of_address(address, SUBNET_BYTES)};
-    if (hash != NULL && hash[0] != '\0' && cookie != NULL &&
-        gem_secrets_equal(cookie, cookie_for(hash, cookie))) {
-        uint64_t browser = rate_key(USE_BROWSER, slice_of_text(cookie));
+                            .is_repeat = is_repeat};
+    talloc_set_destructor(guess, destroy);
+
+    bool exists = hash != NULL && hash[0] != '\0';
+    if (exists && cookie != NULL && gem_secrets_equal(cookie, cookie_for(hash, cookie))) {
+        guess->client = rate_key(USE_BROWSER, slice_of_text(cookie));
+        guess->open = key_within(guess->client, "open", 0);
         /* A stolen cookie buys a few guesses, and then its bearer is a stranger. */
-        if (rate_wait(browser, guess->of_client) == 0) {
-            guess->browser = browser;
+        guess->is_known_browser = rate_wait(guess->client, guess->of_client) == 0;
+        if (guess->is_known_browser)
             return guess;
-        }
     }
 
-    /* By the names, an account that does not exist is slowed just as one that does. */
-    struct account_names names = account_names_in(visit->request);
+    /* By its names, an account that does not exist is slowed just as one that does. */
+    guess->account = exists ? rate_key(USE_HASH, slice_of_text(hash))
+                            : account_names_key(USE_NAME, visit->request, password);
+    guess->address = key_of_address(address, SUBNET_BYTES);
+    guess->client = key_within(guess->account, "from", guess->address);
+    guess->turns = key_within(guess->account, "turns", 0);
+
     uint64_t network = key_of_address(address, NETWORK_BYTES);
-    for (size_t i = 0; i < names.count; i++)
-        add_account(guess, rate_key(USE_NAME, slice_of_text(names.items[i])), network);
-    if (hash != NULL)
-        add_account(guess, rate_key(USE_HASH, slice_of_text(hash)), network);
+    guess->share = key_within(guess->account, "share", network);
+    guess->open = key_within(guess->account, "open", network);
     return guess;
 }
 
@@ -132,68 +158,50 @@ static int64_t longer(int64_t a, int64_t b)
     return a > b ? a : b;
 }
 
-static int64_t client_wait(const struct guess *guess)
+static bool counts_for_address(const struct guess *guess)
 {
-    if (guess->browser != 0)
-        return rate_wait(guess->browser, guess->of_client);
-
-    int64_t wait = rate_wait(guess->address, guess->of_address);
-    for (size_t i = 0; i < guess->count; i++)
-        wait = longer(wait, rate_wait(guess->accounts[i].from_address, guess->of_client));
-    return wait;
+    return !guess->is_known_browser && !guess->is_repeat;
 }
 
-static bool is_under_attack(const struct guess *guess, const struct account *account)
+static int64_t client_wait(const struct guess *guess)
 {
-    return rate_wait(account->failures, guess->of_account) > 0;
+    return longer(rate_wait(guess->client, guess->of_client),
+                  counts_for_address(guess) ? rate_wait(guess->address, guess->of_address) : 0);
 }
 
 static bool needs_turn(const struct guess *guess)
 {
-    for (size_t i = 0; i < guess->count && !guess->had_turn; i++) {
-        if (is_under_attack(guess, &guess->accounts[i]))
-            return true;
-    }
-    return false;
+    return !guess->is_known_browser && !guess->took_turn && rate_wait(guess->account, guess->of_account) > 0;
 }
 
 static struct admission take_turn(struct guess *guess, int64_t patience_ms)
 {
-    int64_t refusal = 0;
-    int64_t wait = 0;
+    int64_t wait = rate_backlog(guess->turns, turns);
+    int64_t refusal = rate_wait(guess->turns, turns);
 
-    for (size_t i = 0; i < guess->count; i++) {
-        const struct account *account = &guess->accounts[i];
-        if (!is_under_attack(guess, account))
-            continue;
-        wait = longer(wait, rate_backlog(account->turns, turns));
-        refusal = longer(refusal, rate_wait(account->turns, turns));
-        if (rate_wait(account->share, share) > 0)
-            refusal = longer(refusal, rate_wait(account->failures, guess->of_account));
-    }
+    if (rate_wait(guess->share, share) > 0)
+        refusal = longer(refusal, rate_wait(guess->account, guess->of_account));
     if (refusal > 0 || wait > patience_ms)
         return (struct admission){true, refusal > 0 ? refusal : wait};
-
-    /* The share is counted now, or one network could take all the turns at once. */
-    for (size_t i = 0; i < guess->count; i++) {
-        struct account *account = &guess->accounts[i];
-        account->took_turn = is_under_attack(guess, account);
-        if (account->took_turn) {
-            rate_add(account->turns, turns, 1);
-            rate_add(account->share, share, 1);
-        }
-    }
-    guess->had_turn = true;
+    rate_add(guess->turns, turns, 1);
+    guess->took_turn = true;
+    set_open(guess, true);
     return (struct admission){false, wait};
 }
 
 struct admission guess_admit(struct guess *guess, int64_t patience_ms)
 {
+    /* Read before the counts, and again after them, since a check may close or open in between. */
+    bool others_open = rate_backlog(guess->open, open_checks) > 0;
     int64_t wait = client_wait(guess);
 
-    if (wait > 0)
-        return (struct admission){true, wait};
-    return needs_turn(guess) ? take_turn(guess, patience_ms) : (struct admission){0};
+    if (wait == 0 && !needs_turn(guess))
+        return (struct admission){0};
+    /* This also keeps one network from taking all the turns at once. */
+    if (!guess->is_open && (others_open || rate_backlog(guess->open, open_checks) > 0))
+        return patience_ms >= POLL_MS ? (struct admission){false, POLL_MS}
+                                      : (struct admission){true, longer(wait, turns.interval_ms)};
+    return wait > 0 ? (struct admission){true, wait} : take_turn(guess, patience_ms);
 }
 
 bool guess_may_run(const struct guess *guess)
@@ -201,28 +209,42 @@ bool guess_may_run(const struct guess *guess)
     return client_wait(guess) == 0 && !needs_turn(guess);
 }
 
-void guess_record(const struct guess *guess, bool right)
+static void count_failures(struct guess *guess, int failures)
 {
-    if (!right && guess->browser != 0)
-        rate_add(guess->browser, guess->of_client, 1);
-    else if (!right)
-        rate_add(guess->address, guess->of_address, 1);
-    for (size_t i = 0; i < guess->count; i++) {
-        const struct account *account = &guess->accounts[i];
-        if (!right) {
-            rate_add(account->failures, guess->of_account, 1);
-            rate_add(account->from_address, guess->of_client, 1);
-        } else if (account->took_turn) {
-            rate_add(account->turns, turns, -1);
-            rate_add(account->share, share, -1);
-        }
+    guess->failed = failures > 0;
+    rate_add(guess->client, guess->of_client, failures);
+    if (counts_for_address(guess))
+        rate_add(guess->address, guess->of_address, failures);
+    if (!guess->is_known_browser)
+        rate_add(guess->account, guess->of_account, failures);
+    if (guess->took_turn)
+        rate_add(guess->share, share, failures);
+}
+
+void guess_forgive(struct guess *guess)
+{
+    if (guess->failed)
+        count_failures(guess, -1);
+    if (guess->took_turn)
+        rate_add(guess->turns, turns, -1);
+    guess->took_turn = false;
+    guess_close(guess);
+}
+
+void guess_record(struct guess *guess, bool right)
+{
+    if (right) {
+        guess_forgive(guess);
+        return;
     }
+    set_open(guess, true);
+    count_failures(guess, 1);
 }
 
 /* Not on a GET, whose reply a shared cache may keep. */
 void guess_reward(const struct guess *guess, const struct visit *visit, const char *hash)
 {
-    if (guess->browser == 0 && !method_is_safe(gem_request_method(visit->request)))
+    if (!guess->is_known_browser && !method_is_safe(gem_request_method(visit->request)))
         gem_reply_cookie(visit->request, cookie_name(visit), cookie_for(hash, gem_random_token()),
                          .seconds = COOKIE_SECONDS);
 }

@@ -6,6 +6,7 @@
 
 #include "db/core/exception.h"
 #include "db/core/log.h"
+#include "fcgi-worker/http/exchange.h"
 #include "fcgi-worker/server/guesses.h"
 
 struct passwords {
@@ -28,13 +29,21 @@ void passwords_remember(struct visit *visit, struct hashing *hashing)
         return;
     passwords->answers[passwords->count++] = hashing;
     passwords->question = NULL;
+    for (int i = 0; hashing->matches && i < passwords->count; i++) {
+        const struct hashing *known = passwords->answers[i];
+        if (known->guess != NULL && gem_secrets_equal(hashing->password, known->password))
+            guess_forgive(known->guess);
+    }
 }
 
 void passwords_settle(const struct visit *visit)
 {
     for (int i = 0; visit->passwords != NULL && i < visit->passwords->count; i++) {
         const struct hashing *answer = visit->passwords->answers[i];
-        if (answer->matches && answer->guess != NULL)
+        if (answer->guess == NULL)
+            continue;
+        guess_close(answer->guess);
+        if (answer->matches)
             guess_reward(answer->guess, visit, answer->against);
     }
 }
@@ -64,7 +73,8 @@ static bool asks(const struct hashing *hashing, const char *against, const char 
 static struct hashing recall_or_escape(struct visit *visit, bool is_check, const char *against,
                                        const char *password)
 {
-    bool is_new_guess = is_check;
+    bool is_repeat = false;
+    bool is_right = false;
 
     if (visit->passwords == NULL)
         visit->passwords = must(talloc_zero(visit->request, struct passwords));
@@ -74,9 +84,10 @@ static struct hashing recall_or_escape(struct visit *visit, bool is_check, const
         const struct hashing *known = passwords->answers[i];
         if (known->is_check == is_check && asks(known, against, password))
             return *known;
-        /* One password against several hashes, as against a user's former ones, is one guess. */
-        if (known->is_check && gem_secrets_equal(password, known->password))
-            is_new_guess = false;
+        if (known->is_check && gem_secrets_equal(password, known->password)) {
+            is_repeat = true;
+            is_right |= known->matches;
+        }
     }
     if (passwords->count == GEM_PASSWORDS_PER_REQUEST)
         gem_raise_hint(GEM_LIMIT_ERROR,
@@ -84,12 +95,18 @@ static struct hashing recall_or_escape(struct visit *visit, bool is_check, const
                        "hash many passwords, or made-up ones, in a task",
                        "a request can hash or verify %d passwords at most", GEM_PASSWORDS_PER_REQUEST);
 
+    /* A check of another password may be at the same account, and must not wait for this request's own. */
+    for (int i = 0; i < passwords->count; i++) {
+        const struct hashing *known = passwords->answers[i];
+        if (known->guess != NULL && !gem_secrets_equal(password, known->password))
+            guess_close(known->guess);
+    }
     talloc_free(passwords->question);
     struct hashing *question = passwords->question = must(talloc_zero(passwords, struct hashing));
     question->password = must(talloc_strdup(question, password));
     question->against = against != NULL ? must(talloc_strdup(question, against)) : NULL;
     question->is_check = is_check;
-    question->guess = is_new_guess ? guess_new(question, visit, against) : NULL;
+    question->guess = is_check && !is_right ? guess_new(question, visit, against, password, is_repeat) : NULL;
     question->run = question->guess != NULL ? run_guess : NULL;
     escape(visit);
 }
@@ -100,6 +117,7 @@ static struct hashing answer(bool is_check, const char *against, const char *pas
 
     if (password == NULL)
         gem_raise(GEM_USAGE_ERROR, "a password cannot be NULL");
+    request_note_password(password);
     if (visit_current() != NULL)
         hashing = recall_or_escape(visit_current(), is_check, against, password);
     else

@@ -57,7 +57,7 @@ static void end(void *data)
         visit->request->actions.size = savepoint->actions_size;
         visitor_restore(visit, savepoint->visitor);
         visit->asked = savepoint->asked;
-        visit->reached_handler = false;
+        visit->caught_failure = true;
     }
     response_forget_saved(&savepoint->response);
     talloc_free(savepoint->visitor);

@@ -132,7 +132,7 @@ void visit_run(struct visit *visit, gem_handler *handler)
 {
     visit->handler = handler;
     visit->next_layer = 0;
-    visit->reached_handler = false;
+    visit->reached_handler = visit->caught_failure = false;
     visit->locals = NULL;
     current = visit;
     gem_ensure(run_next, leave, visit);

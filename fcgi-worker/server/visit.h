@@ -26,7 +26,8 @@ struct visit {
     /* These belong to one attempt. */
     gem_handler *handler;
     size_t next_layer;
-    bool reached_handler; /* and it was not undone */
+    bool reached_handler;
+    bool caught_failure; /* middleware has caught an error from further in */
     struct local *locals;
     struct wait asked;
 };

@@ -182,10 +182,10 @@ static bool store_for_nginx(struct web_job *web)
     return true;
 }
 
-/* A request that middleware only turned away may be sent again, say after a login, and then have its run. */
+/* A request that failed, or that middleware only turned away, may be sent again and then have its run. */
 static bool uses_up_key(const struct web_job *web)
 {
-    return !web->first_use.exists &&
+    return !web->first_use.exists && !web->visit.caught_failure &&
            (web->visit.reached_handler || web->wrote || web->waiting.object != NULL);
 }
 

@@ -212,6 +212,16 @@ static void enter(gem_request *request)
         gem_refuse(request, 403, "wrong name or password");
 }
 
+/* It looks among the members, who do not exist, and then tries the administrator's hash. */
+static void enter_as_either(gem_request *request)
+{
+    const char *password = gem_param_string(request, "password");
+
+    if (!gem_verify_password(NULL, password) &&
+        !gem_verify_password(gem_get_string(gem_root(), "hash"), password))
+        gem_refuse(request, 403, "wrong password");
+}
+
 static void hash_for_ever(gem_request *request)
 {
     /* The cheapest costs that Argon2 allows. */
@@ -299,6 +309,13 @@ static void do_everything(gem_request *request)
         gem_raise(GEM_ERROR, "half done");
 }
 
+static void count_unless_down(gem_request *request)
+{
+    if (access(gem_param_string(request, "down"), F_OK) == 0)
+        gem_raise(GEM_ERROR, "down");
+    gem_set(gem_root(), "value", gem_get_int(gem_root(), "value") + 100);
+}
+
 static void fail_afterwards(gem_request *request, void *data)
 {
     (void)data;
@@ -350,9 +367,11 @@ void gem_app_init(gem_app *app)
     gem_route(app, "POST", "/password", set_password);
     gem_route(app, "POST", "/check", check_password);
     gem_route(app, "POST", "/enter", enter);
+    gem_route(app, "POST", "/either", enter_as_either);
     gem_route(app, "POST", "/for-ever", hash_for_ever);
 
     gem_add_middleware(app, "/caught", apologise, NULL);
+    gem_route(app, "PUT", "/caught", count_unless_down);
     gem_route_middleware(gem_route(app, "POST", "/caught", do_everything), fail_afterwards, NULL);
 
     gem_add_middleware(app, "/trace", trace, "outer");

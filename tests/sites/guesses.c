@@ -21,9 +21,7 @@ static struct http_reply try_from(const char *address, const char *cookie, const
 
 static int try(const char *address, const char *name, const char *password)
 {
-    static int decoy;
-
-    return try_from(address, "", test_format("name=%s&password=%s&user=%d", name, password, decoy++)).status;
+    return try_from(address, "", test_format("name=%s&password=%s", name, password)).status;
 }
 
 /* It is run for an account that exists and for one that does not, which must look the same. */
@@ -49,13 +47,13 @@ START_TEST(an_address_gets_a_few_guesses_at_an_account_and_then_one_a_minute)
 }
 END_TEST
 
-static int count_statuses(const char *form, int status)
+static int count_statuses(const char *line, const char *form, int status)
 {
     struct visitor *visitors[4 * ALLOWED];
     int count = 0;
 
     for (int i = 0; i < 4 * ALLOWED; i++)
-        visitor_send(visitors[i] = visitor_new(), "POST /enter", "", form);
+        visitor_send(visitors[i] = visitor_new(), line, "", form);
     for (int i = 0; i < 4 * ALLOWED; i++)
         count += visitor_receive(visitors[i]).status == status;
     return count;
@@ -64,9 +62,9 @@ static int count_statuses(const char *form, int status)
 START_TEST(guesses_sent_together_gain_one_for_each_gem_and_right_passwords_are_never_counted)
 {
     serve(NULL);
-    ck_assert_int_eq(count_statuses("name=ann&password=right", 204), 4 * ALLOWED);
+    ck_assert_int_eq(count_statuses("POST /enter", "name=ann&password=right", 204), 4 * ALLOWED);
 
-    int checked = count_statuses("name=ann&password=wrong", 403);
+    int checked = count_statuses("POST /enter", "name=ann&password=wrong", 403);
     ck_assert(checked == ALLOWED || checked == ALLOWED + 1);
 }
 END_TEST
@@ -128,6 +126,44 @@ START_TEST(an_unknown_account_is_counted_by_its_name_in_json_or_basic_authentica
 }
 END_TEST
 
+START_TEST(a_field_that_everyone_sends_does_not_make_them_one_account)
+{
+    serve("password-guesses=1");
+    ck_assert_int_eq(try_from("10.0.0.1", "", "name=bob&login=Anmelden&password=wrong").status, 403);
+    ck_assert_int_eq(try_from("10.0.0.1", "", "login=Anmelden&name=Bob&password=other").status, 429);
+    ck_assert_int_eq(try_from("10.0.0.1", "", "name=eve&login=Anmelden&password=wrong").status, 403);
+    ck_assert_int_eq(try_from("10.0.0.1", "", "name=ann&login=Anmelden&password=right").status, 204);
+}
+END_TEST
+
+START_TEST(an_added_field_buys_no_guess_at_a_real_account)
+{
+    const char *line = _i == 0 ? "POST /enter" : "POST /either";
+
+    serve("password-guesses=1");
+    ck_assert_int_eq(visit_with(visitor_new(), line, "", "name=ann&user=1&password=wrong").status, 403);
+    ck_assert_int_eq(visit_with(visitor_new(), line, "", "name=ann&user=2&password=wrong").status, 429);
+}
+END_TEST
+
+START_TEST(the_owners_parallel_logins_wait_their_turn_during_an_attack)
+{
+    serve("password-guesses=1");
+    ck_assert_int_eq(try("10.0.0.1", "ann", "wrong"), 403);
+    ck_assert_int_eq(try("10.0.0.2", "ann", "wrong"), 403);
+    ck_assert_int_eq(count_statuses("POST /enter", "name=ann&password=right", 204), 4 * ALLOWED);
+}
+END_TEST
+
+START_TEST(a_password_that_matches_a_later_hash_was_not_wrong)
+{
+    serve("password-guesses=1");
+    for (int i = 0; i < 2; i++)
+        ck_assert_int_eq(visit_with(visitor_new(), "POST /either", "", "password=right").status, 204);
+    ck_assert_int_eq(count_statuses("POST /either", "password=right", 204), 4 * ALLOWED);
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("guesses");
@@ -140,5 +176,9 @@ Suite *test_suite(void)
         tests, an_account_under_attack_takes_few_guesses_from_each_network_and_admits_its_owner, 0, 2);
     tcase_add_test(tests, a_browser_that_has_logged_in_gets_past_a_stranger_at_its_own_address);
     tcase_add_test(tests, an_unknown_account_is_counted_by_its_name_in_json_or_basic_authentication);
+    tcase_add_test(tests, a_field_that_everyone_sends_does_not_make_them_one_account);
+    tcase_add_loop_test(tests, an_added_field_buys_no_guess_at_a_real_account, 0, 2);
+    tcase_add_test(tests, the_owners_parallel_logins_wait_their_turn_during_an_attack);
+    tcase_add_test(tests, a_password_that_matches_a_later_hash_was_not_wrong);
     return suite;
 }

@@ -1,4 +1,6 @@
 /* Idempotency-Key, through nginx: one effect, whatever is sent again. */
+#include <unistd.h>
+
 #include "db/core/clock.h"
 #include "tests/sites/visitor.h"
 
@@ -192,6 +194,28 @@ START_TEST(a_key_expires)
 }
 END_TEST
 
+static const char *put_caught(int gem, const char *id)
+{
+    return peer_ask(site_connect(gem),
+                    PEER_REQUEST("", "REQUEST_METHOD=PUT", "HTTP_IDEMPOTENCY_KEY=1",
+                                 test_format("REQUEST_URI=/caught?down=%s", site_file("down")),
+                                 test_format("REQUEST_ID=%s", id)));
+}
+
+/* The middleware adds 2, and the handler 100. The same id is nginx's retry, and a new one the client's. */
+START_TEST(an_error_that_middleware_catches_does_not_use_up_the_key)
+{
+    serve_club(2, NULL);
+    test_write_file(site_file("down"), "");
+    ASSERT_CONTAINS(put_caught(0, "a"), "\"sorry\":true,\"value\":2}");
+    unlink(site_file("down"));
+    ASSERT_CONTAINS(put_caught(1, "a"), "\"sorry\":true,\"value\":2}");
+    ASSERT_CONTAINS(put_caught(0, "b"), "\"sorry\":false,\"value\":104}");
+    ASSERT_CONTAINS(put_caught(1, "c"), "Idempotent-Replayed");
+    ck_assert_int_eq(count(), 104);
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("idempotency");
@@ -207,5 +231,6 @@ Suite *test_suite(void)
     tcase_add_test(tests, an_upload_with_a_new_boundary_is_the_same_request);
     tcase_add_test(tests, a_request_that_aborts_or_has_a_malformed_key_uses_up_nothing);
     tcase_add_test(tests, a_key_expires);
+    tcase_add_test(tests, an_error_that_middleware_catches_does_not_use_up_the_key);
     return suite;
 }
