@@ -35,33 +35,32 @@ libdisk_la_SOURCES = db/store/disk.c db/store/disk.h
 noinst_LTLIBRARIES += libstore.la
 libstore_la_SOURCES = \
 	db/store/archive.c db/store/archive.h \
+	db/store/checkpoints.c \
 	db/store/damage.c \
 	db/store/environment.h \
 	db/store/flush.c db/store/flush.h \
 	db/store/repository.c db/store/repository.h \
 	db/store/store.c db/store/store.h \
-	db/store/ticker.c db/store/ticker.h \
-	db/store/upkeep.c
+	db/store/ticker.c db/store/ticker.h
 libstore_la_LIBADD = libdisk.la $(DB_LIBS)
 
 pkglibexec_PROGRAMS += gempool-stone
 gempool_stone_SOURCES = \
 	db/stone/clients.c \
-	db/stone/collection.c \
 	db/stone/commit.c \
 	db/stone/compaction.c \
 	db/stone/continuations.c \
+	db/stone/disk_space.c \
+	db/stone/garbage.c \
 	db/stone/history.c db/stone/history.h \
 	db/stone/locks.c \
 	db/stone/login.c \
-	db/stone/main.c \
 	db/stone/notices.c \
 	db/stone/reads.c \
 	db/stone/receipts.c db/stone/receipts.h \
+	db/stone/recent_records.c db/stone/recent_records.h \
 	db/stone/retention.c db/stone/retention.h \
 	db/stone/retry_locks.c \
-	db/stone/room.c \
-	db/stone/settled.c db/stone/settled.h \
 	db/stone/stone.c db/stone/stone.h \
 	db/stone/versions.c db/stone/versions.h \
 	db/stone/views.h \

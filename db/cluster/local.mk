@@ -12,7 +12,8 @@ libstore_la_SOURCES += \
 
 gempool_stone_SOURCES += \
 	db/cluster/member.c db/cluster/member.h \
-	db/cluster/porter.c db/cluster/porter.h \
+	db/cluster/proxy.c db/cluster/proxy.h \
 	db/cluster/roster.c db/cluster/roster.h \
+	db/cluster/stone_main.c \
 	db/cluster/stream.c db/cluster/stream.h
 gempool_stone_LDADD += libclusterconfig.la $(OPENSSL_LIBS)

@@ -12,7 +12,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "db/cluster/porter.h"
+#include "db/cluster/proxy.h"
 #include "db/core/log.h"
 #include "db/store/disk.h"
 #include "db/store/replication.h"

@@ -1,7 +1,7 @@
 /*
  * The garbage collector: it marks what the reserved ids lead to, lists the rest, condemns them all in one
  * commit, and deletes them. It keeps moving to the newest view, so it holds no backlog. That is safe because
- * the stone tells it of every reference written or overwritten meanwhile: see db/stone/collection.c.
+ * the stone tells it of every reference written or overwritten meanwhile: see db/stone/garbage.c.
  */
 #include <gempool/collect.h>
 

@@ -5,7 +5,7 @@
 #include <stdlib.h>
 
 #include "db/core/log.h"
-#include "db/stone/settled.h"
+#include "db/stone/recent_records.h"
 #include "db/store/repository.h"
 #include "db/wire/keymap.h"
 

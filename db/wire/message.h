@@ -116,7 +116,7 @@ enum message_type {
      * trees, the thousandths of the work that are done, and the place.
      */
     MESSAGE_COMPACT,
-    /* Question, in place of LOGIN, which db/cluster/porter.c takes: JSON. Answer: JSON. */
+    /* Question, in place of LOGIN, which db/cluster/proxy.c takes: JSON. Answer: JSON. */
     MESSAGE_CLUSTER,
     /* Question and answer: nothing. The stone then takes a checkpoint soon. */
     MESSAGE_CHECKPOINT,

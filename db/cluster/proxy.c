@@ -1,5 +1,5 @@
 /* Takes connections from this host's sessions and from other porters, and sends each where it belongs. */
-#include "db/cluster/porter.h"
+#include "db/cluster/proxy.h"
 
 #include <arpa/inet.h>
 #include <bsd/sys/queue.h>

@@ -1,5 +1,5 @@
 /* A table of 4 MB, in which each key has one place. Keys that share a place only push each other out. */
-#include "db/stone/settled.h"
+#include "db/stone/recent_records.h"
 
 #include <stdlib.h>
 
