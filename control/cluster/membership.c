@@ -353,8 +353,7 @@ static bool join(struct plan *plan, const struct address *contact)
         return false;
 
     /* Those that it knew of stay, so that a mistyped address cuts no gems off. */
-    json_t *members = json_load_file(cluster_path(plan->invocation, plan->home, CLUSTER_MEMBERS), 0, NULL);
-    members = members != NULL ? members : json_array();
+    json_t *members = cluster_members(plan->home);
     json_array_append_new(members, json_pack("{ss ss}", "listen", contact->text, "replication", ""));
     if (put_json(plan, CLUSTER_MEMBERS, members) && put(plan, CLUSTER_KEY, new_key) && renew_stone(plan) &&
         await_master(plan) && (!plan->is_member || become_member(plan)))
@@ -429,10 +428,8 @@ enum status cluster_remove(struct invocation *invocation)
 
 static bool is_last_member(const struct plan *plan)
 {
-    const char *path = cluster_path(plan->invocation, plan->home, CLUSTER_MEMBERS);
-
     return cluster_has(plan->home, CLUSTER_SELF) &&
-           json_array_size(json_owned(plan->invocation, json_load_file(path, 0, NULL))) == 1;
+           json_array_size(json_owned(plan->invocation, cluster_members(plan->home))) == 1;
 }
 
 static bool leave(const struct plan *plan)

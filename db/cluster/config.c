@@ -59,6 +59,18 @@ bool cluster_write(const char *home, const char *file, const char *text)
     return done;
 }
 
+json_t *cluster_members(const char *home)
+{
+    char *path = cluster_path(NULL, home, CLUSTER_MEMBERS);
+    json_t *members = json_load_file(path, 0, NULL);
+
+    talloc_free(path);
+    if (json_is_array(members))
+        return members;
+    json_decref(members);
+    return must(json_array());
+}
+
 char *key_spell(TALLOC_CTX *owner, const struct cluster_key *key)
 {
     char digits[2 * KEY_BYTES + 1];

@@ -54,6 +54,9 @@ bool key_parse(const char *text, struct cluster_key *key);
 /* Returns NULL, or what is wrong. */
 char *cluster_read(TALLOC_CTX *owner, const char *home, struct cluster_config *config);
 
+/* The list in cluster/members.json, which the caller releases. It is empty if the file cannot be read. */
+json_t *cluster_members(const char *home);
+
 /* A member of a JSON object, or "". */
 const char *text_at(const json_t *object, const char *name);
 

@@ -28,9 +28,9 @@ struct member {
     struct stone_options options;
     struct cluster_config config;
     struct replication_options replication;
-    struct bulletin bulletin;
-    struct porter *porter;
-    int errands[2];
+    struct member_status status;
+    struct proxy *proxy;
+    int stone_pipe[2];
     struct timer *timer;
     int64_t opened_at;
     bool started;        /* replication has */
@@ -93,8 +93,7 @@ static char *set_copy_aside(struct member *member)
 
 static bool start_replication(struct member *member)
 {
-    char *path = cluster_path(member, member->options.home, CLUSTER_MEMBERS);
-    json_t *members = json_load_file(path, 0, NULL);
+    json_t *members = cluster_members(member->options.home);
     struct address helpers[MEMBER_LIMIT];
     size_t count = 0;
 
@@ -102,7 +101,6 @@ static bool start_replication(struct member *member)
         count += address_parse(&helpers[count], text_at(json_array_get(members, i), "replication")) &&
                  strcmp(helpers[count].text, member->config.replication.text) != 0;
     json_decref(members);
-    talloc_free(path);
     return replication_start(member->options.repository->store, helpers, count);
 }
 
@@ -120,9 +118,9 @@ static void lead(struct member *member)
     log_info("the stone is ready: epoch %" PRIu64 ", commit %" PRIu64, repository->epoch,
              member->stone->newest);
     member->stone->feed->lease = replication_lease();
-    member->bulletin.epoch = repository->epoch;
-    member->bulletin.commit = member->stone->durable;
-    member->bulletin.leads = true;
+    member->status.epoch = repository->epoch;
+    member->status.commit = member->stone->durable;
+    member->status.leads = true;
 }
 
 static void follow(void *data)
@@ -130,12 +128,12 @@ static void follow(void *data)
     struct member *member = data;
 
     /* Berkeley DB would let one that was removed while it was down join again. */
-    if (!member->bulletin.informed && !member->replication.founds &&
+    if (!member->status.informed && !member->replication.founds &&
         clock_ms() - member->opened_at < FIRST_LOOK_MS) {
         timer_start(member->timer, FOLLOW_MS);
         return;
     }
-    if (!member->started && member->bulletin.unlisted && data_has(member, FILE_GROUP))
+    if (!member->started && member->status.unlisted && data_has(member, FILE_GROUP))
         retire(member);
     if (!member->started && !(member->started = start_replication(member))) {
         if (!member->waiting)
@@ -143,9 +141,9 @@ static void follow(void *data)
         member->waiting = true;
         timer_start(member->timer, JOIN_AGAIN_MS);
     } else if (!replication_standing().elected) {
-        uint64_t newest = repository_follow(member->options.repository, member->bulletin.acknowledged);
+        uint64_t newest = repository_follow(member->options.repository, member->status.acknowledged);
         if (newest != 0)
-            member->bulletin.commit = newest;
+            member->status.commit = newest;
         timer_start(member->timer, FOLLOW_MS);
     }
 }
@@ -169,21 +167,21 @@ static void on_bell(void *data, uint32_t events)
     }
 }
 
-static void on_errand(void *data, uint32_t events)
+static void on_stone_message(void *data, uint32_t events)
 {
     struct member *member = data;
-    struct errand errand;
+    struct stone_message message;
 
     (void)events;
-    while (read(member->errands[0], &errand, sizeof errand) == sizeof errand) {
-        if (errand.kind == ERRAND_REMOVE_MEMBER && member->started) {
-            replication_remove(member->options.repository->store, &errand.address);
-        } else if (errand.kind == ERRAND_LOCAL_SESSION) {
-            clients_add(member->stone, errand.fd);
-        } else if (errand.kind == ERRAND_REMOTE_SESSION) {
-            struct client *client = clients_add(member->stone, errand.fd);
-            client->pid = errand.pid;
-            client->host = must(talloc_strdup(client, errand.address.host));
+    while (read(member->stone_pipe[0], &message, sizeof message) == sizeof message) {
+        if (message.kind == STONE_MESSAGE_REMOVE_MEMBER && member->started) {
+            replication_remove(member->options.repository->store, &message.address);
+        } else if (message.kind == STONE_MESSAGE_LOCAL_SESSION) {
+            clients_add(member->stone, message.fd);
+        } else if (message.kind == STONE_MESSAGE_REMOTE_SESSION) {
+            struct client *client = clients_add(member->stone, message.fd);
+            client->pid = message.pid;
+            client->host = must(talloc_strdup(client, message.address.host));
         }
     }
 }
@@ -231,9 +229,9 @@ struct member *member_open(TALLOC_CTX *owner, struct loop *loop, const struct st
     prctl(PR_SET_NAME, "gempool-stone");
     member->loop = loop;
     member->options = *options;
-    if (pipe2(member->errands, O_CLOEXEC | O_NONBLOCK) != 0)
+    if (pipe2(member->stone_pipe, O_CLOEXEC | O_NONBLOCK) != 0)
         log_fatal("cannot make a pipe: %s", strerror(errno));
-    loop_watch(member, loop, member->errands[0], EPOLLIN, on_errand, member);
+    loop_watch(member, loop, member->stone_pipe[0], EPOLLIN, on_stone_message, member);
 
     *error = cluster_read(member, options->home, &member->config);
     if (*error == NULL && member->config.is_member)
@@ -241,7 +239,7 @@ struct member *member_open(TALLOC_CTX *owner, struct loop *loop, const struct st
     else if (*error == NULL && data_has(member, FILE_MEMBER))
         *error = set_copy_aside(member);
     if (*error == NULL)
-        member->porter = porter_new(member, &member->config, &member->bulletin, member->errands[1], error);
+        member->proxy = proxy_new(member, &member->config, &member->status, member->stone_pipe[1], error);
     if (*error != NULL)
         return NULL;
     if (member->config.is_member)
@@ -257,14 +255,13 @@ void member_turn(struct member *member, bool hurry)
         loop_once(member->loop, hurry ? 0 : -1);
         return;
     }
-    member->stone->unblocked |= hurry;
-    stone_turn(member->stone);
-    atomic_store_explicit(&member->bulletin.commit, member->stone->durable, memory_order_relaxed);
+    stone_turn(member->stone, hurry);
+    atomic_store_explicit(&member->status.commit, member->stone->durable, memory_order_relaxed);
 }
 
 size_t member_sessions(const struct member *member)
 {
-    size_t count = (size_t)member->bulletin.guests;
+    size_t count = (size_t)member->status.proxied_sessions;
     const struct client *client;
 
     if (member->stone != NULL) {
@@ -276,11 +273,11 @@ size_t member_sessions(const struct member *member)
 
 void member_exit(struct member *member)
 {
-    log_info("the stone is stopping at commit %" PRIu64, (uint64_t)member->bulletin.commit);
+    log_info("the stone is stopping at commit %" PRIu64, (uint64_t)member->status.commit);
     exiting = true;
-    TALLOC_FREE(member->porter);
+    TALLOC_FREE(member->proxy);
     /* Closing the stone turns the loop, which must bring it no new sessions. */
-    on_errand(member, 0);
+    on_stone_message(member, 0);
     if (member->stone != NULL)
         stone_close(member->stone);
     if (member->config.is_member)

@@ -1,5 +1,5 @@
 /*
- * The stone's process in a home that belongs to a cluster. It always has a porter. If the home is a member,
+ * The stone's process in a home that belongs to a cluster. It always has a proxy. If the home is a member,
  * it also keeps a copy of the repository, and when it is elected it opens a stone like any other on that
  * copy. A master never turns back into a replica: it steps down by running its program afresh.
  */

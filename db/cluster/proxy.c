@@ -1,4 +1,4 @@
-/* Takes connections from this host's sessions and from other porters, and sends each where it belongs. */
+/* Takes connections from this host's sessions and from other proxies, and sends each where it belongs. */
 #include "db/cluster/proxy.h"
 
 #include <arpa/inet.h>
@@ -21,7 +21,7 @@ enum {
     PROBE_WAIT_MS = 400,
     GREETING_MS = 5000,
     GREETING_SIZE = 512,
-    STRANGER_LIMIT = 256, /* connections that have not yet shown the key */
+    UNIDENTIFIED_LIMIT = 256, /* connections that have not yet shown the key */
     COMPLAINT_PAUSE_MS = 10000
 };
 
@@ -32,9 +32,9 @@ enum stage {
     SETTLED
 };
 
-struct visitor {
-    struct porter *porter;
-    TAILQ_ENTRY(visitor) link;
+struct connection {
+    struct proxy *proxy;
+    TAILQ_ENTRY(connection) link;
     bool local;
     enum stage stage;
     int64_t deadline; /* until it has settled */
@@ -44,150 +44,151 @@ struct visitor {
     struct address address; /* of that host */
 };
 
-struct porter {
+struct proxy {
     const struct cluster_config *config;
-    struct bulletin *bulletin;
-    int errands;
+    struct member_status *status;
+    int stone_pipe;
     int stop;
     pthread_t thread;
-    struct door {
-        struct porter *porter;
+    struct listener {
+        struct proxy *proxy;
         int fd;
         struct watch *watch;
-    } doors[2]; /* the home's socket, and TCP */
+    } listeners[2]; /* the home's socket, and TCP */
 
     /* The thread's own. */
     TALLOC_CTX *memory;
     struct loop *loop;
     struct network *network;
     struct roster *roster;
-    TAILQ_HEAD(, visitor) visitors;
-    int strangers;
+    TAILQ_HEAD(, connection) connections;
+    int unidentified;
     int64_t quiet_until;
     bool stopping;
 };
 
-static bool send_errand(const struct porter *porter, struct errand errand)
+static bool tell_stone(const struct proxy *proxy, struct stone_message message)
 {
-    return write(porter->errands, &errand, sizeof errand) == sizeof errand;
+    return write(proxy->stone_pipe, &message, sizeof message) == sizeof message;
 }
 
-static void settle(struct visitor *visitor)
+static void settle(struct connection *connection)
 {
-    visitor->porter->strangers -= !visitor->local && visitor->stage == GREETING;
-    visitor->stage = SETTLED;
+    connection->proxy->unidentified -= !connection->local && connection->stage == GREETING;
+    connection->stage = SETTLED;
 }
 
-static int end_visitor(struct visitor *visitor)
+static int end_connection(struct connection *connection)
 {
-    struct porter *porter = visitor->porter;
+    struct proxy *proxy = connection->proxy;
 
-    settle(visitor);
-    TAILQ_REMOVE(&porter->visitors, visitor, link);
-    talloc_free(visitor->watch);
-    if (visitor->fd >= 0)
-        close(visitor->fd);
-    if (visitor->local && --porter->bulletin->guests == 0)
-        send_errand(porter, (struct errand){.kind = ERRAND_NONE});
+    settle(connection);
+    TAILQ_REMOVE(&proxy->connections, connection, link);
+    talloc_free(connection->watch);
+    if (connection->fd >= 0)
+        close(connection->fd);
+    if (connection->local && --proxy->status->proxied_sessions == 0)
+        tell_stone(proxy, (struct stone_message){.kind = STONE_MESSAGE_WAKE});
     return 0;
 }
 
-static struct visitor *new_visitor(struct porter *porter, bool local)
+static struct connection *new_connection(struct proxy *proxy, bool local)
 {
-    struct visitor *visitor = must(talloc(porter->memory, struct visitor));
+    struct connection *connection = must(talloc(proxy->memory, struct connection));
 
-    *visitor =
-        (struct visitor){.porter = porter, .local = local, .deadline = clock_ms() + GREETING_MS, .fd = -1};
-    porter->bulletin->guests += local;
-    porter->strangers += !local;
-    TAILQ_INSERT_TAIL(&porter->visitors, visitor, link);
-    talloc_set_destructor(visitor, end_visitor);
-    return visitor;
+    *connection =
+        (struct connection){.proxy = proxy, .local = local, .deadline = clock_ms() + GREETING_MS, .fd = -1};
+    proxy->status->proxied_sessions += local;
+    proxy->unidentified += !local;
+    TAILQ_INSERT_TAIL(&proxy->connections, connection, link);
+    talloc_set_destructor(connection, end_connection);
+    return connection;
 }
 
-static void answer_and_part(struct visitor *visitor, enum message_type type, const char *text)
+static void answer_and_part(struct connection *connection, enum message_type type, const char *text)
 {
-    TALLOC_FREE(visitor->watch);
+    TALLOC_FREE(connection->watch);
 
-    struct channel *channel = channel_new(visitor, visitor->fd);
-    visitor->fd = -1;
+    struct channel *channel = channel_new(connection, connection->fd);
+    connection->fd = -1;
     /* Closing with the question unread would reset the connection. */
     channel_receive(channel);
     buffer_add_text(channel_begin(channel, type), text);
     channel_end(channel);
     channel_send(channel);
-    talloc_free(visitor);
+    talloc_free(connection);
 }
 
 static void on_master(void *data)
 {
-    struct visitor *visitor = data;
-    json_t *answer = stream_hear(visitor->stream);
+    struct connection *connection = data;
+    json_t *answer = stream_hear(connection->stream);
     bool answered = answer != NULL;
     bool welcome = flag_at(answer, "leads");
 
     json_decref(answer);
     if (welcome) {
-        struct stream *session = stream_local(visitor, visitor->porter->network, visitor->fd);
-        visitor->fd = -1;
-        settle(visitor);
-        streams_join(visitor, session, visitor->stream);
-    } else if (answered || visitor->stream->ended) {
-        TALLOC_FREE(visitor->stream);
-        visitor->stage = WAITING;
+        struct stream *session = stream_local(connection, connection->proxy->network, connection->fd);
+        connection->fd = -1;
+        settle(connection);
+        streams_join(connection, session, connection->stream);
+    } else if (answered || connection->stream->ended) {
+        TALLOC_FREE(connection->stream);
+        connection->stage = WAITING;
     }
 }
 
-static void connect_to_master(struct visitor *visitor, const struct address *master)
+static void connect_to_master(struct connection *connection, const struct address *master)
 {
     struct ucred peer = {0};
 
-    getsockopt(visitor->fd, SOL_SOCKET, SO_PEERCRED, &peer, &(socklen_t){sizeof peer});
-    visitor->stage = CONNECTING;
-    visitor->address = *master;
-    visitor->stream = stream_connect(visitor, visitor->porter->network, master);
-    visitor->stream->on_event = on_master;
-    visitor->stream->data = visitor;
-    stream_say(visitor->stream, json_pack("{ss si}", "ask", "session", "pid", (int)peer.pid));
-    on_master(visitor);
+    getsockopt(connection->fd, SOL_SOCKET, SO_PEERCRED, &peer, &(socklen_t){sizeof peer});
+    connection->stage = CONNECTING;
+    connection->address = *master;
+    connection->stream = stream_connect(connection, connection->proxy->network, master);
+    connection->stream->on_event = on_master;
+    connection->stream->data = connection;
+    stream_say(connection->stream, json_pack("{ss si}", "ask", "session", "pid", (int)peer.pid));
+    on_master(connection);
 }
 
 /* Its first message has only been peeked at, so whoever gets the connection finds it there. */
-static void guide(struct visitor *visitor)
+static void guide(struct connection *connection)
 {
-    const struct porter *porter = visitor->porter;
-    const struct address *master = roster_master(porter->roster);
-    bool late = clock_ms() >= visitor->deadline;
+    const struct proxy *proxy = connection->proxy;
+    const struct address *master = roster_master(proxy->roster);
+    bool late = clock_ms() >= connection->deadline;
     bool final;
 
-    if (porter->bulletin->leads) {
-        if (send_errand(porter, (struct errand){.kind = ERRAND_LOCAL_SESSION, .fd = visitor->fd}))
-            visitor->fd = -1;
-        talloc_free(visitor);
+    if (proxy->status->leads) {
+        if (tell_stone(proxy,
+                       (struct stone_message){.kind = STONE_MESSAGE_LOCAL_SESSION, .fd = connection->fd}))
+            connection->fd = -1;
+        talloc_free(connection);
     } else if (master != NULL && !late) {
-        connect_to_master(visitor, master);
+        connect_to_master(connection, master);
     } else {
-        char *trouble = roster_trouble(visitor, porter->roster, &final);
+        char *trouble = roster_trouble(connection, proxy->roster, &final);
         if (master != NULL)
             trouble = must(talloc_asprintf(trouble, "the master, at %s, did not take the session in time",
                                            master->text));
         if (final || late)
-            answer_and_part(visitor, MESSAGE_FAILURE, trouble);
+            answer_and_part(connection, MESSAGE_FAILURE, trouble);
         else
             talloc_free(trouble);
     }
 }
 
-static void take_command(struct visitor *visitor, struct slice text)
+static void take_command(struct connection *connection, struct slice text)
 {
     json_t *command = json_loadb((const char *)text.data, text.size, 0, NULL);
-    json_t *report = roster_report(visitor->porter->roster);
+    json_t *report = roster_report(connection->proxy->roster);
     char *answer = must(json_dumps(report, JSON_COMPACT));
-    struct errand errand = {.kind = ERRAND_REMOVE_MEMBER};
+    struct stone_message message = {.kind = STONE_MESSAGE_REMOVE_MEMBER};
 
-    if (address_parse(&errand.address, text_at(command, "remove")))
-        send_errand(visitor->porter, errand);
-    answer_and_part(visitor, MESSAGE_CLUSTER, answer);
+    if (address_parse(&message.address, text_at(command, "remove")))
+        tell_stone(connection->proxy, message);
+    answer_and_part(connection, MESSAGE_CLUSTER, answer);
     free(answer);
     json_decref(report);
     json_decref(command);
@@ -196,13 +197,13 @@ static void take_command(struct visitor *visitor, struct slice text)
 /* A session sends its first message in one piece. Anything odd is left for the stone to refuse. */
 static void on_greeting(void *data, uint32_t events)
 {
-    struct visitor *visitor = data;
+    struct connection *connection = data;
     uint8_t bytes[GREETING_SIZE];
-    ssize_t size = recv(visitor->fd, bytes, sizeof bytes, MSG_PEEK);
+    ssize_t size = recv(connection->fd, bytes, sizeof bytes, MSG_PEEK);
 
     (void)events;
     if (size <= 0) {
-        talloc_free(visitor);
+        talloc_free(connection);
         return;
     }
 
@@ -210,186 +211,190 @@ static void on_greeting(void *data, uint32_t events)
     read_bytes(&fields, sizeof(uint32_t));
     enum message_type type = read_byte(&fields);
     if (type == MESSAGE_CLUSTER) {
-        take_command(visitor, read_rest(&fields));
+        take_command(connection, read_rest(&fields));
         return;
     }
     read_varint(&fields);
     read_u64(&fields);
-    visitor->deadline = clock_ms() + (type != MESSAGE_LOGIN                           ? PROBE_WAIT_MS
-                                      : (read_varint(&fields) & LOGIN_PIPELINED) != 0 ? GEM_WAIT_MS
-                                                                                      : SESSION_WAIT_MS);
-    visitor->stage = WAITING;
-    TALLOC_FREE(visitor->watch);
-    guide(visitor);
+    connection->deadline = clock_ms() + (type != MESSAGE_LOGIN                           ? PROBE_WAIT_MS
+                                         : (read_varint(&fields) & LOGIN_PIPELINED) != 0 ? GEM_WAIT_MS
+                                                                                         : SESSION_WAIT_MS);
+    connection->stage = WAITING;
+    TALLOC_FREE(connection->watch);
+    guide(connection);
 }
 
-/* False if it was turned away. Otherwise the visitor may have been freed. */
-static bool admit_session(struct visitor *visitor, pid_t pid)
+/* False if it was turned away. Otherwise the connection may have been freed. */
+static bool admit_session(struct connection *connection, pid_t pid)
 {
-    const struct porter *porter = visitor->porter;
+    const struct proxy *proxy = connection->proxy;
     int pair[2];
-    bool admitted = porter->bulletin->leads &&
-                    socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0, pair) == 0;
+    bool admitted =
+        proxy->status->leads && socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0, pair) == 0;
 
-    stream_say(visitor->stream, json_pack("{sb}", "leads", admitted));
+    stream_say(connection->stream, json_pack("{sb}", "leads", admitted));
     if (!admitted)
         return false;
 
     int far_end = descriptor_raise(pair[1]);
-    if (!send_errand(porter, (struct errand){ERRAND_REMOTE_SESSION, far_end, pid, visitor->address}))
+    if (!tell_stone(proxy,
+                    (struct stone_message){STONE_MESSAGE_REMOTE_SESSION, far_end, pid, connection->address}))
         close(far_end);
-    streams_join(visitor, visitor->stream, stream_local(visitor, porter->network, descriptor_raise(pair[0])));
+    streams_join(connection, connection->stream,
+                 stream_local(connection, proxy->network, descriptor_raise(pair[0])));
     return true;
 }
 
 static void on_question(void *data)
 {
-    struct visitor *visitor = data;
-    struct porter *porter = visitor->porter;
-    struct stream *stream = visitor->stream;
+    struct connection *connection = data;
+    struct proxy *proxy = connection->proxy;
+    struct stream *stream = connection->stream;
 
     for (json_t *question; stream->out.size == 0 && (question = stream_hear(stream)) != NULL;) {
         bool is_session = strcmp(text_at(question, "ask"), "session") == 0;
         pid_t pid = (pid_t)number_at(question, "pid");
-        settle(visitor);
+        settle(connection);
         if (!is_session)
-            stream_say(stream, roster_answer(porter->roster, question));
+            stream_say(stream, roster_answer(proxy->roster, question));
         json_decref(question);
-        if (is_session && admit_session(visitor, pid))
+        if (is_session && admit_session(connection, pid))
             return;
     }
-    if (stream->wrong_key && clock_ms() >= porter->quiet_until) {
-        log_warning("refused a connection from %s: its key is not this cluster's", visitor->address.host);
-        porter->quiet_until = clock_ms() + COMPLAINT_PAUSE_MS;
+    if (stream->wrong_key && clock_ms() >= proxy->quiet_until) {
+        log_warning("refused a connection from %s: its key is not this cluster's", connection->address.host);
+        proxy->quiet_until = clock_ms() + COMPLAINT_PAUSE_MS;
     }
     /* A scout waits for each answer before it asks again. */
     if (stream->ended || (stream->out.size > 0 && stream->in.size > 0))
-        talloc_free(visitor);
+        talloc_free(connection);
 }
 
-static void admit_remote(struct porter *porter, int fd, const struct address *from)
+static void admit_remote(struct proxy *proxy, int fd, const struct address *from)
 {
-    struct visitor *visitor = TAILQ_FIRST(&porter->visitors);
+    struct connection *connection = TAILQ_FIRST(&proxy->connections);
     const void *number = from->socket.any.sa_family == AF_INET6 ? (const void *)&from->socket.v6.sin6_addr
                                                                 : (const void *)&from->socket.v4.sin_addr;
 
     /* The oldest goes, so that silent connections cannot keep the cluster's own out (invariant 8). */
-    if (porter->strangers == STRANGER_LIMIT) {
-        while (visitor->local || visitor->stage != GREETING)
-            visitor = TAILQ_NEXT(visitor, link);
-        talloc_free(visitor);
+    if (proxy->unidentified == UNIDENTIFIED_LIMIT) {
+        while (connection->local || connection->stage != GREETING)
+            connection = TAILQ_NEXT(connection, link);
+        talloc_free(connection);
     }
-    visitor = new_visitor(porter, false);
-    inet_ntop(from->socket.any.sa_family, number, visitor->address.host, sizeof visitor->address.host);
-    visitor->stream = stream_accept(visitor, porter->network, fd);
-    visitor->stream->on_event = on_question;
-    visitor->stream->data = visitor;
+    connection = new_connection(proxy, false);
+    inet_ntop(from->socket.any.sa_family, number, connection->address.host, sizeof connection->address.host);
+    connection->stream = stream_accept(connection, proxy->network, fd);
+    connection->stream->on_event = on_question;
+    connection->stream->data = connection;
 }
 
-static void on_door(void *data, uint32_t events)
+static void on_listener(void *data, uint32_t events)
 {
-    const struct door *door = data;
-    struct porter *porter = door->porter;
+    const struct listener *listener = data;
+    struct proxy *proxy = listener->proxy;
     struct address from = {0};
     socklen_t size = sizeof from.socket;
-    int fd = descriptor_raise(accept4(door->fd, &from.socket.any, &size, SOCK_CLOEXEC | SOCK_NONBLOCK));
+    int fd = descriptor_raise(accept4(listener->fd, &from.socket.any, &size, SOCK_CLOEXEC | SOCK_NONBLOCK));
 
     (void)events;
-    if (fd >= 0 && door == porter->doors) {
-        struct visitor *visitor = new_visitor(porter, true);
-        visitor->fd = fd;
-        visitor->watch = loop_watch(visitor, porter->loop, fd, EPOLLIN, on_greeting, visitor);
+    if (fd >= 0 && listener == proxy->listeners) {
+        struct connection *connection = new_connection(proxy, true);
+        connection->fd = fd;
+        connection->watch = loop_watch(connection, proxy->loop, fd, EPOLLIN, on_greeting, connection);
     } else if (fd >= 0) {
-        admit_remote(porter, fd, &from);
+        admit_remote(proxy, fd, &from);
     } else if (errno != EAGAIN && errno != EINTR && errno != ECONNABORTED) {
         /* Out of descriptors. The next review listens again. */
         log_error("cannot accept a connection: %s", strerror(errno));
-        watch_set(door->watch, 0);
+        watch_set(listener->watch, 0);
     }
 }
 
 /* Hanging up is how a session learns that its master has gone. It logs in again, and settles its commits. */
 static void review(void *data)
 {
-    struct porter *porter = data;
-    const struct address *master = roster_master(porter->roster);
+    struct proxy *proxy = data;
+    const struct address *master = roster_master(proxy->roster);
     int64_t now = clock_ms();
-    struct visitor *visitor;
-    struct visitor *next;
+    struct connection *connection;
+    struct connection *next;
 
-    TAILQ_FOREACH_SAFE (visitor, &porter->visitors, link, next) {
-        bool astray = visitor->local && visitor->stream != NULL &&
-                      (master == NULL || strcmp(master->text, visitor->address.text) != 0);
-        if (visitor->stage == CONNECTING && (astray || now >= visitor->deadline + GREETING_MS)) {
-            TALLOC_FREE(visitor->stream);
-            visitor->stage = WAITING;
+    TAILQ_FOREACH_SAFE (connection, &proxy->connections, link, next) {
+        bool astray = connection->local && connection->stream != NULL &&
+                      (master == NULL || strcmp(master->text, connection->address.text) != 0);
+        if (connection->stage == CONNECTING && (astray || now >= connection->deadline + GREETING_MS)) {
+            TALLOC_FREE(connection->stream);
+            connection->stage = WAITING;
         }
-        if (visitor->stage == WAITING)
-            guide(visitor);
-        else if (astray || (visitor->stage == GREETING && now >= visitor->deadline))
-            talloc_free(visitor);
+        if (connection->stage == WAITING)
+            guide(connection);
+        else if (astray || (connection->stage == GREETING && now >= connection->deadline))
+            talloc_free(connection);
     }
-    for (int i = 0; i < 2 && porter->doors[i].watch != NULL; i++)
-        watch_set(porter->doors[i].watch, EPOLLIN);
+    for (int i = 0; i < 2 && proxy->listeners[i].watch != NULL; i++)
+        watch_set(proxy->listeners[i].watch, EPOLLIN);
 }
 
 static void on_stop(void *data, uint32_t events)
 {
     (void)events;
-    ((struct porter *)data)->stopping = true;
+    ((struct proxy *)data)->stopping = true;
 }
 
 static void *serve(void *data)
 {
-    struct porter *porter = data;
+    struct proxy *proxy = data;
 
-    porter->loop = loop_new(NULL);
-    porter->memory = must(talloc_named_const(NULL, 0, "porter"));
-    porter->network = network_new(porter->memory, porter->loop, &porter->config->key);
-    porter->roster = roster_new(porter->memory, porter->loop, porter->network, porter->config,
-                                porter->bulletin, review, porter);
-    loop_watch(porter->memory, porter->loop, porter->stop, EPOLLIN, on_stop, porter);
-    for (struct door *door = porter->doors; door < porter->doors + 2 && door->fd >= 0; door++)
-        door->watch = loop_watch(porter->memory, porter->loop, door->fd, EPOLLIN, on_door, door);
-    while (!porter->stopping)
-        loop_once(porter->loop, -1);
-    talloc_free(porter->memory);
-    talloc_free(porter->loop);
+    proxy->loop = loop_new(NULL);
+    proxy->memory = must(talloc_named_const(NULL, 0, "proxy"));
+    proxy->network = network_new(proxy->memory, proxy->loop, &proxy->config->key);
+    proxy->roster =
+        roster_new(proxy->memory, proxy->loop, proxy->network, proxy->config, proxy->status, review, proxy);
+    loop_watch(proxy->memory, proxy->loop, proxy->stop, EPOLLIN, on_stop, proxy);
+    for (struct listener *listener = proxy->listeners; listener < proxy->listeners + 2 && listener->fd >= 0;
+         listener++)
+        listener->watch =
+            loop_watch(proxy->memory, proxy->loop, listener->fd, EPOLLIN, on_listener, listener);
+    while (!proxy->stopping)
+        loop_once(proxy->loop, -1);
+    talloc_free(proxy->memory);
+    talloc_free(proxy->loop);
     return NULL;
 }
 
-static int end_porter(struct porter *porter)
+static int end_proxy(struct proxy *proxy)
 {
-    eventfd_write(porter->stop, 1);
-    pthread_join(porter->thread, NULL);
-    close(porter->stop);
-    for (int i = 0; i < 2 && porter->doors[i].fd >= 0; i++)
-        close(porter->doors[i].fd);
+    eventfd_write(proxy->stop, 1);
+    pthread_join(proxy->thread, NULL);
+    close(proxy->stop);
+    for (int i = 0; i < 2 && proxy->listeners[i].fd >= 0; i++)
+        close(proxy->listeners[i].fd);
     return 0;
 }
 
-struct porter *porter_new(TALLOC_CTX *owner, const struct cluster_config *config, struct bulletin *bulletin,
-                          int errands, char **error)
+struct proxy *proxy_new(TALLOC_CTX *owner, const struct cluster_config *config, struct member_status *status,
+                        int stone_pipe, char **error)
 {
-    struct porter *porter = must(talloc(owner, struct porter));
+    struct proxy *proxy = must(talloc(owner, struct proxy));
 
-    *porter = (struct porter){.config = config,
-                              .bulletin = bulletin,
-                              .errands = errands,
-                              .stop = eventfd(0, EFD_CLOEXEC),
-                              .doors = {{porter, -1, NULL}, {porter, -1, NULL}}};
-    TAILQ_INIT(&porter->visitors);
-    if (config->is_member && (porter->doors[1].fd = address_listen(&config->listen)) < 0)
+    *proxy = (struct proxy){.config = config,
+                            .status = status,
+                            .stone_pipe = stone_pipe,
+                            .stop = eventfd(0, EFD_CLOEXEC),
+                            .listeners = {{proxy, -1, NULL}, {proxy, -1, NULL}}};
+    TAILQ_INIT(&proxy->connections);
+    if (config->is_member && (proxy->listeners[1].fd = address_listen(&config->listen)) < 0)
         *error = talloc_asprintf(owner, "cannot listen on %s: %s", config->listen.text, strerror(errno));
-    else if ((porter->doors[0].fd = home_listen(config->home, HOME_STONE_SOCKET)) < 0)
+    else if ((proxy->listeners[0].fd = home_listen(config->home, HOME_STONE_SOCKET)) < 0)
         *error = talloc_asprintf(owner, "cannot serve on %s/" HOME_STONE_SOCKET ": %s", config->home,
                                  strerror(errno));
-    else if (porter->stop < 0 || (errno = thread_start_masked(&porter->thread, serve, porter)) != 0)
+    else if (proxy->stop < 0 || (errno = thread_start_masked(&proxy->thread, serve, proxy)) != 0)
         *error = talloc_asprintf(owner, "cannot start a thread: %s", strerror(errno));
     else
         *error = NULL;
     if (*error != NULL)
         return NULL;
-    talloc_set_destructor(porter, end_porter);
-    return porter;
+    talloc_set_destructor(proxy, end_proxy);
+    return proxy;
 }

@@ -31,7 +31,7 @@ struct scout {
 struct roster {
     struct network *network;
     const struct cluster_config *config;
-    struct bulletin *bulletin;
+    struct member_status *status;
     void (*on_news)(void *data);
     void *data;
     struct timer *timer;
@@ -118,7 +118,7 @@ static const struct scout *find_master(const struct roster *roster)
             (master == NULL || number_at(scout->answer, "epoch") > number_at(master->answer, "epoch")))
             master = scout;
     }
-    return roster->bulletin->leads ? NULL : master;
+    return roster->status->leads ? NULL : master;
 }
 
 const struct address *roster_master(const struct roster *roster)
@@ -146,10 +146,10 @@ static void take_answer(struct scout *scout, json_t *answer)
         roster->lease_ms = (int)lease_ms;
     if (master == scout && json_array_size(members) > 0) {
         set_members(roster, json_deep_copy(members));
-        roster->bulletin->acknowledged = (uint64_t)number_at(answer, "commit");
-        roster->bulletin->unlisted =
+        roster->status->acknowledged = (uint64_t)number_at(answer, "commit");
+        roster->status->unlisted =
             find_member(members, "replication", roster->config->replication.text) == NULL;
-    } else if (master == NULL && !roster->bulletin->leads) {
+    } else if (master == NULL && !roster->status->leads) {
         json_array_foreach (members, index, member) {
             learn(roster, member);
         }
@@ -189,7 +189,7 @@ static void spread_news(struct roster *roster)
     LIST_FOREACH (scout, &roster->scouts, link)
         awaited |= scout->answer == NULL && scout->failure == NULL;
     if (!awaited || find_master(roster) != NULL)
-        roster->bulletin->informed = true;
+        roster->status->informed = true;
     roster->on_news(roster->data);
 }
 
@@ -261,7 +261,7 @@ static void make_round(void *data)
     int pause_ms = roster->lease_ms / ASKS_A_LEASE;
     struct scout *scout;
 
-    if (roster->bulletin->leads)
+    if (roster->status->leads)
         list_own_group(roster);
     post_scouts(roster);
     LIST_FOREACH (scout, &roster->scouts, link)
@@ -285,22 +285,19 @@ static int end_roster(struct roster *roster)
 }
 
 struct roster *roster_new(TALLOC_CTX *owner, struct loop *loop, struct network *network,
-                          const struct cluster_config *config, struct bulletin *bulletin,
+                          const struct cluster_config *config, struct member_status *status,
                           void (*on_news)(void *data), void *data)
 {
     struct roster *roster = must(talloc(owner, struct roster));
 
-    *roster = (struct roster){
-        .network = network,
-        .config = config,
-        .bulletin = bulletin,
-        .on_news = on_news,
-        .data = data,
-        .timer = loop_timer(roster, loop, make_round, roster),
-        .lease_ms = config->lease_ms,
-        .members = json_load_file(cluster_path(roster, config->home, CLUSTER_MEMBERS), 0, NULL)};
-    if (!json_is_array(roster->members))
-        set_members(roster, json_array());
+    *roster = (struct roster){.network = network,
+                              .config = config,
+                              .status = status,
+                              .on_news = on_news,
+                              .data = data,
+                              .timer = loop_timer(roster, loop, make_round, roster),
+                              .lease_ms = config->lease_ms,
+                              .members = cluster_members(config->home)};
     roster->saved = json_deep_copy(roster->members);
     talloc_set_destructor(roster, end_roster);
     timer_start(roster->timer, 0);
@@ -328,18 +325,18 @@ char *roster_trouble(TALLOC_CTX *owner, const struct roster *roster, bool *final
 
 static json_t *describe_self(const struct roster *roster)
 {
-    const struct bulletin *bulletin = roster->bulletin;
-    bool leads = bulletin->leads;
+    const struct member_status *status = roster->status;
+    bool leads = status->leads;
 
     return must(json_pack(
         "{sb sb sb sI sI si sO}", "leads", leads, "serves", leads && lease_clock_ms() < replication_lease(),
-        "caught_up", replication_standing().caught_up, "epoch", (json_int_t)bulletin->epoch, "commit",
-        (json_int_t)bulletin->commit, "lease_ms", roster->lease_ms, "members", roster->members));
+        "caught_up", replication_standing().caught_up, "epoch", (json_int_t)status->epoch, "commit",
+        (json_int_t)status->commit, "lease_ms", roster->lease_ms, "members", roster->members));
 }
 
 json_t *roster_answer(struct roster *roster, const json_t *question)
 {
-    if (roster->bulletin->leads) {
+    if (roster->status->leads) {
         learn(roster, question);
         list_own_group(roster);
     }

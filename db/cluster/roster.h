@@ -12,23 +12,23 @@
 
 #include "db/cluster/stream.h"
 
-/* What the stone's thread and the porter's tell each other. */
-struct bulletin {
+/* What the stone's thread and the proxy's tell each other. */
+struct member_status {
     /* From the stone's. */
     atomic_bool leads; /* it is open for sessions */
     _Atomic uint64_t epoch;
     _Atomic uint64_t commit; /* the newest that is durable here */
 
-    /* From the porter's. */
+    /* From the proxy's. */
     _Atomic uint64_t acknowledged; /* the master's durable commit */
     atomic_bool unlisted;          /* the master does not count this home as a member */
     atomic_bool informed;          /* that and the list of members are known, or no master can be reached */
-    atomic_int guests;             /* this host's sessions that are waiting for a master, or use another's */
+    atomic_int proxied_sessions;   /* this host's sessions that are waiting for a master, or use another's */
 };
 
 /* It calls on_news when the master may have changed. */
 struct roster *roster_new(TALLOC_CTX *owner, struct loop *loop, struct network *network,
-                          const struct cluster_config *config, struct bulletin *bulletin,
+                          const struct cluster_config *config, struct member_status *status,
                           void (*on_news)(void *data), void *data);
 
 /* Where the master listens, if it is another host and answers. It lasts until the loop's next turn. */

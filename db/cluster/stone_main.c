@@ -118,12 +118,10 @@ static bool has_gems(const struct life *life)
 
 static void take_turn(const struct life *life, bool hurry)
 {
-    if (life->stone == NULL) {
+    if (life->stone == NULL)
         member_turn(life->member, hurry);
-    } else {
-        life->stone->unblocked |= hurry;
-        stone_turn(life->stone);
-    }
+    else
+        stone_turn(life->stone, hurry);
 }
 
 static void serve(struct life *life)

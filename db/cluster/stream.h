@@ -1,5 +1,5 @@
 /*
- * A socket in the porter's loop, buffered both ways, and between hosts under TLS 1.3. The cluster's key is a
+ * A socket in the proxy's loop, buffered both ways, and between hosts under TLS 1.3. The cluster's key is a
  * pre-shared key, so each side proves that it has it, and there are no certificates. Nothing here blocks.
  */
 #ifndef DB_CLUSTER_STREAM_H

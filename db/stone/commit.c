@@ -95,8 +95,7 @@ static bool find_collected(const struct commit *commit, struct conflict *conflic
 {
     if (!operation_writes(&conflict->operation))
         return false;
-    conflict->key =
-        key_of(collection_objection(commit->client, &conflict->operation, commit->viewpoint.view));
+    conflict->key = key_of(garbage_objection(commit->client, &conflict->operation, commit->viewpoint.view));
     conflict->cause = CAUSE_CHANGED;
     return conflict->key.id != 0;
 }
@@ -229,7 +228,7 @@ static void apply(struct stone *stone, const struct client *client, uint64_t seq
         struct record *record = result_of(stone->versions, &operation);
         if (commit_record->size <= FEED_COMMIT_LIMIT)
             describe_change(commit_record, operation.key, record);
-        collection_note_write(stone, client, operation.key, record);
+        garbage_note_write(stone, client, operation.key, record);
         if (operation.key.id == ID_CONTINUATIONS)
             continuations_note_write(stone->continuations, operation.key, record);
         versions_write(stone->versions, operation.key, record, writer);
@@ -276,7 +275,7 @@ enum handled handle_commit(struct client *client, struct reader *fields)
     struct buffer *conflicts = &stone->scratch;
 
     if (versions_unwritten(stone->versions) > UNWRITTEN_LIMIT ||
-        (versions_overfull(stone->versions) && !room_refuses(stone->room)))
+        (versions_overfull(stone->versions) && !disk_space_refuses(stone->disk_space)))
         return STALLED;
     commit.ends->size = 0;
     if (!read_commit(&commit, fields))
@@ -287,7 +286,7 @@ enum handled handle_commit(struct client *client, struct reader *fields)
 
     /* Looking for conflicts could come upon the damage again, which would end this stone too. */
     enum outcome refusal = commit.dependency_refused ? OUTCOME_DEPENDENCY
-                           : commit.writes > 0 && !commit.dry_run && room_damaged(stone->room)
+                           : commit.writes > 0 && !commit.dry_run && disk_space_damaged(stone->disk_space)
                                ? OUTCOME_DAMAGED
                                : OUTCOME_CONFLICT;
     conflicts->size = 0;
@@ -298,7 +297,7 @@ enum handled handle_commit(struct client *client, struct reader *fields)
     if (conflicts->size > 0 && !commit.dry_run)
         gauge_add(&gauges->conflicts, 1);
     if (accepted && !commit.dry_run && commit.writes > 0) {
-        enum admission admission = room_admit(stone->room, commit.written_bytes, commit.writes);
+        enum admission admission = disk_space_admit(stone->disk_space, commit.written_bytes, commit.writes);
         if (admission == ADMIT_LATER)
             return STALLED;
         accepted = admission == ADMITTED;

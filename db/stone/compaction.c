@@ -28,7 +28,7 @@ static void answer(struct client *client, enum compact_state state, uint64_t sta
 static enum handled step(struct client *client, uint64_t stage, struct compaction *place)
 {
     struct store *store = client->stone->repository->store;
-    enum admission admission = room_admit(client->stone->room, STEP_BYTES, 0);
+    enum admission admission = disk_space_admit(client->stone->disk_space, STEP_BYTES, 0);
 
     if (admission == ADMIT_LATER)
         return STALLED;

@@ -23,7 +23,7 @@ enum {
     TEXT_LOG_AHEAD = 64 << 10
 };
 
-struct room {
+struct disk_space {
     struct stone *stone;
     struct timer *watch;
     int64_t looked_at;
@@ -36,14 +36,14 @@ struct room {
     uint64_t mark;
 };
 
-static bool has_file(const struct room *room, const char *name)
+static bool has_file(const struct disk_space *space, const char *name)
 {
-    return faccessat(room->stone->repository->folder, name, F_OK, 0) == 0;
+    return faccessat(space->stone->repository->folder, name, F_OK, 0) == 0;
 }
 
-static void make_ballast(const struct room *room, int64_t size)
+static void make_ballast(const struct disk_space *space, int64_t size)
 {
-    int folder = room->stone->repository->folder;
+    int folder = space->stone->repository->folder;
     int fd = openat(folder, FILE_BALLAST, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
 
     if (fd < 0)
@@ -53,97 +53,97 @@ static void make_ballast(const struct room *room, int64_t size)
     close(fd);
 }
 
-static void note_fullness(struct room *room, bool full)
+static void note_fullness(struct disk_space *space, bool full)
 {
-    const struct stone *stone = room->stone;
+    const struct stone *stone = space->stone;
 
-    if (full && !room->full) {
+    if (full && !space->full) {
         log_error("the disk is full: %s/data has %" PRIu64 " KB free, and disk-reserve is %" PRIu64
                   " KB. Writes are refused until there is room; reads go on",
                   stone->options.home, disk_free(stone->repository->folder) >> 10,
                   stone->options.disk_reserve >> 10);
         store_checkpoint_soon(stone->repository->store);
-    } else if (!full && room->full) {
+    } else if (!full && space->full) {
         log_info("the disk has room again: writes are accepted");
     }
-    room->full = full;
+    space->full = full;
 }
 
-static void look(struct room *room)
+static void look(struct disk_space *space)
 {
-    const struct stone *stone = room->stone;
+    const struct stone *stone = space->stone;
     int64_t reserve = (int64_t)stone->options.disk_reserve;
-    int64_t ballast_owed = has_file(room, FILE_BALLAST) ? 0 : reserve / 2;
+    int64_t ballast_owed = has_file(space, FILE_BALLAST) ? 0 : reserve / 2;
 
-    if (stone->durable >= room->mark) {
-        room->promised[0] = stone->durable == stone->newest ? 0 : room->promised[1];
-        room->promised[1] = 0;
-        room->mark = stone->newest;
+    if (stone->durable >= space->mark) {
+        space->promised[0] = stone->durable == stone->newest ? 0 : space->promised[1];
+        space->promised[1] = 0;
+        space->mark = stone->newest;
     }
-    room->looked_at = clock_ms();
-    room->spare = store_room(stone->repository->store) - reserve - ballast_owed;
-    note_fullness(room, room->spare < (room->full ? 2 * MARGIN : MARGIN));
-    if (!room->full && ballast_owed > 0)
-        make_ballast(room, ballast_owed);
-    room->damaged = room->damaged && has_file(room, FILE_DAMAGED);
-    store_rest(stone->repository->store, room_refuses(room));
+    space->looked_at = clock_ms();
+    space->spare = store_room(stone->repository->store) - reserve - ballast_owed;
+    note_fullness(space, space->spare < (space->full ? 2 * MARGIN : MARGIN));
+    if (!space->full && ballast_owed > 0)
+        make_ballast(space, ballast_owed);
+    space->damaged = space->damaged && has_file(space, FILE_DAMAGED);
+    store_rest(stone->repository->store, disk_space_refuses(space));
 }
 
 static void watch(void *data)
 {
-    struct room *room = data;
+    struct disk_space *space = data;
     struct stat text_log;
 
-    look(room);
+    look(space);
     /* So that the line that says the disk is full can be written. */
-    if (!room->full && fstat(STDERR_FILENO, &text_log) == 0 && S_ISREG(text_log.st_mode))
+    if (!space->full && fstat(STDERR_FILENO, &text_log) == 0 && S_ISREG(text_log.st_mode))
         fallocate(STDERR_FILENO, FALLOC_FL_KEEP_SIZE, text_log.st_size, TEXT_LOG_AHEAD);
-    timer_start(room->watch, WATCH_MS);
+    timer_start(space->watch, WATCH_MS);
 }
 
-struct room *room_new(struct stone *stone)
+struct disk_space *disk_space_new(struct stone *stone)
 {
-    struct room *room = must(talloc(stone, struct room));
+    struct disk_space *space = must(talloc(stone, struct disk_space));
 
-    *room = (struct room){.stone = stone, .watch = loop_timer(room, stone->loop, watch, room)};
-    room->damaged = has_file(room, FILE_DAMAGED);
-    if (room->damaged)
+    *space = (struct disk_space){.stone = stone, .watch = loop_timer(space, stone->loop, watch, space)};
+    space->damaged = has_file(space, FILE_DAMAGED);
+    if (space->damaged)
         log_error("an earlier stone stopped at a damaged page, so writes are refused. " DAMAGE_ADVICE
                   ", or remove data/" FILE_DAMAGED " to try again");
-    watch(room);
-    return room;
+    watch(space);
+    return space;
 }
 
-bool room_refuses(const struct room *room)
+bool disk_space_refuses(const struct disk_space *space)
 {
-    return room->full || room->damaged;
+    return space->full || space->damaged;
 }
 
-bool room_damaged(const struct room *room)
+bool disk_space_damaged(const struct disk_space *space)
 {
-    return room->damaged;
+    return space->damaged;
 }
 
-static bool fits(const struct room *room, int64_t cost)
+static bool fits(const struct disk_space *space, int64_t cost)
 {
-    return cost + room->promised[0] + room->promised[1] <= room->spare;
+    return cost + space->promised[0] + space->promised[1] <= space->spare;
 }
 
-enum admission room_admit(struct room *room, size_t bytes, size_t writes)
+enum admission disk_space_admit(struct disk_space *space, size_t bytes, size_t writes)
 {
     int64_t cost = (int64_t)(bytes * COST_PER_BYTE + writes * COST_PER_WRITE);
 
-    if (room->full || clock_ms() - room->looked_at >= LOOK_AGAIN_MS || !fits(room, cost))
-        look(room);
-    if (room->damaged)
+    if (space->full || clock_ms() - space->looked_at >= LOOK_AGAIN_MS || !fits(space, cost))
+        look(space);
+    if (space->damaged)
         return REFUSED_DAMAGED;
-    if (room->full)
+    if (space->full)
         return REFUSED_FULL;
-    if (fits(room, cost)) {
-        room->promised[1] += cost;
+    if (fits(space, cost)) {
+        space->promised[1] += cost;
         return ADMITTED;
     }
-    if (room->stone->durable < room->stone->newest)
+    if (space->stone->durable < space->stone->newest)
         return ADMIT_LATER;
     log_error("the disk is too full for a commit of %zu bytes, which is refused", bytes);
     return REFUSED_FULL;

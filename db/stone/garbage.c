@@ -13,7 +13,7 @@ enum {
     ROOTS_PER_ANSWER = 1 << 16
 };
 
-struct collection {
+struct garbage {
     struct client *collector;
     bool abandoned;
     uint64_t horizon;    /* the first id given out since it began */
@@ -24,28 +24,28 @@ struct collection {
     uint64_t swept_at; /* no object has been deleted since this commit */
 };
 
-struct collection *collection_new(struct stone *stone)
+struct garbage *garbage_new(struct stone *stone)
 {
-    struct collection *collection = must(talloc(stone, struct collection));
+    struct garbage *garbage = must(talloc(stone, struct garbage));
     struct record *sentence = versions_get(stone->versions, SENTENCE_KEY);
 
-    *collection = (struct collection){.roots.owner = collection,
-                                      .history_position.owner = collection,
-                                      .sentence = sentence != NULL,
-                                      .swept_at = stone->newest};
+    *garbage = (struct garbage){.roots.owner = garbage,
+                                .history_position.owner = garbage,
+                                .sentence = sentence != NULL,
+                                .swept_at = stone->newest};
     record_release(sentence);
-    return collection;
+    return garbage;
 }
 
-static void note_root(struct collection *collection, uint64_t id)
+static void note_root(struct garbage *garbage, uint64_t id)
 {
-    if (id >= collection->horizon)
+    if (id >= garbage->horizon)
         return;
-    collection->abandoned |= collection->roots.size >= ROOTS_LIMIT;
-    if (collection->abandoned)
-        buffer_clear(&collection->roots);
+    garbage->abandoned |= garbage->roots.size >= ROOTS_LIMIT;
+    if (garbage->abandoned)
+        buffer_clear(&garbage->roots);
     else
-        write_u64(&collection->roots, id);
+        write_u64(&garbage->roots, id);
 }
 
 static void note_references(void *data, struct slice record)
@@ -58,54 +58,54 @@ static void note_references(void *data, struct slice record)
 
 static void begin(struct client *client)
 {
-    struct collection *collection = client->stone->collection;
+    struct garbage *garbage = client->stone->garbage;
     struct views views = stone_views(client->stone);
 
-    collection->collector = client;
-    collection->abandoned = false;
-    collection->horizon = client->stone->repository->next_id;
-    collection->in_history = true;
-    collection->history_position.size = 0;
-    buffer_clear(&collection->roots);
+    garbage->collector = client;
+    garbage->abandoned = false;
+    garbage->horizon = client->stone->repository->next_id;
+    garbage->in_history = true;
+    garbage->history_position.size = 0;
+    buffer_clear(&garbage->roots);
     /* Memory first: versions only ever move from there to the tree. */
-    versions_visit_needed(client->stone->versions, &views, note_references, collection);
+    versions_visit_needed(client->stone->versions, &views, note_references, garbage);
 }
 
 static void hand_over_roots(struct stone *stone, struct buffer *answer)
 {
-    struct collection *collection = stone->collection;
-    struct buffer *roots = &collection->roots;
+    struct garbage *garbage = stone->garbage;
+    struct buffer *roots = &garbage->roots;
     size_t most = ROOTS_PER_ANSWER * sizeof(uint64_t);
 
-    if (collection->in_history && roots->size < most) {
+    if (garbage->in_history && roots->size < most) {
         struct views views = stone_views(stone);
-        collection->in_history = history_visit_needed(stone->history, &views, &collection->history_position,
-                                                      note_references, collection);
+        garbage->in_history = history_visit_needed(stone->history, &views, &garbage->history_position,
+                                                   note_references, garbage);
     }
 
     size_t size = roots->size < most ? roots->size : most;
     roots->size -= size;
-    buffer_add_byte(answer, collection->in_history || roots->size > 0);
+    buffer_add_byte(answer, garbage->in_history || roots->size > 0);
     if (size > 0)
         buffer_add(answer, roots->data + roots->size, size);
 }
 
 enum handled handle_collect(struct client *client, struct reader *fields)
 {
-    struct collection *collection = client->stone->collection;
+    struct garbage *garbage = client->stone->garbage;
     enum collect_step step = read_byte(fields);
 
-    if (step == COLLECT_BEGIN && (collection->collector == NULL || collection->collector == client))
+    if (step == COLLECT_BEGIN && (garbage->collector == NULL || garbage->collector == client))
         begin(client);
     else if (step == COLLECT_END)
-        collection_forget(client);
+        garbage_forget(client);
 
     struct buffer *answer = channel_begin(client->channel, MESSAGE_COLLECT);
-    bool collecting = collection->collector == client && !collection->abandoned;
+    bool collecting = garbage->collector == client && !garbage->abandoned;
     buffer_add_byte(answer, collecting);
     if (collecting && step == COLLECT_BEGIN) {
         write_varint(answer, client->stone->newest);
-        write_varint(answer, collection->horizon);
+        write_varint(answer, garbage->horizon);
     } else if (collecting) {
         hand_over_roots(client->stone, answer);
     }
@@ -113,42 +113,42 @@ enum handled handle_collect(struct client *client, struct reader *fields)
     return HANDLED;
 }
 
-void collection_forget(struct client *client)
+void garbage_forget(struct client *client)
 {
-    struct collection *collection = client->stone->collection;
+    struct garbage *garbage = client->stone->garbage;
 
-    if (collection->collector == client) {
-        collection->collector = NULL;
-        buffer_clear(&collection->roots);
+    if (garbage->collector == client) {
+        garbage->collector = NULL;
+        buffer_clear(&garbage->roots);
     }
 }
 
 bool is_collector(const struct client *client)
 {
-    return client->stone->collection->collector == client;
+    return client->stone->garbage->collector == client;
 }
 
-void collection_note_write(struct stone *stone, const struct client *writer, struct key key,
-                           const struct record *record)
+void garbage_note_write(struct stone *stone, const struct client *writer, struct key key,
+                        const struct record *record)
 {
-    struct collection *collection = stone->collection;
+    struct garbage *garbage = stone->garbage;
 
-    if (collection->collector == NULL)
+    if (garbage->collector == NULL)
         return;
-    if (writer == collection->collector) {
+    if (writer == garbage->collector) {
         if (key_compare(key, SENTENCE_KEY) == 0)
-            collection->sentence = record != NULL;
+            garbage->sentence = record != NULL;
         else if (key.id != ID_COLLECTOR)
-            collection->swept_at = stone->newest;
-    } else if (!collection->sentence) {
+            garbage->swept_at = stone->newest;
+    } else if (!garbage->sentence) {
         struct record *replaced = versions_get(stone->versions, key);
         if (replaced != NULL)
-            note_references(collection, record_slice(replaced));
+            note_references(garbage, record_slice(replaced));
         if (record != NULL)
-            note_references(collection, record_slice(record));
+            note_references(garbage, record_slice(record));
         /* A commit in the middle of a call keeps new objects that only the next will link. */
         if (key.size == 0 && replaced == NULL)
-            note_root(collection, key.id);
+            note_root(garbage, key.id);
         record_release(replaced);
     }
 }
@@ -165,14 +165,14 @@ static bool is_listed(struct stone *stone, uint64_t id)
 
 static bool is_dead(struct stone *stone, uint64_t id, uint64_t view)
 {
-    const struct collection *collection = stone->collection;
+    const struct garbage *garbage = stone->garbage;
 
     if (id < ID_FIRST_FREE)
         return false;
-    if (collection->sentence && is_listed(stone, id))
+    if (garbage->sentence && is_listed(stone, id))
         return true;
     /* An object that the commit itself makes is absent too, but has not changed. */
-    if (view >= collection->swept_at ||
+    if (view >= garbage->swept_at ||
         !versions_key_changed(stone->versions, key_of(id), (struct viewpoint){view, 0}))
         return false;
 
@@ -185,16 +185,16 @@ static bool is_dead(struct stone *stone, uint64_t id, uint64_t view)
 /* Only once the collector has dealt with every root that matters. */
 static bool may_sentence(struct stone *stone)
 {
-    const struct collection *collection = stone->collection;
+    const struct garbage *garbage = stone->garbage;
 
-    for (struct reader roots = reader_of(buffer_slice(&collection->roots)); roots.left > 0;) {
+    for (struct reader roots = reader_of(buffer_slice(&garbage->roots)); roots.left > 0;) {
         if (is_listed(stone, read_u64(&roots)))
             return false;
     }
-    return !collection->abandoned && !collection->in_history;
+    return !garbage->abandoned && !garbage->in_history;
 }
 
-uint64_t collection_objection(struct client *client, const struct operation *write, uint64_t view)
+uint64_t garbage_objection(struct client *client, const struct operation *write, uint64_t view)
 {
     struct stone *stone = client->stone;
     struct reader record = reader_of(write->bytes);
@@ -205,7 +205,7 @@ uint64_t collection_objection(struct client *client, const struct operation *wri
     }
     if (write->key.id == ID_COLLECTOR)
         return ID_COLLECTOR;
-    if (!stone->collection->sentence && view >= stone->collection->swept_at)
+    if (!stone->garbage->sentence && view >= stone->garbage->swept_at)
         return 0;
     if (is_dead(stone, write->key.id, view))
         return write->key.id;

@@ -95,7 +95,7 @@ void session_end(struct client *client)
     retry_lock_release(client);
     locks_release_all(client);
     notices_forget(client);
-    collection_forget(client);
+    garbage_forget(client);
     atomic_store(&client->pin->attention, true);
     client->receipt->in_use = false;
     client->receipt = NULL;
@@ -142,9 +142,9 @@ enum handled handle_probe(struct client *client, struct reader *fields)
     write_varint(answer, continuations_count(stone->continuations));
     write_varint(answer, held_from < stone->newest ? stone->newest - held_from : 0);
     write_varint(answer, worst_backlog(stone));
-    buffer_add_byte(answer, room_damaged(stone->room)   ? OUTCOME_DAMAGED
-                            : room_refuses(stone->room) ? OUTCOME_FULL
-                                                        : OUTCOME_ACCEPTED);
+    buffer_add_byte(answer, disk_space_damaged(stone->disk_space)   ? OUTCOME_DAMAGED
+                            : disk_space_refuses(stone->disk_space) ? OUTCOME_FULL
+                                                                    : OUTCOME_ACCEPTED);
     channel_end(client->channel);
     client->closing = true;
     return HANDLED;

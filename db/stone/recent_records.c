@@ -18,24 +18,24 @@ struct place {
     uint8_t bytes[PLACE_BYTES]; /* the subkey, then the record */
 };
 
-struct settled {
+struct recent_records {
     struct place *places;
 };
 
-static int free_places(struct settled *settled)
+static int free_places(struct recent_records *recent)
 {
-    free(settled->places);
+    free(recent->places);
     return 0;
 }
 
-struct settled *settled_new(TALLOC_CTX *owner)
+struct recent_records *recent_records_new(TALLOC_CTX *owner)
 {
-    struct settled *settled = must(talloc(owner, struct settled));
+    struct recent_records *recent = must(talloc(owner, struct recent_records));
 
     /* From calloc, a page costs nothing until it is used. */
-    settled->places = must(calloc(PLACES, sizeof *settled->places));
-    talloc_set_destructor(settled, free_places);
-    return settled;
+    recent->places = must(calloc(PLACES, sizeof *recent->places));
+    talloc_set_destructor(recent, free_places);
+    return recent;
 }
 
 /* Objects made together have ids in a row, and so never share a place. */
@@ -48,9 +48,10 @@ static size_t place_of(struct key key)
     return (key.id + hash) % PLACES;
 }
 
-void settled_note(struct settled *settled, struct key key, const struct record *record, uint64_t commit)
+void recent_records_note(struct recent_records *recent, struct key key, const struct record *record,
+                         uint64_t commit)
 {
-    struct place *place = &settled->places[place_of(key)];
+    struct place *place = &recent->places[place_of(key)];
 
     place->commit = 0;
     if (record == NULL || key.size + record->size > PLACE_BYTES)
@@ -63,9 +64,9 @@ void settled_note(struct settled *settled, struct key key, const struct record *
     memcpy(place->bytes + key.size, record->bytes, record->size);
 }
 
-struct record *settled_find(const struct settled *settled, struct key key, uint64_t *commit)
+struct record *recent_records_find(const struct recent_records *recent, struct key key, uint64_t *commit)
 {
-    const struct place *place = &settled->places[place_of(key)];
+    const struct place *place = &recent->places[place_of(key)];
 
     if (place->commit == 0 || key_compare((struct key){place->id, place->bytes, place->key_size}, key) != 0)
         return NULL;

@@ -15,8 +15,8 @@
 
 enum {
     RECLAIM_AGAIN_MS = 1,
-    COMPANY_WAIT_MS = 2,
-    COMPANY_LIMIT = 48,
+    BATCH_WAIT_MS = 2,
+    BATCH_TARGET_LIMIT = 48,
     CHORES_AGAIN_MS = 10,
     RESTING_MS = 200,
     SESSIONS_PER_EPOCH = 1000000,
@@ -69,7 +69,7 @@ struct views stone_views(struct stone *stone)
 static void reclaim(struct stone *stone, const struct views *views)
 {
     stone->unblocked |= versions_overfull(stone->versions);
-    if (versions_reclaim(stone->versions, views) && !room_refuses(stone->room))
+    if (versions_reclaim(stone->versions, views) && !disk_space_refuses(stone->disk_space))
         timer_start(stone->upkeep, RECLAIM_AGAIN_MS);
     receipts_forget_unused(stone->receipts, stone->durable);
 }
@@ -77,7 +77,7 @@ static void reclaim(struct stone *stone, const struct views *views)
 static void keep_up(void *data)
 {
     struct stone *stone = data;
-    bool writable = !room_refuses(stone->room);
+    bool writable = !disk_space_refuses(stone->disk_space);
     bool busy = retention_keep_up(stone->retention);
 
     /* The stone's own commits wait for the disk, like anyone's. */
@@ -103,19 +103,19 @@ static void keep_up(void *data)
  * A flush costs as much processor time as several commits, so under load it pays to wait for a fuller batch.
  * The wait is for most of the writers that were just seen, never for more: a lone writer is not delayed.
  */
-static void expect_company(struct stone *stone)
+static void set_batch_target(struct stone *stone)
 {
     uint64_t expected = (stone->newest - stone->durable) * 3 / 5;
 
-    stone->company = expected < COMPANY_LIMIT ? expected : COMPANY_LIMIT;
-    stone->company_until_us = clock_us() + COMPANY_WAIT_MS * INT64_C(1000);
+    stone->batch_target = expected < BATCH_TARGET_LIMIT ? expected : BATCH_TARGET_LIMIT;
+    stone->batch_deadline_us = clock_us() + BATCH_WAIT_MS * INT64_C(1000);
 }
 
 static bool batch_is_due(const struct stone *stone)
 {
-    uint64_t wanted = stone->gem_is_working ? COMPANY_LIMIT : stone->company;
+    uint64_t wanted = stone->gem_is_working ? BATCH_TARGET_LIMIT : stone->batch_target;
 
-    return stone->newest - stone->batched >= wanted || clock_us() >= stone->company_until_us;
+    return stone->newest - stone->batched >= wanted || clock_us() >= stone->batch_deadline_us;
 }
 
 /* The one step at which commits become durable. Shared memory hears first, then sessions (invariant 3). */
@@ -127,7 +127,7 @@ static void become_durable(void *data, const struct batch *batch)
     histogram_add(&gauges->batch_commits, (int64_t)(batch->newest - stone->durable));
     histogram_add(&gauges->flush_us, clock_us() - stone->batch_began_us);
     gauge_set(&gauges->flushing_since, 0);
-    expect_company(stone);
+    set_batch_target(stone);
     stone->durable = batch->newest;
     if (batch->history.size > 0)
         history_note_saved(stone->history);
@@ -159,12 +159,13 @@ static void wake_waiters(void *data)
     ((struct stone *)data)->unblocked = true;
 }
 
-void stone_turn(struct stone *stone)
+void stone_turn(struct stone *stone, bool hurry)
 {
     uint64_t was_durable = stone->durable;
-    bool awaits_company = stone->newest > stone->batched && writer_idle_batch(stone->writer) != NULL;
+    bool awaits_fuller_batch = stone->newest > stone->batched && writer_idle_batch(stone->writer) != NULL;
 
-    loop_once(stone->loop, stone->unblocked ? 0 : awaits_company ? 1 : -1);
+    stone->unblocked |= hurry;
+    loop_once(stone->loop, stone->unblocked ? 0 : awaits_fuller_batch ? 1 : -1);
     if (stone->unblocked) {
         stone->unblocked = false;
         /* Stalled commits go first, or a stream of retry locks would keep them out for ever. */
@@ -225,11 +226,11 @@ struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct ston
                                       strerror(errno)));
         return NULL;
     }
-    stone->room = room_new(stone);
+    stone->disk_space = disk_space_new(stone);
     stone->history = history_new(stone, repository->store, repository->recovered);
     stone->versions = versions_new(stone, repository->store, stone->history, options->history_memory);
     stone->locks = locks_new(stone);
-    stone->collection = collection_new(stone);
+    stone->garbage = garbage_new(stone);
     stone->retention = retention_new(stone, repository, options->retention_ms);
     stone->continuations = continuations_new(stone);
     history_trust(stone->history, stone_retained(stone));

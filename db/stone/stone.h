@@ -80,9 +80,9 @@ struct stone {
     uint64_t opening_commit; /* no one logs in until it is durable */
     uint64_t own_commit;     /* the last that the stone made for itself */
     int64_t batch_began_us;
-    uint64_t company;         /* how many commits the next batch waits for, */
-    int64_t company_until_us; /* and how long */
-    bool gem_is_working;      /* the last message was a gem's fetch, so its next commit is on the way */
+    uint64_t batch_target;     /* how many commits the next batch waits for, */
+    int64_t batch_deadline_us; /* and how long */
+    bool gem_is_working;       /* the last message was a gem's fetch, so its next commit is on the way */
 
     bool opened;
     int listener;
@@ -95,10 +95,10 @@ struct stone {
 
     struct locks *locks;
     struct keymap interests;
-    struct collection *collection;
+    struct garbage *garbage;
     struct continuations *continuations;
     struct retention *retention;
-    struct room *room;
+    struct disk_space *disk_space;
 
     struct timer *upkeep;
     struct timer *lease;
@@ -122,8 +122,9 @@ typedef enum handled message_handler(struct client *client, struct reader *field
 struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct stone_options *options,
                          char **error);
 
-/* Waits for events, handles them, starts a batch if it can, and sends what is due. */
-void stone_turn(struct stone *stone);
+/* Waits for events, handles them, starts a batch if it can, and sends what is due. With hurry, it does not
+ * wait. */
+void stone_turn(struct stone *stone, bool hurry);
 
 /* Takes no more messages, makes what it has accepted durable, answers for it, and frees the stone. */
 void stone_close(struct stone *stone);
@@ -180,20 +181,20 @@ void commit_own(struct stone *stone, struct slice operations);
 /* Sends the verdicts of the client's commits that have become durable. */
 void send_acceptances(struct client *client);
 
-/* collection.c */
+/* garbage.c */
 
 message_handler handle_collect;
 
-struct collection *collection_new(struct stone *stone);
+struct garbage *garbage_new(struct stone *stone);
 bool is_collector(const struct client *client);
-void collection_forget(struct client *client);
+void garbage_forget(struct client *client);
 
 /* Call it before each write, once the commit has its number. */
-void collection_note_write(struct stone *stone, const struct client *writer, struct key key,
-                           const struct record *record);
+void garbage_note_write(struct stone *stone, const struct client *writer, struct key key,
+                        const struct record *record);
 
 /* The id of a collected object that a write made on that view changes or refers to; or 0. */
-uint64_t collection_objection(struct client *client, const struct operation *write, uint64_t view);
+uint64_t garbage_objection(struct client *client, const struct operation *write, uint64_t view);
 
 /* continuations.c */
 
@@ -261,7 +262,7 @@ void notices_forget(struct client *client);
 /* Warns sessions whose views are too far behind, and dismisses those that may be and have not listened. */
 void notices_check_backlog(struct stone *stone);
 
-/* room.c */
+/* disk_space.c */
 
 enum admission {
     ADMITTED,
@@ -270,16 +271,16 @@ enum admission {
     REFUSED_DAMAGED
 };
 
-struct room *room_new(struct stone *stone);
+struct disk_space *disk_space_new(struct stone *stone);
 
 /* Whether a commit of that size may be written. If so, its room is set aside. */
-enum admission room_admit(struct room *room, size_t bytes, size_t writes);
+enum admission disk_space_admit(struct disk_space *space, size_t bytes, size_t writes);
 
 /* Whether every commit is being refused. */
-bool room_refuses(const struct room *room);
+bool disk_space_refuses(const struct disk_space *space);
 
 /* Whether that is because an earlier stone stopped at a damaged page. */
-bool room_damaged(const struct room *room);
+bool disk_space_damaged(const struct disk_space *space);
 
 /* compaction.c */
 

@@ -37,7 +37,7 @@ struct versions {
     struct store *store;
     struct history *history;
     struct keymap entries;
-    struct settled *settled;
+    struct recent_records *recent;
     STAILQ_HEAD(, version) superseding; /* every version that has an older one, in commit order */
     struct version *last_saved;         /* in that list: how far saving has come. NULL for its start */
     uint64_t saved_for;                 /* the retained view at the time */
@@ -83,7 +83,7 @@ struct versions *versions_new(TALLOC_CTX *owner, struct store *store, struct his
 
     *versions = (struct versions){
         .store = store, .history = history, .memory_limit = memory_limit, .scratch.owner = versions};
-    versions->settled = settled_new(versions);
+    versions->recent = recent_records_new(versions);
     STAILQ_INIT(&versions->superseding);
     talloc_set_destructor(versions, free_versions);
     return versions;
@@ -168,7 +168,7 @@ static struct record *load(struct versions *versions, struct key key, uint64_t *
 {
     struct stored_key room;
     struct store_item item;
-    struct record *record = settled_find(versions->settled, key, commit);
+    struct record *record = recent_records_find(versions->recent, key, commit);
 
     if (record != NULL)
         return record;
@@ -426,7 +426,7 @@ static void drop_oldest(struct versions *versions)
     free_version(first->older);
     first->older = NULL;
     if (first == entry->newest) {
-        settled_note(versions->settled, entry->node.key, first->record, first->commit);
+        recent_records_note(versions->recent, entry->node.key, first->record, first->commit);
         versions->memory -= version_cost(first);
         free_version(first);
         keymap_delete(&versions->entries, entry);

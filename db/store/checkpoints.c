@@ -122,14 +122,14 @@ static void tick(void *data)
     remove_old_logs(store);
 }
 
-void upkeep_start(struct store *store)
+void checkpoints_start(struct store *store)
 {
     if (store->options.archive != NULL)
         store->archive = archive_new(store, store->folder, store->options.archive);
     store->checkpointer = ticker_new(store, tick, store);
 }
 
-void upkeep_stop(struct store *store)
+void checkpoints_stop(struct store *store)
 {
     TALLOC_FREE(store->checkpointer);
     if (find_room(store))

@@ -97,10 +97,10 @@ void lease_note_connection(int id);
 
 void pruning_remove_logs(struct store *store);
 
-/* upkeep.c */
+/* checkpoints.c */
 
-void upkeep_start(struct store *store);
-void upkeep_stop(struct store *store);
+void checkpoints_start(struct store *store);
+void checkpoints_stop(struct store *store);
 
 /* damage.c */
 

@@ -266,7 +266,7 @@ bool replication_start(struct store *store, const struct address *helpers, size_
     ballot_watch(store);
     group.started = true;
     replication_look(store);
-    upkeep_start(store);
+    checkpoints_start(store);
     replication_spawn(watch_group, store);
     return true;
 }
@@ -330,7 +330,7 @@ void replication_lead(struct store *store)
                     "open its trees");
     store_check(store, transaction->commit(transaction, 0), "open its trees");
     damage_watch(store);
-    upkeep_start(store);
+    checkpoints_start(store);
     lease_start(store);
 }
 
@@ -367,5 +367,5 @@ void replication_remove(struct store *store, const struct address *member)
 void replication_finish(struct store *store)
 {
     if (group.started)
-        upkeep_stop(store);
+        checkpoints_stop(store);
 }

@@ -40,7 +40,7 @@ static void log_detail(const DB_ENV *environment, const char *prefix, const char
 static int close_store(struct store *store)
 {
     if (store->checkpointer != NULL)
-        upkeep_stop(store);
+        checkpoints_stop(store);
     damage_watch(NULL);
     for (int tree = 0; tree < TREE_COUNT; tree++) {
         if (store->trees[tree] != NULL)
@@ -139,7 +139,7 @@ struct store *store_open(TALLOC_CTX *owner, const char *folder, const struct sto
         return NULL;
     }
     damage_watch(store);
-    upkeep_start(store);
+    checkpoints_start(store);
     return store;
 }
 

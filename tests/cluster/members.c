@@ -342,7 +342,7 @@ START_TEST(a_stranger_gets_nothing_from_the_port_and_stalls_no_one)
     ASSERT_CONTAINS(ON_OK(group.hosts, "sessions"),
                     test_format(SERVER "-%d on 127.0.0.1", remote->home->first_port));
 
-    /* The porter does the TLS, so that a gem stays small. */
+    /* The proxy does the TLS, so that a gem stays small. */
     const char *maps = test_read_file(
         test_format("/proc/%d/maps", (int)test_gem_pid(remote->home, SERVER, remote->home->first_port)));
     ASSERT_CONTAINS(maps, "bank.so");

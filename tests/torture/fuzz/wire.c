@@ -56,8 +56,7 @@ int __lsan_is_turned_off(void)
 static void settle(void)
 {
     do {
-        stone->unblocked = true;
-        stone_turn(stone);
+        stone_turn(stone, true);
     } while (stone->durable < stone->newest);
 }
 
