@@ -46,6 +46,7 @@ libstore_la_LIBADD = libdisk.la $(DB_LIBS)
 
 pkglibexec_PROGRAMS += gempool-stone
 gempool_stone_SOURCES = \
+	db/stone/audit.h \
 	db/stone/clients.c \
 	db/stone/commit.c \
 	db/stone/compaction.c \
@@ -53,6 +54,8 @@ gempool_stone_SOURCES = \
 	db/stone/disk_space.c \
 	db/stone/garbage.c \
 	db/stone/history.c db/stone/history.h \
+	db/stone/history_limits.c \
+	db/stone/history_usage.c db/stone/history_usage.h \
 	db/stone/locks.c \
 	db/stone/login.c \
 	db/stone/notices.c \

@@ -156,9 +156,11 @@ static bool read_options(int count, char **arguments, struct stone_options *opti
                  {"store-cache-size", .number = &options->store.cache_size},
                  {"disk-reserve", .number = &options->disk_reserve},
                  {"history-memory", .number = &options->history_memory},
+                 {"history-limit", .number = &options->history_limit},
                  {"backlog-threshold", .number = &options->backlog_threshold},
                  {"backlog-timeout", .number = (uint64_t *)&options->backlog_timeout_ms},
                  {"retention", .number = (uint64_t *)&options->retention_ms},
+                 {"retention-limit", .number = &options->retention_limit},
                  {"continuation-lifetime", .number = (uint64_t *)&options->continuation_lifetime_ms},
                  {"continuation-history", .number = &options->continuation_history}};
     struct option known[sizeof table / sizeof *table + 1] = {0};

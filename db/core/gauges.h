@@ -11,7 +11,7 @@
 #include "db/core/loop.h"
 
 /* Change it with the layout, so that a process of another release shows no figures, and not wrong ones. */
-#define GAUGES_NAME "gempool-gauges-3"
+#define GAUGES_NAME "gempool-gauges-4"
 
 enum {
     BEAT_MS = 1000,
@@ -64,6 +64,9 @@ struct gauges {
     _Atomic int64_t conflicts;
     _Atomic int64_t flushing_since; /* 0 between batches */
     _Atomic int64_t archive_failing;
+    _Atomic int64_t keys_examined; /* by scans, and by the validation of ranges */
+    _Atomic int64_t history_bytes; /* in the history tree, as far as they have been counted */
+    _Atomic int64_t history_deletion_steps;
     struct histogram batch_commits;
     struct histogram flush_us;
 };

@@ -71,7 +71,7 @@ static struct continuation *load(const gem_continuation *handle, const char *fun
         records_get(session, continuation_key(&room, CONTINUATION_STATE, 1, id_of_continuation(handle), 0),
                     READ_ASSERTED);
     if (state == NULL)
-        gem_raise(GEM_DEAD_OBJECT, "the continuation has ended or expired");
+        gem_raise(GEM_DEAD_OBJECT, CONTINUATION_GONE);
 
     struct continuation *continuation = continuation_new(session, id_of_continuation(handle));
     struct reader reader = {must(talloc_memdup(continuation, state->bytes, state->size)), state->size, false};

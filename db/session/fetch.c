@@ -86,7 +86,9 @@ static uint64_t ask(gem_session *session, struct slice queries, bool reads_ahead
         return 0;
     fetch_check(answer);
     if (answer.left == 0 && session->in_past)
-        gem_raise(GEM_RANGE_ERROR, "the repository as of that timestamp is no longer retained");
+        gem_raise(
+            GEM_RANGE_ERROR,
+            "the repository as of that timestamp is no longer retained: see retention and retention-limit");
 
     cache_trim(session_read_cache(session));
     uint64_t stop = take_answer(session, &asked, &answer);

@@ -3,6 +3,7 @@
 
 #include "db/core/log.h"
 #include "db/core/value.h"
+#include "db/wire/continuations.h"
 
 static void check_size(size_t size)
 {
@@ -137,7 +138,7 @@ static void check_with_stone(gem_session *session, const struct page *pages, siz
     uint64_t newest = read_varint(&answer);
     for (size_t i = 0; i < count * SECTION_NEW; i++) {
         if (read_byte(&answer) == 0)
-            gem_raise(GEM_DEAD_OBJECT, "the continuation has ended or expired");
+            gem_raise(GEM_DEAD_OBJECT, CONTINUATION_GONE);
         for (struct reader found = reader_of(read_sized(&answer)); read_conflict(&found, &conflict);) {
             note_conflict(session, noted, kind_of_section[i / count], conflict.key);
             /* The commit that it lost to may not be durable yet (invariant 1). */

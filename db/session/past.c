@@ -167,8 +167,8 @@ static void look_back(void *data)
     if (!session->link->pipelined)
         view_set_floor(session, view);
     if (view < session->view && view < ask_retained(session, 0, &unused))
-        gem_raise_hint(GEM_RANGE_ERROR, "see the setting retention", "timestamp %" PRId64 " is not retained",
-                       look->timestamp);
+        gem_raise(GEM_RANGE_ERROR, "timestamp %" PRId64 " is not retained: see retention and retention-limit",
+                  look->timestamp);
     past_run(session, view, look_only, data);
 }
 

@@ -255,11 +255,12 @@ static bool end_if_due(void *data, struct key key, const struct sight *sight)
     gem_value name = read_value(&pin);
     bool too_old = clock_wall_ms() - read_value(&pin).integer > stone->options.continuation_lifetime_ms;
     bool too_far = stone->newest - view > stone->options.continuation_history;
+    bool too_large = view < limits_view_cutoff(stone);
 
-    if (too_far)
-        log_warning("rolled back a continuation that began %" PRIu64 " commits ago: see continuation-history",
-                    stone->newest - view);
-    if (too_old || too_far || (all->starting && read_value(&pin).boolean))
+    if (too_far || too_large)
+        log_warning("rolled back a continuation that began %" PRIu64 " commits ago: see %s",
+                    stone->newest - view, too_far ? "continuation-history" : "history-limit");
+    if (too_old || too_far || too_large || (all->starting && read_value(&pin).boolean))
         write_continuation_end(&all->chore, continuation_key_number(key, 1), view, name);
     else if (!all->starting)
         return false;

@@ -2,10 +2,19 @@
 #include "db/stone/history.h"
 
 #include "db/core/clock.h"
+#include "db/core/gauges.h"
 #include "db/core/log.h"
 
 enum {
-    SWEEP_STEP = 512,
+    VISIT_STEP = 512,
+    /*
+     * Commits wait while the sweep takes a step, and deleting a version writes all of it to the log. So a
+     * step has a budget in bytes. It grows by what was stored since the last step, so that the sweep keeps
+     * pace with the writers.
+     */
+    SWEEP_BUDGET = 256 << 10,
+    SWEEP_BUDGET_LIMIT = 4 << 20,
+    LEAST_COST = 512, /* of a version that the sweep only looks at, or that is smaller */
     SWEEP_BUSY_MS = 5,
     SWEEP_IDLE_MS = 500,
     KEPT_PER_MS_OF_REST = 20
@@ -13,21 +22,26 @@ enum {
 
 struct history {
     struct store *store;
-    /*
-     * Of the versions that are only here. A later one may be here too, but not all that came before it are.
+    /* The last commit whose superseded versions left memory for this tree. Later ones are read from memory.
      */
     uint64_t newest_superseded;
     uint64_t forgotten; /* the newest commit to supersede a version that is now nowhere */
     struct buffer key;
     struct buffer value;
 
+    struct history_usage usage;
+    uint64_t
+        uncounted_through; /* versions superseded up to this commit are not in usage until a sweep ends */
+
     bool may_hold_any;
+    size_t sweep_budget;
     bool sweeping;
     bool sweep_kept_any;
     int64_t sweep_kept;
     int64_t rests_until; /* by clock_ms */
     struct buffer sweep_position;
-    uint64_t swept_for; /* the oldest view when the last sweep began; UINT64_MAX forces another */
+    uint64_t swept_for;          /* the oldest view when the last sweep began; UINT64_MAX forces another */
+    uint64_t swept_for_retained; /* the oldest retained view at that time */
 };
 
 struct history *history_new(TALLOC_CTX *owner, struct store *store, uint64_t recovered)
@@ -37,6 +51,8 @@ struct history *history_new(TALLOC_CTX *owner, struct store *store, uint64_t rec
     *history = (struct history){.store = store,
                                 .newest_superseded = recovered,
                                 .forgotten = recovered,
+                                .uncounted_through = recovered,
+                                .sweep_budget = SWEEP_BUDGET,
                                 .key.owner = history,
                                 .value.owner = history,
                                 .sweep_position.owner = history,
@@ -65,16 +81,45 @@ static uint64_t superseded_of(struct slice stored)
     return load_u64(stored.data + stored.size - sizeof(uint64_t));
 }
 
+/* Writes the version's key and the start of its value, up to the record. Returns the size of the key. */
+static size_t spell_up_to_record(struct buffer *buffer, const struct old_version *version)
+{
+    size_t key_size = spell(buffer, version->key, version->superseded).size;
+
+    write_varint(buffer, version->sight.commit);
+    buffer_add_byte(buffer, version->sight.present);
+    return key_size;
+}
+
 void history_store(struct store *store, const struct old_version *version, struct buffer *scratch)
 {
-    size_t key_size = spell(scratch, version->key, version->superseded).size;
+    size_t key_size = spell_up_to_record(scratch, version);
 
-    write_varint(scratch, version->sight.commit);
-    buffer_add_byte(scratch, version->sight.present);
     buffer_add(scratch, version->sight.bytes.data, version->sight.bytes.size);
     store_put(store, TREE_HISTORY, (struct slice){scratch->data, key_size},
               (struct slice){scratch->data + key_size, scratch->size - key_size});
     buffer_clear(scratch);
+}
+
+static size_t sweep_cost(size_t bytes)
+{
+    return bytes > LEAST_COST ? bytes : LEAST_COST;
+}
+
+size_t history_count(struct history *history, const struct old_version *version)
+{
+    spell_up_to_record(&history->key, version);
+
+    size_t bytes = history->key.size + version->sight.bytes.size;
+    usage_add(&history->usage, version->superseded, bytes);
+    gauge_set(&gauges->history_bytes, (int64_t)history->usage.total);
+    history->sweep_budget += sweep_cost(bytes);
+    return bytes;
+}
+
+const struct history_usage *history_usage(const struct history *history)
+{
+    return &history->usage;
 }
 
 void history_note_saved(struct history *history)
@@ -153,7 +198,7 @@ bool history_visit_needed(struct history *history, const struct views *views, st
         write_u64(position, 0);
     store_read_begin(history->store);
     bool more = store_seek(history->store, TREE_HISTORY, buffer_slice(position), false, &item);
-    for (int seen = 0; more && seen < SWEEP_STEP; seen++) {
+    for (int seen = 0; more && seen < VISIT_STEP; seen++) {
         store_complete(history->store, TREE_HISTORY, &item);
 
         struct reader reader = reader_of(item.value);
@@ -168,6 +213,33 @@ bool history_visit_needed(struct history *history, const struct views *views, st
     return more;
 }
 
+/* Keeps the version at the tree's position, or lists its key in unneeded. Returns what that costs the step.
+ */
+static size_t sweep_version(struct history *history, const struct views *views, const struct store_item *item,
+                            struct buffer *unneeded)
+{
+    struct reader reader = reader_of(item->value);
+    uint64_t superseded = superseded_of(item->key);
+    bool needed = views_need(views, read_varint(&reader), superseded);
+    bool counted = superseded > history->uncounted_through;
+
+    if (!needed)
+        write_sized(unneeded, item->key);
+
+    size_t bytes = item->key.size + store_value_size(history->store, TREE_HISTORY, item);
+    if (needed) {
+        history->sweep_kept_any = true;
+        history->sweep_kept++;
+        if (!counted)
+            usage_add(&history->usage, superseded, bytes);
+        return LEAST_COST;
+    }
+    forget(history, superseded);
+    if (counted)
+        usage_subtract(&history->usage, superseded, bytes);
+    return sweep_cost(bytes);
+}
+
 /* Looks at the next few versions, and lists the keys of those to delete. False when it reached the end. */
 static bool find_unneeded(struct history *history, const struct views *views, struct buffer *unneeded)
 {
@@ -176,15 +248,8 @@ static bool find_unneeded(struct history *history, const struct views *views, st
     store_read_begin(history->store);
     bool more =
         store_seek(history->store, TREE_HISTORY, buffer_slice(&history->sweep_position), false, &item);
-    for (int seen = 0; more && seen < SWEEP_STEP; seen++) {
-        struct reader reader = reader_of(item.value);
-        if (views_need(views, read_varint(&reader), superseded_of(item.key))) {
-            history->sweep_kept_any = true;
-            history->sweep_kept++;
-        } else {
-            write_sized(unneeded, item.key);
-            forget(history, superseded_of(item.key));
-        }
+    for (size_t spent = 0; more && spent < history->sweep_budget && spent < SWEEP_BUDGET_LIMIT;) {
+        spent += sweep_version(history, views, &item, unneeded);
         more = store_step(history->store, TREE_HISTORY, false, &item);
     }
     if (more) {
@@ -192,6 +257,8 @@ static bool find_unneeded(struct history *history, const struct views *views, st
         buffer_add(&history->sweep_position, item.key.data, item.key.size);
     }
     store_read_end(history->store);
+    history->sweep_budget = SWEEP_BUDGET;
+    gauge_set(&gauges->history_bytes, (int64_t)history->usage.total);
     return more;
 }
 
@@ -203,9 +270,15 @@ static bool begin_sweep(struct history *history, const struct views *views)
         if (views->pinned[i].oldest < oldest)
             oldest = views->pinned[i].oldest;
     }
-    if (!history->may_hold_any || oldest == history->swept_for || clock_ms() < history->rests_until)
+    if (!history->may_hold_any ||
+        (oldest == history->swept_for && views->retained == history->swept_for_retained))
+        return false;
+    /* The rest after a sweep is cut short once no view can need a quarter of the tree. */
+    if (clock_ms() < history->rests_until && usage_up_to(&history->usage, oldest) <= history->usage.total / 4)
         return false;
     history->swept_for = oldest;
+    history->swept_for_retained = views->retained;
+    history->sweep_budget = SWEEP_BUDGET;
     history->sweep_kept_any = false;
     history->sweep_kept = 0;
     history->sweep_position.size = 0;
@@ -225,10 +298,12 @@ int history_sweep(struct history *history, const struct views *views)
     for (struct reader keys = reader_of(buffer_slice(&history->value)); keys.left > 0;)
         store_delete(history->store, TREE_HISTORY, read_sized(&keys));
     store_commit(history->store);
+    gauge_add(&gauges->history_deletion_steps, history->value.size > 0);
     buffer_clear(&history->value);
 
     if (history->sweeping)
         return SWEEP_BUSY_MS;
+    history->uncounted_through = 0;
     history->may_hold_any = history->sweep_kept_any;
     /* Retained views move on all the time, and each sweep reads all that they keep. */
     history->rests_until = clock_ms() + history->sweep_kept / KEPT_PER_MS_OF_REST;

@@ -6,6 +6,7 @@
 #ifndef DB_STONE_HISTORY_H
 #define DB_STONE_HISTORY_H
 
+#include "db/stone/history_usage.h"
 #include "db/stone/views.h"
 #include "db/store/store.h"
 #include "db/wire/key.h"
@@ -26,7 +27,13 @@ void history_trust(struct history *history, uint64_t retained);
 /* Puts a version in the tree, inside the store's write transaction, on any thread. */
 void history_store(struct store *store, const struct old_version *version, struct buffer *scratch);
 
-/* Notes that a batch has stored some. */
+/* Adds a version that is about to be stored to the usage, and returns its bytes. Call it once for each. */
+size_t history_count(struct history *history, const struct old_version *version);
+
+/* What the tree holds. What an earlier stone stored is added as the first sweep comes to it. */
+const struct history_usage *history_usage(const struct history *history);
+
+/* Notes that a batch which stored versions has become durable. */
 void history_note_saved(struct history *history);
 
 enum fate {

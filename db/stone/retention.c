@@ -10,7 +10,8 @@
 enum {
     PREFIX_SIZE = sizeof MARK_PREFIX - 1,
     KEY_SIZE = PREFIX_SIZE + sizeof(uint64_t),
-    DELETE_STEP = 1024
+    DELETE_STEP = 1024,
+    WARNING_INTERVAL_MS = 60 * 60 * 1000
 };
 
 struct retention {
@@ -18,6 +19,7 @@ struct retention {
     int64_t period_ms;
     uint64_t oldest;
     int64_t last_stamp;
+    int64_t quiet_until; /* by clock_ms */
 };
 
 struct mark {
@@ -58,14 +60,17 @@ void retention_store_mark(struct store *store, int64_t time_ms, uint64_t commit)
     store_put(store, TREE_META, spell(key, time_ms), buffer_slice(&value));
 }
 
-/* Inside the write transaction: deletes some marks from before a time. Returns whether there may be more. */
-static bool delete_before(struct store *store, int64_t time_ms)
+/*
+ * Inside the write transaction: deletes some marks that are before both the time and the commit. Returns
+ * whether there may be more.
+ */
+static bool delete_before(struct store *store, int64_t time_ms, uint64_t commit)
 {
     uint8_t key[KEY_SIZE];
     struct mark mark = {0};
 
     for (int i = 0; i < DELETE_STEP; i++) {
-        if (!find_mark(store, mark.time_ms, false, &mark) || mark.time_ms >= time_ms)
+        if (!find_mark(store, mark.time_ms, false, &mark) || mark.time_ms >= time_ms || mark.commit >= commit)
             return false;
         store_delete(store, TREE_META, spell(key, mark.time_ms));
     }
@@ -78,10 +83,10 @@ struct retention *retention_new(TALLOC_CTX *owner, struct repository *repository
     struct store *store = repository->store;
     struct mark mark;
 
-    *retention = (struct retention){store, period_ms, UNPINNED, 0};
+    *retention = (struct retention){store, period_ms, UNPINNED, 0, 0};
     for (bool more = period_ms == 0 && find_mark(store, 0, false, &mark); more; store_commit(store)) {
         store_begin(store);
-        more = delete_before(store, INT64_MAX);
+        more = delete_before(store, INT64_MAX, UNPINNED);
     }
     if (period_ms > 0 && find_mark(store, INT64_MAX - 1, true, &mark)) {
         retention->last_stamp = mark.time_ms;
@@ -118,22 +123,40 @@ uint64_t retention_view_at(const struct retention *retention, int64_t time_ms)
                : UNPINNED;
 }
 
-/* The marks go before the history does, and the log keeps that order: a mark that is there can be trusted. */
-bool retention_keep_up(struct retention *retention)
+static void warn_of_limit(struct retention *retention)
+{
+    if (clock_ms() < retention->quiet_until)
+        return;
+    retention->quiet_until = clock_ms() + WARNING_INTERVAL_MS;
+    log_warning("history has reached retention-limit, so less of it is kept than retention asks for");
+}
+
+/*
+ * A mark is deleted before the history that it needs, and the log keeps that order through a crash. So the
+ * view of any mark that is stored can be read. The last mark always stays.
+ */
+bool retention_keep_up(struct retention *retention, uint64_t cutoff)
 {
     struct store *store = retention->store;
-    struct mark first;
+    struct mark kept;
 
-    if (retention->period_ms == 0 ||
-        !find_mark(store, clock_wall_ms() - retention->period_ms, true, &first) ||
-        first.commit == retention->oldest)
+    if (retention->period_ms == 0)
+        return false;
+
+    bool expired = find_mark(store, clock_wall_ms() - retention->period_ms, true, &kept) &&
+                   kept.commit != retention->oldest;
+    bool over_limit =
+        cutoff > (expired ? kept.commit : retention->oldest) && find_mark(store, INT64_MAX - 1, true, &kept);
+    if (!expired && !over_limit)
         return false;
     if (!store_try_begin(store))
         return true;
+    if (over_limit)
+        warn_of_limit(retention);
 
-    bool more = delete_before(store, first.time_ms);
+    bool more = delete_before(store, kept.time_ms, over_limit ? cutoff : UNPINNED);
     store_commit(store);
-    if (find_mark(store, 0, false, &first))
-        retention->oldest = first.commit;
+    if (find_mark(store, 0, false, &kept))
+        retention->oldest = kept.commit;
     return more;
 }

@@ -24,7 +24,7 @@ void retention_store_mark(struct store *store, int64_t time_ms, uint64_t commit)
 /* The last commit marked by that time, or UNPINNED. */
 uint64_t retention_view_at(const struct retention *retention, int64_t time_ms);
 
-/* Deletes a few marks that are no longer needed. True if more is to do. */
-bool retention_keep_up(struct retention *retention);
+/* Deletes a few marks that are out of the period, or of commits before cutoff. True if more is to do. */
+bool retention_keep_up(struct retention *retention, uint64_t cutoff);
 
 #endif

@@ -78,7 +78,7 @@ static void keep_up(void *data)
 {
     struct stone *stone = data;
     bool writable = !disk_space_refuses(stone->disk_space);
-    bool busy = retention_keep_up(stone->retention);
+    bool busy = retention_keep_up(stone->retention, limits_retention_cutoff(stone));
 
     /* The stone's own commits wait for the disk, like anyone's. */
     if (stone->own_commit > stone->durable ||
@@ -90,6 +90,7 @@ static void keep_up(void *data)
     timer_start(stone->upkeep, !writable ? RESTING_MS : busy ? CHORES_AGAIN_MS : pause_ms);
     reclaim(stone, &views);
     notices_check_backlog(stone);
+    limits_check_sessions(stone);
     if (writable && (stone->receipts_expired_at == 0 ||
                      clock_ms() - stone->receipts_expired_at > RECEIPT_EXPIRY_INTERVAL_MS)) {
         receipts_expire(stone->receipts);
@@ -182,6 +183,8 @@ void stone_turn(struct stone *stone, bool hurry)
     if (stone->durable != was_durable) {
         struct views views = stone_views(stone);
         reclaim(stone, &views);
+        if (limits_check_is_due(stone))
+            timer_start(stone->upkeep, 0);
     }
 }
 

@@ -48,6 +48,8 @@ struct client {
 
     uint64_t backlog_view; /* the view that it was warned about, plus one */
     int64_t warned_at;
+    uint64_t over_limit_view; /* the view that was found past history-limit, plus one */
+    int64_t over_limit_since;
 };
 
 struct stone_options {
@@ -56,9 +58,11 @@ struct stone_options {
     struct store_options store;
     uint64_t disk_reserve;
     size_t history_memory;
+    uint64_t history_limit; /* 0 for none */
     uint64_t backlog_threshold;
     int64_t backlog_timeout_ms;
     int64_t retention_ms;
+    uint64_t retention_limit; /* 0 for none */
     int64_t continuation_lifetime_ms;
     uint64_t continuation_history;
 };
@@ -103,6 +107,7 @@ struct stone {
     struct timer *upkeep;
     struct timer *lease;
     int64_t receipts_expired_at;
+    uint64_t history_at_last_check; /* its bytes */
     struct buffer scratch;
     struct buffer ends; /* of the commit in hand */
 };
@@ -228,6 +233,19 @@ gem_lock_kind continuations_lock_against(const struct committer *committer, cons
 
 /* Ends some that have expired, or deletes some of what ended ones left. True if it did anything. */
 bool continuations_keep_up(struct continuations *all);
+
+/* history_limits.c */
+
+/* The oldest view that retention may keep, and the oldest that a continuation or a session may. 0 allows any.
+ */
+uint64_t limits_retention_cutoff(const struct stone *stone);
+uint64_t limits_view_cutoff(const struct stone *stone);
+
+/* Dismisses the sessions that have stayed on a view before limits_view_cutoff. */
+void limits_check_sessions(struct stone *stone);
+
+/* Whether history has grown so much since then that the limits should be looked at again now. */
+bool limits_check_is_due(const struct stone *stone);
 
 /* locks.c */
 

@@ -4,6 +4,7 @@
 #include <bsd/sys/queue.h>
 #include <stdlib.h>
 
+#include "db/core/gauges.h"
 #include "db/core/log.h"
 #include "db/stone/recent_records.h"
 #include "db/store/repository.h"
@@ -12,6 +13,7 @@
 enum {
     RECLAIM_STEP = 16384,
     SPILL_STEP = 2048,
+    SPILL_STEP_BYTES = 1 << 20,
     SPILL_LAG_LIMIT = 32 << 20
 };
 
@@ -25,7 +27,7 @@ struct version {
 };
 
 struct entry {
-    struct keynode node;
+    struct stamped_node in_map; /* its stamp is the commit of the newest version */
     struct version *newest;
     uint32_t writer;        /* the session that wrote the newest version */
     uint64_t before_writer; /* the newest commit by any other */
@@ -37,6 +39,7 @@ struct versions {
     struct store *store;
     struct history *history;
     struct keymap entries;
+    uint64_t durable; /* as of the last versions_reclaim, so it may lag */
     struct recent_records *recent;
     STAILQ_HEAD(, version) superseding; /* every version that has an older one, in commit order */
     struct version *last_saved;         /* in that list: how far saving has come. NULL for its start */
@@ -50,7 +53,7 @@ struct versions {
 
 static size_t version_cost(const struct version *version)
 {
-    return sizeof *version + sizeof(struct entry) + version->entry->node.key.size +
+    return sizeof *version + sizeof(struct entry) + version->entry->in_map.node.key.size +
            record_cost(version->record);
 }
 
@@ -81,8 +84,11 @@ struct versions *versions_new(TALLOC_CTX *owner, struct store *store, struct his
 {
     struct versions *versions = must(talloc(owner, struct versions));
 
-    *versions = (struct versions){
-        .store = store, .history = history, .memory_limit = memory_limit, .scratch.owner = versions};
+    *versions = (struct versions){.store = store,
+                                  .history = history,
+                                  .entries.stamped = true,
+                                  .memory_limit = memory_limit,
+                                  .scratch.owner = versions};
     versions->recent = recent_records_new(versions);
     STAILQ_INIT(&versions->superseding);
     talloc_set_destructor(versions, free_versions);
@@ -105,6 +111,7 @@ static bool changed_in_history(struct versions *versions, struct range range, ui
 
     store_read_begin(versions->store);
     while (!found && history_seek(versions->history, range, false, changed)) {
+        gauge_add(&gauges->keys_examined, 1);
         found = history_find(versions->history, changed->key, view, false, &sight);
         range.from = key_hold_next(&after, changed->key);
     }
@@ -128,10 +135,11 @@ bool versions_key_changed(struct versions *versions, struct key key, struct view
 bool versions_range_changed(struct versions *versions, struct range range, struct viewpoint viewpoint,
                             struct held_key *changed)
 {
-    for (struct entry *entry = keymap_start(&versions->entries, range, false); entry != NULL;
-         entry = keymap_step(entry, range, false)) {
+    for (struct entry *entry = keymap_start_above(&versions->entries, range, false, viewpoint.view);
+         entry != NULL; entry = keymap_step_above(entry, range, false, viewpoint.view)) {
+        gauge_add(&gauges->keys_examined, 1);
         if (entry_changed(entry, viewpoint)) {
-            key_hold(changed, entry->node.key);
+            key_hold(changed, entry->in_map.node.key);
             return true;
         }
     }
@@ -224,6 +232,7 @@ void versions_write(struct versions *versions, struct key key, struct record *re
         entry->before_writer = entry->newest->commit;
     entry->writer = writer.session;
     push_version(versions, entry, record, writer.view);
+    keymap_stamp(entry, writer.view);
     STAILQ_INSERT_TAIL(&versions->superseding, entry->newest, in_order);
 
     versions->unwritten_bytes += version_cost(entry->newest);
@@ -238,6 +247,12 @@ struct merge {
     struct versions *versions;
     const struct scan *scan;
     uint64_t view;
+    /*
+     * A key whose last write is no later than this is in memory only for the sake of older views. The store
+     * has what this view sees of it (rule 4), so the scan passes over the entry, and never meets such a
+     * deleted key.
+     */
+    uint64_t stored_through;
     struct entry *entry;
     bool has_item;
     struct store_item item;
@@ -259,7 +274,7 @@ static bool next_key(const struct merge *merge, struct key *key)
     bool any = false;
 
     if (merge->entry != NULL)
-        consider(merge, merge->entry->node.key, &any, key);
+        consider(merge, merge->entry->in_map.node.key, &any, key);
     if (merge->has_item)
         consider(merge, key_of_stored(merge->item.key), &any, key);
     if (merge->has_past)
@@ -269,7 +284,7 @@ static bool next_key(const struct merge *merge, struct key *key)
 
 static bool entry_is_at(const struct merge *merge, struct key key)
 {
-    return merge->entry != NULL && key_compare(merge->entry->node.key, key) == 0;
+    return merge->entry != NULL && key_compare(merge->entry->in_map.node.key, key) == 0;
 }
 
 static bool item_is_at(const struct merge *merge, struct key key)
@@ -308,7 +323,7 @@ static void move_past(struct merge *merge, struct key key)
     struct held_key next;
 
     if (entry_is_at(merge, key))
-        merge->entry = keymap_step(merge->entry, rest, reverse);
+        merge->entry = keymap_step_above(merge->entry, rest, reverse, merge->stored_through);
     if (item_is_at(merge, key))
         merge->has_item = store_step(merge->versions->store, TREE_RECORDS, reverse, &merge->item);
     if (past_is_at(merge, key)) {
@@ -331,7 +346,8 @@ void versions_scan(struct versions *versions, uint64_t view, const struct scan *
     merge.versions = versions;
     merge.scan = scan;
     merge.view = view;
-    merge.entry = keymap_start(&versions->entries, scan->range, scan->reverse);
+    merge.stored_through = view < versions->durable ? view : versions->durable;
+    merge.entry = keymap_start_above(&versions->entries, scan->range, scan->reverse, merge.stored_through);
     merge.has_item = store_seek(versions->store, TREE_RECORDS,
                                 stored_key_of(&room, scan->reverse ? scan->range.to : scan->range.from),
                                 scan->reverse, &merge.item);
@@ -341,6 +357,7 @@ void versions_scan(struct versions *versions, uint64_t view, const struct scan *
     bool more = next_key(&merge, &key);
     for (size_t step = 0; more && wanted && step < scan->steps; step++) {
         struct sight sight = look(&merge, key_hold(stop, key));
+        gauge_add(&gauges->keys_examined, 1);
         if (sight.present)
             wanted = scan->found(scan->data, stop->key, &sight);
         move_past(&merge, stop->key);
@@ -380,7 +397,7 @@ void versions_take_changes(struct versions *versions, struct buffer *changes)
     struct entry *entry;
 
     SLIST_FOREACH (entry, &versions->unwritten, next_unwritten) {
-        struct change change = {entry->node.key, entry->newest->record, entry->newest->commit};
+        struct change change = {entry->in_map.node.key, entry->newest->record, entry->newest->commit};
         buffer_add(changes, &change, sizeof change);
         entry->unwritten = false;
     }
@@ -390,7 +407,8 @@ void versions_take_changes(struct versions *versions, struct buffer *changes)
 
 static struct old_version older_than(const struct version *version)
 {
-    return (struct old_version){version->entry->node.key, sight_of_version(version->older), version->commit};
+    return (struct old_version){version->entry->in_map.node.key, sight_of_version(version->older),
+                                version->commit};
 }
 
 void versions_take_history(struct versions *versions, uint64_t retained, uint64_t newest,
@@ -407,6 +425,7 @@ void versions_take_history(struct versions *versions, uint64_t retained, uint64_
         if (each->commit > retained && each->older_saved_in == 0) {
             struct old_version old = older_than(each);
             buffer_add(saved, &old, sizeof old);
+            history_count(versions->history, &old);
             each->older_saved_in = newest;
         }
         versions->last_saved = each;
@@ -426,7 +445,7 @@ static void drop_oldest(struct versions *versions)
     free_version(first->older);
     first->older = NULL;
     if (first == entry->newest) {
-        recent_records_note(versions->recent, entry->node.key, first->record, first->commit);
+        recent_records_note(versions->recent, entry->in_map.node.key, first->record, first->commit);
         versions->memory -= version_cost(first);
         free_version(first);
         keymap_delete(&versions->entries, entry);
@@ -437,8 +456,10 @@ bool versions_reclaim(struct versions *versions, const struct views *views)
 {
     const struct version *first;
     size_t spilled = 0;
+    size_t spilled_bytes = 0;
     bool more = false;
 
+    versions->durable = views->durable;
     for (size_t step = 0; (first = STAILQ_FIRST(&versions->superseding)) != NULL; step++) {
         bool saved = first->older_saved_in != 0;
         bool wanted = (saved ? sessions_need : views_need)(views, first->older->commit, first->commit);
@@ -447,13 +468,14 @@ bool versions_reclaim(struct versions *versions, const struct views *views)
             break;
 
         bool needed = wanted && !saved;
-        more = step == RECLAIM_STEP || spilled == SPILL_STEP ||
+        more = step == RECLAIM_STEP || spilled == SPILL_STEP || spilled_bytes >= SPILL_STEP_BYTES ||
                (needed && spilled == 0 && !store_try_begin(versions->store));
         if (more)
             break;
         if (needed) {
             struct old_version old = older_than(first);
             history_store(versions->store, &old, &versions->scratch);
+            spilled_bytes += history_count(versions->history, &old);
             spilled++;
         }
         history_note_gone(versions->history, first->commit,

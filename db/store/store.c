@@ -316,3 +316,16 @@ void store_complete(struct store *store, enum tree tree, struct store_item *item
     if (item->large && !move(store, tree, DB_CURRENT, (struct slice){0}, item) && !damage_met())
         store_check(store, DB_NOTFOUND, "read");
 }
+
+size_t store_value_size(struct store *store, enum tree tree, const struct store_item *item)
+{
+    DBT key = {0};
+    DBT value = {.flags = DB_DBT_USERMEM}; /* given no room, Berkeley DB says how much it needs */
+
+    if (!item->large)
+        return item->value.size;
+
+    int status = damage_checked_get(store->cursors[tree], &key, &value, DB_CURRENT | DB_IGNORE_LEASE);
+    store_check(store, status == DB_BUFFER_SMALL ? 0 : status, "read");
+    return value.size;
+}

@@ -78,6 +78,9 @@ bool store_step(struct store *store, enum tree tree, bool reverse, struct store_
 /* Reads the whole value of the item at the tree's position, if it is large. */
 void store_complete(struct store *store, enum tree tree, struct store_item *item);
 
+/* The size of the whole value of the item at the tree's position, without reading a large one. */
+size_t store_value_size(struct store *store, enum tree tree, const struct store_item *item);
+
 /*
  * Between these, a read by this thread that meets damage finds nothing, and so do those after it. The second
  * then returns false, and all that was read must be thrown away.

@@ -5,6 +5,10 @@
 #include "db/wire/message.h"
 #include "db/wire/record.h"
 
+#define CONTINUATION_GONE                                                                                    \
+    "the continuation has ended or expired: see continuation-lifetime, continuation-history and "            \
+    "history-limit"
+
 /* The first byte of each subkey. */
 enum continuation_tag {
     CONTINUATION_PIN = 1, /* its first view, its id -> its name, when it began, whether it is transient */

@@ -48,6 +48,31 @@ static int compare(const struct keynode *a, const struct keynode *b)
     return key_compare(a->key, b->key);
 }
 
+static struct stamped_node *stamped(struct keynode *node)
+{
+    return (struct stamped_node *)node;
+}
+
+static uint64_t subtree_stamp(struct keynode *node)
+{
+    return node != NULL ? stamped(node)->subtree_stamp : 0;
+}
+
+static void restamp_subtree(const struct keytree *tree, struct keynode *node)
+{
+    if (!((const struct keymap *)tree)->stamped)
+        return;
+
+    uint64_t left = subtree_stamp(RB_LEFT(node, links));
+    uint64_t right = subtree_stamp(RB_RIGHT(node, links));
+    uint64_t below = left > right ? left : right;
+    stamped(node)->subtree_stamp = stamped(node)->stamp > below ? stamped(node)->stamp : below;
+}
+
+/* The generated functions call this for each node that gains descendants. They all name the tree head. */
+#undef RB_AUGMENT
+#define RB_AUGMENT(node) restamp_subtree(head, node)
+
 RB_GENERATE_INTERNAL(keytree, keynode, links, compare, __attribute__((unused)) static) /* NOLINT */
 
 static void index_node(struct keymap *map, struct keynode *node)
@@ -139,6 +164,56 @@ void *keymap_step(void *item, struct range range, bool reverse)
     return within(reverse ? keymap_previous(item) : keymap_next(item), range);
 }
 
+static struct keynode *child(struct keynode *node, bool right)
+{
+    return right ? RB_RIGHT(node, links) : RB_LEFT(node, links);
+}
+
+/* The subtree's first node, in that direction, whose stamp is above floor; or NULL. */
+static struct keynode *first_above(struct keynode *node, bool reverse, uint64_t floor)
+{
+    for (; subtree_stamp(node) > floor; node = child(node, !reverse)) {
+        struct keynode *found = first_above(child(node, reverse), reverse, floor);
+        if (found != NULL)
+            return found;
+        if (stamped(node)->stamp > floor)
+            return node;
+    }
+    return NULL;
+}
+
+void *keymap_step_above(void *item, struct range range, bool reverse, uint64_t floor)
+{
+    struct keynode *node = item;
+    struct keynode *found;
+
+    while ((found = first_above(child(node, !reverse), reverse, floor)) == NULL) {
+        /* What follows this subtree is the nearest ancestor that it comes before. */
+        while (RB_PARENT(node, links) != NULL && node == child(RB_PARENT(node, links), !reverse))
+            node = RB_PARENT(node, links);
+        node = within(RB_PARENT(node, links), range);
+        if (node == NULL || stamped(node)->stamp > floor)
+            return node;
+    }
+    return within(found, range);
+}
+
+void *keymap_start_above(struct keymap *map, struct range range, bool reverse, uint64_t floor)
+{
+    struct keynode *node = keymap_start(map, range, reverse);
+
+    return node == NULL || stamped(node)->stamp > floor ? node
+                                                        : keymap_step_above(node, range, reverse, floor);
+}
+
+void keymap_stamp(void *item, uint64_t stamp)
+{
+    stamped(item)->stamp = stamp;
+    for (struct keynode *node = item; node != NULL && subtree_stamp(node) < stamp;
+         node = RB_PARENT(node, links))
+        stamped(node)->subtree_stamp = stamp;
+}
+
 void *keymap_add(struct keymap *map, struct key key, size_t size)
 {
     struct keynode *node = must(malloc(size + key.size));
@@ -191,5 +266,5 @@ void keymap_clear(struct keymap *map, void (*release)(void *item))
 {
     free_tree(RB_ROOT(&map->tree), release);
     free(map->buckets);
-    *map = (struct keymap){0};
+    *map = (struct keymap){.stamped = map->stamped};
 }

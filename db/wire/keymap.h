@@ -22,6 +22,14 @@ struct keymap {
     size_t count;
     struct keynode **buckets; /* a hash index for keymap_find, which a small map does without */
     size_t bucket_count;
+    bool stamped; /* each struct begins with a struct stamped_node. Set it while the map is empty */
+};
+
+/* A node with a number, by which a scan can pass over whole subtrees without looking into them. */
+struct stamped_node {
+    struct keynode node;
+    uint64_t stamp;
+    uint64_t subtree_stamp; /* no stamp in its subtree is higher */
 };
 
 /* The lookups return the struct, or NULL. */
@@ -35,6 +43,13 @@ void *keymap_previous(void *item);
 /* The first struct of a scan over the range in that direction, and the one after it. NULL past the range. */
 void *keymap_start(struct keymap *map, struct range range, bool reverse);
 void *keymap_step(void *item, struct range range, bool reverse);
+
+/* The same in a stamped map, for only the structs whose stamps are above floor. */
+void *keymap_start_above(struct keymap *map, struct range range, bool reverse, uint64_t floor);
+void *keymap_step_above(void *item, struct range range, bool reverse, uint64_t floor);
+
+/* Sets the stamp of a struct in a stamped map. */
+void keymap_stamp(void *item, uint64_t stamp);
 
 /* Adds a zeroed struct of that size, with a copy of a key that the map must not have yet. */
 void *keymap_add(struct keymap *map, struct key key, size_t size) __attribute__((returns_nonnull));

@@ -133,6 +133,37 @@ START_TEST(a_keymap_finds_just_what_it_holds_as_it_grows_and_shrinks)
     ck_assert_ptr_null(map.buckets);
 }
 
+START_TEST(a_stamped_keymap_scans_just_what_is_above_a_stamp)
+{
+    struct keymap map = {.stamped = true};
+    uint64_t random = 2;
+
+    for (uint32_t step = 1; step < 20000; step++) {
+        struct key key = key_of(test_random(&random, 300));
+        struct stamped_node *node = keymap_find(&map, key);
+        if (node != NULL && test_random(&random, 2) == 0)
+            keymap_delete(&map, node);
+        else
+            keymap_stamp(node != NULL ? node : keymap_add(&map, key, sizeof *node), step);
+
+        struct range range = {key_of(test_random(&random, 150)), key_of(100 + test_random(&random, 250))};
+        bool reverse = step % 2 == 0;
+        uint64_t floor = step - test_random(&random, step < 400 ? step : 400);
+        struct stamped_node *found = keymap_start_above(&map, range, reverse, floor);
+        for (node = keymap_start(&map, range, reverse); node != NULL;
+             node = keymap_step(node, range, reverse)) {
+            if ((node->stamp > floor) != (node == found))
+                ck_abort_msg("step %u: wrong about key %d", step, (int)node->node.key.id);
+            if (node == found)
+                found = keymap_step_above(found, range, reverse, floor);
+        }
+        if (found != NULL)
+            ck_abort_msg("step %u: found a key outside the range", step);
+    }
+    keymap_clear(&map, NULL);
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("db/wire");
@@ -143,5 +174,6 @@ Suite *test_suite(void)
     tcase_add_test(tests, invariant_4_a_receipt_tells_landed_from_skipped_across_its_window);
     tcase_add_test(tests, the_feed_wraps_and_knows_when_it_has_been_overwritten);
     tcase_add_test(tests, a_keymap_finds_just_what_it_holds_as_it_grows_and_shrinks);
+    tcase_add_test(tests, a_stamped_keymap_scans_just_what_is_above_a_stamp);
     return suite;
 }
