@@ -41,5 +41,8 @@ PKG_CHECK_MODULES([CHECK], [check], [], [AC_MSG_WARN([make check needs the packa
 AC_ARG_ENABLE([werror], [AS_HELP_STRING([--enable-werror], [treat compiler warnings as errors])])
 AS_IF([test "$enable_werror" = yes], [AC_SUBST([WERROR], [-Werror])])
 
+AC_ARG_ENABLE([debug], [AS_HELP_STRING([--enable-debug], [audit internal state as it changes, which is slow])])
+AS_IF([test "$enable_debug" = yes], [AC_DEFINE([GEMPOOL_DEBUG], [1], [Audit internal state as it changes.])])
+
 AC_CONFIG_FILES([Makefile gempool.pc])
 AC_OUTPUT

@@ -44,9 +44,10 @@ libstore_la_SOURCES = \
 	db/store/ticker.c db/store/ticker.h
 libstore_la_LIBADD = libdisk.la $(DB_LIBS)
 
+EXTRA_DIST += db/stone/README.md
 pkglibexec_PROGRAMS += gempool-stone
 gempool_stone_SOURCES = \
-	db/stone/audit.h \
+	db/stone/audit.c db/stone/audit.h \
 	db/stone/clients.c \
 	db/stone/commit.c \
 	db/stone/compaction.c \

@@ -33,8 +33,8 @@ struct member {
     int stone_pipe[2];
     struct timer *timer;
     int64_t opened_at;
-    bool started;        /* replication has */
-    bool waiting;        /* and it has been logged that it could not */
+    bool started;        /* replication has started */
+    bool waiting;        /* a failure to start it has been logged */
     struct stone *stone; /* once it is master */
 };
 
@@ -79,7 +79,10 @@ static _Noreturn void retire(const struct member *member)
     start_afresh();
 }
 
-/* It grows stale from now on, so no backup must take it for the repository. */
+/*
+ * Moves a removed member's copy away. It gets no more commits, so a backup must not take it for the
+ * repository.
+ */
 static char *set_copy_aside(struct member *member)
 {
     const char *data = must(talloc_asprintf(member, "%s/data", member->options.home));
@@ -127,7 +130,10 @@ static void follow(void *data)
 {
     struct member *member = data;
 
-    /* Berkeley DB would let one that was removed while it was down join again. */
+    /*
+     * Hear from the master first: Berkeley DB would let a member that was removed while it was down join
+     * again.
+     */
     if (!member->status.informed && !member->replication.founds &&
         clock_ms() - member->opened_at < FIRST_LOOK_MS) {
         timer_start(member->timer, FOLLOW_MS);
@@ -225,7 +231,7 @@ struct member *member_open(TALLOC_CTX *owner, struct loop *loop, const struct st
     struct member *member = must(talloc_zero(owner, struct member));
 
     own_arguments = arguments;
-    /* After starting afresh, it would be "exe". */
+    /* After an exec of /proc/self/exe, the process would be named "exe". */
     prctl(PR_SET_NAME, "gempool-stone");
     member->loop = loop;
     member->options = *options;

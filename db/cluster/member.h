@@ -15,7 +15,7 @@ struct member *member_open(TALLOC_CTX *owner, struct loop *loop, const struct st
 /* Waits for events and handles them; or in a hurry, does not wait. */
 void member_turn(struct member *member, bool hurry);
 
-/* Of this host, wherever their stone is. */
+/* Counts this host's sessions, whether the master is here or elsewhere. */
 size_t member_sessions(const struct member *member);
 
 /* Answers for what it has accepted, and ends the process. */

@@ -29,7 +29,7 @@ enum stage {
     GREETING,
     WAITING,    /* for a master */
     CONNECTING, /* to it */
-    SETTLED
+    ESTABLISHED
 };
 
 struct connection {
@@ -37,8 +37,8 @@ struct connection {
     TAILQ_ENTRY(connection) link;
     bool local;
     enum stage stage;
-    int64_t deadline; /* until it has settled */
-    int fd;           /* a local one's, until a stream has it */
+    int64_t deadline; /* for reaching ESTABLISHED */
+    int fd;           /* a local session's socket, until a stream takes it over */
     struct watch *watch;
     struct stream *stream;  /* to or from the other host */
     struct address address; /* of that host */
@@ -75,7 +75,7 @@ static bool tell_stone(const struct proxy *proxy, struct stone_message message)
 static void settle(struct connection *connection)
 {
     connection->proxy->unidentified -= !connection->local && connection->stage == GREETING;
-    connection->stage = SETTLED;
+    connection->stage = ESTABLISHED;
 }
 
 static int end_connection(struct connection *connection)
@@ -152,8 +152,10 @@ static void connect_to_master(struct connection *connection, const struct addres
     on_master(connection);
 }
 
-/* Its first message has only been peeked at, so whoever gets the connection finds it there. */
-static void guide(struct connection *connection)
+/*
+ * Sends a local session to the master. Its first message has only been peeked at, so the stone still gets it.
+ */
+static void route(struct connection *connection)
 {
     const struct proxy *proxy = connection->proxy;
     const struct address *master = roster_master(proxy->roster);
@@ -221,7 +223,7 @@ static void on_greeting(void *data, uint32_t events)
                                                                                          : SESSION_WAIT_MS);
     connection->stage = WAITING;
     TALLOC_FREE(connection->watch);
-    guide(connection);
+    route(connection);
 }
 
 /* False if it was turned away. Otherwise the connection may have been freed. */
@@ -265,7 +267,7 @@ static void on_question(void *data)
         log_warning("refused a connection from %s: its key is not this cluster's", connection->address.host);
         proxy->quiet_until = clock_ms() + COMPLAINT_PAUSE_MS;
     }
-    /* A scout waits for each answer before it asks again. */
+    /* A roster waits for each answer before it asks again, so a host that does not is dropped. */
     if (stream->ended || (stream->out.size > 0 && stream->in.size > 0))
         talloc_free(connection);
 }
@@ -311,7 +313,10 @@ static void on_listener(void *data, uint32_t events)
     }
 }
 
-/* Hanging up is how a session learns that its master has gone. It logs in again, and settles its commits. */
+/*
+ * Looks over the connections. Closing one tells its session that the master has gone. The session then logs
+ * in again, and learns from its receipt which commits landed.
+ */
 static void review(void *data)
 {
     struct proxy *proxy = data;
@@ -328,7 +333,7 @@ static void review(void *data)
             connection->stage = WAITING;
         }
         if (connection->stage == WAITING)
-            guide(connection);
+            route(connection);
         else if (astray || (connection->stage == GREETING && now >= connection->deadline))
             talloc_free(connection);
     }

@@ -1,4 +1,4 @@
-/* Keeps a scout at each member, and the list of members as the master gives it. */
+/* Keeps a connection to each member, and the list of members as the master gives it. */
 #include "db/cluster/roster.h"
 
 #include <bsd/sys/queue.h>
@@ -17,9 +17,9 @@ enum {
     LIST_LIMIT = 4 * MEMBER_LIMIT
 };
 
-struct scout {
+struct watched_member {
     struct roster *roster;
-    LIST_ENTRY(scout) link;
+    LIST_ENTRY(watched_member) link;
     struct address address;
     struct stream *stream;
     int64_t asked_at;    /* 0 unless an answer is awaited */
@@ -39,7 +39,7 @@ struct roster {
     json_t *members; /* "listen" is "" for one that has not been heard of, and "replication" for a first
                         contact */
     json_t *saved;
-    LIST_HEAD(, scout) scouts;
+    LIST_HEAD(, watched_member) watched_members;
     struct address master; /* as last logged */
 };
 
@@ -98,53 +98,53 @@ static void list_own_group(struct roster *roster)
     set_members(roster, members);
 }
 
-static struct scout *find_scout(const struct roster *roster, const char *listen)
+static struct watched_member *find_watched(const struct roster *roster, const char *listen)
 {
-    struct scout *scout = LIST_FIRST(&roster->scouts);
+    struct watched_member *watched = LIST_FIRST(&roster->watched_members);
 
-    while (scout != NULL && strcmp(scout->address.text, listen) != 0)
-        scout = LIST_NEXT(scout, link);
-    return scout;
+    while (watched != NULL && strcmp(watched->address.text, listen) != 0)
+        watched = LIST_NEXT(watched, link);
+    return watched;
 }
 
-/* One that has been replaced may not know it yet. Its successor has the later epoch. */
-static const struct scout *find_master(const struct roster *roster)
+/* A replaced master may still claim to lead, so the claim with the latest epoch wins. */
+static const struct watched_member *find_master(const struct roster *roster)
 {
-    const struct scout *master = NULL;
-    const struct scout *scout;
+    const struct watched_member *master = NULL;
+    const struct watched_member *watched;
 
-    LIST_FOREACH (scout, &roster->scouts, link) {
-        if (flag_at(scout->answer, "leads") &&
-            (master == NULL || number_at(scout->answer, "epoch") > number_at(master->answer, "epoch")))
-            master = scout;
+    LIST_FOREACH (watched, &roster->watched_members, link) {
+        if (flag_at(watched->answer, "leads") &&
+            (master == NULL || number_at(watched->answer, "epoch") > number_at(master->answer, "epoch")))
+            master = watched;
     }
     return roster->status->leads ? NULL : master;
 }
 
 const struct address *roster_master(const struct roster *roster)
 {
-    const struct scout *master = find_master(roster);
+    const struct watched_member *master = find_master(roster);
 
     return master != NULL ? &master->address : NULL;
 }
 
-static void take_answer(struct scout *scout, json_t *answer)
+static void take_answer(struct watched_member *watched, json_t *answer)
 {
-    struct roster *roster = scout->roster;
+    struct roster *roster = watched->roster;
     const json_t *members = json_object_get(answer, "members");
     int64_t lease_ms = number_at(answer, "lease_ms");
     size_t index;
     json_t *member;
 
-    json_decref(scout->answer);
-    scout->answer = answer;
-    scout->asked_at = 0;
-    scout->wrong_key = false;
+    json_decref(watched->answer);
+    watched->answer = answer;
+    watched->asked_at = 0;
+    watched->wrong_key = false;
 
-    const struct scout *master = find_master(roster);
+    const struct watched_member *master = find_master(roster);
     if (!roster->config->is_member && lease_ms >= SHORTEST_LEASE_MS && lease_ms <= LONGEST_LEASE_MS)
         roster->lease_ms = (int)lease_ms;
-    if (master == scout && json_array_size(members) > 0) {
+    if (master == watched && json_array_size(members) > 0) {
         set_members(roster, json_deep_copy(members));
         roster->status->acknowledged = (uint64_t)number_at(answer, "commit");
         roster->status->unlisted =
@@ -156,16 +156,16 @@ static void take_answer(struct scout *scout, json_t *answer)
     }
 }
 
-static void lose(struct scout *scout, const char *failure)
+static void lose(struct watched_member *watched, const char *failure)
 {
-    if (scout->stream->wrong_key && !scout->wrong_key)
-        log_error("the member at %s refuses this home's key", scout->address.text);
-    scout->wrong_key = scout->stream->wrong_key;
-    scout->failure = failure;
-    scout->asked_at = 0;
-    json_decref(scout->answer);
-    scout->answer = NULL;
-    TALLOC_FREE(scout->stream);
+    if (watched->stream->wrong_key && !watched->wrong_key)
+        log_error("the member at %s refuses this home's key", watched->address.text);
+    watched->wrong_key = watched->stream->wrong_key;
+    watched->failure = failure;
+    watched->asked_at = 0;
+    json_decref(watched->answer);
+    watched->answer = NULL;
+    TALLOC_FREE(watched->stream);
 }
 
 static void save(struct roster *roster)
@@ -181,77 +181,78 @@ static void save(struct roster *roster)
 
 static void spread_news(struct roster *roster)
 {
-    const struct scout *scout;
+    const struct watched_member *watched;
     bool awaited = false;
 
     if (!json_equal(roster->members, roster->saved))
         save(roster);
-    LIST_FOREACH (scout, &roster->scouts, link)
-        awaited |= scout->answer == NULL && scout->failure == NULL;
+    LIST_FOREACH (watched, &roster->watched_members, link)
+        awaited |= watched->answer == NULL && watched->failure == NULL;
     if (!awaited || find_master(roster) != NULL)
         roster->status->informed = true;
     roster->on_news(roster->data);
 }
 
-static void on_scout(void *data)
+static void on_watched(void *data)
 {
-    struct scout *scout = data;
+    struct watched_member *watched = data;
 
-    for (json_t *answer; (answer = stream_hear(scout->stream)) != NULL;)
-        take_answer(scout, answer);
-    if (scout->stream->ended)
-        lose(scout, scout->stream->failure);
-    spread_news(scout->roster);
+    for (json_t *answer; (answer = stream_hear(watched->stream)) != NULL;)
+        take_answer(watched, answer);
+    if (watched->stream->ended)
+        lose(watched, watched->stream->failure);
+    spread_news(watched->roster);
 }
 
-static void ask(struct scout *scout)
+static void ask(struct watched_member *watched)
 {
-    const struct roster *roster = scout->roster;
+    const struct roster *roster = watched->roster;
 
-    if (scout->asked_at != 0 && clock_ms() - scout->asked_at > (int64_t)PATIENT_LEASES * roster->lease_ms)
-        lose(scout, "it does not answer");
-    if (scout->asked_at != 0)
+    if (watched->asked_at != 0 && clock_ms() - watched->asked_at > (int64_t)PATIENT_LEASES * roster->lease_ms)
+        lose(watched, "it does not answer");
+    if (watched->asked_at != 0)
         return;
-    if (scout->stream == NULL) {
-        scout->stream = stream_connect(scout, roster->network, &scout->address);
-        scout->stream->on_event = on_scout;
-        scout->stream->data = scout;
+    if (watched->stream == NULL) {
+        watched->stream = stream_connect(watched, roster->network, &watched->address);
+        watched->stream->on_event = on_watched;
+        watched->stream->data = watched;
     }
-    scout->asked_at = clock_ms();
-    stream_say(scout->stream,
+    watched->asked_at = clock_ms();
+    stream_say(watched->stream,
                json_pack("{ss ss ss}", "ask", "status", "listen", roster->config->known_as.text,
                          "replication", roster->config->replication.text));
-    if (scout->stream->ended)
-        lose(scout, scout->stream->failure);
+    if (watched->stream->ended)
+        lose(watched, watched->stream->failure);
 }
 
-static int end_scout(struct scout *scout)
+static int end_watched(struct watched_member *watched)
 {
-    LIST_REMOVE(scout, link);
-    json_decref(scout->answer);
+    LIST_REMOVE(watched, link);
+    json_decref(watched->answer);
     return 0;
 }
 
-static void post_scouts(struct roster *roster)
+static void watch_members(struct roster *roster)
 {
     struct address address;
-    struct scout *scout;
-    struct scout *next;
+    struct watched_member *watched;
+    struct watched_member *next;
     size_t index;
     json_t *member;
 
-    LIST_FOREACH_SAFE (scout, &roster->scouts, link, next) {
-        if (find_member(roster->members, "listen", scout->address.text) == NULL)
-            talloc_free(scout);
+    LIST_FOREACH_SAFE (watched, &roster->watched_members, link, next) {
+        if (find_member(roster->members, "listen", watched->address.text) == NULL)
+            talloc_free(watched);
     }
     json_array_foreach (roster->members, index, member) {
-        if (!address_parse(&address, text_at(member, "listen")) || find_scout(roster, address.text) != NULL ||
+        if (!address_parse(&address, text_at(member, "listen")) ||
+            find_watched(roster, address.text) != NULL ||
             strcmp(address.text, roster->config->known_as.text) == 0)
             continue;
-        scout = must(talloc(roster, struct scout));
-        *scout = (struct scout){.roster = roster, .address = address};
-        LIST_INSERT_HEAD(&roster->scouts, scout, link);
-        talloc_set_destructor(scout, end_scout);
+        watched = must(talloc(roster, struct watched_member));
+        *watched = (struct watched_member){.roster = roster, .address = address};
+        LIST_INSERT_HEAD(&roster->watched_members, watched, link);
+        talloc_set_destructor(watched, end_watched);
     }
 }
 
@@ -259,13 +260,13 @@ static void make_round(void *data)
 {
     struct roster *roster = data;
     int pause_ms = roster->lease_ms / ASKS_A_LEASE;
-    struct scout *scout;
+    struct watched_member *watched;
 
     if (roster->status->leads)
         list_own_group(roster);
-    post_scouts(roster);
-    LIST_FOREACH (scout, &roster->scouts, link)
-        ask(scout);
+    watch_members(roster);
+    LIST_FOREACH (watched, &roster->watched_members, link)
+        ask(watched);
 
     const struct address *master = roster_master(roster);
     if (master != NULL && strcmp(master->text, roster->master.text) != 0)
@@ -277,8 +278,8 @@ static void make_round(void *data)
 
 static int end_roster(struct roster *roster)
 {
-    while (!LIST_EMPTY(&roster->scouts))
-        talloc_free(LIST_FIRST(&roster->scouts));
+    while (!LIST_EMPTY(&roster->watched_members))
+        talloc_free(LIST_FIRST(&roster->watched_members));
     json_decref(roster->members);
     json_decref(roster->saved);
     return 0;
@@ -307,17 +308,17 @@ struct roster *roster_new(TALLOC_CTX *owner, struct loop *loop, struct network *
 char *roster_trouble(TALLOC_CTX *owner, const struct roster *roster, bool *final)
 {
     char *trouble = must(talloc_strdup(owner, "the cluster has no master that this host can reach"));
-    const struct scout *scout;
+    const struct watched_member *watched;
     bool refused = false;
     bool answered = roster->config->is_member;
 
-    LIST_FOREACH (scout, &roster->scouts, link) {
-        refused |= scout->wrong_key;
-        answered |= scout->answer != NULL;
-        trouble = must(talloc_asprintf_append(trouble, "; %s: %s", scout->address.text,
-                                              scout->answer != NULL    ? "it is a replica"
-                                              : scout->failure != NULL ? scout->failure
-                                                                       : "it has not answered yet"));
+    LIST_FOREACH (watched, &roster->watched_members, link) {
+        refused |= watched->wrong_key;
+        answered |= watched->answer != NULL;
+        trouble = must(talloc_asprintf_append(trouble, "; %s: %s", watched->address.text,
+                                              watched->answer != NULL    ? "it is a replica"
+                                              : watched->failure != NULL ? watched->failure
+                                                                         : "it has not answered yet"));
     }
     *final = refused && !answered;
     return trouble;
@@ -362,7 +363,7 @@ static json_t *report_member(const json_t *member, const json_t *answer, const j
 json_t *roster_report(const struct roster *roster)
 {
     const struct cluster_config *config = roster->config;
-    const struct scout *other = find_master(roster);
+    const struct watched_member *other = find_master(roster);
     json_t *own = describe_self(roster);
     const json_t *master = other != NULL ? other->answer : own;
     json_t *members = json_array();
@@ -375,12 +376,12 @@ json_t *roster_report(const struct roster *roster)
         master = NULL;
     json_array_foreach (roster->members, index, member) {
         const char *listen = text_at(member, "listen");
-        const struct scout *scout = find_scout(roster, listen);
+        const struct watched_member *watched = find_watched(roster, listen);
         bool is_self = config->is_member && strcmp(listen, config->known_as.text) == 0;
         json_array_append_new(members, report_member(member,
-                                                     is_self         ? own
-                                                     : scout != NULL ? scout->answer
-                                                                     : NULL,
+                                                     is_self           ? own
+                                                     : watched != NULL ? watched->answer
+                                                                       : NULL,
                                                      master));
     }
 

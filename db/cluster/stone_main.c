@@ -28,7 +28,7 @@ enum {
 
 struct life {
     struct stone *stone;
-    struct member *member; /* in its place, in a cluster */
+    struct member *member; /* in a cluster, instead of stone */
     char **arguments;
     int control;
     struct watch *control_watch;
@@ -37,7 +37,7 @@ struct life {
     int64_t release_ms;
     struct timer *idle;
     struct timer *grace;
-    bool owes_answer; /* to a release, after one more turn */
+    bool owes_answer; /* a release is answered after one more turn */
     bool orphaned;
     bool stopping;
 };
@@ -178,7 +178,7 @@ static bool read_options(int count, char **arguments, struct stone_options *opti
     return options->home != NULL && *control > 0 && options->store.cache_size > 0;
 }
 
-/* Berkeley DB leaks when its recovery fails, so this passes the leak checker by. */
+/* Berkeley DB leaks when its recovery fails, so exit without running the leak checker. */
 static _Noreturn void give_up(void)
 {
     _exit(EXIT_FAILURE);

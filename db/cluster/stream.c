@@ -69,7 +69,7 @@ struct network *network_new(TALLOC_CTX *owner, struct loop *loop, const struct c
     SSL_CTX_set_num_tickets(tls, 0);
     SSL_CTX_set_read_ahead(tls, 1);
     SSL_CTX_set_mode(tls, SSL_MODE_ENABLE_PARTIAL_WRITE | SSL_MODE_ACCEPT_MOVING_WRITE_BUFFER);
-    /* Messages carry their own sizes, so a cut is noticed above. */
+    /* Messages carry their own sizes, so their reader notices a truncated stream without TLS's help. */
     SSL_CTX_set_options(tls, SSL_OP_IGNORE_UNEXPECTED_EOF);
     talloc_set_destructor(network, end_network);
     return network;
@@ -145,7 +145,7 @@ void stream_flush(struct stream *stream)
         ssize_t size =
             stream->tls != NULL ? SSL_write(stream->tls, from, (int)left) : write(stream->fd, from, left);
         if (size <= 0) {
-            /* The other side's last words may still be there to read. */
+            /* Reading goes on: what the other side sent before it closed may still be there. */
             stream->failure = failure_of(stream, size);
             stream->deaf = stream->failure != NULL;
             stream->wants_write |= stream->tls == NULL && !stream->deaf;

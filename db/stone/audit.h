@@ -6,8 +6,10 @@
 
 #include "db/core/log.h"
 
-/* Set by configure --enable-debug. */
-#ifndef GEMPOOL_DEBUG
+/* Set by configure --enable-debug. The static analyser is shown the audits too. */
+#if !defined(GEMPOOL_DEBUG) && defined(__clang_analyzer__)
+#define GEMPOOL_DEBUG 1
+#elif !defined(GEMPOOL_DEBUG)
 #define GEMPOOL_DEBUG 0
 #endif
 

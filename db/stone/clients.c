@@ -9,7 +9,7 @@
 
 enum {
     GREETING_LIMIT = 4096,
-    UNSENT_LIMIT = 4 << 20 /* past it, a client that does not read is not listened to (invariant 8) */
+    UNSENT_LIMIT = 4 << 20 /* bytes of answers, past which a client's messages wait (invariant 8) */
 };
 
 static const struct {
@@ -132,7 +132,10 @@ void clients_resume(struct stone *stone)
 {
     struct client *first_served = NULL;
 
-    /* One that gets its turn goes to the back, or it could take all the room each time that there is some. */
+    /*
+     * A client that is served moves to the back of the list. Otherwise the first could use up the space in
+     * every batch, and the others would stay stalled.
+     */
     for (struct client *client = TAILQ_FIRST(&stone->clients), *next;
          client != NULL && client != first_served; client = next) {
         next = TAILQ_NEXT(client, link);

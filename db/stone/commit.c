@@ -90,7 +90,7 @@ static bool find_change(const struct commit *commit, struct conflict *conflict, 
     }
 }
 
-/* The same for objects that have been collected (invariant 7). */
+/* Whether the operation writes or refers to an object that has been collected (invariant 7). */
 static bool find_collected(const struct commit *commit, struct conflict *conflict)
 {
     if (!operation_writes(&conflict->operation))
@@ -100,7 +100,7 @@ static bool find_collected(const struct commit *commit, struct conflict *conflic
     return conflict->key.id != 0;
 }
 
-/* The same for locks. They do not keep an unreachable object alive. */
+/* Whether a lock forbids the operation. The collector ignores locks, since they keep no object alive. */
 static bool find_lock(const struct commit *commit, struct conflict *conflict)
 {
     struct key key = conflict->operation.key;
@@ -125,8 +125,10 @@ static bool find_lock(const struct commit *commit, struct conflict *conflict)
     return commit->meets_retry_lock && retry_locked(commit->client, key);
 }
 
-/* Changes come first. They are for good, and must not be crowded out by locks and floors, which may yet give
- * way. */
+/*
+ * The list has a size limit, so changed records are listed first. Those conflicts are final, whereas a lock
+ * may be released and a counter may rise above its floor.
+ */
 static void list_conflicts(const struct commit *commit, struct buffer *conflicts)
 {
     struct conflict conflict;
@@ -162,8 +164,10 @@ void send_acceptances(struct client *client)
     size_t count = client->acceptances.size / sizeof *waiting;
     size_t sent = 0;
 
-    for (; sent < count && waiting[sent].commit <= client->stone->durable; sent++)
+    for (; sent < count && waiting[sent].commit <= client->stone->durable; sent++) {
+        REQUIRE(waiting[sent].commit <= atomic_load(&client->stone->feed->durable)); /* rule 2 */
         send_verdict(client, waiting[sent], OUTCOME_ACCEPTED, (struct slice){0});
+    }
     buffer_consume(&client->acceptances, sent * sizeof *waiting);
 }
 
@@ -222,7 +226,10 @@ static void apply(struct stone *stone, const struct client *client, uint64_t seq
         struct viewpoint writer = {number, session};
         if (operation.code == OPERATION_APPEND) {
             operation.key = appended_key(&room, operation.key, number, appended++);
-            /* The session does not know this key, so its later commits have not seen it either. */
+            /*
+             * The stone chose this key, so it must count as another's write when the session's next commits
+             * are validated.
+             */
             writer.session = 0;
         }
         struct record *record = result_of(stone->versions, &operation);
@@ -261,7 +268,7 @@ static void accept_commit(const struct commit *commit)
     if (commit->lock_owner != 0)
         locks_release(client, commit->lock_owner);
 
-    /* One that writes nothing waits too: it may have seen anything up to here. */
+    /* A commit that writes nothing also waits for the disk, since it may have read any commit so far. */
     struct acceptance acceptance = {commit->sequence, client->stone->newest};
     client->receipt->commit = acceptance.commit;
     buffer_add(&client->acceptances, &acceptance, sizeof acceptance);
@@ -280,7 +287,7 @@ enum handled handle_commit(struct client *client, struct reader *fields)
     commit.ends->size = 0;
     if (!read_commit(&commit, fields))
         return MALFORMED;
-    /* A plain session is waiting anyway, and should not lose to a lock that it has never heard of. */
+    /* A plain session knows nothing of retry locks and blocks for its verdict, so it waits for the lock. */
     if (commit.meets_retry_lock && !client->pipelined)
         return STALLED;
 

@@ -12,20 +12,20 @@
 
 enum {
     SCAN_STEPS = 1024,
-    CHORE_BYTES = 64 << 10 /* of operations in one of the stone's own commits */
+    OWN_COMMIT_BYTES = 64 << 10 /* of operations in one of the stone's own commits */
 };
 
 struct continuations {
     struct stone *stone;
-    struct client keeper; /* a stand-in that holds the locks. Each continuation is an owner */
+    struct client lock_holder; /* holds their locks, with each continuation as one owner */
     uint64_t count;
-    uint64_t oldest;       /* no later than the first view of any, open now or on disk; or UNPINNED */
-    uint64_t unpinned_at;  /* the last commit that deleted a pin, until oldest has caught up with it */
-    bool untidy;           /* there may be an ENDED record */
-    bool starting;         /* the transient ones have yet to be ended */
-    struct buffer chore;   /* the operations of the stone's next commit */
-    struct buffer ended;   /* the ids, as u64, of those that the commit being applied ends */
-    struct buffer to_tidy; /* the same, of those to delete the remains of */
+    uint64_t oldest;           /* no later than the first view of any, open now or on disk; or UNPINNED */
+    uint64_t unpinned_at;      /* the last commit that deleted a pin, until oldest has caught up with it */
+    bool untidy;               /* there may be an ENDED record */
+    bool starting;             /* the transient ones have yet to be ended */
+    struct buffer next_commit; /* the operations of the stone's next commit */
+    struct buffer ended;       /* the ids, as u64, of those that the commit being applied ends */
+    struct buffer to_tidy;     /* the ids of ended ones whose records are to be deleted */
 };
 
 typedef bool record_found(void *data, struct key key, const struct sight *sight);
@@ -95,7 +95,7 @@ static gem_lock_kind kind_in(struct slice record)
 
 static void take_lock(struct continuations *all, struct key key, struct slice record)
 {
-    locks_seize(&all->keeper, continuation_key_number(key, 0), continuation_key_number(key, 1),
+    locks_seize(&all->lock_holder, continuation_key_number(key, 0), continuation_key_number(key, 1),
                 kind_in(record));
 }
 
@@ -108,7 +108,7 @@ static bool restore_lock(void *data, struct key key, const struct sight *sight)
 static bool release_locks(void *data, struct key key, const struct sight *sight)
 {
     (void)sight;
-    locks_release(&((struct continuations *)data)->keeper, continuation_key_number(key, 0));
+    locks_release(&((struct continuations *)data)->lock_holder, continuation_key_number(key, 0));
     return true;
 }
 
@@ -117,8 +117,8 @@ struct continuations *continuations_new(struct stone *stone)
     struct continuations *all = must(talloc(stone, struct continuations));
 
     *all = (struct continuations){
-        .stone = stone, .keeper.stone = stone, .oldest = UNPINNED, .untidy = true, .starting = true};
-    all->chore = all->ended = all->to_tidy = (struct buffer){.owner = all};
+        .stone = stone, .lock_holder.stone = stone, .oldest = UNPINNED, .untidy = true, .starting = true};
+    all->next_commit = all->ended = all->to_tidy = (struct buffer){.owner = all};
     each_tagged(stone, stone->newest, CONTINUATION_PIN, count_pin, all);
     each_tagged(stone, stone->newest, CONTINUATION_LOCK, restore_lock, all);
     each_tagged(stone, stone->newest, CONTINUATION_ENDED, release_locks, all);
@@ -127,7 +127,7 @@ struct continuations *continuations_new(struct stone *stone)
 
 void continuations_close(struct continuations *all)
 {
-    locks_release_all(&all->keeper);
+    locks_release_all(&all->lock_holder);
 }
 
 uint64_t continuations_count(const struct continuations *all)
@@ -140,7 +140,10 @@ uint64_t continuations_oldest(const struct continuations *all)
     return all->oldest;
 }
 
-/* No batch is under way, so the disk will only ever hold the durable state, or one from the newest on. */
+/*
+ * Finds the oldest pin again after one was deleted. No batch is being written, so a crash can leave only the
+ * durable state, or one that includes the newest commit. History is kept for the pins of both.
+ */
 void continuations_note_durable(struct continuations *all)
 {
     const struct stone *stone = all->stone;
@@ -175,7 +178,7 @@ void continuations_note_write(struct continuations *all, struct key key, const s
 void continuations_note_commit(struct continuations *all)
 {
     for (struct reader ids = reader_of(buffer_slice(&all->ended)); ids.left > 0;)
-        locks_release(&all->keeper, read_u64(&ids));
+        locks_release(&all->lock_holder, read_u64(&ids));
     all->ended.size = 0;
 }
 
@@ -216,7 +219,7 @@ static bool is_excused(void *data, const struct client *client, uint64_t owner, 
     const struct excuses *excuses = data;
     const struct committer *committer = excuses->committer;
 
-    if (client != &client->stone->continuations->keeper)
+    if (client != &client->stone->continuations->lock_holder)
         return client == committer->client && owner == committer->owner && kind == GEM_WRITE_LOCK;
     for (struct reader ids = reader_of(committer->ends); ids.left > 0;) {
         if (read_u64(&ids) == owner)
@@ -242,10 +245,13 @@ gem_lock_kind continuations_lock_against(const struct committer *committer, cons
 
 static bool has_room(const struct continuations *all)
 {
-    return all->chore.size < CHORE_BYTES;
+    return all->next_commit.size < OWN_COMMIT_BYTES;
 }
 
-/* They are in the order of their first views, which is about that of their ages. */
+/*
+ * Pins come in the order of their views, which is about that of their ages. So the scan stops at the first
+ * continuation that may stay, except at start-up, when it must find every transient one.
+ */
 static bool end_if_due(void *data, struct key key, const struct sight *sight)
 {
     struct continuations *all = data;
@@ -261,7 +267,7 @@ static bool end_if_due(void *data, struct key key, const struct sight *sight)
         log_warning("rolled back a continuation that began %" PRIu64 " commits ago: see %s",
                     stone->newest - view, too_far ? "continuation-history" : "history-limit");
     if (too_old || too_far || too_large || (all->starting && read_value(&pin).boolean))
-        write_continuation_end(&all->chore, continuation_key_number(key, 1), view, name);
+        write_continuation_end(&all->next_commit, continuation_key_number(key, 1), view, name);
     else if (!all->starting)
         return false;
     return all->starting || has_room(all);
@@ -272,8 +278,8 @@ static bool delete_record(void *data, struct key key, const struct sight *sight)
     struct continuations *all = data;
 
     (void)sight;
-    write_operation(&all->chore, &(struct operation){.code = OPERATION_DELETE, .key = key});
-    /* The stone holds a deleted record in memory for a while, and a page can be large. */
+    write_operation(&all->next_commit, &(struct operation){.code = OPERATION_DELETE, .key = key});
+    /* Deleting a record loads it into memory, so a commit deletes at most one large page. */
     all->untidy |= sight->large;
     return has_room(all) && !all->untidy;
 }
@@ -284,7 +290,7 @@ static bool note_to_tidy(void *data, struct key key, const struct sight *sight)
 
     (void)sight;
     write_u64(&all->to_tidy, continuation_key_number(key, 0));
-    return all->to_tidy.size < CHORE_BYTES / 8;
+    return all->to_tidy.size < OWN_COMMIT_BYTES / 8;
 }
 
 static void tidy(struct continuations *all)
@@ -312,11 +318,11 @@ bool continuations_keep_up(struct continuations *all)
     if (all->count > 0)
         each_tagged(stone, stone->newest, CONTINUATION_PIN, end_if_due, all);
     all->starting = false;
-    if (all->untidy && all->chore.size == 0)
+    if (all->untidy && all->next_commit.size == 0)
         tidy(all);
-    if (all->chore.size == 0)
+    if (all->next_commit.size == 0)
         return false;
-    commit_own(stone, buffer_slice(&all->chore));
-    buffer_clear(&all->chore);
+    commit_own(stone, buffer_slice(&all->next_commit));
+    buffer_clear(&all->next_commit);
     return true;
 }

@@ -19,7 +19,7 @@ enum {
     /* A record goes to the log and to a page that may be half empty, and so may the one that it replaces. */
     COST_PER_BYTE = 6,
     COST_PER_WRITE = 512,
-    MARGIN = 1 << 20, /* what it takes beyond the reserve to stop refusing */
+    MARGIN = 1 << 20, /* needed beyond the reserve; twice this ends a refusal */
     TEXT_LOG_AHEAD = 64 << 10
 };
 
@@ -31,7 +31,10 @@ struct disk_space {
     bool full;
     bool damaged;
 
-    /* The cost of accepted commits that the last look may not have seen: up to the mark, and since. */
+    /*
+     * The estimated cost of accepted commits that the last measurement of free space may not include: [0] for
+     * those up to the commit mark, and [1] for later ones.
+     */
     int64_t promised[2];
     uint64_t mark;
 };
@@ -95,7 +98,7 @@ static void watch(void *data)
     struct stat text_log;
 
     look(space);
-    /* So that the line that says the disk is full can be written. */
+    /* Reserve space in the text log now, so that the message about a full disk can be written later. */
     if (!space->full && fstat(STDERR_FILENO, &text_log) == 0 && S_ISREG(text_log.st_mode))
         fallocate(STDERR_FILENO, FALLOC_FL_KEEP_SIZE, text_log.st_size, TEXT_LOG_AHEAD);
     timer_start(space->watch, WATCH_MS);

@@ -67,7 +67,7 @@ static void begin(struct client *client)
     garbage->in_history = true;
     garbage->history_position.size = 0;
     buffer_clear(&garbage->roots);
-    /* Memory first: versions only ever move from there to the tree. */
+    /* Search memory before the history tree. Versions only move in that direction, so none is missed. */
     versions_visit_needed(client->stone->versions, &views, note_references, garbage);
 }
 
@@ -136,17 +136,21 @@ void garbage_note_write(struct stone *stone, const struct client *writer, struct
     if (garbage->collector == NULL)
         return;
     if (writer == garbage->collector) {
-        if (key_compare(key, SENTENCE_KEY) == 0)
+        if (key_compare(key, SENTENCE_KEY) == 0) {
+            AUDIT(record == NULL || (!garbage->abandoned && !garbage->in_history)); /* rule 9 */
             garbage->sentence = record != NULL;
-        else if (key.id != ID_COLLECTOR)
+        } else if (key.id != ID_COLLECTOR) {
             garbage->swept_at = stone->newest;
+        }
     } else if (!garbage->sentence) {
         struct record *replaced = versions_get(stone->versions, key);
         if (replaced != NULL)
             note_references(garbage, record_slice(replaced));
         if (record != NULL)
             note_references(garbage, record_slice(record));
-        /* A commit in the middle of a call keeps new objects that only the next will link. */
+        /*
+         * A new object is a root, since its session may commit it now and store a reference to it only later.
+         */
         if (key.size == 0 && replaced == NULL)
             note_root(garbage, key.id);
         record_release(replaced);
@@ -171,7 +175,10 @@ static bool is_dead(struct stone *stone, uint64_t id, uint64_t view)
         return false;
     if (garbage->sentence && is_listed(stone, id))
         return true;
-    /* An object that the commit itself makes is absent too, but has not changed. */
+    /*
+     * An absent object was collected only if it has changed since the view. Otherwise this commit is creating
+     * it.
+     */
     if (view >= garbage->swept_at ||
         !versions_key_changed(stone->versions, key_of(id), (struct viewpoint){view, 0}))
         return false;
@@ -182,7 +189,7 @@ static bool is_dead(struct stone *stone, uint64_t id, uint64_t view)
     return deleted;
 }
 
-/* Only once the collector has dealt with every root that matters. */
+/* Whether the list of garbage may take effect: no root that the collector has yet to see may be on it. */
 static bool may_sentence(struct stone *stone)
 {
     const struct garbage *garbage = stone->garbage;

@@ -305,7 +305,10 @@ int history_sweep(struct history *history, const struct views *views)
         return SWEEP_BUSY_MS;
     history->uncounted_through = 0;
     history->may_hold_any = history->sweep_kept_any;
-    /* Retained views move on all the time, and each sweep reads all that they keep. */
+    /*
+     * The oldest retained view advances constantly, and a sweep reads every version. So rest in proportion to
+     * the versions kept, or the stone would always be sweeping.
+     */
     history->rests_until = clock_ms() + history->sweep_kept / KEPT_PER_MS_OF_REST;
     return SWEEP_IDLE_MS;
 }

@@ -20,7 +20,10 @@ struct old_version {
     uint64_t superseded;
 };
 
-/* It takes the tree to be whole from the recovered commit on, until history_trust says otherwise. */
+/*
+ * At first only views from the recovered commit on count as whole. history_trust extends that back to the
+ * oldest retained view, whose history the previous stone stored durably.
+ */
 struct history *history_new(TALLOC_CTX *owner, struct store *store, uint64_t recovered);
 void history_trust(struct history *history, uint64_t retained);
 
@@ -48,7 +51,7 @@ void history_note_gone(struct history *history, uint64_t superseded, enum fate f
 /* Whether every version superseded since the view is still kept somewhere. */
 bool history_is_whole(const struct history *history, uint64_t view);
 
-/* False when the view has no need to look here. */
+/* Whether the view may need a version that is only in the history tree. */
 bool history_concerns(const struct history *history, uint64_t view);
 
 /* Inside a read of the store: what the view saw, if a later commit superseded it. */

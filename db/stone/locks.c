@@ -30,7 +30,7 @@ struct wish {
     struct viewpoint viewpoint; /* a lock is dirty if the object has changed since; UNPINNED: never */
 };
 
-/* It exists while it holds or awaits a lock, and it awaits at most one. */
+/* An owner of locks. It exists while it holds or awaits a lock, and awaits at most one. */
 struct owner {
     struct keynode node;
     struct client *client;
@@ -247,7 +247,9 @@ void locks_seize(struct client *client, uint64_t number, uint64_t id, gem_lock_k
     hold(lockable != NULL ? lockable : add_lockable(locks, id), owner_for(client, number), kind);
 }
 
-/* No one jumps the queue, except to upgrade: those in it are waiting for the upgrader anyway. */
+/*
+ * A request goes behind the waiters, unless it upgrades a read lock: they are waiting for that owner anyway.
+ */
 static enum lock_answer try_lock(struct owner *owner, uint64_t id, struct wish wish)
 {
     struct locks *locks = locks_of(owner);
@@ -310,7 +312,7 @@ static bool waits_for(struct owner *waiter, const struct owner *target, uint64_t
             return true;
     }
 
-    /* The one just ahead waits in turn for all those before it. */
+    /* Only the waiter just ahead need be followed, since it waits for all those before it. */
     struct owner *ahead = TAILQ_PREV(waiter, waiters, in_queue);
     return ahead != NULL && (ahead == target || waits_for(ahead, target, search));
 }
@@ -348,7 +350,9 @@ static void join_queue(struct owner *owner, uint64_t id)
         TAILQ_INSERT_TAIL(&owner->awaited->waiters, owner, in_queue);
     LIST_INSERT_HEAD(&locks->waiting, owner, among_waiting);
     expect_timeout(locks, owner->deadline);
-    /* One that holds nothing is last in its queue, so no one waits for it. */
+    /*
+     * An owner that holds no lock is last in its queue, so no one waits for it and it cannot close a cycle.
+     */
     if (!LIST_EMPTY(&owner->holdings) && waits_for(owner, owner, ++locks->searches))
         give_up_wait(owner, LOCK_DEADLOCK);
 }

@@ -20,7 +20,8 @@ static bool speaks_our_version(struct client *client, struct reader *fields)
 }
 
 /*
- * Whatever the token's old connection has sent and the stone has not handled must never land (invariant 4).
+ * Ends the token's old session. The new one is about to learn from the receipt which commits landed, so no
+ * commit that is still unread on the old connection may land afterwards (invariant 4).
  */
 static void fence(struct stone *stone, uint64_t token)
 {

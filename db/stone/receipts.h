@@ -13,7 +13,7 @@
 struct kept_receipt {
     struct receipt receipt;
     uint64_t token;
-    uint64_t commit; /* it tells the truth once this commit is durable */
+    uint64_t commit; /* the receipt may be shown only once this commit is durable */
     bool unwritten;
     bool in_use;
     bool ended; /* the session logged out: delete it */
@@ -30,7 +30,7 @@ struct kept_receipt *receipts_open(struct receipts *receipts, uint64_t token);
 /* Appends the unwritten ones in a form that receipts_store takes. */
 void receipts_take_changes(struct receipts *receipts, struct buffer *changes);
 
-/* Frees those that no session is using and the disk can answer for. */
+/* Frees the receipts that no session is using, and whose stored copies are up to date. */
 void receipts_forget_unused(struct receipts *receipts, uint64_t durable);
 
 /* Inside the store's write transaction, on any thread. */

@@ -1,4 +1,4 @@
-/* A table of 4 MB, in which each key has one place. Keys that share a place only push each other out. */
+/* A direct-mapped cache of 4 MB: each key has one place, and evicts whatever other key is there. */
 #include "db/stone/recent_records.h"
 
 #include <stdlib.h>

@@ -167,3 +167,12 @@ void retry_locks_grant(struct stone *stone)
     }
     timer_start(stone->lease, first_expiry - now);
 }
+
+/* Rule 6. */
+void retry_locks_audit(const struct stone *stone)
+{
+    struct retry_lock *lock;
+
+    TAILQ_FOREACH (lock, &stone->retry_locks, link)
+        AUDIT(lock->client->retry_lock == lock && (!lock->granted || is_next(stone, lock)));
+}

@@ -17,7 +17,7 @@ enum {
     RECLAIM_AGAIN_MS = 1,
     BATCH_WAIT_MS = 2,
     BATCH_TARGET_LIMIT = 48,
-    CHORES_AGAIN_MS = 10,
+    BUSY_AGAIN_MS = 10,
     RESTING_MS = 200,
     SESSIONS_PER_EPOCH = 1000000,
     NUMBERED_EPOCHS = 2000,
@@ -56,7 +56,9 @@ struct views stone_views(struct stone *stone)
     TAILQ_FOREACH (client, &stone->clients, link) {
         if (client->pin == NULL)
             continue;
-        /* In this order, a pin caught while it moves reads as a span that covers both ends. */
+        /*
+         * Read oldest first: if the session moves between the two reads, the span covers both of its views.
+         */
         struct span span = {.oldest = atomic_load(&client->pin->oldest)};
         span.newest = atomic_load(&client->pin->newest);
         if (span.oldest != UNPINNED)
@@ -80,14 +82,14 @@ static void keep_up(void *data)
     bool writable = !disk_space_refuses(stone->disk_space);
     bool busy = retention_keep_up(stone->retention, limits_retention_cutoff(stone));
 
-    /* The stone's own commits wait for the disk, like anyone's. */
+    /* The stone makes its next commit only once its last is durable, so that they cannot pile up. */
     if (stone->own_commit > stone->durable ||
         ((writable || !stone->opened) && continuations_keep_up(stone->continuations)))
         busy = true;
 
     struct views views = stone_views(stone);
     int pause_ms = history_sweep(stone->history, &views);
-    timer_start(stone->upkeep, !writable ? RESTING_MS : busy ? CHORES_AGAIN_MS : pause_ms);
+    timer_start(stone->upkeep, !writable ? RESTING_MS : busy ? BUSY_AGAIN_MS : pause_ms);
     reclaim(stone, &views);
     notices_check_backlog(stone);
     limits_check_sessions(stone);
@@ -125,6 +127,7 @@ static void become_durable(void *data, const struct batch *batch)
     struct stone *stone = data;
     struct client *client;
 
+    REQUIRE(stone->durable <= batch->newest && batch->newest == stone->batched); /* rule 1 */
     histogram_add(&gauges->batch_commits, (int64_t)(batch->newest - stone->durable));
     histogram_add(&gauges->flush_us, clock_us() - stone->batch_began_us);
     gauge_set(&gauges->flushing_since, 0);
@@ -186,6 +189,8 @@ void stone_turn(struct stone *stone, bool hurry)
         if (limits_check_is_due(stone))
             timer_start(stone->upkeep, 0);
     }
+    if (GEMPOOL_DEBUG)
+        stone_audit(stone);
 }
 
 static bool open_feed(struct stone *stone)
@@ -193,7 +198,9 @@ static bool open_feed(struct stone *stone)
     stone->feed = stone_share("gempool-feed", sizeof *stone->feed, &stone->feed_fd);
     if (stone->feed == NULL)
         return false;
-    /* A session with no position yet is a whole ring behind, and so asks for one. */
+    /*
+     * Positions start a whole ring past 0, so a new session finds its position overwritten and asks for one.
+     */
     stone->feed->overwriting = stone->feed->newest_position = stone->feed->durable_position = FEED_SIZE + 1;
     stone->feed->durable = stone->durable;
     /* Only the mapping made above can write, so a crashing gem cannot damage what the others read. */
@@ -219,7 +226,7 @@ struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct ston
                             .scratch.owner = stone,
                             .ends.owner = stone};
     stone->newest = stone->durable = stone->batched = repository->recovered;
-    /* So that a signal to a session of an earlier stone does not reach a stranger. */
+    /* Each epoch has its own session numbers, so a signal for an earlier stone's session reaches no other. */
     stone->last_session = (uint32_t)((repository->epoch - 1) % NUMBERED_EPOCHS * SESSIONS_PER_EPOCH);
     TAILQ_INIT(&stone->clients);
     TAILQ_INIT(&stone->retry_locks);
@@ -243,7 +250,7 @@ struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct ston
         stone->listening = loop_watch(stone, loop, stone->listener, EPOLLIN, clients_accept, stone);
     stone->upkeep = loop_timer(stone, loop, keep_up, stone);
     stone->lease = loop_timer(stone, loop, wake_waiters, stone);
-    /* This ends the last stone's transient continuations, which no one must see. */
+    /* This ends the previous stone's transient continuations. Logins wait for it, so no session sees them. */
     keep_up(stone);
     stone->opened = true;
     stone->opening_commit = stone->newest;

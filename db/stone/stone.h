@@ -4,6 +4,7 @@
 
 #include <gempool/lock.h>
 
+#include "db/stone/audit.h"
 #include "db/stone/receipts.h"
 #include "db/stone/retention.h"
 #include "db/stone/versions.h"
@@ -37,13 +38,13 @@ struct client {
     struct buffer acceptances;
     struct retry_lock *retry_lock;
 
-    struct keymap owners; /* of locks */
+    struct keymap owners; /* the owners of this session's locks */
     size_t lock_count;
 
     LIST_HEAD(, interest) interests; /* its notify set */
     TAILQ_HEAD(, interest) changed;
     size_t interest_count;
-    bool owes_taken; /* for the last CHANGED */
+    bool owes_taken; /* it has not yet acknowledged the last CHANGED notice */
     size_t signals_untaken;
 
     uint64_t backlog_view; /* the view that it was warned about, plus one */
@@ -54,7 +55,7 @@ struct client {
 
 struct stone_options {
     const char *home;
-    struct repository *repository; /* a cluster's, which stays the caller's. The stone then does not listen */
+    struct repository *repository; /* in a cluster, the caller's own. The stone then does not listen */
     struct store_options store;
     uint64_t disk_reserve;
     size_t history_memory;
@@ -84,8 +85,8 @@ struct stone {
     uint64_t opening_commit; /* no one logs in until it is durable */
     uint64_t own_commit;     /* the last that the stone made for itself */
     int64_t batch_began_us;
-    uint64_t batch_target;     /* how many commits the next batch waits for, */
-    int64_t batch_deadline_us; /* and how long */
+    uint64_t batch_target;     /* how many commits the next batch waits for */
+    int64_t batch_deadline_us; /* when it stops waiting for them */
     bool gem_is_working;       /* the last message was a gem's fetch, so its next commit is on the way */
 
     bool opened;
@@ -107,9 +108,9 @@ struct stone {
     struct timer *upkeep;
     struct timer *lease;
     int64_t receipts_expired_at;
-    uint64_t history_at_last_check; /* its bytes */
+    uint64_t history_at_last_check; /* history's bytes at limits_check_sessions */
     struct buffer scratch;
-    struct buffer ends; /* of the commit in hand */
+    struct buffer ends; /* the continuations that the commit being handled ends */
 };
 
 /* What became of a message. */
@@ -142,6 +143,11 @@ struct views stone_views(struct stone *stone);
 
 /* Memory to share with sessions, which none of them can shrink. Returns NULL with errno. */
 void *stone_share(const char *name, size_t size, int *fd);
+
+/* audit.c */
+
+/* For debug builds, between turns. It aborts if a rule is broken. */
+void stone_audit(struct stone *stone);
 
 /* clients.c */
 
@@ -194,11 +200,11 @@ struct garbage *garbage_new(struct stone *stone);
 bool is_collector(const struct client *client);
 void garbage_forget(struct client *client);
 
-/* Call it before each write, once the commit has its number. */
+/* Notes the roots that a write gives the collector. Call it before the write, once the commit is numbered. */
 void garbage_note_write(struct stone *stone, const struct client *writer, struct key key,
                         const struct record *record);
 
-/* The id of a collected object that a write made on that view changes or refers to; or 0. */
+/* If a write made on that view changes or refers to a collected object, that object's id. Otherwise 0. */
 uint64_t garbage_objection(struct client *client, const struct operation *write, uint64_t view);
 
 /* continuations.c */
@@ -207,7 +213,7 @@ struct continuations *continuations_new(struct stone *stone);
 void continuations_close(struct continuations *all);
 uint64_t continuations_count(const struct continuations *all);
 
-/* The view that they keep history from, or UNPINNED. */
+/* The oldest view that a continuation needs, or UNPINNED. */
 uint64_t continuations_oldest(const struct continuations *all);
 
 /* Call these before each write under ID_CONTINUATIONS, after the commit, and once a batch is durable. */
@@ -215,7 +221,7 @@ void continuations_note_write(struct continuations *all, struct key key, const s
 void continuations_note_commit(struct continuations *all);
 void continuations_note_durable(struct continuations *all);
 
-/* False for a write of a record that the stone would have to read for itself, and could not. */
+/* The stone parses continuations' pins, locks and end markers. False for a write of a malformed one. */
 bool continuations_well_formed(const struct operation *operation);
 
 /* Whether the write begins a continuation on a view whose history is no longer whole. */
@@ -244,7 +250,7 @@ uint64_t limits_view_cutoff(const struct stone *stone);
 /* Dismisses the sessions that have stayed on a view before limits_view_cutoff. */
 void limits_check_sessions(struct stone *stone);
 
-/* Whether history has grown so much since then that the limits should be looked at again now. */
+/* Whether history has grown so much since limits_check_sessions that the limits need checking now. */
 bool limits_check_is_due(const struct stone *stone);
 
 /* locks.c */
@@ -297,7 +303,7 @@ enum admission disk_space_admit(struct disk_space *space, size_t bytes, size_t w
 /* Whether every commit is being refused. */
 bool disk_space_refuses(const struct disk_space *space);
 
-/* Whether that is because an earlier stone stopped at a damaged page. */
+/* Whether commits are refused because an earlier stone stopped at a damaged page. */
 bool disk_space_damaged(const struct disk_space *space);
 
 /* compaction.c */
@@ -315,5 +321,8 @@ bool retry_locked(const struct client *client, struct key key);
 /* Ends leases that have run out, and grants what can be granted. */
 void retry_locks_grant(struct stone *stone);
 void retry_lock_release(struct client *client);
+
+/* Part of stone_audit. */
+void retry_locks_audit(const struct stone *stone);
 
 #endif

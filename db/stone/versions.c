@@ -6,6 +6,7 @@
 
 #include "db/core/gauges.h"
 #include "db/core/log.h"
+#include "db/stone/audit.h"
 #include "db/stone/recent_records.h"
 #include "db/store/repository.h"
 #include "db/wire/keymap.h"
@@ -14,7 +15,8 @@ enum {
     RECLAIM_STEP = 16384,
     SPILL_STEP = 2048,
     SPILL_STEP_BYTES = 1 << 20,
-    SPILL_LAG_LIMIT = 32 << 20
+    SPILL_LAG_LIMIT = 32 << 20,
+    AUDITED_KEYS_PER_CALL = 4 /* on average */
 };
 
 struct version {
@@ -30,7 +32,7 @@ struct entry {
     struct stamped_node in_map; /* its stamp is the commit of the newest version */
     struct version *newest;
     uint32_t writer;        /* the session that wrote the newest version */
-    uint64_t before_writer; /* the newest commit by any other */
+    uint64_t before_writer; /* the newest commit by any other session */
     bool unwritten;
     SLIST_ENTRY(entry) next_unwritten;
 };
@@ -43,12 +45,13 @@ struct versions {
     struct recent_records *recent;
     STAILQ_HEAD(, version) superseding; /* every version that has an older one, in commit order */
     struct version *last_saved;         /* in that list: how far saving has come. NULL for its start */
-    uint64_t saved_for;                 /* the retained view at the time */
+    uint64_t saved_for;                 /* the oldest retained view when last_saved was set */
     struct buffer scratch;
     SLIST_HEAD(, entry) unwritten;
     size_t unwritten_bytes;
     size_t memory;
     size_t memory_limit;
+    size_t audits_skipped;
 };
 
 static size_t version_cost(const struct version *version)
@@ -213,6 +216,7 @@ static void push_version(struct versions *versions, struct entry *entry, struct 
 {
     struct version *version = must(malloc(sizeof *version));
 
+    AUDIT(entry->newest == NULL || entry->newest->commit <= commit); /* rule 3 */
     *version = (struct version){.older = entry->newest, .entry = entry, .record = record, .commit = commit};
     entry->newest = version;
     versions->memory += version_cost(version);
@@ -432,12 +436,13 @@ void versions_take_history(struct versions *versions, uint64_t retained, uint64_
     }
 }
 
-/* Drops the version that the first in commit order superseded, which is the oldest of its key. */
+/* Drops the version that was superseded first, and its key too if only the newest version is then left. */
 static void drop_oldest(struct versions *versions)
 {
     struct version *first = STAILQ_FIRST(&versions->superseding);
     struct entry *entry = first->entry;
 
+    REQUIRE(first->commit <= versions->durable && first->older->older == NULL); /* rule 5 */
     STAILQ_REMOVE_HEAD(&versions->superseding, in_order);
     if (versions->last_saved == first)
         versions->last_saved = NULL;
@@ -487,4 +492,56 @@ bool versions_reclaim(struct versions *versions, const struct views *views)
     if (spilled > 0)
         store_commit(versions->store);
     return more;
+}
+
+/* Rule 4. A damaged page proves nothing. */
+static bool store_agrees(struct versions *versions, const struct entry *entry)
+{
+    struct sight kept = sight_of_version(entry->newest);
+    struct sight stored = {.commit = kept.commit};
+    struct stored_key room;
+    struct store_item item;
+
+    store_risk_begin();
+    store_read_begin(versions->store);
+    if (store_find(versions->store, TREE_RECORDS, stored_key_of(&room, entry->in_map.node.key), &item))
+        stored = sight_of_item(versions->store, &item, false);
+
+    bool agrees =
+        stored.present == kept.present && stored.commit == kept.commit &&
+        (stored.large ? stored.bytes.size <= kept.bytes.size : stored.bytes.size == kept.bytes.size) &&
+        (stored.bytes.size == 0 || memcmp(stored.bytes.data, kept.bytes.data, stored.bytes.size) == 0);
+    store_read_end(versions->store);
+    return !store_risk_end() || agrees;
+}
+
+void versions_audit(struct versions *versions, uint64_t batched)
+{
+    const struct version *each;
+    size_t memory = 0;
+    size_t superseding = 0;
+    uint64_t last = 0;
+
+    if (versions->audits_skipped++ < versions->entries.count / AUDITED_KEYS_PER_CALL)
+        return;
+    versions->audits_skipped = 0;
+    for (struct entry *entry = keymap_first(&versions->entries); entry != NULL; entry = keymap_next(entry)) {
+        const struct stamped_node *parent = (struct stamped_node *)RB_PARENT(&entry->in_map.node, links);
+        AUDIT(entry->in_map.stamp == entry->newest->commit &&
+              entry->in_map.stamp <= entry->in_map.subtree_stamp);
+        AUDIT(parent == NULL || entry->in_map.subtree_stamp <= parent->subtree_stamp);
+        AUDIT(entry->newest->older != NULL && entry->unwritten == (entry->newest->commit > batched));
+        AUDIT(entry->newest->commit > versions->durable || store_agrees(versions, entry));
+        for (each = entry->newest; each != NULL; each = each->older) {
+            memory += version_cost(each);
+            superseding += each->older != NULL;
+        }
+    }
+    STAILQ_FOREACH(each, &versions->superseding, in_order)
+    {
+        AUDIT(each->older != NULL && each->commit >= last);
+        last = each->commit;
+        superseding--;
+    }
+    AUDIT(memory == versions->memory && superseding == 0);
 }

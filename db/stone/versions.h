@@ -85,4 +85,7 @@ void versions_take_history(struct versions *versions, uint64_t retained, uint64_
  */
 bool versions_reclaim(struct versions *versions, const struct views *views);
 
+/* Part of stone_audit. The more keys are in memory, the more calls it lets pass between checks. */
+void versions_audit(struct versions *versions, uint64_t batched);
+
 #endif

@@ -28,7 +28,7 @@ static inline bool sessions_need(const struct views *views, uint64_t written, ui
     return superseded > views->durable;
 }
 
-/* The same for any view. */
+/* Whether a session's view or a retained one can see that version. */
 static inline bool views_need(const struct views *views, uint64_t written, uint64_t superseded)
 {
     return superseded > views->retained || sessions_need(views, written, superseded);
@@ -38,7 +38,7 @@ static inline bool views_need(const struct views *views, uint64_t written, uint6
 struct sight {
     bool present;
     bool large;      /* bytes is incomplete */
-    uint64_t commit; /* that made it so; 0 if that was long ago */
+    uint64_t commit; /* that wrote or deleted it; 0 if the deletion is no longer known */
     struct slice bytes;
 };
 

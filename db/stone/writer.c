@@ -19,7 +19,7 @@ struct writer {
     durable_callback *callback;
     void *data;
     struct batch batch;
-    bool busy; /* the loop's side: the batch is the thread's */
+    bool busy; /* used only by the loop: the thread has the batch */
     atomic_bool unwritten;
     pthread_t thread;
     sem_t wake;
@@ -61,7 +61,7 @@ static void write_batch(struct repository *repository, const struct batch *batch
     repository_commit(repository, batch->newest);
 }
 
-/* Woken with nothing to write, it ends. */
+/* The thread's body. Waking it with no batch to write tells it to end. */
 static void *write_batches(void *data)
 {
     struct writer *writer = data;

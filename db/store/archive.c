@@ -59,7 +59,7 @@ static bool find_lineage(int folder, char lineage[LINEAGE_SIZE])
     if (closing(fd, fd >= 0 && dprintf(fd, "%s\n", lineage) > 0 && fsync(fd) == 0 && fsync(folder) == 0))
         return true;
 
-    /* Nothing may be archived under a name that a power cut could take. */
+    /* The name may not be on disk, so remove it: a power cut would orphan what was archived under it. */
     int reason = errno;
     unlinkat(folder, FILE_LINEAGE, 0);
     errno = reason;
@@ -143,7 +143,7 @@ static bool copy_more(struct archive *archive)
     return true;
 }
 
-/* It never moves back: if files have been lost from the archive, a restore must be able to tell. */
+/* The recorded end never moves back, so that a restore can tell if files have been lost from the archive. */
 static bool record_end(struct archive *archive)
 {
     uint64_t place = log_place(atomic_load(&archive->number), archive->offset);
@@ -216,7 +216,7 @@ struct archive *archive_new(struct store *store, int folder, const char *path)
                                 .target = -1,
                                 .piece.bytes.owner = thread,
                                 .copied.bytes.owner = thread};
-    /* Now, so that the first backup can name it. The thread reports a failure. */
+    /* Make the lineage now, so that the first backup can name it. If this fails, the thread reports it. */
     find_lineage(folder, lineage);
     archive->ticker = ticker_new(archive, tick, archive);
     talloc_set_destructor(archive, end_archive);

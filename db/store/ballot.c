@@ -56,9 +56,10 @@ static bool is_blank_vote(const DBT *bytes)
 }
 
 /*
- * From when a replica has found its place in a new master's log until it has gone back to it, its vote says
- * that it has no commits, and would count towards the majority all the same. If the master is lost just then,
- * only a restart ends that. One that is copying everything may vote so: the others went on without it.
+ * Holds back a vote that understates this member's commits. Between finding its place in a new master's log
+ * and rolling back to it, a replica votes as if it had no commits, yet counts towards the majority. If the
+ * master is lost just then, only a restart ends that state. A replica that is copying the whole repository
+ * may vote that way, since the others went on without it.
  */
 static int send_unless_false(DB_ENV *environment, const DBT *control, const DBT *record, const DB_LSN *place,
                              int to, uint32_t flags)

@@ -48,7 +48,9 @@ int64_t store_room(const struct store *store)
 
     for (int tree = 0; tree < TREE_COUNT; tree++)
         owed -= fstatat(store->folder, tree_files[tree], &file, 0) == 0 ? file.st_blocks * STAT_BLOCK : 0;
-    /* On a filesystem that compresses, blocks say little, but no more can be owed than is cached. */
+    /*
+     * On a filesystem that compresses, block counts overstate what is unwritten. It cannot exceed the cache.
+     */
     return (int64_t)disk_free(store->folder) - (owed < 0 ? 0 : owed < cache ? owed : cache);
 }
 

@@ -139,7 +139,7 @@ static bool record_holds(struct slice bytes, size_t at, struct record_header *he
             header->size) == header->sum;
 }
 
-/* Whether a record holds that lies past the end, and follows one that lies there too. */
+/* Whether the log goes on past the end: there is a valid record there whose predecessor is also past it. */
 static bool goes_on(struct slice bytes, size_t offset, size_t end)
 {
     struct record_header header;

@@ -73,7 +73,7 @@ int replicated_write(DB *tree, DB_TXN *transaction, DBT *key, DBT *value);
 
 void lease_start(struct store *store);
 
-/* Steps down if it must. */
+/* Steps down if the lease has lapsed and another master may have been elected. */
 void lease_judge(const struct store *store, const struct standing *standing);
 
 /* Call the first before a commit that writes. The second, on that thread, waits until it may be acknowledged.
@@ -85,7 +85,7 @@ void lease_await_quorum(const struct store *store);
 uint32_t lease_first_log(void);
 void lease_give_up_logs(struct store *store, uint32_t first_needed);
 
-/* That number is the one record of the lease's file, where a replica finds it. */
+/* lease_first_log is stored as the only record of the lease's file, where a replica finds it. */
 DBT lease_key(void);
 void lease_note_first_log(uint32_t number);
 
@@ -113,13 +113,13 @@ int damage_checked_get(DBC *cursor, DBT *key, DBT *value, uint32_t how);
 /* Whether a status means that a file is damaged. */
 bool is_damage(int status);
 
-/* Leaves word for the next stone, which will then take no writes. */
+/* Creates the file that tells the next stone to take no writes. */
 void damage_mark(const struct store *store);
 
 /* Whether a read that ended in this status is to fail without ending the process. */
 bool damage_excuses(int status);
 
-/* Whether one has been excused since store_risk_begin. */
+/* Whether a read has met damage since store_risk_begin. */
 bool damage_met(void);
 
 #endif

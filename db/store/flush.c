@@ -125,7 +125,7 @@ static void flush_leftover(const char *name, bool vouched)
     if (fstatat(data_folder, name, &file, 0) != 0 || !S_ISREG(file.st_mode))
         return;
 
-    /* One that cannot be opened is either not the store's, or about to be reported. */
+    /* A file that cannot be opened is either not the store's, or Berkeley DB is about to report it. */
     int fd = openat(data_folder, name, O_RDONLY | O_CLOEXEC);
     if (fd < 0)
         return;

@@ -222,7 +222,10 @@ void lease_await_quorum(const struct store *store)
         nanosleep(&(struct timespec){.tv_nsec = nap}, NULL);
 }
 
-/* Elections go by commits, so a checkpoint is safe once a later commit is. The second tells the replicas. */
+/*
+ * Elections compare commits, so a checkpoint survives any election once a majority has a later commit. That
+ * is the first commit here. The second tells the replicas which log files they may remove.
+ */
 void lease_give_up_logs(struct store *store, uint32_t first_needed)
 {
     if (first_needed > lease.first_log) {

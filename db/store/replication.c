@@ -322,7 +322,7 @@ void replication_lead(struct store *store)
 
     close_peeked(&group.meta);
     close_peeked(&group.lease);
-    /* It must not meet a tree that is half open. */
+    /* The checkpoint thread must not meet a tree that is half open. */
     TALLOC_FREE(store->checkpointer);
     replicated_begin(store, &transaction, 0);
     for (int tree = 0; tree < TREE_COUNT; tree++)

@@ -204,8 +204,9 @@ static bool check_seal(struct opening *opening)
 }
 
 /*
- * Before it votes, or it could elect a master that lacks what it lost, and the others would then drop that
- * too. A copy that was cut short has been removed, and is made again.
+ * A member checks its copy for lost commits before it votes. Otherwise it could elect a master that lacks
+ * them, and the other members would then drop them too. An unfinished copy has been removed, and is made
+ * again.
  */
 static bool check_copy(struct opening *opening)
 {
@@ -246,7 +247,7 @@ static bool recover(struct opening *opening, const struct store_options *options
 {
     struct repository *repository = opening->repository;
 
-    /* This is what it was kept for. The stone makes another when there is room. */
+    /* The ballast was kept to give recovery disk space. The stone makes another when there is room. */
     unlinkat(repository->folder, FILE_BALLAST, 0);
     repository->store =
         store_open(opening->owner, opening->folder, options, opening->is_new, &opening->error);

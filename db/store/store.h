@@ -48,7 +48,7 @@ struct store *store_open(TALLOC_CTX *owner, const char *folder, const struct sto
 void store_begin(struct store *store);
 bool store_try_begin(struct store *store);
 
-/* While it rests, store_try_begin gives up too, which puts off the writes that can wait. */
+/* While resting is set, store_try_begin always gives up, which postpones the writes that can wait. */
 void store_rest(struct store *store, bool resting);
 
 void store_put(struct store *store, enum tree tree, struct slice key, struct slice value);

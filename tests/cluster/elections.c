@@ -54,6 +54,17 @@ static int64_t add_one(const struct host *host)
     return count;
 }
 
+/* Makes a group of three, kills the second member after the master, and commits. Returns the master. */
+static struct host *commit_without_the_third(void)
+{
+    group_make(3);
+
+    struct host *master = group_await_whole(3);
+    host_kill(host_after(host_after(master)));
+    ck_assert_int_eq(add_one(master), 1);
+    return master;
+}
+
 /* A master opens each file that it lists for a replica, and the kernel holds that up while this one is
  * leased. */
 static int set_snare(const struct host *master)
@@ -73,13 +84,10 @@ static bool is_sprung(int snare)
 /* Invariant 2. Left to itself, Berkeley DB adds to a member's log at each start, and elects the longest. */
 START_TEST(restarts_do_not_win_an_election_for_a_member_that_is_behind)
 {
-    group_make(3);
-
-    struct host *master = group_await_whole(3);
+    struct host *master = commit_without_the_third();
     struct host *ahead = host_after(master);
     struct host *behind = host_after(ahead);
-    host_kill(behind);
-    ck_assert_int_eq(add_one(master), 1);
+
     host_signal(ahead, SIGSTOP);
     host_kill(master);
     for (int i = 0; i < 8; i++) {
@@ -112,13 +120,10 @@ END_TEST
 /* Invariant 2. Until its new master has listed its files, a member votes as if it had no commits at all. */
 START_TEST(a_member_that_loses_its_master_at_once_keeps_its_commits)
 {
-    group_make(3);
-
-    struct host *master = group_await_whole(3);
+    struct host *master = commit_without_the_third();
     struct host *ahead = host_after(master);
     struct host *behind = host_after(ahead);
-    host_kill(behind);
-    ck_assert_int_eq(add_one(master), 1);
+
     host_kill(ahead);
     await_elections(master, 1);
 
