@@ -44,5 +44,5 @@ tests_db_history_test_LDADD = $(DB_TEST_LIBS)
 
 check_PROGRAMS += tests/db/old_views.test
 TESTS += tests/db/old_views.test
-tests_db_old_views_test_SOURCES = tests/db/old_views.c
+tests_db_old_views_test_SOURCES = tests/db/old_views.c db/stone/history_usage.c
 tests_db_old_views_test_LDADD = $(DB_TEST_LIBS)

@@ -1,5 +1,6 @@
 /* What old views, continuations and retention cost everyone else: work in scans, and bytes of history. */
 #include "db/core/gauges.h"
+#include "db/stone/history_usage.h"
 #include "tests/support/objects.h"
 
 enum {
@@ -210,6 +211,28 @@ START_TEST(retention_gives_up_its_oldest_history_at_retention_limit)
 }
 END_TEST
 
+/* Commits come in order as they are stored, and in any order as a new stone counts what it finds. */
+START_TEST(the_cutoff_is_never_early_and_little_late_with_more_commits_than_buckets)
+{
+    static struct history_usage usage;
+    const uint64_t commits = 20 * (uint64_t)USAGE_BUCKETS;
+
+    for (uint64_t i = 0; i < commits; i++)
+        usage_add(&usage, 1 + (_i == 0 ? i : i * 7919 % commits), 100);
+    for (uint64_t allowed = 1000; allowed < commits; allowed += 5000) {
+        uint64_t cutoff = usage_cutoff(&usage, UINT64_MAX, 100 * allowed);
+        ck_assert_uint_le(cutoff, commits - allowed);
+        ck_assert_uint_ge(cutoff, commits - allowed - commits / 100);
+    }
+    ck_assert_uint_eq(usage_cutoff(&usage, UINT64_MAX, 100 * commits), 0);
+    ck_assert_uint_eq(usage_cutoff(&usage, 1000, 100000), 0);
+    for (uint64_t commit = 1; commit <= commits; commit++)
+        usage_subtract(&usage, commit, 100);
+    ck_assert_uint_eq(usage.total, 0);
+    ck_assert_uint_eq(usage.count, 0);
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("db/old_views");
@@ -221,5 +244,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, history_is_freed_in_steps_of_few_bytes);
     tcase_add_test(tests, a_view_that_passes_history_limit_is_lost_and_a_younger_one_stays);
     tcase_add_test(tests, retention_gives_up_its_oldest_history_at_retention_limit);
+    tcase_add_loop_test(tests, the_cutoff_is_never_early_and_little_late_with_more_commits_than_buckets, 0,
+                        2);
     return suite;
 }
