@@ -47,7 +47,14 @@ include db/log/local.mk
 include fcgi-worker/fastcgi/local.mk
 include fcgi-worker/http/local.mk
 include fcgi-worker/templates/local.mk
-include fcgi-worker/server/local.mk
+include fcgi-worker/gem/local.mk
+include fcgi-worker/app/local.mk
+include fcgi-worker/faults/local.mk
+include fcgi-worker/scheduler/local.mk
+include fcgi-worker/migrations/local.mk
+include fcgi-worker/web/local.mk
+include fcgi-worker/passwords/local.mk
+include fcgi-worker/requests/local.mk
 include fcgi-worker/log/local.mk
 include control/local.mk
 include control/log/local.mk

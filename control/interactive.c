@@ -1,6 +1,6 @@
 /*
  * gdb runs the command again, and follows it as it becomes the gem. So the pid file names the gem, and the
- * debugger holds neither the port nor a lock. fcgi-worker/server/debugger.c has the gem's side.
+ * debugger holds neither the port nor a lock. fcgi-worker/faults/debugger.c has the gem's side.
  */
 #include "control/interactive.h"
 

@@ -78,10 +78,10 @@ libsession_la_SOURCES = \
 	db/session/commit.c \
 	db/session/condemned.h \
 	db/session/edits.c \
+	db/session/empty_ranges.c db/session/empty_ranges.h \
 	db/session/events.c \
 	db/session/fetch.c \
 	db/session/footprint.c db/session/footprint.h \
-	db/session/hollows.c db/session/hollows.h \
 	db/session/hooks.c \
 	db/session/link.c db/session/link.h \
 	db/session/locks.c db/session/locks.h \
@@ -107,19 +107,19 @@ libobjects_la_SOURCES = \
 	db/objects/elements.c db/objects/elements.h \
 	db/objects/header.h \
 	db/objects/index.c db/objects/index.h \
+	db/objects/index_upkeep.c \
 	db/objects/instances.c \
 	db/objects/layout.c db/objects/layout.h \
 	db/objects/locks.c \
 	db/objects/marks.c db/objects/marks.h \
 	db/objects/object.c \
 	db/objects/parents.c db/objects/parents.h \
-	db/objects/parts.c db/objects/parts.h \
 	db/objects/paths.c \
 	db/objects/shared.c \
 	db/objects/slots.c db/objects/slots.h \
 	db/objects/sort_key.c db/objects/sort_key.h \
+	db/objects/system_objects.c db/objects/system_objects.h \
 	db/objects/table.c db/objects/table.h \
-	db/objects/upkeep.c \
 	db/objects/watch.c
 
 # All that a program needs to use a repository, in link order.

@@ -8,7 +8,7 @@
 #include <sys/types.h>
 
 #include "db/core/buffer.h"
-#include "fcgi-worker/server/rig.h"
+#include "fcgi-worker/app/test_hooks.h"
 
 enum {
     PATIENCE_MS = 120000

@@ -1,8 +1,7 @@
 # The kit is part of libgempool, since it shares the library's sessions and exceptions.
-pkginclude_HEADERS += include/gempool/clock.h include/gempool/test.h
+pkginclude_HEADERS += include/gempool/test.h
 
 libgempool_la_SOURCES += \
-	fcgi-worker/server/rig.c fcgi-worker/server/rig.h \
 	kit/jar.c kit/jar.h \
 	kit/kit.h \
 	kit/life.c \

@@ -3,7 +3,7 @@
 #include <poll.h>
 
 #include "db/core/clock.h"
-#include "db/objects/parts.h"
+#include "db/objects/system_objects.h"
 #include "fcgi-worker/tasks/queue.h"
 #include "kit/kit.h"
 

@@ -9,7 +9,7 @@
 #include "control/siblings.h"
 #include "control/text.h"
 #include "db/core/log.h"
-#include "db/objects/parts.h"
+#include "db/objects/system_objects.h"
 #include "db/session/session.h"
 
 enum {

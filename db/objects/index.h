@@ -47,7 +47,7 @@ void paths_tidy(const char *given, char *paths);
 void path_check_step(const struct index *index, const struct found *from, gem_value slot);
 void path_check_end(const struct index *index, const struct found *end, uint64_t holder, gem_value slot);
 
-/* upkeep.c */
+/* index_upkeep.c */
 
 /* Whether any index depends on the object. It makes the commit fail if another has changed that. */
 bool upkeep_needed(gem_session *session, gem_object *object);

@@ -8,8 +8,8 @@
 
 #include "db/core/space.h"
 #include "db/session/cache.h"
+#include "db/session/empty_ranges.h"
 #include "db/session/footprint.h"
-#include "db/session/hollows.h"
 #include "db/session/link.h"
 #include "db/session/locks.h"
 #include "db/session/writes.h"

@@ -11,7 +11,7 @@
 #include "db/core/clock.h"
 #include "db/core/interrupts.h"
 #include "db/core/log.h"
-#include "fcgi-worker/tasks/crew.h"
+#include "fcgi-worker/tasks/task_threads.h"
 
 enum {
     DEFAULT_TIMEOUT_MS = 30000,

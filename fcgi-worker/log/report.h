@@ -11,7 +11,7 @@
 #include <signal.h>
 
 #include "db/core/loop.h"
-#include "fcgi-worker/server/launch.h"
+#include "fcgi-worker/app/launch.h"
 
 /* Call it before the application is loaded. Freeing owner writes what is pending, and ends the reporting. */
 void report_start(TALLOC_CTX *owner, struct loop *loop, const struct launch *launch);

@@ -3,7 +3,7 @@
 #define FCGI_WORKER_LOG_STACK_H
 
 #include "db/log/draft.h"
-#include "fcgi-worker/server/launch.h"
+#include "fcgi-worker/app/launch.h"
 
 enum {
     STACK_LIMIT = 80

@@ -1,6 +1,6 @@
 /* gempool-lua-gem, which the gempool command starts for an application in Lua. */
+#include "fcgi-worker/gem/gem.h"
 #include "fcgi-worker/lua/pool.h"
-#include "fcgi-worker/server/gem.h"
 
 int main(int count, char **arguments)
 {

@@ -14,8 +14,8 @@
 #include <lua.h>
 #include <sys/types.h>
 
+#include "fcgi-worker/gem/binding_api.h"
 #include "fcgi-worker/lua/limits.h"
-#include "fcgi-worker/server/aids.h"
 
 #define LUA_ERROR "LuaError" /* the class of an error that Lua code made */
 

@@ -11,11 +11,11 @@
 #include "db/core/interrupts.h"
 #include "db/core/log.h"
 #include "db/core/value.h"
+#include "fcgi-worker/faults/handlers.h"
 #include "fcgi-worker/log/report.h"
-#include "fcgi-worker/server/handlers.h"
-#include "fcgi-worker/tasks/crew.h"
 #include "fcgi-worker/tasks/queue.h"
 #include "fcgi-worker/tasks/rerun.h"
+#include "fcgi-worker/tasks/task_threads.h"
 
 static _Thread_local struct attempt *current;
 

@@ -6,7 +6,7 @@
 
 #include "db/core/exception.h"
 #include "db/session/session.h"
-#include "fcgi-worker/tasks/duties.h"
+#include "fcgi-worker/tasks/task_registry.h"
 
 struct attempt {
     const struct task_kind *kind;

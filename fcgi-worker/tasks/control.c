@@ -7,7 +7,7 @@
 #include "db/core/home.h"
 #include "db/core/log.h"
 #include "db/session/command.h"
-#include "fcgi-worker/server/app.h"
+#include "fcgi-worker/app/app.h"
 
 static bool includes_this_gem(const char *home, const char *name, const char *port)
 {

@@ -16,13 +16,13 @@
 
 #include "db/core/clock.h"
 #include "db/core/log.h"
-#include "fcgi-worker/server/fence.h"
-#include "fcgi-worker/server/rig.h"
+#include "fcgi-worker/app/fence.h"
+#include "fcgi-worker/app/test_hooks.h"
 #include "fcgi-worker/tasks/attempt.h"
-#include "fcgi-worker/tasks/crew.h"
 #include "fcgi-worker/tasks/pause.h"
 #include "fcgi-worker/tasks/queue.h"
 #include "fcgi-worker/tasks/rerun.h"
+#include "fcgi-worker/tasks/task_threads.h"
 
 enum {
     SWEEP_MS = 1000,        /* the least time between looks for dead gems' tasks, and for old ones */

@@ -3,14 +3,14 @@ libtasks_la_SOURCES = \
 	fcgi-worker/tasks/argument.c fcgi-worker/tasks/argument.h \
 	fcgi-worker/tasks/attempt.c fcgi-worker/tasks/attempt.h \
 	fcgi-worker/tasks/control.c \
-	fcgi-worker/tasks/crew.c fcgi-worker/tasks/crew.h \
 	fcgi-worker/tasks/dispatcher.c fcgi-worker/tasks/dispatcher.h \
-	fcgi-worker/tasks/duties.c fcgi-worker/tasks/duties.h \
 	fcgi-worker/tasks/maintenance.c fcgi-worker/tasks/maintenance.h \
 	fcgi-worker/tasks/pause.c fcgi-worker/tasks/pause.h \
 	fcgi-worker/tasks/queue.c fcgi-worker/tasks/queue.h \
 	fcgi-worker/tasks/rerun.c fcgi-worker/tasks/rerun.h \
 	fcgi-worker/tasks/service.c fcgi-worker/tasks/service.h \
-	fcgi-worker/tasks/submit.c
+	fcgi-worker/tasks/submit.c \
+	fcgi-worker/tasks/task_registry.c fcgi-worker/tasks/task_registry.h \
+	fcgi-worker/tasks/task_threads.c fcgi-worker/tasks/task_threads.h
 
 pkginclude_HEADERS += include/gempool/server.h include/gempool/service.h include/gempool/task.h

@@ -2,7 +2,7 @@
 #ifndef FCGI_WORKER_TASKS_MAINTENANCE_H
 #define FCGI_WORKER_TASKS_MAINTENANCE_H
 
-#include "fcgi-worker/tasks/duties.h"
+#include "fcgi-worker/tasks/task_registry.h"
 
 /* In a transaction: gives each job that is new a record, so that it is first due one interval from now. */
 void maintenance_declare(gem_app *app);

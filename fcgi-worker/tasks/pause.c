@@ -7,7 +7,7 @@
 #include <gempool/conflict.h>
 #include <gempool/object.h>
 
-#include "db/objects/parts.h"
+#include "db/objects/system_objects.h"
 #include "db/session/session.h"
 #include "fcgi-worker/tasks/queue.h"
 

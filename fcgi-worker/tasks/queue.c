@@ -11,7 +11,7 @@
 
 #include "db/core/value.h"
 #include "db/objects/layout.h"
-#include "db/objects/parts.h"
+#include "db/objects/system_objects.h"
 
 #define TASK_CLASS "gempool.Task"
 #define QUEUES "task queues"

@@ -7,7 +7,7 @@
 
 #include <gempool/cursor.h>
 
-#include "fcgi-worker/tasks/duties.h"
+#include "fcgi-worker/tasks/task_registry.h"
 
 /* A dict of an application's queues by kind, or NULL. */
 gem_object *queues_of(const char *application);

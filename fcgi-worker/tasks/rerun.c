@@ -10,12 +10,12 @@
 
 #include "db/core/clock.h"
 #include "db/core/value.h"
+#include "fcgi-worker/app/fence.h"
+#include "fcgi-worker/app/test_hooks.h"
+#include "fcgi-worker/faults/transact.h"
 #include "fcgi-worker/log/report.h"
-#include "fcgi-worker/server/fence.h"
-#include "fcgi-worker/server/job.h"
-#include "fcgi-worker/server/rig.h"
-#include "fcgi-worker/server/transact.h"
-#include "fcgi-worker/tasks/crew.h"
+#include "fcgi-worker/scheduler/job.h"
+#include "fcgi-worker/tasks/task_threads.h"
 
 enum {
     RUN_LIMIT = 100,

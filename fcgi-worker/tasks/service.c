@@ -13,14 +13,14 @@
 #include "db/core/clock.h"
 #include "db/core/exception.h"
 #include "db/core/log.h"
-#include "fcgi-worker/server/fence.h"
-#include "fcgi-worker/server/handlers.h"
+#include "fcgi-worker/app/fence.h"
+#include "fcgi-worker/faults/handlers.h"
 #include "fcgi-worker/tasks/attempt.h"
-#include "fcgi-worker/tasks/crew.h"
 #include "fcgi-worker/tasks/dispatcher.h"
 #include "fcgi-worker/tasks/maintenance.h"
 #include "fcgi-worker/tasks/queue.h"
 #include "fcgi-worker/tasks/rerun.h"
+#include "fcgi-worker/tasks/task_threads.h"
 
 /* It interrupts a loop that waits in poll or gem_dispatch_events. Nothing else sends it to a gem. */
 #define NUDGE SIGURG

@@ -3,7 +3,7 @@
 #define FCGI_WORKER_TASKS_SERVICE_H
 
 #include "db/core/loop.h"
-#include "fcgi-worker/server/app.h"
+#include "fcgi-worker/app/app.h"
 
 struct service;
 

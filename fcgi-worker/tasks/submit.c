@@ -9,8 +9,8 @@
 #include "db/core/log.h"
 #include "db/core/options.h"
 #include "db/core/value.h"
-#include "fcgi-worker/server/transact.h"
-#include "fcgi-worker/server/web.h"
+#include "fcgi-worker/faults/transact.h"
+#include "fcgi-worker/requests/web_job.h"
 #include "fcgi-worker/tasks/argument.h"
 #include "fcgi-worker/tasks/queue.h"
 

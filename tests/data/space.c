@@ -1,7 +1,7 @@
 /* `gempool space` and `gempool path`: what takes the room, and what keeps it. */
 #include <inttypes.h>
 
-#include "db/objects/parts.h"
+#include "db/objects/system_objects.h"
 #include "tests/data/ledger.h"
 
 static struct test_home *home;

@@ -27,7 +27,7 @@ tests_fcgi_worker_requests_test_LDADD = $(exchange_libs)
 
 check_PROGRAMS += tests/fcgi-worker/pace.test
 TESTS += tests/fcgi-worker/pace.test
-tests_fcgi_worker_pace_test_SOURCES = tests/fcgi-worker/pace.c fcgi-worker/server/pace.c
+tests_fcgi_worker_pace_test_SOURCES = tests/fcgi-worker/pace.c fcgi-worker/gem/pace.c
 # With flags of its own, it gets an object file that is not the library's.
 tests_fcgi_worker_pace_test_CFLAGS = $(AM_CFLAGS)
 tests_fcgi_worker_pace_test_LDADD = libtestmain.la

@@ -1,5 +1,5 @@
 /* When a gem gives way to the web server. The arrival times are made up, and the scheduler is real. */
-#include "fcgi-worker/server/pace.h"
+#include "fcgi-worker/gem/pace.h"
 
 #include <sched.h>
 

@@ -75,9 +75,9 @@ START_TEST(no_include_goes_up_the_layers)
                                            {"db/stone/a.c", "\"db/session/link.h\""},
                                            {"db/stone/a.c", "<db.h>"},
                                            {"db/objects/a.c", "<fcgi-worker/http/json.h>"},
-                                           {"fcgi-worker/http/a.c", "\"fcgi-worker/server/app.h\""},
-                                           {"fcgi-worker/server/a.c", "\"control/files.h\""},
-                                           {"fcgi-worker/server/a.c", "\"../../control/files.h\""},
+                                           {"fcgi-worker/http/a.c", "\"fcgi-worker/app/app.h\""},
+                                           {"fcgi-worker/gem/a.c", "\"control/files.h\""},
+                                           {"fcgi-worker/gem/a.c", "\"../../control/files.h\""},
                                            {"examples/a.c", "\"db/core/log.h\""},
                                            {"db/new/a.c", "\"db/core/log.h\""}};
 

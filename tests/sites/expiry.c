@@ -1,7 +1,7 @@
 /* What is left in the repository after web sessions and idempotency keys have expired. */
 #include <gempool.h>
 
-#include "db/objects/parts.h"
+#include "db/objects/system_objects.h"
 #include "db/session/records.h"
 #include "tests/sites/visitor.h"
 

@@ -1,5 +1,5 @@
 /* The hashing thread by itself: what it skips, and what it leaves when it is freed. */
-#include "fcgi-worker/server/hasher.h"
+#include "fcgi-worker/passwords/hasher.h"
 
 #include "db/core/clock.h"
 #include "tests/support/suite.h"

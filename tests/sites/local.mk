@@ -27,6 +27,6 @@ tests_sites_expiry_test_LDADD = $(visitor_libs) $(DB_CLIENT)
 tests_sites_cart_test_SOURCES = tests/sites/cart.c tests/sites/browser.c tests/sites/browser.h
 tests_sites_cart_test_LDADD = $(visitor_libs) $(DB_CLIENT) $(JANSSON_LIBS)
 # Flags of its own keep this copy of hasher.c apart from the library's.
-tests_sites_hasher_test_SOURCES = tests/sites/hasher.c fcgi-worker/server/hasher.c
+tests_sites_hasher_test_SOURCES = tests/sites/hasher.c fcgi-worker/passwords/hasher.c
 tests_sites_hasher_test_CPPFLAGS = $(AM_CPPFLAGS)
 tests_sites_hasher_test_LDADD = $(exchange_libs) $(SODIUM_LIBS)

@@ -7,7 +7,7 @@
 #include <unistd.h>
 
 #include "db/core/clock.h"
-#include "fcgi-worker/server/rig.h"
+#include "fcgi-worker/app/test_hooks.h"
 
 static int64_t club_now_ms;
 

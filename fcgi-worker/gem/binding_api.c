@@ -1,0 +1,91 @@
+/* The table of private functions that a binding uses. */
+#include "fcgi-worker/gem/binding_api.h"
+
+#include "db/core/value.h"
+#include "db/log/secrets.h"
+#include "db/log/vocabulary.h"
+#include "db/objects/index.h"
+#include "db/session/records.h"
+#include "fcgi-worker/app/app.h"
+#include "fcgi-worker/http/reply.h"
+#include "fcgi-worker/http/withheld.h"
+#include "fcgi-worker/tasks/task_registry.h"
+#include "fcgi-worker/web/pages.h"
+
+static size_t mark_strings(void)
+{
+    return records_mark(session_current());
+}
+
+static void give_back_strings(size_t mark)
+{
+    records_take_back(session_current(), mark);
+}
+
+static bool can_use_objects(void)
+{
+    gem_session *session = gem_use(NULL);
+
+    gem_use(session);
+    return session != NULL && session->standing != STANDING_NONE;
+}
+
+static bool has_changes(void)
+{
+    return commit_has_writes(session_current());
+}
+
+static void find_unreachable(void)
+{
+    commit_mark_reachable(session_current());
+}
+
+static bool is_unreachable(gem_object *object)
+{
+    const struct write *creation = writes_creation(session_current()->writes, id_of(object));
+
+    return creation != NULL && !commit_carries(creation);
+}
+
+static const struct launch *launch_of(const gem_app *app)
+{
+    return app->launch;
+}
+
+const struct aids gempool_private_aids = {
+    .barrier_run = barrier_run,
+    .barrier_go_on = barrier_go_on,
+    .stack_supply = stack_supply,
+    .stack_add_frame = stack_add_frame,
+    .stack_add_variable = stack_add_variable,
+    .vocabulary_add = vocabulary_add,
+    .is_secret_name = is_secret_name,
+    .space_room = space_room,
+    .space_expect = space_expect,
+    .space_stand_in = space_stand_in,
+    .utf8_valid = utf8_valid,
+    .buffer_grow = buffer_grow,
+    .json_add_value = json_add_value,
+    .reply_set_body = reply_set_body,
+    .utf8_is_cut_text = utf8_is_cut_text,
+    .json_is_named = json_is_named,
+    .is_password_hash = is_password_hash,
+    .is_secret_field = is_secret_field,
+    .pages_use_lua_conventions = pages_use_lua_conventions,
+    .object_header = object_header,
+    .object_new = object_new,
+    .object_fill = object_fill,
+    .object_shape = object_shape,
+    .table_length = table_length,
+    .table_spread = table_spread,
+    .index_parts = index_parts,
+    .mark_strings = mark_strings,
+    .give_back_strings = give_back_strings,
+    .can_use_objects = can_use_objects,
+    .has_changes = has_changes,
+    .find_unreachable = find_unreachable,
+    .is_unreachable = is_unreachable,
+    .duties_convert_forked = duties_convert_forked,
+    .launch_of = launch_of,
+    .launch_number = launch_number,
+};

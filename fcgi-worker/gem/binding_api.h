@@ -1,0 +1,69 @@
+/*
+ * What the binding of another language needs beyond the public API. The library exports this one table for
+ * gempool's own programs. Where a member has no comment, see the function of that name.
+ */
+#ifndef FCGI_WORKER_GEM_BINDING_API_H
+#define FCGI_WORKER_GEM_BINDING_API_H
+
+#include <gempool/app.h>
+#include <gempool/task.h>
+
+#include "db/core/exception.h"
+#include "db/objects/table.h"
+#include "fcgi-worker/http/json.h"
+#include "fcgi-worker/log/stack.h"
+
+struct aids {
+    void (*barrier_run)(struct barrier *barrier, gem_callback *body, void *data);
+    void (*barrier_go_on)(const struct barrier *barrier);
+
+    void (*stack_supply)(frame_supplier *supplier, void *data);
+    void (*stack_add_frame)(struct frame_sink *sink, const char *function, const char *file, int line);
+    void (*stack_add_variable)(struct frame_sink *sink, const char *name, const char *value);
+    void (*vocabulary_add)(const void *bytes, size_t size);
+    bool (*is_secret_name)(const char *name, size_t size);
+
+    size_t (*space_room)(void);
+    void (*space_expect)(size_t size);
+    void (*space_stand_in)(void);
+
+    bool (*utf8_valid)(const void *text, size_t size);
+    bool (*utf8_is_cut_text)(const void *bytes, size_t size);
+    void (*buffer_grow)(struct buffer *buffer, size_t more);
+    void (*json_add_value)(const struct json_output *output, gem_value value, const char *const *follow);
+    bool (*json_is_named)(const char *const *follow, gem_value key);
+    bool (*is_password_hash)(gem_value value);
+    bool (*is_secret_field)(gem_value name, gem_value value);
+    void (*reply_set_body)(gem_request *request, const char *type, struct slice body);
+    void (*pages_use_lua_conventions)(void);
+
+    struct header (*object_header)(gem_object *object);
+    gem_object *(*object_new)(unsigned kind, const char *class_name);
+    void (*object_fill)(gem_object *object, const struct contents *contents);
+    gem_kind (*object_shape)(gem_object *object);
+    int64_t (*table_length)(gem_object *table);
+    void (*table_spread)(gem_object *table);
+    int (*index_parts)(gem_object *object);
+
+    /* Strings that getters have returned since the mark are given back: the caller has copied them. */
+    size_t (*mark_strings)(void);
+    void (*give_back_strings)(size_t mark);
+
+    /* Whether this thread has a transaction or a view; and whether a commit would write anything. */
+    bool (*can_use_objects)(void);
+    bool (*has_changes)(void);
+
+    /* At the outermost level: works out which new objects a commit would drop, and asks of one. */
+    void (*find_unreachable)(void);
+    bool (*is_unreachable)(gem_object *object);
+
+    void (*duties_convert_forked)(gem_app *app, const char *kind, gem_task_step *convert);
+
+    const struct launch *(*launch_of)(const gem_app *app);
+    int64_t (*launch_number)(const struct launch *launch, const char *name);
+};
+
+extern const struct aids gempool_private_aids;
+#define AIDS gempool_private_aids
+
+#endif

@@ -1,0 +1,511 @@
+/*
+ * One job, run again until nothing is left, takes a transaction for each of these: pausing the tasks, closing
+ * the fence, and each batch of migrations or step of one. The commit that completes a migration also tells
+ * the fence which code may go on.
+ *
+ * Under ID_MIGRATIONS, the application's name, a NUL and the migration's name hold the time it finished, or
+ * until then a reference to its progress. That record is in the migration's own commit, so of two gems that
+ * race, one conflicts and then skips it.
+ */
+#include "fcgi-worker/migrations/migrations.h"
+
+#include <gempool/object.h>
+#include <stdio.h>
+
+#include "db/core/clock.h"
+#include "db/core/log.h"
+#include "fcgi-worker/app/fence.h"
+#include "fcgi-worker/migrations/tenancy.h"
+#include "fcgi-worker/tasks/pause.h"
+#include "fcgi-worker/tasks/queue.h"
+
+enum {
+    LOOK_AGAIN_MS = 50
+};
+
+/* What the last attempt did. */
+enum move {
+    MOVE_NONE, /* there was nothing to run */
+    MOVE_WAIT, /* for another gem's migrations */
+    MOVE_PAUSE,
+    MOVE_DRAIN, /* wait for the tasks that have forked steps */
+    MOVE_CLOSE,
+    MOVE_STEP,
+    MOVE_COMPLETE /* one batch */
+};
+
+struct migration_job {
+    struct job job;
+    struct migrations *progress;
+    struct runner *runner;
+    const gem_app *app;
+    struct timer *pause;
+    size_t done;  /* how many are known to be */
+    size_t first; /* the last attempt's batch is the pending ones from this up to end */
+    size_t end;
+    size_t index;      /* the one of them that it came to */
+    struct buffer ran; /* the indexes of those that it ran */
+    bool has_data;     /* the application had run on this repository before this gem started */
+    bool has_looked;
+    int64_t since_read; /* the fence's, as the last attempt found it */
+    int64_t since;      /* and as it left it */
+    enum move move;
+    bool giving_up; /* after a failure, all that is left is to open the fence */
+
+    /* The lock that shows this gem to be alive. It is the session's, since the job's end with each commit. */
+    struct holdings lock;
+    uint64_t holder; /* of the fence */
+    uint64_t pauser;
+    int64_t paused_at; /* by clock_ms; 0 before the first pause */
+    int64_t locked_at;
+    bool has_drained; /* it has had to wait for tasks */
+};
+
+static const char *running;
+
+const char *gem_migration_name(void)
+{
+    if (running == NULL)
+        gem_raise(GEM_USAGE_ERROR, "no migration is running");
+    return running;
+}
+
+static void declare(gem_app *app, const char *function, struct migration migration)
+{
+    app_check_declaration(app, function,
+                          migration.name != NULL && (migration.migrate != NULL || migration.step != NULL));
+    if (migration.name[0] == '\0' || strlen(migration.name) > GEM_KEY_LIMIT)
+        gem_raise(GEM_LIMIT_ERROR, "a migration's name must have from 1 to %d bytes", GEM_KEY_LIMIT);
+    if (app_find_migration(app, migration.name) != NULL)
+        gem_raise(GEM_USAGE_ERROR, "there are two migrations named \"%s\"", migration.name);
+    migration.name = must(talloc_strdup(app, migration.name));
+    app->migrations = must(talloc_realloc(app, app->migrations, struct migration, app->migration_count + 1));
+    app->migrations[app->migration_count++] = migration;
+}
+
+void gem_migration(gem_app *app, const char *name, void (*migrate)(gem_object *root))
+{
+    declare(app, "gem_migration", (struct migration){name, .migrate = migrate});
+}
+
+void gem_migration_in_steps(gem_app *app, const char *name, gem_migration_step *step)
+{
+    declare(app, "gem_migration_in_steps", (struct migration){name, .step = step});
+}
+
+void gem_migration_compatible(gem_app *app, const char *name)
+{
+    app_check_declaration(app, "gem_migration_compatible", name != NULL);
+
+    struct migration *migration = app_find_migration(app, name);
+    if (migration == NULL)
+        gem_raise(GEM_USAGE_ERROR, "no migration named \"%s\" has been added", name);
+    migration->compatible = true;
+}
+
+static struct key key_for(const gem_app *app, size_t index, struct held_key *room)
+{
+    const char *application = app->launch->application;
+    const char *name = app->migrations[index].name;
+
+    key_hold(room, (struct key){ID_MIGRATIONS, (const uint8_t *)application, strlen(application) + 1});
+    return key_extend(room, (struct slice){(const uint8_t *)name, strlen(name)});
+}
+
+static gem_value state_of(const gem_app *app, size_t index)
+{
+    struct held_key room;
+    const struct record *record = records_get(session_current(), key_for(app, index, &room), READ_ASSERTED);
+
+    return record != NULL ? read_value(&(struct reader){record->bytes, record->size, false}) : gem_nil();
+}
+
+static size_t first_pending(const gem_app *app, size_t index)
+{
+    while (index < app->migration_count && state_of(app, index).type == GEM_INT)
+        index++;
+    return index;
+}
+
+/* Each is later than the one before it, even within a millisecond, since former_name goes by their order. */
+static int64_t time_after(int64_t earlier)
+{
+    int64_t now = clock_wall_ms();
+
+    return now > earlier ? now : earlier + 1;
+}
+
+/* True if the migration is complete. */
+static bool run(const gem_app *app, size_t index)
+{
+    const struct migration *migration = &app->migrations[index];
+    gem_session *session = session_current();
+    gem_value state = state_of(app, index);
+    struct held_key room;
+    bool complete = true;
+
+    running = migration->name;
+    if (migration->migrate != NULL) {
+        migration->migrate(gem_root());
+    } else {
+        state = state.type == GEM_REFERENCE ? state : gem_reference(gem_new_object("MigrationProgress"));
+        complete = migration->step(gem_root(), state.object);
+    }
+    gem_use(session);
+    state = complete ? gem_int(time_after(index > 0 ? state_of(app, index - 1).integer : 0)) : state;
+    records_put_values(session, key_for(app, index, &room), &state, 1);
+    return complete;
+}
+
+static bool holds(const struct migration_job *job, struct fence fence)
+{
+    return fence.holder != 0 && fence.holder == job->holder &&
+           job->lock.login == session_current()->link->logins;
+}
+
+/* A new id each time, since the old code may have seen the last one without its lock, and given it up. */
+static uint64_t take_lock(struct migration_job *job)
+{
+    gem_session *session = session_current();
+    uint64_t id = session_new_id(session);
+    uint8_t answer;
+
+    job->locked_at = clock_ms();
+    job->lock.login = session->link->logins;
+    session->holdings = &job->lock;
+    locks_ask(session, &id, 1, GEM_WRITE_LOCK, &answer);
+    session->holdings = &job->job.holdings;
+    if (answer != LOCK_GRANTED)
+        gem_raise(GEM_ERROR, "the stone would not grant the lock that shows this gem to be alive");
+    return id;
+}
+
+/*
+ * Old code that went on after half of a deployment would write data that the finished half never converts. So
+ * migrations of one transaction each commit together. A new application has no old code, and is spared that.
+ */
+static size_t end_of_batch(const struct migration_job *job)
+{
+    const gem_app *app = job->app;
+    size_t end = first_pending(app, job->first + 1);
+
+    while (job->has_data && app->migrations[job->first].step == NULL && end < app->migration_count &&
+           app->migrations[end].step == NULL)
+        end = first_pending(app, end + 1);
+    return end;
+}
+
+/* The batch's last migration that does not suit the old code, or NULL. */
+static const struct migration *last_incompatible(const struct migration_job *job)
+{
+    const struct migration *last = NULL;
+
+    for (size_t i = job->first; i < job->end; i = first_pending(job->app, i + 1)) {
+        if (!job->app->migrations[i].compatible)
+            last = &job->app->migrations[i];
+    }
+    return last;
+}
+
+static enum move run_batch(struct migration_job *job, struct fence fence)
+{
+    const struct migration *required = last_incompatible(job);
+    bool opens = job->end == job->app->migration_count && fence.holder != 0;
+
+    if (!fence.stored)
+        fence_write(fence);
+    for (size_t i = job->first; i < job->end; i = first_pending(job->app, i + 1)) {
+        job->index = i;
+        buffer_add(&job->ran, &i, sizeof i);
+        if (!run(job->app, i))
+            return MOVE_STEP;
+    }
+    if (required != NULL) {
+        fence.required = required->name;
+        fence.since = job->since = time_after(fence.since);
+    }
+    if (opens)
+        fence.holder = 0;
+    if (required != NULL || opens)
+        fence_write(fence);
+    return MOVE_COMPLETE;
+}
+
+/* What a stopping gem would give its tasks, but leaving this gem time to start. */
+static int64_t drain_limit_ms(const struct launch *launch)
+{
+    int64_t stop = launch_number(launch, "stop-timeout");
+    int64_t start = launch_number(launch, "start-timeout");
+
+    return stop < start / 2 ? stop : start / 2;
+}
+
+/*
+ * A forked step that met the fence would fail, and repeat its outside effects on the new code. So the tasks
+ * are paused first, and those with forked steps get time to finish. MOVE_CLOSE means that the wait is over.
+ */
+static enum move drain_tasks(struct migration_job *job)
+{
+    const struct launch *launch = job->app->launch;
+
+    if (queues_of(launch->application) == NULL)
+        return MOVE_CLOSE;
+
+    uint64_t pauser = pause_holder(launch->application);
+    if (pauser == 0) {
+        job->pauser = take_lock(job);
+        job->paused_at = job->paused_at != 0 ? job->paused_at : clock_ms();
+        pause_set_holder(launch->application, job->pauser);
+        return MOVE_PAUSE;
+    }
+    if (pauser != job->pauser)
+        return MOVE_WAIT;
+    if (pause_has_forked_work(launch->application, clock_ms() - job->locked_at < RELOCK_GRACE_MS)) {
+        if (!job->has_drained)
+            log_info("waiting for tasks with forked steps to finish, before migrating");
+        job->has_drained = true;
+        if (clock_ms() - job->paused_at < drain_limit_ms(launch))
+            return MOVE_DRAIN;
+        log_warning("a task did not finish within stop-timeout, so its forked step may run again");
+    }
+    pause_set_holder(launch->application, 0);
+    return MOVE_CLOSE;
+}
+
+/* In a commit of its own, so that the migration reads data that has stopped changing. */
+static enum move close_fence(struct migration_job *job, struct fence fence)
+{
+    bool lost_lock = fence.holder != 0 && fence.holder == job->holder;
+    enum move move = lost_lock ? MOVE_CLOSE : drain_tasks(job);
+
+    if (move == MOVE_CLOSE) {
+        fence.holder = job->holder = take_lock(job);
+        fence_write(fence);
+    }
+    return move;
+}
+
+/*
+ * A migration that was done and is no longer declared, and whose place in the order this one has taken; or
+ * NULL. Dropping the oldest migrations leaves none such.
+ */
+static const char *former_name(const gem_app *app, size_t index)
+{
+    size_t prefix = strlen(app->launch->application) + 1;
+    int64_t from = index > 0 ? state_of(app, index - 1).integer : INT64_MIN;
+    size_t next = index;
+    struct held_key start;
+    struct held_key end;
+    struct held_key found;
+
+    while (next < app->migration_count && state_of(app, next).type != GEM_INT)
+        next++;
+
+    int64_t to = next < app->migration_count ? state_of(app, next).integer : INT64_MAX;
+    struct range rest =
+        range_of_prefix(&end, (struct key){ID_MIGRATIONS, (const uint8_t *)app->launch->application, prefix});
+    for (const struct record *record;
+         (record = records_seek(session_current(), rest, false, &found, READ_SETTLED)) != NULL;
+         rest.from = key_hold_next(&start, found.key)) {
+        gem_value state = read_value(&(struct reader){record->bytes, record->size, false});
+        const char *name = gem_format("%.*s", (int)(found.key.size - prefix), found.bytes + prefix);
+        if (state.type == GEM_INT && from <= state.integer && state.integer <= to &&
+            app_find_migration(app, name) == NULL)
+            return name;
+    }
+    return NULL;
+}
+
+/* The line that declares an empty migration, in the application's language. */
+static const char *empty_migration(const struct launch *launch, const char *name)
+{
+    const char *extension = strrchr(launch->source, '.');
+
+    return extension != NULL && strcmp(extension, ".lua") == 0
+               ? gem_format("gem.migration(\"%s\", function() end)", name)
+               : gem_format("gem_migration(app, \"%s\", do_nothing)", name);
+}
+
+static char *objection_to(const struct migration_job *job, struct fence fence)
+{
+    const struct launch *launch = job->app->launch;
+    bool is_new = job->first < job->app->migration_count && state_of(job->app, job->first).type == GEM_NIL;
+    const char *former = is_new ? former_name(job->app, job->first) : NULL;
+
+    if (former != NULL)
+        return must(talloc_asprintf(
+            job->progress,
+            "the migration \"%s\" stands where \"%s\" did, and under a new name a migration would run again. "
+            "Give it its old name; or, if it is a new one, add this empty one before it: %s",
+            job->app->migrations[job->first].name, former, empty_migration(launch, former)));
+    if (!fence_admits(fence))
+        return must(talloc_asprintf(
+            job->progress,
+            "this code is older than the data, which has had the migration \"%s\". Put that migration back, "
+            "or deploy code that has it. To roll back or drop it on purpose, leaving the data as it now is, "
+            "add this empty one after the others: %s",
+            fence.required, empty_migration(launch, fence.required)));
+    return fence.stored ? NULL : tenancy_objection(job->progress, launch);
+}
+
+/* The old code need not wait to be sure that a holder has gone, if no other host could have it. */
+static bool can_clear_holder(const struct migration_job *job, struct fence fence)
+{
+    return fence.holder != 0 &&
+           (fence.holder == job->holder || (!job->app->launch->clustered && !fence_is_held(fence)));
+}
+
+static bool attempt(struct job *base)
+{
+    struct migration_job *job = (struct migration_job *)base;
+    const gem_app *app = job->app;
+
+    job->move = MOVE_NONE;
+    job->first = job->giving_up ? app->migration_count : first_pending(app, job->done);
+    job->index = job->end = job->first;
+    buffer_clear(&job->ran);
+    base->is_bookkeeping = true;
+
+    struct fence fence = fence_read(READ_ASSERTED);
+    fence.required = gem_format("%s", fence.required);
+    job->since = job->since_read = fence.since;
+    if (!job->has_looked)
+        job->has_data = fence.stored || job->first > 0 || gem_size(gem_root()) > 0;
+    job->has_looked = true;
+    if (!job->giving_up) {
+        talloc_free(job->progress->failure);
+        job->progress->failure = objection_to(job, fence);
+        if (job->progress->failure != NULL)
+            return false;
+    }
+    if (job->index == app->migration_count) {
+        if (can_clear_holder(job, fence) || (!fence.stored && !job->giving_up && !app->launch->guest))
+            fence_write((struct fence){.required = fence.required, .since = fence.since});
+        return true;
+    }
+    job->end = end_of_batch(job);
+    if (!holds(job, fence) && fence_is_held(fence)) {
+        job->move = MOVE_WAIT;
+    } else if (!holds(job, fence) && (job->holder != 0 || last_incompatible(job) != NULL)) {
+        job->move = close_fence(job, fence);
+    } else {
+        base->is_bookkeeping = false;
+        job->move = run_batch(job, fence);
+    }
+    return true;
+}
+
+static const struct migration *in_hand(const struct migration_job *job)
+{
+    return job->index < job->app->migration_count ? &job->app->migrations[job->index] : NULL;
+}
+
+static void describe(const struct job *base, char *text, size_t size)
+{
+    const struct migration *migration = in_hand((const struct migration_job *)base);
+
+    if (migration != NULL)
+        snprintf(text, size, "migration \"%s\"", migration->name);
+    else
+        snprintf(text, size, "the start of the application");
+}
+
+static const char *outcome_of_failure(const struct migration_job *job)
+{
+    if (in_hand(job)->step != NULL)
+        return "will resume at this step, while its earlier steps stay done";
+    return job->end > job->first + 1 ? "neither it nor those that commit with it changed anything"
+                                     : "changed nothing";
+}
+
+static void fail(struct job *base, const gem_exception *exception)
+{
+    const struct migration_job *job = (struct migration_job *)base;
+    const struct migration *migration = in_hand(job);
+
+    if (migration != NULL)
+        job->progress->failure = must(talloc_asprintf(
+            job->progress, "migration \"%s\" failed, and %s: %s: %s", migration->name,
+            outcome_of_failure(job), gem_exception_class(exception), gem_exception_message(exception)));
+    else if (!job->giving_up)
+        job->progress->failure = must(talloc_strdup(job->progress, gem_exception_message(exception)));
+}
+
+static void run_again(void *data)
+{
+    struct migration_job *job = data;
+
+    runner_add(job->runner, &job->job);
+}
+
+static void finish(struct job *base, enum ending ending)
+{
+    struct migration_job *job = (struct migration_job *)base;
+    struct migrations *progress = job->progress;
+    bool over = false;
+
+    running = NULL;
+    if (ending == ENDING_REFUSED) {
+        /* With nothing to migrate, a gem can still serve reads. */
+        if (in_hand(job) != NULL)
+            progress->failure = must(talloc_asprintf(progress, "migration \"%s\" cannot commit: %s",
+                                                     in_hand(job)->name, base->obstacle));
+        over = true;
+    } else if (ending == ENDING_DONE && progress->failure != NULL) {
+        /* An attempt that raised may have moved the time on, in a commit that was never made. */
+        progress->migrated_at = job->since_read;
+        over = job->giving_up || job->holder == 0;
+        job->giving_up = true;
+    } else if (ending == ENDING_DONE) {
+        for (size_t i = 0; job->move == MOVE_COMPLETE && i < job->ran.size / sizeof i; i++)
+            log_info("ran migration \"%s\"", job->app->migrations[((size_t *)job->ran.data)[i]].name);
+        job->done = job->move == MOVE_COMPLETE ? job->end : job->first;
+        progress->migrated_at = job->since;
+        over = job->move == MOVE_NONE;
+    }
+    if (over) {
+        locks_release_all(session_current(), &job->lock);
+        progress->over = true;
+        talloc_free(job);
+    } else if (job->move == MOVE_WAIT || job->move == MOVE_DRAIN) {
+        timer_start(job->pause, LOOK_AGAIN_MS);
+    } else if (job->move == MOVE_COMPLETE) {
+        /* The gem reports migrated_at between turns, and must do so before the next migration can crash it.
+         */
+        timer_start(job->pause, 0);
+    } else {
+        run_again(job);
+    }
+}
+
+static int forget_lock(struct migration_job *job)
+{
+    holdings_clear(&job->lock);
+    return 0;
+}
+
+const struct migrations *migrations_start(TALLOC_CTX *owner, struct runner *runner, const gem_app *app)
+{
+    static const struct job_kind kind = {attempt, fail, finish, describe};
+    struct migrations *progress = must(talloc_zero(owner, struct migrations));
+
+    if (strlen(app->launch->application) > GEM_KEY_LIMIT) {
+        progress->failure =
+            must(talloc_asprintf(progress, "the setting application may have %d bytes", GEM_KEY_LIMIT));
+        progress->over = true;
+        return progress;
+    }
+
+    /* No deadline: the supervisor has one for the whole start. */
+    struct migration_job *job = must(talloc(runner, struct migration_job));
+    *job =
+        (struct migration_job){.job = {.kind = &kind, .isolation = GEM_SERIALIZABLE, .deadline = INT64_MAX},
+                               .progress = progress,
+                               .runner = runner,
+                               .app = app};
+    job->ran.owner = job;
+    job->pause = loop_timer(job, runner_loop(runner), run_again, job);
+    talloc_set_destructor(job, forget_lock);
+    run_again(job);
+    return progress;
+}

@@ -1,0 +1,340 @@
+/*
+ * Starts threads and counts them, and lends them sessions. talloc trees are never shared without the mutex.
+ */
+#include "fcgi-worker/tasks/task_threads.h"
+
+#include <errno.h>
+#include <gempool/service.h>
+#include <gempool/task.h>
+#include <poll.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/eventfd.h>
+#include <unistd.h>
+
+#include "db/core/clock.h"
+#include "db/core/log.h"
+#include "fcgi-worker/app/test_hooks.h"
+#include "fcgi-worker/faults/handlers.h"
+#include "fcgi-worker/faults/transact.h"
+
+enum {
+    STONE_PATIENCE_MS = 30000,
+    STOPPING_PATIENCE_MS = 1000,
+    BOOKKEEPING_CACHE = 4 << 20,
+    LONGEST_SLEEP_MS = 30000 /* so that a step of the wall clock is noticed */
+};
+
+/* A session that forked work takes turns at. It is made when it is first needed. */
+struct shared_session {
+    const char *role;
+    enum session_use use;
+    gem_session *session;
+    pthread_mutex_t mutex;
+};
+
+static struct {
+    const struct launch *launch;
+    struct buffer hooks;
+    int bell;
+    int idle;
+    int stop; /* readable from the stop on */
+    atomic_bool stopping;
+    _Atomic int64_t stopped_at; /* by clock_ms */
+    _Atomic int64_t forks;
+
+    pthread_mutex_t count_mutex;
+    size_t threads;
+    bool any_ended;
+    pthread_t last_ended; /* each thread joins the one that ended before it */
+
+    struct shared_session shared[FOR_APPLICATION + 1]; /* by use. The second has the transaction mutex */
+} crew = {.stop = -1,
+          .count_mutex = PTHREAD_MUTEX_INITIALIZER,
+          .shared = {{"results", FOR_BOOKKEEPING, .mutex = PTHREAD_MUTEX_INITIALIZER},
+                     {"forked", FOR_APPLICATION, .mutex = PTHREAD_MUTEX_INITIALIZER}}};
+
+static _Thread_local struct {
+    struct space *space;
+    int depth; /* in the transaction mutex */
+    gem_session *outer;
+} thread;
+
+bool crew_open(const struct launch *launch)
+{
+    const struct buffer *hooks = &session_current()->hooks;
+
+    crew.launch = launch;
+    crew.hooks.owner = must(talloc_new(NULL));
+    buffer_add(&crew.hooks, hooks->data, hooks->size);
+    crew.bell = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+    crew.idle = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+    crew.stop = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+    return crew.bell >= 0 && crew.idle >= 0 && crew.stop >= 0;
+}
+
+void crew_close(void)
+{
+    if (crew.any_ended)
+        pthread_join(crew.last_ended, NULL);
+    TALLOC_FREE(crew.shared[FOR_BOOKKEEPING].session);
+    TALLOC_FREE(crew.shared[FOR_APPLICATION].session);
+    talloc_free(crew.hooks.owner);
+    close(crew.bell);
+    close(crew.idle);
+    close(crew.stop);
+    crew.launch = NULL;
+}
+
+int crew_idle_fd(void)
+{
+    return crew.idle;
+}
+
+bool crew_is_idle(void)
+{
+    pthread_mutex_lock(&crew.count_mutex);
+    bool idle = crew.threads == 0;
+    pthread_mutex_unlock(&crew.count_mutex);
+    return idle;
+}
+
+void crew_stop(void)
+{
+    crew.stopped_at = clock_ms();
+    crew.stopping = true;
+    eventfd_write(crew.stop, 1);
+    crew_ring();
+}
+
+bool gem_stopping(void)
+{
+    return crew.stopping;
+}
+
+bool crew_is_hurried(void)
+{
+    return crew.stopping && clock_ms() - crew.stopped_at >= launch_number(crew.launch, "stop-timeout") / 2;
+}
+
+bool gem_pause(int64_t ms)
+{
+    int64_t began = clock_ms();
+
+    for (int64_t left = ms; left > 0 && !crew.stopping; left = ms - (clock_ms() - began))
+        poll(&(struct pollfd){crew.stop, POLLIN, 0}, 1, left < INT32_MAX ? (int)left : INT32_MAX);
+    return !crew.stopping;
+}
+
+void crew_ring(void)
+{
+    eventfd_write(crew.bell, 1);
+}
+
+void crew_sleep(int fd, int64_t ms)
+{
+    struct pollfd either[] = {{crew.bell, POLLIN, 0}, {fd, POLLIN, 0}};
+    int longest_ms = rig != NULL ? RIG_LOOK_MS : LONGEST_SLEEP_MS;
+    eventfd_t count;
+
+    poll(either, 2, ms < longest_ms ? (int)ms : longest_ms);
+    eventfd_read(crew.bell, &count);
+}
+
+struct call {
+    gem_callback *body;
+    void *data;
+};
+
+static void *run_thread(void *data)
+{
+    struct call call = *(struct call *)data;
+
+    free(data);
+    call.body(call.data);
+
+    pthread_mutex_lock(&crew.count_mutex);
+    bool joins = crew.any_ended;
+    pthread_t earlier = crew.last_ended;
+    crew.any_ended = true;
+    crew.last_ended = pthread_self();
+    if (--crew.threads == 0)
+        eventfd_write(crew.idle, 1);
+    pthread_mutex_unlock(&crew.count_mutex);
+    if (joins)
+        pthread_join(earlier, NULL);
+    return NULL;
+}
+
+static struct call *new_call(gem_callback *body, void *data)
+{
+    struct call *call = must(malloc(sizeof *call));
+
+    *call = (struct call){body, data};
+    return call;
+}
+
+bool crew_start_thread(gem_callback *body, void *data)
+{
+    struct call *call = new_call(body, data);
+    pthread_t started;
+
+    pthread_mutex_lock(&crew.count_mutex);
+    int failure = pthread_create(&started, NULL, run_thread, call);
+    crew.threads += failure == 0;
+    pthread_mutex_unlock(&crew.count_mutex);
+    if (failure != 0) {
+        free(call);
+        log_error("cannot start a thread: %s", strerror(failure));
+    }
+    return failure == 0;
+}
+
+/* An attempt waits for as long as it may run, since giving up would cost the task that attempt. */
+static bool awaits_stone(int64_t waited_ms)
+{
+    if (gem_current_task() != NULL && !gem_timed_out() && !crew_is_hurried())
+        return true;
+    return waited_ms <= (crew.stopping ? STOPPING_PATIENCE_MS : STONE_PATIENCE_MS);
+}
+
+gem_session *crew_new_session(const char *role, enum session_use use)
+{
+    const struct launch *launch = crew.launch;
+    char label[256];
+
+    snprintf(label, sizeof label, "%s-%s %s", launch->name, launch->port, role);
+    gem_session *session = session_new(NULL, launch->home, label);
+    session->link->starts_stone = !launch->supervised;
+    session->awaits_stone = awaits_stone;
+    session->shared_memory = launch->shared_memory;
+    session->cache->limit = use == FOR_APPLICATION ? (size_t)launch->cache_size : BOOKKEEPING_CACHE;
+    if (use == FOR_APPLICATION) {
+        session->isolation = launch->isolation;
+        space_set_size(session->space, (size_t)launch->temp_space);
+        space_set_threshold(session->space, (unsigned)launch->temp_space_threshold);
+        buffer_add(&session->hooks, crew.hooks.data, crew.hooks.size);
+    }
+    return session;
+}
+
+void crew_connect(gem_session *session)
+{
+    gem_use(session);
+    if (link_receive(session->link))
+        return;
+    session->standing = STANDING_LOST;
+    if (!session_login(session))
+        gem_raise(GEM_REPOSITORY_ERROR, "cannot reach the stone: %s", link_failure(session->link));
+}
+
+static void connect_shared(void *data)
+{
+    struct shared_session *shared = data;
+
+    if (shared->session == NULL) {
+        shared->session = crew_new_session(shared->role, shared->use);
+        /* A forked step's result may be as large as what the application's own sessions hold. */
+        space_set_size(shared->session->space, (size_t)crew.launch->temp_space);
+    }
+    crew_connect(shared->session);
+    gem_set_mode(GEM_TRANSACTIONLESS);
+}
+
+/* It must not raise with the mutex held. Without a stone, the transaction that follows does. */
+static void enter_mutex(void *data)
+{
+    struct shared_session *shared = data;
+
+    if (thread.depth++ > 0)
+        return;
+    pthread_mutex_lock(&shared->mutex);
+    thread.outer = gem_use(NULL);
+    gem_guard(connect_shared, NULL, shared);
+}
+
+static void leave_mutex(void *data)
+{
+    struct shared_session *shared = data;
+
+    if (--thread.depth > 0)
+        return;
+    /* The next thread would take them for its own. */
+    locks_release_all(shared->session, shared->session->holdings);
+    gem_use(thread.outer);
+    if (thread.outer == NULL)
+        space_use(thread.space);
+    pthread_mutex_unlock(&shared->mutex);
+}
+
+struct turn {
+    struct shared_session *shared;
+    struct call call;
+};
+
+static void run_turn(void *data)
+{
+    const struct turn *turn = data;
+
+    turn->call.body(turn->call.data);
+}
+
+static void end_turn(void *data)
+{
+    leave_mutex(((const struct turn *)data)->shared);
+}
+
+void crew_exclusively(enum session_use use, gem_callback *body, void *data)
+{
+    enter_mutex(&crew.shared[use]);
+    gem_ensure(run_turn, end_turn, &(struct turn){&crew.shared[use], {body, data}});
+}
+
+static void end_forked(void *data)
+{
+    (void)data;
+    transact_share(NULL, NULL, NULL);
+    gem_use(NULL);
+    space_use(NULL);
+    TALLOC_FREE(thread.space);
+}
+
+void crew_run_forked(gem_callback *body, void *data)
+{
+    thread.space = space_new(NULL);
+    space_set_size(thread.space, (size_t)crew.launch->temp_space);
+    space_set_threshold(thread.space, (unsigned)crew.launch->temp_space_threshold);
+    space_use(thread.space);
+    transact_share(enter_mutex, leave_mutex, &crew.shared[FOR_APPLICATION]);
+    gem_ensure(body, end_forked, data);
+}
+
+static void run_guarded(void *data)
+{
+    const struct call *call = data;
+
+    handlers_run(call->body, call->data, "forked work");
+}
+
+static void run_fork(void *data)
+{
+    crew_run_forked(run_guarded, data);
+    free(data);
+    crew.forks--;
+}
+
+bool gem_fork(gem_callback *body, void *data)
+{
+    if (body == NULL)
+        gem_raise(GEM_USAGE_ERROR, "gem_fork was given NULL");
+    if (crew.launch == NULL)
+        gem_raise_hint(GEM_USAGE_ERROR, "submit a task instead",
+                       "gem_fork can only be called in a service loop, a task or a periodic job");
+
+    struct call *call = new_call(body, data);
+    if (++crew.forks <= launch_number(crew.launch, "task-threads") && crew_start_thread(run_fork, call))
+        return true;
+    crew.forks--;
+    free(call);
+    return false;
+}

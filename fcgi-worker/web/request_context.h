@@ -1,0 +1,44 @@
+/* What middleware, web sessions and password hashing know of a request. */
+#ifndef FCGI_WORKER_WEB_REQUEST_CONTEXT_H
+#define FCGI_WORKER_WEB_REQUEST_CONTEXT_H
+
+#include <gempool/task.h>
+
+#include "db/core/buffer.h"
+#include "fcgi-worker/app/app.h"
+
+/* What a handler asked to wait for. */
+struct wait {
+    gem_object *object; /* NULL for nothing */
+    int64_t timeout_ms;
+    bool (*is_ready)(gem_object *object);
+    gem_sequel *then;
+};
+
+/* The pointers are NULL until the request needs them, and hang from the request. */
+struct visit {
+    gem_request *request;
+    const gem_app *app;
+    const gem_endpoint *route;
+    struct visitor *visitor;
+    struct passwords *passwords;
+
+    /* These belong to one attempt. */
+    gem_handler *handler;
+    size_t next_layer;
+    bool reached_handler;
+    bool caught_failure; /* middleware has caught an error from further in */
+    struct local *locals;
+    struct wait asked;
+};
+
+/* The visit whose handler this thread is running, or NULL. */
+struct visit *visit_current(void);
+
+/* The same, but raises UsageError, naming the function, unless it is this request's. */
+struct visit *visit_of(gem_request *request, const char *function);
+
+/* Runs a handler inside the middleware of the visit's route. */
+void visit_run(struct visit *visit, gem_handler *handler);
+
+#endif

@@ -1,0 +1,80 @@
+/* Saves each part of a request that a handler can change, and puts it back after an exception. */
+#include "fcgi-worker/web/savepoint.h"
+
+#include "db/core/exception.h"
+#include "db/session/records.h"
+#include "fcgi-worker/faults/handlers.h"
+#include "fcgi-worker/http/request.h"
+#include "fcgi-worker/web/web_session_state.h"
+
+struct savepoint {
+    struct visit *visit;
+    gem_callback *body;
+    bool returned;
+
+    gem_session *session;
+    int nested;
+    struct saved_response response;
+    size_t actions_size;
+    struct visitor *visitor;
+    struct wait asked;
+};
+
+static void run_body(void *data)
+{
+    struct savepoint *savepoint = data;
+
+    savepoint->body(savepoint->visit);
+    savepoint->returned = true;
+}
+
+/* Levels that the body left open end with it. */
+static void end_writes(const struct savepoint *savepoint)
+{
+    gem_session *session = savepoint->session;
+    int left_open = session->writes->nested - savepoint->nested;
+
+    writes_savepoint_to_level(session->writes);
+    do {
+        if (savepoint->returned)
+            records_merge_level(session);
+        else
+            records_drop_level(session);
+    } while (left_open-- > 0);
+}
+
+/* A refusal or a rerun has no exception. Nothing can catch those, and they end the whole attempt. */
+static void end(void *data)
+{
+    struct savepoint *savepoint = data;
+    struct visit *visit = savepoint->visit;
+    const gem_exception *exception = savepoint->returned ? NULL : exception_unwinding();
+
+    end_writes(savepoint);
+    if (exception != NULL) {
+        handlers_log_caught(exception);
+        response_restore(&visit->request->response, &savepoint->response);
+        visit->request->actions.size = savepoint->actions_size;
+        visitor_restore(visit, savepoint->visitor);
+        visit->asked = savepoint->asked;
+        visit->caught_failure = true;
+    }
+    response_forget_saved(&savepoint->response);
+    talloc_free(savepoint->visitor);
+}
+
+void savepoint_run(struct visit *visit, gem_callback *body)
+{
+    gem_session *session = session_current();
+    struct savepoint savepoint = {.visit = visit,
+                                  .body = body,
+                                  .session = session,
+                                  .nested = session->writes->nested,
+                                  .response = response_save(&visit->request->response),
+                                  .actions_size = visit->request->actions.size,
+                                  .visitor = visitor_save(visit),
+                                  .asked = visit->asked};
+
+    writes_open_savepoint(session->writes);
+    gem_ensure(run_body, end, &savepoint);
+}
