@@ -65,7 +65,7 @@ static inline struct migration *app_find_migration(const gem_app *app, const cha
 /* The application that this process has loaded, or NULL. */
 gem_app *app_loaded(void);
 
-/* Runs init or, if that is NULL, the module's gem_app_init. Returns NULL with a message in *error. */
-gem_app *app_load(TALLOC_CTX *owner, const struct launch *launch, void (*init)(gem_app *app), char **error);
+/* An application with nothing declared yet. It is the loaded one until it is freed. */
+gem_app *app_new(TALLOC_CTX *owner, const struct launch *launch, void (*init)(gem_app *app));
 
 #endif

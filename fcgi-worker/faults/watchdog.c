@@ -17,7 +17,6 @@
 #include "db/core/thread.h"
 #include "fcgi-worker/faults/crash.h"
 #include "fcgi-worker/log/report.h"
-#include "fcgi-worker/scheduler/rescue.h"
 
 enum {
     TICK_MS = 50,
@@ -41,7 +40,7 @@ struct stay {
 };
 
 static struct {
-    struct runner *runner;
+    struct watchdog_rescue rescue;
     int64_t slow_ms;
     bool is_timed; /* not under a debugger */
     pthread_t main;
@@ -141,7 +140,7 @@ static _Noreturn void end_hung_gem(void)
     char room[PLAIN_ERROR_SIZE];
 
     crash_exit_soon();
-    rescue_last(dog.runner, dog.server);
+    dog.rescue.last(dog.rescue.data, dog.server);
     snprintf(reason, sizeof reason, "Timeout: hung for more than %" PRId64 " ms, so the gem ends",
              dog.stay.timeout_ms);
     save_stack(GEM_LOG_FATAL, reason);
@@ -161,10 +160,10 @@ static void look_at_stay(int64_t now, bool asked_for_stack)
     if (!dog.is_timed)
         return;
     if (dog.has_answer)
-        rescue_spare_answer(dog.runner);
+        dog.rescue.spare_answer(dog.rescue.data);
     dog.has_answer = false;
     if (running_ms >= OVERRUN_MS) {
-        rescue_others(dog.runner, running_ms);
+        dog.rescue.others(dog.rescue.data, running_ms);
         if (dog.server != NULL)
             fcgi_server_flush(dog.server);
     }
@@ -248,11 +247,11 @@ static int stop(void *watchdog)
     return 0;
 }
 
-void *watchdog_start(TALLOC_CTX *owner, struct runner *runner, const struct launch *launch)
+void *watchdog_start(TALLOC_CTX *owner, struct watchdog_rescue rescue, const struct launch *launch)
 {
     void *watchdog = must(talloc_named_const(owner, 0, "watchdog"));
 
-    dog.runner = runner;
+    dog.rescue = rescue;
     dog.slow_ms = launch_number(launch, "slow-request");
     dog.main = pthread_self();
     dog.is_timed = !launch_switch(launch, "interactive");

@@ -8,10 +8,27 @@
 #include "fcgi-worker/fastcgi/transport.h"
 #include "fcgi-worker/faults/handlers.h"
 
-struct runner;
+enum {
+    OVERRUN_MS = 100 /* application code that runs for longer than this is holding up other requests */
+};
+
+/*
+ * What the watchdog calls for the gem's other requests while application code overruns. The calls are made on
+ * the watchdog's thread, with the main thread shut out of the runner, the link and the connections.
+ */
+struct watchdog_rescue {
+    /* Keeps the link's latest answer in place, since the handler may be reading it. It is called first. */
+    void (*spare_answer)(void *data);
+    /* Sends queued commits and durable replies, gives up locks, and answers those past their own deadline. */
+    void (*others)(void *data, int64_t overrun_ms);
+    /* The same before the gem ends: waits a moment for verdicts, and turns away all that committed nothing.
+     */
+    void (*last)(void *data, struct fcgi_server *server);
+    void *data;
+};
 
 /* Starts the process's one watchdog, for the calling thread. Freeing the result stops it. */
-void *watchdog_start(TALLOC_CTX *owner, struct runner *runner, const struct launch *launch);
+void *watchdog_start(TALLOC_CTX *owner, struct watchdog_rescue rescue, const struct launch *launch);
 
 /* Tells it of the connections, once there are any. */
 void watchdog_serve(struct fcgi_server *server);

@@ -23,12 +23,14 @@
 #include "fcgi-worker/faults/crash.h"
 #include "fcgi-worker/faults/handlers.h"
 #include "fcgi-worker/faults/watchdog.h"
+#include "fcgi-worker/gem/loader.h"
 #include "fcgi-worker/gem/pace.h"
 #include "fcgi-worker/log/report.h"
 #include "fcgi-worker/migrations/migrations.h"
 #include "fcgi-worker/requests/casualties.h"
 #include "fcgi-worker/requests/stored_replies.h"
 #include "fcgi-worker/requests/web_job.h"
+#include "fcgi-worker/scheduler/rescue.h"
 #include "fcgi-worker/tasks/service.h"
 
 enum {
@@ -201,7 +203,7 @@ static const char *prepare(TALLOC_CTX *process, struct gem *gem)
     space_when_used_up(on_space_used_up);
     gem->recycle_after = launch_number(gem->launch, "recycle-after");
     gem->runner = runner_new(process, gem->loop, open_session(process, gem->launch));
-    gem->watchdog = watchdog_start(process, gem->runner, gem->launch);
+    gem->watchdog = watchdog_start(process, rescue_for(gem->runner), gem->launch);
     gem->app = app_load(process, gem->launch, gem->init, &error);
     if (gem->app == NULL)
         return error;

@@ -1,4 +1,5 @@
 libgempool_la_SOURCES += \
+	fcgi-worker/requests/await_task.c \
 	fcgi-worker/requests/casualties.c fcgi-worker/requests/casualties.h \
 	fcgi-worker/requests/idempotency.c fcgi-worker/requests/idempotency.h \
 	fcgi-worker/requests/stored_replies.c fcgi-worker/requests/stored_replies.h \

@@ -16,8 +16,9 @@ enum {
     MOST_FORFEITS = 20
 };
 
-void rescue_spare_answer(struct runner *runner)
+static void rescue_spare_answer(void *data)
 {
+    struct runner *runner = data;
     struct channel *channel = runner->session->link->channel;
 
     if (channel == NULL || channel->in.data == NULL)
@@ -137,8 +138,10 @@ static void tend(struct runner *runner, struct jobs *jobs, int64_t overrun_ms)
     }
 }
 
-void rescue_others(struct runner *runner, int64_t overrun_ms)
+static void rescue_others(void *data, int64_t overrun_ms)
 {
+    struct runner *runner = data;
+
     runner->rescued = true;
     see_events(runner, overrun_ms, false);
     if (runner->granted && !runner->using_grant && link_up(runner->session->link) &&
@@ -154,8 +157,10 @@ void rescue_others(struct runner *runner, int64_t overrun_ms)
     tend(runner, &runner->locking, overrun_ms);
 }
 
-void rescue_last(struct runner *runner, struct fcgi_server *server)
+static void rescue_last(void *data, struct fcgi_server *server)
 {
+    struct runner *runner = data;
+
     struct jobs *const unstarted[] = {&runner->ready, &runner->contended, &runner->locking, &runner->waiting,
                                       &runner->fenced};
     const struct link *link = runner->session->link;
@@ -174,4 +179,9 @@ void rescue_last(struct runner *runner, struct fcgi_server *server)
                               crash_response(room, "503 Service Unavailable",
                                              "another request hung its gem, so this one was not run"),
                               LAST_REQUESTS_MS);
+}
+
+struct watchdog_rescue rescue_for(struct runner *runner)
+{
+    return (struct watchdog_rescue){rescue_spare_answer, rescue_others, rescue_last, runner};
 }

@@ -9,8 +9,8 @@
 #include "db/core/log.h"
 #include "db/core/options.h"
 #include "db/core/value.h"
+#include "db/session/session.h"
 #include "fcgi-worker/faults/transact.h"
-#include "fcgi-worker/requests/web_job.h"
 #include "fcgi-worker/tasks/argument.h"
 #include "fcgi-worker/tasks/queue.h"
 
@@ -113,13 +113,6 @@ gem_object *gem_find_task(const char *application, const char *id)
 gem_object *gem_list_tasks(const char *application, const char *kind, gem_task_state state)
 {
     return queue_list(queue_for(application_or_own(application), kind), state);
-}
-
-void gem_await_task(gem_request *request, gem_object *task, int64_t timeout_ms, gem_sequel *then)
-{
-    if (then == NULL || timeout_ms < 0)
-        gem_raise(GEM_USAGE_ERROR, "gem_await_task needs a function, and a timeout that is not negative");
-    web_await(request, task_checked(task), timeout_ms, task_has_ended, then);
 }
 
 struct wait {
