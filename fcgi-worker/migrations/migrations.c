@@ -2,10 +2,6 @@
  * One job, run again until nothing is left, takes a transaction for each of these: pausing the tasks, closing
  * the fence, and each batch of migrations or step of one. The commit that completes a migration also tells
  * the fence which code may go on.
- *
- * Under ID_MIGRATIONS, the application's name, a NUL and the migration's name hold the time it finished, or
- * until then a reference to its progress. That record is in the migration's own commit, so of two gems that
- * race, one conflicts and then skips it.
  */
 #include "fcgi-worker/migrations/migrations.h"
 
@@ -15,7 +11,8 @@
 #include "db/core/clock.h"
 #include "db/core/log.h"
 #include "fcgi-worker/app/fence.h"
-#include "fcgi-worker/migrations/tenancy.h"
+#include "fcgi-worker/migrations/admission.h"
+#include "fcgi-worker/migrations/records.h"
 #include "fcgi-worker/tasks/pause.h"
 #include "fcgi-worker/tasks/queue.h"
 
@@ -61,102 +58,6 @@ struct migration_job {
     bool has_drained; /* it has had to wait for tasks */
 };
 
-static const char *running;
-
-const char *gem_migration_name(void)
-{
-    if (running == NULL)
-        gem_raise(GEM_USAGE_ERROR, "no migration is running");
-    return running;
-}
-
-static void declare(gem_app *app, const char *function, struct migration migration)
-{
-    app_check_declaration(app, function,
-                          migration.name != NULL && (migration.migrate != NULL || migration.step != NULL));
-    if (migration.name[0] == '\0' || strlen(migration.name) > GEM_KEY_LIMIT)
-        gem_raise(GEM_LIMIT_ERROR, "a migration's name must have from 1 to %d bytes", GEM_KEY_LIMIT);
-    if (app_find_migration(app, migration.name) != NULL)
-        gem_raise(GEM_USAGE_ERROR, "there are two migrations named \"%s\"", migration.name);
-    migration.name = must(talloc_strdup(app, migration.name));
-    app->migrations = must(talloc_realloc(app, app->migrations, struct migration, app->migration_count + 1));
-    app->migrations[app->migration_count++] = migration;
-}
-
-void gem_migration(gem_app *app, const char *name, void (*migrate)(gem_object *root))
-{
-    declare(app, "gem_migration", (struct migration){name, .migrate = migrate});
-}
-
-void gem_migration_in_steps(gem_app *app, const char *name, gem_migration_step *step)
-{
-    declare(app, "gem_migration_in_steps", (struct migration){name, .step = step});
-}
-
-void gem_migration_compatible(gem_app *app, const char *name)
-{
-    app_check_declaration(app, "gem_migration_compatible", name != NULL);
-
-    struct migration *migration = app_find_migration(app, name);
-    if (migration == NULL)
-        gem_raise(GEM_USAGE_ERROR, "no migration named \"%s\" has been added", name);
-    migration->compatible = true;
-}
-
-static struct key key_for(const gem_app *app, size_t index, struct held_key *room)
-{
-    const char *application = app->launch->application;
-    const char *name = app->migrations[index].name;
-
-    key_hold(room, (struct key){ID_MIGRATIONS, (const uint8_t *)application, strlen(application) + 1});
-    return key_extend(room, (struct slice){(const uint8_t *)name, strlen(name)});
-}
-
-static gem_value state_of(const gem_app *app, size_t index)
-{
-    struct held_key room;
-    const struct record *record = records_get(session_current(), key_for(app, index, &room), READ_ASSERTED);
-
-    return record != NULL ? read_value(&(struct reader){record->bytes, record->size, false}) : gem_nil();
-}
-
-static size_t first_pending(const gem_app *app, size_t index)
-{
-    while (index < app->migration_count && state_of(app, index).type == GEM_INT)
-        index++;
-    return index;
-}
-
-/* Each is later than the one before it, even within a millisecond, since former_name goes by their order. */
-static int64_t time_after(int64_t earlier)
-{
-    int64_t now = clock_wall_ms();
-
-    return now > earlier ? now : earlier + 1;
-}
-
-/* True if the migration is complete. */
-static bool run(const gem_app *app, size_t index)
-{
-    const struct migration *migration = &app->migrations[index];
-    gem_session *session = session_current();
-    gem_value state = state_of(app, index);
-    struct held_key room;
-    bool complete = true;
-
-    running = migration->name;
-    if (migration->migrate != NULL) {
-        migration->migrate(gem_root());
-    } else {
-        state = state.type == GEM_REFERENCE ? state : gem_reference(gem_new_object("MigrationProgress"));
-        complete = migration->step(gem_root(), state.object);
-    }
-    gem_use(session);
-    state = complete ? gem_int(time_after(index > 0 ? state_of(app, index - 1).integer : 0)) : state;
-    records_put_values(session, key_for(app, index, &room), &state, 1);
-    return complete;
-}
-
 static bool holds(const struct migration_job *job, struct fence fence)
 {
     return fence.holder != 0 && fence.holder == job->holder &&
@@ -187,11 +88,11 @@ static uint64_t take_lock(struct migration_job *job)
 static size_t end_of_batch(const struct migration_job *job)
 {
     const gem_app *app = job->app;
-    size_t end = first_pending(app, job->first + 1);
+    size_t end = migration_first_pending(app, job->first + 1);
 
     while (job->has_data && app->migrations[job->first].step == NULL && end < app->migration_count &&
            app->migrations[end].step == NULL)
-        end = first_pending(app, end + 1);
+        end = migration_first_pending(app, end + 1);
     return end;
 }
 
@@ -200,7 +101,7 @@ static const struct migration *last_incompatible(const struct migration_job *job
 {
     const struct migration *last = NULL;
 
-    for (size_t i = job->first; i < job->end; i = first_pending(job->app, i + 1)) {
+    for (size_t i = job->first; i < job->end; i = migration_first_pending(job->app, i + 1)) {
         if (!job->app->migrations[i].compatible)
             last = &job->app->migrations[i];
     }
@@ -214,15 +115,15 @@ static enum move run_batch(struct migration_job *job, struct fence fence)
 
     if (!fence.stored)
         fence_write(fence);
-    for (size_t i = job->first; i < job->end; i = first_pending(job->app, i + 1)) {
+    for (size_t i = job->first; i < job->end; i = migration_first_pending(job->app, i + 1)) {
         job->index = i;
         buffer_add(&job->ran, &i, sizeof i);
-        if (!run(job->app, i))
+        if (!migration_run(job->app, i))
             return MOVE_STEP;
     }
     if (required != NULL) {
         fence.required = required->name;
-        fence.since = job->since = time_after(fence.since);
+        fence.since = job->since = migration_time_after(fence.since);
     }
     if (opens)
         fence.holder = 0;
@@ -285,69 +186,6 @@ static enum move close_fence(struct migration_job *job, struct fence fence)
     return move;
 }
 
-/*
- * A migration that was done and is no longer declared, and whose place in the order this one has taken; or
- * NULL. Dropping the oldest migrations leaves none such.
- */
-static const char *former_name(const gem_app *app, size_t index)
-{
-    size_t prefix = strlen(app->launch->application) + 1;
-    int64_t from = index > 0 ? state_of(app, index - 1).integer : INT64_MIN;
-    size_t next = index;
-    struct held_key start;
-    struct held_key end;
-    struct held_key found;
-
-    while (next < app->migration_count && state_of(app, next).type != GEM_INT)
-        next++;
-
-    int64_t to = next < app->migration_count ? state_of(app, next).integer : INT64_MAX;
-    struct range rest =
-        range_of_prefix(&end, (struct key){ID_MIGRATIONS, (const uint8_t *)app->launch->application, prefix});
-    for (const struct record *record;
-         (record = records_seek(session_current(), rest, false, &found, READ_SETTLED)) != NULL;
-         rest.from = key_hold_next(&start, found.key)) {
-        gem_value state = read_value(&(struct reader){record->bytes, record->size, false});
-        const char *name = gem_format("%.*s", (int)(found.key.size - prefix), found.bytes + prefix);
-        if (state.type == GEM_INT && from <= state.integer && state.integer <= to &&
-            app_find_migration(app, name) == NULL)
-            return name;
-    }
-    return NULL;
-}
-
-/* The line that declares an empty migration, in the application's language. */
-static const char *empty_migration(const struct launch *launch, const char *name)
-{
-    const char *extension = strrchr(launch->source, '.');
-
-    return extension != NULL && strcmp(extension, ".lua") == 0
-               ? gem_format("gem.migration(\"%s\", function() end)", name)
-               : gem_format("gem_migration(app, \"%s\", do_nothing)", name);
-}
-
-static char *objection_to(const struct migration_job *job, struct fence fence)
-{
-    const struct launch *launch = job->app->launch;
-    bool is_new = job->first < job->app->migration_count && state_of(job->app, job->first).type == GEM_NIL;
-    const char *former = is_new ? former_name(job->app, job->first) : NULL;
-
-    if (former != NULL)
-        return must(talloc_asprintf(
-            job->progress,
-            "the migration \"%s\" stands where \"%s\" did, and under a new name a migration would run again. "
-            "Give it its old name; or, if it is a new one, add this empty one before it: %s",
-            job->app->migrations[job->first].name, former, empty_migration(launch, former)));
-    if (!fence_admits(fence))
-        return must(talloc_asprintf(
-            job->progress,
-            "this code is older than the data, which has had the migration \"%s\". Put that migration back, "
-            "or deploy code that has it. To roll back or drop it on purpose, leaving the data as it now is, "
-            "add this empty one after the others: %s",
-            fence.required, empty_migration(launch, fence.required)));
-    return fence.stored ? NULL : tenancy_objection(job->progress, launch);
-}
-
 /* The old code need not wait to be sure that a holder has gone, if no other host could have it. */
 static bool can_clear_holder(const struct migration_job *job, struct fence fence)
 {
@@ -361,7 +199,7 @@ static bool attempt(struct job *base)
     const gem_app *app = job->app;
 
     job->move = MOVE_NONE;
-    job->first = job->giving_up ? app->migration_count : first_pending(app, job->done);
+    job->first = job->giving_up ? app->migration_count : migration_first_pending(app, job->done);
     job->index = job->end = job->first;
     buffer_clear(&job->ran);
     base->is_bookkeeping = true;
@@ -374,7 +212,7 @@ static bool attempt(struct job *base)
     job->has_looked = true;
     if (!job->giving_up) {
         talloc_free(job->progress->failure);
-        job->progress->failure = objection_to(job, fence);
+        job->progress->failure = admission_objection(job->progress, app, job->first, fence);
         if (job->progress->failure != NULL)
             return false;
     }
@@ -444,7 +282,7 @@ static void finish(struct job *base, enum ending ending)
     struct migrations *progress = job->progress;
     bool over = false;
 
-    running = NULL;
+    migration_forget_running();
     if (ending == ENDING_REFUSED) {
         /* With nothing to migrate, a gem can still serve reads. */
         if (in_hand(job) != NULL)

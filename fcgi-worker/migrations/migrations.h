@@ -7,9 +7,8 @@
 
 struct migrations {
     bool over;
-    int64_t
-        migrated_at; /* when the data last had a migration that stops old code, as far as is known; or 0 */
-    char *failure;   /* NULL if all went well */
+    int64_t migrated_at; /* the latest known time of a migration that stops old code, or 0 */
+    char *failure;       /* NULL if all went well */
 };
 
 /* Queues the job that does both. The result says how far it has come. */
