@@ -8,7 +8,7 @@
 #include <sys/types.h>
 
 #include "db/core/buffer.h"
-#include "fcgi-worker/app/test_hooks.h"
+#include "fcgi-worker/app/test_controls.h"
 
 enum {
     PATIENCE_MS = 120000
@@ -16,7 +16,7 @@ enum {
 
 struct gem_test {
     char *home;
-    struct rig *rig;
+    struct test_controls *controls;
     struct sockaddr_in address; /* of the web gem */
     int reservation;            /* a socket that keeps the kernel from giving that port to another */
     pid_t janitor;

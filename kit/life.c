@@ -139,11 +139,11 @@ static void set_up(void *data)
     make_home(test);
     hire_janitor(test);
     reserve_port(test);
-    if ((test->rig = rig_open(test->home, true)) == NULL)
+    if ((test->controls = test_controls_open(test->home, true)) == NULL)
         raise_errno("write in its temporary folder");
-    test->rig->now_ms = clock_wall_ms();
+    test->controls->now_ms = clock_wall_ms();
     deploy(change, "start");
-    rig = test->rig;
+    test_controls_use(test->controls);
 }
 
 gem_test *gem_test_start(const char *app, const char *const *settings)
@@ -184,7 +184,7 @@ void gem_test_stop(gem_test *test)
         rmdir(test->home);
     if (test->reservation >= 0)
         close(test->reservation);
-    rig_close(test->rig);
+    test_controls_close(test->controls);
     talloc_free(test);
 }
 
@@ -197,7 +197,7 @@ const char *gem_test_home(gem_test *test)
 gem_session *gem_test_look(gem_test *test)
 {
     kit_require(test != NULL, __func__);
-    rig = test->rig;
+    test_controls_use(test->controls);
     if (test->session == NULL)
         test->session = gem_login(test->home);
     gem_use(test->session);

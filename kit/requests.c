@@ -49,7 +49,7 @@ gem_test_visitor *gem_test_new_visitor(gem_test *test)
 const char *gem_test_cookie(gem_test_visitor *visitor, const char *name)
 {
     kit_require(visitor != NULL && name != NULL, __func__);
-    return jar_find(visitor->jar, name, visitor->test->rig->now_ms);
+    return jar_find(visitor->jar, name, visitor->test->controls->now_ms);
 }
 
 static void add_param(struct buffer *params, const char *name, const char *value)
@@ -88,7 +88,7 @@ static struct buffer params_of(TALLOC_CTX *owner, const struct request *request)
     const char *query = strchr(request->target, '?');
     const char *type = headers_find(request->headers, "Content-Type");
     const char *cookies =
-        jar_header(request->visitor->jar, owner, request->target, request->visitor->test->rig->now_ms);
+        jar_header(request->visitor->jar, owner, request->target, request->visitor->test->controls->now_ms);
     const char *length = must(talloc_asprintf(owner, "%zu", request->body.size));
     uint64_t id[2];
 
@@ -239,7 +239,7 @@ gem_test_reply *gem_test_send(gem_test_visitor *visitor, const char *method, con
     parse_reply(reply, &output);
     for (const char **each = reply->headers; each[0] != NULL; each += 2) {
         if (strcasecmp(each[0], "Set-Cookie") == 0)
-            jar_take(visitor->jar, each[1], target, visitor->test->rig->now_ms);
+            jar_take(visitor->jar, each[1], target, visitor->test->controls->now_ms);
     }
     return reply;
 }

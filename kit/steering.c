@@ -1,4 +1,5 @@
-/* Steers the gems under test through their rig: the clock, tasks, periodic jobs and reruns. */
+/* Steers the gems under test through the controls that they share: the clock, tasks, periodic jobs and
+ * reruns. */
 #include <gempool/object.h>
 #include <poll.h>
 
@@ -18,7 +19,7 @@ enum {
 int64_t gem_test_now_ms(gem_test *test)
 {
     kit_require(test != NULL, __func__);
-    return test->rig->now_ms;
+    return test->controls->now_ms;
 }
 
 void gem_test_set_clock(gem_test *test, int64_t time_ms)
@@ -26,7 +27,7 @@ void gem_test_set_clock(gem_test *test, int64_t time_ms)
     kit_require(test != NULL, __func__);
     if (time_ms < 0 || time_ms >= LATEST_MS)
         gem_raise(GEM_RANGE_ERROR, "the clock runs from 1970 to 9999, in milliseconds");
-    test->rig->now_ms = time_ms;
+    test->controls->now_ms = time_ms;
 }
 
 void gem_test_advance_clock(gem_test *test, int64_t ms)
@@ -34,7 +35,7 @@ void gem_test_advance_clock(gem_test *test, int64_t ms)
     kit_require(test != NULL, __func__);
     if (ms < 0)
         gem_raise_hint(GEM_RANGE_ERROR, "use gem_test_set_clock", "the clock cannot be advanced backwards");
-    gem_test_set_clock(test, ms < LATEST_MS ? test->rig->now_ms + ms : LATEST_MS);
+    gem_test_set_clock(test, ms < LATEST_MS ? test->controls->now_ms + ms : LATEST_MS);
 }
 
 void gem_test_force_reruns(gem_test *test, int count)
@@ -42,13 +43,13 @@ void gem_test_force_reruns(gem_test *test, int count)
     kit_require(test != NULL, __func__);
     if (count < 0 || count > RERUN_LIMIT)
         gem_raise(GEM_RANGE_ERROR, "from 0 to %d reruns can be forced, not %d", RERUN_LIMIT, count);
-    test->rig->reruns = count;
+    test->controls->reruns = count;
 }
 
 void gem_test_release_tasks(gem_test *test, bool released)
 {
     kit_require(test != NULL, __func__);
-    test->rig->tasks_released = released;
+    test->controls->tasks_released = released;
 }
 
 struct drain {
@@ -86,8 +87,8 @@ static void drain_queues(void *data)
     int64_t until = clock_ms() + PATIENCE_MS;
 
     drain->watcher = gem_login(drain->test->home);
-    drain->test->rig->tasks_released = true;
-    for (gem_object *queue; (queue = busy_queue(drain->test->rig->now_ms)) != NULL; gem_abort()) {
+    drain->test->controls->tasks_released = true;
+    for (gem_object *queue; (queue = busy_queue(drain->test->controls->now_ms)) != NULL; gem_abort()) {
         if (clock_ms() > until)
             gem_raise_hint(GEM_ERROR, SEE_LOG, "tasks of the kind \"%s\" are still due or running",
                            gem_get_string(queue, "kind"));
@@ -99,7 +100,7 @@ static void end_drain(void *data)
 {
     const struct drain *drain = data;
 
-    drain->test->rig->tasks_released = drain->was_released;
+    drain->test->controls->tasks_released = drain->was_released;
     gem_logout(drain->watcher);
     gem_use(drain->caller);
 }
@@ -108,24 +109,24 @@ int64_t gem_test_run_tasks(gem_test *test)
 {
     kit_require(test != NULL, __func__);
 
-    int64_t before = test->rig->attempts_begun;
-    gem_ensure(
-        drain_queues, end_drain,
-        &(struct drain){.test = test, .was_released = test->rig->tasks_released, .caller = gem_use(NULL)});
-    return test->rig->attempts_begun - before;
+    int64_t before = test->controls->attempts_begun;
+    gem_ensure(drain_queues, end_drain,
+               &(struct drain){
+                   .test = test, .was_released = test->controls->tasks_released, .caller = gem_use(NULL)});
+    return test->controls->attempts_begun - before;
 }
 
 int64_t gem_test_run_jobs(gem_test *test)
 {
     kit_require(test != NULL, __func__);
 
-    int64_t before = test->rig->jobs_begun;
-    int64_t round = ++test->rig->job_rounds_asked;
+    int64_t before = test->controls->jobs_begun;
+    int64_t round = ++test->controls->job_rounds_asked;
 
-    for (int64_t until = clock_ms() + PATIENCE_MS; test->rig->job_rounds_done < round;) {
+    for (int64_t until = clock_ms() + PATIENCE_MS; test->controls->job_rounds_done < round;) {
         if (clock_ms() > until)
             gem_raise_hint(GEM_ERROR, SEE_LOG, "the periodic jobs have not ended");
         poll(NULL, 0, LOOK_AGAIN_MS);
     }
-    return test->rig->jobs_begun - before;
+    return test->controls->jobs_begun - before;
 }

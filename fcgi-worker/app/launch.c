@@ -63,7 +63,7 @@ struct launch *launch_read(TALLOC_CTX *owner, int fd, char **error)
     close(fd);
     talloc_set_destructor(launch, free_launch);
     if (launch->document != NULL && unpack(launch, &problem)) {
-        rig = rig_open(launch->home, false);
+        test_hooks_start(launch->home);
         return launch;
     }
     *error = must(talloc_asprintf(owner,

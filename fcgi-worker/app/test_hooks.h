@@ -1,43 +1,36 @@
 /*
- * The rig: a few numbers in a file of the home, which the test kit and its gems share. A home that the kit
- * did not make has no such file, and its gems no rig.
+ * Every point at which the test kit can steer or count what a gem does, apart from gem_now_ms. In a home that
+ * the kit did not make, each hook does nothing and leaves the gem's own choice as it is.
  */
 #ifndef FCGI_WORKER_APP_TEST_HOOKS_H
 #define FCGI_WORKER_APP_TEST_HOOKS_H
 
-#include <stdatomic.h>
 #include <stdbool.h>
-#include <stddef.h>
-#include <stdint.h>
 
-enum {
-    RIG_LOOK_MS = 5 /* nothing announces a change, so gems without a port look this often */
-};
+/* Looks for the kit's controls in the home. Call it before starting any thread. */
+void test_hooks_start(const char *home);
 
-struct rig {
-    /* The kit writes these. */
-    _Atomic int64_t now_ms;
-    atomic_int reruns;
-    atomic_bool tasks_released;
-    _Atomic int64_t job_rounds_asked;
+/* Whether to throw away an application's transaction that has already been run again so many times. */
+bool test_hook_forces_rerun(int reruns);
 
-    /* And gems these. */
-    _Atomic int64_t job_rounds_done;
-    _Atomic int64_t jobs_begun;
-    _Atomic int64_t attempts_begun;
-};
+/* Whether this gem runs every kind of task, whatever resource the kind names: the kit starts only one. */
+bool test_hook_runs_every_kind(void);
 
-/* This process's rig, or NULL. */
-extern struct rig *rig;
+/* Whether tasks that are due must wait. */
+bool test_hook_holds_tasks(void);
 
-/* Maps the home's rig, or a new one. NULL with errno. */
-struct rig *rig_open(const char *home, bool create);
-void rig_close(struct rig *opened);
+/*
+ * Whether periodic jobs must wait: the kit lets them run only in the rounds that it asks for. If they need
+ * not, and none turns out to be due or running, the same thread calls the second, which ends the round.
+ */
+bool test_hook_holds_jobs(void);
+void test_hook_jobs_idle(void);
 
-/* How often each transaction of the application is to be thrown away before it commits. */
-static inline int rig_reruns(void)
-{
-    return rig != NULL ? rig->reruns : 0;
-}
+/* These count attempts at tasks, and runs of the application's periodic jobs. */
+void test_hook_task_begun(void);
+void test_hook_job_begun(void);
+
+/* How long a thread may sleep that would like to for ms. Nothing wakes it when a test moves the clock. */
+int test_hook_longest_sleep(int ms);
 
 #endif

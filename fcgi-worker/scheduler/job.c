@@ -49,7 +49,7 @@ static void run_and_submit(void *data)
     watchdog_leave();
     if (gem_timed_out())
         interrupts_raise_timeout();
-    if (attempt->job->request != NULL && attempt->job->forced_reruns < rig_reruns()) {
+    if (attempt->job->request != NULL && test_hook_forces_rerun(attempt->job->forced_reruns)) {
         attempt->job->forced_reruns++;
         session_set_back(attempt->session, SETBACK_LOST);
     }

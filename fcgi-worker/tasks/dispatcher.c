@@ -71,8 +71,7 @@ static bool has_room(struct dispatcher *dispatcher)
 
 static bool runs_kind(const struct dispatcher *dispatcher, const struct task_kind *kind)
 {
-    /* Under test there is one task gem. */
-    return kind->options.resource == NULL || rig != NULL ||
+    return kind->options.resource == NULL || test_hook_runs_every_kind() ||
            strcmp(kind->options.resource, dispatcher->launch->port) == 0;
 }
 
@@ -260,7 +259,7 @@ static gem_object *first_due(struct dispatcher *dispatcher, const struct task_ki
     if (left > 0)
         wake_in(dispatcher, left);
     /* After reading the clock, which a test may move as soon as it has held the tasks back. */
-    return left > 0 || (rig != NULL && !rig->tasks_released) ? NULL : task;
+    return left > 0 || test_hook_holds_tasks() ? NULL : task;
 }
 
 /*
@@ -364,8 +363,7 @@ static void start(struct dispatcher *dispatcher, struct attempt *attempt)
 
     LIST_REMOVE(attempt, link);
     LIST_INSERT_HEAD(&dispatcher->running, attempt, link);
-    if (rig != NULL)
-        rig->attempts_begun++;
+    test_hook_task_begun();
     attempt->session = dispatcher->serial;
     attempt->deadline = timed ? clock_ms() + timeout_ms : INT64_MAX;
     if (!crew_start_thread(run_attempt, attempt)) {

@@ -256,8 +256,8 @@ static void start(struct maintenance *maintenance, struct duty *duty)
 {
     if (duty->died)
         gem_log(GEM_LOG_WARNING, "the last run of periodic job \"%s\" died with its gem", duty->job.name);
-    if (rig != NULL && strncmp(duty->job.name, OWN_JOB, strlen(OWN_JOB)) != 0)
-        rig->jobs_begun++;
+    if (strncmp(duty->job.name, OWN_JOB, strlen(OWN_JOB)) != 0)
+        test_hook_job_begun();
     maintenance->chosen = NULL;
     duty->began = clock_ms();
     duty->finished = duty->failed = false;
@@ -280,16 +280,13 @@ static void take_round(void *data)
         }
     }
     maintenance->sleep_ms = LOOK_AGAIN_MS;
-
-    /* Under test, jobs run only in the rounds that are asked for. */
-    int64_t asked = rig != NULL ? rig->job_rounds_asked : 0;
-    if (gem_stopping() || (rig != NULL && rig->job_rounds_done == asked))
+    if (gem_stopping() || test_hook_holds_jobs())
         return;
     rerun_until_committed(maintenance->session, NULL, choose, maintenance);
     if (maintenance->chosen != NULL)
         start(maintenance, maintenance->chosen);
-    else if (rig != NULL && maintenance->sleep_ms > 0 && newest_running(maintenance) == 0)
-        rig->job_rounds_done = asked;
+    else if (maintenance->sleep_ms > 0 && newest_running(maintenance) == 0)
+        test_hook_jobs_idle();
 }
 
 static void unlock_idle(const struct maintenance *maintenance)

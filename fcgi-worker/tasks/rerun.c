@@ -104,7 +104,7 @@ static void run_once(void *data)
     rerun->body(rerun->data);
     gem_use(rerun->session);
     rerun->took_ms = clock_ms() - began;
-    if (rerun->name != NULL && rerun->runs <= rig_reruns())
+    if (rerun->name != NULL && test_hook_forces_rerun(rerun->runs - 1))
         return;
     if (rerun->name != NULL && rerun->conflicts >= CONFLICTS_BEFORE_LOCKING_ALL - 1)
         rerun->session->touched = &rerun->touched;

@@ -134,7 +134,7 @@ void crew_ring(void)
 void crew_sleep(int fd, int64_t ms)
 {
     struct pollfd either[] = {{crew.bell, POLLIN, 0}, {fd, POLLIN, 0}};
-    int longest_ms = rig != NULL ? RIG_LOOK_MS : LONGEST_SLEEP_MS;
+    int longest_ms = test_hook_longest_sleep(LONGEST_SLEEP_MS);
     eventfd_t count;
 
     poll(either, 2, ms < longest_ms ? (int)ms : longest_ms);

@@ -7,7 +7,7 @@
 #include <unistd.h>
 
 #include "db/core/clock.h"
-#include "fcgi-worker/app/test_hooks.h"
+#include "fcgi-worker/app/test_controls.h"
 
 static int64_t club_now_ms;
 
@@ -18,10 +18,11 @@ void serve_club(int gems, const char *const *settings)
 
 void club_advance_clock(int64_t ms)
 {
-    int fd = open(test_format("%s/test-rig", site.home->path), O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
+    int fd =
+        open(test_format("%s/" TEST_CONTROLS_FILE, site.home->path), O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
 
     club_now_ms += ms;
-    ck_assert_int_eq(pwrite(fd, &club_now_ms, sizeof club_now_ms, offsetof(struct rig, now_ms)),
+    ck_assert_int_eq(pwrite(fd, &club_now_ms, sizeof club_now_ms, offsetof(struct test_controls, now_ms)),
                      sizeof club_now_ms);
     close(fd);
 }
