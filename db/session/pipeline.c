@@ -128,11 +128,6 @@ void pipeline_await_refusals(struct pipeline *pipeline)
     }
 }
 
-void pipeline_lock(struct pipeline *pipeline, const struct footprint *wanted, int64_t lease_ms)
-{
-    locks_queue_retry(pipeline->session, wanted, lease_ms);
-}
-
 void pipeline_unlock(struct pipeline *pipeline)
 {
     link_tell(pipeline->session->link, MESSAGE_RETRY_UNLOCK);

@@ -44,8 +44,7 @@ void pipeline_rest(struct pipeline *pipeline);
 /* Waits, if any commit may yet be refused, until the refusals have arrived as events. */
 void pipeline_await_refusals(struct pipeline *pipeline);
 
-/* Asks for retry locks, whose grant is an event; and gives them up after the commits queued so far. */
-void pipeline_lock(struct pipeline *pipeline, const struct footprint *wanted, int64_t lease_ms);
+/* Gives up the locks that locks_queue_retry asked for, after the commits queued so far. */
 void pipeline_unlock(struct pipeline *pipeline);
 
 struct pipeline_event {

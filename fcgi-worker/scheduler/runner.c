@@ -256,7 +256,7 @@ static void ask_for_locks(struct runner *runner)
         footprint_add_operations(&wanted, buffer_slice(&job->to_lock.operations));
         lease_ms += LEASE_PER_ATTEMPT * job->longest_ms;
     }
-    pipeline_lock(runner->pipeline, &wanted, lease_ms);
+    locks_queue_retry(runner->session, &wanted, lease_ms);
     talloc_free(wanted.operations.data);
     runner->asked = true;
 }
