@@ -70,7 +70,7 @@ static bool is_busy(gem_object *queue, int64_t now_ms)
 /* The queue of a kind that has a task due or running, or NULL. */
 static gem_object *busy_queue(int64_t now_ms)
 {
-    for (gem_cursor *applications = gem_scan(all_parts()); gem_next(applications);) {
+    for (gem_cursor *applications = gem_scan(all_system_objects()); gem_next(applications);) {
         gem_object *queues = queues_of(gem_as_string(gem_cursor_key(applications)));
         for (gem_cursor *each = queues != NULL ? gem_scan(queues) : NULL; each != NULL && gem_next(each);) {
             gem_object *queue = gem_as_object(gem_cursor_value(each));

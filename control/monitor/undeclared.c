@@ -45,9 +45,9 @@ static void check_applications(void *data)
     const struct search *search = data;
 
     gem_begin();
-    for (gem_cursor *each = gem_scan(all_parts()); gem_next(each);) {
+    for (gem_cursor *each = gem_scan(all_system_objects()); gem_next(each);) {
         const char *application = gem_as_string(gem_cursor_key(each));
-        gem_object *queues = application_part(application, "task queues", NULL);
+        gem_object *queues = system_object(application, "task queues", NULL);
 
         if (queues != NULL && (search->application == NULL || text_equal(application, search->application)))
             check_queues(search, application, queues);

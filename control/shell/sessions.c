@@ -25,7 +25,7 @@ int sessions_with_changes(void)
 
     for (size_t i = 0; i < SESSION_LIMIT; i++) {
         gem_use(open_sessions[i]);
-        count += open_sessions[i] != NULL && AIDS.has_changes();
+        count += open_sessions[i] != NULL && BINDING.has_changes();
     }
     gem_use(current);
     return count;

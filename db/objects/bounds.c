@@ -66,7 +66,7 @@ static void bound_index(gem_session *session, struct cursor *cursor, gem_bound b
     uint8_t type_first;
     uint8_t type_end;
 
-    if (cursor->parts_left == 0)
+    if (cursor->paths_left == 0)
         gem_raise(GEM_USAGE_ERROR,
                   "GEM_EQUAL has fixed every part of the index's key: there is none left to bound");
     if (bound == GEM_MISSING) {
@@ -88,7 +88,7 @@ static void bound_index(gem_session *session, struct cursor *cursor, gem_bound b
     if (bound == GEM_EQUAL) {
         cursor->fixed.size = 0;
         buffer_add(&cursor->fixed, spelled->data, spelled->size);
-        cursor->parts_left--;
+        cursor->paths_left--;
     }
 }
 

@@ -22,9 +22,9 @@ struct continuation {
     uint64_t park;
     bool locks;
 
-    int64_t top;           /* the timestamp of the chain's last page, or 0 */
-    struct buffer records; /* the chain's, as held pointers, the last first */
-    struct page *pages;    /* the first first, with room for one more */
+    int64_t top;                     /* the timestamp of the chain's last page, or 0 */
+    struct buffer records;           /* the chain's, as held pointers, the last first */
+    struct continuation_page *pages; /* the first first, with room for one more */
     size_t count;
 
     gem_callback *body;
@@ -193,7 +193,7 @@ static void load_chain(struct continuation *continuation, int64_t timestamp)
     }
 
     struct record **records = (struct record **)continuation->records.data;
-    continuation->pages = must(talloc_array(continuation, struct page, continuation->count + 1));
+    continuation->pages = must(talloc_array(continuation, struct continuation_page, continuation->count + 1));
     for (size_t i = 0; i < continuation->count; i++)
         continuation->pages[i] = page_read(record_slice(records[continuation->count - 1 - i]));
 }
@@ -237,7 +237,7 @@ static void merge_chain(void *data)
     page_write(continuation->session, &continuation->merged, 0);
 }
 
-static struct page merged_chain(struct continuation *continuation)
+static struct continuation_page merged_chain(struct continuation *continuation)
 {
     past_run(continuation->session, continuation->session->view, merge_chain, continuation);
     return page_read(buffer_slice(&continuation->merged));
@@ -257,7 +257,7 @@ static void lock_object(const struct continuation *continuation, uint64_t id, ge
 }
 
 /* The locks begin with the transaction's commit, which checks that nothing has changed by then. */
-static bool lock_page(struct continuation *continuation, const struct page *page)
+static bool lock_page(struct continuation *continuation, const struct continuation_page *page)
 {
     gem_session *session = continuation->session;
     struct operation operation;
@@ -271,7 +271,7 @@ static bool lock_page(struct continuation *continuation, const struct page *page
     /* The pages under it are locked already, but what they added counts towards its floors. */
     continuation->pages[continuation->count++] = *page;
 
-    struct page merged = merged_chain(continuation);
+    struct continuation_page merged = merged_chain(continuation);
     if (!pages_check(session, page, 1, &merged))
         return false;
     for (enum section section = SECTION_WRITES; section <= SECTION_READS; section++) {
@@ -290,7 +290,7 @@ static bool lock_page(struct continuation *continuation, const struct page *page
 static int64_t add_page(struct continuation *continuation)
 {
     gem_session *session = continuation->session;
-    struct page page = page_read(buffer_slice(&continuation->made));
+    struct continuation_page page = page_read(buffer_slice(&continuation->made));
     int64_t now = timestamp_of_view(session->view);
     int64_t timestamp = (continuation->latest > now ? continuation->latest : now) + 1;
     struct held_key room;
@@ -356,7 +356,7 @@ bool gem_commit_continuation(gem_continuation *handle, int64_t timestamp)
 
     load_chain(continuation, timestamp);
 
-    struct page merged = merged_chain(continuation);
+    struct continuation_page merged = merged_chain(continuation);
     space_require(continuation->merged.size);
     bool fits = pages_check(session, continuation->pages, continuation->count, &merged);
     if (fits) {

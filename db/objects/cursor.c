@@ -77,7 +77,7 @@ gem_cursor *gem_scan(gem_object *object)
 
     if (found.kind == GEM_COUNTER)
         refuse_kind(&found, "gem_scan");
-    index.parts = 0;
+    index.path_count = 0;
     if (found.kind == GEM_INDEX) {
         index_require_live(&found);
         index_read(&found, &index);
@@ -97,7 +97,7 @@ gem_cursor *gem_scan(gem_object *object)
                         (found.kind == GEM_DICT && writes_find(session->writes, key_of(found.id)) != NULL));
     cursor->kind = cursor->in_slots ? GEM_DICT : found.kind;
     cursor->traits = found.traits;
-    cursor->parts_left = index.parts;
+    cursor->paths_left = index.path_count;
     cursor->used_in = session->transaction;
     space_count(session->space, CURSOR_COST);
     if (cursor->kind == GEM_OBJECT) {

@@ -22,8 +22,8 @@ struct cursor {
     struct buffer to;
     struct buffer place; /* the subkey of the current entry; before the first step, the one to resume after */
     int64_t repeats;     /* of a bag: how many more times the current element comes */
-    struct buffer fixed; /* of an index: the sort key of the parts that have been fixed */
-    int parts_left;
+    struct buffer fixed; /* of an index: the sort key of the paths that GEM_EQUAL has fixed */
+    int paths_left;
     struct record *opened; /* of an object: its record when the scan began, and the names still to visit */
     struct reader names;
 

@@ -21,13 +21,13 @@ static void define(const struct index *index, gem_value *values)
     values[3] = gem_string(index->paths);
 }
 
-static int count_parts(const char *paths)
+static int count_paths(const char *paths)
 {
-    int parts = 1;
+    int path_count = 1;
 
     for (; *paths != '\0'; paths++)
-        parts += *paths == ',';
-    return parts;
+        path_count += *paths == ',';
+    return path_count;
 }
 
 void index_read(const struct found *found, struct index *index)
@@ -40,17 +40,17 @@ void index_read(const struct found *found, struct index *index)
     index->unique = read_value(&rest).boolean;
     snprintf(index->name, sizeof index->name, "%s", gem_as_string(read_value(&rest)));
     snprintf(index->paths, sizeof index->paths, "%s", gem_as_string(read_value(&rest)));
-    index->parts = count_parts(index->paths);
+    index->path_count = count_paths(index->paths);
 }
 
-int index_parts(gem_object *object)
+int index_path_count(gem_object *object)
 {
     struct found found = find_object(session_for_reading(), object, READ_SETTLED);
     struct index index = {0};
 
     if (found.kind == GEM_INDEX)
         index_read(&found, &index);
-    return index.parts;
+    return index.path_count;
 }
 
 void index_require_live(const struct found *found)
@@ -138,7 +138,7 @@ static gem_object *new_index(gem_object *collection, const char *name, const cha
         gem_raise(GEM_USAGE_ERROR, "the collection already has an index named \"%s\"", name);
     snprintf(creation.index.name, sizeof creation.index.name, "%s", name);
     paths_tidy(paths, creation.index.paths);
-    if (count_parts(creation.index.paths) > GEM_INDEX_PART_LIMIT)
+    if (count_paths(creation.index.paths) > GEM_INDEX_PART_LIMIT)
         gem_raise(GEM_LIMIT_ERROR, "an index may have %d paths", GEM_INDEX_PART_LIMIT);
     all_or_nothing(session, create, &creation);
     return handle_of(creation.index.id);

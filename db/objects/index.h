@@ -17,7 +17,7 @@ struct index {
     uint64_t collection; /* 0 once it has been dropped */
     bool unique;
     bool through_dicts;
-    int parts;
+    int path_count;
     char name[GEM_KEY_LIMIT + 1];
     char paths[GEM_KEY_LIMIT + 1]; /* "a.b,c" */
 };
@@ -27,12 +27,13 @@ struct index {
 void index_read(const struct found *found, struct index *index);
 
 /* How many paths an index has; 0 for any other object. */
-int index_parts(gem_object *object);
+int index_path_count(gem_object *object);
 
 /* Raises UsageError if the index has been dropped. */
 void index_require_live(const struct found *found);
 
-/* The entry of the first element whose first part equals the value, or NULL. Nil equals nothing. */
+/* The entry of the first element whose value at the first path equals this one, or NULL. Nil equals nothing.
+ */
 struct record *index_look_up(const struct found *found, gem_value value);
 
 /* paths.c */

@@ -15,8 +15,8 @@ struct upkeep {
     gem_session *session;
     struct index index;
     bool describing;
-    struct buffer parts;   /* of the sort key */
-    struct buffer watched; /* the ids, as integer values, of the objects read, the element's first */
+    struct buffer sort_key; /* the element's value at each of the index's paths */
+    struct buffer watched;  /* the ids, as integer values, of the objects read, the element's first */
     struct buffer record;
     struct buffer pending; /* entries to put once the old ones have gone: key, record, whether unique */
 };
@@ -28,7 +28,8 @@ static struct upkeep *upkeep_of(gem_session *session)
     if (upkeep == NULL) {
         upkeep = session->upkeep = must(talloc(session, struct upkeep));
         upkeep->session = session;
-        upkeep->parts = upkeep->watched = upkeep->record = upkeep->pending = (struct buffer){.owner = upkeep};
+        upkeep->sort_key = upkeep->watched = upkeep->record = upkeep->pending =
+            (struct buffer){.owner = upkeep};
     }
     buffer_clear(&upkeep->pending);
     upkeep->describing = false;
@@ -97,7 +98,7 @@ static gem_value follow(struct upkeep *upkeep, gem_value from, gem_value slot, b
     return value;
 }
 
-/* Fills parts and watched. Returns whether the key has to be the only one of its value. */
+/* Fills sort_key and watched. Returns whether the key has to be the only one of its value. */
 static bool evaluate(struct upkeep *upkeep, gem_value element)
 {
     bool alone = upkeep->index.unique;
@@ -109,7 +110,7 @@ static bool evaluate(struct upkeep *upkeep, gem_value element)
         at += size;
         if (*at == '.')
             continue;
-        sort_key_add(&upkeep->parts, value);
+        sort_key_add(&upkeep->sort_key, value);
         alone &= value.type != GEM_NIL;
         value = element;
         if (*at == '\0')
@@ -210,11 +211,11 @@ static void queue_entry(struct upkeep *upkeep, struct key entry, gem_value eleme
 /* Holds the key that the element's entry should have, and returns as evaluate does. */
 static bool find_place(struct upkeep *upkeep, struct slice name, gem_value element, struct held_key *entry)
 {
-    upkeep->parts.size = upkeep->watched.size = 0;
+    upkeep->sort_key.size = upkeep->watched.size = 0;
 
     bool alone = evaluate(upkeep, element);
     key_hold(entry, tagged_key(upkeep->index.id, SUBKEY_ENTRY));
-    key_extend(entry, buffer_slice(&upkeep->parts));
+    key_extend(entry, buffer_slice(&upkeep->sort_key));
     if (!alone)
         key_extend(entry, name);
     return alone;

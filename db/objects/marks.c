@@ -15,7 +15,7 @@ enum {
     STACK_SHARE = 16 /* the stack gets this part of the memory again */
 };
 
-struct page {
+struct spill_page {
     uint64_t number;
     bool dirty;
     uint8_t bytes[PAGE_BYTES];
@@ -26,7 +26,7 @@ struct paged {
     const char *folder;
     int fd;
     size_t count;
-    struct page *pages[];
+    struct spill_page *pages[];
 };
 
 struct numbers {
@@ -49,7 +49,7 @@ static int close_paged(struct paged *paged)
 static struct paged *paged_new(TALLOC_CTX *owner, const char *folder, size_t memory)
 {
     size_t count = memory / PAGE_BYTES + 1;
-    struct paged *paged = must(talloc_zero_size(owner, sizeof *paged + count * sizeof(struct page *)));
+    struct paged *paged = must(talloc_zero_size(owner, sizeof *paged + count * sizeof(struct spill_page *)));
 
     paged->folder = must(talloc_strdup(paged, folder));
     paged->fd = -1;
@@ -63,7 +63,7 @@ static _Noreturn void fail(const struct paged *paged)
     gem_raise(GEM_REPOSITORY_ERROR, "cannot use a temporary file in %s: %s", paged->folder, strerror(errno));
 }
 
-static void save(struct paged *paged, const struct page *page)
+static void save(struct paged *paged, const struct spill_page *page)
 {
     if (paged->fd < 0) {
         char *path = must(talloc_asprintf(paged, "%s/marks-XXXXXX", paged->folder));
@@ -80,14 +80,14 @@ static void save(struct paged *paged, const struct page *page)
 static uint8_t *bytes_at(struct paged *paged, uint64_t offset, bool to_change)
 {
     uint64_t number = offset / PAGE_BYTES;
-    struct page *page = paged->pages[number % paged->count];
+    struct spill_page *page = paged->pages[number % paged->count];
 
     if (page == NULL || page->number != number) {
         if (page == NULL)
-            page = paged->pages[number % paged->count] = must(talloc(paged, struct page));
+            page = paged->pages[number % paged->count] = must(talloc(paged, struct spill_page));
         else if (page->dirty)
             save(paged, page);
-        *page = (struct page){.number = number};
+        *page = (struct spill_page){.number = number};
         if (paged->fd >= 0 && pread(paged->fd, page->bytes, PAGE_BYTES, (off_t)(number * PAGE_BYTES)) < 0)
             fail(paged);
     }

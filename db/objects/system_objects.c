@@ -1,4 +1,4 @@
-/* Finds and makes an application's parts. Two transactions that both make one conflict. */
+/* Finds and makes an application's system objects. If two transactions make the same one, they conflict. */
 #include "db/objects/system_objects.h"
 
 #include <gempool/object.h>
@@ -6,7 +6,7 @@
 #include "db/core/value.h"
 #include "db/wire/key.h"
 
-gem_object *all_parts(void)
+gem_object *all_system_objects(void)
 {
     return handle_of(ID_APPLICATIONS);
 }
@@ -22,9 +22,9 @@ static gem_object *member(gem_object *dict, const char *name, gem_object *(*make
     return found;
 }
 
-gem_object *application_part(const char *application, const char *name, gem_object *(*make)(void))
+gem_object *system_object(const char *application, const char *name, gem_object *(*make)(void))
 {
-    gem_object *parts = member(all_parts(), application, make != NULL ? gem_new_dict : NULL);
+    gem_object *objects = member(all_system_objects(), application, make != NULL ? gem_new_dict : NULL);
 
-    return parts != NULL ? member(parts, name, make) : NULL;
+    return objects != NULL ? member(objects, name, make) : NULL;
 }

@@ -4,10 +4,10 @@
 
 #include <gempool/value.h>
 
-/* A dict from each application's name to a dict of its parts. */
-gem_object *all_parts(void);
+/* A dict from each application's name to a dict of its system objects. */
+gem_object *all_system_objects(void);
 
-/* The application's part of that name. If there is none, the result of make, which is stored; or NULL. */
-gem_object *application_part(const char *application, const char *name, gem_object *(*make)(void));
+/* The application's object of that name. If there is none, the result of make, which is stored; or NULL. */
+gem_object *system_object(const char *application, const char *name, gem_object *(*make)(void));
 
 #endif

@@ -33,7 +33,7 @@ static void set_record(gem_session *session, struct write *write, enum operation
     write->record = record;
     if (record != NULL) {
         record->counted = true;
-        hollows_fill(&session->hollows, write->written->node.key);
+        empty_ranges_fill(&session->empty_ranges, write->written->node.key);
     }
     space_count(session->space, record_cost(record));
 }
@@ -112,7 +112,7 @@ void records_add(gem_session *session, struct key key, struct addition addition)
         set_record(session, write, OPERATION_ADD, record_new(addition.tail));
         write->least = INT64_MIN;
     }
-    hollows_fill(&session->hollows, key);
+    empty_ranges_fill(&session->empty_ranges, key);
     add_more(session, write, addition.delta, addition.least);
 }
 
@@ -209,7 +209,7 @@ void records_drop_level(gem_session *session)
     TAILQ_FOREACH_SAFE (write, &writes_top(session->writes)->writes, in_layer, next)
         remove_write(session, write);
     writes_unnest(session->writes);
-    hollows_clear(&session->hollows);
+    empty_ranges_clear(&session->empty_ranges);
 }
 
 void records_keep_only_new(gem_session *session)

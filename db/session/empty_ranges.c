@@ -1,48 +1,48 @@
 /* Keeps one empty range for each object. */
 #include "db/session/empty_ranges.h"
 
-struct hollow {
+struct empty_range {
     struct keynode object;
     struct range range;
     uint8_t bytes[];
 };
 
-void hollows_note(struct hollows *hollows, struct range range)
+void empty_ranges_note(struct empty_ranges *empty_ranges, struct range range)
 {
     struct key object = key_of(range.from.id);
-    struct hollow *hollow = keymap_find(&hollows->by_object, object);
+    struct empty_range *empty = keymap_find(&empty_ranges->by_object, object);
 
-    if (hollow != NULL)
-        keymap_delete(&hollows->by_object, hollow);
-    hollow = keymap_add(&hollows->by_object, object, sizeof *hollow + range.from.size + range.to.size);
-    hollow->range = range;
-    hollow->range.from.sub = memcpy(hollow->bytes, range.from.sub, range.from.size);
-    hollow->range.to.sub = memcpy(hollow->bytes + range.from.size, range.to.sub, range.to.size);
+    if (empty != NULL)
+        keymap_delete(&empty_ranges->by_object, empty);
+    empty = keymap_add(&empty_ranges->by_object, object, sizeof *empty + range.from.size + range.to.size);
+    empty->range = range;
+    empty->range.from.sub = memcpy(empty->bytes, range.from.sub, range.from.size);
+    empty->range.to.sub = memcpy(empty->bytes + range.from.size, range.to.sub, range.to.size);
 }
 
-struct range hollows_skip(struct hollows *hollows, struct range range, bool reverse)
+struct range empty_ranges_skip(struct empty_ranges *empty_ranges, struct range range, bool reverse)
 {
-    const struct hollow *hollow = keymap_find(&hollows->by_object, key_of(range.from.id));
+    const struct empty_range *empty = keymap_find(&empty_ranges->by_object, key_of(range.from.id));
 
-    if (hollow == NULL)
+    if (empty == NULL)
         return range;
-    if (!reverse && range_has(hollow->range, range.from))
-        range.from = hollow->range.to;
-    else if (reverse && key_compare(hollow->range.from, range.to) < 0 &&
-             key_compare(range.to, hollow->range.to) <= 0)
-        range.to = hollow->range.from;
+    if (!reverse && range_has(empty->range, range.from))
+        range.from = empty->range.to;
+    else if (reverse && key_compare(empty->range.from, range.to) < 0 &&
+             key_compare(range.to, empty->range.to) <= 0)
+        range.to = empty->range.from;
     return range;
 }
 
-void hollows_fill(struct hollows *hollows, struct key key)
+void empty_ranges_fill(struct empty_ranges *empty_ranges, struct key key)
 {
-    struct hollow *hollow = keymap_find(&hollows->by_object, key_of(key.id));
+    struct empty_range *empty = keymap_find(&empty_ranges->by_object, key_of(key.id));
 
-    if (hollow != NULL && range_has(hollow->range, key))
-        keymap_delete(&hollows->by_object, hollow);
+    if (empty != NULL && range_has(empty->range, key))
+        keymap_delete(&empty_ranges->by_object, empty);
 }
 
-void hollows_clear(struct hollows *hollows)
+void empty_ranges_clear(struct empty_ranges *empty_ranges)
 {
-    keymap_clear(&hollows->by_object, NULL);
+    keymap_clear(&empty_ranges->by_object, NULL);
 }

@@ -7,20 +7,21 @@
 
 #include "db/wire/keymap.h"
 
-struct hollows {
+struct empty_ranges {
     struct keymap by_object;
 };
 
 /* Notes that a range within one object has no records, in place of the object's last such range. */
-void hollows_note(struct hollows *hollows, struct range range);
+void empty_ranges_note(struct empty_ranges *empty_ranges, struct range range);
 
 /*
- * Moves the start of a seek past the hollow that it lies in. The range lasts until the hollows next change.
+ * Moves the start of a seek past the empty range that it lies in. The result lasts until the next call that
+ * changes the empty ranges.
  */
-struct range hollows_skip(struct hollows *hollows, struct range range, bool reverse);
+struct range empty_ranges_skip(struct empty_ranges *empty_ranges, struct range range, bool reverse);
 
 /* Call one of these whenever a record may have appeared. */
-void hollows_fill(struct hollows *hollows, struct key key);
-void hollows_clear(struct hollows *hollows);
+void empty_ranges_fill(struct empty_ranges *empty_ranges, struct key key);
+void empty_ranges_clear(struct empty_ranges *empty_ranges);
 
 #endif

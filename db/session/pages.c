@@ -71,10 +71,10 @@ void page_write(gem_session *session, struct buffer *record, int64_t parent)
     talloc_free(temporary);
 }
 
-struct page page_read(struct slice record)
+struct continuation_page page_read(struct slice record)
 {
     struct reader reader = reader_of(record);
-    struct page page = {.parent = read_value(&reader).integer};
+    struct continuation_page page = {.parent = read_value(&reader).integer};
 
     page.view = (uint64_t)read_value(&reader).integer;
     for (int i = 0; i < SECTION_COUNT; i++) {
@@ -84,7 +84,7 @@ struct page page_read(struct slice record)
     return page;
 }
 
-void page_replay(gem_session *session, const struct page *page, bool for_good)
+void page_replay(gem_session *session, const struct continuation_page *page, bool for_good)
 {
     struct operation operation;
 
@@ -115,7 +115,7 @@ static void note_conflict(gem_session *session, struct keymap *noted, gem_confli
     write_key(&session->conflicts, key);
 }
 
-static void check_with_stone(gem_session *session, const struct page *pages, size_t count,
+static void check_with_stone(gem_session *session, const struct continuation_page *pages, size_t count,
                              struct keymap *noted)
 {
     struct reader answer;
@@ -127,7 +127,7 @@ static void check_with_stone(gem_session *session, const struct page *pages, siz
     struct buffer *question = channel_begin(session->link->channel, MESSAGE_CHECK);
     for (size_t i = 0; i < count * SECTION_NEW; i++) {
         /* The commit will check a page made on its own view, and a request that loses there can be rerun. */
-        const struct page *page = &pages[i % count];
+        const struct continuation_page *page = &pages[i % count];
         write_varint(question, page->view);
         write_sized(question, page->view < session->view ? page->sections[i / count] : (struct slice){0});
     }
@@ -191,13 +191,14 @@ static int free_noted(struct keymap *noted)
     return 0;
 }
 
-static size_t size_of_checks(const struct page *page)
+static size_t size_of_checks(const struct continuation_page *page)
 {
     return page->sections[SECTION_WRITES].size + page->sections[SECTION_UPKEEP].size +
            page->sections[SECTION_READS].size;
 }
 
-bool pages_check(gem_session *session, const struct page *pages, size_t count, const struct page *merged)
+bool pages_check(gem_session *session, const struct continuation_page *pages, size_t count,
+                 const struct continuation_page *merged)
 {
     struct keymap *noted = must(talloc_zero(gem_context(), struct keymap));
     size_t size = session->assertions.size;

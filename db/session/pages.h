@@ -16,7 +16,7 @@ enum section {
     SECTION_COUNT
 };
 
-struct page {
+struct continuation_page {
     int64_t parent;
     uint64_t view;
     struct slice sections[SECTION_COUNT];
@@ -26,18 +26,19 @@ struct page {
 void page_write(gem_session *session, struct buffer *record, int64_t parent);
 
 /* The page points into the record. */
-struct page page_read(struct slice record);
+struct continuation_page page_read(struct slice record);
 
 /*
  * Makes a page's writes again, in the open transaction. Its appends keep their keys, for a later page to
  * build on; or, for_good, they take their turn among the transaction's own.
  */
-void page_replay(gem_session *session, const struct page *page, bool for_good);
+void page_replay(gem_session *session, const struct continuation_page *page, bool for_good);
 
 /*
  * Whether pages could be committed as part of the open transaction, as the last of those that together make
  * the writes of merged. If so, that takes over checking their reads. If not, the session's conflicts say why.
  */
-bool pages_check(gem_session *session, const struct page *pages, size_t count, const struct page *merged);
+bool pages_check(gem_session *session, const struct continuation_page *pages, size_t count,
+                 const struct continuation_page *merged);
 
 #endif

@@ -56,7 +56,7 @@ static struct aside swap(gem_session *session, struct aside other)
     session->appends = other.appends;
     session->levels_aside = other.levels_aside;
     session->read_round++;
-    hollows_clear(&session->hollows);
+    empty_ranges_clear(&session->empty_ranges);
     return aside;
 }
 

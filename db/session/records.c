@@ -5,7 +5,7 @@
 
 enum {
     MALLOC_OVERHEAD = 16,
-    HOLLOW_AFTER = 8 /* deleted records stepped over */
+    NOTE_EMPTY_AFTER = 8 /* deleted records stepped over */
 };
 
 static struct write *visible(const gem_session *session, struct write *write)
@@ -152,15 +152,15 @@ struct record *records_seek(gem_session *session, struct range range, bool rever
     if (range_empty(range))
         return NULL;
 
-    struct record *record = find_first(session, hollows_skip(&session->hollows, range, reverse), reverse,
-                                       found, reading, &skipped);
-    if (skipped >= HOLLOW_AFTER && reading != READ_UNNOTICED && !session_is_viewless(session)) {
-        struct range hollow = range;
+    struct record *record = find_first(session, empty_ranges_skip(&session->empty_ranges, range, reverse),
+                                       reverse, found, reading, &skipped);
+    if (skipped >= NOTE_EMPTY_AFTER && reading != READ_UNNOTICED && !session_is_viewless(session)) {
+        struct range empty = range;
         if (record != NULL && reverse)
-            hollow.from = key_hold_next(&next, found->key);
+            empty.from = key_hold_next(&next, found->key);
         else if (record != NULL)
-            hollow.to = found->key;
-        hollows_note(&session->hollows, hollow);
+            empty.to = found->key;
+        empty_ranges_note(&session->empty_ranges, empty);
     }
     if (writes_creation(session->writes, range.from.id) != NULL)
         return record;

@@ -214,7 +214,7 @@ static void forget_reads(gem_session *session, bool committed)
     session->read_round++;
     buffer_clear(&session->assertions);
     keymap_clear(&session->relied, NULL);
-    hollows_clear(&session->hollows);
+    empty_ranges_clear(&session->empty_ranges);
     session->newest_seen = 0;
     session->has_read = session->reads_strongly = session->outlived_view = false;
     record_release(session->summed);

@@ -80,7 +80,7 @@ struct gem_session {
     struct keymap relied;     /* asserted under either isolation: see records_rely_on */
     bool reads_strongly;
     bool outlived_view; /* its new objects were made in an older view */
-    struct hollows hollows;
+    struct empty_ranges empty_ranges;
     uint64_t newest_seen; /* the latest commit that anything it read depends on */
     struct buffer lent;   /* the records, as pointers, that strings handed out point into */
 

@@ -104,7 +104,7 @@ bool view_take(gem_session *session)
     if (!link_up(session->link) ||
         !(session_shares_memory(session) ? take_from_memory(session) : take_from_stone(session)))
         return false;
-    hollows_clear(&session->hollows);
+    empty_ranges_clear(&session->empty_ranges);
     session->must_see = 0;
     cache_trim(session->cache);
     return true;

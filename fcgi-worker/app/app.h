@@ -39,7 +39,8 @@ struct gem_app {
     struct library *templates;
     struct migration *migrations;
     size_t migration_count;
-    struct duties *duties;      /* kinds of task, periodic jobs and services: fcgi-worker/tasks makes it */
+    struct task_registry
+        *task_registry;         /* kinds of task, periodic jobs and services: fcgi-worker/tasks makes it */
     void (*init)(gem_app *app); /* NULL once it has run */
 };
 

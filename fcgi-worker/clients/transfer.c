@@ -148,7 +148,7 @@ static int must_give_up(void *data, curl_off_t down_total, curl_off_t down, curl
     const struct transfer *transfer = data;
 
     (void)down_total, (void)down, (void)up_total, (void)up;
-    return gem_timed_out() || crew_is_hurried() || clock_ms() > transfer->deadline;
+    return gem_timed_out() || task_threads_must_hurry() || clock_ms() > transfer->deadline;
 }
 
 static void set_up_and_run(void *data)
@@ -211,7 +211,7 @@ static void raise_if_called_off(const struct transfer *transfer)
 {
     if (gem_timed_out())
         interrupts_raise_timeout();
-    if (crew_is_hurried())
+    if (task_threads_must_hurry())
         gem_raise(transfer->options.error_class, "gave up, because the gem is stopping");
 }
 

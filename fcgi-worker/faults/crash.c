@@ -13,7 +13,7 @@
 
 enum {
     SPARE_STACK_SIZE = 512 << 10,
-    LAST_WORDS_S = 8
+    EXIT_DEADLINE_S = 8
 };
 
 static pid_t gem; /* a forked child has the handler too, but the client is not its own */
@@ -35,7 +35,7 @@ static void take_default(int number)
 void crash_exit_soon(void)
 {
     take_default(SIGALRM);
-    alarm(LAST_WORDS_S);
+    alarm(EXIT_DEADLINE_S);
 }
 
 bool crash_in_progress(void)

@@ -18,7 +18,8 @@ void crash_prepare_thread(void);
 
 bool crash_in_progress(void);
 
-/* Has the process killed in a few seconds, in case its last words deadlock. Safe in a signal handler. */
+/* Has the process killed in a few seconds, in case reporting the fault deadlocks. Safe in a signal handler.
+ */
 void crash_exit_soon(void);
 
 /* A CGI response made without allocating. The message must be short, and need no escaping in JSON. */

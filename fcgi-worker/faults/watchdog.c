@@ -1,5 +1,5 @@
 /*
- * One mutex, the turf, stands for the runner, the link and the connections. The main thread holds it except
+ * One mutex, runner_mutex, guards the runner, the link and the connections. The main thread holds it except
  * in application code, so a request that does not overrun pays for one unlock and one lock.
  */
 #include "fcgi-worker/faults/watchdog.h"
@@ -46,7 +46,7 @@ static struct {
     pthread_t main;
     pthread_t thread;
 
-    pthread_mutex_t turf;
+    pthread_mutex_t runner_mutex;
     struct fcgi_server *server;
     struct stay stay;
     bool has_answer; /* the main thread has had one from the stone since the last rescue */
@@ -57,7 +57,7 @@ static struct {
     atomic_bool logging;
     atomic_bool dozing;
     atomic_bool stopping;
-} dog = {.turf = PTHREAD_MUTEX_INITIALIZER};
+} dog = {.runner_mutex = PTHREAD_MUTEX_INITIALIZER};
 
 static _Thread_local enum place {
     UNWATCHED, /* any other thread */
@@ -82,13 +82,13 @@ void watchdog_enter(const struct activity *activity, struct fcgi_request *client
     if (dog.dozing && atomic_exchange(&dog.dozing, false))
         pthread_kill(dog.thread, NUDGE);
     place = IN_APPLICATION;
-    pthread_mutex_unlock(&dog.turf);
+    pthread_mutex_unlock(&dog.runner_mutex);
 }
 
 void watchdog_leave(void)
 {
     if (place == IN_APPLICATION)
-        pthread_mutex_lock(&dog.turf);
+        pthread_mutex_lock(&dog.runner_mutex);
     if (place != UNWATCHED) {
         place = IN_GEM;
         gauge_set(&gauges->busy_until, 0);
@@ -99,12 +99,12 @@ void watchdog_leave(void)
 void watchdog_use_link(bool begins)
 {
     if (begins && place == IN_APPLICATION) {
-        pthread_mutex_lock(&dog.turf);
+        pthread_mutex_lock(&dog.runner_mutex);
         place = IN_LINK;
     } else if (!begins && place == IN_LINK) {
         dog.has_answer = true;
         place = IN_APPLICATION;
-        pthread_mutex_unlock(&dog.turf);
+        pthread_mutex_unlock(&dog.runner_mutex);
     }
 }
 
@@ -133,7 +133,7 @@ static void save_stack(gem_priority priority, const char *what)
     report_thread(dog.main, priority, where, what);
 }
 
-/* It keeps the turf, so the handler cannot commit even if it comes back now. */
+/* It keeps runner_mutex, so the handler cannot commit even if it comes back now. */
 static _Noreturn void end_hung_gem(void)
 {
     char reason[128];
@@ -191,10 +191,10 @@ static bool look(bool asked_for_stack)
     until.tv_nsec += TICK_MS * 1000000L;
     until.tv_sec += until.tv_nsec / 1000000000;
     until.tv_nsec %= 1000000000;
-    if (pthread_mutex_timedlock(&dog.turf, &until) != 0)
+    if (pthread_mutex_timedlock(&dog.runner_mutex, &until) != 0)
         return false;
     look_at_stay(clock_ms(), asked_for_stack);
-    pthread_mutex_unlock(&dog.turf);
+    pthread_mutex_unlock(&dog.runner_mutex);
     return true;
 }
 
@@ -243,7 +243,7 @@ static int stop(void *watchdog)
     pthread_kill(dog.thread, NUDGE);
     pthread_join(dog.thread, NULL);
     place = UNWATCHED;
-    pthread_mutex_unlock(&dog.turf);
+    pthread_mutex_unlock(&dog.runner_mutex);
     return 0;
 }
 
@@ -255,7 +255,7 @@ void *watchdog_start(TALLOC_CTX *owner, struct watchdog_rescue rescue, const str
     dog.slow_ms = launch_number(launch, "slow-request");
     dog.main = pthread_self();
     dog.is_timed = !launch_switch(launch, "interactive");
-    pthread_mutex_lock(&dog.turf);
+    pthread_mutex_lock(&dog.runner_mutex);
     place = IN_GEM;
 
     int error = thread_start_masked(&dog.thread, watch, NULL);

@@ -52,7 +52,7 @@ static const struct launch *launch_of(const gem_app *app)
     return app->launch;
 }
 
-const struct aids gempool_private_aids = {
+const struct binding_api gempool_private_binding_api = {
     .barrier_run = barrier_run,
     .barrier_go_on = barrier_go_on,
     .stack_supply = stack_supply,
@@ -78,14 +78,14 @@ const struct aids gempool_private_aids = {
     .object_shape = object_shape,
     .table_length = table_length,
     .table_spread = table_spread,
-    .index_parts = index_parts,
+    .index_path_count = index_path_count,
     .mark_strings = mark_strings,
     .give_back_strings = give_back_strings,
     .can_use_objects = can_use_objects,
     .has_changes = has_changes,
     .find_unreachable = find_unreachable,
     .is_unreachable = is_unreachable,
-    .duties_convert_forked = duties_convert_forked,
+    .task_registry_convert_forked = task_registry_convert_forked,
     .launch_of = launch_of,
     .launch_number = launch_number,
 };

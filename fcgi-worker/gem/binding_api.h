@@ -13,7 +13,7 @@
 #include "fcgi-worker/http/json.h"
 #include "fcgi-worker/log/stack.h"
 
-struct aids {
+struct binding_api {
     void (*barrier_run)(struct barrier *barrier, gem_callback *body, void *data);
     void (*barrier_go_on)(const struct barrier *barrier);
 
@@ -43,7 +43,7 @@ struct aids {
     gem_kind (*object_shape)(gem_object *object);
     int64_t (*table_length)(gem_object *table);
     void (*table_spread)(gem_object *table);
-    int (*index_parts)(gem_object *object);
+    int (*index_path_count)(gem_object *object);
 
     /* Strings that getters have returned since the mark are given back: the caller has copied them. */
     size_t (*mark_strings)(void);
@@ -57,13 +57,13 @@ struct aids {
     void (*find_unreachable)(void);
     bool (*is_unreachable)(gem_object *object);
 
-    void (*duties_convert_forked)(gem_app *app, const char *kind, gem_task_step *convert);
+    void (*task_registry_convert_forked)(gem_app *app, const char *kind, gem_task_step *convert);
 
     const struct launch *(*launch_of)(const gem_app *app);
     int64_t (*launch_number)(const struct launch *launch, const char *name);
 };
 
-extern const struct aids gempool_private_aids;
-#define AIDS gempool_private_aids
+extern const struct binding_api gempool_private_binding_api;
+#define BINDING gempool_private_binding_api
 
 #endif

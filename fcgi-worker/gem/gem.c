@@ -249,7 +249,7 @@ static void serve(TALLOC_CTX *process, struct gem *gem)
         gem->server = fcgi_server_new(process, gem->loop, gem->listener, limits, on_request, gem);
         gem->handover = handover_open(process, gem->loop, launch, gem->server);
         watchdog_serve(gem->server);
-        replay_start_expiry(process, gem->loop, gem->runner);
+        stored_replies_start_expiry(process, gem->loop, gem->runner);
         casualties_note_start(launch);
     }
     log_info("%s is serving %s on %s", launch->name, launch->source, launch->port);

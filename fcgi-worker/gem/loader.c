@@ -14,7 +14,7 @@ static void initialise(void *data)
     gem_app *app = data;
 
     pages_open(app);
-    visitor_declare(app);
+    web_session_declare(app);
     app->init(app);
     pages_close(app);
 }

@@ -29,13 +29,13 @@ gem_value string_at(lua_State *L, int index)
     size_t size;
     const char *text = luaL_checklstring(L, index, &size);
 
-    return AIDS.utf8_valid(text, size) ? gem_string_sized(text, size) : gem_bytes(text, size);
+    return BINDING.utf8_valid(text, size) ? gem_string_sized(text, size) : gem_bytes(text, size);
 }
 
 void need_only_space(lua_State *L)
 {
     if (vm_of(L)->is_shell)
-        AIDS.space_stand_in();
+        BINDING.space_stand_in();
 }
 
 /* Its user value is a table that keeps the strings. */

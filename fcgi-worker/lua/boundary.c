@@ -251,7 +251,7 @@ static void end_raising(void *data)
     struct vm *vm = data;
 
     vm->raising = false;
-    AIDS.stack_supply(NULL, NULL);
+    BINDING.stack_supply(NULL, NULL);
 }
 
 static void raise_in_c(struct vm *vm)
@@ -259,7 +259,7 @@ static void raise_in_c(struct vm *vm)
     vm->raising = true;
     if (vm->entry != NULL || vm->is_shell)
         raise_failure(vm);
-    AIDS.stack_supply(supply_frames, vm);
+    BINDING.stack_supply(supply_frames, vm);
     gem_ensure(raise_failure, end_raising, vm);
 }
 
@@ -278,7 +278,7 @@ static void begin_outermost(struct vm *vm)
     vm->carrying = false;
     if (vm->is_shell)
         return;
-    AIDS.stack_supply(supply_frames, vm);
+    BINDING.stack_supply(supply_frames, vm);
     limits_begin(vm);
 }
 
@@ -287,7 +287,7 @@ static bool end_outermost(struct vm *vm, gem_exception *complaint)
 {
     if (vm->is_shell)
         return true;
-    AIDS.stack_supply(NULL, NULL);
+    BINDING.stack_supply(NULL, NULL);
     request_forget(vm);
     undo_forget(vm->main, vm->login);
 
@@ -318,7 +318,7 @@ static void cross(struct vm *vm, lua_State *L, void *data)
         begin_outermost(vm);
     vm->raising = false;
     vm->entry = &entry;
-    AIDS.barrier_run(&entry.barrier, run_protected, &entry);
+    BINDING.barrier_run(&entry.barrier, run_protected, &entry);
     vm->entry = entry.outer;
     vm->raising = was_raising && entry.outer != NULL;
     talloc_free(entry.text.data);
@@ -334,10 +334,10 @@ static void cross(struct vm *vm, lua_State *L, void *data)
     if (was_raising && entry.outer == NULL && !vm->is_shell) {
         /* This was one of the application's exception handlers: the next may yet save the stack. */
         vm->raising = true;
-        AIDS.stack_supply(supply_frames, vm);
+        BINDING.stack_supply(supply_frames, vm);
     }
     if (entry.barrier.bound_for != NULL)
-        AIDS.barrier_go_on(&entry.barrier);
+        BINDING.barrier_go_on(&entry.barrier);
     if (refused)
         limits_raise_refusal();
     if (entry.status == LUA_ERRMEM || entry.status == LUA_ERRERR)

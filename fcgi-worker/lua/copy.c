@@ -57,7 +57,7 @@ static void note_secrets(lua_State *L, int copy)
 /* Marks the table on top so that, if it is stored, it is what the object is. */
 static void mark_like(lua_State *L, gem_object *object)
 {
-    struct header header = AIDS.object_header(object);
+    struct header header = BINDING.object_header(object);
 
     if ((header.traits & TRAIT_LIST) != 0)
         table_mark_as_list(L);
@@ -120,7 +120,7 @@ static void fill_from_object(struct copying *copying, gem_object *object, int co
     int64_t count = 0;
 
     for (gem_cursor *each = gem_scan(object); gem_next(each);) {
-        if (copying->notes_secrets && AIDS.is_secret_field(gem_cursor_key(each), gem_cursor_value(each)))
+        if (copying->notes_secrets && BINDING.is_secret_field(gem_cursor_key(each), gem_cursor_value(each)))
             note_secrets(L, copy);
         value_push(L, keyed ? gem_cursor_key(each) : gem_int(++count));
         value_push(L, gem_cursor_value(each));
@@ -156,7 +156,7 @@ static void plan_parts(struct copying *copying)
         lua_pop(L, 1);
         for (gem_cursor *each = gem_scan(holder); gem_next(each);) {
             gem_value value = gem_cursor_value(each);
-            if (value.type != GEM_REFERENCE || AIDS.object_header(value.object).parent != id_of(holder))
+            if (value.type != GEM_REFERENCE || BINDING.object_header(value.object).parent != id_of(holder))
                 continue;
             proxy_push(L, value.object);
             substitute(copying);

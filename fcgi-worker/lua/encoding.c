@@ -27,7 +27,7 @@ static void push_code(lua_State *L, const char *text, size_t size, size_t blanke
     for (size_t start = 0, end = 0; start < blanked; start = ++end) {
         while (end < size && text[end] != '\n')
             end++;
-        if (AIDS.utf8_valid(text + start, end - start))
+        if (BINDING.utf8_valid(text + start, end - start))
             continue;
         for (size_t i = start; i < end && i < blanked; i++) {
             if ((unsigned char)text[i] >= 0x80)
@@ -54,7 +54,7 @@ static bool blanking_matters(lua_State *L, const char *text, size_t size, size_t
 
 void encoding_check(lua_State *L, const char *source, const char *text, size_t size)
 {
-    if (AIDS.utf8_valid(text, size))
+    if (BINDING.utf8_valid(text, size))
         return;
     luaL_checkstack(L, LUA_MINSTACK, NULL);
     push_code(L, text, size, 0);

@@ -34,8 +34,8 @@ static void charge(void *data, size_t more)
         return;
     if (size > REPLY_BODY_LIMIT)
         gem_raise(GEM_LIMIT_ERROR, "the JSON is longer than %d bytes", REPLY_BODY_LIMIT);
-    if (AIDS.space_room() != SIZE_MAX)
-        AIDS.space_expect(size);
+    if (BINDING.space_room() != SIZE_MAX)
+        BINDING.space_expect(size);
     writing->charged = size + CHARGE_STEP;
 }
 
@@ -45,7 +45,7 @@ static void put(struct writing *writing, char byte)
 
     charge(writing, 1);
     if (buffer->size == buffer->capacity)
-        AIDS.buffer_grow(buffer, 1);
+        BINDING.buffer_grow(buffer, 1);
     buffer->data[buffer->size++] = (uint8_t)byte;
 }
 
@@ -53,7 +53,7 @@ static void put_key(struct writing *writing, gem_value key)
 {
     if (key.type == GEM_INT)
         put(writing, '"');
-    AIDS.json_add_value(&writing->output, key, NULL);
+    BINDING.json_add_value(&writing->output, key, NULL);
     if (key.type == GEM_INT)
         put(writing, '"');
     put(writing, ':');
@@ -75,9 +75,9 @@ static bool is_top_withheld(const struct writing *writing, gem_value key, bool i
         value.type = GEM_STRING;
         value.string = lua_tolstring(L, -1, &value.size);
     }
-    return (AIDS.is_password_hash(value) ||
-            (is_copy && (is_record || value.type == GEM_STRING) && AIDS.is_secret_field(key, value))) &&
-           !AIDS.json_is_named(writing->follow, key);
+    return (BINDING.is_password_hash(value) ||
+            (is_copy && (is_record || value.type == GEM_STRING) && BINDING.is_secret_field(key, value))) &&
+           !BINDING.json_is_named(writing->follow, key);
 }
 
 static void put_table(struct writing *writing, int depth)
@@ -131,7 +131,7 @@ static void put_top(struct writing *writing, int depth)
     } else {
         if (type == LUA_TTABLE && vm->is_shell)
             vm_use(vm, proxy_login(L, value));
-        AIDS.json_add_value(&writing->output, value_at(L, value), writing->follow);
+        BINDING.json_add_value(&writing->output, value_at(L, value), writing->follow);
     }
     lua_settop(L, value - 1);
 }

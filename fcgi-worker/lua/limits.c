@@ -51,14 +51,14 @@ static int poll_limits(lua_State *L)
     /* Garbage does not count. Near the limit, collecting at every poll would leave no time for anything else.
      */
     size_t counted = growth(limits);
-    if (counted > AIDS.space_room()) {
+    if (counted > BINDING.space_room()) {
         bool due = limits->bytes > limits->collected + limits->space / 16;
         if (due)
             collect(L, limits);
         counted = due ? growth(limits) : 0;
     }
     limits->next_poll = limits->bytes + step_of(limits);
-    AIDS.space_expect(counted);
+    BINDING.space_expect(counted);
     return 0;
 }
 

@@ -4,6 +4,6 @@
 
 int main(int count, char **arguments)
 {
-    AIDS.pages_use_lua_conventions();
+    BINDING.pages_use_lua_conventions();
     return gempool_private_gem_main(count, arguments, pool_start);
 }

@@ -50,7 +50,7 @@ static int add_to_vocabulary(lua_State *L, const void *bytes, size_t size, void 
 {
     (void)L;
     (void)data;
-    AIDS.vocabulary_add(bytes, size);
+    BINDING.vocabulary_add(bytes, size);
     return 0;
 }
 

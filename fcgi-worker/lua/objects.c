@@ -105,7 +105,7 @@ int method_push(lua_State *L, gem_object *object, gem_kind kind, int name)
 static int new_counter(lua_State *L)
 {
     lua_Integer value = luaL_optinteger(L, 1, 0);
-    gem_object *counter = AIDS.object_new(GEM_COUNTER | TRAIT_PART, NULL);
+    gem_object *counter = BINDING.object_new(GEM_COUNTER | TRAIT_PART, NULL);
 
     if (value != 0)
         gem_counter_add(counter, value);
@@ -114,12 +114,12 @@ static int new_counter(lua_State *L)
 
 static int new_queue(lua_State *L)
 {
-    return proxy_push(L, AIDS.object_new(GEM_QUEUE | TRAIT_PART, NULL));
+    return proxy_push(L, BINDING.object_new(GEM_QUEUE | TRAIT_PART, NULL));
 }
 
 static int new_bag(lua_State *L)
 {
-    return proxy_push(L, AIDS.object_new(GEM_BAG | TRAIT_PART, NULL));
+    return proxy_push(L, BINDING.object_new(GEM_BAG | TRAIT_PART, NULL));
 }
 
 static int instantiate(lua_State *L)
@@ -178,7 +178,7 @@ static int kind_of(lua_State *L)
 
     if (!lua_istable(L, 1))
         return return_text(L, NULL);
-    return return_text(L, kind_names[object != NULL ? AIDS.object_shape(object) : shape_of(L, 1).kind]);
+    return return_text(L, kind_names[object != NULL ? BINDING.object_shape(object) : shape_of(L, 1).kind]);
 }
 
 static int class_of(lua_State *L)
@@ -187,11 +187,11 @@ static int class_of(lua_State *L)
 
     if (!lua_istable(L, 1))
         return return_text(L, NULL);
-    if (object != NULL && (AIDS.object_header(object).traits & TRAIT_TABLE) == 0)
+    if (object != NULL && (BINDING.object_header(object).traits & TRAIT_TABLE) == 0)
         return return_text(L, gem_class_of(object));
 
     struct shape shape = object != NULL
-                             ? (struct shape){.kind = AIDS.object_shape(object), .class_name = TABLE_CLASS}
+                             ? (struct shape){.kind = BINDING.object_shape(object), .class_name = TABLE_CLASS}
                              : shape_of(L, 1);
     return return_text(L, shape.kind == GEM_OBJECT  ? shape.class_name
                           : shape.kind == GEM_ARRAY ? "Array"

@@ -34,7 +34,7 @@ static struct vm *load(void)
 
     if (vm_attempt(vm, load_and_freeze, NULL, &failure)) {
         limits_set(vm, (size_t)pool.launch->temp_space,
-                   (size_t)AIDS.launch_number(pool.launch, "stack-depth"));
+                   (size_t)BINDING.launch_number(pool.launch, "stack-depth"));
         return vm;
     }
     lua_close(vm->main);
@@ -79,7 +79,7 @@ struct vm *pool_vm(void)
 
 void pool_start(gem_app *app)
 {
-    pool.launch = AIDS.launch_of(app);
+    pool.launch = BINDING.launch_of(app);
     pthread_key_create(&pool.key, take_back);
     declaring = app;
     pool_vm();

@@ -115,7 +115,7 @@ bool key_at(lua_State *L, int index, gem_value *key)
     if (lua_type(L, index) == LUA_TSTRING) {
         *key = (gem_value){.type = GEM_STRING};
         key->string = lua_tolstring(L, index, &key->size);
-        return key->size <= GEM_KEY_LIMIT && AIDS.utf8_valid(key->string, key->size);
+        return key->size <= GEM_KEY_LIMIT && BINDING.utf8_valid(key->string, key->size);
     }
     *key = (gem_value){.type = GEM_INT, .integer = lua_tointegerx(L, index, &is_integer)};
     return is_integer;
@@ -142,13 +142,13 @@ static void push_member(lua_State *L, gem_object *object, gem_kind kind)
         (kind == GEM_DICT || (kind == GEM_OBJECT && key.type == GEM_STRING) ||
          (kind == GEM_ARRAY && key.type == GEM_INT && key.integer > 0 && key.integer <= gem_size(object)));
 
-    size_t mark = AIDS.mark_strings();
+    size_t mark = BINDING.mark_strings();
     if (possible)
         value = gem_get_with(object, kind == GEM_ARRAY ? gem_int(key.integer - 1) : key);
     else if (kind < GEM_DICT)
         gem_size(object); /* so that this conflicts with a commit that makes a table take such a key */
     value_push(L, value);
-    AIDS.give_back_strings(mark);
+    BINDING.give_back_strings(mark);
 }
 
 int proxy_get(lua_State *L)
@@ -170,10 +170,10 @@ static bool class_of_push(lua_State *L, gem_object *object, struct header header
     if (header.kind != GEM_OBJECT || is_table(header))
         return false;
 
-    size_t mark = AIDS.mark_strings();
+    size_t mark = BINDING.mark_strings();
     bool found = class_push(L, gem_class_of(object));
 
-    AIDS.give_back_strings(mark);
+    BINDING.give_back_strings(mark);
     return found;
 }
 
@@ -181,7 +181,7 @@ int proxy_class(lua_State *L)
 {
     gem_object *object = proxy_object(L, 1);
 
-    if (!class_of_push(L, object, AIDS.object_header(object)))
+    if (!class_of_push(L, object, BINDING.object_header(object)))
         lua_pushnil(L);
     return 1;
 }
@@ -189,7 +189,7 @@ int proxy_class(lua_State *L)
 static int get_member_or_method(lua_State *L)
 {
     gem_object *object = proxy_object(L, 1);
-    struct header header = AIDS.object_header(object);
+    struct header header = BINDING.object_header(object);
 
     if (header.kind > GEM_DICT)
         return method_push(L, object, header.kind, 2);
@@ -252,14 +252,14 @@ static bool stays_sequence(gem_object *array, gem_value key, bool removes)
 static int set_member(lua_State *L)
 {
     gem_object *object = proxy_object(L, 1);
-    struct header header = AIDS.object_header(object);
+    struct header header = BINDING.object_header(object);
     gem_kind kind = header.kind;
     gem_value key;
     bool possible = key_at(L, 2, &key);
 
     if (kind == GEM_ARRAY && is_table(header) && (possible || !lua_isnil(L, 3)) &&
         !stays_sequence(object, key, lua_isnil(L, 3))) {
-        AIDS.table_spread(object);
+        BINDING.table_spread(object);
         kind = GEM_DICT;
     }
     if (kind > GEM_DICT)
@@ -294,7 +294,7 @@ static bool metamethod_push(lua_State *L, int index, const char *name)
 {
     gem_object *object = proxy_object(L, index);
 
-    if (object == NULL || !class_of_push(L, object, AIDS.object_header(object)))
+    if (object == NULL || !class_of_push(L, object, BINDING.object_header(object)))
         return false;
     lua_pushstring(L, name);
 
@@ -308,13 +308,13 @@ static bool metamethod_push(lua_State *L, int index, const char *name)
 static int get_length(lua_State *L)
 {
     gem_object *object = proxy_object(L, 1);
-    struct header header = AIDS.object_header(object);
+    struct header header = BINDING.object_header(object);
 
     if (header.kind == GEM_OBJECT && metamethod_push(L, 1, "__len")) {
         lua_pushvalue(L, 1);
         vm_call(L, 1, 1);
     } else {
-        lua_pushinteger(L, is_table(header) || header.kind == GEM_OBJECT ? AIDS.table_length(object)
+        lua_pushinteger(L, is_table(header) || header.kind == GEM_OBJECT ? BINDING.table_length(object)
                                                                          : gem_size(object));
     }
     return 1;

@@ -21,14 +21,14 @@ static void reply_with(lua_State *L, int index)
     gem_request *request = vm_of(L)->request;
 
     if (lua_type(L, index) != LUA_TSTRING) {
-        AIDS.reply_set_body(request, TYPE_JSON, json_write(L, index));
+        BINDING.reply_set_body(request, TYPE_JSON, json_write(L, index));
         return;
     }
 
     gem_value text = string_at(L, index);
-    bool is_text = text.type == GEM_STRING || AIDS.utf8_is_cut_text(text.bytes, text.size);
-    AIDS.reply_set_body(request, is_text ? TYPE_TEXT : "application/octet-stream",
-                        (struct slice){text.bytes, text.size});
+    bool is_text = text.type == GEM_STRING || BINDING.utf8_is_cut_text(text.bytes, text.size);
+    BINDING.reply_set_body(request, is_text ? TYPE_TEXT : "application/octet-stream",
+                           (struct slice){text.bytes, text.size});
 }
 
 void reply_with_call(lua_State *L, int function)

@@ -150,7 +150,7 @@ static void narrow_to_equal(lua_State *L, const struct scan *scan, gem_object *c
     int contents = contents_push(L, given);
     if (count == 0)
         luaL_error(L, "the option equal must be a value, or a list of them");
-    if (!all && count < AIDS.index_parts(collection) && has_room_after(L, contents, count))
+    if (!all && count < BINDING.index_path_count(collection) && has_room_after(L, contents, count))
         gem_raise_hint(GEM_USAGE_ERROR, "to match on the values before it alone, add all = true",
                        "the option equal is a value short, and its last may be nil");
     for (lua_Integer i = 1; i <= count; i++, lua_pop(L, 1)) {
@@ -227,7 +227,7 @@ int scan_next_after(lua_State *L)
     if (!is_first && (kind > GEM_DICT || !key_at(L, 2, &after)))
         return luaL_error(L, "next cannot go on from that key in a persistent %s: use pairs",
                           gem_class_of(object));
-    if (kind == GEM_OBJECT && (AIDS.object_header(object).traits & TRAIT_TABLE) == 0)
+    if (kind == GEM_OBJECT && (BINDING.object_header(object).traits & TRAIT_TABLE) == 0)
         return next_slot(L, object, is_first ? NULL : &after);
 
     const struct scan *scan = scan_push(L, object);

@@ -16,7 +16,7 @@ static gem_priority priority_at(lua_State *L, int index)
 /* Outside a transaction a table cannot become objects, so there it is logged as JSON. */
 static gem_value value_to_log(lua_State *L, int index)
 {
-    if (!lua_istable(L, index) || proxy_object(L, index) != NULL || AIDS.can_use_objects())
+    if (!lua_istable(L, index) || proxy_object(L, index) != NULL || BINDING.can_use_objects())
         return value_at(L, index);
     lua_pushvalue(L, index);
 

@@ -120,8 +120,8 @@ static gem_object *object_for(struct storing *storing)
         refuse(storing, "a table of gem.cache", "store gem.copy() of it");
     if (shape.kind == GEM_OBJECT && (shape.traits & TRAIT_TABLE) != 0 && shape.count > TABLE_SLOT_LIMIT)
         shape.kind = GEM_DICT;
-    object =
-        AIDS.object_new(shape.kind | shape.traits | (storing->in_place ? TRAIT_PART : 0), shape.class_name);
+    object = BINDING.object_new(shape.kind | shape.traits | (storing->in_place ? TRAIT_PART : 0),
+                                shape.class_name);
     lua_pushvalue(L, table);
     lua_pushinteger(L, (lua_Integer)id_of(object));
     lua_rawset(L, storing->plan);
@@ -202,8 +202,8 @@ static void fill(struct storing *storing)
     for (size_t i = 0; i < members.count; i++)
         values[i] = convert_member(storing, contents,
                                    members.keys != NULL ? members.keys[i] : gem_int((int64_t)i + 1));
-    AIDS.object_fill(object, &(struct contents){members.count, members.keys, values,
-                                                (int64_t)lua_rawlen(L, contents), storing->outermost});
+    BINDING.object_fill(object, &(struct contents){members.count, members.keys, values,
+                                                   (int64_t)lua_rawlen(L, contents), storing->outermost});
     lua_settop(L, top);
 }
 

@@ -408,7 +408,7 @@ static int find_end_of_dict(lua_State *L)
 
     if (object == NULL) {
         end = shape_of(L, 1).length;
-    } else if (gem_kind_of(object) == GEM_DICT && (AIDS.object_header(object).traits & TRAIT_TABLE) == 0) {
+    } else if (gem_kind_of(object) == GEM_DICT && (BINDING.object_header(object).traits & TRAIT_TABLE) == 0) {
         gem_cursor *last = gem_scan_where(gem_scan_where(gem_scan(object), GEM_FROM, 1), GEM_TO, INT64_MAX);
         end = gem_next(gem_scan_reverse(last)) ? gem_cursor_key(last).integer : 0;
         gem_cursor_close(last);

@@ -68,7 +68,7 @@ static void push_input(lua_State *L, gem_value input)
     gem_object *saved = gem_get_object(gem_current_task(), "forked");
 
     if (saved != NULL && input.type == GEM_REFERENCE &&
-        AIDS.object_header(input.object).parent == id_of(saved)) {
+        BINDING.object_header(input.object).parent == id_of(saved)) {
         copy_push_with_parts(L, input.object);
         seal_freeze_tables(L, lua_gettop(L));
     } else {
@@ -132,7 +132,7 @@ static int declare_kind(lua_State *L)
     if (options.data == NULL)
         gem_raise(GEM_OUT_OF_MEMORY, "there is no memory for a declaration");
     gem_task_kind_with(pool_declaring(), name, run_task_handler, &options, sizeof options);
-    AIDS.duties_convert_forked(pool_declaring(), name, convert_forked);
+    BINDING.task_registry_convert_forked(pool_declaring(), name, convert_forked);
     return 0;
 }
 

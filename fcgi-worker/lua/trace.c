@@ -84,7 +84,7 @@ static void append_members(lua_State *L, int index, char *text, size_t size)
             append_briefly(L, lua_gettop(L) - 1, text, size);
             append(text, size, "] = ");
         }
-        if (name != NULL && AIDS.is_secret_name(name, name_size))
+        if (name != NULL && BINDING.is_secret_name(name, name_size))
             append(text, size, MASK);
         else
             append_briefly(L, lua_gettop(L), text, size);
@@ -155,9 +155,9 @@ void trace_supply(const struct trace *trace, struct frame_sink *sink)
 {
     for (int i = 0; trace != NULL && i < trace->count; i++) {
         const struct traced_frame *frame = &trace->frames[i];
-        AIDS.stack_add_frame(sink, frame->function, frame->file, frame->line);
+        BINDING.stack_add_frame(sink, frame->function, frame->file, frame->line);
         for (int j = 0; j < frame->count; j++)
-            AIDS.stack_add_variable(sink, frame->locals[j].name, frame->locals[j].value);
+            BINDING.stack_add_variable(sink, frame->locals[j].name, frame->locals[j].value);
     }
 }
 

@@ -179,10 +179,10 @@ void undo_before_commit(lua_State *L)
         return;
 
     int list = list_push(L);
-    AIDS.find_unreachable();
+    BINDING.find_unreachable();
     for (lua_Integer entry = 0; entry < count; entry++) {
         gem_object *object = proxy_object(L, part_push(L, list, entry, PART_TABLE));
-        if (AIDS.is_unreachable(object))
+        if (BINDING.is_unreachable(object))
             push_present_contents(L, object);
         else
             lua_pushboolean(L, false);

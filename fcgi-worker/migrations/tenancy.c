@@ -1,4 +1,4 @@
-/* Finds the applications that a repository knows of: those with a fence, a migration or parts in it. */
+/* Finds the applications that a repository knows of: those with a fence, a migration or system objects. */
 #include "fcgi-worker/migrations/tenancy.h"
 
 #include <gempool/cursor.h>
@@ -42,7 +42,7 @@ char *tenancy_objection(TALLOC_CTX *owner, const struct launch *launch)
     if (launch->guest || launch_switch(launch, "share-home"))
         return NULL;
     note_migrations(&tenants);
-    for (gem_cursor *each = gem_scan(all_parts()); gem_next(each);) {
+    for (gem_cursor *each = gem_scan(all_system_objects()); gem_next(each);) {
         gem_value name = gem_cursor_key(each);
         note(&tenants, name.string, name.size);
     }

@@ -99,9 +99,9 @@ static int destroy(struct guess *guess)
     return 0;
 }
 
-static const char *cookie_name(const struct visit *visit)
+static const char *cookie_name(const struct request_context *context)
 {
-    return gem_format("%s~known", visitor_cookie_name(visit->app->launch));
+    return gem_format("%s~known", web_session_cookie_name(context->app->launch));
 }
 
 /* The stored hash is the key, so it needs no other secret, and a new password makes every browser unknown. */
@@ -112,17 +112,17 @@ static const char *cookie_for(const char *hash, const char *nonce)
     return gem_format("%s.%s", own, gem_hex(gem_hmac(hash, own)));
 }
 
-struct guess *guess_new(TALLOC_CTX *owner, const struct visit *visit, const char *hash, const char *password,
-                        bool is_repeat)
+struct guess *guess_new(TALLOC_CTX *owner, const struct request_context *context, const char *hash,
+                        const char *password, bool is_repeat)
 {
-    int64_t allowed = launch_number(visit->app->launch, "password-guesses");
+    int64_t allowed = launch_number(context->app->launch, "password-guesses");
 
     if (allowed == 0)
         return NULL;
-    rates_open(visit->app->launch);
+    rates_open(context->app->launch);
 
-    const char *address = gem_request_address(visit->request);
-    const char *cookie = request_cookie(visit->request, cookie_name(visit));
+    const char *address = gem_request_address(context->request);
+    const char *cookie = request_cookie(context->request, cookie_name(context));
     struct guess *guess = must(talloc(owner, struct guess));
     *guess = (struct guess){.of_client = {allowed, MINUTE_MS},
                             .of_account = {2 * allowed, MINUTE_MS},
@@ -142,7 +142,7 @@ struct guess *guess_new(TALLOC_CTX *owner, const struct visit *visit, const char
 
     /* By its names, an account that does not exist is slowed just as one that does. */
     guess->account = exists ? rate_key(USE_HASH, slice_of_text(hash))
-                            : account_names_key(USE_NAME, visit->request, password);
+                            : account_names_key(USE_NAME, context->request, password);
     guess->address = key_of_address(address, SUBNET_BYTES);
     guess->client = key_within(guess->account, "from", guess->address);
     guess->turns = key_within(guess->account, "turns", 0);
@@ -242,9 +242,9 @@ void guess_record(struct guess *guess, bool right)
 }
 
 /* Not on a GET, whose reply a shared cache may keep. */
-void guess_reward(const struct guess *guess, const struct visit *visit, const char *hash)
+void guess_reward(const struct guess *guess, const struct request_context *context, const char *hash)
 {
-    if (!guess->is_known_browser && !method_is_safe(gem_request_method(visit->request)))
-        gem_reply_cookie(visit->request, cookie_name(visit), cookie_for(hash, gem_random_token()),
+    if (!guess->is_known_browser && !method_is_safe(gem_request_method(context->request)))
+        gem_reply_cookie(context->request, cookie_name(context), cookie_for(hash, gem_random_token()),
                          .seconds = COOKIE_SECONDS);
 }

@@ -12,8 +12,8 @@ struct guess;
  * another hash: it counts for this account too, but not again for the address. Gives NULL if the setting
  * password-guesses is 0.
  */
-struct guess *guess_new(TALLOC_CTX *owner, const struct visit *visit, const char *hash, const char *password,
-                        bool is_repeat);
+struct guess *guess_new(TALLOC_CTX *owner, const struct request_context *context, const char *hash,
+                        const char *password, bool is_repeat);
 
 struct admission {
     bool refused;
@@ -36,6 +36,6 @@ void guess_forgive(struct guess *guess);
 void guess_close(struct guess *guess);
 
 /* After a right one: gives the browser the cookie by which it is known at its next login. */
-void guess_reward(const struct guess *guess, const struct visit *visit, const char *hash);
+void guess_reward(const struct guess *guess, const struct request_context *context, const char *hash);
 
 #endif

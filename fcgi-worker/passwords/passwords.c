@@ -15,14 +15,14 @@ struct passwords {
     struct hashing *question;
 };
 
-struct hashing *passwords_question(const struct visit *visit)
+struct hashing *passwords_question(const struct request_context *context)
 {
-    return visit->passwords->question;
+    return context->passwords->question;
 }
 
-void passwords_remember(struct visit *visit, struct hashing *hashing)
+void passwords_remember(struct request_context *context, struct hashing *hashing)
 {
-    struct passwords *passwords = visit->passwords;
+    struct passwords *passwords = context->passwords;
 
     talloc_steal(passwords, hashing);
     if (hashing->result == HASHING_HELD)
@@ -36,15 +36,15 @@ void passwords_remember(struct visit *visit, struct hashing *hashing)
     }
 }
 
-void passwords_settle(const struct visit *visit)
+void passwords_end_handler(const struct request_context *context)
 {
-    for (int i = 0; visit->passwords != NULL && i < visit->passwords->count; i++) {
-        const struct hashing *answer = visit->passwords->answers[i];
+    for (int i = 0; context->passwords != NULL && i < context->passwords->count; i++) {
+        const struct hashing *answer = context->passwords->answers[i];
         if (answer->guess == NULL)
             continue;
         guess_close(answer->guess);
         if (answer->matches)
-            guess_reward(answer->guess, visit, answer->against);
+            guess_reward(answer->guess, context, answer->against);
     }
 }
 
@@ -70,16 +70,16 @@ static bool asks(const struct hashing *hashing, const char *against, const char 
     return gem_secrets_equal(password, hashing->password);
 }
 
-static struct hashing recall_or_escape(struct visit *visit, bool is_check, const char *against,
+static struct hashing recall_or_escape(struct request_context *context, bool is_check, const char *against,
                                        const char *password)
 {
     bool is_repeat = false;
     bool is_right = false;
 
-    if (visit->passwords == NULL)
-        visit->passwords = must(talloc_zero(visit->request, struct passwords));
+    if (context->passwords == NULL)
+        context->passwords = must(talloc_zero(context->request, struct passwords));
 
-    struct passwords *passwords = visit->passwords;
+    struct passwords *passwords = context->passwords;
     for (int i = 0; i < passwords->count; i++) {
         const struct hashing *known = passwords->answers[i];
         if (known->is_check == is_check && asks(known, against, password))
@@ -106,9 +106,10 @@ static struct hashing recall_or_escape(struct visit *visit, bool is_check, const
     question->password = must(talloc_strdup(question, password));
     question->against = against != NULL ? must(talloc_strdup(question, against)) : NULL;
     question->is_check = is_check;
-    question->guess = is_check && !is_right ? guess_new(question, visit, against, password, is_repeat) : NULL;
+    question->guess =
+        is_check && !is_right ? guess_new(question, context, against, password, is_repeat) : NULL;
     question->run = question->guess != NULL ? run_guess : NULL;
-    escape(visit);
+    escape(context);
 }
 
 static struct hashing answer(bool is_check, const char *against, const char *password)
@@ -118,8 +119,8 @@ static struct hashing answer(bool is_check, const char *against, const char *pas
     if (password == NULL)
         gem_raise(GEM_USAGE_ERROR, "a password cannot be NULL");
     request_note_password(password);
-    if (visit_current() != NULL)
-        hashing = recall_or_escape(visit_current(), is_check, against, password);
+    if (request_context_current() != NULL)
+        hashing = recall_or_escape(request_context_current(), is_check, against, password);
     else
         hashing_run(&hashing);
     if (hashing.result == HASHING_NO_MEMORY)

@@ -28,7 +28,7 @@ void casualties_note_start(const struct launch *launch)
     table->starts++;
 }
 
-struct casualties casualties_of(const struct replay_key *key)
+struct casualties casualties_of(const struct stored_reply_key *key)
 {
     struct casualties casualties = {.id = load_u64(key->subkey + 1) >> ID_SHIFT};
     const _Atomic uint64_t *bucket = table->entries[casualties.id % BUCKETS];

@@ -22,7 +22,7 @@ struct casualties {
 /* Call it once, when the gem is about to serve, and before the rest. */
 void casualties_note_start(const struct launch *launch);
 
-struct casualties casualties_of(const struct replay_key *key);
+struct casualties casualties_of(const struct stored_reply_key *key);
 
 /* How many gems began its handler and have not come out of it. */
 int casualties_count(const struct casualties *casualties);

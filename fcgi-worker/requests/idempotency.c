@@ -38,7 +38,7 @@ struct digest {
 };
 
 struct idempotency {
-    struct replay_key key;
+    struct stored_reply_key key;
     struct digest request;
     bool guessable;
 };
@@ -162,10 +162,10 @@ static void list_credentials(struct buffer *names, gem_request *request)
     }
 }
 
-static void add_other_cookies(crypto_generichash_state *state, const struct visit *visit)
+static void add_other_cookies(crypto_generichash_state *state, const struct request_context *context)
 {
-    const char *header = request_header(visit->request, "Cookie");
-    const char *own = visitor_cookie_name(visit->app->launch);
+    const char *header = request_header(context->request, "Cookie");
+    const char *own = web_session_cookie_name(context->app->launch);
     struct slice rest = slice_of_text(header != NULL ? header : "");
 
     for (struct slice name, value; cookie_take(&rest, &name, &value);) {
@@ -176,7 +176,7 @@ static void add_other_cookies(crypto_generichash_state *state, const struct visi
     }
 }
 
-static struct digest digest_credentials(const struct visit *visit, struct slice names)
+static struct digest digest_credentials(const struct request_context *context, struct slice names)
 {
     crypto_generichash_state state;
     struct digest digest;
@@ -185,12 +185,12 @@ static struct digest digest_credentials(const struct visit *visit, struct slice 
     for (struct slice each; names.size > 0 && slice_split(&names, '\0', &each);) {
         const char *name = (const char *)each.data;
         if (strcmp(name, "=") == 0) {
-            add_other_cookies(&state, visit);
+            add_other_cookies(&state, context);
             continue;
         }
 
-        const char *value =
-            name[0] == '=' ? request_cookie(visit->request, name + 1) : request_header(visit->request, name);
+        const char *value = name[0] == '=' ? request_cookie(context->request, name + 1)
+                                           : request_header(context->request, name);
         add_part(&state, slice_of_text(value != NULL ? value : ""));
     }
     crypto_generichash_final(&state, digest.bytes, sizeof digest.bytes);
@@ -233,9 +233,9 @@ static bool looks_random(struct slice key)
            (changes >= RANDOM_CHANGES || (changes > 0 && hex_digits >= RANDOM_HEX_DIGITS));
 }
 
-bool idempotency_read(const struct visit *visit, struct idempotency **result)
+bool idempotency_read(const struct request_context *context, struct idempotency **result)
 {
-    gem_request *request = visit->request;
+    gem_request *request = context->request;
     const char *header = method_is_safe(gem_request_method(request))
                              ? NULL
                              : request_variable(request, "HTTP_IDEMPOTENCY_KEY");
@@ -253,16 +253,17 @@ bool idempotency_read(const struct visit *visit, struct idempotency **result)
     }
 
     struct idempotency *idempotency = *result = must(talloc(request, struct idempotency));
-    replay_key_of_client(&idempotency->key, visit->app->launch->application, key);
+    stored_reply_key_of_client(&idempotency->key, context->app->launch->application, key);
     idempotency->request = digest_request(request);
     idempotency->guessable = !looks_random(key);
     request->notes_reads = true;
     return true;
 }
 
-struct first_use idempotency_find(const struct idempotency *idempotency, const struct visit *visit)
+struct first_use idempotency_find(const struct idempotency *idempotency,
+                                  const struct request_context *context)
 {
-    struct slice stored = replay_find(&idempotency->key);
+    struct slice stored = stored_reply_find(&idempotency->key);
     struct preamble first;
 
     if (stored.data == NULL)
@@ -272,9 +273,9 @@ struct first_use idempotency_find(const struct idempotency *idempotency, const s
     struct first_use use = {.exists = true,
                             .answered_by_middleware = (first.flags & ANSWERED_BY_MIDDLEWARE) != 0};
     struct slice names = {stored.data + sizeof first, (size_t)load_u64(first.names_size)};
-    struct digest id = digest_id(visitor_sent_id(visit));
+    struct digest id = digest_id(web_session_sent_id(context));
     if (same(first.request, idempotency->request) &&
-        same(first.credentials, digest_credentials(visit, names)) &&
+        same(first.credentials, digest_credentials(context, names)) &&
         ((first.flags & USED_WEB_SESSION) == 0 || same(id, first.id_before) || same(id, first.id_after)))
         use.response = slice_after(stored, sizeof first + names.size);
     return use;
@@ -293,25 +294,26 @@ static void add_repeat(struct buffer *out, struct slice response, bool with_cook
     buffer_add(out, response.data, response.size);
 }
 
-void idempotency_store(const struct idempotency *idempotency, const struct visit *visit, bool by_middleware)
+void idempotency_store(const struct idempotency *idempotency, const struct request_context *context,
+                       bool by_middleware)
 {
-    const char *id = visitor_final_id(visit);
+    const char *id = web_session_final_id(context);
     struct preamble preamble = {.request = idempotency->request,
                                 .flags = (id != NULL ? USED_WEB_SESSION : 0) |
                                          (by_middleware ? ANSWERED_BY_MIDDLEWARE : 0),
-                                .id_before = digest_id(visitor_sent_id(visit)),
+                                .id_before = digest_id(web_session_sent_id(context)),
                                 .id_after = digest_id(id != NULL ? id : "")};
     struct buffer stored = {.owner = gem_context()};
 
     buffer_add(&stored, &preamble, sizeof preamble);
-    list_credentials(&stored, visit->request);
+    list_credentials(&stored, context->request);
 
     struct slice names = slice_after(buffer_slice(&stored), sizeof preamble);
-    preamble.credentials = digest_credentials(visit, names);
+    preamble.credentials = digest_credentials(context, names);
     store_u64(preamble.names_size, names.size);
     memcpy(stored.data, &preamble, sizeof preamble);
-    add_repeat(&stored, request_response(visit->request), !idempotency->guessable);
-    replay_store(&idempotency->key, buffer_slice(&stored),
-                 launch_number(visit->app->launch, "idempotency-lifetime"));
+    add_repeat(&stored, request_response(context->request), !idempotency->guessable);
+    stored_reply_put(&idempotency->key, buffer_slice(&stored),
+                     launch_number(context->app->launch, "idempotency-lifetime"));
     talloc_free(stored.data);
 }

@@ -10,7 +10,7 @@ struct idempotency;
  * Gives NULL in *result for a request that has no key or whose method is safe. On false the key is malformed,
  * and the request has its reply.
  */
-bool idempotency_read(const struct visit *visit, struct idempotency **result);
+bool idempotency_read(const struct request_context *context, struct idempotency **result);
 
 /* What is stored under a request's key. */
 struct first_use {
@@ -22,7 +22,9 @@ struct first_use {
 };
 
 /* These two run in the request's transaction. */
-struct first_use idempotency_find(const struct idempotency *idempotency, const struct visit *visit);
-void idempotency_store(const struct idempotency *idempotency, const struct visit *visit, bool by_middleware);
+struct first_use idempotency_find(const struct idempotency *idempotency,
+                                  const struct request_context *context);
+void idempotency_store(const struct idempotency *idempotency, const struct request_context *context,
+                       bool by_middleware);
 
 #endif

@@ -13,7 +13,7 @@
 
 enum {
     ID_LIMIT = 128,
-    DERIVED_BYTES = sizeof(struct replay_key) - 1,
+    DERIVED_BYTES = sizeof(struct stored_reply_key) - 1,
     BOX_OVERHEAD = crypto_secretbox_NONCEBYTES + crypto_secretbox_MACBYTES,
     NGINX_PATIENCE_MS = 10000, /* by which its timeout is longer than any route's */
     MARGIN_MS = 60000,         /* half of it for the difference between hosts' clocks */
@@ -21,7 +21,7 @@ enum {
     EXPIRY_STEP = 1000
 };
 
-bool replay_possible(const char *method, const char *id)
+bool request_can_arrive_twice(const char *method, const char *id)
 {
     return id != NULL && id[0] != '\0' && strlen(id) <= ID_LIMIT && strcmp(method, "POST") != 0 &&
            strcmp(method, "PATCH") != 0 && strcmp(method, "LOCK") != 0;
@@ -50,21 +50,22 @@ static int64_t usual_retry_window(const struct launch *launch)
     return tries * (longest + NGINX_PATIENCE_MS);
 }
 
-int64_t replay_lifetime(const gem_request *request, const struct launch *launch, int64_t timeout_ms)
+int64_t stored_reply_lifetime(const gem_request *request, const struct launch *launch, int64_t timeout_ms)
 {
     int64_t window = seconds_in(request, "REQUEST_RETRY_SECONDS");
 
     return (window > 0 ? window : usual_retry_window(launch)) + timeout_ms + MARGIN_MS;
 }
 
-bool replay_is_stale(const gem_request *request, int64_t lifetime_ms)
+bool stored_reply_may_have_expired(const gem_request *request, int64_t lifetime_ms)
 {
     int64_t sent = seconds_in(request, "REQUEST_SENT");
 
     return sent > 0 && gem_now_ms() > sent + lifetime_ms - MARGIN_MS / 2;
 }
 
-static void derive(struct replay_key *key, uint8_t kind, crypto_generichash_state *state, struct slice name)
+static void derive(struct stored_reply_key *key, uint8_t kind, crypto_generichash_state *state,
+                   struct slice name)
 {
     uint8_t digest[DERIVED_BYTES];
 
@@ -82,7 +83,7 @@ static void start_hash(crypto_generichash_state *state)
     crypto_generichash_init(state, NULL, 0, DERIVED_BYTES);
 }
 
-void replay_key_of_request(struct replay_key *key, const char *id)
+void stored_reply_key_of_request(struct stored_reply_key *key, const char *id)
 {
     crypto_generichash_state state;
 
@@ -90,7 +91,7 @@ void replay_key_of_request(struct replay_key *key, const char *id)
     derive(key, 'r', &state, (struct slice){(const uint8_t *)id, strlen(id)});
 }
 
-void replay_key_of_client(struct replay_key *key, const char *application, struct slice name)
+void stored_reply_key_of_client(struct stored_reply_key *key, const char *application, struct slice name)
 {
     crypto_generichash_state state;
 
@@ -99,12 +100,12 @@ void replay_key_of_client(struct replay_key *key, const char *application, struc
     derive(key, 'k', &state, name);
 }
 
-static struct key reply_key(const struct replay_key *key)
+static struct key reply_key(const struct stored_reply_key *key)
 {
     return (struct key){ID_REPLIES, key->subkey, sizeof key->subkey};
 }
 
-static struct key time_key(struct buffer *room, int64_t expires, const struct replay_key *key)
+static struct key time_key(struct buffer *room, int64_t expires, const struct stored_reply_key *key)
 {
     buffer_clear(room);
     write_u64(room, (uint64_t)expires);
@@ -112,7 +113,7 @@ static struct key time_key(struct buffer *room, int64_t expires, const struct re
     return (struct key){ID_REPLIES_BY_TIME, room->data, room->size};
 }
 
-struct slice replay_find(const struct replay_key *key)
+struct slice stored_reply_find(const struct stored_reply_key *key)
 {
     gem_session *session = session_current();
 
@@ -134,7 +135,7 @@ struct slice replay_find(const struct replay_key *key)
     return (struct slice){reply, box.size - BOX_OVERHEAD};
 }
 
-void replay_store(const struct replay_key *key, struct slice reply, int64_t keep_ms)
+void stored_reply_put(const struct stored_reply_key *key, struct slice reply, int64_t keep_ms)
 {
     gem_session *session = session_current();
     struct buffer *bytes = &session->scratch;
@@ -223,7 +224,7 @@ static void start(void *data)
     runner_add(expiry->runner, &expiry->job);
 }
 
-TALLOC_CTX *replay_start_expiry(TALLOC_CTX *owner, struct loop *loop, struct runner *runner)
+TALLOC_CTX *stored_replies_start_expiry(TALLOC_CTX *owner, struct loop *loop, struct runner *runner)
 {
     struct expiry *expiry = must(talloc_zero(owner, struct expiry));
 

@@ -25,13 +25,13 @@ struct web_job {
     struct job job;
     struct runner *runner;
     gem_request *request;
-    struct visit visit;
+    struct request_context context;
     bool returned;     /* the last attempt's handler did, */
     bool wrote;        /* and had written something */
     bool needs_hasher; /* or it was unwound by a question about a password */
 
     bool replayable; /* nginx can send it twice */
-    struct replay_key replay_key;
+    struct stored_reply_key replay_key;
     struct casualties casualties;
     int64_t held_until;              /* by clock_ms */
     struct timer *timer;             /* NULL until the request has to pause */
@@ -51,9 +51,9 @@ struct web_job {
 void web_await(gem_request *request, gem_object *object, int64_t timeout_ms,
                bool (*is_ready)(gem_object *object), gem_sequel *then)
 {
-    if (visit_current() == NULL || visit_current()->request != request)
+    if (request_context_current() == NULL || request_context_current()->request != request)
         gem_raise(GEM_USAGE_ERROR, "a request can only be made to wait by its own handler");
-    visit_current()->asked = (struct wait){object, timeout_ms, is_ready, then};
+    request_context_current()->asked = (struct wait){object, timeout_ms, is_ready, then};
 }
 
 static void describe(const struct job *job, char *text, size_t size)
@@ -93,24 +93,24 @@ static void answer_repeat(gem_request *request)
         gem_refuse(request, 422,
                    "this Idempotency-Key has been used for another request, or with other credentials");
     web->stored = web->first_use.response;
-    escape(&web->visit);
+    escape(&web->context);
 }
 
 static void run_route(gem_request *request)
 {
     struct web_job *web = request->job;
 
-    visitor_resume(&web->visit);
-    visit_run(&web->visit, web->first_use.exists         ? answer_repeat
-                           : web->waiting.object != NULL ? run_sequel
-                                                         : web->visit.route->handler);
+    web_session_resume(&web->context);
+    request_context_run(&web->context, web->first_use.exists         ? answer_repeat
+                                       : web->waiting.object != NULL ? run_sequel
+                                                                     : web->context.route->handler);
     /* Middleware that did the work itself the first time must not commit it again, but may turn it away. */
     if (web->first_use.answered_by_middleware && request->response.status < 400)
         answer_repeat(request);
-    web->wrote = (web->replayable || web->idempotency != NULL || web->visit.visitor != NULL) &&
+    web->wrote = (web->replayable || web->idempotency != NULL || web->context.web_session != NULL) &&
                  commit_has_writes(session_current());
-    visitor_settle(&web->visit, web->wrote);
-    passwords_settle(&web->visit);
+    web_session_end_handler(&web->context, web->wrote);
+    passwords_end_handler(&web->context);
 }
 
 static void run_request(void *data)
@@ -123,9 +123,9 @@ static void run_request(void *data)
 /* Whether nginx has sent this very request before, in which case it has its reply. */
 static bool is_replay(struct web_job *web)
 {
-    web->stored = web->replayable ? replay_find(&web->replay_key) : (struct slice){0};
+    web->stored = web->replayable ? stored_reply_find(&web->replay_key) : (struct slice){0};
     web->first_use = web->stored.data == NULL && web->idempotency != NULL && web->waiting.object == NULL
-                         ? idempotency_find(web->idempotency, &web->visit)
+                         ? idempotency_find(web->idempotency, &web->context)
                          : (struct first_use){0};
     web->may_be_repeat = web->stored.data != NULL || web->first_use.exists;
     return web->stored.data != NULL;
@@ -136,7 +136,7 @@ static void run_escapably(void *data)
     struct web_job *web = data;
 
     web->returned = false;
-    web->needs_hasher = !escapable(&web->visit, run_request, web) && web->stored.data == NULL;
+    web->needs_hasher = !escapable(&web->context, run_request, web) && web->stored.data == NULL;
 }
 
 static void note_survival(void *data)
@@ -157,7 +157,7 @@ static bool run_handler(struct web_job *web)
         give_up(web, 500, "two gems died or hung while they ran this request, so it is not run again");
         return false;
     }
-    visitor_begin(&web->visit);
+    web_session_begin(&web->context);
     if (web->replayable) {
         casualties_enter(&web->casualties);
         gem_ensure(run_escapably, note_survival, web);
@@ -170,38 +170,39 @@ static bool run_handler(struct web_job *web)
 /* False if it is too late to be sure that no other gem has committed the request. */
 static bool store_for_nginx(struct web_job *web)
 {
-    int64_t lifetime = replay_lifetime(web->request, web->visit.app->launch, web->visit.route->timeout_ms);
+    int64_t lifetime =
+        stored_reply_lifetime(web->request, web->context.app->launch, web->context.route->timeout_ms);
 
-    if (replay_is_stale(web->request, lifetime)) {
+    if (stored_reply_may_have_expired(web->request, lifetime)) {
         give_up(web, 503,
                 "the web server sent this request too long ago, or its clock is behind; it may have been "
                 "done before");
         return false;
     }
-    replay_store(&web->replay_key, request_response(web->request), lifetime);
+    stored_reply_put(&web->replay_key, request_response(web->request), lifetime);
     return true;
 }
 
 /* A request that failed, or that middleware only turned away, may be sent again and then have its run. */
 static bool uses_up_key(const struct web_job *web)
 {
-    return !web->first_use.exists && !web->visit.caught_failure &&
-           (web->visit.reached_handler || web->wrote || web->waiting.object != NULL);
+    return !web->first_use.exists && !web->context.caught_failure &&
+           (web->context.reached_handler || web->wrote || web->waiting.object != NULL);
 }
 
 static bool attempt(struct job *job)
 {
     struct web_job *web = (struct web_job *)job;
 
-    web->visit.asked.object = NULL;
+    web->context.asked.object = NULL;
     web->wrote = web->woken = web->needs_hasher = false;
     if (!run_handler(web) || (web->replayable && web->wrote && !store_for_nginx(web))) {
-        web->visit.asked.object = NULL;
+        web->context.asked.object = NULL;
         return false;
     }
     if (web->idempotency != NULL && uses_up_key(web))
-        idempotency_store(web->idempotency, &web->visit,
-                          !web->visit.reached_handler && web->waiting.object == NULL);
+        idempotency_store(web->idempotency, &web->context,
+                          !web->context.reached_handler && web->waiting.object == NULL);
     return true;
 }
 
@@ -211,7 +212,7 @@ static void fail(struct job *job, const gem_exception *exception)
 
     /* The exception's message may hold anything, so it goes to the log alone. */
     (void)exception;
-    web->visit.asked.object = NULL;
+    web->context.asked.object = NULL;
     web->sequel_ran = true;
     /* An error would tell the client that nothing was done, though the first handler has committed. */
     web->stored = web->waiting.object != NULL ? web->interim : (struct slice){0};
@@ -254,17 +255,18 @@ static void start_waiting(struct web_job *web)
     if (web->waiting.object != NULL)
         sleepers_remove(runner_sleepers(web->runner), &web->sleeper);
     web->interim = (struct slice){must(talloc_memdup(web, response.data, response.size)), response.size};
-    web->waiting = web->visit.asked;
+    web->waiting = web->context.asked;
     web->job.has_committed = true;
     web->sleeper = (struct sleeper){
-        .id = id_of(web->visit.asked.object),
-        .until = clock_ms() + (web->visit.asked.timeout_ms < left_ms ? web->visit.asked.timeout_ms : left_ms),
+        .id = id_of(web->context.asked.object),
+        .until =
+            clock_ms() + (web->context.asked.timeout_ms < left_ms ? web->context.asked.timeout_ms : left_ms),
         .wake = wake,
         .data = web};
     /* From here on, a repeat does nothing. It gets the interim reply, or by its key the sequel's. */
     if (web->wrote)
         web->replayable = false;
-    visitor_keep(&web->visit);
+    web_session_keep(&web->context);
     job_run_actions(&web->job, web->request);
     sleepers_add(runner_sleepers(web->runner), &web->sleeper);
     runner_add(web->runner, &web->job);
@@ -304,7 +306,7 @@ static void resume_hashed(struct hashing *hashing)
 {
     struct web_job *web = hashing->data;
 
-    passwords_remember(&web->visit, hashing);
+    passwords_remember(&web->context, hashing);
     if (hashing->result == HASHING_LATE)
         turn_away(web,
                   "the request waited too long to hash a password (request-timeout), and changed nothing");
@@ -319,7 +321,7 @@ static void start_hashing(void *data)
 {
     static struct hasher *hasher; /* lasts as long as the runner, which is as long as the gem */
     struct web_job *web = data;
-    struct hashing *question = passwords_question(&web->visit);
+    struct hashing *question = passwords_question(&web->context);
     struct admission admission = question->guess != NULL
                                      ? guess_admit(question->guess, (web->job.deadline - clock_ms()) / 2)
                                      : (struct admission){0};
@@ -360,13 +362,13 @@ static struct slice final_response(struct web_job *web, enum ending ending)
     return web->stored.data != NULL ? web->stored : request_response(web->request);
 }
 
-static struct slice last_word(struct job *job, enum ending ending)
+static struct slice emergency_reply(struct job *job, enum ending ending)
 {
     struct web_job *web = (struct web_job *)job;
     bool waits = web->waiting.object != NULL;
 
     if (ending == ENDING_DONE &&
-        (web->needs_hasher || web->visit.asked.object != NULL || (waits && !web->sequel_ran)))
+        (web->needs_hasher || web->context.asked.object != NULL || (waits && !web->sequel_ran)))
         return (struct slice){0};
     return waits && ending != ENDING_DONE ? web->interim : final_response(web, ending);
 }
@@ -379,7 +381,7 @@ static void finish(struct job *job, enum ending ending)
         start_hashing(web);
         return;
     }
-    if (ending == ENDING_DONE && web->visit.asked.object != NULL) {
+    if (ending == ENDING_DONE && web->context.asked.object != NULL) {
         start_waiting(web);
         return;
     }
@@ -406,7 +408,7 @@ static void queue_when_safe(void *data)
         pause_for(web, REPLACEMENT_POLL_MS, queue_when_safe);
         return;
     }
-    web->job.deadline = clock_ms() + web->visit.route->timeout_ms;
+    web->job.deadline = clock_ms() + web->context.route->timeout_ms;
     runner_add(web->runner, &web->job);
 }
 
@@ -416,10 +418,10 @@ void web_accept(struct runner *runner, const gem_app *app, struct fcgi_request *
     struct web_job *web = must(talloc(runner, struct web_job));
     gem_request *request = request_new(web, source, app->router, (size_t)app->launch->body_limit);
     const gem_endpoint *route = request_route(request);
-    struct visit visit = {.request = request, .app = app, .route = route};
+    struct request_context context = {.request = request, .app = app, .route = route};
     struct idempotency *idempotency;
 
-    if (route == NULL || !idempotency_read(&visit, &idempotency)) {
+    if (route == NULL || !idempotency_read(&context, &idempotency)) {
         fcgi_reply(source, request_response(request));
         talloc_free(web);
         return;
@@ -435,16 +437,16 @@ void web_accept(struct runner *runner, const gem_app *app, struct fcgi_request *
                 .deadline = clock_ms() + route->timeout_ms,
                 .request = request,
                 .source = source,
-                .last_word = last_word},
+                .emergency_reply = emergency_reply},
         .runner = runner,
         .request = request,
-        .visit = visit,
-        .replayable = replay_possible(method, id),
+        .context = context,
+        .replayable = request_can_arrive_twice(method, id),
         .idempotency = idempotency,
         .may_be_repeat = true};
     request->job = web;
     if (web->replayable) {
-        replay_key_of_request(&web->replay_key, id);
+        stored_reply_key_of_request(&web->replay_key, id);
         web->casualties = casualties_of(&web->replay_key);
     }
     if (casualties_count(&web->casualties) == 0) {

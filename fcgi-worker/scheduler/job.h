@@ -44,7 +44,7 @@ struct job {
      * watchdog's thread asks, while other code overruns, so it must not use the session. finish is still
      * called.
      */
-    struct slice (*last_word)(struct job *job, enum ending ending);
+    struct slice (*emergency_reply)(struct job *job, enum ending ending);
 
     TAILQ_ENTRY(job) link;
     uint64_t arrival;

@@ -37,7 +37,7 @@ static void answer(struct job *job, enum ending ending)
     if (job->source == NULL)
         return;
 
-    struct slice response = job->last_word(job, ending);
+    struct slice response = job->emergency_reply(job, ending);
     if (response.size > 0) {
         fcgi_reply(job->source, response);
         job->source = NULL;

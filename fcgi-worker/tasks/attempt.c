@@ -195,7 +195,7 @@ static void run_forked_step(struct attempt *attempt)
 
     attempt->input = options->forked(attempt->input, options->data);
     interrupts_time_out_on(NULL);
-    crew_exclusively(FOR_BOOKKEEPING, save_result, attempt);
+    task_threads_exclusively(FOR_BOOKKEEPING, save_result, attempt);
     interrupts_time_out_on(&attempt->timed_out);
 }
 
@@ -206,7 +206,7 @@ static void run_steps(void *data)
     if (attempt->forks)
         run_forked_step(attempt);
     if (attempt->kind->options.forked != NULL) {
-        crew_exclusively(FOR_APPLICATION, run_handler, attempt);
+        task_threads_exclusively(FOR_APPLICATION, run_handler, attempt);
     } else {
         gem_use(attempt->session);
         gem_ensure(run_handler, release_locks, attempt);
@@ -238,7 +238,7 @@ void attempt_run(struct attempt *attempt)
     current = attempt;
     interrupts_time_out_on(&attempt->timed_out);
     if (attempt->kind->options.forked != NULL)
-        crew_run_forked(run_guarded, attempt);
+        task_threads_run_forked(run_guarded, attempt);
     else
         run_guarded(attempt);
     gem_use(NULL);

@@ -36,7 +36,7 @@ LIST_HEAD(attempts, attempt);
 
 struct dispatcher {
     const struct launch *launch;
-    const struct duties *duties;
+    const struct task_registry *registry;
     gem_session *session;
     gem_session *serial; /* for the one attempt at a time that is not forked */
     uint64_t gem;
@@ -89,9 +89,9 @@ static void show_life(struct dispatcher *dispatcher)
     if (dispatcher->locked_in == session->link->logins)
         return;
     if (dispatcher->gem == 0) {
-        for (size_t i = 0; i < dispatcher->duties->kind_count; i++) {
-            if (runs_kind(dispatcher, &dispatcher->duties->kinds[i]))
-                gem_watch(list_of(dispatcher, &dispatcher->duties->kinds[i], GEM_TASK_QUEUED));
+        for (size_t i = 0; i < dispatcher->registry->kind_count; i++) {
+            if (runs_kind(dispatcher, &dispatcher->registry->kinds[i]))
+                gem_watch(list_of(dispatcher, &dispatcher->registry->kinds[i], GEM_TASK_QUEUED));
         }
         gem_abort();
         dispatcher->gem = session_new_id(session);
@@ -178,7 +178,7 @@ static void recover_orphans(struct dispatcher *dispatcher, gem_object *list)
             continue;
 
         const char *name = gem_task_kind_name(task);
-        bool set_aside = recover(task, duties_find_kind(dispatcher->duties, name));
+        bool set_aside = recover(task, task_registry_find_kind(dispatcher->registry, name));
         const char *line = gem_format("task \"%s\" %s lost its gem, and %s", name, gem_task_id(task),
                                       set_aside ? "is set aside" : "is queued again");
         buffer_add(&dispatcher->obituaries, line, strlen(line) + 1);
@@ -297,8 +297,8 @@ static bool claim_one(struct dispatcher *dispatcher, const struct task_kind *kin
 
 static void claim(struct dispatcher *dispatcher)
 {
-    const struct task_kind *kinds = dispatcher->duties->kinds;
-    size_t count = dispatcher->duties->kind_count;
+    const struct task_kind *kinds = dispatcher->registry->kinds;
+    size_t count = dispatcher->registry->kind_count;
     size_t refusals = 0;
 
     for (size_t i = 0; i < count && has_room(dispatcher); i++)
@@ -353,7 +353,7 @@ static void make_round(void *data)
 static void run_attempt(void *data)
 {
     attempt_run(data);
-    crew_ring();
+    task_threads_wake();
 }
 
 static void start(struct dispatcher *dispatcher, struct attempt *attempt)
@@ -366,7 +366,7 @@ static void start(struct dispatcher *dispatcher, struct attempt *attempt)
     test_hook_task_begun();
     attempt->session = dispatcher->serial;
     attempt->deadline = timed ? clock_ms() + timeout_ms : INT64_MAX;
-    if (!crew_start_thread(run_attempt, attempt)) {
+    if (!task_threads_start(run_attempt, attempt)) {
         attempt->failure = (gem_exception){.class_name = GEM_ERROR, .message = "no thread could be started"};
         attempt->over = true;
         wake_in(dispatcher, 0);
@@ -405,7 +405,7 @@ static void take_round(void *data)
 {
     struct dispatcher *dispatcher = data;
 
-    crew_connect(dispatcher->session);
+    task_threads_connect(dispatcher->session);
     gem_dispatch_events(0);
     rerun_until_committed(dispatcher->session, NULL, make_round, dispatcher);
     act_on_round(dispatcher);
@@ -473,9 +473,9 @@ static void abandon_ended(struct dispatcher *dispatcher)
 void dispatcher_run(gem_app *app)
 {
     struct dispatcher dispatcher = {.launch = app->launch,
-                                    .duties = app->duties,
-                                    .session = crew_new_session("dispatcher", FOR_BOOKKEEPING),
-                                    .serial = crew_new_session("tasks", FOR_APPLICATION)};
+                                    .registry = app->task_registry,
+                                    .session = task_threads_new_session("dispatcher", FOR_BOOKKEEPING),
+                                    .serial = task_threads_new_session("tasks", FOR_APPLICATION)};
 
     dispatcher.obituaries.owner = dispatcher.session;
     for (;;) {
@@ -492,7 +492,8 @@ void dispatcher_run(gem_app *app)
         watch_deadlines(&dispatcher);
         if (gem_stopping() && LIST_EMPTY(&dispatcher.running))
             break;
-        crew_sleep(trouble == NULL ? link_descriptor(dispatcher.session->link) : -1, dispatcher.sleep_ms);
+        task_threads_sleep(trouble == NULL ? link_descriptor(dispatcher.session->link) : -1,
+                           dispatcher.sleep_ms);
     }
     gem_logout(dispatcher.serial);
     gem_logout(dispatcher.session);

@@ -37,7 +37,7 @@ enum {
     LOOK_AGAIN_MS = 1000
 };
 
-struct duty {
+struct schedule {
     struct periodic job; /* without a step, it is the collector */
     gem_object *record;
     int64_t last_start; /* before this one */
@@ -54,28 +54,28 @@ struct duty {
 struct maintenance {
     const struct launch *launch;
     gem_session *session;
-    struct duty *duties;
+    struct schedule *schedules;
     size_t count;
-    struct duty *chosen;
+    struct schedule *chosen;
     int64_t sleep_ms;
 };
 
 static size_t count_jobs(const gem_app *app)
 {
-    return app->duties->periodic_count + (launch_number(app->launch, "collect-interval") > 0);
+    return app->task_registry->periodic_count + (launch_number(app->launch, "collect-interval") > 0);
 }
 
 static struct periodic job_at(const gem_app *app, size_t index)
 {
-    if (index < app->duties->periodic_count)
-        return app->duties->periodics[index];
+    if (index < app->task_registry->periodic_count)
+        return app->task_registry->periodics[index];
     return (struct periodic){COLLECTION, launch_number(app->launch, "collect-interval"), NULL, NULL};
 }
 
 /* Garbage belongs to the whole repository, and so to the application with no name. */
 static gem_object *record_of(const struct launch *launch, const struct periodic *job)
 {
-    gem_object *records = application_part(job->step != NULL ? launch->application : "", JOBS, gem_new_dict);
+    gem_object *records = system_object(job->step != NULL ? launch->application : "", JOBS, gem_new_dict);
     gem_object *record = gem_get_object(records, job->name);
 
     if (record == NULL) {
@@ -102,13 +102,13 @@ static bool goes_on(void *data)
 
 static void collect(void *data)
 {
-    struct duty *duty = data;
+    struct schedule *schedule = data;
 
-    crew_connect(duty->session);
+    task_threads_connect(schedule->session);
     gem_set_mode(GEM_AUTOMATIC);
 
     gem_collection collection = gem_collect(goes_on, NULL);
-    duty->finished = collection.outcome != GEM_COLLECTION_STOPPED;
+    schedule->finished = collection.outcome != GEM_COLLECTION_STOPPED;
     if (collection.outcome == GEM_COLLECTED)
         gem_log(GEM_LOG_INFO, "collected garbage: %" PRId64 " objects live, %" PRId64 " freed",
                 collection.live, collection.freed);
@@ -116,34 +116,35 @@ static void collect(void *data)
 
 static void take_step(void *data)
 {
-    struct duty *duty = data;
+    struct schedule *schedule = data;
 
-    duty->finished = duty->job.step(duty->job.data);
+    schedule->finished = schedule->job.step(schedule->job.data);
 }
 
 static void take_steps(void *data)
 {
-    struct duty *duty = data;
+    struct schedule *schedule = data;
 
-    while (!duty->finished && !gem_stopping())
-        rerun_until_committed(duty->session, duty->job.name, take_step, duty);
+    while (!schedule->finished && !gem_stopping())
+        rerun_until_committed(schedule->session, schedule->job.name, take_step, schedule);
 }
 
-static void run_duty(void *data)
+static void run_job(void *data)
 {
-    struct duty *duty = data;
-    bool collects = duty->job.step == NULL;
+    struct schedule *schedule = data;
+    bool collects = schedule->job.step == NULL;
     char where[256];
 
-    snprintf(where, sizeof where, "periodic job \"%s\"", duty->job.name);
-    duty->session = crew_new_session(duty->job.name, collects ? FOR_BOOKKEEPING : FOR_APPLICATION);
+    snprintf(where, sizeof where, "periodic job \"%s\"", schedule->job.name);
+    schedule->session =
+        task_threads_new_session(schedule->job.name, collects ? FOR_BOOKKEEPING : FOR_APPLICATION);
 
     /* A job that was waiting for the repository to take writes has been stopped, and has not failed. */
-    const gem_exception *trouble = handlers_run(collects ? collect : take_steps, duty, where);
-    duty->failed = trouble != NULL && !(gem_stopping() && gem_exception_is(trouble, GEM_UNWRITABLE));
-    gem_logout(duty->session);
-    duty->over = true;
-    crew_ring();
+    const gem_exception *trouble = handlers_run(collects ? collect : take_steps, schedule, where);
+    schedule->failed = trouble != NULL && !(gem_stopping() && gem_exception_is(trouble, GEM_UNWRITABLE));
+    gem_logout(schedule->session);
+    schedule->over = true;
+    task_threads_wake();
 }
 
 static int minutes_in(const char *text)
@@ -172,19 +173,19 @@ static void wake_in(struct maintenance *maintenance, int64_t ms)
         maintenance->sleep_ms = ms;
 }
 
-static bool is_due(struct maintenance *maintenance, struct duty *duty)
+static bool is_due(struct maintenance *maintenance, struct schedule *schedule)
 {
     int64_t now = gem_now_ms();
 
-    duty->record = record_of(maintenance->launch, &duty->job);
-    duty->last_start = gem_get_int(duty->record, "started");
-    duty->died = gem_get_bool_or(duty->record, "running", false);
+    schedule->record = record_of(maintenance->launch, &schedule->job);
+    schedule->last_start = gem_get_int(schedule->record, "started");
+    schedule->died = gem_get_bool_or(schedule->record, "running", false);
     /* A start that is far in the future means that the clock has been put back. */
-    if (llabs(now - duty->last_start) < duty->job.interval_ms) {
-        wake_in(maintenance, duty->last_start + duty->job.interval_ms - now);
+    if (llabs(now - schedule->last_start) < schedule->job.interval_ms) {
+        wake_in(maintenance, schedule->last_start + schedule->job.interval_ms - now);
         return false;
     }
-    return duty->job.step != NULL || is_within(launch_text(maintenance->launch, "collect-hours"));
+    return schedule->job.step != NULL || is_within(launch_text(maintenance->launch, "collect-hours"));
 }
 
 /* When the newest of the running jobs began, or 0. */
@@ -193,13 +194,13 @@ static int64_t newest_running(const struct maintenance *maintenance)
     int64_t newest = 0;
 
     for (size_t i = 0; i < maintenance->count; i++)
-        newest = maintenance->duties[i].began > newest ? maintenance->duties[i].began : newest;
+        newest = maintenance->schedules[i].began > newest ? maintenance->schedules[i].began : newest;
     return newest;
 }
 
-static void unlock(const struct maintenance *maintenance, const struct duty *duty)
+static void unlock(const struct maintenance *maintenance, const struct schedule *schedule)
 {
-    locks_release(maintenance->session, (uint64_t[]){id_of(duty->record)}, 1);
+    locks_release(maintenance->session, (uint64_t[]){id_of(schedule->record)}, 1);
 }
 
 /* The job whose last start is the oldest goes first, which holds across a crash too. */
@@ -208,7 +209,7 @@ static void choose(void *data)
     struct maintenance *maintenance = data;
     int64_t newest = newest_running(maintenance);
     bool calm = newest == 0 || clock_ms() - newest > PROBABLY_HUNG_MS;
-    struct duty *first = NULL;
+    struct schedule *first = NULL;
 
     if (maintenance->chosen != NULL)
         unlock(maintenance, maintenance->chosen);
@@ -221,13 +222,14 @@ static void choose(void *data)
         return;
     }
     maintenance->sleep_ms = INT64_MAX;
-    for (struct duty *duty = maintenance->duties; duty < maintenance->duties + maintenance->count; duty++) {
-        if (duty->began != 0 || !is_due(maintenance, duty) || (duty->died && !calm))
+    for (struct schedule *schedule = maintenance->schedules;
+         schedule < maintenance->schedules + maintenance->count; schedule++) {
+        if (schedule->began != 0 || !is_due(maintenance, schedule) || (schedule->died && !calm))
             continue;
-        if (gem_any_lock(duty->record) != GEM_NO_LOCK)
+        if (gem_any_lock(schedule->record) != GEM_NO_LOCK)
             wake_in(maintenance, LOOK_AGAIN_MS);
-        else if (first == NULL || duty->last_start < first->last_start)
-            first = duty;
+        else if (first == NULL || schedule->last_start < first->last_start)
+            first = schedule;
     }
     if (first == NULL)
         return;
@@ -243,28 +245,28 @@ static void choose(void *data)
 /* A run that a stop cut short is due again at once. After a new stone, another gem may have the record. */
 static void record_end(void *data)
 {
-    const struct duty *duty = data;
+    const struct schedule *schedule = data;
 
-    if (gem_lock(duty->record, GEM_WRITE_LOCK) == GEM_DENIED)
+    if (gem_lock(schedule->record, GEM_WRITE_LOCK) == GEM_DENIED)
         return;
-    gem_set_bool(duty->record, "running", false);
-    if (!duty->finished && !duty->failed)
-        gem_set(duty->record, "started", duty->last_start);
+    gem_set_bool(schedule->record, "running", false);
+    if (!schedule->finished && !schedule->failed)
+        gem_set(schedule->record, "started", schedule->last_start);
 }
 
-static void start(struct maintenance *maintenance, struct duty *duty)
+static void start(struct maintenance *maintenance, struct schedule *schedule)
 {
-    if (duty->died)
-        gem_log(GEM_LOG_WARNING, "the last run of periodic job \"%s\" died with its gem", duty->job.name);
-    if (strncmp(duty->job.name, OWN_JOB, strlen(OWN_JOB)) != 0)
+    if (schedule->died)
+        gem_log(GEM_LOG_WARNING, "the last run of periodic job \"%s\" died with its gem", schedule->job.name);
+    if (strncmp(schedule->job.name, OWN_JOB, strlen(OWN_JOB)) != 0)
         test_hook_job_begun();
     maintenance->chosen = NULL;
-    duty->began = clock_ms();
-    duty->finished = duty->failed = false;
-    duty->over = false;
-    if (!crew_start_thread(run_duty, duty)) {
-        duty->failed = true;
-        duty->over = true;
+    schedule->began = clock_ms();
+    schedule->finished = schedule->failed = false;
+    schedule->over = false;
+    if (!task_threads_start(run_job, schedule)) {
+        schedule->failed = true;
+        schedule->over = true;
     }
 }
 
@@ -272,11 +274,12 @@ static void take_round(void *data)
 {
     struct maintenance *maintenance = data;
 
-    for (struct duty *duty = maintenance->duties; duty < maintenance->duties + maintenance->count; duty++) {
-        if (duty->began != 0 && duty->over) {
-            duty->began = 0;
-            rerun_until_committed(maintenance->session, NULL, record_end, duty);
-            unlock(maintenance, duty);
+    for (struct schedule *schedule = maintenance->schedules;
+         schedule < maintenance->schedules + maintenance->count; schedule++) {
+        if (schedule->began != 0 && schedule->over) {
+            schedule->began = 0;
+            rerun_until_committed(maintenance->session, NULL, record_end, schedule);
+            unlock(maintenance, schedule);
         }
     }
     maintenance->sleep_ms = LOOK_AGAIN_MS;
@@ -292,20 +295,20 @@ static void take_round(void *data)
 static void unlock_idle(const struct maintenance *maintenance)
 {
     for (size_t i = 0; i < maintenance->count; i++) {
-        if (maintenance->duties[i].began == 0 && maintenance->duties[i].record != NULL)
-            unlock(maintenance, &maintenance->duties[i]);
+        if (maintenance->schedules[i].began == 0 && maintenance->schedules[i].record != NULL)
+            unlock(maintenance, &maintenance->schedules[i]);
     }
 }
 
 void maintenance_run(gem_app *app)
 {
     struct maintenance maintenance = {.launch = app->launch,
-                                      .session = crew_new_session("schedule", FOR_BOOKKEEPING),
+                                      .session = task_threads_new_session("schedule", FOR_BOOKKEEPING),
                                       .count = count_jobs(app)};
 
-    maintenance.duties = must(talloc_zero_array(maintenance.session, struct duty, maintenance.count));
+    maintenance.schedules = must(talloc_zero_array(maintenance.session, struct schedule, maintenance.count));
     for (size_t i = 0; i < maintenance.count; i++)
-        maintenance.duties[i].job = job_at(app, i);
+        maintenance.schedules[i].job = job_at(app, i);
     for (;;) {
         const gem_exception *trouble = gem_guard(take_round, NULL, &maintenance);
         if (trouble != NULL) {
@@ -314,7 +317,7 @@ void maintenance_run(gem_app *app)
         }
         if (gem_stopping() && newest_running(&maintenance) == 0)
             break;
-        crew_sleep(-1, trouble != NULL ? LOOK_AGAIN_MS : maintenance.sleep_ms);
+        task_threads_sleep(-1, trouble != NULL ? LOOK_AGAIN_MS : maintenance.sleep_ms);
     }
     gem_logout(maintenance.session);
 }

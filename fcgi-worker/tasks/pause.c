@@ -20,12 +20,12 @@ static gem_object *new_pause(void)
 
 void pause_set_holder(const char *application, uint64_t holder)
 {
-    gem_set(application_part(application, PAUSE, new_pause), "holder", holder);
+    gem_set(system_object(application, PAUSE, new_pause), "holder", holder);
 }
 
 uint64_t pause_holder(const char *application)
 {
-    gem_object *pause = application_part(application, PAUSE, NULL);
+    gem_object *pause = system_object(application, PAUSE, NULL);
     uint64_t holder = pause != NULL ? (uint64_t)gem_get_int_or(pause, "holder", 0) : 0;
 
     return holder != 0 && locks_any_on(session_current(), holder) ? holder : 0;
@@ -36,7 +36,7 @@ bool pause_allows_claim(const char *application)
     if (pause_holder(application) != 0)
         return false;
 
-    gem_object *pause = application_part(application, PAUSE, new_pause);
+    gem_object *pause = system_object(application, PAUSE, new_pause);
     /* A holder that has gone would cost every later claim a question to the stone. */
     if (gem_get_int_or(pause, "holder", 0) != 0)
         gem_set(pause, "holder", 0);

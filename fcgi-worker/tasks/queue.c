@@ -29,7 +29,7 @@ static const char *const list_names[] = {[GEM_TASK_QUEUED] = "queued",
 
 gem_object *queues_of(const char *application)
 {
-    return application_part(application, QUEUES, NULL);
+    return system_object(application, QUEUES, NULL);
 }
 
 gem_object *queue_find(const char *application, const char *kind)
@@ -52,10 +52,10 @@ gem_object *queue_declare(const char *application, const struct task_kind *kind)
     if (queue == NULL) {
         queue = gem_new_object("gempool.TaskQueue");
         gem_set(queue, "kind", kind->name);
-        gem_set(queue, "ids", application_part(application, IDS, gem_new_dict));
+        gem_set(queue, "ids", system_object(application, IDS, gem_new_dict));
         for (size_t i = 0; i <= GEM_TASK_FAILED; i++)
             gem_set(queue, list_names[i], gem_new_dict());
-        gem_set(application_part(application, QUEUES, gem_new_dict), kind->name, queue);
+        gem_set(system_object(application, QUEUES, gem_new_dict), kind->name, queue);
     }
     store_option(queue, "limit", kind->options.queue_limit);
     store_option(queue, "keep failed", kind->options.keep_failed_ms);
@@ -72,7 +72,7 @@ gem_object *queue_list(gem_object *queue, gem_task_state state)
 
 gem_object *queue_find_task(const char *application, const char *id)
 {
-    gem_object *ids = application_part(application, IDS, NULL);
+    gem_object *ids = system_object(application, IDS, NULL);
 
     return ids != NULL ? gem_get_object(ids, id) : NULL;
 }

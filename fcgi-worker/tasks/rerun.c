@@ -93,7 +93,7 @@ static void run_once(void *data)
 {
     struct rerun *rerun = data;
 
-    crew_connect(rerun->session);
+    task_threads_connect(rerun->session);
     gem_set_mode(GEM_AUTOMATIC);
     /* Only the application's work has a name. A task that has waited out its time is left to find that. */
     if (rerun->name != NULL && !gem_timed_out())

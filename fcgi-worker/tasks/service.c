@@ -56,7 +56,7 @@ static void take_turn(void *data)
     const struct service *service = data;
     bool automatic = strcmp(launch_text(service->app->launch, "transaction-mode"), "automatic") == 0;
 
-    crew_connect(service->session);
+    task_threads_connect(service->session);
     gem_set_mode(automatic ? GEM_AUTOMATIC : GEM_MANUAL);
     gem_set_option(GEM_OPTION_BACKLOG_OUTSIDE, 1);
     /* Locks that it keeps between turns could hold a migration up, and it must be told that they have gone.
@@ -84,7 +84,7 @@ static void run_loop(struct service *service)
 {
     int64_t pause_ms = FIRST_PAUSE_MS;
 
-    service->session = crew_new_session("service", FOR_APPLICATION);
+    service->session = task_threads_new_session("service", FOR_APPLICATION);
     set_looping(service, true);
     while (!gem_stopping()) {
         if (handlers_run(take_turn, service, "the service loop") == NULL) {
@@ -128,8 +128,8 @@ static void declare(void *data)
 {
     gem_app *app = data;
 
-    for (size_t i = 0; i < app->duties->kind_count; i++)
-        queue_declare(app->launch->application, &app->duties->kinds[i]);
+    for (size_t i = 0; i < app->task_registry->kind_count; i++)
+        queue_declare(app->launch->application, &app->task_registry->kinds[i]);
     if (is_maintenance(app))
         maintenance_declare(app);
 }
@@ -139,7 +139,7 @@ static void try_to_declare(void *data)
 {
     struct service *service = data;
 
-    crew_connect(service->session);
+    task_threads_connect(service->session);
     for (int i = 0; i < QUICK_TRIES && !service->declared; i++) {
         gem_abort();
         declare(service->app);
@@ -201,13 +201,13 @@ static void on_idle(void *data, uint32_t events)
     eventfd_t count;
 
     (void)data, (void)events;
-    eventfd_read(crew_idle_fd(), &count);
+    eventfd_read(task_threads_idle_fd(), &count);
 }
 
 static int end_service(struct service *service)
 {
     TALLOC_FREE(service->idle);
-    crew_close();
+    task_threads_close();
     return 0;
 }
 
@@ -217,23 +217,23 @@ struct service *service_start(TALLOC_CTX *owner, struct loop *loop, gem_app *app
     gem_session *gems_own = session_current();
 
     *service = (struct service){.app = app,
-                                .own = duties_find_loop(duties_of(app), app->launch->port),
+                                .own = task_registry_find_loop(task_registry_of(app), app->launch->port),
                                 .mutex = PTHREAD_MUTEX_INITIALIZER};
     gem_add_commit_hook(fence_hook, NULL);
     gem_add_commit_hook(attempt_fence, NULL);
-    if (!crew_open(app->launch)) {
+    if (!task_threads_open(app->launch)) {
         *error = must(talloc_asprintf(owner, "cannot make an eventfd: %s", strerror(errno)));
         return NULL;
     }
     talloc_set_destructor(service, end_service);
-    service->idle = loop_watch(service, loop, crew_idle_fd(), EPOLLIN, on_idle, NULL);
+    service->idle = loop_watch(service, loop, task_threads_idle_fd(), EPOLLIN, on_idle, NULL);
     service->nudges = loop_timer(service, loop, nudge, service);
     sigaction(NUDGE, &(struct sigaction){.sa_handler = on_nudge, .sa_flags = SA_RESTART}, NULL);
 
-    service->session = crew_new_session("start", FOR_BOOKKEEPING);
+    service->session = task_threads_new_session("start", FOR_BOOKKEEPING);
     gem_guard(try_to_declare, NULL, service);
     gem_use(gems_own);
-    if (crew_start_thread(run_role, service))
+    if (task_threads_start(run_role, service))
         return service;
     gem_logout(service->session);
     *error = must(talloc_strdup(owner, "cannot start a thread"));
@@ -242,12 +242,12 @@ struct service *service_start(TALLOC_CTX *owner, struct loop *loop, gem_app *app
 
 void service_stop(struct service *service)
 {
-    crew_stop();
+    task_threads_stop();
     nudge(service);
 }
 
 bool service_running(const struct service *service)
 {
     (void)service;
-    return !crew_is_idle();
+    return !task_threads_are_idle();
 }

@@ -44,7 +44,8 @@ static gem_object *queue_for(const char *application, const char *name)
     if (name == NULL)
         gem_raise(GEM_USAGE_ERROR, "the kind of task is NULL");
 
-    const struct task_kind *kind = is_own(application) ? duties_find_kind(app_loaded()->duties, name) : NULL;
+    const struct task_kind *kind =
+        is_own(application) ? task_registry_find_kind(app_loaded()->task_registry, name) : NULL;
     gem_object *queue = queue_find(application, name);
     if (queue == NULL && kind == NULL)
         raise_unknown_kind(application, name);
@@ -86,7 +87,7 @@ gem_object *gem_submit_with(gem_value argument, const gem_submit_options *option
 
     const char *application = application_or_own(own.application);
     gem_object *queue = queue_for(application, own.kind);
-    if (is_own(application) && duties_find_kind(app_loaded()->duties, own.kind) == NULL)
+    if (is_own(application) && task_registry_find_kind(app_loaded()->task_registry, own.kind) == NULL)
         raise_unknown_kind(application, own.kind);
 
     gem_object *earlier = own.id != NULL ? queue_find_task(application, own.id) : NULL;

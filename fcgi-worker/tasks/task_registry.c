@@ -17,50 +17,50 @@ enum {
     ATTEMPT_LIMIT = 1000000
 };
 
-struct duties *duties_of(gem_app *app)
+struct task_registry *task_registry_of(gem_app *app)
 {
-    if (app->duties == NULL)
-        app->duties = must(talloc_zero(app, struct duties));
-    return app->duties;
+    if (app->task_registry == NULL)
+        app->task_registry = must(talloc_zero(app, struct task_registry));
+    return app->task_registry;
 }
 
-static const char *copy_name(struct duties *duties, const char *what, const char *name)
+static const char *copy_name(struct task_registry *registry, const char *what, const char *name)
 {
     size_t size = strlen(name);
 
     if (size == 0 || size > NAME_LIMIT || !utf8_valid(name, size))
         gem_raise(GEM_LIMIT_ERROR, "the name of %s must be from 1 to %d bytes of UTF-8", what, NAME_LIMIT);
-    return must(talloc_strdup(duties, name));
+    return must(talloc_strdup(registry, name));
 }
 
-void duties_add_periodic(gem_app *app, const char *name, int64_t interval_ms, gem_periodic_step *step,
-                         void *data)
+void task_registry_add_periodic(gem_app *app, const char *name, int64_t interval_ms, gem_periodic_step *step,
+                                void *data)
 {
-    struct duties *duties = duties_of(app);
-    struct periodic job = {copy_name(duties, "a periodic job", name), interval_ms, step, data};
+    struct task_registry *registry = task_registry_of(app);
+    struct periodic job = {copy_name(registry, "a periodic job", name), interval_ms, step, data};
 
     if (interval_ms < 1 || interval_ms > YEAR_MS)
         gem_raise(GEM_RANGE_ERROR, "the interval of \"%s\" must be from 1 ms to a year", name);
-    for (size_t i = 0; i < duties->periodic_count; i++) {
-        if (strcmp(duties->periodics[i].name, name) == 0)
+    for (size_t i = 0; i < registry->periodic_count; i++) {
+        if (strcmp(registry->periodics[i].name, name) == 0)
             gem_raise(GEM_USAGE_ERROR, "there are two periodic jobs named \"%s\"", name);
     }
-    duties->periodics =
-        must(talloc_realloc(duties, duties->periodics, struct periodic, duties->periodic_count + 1));
-    duties->periodics[duties->periodic_count++] = job;
+    registry->periodics =
+        must(talloc_realloc(registry, registry->periodics, struct periodic, registry->periodic_count + 1));
+    registry->periodics[registry->periodic_count++] = job;
 }
 
 void gem_periodic(gem_app *app, const char *name, int64_t interval_ms, gem_periodic_step *step, void *data)
 {
     app_check_declaration(app, "gem_periodic", name != NULL && step != NULL);
-    duties_add_periodic(app, name, interval_ms, step, data);
+    task_registry_add_periodic(app, name, interval_ms, step, data);
 }
 
-const struct task_kind *duties_find_kind(const struct duties *duties, const char *name)
+const struct task_kind *task_registry_find_kind(const struct task_registry *registry, const char *name)
 {
-    for (size_t i = 0; duties != NULL && i < duties->kind_count; i++) {
-        if (strcmp(duties->kinds[i].name, name) == 0)
-            return &duties->kinds[i];
+    for (size_t i = 0; registry != NULL && i < registry->kind_count; i++) {
+        if (strcmp(registry->kinds[i].name, name) == 0)
+            return &registry->kinds[i];
     }
     return NULL;
 }
@@ -73,12 +73,12 @@ static void settle_option(const char *name, int64_t *value, int64_t otherwise, i
         *value = otherwise;
 }
 
-static const char *copy_resource(struct duties *duties, const char *resource)
+static const char *copy_resource(struct task_registry *registry, const char *resource)
 {
     if (strcmp(resource, MAINTENANCE) == 0)
         gem_raise_hint(GEM_USAGE_ERROR, "choose another resource name",
                        "the gem named " MAINTENANCE " only runs periodic jobs");
-    return copy_name(duties, "a resource", resource);
+    return copy_name(registry, "a resource", resource);
 }
 
 void gem_task_kind_with(gem_app *app, const char *name, gem_task_step *handler,
@@ -90,12 +90,12 @@ void gem_task_kind_with(gem_app *app, const char *name, gem_task_step *handler,
     options_read(own, sizeof *own, options, size);
     app_check_declaration(app, "gem_task_kind", name != NULL && (handler != NULL || own->forked != NULL));
 
-    struct duties *duties = duties_of(app);
-    kind.name = copy_name(duties, "a kind of task", name);
-    if (duties_find_kind(duties, name) != NULL)
+    struct task_registry *registry = task_registry_of(app);
+    kind.name = copy_name(registry, "a kind of task", name);
+    if (task_registry_find_kind(registry, name) != NULL)
         gem_raise(GEM_USAGE_ERROR, "there are two kinds of task named \"%s\"", name);
     if (own->resource != NULL)
-        own->resource = copy_resource(duties, own->resource);
+        own->resource = copy_resource(registry, own->resource);
     settle_option("attempts", &own->attempts, 5, ATTEMPT_LIMIT);
     settle_option("backoff_ms", &own->backoff_ms, 1000, YEAR_MS);
     settle_option("timeout_ms", &own->timeout_ms, launch_number(app->launch, "task-timeout"), YEAR_MS);
@@ -103,23 +103,24 @@ void gem_task_kind_with(gem_app *app, const char *name, gem_task_step *handler,
     settle_option("queue_limit", &own->queue_limit, 1000000, INT64_MAX);
     settle_option("keep_ms", &own->keep_ms, DAY_MS, 100 * YEAR_MS);
     settle_option("keep_failed_ms", &own->keep_failed_ms, 30 * DAY_MS, 100 * YEAR_MS);
-    duties->kinds = must(talloc_realloc(duties, duties->kinds, struct task_kind, duties->kind_count + 1));
-    duties->kinds[duties->kind_count++] = kind;
+    registry->kinds =
+        must(talloc_realloc(registry, registry->kinds, struct task_kind, registry->kind_count + 1));
+    registry->kinds[registry->kind_count++] = kind;
     gauges_add_task_kind(name);
 }
 
-void duties_convert_forked(gem_app *app, const char *kind, gem_task_step *convert)
+void task_registry_convert_forked(gem_app *app, const char *kind, gem_task_step *convert)
 {
-    struct duties *duties = duties_of(app);
+    struct task_registry *registry = task_registry_of(app);
 
-    duties->kinds[duties_find_kind(duties, kind) - duties->kinds].convert = convert;
+    registry->kinds[task_registry_find_kind(registry, kind) - registry->kinds].convert = convert;
 }
 
-const struct service_loop *duties_find_loop(const struct duties *duties, const char *resource)
+const struct service_loop *task_registry_find_loop(const struct task_registry *registry, const char *resource)
 {
-    for (size_t i = 0; i < duties->loop_count; i++) {
-        if (strcmp(duties->loops[i].resource, resource) == 0)
-            return &duties->loops[i];
+    for (size_t i = 0; i < registry->loop_count; i++) {
+        if (strcmp(registry->loops[i].resource, resource) == 0)
+            return &registry->loops[i];
     }
     return NULL;
 }
@@ -128,10 +129,11 @@ void gem_service(gem_app *app, const char *resource, gem_callback *turn, void *d
 {
     app_check_declaration(app, "gem_service", resource != NULL && turn != NULL);
 
-    struct duties *duties = duties_of(app);
-    struct service_loop loop = {copy_resource(duties, resource), turn, data};
-    if (duties_find_loop(duties, resource) != NULL)
+    struct task_registry *registry = task_registry_of(app);
+    struct service_loop loop = {copy_resource(registry, resource), turn, data};
+    if (task_registry_find_loop(registry, resource) != NULL)
         gem_raise(GEM_USAGE_ERROR, "there are two service loops for \"%s\"", resource);
-    duties->loops = must(talloc_realloc(duties, duties->loops, struct service_loop, duties->loop_count + 1));
-    duties->loops[duties->loop_count++] = loop;
+    registry->loops =
+        must(talloc_realloc(registry, registry->loops, struct service_loop, registry->loop_count + 1));
+    registry->loops[registry->loop_count++] = loop;
 }

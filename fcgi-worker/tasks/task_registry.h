@@ -21,7 +21,7 @@ struct task_kind {
     const char *name;
     gem_task_step *handler;
     gem_task_kind_options options; /* with the defaults filled in */
-    gem_task_step *convert;        /* NULL, or see duties_convert_forked */
+    gem_task_step *convert;        /* NULL, or see task_registry_convert_forked */
 };
 
 struct service_loop {
@@ -30,7 +30,7 @@ struct service_loop {
     void *data;
 };
 
-struct duties {
+struct task_registry {
     struct task_kind *kinds;
     size_t kind_count;
     struct service_loop *loops;
@@ -39,20 +39,21 @@ struct duties {
     size_t periodic_count;
 };
 
-struct duties *duties_of(gem_app *app);
+struct task_registry *task_registry_of(gem_app *app);
 
 /* NULL if there is none. */
-const struct task_kind *duties_find_kind(const struct duties *duties, const char *name);
-const struct service_loop *duties_find_loop(const struct duties *duties, const char *resource);
+const struct task_kind *task_registry_find_kind(const struct task_registry *registry, const char *name);
+const struct service_loop *task_registry_find_loop(const struct task_registry *registry,
+                                                   const char *resource);
 
 /*
  * For a binding whose forked steps return values that can only become objects in a transaction. Once the
  * declared kind's step has returned, convert is called in one, on that thread, and gives the value to save.
  */
-void duties_convert_forked(gem_app *app, const char *kind, gem_task_step *convert);
+void task_registry_convert_forked(gem_app *app, const char *kind, gem_task_step *convert);
 
 /* gem_periodic for gempool's own jobs, at any time while the application loads. Begin a name "gempool: ". */
-void duties_add_periodic(gem_app *app, const char *name, int64_t interval_ms, gem_periodic_step *step,
-                         void *data);
+void task_registry_add_periodic(gem_app *app, const char *name, int64_t interval_ms, gem_periodic_step *step,
+                                void *data);
 
 #endif

@@ -49,10 +49,10 @@ static struct {
     pthread_t last_ended; /* each thread joins the one that ended before it */
 
     struct shared_session shared[FOR_APPLICATION + 1]; /* by use. The second has the transaction mutex */
-} crew = {.stop = -1,
-          .count_mutex = PTHREAD_MUTEX_INITIALIZER,
-          .shared = {{"results", FOR_BOOKKEEPING, .mutex = PTHREAD_MUTEX_INITIALIZER},
-                     {"forked", FOR_APPLICATION, .mutex = PTHREAD_MUTEX_INITIALIZER}}};
+} task_threads = {.stop = -1,
+                  .count_mutex = PTHREAD_MUTEX_INITIALIZER,
+                  .shared = {{"results", FOR_BOOKKEEPING, .mutex = PTHREAD_MUTEX_INITIALIZER},
+                             {"forked", FOR_APPLICATION, .mutex = PTHREAD_MUTEX_INITIALIZER}}};
 
 static _Thread_local struct {
     struct space *space;
@@ -60,85 +60,86 @@ static _Thread_local struct {
     gem_session *outer;
 } thread;
 
-bool crew_open(const struct launch *launch)
+bool task_threads_open(const struct launch *launch)
 {
     const struct buffer *hooks = &session_current()->hooks;
 
-    crew.launch = launch;
-    crew.hooks.owner = must(talloc_new(NULL));
-    buffer_add(&crew.hooks, hooks->data, hooks->size);
-    crew.bell = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-    crew.idle = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-    crew.stop = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-    return crew.bell >= 0 && crew.idle >= 0 && crew.stop >= 0;
+    task_threads.launch = launch;
+    task_threads.hooks.owner = must(talloc_new(NULL));
+    buffer_add(&task_threads.hooks, hooks->data, hooks->size);
+    task_threads.bell = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+    task_threads.idle = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+    task_threads.stop = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+    return task_threads.bell >= 0 && task_threads.idle >= 0 && task_threads.stop >= 0;
 }
 
-void crew_close(void)
+void task_threads_close(void)
 {
-    if (crew.any_ended)
-        pthread_join(crew.last_ended, NULL);
-    TALLOC_FREE(crew.shared[FOR_BOOKKEEPING].session);
-    TALLOC_FREE(crew.shared[FOR_APPLICATION].session);
-    talloc_free(crew.hooks.owner);
-    close(crew.bell);
-    close(crew.idle);
-    close(crew.stop);
-    crew.launch = NULL;
+    if (task_threads.any_ended)
+        pthread_join(task_threads.last_ended, NULL);
+    TALLOC_FREE(task_threads.shared[FOR_BOOKKEEPING].session);
+    TALLOC_FREE(task_threads.shared[FOR_APPLICATION].session);
+    talloc_free(task_threads.hooks.owner);
+    close(task_threads.bell);
+    close(task_threads.idle);
+    close(task_threads.stop);
+    task_threads.launch = NULL;
 }
 
-int crew_idle_fd(void)
+int task_threads_idle_fd(void)
 {
-    return crew.idle;
+    return task_threads.idle;
 }
 
-bool crew_is_idle(void)
+bool task_threads_are_idle(void)
 {
-    pthread_mutex_lock(&crew.count_mutex);
-    bool idle = crew.threads == 0;
-    pthread_mutex_unlock(&crew.count_mutex);
+    pthread_mutex_lock(&task_threads.count_mutex);
+    bool idle = task_threads.threads == 0;
+    pthread_mutex_unlock(&task_threads.count_mutex);
     return idle;
 }
 
-void crew_stop(void)
+void task_threads_stop(void)
 {
-    crew.stopped_at = clock_ms();
-    crew.stopping = true;
-    eventfd_write(crew.stop, 1);
-    crew_ring();
+    task_threads.stopped_at = clock_ms();
+    task_threads.stopping = true;
+    eventfd_write(task_threads.stop, 1);
+    task_threads_wake();
 }
 
 bool gem_stopping(void)
 {
-    return crew.stopping;
+    return task_threads.stopping;
 }
 
-bool crew_is_hurried(void)
+bool task_threads_must_hurry(void)
 {
-    return crew.stopping && clock_ms() - crew.stopped_at >= launch_number(crew.launch, "stop-timeout") / 2;
+    return task_threads.stopping &&
+           clock_ms() - task_threads.stopped_at >= launch_number(task_threads.launch, "stop-timeout") / 2;
 }
 
 bool gem_pause(int64_t ms)
 {
     int64_t began = clock_ms();
 
-    for (int64_t left = ms; left > 0 && !crew.stopping; left = ms - (clock_ms() - began))
-        poll(&(struct pollfd){crew.stop, POLLIN, 0}, 1, left < INT32_MAX ? (int)left : INT32_MAX);
-    return !crew.stopping;
+    for (int64_t left = ms; left > 0 && !task_threads.stopping; left = ms - (clock_ms() - began))
+        poll(&(struct pollfd){task_threads.stop, POLLIN, 0}, 1, left < INT32_MAX ? (int)left : INT32_MAX);
+    return !task_threads.stopping;
 }
 
-void crew_ring(void)
+void task_threads_wake(void)
 {
-    eventfd_write(crew.bell, 1);
+    eventfd_write(task_threads.bell, 1);
 }
 
-void crew_sleep(int fd, int64_t ms)
+void task_threads_sleep(int fd, int64_t ms)
 {
-    struct pollfd either[] = {{crew.bell, POLLIN, 0}, {fd, POLLIN, 0}};
+    struct pollfd either[] = {{task_threads.bell, POLLIN, 0}, {fd, POLLIN, 0}};
     int longest_ms = test_hook_longest_sleep(LONGEST_SLEEP_MS);
     eventfd_t count;
 
     poll(either, 2, ms < longest_ms ? (int)ms : longest_ms);
-    eventfd_read(crew.bell, &count);
+    eventfd_read(task_threads.bell, &count);
 }
 
 struct call {
@@ -153,14 +154,14 @@ static void *run_thread(void *data)
     free(data);
     call.body(call.data);
 
-    pthread_mutex_lock(&crew.count_mutex);
-    bool joins = crew.any_ended;
-    pthread_t earlier = crew.last_ended;
-    crew.any_ended = true;
-    crew.last_ended = pthread_self();
-    if (--crew.threads == 0)
-        eventfd_write(crew.idle, 1);
-    pthread_mutex_unlock(&crew.count_mutex);
+    pthread_mutex_lock(&task_threads.count_mutex);
+    bool joins = task_threads.any_ended;
+    pthread_t earlier = task_threads.last_ended;
+    task_threads.any_ended = true;
+    task_threads.last_ended = pthread_self();
+    if (--task_threads.threads == 0)
+        eventfd_write(task_threads.idle, 1);
+    pthread_mutex_unlock(&task_threads.count_mutex);
     if (joins)
         pthread_join(earlier, NULL);
     return NULL;
@@ -174,15 +175,15 @@ static struct call *new_call(gem_callback *body, void *data)
     return call;
 }
 
-bool crew_start_thread(gem_callback *body, void *data)
+bool task_threads_start(gem_callback *body, void *data)
 {
     struct call *call = new_call(body, data);
     pthread_t started;
 
-    pthread_mutex_lock(&crew.count_mutex);
+    pthread_mutex_lock(&task_threads.count_mutex);
     int failure = pthread_create(&started, NULL, run_thread, call);
-    crew.threads += failure == 0;
-    pthread_mutex_unlock(&crew.count_mutex);
+    task_threads.threads += failure == 0;
+    pthread_mutex_unlock(&task_threads.count_mutex);
     if (failure != 0) {
         free(call);
         log_error("cannot start a thread: %s", strerror(failure));
@@ -193,14 +194,14 @@ bool crew_start_thread(gem_callback *body, void *data)
 /* An attempt waits for as long as it may run, since giving up would cost the task that attempt. */
 static bool awaits_stone(int64_t waited_ms)
 {
-    if (gem_current_task() != NULL && !gem_timed_out() && !crew_is_hurried())
+    if (gem_current_task() != NULL && !gem_timed_out() && !task_threads_must_hurry())
         return true;
-    return waited_ms <= (crew.stopping ? STOPPING_PATIENCE_MS : STONE_PATIENCE_MS);
+    return waited_ms <= (task_threads.stopping ? STOPPING_PATIENCE_MS : STONE_PATIENCE_MS);
 }
 
-gem_session *crew_new_session(const char *role, enum session_use use)
+gem_session *task_threads_new_session(const char *role, enum session_use use)
 {
-    const struct launch *launch = crew.launch;
+    const struct launch *launch = task_threads.launch;
     char label[256];
 
     snprintf(label, sizeof label, "%s-%s %s", launch->name, launch->port, role);
@@ -213,12 +214,12 @@ gem_session *crew_new_session(const char *role, enum session_use use)
         session->isolation = launch->isolation;
         space_set_size(session->space, (size_t)launch->temp_space);
         space_set_threshold(session->space, (unsigned)launch->temp_space_threshold);
-        buffer_add(&session->hooks, crew.hooks.data, crew.hooks.size);
+        buffer_add(&session->hooks, task_threads.hooks.data, task_threads.hooks.size);
     }
     return session;
 }
 
-void crew_connect(gem_session *session)
+void task_threads_connect(gem_session *session)
 {
     gem_use(session);
     if (link_receive(session->link))
@@ -233,11 +234,11 @@ static void connect_shared(void *data)
     struct shared_session *shared = data;
 
     if (shared->session == NULL) {
-        shared->session = crew_new_session(shared->role, shared->use);
+        shared->session = task_threads_new_session(shared->role, shared->use);
         /* A forked step's result may be as large as what the application's own sessions hold. */
-        space_set_size(shared->session->space, (size_t)crew.launch->temp_space);
+        space_set_size(shared->session->space, (size_t)task_threads.launch->temp_space);
     }
-    crew_connect(shared->session);
+    task_threads_connect(shared->session);
     gem_set_mode(GEM_TRANSACTIONLESS);
 }
 
@@ -284,10 +285,10 @@ static void end_turn(void *data)
     leave_mutex(((const struct turn *)data)->shared);
 }
 
-void crew_exclusively(enum session_use use, gem_callback *body, void *data)
+void task_threads_exclusively(enum session_use use, gem_callback *body, void *data)
 {
-    enter_mutex(&crew.shared[use]);
-    gem_ensure(run_turn, end_turn, &(struct turn){&crew.shared[use], {body, data}});
+    enter_mutex(&task_threads.shared[use]);
+    gem_ensure(run_turn, end_turn, &(struct turn){&task_threads.shared[use], {body, data}});
 }
 
 static void end_forked(void *data)
@@ -299,13 +300,13 @@ static void end_forked(void *data)
     TALLOC_FREE(thread.space);
 }
 
-void crew_run_forked(gem_callback *body, void *data)
+void task_threads_run_forked(gem_callback *body, void *data)
 {
     thread.space = space_new(NULL);
-    space_set_size(thread.space, (size_t)crew.launch->temp_space);
-    space_set_threshold(thread.space, (unsigned)crew.launch->temp_space_threshold);
+    space_set_size(thread.space, (size_t)task_threads.launch->temp_space);
+    space_set_threshold(thread.space, (unsigned)task_threads.launch->temp_space_threshold);
     space_use(thread.space);
-    transact_share(enter_mutex, leave_mutex, &crew.shared[FOR_APPLICATION]);
+    transact_share(enter_mutex, leave_mutex, &task_threads.shared[FOR_APPLICATION]);
     gem_ensure(body, end_forked, data);
 }
 
@@ -318,23 +319,24 @@ static void run_guarded(void *data)
 
 static void run_fork(void *data)
 {
-    crew_run_forked(run_guarded, data);
+    task_threads_run_forked(run_guarded, data);
     free(data);
-    crew.forks--;
+    task_threads.forks--;
 }
 
 bool gem_fork(gem_callback *body, void *data)
 {
     if (body == NULL)
         gem_raise(GEM_USAGE_ERROR, "gem_fork was given NULL");
-    if (crew.launch == NULL)
+    if (task_threads.launch == NULL)
         gem_raise_hint(GEM_USAGE_ERROR, "submit a task instead",
                        "gem_fork can only be called in a service loop, a task or a periodic job");
 
     struct call *call = new_call(body, data);
-    if (++crew.forks <= launch_number(crew.launch, "task-threads") && crew_start_thread(run_fork, call))
+    if (++task_threads.forks <= launch_number(task_threads.launch, "task-threads") &&
+        task_threads_start(run_fork, call))
         return true;
-    crew.forks--;
+    task_threads.forks--;
     free(call);
     return false;
 }

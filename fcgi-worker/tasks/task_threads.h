@@ -1,4 +1,4 @@
-/* The threads of a gem without a port, their sessions, and the transaction mutex. A process has one crew. */
+/* The threads of a gem without a port, their sessions, and the transaction mutex. */
 #ifndef FCGI_WORKER_TASKS_TASK_THREADS_H
 #define FCGI_WORKER_TASKS_TASK_THREADS_H
 
@@ -8,46 +8,47 @@
 #include "fcgi-worker/app/launch.h"
 
 /* Application code gets the commit hooks that the current session has. Returns false with errno. */
-bool crew_open(const struct launch *launch);
+bool task_threads_open(const struct launch *launch);
 
 /* Once no thread is left. */
-void crew_close(void);
+void task_threads_close(void);
 
 /* An eventfd that is written when the last thread ends. */
-int crew_idle_fd(void);
-bool crew_is_idle(void);
+int task_threads_idle_fd(void);
+bool task_threads_are_idle(void);
 
 /* Makes gem_stopping true, and rings the bell. */
-void crew_stop(void);
+void task_threads_stop(void);
 
 /* Whether half of stop-timeout has gone since then, so that waits should be given up. */
-bool crew_is_hurried(void);
+bool task_threads_must_hurry(void);
 
 /* Runs body(data) on a new thread, which is joined for the caller. False if there can be no more. */
-bool crew_start_thread(gem_callback *body, void *data);
+bool task_threads_start(gem_callback *body, void *data);
 
 /* The thread in charge sleeps until the bell rings, fd (or -1) is readable, or the time is up (-1: never). */
-void crew_ring(void);
-void crew_sleep(int fd, int64_t ms);
+void task_threads_wake(void);
+void task_threads_sleep(int fd, int64_t ms);
 
 enum session_use {
     FOR_BOOKKEEPING,
     FOR_APPLICATION /* with the gem's settings and the application's hooks */
 };
 
-/* A session that crew_connect has yet to log in, and that waits for a stone. End it with gem_logout. */
-gem_session *crew_new_session(const char *role, enum session_use use);
+/* A session that task_threads_connect has yet to log in, and that waits for a stone. End it with gem_logout.
+ */
+gem_session *task_threads_new_session(const char *role, enum session_use use);
 
 /* Makes it current, and logs it in if it has no stone. Raises RepositoryError if none comes. */
-void crew_connect(gem_session *session);
+void task_threads_connect(gem_session *session);
 
 /* Runs body(data) as forked work: with no session but in gem_transact, and temporary space of its own. */
-void crew_run_forked(gem_callback *body, void *data);
+void task_threads_run_forked(gem_callback *body, void *data);
 
 /*
  * Runs body(data) in the session that forked work shares for that use, with its mutex held. The
  * application's is the one that gem_transact uses.
  */
-void crew_exclusively(enum session_use use, gem_callback *body, void *data);
+void task_threads_exclusively(enum session_use use, gem_callback *body, void *data);
 
 #endif

@@ -11,7 +11,7 @@
 #include "fcgi-worker/templates/library.h"
 #include "fcgi-worker/templates/render.h"
 
-struct page {
+struct rendering {
     struct filling filling;
     const char *type;
     gem_value text;
@@ -61,26 +61,26 @@ void gem_template_value(gem_app *app, const char *name, gem_template_source *sou
 
 static void fill_and_copy(void *data)
 {
-    struct page *page = data;
-    const struct buffer *output = &page->filling.output;
+    struct rendering *rendering = data;
+    const struct buffer *output = &rendering->filling.output;
 
-    template_fill(&page->filling);
-    if (page->filling.request != NULL) {
-        reply_set_body(page->filling.request, page->type, buffer_slice(output));
+    template_fill(&rendering->filling);
+    if (rendering->filling.request != NULL) {
+        reply_set_body(rendering->filling.request, rendering->type, buffer_slice(output));
         return;
     }
 
     char *copy = gem_alloc(output->size + 1);
     if (output->size > 0)
         memcpy(copy, output->data, output->size);
-    page->text = gem_string_sized(copy, output->size);
+    rendering->text = gem_string_sized(copy, output->size);
 }
 
 static void free_output(void *data)
 {
-    const struct page *page = data;
+    const struct rendering *rendering = data;
 
-    talloc_free(page->filling.output.data);
+    talloc_free(rendering->filling.output.data);
 }
 
 /* Into the request's reply or, without a request, the result. */
@@ -102,11 +102,11 @@ static gem_value fill(gem_request *request, const char *name, gem_value data)
     bool plain = strcmp(extension, ".txt") == 0;
     const char *markup =
         strcmp(extension, ".xml") == 0 ? "application/xml; charset=utf-8" : "text/html; charset=utf-8";
-    struct page page = {{template, data, !plain, for_lua, request, router_prefix(app->router), {0}},
-                        plain ? TYPE_TEXT : markup,
-                        gem_nil()};
-    gem_ensure(fill_and_copy, free_output, &page);
-    return page.text;
+    struct rendering rendering = {{template, data, !plain, for_lua, request, router_prefix(app->router), {0}},
+                                  plain ? TYPE_TEXT : markup,
+                                  gem_nil()};
+    gem_ensure(fill_and_copy, free_output, &rendering);
+    return rendering.text;
 }
 
 void gem_reply_page_with(gem_request *request, const char *name, gem_value data)

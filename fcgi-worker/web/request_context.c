@@ -22,14 +22,14 @@ struct local {
     gem_value value;
 };
 
-static _Thread_local struct visit *current;
+static _Thread_local struct request_context *current;
 
-struct visit *visit_current(void)
+struct request_context *request_context_current(void)
 {
     return current;
 }
 
-struct visit *visit_of(gem_request *request, const char *function)
+struct request_context *request_context_of(gem_request *request, const char *function)
 {
     if (current == NULL || current->request != request)
         gem_raise(GEM_USAGE_ERROR, "%s can only be called while the request's handler is running", function);
@@ -71,7 +71,7 @@ void gem_route_data(gem_endpoint *route, void *data)
 
 void *gem_request_route_data(gem_request *request)
 {
-    return visit_of(request, "gem_request_route_data")->route->data;
+    return request_context_of(request, "gem_request_route_data")->route->data;
 }
 
 static bool lies_under(const char *path, const char *top)
@@ -83,43 +83,44 @@ static bool lies_under(const char *path, const char *top)
 
 static void run_next(void *data)
 {
-    struct visit *visit = data;
-    const struct wrappers *outer = &visit->app->wrappers;
-    const struct wrappers *inner = &visit->route->wrappers;
+    struct request_context *context = data;
+    const struct wrappers *outer = &context->app->wrappers;
+    const struct wrappers *inner = &context->route->wrappers;
 
-    while (visit->next_layer < outer->count + inner->count) {
-        size_t layer = visit->next_layer++;
+    while (context->next_layer < outer->count + inner->count) {
+        size_t layer = context->next_layer++;
         const struct wrapper *wrapper =
             layer < outer->count ? &outer->items[layer] : &inner->items[layer - outer->count];
-        if (lies_under(gem_request_path(visit->request), wrapper->path)) {
-            wrapper->run(visit->request, wrapper->data);
+        if (lies_under(gem_request_path(context->request), wrapper->path)) {
+            wrapper->run(context->request, wrapper->data);
             return;
         }
     }
-    visit->next_layer = NO_LAYER;
-    visit->reached_handler = true;
-    visit->handler(visit->request);
+    context->next_layer = NO_LAYER;
+    context->reached_handler = true;
+    context->handler(context->request);
 }
 
 /* Otherwise a second call would go on from the middleware that had just turned the request away. */
 static void close_layers(void *data)
 {
-    ((struct visit *)data)->next_layer = NO_LAYER;
+    ((struct request_context *)data)->next_layer = NO_LAYER;
 }
 
-static void run_next_from_savepoint(void *visit)
+static void run_next_from_savepoint(void *context)
 {
-    savepoint_run(visit, run_next);
+    savepoint_run(context, run_next);
 }
 
 void gem_call_next(gem_request *request)
 {
-    struct visit *visit = visit_of(request, "gem_call_next");
+    struct request_context *context = request_context_of(request, "gem_call_next");
 
-    if (visit->next_layer == NO_LAYER)
+    if (context->next_layer == NO_LAYER)
         gem_raise(GEM_USAGE_ERROR, "gem_call_next can only be called by middleware, and only once");
     /* With no guard of the application's around it, an error ends the attempt, and that undoes everything. */
-    gem_ensure(exception_is_guarded_within(visit) ? run_next_from_savepoint : run_next, close_layers, visit);
+    gem_ensure(exception_is_guarded_within(context) ? run_next_from_savepoint : run_next, close_layers,
+               context);
 }
 
 static void leave(void *data)
@@ -128,19 +129,19 @@ static void leave(void *data)
     current = NULL;
 }
 
-void visit_run(struct visit *visit, gem_handler *handler)
+void request_context_run(struct request_context *context, gem_handler *handler)
 {
-    visit->handler = handler;
-    visit->next_layer = 0;
-    visit->reached_handler = visit->caught_failure = false;
-    visit->locals = NULL;
-    current = visit;
-    gem_ensure(run_next, leave, visit);
+    context->handler = handler;
+    context->next_layer = 0;
+    context->reached_handler = context->caught_failure = false;
+    context->locals = NULL;
+    current = context;
+    gem_ensure(run_next, leave, context);
 }
 
-static struct local *find_local(const struct visit *visit, const char *name)
+static struct local *find_local(const struct request_context *context, const char *name)
 {
-    struct local *local = visit->locals;
+    struct local *local = context->locals;
 
     if (name == NULL)
         gem_raise(GEM_USAGE_ERROR, "a local's name cannot be NULL");
@@ -151,23 +152,23 @@ static struct local *find_local(const struct visit *visit, const char *name)
 
 void gem_set_local_with(gem_request *request, const char *name, gem_value value)
 {
-    struct visit *visit = visit_of(request, "gem_set_local");
-    struct local *local = find_local(visit, name);
+    struct request_context *context = request_context_of(request, "gem_set_local");
+    struct local *local = find_local(context, name);
 
     if ((value.type == GEM_STRING || value.type == GEM_BYTES) && value.bytes != NULL)
         value.bytes = memcpy(gem_alloc(value.size + 1), value.bytes, value.size);
     if (local == NULL) {
         local = gem_alloc(sizeof *local);
         local->name = gem_format("%s", name);
-        local->next = visit->locals;
-        visit->locals = local;
+        local->next = context->locals;
+        context->locals = local;
     }
     local->value = value;
 }
 
 gem_value gem_local(gem_request *request, const char *name)
 {
-    const struct local *local = find_local(visit_of(request, "gem_local"), name);
+    const struct local *local = find_local(request_context_of(request, "gem_local"), name);
 
     return local != NULL ? local->value : gem_nil();
 }

@@ -16,11 +16,11 @@ struct wait {
 };
 
 /* The pointers are NULL until the request needs them, and hang from the request. */
-struct visit {
+struct request_context {
     gem_request *request;
     const gem_app *app;
     const gem_endpoint *route;
-    struct visitor *visitor;
+    struct web_session_state *web_session;
     struct passwords *passwords;
 
     /* These belong to one attempt. */
@@ -32,13 +32,13 @@ struct visit {
     struct wait asked;
 };
 
-/* The visit whose handler this thread is running, or NULL. */
-struct visit *visit_current(void);
+/* The context of the request whose handler this thread is running, or NULL. */
+struct request_context *request_context_current(void);
 
 /* The same, but raises UsageError, naming the function, unless it is this request's. */
-struct visit *visit_of(gem_request *request, const char *function);
+struct request_context *request_context_of(gem_request *request, const char *function);
 
-/* Runs a handler inside the middleware of the visit's route. */
-void visit_run(struct visit *visit, gem_handler *handler);
+/* Runs a handler inside the middleware of the request's route. */
+void request_context_run(struct request_context *context, gem_handler *handler);
 
 #endif

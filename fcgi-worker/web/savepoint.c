@@ -8,7 +8,7 @@
 #include "fcgi-worker/web/web_session_state.h"
 
 struct savepoint {
-    struct visit *visit;
+    struct request_context *context;
     gem_callback *body;
     bool returned;
 
@@ -16,7 +16,7 @@ struct savepoint {
     int nested;
     struct saved_response response;
     size_t actions_size;
-    struct visitor *visitor;
+    struct web_session_state *web_session;
     struct wait asked;
 };
 
@@ -24,7 +24,7 @@ static void run_body(void *data)
 {
     struct savepoint *savepoint = data;
 
-    savepoint->body(savepoint->visit);
+    savepoint->body(savepoint->context);
     savepoint->returned = true;
 }
 
@@ -47,33 +47,33 @@ static void end_writes(const struct savepoint *savepoint)
 static void end(void *data)
 {
     struct savepoint *savepoint = data;
-    struct visit *visit = savepoint->visit;
+    struct request_context *context = savepoint->context;
     const gem_exception *exception = savepoint->returned ? NULL : exception_unwinding();
 
     end_writes(savepoint);
     if (exception != NULL) {
         handlers_log_caught(exception);
-        response_restore(&visit->request->response, &savepoint->response);
-        visit->request->actions.size = savepoint->actions_size;
-        visitor_restore(visit, savepoint->visitor);
-        visit->asked = savepoint->asked;
-        visit->caught_failure = true;
+        response_restore(&context->request->response, &savepoint->response);
+        context->request->actions.size = savepoint->actions_size;
+        web_session_restore(context, savepoint->web_session);
+        context->asked = savepoint->asked;
+        context->caught_failure = true;
     }
     response_forget_saved(&savepoint->response);
-    talloc_free(savepoint->visitor);
+    talloc_free(savepoint->web_session);
 }
 
-void savepoint_run(struct visit *visit, gem_callback *body)
+void savepoint_run(struct request_context *context, gem_callback *body)
 {
     gem_session *session = session_current();
-    struct savepoint savepoint = {.visit = visit,
+    struct savepoint savepoint = {.context = context,
                                   .body = body,
                                   .session = session,
                                   .nested = session->writes->nested,
-                                  .response = response_save(&visit->request->response),
-                                  .actions_size = visit->request->actions.size,
-                                  .visitor = visitor_save(visit),
-                                  .asked = visit->asked};
+                                  .response = response_save(&context->request->response),
+                                  .actions_size = context->request->actions.size,
+                                  .web_session = web_session_save(context),
+                                  .asked = context->asked};
 
     writes_open_savepoint(session->writes);
     gem_ensure(run_body, end, &savepoint);

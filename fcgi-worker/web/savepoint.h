@@ -9,6 +9,6 @@
  * Runs body(visit). If an exception leaves it, the exception is logged, and the request's writes, reply,
  * actions, web session and wait are as they were before.
  */
-void savepoint_run(struct visit *visit, gem_callback *body);
+void savepoint_run(struct request_context *context, gem_callback *body);
 
 #endif

@@ -31,7 +31,7 @@ struct id {
     char text[GEM_TOKEN_LENGTH + 1];
 };
 
-struct visitor {
+struct web_session_state {
     struct id standing; /* what an attempt starts from: the cookie's, or a committed attempt's */
     int64_t arrived;    /* time spent waiting for the lock does not expire the web session */
     bool was_live;      /* in an earlier attempt */
@@ -54,7 +54,7 @@ static char *add_escaped(char *end, const char *limit, const char *text)
     return end;
 }
 
-const char *visitor_cookie_name(const struct launch *launch)
+const char *web_session_cookie_name(const struct launch *launch)
 {
     static char name[COOKIE_NAME_LIMIT];
 
@@ -74,75 +74,75 @@ static struct id id_from(const char *text)
     return id;
 }
 
-const char *visitor_sent_id(const struct visit *visit)
+const char *web_session_sent_id(const struct request_context *context)
 {
-    const char *id = request_cookie(visit->request, visitor_cookie_name(visit->app->launch));
+    const char *id = request_cookie(context->request, web_session_cookie_name(context->app->launch));
 
     return id != NULL && strlen(id) == GEM_TOKEN_LENGTH ? id : "";
 }
 
-const char *visitor_final_id(const struct visit *visit)
+const char *web_session_final_id(const struct request_context *context)
 {
-    return visit->visitor != NULL ? visit->visitor->id.text : NULL;
+    return context->web_session != NULL ? context->web_session->id.text : NULL;
 }
 
-void visitor_begin(struct visit *visit)
+void web_session_begin(struct request_context *context)
 {
-    struct visitor *visitor = visit->visitor;
+    struct web_session_state *web_session = context->web_session;
 
-    if (visitor == NULL)
+    if (web_session == NULL)
         return;
-    visitor->opened = visitor->lost = false;
-    visitor->id = visitor->standing;
-    visitor->ticket = NULL;
+    web_session->opened = web_session->lost = false;
+    web_session->id = web_session->standing;
+    web_session->ticket = NULL;
 }
 
-struct visitor *visitor_save(const struct visit *visit)
+struct web_session_state *web_session_save(const struct request_context *context)
 {
-    return visit->visitor != NULL
-               ? must(talloc_memdup(visit->request, visit->visitor, sizeof *visit->visitor))
+    return context->web_session != NULL
+               ? must(talloc_memdup(context->request, context->web_session, sizeof *context->web_session))
                : NULL;
 }
 
-void visitor_restore(struct visit *visit, const struct visitor *saved)
+void web_session_restore(struct request_context *context, const struct web_session_state *saved)
 {
     if (saved != NULL)
-        *visit->visitor = *saved;
+        *context->web_session = *saved;
     else
-        visitor_begin(visit);
+        web_session_begin(context);
 }
 
-static void set_cookie(const struct visit *visit, const struct id *id)
+static void set_cookie(const struct request_context *context, const struct id *id)
 {
-    const struct launch *launch = visit->app->launch;
+    const struct launch *launch = context->app->launch;
 
-    gem_reply_cookie(visit->request, visitor_cookie_name(launch), id->text[0] != '\0' ? id->text : NULL,
+    gem_reply_cookie(context->request, web_session_cookie_name(launch), id->text[0] != '\0' ? id->text : NULL,
                      .seconds = (launch_number(launch, "web-session-lifetime") + 999) / 1000);
 }
 
-static bool owes_cookie(const struct visit *visit)
+static bool owes_cookie(const struct request_context *context)
 {
-    return strcmp(visit->visitor->standing.text, visitor_sent_id(visit)) != 0;
+    return strcmp(context->web_session->standing.text, web_session_sent_id(context)) != 0;
 }
 
 /* The id that the client sent no longer works, so without this a sequel that refused would lock it out. */
-void visitor_resume(struct visit *visit)
+void web_session_resume(struct request_context *context)
 {
-    struct response *response = &visit->request->response;
+    struct response *response = &context->request->response;
 
-    if (visit->visitor == NULL || !owes_cookie(visit))
+    if (context->web_session == NULL || !owes_cookie(context))
         return;
-    set_cookie(visit, &visit->visitor->standing);
+    set_cookie(context, &context->web_session->standing);
     buffer_add(&response->lasting, response->headers.data, response->headers.size);
     response_add_lasting(response, "Cache-Control", NOT_FOR_SHARED_CACHES);
 }
 
-void visitor_keep(struct visit *visit)
+void web_session_keep(struct request_context *context)
 {
-    if (visit->visitor == NULL)
+    if (context->web_session == NULL)
         return;
-    visit->visitor->standing = visit->visitor->id;
-    visit->visitor->was_live = false;
+    context->web_session->standing = context->web_session->id;
+    context->web_session->was_live = false;
 }
 
 /* Aborting that level would undo the change to the repository, and not the one to the cookie. */
@@ -169,144 +169,146 @@ static void lock(gem_object *object)
     gem_lock_wait(object, GEM_WRITE_LOCK, INT64_MAX);
 }
 
-static void look_up(const struct launch *launch, struct visitor *visitor)
+static void look_up(const struct launch *launch, struct web_session_state *web_session)
 {
-    gem_object *ticket = visitor->id.text[0] != '\0' ? ticket_find(launch, visitor->id.text) : NULL;
-    bool live = ticket != NULL && ticket_is_live(launch, ticket, visitor->arrived);
+    gem_object *ticket = web_session->id.text[0] != '\0' ? ticket_find(launch, web_session->id.text) : NULL;
+    bool live = ticket != NULL && ticket_is_live(launch, ticket, web_session->arrived);
 
-    visitor->was_live |= live;
+    web_session->was_live |= live;
     /* Even if it seems to have expired: a request that came in time may be about to extend it. */
     if (ticket != NULL)
         lock(ticket_object(ticket));
-    visitor->ticket = live ? ticket : NULL;
-    visitor->lost = visitor->was_live && !live;
+    web_session->ticket = live ? ticket : NULL;
+    web_session->lost = web_session->was_live && !live;
 }
 
-static struct visitor *open_visitor(struct visit *visit, const char *function)
+static struct web_session_state *open_state(struct request_context *context, const char *function)
 {
-    if (visit->visitor == NULL) {
-        visit->visitor = must(talloc(visit->request, struct visitor));
-        *visit->visitor =
-            (struct visitor){.standing = id_from(visitor_sent_id(visit)), .arrived = gem_now_ms()};
-        visitor_begin(visit);
+    if (context->web_session == NULL) {
+        context->web_session = must(talloc(context->request, struct web_session_state));
+        *context->web_session = (struct web_session_state){.standing = id_from(web_session_sent_id(context)),
+                                                           .arrived = gem_now_ms()};
+        web_session_begin(context);
     }
-    if (!visit->visitor->opened) {
+    if (!context->web_session->opened) {
         require_outermost(function);
-        if (!visit->route->csrf_exempt)
-            csrf_check(visit->request, visitor_sent_id(visit));
-        look_up(visit->app->launch, visit->visitor);
-        visit->visitor->opened = true;
-        if (!owes_cookie(visit))
-            response_add_lasting(&visit->request->response, "Cache-Control", NOT_FOR_SHARED_CACHES);
+        if (!context->route->csrf_exempt)
+            csrf_check(context->request, web_session_sent_id(context));
+        look_up(context->app->launch, context->web_session);
+        context->web_session->opened = true;
+        if (!owes_cookie(context))
+            response_add_lasting(&context->request->response, "Cache-Control", NOT_FOR_SHARED_CACHES);
     }
-    return visit->visitor;
+    return context->web_session;
 }
 
 /* An id is only ever made here, so one that a client made up is never adopted. */
-static gem_object *issue(const struct visit *visit, gem_object *object, const char *user, int64_t started)
+static gem_object *issue(const struct request_context *context, gem_object *object, const char *user,
+                         int64_t started)
 {
     struct id id = id_from(gem_random_token());
 
     if (object == NULL)
         object = gem_new_object("WebSession");
-    visit->visitor->ticket = ticket_issue(visit->app->launch, id.text, object, user, started);
-    visit->visitor->id = id;
+    context->web_session->ticket = ticket_issue(context->app->launch, id.text, object, user, started);
+    context->web_session->id = id;
     return object;
 }
 
 /* A new cookie would replace the one that a login has just set. */
-static void refuse_if_lost(const struct visit *visit)
+static void refuse_if_lost(const struct request_context *context)
 {
-    if (visit->visitor->lost)
-        gem_refuse(visit->request, 409,
+    if (context->web_session->lost)
+        gem_refuse(context->request, 409,
                    "the web session was renewed or ended while the request waited: send it again");
 }
 
 gem_object *gem_web_session(gem_request *request)
 {
-    struct visit *visit = visit_of(request, "gem_web_session");
-    const struct visitor *visitor = open_visitor(visit, "gem_web_session");
+    struct request_context *context = request_context_of(request, "gem_web_session");
+    const struct web_session_state *web_session = open_state(context, "gem_web_session");
 
-    if (visitor->ticket != NULL)
-        return ticket_object(visitor->ticket);
-    refuse_if_lost(visit);
+    if (web_session->ticket != NULL)
+        return ticket_object(web_session->ticket);
+    refuse_if_lost(context);
     require_outermost("gem_web_session");
-    return issue(visit, NULL, NULL, gem_now_ms());
+    return issue(context, NULL, NULL, gem_now_ms());
 }
 
 gem_object *gem_find_web_session(gem_request *request)
 {
-    gem_object *ticket = open_visitor(visit_of(request, __func__), __func__)->ticket;
+    gem_object *ticket = open_state(request_context_of(request, __func__), __func__)->ticket;
 
     return ticket != NULL ? ticket_object(ticket) : NULL;
 }
 
 const char *gem_web_session_user(gem_request *request)
 {
-    gem_object *ticket = open_visitor(visit_of(request, __func__), __func__)->ticket;
+    gem_object *ticket = open_state(request_context_of(request, __func__), __func__)->ticket;
 
     return ticket != NULL ? ticket_user(ticket) : NULL;
 }
 
 gem_object *gem_renew_web_session(gem_request *request, const char *user)
 {
-    struct visit *visit = visit_of(request, __func__);
-    gem_object *old = open_visitor(visit, __func__)->ticket;
+    struct request_context *context = request_context_of(request, __func__);
+    gem_object *old = open_state(context, __func__)->ticket;
 
     require_outermost(__func__);
     if (old == NULL && user == NULL)
-        refuse_if_lost(visit);
+        refuse_if_lost(context);
     if (old == NULL)
-        return issue(visit, NULL, user, gem_now_ms());
+        return issue(context, NULL, user, gem_now_ms());
 
     const char *old_user = ticket_user(old);
     bool another = user != NULL && old_user != NULL && strcmp(user, old_user) != 0;
-    gem_object *object = issue(visit, another ? NULL : ticket_object(old), user != NULL ? user : old_user,
+    gem_object *object = issue(context, another ? NULL : ticket_object(old), user != NULL ? user : old_user,
                                user != NULL ? gem_now_ms() : ticket_started(old));
-    ticket_revoke(visit->app->launch, old);
+    ticket_revoke(context->app->launch, old);
     return object;
 }
 
-static void let_go(struct visitor *visitor)
+static void let_go(struct web_session_state *web_session)
 {
-    visitor->ticket = NULL;
-    visitor->id = id_from("");
+    web_session->ticket = NULL;
+    web_session->id = id_from("");
 }
 
 void gem_end_web_session(gem_request *request)
 {
-    struct visit *visit = visit_of(request, __func__);
-    struct visitor *visitor = open_visitor(visit, __func__);
+    struct request_context *context = request_context_of(request, __func__);
+    struct web_session_state *web_session = open_state(context, __func__);
 
     require_outermost(__func__);
-    if (visitor->ticket != NULL)
-        ticket_revoke(visit->app->launch, visitor->ticket);
-    let_go(visitor);
+    if (web_session->ticket != NULL)
+        ticket_revoke(context->app->launch, web_session->ticket);
+    let_go(web_session);
 }
 
 int64_t gem_end_web_sessions_of(const char *user)
 {
-    const struct visit *visit = visit_current();
-    struct visitor *visitor = visit != NULL ? visit->visitor : NULL;
+    const struct request_context *context = request_context_current();
+    struct web_session_state *web_session = context != NULL ? context->web_session : NULL;
 
     if (user == NULL || app_loaded() == NULL)
         gem_raise(GEM_USAGE_ERROR, "gem_end_web_sessions_of takes a user, and works only in an application");
 
-    const char *own_user = visitor != NULL && visitor->ticket != NULL ? ticket_user(visitor->ticket) : NULL;
+    const char *own_user =
+        web_session != NULL && web_session->ticket != NULL ? ticket_user(web_session->ticket) : NULL;
     bool own = own_user != NULL && strcmp(own_user, user) == 0;
     if (own)
         require_outermost(__func__);
 
     int64_t count = tickets_revoke_all(app_loaded()->launch, user);
     if (own)
-        let_go(visitor);
+        let_go(web_session);
     return count;
 }
 
 const char *gem_csrf_token(gem_request *request)
 {
     gem_web_session(request);
-    return csrf_token_for(visitor_final_id(visit_current()));
+    return csrf_token_for(web_session_final_id(request_context_current()));
 }
 
 void gem_route_csrf_exempt(gem_endpoint *route)
@@ -326,33 +328,33 @@ static bool expire_some(void *app)
     return !tickets_expire(((const gem_app *)app)->launch);
 }
 
-void visitor_declare(gem_app *app)
+void web_session_declare(gem_app *app)
 {
     int64_t idle_ms = launch_number(app->launch, "web-session-idle");
 
     gem_template_value(app, "csrf_token", token_for_page);
-    duties_add_periodic(app, "gempool: expire web sessions",
-                        idle_ms < EXPIRY_INTERVAL_MS ? idle_ms : EXPIRY_INTERVAL_MS, expire_some, app);
+    task_registry_add_periodic(app, "gempool: expire web sessions",
+                               idle_ms < EXPIRY_INTERVAL_MS ? idle_ms : EXPIRY_INTERVAL_MS, expire_some, app);
 }
 
-void visitor_settle(struct visit *visit, bool wrote)
+void web_session_end_handler(struct request_context *context, bool wrote)
 {
-    const struct launch *launch = visit->app->launch;
-    const struct visitor *visitor = visit->visitor;
+    const struct launch *launch = context->app->launch;
+    const struct web_session_state *web_session = context->web_session;
 
-    if (visitor == NULL)
+    if (web_session == NULL)
         return;
-    if (visitor->ticket != NULL) {
+    if (web_session->ticket != NULL) {
         /* Whatever it wrote, the next holder of the lock must see. */
         if (wrote)
-            gem_touch(ticket_object(visitor->ticket));
-        ticket_use(launch, visitor->ticket);
+            gem_touch(ticket_object(web_session->ticket));
+        ticket_use(launch, web_session->ticket);
     }
 
-    bool sets_cookie = owes_cookie(visit) || strcmp(visitor->id.text, visitor->standing.text) != 0;
+    bool sets_cookie = owes_cookie(context) || strcmp(web_session->id.text, web_session->standing.text) != 0;
     if (sets_cookie)
-        set_cookie(visit, &visitor->id);
+        set_cookie(context, &web_session->id);
     /* Whatever the handler allows, a cache that kept the cookie would give everyone this web session. */
-    if (sets_cookie || response_header_line(&visit->request->response, "Cache-Control").size == 0)
-        gem_reply_header(visit->request, "Cache-Control", NOT_FOR_SHARED_CACHES);
+    if (sets_cookie || response_header_line(&context->request->response, "Cache-Control").size == 0)
+        gem_reply_header(context->request, "Cache-Control", NOT_FOR_SHARED_CACHES);
 }

@@ -41,7 +41,7 @@ static const char *digest_of(const char *text, struct digest *room)
 
 static gem_object *shelf(const struct launch *launch, const char *name)
 {
-    return application_part(launch->application, name, gem_new_dict);
+    return system_object(launch->application, name, gem_new_dict);
 }
 
 static const char *user_key(const char *user, gem_object *ticket)
@@ -89,7 +89,7 @@ static void unschedule(const struct launch *launch, gem_object *ticket)
 
 gem_object *ticket_find(const struct launch *launch, const char *id)
 {
-    gem_object *tickets = application_part(launch->application, BY_ID, NULL);
+    gem_object *tickets = system_object(launch->application, BY_ID, NULL);
     struct digest room;
 
     if (tickets == NULL)
@@ -162,7 +162,7 @@ void ticket_revoke(const struct launch *launch, gem_object *ticket)
 
 int64_t tickets_revoke_all(const struct launch *launch, const char *user)
 {
-    gem_object *tickets = application_part(launch->application, BY_USER, NULL);
+    gem_object *tickets = system_object(launch->application, BY_USER, NULL);
     int64_t now = gem_now_ms();
     int64_t live = 0;
     struct digest room;
@@ -181,7 +181,7 @@ int64_t tickets_revoke_all(const struct launch *launch, const char *user)
 /* Requests leave a ticket's place in BY_TIME alone, so one that comes due may only need moving on. */
 bool tickets_expire(const struct launch *launch)
 {
-    gem_object *tickets = application_part(launch->application, BY_TIME, NULL);
+    gem_object *tickets = system_object(launch->application, BY_TIME, NULL);
     int64_t now = gem_now_ms();
     int done = 0;
 

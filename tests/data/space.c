@@ -88,7 +88,7 @@ END_TEST
 
 START_TEST(path_tells_what_else_keeps_an_object_or_that_nothing_does)
 {
-    gem_object *part = application_part("shop", "task ids", gem_new_dict);
+    gem_object *part = system_object("shop", "task ids", gem_new_dict);
     gem_object *box = test_publish("box", test_box(0));
 
     ASSERT_CONTAINS(GEMPOOL_OK(home, "path", id_text(part)), "the applications' parts\n  [\"shop\"] -> Dict");

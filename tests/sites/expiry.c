@@ -8,7 +8,7 @@
 static int64_t filed_under(const char *name)
 {
     gem_abort();
-    return gem_size(application_part(SITE_NAME, name, NULL));
+    return gem_size(system_object(SITE_NAME, name, NULL));
 }
 
 static int records_of(uint64_t id)
