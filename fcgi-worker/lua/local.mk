@@ -8,7 +8,6 @@ liblua_binding_la_SOURCES = \
 	fcgi-worker/lua/continuations.c \
 	fcgi-worker/lua/copy.c fcgi-worker/lua/copy.h \
 	fcgi-worker/lua/declare.c fcgi-worker/lua/declare.h \
-	fcgi-worker/lua/encoding.c fcgi-worker/lua/encoding.h \
 	fcgi-worker/lua/events.c \
 	fcgi-worker/lua/frozen.c fcgi-worker/lua/frozen.h \
 	fcgi-worker/lua/json.c fcgi-worker/lua/json.h \

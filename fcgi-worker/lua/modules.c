@@ -5,7 +5,6 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#include "fcgi-worker/lua/encoding.h"
 #include "fcgi-worker/lua/reset.h"
 #include "fcgi-worker/lua/seal.h"
 #include "fcgi-worker/lua/tables.h"
@@ -54,6 +53,21 @@ static int add_to_vocabulary(lua_State *L, const void *bytes, size_t size, void 
     return 0;
 }
 
+/* A string in another encoding would load, and then show in pages and JSON as base64. */
+static void require_utf8(lua_State *L, const char *source, const char *text, const char *end)
+{
+    for (int line = 1; text < end; line++) {
+        const char *newline = memchr(text, '\n', (size_t)(end - text));
+        const char *next = newline != NULL ? newline + 1 : end;
+        if (!BINDING.utf8_valid(text, (size_t)(next - text)))
+            luaL_error(
+                L,
+                "%s:%d: this line is not UTF-8: save the file as UTF-8, or write a string's bytes as \\xNN",
+                source, line);
+        text = next;
+    }
+}
+
 static void load_as(lua_State *L, const char *file, const char *source, enum author author)
 {
     size_t size;
@@ -62,8 +76,7 @@ static void load_as(lua_State *L, const char *file, const char *source, enum aut
 
     const char *text = lua_tolstring(L, -1, &size);
     const char *end = text + size;
-    if (strncmp(text, "\xff\xfe", 2) == 0 || strncmp(text, "\xfe\xff", 2) == 0)
-        luaL_error(L, "%s is in UTF-16: save it as UTF-8", source);
+    require_utf8(L, source, text, end);
     if (strncmp(text, "\xef\xbb\xbf", 3) == 0)
         text += 3;
     if (text[0] == '#')
@@ -78,7 +91,6 @@ static void load_as(lua_State *L, const char *file, const char *source, enum aut
     if (luaL_loadbufferx(L, text, (size_t)(end - text), name, "t") != LUA_OK)
         lua_error(L);
     lua_dump(L, add_to_vocabulary, NULL, false);
-    encoding_check(L, source, text, (size_t)(end - text));
     lua_replace(L, -4);
     lua_pop(L, 2);
 }

@@ -87,11 +87,12 @@ START_TEST(files_load_as_people_save_them_or_say_why_not)
         const char *text;
         const char *complaint;
     } files[] = {
-        {"\xef\xbb\xbf#!/usr/bin/env lua\r\n-- caf\xe9\r\nrequire 'gempool'", NULL},
-        {"\xff\xfe-", "is in UTF-16"},
-        {"local a = 'caf\xc3\xa9\\xe9'\n--[[ caf\xe9 ]] local b = 'tea'", NULL},
-        {"-- caf\xe9\nlocal a = 'tea'\nlocal b = [[\ncaf\xe9]]\nlocal c = '\xe9'",
-         "app.lua:4: this string is not UTF-8"},
+        {"\xef\xbb\xbf#!/usr/bin/env lua\r\n-- caf\xc3\xa9\r\nrequire 'gempool'", NULL},
+        {"\xff\xfe-", "app.lua:1: this line is not UTF-8"},
+        {"local a = 'caf\xc3\xa9\\xe9'", NULL},
+        {"local a = 'tea'\r\n-- caf\xe9\r\n", "app.lua:2: this line is not UTF-8"},
+        {"\nlocal a = 'tea'\nlocal b = [[\ncaf\xe9]]\nlocal c = '\xe9'", "app.lua:4: this line is not UTF-8"},
+        {"\n\n-- caf\xc3", "app.lua:3: this line is not UTF-8"},
         {"\n\nlocal x = nil + 1", "app.lua:3: attempt to perform arithmetic"},
         {"require 'absent'", "module 'absent' not found"},
         {"local gem = require 'gempool'\nprint(gem.root.x)", "app.lua:2: there is no transaction"},
