@@ -44,7 +44,7 @@ static void add_conflict(gem_session *session, struct conflict_list *list, gem_c
         keymap_add(&list->all, room.key, sizeof(struct keynode));
 }
 
-/* It is the session's only once it is whole: looking an object up may raise. */
+/* The list is given to the session only once it is complete, because looking an object up may raise. */
 static const struct conflict_list *list_of(gem_session *session)
 {
     static const struct conflict_list none;

@@ -161,7 +161,10 @@ gem_object *gem_index(gem_object *collection, const char *name)
     return registered(session, registration(&room, session, collection, name, "gem_index"));
 }
 
-/* Its entries go when nothing refers to it any more, and each dependency when its object next changes. */
+/*
+ * The collector deletes a dropped index's entries once nothing refers to the index. Each dependency record is
+ * deleted when its object next changes.
+ */
 bool gem_drop_index(gem_object *collection, const char *name)
 {
     gem_session *session = session_for_writing(SMALL_WRITE);

@@ -249,7 +249,7 @@ void parents_note_stored(gem_session *session, uint64_t holder, gem_value value)
     }
 }
 
-/* It does not look whether that is a part, which could cost a round trip. */
+/* Does not check whether the value is a part, since reading its header could cost a round trip. */
 void parents_note_removed(gem_session *session, uint64_t holder, gem_value value)
 {
     if (value.type != GEM_REFERENCE)

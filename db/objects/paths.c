@@ -78,7 +78,10 @@ void path_check_step(const struct index *index, const struct found *from, gem_va
  */
 void path_check_end(const struct index *index, const struct found *end, uint64_t holder, gem_value slot)
 {
-    /* What C or format 1 made has no parent. Such a dict may be a record. */
+    /*
+     * An object made by C code, or stored in format 1, has no parent. If it is a dict, it may be an
+     * independent record.
+     */
     bool is_shared =
         (end->traits & TRAIT_PART) != 0 ? end->parent != holder && end->parent != 0 : end->kind == GEM_DICT;
 

@@ -22,7 +22,7 @@ static struct write *open_write(gem_session *session, struct key key, bool *adde
 static void set_record(gem_session *session, struct write *write, enum operation_code code,
                        struct record *record)
 {
-    /* One that is lent still takes its room, and gives it back when it is taken back. */
+    /* A record that is lent to the caller stays counted in temporary object space until it is taken back. */
     if (write->record != NULL && write->record->lent)
         write->record->counted = false;
     else

@@ -38,7 +38,7 @@ static void absorb_latest(struct footprint *footprint, struct range *range, stru
     struct reader reader = {start, operations->size - (footprint->last_range - 1), false};
     struct operation latest;
 
-    /* What has been added since has to be moved, so a range that lies far back is left there. */
+    /* Changing a range means moving the operations after it, so a range with many after it is left alone. */
     if (reader.left > (size_t)4 * BOUND_LIMIT || !read_operation(&reader, &latest))
         return;
     if (key_compare(latest.end, range->from) == 0)

@@ -153,7 +153,7 @@ void session_lost(gem_session *session)
 {
     struct link *link = session->link;
 
-    /* One that is lost already may have logged in again since. */
+    /* A session that had already lost its view may have logged in again since, and that link is sound. */
     if (session->standing != STANDING_LOST && link->channel != NULL)
         link->channel->broken = true;
     session->standing = STANDING_LOST;

@@ -73,7 +73,7 @@ static void on_crash(int number, siginfo_t *cause, void *context)
             pause();
         report(cause, context);
     }
-    /* Such as a sanitizer's, which has a report of its own to make. */
+    /* Call the handler that was there before ours. A sanitizer installs one to print its own report. */
     if ((former[number].sa_flags & SA_SIGINFO) != 0)
         former[number].sa_sigaction(number, cause, context);
     /* Dying of the signal tells the supervisor, and leaves a core file where those are wanted. */

@@ -95,7 +95,7 @@ static void abort_unless_committed(void *data)
 {
     const struct transaction *transaction = data;
 
-    /* With no stone it drops the writes and raises, which must not hide the first exception. */
+    /* Without a stone, aborting drops the writes and then raises. That must not hide the first exception. */
     if (transaction->session != NULL)
         gem_guard(abort_all, NULL, transaction->session);
 }

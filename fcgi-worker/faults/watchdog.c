@@ -20,7 +20,10 @@
 
 enum {
     TICK_MS = 50,
-    /* Counted in ticks, so that time for which the whole gem was stopped, or the stone silent, is not. */
+    /*
+     * Grace is counted in ticks, so that time when the gem was stopped or the stone was silent does not use
+     * it up.
+     */
     GRACE_TICKS = 10,
     LOGGING_GRACE_TICKS = 100,
     BREAK_TICKS = 4,
@@ -171,7 +174,7 @@ static void look_at_stay(int64_t now, bool asked_for_stack)
         stay->sampled = true;
         save_stack(GEM_LOG_WARNING, "Slow: still running after slow-request");
     }
-    /* One that spent its time waiting for its turn is still given a moment. */
+    /* A request whose deadline passed while it was queued may still run for OVERRUN_MS. */
     if (running_ms >= stay->timeout_ms || (now >= stay->deadline && running_ms >= OVERRUN_MS))
         dog.timed_out = true;
     if (running_ms >= stay->timeout_ms &&

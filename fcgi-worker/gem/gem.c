@@ -35,7 +35,8 @@
 
 enum {
     /*
-     * Closing a connection that nginx is about to use fails a request. It closes its own within two seconds.
+     * How long a stopping gem leaves idle connections open. Closing one just as nginx reuses it would fail a
+     * request, and nginx closes them itself within two seconds.
      */
     DRAIN_MS = 4000,
     SHORTEST_STONE_PATIENCE_MS = 10000,
@@ -230,7 +231,7 @@ static const char *prepare(TALLOC_CTX *process, struct gem *gem)
     return NULL;
 }
 
-/* With socket-group, the socket's mode has decided. */
+/* With socket-group set, the socket file's permissions already decide who may connect. */
 static const struct local_users *admitted_users(TALLOC_CTX *process, const struct launch *launch)
 {
     bool by_group = launch_text(launch, "socket-group")[0] != '\0' &&

@@ -1,4 +1,7 @@
-/* The fields count together, since any one of them may be the same for everybody, as a button's is. */
+/*
+ * Makes one key from all of a login's fields, since any single field, such as a button's, may be the same for
+ * every user.
+ */
 #include "fcgi-worker/passwords/account_names.h"
 
 #include <gempool/crypto.h>

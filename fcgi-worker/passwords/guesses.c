@@ -40,11 +40,14 @@ enum use {
     USE_NAME
 };
 
-/* Under attack: an account's turns, and a network's share of them. */
+/* While an account is under attack: how often it may be checked at all, and how often from one network. */
 static const struct rate turns = {10, 1000};
 static const struct rate share = {2, 15 * (int64_t)MINUTE_MS};
 
-/* Each is taken back as it closes. The interval outlasts a turn, and clears what a dead gem has left. */
+/*
+ * Counts the checks in progress, each of which is subtracted when it ends. The interval is longer than a wait
+ * for a turn, so it only expires the counts that a dead gem has left.
+ */
 static const struct rate open_checks = {16, 15000};
 
 struct guess {
@@ -134,13 +137,19 @@ struct guess *guess_new(TALLOC_CTX *owner, const struct request_context *context
     if (exists && cookie != NULL && gem_secrets_equal(cookie, cookie_for(hash, cookie))) {
         guess->client = rate_key(USE_BROWSER, slice_of_text(cookie));
         guess->open = key_within(guess->client, "open", 0);
-        /* A stolen cookie buys a few guesses, and then its bearer is a stranger. */
+        /*
+         * A stolen cookie allows only a few guesses. After those, its browser is limited like any unknown
+         * one.
+         */
         guess->is_known_browser = rate_wait(guess->client, guess->of_client) == 0;
         if (guess->is_known_browser)
             return guess;
     }
 
-    /* By its names, an account that does not exist is slowed just as one that does. */
+    /*
+     * An account that does not exist is known by the login's fields, so that guesses at it are slowed in the
+     * same way and do not reveal that it is missing.
+     */
     guess->account = exists ? rate_key(USE_HASH, slice_of_text(hash))
                             : account_names_key(USE_NAME, context->request, password);
     guess->address = key_of_address(address, SUBNET_BYTES);

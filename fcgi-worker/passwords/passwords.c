@@ -135,7 +135,10 @@ const char *gem_hash_password(const char *password)
     return gem_format("%s", hashing.hash);
 }
 
-/* With no hash to verify, it makes one, which costs the same and matches nothing. */
+/*
+ * Without a hash, the password is hashed anyway and the answer is no, so an unknown account takes as long as
+ * a known one.
+ */
 bool gem_verify_password(const char *hash, const char *password)
 {
     return answer(true, hash, password).matches;

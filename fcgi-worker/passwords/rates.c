@@ -52,7 +52,9 @@ static bool holds(uint64_t cell, uint64_t key)
     return cell >> TIME_BITS == key >> TIME_BITS;
 }
 
-/* Its own cell, or else the one that is nearest to being forgotten: a flood of new keys evicts only its like.
+/*
+ * The key's cell, or else the cell in its bucket that expires first. A flood of new keys thus evicts other
+ * new keys, and not those with many failures.
  */
 static _Atomic uint64_t *cell_for(uint64_t key)
 {
@@ -73,7 +75,7 @@ static int64_t backlog_in(uint64_t cell, uint64_t key, struct rate rate, int64_t
     int64_t backlog = holds(cell, key) ? (int64_t)(cell & TIME_MASK) * TICK_MS - now : 0;
     int64_t most = rate.count * rate.interval_ms;
 
-    /* One that is far too long means that the clock was set back, which must not lock anybody out. */
+    /* A backlog far past the limit means that the clock was set back, which must not lock anybody out. */
     if (backlog < 0 || backlog > 2 * most)
         return 0;
     return backlog < most ? backlog : most;

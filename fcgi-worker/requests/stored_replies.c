@@ -71,7 +71,10 @@ static void derive(struct stored_reply_key *key, uint8_t kind, crypto_generichas
 
     crypto_generichash_update(state, name.data, name.size);
     crypto_generichash_final(state, digest, sizeof digest);
-    /* The kinds lie apart, so that a day's worth of keys does not make every GET miss the cache. */
+    /*
+     * Replies for nginx and for Idempotency-Keys are in separate ranges of keys. Otherwise a day of the
+     * latter would make each GET's lookup miss the cache.
+     */
     key->subkey[0] = kind;
     memcpy(key->subkey + 1, digest, sizeof key->subkey - 1);
     memcpy(key->secret, digest + sizeof key->subkey - 1, sizeof key->secret);
@@ -218,7 +221,7 @@ static void start(void *data)
 
     talloc_free(expiry->job.to_lock.operations.data);
     talloc_free(expiry->job.memory);
-    /* Its deadline is short so that it never keeps a gem from stopping. */
+    /* The expiry job has a short deadline, so that it never keeps a gem from stopping. */
     expiry->job =
         (struct job){.kind = &kind, .isolation = GEM_SNAPSHOT, .deadline = clock_ms() + EXPIRY_INTERVAL_MS};
     runner_add(expiry->runner, &expiry->job);

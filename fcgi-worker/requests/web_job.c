@@ -84,7 +84,10 @@ static void run_sequel(gem_request *request)
     web->waiting.then(request, web->waiting.object);
 }
 
-/* It takes the handler's place, so that a repeat has passed the middleware. Nothing that it wrote is kept. */
+/*
+ * Answers a repeated Idempotency-Key. It runs in place of the handler, so the repeat has to pass the
+ * middleware first. Whatever the middleware wrote is discarded.
+ */
 static void answer_repeat(gem_request *request)
 {
     struct web_job *web = request->job;
@@ -104,7 +107,10 @@ static void run_route(gem_request *request)
     request_context_run(&web->context, web->first_use.exists         ? answer_repeat
                                        : web->waiting.object != NULL ? run_sequel
                                                                      : web->context.route->handler);
-    /* Middleware that did the work itself the first time must not commit it again, but may turn it away. */
+    /*
+     * If middleware answered the first request itself, its work must not commit twice. It may still refuse
+     * the repeat with an error status.
+     */
     if (web->first_use.answered_by_middleware && request->response.status < 400)
         answer_repeat(request);
     web->wrote = (web->replayable || web->idempotency != NULL || web->context.web_session != NULL) &&
@@ -263,7 +269,10 @@ static void start_waiting(struct web_job *web)
             clock_ms() + (web->context.asked.timeout_ms < left_ms ? web->context.asked.timeout_ms : left_ms),
         .wake = wake,
         .data = web};
-    /* From here on, a repeat does nothing. It gets the interim reply, or by its key the sequel's. */
+    /*
+     * The first handler has committed, so a duplicate request runs nothing. One from nginx gets the interim
+     * reply, and one with the same Idempotency-Key gets the sequel's.
+     */
     if (web->wrote)
         web->replayable = false;
     web_session_keep(&web->context);

@@ -78,7 +78,7 @@ static void receive(void *data, uint32_t events)
         size_t size = control != NULL ? control->cmsg_len - CMSG_LEN(0) : 0;
         if (size > 0)
             memcpy(fds, CMSG_DATA(control), size);
-        /* Fewer come when this gem has run out of descriptors. */
+        /* Fewer than two descriptors arrive if this gem has reached its limit of open files. */
         if (size == sizeof fds)
             adopt(handover, fds);
         else if (size > 0)

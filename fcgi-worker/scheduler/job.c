@@ -45,7 +45,10 @@ static void run_and_submit(void *data)
         writes_discard(attempt->session->writes);
     else if (!attempt->job->is_bookkeeping && !hooks_prepare_commit(attempt->session))
         gem_raise(GEM_ERROR, "a before-commit hook vetoed the commit");
-    /* From here on it cannot time out, so a client that was told so knows that nothing was committed. */
+    /*
+     * The attempt cannot time out after this, so a client that is told of a timeout knows that nothing was
+     * committed.
+     */
     watchdog_leave();
     if (gem_timed_out())
         interrupts_raise_timeout();
@@ -70,7 +73,7 @@ static void run_guarded(void *data)
     struct job *job = attempt->job;
     const gem_exception *exception = handlers_run_for(run_and_submit, attempt, &attempt->activity);
 
-    /* An error is a reply too, and may come of reading a commit that is then refused. */
+    /* The error may come from reading a commit that is later refused, so its reply waits like any other. */
     if (exception != NULL) {
         watchdog_leave();
         gem_use(attempt->session);

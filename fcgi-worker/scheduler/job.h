@@ -40,9 +40,9 @@ struct job {
     const gem_request *request;  /* or NULL: what log entries save, and whose secrets they mask */
     struct fcgi_request *source; /* NULL if there is nobody to answer, or the watchdog has answered */
     /*
-     * With a source: the response that finish would send, or nothing if it would not reply yet. The
-     * watchdog's thread asks, while other code overruns, so it must not use the session. finish is still
-     * called.
+     * For a job with a source: the response that finish would send, or nothing if it would not reply yet. The
+     * watchdog's thread calls it while other code overruns, so it must not use the session. finish is still
+     * called later.
      */
     struct slice (*emergency_reply)(struct job *job, enum ending ending);
 

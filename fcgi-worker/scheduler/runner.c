@@ -55,7 +55,7 @@ void runner_add(struct runner *runner, struct job *job)
 static void finish(struct runner *runner, struct job *job, enum ending ending)
 {
     runner->count--;
-    /* An accepted commit has released them already. */
+    /* A commit that the stone accepted has already released the job's locks. */
     if (ending == ENDING_DONE || job->holdings.login != runner->session->link->logins)
         holdings_clear(&job->holdings);
     locks_release_all(runner->session, &job->holdings);
@@ -124,13 +124,16 @@ static void retry(struct runner *runner, struct job *job, const struct verdict *
         finish(runner, job, ENDING_REFUSED);
         return;
     }
-    /* One that is refused for what it built on is taken to have lost what the last direct loser did. */
+    /*
+     * A commit that failed only because an earlier one did has no conflicts of its own. last_lost is then
+     * kept, so that the job locks the records that the earlier one conflicted on.
+     */
     if (verdict->outcome == OUTCOME_CONFLICT)
         footprint_clear(&runner->last_lost);
     job->conflicts++;
     while (read_conflict(&conflicts, &conflict)) {
         footprint_add_operation(&runner->last_lost, &conflict.operation);
-        /* Until that lock goes, running again can only lose again. */
+        /* Another job's retry lock would refuse every plain rerun, so go straight to asking for locks. */
         if (conflict.cause == CAUSE_RETRY_LOCKED && job->conflicts < CONFLICTS_BEFORE_LOCKING)
             job->conflicts = CONFLICTS_BEFORE_LOCKING;
         if (locked == 0 && (conflict.cause == CAUSE_READ_LOCKED || conflict.cause == CAUSE_WRITE_LOCKED))
@@ -140,7 +143,8 @@ static void retry(struct runner *runner, struct job *job, const struct verdict *
     count_rerun(runner, job);
 
     /*
-     * At first it only waits: if every writer that met a lock took it in turn, the queue would never empty.
+     * For its first conflicts the job waits until the lock is free, without taking it. If every writer that
+     * met a lock took it in turn, the lock's queue would never empty.
      */
     bool patient = job->conflicts < CONFLICTS_BEFORE_LOCKING;
     if (locked != 0)
@@ -190,7 +194,7 @@ static void meet_fence(struct runner *runner, struct job *job)
     if (can_move && handover_send(runner->successor, job->source)) {
         job->source = NULL;
     } else if (job->deadline > clock_ms() && (can_move || !runner->leaving)) {
-        /* The migration may need what it has locked. */
+        /* Release the job's locks, since the migration may need those objects. */
         locks_release_all(runner->session, &job->holdings);
         enqueue(&runner->fenced, job);
         if (!timer_running(runner->fence_pause))
@@ -247,7 +251,7 @@ static void run_first(struct runner *runner, struct jobs *jobs)
 static void ask_for_locks(struct runner *runner)
 {
     struct footprint wanted = {.operations.owner = runner};
-    /* The grant may find the gem in the middle of some other job. */
+    /* The lease allows for the gem being busy with another job when the locks are granted. */
     int64_t lease_ms = SHORTEST_RETRY_LEASE_MS + 2 * runner->slowest_ms;
     const struct job *job;
 

@@ -200,7 +200,7 @@ static void sweep(struct dispatcher *dispatcher, gem_object *queue)
     forget_old(dispatcher, queue_list(queue, GEM_TASK_FAILED));
 }
 
-/* Those of kinds that the code no longer declares too. */
+/* Visits every queue, including those of kinds that the code no longer declares. */
 static void visit_queues(struct dispatcher *dispatcher, void (*visit)(struct dispatcher *, gem_object *queue))
 {
     gem_object *queues = queues_of(dispatcher->launch->application);

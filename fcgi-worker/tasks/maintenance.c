@@ -44,7 +44,7 @@ struct schedule {
     int64_t began;      /* by clock_ms; 0 unless it is running */
     bool died;          /* its last run did */
 
-    /* Its thread's, until it is over. */
+    /* Only the job's thread uses these, until it sets over. */
     gem_session *session;
     bool finished;
     bool failed;

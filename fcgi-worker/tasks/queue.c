@@ -129,7 +129,10 @@ static void check_size(const char *what, gem_value value)
                        GEM_TASK_VALUE_LIMIT, value.size);
 }
 
-/* Not asserted, or every submitter would conflict with every other. So the limit may be passed by a few. */
+/*
+ * Reads the size without having the commit check it, or all submitters would conflict. So a queue may pass
+ * its limit by a few tasks.
+ */
 static int64_t rough_size(gem_object *dict)
 {
     return record_sum(
@@ -353,7 +356,7 @@ bool gem_retry_task(gem_object *task)
     if (gem_task_state_of(task) != GEM_TASK_FAILED)
         return false;
 
-    /* It may have been forgotten, and its id given to another. */
+    /* The task's id may have been forgotten since, and given to another task. */
     gem_object *ids = gem_get_object(queue_of(task), "ids");
     if (!gem_has(ids, gem_get(task, "id")))
         gem_set(ids, gem_get(task, "id"), task);

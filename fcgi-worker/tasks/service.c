@@ -22,7 +22,7 @@
 #include "fcgi-worker/tasks/rerun.h"
 #include "fcgi-worker/tasks/task_threads.h"
 
-/* It interrupts a loop that waits in poll or gem_dispatch_events. Nothing else sends it to a gem. */
+/* This signal interrupts a service loop that waits in poll or gem_dispatch_events. */
 #define NUDGE SIGURG
 
 enum {

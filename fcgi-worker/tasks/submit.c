@@ -126,7 +126,7 @@ struct wait {
     gem_wait_outcome outcome;
 };
 
-/* One that is gone has ended, been forgotten and been collected. */
+/* A task that no longer exists counts as ended: only ended tasks are forgotten and collected. */
 static void look(void *data)
 {
     struct wait *wait = data;

@@ -242,7 +242,7 @@ static void connect_shared(void *data)
     gem_set_mode(GEM_TRANSACTIONLESS);
 }
 
-/* It must not raise with the mutex held. Without a stone, the transaction that follows does. */
+/* Must not raise while it holds the mutex. If there is no stone, the transaction that follows raises. */
 static void enter_mutex(void *data)
 {
     struct shared_session *shared = data;

@@ -6,7 +6,7 @@
 #include "fcgi-worker/web/request_context.h"
 
 /*
- * Runs body(visit). If an exception leaves it, the exception is logged, and the request's writes, reply,
+ * Runs body(context). If an exception leaves it, the exception is logged, and the request's writes, reply,
  * actions, web session and wait are as they were before.
  */
 void savepoint_run(struct request_context *context, gem_callback *body);

@@ -125,7 +125,10 @@ static bool owes_cookie(const struct request_context *context)
     return strcmp(context->web_session->standing.text, web_session_sent_id(context)) != 0;
 }
 
-/* The id that the client sent no longer works, so without this a sequel that refused would lock it out. */
+/*
+ * The first handler's commit replaced the id that the client sent. The new cookie is set again here, or a
+ * sequel that refused the request would leave the client with no valid id.
+ */
 void web_session_resume(struct request_context *context)
 {
     struct response *response = &context->request->response;
@@ -345,7 +348,9 @@ void web_session_end_handler(struct request_context *context, bool wrote)
     if (web_session == NULL)
         return;
     if (web_session->ticket != NULL) {
-        /* Whatever it wrote, the next holder of the lock must see. */
+        /*
+         * Touching the web session makes the next holder of its lock see everything that this request wrote.
+         */
         if (wrote)
             gem_touch(ticket_object(web_session->ticket));
         ticket_use(launch, web_session->ticket);

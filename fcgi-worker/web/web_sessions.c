@@ -18,7 +18,8 @@
 
 enum {
     /*
-     * A request is noted at most this often in an idle period, which is that much longer to make up for it.
+     * The time of the last request is saved at most this many times in an idle period, so most requests write
+     * nothing. The period is lengthened by one such interval, so that no web session expires early.
      */
     NOTES_PER_IDLE = 30,
     EXPIRY_STEP = 200,
@@ -131,7 +132,7 @@ int64_t ticket_started(gem_object *ticket)
     return gem_get_int(ticket, "started");
 }
 
-/* Settings that have been shortened count at once. Longer ones bring nothing back to life. */
+/* A shortened timeout applies at once. A lengthened one does not revive a web session that has expired. */
 bool ticket_is_live(const struct launch *launch, gem_object *ticket, int64_t now)
 {
     return now < gem_get_int(ticket, "expires") &&
@@ -178,7 +179,10 @@ int64_t tickets_revoke_all(const struct launch *launch, const char *user)
     return live;
 }
 
-/* Requests leave a ticket's place in BY_TIME alone, so one that comes due may only need moving on. */
+/*
+ * Requests do not update a ticket's entry in BY_TIME. So a ticket that comes due may still be live, and is
+ * then filed under a later time.
+ */
 bool tickets_expire(const struct launch *launch)
 {
     gem_object *tickets = system_object(launch->application, BY_TIME, NULL);
@@ -190,7 +194,10 @@ bool tickets_expire(const struct launch *launch)
     for (gem_cursor *each = gem_scan_where(gem_scan(tickets), GEM_BEFORE, time_key(now, 0));
          gem_next(each);) {
         gem_object *ticket = gem_as_object(gem_cursor_value(each));
-        /* The commit would wait for its request, and hold up the rest. */
+        /*
+         * A request has this web session locked. Deleting it would make the whole batch wait for that
+         * request.
+         */
         if (gem_any_lock(ticket_object(ticket)) != GEM_NO_LOCK)
             continue;
         if (gem_get_int(ticket, "expires") <= now) {
