@@ -56,13 +56,19 @@ START_TEST(every_exported_symbol_is_in_a_public_header)
 }
 END_TEST
 
-static struct test_outcome check_one(const char *file, const char *include)
+/* Writes a file of one #include into the test's folder, and returns its path. */
+static const char *plant(const char *file, const char *include)
 {
     const char *path = test_format("%s/%s", test_folder(), file);
 
     test_succeeded(TEST_RUN("sh", "-c", "mkdir -p \"${0%/*}\"", path), "mkdir");
     test_write_file(path, test_format("#include %s\n", include));
+    return path;
+}
 
+static struct test_outcome check_one(const char *file, const char *include)
+{
+    const char *path = plant(file, include);
     struct test_outcome outcome = TEST_RUN(test_source("scripts/check-layers"), test_folder());
     test_write_file(path, "");
     return outcome;
@@ -78,6 +84,9 @@ START_TEST(no_include_goes_up_the_layers)
                                            {"fcgi-worker/http/a.c", "\"fcgi-worker/app/app.h\""},
                                            {"fcgi-worker/gem/a.c", "\"control/files.h\""},
                                            {"fcgi-worker/gem/a.c", "\"../../control/files.h\""},
+                                           {"db/stone/a.c", "\"db/cluster/member.h\""},
+                                           {"fcgi-worker/tasks/a.c", "\"fcgi-worker/web/pages.h\""},
+                                           {"fcgi-worker/new/a.c", "\"db/core/log.h\""},
                                            {"examples/a.c", "\"db/core/log.h\""},
                                            {"db/new/a.c", "\"db/core/log.h\""}};
 
@@ -91,6 +100,31 @@ START_TEST(no_include_goes_up_the_layers)
 }
 END_TEST
 
+/* Each folder includes from the next. All are in one layer, so only the search for cycles can refuse them. */
+static const char *const rings[][5] = {{"control/a", "control/b", "control/a"},
+                                       {"control/a", "control/b", "control/c", "control/a"},
+                                       {"control", "control/a", "control"},
+                                       {"control/a/x", "control/b/y", "control/a/z"},
+                                       {"db/core/a/b/x", "db/core/a/b/y", "db/core/a/b/x"}};
+
+START_TEST(no_folders_include_each_other_in_a_cycle)
+{
+    const char *const *ring = rings[_i];
+    size_t last = 0;
+
+    for (; ring[last + 2] != NULL; last++)
+        plant(test_format("%s/a.c", ring[last]), test_format("\"%s/a.h\"", ring[last + 1]));
+    test_succeeded(TEST_RUN(test_source("scripts/check-layers"), test_folder()), "check-layers");
+
+    struct test_outcome outcome =
+        check_one(test_format("%s/a.c", ring[last]), test_format("\"%s/a.h\"", ring[last + 1]));
+    ck_assert_int_eq(outcome.status, 1);
+    ASSERT_CONTAINS(outcome.out, test_format("%s/a.c:1:", ring[0]));
+    ASSERT_CONTAINS(outcome.out, test_format("%s/a.c:1:", ring[last]));
+    ASSERT_CONTAINS(outcome.out, "is part of a cycle");
+}
+END_TEST
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("interface");
@@ -100,5 +134,6 @@ Suite *test_suite(void)
     tcase_add_test(tests, no_symbol_joins_a_released_version);
     tcase_add_test(tests, every_exported_symbol_is_in_a_public_header);
     tcase_add_test(tests, no_include_goes_up_the_layers);
+    tcase_add_loop_test(tests, no_folders_include_each_other_in_a_cycle, 0, sizeof rings / sizeof rings[0]);
     return suite;
 }
