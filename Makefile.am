@@ -38,7 +38,7 @@ pkgconfigdir = $(libdir)/pkgconfig
 pkgconfig_DATA = gempool.pc
 
 # These hold the prefix, so configuring another must rebuild them. All that is installed then links again.
-control/process.$(OBJEXT) db/session/command.lo: Makefile
+control/base/process.$(OBJEXT) db/session/command.lo: Makefile
 
 include examples/local.mk
 include db/local.mk
@@ -57,7 +57,6 @@ include fcgi-worker/passwords/local.mk
 include fcgi-worker/requests/local.mk
 include fcgi-worker/log/local.mk
 include control/local.mk
-include control/log/local.mk
 include fcgi-worker/tasks/local.mk
 include console/local.mk
 include man/local.mk

@@ -17,8 +17,8 @@ include tests/sites/local.mk
 include tests/concurrency/local.mk
 include tests/faults/local.mk
 include tests/log/local.mk
-include tests/data/local.mk
-include tests/monitor/local.mk
+include tests/control/data/local.mk
+include tests/control/monitor/local.mk
 include tests/deploy/local.mk
 include tests/kit/local.mk
 include tests/clients/local.mk

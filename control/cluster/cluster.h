@@ -2,8 +2,10 @@
 #ifndef CONTROL_CLUSTER_CLUSTER_H
 #define CONTROL_CLUSTER_CLUSTER_H
 
-#include "control/command.h"
+#include "control/base/command.h"
 #include "db/cluster/config.h"
+
+extern const struct command_entry cluster_commands[];
 
 /* report.c */
 

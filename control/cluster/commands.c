@@ -2,10 +2,10 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "control/client.h"
+#include "control/base/failure.h"
+#include "control/base/text.h"
 #include "control/cluster/cluster.h"
-#include "control/failure.h"
-#include "control/text.h"
+#include "control/supervisor/client.h"
 
 static enum status print_key(struct invocation *invocation)
 {

@@ -3,12 +3,12 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#include "control/base/failure.h"
+#include "control/base/files.h"
+#include "control/base/text.h"
 #include "control/cluster/cluster.h"
-#include "control/data/check.h"
-#include "control/failure.h"
-#include "control/files.h"
-#include "control/pidfile.h"
-#include "control/text.h"
+#include "control/disk/check.h"
+#include "control/supervisor/pidfile.h"
 #include "db/core/home.h"
 #include "db/session/link.h"
 #include "db/store/disk.h"

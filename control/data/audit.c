@@ -6,10 +6,10 @@
 #include <sodium.h>
 #include <stdio.h>
 
+#include "control/base/progress.h"
 #include "control/data/notation.h"
+#include "control/data/scan.h"
 #include "control/data/shapes.h"
-#include "control/data/tour.h"
-#include "control/progress.h"
 #include "db/core/value.h"
 #include "db/objects/index.h"
 #include "db/objects/marks.h"

@@ -2,7 +2,7 @@
 #ifndef CONTROL_DATA_AUDIT_H
 #define CONTROL_DATA_AUDIT_H
 
-#include "control/data/check.h"
+#include "control/disk/check.h"
 
 struct audit {
     damage_report *report;

@@ -1,5 +1,6 @@
 /* The table of the commands that look after the data. */
 #include "control/data/commands.h"
+#include "control/backup/commands.h"
 
 const struct command_entry data_commands[] = {
     {"collect", command_collect, .summary = "Delete the objects that nothing leads to",

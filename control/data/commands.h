@@ -2,9 +2,11 @@
 #ifndef CONTROL_DATA_COMMANDS_H
 #define CONTROL_DATA_COMMANDS_H
 
-#include "control/command.h"
+#include "control/base/command.h"
 
-command command_backup, command_restore, command_compact, command_verify, command_export, command_import,
-    command_space, command_show_path;
+extern const struct command_entry data_commands[];
+
+command command_collect, command_compact, command_verify, command_export, command_import, command_space,
+    command_show_path;
 
 #endif

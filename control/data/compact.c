@@ -2,9 +2,9 @@
 #include <poll.h>
 #include <stdio.h>
 
+#include "control/base/failure.h"
+#include "control/base/progress.h"
 #include "control/data/commands.h"
-#include "control/failure.h"
-#include "control/progress.h"
 #include "db/session/link.h"
 
 enum {

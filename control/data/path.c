@@ -3,14 +3,14 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+#include "control/base/failure.h"
+#include "control/base/progress.h"
+#include "control/base/text.h"
 #include "control/data/commands.h"
 #include "control/data/notation.h"
-#include "control/data/reach.h"
+#include "control/data/reachable.h"
+#include "control/data/scan.h"
 #include "control/data/shapes.h"
-#include "control/data/tour.h"
-#include "control/failure.h"
-#include "control/progress.h"
-#include "control/text.h"
 #include "db/core/value.h"
 
 enum {

@@ -4,13 +4,13 @@
 #include <stdlib.h>
 #include <sys/stat.h>
 
+#include "control/base/files.h"
+#include "control/base/progress.h"
+#include "control/base/text.h"
 #include "control/data/commands.h"
-#include "control/data/reach.h"
+#include "control/data/reachable.h"
+#include "control/data/scan.h"
 #include "control/data/shapes.h"
-#include "control/data/tour.h"
-#include "control/files.h"
-#include "control/progress.h"
-#include "control/text.h"
 #include "db/core/log.h"
 #include "db/store/disk.h"
 

@@ -4,12 +4,12 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#include "control/base/failure.h"
+#include "control/base/files.h"
+#include "control/base/progress.h"
+#include "control/base/text.h"
 #include "control/data/audit.h"
 #include "control/data/commands.h"
-#include "control/failure.h"
-#include "control/files.h"
-#include "control/progress.h"
-#include "control/text.h"
 #include "db/cluster/config.h"
 #include "db/core/clock.h"
 #include "db/core/log.h"

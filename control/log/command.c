@@ -7,12 +7,13 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "control/failure.h"
+#include "control/base/failure.h"
+#include "control/base/process.h"
+#include "control/base/text.h"
+#include "control/log/commands.h"
 #include "control/log/filter.h"
-#include "control/log/keeper.h"
 #include "control/log/print.h"
-#include "control/process.h"
-#include "control/text.h"
+#include "control/log/writer.h"
 #include "db/core/log.h"
 
 enum {

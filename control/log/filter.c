@@ -6,9 +6,9 @@
 #include <string.h>
 #include <time.h>
 
-#include "control/failure.h"
-#include "control/settings.h"
-#include "control/text.h"
+#include "control/base/failure.h"
+#include "control/base/text.h"
+#include "control/config/settings.h"
 #include "db/core/clock.h"
 
 #define DIGITS "0123456789"

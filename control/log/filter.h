@@ -4,7 +4,7 @@
 
 #include <gempool/log.h>
 
-#include "control/command.h"
+#include "control/base/command.h"
 
 struct filter {
     bool any; /* was given */

@@ -1,10 +1,10 @@
 gempool_SOURCES += \
 	control/log/command.c \
+	control/log/commands.h \
 	control/log/filter.c control/log/filter.h \
-	control/log/intake.c control/log/intake.h \
-	control/log/keeper.c control/log/keeper.h \
 	control/log/masking.c control/log/masking.h \
 	control/log/print.c control/log/print.h \
+	control/log/spool_line.c control/log/spool_line.h \
 	control/log/variables.c \
-	control/supervisor/journal.c control/supervisor/journal.h
+	control/log/writer.c control/log/writer.h
 gempool_LDADD += liblog.la $(DB_CLIENT) $(SODIUM_LIBS)

@@ -7,7 +7,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "control/text.h"
+#include "control/base/text.h"
 #include "db/core/log.h"
 
 static __attribute__((format(printf, 1, 2))) void say(const char *format, ...)

@@ -9,12 +9,12 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "control/command.h"
-#include "control/failure.h"
-#include "control/files.h"
+#include "control/base/failure.h"
+#include "control/base/files.h"
+#include "control/base/process.h"
+#include "control/base/text.h"
+#include "control/log/commands.h"
 #include "control/log/masking.h"
-#include "control/process.h"
-#include "control/text.h"
 #include "db/core/log.h"
 #include "db/core/value.h"
 #include "db/log/spool.h"

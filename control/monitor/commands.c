@@ -1,5 +1,6 @@
 /* The table of the commands that show what is going on. */
 #include "control/monitor/commands.h"
+#include "control/log/commands.h"
 
 const struct command_entry monitor_commands[] = {
     {"status", command_status, .operands = {"NAME"},

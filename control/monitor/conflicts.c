@@ -10,13 +10,14 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "control/failure.h"
+#include "control/base/failure.h"
+#include "control/base/process.h"
+#include "control/base/text.h"
+#include "control/config/registry.h"
 #include "control/log/filter.h"
-#include "control/log/keeper.h"
+#include "control/log/writer.h"
 #include "control/monitor/commands.h"
-#include "control/pidfile.h"
-#include "control/process.h"
-#include "control/text.h"
+#include "control/supervisor/pidfile.h"
 #include "db/core/clock.h"
 #include "db/core/gauges.h"
 #include "db/core/log.h"

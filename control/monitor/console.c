@@ -3,14 +3,14 @@
 #include <sodium.h>
 #include <unistd.h>
 
-#include "control/failure.h"
-#include "control/files.h"
-#include "control/front.h"
+#include "control/base/failure.h"
+#include "control/base/files.h"
+#include "control/base/process.h"
+#include "control/base/text.h"
+#include "control/config/lua_files.h"
 #include "control/monitor/commands.h"
-#include "control/monitor/report.h"
-#include "control/process.h"
-#include "control/scripts.h"
-#include "control/text.h"
+#include "control/nginx/private.h"
+#include "control/supervisor/gems.h"
 #include "db/core/log.h"
 
 enum {
@@ -119,7 +119,7 @@ enum status command_console(struct invocation *invocation)
         return status_of(FAIL("there is no repository in %s", home));
     if (sodium_init() < 0)
         return status_of(FAIL("libsodium cannot start"));
-    if (!server_active(invocation, home, CONSOLE_SERVER, &active))
+    if (!gems_active(invocation, home, CONSOLE_SERVER, &active))
         return STATUS_FAILED;
     if (active)
         return status_of(FAIL(

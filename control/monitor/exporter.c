@@ -10,14 +10,14 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "control/failure.h"
-#include "control/listener.h"
+#include "control/base/failure.h"
+#include "control/base/text.h"
+#include "control/config/listener.h"
 #include "control/monitor/commands.h"
 #include "control/monitor/health.h"
 #include "control/monitor/metrics.h"
 #include "control/monitor/report.h"
-#include "control/nginx.h"
-#include "control/text.h"
+#include "control/nginx/config.h"
 #include "db/core/log.h"
 #include "db/core/loop.h"
 

@@ -7,9 +7,9 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "control/files.h"
-#include "control/process.h"
-#include "control/text.h"
+#include "control/base/files.h"
+#include "control/base/process.h"
+#include "control/base/text.h"
 #include "db/core/clock.h"
 #include "db/core/gauges.h"
 #include "db/core/log.h"

@@ -4,9 +4,9 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "control/base/text.h"
 #include "control/monitor/commands.h"
 #include "control/monitor/report.h"
-#include "control/text.h"
 
 enum {
     STUCK_MS = 5000

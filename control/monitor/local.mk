@@ -1,5 +1,4 @@
 gempool_SOURCES += \
-	control/front.c control/front.h \
 	control/monitor/commands.c control/monitor/commands.h \
 	control/monitor/conflicts.c \
 	control/monitor/console.c \
@@ -7,5 +6,8 @@ gempool_SOURCES += \
 	control/monitor/figures.c control/monitor/figures.h \
 	control/monitor/health.c control/monitor/health.h \
 	control/monitor/metrics.c control/monitor/metrics.h \
+	control/monitor/related_servers.c control/monitor/related_servers.h \
 	control/monitor/report.c control/monitor/report.h \
-	control/monitor/undeclared.c control/monitor/undeclared.h
+	control/monitor/sessions.c \
+	control/monitor/status.c \
+	control/monitor/undeclared_tasks.c control/monitor/undeclared_tasks.h

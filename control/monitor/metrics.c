@@ -5,7 +5,7 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "control/text.h"
+#include "control/base/text.h"
 #include "db/core/log.h"
 
 struct metric {

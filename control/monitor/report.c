@@ -1,16 +1,16 @@
 /* Gathers the report from the supervisor, the pid files, the registry and the stone. */
 #include "control/monitor/report.h"
 
-#include "control/client.h"
+#include "control/base/failure.h"
+#include "control/base/text.h"
 #include "control/cluster/cluster.h"
-#include "control/command.h"
-#include "control/failure.h"
 #include "control/monitor/figures.h"
 #include "control/monitor/health.h"
-#include "control/monitor/undeclared.h"
-#include "control/pidfile.h"
-#include "control/siblings.h"
-#include "control/text.h"
+#include "control/monitor/related_servers.h"
+#include "control/monitor/undeclared_tasks.h"
+#include "control/supervisor/client.h"
+#include "control/supervisor/gems.h"
+#include "control/supervisor/pidfile.h"
 #include "db/core/clock.h"
 #include "db/core/log.h"
 #include "db/session/probe.h"
@@ -19,26 +19,6 @@ enum {
     /* With the stone's two seconds, within the ten that Prometheus allows by default. */
     SUPERVISOR_PATIENCE_MS = 5000
 };
-
-/*
- * An array of the gems that exist or that the supervisor means to: its own, then the others. Without its
- * answer, the pid files stand in.
- */
-static json_t *find_gems(TALLOC_CTX *owner, const char *home, const json_t *answer)
-{
-    json_t *gems = json_owned(owner, json_array());
-
-    json_array_extend(gems, json_object_get(answer, "gems"));
-    for (struct running **gem = pidfile_gems(owner, home, NULL); *gem != NULL; gem++) {
-        bool supervised = (*gem)->keeper == KEEPER_SUPERVISOR;
-        if (!supervised || answer == NULL)
-            json_array_append_new(gems,
-                                  json_pack("{ss ss ss si sb}", "name", (*gem)->name, "port", (*gem)->port,
-                                            "state", (*gem)->keeper == KEEPER_LOST ? "stopping" : "running",
-                                            "pid", (int)(*gem)->pid, "unsupervised", !supervised));
-    }
-    return gems;
-}
 
 static json_t *find_entry(const json_t *array, const char *key, const char *value)
 {
@@ -50,14 +30,6 @@ static json_t *find_entry(const json_t *array, const char *key, const char *valu
             return entry;
     }
     return NULL;
-}
-
-bool server_active(TALLOC_CTX *owner, const char *home, const char *name, bool *active)
-{
-    const json_t *answer = client_ask(owner, home, &(struct request){.command = "status"});
-
-    *active = answer != NULL && find_entry(find_gems(owner, home, answer), "name", name) != NULL;
-    return answer != NULL;
 }
 
 static json_t *pid_or_null(int64_t pid)
@@ -171,7 +143,7 @@ json_t *report_make(TALLOC_CTX *owner, const char *home, const char *only)
     figures_add_stone(stone, home);
 
     int64_t now = clock_wall_ms();
-    json_t *servers = describe_servers(owner, home, only, find_gems(owner, home, answer));
+    json_t *servers = describe_servers(owner, home, only, gems_find(owner, home, answer));
     if (only != NULL && json_array_size(servers) == 0 && !registry_has(home, only))
         return NULL;
 

@@ -5,9 +5,6 @@
 #include <jansson.h>
 #include <talloc.h>
 
-/* The server behind `gempool console`. It is no part of what is being watched, so reports leave it out. */
-#define CONSOLE_SERVER "gempool-console"
-
 /* With only, it has no other server. NULL with a failure() if there is none of that name. */
 json_t *report_make(TALLOC_CTX *owner, const char *home, const char *only);
 

@@ -1,17 +1,18 @@
 /* The commands shell and test, which become gempool-shell and tell it what to do in JSON on a descriptor. */
-#include "control/command.h"
 
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 
-#include "control/failure.h"
-#include "control/files.h"
-#include "control/process.h"
-#include "control/scripts.h"
-#include "control/settings.h"
-#include "control/text.h"
+#include "control/base/failure.h"
+#include "control/base/files.h"
+#include "control/base/process.h"
+#include "control/base/text.h"
+#include "control/config/lua_files.h"
+#include "control/config/registry.h"
+#include "control/config/settings.h"
+#include "control/shell/commands.h"
 
 static enum status become_shell(struct invocation *invocation, const json_t *orders)
 {

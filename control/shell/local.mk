@@ -1,4 +1,4 @@
-gempool_SOURCES += control/shell/command.c
+gempool_SOURCES += control/shell/command.c control/shell/commands.h
 
 pkglibexec_PROGRAMS += gempool-shell
 gempool_shell_SOURCES = \

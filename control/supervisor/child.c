@@ -8,10 +8,10 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "control/failure.h"
-#include "control/supervisor/journal.h"
-#include "control/supervisor/relay.h"
-#include "control/text.h"
+#include "control/base/failure.h"
+#include "control/base/text.h"
+#include "control/supervisor/log_entries.h"
+#include "control/supervisor/log_tail.h"
 #include "db/core/log.h"
 #include "db/core/value.h"
 

@@ -2,7 +2,7 @@
 #ifndef CONTROL_SUPERVISOR_CHILD_H
 #define CONTROL_SUPERVISOR_CHILD_H
 
-#include "control/process.h"
+#include "control/base/process.h"
 #include "control/supervisor/supervisor.h"
 
 enum {

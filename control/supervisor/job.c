@@ -3,12 +3,12 @@
 
 #include <unistd.h>
 
-#include "control/failure.h"
-#include "control/supervisor/caller.h"
-#include "control/supervisor/journal.h"
-#include "control/supervisor/post.h"
+#include "control/base/failure.h"
+#include "control/base/text.h"
+#include "control/supervisor/connection.h"
+#include "control/supervisor/gem_slot.h"
+#include "control/supervisor/log_entries.h"
 #include "control/supervisor/stone.h"
-#include "control/text.h"
 #include "db/cluster/config.h"
 #include "db/core/log.h"
 

@@ -2,7 +2,7 @@
 #ifndef CONTROL_SUPERVISOR_JOB_H
 #define CONTROL_SUPERVISOR_JOB_H
 
-#include "control/registry.h"
+#include "control/config/registry.h"
 #include "control/supervisor/supervisor.h"
 
 enum job_kind {

@@ -9,7 +9,7 @@
 #include <sys/un.h>
 #include <unistd.h>
 
-#include "control/text.h"
+#include "control/base/text.h"
 #include "db/core/log.h"
 
 char *readiness_socket(TALLOC_CTX *owner)

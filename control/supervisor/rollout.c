@@ -6,13 +6,13 @@
 #include <inttypes.h>
 #include <unistd.h>
 
-#include "control/failure.h"
-#include "control/listener.h"
-#include "control/pidfile.h"
+#include "control/base/failure.h"
+#include "control/base/text.h"
+#include "control/config/listener.h"
+#include "control/supervisor/gem_slot.h"
 #include "control/supervisor/job.h"
-#include "control/supervisor/post.h"
+#include "control/supervisor/pidfile.h"
 #include "control/supervisor/stone.h"
-#include "control/text.h"
 
 enum {
     ORPHAN_POLL_MS = 20

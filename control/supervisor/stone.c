@@ -5,12 +5,12 @@
 #include <stdio.h>
 #include <sys/stat.h>
 
-#include "control/failure.h"
-#include "control/files.h"
-#include "control/pidfile.h"
-#include "control/registry.h"
-#include "control/supervisor/journal.h"
-#include "control/text.h"
+#include "control/base/failure.h"
+#include "control/base/files.h"
+#include "control/base/text.h"
+#include "control/config/registry.h"
+#include "control/supervisor/log_entries.h"
+#include "control/supervisor/pidfile.h"
 #include "db/core/log.h"
 
 enum {

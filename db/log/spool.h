@@ -1,5 +1,5 @@
 /*
- * The spool: the file that every process appends its entries to, and that the keeper (control/log/keeper.c)
+ * The spool: the file that every process appends its entries to, and that the keeper (control/log/writer.c)
  * moves into the repository. An entry that is in it outlives its process, and needs no stone.
  *
  * A writer holds a shared flock while it appends. The keeper renames the file and then locks it exclusively,

@@ -1,4 +1,4 @@
-/* Interactive mode's stop in the debugger. control/interactive.c has the debugger's side. */
+/* Interactive mode's stop in the debugger. control/commands/interactive.c has the debugger's side. */
 #ifndef FCGI_WORKER_FAULTS_DEBUGGER_H
 #define FCGI_WORKER_FAULTS_DEBUGGER_H
 

@@ -82,7 +82,7 @@ START_TEST(no_include_goes_up_the_layers)
                                            {"db/stone/a.c", "<db.h>"},
                                            {"db/objects/a.c", "<fcgi-worker/http/json.h>"},
                                            {"fcgi-worker/http/a.c", "\"fcgi-worker/app/app.h\""},
-                                           {"fcgi-worker/gem/a.c", "\"control/files.h\""},
+                                           {"fcgi-worker/gem/a.c", "\"control/base/files.h\""},
                                            {"fcgi-worker/gem/a.c", "\"../../control/files.h\""},
                                            {"db/stone/a.c", "\"db/cluster/member.h\""},
                                            {"fcgi-worker/tasks/a.c", "\"fcgi-worker/web/pages.h\""},

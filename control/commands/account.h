@@ -1,0 +1,16 @@
+/*
+ * The user that a home runs as. The command changes user before it does anything else, so every process that
+ * it starts, and every file that it makes, is that user's.
+ */
+#ifndef CONTROL_COMMANDS_ACCOUNT_H
+#define CONTROL_COMMANDS_ACCOUNT_H
+
+#include "control/base/command.h"
+
+/*
+ * Root becomes the home's owner, having first given a home of its own to the setting user. That setting is
+ * taken out of --set, and written to stone.conf. False, with a failure(), if the command must not go on.
+ */
+bool account_assume(struct invocation *invocation, const struct command_entry *entry);
+
+#endif

@@ -1,0 +1,40 @@
+/*
+ * A repository that a restore or an import makes in a folder of its own, and that becomes the home's only
+ * once it is whole. A function that returns false has recorded a failure().
+ */
+#ifndef CONTROL_DISK_STAGING_H
+#define CONTROL_DISK_STAGING_H
+
+#include <stdbool.h>
+
+#include "db/core/buffer.h"
+
+struct staging {
+    const char *home;
+    const char *path;
+    int folder; /* the caller opens it, once it is there */
+    const char *data_path;
+    int data;             /* -1 until it is claimed */
+    const char *replaced; /* the folder that the old files went to, if there were any */
+};
+
+/* The path starts at the home. It makes nothing. */
+struct staging *staging_new(TALLOC_CTX *owner, const char *home, const char *path);
+
+/* An exclusive flock. False, without a failure, if someone else keeps it for too long. */
+bool staging_lock(int fd);
+
+/* Keeps stones off the home's data until this is freed. Unless replace is set, there must be none. */
+bool staging_claim(struct staging *staging, bool replace);
+
+bool staging_write(struct staging *staging, const char *name, struct slice bytes);
+
+/* Runs `gempool-stone MODE FOLDER ARGUMENT` to its end. The argument may be NULL. */
+bool staging_run_stone(struct staging *staging, const char *mode, const char *argument);
+
+/* Replays its log, which must reach the commit; skips ids for a copy of that age; and checks every page. */
+bool staging_recover(struct staging *staging, uint64_t commit, int64_t age_ms);
+
+bool staging_swap_in(struct staging *staging);
+
+#endif
