@@ -13,7 +13,8 @@ libcore_la_SOURCES = \
 	db/core/space.c db/core/space.h \
 	db/core/thread.h \
 	db/core/tracer.h \
-	db/core/value.c db/core/value.h
+	db/core/value.c db/core/value.h \
+	db/core/wait.c db/core/wait.h
 libcore_la_LIBADD = $(TALLOC_LIBS)
 
 noinst_LTLIBRARIES += libwire.la
@@ -85,6 +86,7 @@ libsession_la_SOURCES = \
 	db/session/hooks.c \
 	db/session/link.c db/session/link.h \
 	db/session/locks.c db/session/locks.h \
+	db/session/login.c \
 	db/session/options.c \
 	db/session/pages.c db/session/pages.h \
 	db/session/past.c db/session/past.h \

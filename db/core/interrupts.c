@@ -5,7 +5,13 @@
 #include <pthread.h>
 #include <stdint.h>
 
+#include "db/core/clock.h"
 #include "db/core/space.h"
+#include "db/core/wait.h"
+
+enum {
+    CLEANUP_MS = 400
+};
 
 static atomic_uint breaks;
 static atomic_uint breaks_taken;
@@ -13,11 +19,22 @@ static atomic_uint breaks_taken;
 static _Thread_local struct {
     uintptr_t stack_end;
     size_t stack_margin; /* a frame this close to the end is too deep; one on some other stack never is */
-    bool too_deep;
-    unsigned breaks;
     const atomic_bool *timed_out;
+    int64_t deadline; /* 0 for none */
+    unsigned breaks;
+    bool too_deep;
     bool timeout_raised;
 } thread;
+PER_STACK(thread)
+
+void interrupts_use_stack(const void *end, size_t depth)
+{
+    size_t left = (uintptr_t)__builtin_frame_address(0) - (uintptr_t)end;
+    size_t reserve = left / 2 < STACK_RESERVE ? left / 2 : STACK_RESERVE;
+
+    thread.stack_end = (uintptr_t)end;
+    thread.stack_margin = depth < left - reserve ? left - depth : reserve;
+}
 
 void interrupts_limit_stack(size_t depth)
 {
@@ -27,12 +44,8 @@ void interrupts_limit_stack(size_t depth)
 
     if (pthread_getattr_np(pthread_self(), &attributes) != 0)
         return;
-    if (pthread_attr_getstack(&attributes, &end, &size) == 0) {
-        size_t left = (uintptr_t)__builtin_frame_address(0) - (uintptr_t)end;
-        size_t reserve = left / 2 < STACK_RESERVE ? left / 2 : STACK_RESERVE;
-        thread.stack_end = (uintptr_t)end;
-        thread.stack_margin = depth < left - reserve ? left - depth : reserve;
-    }
+    if (pthread_attr_getstack(&attributes, &end, &size) == 0)
+        interrupts_use_stack(end, depth);
     pthread_attr_destroy(&attributes);
 }
 
@@ -57,9 +70,21 @@ void interrupts_time_out_on(const atomic_bool *flag)
     thread.timeout_raised = false;
 }
 
+void interrupts_time_out_at(int64_t deadline)
+{
+    thread.deadline = deadline != NO_DEADLINE ? deadline : 0;
+    thread.timeout_raised = false;
+}
+
+int64_t interrupts_deadline(void)
+{
+    return thread.deadline == 0 ? NO_DEADLINE : thread.deadline + (thread.timeout_raised ? CLEANUP_MS : 0);
+}
+
 bool gem_timed_out(void)
 {
-    return thread.timed_out != NULL && atomic_load_explicit(thread.timed_out, memory_order_relaxed);
+    return (thread.timed_out != NULL && atomic_load_explicit(thread.timed_out, memory_order_relaxed)) ||
+           (thread.deadline != 0 && clock_ms() >= thread.deadline);
 }
 
 void interrupts_raise_timeout(void)
@@ -85,6 +110,14 @@ void interrupts_check(void)
         breaks_taken = thread.breaks;
         space_interrupt(GEM_BREAK, "the gem was sent SIGUSR1");
     }
-    if (gem_timed_out() && !thread.timeout_raised)
+    if (thread.timed_out != NULL && gem_timed_out() && !thread.timeout_raised)
         interrupts_raise_timeout();
+    if (thread.deadline == 0 && !wait_is_possible())
+        return;
+
+    /* This clock is a few milliseconds behind, and takes a fifth of the time to read. */
+    int64_t now = clock_read_ms(CLOCK_MONOTONIC_COARSE);
+    if (thread.deadline != 0 && now >= thread.deadline && !thread.timeout_raised)
+        interrupts_raise_timeout();
+    wait_give_way_at(now);
 }

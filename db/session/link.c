@@ -1,27 +1,38 @@
-/* Logs in to the stone, and carries questions, answers and events. */
+/* Carries questions, answers and events between a session and the stone. */
 #include "db/session/link.h"
 
-#include <errno.h>
+#include <limits.h>
 #include <poll.h>
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
-#include <sys/mman.h>
-#include <sys/random.h>
-#include <unistd.h>
 
 #include "db/core/clock.h"
-#include "db/core/home.h"
+#include "db/core/interrupts.h"
 #include "db/core/log.h"
-#include "db/session/command.h"
+#include "db/core/wait.h"
 
 enum {
-    LOGIN_PATIENCE_MS = 30000,
-    LOGIN_PAUSE_MS = 10,
-    LABEL_LIMIT = 200,
     REMOTE_POLL_MS = 20
 };
 
-static __attribute__((format(printf, 2, 3))) bool fail(struct link *link, const char *format, ...)
+enum question_state {
+    QUESTION_OPEN,
+    QUESTION_ANSWERED,
+    QUESTION_FAILED,
+    QUESTION_ABANDONED /* nobody waits any more; it is a talloc chunk, there to swallow the answer */
+};
+
+struct question {
+    TAILQ_ENTRY(question) in_list;
+    enum question_state state;
+    bool tagged;
+    uint64_t tag;
+    bool switches; /* its asker waits on a stack, while the socket is read again, so the answer is a copy */
+    struct wakeup wakeup;
+    struct slice answer;
+};
+
+bool link_fail(struct link *link, const char *format, ...)
 {
     va_list arguments;
 
@@ -30,12 +41,6 @@ static __attribute__((format(printf, 2, 3))) bool fail(struct link *link, const 
     link->failure = must(talloc_vasprintf(link, format, arguments));
     va_end(arguments);
     return false;
-}
-
-static void unmap(const void *memory, size_t size)
-{
-    if (memory != NULL)
-        munmap((void *)memory, size);
 }
 
 static void inbox_clear(struct inbox *inbox)
@@ -99,52 +104,57 @@ void link_hush(const struct link *link)
         eventfd_read(link->bell, &count);
 }
 
-void link_drop(struct link *link)
+void link_connect(struct link *link, int fd)
+{
+    link->channel = channel_new(link, fd);
+    poll_for(link, EPOLL_CTL_ADD, fd);
+    if (link->on_channel != NULL)
+        link->on_channel(link->on_channel_data, link->channel);
+}
+
+static bool is_event(enum message_type type)
+{
+    return type == MESSAGE_VERDICT || type == MESSAGE_RETRY_LOCK || type == MESSAGE_LOCK_WAIT;
+}
+
+/* Takes a question off its list. Without an answer, it has failed. */
+static void close_question(struct link *link, enum message_type type, struct question *question,
+                           const struct reader *answer)
+{
+    TAILQ_REMOVE(&link->questions[type], question, in_list);
+    link->answers_due -= !is_event(type);
+    if (question->state == QUESTION_ABANDONED) {
+        talloc_free(question);
+        return;
+    }
+    question->state = answer != NULL ? QUESTION_ANSWERED : QUESTION_FAILED;
+    if (answer != NULL)
+        question->answer = (struct slice){
+            question->switches ? must(talloc_memdup(link, answer->at, answer->left)) : answer->at,
+            answer->left};
+    wake(&question->wakeup);
+}
+
+static void fail_questions(struct link *link)
+{
+    for (enum message_type type = 0; type < MESSAGE_TYPE_COUNT; type++) {
+        while (!TAILQ_EMPTY(&link->questions[type]))
+            close_question(link, type, TAILQ_FIRST(&link->questions[type]), NULL);
+    }
+}
+
+void link_disconnect(struct link *link)
 {
     if (link->channel != NULL) {
         poll_for(link, EPOLL_CTL_DEL, link->channel->fd);
         link_ring(link);
+        if (link->on_channel != NULL)
+            link->on_channel(link->on_channel_data, NULL);
     }
     TALLOC_FREE(link->channel);
-    unmap(link->feed, sizeof *link->feed);
-    unmap(link->seal, sizeof *link->seal);
-    unmap(link->pin, sizeof *link->pin);
-    link->feed = NULL;
-    link->seal = NULL;
-    link->pin = NULL;
+    fail_questions(link);
     inbox_clear(&link->events);
     link->backlog = 0;
-}
-
-static int log_out(struct link *link)
-{
-    if (link_up(link)) {
-        link_tell(link, MESSAGE_LOGOUT);
-        channel_send(link->channel);
-    }
-    link_drop(link);
-    if (link->poller >= 0)
-        close(link->poller);
-    if (link->bell >= 0)
-        close(link->bell);
-    return 0;
-}
-
-struct link *link_new(TALLOC_CTX *owner, const char *home, const char *label)
-{
-    struct link *link = must(talloc(owner, struct link));
-
-    *link = (struct link){.timeout_ms = -1,
-                          .poller = -1,
-                          .bell = -1,
-                          .events.messages.owner = link,
-                          .notices.messages.owner = link};
-    link->home = must(talloc_strdup(link, home));
-    link->label = must(talloc_strndup(link, label, LABEL_LIMIT));
-    if (getrandom(&link->token, sizeof link->token, 0) != sizeof link->token)
-        log_fatal("getrandom: %s", strerror(errno));
-    talloc_set_destructor(link, log_out);
-    return link;
 }
 
 bool link_take_attention(struct link *link)
@@ -166,86 +176,92 @@ void link_tell(struct link *link, enum message_type type)
     channel_end(link->channel);
 }
 
-static bool is_event(enum message_type type)
+static struct question *question_of(const struct link *link, const struct message *answer)
 {
-    return type == MESSAGE_VERDICT || type == MESSAGE_RETRY_LOCK || type == MESSAGE_LOCK_WAIT;
+    struct question *question =
+        answer->type < MESSAGE_TYPE_COUNT ? TAILQ_FIRST(&link->questions[answer->type]) : NULL;
+
+    if (question == NULL || !question->tagged)
+        return question;
+
+    struct reader fields = answer->fields;
+    uint64_t tag = read_varint(&fields);
+    while (question != NULL && question->tag != tag)
+        question = TAILQ_NEXT(question, in_list);
+    return question;
 }
 
-/* Sets events aside until it meets an answer, which it leaves in place and returns true for. */
-static bool sort_arrivals(struct link *link, struct message *message)
+/* Hands each answer to its question, and sets events and notices aside. */
+static void sort_arrivals(struct link *link)
 {
-    while (channel_peek(link->channel, message)) {
-        if (message->type == MESSAGE_FAILURE) {
-            fail(link, "%.*s", (int)message->fields.left, (const char *)message->fields.at);
-            link->channel->broken = true;
-        } else if (is_event(message->type)) {
-            inbox_add(&link->events, message);
-        } else if (message->type == MESSAGE_CHANGED || message->type == MESSAGE_SIGNAL) {
-            inbox_add(&link->notices, message);
+    struct message message;
+
+    while (channel_peek(link->channel, &message)) {
+        struct question *question = question_of(link, &message);
+        if (question != NULL) {
+            close_question(link, message.type, question, &message.fields);
+        } else if (is_event(message.type)) {
+            inbox_add(&link->events, &message);
+        } else if (message.type == MESSAGE_CHANGED || message.type == MESSAGE_SIGNAL) {
+            inbox_add(&link->notices, &message);
             link_ring(link);
-        } else if (message->type == MESSAGE_BACKLOG) {
-            link->backlog = read_varint(&message->fields) + 1;
+        } else if (message.type == MESSAGE_BACKLOG) {
+            link->backlog = read_varint(&message.fields) + 1;
             link_ring(link);
         } else {
-            return true;
+            if (message.type == MESSAGE_FAILURE)
+                link_fail(link, "%.*s", (int)message.fields.left, (const char *)message.fields.at);
+            link->channel->broken = true;
         }
-        channel_take(link->channel, message);
+        channel_take(link->channel, &message);
     }
-    return false;
+    if (link->channel->broken)
+        fail_questions(link);
 }
 
-/* It reads while it waits to write: the stone stops listening to a session that does not read. */
-static void wait_for_socket(struct link *link)
+static void receive(struct link *link)
+{
+    channel_receive(link->channel);
+    sort_arrivals(link);
+    if (link->answers_due > 0)
+        link->silent_since = clock_ms();
+}
+
+static void give_up_on_stone(struct link *link)
+{
+    link_fail(link, "the stone did not answer within %d ms", link->timeout_ms);
+    link->channel->broken = true;
+    fail_questions(link);
+}
+
+void link_check_silence(struct link *link)
+{
+    if (link_up(link) && link->answers_due > 0 && link->timeout_ms >= 0 &&
+        clock_ms() - link->silent_since >= link->timeout_ms)
+        give_up_on_stone(link);
+}
+
+/*
+ * Blocks until the socket moves. False at the deadline. It reads while it waits to write, since the stone
+ * stops listening to a session that does not read.
+ */
+static bool block_on_socket(struct link *link, int64_t deadline)
 {
     struct channel *channel = link->channel;
     struct pollfd socket = {channel->fd, (short)(POLLIN | (channel_unsent(channel) > 0 ? POLLOUT : 0)), 0};
-    int ready = poll(&socket, 1, link->timeout_ms);
+    int64_t left = deadline != NO_DEADLINE ? deadline - clock_ms() : INT64_MAX;
+    bool deadline_is_first = left < (link->timeout_ms >= 0 ? link->timeout_ms : INT_MAX);
+    int ready = poll(&socket, 1, deadline_is_first ? (int)(left > 0 ? left : 0) : link->timeout_ms);
 
-    if (ready == 0) {
-        fail(link, "the stone did not answer within %d ms", link->timeout_ms);
-        channel->broken = true;
-    }
+    if (ready == 0 && deadline_is_first)
+        return false;
+    if (ready == 0)
+        give_up_on_stone(link);
     if ((socket.revents & POLLOUT) != 0)
         channel_send(channel);
     if ((socket.revents & ~POLLOUT) != 0)
-        channel_receive(channel);
-}
-
-static bool send_all(struct link *link)
-{
-    struct message message;
-
-    if (!link_up(link))
-        return false;
-    channel_send(link->channel);
-    while (link_up(link) && channel_unsent(link->channel) > 0) {
-        wait_for_socket(link);
-        sort_arrivals(link, &message);
-    }
-    return link_up(link);
-}
-
-static bool ask(struct link *link, enum message_type type, struct reader *answer)
-{
-    struct message message;
-
-    if (!send_all(link))
-        return false;
-    while (!sort_arrivals(link, &message)) {
-        if (!link_up(link))
-            return false;
-        wait_for_socket(link);
-    }
-    channel_take(link->channel, &message);
-    *answer = message.fields;
-    link->channel->broken |= message.type != type;
-
-    /*
-     * Events read along with the answer would otherwise wait, unseen by epoll, for the next bytes to arrive.
-     */
-    struct message stray;
-    sort_arrivals(link, &stray);
-    return message.type == type;
+        receive(link);
+    return true;
 }
 
 static bool end_use(const struct link *link, bool result)
@@ -257,107 +273,79 @@ static bool end_use(const struct link *link, bool result)
 
 bool link_send(struct link *link)
 {
-    return end_use(link, send_all(link));
+    if (link_up(link))
+        channel_send(link->channel);
+    while (link->on_channel == NULL && link_up(link) && channel_unsent(link->channel) > 0) {
+        if (!block_on_socket(link, interrupts_deadline()))
+            break;
+    }
+    return end_use(link, link_up(link));
+}
+
+static void abandon(struct link *link, enum message_type type, struct question *question)
+{
+    struct question *stand_in = must(talloc_memdup(link, question, sizeof *question));
+
+    stand_in->state = QUESTION_ABANDONED;
+    TAILQ_INSERT_AFTER(&link->questions[type], question, stand_in, in_list);
+    TAILQ_REMOVE(&link->questions[type], question, in_list);
+}
+
+static bool ask(struct link *link, enum message_type type, struct question *question, struct reader *answer)
+{
+    int64_t deadline = interrupts_deadline();
+    uint64_t login = link->logins;
+
+    if (!link_up(link))
+        return end_use(link, false);
+    TAILQ_INSERT_TAIL(&link->questions[type], question, in_list);
+    if (!is_event(type) && link->answers_due++ == 0)
+        link->silent_since = clock_ms();
+
+    question->switches = link->on_channel != NULL && wait_is_possible();
+    if (question->switches) {
+        /* The scheduler sends it, together with whatever else this turn has queued. */
+        wait_for(&question->wakeup, is_event(type) ? WAIT_LOCK : WAIT_STONE, deadline);
+    } else {
+        channel_send(link->channel);
+        while (question->state == QUESTION_OPEN && link_up(link) && block_on_socket(link, deadline))
+            continue;
+        if (!link_up(link))
+            fail_questions(link);
+    }
+    if (question->state == QUESTION_OPEN)
+        abandon(link, type, question);
+    if (question->state == QUESTION_ANSWERED && question->switches) {
+        talloc_free(link->last_answer);
+        link->last_answer = (void *)question->answer.data;
+    }
+    *answer = reader_of(question->answer);
+    /* An answer from a stone that was replaced before this stack could go on is void. */
+    return end_use(link, question->state == QUESTION_ANSWERED && link->logins == login);
 }
 
 bool link_ask(struct link *link, enum message_type type, struct reader *answer)
 {
-    return end_use(link, ask(link, type, answer));
+    return ask(link, type, &(struct question){0}, answer);
+}
+
+bool link_ask_tagged(struct link *link, enum message_type type, uint64_t tag, struct reader *answer)
+{
+    return ask(link, type, &(struct question){.tagged = true, .tag = tag}, answer);
 }
 
 bool link_receive(struct link *link)
 {
-    struct message message;
-
     if (!link_up(link))
         return false;
-    channel_receive(link->channel);
-    link->channel->broken |= sort_arrivals(link, &message);
+    receive(link);
     return end_use(link, link_up(link));
 }
 
 bool link_await_event(struct link *link)
 {
-    struct message message;
-
     link_send(link);
-    while (!link_has_event(link) && link_up(link)) {
-        wait_for_socket(link);
-        link->channel->broken |= sort_arrivals(link, &message);
-    }
+    while (!link_has_event(link) && link_up(link) && block_on_socket(link, interrupts_deadline()))
+        continue;
     return link_has_event(link);
-}
-
-static void *map(int fd, size_t size, int protection)
-{
-    void *memory = mmap(NULL, size, protection, MAP_SHARED, fd, 0);
-
-    /* cppcheck-suppress memleak ; a failed mapping holds nothing */
-    return memory == MAP_FAILED ? NULL : memory;
-}
-
-static bool map_shared_memory(struct link *link)
-{
-    struct channel *channel = link->channel;
-
-    if (channel->passed_count != LOGIN_DESCRIPTORS)
-        return fail(link, "the stone's shared memory did not arrive: are there too many open files?");
-    link->feed = map(channel->passed[0], sizeof *link->feed, PROT_READ);
-    link->pin = map(channel->passed[1], sizeof *link->pin, PROT_READ | PROT_WRITE);
-    link->seal = map(channel->passed[2], sizeof *link->seal, PROT_READ);
-    if (link->feed == NULL || link->pin == NULL || link->seal == NULL)
-        return fail(link, "cannot map the stone's shared memory: %s", strerror(errno));
-    while (channel->passed_count > 0)
-        close(channel->passed[--channel->passed_count]);
-    return true;
-}
-
-/* False with no failure means that no stone was there, or that it was on its way out. */
-static bool try_login(struct link *link)
-{
-    struct reader answer;
-    int fd = home_connect(link->home, HOME_STONE_SOCKET);
-
-    if (fd < 0) {
-        bool absent = errno == ENOENT || errno == ECONNREFUSED || errno == EAGAIN;
-        return absent ? false : fail(link, "cannot reach the stone of %s: %s", link->home, strerror(errno));
-    }
-    link->channel = channel_new(link, fd);
-    poll_for(link, EPOLL_CTL_ADD, fd);
-
-    struct buffer *question = channel_begin(link->channel, MESSAGE_LOGIN);
-    write_varint(question, WIRE_VERSION);
-    write_u64(question, link->token);
-    write_varint(question, link->pipelined ? LOGIN_PIPELINED : 0);
-    buffer_add_text(question, link->label);
-    channel_end(link->channel);
-    if (!link_ask(link, MESSAGE_LOGIN, &answer))
-        return false;
-
-    link->session = (uint32_t)read_varint(&answer);
-    link->epoch = read_varint(&answer);
-    read_receipt(&answer, &link->receipt);
-    bool remote = read_byte(&answer) != 0;
-    return answer.failed ? fail(link, "the stone's answer made no sense") : remote || map_shared_memory(link);
-}
-
-bool link_login(struct link *link)
-{
-    int64_t deadline = clock_ms() + LOGIN_PATIENCE_MS;
-
-    link_drop(link);
-    TALLOC_FREE(link->failure);
-    link->logins++;
-    for (bool first = true; !try_login(link); first = false) {
-        link_drop(link);
-        if (link->failure != NULL)
-            return false;
-        if (!link->starts_stone || clock_ms() > deadline)
-            return fail(link, "no stone answers in %s", link->home);
-        if (!first)
-            poll(NULL, 0, LOGIN_PAUSE_MS);
-        if (!command_run(link, link->home, (const char *[]){"start-stone", NULL}, &link->failure))
-            return false;
-    }
-    return true;
 }

@@ -4,6 +4,8 @@
 #ifndef DB_SESSION_LINK_H
 #define DB_SESSION_LINK_H
 
+#include <bsd/sys/queue.h>
+
 #include "db/wire/channel.h"
 #include "db/wire/feed.h"
 
@@ -22,8 +24,17 @@ struct link {
     uint64_t token;
     char *failure; /* why the last login failed, or why the stone hung up */
 
+    /*
+     * Set if an event loop drives the link. It is told of each new connection, and with NULL before that
+     * closes. The loop then calls link_receive and link_send, neither of which blocks.
+     */
+    void (*on_channel)(void *data, struct channel *channel);
+    void *on_channel_data;
+
     uint64_t logins;
-    int poller; /* see link_descriptor; -1 until it is asked for */
+    uint64_t last_tag; /* add one for a new tag */
+    void *last_answer; /* the copy that was handed out last */
+    int poller;        /* see link_descriptor; -1 until it is asked for */
     int bell;
 
     /* These belong to one login. */
@@ -35,6 +46,9 @@ struct link {
     const struct feed *feed; /* these three are NULL if the stone is on another host */
     const struct seal *seal;
     struct pin *pin;
+    TAILQ_HEAD(, question) questions[MESSAGE_TYPE_COUNT]; /* the unanswered, oldest first */
+    size_t answers_due;                                   /* to those that do not wait for a lock */
+    int64_t silent_since;                                 /* by clock_ms, while any is due */
     struct inbox events;
     struct inbox notices;
     uint64_t backlog; /* the view that the stone last warned about, plus one */
@@ -46,6 +60,11 @@ struct link *link_new(TALLOC_CTX *owner, const char *home, const char *label);
 /* Logs in, in place of any earlier login. On false, failure says why. */
 bool link_login(struct link *link);
 void link_drop(struct link *link);
+
+/* For login.c: take over a socket; close it, failing its questions; and set failure, returning false. */
+void link_connect(struct link *link, int fd);
+void link_disconnect(struct link *link);
+__attribute__((format(printf, 2, 3))) bool link_fail(struct link *link, const char *format, ...);
 
 static inline bool link_up(const struct link *link)
 {
@@ -64,14 +83,29 @@ static inline const char *link_failure(const struct link *link)
 /* Queues a message with no fields. */
 void link_tell(struct link *link, enum message_type type);
 
-/* Sends all that is queued, waiting if need be. */
+/* Sends all that is queued. Unless an event loop drives the link, it blocks for as long as that takes. */
 bool link_send(struct link *link);
 
-/* Sends all that is queued, the last of it a question, and waits. The answer lasts until the link is next
- * used. */
+/*
+ * Sends all that is queued, the last of it a question, and waits. In a gem other requests run meanwhile, and
+ * may ask their own. Answers of one type come in the order of their questions. The answer lasts until the
+ * link is next used, or this stack next waits.
+ *
+ * It is false at interrupts_deadline too. The link is then still up, and the stone may yet act on the
+ * question.
+ */
 bool link_ask(struct link *link, enum message_type type, struct reader *answer);
 
-/* Takes in what has arrived, without waiting; or waits until there is an event. */
+/*
+ * The same for a type whose answers come in any order, and begin with the varint tag, which is left to be
+ * read. The type may be an event's: one that no question claims is set aside as usual.
+ */
+bool link_ask_tagged(struct link *link, enum message_type type, uint64_t tag, struct reader *answer);
+
+/* For the event loop, now and then: counts the stone as lost if it has owed an answer for timeout_ms. */
+void link_check_silence(struct link *link);
+
+/* Takes in what has arrived, without waiting; or blocks until there is an event, or the deadline. */
 bool link_receive(struct link *link);
 bool link_await_event(struct link *link);
 
