@@ -20,6 +20,7 @@ static size_t byte_count;
 
 static void (*callbacks[CALLBACK_LIMIT])(bool leaving);
 static size_t callback_count;
+static bool (*sharing_judge)(enum wait_reason reason);
 
 void wait_set_running(const struct wait_scheduler *scheduler, int64_t give_way_at)
 {
@@ -108,4 +109,14 @@ void wait_note_switch(bool leaving)
 {
     for (size_t i = 0; i < callback_count; i++)
         callbacks[i](leaving);
+}
+
+void wait_ask_before_sharing(bool (*may_share)(enum wait_reason reason))
+{
+    sharing_judge = may_share;
+}
+
+bool wait_may_share(enum wait_reason reason)
+{
+    return sharing_judge == NULL || sharing_judge(reason);
 }

@@ -73,7 +73,16 @@ void per_stack_add(void *variable, size_t size);
  */
 void wait_on_switch(void (*callback)(bool leaving));
 
+/*
+ * Has a function asked, on a stack that is about to wait, whether other handlers may run meanwhile. It is for
+ * an interpreter that is re-entrant at most times but not all. It must not wait or raise.
+ */
+void wait_ask_before_sharing(bool (*may_share)(enum wait_reason reason));
+
 /* The rest is for the scheduler. */
+
+/* The answer of that function; true if there is none. */
+bool wait_may_share(enum wait_reason reason);
 
 enum {
     PER_STACK_WORDS = 96,
