@@ -72,7 +72,7 @@ START_TEST(a_key_reused_for_another_request_or_by_another_visitor_is_refused)
     ck_assert_int_eq(value_of(visit(owner, "GET /visits")), 2);
     ck_assert_int_eq(count(), 0);
 
-    test_home_serve(site.home, "other", site.module, 1, SETTINGS("application=other"));
+    test_home_serve(site.home, "other", site.module, 1, SETTINGS("application=other", "share-home=yes"));
     ck_assert_int_eq(value_of(visit_with(visitor_new(), "POST /count", KEY, "")), 1);
 }
 END_TEST
