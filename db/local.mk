@@ -25,6 +25,7 @@ libwire_la_SOURCES = \
 	db/wire/continuations.h \
 	db/wire/feed.c db/wire/feed.h \
 	db/wire/key.h \
+	db/wire/key_set.c db/wire/key_set.h \
 	db/wire/keymap.c db/wire/keymap.h \
 	db/wire/message.c db/wire/message.h \
 	db/wire/record.c db/wire/record.h
@@ -61,11 +62,12 @@ gempool_stone_SOURCES = \
 	db/stone/locks.c \
 	db/stone/login.c \
 	db/stone/notices.c \
+	db/stone/protections.c \
 	db/stone/reads.c \
 	db/stone/receipts.c db/stone/receipts.h \
 	db/stone/recent_records.c db/stone/recent_records.h \
 	db/stone/retention.c db/stone/retention.h \
-	db/stone/retry_locks.c \
+	db/stone/retry_locks.c db/stone/retry_locks.h \
 	db/stone/stone.c db/stone/stone.h \
 	db/stone/versions.c db/stone/versions.h \
 	db/stone/views.h \

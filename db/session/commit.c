@@ -220,11 +220,10 @@ struct verdict commit_read_verdict(struct reader *fields)
 /* What the session alone can tell of a conflict. False if another in the list says the same. */
 static bool classify(gem_session *session, const struct conflict *conflict, gem_conflict_kind *kind)
 {
-    static const gem_conflict_kind of_cause[] = {[CAUSE_CHANGED] = GEM_WRITE_WRITE,
-                                                 [CAUSE_FLOOR] = GEM_RC_WRITE_WRITE,
-                                                 [CAUSE_READ_LOCKED] = GEM_WRITE_READ_LOCK,
-                                                 [CAUSE_WRITE_LOCKED] = GEM_WRITE_WRITE_LOCK,
-                                                 [CAUSE_RETRY_LOCKED] = GEM_WRITE_WRITE_LOCK};
+    static const gem_conflict_kind of_cause[] = {
+        [CAUSE_CHANGED] = GEM_WRITE_WRITE,           [CAUSE_FLOOR] = GEM_RC_WRITE_WRITE,
+        [CAUSE_READ_LOCKED] = GEM_WRITE_READ_LOCK,   [CAUSE_WRITE_LOCKED] = GEM_WRITE_WRITE_LOCK,
+        [CAUSE_RETRY_LOCKED] = GEM_WRITE_WRITE_LOCK, [CAUSE_PROTECTED] = GEM_WRITE_WRITE_LOCK};
     const struct operation *operation = &conflict->operation;
 
     *kind = of_cause[conflict->cause];

@@ -1,33 +1,19 @@
 /* Collects keys and ranges within a bound. */
 #include "db/session/footprint.h"
 
-enum {
-    FOOTPRINT_LIMIT = 4 << 20
-};
+#include "db/wire/key_set.h"
 
-static void append(struct footprint *footprint, const struct operation *operation, uint64_t last_id)
+static void append(struct footprint *footprint, struct operation assertion)
 {
-    bool first = footprint->operations.size == 0;
-
-    if (first || operation->key.id < footprint->first_id)
-        footprint->first_id = operation->key.id;
-    if (first || last_id > footprint->last_id)
-        footprint->last_id = last_id;
-    footprint->coarse |= footprint->operations.size > FOOTPRINT_LIMIT;
-    if (footprint->coarse) {
-        uint64_t end = footprint->last_id + (footprint->last_id < KEY_END.id);
-        footprint->operations.size = footprint->last_range = 0;
-        write_operation(&footprint->operations, &(struct operation){.code = OPERATION_ASSERT_RANGE,
-                                                                    .key = key_of(footprint->first_id),
-                                                                    .end = key_of(end)});
-    } else {
-        write_operation(&footprint->operations, operation);
-    }
+    if (footprint->operations.size == 0 || assertion.key.id < footprint->first_id)
+        footprint->first_id = assertion.key.id;
+    if (assertions_add(&footprint->operations, assertion))
+        footprint->last_range = 0;
 }
 
 void footprint_add_key(struct footprint *footprint, struct key key)
 {
-    append(footprint, &(struct operation){.code = OPERATION_ASSERT, .key = key}, key.id);
+    append(footprint, assertion_of_key(key));
 }
 
 /* If the latest range touches this one, takes it out and widens this one to cover it. */
@@ -58,8 +44,7 @@ void footprint_add_range(struct footprint *footprint, struct range range)
     if (footprint->last_range > 0)
         absorb_latest(footprint, &range, &room);
     footprint->last_range = footprint->operations.size + 1;
-    append(footprint, &(struct operation){.code = OPERATION_ASSERT_RANGE, .key = range.from, .end = range.to},
-           range.to.id - (range.to.size == 0));
+    append(footprint, assertion_of_range(range));
 }
 
 void footprint_add_operation(struct footprint *footprint, const struct operation *operation)
@@ -85,5 +70,4 @@ void footprint_clear(struct footprint *footprint)
 {
     buffer_clear(&footprint->operations);
     footprint->last_range = 0;
-    footprint->coarse = false;
 }

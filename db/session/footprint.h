@@ -1,6 +1,7 @@
 /*
  * A set of keys and ranges, kept as assert operations ready to send: a transaction's reads, or what a request
- * must lock. Past a bound it becomes one range that covers them all, which can only add conflicts.
+ * must lock. Past a bound it covers the keys between its closest neighbours too, which can only add
+ * conflicts.
  */
 #ifndef DB_SESSION_FOOTPRINT_H
 #define DB_SESSION_FOOTPRINT_H
@@ -11,9 +12,7 @@
 struct footprint {
     struct buffer operations;
     size_t last_range; /* where the latest range begins in operations, plus one; 0 for none */
-    uint64_t first_id;
-    uint64_t last_id;
-    bool coarse;
+    uint64_t first_id; /* the lowest */
 };
 
 void footprint_add_key(struct footprint *footprint, struct key key);

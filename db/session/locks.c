@@ -122,6 +122,7 @@ void locks_queue_retry(gem_session *session, const struct footprint *wanted, int
 {
     struct buffer *message = channel_begin(session->link->channel, MESSAGE_RETRY_LOCK);
 
+    write_varint(message, 0);
     write_varint(message, (uint64_t)lease_ms);
     buffer_add(message, wanted->operations.data, wanted->operations.size);
     channel_end(session->link->channel);
@@ -147,11 +148,20 @@ void locks_await_retry(gem_session *session, const struct footprint *wanted, int
     session->must_see = read_varint(&answer);
 }
 
+void locks_queue_retry_unlock(gem_session *session, uint64_t owner, enum retry_kind kind)
+{
+    struct buffer *message = channel_begin(session->link->channel, MESSAGE_RETRY_UNLOCK);
+
+    write_varint(message, owner);
+    buffer_add_byte(message, (uint8_t)kind);
+    channel_end(session->link->channel);
+}
+
 void locks_release_retry(gem_session *session)
 {
     if (!link_up(session->link))
         return;
-    link_tell(session->link, MESSAGE_RETRY_UNLOCK);
+    locks_queue_retry_unlock(session, 0, RETRY_SHORT);
     link_send(session->link);
 }
 

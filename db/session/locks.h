@@ -78,6 +78,9 @@ void locks_queue_retry(gem_session *session, const struct footprint *wanted, int
 void locks_await_retry(gem_session *session, const struct footprint *wanted, int64_t lease_ms);
 void locks_release_retry(gem_session *session);
 
+/* Queues the end of an owner's retry lock, or of its wish for one. */
+void locks_queue_retry_unlock(gem_session *session, uint64_t owner, enum retry_kind kind);
+
 struct lock_entry {
     uint64_t id;
     gem_lock_kind kind;

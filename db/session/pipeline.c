@@ -130,7 +130,7 @@ void pipeline_await_refusals(struct pipeline *pipeline)
 
 void pipeline_unlock(struct pipeline *pipeline)
 {
-    link_tell(pipeline->session->link, MESSAGE_RETRY_UNLOCK);
+    locks_queue_retry_unlock(pipeline->session, 0, RETRY_SHORT);
 }
 
 static void note_verdict(struct pipeline *pipeline, const struct verdict *verdict)

@@ -64,6 +64,6 @@ void stone_audit(struct stone *stone)
     }
     AUDIT(sessions == stone->sessions);
     versions_audit(stone->versions, stone->batched);
-    retry_locks_audit(stone);
+    retry_locks_audit(stone->retry_locks);
     audit_usage(history_usage(stone->history));
 }

@@ -1,6 +1,6 @@
 /* Validates commits, applies those that pass, and gives verdicts. The first committer wins. */
 #include "db/core/gauges.h"
-#include "db/stone/stone.h"
+#include "db/stone/retry_locks.h"
 #include "db/wire/continuations.h"
 
 enum {
@@ -13,15 +13,26 @@ struct commit {
     uint64_t sequence;
     struct viewpoint viewpoint;
     uint64_t lock_owner;
+    uint64_t retry_owner;
     bool dry_run;
+    bool is_long; /* then it has the next two, for its protection */
+    uint64_t lease_ms;
+    uint64_t deadline_ms;
     struct reader operations;
     size_t writes;
     size_t written_bytes;
     bool dependency_refused;
     bool meets_retry_lock;
+    bool meets_protection;
     bool on_continuations; /* it writes under ID_CONTINUATIONS */
     struct buffer *ends;   /* see struct committer */
 };
+
+static bool is_retry_locked(const struct commit *commit, enum retry_kind kind, const struct operation *write)
+{
+    return retry_locked(commit->client, kind == RETRY_SHORT ? commit->retry_owner : commit->lock_owner, kind,
+                        write);
+}
 
 /* Reads the whole message before anything acts on any of it. */
 static bool read_commit(struct commit *commit, struct reader *fields)
@@ -34,6 +45,12 @@ static bool read_commit(struct commit *commit, struct reader *fields)
     uint64_t flags = read_varint(fields);
     commit->viewpoint.session = (flags & COMMIT_SAW_OWN) != 0 ? client->session : 0;
     commit->dry_run = (flags & COMMIT_DRY_RUN) != 0;
+    commit->retry_owner = (flags & COMMIT_RETRYING) != 0 ? read_varint(fields) : 0;
+    commit->is_long = (flags & COMMIT_LONG) != 0 && !commit->dry_run;
+    if ((flags & COMMIT_LONG) != 0) {
+        commit->lease_ms = read_varint(fields);
+        commit->deadline_ms = read_varint(fields);
+    }
     commit->lock_owner = read_varint(fields);
     for (uint64_t count = read_varint(fields); count > 0 && !fields->failed; count--)
         commit->dependency_refused |= !receipt_has(&client->receipt->receipt, read_varint(fields));
@@ -45,7 +62,9 @@ static bool read_commit(struct commit *commit, struct reader *fields)
         if (operation_writes(&operation)) {
             commit->writes++;
             commit->written_bytes += operation.key.size + operation.bytes.size;
-            commit->meets_retry_lock |= !commit->dry_run && retry_locked(client, operation.key);
+            commit->meets_retry_lock |= !commit->dry_run && is_retry_locked(commit, RETRY_SHORT, &operation);
+            commit->meets_protection |=
+                !commit->dry_run && is_retry_locked(commit, RETRY_PROTECTION, &operation);
             commit->on_continuations |= operation.key.id == ID_CONTINUATIONS;
             if (is_continuation_key(operation.key, CONTINUATION_ENDED, 1))
                 write_u64(commit->ends, continuation_key_number(operation.key, 0));
@@ -121,8 +140,11 @@ static bool find_lock(const struct commit *commit, struct conflict *conflict)
         conflict->cause = kind == GEM_READ_LOCK ? CAUSE_READ_LOCKED : CAUSE_WRITE_LOCKED;
         return true;
     }
+    conflict->cause = CAUSE_PROTECTED;
+    if (commit->meets_protection && is_retry_locked(commit, RETRY_PROTECTION, &conflict->operation))
+        return true;
     conflict->cause = CAUSE_RETRY_LOCKED;
-    return commit->meets_retry_lock && retry_locked(commit->client, key);
+    return commit->meets_retry_lock && is_retry_locked(commit, RETRY_SHORT, &conflict->operation);
 }
 
 /*
@@ -262,17 +284,74 @@ static void accept_commit(const struct commit *commit)
 
     if (commit->writes > 0) {
         apply(client->stone, client, commit->sequence, commit->operations);
+        protections_note_commit(client->stone, commit->operations);
         client->receipt->unwritten = true;
     }
 
-    if (commit->lock_owner != 0)
+    if (commit->lock_owner != 0) {
         locks_release(client, commit->lock_owner);
+        retry_lock_release(client, commit->lock_owner, RETRY_PROTECTION);
+    }
 
     /* A commit that writes nothing also waits for the disk, since it may have read any commit so far. */
     struct acceptance acceptance = {commit->sequence, client->stone->newest};
     client->receipt->commit = acceptance.commit;
     buffer_add(&client->acceptances, &acceptance, sizeof acceptance);
     send_acceptances(client);
+}
+
+static struct loser loser_of(const struct commit *commit)
+{
+    return (struct loser){commit->client, commit->lock_owner, commit->viewpoint.view, commit->operations};
+}
+
+/*
+ * A plain session blocks for its verdict anyway, so its commit waits in the stone for retry locks to go.
+ * While it waits for a protection it holds none of its own, so that nobody waits for it.
+ */
+static bool must_stall(const struct commit *commit)
+{
+    if (commit->client->pipelined || (commit->is_long && commit->meets_protection))
+        return false;
+    if (commit->meets_protection) {
+        struct loser loser = loser_of(commit);
+        retry_locks_release_all(commit->client);
+        protections_queue_writer(&loser)->for_stalled = true;
+    }
+    return commit->meets_protection || commit->meets_retry_lock;
+}
+
+/* The place that must_stall gave the session, or NULL. It is then the session's only retry lock. */
+static const struct retry_lock *stalled_place(struct client *client)
+{
+    const struct retry_lock *lock = keymap_first(&client->retry_locks[RETRY_PROTECTION]);
+
+    return lock != NULL && lock->for_stalled ? lock : NULL;
+}
+
+static bool meets_users_lock(struct slice conflicts)
+{
+    struct conflict conflict;
+
+    for (struct reader reader = reader_of(conflicts); read_conflict(&reader, &conflict);) {
+        if (conflict.cause == CAUSE_READ_LOCKED || conflict.cause == CAUSE_WRITE_LOCKED)
+            return true;
+    }
+    return false;
+}
+
+/*
+ * Queues a RETRY_PROTECTION for a commit that lost, if it is long or met one. A commit that met a user's lock
+ * must wait for that first, and the holder may need to write what it would protect.
+ */
+static bool queue_loser(const struct commit *commit, struct slice conflicts)
+{
+    struct loser loser = loser_of(commit);
+
+    if (!(commit->is_long || commit->meets_protection) || meets_users_lock(conflicts))
+        return false;
+    return commit->is_long ? protections_queue(&loser, conflicts, commit->lease_ms, commit->deadline_ms)
+                           : protections_queue_writer(&loser) != NULL;
 }
 
 enum handled handle_commit(struct client *client, struct reader *fields)
@@ -284,11 +363,16 @@ enum handled handle_commit(struct client *client, struct reader *fields)
     if (versions_unwritten(stone->versions) > UNWRITTEN_LIMIT ||
         (versions_overfull(stone->versions) && !disk_space_refuses(stone->disk_space)))
         return STALLED;
+    if (stalled_place(client) != NULL && !stalled_place(client)->granted)
+        return STALLED;
     commit.ends->size = 0;
     if (!read_commit(&commit, fields))
         return MALFORMED;
-    /* A plain session knows nothing of retry locks and blocks for its verdict, so it waits for the lock. */
-    if (commit.meets_retry_lock && !client->pipelined)
+
+    /* A short transaction costs less to run again, so its locks do not stop one that is protected. */
+    const struct retry_lock *own = retry_lock_find(client, commit.lock_owner, RETRY_PROTECTION);
+    commit.meets_retry_lock &= own == NULL || !own->granted || own->guarded == NULL;
+    if (must_stall(&commit))
         return STALLED;
 
     /* Looking for conflicts could come upon the damage again, which would end this stone too. */
@@ -310,6 +394,10 @@ enum handled handle_commit(struct client *client, struct reader *fields)
         accepted = admission == ADMITTED;
         refusal = admission == REFUSED_FULL ? OUTCOME_FULL : OUTCOME_DAMAGED;
     }
+    if (stalled_place(client) != NULL)
+        retry_locks_release_all(client);
+    if (!accepted && outcome_obstacle(refusal) == NULL && queue_loser(&commit, buffer_slice(conflicts)))
+        refusal = OUTCOME_QUEUED;
     receipt_note(&client->receipt->receipt, commit.sequence, accepted && !commit.dry_run);
     if (accepted && !commit.dry_run)
         accept_commit(&commit);

@@ -339,10 +339,11 @@ static void join_queue(struct owner *owner, uint64_t id)
 {
     struct locks *locks = locks_of(owner);
 
-    /* The holder's commit may be stalled on this session's retry locks, which no search for deadlocks sees.
-     */
-    if (!owner->client->pipelined)
-        retry_lock_release(owner->client);
+    /* The holder's commit may be waiting for this owner's retry locks, which no search for deadlocks sees. */
+    if (owner->client->pipelined)
+        retry_lock_release(owner->client, owner->node.key.id, RETRY_PROTECTION);
+    else
+        retry_locks_release_all(owner->client);
     owner->awaited = keymap_find(&locks->lockables, key_of(id));
     if (holding_of(owner->awaited, owner) != NULL)
         TAILQ_INSERT_HEAD(&owner->awaited->waiters, owner, in_queue);

@@ -93,7 +93,7 @@ void session_end(struct client *client)
 {
     if (client->receipt == NULL)
         return;
-    retry_lock_release(client);
+    retry_locks_release_all(client);
     locks_release_all(client);
     notices_forget(client);
     garbage_forget(client);

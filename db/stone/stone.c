@@ -158,11 +158,6 @@ static void start_batch(struct stone *stone, struct batch *batch)
     writer_start(stone->writer);
 }
 
-static void wake_waiters(void *data)
-{
-    ((struct stone *)data)->unblocked = true;
-}
-
 void stone_turn(struct stone *stone, bool hurry)
 {
     uint64_t was_durable = stone->durable;
@@ -174,7 +169,7 @@ void stone_turn(struct stone *stone, bool hurry)
         stone->unblocked = false;
         /* Stalled commits go first, or a stream of retry locks would keep them out for ever. */
         clients_resume(stone);
-        retry_locks_grant(stone);
+        retry_locks_grant(stone->retry_locks);
     }
 
     struct batch *batch = writer_idle_batch(stone->writer);
@@ -229,7 +224,6 @@ struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct ston
     /* Each epoch has its own session numbers, so a signal for an earlier stone's session reaches no other. */
     stone->last_session = (uint32_t)((repository->epoch - 1) % NUMBERED_EPOCHS * SESSIONS_PER_EPOCH);
     TAILQ_INIT(&stone->clients);
-    TAILQ_INIT(&stone->retry_locks);
     if (!open_feed(stone) || (options->repository == NULL &&
                               (stone->listener = home_listen(options->home, HOME_STONE_SOCKET)) < 0)) {
         *error = must(talloc_asprintf(owner, "cannot serve on %s/%s: %s", options->home, HOME_STONE_SOCKET,
@@ -240,6 +234,7 @@ struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct ston
     stone->history = history_new(stone, repository->store, repository->recovered);
     stone->versions = versions_new(stone, repository->store, stone->history, options->history_memory);
     stone->locks = locks_new(stone);
+    stone->retry_locks = retry_locks_new(stone);
     stone->garbage = garbage_new(stone);
     stone->retention = retention_new(stone, repository, options->retention_ms);
     stone->continuations = continuations_new(stone);
@@ -249,7 +244,6 @@ struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct ston
     if (stone->listener >= 0)
         stone->listening = loop_watch(stone, loop, stone->listener, EPOLLIN, clients_accept, stone);
     stone->upkeep = loop_timer(stone, loop, keep_up, stone);
-    stone->lease = loop_timer(stone, loop, wake_waiters, stone);
     /* This ends the previous stone's transient continuations. Logins wait for it, so no session sees them. */
     keep_up(stone);
     stone->opened = true;

@@ -36,7 +36,7 @@ struct client {
     struct kept_receipt *receipt;
     struct pin *pin;
     struct buffer acceptances;
-    struct retry_lock *retry_lock;
+    struct keymap retry_locks[RETRY_KIND_COUNT]; /* by owner */
 
     struct keymap owners; /* the owners of this session's locks */
     size_t lock_count;
@@ -95,10 +95,10 @@ struct stone {
     TAILQ_HEAD(, client) clients;
     size_t sessions;
     uint32_t last_session;
-    TAILQ_HEAD(, retry_lock) retry_locks; /* in order of arrival */
     bool unblocked; /* something that a stalled client or a waiting lock may need has happened */
 
     struct locks *locks;
+    struct retry_locks *retry_locks;
     struct keymap interests;
     struct garbage *garbage;
     struct continuations *continuations;
@@ -106,7 +106,6 @@ struct stone {
     struct disk_space *disk_space;
 
     struct timer *upkeep;
-    struct timer *lease;
     int64_t receipts_expired_at;
     uint64_t history_at_last_check; /* history's bytes at limits_check_sessions */
     struct buffer scratch;
@@ -311,18 +310,20 @@ bool disk_space_damaged(const struct disk_space *space);
 message_handler handle_compact;
 message_handler handle_checkpoint;
 
-/* retry_locks.c */
+/* retry_locks.c. What commit.c needs besides is in retry_locks.h. */
 
 message_handler handle_retry_lock, handle_retry_unlock;
 
-/* Whether another session has been granted a retry lock on the key. */
-bool retry_locked(const struct client *client, struct key key);
+struct retry_locks *retry_locks_new(struct stone *stone);
 
 /* Ends leases that have run out, and grants what can be granted. */
-void retry_locks_grant(struct stone *stone);
-void retry_lock_release(struct client *client);
+void retry_locks_grant(struct retry_locks *all);
+
+/* Ends an owner's lock or its wish for one, or all of the client's. */
+void retry_lock_release(struct client *client, uint64_t owner, enum retry_kind kind);
+void retry_locks_release_all(struct client *client);
 
 /* Part of stone_audit. */
-void retry_locks_audit(const struct stone *stone);
+void retry_locks_audit(const struct retry_locks *all);
 
 #endif

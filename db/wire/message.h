@@ -54,18 +54,20 @@ enum message_type {
     /* Question: how many. Answer: the first of that many new object ids. */
     MESSAGE_IDS,
     /*
-     * Sequence number, view, commit flags, lock owner, the count and sequence numbers of its dependencies,
-     * then operations. If it is accepted, an owner other than 0 gives up its locks.
+     * Sequence number, view, commit flags and the numbers that those add, lock owner, the count and sequence
+     * numbers of its dependencies, then operations. If it is accepted, an owner other than 0 gives up its
+     * locks and its RETRY_PROTECTION.
      */
     MESSAGE_COMMIT,
     /* Event: sequence number, outcome, commit number, then conflicts. An acceptance waits until it is
      * durable. */
     MESSAGE_VERDICT,
     /*
-     * Lease in milliseconds, then assert operations naming what to lock. The same type, empty, is the grant.
+     * Asks for a RETRY_SHORT: retry owner, lease in milliseconds, then assert operations naming what to lock.
+     * Event, which grants a lock of either kind: owner, retry_kind (a byte), newest commit.
      */
     MESSAGE_RETRY_LOCK,
-    /* Gives up the retry locks that were granted. */
+    /* Owner, retry_kind. Gives up that lock, or the wish for it. */
     MESSAGE_RETRY_UNLOCK,
     /*
      * A lock's owner is a number within the session: 0 for a plain session, and one for each request of a
@@ -177,8 +179,19 @@ enum holding {
 };
 
 enum commit_flags {
-    COMMIT_SAW_OWN = 1, /* it ran on top of its session's earlier commits, so those are no conflict */
-    COMMIT_DRY_RUN = 2  /* only the verdict is wanted */
+    COMMIT_SAW_OWN = 1,  /* it ran on top of its session's earlier commits, so those are no conflict */
+    COMMIT_DRY_RUN = 2,  /* only the verdict is wanted */
+    COMMIT_RETRYING = 4, /* adds the retry owner whose RETRY_SHORT it runs under, which is otherwise 0 */
+    COMMIT_LONG =
+        8 /* if it loses, protect it. Adds the lease, and the time to its deadline, in milliseconds */
+};
+
+/* The kinds of retry lock (invariant 6). Each numbers its owners apart, within the session. */
+enum retry_kind {
+    RETRY_SHORT,      /* for short transactions that keep losing. Several may share an owner */
+    RETRY_PROTECTION, /* a long transaction's, or a writer's place behind those. Its owner is the lock owner
+                       */
+    RETRY_KIND_COUNT
 };
 
 enum outcome {
@@ -186,7 +199,9 @@ enum outcome {
     OUTCOME_CONFLICT,
     OUTCOME_DEPENDENCY, /* it built on a commit that was refused */
     OUTCOME_FULL,
-    OUTCOME_DAMAGED
+    OUTCOME_DAMAGED,
+    OUTCOME_QUEUED /* it lost, and the stone has queued a RETRY_PROTECTION for it: run it again at the grant
+                    */
 };
 
 /* Why the repository takes no writes; NULL for an outcome that running again could change. */
@@ -236,7 +251,8 @@ enum cause {
     CAUSE_FLOOR,       /* an add found too little, or would overflow */
     CAUSE_READ_LOCKED, /* a user holds a lock on the object */
     CAUSE_WRITE_LOCKED,
-    CAUSE_RETRY_LOCKED /* a request that has lost too often holds the key */
+    CAUSE_RETRY_LOCKED, /* a short transaction that has lost too often holds the key */
+    CAUSE_PROTECTED     /* a long one does */
 };
 
 /* One reason for a refusal. */

@@ -128,7 +128,7 @@ static void retry(struct runner *runner, struct job *job, const struct verdict *
      * A commit that failed only because an earlier one did has no conflicts of its own. last_lost is then
      * kept, so that the job locks the records that the earlier one conflicted on.
      */
-    if (verdict->outcome == OUTCOME_CONFLICT)
+    if (verdict->outcome != OUTCOME_DEPENDENCY)
         footprint_clear(&runner->last_lost);
     job->conflicts++;
     while (read_conflict(&conflicts, &conflict)) {

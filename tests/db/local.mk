@@ -12,6 +12,11 @@ TESTS += tests/db/wire.test
 tests_db_wire_test_SOURCES = tests/db/wire.c
 tests_db_wire_test_LDADD = $(DB_TEST_LIBS)
 
+check_PROGRAMS += tests/db/key_sets.test
+TESTS += tests/db/key_sets.test
+tests_db_key_sets_test_SOURCES = tests/db/key_sets.c
+tests_db_key_sets_test_LDADD = $(DB_TEST_LIBS)
+
 check_PROGRAMS += tests/db/objects.test
 TESTS += tests/db/objects.test
 tests_db_objects_test_SOURCES = tests/db/objects.c

@@ -199,9 +199,9 @@ START_TEST(a_read_set_past_its_bound_still_finds_conflicts)
     gem_session *reader = test_login(GEM_SERIALIZABLE);
 
     ck_assert(!gem_next(gem_scan_where(gem_scan(dict), GEM_FROM, "")));
-    for (int i = 0; i < 5000; i++)
+    for (int i = 0; i < 10000; i++)
         ck_assert(!gem_has(dict, gem_format("%1000d", i)));
-    ck_assert(reader->reads.coarse);
+    ck_assert_uint_lt(reader->reads.operations.size, (size_t)10000 * 1000);
     gem_set(gem_root(), "done", 1);
     gem_use(writer);
     gem_set(dict, "new", 1);
