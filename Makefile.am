@@ -3,7 +3,7 @@ ACLOCAL_AMFLAGS = -I m4
 
 AM_CPPFLAGS = -D_GNU_SOURCE -I$(srcdir) -I$(srcdir)/include \
 	-DBINDIR='"$(bindir)"' -DPKGLIBEXECDIR='"$(pkglibexecdir)"' \
-	$(TALLOC_CFLAGS) $(JANSSON_CFLAGS) $(FCGI_CFLAGS) $(INIH_CFLAGS) $(CHECK_CFLAGS)
+	$(TALLOC_CFLAGS) $(JANSSON_CFLAGS) $(FCGI_CFLAGS) $(CHECK_CFLAGS)
 AM_CFLAGS = -std=c11 -pthread -Wall -Wextra -Wshadow -Wstrict-prototypes -Wmissing-prototypes $(WERROR) \
 	-fstack-clash-protection -fno-semantic-interposition
 

@@ -23,7 +23,6 @@ AC_DEFUN([GEMPOOL_NEED],
 GEMPOOL_NEED([TALLOC], [talloc], [libtalloc-dev])
 GEMPOOL_NEED([FCGI], [fcgi], [libfcgi-dev])
 GEMPOOL_NEED([JANSSON], [jansson], [libjansson-dev])
-GEMPOOL_NEED([INIH], [inih], [libinih-dev])
 GEMPOOL_NEED([DW], [libdw], [libdw-dev])
 GEMPOOL_NEED([SODIUM], [libsodium], [libsodium-dev])
 GEMPOOL_NEED([OPENSSL], [openssl >= 3], [libssl-dev])

@@ -4,9 +4,12 @@ libcore_la_SOURCES = \
 	db/core/buffer.c db/core/buffer.h \
 	db/core/clock.h \
 	db/core/exception.c db/core/exception.h \
+	db/core/file.c db/core/file.h \
 	db/core/gauges.c db/core/gauges.h \
 	db/core/home.c db/core/home.h \
 	db/core/interrupts.c db/core/interrupts.h \
+	db/core/json_get.h \
+	db/core/json_write.c db/core/json_write.h \
 	db/core/log.c db/core/log.h \
 	db/core/loop.c db/core/loop.h \
 	db/core/options.h \

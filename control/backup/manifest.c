@@ -141,7 +141,7 @@ bool bundle_finish(struct bundle *bundle, const struct bundle_facts *facts)
         (bundle->made_folder && fsync(file_open_at(bundle, bundle->folder, "..", O_RDONLY)) != 0))
         return FAIL("cannot flush %s: %s", bundle->path, strerror(errno));
     buffer_add(&bundle->names, SUMS, sizeof SUMS);
-    bundle->finished = file_replace(text_format(bundle, "%s/" SUMS, bundle->path), bundle->sums, true);
+    bundle->finished = file_write(text_format(bundle, "%s/" SUMS, bundle->path), bundle->sums, true);
     return bundle->finished;
 }
 
@@ -198,8 +198,7 @@ static bool read_facts(TALLOC_CTX *owner, const char *folder, struct bundle_fact
 
     unlink(path);
     *facts = (struct bundle_facts){json_text(json, "format"), (uint64_t)json_number(json, "commit"),
-                                   json_number(json, "taken"), "",
-                                   json_is_true(json_object_get(json, "archive_has_end"))};
+                                   json_number(json, "taken"), "", json_flag(json, "archive_has_end")};
     if (facts->format == NULL || lineage == NULL)
         return FAIL("the backup's " FACTS " is not one that this gempool can read");
     snprintf(facts->lineage, sizeof facts->lineage, "%s", lineage);

@@ -5,7 +5,6 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <ftw.h>
-#include <libgen.h>
 #include <limits.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -18,6 +17,7 @@
 #include "control/base/text.h"
 #include "db/core/buffer.h"
 #include "db/core/log.h"
+#include "db/core/value.h"
 
 enum {
     PIECE_SIZE = 65536
@@ -97,6 +97,13 @@ char *file_read(TALLOC_CTX *owner, const char *path, size_t limit, size_t *size)
     return (char *)bytes.data;
 }
 
+bool file_check_utf8(const char *path, const char *text, size_t size)
+{
+    int line = utf8_bad_line(text, size);
+
+    return line == 0 || FAIL("%s:%d: this line is not UTF-8: save the file as UTF-8", path, line);
+}
+
 static int close_descriptor(int *fd)
 {
     close(*fd);
@@ -122,50 +129,9 @@ int folder_open(TALLOC_CTX *owner, const char *path)
     return fd;
 }
 
-bool write_all(int fd, const void *data, size_t size)
+bool file_write(const char *path, const char *text, bool durable)
 {
-    for (const char *at = data; size > 0;) {
-        ssize_t written = write(fd, at, size);
-        if (written < 0 && errno != EINTR)
-            return false;
-        if (written > 0) {
-            at += written;
-            size -= (size_t)written;
-        }
-    }
-    return true;
-}
-
-/* A folder that may be written but not read cannot be flushed. */
-static bool flush_parent(char *path)
-{
-    const char *parent = dirname(path);
-    int fd = open(parent, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    bool done = (fd >= 0 ? fsync(fd) == 0 || errno == EINVAL : errno == EACCES) ||
-                FAIL("cannot flush %s: %s", parent, strerror(errno));
-
-    if (fd >= 0)
-        close(fd);
-    return done;
-}
-
-bool file_replace(const char *path, const char *text, bool durable)
-{
-    char *draft = text_format(NULL, "%s.XXXXXX", path);
-    int fd = mkostemp(draft, O_CLOEXEC);
-    bool done = fd >= 0 && write_all(fd, text, strlen(text)) && (!durable || fsync(fd) == 0) &&
-                rename(draft, path) == 0;
-
-    if (!done)
-        failure_set("cannot write %s: %s", path, strerror(errno));
-    if (fd >= 0) {
-        close(fd);
-        if (!done)
-            unlink(draft);
-    }
-    done = done && (!durable || flush_parent(draft));
-    talloc_free(draft);
-    return done;
+    return file_replace(path, text, durable) || FAIL("cannot write %s: %s", path, strerror(errno));
 }
 
 bool file_copy(const char *from, const char *to)

@@ -6,6 +6,8 @@
 #include <sys/types.h>
 #include <talloc.h>
 
+#include "db/core/file.h"
+
 /* A path made absolute against a folder (NULL: the current one). Symbolic links stay as they are. */
 char *path_absolute(TALLOC_CTX *owner, const char *folder, const char *path);
 
@@ -20,17 +22,17 @@ int file_open(const char *path);
 /* The file's bytes, with a NUL after them. */
 char *file_read(TALLOC_CTX *owner, const char *path, size_t limit, size_t *size);
 
+/* Refuses a file's bytes, naming the file and the line, unless they are UTF-8 text. */
+bool file_check_utf8(const char *path, const char *text, size_t size);
+
 /* Opens a folder until owner is freed; -1 with a failure(). */
 int folder_open(TALLOC_CTX *owner, const char *path);
 
 /* The same for a file in a folder, with errno and no failure(). */
 int file_open_at(TALLOC_CTX *owner, int folder, const char *name, int flags);
 
-/* Writes everything, or returns false with errno. */
-bool write_all(int fd, const void *data, size_t size);
-
-/* Replaces a file by rename. A durable one is flushed, so that a power cut leaves the old or the new. */
-bool file_replace(const char *path, const char *text, bool durable);
+/* file_replace(), with a failure() that names the file. */
+bool file_write(const char *path, const char *text, bool durable);
 
 bool file_copy(const char *from, const char *to);
 

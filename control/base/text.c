@@ -134,21 +134,6 @@ json_t *json_owned(TALLOC_CTX *owner, json_t *value)
     return value;
 }
 
-const char *json_text(const json_t *object, const char *key)
-{
-    return json_string_value(json_object_get(object, key));
-}
-
-int64_t json_number(const json_t *object, const char *key)
-{
-    return json_integer_value(json_object_get(object, key));
-}
-
-bool json_flag(const json_t *object, const char *key)
-{
-    return json_is_true(json_object_get(object, key));
-}
-
 char *json_line(TALLOC_CTX *owner, const json_t *value)
 {
     char *dumped = must(json_dumps(value, JSON_COMPACT));

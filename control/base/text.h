@@ -7,6 +7,8 @@
 #include <stdint.h>
 #include <talloc.h>
 
+#include "db/core/json_get.h"
+
 #define COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
 
 char *text_format(TALLOC_CTX *owner, const char *format, ...)
@@ -34,11 +36,6 @@ bool text_nearer(const char *typed, const char *known, int *best);
 
 /* Hands the caller's reference to owner, and returns the value. NULL stays NULL. */
 json_t *json_owned(TALLOC_CTX *owner, json_t *value);
-
-/* A member of an object: NULL, 0 or false when it or the object is missing. */
-const char *json_text(const json_t *object, const char *key);
-int64_t json_number(const json_t *object, const char *key);
-bool json_flag(const json_t *object, const char *key);
 
 /* The value on one line, with a final newline. */
 char *json_line(TALLOC_CTX *owner, const json_t *value);

@@ -96,7 +96,7 @@ static bool can_be_member(const struct plan *plan)
     const json_t *settings = registry_stone(plan->invocation, plan->home);
 
     return settings != NULL && can_listen(&plan->listen) && can_listen(&plan->replication) &&
-           (text_at(settings, "log-archive")[0] == '\0' ||
+           (json_text_or_empty(settings, "log-archive")[0] == '\0' ||
             FAIL("a member of a cluster cannot have a log-archive: unset it in stone.conf"));
 }
 
@@ -168,7 +168,7 @@ static bool await_master(struct plan *plan)
         return FAIL("the key is wrong: the cluster refused it. `gempool cluster key` on a member prints the "
                     "right one");
     return plan->report != NULL &&
-           FAIL("%s%s", text_at(plan->report, "trouble"),
+           FAIL("%s%s", json_text_or_empty(plan->report, "trouble"),
                 cluster_has(plan->home, CLUSTER_SELF) ? ""
                                                       : "\nGive the --listen address of a running member");
 }
@@ -265,7 +265,8 @@ static bool can_do_without(const struct plan *plan, const json_t *leaving)
     return all <= 2 || ready > all / 2 ||
            FAIL("that would leave no majority while %s is down or catching up: wait for it, or remove it "
                 "first",
-                text_at(absent, text_at(absent, "listen")[0] != '\0' ? "listen" : "replication"));
+                json_text_or_empty(absent, json_text_or_empty(absent, "listen")[0] != '\0' ? "listen"
+                                                                                           : "replication"));
 }
 
 /* A stone that has just started has not heard from every member yet. */
@@ -379,7 +380,7 @@ enum status cluster_join(struct invocation *invocation)
     if (!join(&plan, &contact))
         return STATUS_FAILED;
     printf("this home %s, and the master is at %s\n", plan.is_member ? "is a member" : "runs gems only",
-           text_at(plan.report, "master"));
+           json_text_or_empty(plan.report, "master"));
     print_size(&plan);
     return STATUS_DONE;
 }

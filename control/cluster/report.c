@@ -88,9 +88,9 @@ void cluster_print(const json_t *cluster)
                                       : text_equal(json_text(cluster, "role"), "replica") ? "is a replica"
                                                                                           : "only runs gems");
     json_array_foreach (json_object_get(cluster, "members"), index, member) {
-        const char *listen = text_at(member, "listen");
-        printf("  %-21s %s", listen[0] != '\0' ? listen : text_at(member, "replication"),
-               text_at(member, "role"));
+        const char *listen = json_text_or_empty(member, "listen");
+        printf("  %-21s %s", listen[0] != '\0' ? listen : json_text_or_empty(member, "replication"),
+               json_text_or_empty(member, "role"));
         if (json_is_integer(json_object_get(member, "commit")))
             printf(", commit %" PRId64, json_number(member, "commit"));
         if (text_equal(json_text(member, "role"), "replica") &&

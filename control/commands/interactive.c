@@ -36,7 +36,7 @@ bool interactive_attach(struct invocation *invocation)
 
     if (tracer_is_attached())
         return true;
-    if (!file_replace(path, script, false))
+    if (!file_write(path, script, false))
         return false;
 
     const char *const arguments[] = {"gdb",

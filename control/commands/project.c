@@ -136,9 +136,8 @@ static void write_marker(struct project *project)
     const char *marker = text_format(project, "%s/" PROJECT_MARKER, project->folder);
     const char *folder = dirname(text_copy(project, marker));
 
-    if (folder_make(folder, 0777) &&
-        file_replace(text_format(project, "%s/.gitignore", folder), "*\n", false))
-        file_replace(marker, text_format(project, "%s\n", project->id), true);
+    if (folder_make(folder, 0777) && file_write(text_format(project, "%s/.gitignore", folder), "*\n", false))
+        file_write(marker, text_format(project, "%s\n", project->id), true);
 }
 
 static void mention_other_data(const struct project *project, TALLOC_CTX *owner, const char *server)

@@ -1,10 +1,8 @@
-/* Reads and edits settings files. inih splits each line; encodings, quotes and comments are handled here. */
+/* Reads and edits settings files, a line at a time. */
 #include "control/config/conf.h"
 
 #include <ctype.h>
 #include <errno.h>
-#include <iconv.h>
-#include <ini.h>
 #include <libgen.h>
 #include <stdlib.h>
 #include <unistd.h>
@@ -14,22 +12,15 @@
 #include "control/base/text.h"
 #include "db/core/buffer.h"
 #include "db/core/log.h"
+#include "db/core/value.h"
 
 enum {
     FILE_LIMIT = 4 << 20
 };
 
-#define BYTE_ORDER_MARK "\xef\xbb\xbf"
-
 /* Within double quotes, a backslash and a character of the first string stand for that of the second. */
 static const char escape_letters[] = "\\\"nrt";
 static const char escaped[] = "\\\"\n\r\t";
-
-struct pair {
-    TALLOC_CTX *owner;
-    char *key;
-    char *value;
-};
 
 char *conf_key(TALLOC_CTX *owner, const char *typed)
 {
@@ -85,35 +76,24 @@ static void read_bare(struct conf *conf, struct conf_line *line, const char *raw
     line->comment = at;
 }
 
-static int take_pair(void *data, const char *section, const char *key, const char *value)
-{
-    struct pair *pair = data;
-
-    (void)section;
-    pair->key = conf_key(pair->owner, key);
-    pair->value = text_trim(text_copy(pair->owner, value));
-    return 1;
-}
-
 static bool read_line(struct conf *conf, struct conf_line *line)
 {
-    const char *text = text_trim(text_copy(conf, line->text));
-    struct pair pair = {.owner = conf};
+    char *text = text_trim(text_copy(conf, line->text));
+    char *separator = strpbrk(text, "=:");
 
     if (text[0] == '\0' || is_comment(text))
         return true;
     if (text[0] == '[')
         return FAIL("a settings file has no [sections]: write the application's settings as app.KEY = VALUE");
-    /* By default inih cuts lines at 200 bytes, and takes " ;" for a comment even within quotes. */
-    ini_use_stack = false;
-    ini_allow_inline_comments = false;
-    ini_max_line = ini_initial_alloc = (int)strlen(text) + 3;
-    if (ini_parse_string(text, take_pair, &pair) != 0 || pair.key == NULL || pair.key[0] == '\0')
+    if (separator == NULL || separator == text)
         return FAIL("expected SETTING = VALUE, or a comment that starts with #");
-    line->key = pair.key;
-    if (pair.value[0] == '"' || pair.value[0] == '\'')
-        return read_quoted(conf, line, pair.value);
-    read_bare(conf, line, pair.value);
+    *separator = '\0';
+    line->key = conf_key(conf, text);
+
+    const char *value = text_trim(separator + 1);
+    if (value[0] == '"' || value[0] == '\'')
+        return read_quoted(conf, line, value);
+    read_bare(conf, line, value);
     return true;
 }
 
@@ -125,22 +105,6 @@ static struct conf_line *add_line(struct conf *conf)
     return &conf->lines[conf->count++];
 }
 
-/* Windows tools write UTF-16, with a byte order mark. NULL if the text is damaged. */
-static char *from_utf16(TALLOC_CTX *owner, char *text, size_t *size)
-{
-    size_t room = *size * 2;
-    char *converted = must(talloc_zero_size(owner, room + 1));
-    char *end = converted;
-    iconv_t converter = iconv_open("UTF-8", "UTF-16");
-
-    if ((intptr_t)converter == -1)
-        return NULL;
-    bool whole = iconv(converter, &text, size, &end, &room) != (size_t)-1;
-    iconv_close(converter);
-    *size = (size_t)(end - converted);
-    return whole ? converted : NULL;
-}
-
 static bool read_lines(struct conf *conf)
 {
     size_t size;
@@ -148,16 +112,14 @@ static bool read_lines(struct conf *conf)
 
     if (text == NULL)
         return FAIL("cannot read %s: %s", conf->path, failure());
-    if (text_starts(text, "\xff\xfe") || text_starts(text, "\xfe\xff"))
-        text = from_utf16(conf, text, &size);
-    if (text == NULL || strlen(text) != size)
-        return FAIL("%s is not text, or is UTF-16 without a byte order mark: save it as UTF-8", conf->path);
+    if (!file_check_utf8(conf->path, text, size))
+        return false;
     if (strstr(text, "\r\n") != NULL)
         conf->newline = "\r\n";
     while (*text != '\0') {
-        /* Files that were joined have a mark in the middle. */
-        while (text_starts(text, BYTE_ORDER_MARK))
-            text += strlen(BYTE_ORDER_MARK);
+        /* A file that was made by joining others has their byte order marks in the middle. */
+        while (utf8_mark_size(text, strnlen(text, 3)) > 0)
+            text += 3;
         struct conf_line *line = add_line(conf);
         char *end = text + strcspn(text, "\r\n");
         line->text = text;
@@ -252,7 +214,7 @@ bool conf_write(const struct conf *conf)
         buffer_add_text(&text, conf->newline);
     }
     buffer_add_byte(&text, '\0');
-    bool written = file_replace(target != NULL ? target : conf->path, (const char *)text.data, true);
+    bool written = file_write(target != NULL ? target : conf->path, (const char *)text.data, true);
     talloc_free(text.data);
     free(target);
     return written;

@@ -9,4 +9,4 @@ libregistry_la_SOURCES = \
 	control/config/settings.c control/config/settings.h \
 	control/config/sockets.c control/config/sockets.h \
 	control/config/templates.c control/config/templates.h
-libregistry_la_LIBADD = libcontrolbase.la $(INIH_LIBS)
+libregistry_la_LIBADD = libcontrolbase.la

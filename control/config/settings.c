@@ -221,14 +221,14 @@ static char *read_value_file(TALLOC_CTX *owner, const struct conf *conf, const c
 
     if (value == NULL)
         return NULL;
-    if (strlen(value) != size || !utf8_valid(value, size)) {
-        failure_set("it is not UTF-8 text");
+    if (utf8_bad_line(value, size) != 0) {
+        failure_set("its line %d is not UTF-8 text", utf8_bad_line(value, size));
         return NULL;
     }
     /* Editors and `echo` add blank space, which would be sent as part of a key or a password. */
     while (size > 0 && strchr(" \t\r\n\v\f", value[size - 1]) != NULL)
         value[--size] = '\0';
-    return text_starts(value, "\xef\xbb\xbf") ? value + 3 : value;
+    return value + utf8_mark_size(value, size);
 }
 
 json_t *settings_read_app(TALLOC_CTX *owner, const struct conf *conf)

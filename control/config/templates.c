@@ -9,7 +9,6 @@
 #include "control/base/failure.h"
 #include "control/base/files.h"
 #include "control/base/text.h"
-#include "db/core/value.h"
 
 /* The setting may name any folder by mistake, and the supervisor does nothing else while it reads. */
 enum {
@@ -34,20 +33,6 @@ static bool is_template(const char *name)
     return text_equal(dot, ".html") || text_equal(dot, ".txt") || text_equal(dot, ".xml");
 }
 
-/* The first line that is not text, or 0. */
-static int bad_line(const char *text, size_t size)
-{
-    int number = 1;
-
-    for (const char *line = text; line < text + size; number++) {
-        const char *end = strchrnul(line, '\n');
-        if ((*end == '\0' && end < text + size) || !utf8_valid(line, (size_t)(end - line)))
-            return number;
-        line = end + 1;
-    }
-    return 0;
-}
-
 static bool read_template(struct reading *reading, const char *path)
 {
     const char *name = path + strlen(reading->folder) + 1;
@@ -58,8 +43,8 @@ static bool read_template(struct reading *reading, const char *path)
         return FAIL("cannot read the template %s: %s", path, failure());
     if ((reading->bytes += size) > TOTAL_LIMIT)
         return FAIL("the templates in %s are longer than %d bytes together", reading->folder, TOTAL_LIMIT);
-    if (bad_line(text, size) != 0)
-        return FAIL("%s:%d: this is not UTF-8 text: save the file as UTF-8", path, bad_line(text, size));
+    if (!file_check_utf8(path, text, size))
+        return false;
     return json_object_set_new(reading->texts, name, json_string(text)) == 0 ||
            FAIL("the name of the template %s is not UTF-8",
                 text_printable(reading->scratch, path, strlen(path)));

@@ -7,8 +7,7 @@
 #include <string.h>
 
 #include "db/core/log.h"
-
-#define BOM "\xef\xbb\xbf"
+#include "db/core/value.h"
 
 enum {
     FIRST_CAPACITY = 4096
@@ -66,11 +65,13 @@ bool lines_next(struct lines *lines, size_t limit)
         if (feof(lines->input))
             return false;
         size = read_line(lines, limit);
-        text = lines->text + (lines->number == 1 && strncmp(lines->text, BOM, 3) == 0 ? 3 : 0);
+        text = lines->text + (lines->number == 1 ? utf8_mark_size(lines->text, size) : 0);
     } while (text[strspn(text, " \t\r")] == '\0');
     lines->count++;
     lines->object = json_loadb(text, size - (size_t)(text - lines->text),
                                JSON_ALLOW_NUL | JSON_REJECT_DUPLICATES | JSON_DECODE_ANY, &error);
+    if (lines->object == NULL && lines->terminated && !utf8_valid(lines->text, size))
+        gem_raise(GEM_TYPE_ERROR, "it is not UTF-8 text: save the file as UTF-8");
     if (lines->object == NULL)
         gem_raise(GEM_TYPE_ERROR, "%s (column %d: %s)",
                   lines->terminated ? "it is not valid JSON" : "the file seems to be cut short", error.column,

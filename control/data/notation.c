@@ -1,69 +1,44 @@
 /* Prints values straight to a stream, since one may have 192 MB, and reads them from what jansson parsed. */
 #include "control/data/notation.h"
 
-#include <float.h>
 #include <inttypes.h>
 #include <math.h>
 #include <sodium.h>
 #include <stdlib.h>
 
 #include "control/data/shapes.h"
+#include "db/core/json_write.h"
 #include "db/core/log.h"
 #include "db/core/value.h"
 
 #define BASE64 sodium_base64_VARIANT_ORIGINAL
 #define NAME_CHARACTERS "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_"
 
-enum {
-    BASE64_PIECE = 3 << 10
-};
-
-static void print_string(FILE *output, const uint8_t *at, size_t size)
+static void put(void *output, const void *bytes, size_t size)
 {
-    putc_unlocked('"', output);
-    for (const uint8_t *end = at + size; at < end; at++) {
-        /* U+0080 to U+009F steer some terminals. */
-        bool control = *at == 0xc2 && at + 1 < end && at[1] < 0xa0;
-        at += control;
-        if (*at == '"' || *at == '\\' || *at == '\n') {
-            putc_unlocked('\\', output);
-            putc_unlocked(*at == '\n' ? 'n' : *at, output);
-        } else if (control || *at < ' ' || *at == 0x7f) {
-            fprintf(output, "\\u%04x", *at);
-        } else {
-            putc_unlocked(*at, output);
-        }
-    }
-    putc_unlocked('"', output);
+    fwrite_unlocked(bytes, 1, size, output);
+}
+
+static void print_string(FILE *output, const void *text, size_t size)
+{
+    json_write_string(&(struct json_writer){put, output, .for_terminal = true}, text, size);
 }
 
 static void print_bytes(FILE *output, const uint8_t *bytes, size_t size)
 {
-    char text[sodium_base64_ENCODED_LEN(BASE64_PIECE, BASE64)];
-
-    fputs("{\"bytes\":\"", output);
-    for (size_t at = 0; at < size; at += BASE64_PIECE)
-        fputs(sodium_bin2base64(text, sizeof text, bytes + at,
-                                size - at < BASE64_PIECE ? size - at : BASE64_PIECE, BASE64),
-              output);
-    fputs("\"}", output);
+    fputs("{\"bytes\":", output);
+    json_write_base64(&(struct json_writer){put, output, .for_terminal = true}, bytes, size);
+    fputs("}", output);
 }
 
-/* With the fewest digits, from 15, that give it back; and never like an integer. */
 static void print_double(FILE *output, double real)
 {
-    char text[32];
+    char space[NUMBER_TEXT_SIZE];
 
-    if (!isfinite(real)) {
+    if (isfinite(real))
+        fputs(double_text(real, space), output);
+    else
         fprintf(output, "{\"double\":\"%s\"}", isnan(real) ? "nan" : real < 0 ? "-inf" : "inf");
-        return;
-    }
-    for (int digits = DBL_DIG; digits <= DBL_DECIMAL_DIG; digits++) {
-        snprintf(text, sizeof text, "%.*g", digits, real);
-        if (strtod(text, NULL) == real)
-            break;
-    }
-    fprintf(output, "%s%s", text, strpbrk(text, ".e") == NULL ? ".0" : "");
 }
 
 void notation_print(FILE *output, gem_value value)

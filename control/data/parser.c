@@ -8,6 +8,7 @@
 
 #include "control/data/notation.h"
 #include "control/data/shapes.h"
+#include "db/core/json_get.h"
 #include "db/core/log.h"
 #include "db/core/value.h"
 #include "db/objects/table.h"
@@ -392,7 +393,7 @@ static void read_last_entry(struct parser *parser)
 static void read_entry(struct parser *parser)
 {
     uint8_t subkey[1 + sizeof(uint64_t)] = {LOG_ENTRY_TAG};
-    json_int_t priority = json_integer_value(json_object_get(parser->parsed->lines->object, "priority"));
+    json_int_t priority = json_number(parser->parsed->lines->object, "priority");
 
     store_u64(subkey + 1, (uint64_t)take_entry_id(parser, "entry"));
     if (priority < GEM_LOG_TRACE || priority > GEM_LOG_FATAL)

@@ -125,7 +125,7 @@ static bool run_nginx(struct front *front, const char *name, const char *config,
     sigaddset(&signals, SIGHUP);
     sigprocmask(SIG_BLOCK, &signals, NULL);
     unlink(pid_file);
-    if (!file_replace(file, config, false))
+    if (!file_write(file, config, false))
         return false;
     pid_t pid = process_spawn(&(struct launch){.arguments = arguments,
                                                .fds = {front->inherited},

@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "control/shell/shell.h"
+#include "db/core/json_get.h"
 #include "fcgi-worker/lua/arguments.h"
 #include "fcgi-worker/lua/modules.h"
 
@@ -19,7 +20,7 @@ static bool is_interactive;
 
 static const char *order(const char *name)
 {
-    return json_string_value(json_object_get(orders, name));
+    return json_text(orders, name);
 }
 
 static int setting(lua_State *L)

@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "control/shell/shell.h"
+#include "db/core/value.h"
 
 enum {
     HISTORY_LINES = 1000
@@ -147,8 +148,8 @@ bool prompt_loop(struct vm *vm, const char *home)
         open_editor(&prompt, home);
     for (bool first = true;; first = false) {
         const char *line = read_line(&prompt);
-        if (line != NULL && first && strncmp(line, "\xef\xbb\xbf", 3) == 0)
-            line += 3;
+        if (line != NULL && first)
+            line += utf8_mark_size(line, strlen(line));
         if (line != NULL && !asks_to_leave(&prompt, line)) {
             prompt.code = talloc_strdup_append(prompt.code, line);
             all_done &= prompt.code != NULL && run_lines(vm, &prompt);

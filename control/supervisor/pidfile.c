@@ -31,8 +31,8 @@ bool pidfile_write(const char *home, const struct running *process)
                              process->pid == getpid() ? 0 : (int)getpid(), "name", process->name, "port",
                              process->port, "stop-timeout", (json_int_t)process->stop_timeout)));
     bool written =
-        file_replace(text_format(stem, "%s.id", stem), json_line(stem, identity), false) &&
-        file_replace(text_format(stem, "%s.pid", stem), text_format(stem, "%d\n", (int)process->pid), false);
+        file_write(text_format(stem, "%s.id", stem), json_line(stem, identity), false) &&
+        file_write(text_format(stem, "%s.pid", stem), text_format(stem, "%d\n", (int)process->pid), false);
     talloc_free(stem);
     return written;
 }

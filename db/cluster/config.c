@@ -8,10 +8,11 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "db/core/file.h"
 #include "db/core/log.h"
+#include "db/core/value.h"
 
 #define KEY_PREFIX "gempool-cluster-key-1:"
-#define BOM "\xef\xbb\xbf"
 #define SPACE " \t\r\n"
 
 char *cluster_path(TALLOC_CTX *owner, const char *home, const char *file)
@@ -29,33 +30,15 @@ bool cluster_has(const char *home, const char *file)
     return has;
 }
 
-static bool replace(int folder, const char *file, const char *text)
-{
-    char draft[32];
-
-    snprintf(draft, sizeof draft, "%s.new", file);
-
-    int fd = openat(folder, draft, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
-    if (fd < 0)
-        return false;
-
-    bool written = dprintf(fd, "%s\n", text) > 0 && fsync(fd) == 0;
-    return close(fd) == 0 && written && renameat(folder, draft, folder, file) == 0;
-}
-
 bool cluster_write(const char *home, const char *file, const char *text)
 {
-    char *path = cluster_path(NULL, home, "");
-    int folder = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    char *path = cluster_path(NULL, home, file);
+    bool done = text != NULL ? file_replace(path, must(talloc_asprintf(path, "%s\n", text)), true)
+                             : file_remove_durably(path);
+    int error = errno;
 
     talloc_free(path);
-    if (folder < 0)
-        return text == NULL && errno == ENOENT;
-
-    bool done =
-        (text != NULL ? replace(folder, file, text) : unlinkat(folder, file, 0) == 0 || errno == ENOENT) &&
-        fsync(folder) == 0;
-    close(folder);
+    errno = error;
     return done;
 }
 
@@ -84,20 +67,13 @@ bool key_parse(const char *text, struct cluster_key *key)
     const char *end;
     size_t size;
 
-    text += strncmp(text, BOM, strlen(BOM)) == 0 ? strlen(BOM) : 0;
+    text += utf8_mark_size(text, strlen(text));
     text += strspn(text, SPACE);
     if (strncmp(text, KEY_PREFIX, strlen(KEY_PREFIX)) != 0)
         return false;
     text += strlen(KEY_PREFIX);
     return sodium_hex2bin(key->bytes, KEY_BYTES, text, strlen(text), NULL, &size, &end) == 0 &&
            size == KEY_BYTES && end[strspn(end, SPACE)] == '\0';
-}
-
-const char *text_at(const json_t *object, const char *name)
-{
-    const char *text = json_string_value(json_object_get(object, name));
-
-    return text != NULL ? text : "";
 }
 
 static char *read_key(TALLOC_CTX *owner, struct cluster_config *config)
@@ -118,9 +94,9 @@ static char *read_self(TALLOC_CTX *owner, struct cluster_config *config)
 {
     const char *path = cluster_path(owner, config->home, CLUSTER_SELF);
     json_t *self = json_load_file(path, 0, NULL);
-    int64_t lease_ms = number_at(self, "lease_ms");
-    bool sound = address_parse(&config->listen, text_at(self, "listen")) &&
-                 address_parse(&config->replication, text_at(self, "replication")) &&
+    int64_t lease_ms = json_number(self, "lease_ms");
+    bool sound = address_parse(&config->listen, json_text_or_empty(self, "listen")) &&
+                 address_parse(&config->replication, json_text_or_empty(self, "replication")) &&
                  lease_ms >= SHORTEST_LEASE_MS && lease_ms <= LONGEST_LEASE_MS;
 
     json_decref(self);

@@ -14,6 +14,7 @@
 #include <talloc.h>
 
 #include "db/core/address.h"
+#include "db/core/json_get.h"
 
 #define CLUSTER_KEY "key"
 #define CLUSTER_MEMBERS "members.json"
@@ -56,18 +57,5 @@ char *cluster_read(TALLOC_CTX *owner, const char *home, struct cluster_config *c
 
 /* The list in cluster/members.json, which the caller releases. It is empty if the file cannot be read. */
 json_t *cluster_members(const char *home);
-
-/* A member of a JSON object, or "". */
-const char *text_at(const json_t *object, const char *name);
-
-static inline int64_t number_at(const json_t *object, const char *name)
-{
-    return json_integer_value(json_object_get(object, name));
-}
-
-static inline bool flag_at(const json_t *object, const char *name)
-{
-    return json_is_true(json_object_get(object, name));
-}
 
 #endif

@@ -101,8 +101,9 @@ static bool start_replication(struct member *member)
     size_t count = 0;
 
     for (size_t i = 0; i < json_array_size(members) && count < MEMBER_LIMIT; i++)
-        count += address_parse(&helpers[count], text_at(json_array_get(members, i), "replication")) &&
-                 strcmp(helpers[count].text, member->config.replication.text) != 0;
+        count +=
+            address_parse(&helpers[count], json_text_or_empty(json_array_get(members, i), "replication")) &&
+            strcmp(helpers[count].text, member->config.replication.text) != 0;
     json_decref(members);
     return replication_start(member->options.repository->store, helpers, count);
 }

@@ -124,7 +124,7 @@ static void on_master(void *data)
     struct connection *connection = data;
     json_t *answer = stream_hear(connection->stream);
     bool answered = answer != NULL;
-    bool welcome = flag_at(answer, "leads");
+    bool welcome = json_flag(answer, "leads");
 
     json_decref(answer);
     if (welcome) {
@@ -188,7 +188,7 @@ static void take_command(struct connection *connection, struct slice text)
     char *answer = must(json_dumps(report, JSON_COMPACT));
     struct stone_message message = {.kind = STONE_MESSAGE_REMOVE_MEMBER};
 
-    if (address_parse(&message.address, text_at(command, "remove")))
+    if (address_parse(&message.address, json_text_or_empty(command, "remove")))
         tell_stone(connection->proxy, message);
     answer_and_part(connection, MESSAGE_CLUSTER, answer);
     free(answer);
@@ -254,8 +254,8 @@ static void on_question(void *data)
     struct stream *stream = connection->stream;
 
     for (json_t *question; stream->out.size == 0 && (question = stream_hear(stream)) != NULL;) {
-        bool is_session = strcmp(text_at(question, "ask"), "session") == 0;
-        pid_t pid = (pid_t)number_at(question, "pid");
+        bool is_session = strcmp(json_text_or_empty(question, "ask"), "session") == 0;
+        pid_t pid = (pid_t)json_number(question, "pid");
         settle(connection);
         if (!is_session)
             stream_say(stream, roster_answer(proxy->roster, question));

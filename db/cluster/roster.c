@@ -49,7 +49,7 @@ static json_t *find_member(const json_t *members, const char *name, const char *
     json_t *member;
 
     json_array_foreach (members, index, member) {
-        if (value[0] != '\0' && strcmp(text_at(member, name), value) == 0)
+        if (value[0] != '\0' && strcmp(json_text_or_empty(member, name), value) == 0)
             return member;
     }
     return NULL;
@@ -62,8 +62,8 @@ static json_t *new_member(const char *listen, const char *replication)
 
 static void learn(struct roster *roster, const json_t *member)
 {
-    const char *listen = text_at(member, "listen");
-    const char *replication = text_at(member, "replication");
+    const char *listen = json_text_or_empty(member, "listen");
+    const char *replication = json_text_or_empty(member, "replication");
     json_t *known = find_member(roster->members, "replication", replication);
     struct address address;
 
@@ -93,7 +93,7 @@ static void list_own_group(struct roster *roster)
     for (size_t i = 0; i < standing.count; i++) {
         const char *replication = standing.peers[i].address.text;
         const json_t *known = find_member(roster->members, "replication", replication);
-        json_array_append_new(members, new_member(text_at(known, "listen"), replication));
+        json_array_append_new(members, new_member(json_text_or_empty(known, "listen"), replication));
     }
     set_members(roster, members);
 }
@@ -114,8 +114,8 @@ static const struct watched_member *find_master(const struct roster *roster)
     const struct watched_member *watched;
 
     LIST_FOREACH (watched, &roster->watched_members, link) {
-        if (flag_at(watched->answer, "leads") &&
-            (master == NULL || number_at(watched->answer, "epoch") > number_at(master->answer, "epoch")))
+        if (json_flag(watched->answer, "leads") &&
+            (master == NULL || json_number(watched->answer, "epoch") > json_number(master->answer, "epoch")))
             master = watched;
     }
     return roster->status->leads ? NULL : master;
@@ -132,7 +132,7 @@ static void take_answer(struct watched_member *watched, json_t *answer)
 {
     struct roster *roster = watched->roster;
     const json_t *members = json_object_get(answer, "members");
-    int64_t lease_ms = number_at(answer, "lease_ms");
+    int64_t lease_ms = json_number(answer, "lease_ms");
     size_t index;
     json_t *member;
 
@@ -146,7 +146,7 @@ static void take_answer(struct watched_member *watched, json_t *answer)
         roster->lease_ms = (int)lease_ms;
     if (master == watched && json_array_size(members) > 0) {
         set_members(roster, json_deep_copy(members));
-        roster->status->acknowledged = (uint64_t)number_at(answer, "commit");
+        roster->status->acknowledged = (uint64_t)json_number(answer, "commit");
         roster->status->unlisted =
             find_member(members, "replication", roster->config->replication.text) == NULL;
     } else if (master == NULL && !roster->status->leads) {
@@ -245,7 +245,7 @@ static void watch_members(struct roster *roster)
             talloc_free(watched);
     }
     json_array_foreach (roster->members, index, member) {
-        if (!address_parse(&address, text_at(member, "listen")) ||
+        if (!address_parse(&address, json_text_or_empty(member, "listen")) ||
             find_watched(roster, address.text) != NULL ||
             strcmp(address.text, roster->config->known_as.text) == 0)
             continue;
@@ -347,15 +347,15 @@ json_t *roster_answer(struct roster *roster, const json_t *question)
 static json_t *report_member(const json_t *member, const json_t *answer, const json_t *master)
 {
     bool is_master = answer != NULL && answer == master;
-    int64_t commit = number_at(answer, "commit");
-    int64_t lag = number_at(master, "commit") - commit;
+    int64_t commit = json_number(answer, "commit");
+    int64_t lag = json_number(master, "commit") - commit;
 
-    return json_pack("{ss ss ss sb so so}", "listen", text_at(member, "listen"), "replication",
-                     text_at(member, "replication"), "role",
+    return json_pack("{ss ss ss sb so so}", "listen", json_text_or_empty(member, "listen"), "replication",
+                     json_text_or_empty(member, "replication"), "role",
                      answer == NULL ? "unreachable"
                      : is_master    ? "master"
                                     : "replica",
-                     "caught_up", is_master || (master != NULL && flag_at(answer, "caught_up")), "commit",
+                     "caught_up", is_master || (master != NULL && json_flag(answer, "caught_up")), "commit",
                      answer != NULL ? json_integer(commit) : json_null(), "lag",
                      answer != NULL && master != NULL ? json_integer(lag > 0 ? lag : 0) : json_null());
 }
@@ -372,10 +372,10 @@ json_t *roster_report(const struct roster *roster)
     size_t index;
     json_t *member;
 
-    if (!flag_at(master, "serves"))
+    if (!json_flag(master, "serves"))
         master = NULL;
     json_array_foreach (roster->members, index, member) {
-        const char *listen = text_at(member, "listen");
+        const char *listen = json_text_or_empty(member, "listen");
         const struct watched_member *watched = find_watched(roster, listen);
         bool is_self = config->is_member && strcmp(listen, config->known_as.text) == 0;
         json_array_append_new(members, report_member(member,

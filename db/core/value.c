@@ -169,6 +169,18 @@ bool utf8_valid(const void *text, size_t size)
     return utf8_valid_size(text, size) == size;
 }
 
+int utf8_bad_line(const char *text, size_t size)
+{
+    size_t good = size > 0 ? utf8_valid_size(text, strnlen(text, size)) : 0;
+    int line = 1;
+
+    if (good == size)
+        return 0;
+    for (size_t at = 0; at < good; at++)
+        line += text[at] == '\n' || (text[at] == '\r' && text[at + 1] != '\n');
+    return line;
+}
+
 size_t utf8_fragment_size(const void *bytes, size_t size)
 {
     const uint8_t *text = bytes;

@@ -3,6 +3,7 @@
 #define DB_CORE_VALUE_H
 
 #include <gempool/value.h>
+#include <string.h>
 
 static inline uint64_t id_of(const gem_object *object)
 {
@@ -30,6 +31,18 @@ const char *type_phrase(gem_type type);
 
 /* Whether the bytes are well-formed UTF-8: no overlong forms, surrogates, or code points past U+10FFFF. */
 bool utf8_valid(const void *text, size_t size);
+
+/*
+ * The number, from 1, of the first line of a file that is not UTF-8 or that has a NUL; 0 if there is none.
+ * A line ends at LF, CR LF or CR.
+ */
+int utf8_bad_line(const char *text, size_t size);
+
+/* The size of the byte order mark that some editors put at the start of a UTF-8 file: 3, or 0 without one. */
+static inline size_t utf8_mark_size(const void *text, size_t size)
+{
+    return size >= 3 && memcmp(text, "\xef\xbb\xbf", 3) == 0 ? 3 : 0;
+}
 
 /* The size of the well-formed character that these bytes begin with, or 0. There must be at least one. */
 size_t utf8_character_size(const void *bytes, size_t size);

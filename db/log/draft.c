@@ -1,15 +1,14 @@
 /* Writes bounded JSON without allocating. */
 #include "db/log/draft.h"
 
-#include <inttypes.h>
 #include <math.h>
 #include <stdatomic.h>
 #include <stdio.h>
 #include <sys/mman.h>
 
 #include "db/core/clock.h"
+#include "db/core/json_write.h"
 #include "db/core/log.h"
-#include "db/core/value.h"
 #include "db/log/redaction.h"
 
 enum {
@@ -57,23 +56,25 @@ static bool put(struct draft *draft, const char *bytes, size_t size)
     return true;
 }
 
+struct quoting {
+    struct draft *draft;
+    bool fits;
+};
+
+static void put_piece(void *data, const void *bytes, size_t size)
+{
+    struct quoting *quoting = data;
+
+    quoting->fits = quoting->fits && put(quoting->draft, bytes, size);
+}
+
 static bool put_quoted(struct draft *draft, const char *text)
 {
-    const char *end = text + strnlen(text, sizeof draft->masked);
-    bool fits = put(draft, "\"", 1);
-    char escape[8];
+    struct quoting quoting = {draft, true};
 
-    for (size_t step; fits && text<end; text += step> 0 ? step : 1) {
-        step = utf8_character_size(text, (size_t)(end - text));
-        if (step == 0)
-            fits = put(draft, "?", 1);
-        else if ((unsigned char)*text < ' ' || *text == '"' || *text == '\\')
-            fits =
-                put(draft, escape, (size_t)snprintf(escape, sizeof escape, "\\u%04x", (unsigned char)*text));
-        else
-            fits = put(draft, text, step);
-    }
-    return fits && put(draft, "\"", 1);
+    json_write_repaired(&(struct json_writer){.put = put_piece, .data = &quoting}, text,
+                        strnlen(text, sizeof draft->masked), "?");
+    return quoting.fits;
 }
 
 /* Adds the whole member, or none of it. */
@@ -116,27 +117,19 @@ void draft_literal(struct draft *draft, const char *key, const char *json)
 
 void draft_number(struct draft *draft, const char *key, int64_t number)
 {
-    char digits[24];
+    char space[NUMBER_TEXT_SIZE];
 
-    snprintf(digits, sizeof digits, "%" PRId64, number);
-    add(draft, key, digits, false);
+    draft_literal(draft, key, integer_text(number, space));
 }
 
 void draft_double(struct draft *draft, const char *key, double real)
 {
-    char digits[32];
+    char space[NUMBER_TEXT_SIZE];
 
-    snprintf(digits, sizeof digits, "%.17g", real);
-    /* The program's locale may have a decimal comma. */
-    char *comma = strchr(digits, ',');
-    if (comma != NULL)
-        *comma = '.';
-    if (strpbrk(digits, ".en") == NULL)
-        memcpy(digits + strlen(digits), ".0", sizeof ".0");
     if (isfinite(real))
-        draft_literal(draft, key, digits);
+        draft_literal(draft, key, double_text(real, space));
     else
-        draft_text(draft, key, digits);
+        draft_text(draft, key, isnan(real) ? "nan" : real < 0 ? "-inf" : "inf");
 }
 
 void draft_text(struct draft *draft, const char *key, const char *text)

@@ -4,6 +4,7 @@
 #include <sys/stat.h>
 #include <talloc.h>
 
+#include "db/core/json_get.h"
 #include "db/core/log.h"
 #include "db/core/value.h"
 #include "db/log/entries.h"
@@ -31,13 +32,13 @@ static bool take_line(FILE *file, char line[LINE_LIMIT])
 
 static void add_source(json_t *frame, int64_t time)
 {
-    const char *path = json_string_value(json_object_get(frame, "file"));
-    json_int_t wanted = json_integer_value(json_object_get(frame, "line"));
+    const char *path = json_text(frame, "file");
+    json_int_t wanted = json_number(frame, "line");
     struct stat status;
     char line[LINE_LIMIT];
 
-    if (path == NULL || json_is_true(json_object_get(frame, "gempool")) || stat(path, &status) != 0 ||
-        !S_ISREG(status.st_mode) || status.st_size > SOURCE_LIMIT)
+    if (path == NULL || json_flag(frame, "gempool") || stat(path, &status) != 0 || !S_ISREG(status.st_mode) ||
+        status.st_size > SOURCE_LIMIT)
         return;
 
     FILE *file = fopen(path, "re");

@@ -12,6 +12,7 @@
 #include <unistd.h>
 
 #include "db/core/clock.h"
+#include "db/core/file.h"
 #include "db/core/log.h"
 #include "db/store/disk.h"
 #include "db/store/replication.h"
@@ -135,21 +136,15 @@ static bool check_format(struct opening *opening)
     return true;
 }
 
+/* This file says that the repository is whole, so the names of the others are flushed first. */
 static bool write_format(struct opening *opening)
 {
-    int folder = opening->repository->folder;
-    int fd = openat(folder, "format.new", O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
+    const char *path = must(talloc_asprintf(opening->repository, "%s/format", opening->folder));
+    char text[64];
 
-    if (fd < 0)
-        return cannot(opening, "write", "format");
-
-    bool written = dprintf(fd, FORMAT_PREFIX "%d\n", FORMAT_VERSION) > 0 && fsync(fd) == 0 &&
-                   fsync(folder) == 0 && renameat(folder, "format.new", folder, "format") == 0 &&
-                   fsync(folder) == 0;
-    if (!written)
-        cannot(opening, "write", "format");
-    close(fd);
-    return written;
+    snprintf(text, sizeof text, FORMAT_PREFIX "%d\n", FORMAT_VERSION);
+    return (fsync(opening->repository->folder) == 0 && file_replace(path, text, true)) ||
+           cannot(opening, "write", "format");
 }
 
 /* A member's copy that took commits alone could later win an election, and undo the cluster's. */

@@ -4,6 +4,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "db/core/json_get.h"
 #include "db/core/log.h"
 #include "fcgi-worker/app/test_hooks.h"
 
@@ -75,17 +76,15 @@ struct launch *launch_read(TALLOC_CTX *owner, int fd, char **error)
 
 int64_t launch_number(const struct launch *launch, const char *name)
 {
-    return json_integer_value(json_object_get(launch->settings, name));
+    return json_number(launch->settings, name);
 }
 
 bool launch_switch(const struct launch *launch, const char *name)
 {
-    return json_is_true(json_object_get(launch->settings, name));
+    return json_flag(launch->settings, name);
 }
 
 const char *launch_text(const struct launch *launch, const char *name)
 {
-    const char *text = json_string_value(json_object_get(launch->settings, name));
-
-    return text != NULL ? text : "";
+    return json_text_or_empty(launch->settings, name);
 }

@@ -64,6 +64,7 @@ const struct binding_api gempool_private_binding_api = {
     .space_expect = space_expect,
     .space_stand_in = space_stand_in,
     .utf8_valid = utf8_valid,
+    .utf8_bad_line = utf8_bad_line,
     .buffer_grow = buffer_grow,
     .json_add_value = json_add_value,
     .reply_set_body = reply_set_body,

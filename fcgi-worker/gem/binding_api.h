@@ -28,6 +28,7 @@ struct binding_api {
     void (*space_stand_in)(void);
 
     bool (*utf8_valid)(const void *text, size_t size);
+    int (*utf8_bad_line)(const char *text, size_t size);
     bool (*utf8_is_cut_text)(const void *bytes, size_t size);
     void (*buffer_grow)(struct buffer *buffer, size_t more);
     void (*json_add_value)(const struct json_output *output, gem_value value, const char *const *follow);

@@ -8,6 +8,7 @@
 
 #include "db/core/exception.h"
 #include "db/core/log.h"
+#include "db/core/value.h"
 #include "fcgi-worker/http/json.h"
 #include "fcgi-worker/http/multipart.h"
 #include "fcgi-worker/http/request.h"
@@ -159,8 +160,8 @@ static void parse_body(gem_request *request, size_t body_limit)
 {
     struct slice text = request->body;
 
-    if (text.size >= 3 && memcmp(text.data, "\xef\xbb\xbf", 3) == 0)
-        text = (struct slice){text.data + 3, text.size - 3};
+    if (text.size > 0)
+        text = slice_after(text, utf8_mark_size(text.data, text.size));
     if (text.size == 0)
         return;
 

@@ -24,20 +24,6 @@ struct walk {
     gem_object *inside[NESTING_LIMIT];
 };
 
-const char *integer_text(int64_t integer, char space[NUMBER_TEXT_SIZE])
-{
-    uint64_t rest = integer < 0 ? 0 - (uint64_t)integer : (uint64_t)integer;
-    char *at = &space[NUMBER_TEXT_SIZE - 1];
-
-    *at = '\0';
-    do {
-        *--at = (char)('0' + rest % 10);
-    } while ((rest /= 10) > 0);
-    if (integer < 0)
-        *--at = '-';
-    return at;
-}
-
 static locale_t plain_locale(void)
 {
     static _Thread_local locale_t plain;
@@ -52,25 +38,10 @@ double double_parse(const char *text, char **end)
     return strtod_l(text, end, plain_locale());
 }
 
-const char *double_text(double real, char space[NUMBER_TEXT_SIZE])
+static void put(void *data, const void *bytes, size_t size)
 {
-    locale_t before = uselocale(plain_locale());
-    int size = 0;
+    const struct json_output *output = data;
 
-    /* 17 digits always read back, but would show 0.1 as 0.10000000000000001. */
-    for (int digits = 15; digits <= 17; digits++) {
-        size = snprintf(space, NUMBER_TEXT_SIZE, "%.*g", digits, real);
-        if (strtod(space, NULL) == real)
-            break;
-    }
-    uselocale(before);
-    if (strpbrk(space, ".e") == NULL)
-        memcpy(space + size, ".0", 3);
-    return space;
-}
-
-static inline void put(const struct json_output *output, const void *bytes, size_t size)
-{
     if (output->charge != NULL)
         output->charge(output->data, size);
     buffer_add(output->buffer, bytes, size);
@@ -78,78 +49,14 @@ static inline void put(const struct json_output *output, const void *bytes, size
 
 static inline void put_text(const struct json_output *output, const char *text)
 {
-    put(output, text, strlen(text));
+    put((void *)output, text, strlen(text));
 }
 
-static void put_escape(const struct json_output *output, uint8_t byte)
-{
-    static const char plain[] = "\"\\\n\r\t";
-    static const char hex[] = "0123456789abcdef";
-    const char *found = memchr(plain, byte, sizeof plain - 1);
-
-    if (found != NULL)
-        put(output, (char[]){'\\', "\"\\nrt"[found - plain]}, 2);
-    else
-        put(output, (char[]){'\\', 'u', '0', '0', hex[byte >> 4], hex[byte & 15]}, 6);
-}
-
-static void put_escaped(const struct json_output *output, const char *text, size_t size)
-{
-    size_t start = 0;
-
-    for (size_t i = 0; i < size; i++) {
-        uint8_t byte = (uint8_t)text[i];
-        if (byte < 0x20 || byte == '"' || byte == '\\') {
-            put(output, text + start, i - start);
-            put_escape(output, byte);
-            start = i + 1;
-        }
-    }
-    put(output, text + start, size - start);
-}
-
-static void put_string(const struct json_output *output, const char *text, size_t size)
-{
-    put_text(output, "\"");
-    put_escaped(output, text, size);
-    put_text(output, "\"");
-}
-
-static void put_cut_text(const struct json_output *output, const char *text, size_t size)
-{
-    put_text(output, "\"");
-    for (size_t at = 0; at < size;) {
-        size_t valid = utf8_valid_size(text + at, size - at);
-        put_escaped(output, text + at, valid);
-        if ((at += valid) < size) {
-            put_text(output, REPLACEMENT_CHARACTER);
-            at += utf8_fragment_size(text + at, size - at);
-        }
-    }
-    put_text(output, "\"");
-}
+#define WRITER(output) (&(struct json_writer){.put = put, .data = (void *)(output)})
 
 void json_add_text(struct buffer *buffer, const char *text)
 {
-    put_string(&(struct json_output){.buffer = buffer}, text, strlen(text));
-}
-
-static void put_base64(const struct json_output *output, const uint8_t *bytes, size_t size)
-{
-    static const char digits[] = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
-
-    put_text(output, "\"");
-    for (size_t at = 0; at < size; at += 3) {
-        size_t count = size - at < 3 ? size - at : 3;
-        char quad[4] = {'=', '=', '=', '='};
-        uint32_t group = 0;
-        for (size_t i = 0; i < count; i++)
-            group |= (uint32_t)bytes[at + i] << (16 - 8 * i);
-        for (size_t i = 0; i <= count; i++)
-            quad[i] = digits[group >> (18 - 6 * i) & 63];
-        put(output, quad, sizeof quad);
-    }
-    put_text(output, "\"");
+    json_write_string(WRITER(&(struct json_output){.buffer = buffer}), text, strlen(text));
 }
 
 /* A reference that comes here is one that is not followed. */
@@ -170,13 +77,13 @@ static void put_scalar(const struct json_output *output, gem_value value)
     case GEM_STRING:
         if (!utf8_valid(value.string, value.size))
             gem_raise_hint(GEM_TYPE_ERROR, "send it as bytes", "a string in the reply is not valid UTF-8");
-        put_string(output, value.string, value.size);
+        json_write_string(WRITER(output), value.string, value.size);
         break;
     case GEM_BYTES:
         if (output->bytes_may_be_text && utf8_is_cut_text(value.bytes, value.size))
-            put_cut_text(output, value.string, value.size);
+            json_write_repaired(WRITER(output), value.string, value.size, REPLACEMENT_CHARACTER);
         else
-            put_base64(output, value.bytes, value.size);
+            json_write_base64(WRITER(output), value.bytes, value.size);
         break;
     case GEM_REFERENCE:
         put_text(output, "{\"ref\":");
@@ -194,7 +101,7 @@ static void put_key(const struct json_output *output, gem_value key)
 
     if (key.type == GEM_INT)
         key = gem_string(integer_text(key.integer, space));
-    put_string(output, key.string, key.size);
+    json_write_string(WRITER(output), key.string, key.size);
     put_text(output, ":");
 }
 

@@ -8,10 +8,10 @@
 #include <gempool/value.h>
 
 #include "db/core/buffer.h"
+#include "db/core/json_write.h"
 
 enum {
-    NESTING_LIMIT = 64,
-    NUMBER_TEXT_SIZE = 32
+    NESTING_LIMIT = 64
 };
 
 struct json_output {
@@ -29,10 +29,6 @@ bool json_is_named(const char *const *follow, gem_value key);
 
 /* Adds valid UTF-8 as a string. It needs no session and never raises. */
 void json_add_text(struct buffer *buffer, const char *text);
-
-/* A number's text, somewhere in space. A double must be finite, and reads back the same in any locale. */
-const char *integer_text(int64_t integer, char space[NUMBER_TEXT_SIZE]);
-const char *double_text(double real, char space[NUMBER_TEXT_SIZE]);
 
 /* strtod, whatever locale the application has set. */
 double double_parse(const char *text, char **end);

@@ -17,6 +17,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "db/core/json_get.h"
 #include "db/log/spool.h"
 
 enum {
@@ -50,7 +51,7 @@ void snapshots_start(const struct launch *launch)
 {
     home = launch->home;
     if (launch_switch(launch, "stack-variables") && !launch_switch(launch, "interactive") && has_gdb())
-        command = json_string_value(json_object_get(launch->document, "command"));
+        command = json_text(launch->document, "command");
 }
 
 void snapshots_stop(void)

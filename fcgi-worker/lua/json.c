@@ -3,6 +3,7 @@
 
 #include <jansson.h>
 
+#include "db/core/value.h"
 #include "fcgi-worker/http/reply.h"
 #include "fcgi-worker/lua/arguments.h"
 #include "fcgi-worker/lua/copy.h"
@@ -199,8 +200,7 @@ static int free_document(lua_State *L)
 
 void json_read(lua_State *L, const char *text, size_t size)
 {
-    static const char byte_order_mark[] = "\xef\xbb\xbf";
-    size_t skipped = size >= 3 && memcmp(text, byte_order_mark, 3) == 0 ? 3 : 0;
+    size_t skipped = utf8_mark_size(text, size);
     json_t **document = lua_newuserdatauv(L, sizeof(json_t *), 0);
     int holder = lua_gettop(L);
     json_error_t error;

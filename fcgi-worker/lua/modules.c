@@ -5,6 +5,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#include "db/core/value.h"
 #include "fcgi-worker/lua/reset.h"
 #include "fcgi-worker/lua/seal.h"
 #include "fcgi-worker/lua/tables.h"
@@ -53,21 +54,6 @@ static int add_to_vocabulary(lua_State *L, const void *bytes, size_t size, void 
     return 0;
 }
 
-/* A string in another encoding would load, and then show in pages and JSON as base64. */
-static void require_utf8(lua_State *L, const char *source, const char *text, const char *end)
-{
-    for (int line = 1; text < end; line++) {
-        const char *newline = memchr(text, '\n', (size_t)(end - text));
-        const char *next = newline != NULL ? newline + 1 : end;
-        if (!BINDING.utf8_valid(text, (size_t)(next - text)))
-            luaL_error(
-                L,
-                "%s:%d: this line is not UTF-8: save the file as UTF-8, or write a string's bytes as \\xNN",
-                source, line);
-        text = next;
-    }
-}
-
 static void load_as(lua_State *L, const char *file, const char *source, enum author author)
 {
     size_t size;
@@ -76,9 +62,13 @@ static void load_as(lua_State *L, const char *file, const char *source, enum aut
 
     const char *text = lua_tolstring(L, -1, &size);
     const char *end = text + size;
-    require_utf8(L, source, text, end);
-    if (strncmp(text, "\xef\xbb\xbf", 3) == 0)
-        text += 3;
+    /* A string in another encoding would load, and then show in pages and JSON as base64. */
+    int bad_line = BINDING.utf8_bad_line(text, size);
+    if (bad_line != 0)
+        luaL_error(
+            L, "%s:%d: this line is not UTF-8: save the file as UTF-8, or write a string's bytes as \\xNN",
+            source, bad_line);
+    text += utf8_mark_size(text, size);
     if (text[0] == '#')
         text += strcspn(text, "\r\n");
 

@@ -300,16 +300,12 @@ static bool take_text(struct parser *parser, struct slice text)
 {
     if (text.size > TEMPLATE_SIZE_LIMIT)
         return fail(parser, 1, "the template is longer than %d bytes", TEMPLATE_SIZE_LIMIT);
-    if (text.size >= 3 && memcmp(text.data, "\xef\xbb\xbf", 3) == 0)
-        text = slice_after(text, 3);
+    if (text.size > 0)
+        text = slice_after(text, utf8_mark_size(text.data, text.size));
 
-    struct slice rest = text;
-    for (int number = 1; rest.size > 0; number++) {
-        struct slice line;
-        slice_split(&rest, '\n', &line);
-        if (memchr(line.data, '\0', line.size) != NULL || !utf8_valid(line.data, line.size))
-            return fail(parser, number, "this is not UTF-8 text");
-    }
+    int bad_line = utf8_bad_line((const char *)text.data, text.size);
+    if (bad_line != 0)
+        return fail(parser, bad_line, "this is not UTF-8 text");
     parser->start = parser->at =
         must(talloc_strndup(parser->template, text.size > 0 ? (const char *)text.data : "", text.size));
     return true;

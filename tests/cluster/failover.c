@@ -3,6 +3,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "db/core/json_get.h"
 #include "tests/cluster/group.h"
 #include "tests/cluster/ordeal.h"
 #include "tests/support/objects.h"
@@ -120,7 +121,7 @@ START_TEST(no_write_is_acknowledged_alone_as_a_change_of_members_begins)
     ON_SPAWN(master, "cluster", "remove", group.hosts[2].listen);
     WAIT_UNTIL(access(test_format("%s.ran", gate), F_OK) == 0);
     /* The stone that asked goes on answering. */
-    WAIT_UNTIL(json_is_true(json_object_get(host_stone(master), "running")));
+    WAIT_UNTIL(json_flag(host_stone(master), "running"));
     host_kill(&group.hosts[1]);
     host_kill(&group.hosts[2]);
 

@@ -8,6 +8,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "db/core/json_get.h"
 #include "tests/cluster/network.h"
 
 enum {
@@ -124,7 +125,7 @@ const json_t *host_stone(const struct host *host)
 
 bool host_has_role(const struct host *host, const char *role)
 {
-    return strcmp(json_string_value(json_object_get(host_stone(host), "role")), role) == 0;
+    return strcmp(json_text(host_stone(host), "role"), role) == 0;
 }
 
 static void keep_waiting(long long *started, const char *complaint)
@@ -151,8 +152,7 @@ struct host *group_await_whole(int members)
     for (long long started = 0;; keep_waiting(&started, "the members did not all catch up")) {
         struct host *master = group_master();
         const json_t *stone = host_stone(master);
-        if (json_integer_value(json_object_get(stone, "members")) == members &&
-            json_integer_value(json_object_get(stone, "members_ready")) == members)
+        if (json_number(stone, "members") == members && json_number(stone, "members_ready") == members)
             return master;
     }
 }

@@ -7,6 +7,11 @@ TESTS += tests/db/core.test
 tests_db_core_test_SOURCES = tests/db/core.c
 tests_db_core_test_LDADD = $(DB_TEST_LIBS)
 
+check_PROGRAMS += tests/db/text_and_files.test
+TESTS += tests/db/text_and_files.test
+tests_db_text_and_files_test_SOURCES = tests/db/text_and_files.c
+tests_db_text_and_files_test_LDADD = libcore.la libtestmain.la $(JANSSON_LIBS) $(SODIUM_LIBS)
+
 check_PROGRAMS += tests/db/wire.test
 TESTS += tests/db/wire.test
 tests_db_wire_test_SOURCES = tests/db/wire.c

@@ -245,9 +245,9 @@ START_TEST(the_command_filters_and_prunes)
     ck_assert_uint_eq(COUNT(HOME, "--until", "2d"), 0);
 
     const json_t *second = json_array_get(LISTED(HOME, "--tag", "a", "--last", "1"), 0);
-    ck_assert_str_eq(text_in(second, "label"), "two");
-    ck_assert_uint_eq(COUNT(HOME, "--text", "two", "--since", text_in(second, "time")), 1);
-    ck_assert_uint_eq(COUNT(HOME, "--text", "two", "--until", text_in(second, "time")), 0);
+    ck_assert_str_eq(json_text_or_empty(second, "label"), "two");
+    ck_assert_uint_eq(COUNT(HOME, "--text", "two", "--since", json_text_or_empty(second, "time")), 1);
+    ck_assert_uint_eq(COUNT(HOME, "--text", "two", "--until", json_text_or_empty(second, "time")), 0);
     ASSERT_CONTAINS(GEMPOOL_OK(HOME, "log", "show", "3"), "object: 3");
 
     ck_assert_str_eq(GEMPOOL_OK(HOME, "log", "prune", "--tag", "a"), "removed 2 entries\n");

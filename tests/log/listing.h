@@ -4,6 +4,7 @@
 
 #include <jansson.h>
 
+#include "db/core/json_get.h"
 #include "tests/support/home.h"
 
 static inline int release_json(json_t **held)
@@ -27,17 +28,5 @@ static inline json_t *parse_lines(const char *text)
 
 #define LISTED(home, ...) parse_lines(GEMPOOL_OK(home, "log", "--json", __VA_ARGS__))
 #define COUNT(home, ...) json_array_size(LISTED(home, __VA_ARGS__))
-
-static inline const char *text_in(const json_t *object, const char *key)
-{
-    const char *text = json_string_value(json_object_get(object, key));
-
-    return text != NULL ? text : "";
-}
-
-static inline long long number_in(const json_t *object, const char *key)
-{
-    return json_integer_value(json_object_get(object, key));
-}
 
 #endif

@@ -33,7 +33,7 @@ static json_t *last_tagged(const char *tag)
 
 static char *shown(const json_t *entry)
 {
-    return GEMPOOL_OK(site.home, "log", "show", test_format("%lld", number_in(entry, "id")));
+    return GEMPOOL_OK(site.home, "log", "show", test_format("%lld", json_number(entry, "id")));
 }
 
 /* Fails unless the function is on the stack at the line of app.c that has this comment. */
@@ -49,8 +49,9 @@ static void assert_frame(const json_t *entry, const char *function, const char *
     for (; source < marked; source++)
         line += *source == '\n';
     json_array_foreach (json_object_get(entry, "stack"), index, frame) {
-        if (strcmp(text_in(frame, "function"), function) == 0 && number_in(frame, "line") == line &&
-            strstr(text_in(frame, "file"), "tests/log/app.c") != NULL)
+        if (strcmp(json_text_or_empty(frame, "function"), function) == 0 &&
+            json_number(frame, "line") == line &&
+            strstr(json_text_or_empty(frame, "file"), "tests/log/app.c") != NULL)
             return;
     }
     ck_abort_msg("no %s at line %lld in: %.1500s", function, line, shown(entry));
@@ -79,11 +80,12 @@ START_TEST(an_exception_saves_its_stack_and_its_request_without_secrets)
     ASSERT_CONTAINS(gem_file("maps"), "libdw");
 
     const json_t *entry = last_tagged("exception");
-    ck_assert_str_eq(text_in(entry, "label"),
+    ck_assert_str_eq(json_text_or_empty(entry, "label"),
                      "POST /fail: TooMuch: cannot take 11 for [masked],[masked],[masked],[masked]");
-    ck_assert_str_eq(text_in(entry, "priority"), "error");
-    ck_assert_int_eq(number_in(entry, "pid"), site_gem_pid(0));
-    ck_assert_str_eq(text_in(json_array_get(json_object_get(entry, "stack"), 0), "function"), "check_amount");
+    ck_assert_str_eq(json_text_or_empty(entry, "priority"), "error");
+    ck_assert_int_eq(json_number(entry, "pid"), site_gem_pid(0));
+    ck_assert_str_eq(json_text_or_empty(json_array_get(json_object_get(entry, "stack"), 0), "function"),
+                     "check_amount");
     assert_frame(entry, "check_amount", "raises");
     assert_frame(entry, "withdraw", "checks");
     assert_frame(entry, "fail", "calls");
@@ -203,7 +205,7 @@ START_TEST(a_flood_of_errors_leaves_a_bounded_log_and_one_stack_in_the_text_log)
 #endif
     ck_assert_int_gt(before, 0);
     ck_assert_uint_eq(COUNT(site.home, "--since", "1h"), 100);
-    ck_assert_int_eq(number_in(last_tagged("exception"), "id"), 3501);
+    ck_assert_int_eq(json_number(last_tagged("exception"), "id"), 3501);
     for (const char *at = site_gem_log(0); (at = strstr(at, "stack:   withdraw")) != NULL; at++)
         stacks++;
     ck_assert(stacks == 1 || stacks == 2);
@@ -230,7 +232,7 @@ START_TEST(a_gem_logs_without_waiting_for_the_stone)
     WAIT_UNTIL(strstr(site_gem_log(0), "frozen") != NULL);
     WAIT_UNTIL(TEST_RUN("grep", "-rq", "frozen", test_format("%s/log/spool", site.home->path)).status == 0);
     kill(stone, SIGCONT);
-    ASSERT_CONTAINS(text_in(last_tagged("exception"), "label"), "frozen");
+    ASSERT_CONTAINS(json_text_or_empty(last_tagged("exception"), "label"), "frozen");
 }
 END_TEST
 
@@ -248,12 +250,12 @@ START_TEST(a_gem_that_crashes_or_hangs_leaves_its_stack)
     ck_assert_int_ge(post(ends[_i][0], CREDENTIALS, ""), 500);
 
     const json_t *entry = last_tagged(ends[_i][1]);
-    ck_assert_str_eq(text_in(entry, "priority"), "fatal");
-    ck_assert_int_eq(number_in(entry, "pid"), pid);
+    ck_assert_str_eq(json_text_or_empty(entry, "priority"), "fatal");
+    ck_assert_int_eq(json_number(entry, "pid"), pid);
     assert_frame(entry, ends[_i][2], ends[_i][3]);
     ASSERT_CONTAINS(shown(entry), "cookie: \"[masked]\"");
-    ck_assert_int_eq(number_in(last_tagged("death"), "pid"), pid);
-    ASSERT_CONTAINS(text_in(last_tagged("death"), "label"), ends[_i][4]);
+    ck_assert_int_eq(json_number(last_tagged("death"), "pid"), pid);
+    ASSERT_CONTAINS(json_text_or_empty(last_tagged("death"), "label"), ends[_i][4]);
 }
 END_TEST
 
@@ -264,7 +266,7 @@ START_TEST(a_crash_while_loading_keeps_its_lines_though_the_code_is_removed)
                test_format("%d", test_free_ports(1)), "--set", "app.crash=yes", "--set", NO_GDB);
     ck_assert_int_eq(GEMPOOL(site.home, "start", "bad").status, 1);
     assert_frame(last_tagged("crash"), "gem_app_init", "starts badly");
-    ASSERT_CONTAINS(text_in(last_tagged("control"), "label"), "start bad failed: ");
+    ASSERT_CONTAINS(json_text_or_empty(last_tagged("control"), "label"), "start bad failed: ");
 }
 END_TEST
 
@@ -274,16 +276,16 @@ START_TEST(the_supervisor_records_control_events_and_a_sigkill)
     pid_t pid = site_gem_pid(0);
     kill(pid, SIGKILL);
     const json_t *death = last_tagged("death");
-    ck_assert_int_eq(number_in(death, "pid"), pid);
-    ck_assert_int_eq(number_in(json_object_get(death, "death"), "signal"), SIGKILL);
+    ck_assert_int_eq(json_number(death, "pid"), pid);
+    ck_assert_int_eq(json_number(json_object_get(death, "death"), "signal"), SIGKILL);
     GEMPOOL_OK(site.home, "restart", SITE_NAME);
     GEMPOOL_OK(site.home, "stop", SITE_NAME);
 
     const json_t *events = LISTED(site.home, "--tag", "control", "--server", SITE_NAME);
     ck_assert_uint_eq(json_array_size(events), 3);
-    ck_assert_str_eq(text_in(json_array_get(events, 0), "label"), "start site: 1 gem");
-    ck_assert_str_eq(text_in(json_array_get(events, 1), "label"), "restart site: 1 gem");
-    ck_assert_str_eq(text_in(json_array_get(events, 2), "label"), "stop site: 1 gem");
+    ck_assert_str_eq(json_text_or_empty(json_array_get(events, 0), "label"), "start site: 1 gem");
+    ck_assert_str_eq(json_text_or_empty(json_array_get(events, 1), "label"), "restart site: 1 gem");
+    ck_assert_str_eq(json_text_or_empty(json_array_get(events, 2), "label"), "stop site: 1 gem");
     ck_assert_uint_eq(COUNT(site.home, "--tag", "death"), 1);
 }
 END_TEST
@@ -306,10 +308,10 @@ START_TEST(reruns_are_counted_by_route_and_object_in_a_few_entries)
     ck_assert_uint_le(json_array_size(entries), 8);
     json_array_foreach (entries, index, entry) {
         const json_t *conflict = json_object_get(entry, "conflict");
-        ck_assert_str_eq(text_in(conflict, "route"), "POST /lose/:id");
-        ck_assert_str_eq(text_in(conflict, "class"), gem_class_of(hot));
-        ck_assert_int_eq(number_in(conflict, "object"), (long long)gem_id(hot));
-        reruns += number_in(conflict, "reruns");
+        ck_assert_str_eq(json_text_or_empty(conflict, "route"), "POST /lose/:id");
+        ck_assert_str_eq(json_text_or_empty(conflict, "class"), gem_class_of(hot));
+        ck_assert_int_eq(json_number(conflict, "object"), (long long)gem_id(hot));
+        reruns += json_number(conflict, "reruns");
     }
     ck_assert_int_eq(reruns, 100);
 }

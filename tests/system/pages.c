@@ -116,7 +116,7 @@ START_TEST(templates_change_only_at_a_restart_that_finds_them_sound)
     put_file("shop.templates/a.html", "{{>gone}}");
     assert_restart_fails("a.html:1: there is no template called gone");
     put_file("shop.templates/a.html", "\n\ncaf\xe9");
-    assert_restart_fails("a.html:3: this is not UTF-8 text");
+    assert_restart_fails("a.html:3: this line is not UTF-8");
     put_file("shop.templates/a.html", "");
     put_file("shop.templates/own.txt", "");
     assert_restart_fails("already a template called own.txt");

@@ -42,7 +42,7 @@ static const char *const variants[] = {
     "app = /a/bank.so\r\nports = 9001,9002\r\nbody-limit = 2M\r\napp.key = a b\r\n",
     "app = /a/bank.so\rports = 9001,9002\rbody-limit = 2M\rapp.key = a b\r",
     ("\xef\xbb\xbf" CLEAN),
-    ("\xef\xbb\xbf# caf\xe9\n; old = 1\n\n" CLEAN),
+    ("\xef\xbb\xbf# caf\xc3\xa9\n; old = 1\n\n" CLEAN),
     "app = /a/bank.so # here\nports = 9001,9002\t; two\nbody-limit = 2M  #big\napp.key = \"a b\" # it's "
     "\"x\"\n",
     "APP = /a/bank.so\nPorts = 9001,9002\nBody_Limit = 2m\nApp.KEY = a b\n",
@@ -59,20 +59,27 @@ START_TEST(an_untidy_file_reads_like_a_clean_one)
 }
 END_TEST
 
-START_TEST(utf16_reads_like_utf8_and_is_refused_without_its_mark)
+START_TEST(utf16_is_refused_with_or_without_a_byte_order_mark)
 {
-    const json_t *clean = accepted(CLEAN);
+    FILE *file = fopen(path(), "we");
 
-    for (int marked = 0; marked < 2; marked++) {
-        FILE *file = fopen(path(), "we");
-        ck_assert_ptr_nonnull(file);
-        fputs(marked ? "\xff\xfe" : "", file);
-        for (const char *at = CLEAN; *at != '\0'; at++)
-            fprintf(file, "%c%c", *at, '\0');
-        fclose(file);
-        ck_assert(marked ? json_equal(clean, meaning()) : meaning() == NULL);
-    }
-    ASSERT_CONTAINS(failure(), "save it as UTF-8");
+    ck_assert_ptr_nonnull(file);
+    fputs(_i ? "\xff\xfe" : "", file);
+    for (const char *at = CLEAN; *at != '\0'; at++)
+        fprintf(file, "%c%c", *at, '\0');
+    fclose(file);
+    ck_assert_ptr_null(meaning());
+    ASSERT_CONTAINS(failure(), test_format("%s:1: this line is not UTF-8: save the file as UTF-8", path()));
+}
+END_TEST
+
+START_TEST(a_value_file_that_is_not_utf8_is_refused_with_its_line)
+{
+    test_write_file(test_format("%s/secret", test_folder()), "one\rtwo\r\ncaf\xe9\n");
+    test_write_file(path(), "app = /a\napp.key = @secret\n");
+    ck_assert_ptr_null(meaning());
+    ASSERT_CONTAINS(failure(),
+                    test_format("%s:2: cannot read the file that app.key names: its line 3 is not", path()));
 }
 END_TEST
 
@@ -119,7 +126,9 @@ static const char *const mistakes[][2] = {
     {"key hunter2==", "unknown setting \"key...\""},
     {"app.key = \"hunter2", "the value's quote is not closed"},
     {"app.key = \"hunter2\" x", "there is text after the value's closing quote"},
-    {"app.key = hunter2\xff", "the value of app.key is not UTF-8"},
+    {"app.key = hunter2\xff", "this line is not UTF-8"},
+    {"# caf\xe9", "this line is not UTF-8"},
+    {" = hunter2", "expected SETTING = VALUE"},
     {"app.key = @hunter2", "cannot read the file that app.key names: No such file"},
 };
 
@@ -134,7 +143,7 @@ END_TEST
 
 START_TEST(the_applications_values_may_be_long_or_in_files)
 {
-    test_write_file(test_format("%s/secret", test_folder()), "one\ntwo \t\r\n\n");
+    test_write_file(test_format("%s/secret", test_folder()), "\xef\xbb\xbfone\ntwo \t\r\n\n");
     const json_t *settings = accepted(test_format("app.file = @secret\napp.at = @@home\napp.colour = "
                                                   "#fff\napp.API_Key = a#b;c=d\napp.long = %050000d\n",
                                                   7));
@@ -169,7 +178,8 @@ Suite *test_suite(void)
     TCase *tests = test_case(suite, "settings");
 
     tcase_add_loop_test(tests, an_untidy_file_reads_like_a_clean_one, 0, COUNT_OF(variants));
-    tcase_add_test(tests, utf16_reads_like_utf8_and_is_refused_without_its_mark);
+    tcase_add_loop_test(tests, utf16_is_refused_with_or_without_a_byte_order_mark, 0, 2);
+    tcase_add_test(tests, a_value_file_that_is_not_utf8_is_refused_with_its_line);
     tcase_add_test(tests, values_come_in_bytes_and_milliseconds_with_defaults);
     tcase_add_loop_test(tests, a_mistake_names_its_file_and_line_and_no_secret, 0, COUNT_OF(mistakes));
     tcase_add_test(tests, the_applications_values_may_be_long_or_in_files);

@@ -157,6 +157,7 @@ START_TEST(a_file_that_is_not_a_whole_export_is_refused)
         {"sed 1s/2/3/ input", "line 1: the export has version 3"},
         {"gzip <input", "not a gempool export"},
         {"iconv -t UTF-16 input", "not UTF-8 text"},
+        {"sed '3s/^/\\xe9/' input", "line 3: it is not UTF-8 text"},
         {"yes | tr -d '\\n' | head -c 99999", "more than 4096 bytes"},
         {":", "it is empty"}};
 
