@@ -11,6 +11,7 @@
 #include "db/core/interrupts.h"
 #include "db/core/log.h"
 #include "db/core/value.h"
+#include "db/core/wait.h"
 #include "fcgi-worker/faults/handlers.h"
 #include "fcgi-worker/log/report.h"
 #include "fcgi-worker/tasks/queue.h"
@@ -77,7 +78,7 @@ struct attempt *attempt_claim(gem_object *task, const struct task_kind *kind, ui
 
 static void check_standing(const struct attempt *attempt)
 {
-    if (attempt->timed_out)
+    if (gem_timed_out())
         gem_raise(GEM_TIMEOUT, "the task ran past its timeout");
     if (!task_is_at(attempt->task, attempt->number))
         gem_raise(GEM_ERROR, "this gem was taken for dead, so the task is no longer its own");
@@ -194,9 +195,9 @@ static void run_forked_step(struct attempt *attempt)
     const gem_task_kind_options *options = &attempt->kind->options;
 
     attempt->input = options->forked(attempt->input, options->data);
-    interrupts_time_out_on(NULL);
+    interrupts_time_out_at(NO_DEADLINE);
     task_threads_exclusively(FOR_BOOKKEEPING, save_result, attempt);
-    interrupts_time_out_on(&attempt->timed_out);
+    interrupts_time_out_at(attempt->deadline);
 }
 
 static void run_steps(void *data)
@@ -236,13 +237,14 @@ void attempt_run(struct attempt *attempt)
     attempt->thread = pthread_self();
     attempt->started = true;
     current = attempt;
-    interrupts_time_out_on(&attempt->timed_out);
+    interrupts_time_out_at(attempt->deadline);
     if (attempt->kind->options.forked != NULL)
         task_threads_run_forked(run_guarded, attempt);
     else
         run_guarded(attempt);
     gem_use(NULL);
-    interrupts_time_out_on(NULL);
+    attempt->timed_out = gem_timed_out();
+    interrupts_time_out_at(NO_DEADLINE);
     current = NULL;
     gauge_add(attempt->succeeded ? &gauges->tasks_done : &gauges->tasks_failed, 1);
     pthread_mutex_lock(&ending);

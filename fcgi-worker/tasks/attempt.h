@@ -14,8 +14,8 @@ struct attempt {
     const char *id;
     int64_t number;
     gem_session *session; /* for a kind that is not forked */
-    atomic_bool timed_out;
-    pthread_t thread; /* once it has started */
+    int64_t deadline;     /* by clock_ms, or NO_DEADLINE */
+    pthread_t thread;     /* once it has started */
     atomic_bool started;
 
     /* Its thread's, until it is over. */
@@ -23,12 +23,14 @@ struct attempt {
     bool forks;      /* that is the forked step */
     bool finishing;
     bool succeeded;
+    bool timed_out;
     gem_exception failure;
     atomic_bool over;
 
     /* The dispatcher's. */
     LIST_ENTRY(attempt) link;
-    int64_t deadline; /* by clock_ms */
+    int64_t began;         /* by clock_ms */
+    int64_t found_overdue; /* when it was first seen running past its deadline, or 0 */
     bool alone;
     bool reaped; /* it was over before this view was taken */
     bool hung;

@@ -16,6 +16,7 @@
 
 #include "db/core/clock.h"
 #include "db/core/log.h"
+#include "db/core/wait.h"
 #include "fcgi-worker/app/fence.h"
 #include "fcgi-worker/app/test_hooks.h"
 #include "fcgi-worker/tasks/attempt.h"
@@ -28,6 +29,7 @@ enum {
     SWEEP_MS = 1000,        /* the least time between looks for dead gems' tasks, and for old ones */
     HUNG_AFTER_MS = 3000,   /* what an attempt gets to notice its timeout */
     DRAIN_LIMIT_MS = 30000, /* how long a suspect waits for the gem to empty */
+    SLOW_MS = 100,          /* how long a handler runs before one of another kind may start beside it */
     TROUBLE_PAUSE_MS = 1000,
     ROUND_SPACE = 2 << 20
 };
@@ -38,7 +40,7 @@ struct dispatcher {
     const struct launch *launch;
     const struct task_registry *registry;
     gem_session *session;
-    gem_session *serial; /* for the one attempt at a time that is not forked */
+    gem_session **sessions; /* for attempts that are not forked: room for one of each kind, made as needed */
     uint64_t gem;
     uint64_t locked_in; /* the login in which it locked that id */
     struct attempts running;
@@ -103,18 +105,23 @@ static void show_life(struct dispatcher *dispatcher)
     dispatcher->locked_at = clock_ms();
 }
 
+static bool has_timed_out(const struct attempt *attempt)
+{
+    return !attempt->reaped || attempt->timed_out;
+}
+
 /*
  * Whether it gave up waiting for the repository to take writes, or for a stone; or may have spent its time
  * waiting for one.
  */
 static bool failed_through_repository(const struct attempt *attempt)
 {
-    if (gem_stopping() && gem_exception_is(&attempt->failure, GEM_UNWRITABLE))
+    if (attempt->reaped && gem_stopping() && gem_exception_is(&attempt->failure, GEM_UNWRITABLE))
         return true;
-    if ((attempt->timed_out || gem_exception_is(&attempt->failure, GEM_UNWRITABLE)) && fence_is_closed())
+    if ((has_timed_out(attempt) || gem_exception_is(&attempt->failure, GEM_UNWRITABLE)) && fence_is_closed())
         return true;
     return task_has_new_stone(attempt->task) &&
-           (attempt->timed_out || gem_exception_is(&attempt->failure, GEM_REPOSITORY_ERROR));
+           (has_timed_out(attempt) || gem_exception_is(&attempt->failure, GEM_REPOSITORY_ERROR));
 }
 
 static void settle(struct attempt *attempt)
@@ -129,9 +136,9 @@ static void settle(struct attempt *attempt)
         return;
     snprintf(message, sizeof message, "the attempt ran for more than %" PRId64 " ms",
              kind->options.timeout_ms);
-    attempt->set_aside = attempt->timed_out ? task_fail(attempt->task, kind, GEM_TIMEOUT, message)
-                                            : task_fail(attempt->task, kind, attempt->failure.class_name,
-                                                        attempt->failure.message);
+    attempt->set_aside = has_timed_out(attempt) ? task_fail(attempt->task, kind, GEM_TIMEOUT, message)
+                                                : task_fail(attempt->task, kind, attempt->failure.class_name,
+                                                            attempt->failure.message);
 }
 
 static bool is_attended(const struct dispatcher *dispatcher, gem_object *task, uint64_t *known_alive)
@@ -225,7 +232,7 @@ static void plan_sweep(struct dispatcher *dispatcher, gem_object *queue)
 struct census {
     int64_t all;
     int64_t of_kind;
-    bool serial;
+    int64_t next_handler_at; /* by clock_ms: when another attempt that is not forked may start */
     bool alone;
 };
 
@@ -237,10 +244,13 @@ static struct census take_census(const struct dispatcher *dispatcher, const stru
 
     for (size_t i = 0; i < 2; i++) {
         LIST_FOREACH (attempt, lists[i], link) {
-            census.all += !attempt->reaped;
-            census.of_kind += !attempt->reaped && attempt->kind == kind;
-            census.serial |= !attempt->reaped && attempt->kind->options.forked == NULL;
-            census.alone |= !attempt->reaped && attempt->alone;
+            if (attempt->reaped)
+                continue;
+            census.all++;
+            census.of_kind += attempt->kind == kind;
+            census.alone |= attempt->alone;
+            if (attempt->kind->options.forked == NULL && attempt->began + SLOW_MS > census.next_handler_at)
+                census.next_handler_at = attempt->began + SLOW_MS;
         }
     }
     return census;
@@ -286,10 +296,16 @@ static bool claim_one(struct dispatcher *dispatcher, const struct task_kind *kin
         return false;
     }
     if (census.alone || census.all >= launch_number(dispatcher->launch, "task-threads") ||
-        census.of_kind >= kind->options.at_once || (census.serial && kind->options.forked == NULL))
+        census.of_kind >= (kind->options.forked != NULL ? kind->options.at_once : 1))
         return false;
+    /* Short handlers take turns in one session, where they cannot conflict with each other. */
+    if (kind->options.forked == NULL && clock_ms() < census.next_handler_at) {
+        wake_in(dispatcher, census.next_handler_at - clock_ms());
+        return false;
+    }
 
     struct attempt *attempt = attempt_claim(task, kind, dispatcher->gem);
+    attempt->began = clock_ms();
     attempt->alone = suspect && census.all == 0;
     LIST_INSERT_HEAD(&dispatcher->claimed, attempt, link);
     return true;
@@ -356,6 +372,28 @@ static void run_attempt(void *data)
     task_threads_wake();
 }
 
+static bool is_in_use(const struct dispatcher *dispatcher, const gem_session *session)
+{
+    const struct attempt *attempt;
+
+    LIST_FOREACH (attempt, &dispatcher->running, link) {
+        if (!attempt->reaped && attempt->session == session)
+            return true;
+    }
+    return false;
+}
+
+static gem_session *idle_session(struct dispatcher *dispatcher)
+{
+    gem_session **session = dispatcher->sessions;
+
+    while (*session != NULL && is_in_use(dispatcher, *session))
+        session++;
+    if (*session == NULL)
+        *session = task_threads_new_session("tasks", FOR_APPLICATION);
+    return *session;
+}
+
 static void start(struct dispatcher *dispatcher, struct attempt *attempt)
 {
     int64_t timeout_ms = attempt->kind->options.timeout_ms;
@@ -364,8 +402,8 @@ static void start(struct dispatcher *dispatcher, struct attempt *attempt)
     LIST_REMOVE(attempt, link);
     LIST_INSERT_HEAD(&dispatcher->running, attempt, link);
     test_hook_task_begun();
-    attempt->session = dispatcher->serial;
-    attempt->deadline = timed ? clock_ms() + timeout_ms : INT64_MAX;
+    attempt->session = attempt->kind->options.forked == NULL ? idle_session(dispatcher) : NULL;
+    attempt->deadline = timed ? clock_ms() + timeout_ms : NO_DEADLINE;
     if (!task_threads_start(run_attempt, attempt)) {
         attempt->failure = (gem_exception){.class_name = GEM_ERROR, .message = "no thread could be started"};
         attempt->over = true;
@@ -421,11 +459,10 @@ static void look_at_attempts(struct dispatcher *dispatcher)
         attempt->reaped = attempt->over;
         if (attempt->reaped || now < attempt->deadline)
             continue;
-        /* A round may have waited long for the stone, and the attempt could not know meanwhile. */
-        if (!attempt->timed_out)
-            attempt->deadline = now;
-        attempt->timed_out = true;
-        if (!attempt->hung && now - attempt->deadline >= HUNG_AFTER_MS) {
+        /* Counted from now, since the whole gem may have been frozen past the deadline. */
+        if (attempt->found_overdue == 0)
+            attempt->found_overdue = now;
+        if (!attempt->hung && now - attempt->found_overdue >= HUNG_AFTER_MS) {
             attempt_report_hang(attempt);
             attempt->hung = true;
         }
@@ -444,8 +481,10 @@ static void watch_deadlines(struct dispatcher *dispatcher)
 
     LIST_FOREACH (attempt, &dispatcher->running, link) {
         only_hung &= attempt->hung && attempt->settled;
-        if (!attempt->hung && attempt->deadline != INT64_MAX)
-            wake_in(dispatcher, attempt->deadline + (attempt->timed_out ? HUNG_AFTER_MS : 0) - now);
+        if (!attempt->hung && attempt->found_overdue != 0)
+            wake_in(dispatcher, attempt->found_overdue + HUNG_AFTER_MS - now);
+        else if (!attempt->hung && attempt->deadline != NO_DEADLINE)
+            wake_in(dispatcher, attempt->deadline - now);
     }
     if (dispatcher->hung_since == 0)
         return;
@@ -474,9 +513,10 @@ void dispatcher_run(gem_app *app)
 {
     struct dispatcher dispatcher = {.launch = app->launch,
                                     .registry = app->task_registry,
-                                    .session = task_threads_new_session("dispatcher", FOR_BOOKKEEPING),
-                                    .serial = task_threads_new_session("tasks", FOR_APPLICATION)};
+                                    .session = task_threads_new_session("dispatcher", FOR_BOOKKEEPING)};
 
+    dispatcher.sessions =
+        must(talloc_zero_array(dispatcher.session, gem_session *, dispatcher.registry->kind_count));
     dispatcher.obituaries.owner = dispatcher.session;
     for (;;) {
         look_at_attempts(&dispatcher);
@@ -495,6 +535,7 @@ void dispatcher_run(gem_app *app)
         task_threads_sleep(trouble == NULL ? link_descriptor(dispatcher.session->link) : -1,
                            dispatcher.sleep_ms);
     }
-    gem_logout(dispatcher.serial);
+    for (size_t i = 0; i < dispatcher.registry->kind_count; i++)
+        gem_logout(dispatcher.sessions[i]);
     gem_logout(dispatcher.session);
 }

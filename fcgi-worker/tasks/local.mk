@@ -11,6 +11,7 @@ libtasks_la_SOURCES = \
 	fcgi-worker/tasks/service.c fcgi-worker/tasks/service.h \
 	fcgi-worker/tasks/submit.c \
 	fcgi-worker/tasks/task_registry.c fcgi-worker/tasks/task_registry.h \
-	fcgi-worker/tasks/task_threads.c fcgi-worker/tasks/task_threads.h
+	fcgi-worker/tasks/task_threads.c fcgi-worker/tasks/task_threads.h \
+	fcgi-worker/tasks/waiting.c
 
 pkginclude_HEADERS += include/gempool/server.h include/gempool/service.h include/gempool/task.h

@@ -13,6 +13,7 @@
 #include <unistd.h>
 
 #include "db/core/clock.h"
+#include "db/core/interrupts.h"
 #include "db/core/log.h"
 #include "fcgi-worker/app/test_hooks.h"
 #include "fcgi-worker/faults/handlers.h"
@@ -21,6 +22,7 @@
 enum {
     STONE_PATIENCE_MS = 30000,
     STOPPING_PATIENCE_MS = 1000,
+    MUTEX_WAIT_MS = 200,
     BOOKKEEPING_CACHE = 4 << 20,
     LONGEST_SLEEP_MS = 30000 /* so that a step of the wall clock is noticed */
 };
@@ -89,6 +91,11 @@ void task_threads_close(void)
 int task_threads_idle_fd(void)
 {
     return task_threads.idle;
+}
+
+int task_threads_stop_fd(void)
+{
+    return task_threads.stop;
 }
 
 bool task_threads_are_idle(void)
@@ -194,8 +201,8 @@ bool task_threads_start(gem_callback *body, void *data)
 /* An attempt waits for as long as it may run, since giving up would cost the task that attempt. */
 static bool awaits_stone(int64_t waited_ms)
 {
-    if (gem_current_task() != NULL && !gem_timed_out() && !task_threads_must_hurry())
-        return true;
+    if (gem_current_task() != NULL && (gem_timed_out() || !task_threads_must_hurry()))
+        return !gem_timed_out();
     return waited_ms <= (task_threads.stopping ? STOPPING_PATIENCE_MS : STONE_PATIENCE_MS);
 }
 
@@ -242,14 +249,30 @@ static void connect_shared(void *data)
     gem_set_mode(GEM_TRANSACTIONLESS);
 }
 
+/* Raises Timeout if another thread still has the mutex when this one's task times out. */
+static void lock_in_time(pthread_mutex_t *mutex)
+{
+    struct timespec until;
+
+    do {
+        /* The wait is by the wall clock, which may be changed, so each one is short. */
+        int64_t wall_ms = clock_wall_ms() + MUTEX_WAIT_MS;
+        until = (struct timespec){wall_ms / 1000, wall_ms % 1000 * 1000000};
+        if (pthread_mutex_timedlock(mutex, &until) == 0)
+            return;
+    } while (!gem_timed_out());
+    interrupts_raise_timeout();
+}
+
 /* Must not raise while it holds the mutex. If there is no stone, the transaction that follows raises. */
 static void enter_mutex(void *data)
 {
     struct shared_session *shared = data;
 
+    if (thread.depth == 0)
+        lock_in_time(&shared->mutex);
     if (thread.depth++ > 0)
         return;
-    pthread_mutex_lock(&shared->mutex);
     thread.outer = gem_use(NULL);
     gem_guard(connect_shared, NULL, shared);
 }

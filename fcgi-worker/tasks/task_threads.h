@@ -20,6 +20,9 @@ bool task_threads_are_idle(void);
 /* Makes gem_stopping true, and rings the bell. */
 void task_threads_stop(void);
 
+/* A descriptor that is readable from then on. It is -1 outside a gem without a port. */
+int task_threads_stop_fd(void);
+
 /* Whether half of stop-timeout has gone since then, so that waits should be given up. */
 bool task_threads_must_hurry(void);
 

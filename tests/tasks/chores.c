@@ -175,6 +175,19 @@ static gem_value dawdle(gem_value input, void *data)
     return input;
 }
 
+/* After the gate it needs the stone: for a lock, for a value too large to be cached, or only to commit. */
+static gem_value ask_stone(gem_value need, void *data)
+{
+    gem_value result = count(need, data);
+
+    pass_gate("gate");
+    if (gem_equal(need, gem_string("lock")))
+        gem_lock_wait(gem_root(), GEM_WRITE_LOCK, 3600000);
+    if (gem_equal(need, gem_string("miss")))
+        gem_get(gem_root(), "large");
+    return result;
+}
+
 static gem_value never_return(gem_value input, void *data)
 {
     (void)data;
@@ -331,6 +344,12 @@ static void wait_for_late_task(void *data)
         add_line("gave up", "");
 }
 
+static bool wait_in_job(void *data)
+{
+    wait_for_late_task(data);
+    return true;
+}
+
 static bool veto_when_told(void *data)
 {
     (void)data;
@@ -378,6 +397,7 @@ static void declare_tasks(gem_app *app)
     gem_task_kind(app, "bystander", count, NULL, .forked = stand_by, .attempts = 2, .backoff_ms = 1);
     gem_task_kind(app, "dawdle", dawdle, NULL, .attempts = 1);
     gem_task_kind(app, "hang", count, NULL, .forked = never_return, .attempts = 1, .timeout_ms = 50);
+    gem_task_kind(app, "ask stone", ask_stone, NULL, .attempts = 1, .timeout_ms = 500);
     gem_task_kind(app, "time", tell_time, NULL);
     gem_task_kind(app, "brief", count, NULL, .keep_ms = 1);
     gem_task_kind(app, "brief failure", fail_at_first, NULL, .attempts = 1, .keep_failed_ms = 1);
@@ -439,6 +459,8 @@ void gem_app_init(gem_app *app)
     gem_route(app, "POST", "/fork", fork_in_request);
     if (gem_setting("veto", NULL) != NULL)
         gem_add_commit_hook(veto_when_told, NULL);
+    if (gem_setting("waiting-job", NULL) != NULL)
+        gem_periodic(app, "wait", 1, wait_in_job, NULL);
     if (misdeed != NULL)
         gem_periodic(app, "misdeed", tick_ms, misbehave, (void *)misdeed);
     if (tick_ms > 0) {

@@ -164,6 +164,37 @@ START_TEST(a_task_that_heeds_its_timeout_commits_nothing_and_its_gem_lives)
 }
 END_TEST
 
+static const char *const needs[] = {"lock", "miss", "verdict"};
+
+/* A commit that had been sent may land once the stone goes on, and then the task is done. */
+START_TEST(with_a_stalled_stone_a_task_ends_at_its_timeout_and_its_record_tells_whether_it_committed)
+{
+    static const char large[1 << 20];
+
+    yard_start("a", NULL);
+    gate_close("gate");
+    gem_set(gem_root(), "large", gem_bytes(large, sizeof large));
+    test_commit();
+
+    pid_t gem = yard_pid("work-a");
+    gem_object *task = SUBMIT("ask stone", needs[_i]);
+    test_commit();
+    WAIT_UNTIL(site_lines("gate.ran") == 1);
+    kill(test_stone_pid(), SIGSTOP);
+    gate_open("gate");
+    WAIT_UNTIL(strstr(yard_log("work-a"), "task \"ask stone\"") != NULL);
+    kill(test_stone_pid(), SIGCONT);
+
+    bool done = yard_wait(task) == GEM_WAIT_SUCCESS;
+    ck_assert(!done || strcmp(needs[_i], "verdict") == 0);
+    ck_assert_pstr_eq(gem_task_error(task), done ? NULL : GEM_TIMEOUT);
+    ck_assert_int_eq(yard_wait(SUBMIT("count", 0)), GEM_WAIT_SUCCESS);
+    ck_assert_int_eq(yard_number("count"), done + 1);
+    ck_assert_int_eq(gem_any_lock(gem_root()), GEM_NO_LOCK);
+    ck_assert_int_eq(yard_pid("work-a"), gem);
+}
+END_TEST
+
 START_TEST(a_task_that_is_told_late_of_its_timeout_is_not_taken_for_hung)
 {
     yard_start("a", SETTINGS("task-timeout=500ms"));
@@ -276,6 +307,9 @@ Suite *test_suite(void)
     tcase_add_test(tests, losing_the_stone_costs_a_task_no_attempt);
     tcase_add_test(tests, a_poisonous_task_is_set_aside_without_those_that_died_with_it);
     tcase_add_test(tests, a_task_that_heeds_its_timeout_commits_nothing_and_its_gem_lives);
+    tcase_add_loop_test(
+        tests, with_a_stalled_stone_a_task_ends_at_its_timeout_and_its_record_tells_whether_it_committed, 0,
+        3);
     tcase_add_test(tests, a_task_that_is_told_late_of_its_timeout_is_not_taken_for_hung);
     tcase_add_test(tests, a_hung_task_costs_its_gem_once_the_others_have_ended);
     tcase_add_test(tests, a_restart_lets_the_old_gem_finish_while_the_new_takes_the_rest);

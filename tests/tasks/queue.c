@@ -202,6 +202,32 @@ START_TEST(ended_tasks_are_forgotten_and_collected_unless_referred_to)
 }
 END_TEST
 
+static void wait_for_a_slow_task_and_a_failure(int unused)
+{
+    (void)unused;
+    test_login(GEM_SNAPSHOT);
+    gem_set_mode(GEM_TRANSACTIONLESS);
+    gem_begin();
+
+    gem_object *tasks[] = {SUBMIT("forked", "gate"), SUBMIT("brief failure", 1)};
+    gem_set(gem_root(), "failure", (int64_t)gem_id(tasks[1]));
+    ck_assert_int_eq(gem_wait_for_tasks(tasks, 2, 30000), GEM_WAIT_FAILED);
+}
+
+START_TEST(a_wait_reports_a_failed_task_that_was_collected_before_the_others_ended)
+{
+    yard_start("a", NULL);
+    gate_close("gate");
+
+    pid_t waiter = test_fork(wait_for_a_slow_task_and_a_failure, 0);
+    WAIT_UNTIL(yard_number("failure") != 0);
+    WAIT_UNTIL(gem_collect(NULL, NULL).outcome == GEM_COLLECTED &&
+               gem_find((uint64_t)yard_number("failure")) == NULL);
+    gate_open("gate");
+    test_join(waiter);
+}
+END_TEST
+
 MISUSE(submit_special, SUBMIT("special", 0))
 
 START_TEST(a_kind_can_belong_to_one_gem_and_its_queue_is_bounded)
@@ -456,6 +482,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_task_that_submits_its_own_id_is_told_so);
     tcase_add_test(tests, submitters_conflict_neither_with_each_other_nor_with_the_gem);
     tcase_add_test(tests, ended_tasks_are_forgotten_and_collected_unless_referred_to);
+    tcase_add_test(tests, a_wait_reports_a_failed_task_that_was_collected_before_the_others_ended);
     tcase_add_test(tests, a_kind_can_belong_to_one_gem_and_its_queue_is_bounded);
     tcase_add_test(tests, tasks_of_a_kind_that_no_code_declares_are_named_until_they_are_cancelled);
     tcase_add_test(tests, large_arguments_are_claimed_a_few_at_a_time);

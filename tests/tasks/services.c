@@ -155,9 +155,9 @@ START_TEST(a_service_loop_is_told_of_changes_that_it_loses)
 }
 END_TEST
 
-START_TEST(a_stop_ends_a_service_loops_wait_for_tasks)
+START_TEST(a_stop_ends_the_wait_for_tasks_of_a_service_loop_or_a_periodic_job)
 {
-    yard_start("waiter", NULL);
+    yard_start(_i == 0 ? "waiter" : "maintenance", SETTINGS("app.waiting-job=yes"));
     WAIT_UNTIL(yard_listed("count", GEM_TASK_QUEUED) == 1);
     GEMPOOL_OK(test_repository(), "stop", "work");
     ck_assert_int_eq(site_lines("gave up"), 1);
@@ -255,7 +255,7 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, garbage_is_collected_on_schedule_and_only_within_the_hours, 0, 2);
     tcase_add_test(tests, a_service_loop_survives_errors_forks_work_and_stops_when_asked);
     tcase_add_test(tests, a_service_loop_is_told_of_changes_that_it_loses);
-    tcase_add_test(tests, a_stop_ends_a_service_loops_wait_for_tasks);
+    tcase_add_loop_test(tests, a_stop_ends_the_wait_for_tasks_of_a_service_loop_or_a_periodic_job, 0, 2);
     tcase_add_loop_test(tests, run_writes_its_pid_file_and_stop_ends_it, 0, 3);
     tcase_add_test(tests, a_program_starts_restarts_and_stops_servers);
     tcase_add_test(tests, a_task_can_restart_another_server_but_not_its_own);
