@@ -4,10 +4,11 @@
 #include <signal.h>
 #include <stdlib.h>
 #include <sys/stat.h>
+#include <sys/socket.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "db/session/probe.h"
+#include "db/core/home.h"
 
 static struct test_home *home;
 static struct test_home *stone_home; /* the same, unless GEMPOOL_TEST_REMOTE is set */
@@ -74,13 +75,18 @@ gem_object *test_box(int64_t value)
     return box;
 }
 
+/* It uses no session code, which would bring a second copy of the library into tests that link libgempool. */
 pid_t test_stone_pid(void)
 {
-    struct stone_facts facts;
+    struct ucred listener;
+    socklen_t size = sizeof listener;
+    int fd;
 
     test_repository();
-    WAIT_UNTIL(stone_probe(stone_home->path, &facts));
-    return (pid_t)facts.pid;
+    WAIT_UNTIL((fd = home_connect(stone_home->path, HOME_STONE_SOCKET)) >= 0);
+    ck_assert_int_eq(getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &listener, &size), 0);
+    close(fd);
+    return listener.pid;
 }
 
 void test_kill_stone(void)
