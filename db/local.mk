@@ -81,28 +81,37 @@ noinst_LTLIBRARIES += libsession.la
 libsession_la_SOURCES = \
 	db/session/cache.c db/session/cache.h \
 	db/session/command.c db/session/command.h \
-	db/session/commit.c \
-	db/session/condemned.h \
-	db/session/edits.c \
-	db/session/empty_ranges.c db/session/empty_ranges.h \
-	db/session/events.c \
+	db/session/events.c db/session/events.h \
 	db/session/fetch.c \
 	db/session/footprint.c db/session/footprint.h \
-	db/session/hooks.c \
 	db/session/link.c db/session/link.h \
 	db/session/locks.c db/session/locks.h \
 	db/session/login.c \
-	db/session/options.c \
-	db/session/pages.c db/session/pages.h \
-	db/session/past.c db/session/past.h \
-	db/session/pipeline.c db/session/pipeline.h \
 	db/session/probe.c db/session/probe.h \
-	db/session/records.c db/session/records.h \
 	db/session/session.c db/session/session.h \
 	db/session/survey.c db/session/survey.h \
-	db/session/transaction.c \
-	db/session/view.c \
-	db/session/writes.c db/session/writes.h
+	db/session/view.c db/session/view.h
+
+noinst_LTLIBRARIES += libtransaction.la
+libtransaction_la_SOURCES = \
+	db/transaction/commit.c \
+	db/transaction/condemned.h \
+	db/transaction/current.c \
+	db/transaction/dispatch.c \
+	db/transaction/edits.c \
+	db/transaction/empty_ranges.c db/transaction/empty_ranges.h \
+	db/transaction/hooks.c \
+	db/transaction/locking.c \
+	db/transaction/options.c \
+	db/transaction/pages.c db/transaction/pages.h \
+	db/transaction/past.c db/transaction/past.h \
+	db/transaction/pipeline.c db/transaction/pipeline.h \
+	db/transaction/plain.c \
+	db/transaction/read_set.c db/transaction/read_set.h \
+	db/transaction/records.c db/transaction/records.h \
+	db/transaction/sent.c db/transaction/sent.h \
+	db/transaction/transaction.c db/transaction/transaction.h \
+	db/transaction/writes.c db/transaction/writes.h
 
 noinst_LTLIBRARIES += libobjects.la
 libobjects_la_SOURCES = \
@@ -130,4 +139,4 @@ libobjects_la_SOURCES = \
 	db/objects/watch.c
 
 # All that a program needs to use a repository, in link order.
-DB_CLIENT = libobjects.la libsession.la libwire.la libcore.la
+DB_CLIENT = libobjects.la libtransaction.la libsession.la libwire.la libcore.la

@@ -33,7 +33,7 @@ struct tally {
 
 struct auditor {
     struct audit *audit;
-    gem_session *session;
+    struct transaction *transaction;
     struct marks *present;
     struct numbers *indexes;
     struct tally tally;
@@ -87,7 +87,7 @@ static void check_registration(const struct auditor *auditor, const struct tour 
     struct found found;
     struct index index = {0};
 
-    if (!try_find_object(auditor->session, id, READ_SETTLED, &found))
+    if (!try_find_object(auditor->transaction, id, READ_SETTLED, &found))
         return;
     if (found.kind == GEM_INDEX && shape_fits(GEM_INDEX, key_of(id), record_slice(found.record)))
         index_read(&found, &index);
@@ -163,11 +163,11 @@ static void check_records(struct auditor *auditor)
     talloc_free(tour);
 }
 
-static bool is_registered(gem_session *session, const struct index *index, gem_kind *kind)
+static bool is_registered(struct transaction *transaction, const struct index *index, gem_kind *kind)
 {
     struct found collection;
 
-    if (!try_find_object(session, index->collection, READ_SETTLED, &collection))
+    if (!try_find_object(transaction, index->collection, READ_SETTLED, &collection))
         return false;
     *kind = collection.kind;
     return (*kind == GEM_DICT || *kind == GEM_BAG) &&
@@ -175,7 +175,7 @@ static bool is_registered(gem_session *session, const struct index *index, gem_k
 }
 
 struct comparison {
-    gem_session *session;
+    struct transaction *transaction;
     bool one_by_one;   /* each record is looked up, at a round trip for most */
     uint64_t digest;   /* otherwise: the sum of the hashes of the members and entries */
     const char *wrong; /* with the last element */
@@ -202,7 +202,7 @@ static void compare_record(void *data, struct key key, struct slice wanted)
         return;
     }
 
-    const struct record *record = records_get(comparison->session, key, READ_SETTLED);
+    const struct record *record = records_get(comparison->transaction, key, READ_SETTLED);
     if (comparison->wrong != NULL)
         return;
     if (record == NULL)
@@ -223,11 +223,11 @@ static int64_t compare_elements(const struct auditor *auditor, const struct inde
     int64_t count = 0;
 
     for (struct held_key at;
-         (record = records_seek(auditor->session, range, false, &at, READ_SETTLED)) != NULL;) {
+         (record = records_seek(auditor->transaction, range, false, &at, READ_SETTLED)) != NULL;) {
         range.from = key_hold_next(&next, at.key);
         progress_show("checking an index", ++count, 0);
         comparison->wrong = NULL;
-        upkeep_describe(auditor->session, index, at.key, element_in(kind, record_slice(record)),
+        upkeep_describe(auditor->transaction, index, at.key, element_in(kind, record_slice(record)),
                         compare_record, comparison);
         if (comparison->wrong == NULL)
             continue;
@@ -241,7 +241,7 @@ static int64_t compare_elements(const struct auditor *auditor, const struct inde
 /* Elements are in another order than entries, so the two are compared by digest until that shows a fault. */
 static void check_index(const struct auditor *auditor, const struct index *index, gem_kind kind)
 {
-    struct comparison comparison = {.session = auditor->session};
+    struct comparison comparison = {.transaction = auditor->transaction};
     int64_t count = compare_elements(auditor, index, kind, &comparison);
     int64_t size = gem_size(handle_of(index->id));
     struct tour *tour =
@@ -268,11 +268,11 @@ static void check_indexes(struct auditor *auditor)
 
     for (uint64_t i = 0; i < numbers_count(auditor->indexes); i++) {
         struct found found =
-            find_object(auditor->session, handle_of(numbers_at(auditor->indexes, i)), READ_SETTLED);
+            find_object(auditor->transaction, handle_of(numbers_at(auditor->indexes, i)), READ_SETTLED);
         index_read(&found, &index);
         if (index.collection == 0)
             continue;
-        if (is_registered(auditor->session, &index, &kind))
+        if (is_registered(auditor->transaction, &index, &kind))
             check_index(auditor, &index, kind);
         else
             complain(auditor, "index %" PRIu64 " is unknown to its collection, object %" PRIu64, index.id,
@@ -282,11 +282,12 @@ static void check_indexes(struct auditor *auditor)
 
 static void check_all(void *data)
 {
-    gem_session *session = session_current();
-    struct auditor auditor = {.audit = data,
-                              .session = session,
-                              .present = marks_new(session, tour_folder(session), MARKS_MEMORY),
-                              .indexes = numbers_new(session, tour_folder(session), LIST_MEMORY)};
+    struct transaction *transaction = transaction_current();
+    struct auditor auditor = {
+        .audit = data,
+        .transaction = transaction,
+        .present = marks_new(transaction->session, tour_folder(transaction->session), MARKS_MEMORY),
+        .indexes = numbers_new(transaction->session, tour_folder(transaction->session), LIST_MEMORY)};
 
     list_objects(&auditor);
     check_records(&auditor);

@@ -84,8 +84,9 @@ static void print_traits(FILE *output, const struct tour *tour, struct header he
     if ((header.traits & TRAIT_PART) != 0)
         print_member(output, "parent", gem_int((int64_t)header.parent));
     if (header.kind == GEM_DICT && (header.traits & TRAIT_TABLE) != 0)
-        print_member(output, "length",
-                     gem_int(record_sum(records_get(tour->session, length_key(tour->key.id), READ_SETTLED))));
+        print_member(
+            output, "length",
+            gem_int(record_sum(records_get(tour->transaction, length_key(tour->key.id), READ_SETTLED))));
 }
 
 static void print_object(struct exporter *exporter, const struct tour *tour, gem_kind kind)
@@ -103,7 +104,7 @@ static void print_object(struct exporter *exporter, const struct tour *tour, gem
     else if (kind == GEM_COUNTER)
         print_member(
             exporter->output, "value",
-            gem_int(record_sum(records_get(tour->session, tagged_key(id, SUBKEY_SIZE), READ_SETTLED))));
+            gem_int(record_sum(records_get(tour->transaction, tagged_key(id, SUBKEY_SIZE), READ_SETTLED))));
     end_line(exporter);
     exporter->objects += id >= ID_FIRST_FREE;
 }

@@ -62,7 +62,7 @@ static void put(void *data, struct key key, struct slice record)
 {
     struct importer *importer = data;
 
-    records_put(importer->session, key, record);
+    records_put(transaction_of(importer->session), key, record);
     importer->unsent += SMALL_WRITE + key.size + record.size;
     if (importer->unsent >= BATCH_BYTES)
         commit(importer);
@@ -81,7 +81,7 @@ static void put_parsed(void *data, struct key key, struct slice record)
 
 static bool has(void *data, struct key key)
 {
-    return records_get(((struct importer *)data)->session, key, READ_SETTLED) != NULL;
+    return records_get(transaction_of(((struct importer *)data)->session), key, READ_SETTLED) != NULL;
 }
 
 /* Returns how many there were. */
@@ -92,11 +92,11 @@ static int64_t enter_elements(struct importer *importer, const struct index *ind
     struct held_key next;
     int64_t count = 0;
 
-    for (struct held_key at;
-         (record = records_seek(importer->session, range, false, &at, READ_SETTLED)) != NULL;) {
+    for (struct held_key at; (record = records_seek(transaction_of(importer->session), range, false, &at,
+                                                    READ_SETTLED)) != NULL;) {
         range.from = key_hold_next(&next, at.key);
-        upkeep_describe(importer->session, index, at.key, element_in(kind, record_slice(record)), put,
-                        importer);
+        upkeep_describe(transaction_of(importer->session), index, at.key,
+                        element_in(kind, record_slice(record)), put, importer);
         progress_show("building an index", ++count, 0);
     }
     return count;
@@ -118,7 +118,6 @@ static void check_unique(struct importer *importer, const struct index *index, i
 
 static void build_index(struct importer *importer, const struct index *index)
 {
-    gem_session *session = importer->session;
     gem_object *collection = handle_of(index->collection);
     gem_kind kind = gem_kind_of(collection);
     uint8_t bytes[1 + VARINT_LIMIT];
@@ -135,7 +134,7 @@ static void build_index(struct importer *importer, const struct index *index)
     put(importer, room.key, buffer_slice(&reference));
 
     int64_t count = enter_elements(importer, index, kind);
-    records_add(session, tagged_key(index->id, SUBKEY_SIZE), ADDING(count));
+    records_add(transaction_of(importer->session), tagged_key(index->id, SUBKEY_SIZE), ADDING(count));
     if (index->unique && count > 1)
         check_unique(importer, index, count);
 }
@@ -150,8 +149,8 @@ static void load(void *data)
     parse_export(importer, importer->input, importer->workshop, (struct sink){put_parsed, has, importer},
                  parsed);
     for (uint64_t i = 0; i < numbers_count(parsed->indexes); i += 2) {
-        struct found found =
-            find_object(importer->session, handle_of(numbers_at(parsed->indexes, i)), READ_SETTLED);
+        struct found found = find_object(transaction_of(importer->session),
+                                         handle_of(numbers_at(parsed->indexes, i)), READ_SETTLED);
         parsed->lines->number = (int64_t)numbers_at(parsed->indexes, i + 1);
         index_read(&found, &index);
         if (index.collection != 0)

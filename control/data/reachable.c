@@ -34,11 +34,12 @@ struct reach *reach_new(uint64_t goal)
     const char *folder = tour_folder(session);
     struct reach *reach = must(talloc(session, struct reach));
 
-    *reach = (struct reach){.reached = marks_new(reach, folder, MARKS_MEMORY),
-                            .order = numbers_new(reach, folder, LIST_MEMORY),
-                            .parents = numbers_new(reach, folder, LIST_MEMORY),
-                            .goal = goal,
-                            .survey = survey_new(reach, session, SURVEY_RECORDS, note_references, reach)};
+    *reach = (struct reach){
+        .reached = marks_new(reach, folder, MARKS_MEMORY),
+        .order = numbers_new(reach, folder, LIST_MEMORY),
+        .parents = numbers_new(reach, folder, LIST_MEMORY),
+        .goal = goal,
+        .survey = survey_new(reach, &transaction_current()->view, SURVEY_RECORDS, note_references, reach)};
     return reach;
 }
 

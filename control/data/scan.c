@@ -9,7 +9,7 @@
 #include "control/base/text.h"
 #include "control/disk/check.h"
 #include "db/core/log.h"
-#include "db/session/condemned.h"
+#include "db/transaction/condemned.h"
 
 enum {
     CACHE_SIZE = 16 << 20
@@ -92,8 +92,10 @@ struct tour *tour_new(struct range range, enum survey_depth depth)
     gem_session *session = session_current();
     struct tour *tour = must(talloc(session, struct tour));
 
-    *tour = (struct tour){.session = session, .depth = depth, .page.owner = tour, .key = KEY_END};
-    tour->survey = survey_new(tour, session, depth == SURVEY_RECORDS ? SURVEY_KEYS : depth, keep, tour);
+    *tour = (struct tour){
+        .transaction = transaction_current(), .depth = depth, .page.owner = tour, .key = KEY_END};
+    tour->survey =
+        survey_new(tour, &tour->transaction->view, depth == SURVEY_RECORDS ? SURVEY_KEYS : depth, keep, tour);
     survey_add(tour->survey, range);
     talloc_set_destructor(tour, end_tour);
     return tour;
@@ -124,12 +126,12 @@ bool tour_next(struct tour *tour)
         tour->new_id = tour->key.id != last;
         if (tour->new_id) {
             tour->highest_id = tour->key.id;
-            tour->condemned = object_condemned(tour->session, tour->key.id);
+            tour->condemned = object_condemned(tour->transaction, tour->key.id);
         }
         if (tour->condemned)
             continue;
         if (large && tour->depth == SURVEY_RECORDS) {
-            tour->large = record_hold(records_get(tour->session, tour->key, READ_SETTLED));
+            tour->large = record_hold(records_get(tour->transaction, tour->key, READ_SETTLED));
             tour->record = tour->large != NULL ? record_slice(tour->large) : tour->record;
         }
         tour->count++;

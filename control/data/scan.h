@@ -3,6 +3,7 @@
 #define CONTROL_DATA_SCAN_H
 
 #include "db/session/survey.h"
+#include "db/transaction/transaction.h"
 
 /*
  * Runs body(data) in a session of its own, in one transaction on the repository that the home must already
@@ -25,7 +26,7 @@ struct tour {
     int64_t count;
     const char *doing; /* if set, the count is shown as progress */
 
-    gem_session *session;
+    struct transaction *transaction;
     struct survey *survey;
     enum survey_depth depth;
     struct buffer page;

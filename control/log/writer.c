@@ -24,7 +24,7 @@
 #include "db/log/entries.h"
 #include "db/log/spool.h"
 #include "db/log/symbols.h"
-#include "db/session/session.h"
+#include "db/transaction/transaction.h"
 
 enum {
     /* A commit past FEED_COMMIT_LIMIT would make every session drop its cache. */

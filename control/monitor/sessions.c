@@ -6,7 +6,7 @@
 #include "control/base/failure.h"
 #include "control/base/text.h"
 #include "control/monitor/commands.h"
-#include "db/session/records.h"
+#include "db/transaction/records.h"
 
 enum {
     STONE_PATIENCE_MS = 10000
@@ -118,7 +118,7 @@ static void show_locks(void *data)
     const struct lock_entry *entries = (const struct lock_entry *)inquiry->locks.data;
     for (size_t i = 0; i < inquiry->locks.size / sizeof *entries; i++) {
         show_lock(inquiry, &entries[i]);
-        records_take_back(inquiry->session, 0);
+        records_take_back(transaction_current(), 0);
     }
 }
 

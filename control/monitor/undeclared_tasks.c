@@ -10,7 +10,7 @@
 #include "control/monitor/related_servers.h"
 #include "db/core/log.h"
 #include "db/objects/system_objects.h"
-#include "db/session/session.h"
+#include "db/transaction/transaction.h"
 
 enum {
     PATIENCE_MS = 2000

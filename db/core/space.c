@@ -9,6 +9,7 @@
 #include "db/core/buffer.h"
 #include "db/core/interrupts.h"
 #include "db/core/log.h"
+#include "db/core/wait.h"
 
 enum {
     DEFAULT_SIZE = 50 << 20,
@@ -18,20 +19,27 @@ enum {
     FEWEST_CHECKS_PER_WALK = 64
 };
 
+/* What a session's spaces share. */
+struct limits {
+    size_t size;
+    unsigned threshold;
+};
+
 struct space {
+    struct limits *limits;
     TALLOC_CTX *pool; /* made on first use */
     size_t used;
     size_t pooled; /* the part of that which is believed to hang from the pool */
     size_t checks; /* since the pool was last walked */
     size_t blocks; /* that the walk found */
-    size_t size;
-    unsigned threshold;
     bool signalled;
     bool interrupted;
     TALLOC_CTX *kept; /* the pools of transactions that ended during the last interruption */
 };
 
 static _Thread_local struct space *current;
+PER_STACK(current)
+
 static void (*when_used_up)(void);
 
 void space_when_used_up(void (*callback)(void))
@@ -43,7 +51,16 @@ struct space *space_new(TALLOC_CTX *owner)
 {
     struct space *space = must(talloc(owner, struct space));
 
-    *space = (struct space){.size = DEFAULT_SIZE, .threshold = DEFAULT_THRESHOLD};
+    *space = (struct space){.limits = must(talloc(space, struct limits))};
+    *space->limits = (struct limits){.size = DEFAULT_SIZE, .threshold = DEFAULT_THRESHOLD};
+    return space;
+}
+
+struct space *space_new_beside(TALLOC_CTX *owner, const struct space *other)
+{
+    struct space *space = must(talloc(owner, struct space));
+
+    *space = (struct space){.limits = other->limits};
     return space;
 }
 
@@ -66,22 +83,22 @@ void space_stand_in(void)
 
 void space_set_size(struct space *space, size_t size)
 {
-    space->size = size;
+    space->limits->size = size;
 }
 
 void space_set_threshold(struct space *space, unsigned percent)
 {
-    space->threshold = percent;
+    space->limits->threshold = percent;
 }
 
 size_t space_size(const struct space *space)
 {
-    return space->size;
+    return space->limits->size;
 }
 
 unsigned space_threshold(const struct space *space)
 {
-    return space->threshold;
+    return space->limits->threshold;
 }
 
 static struct space *current_space(void)
@@ -121,13 +138,13 @@ void space_require(size_t size)
 {
     struct space *space = current_space();
 
-    if (really_fits(space, size, space->size))
+    if (really_fits(space, size, space->limits->size))
         return;
     if (when_used_up != NULL)
         when_used_up();
     gem_raise_hint(GEM_OUT_OF_MEMORY, "do less in one transaction, or raise the setting temp-space",
                    "temporary object space is used up: %zu of %zu bytes taken, %zu more wanted", space->used,
-                   space->size, size);
+                   space->limits->size, size);
 }
 
 struct interruption {
@@ -175,10 +192,11 @@ void space_expect(size_t size)
     interrupts_check();
     if (++space->checks > FEWEST_CHECKS_PER_WALK + space->blocks / 2)
         reconcile(space);
-    if (!space->signalled && !really_fits(space, size, space->size / 100 * space->threshold)) {
+    if (!space->signalled &&
+        !really_fits(space, size, space->limits->size / 100 * space->limits->threshold)) {
         char message[128];
         snprintf(message, sizeof message, "temporary object space is past %u%% of its %zu bytes (temp-space)",
-                 space->threshold, space->size);
+                 space->limits->threshold, space->limits->size);
         space->signalled = true;
         space_interrupt(GEM_ALMOST_OUT_OF_MEMORY, message);
     }
@@ -190,7 +208,7 @@ size_t space_room(void)
     if (current == NULL)
         return SIZE_MAX;
 
-    size_t limit = current->size / 100 * current->threshold;
+    size_t limit = current->limits->size / 100 * current->limits->threshold;
     return current->used < limit ? limit - current->used : 0;
 }
 

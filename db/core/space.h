@@ -1,4 +1,4 @@
-/* The accounting of temporary object space. Each session has a space; each thread has a current one. */
+/* The accounting of temporary object space. Each transaction has a space; each thread has a current one. */
 #ifndef DB_CORE_SPACE_H
 #define DB_CORE_SPACE_H
 
@@ -9,6 +9,9 @@
 struct space;
 
 struct space *space_new(TALLOC_CTX *owner);
+
+/* A space that shares its size and threshold with another, which must outlast it. */
+struct space *space_new_beside(TALLOC_CTX *owner, const struct space *other);
 
 /* Makes a space, or none, current in this thread. */
 void space_use(struct space *space);

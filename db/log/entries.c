@@ -2,7 +2,7 @@
 #include "db/log/entries.h"
 
 #include "db/core/log.h"
-#include "db/session/records.h"
+#include "db/transaction/records.h"
 
 enum {
     PLACE_LIMIT = 64,
@@ -33,14 +33,14 @@ void entries_put(const gem_log_entry *entry)
                                 gem_reference(entry->attached), gem_string(entry->details)};
     uint8_t room[ENTRY_KEY_SIZE];
 
-    records_put_values(session_for_writing(0), entry_key(room, (uint64_t)entry->id), values,
+    records_put_values(transaction_for_writing(0), entry_key(room, (uint64_t)entry->id), values,
                        sizeof values / sizeof *values);
 }
 
 /* The record holds the last id, and then a file, an offset and a keeper for each place. */
 static size_t read_places(struct log_progress places[PLACE_LIMIT])
 {
-    const struct record *record = records_get(session_for_reading(), progress_key(), READ_ASSERTED);
+    const struct record *record = records_get(transaction_for_reading(), progress_key(), READ_ASSERTED);
     size_t count = 0;
 
     if (record == NULL)
@@ -82,13 +82,13 @@ void entries_set_progress(struct log_progress progress)
         values[used++] = gem_int(places[i].offset);
         values[used++] = gem_int(places[i].keeper);
     }
-    records_put_values(session_for_writing(0), progress_key(), values, used);
+    records_put_values(transaction_for_writing(0), progress_key(), values, used);
 }
 
 /* The first or last entry whose id is from first to last. */
 static gem_log_entry *seek(void *owner, int64_t first, int64_t last, bool reverse)
 {
-    gem_session *session = session_for_reading();
+    struct transaction *transaction = transaction_for_reading();
     uint8_t from[ENTRY_KEY_SIZE];
     uint8_t to[ENTRY_KEY_SIZE];
     struct held_key found;
@@ -98,7 +98,7 @@ static gem_log_entry *seek(void *owner, int64_t first, int64_t last, bool revers
 
     struct range range = {entry_key(from, first < 1 ? 1 : (uint64_t)first),
                           entry_key(to, (uint64_t)last + 1)};
-    const struct record *record = records_seek(session, range, reverse, &found, READ_SETTLED);
+    const struct record *record = records_seek(transaction, range, reverse, &found, READ_SETTLED);
     if (record == NULL)
         return NULL;
 
@@ -133,13 +133,13 @@ gem_log_entry *gem_log_before(void *owner, int64_t id)
 
 bool gem_log_remove(int64_t id)
 {
-    gem_session *session = session_for_writing(0);
+    struct transaction *transaction = transaction_for_writing(0);
     uint8_t room[ENTRY_KEY_SIZE];
     struct key key = entry_key(room, (uint64_t)id);
 
-    if (records_get(session, key, READ_ASSERTED) == NULL)
+    if (records_get(transaction, key, READ_ASSERTED) == NULL)
         return false;
-    records_delete(session, key);
+    records_delete(transaction, key);
     return true;
 }
 

@@ -18,7 +18,7 @@ enum {
 struct copy {
     struct draft *draft;
     const char *home;
-    gem_session *session; /* NULL when objects cannot be read */
+    struct transaction *transaction; /* NULL when objects cannot be read */
     gem_value value;
     int values_left;
 };
@@ -70,11 +70,11 @@ static void copy_elements(struct copy *copy, const struct found *collection, int
 
     draft_open(copy->draft, keyed ? "entries" : "elements", keyed ? '{' : '[');
     for (int count = 0; count < MEMBER_LIMIT && copy->values_left > 0 &&
-                        (record = records_seek(copy->session, range, false, &at, READ_UNNOTICED)) != NULL;
+                        (record = records_seek(copy->transaction, range, false, &at, READ_UNNOTICED)) != NULL;
          count++) {
         struct reader reader = reader_of(record_slice(record));
         gem_value key = collection->kind == GEM_QUEUE ? gem_nil() : key_of_element(at.key);
-        records_lend(copy->session, record);
+        records_lend(copy->transaction, record);
         if (keyed && hides_number(copy->draft, "", key))
             snprintf(name, sizeof name, MASK);
         else if (keyed && key.type == GEM_INT)
@@ -92,15 +92,15 @@ static void copy_object(struct copy *copy, uint64_t id, int depth)
     struct found found;
 
     draft_number(copy->draft, "id", (int64_t)id);
-    if (copy->session == NULL || !try_find_object(copy->session, id, READ_UNNOTICED, &found))
+    if (copy->transaction == NULL || !try_find_object(copy->transaction, id, READ_UNNOTICED, &found))
         return;
     if (found.record != NULL)
-        records_lend(copy->session, found.record);
+        records_lend(copy->transaction, found.record);
 
     draft_text(copy->draft, "class", gem_class_of(handle_of(id)));
     if (found.kind != GEM_OBJECT && found.kind != GEM_INDEX)
         draft_number(copy->draft, found.kind == GEM_COUNTER ? "value" : "size",
-                     record_sum(records_get(copy->session, tagged_key(id, SUBKEY_SIZE), READ_UNNOTICED)));
+                     record_sum(records_get(copy->transaction, tagged_key(id, SUBKEY_SIZE), READ_UNNOTICED)));
     if (depth < COPY_DEPTH && found.kind == GEM_OBJECT)
         copy_slots(copy, &found, depth + 1);
     else if (depth < COPY_DEPTH && found.kind != GEM_COUNTER && found.kind != GEM_INDEX)
@@ -147,12 +147,12 @@ static void copy_value(struct copy *copy, const char *key, gem_value value, int 
 static void attach(void *data)
 {
     struct copy *copy = data;
-    size_t mark = copy->session != NULL ? records_mark(copy->session) : 0;
+    size_t mark = copy->transaction != NULL ? records_mark(copy->transaction) : 0;
 
     if (copy->value.type != GEM_NIL)
         copy_value(copy, "object", copy->value, 0);
-    if (copy->session != NULL)
-        records_take_back(copy->session, mark);
+    if (copy->transaction != NULL)
+        records_take_back(copy->transaction, mark);
 }
 
 /* If the stone is lost in the middle of the copy, the entry has what came before. */
@@ -166,16 +166,15 @@ static void deliver(void *data)
 
 static void write_entry(gem_priority priority, const char *tag, gem_value value, const char *label)
 {
-    gem_session *session = gem_use(NULL);
+    const struct transaction *current = transaction_if_any();
     struct copy copy = {.value = value, .values_left = VALUE_LIMIT};
 
-    gem_use(session);
     if (gem_priority_name(priority) == NULL)
         gem_raise(GEM_RANGE_ERROR, "there is no priority %d", (int)priority);
-    if (value.type == GEM_REFERENCE && session != NULL && session->standing != STANDING_NONE &&
-        session->standing != STANDING_LOST)
-        copy.session = session_for_reading();
-    copy.home = session == NULL && scribe_get() != NULL ? scribe_get()->home : session_current()->link->home;
+    if (value.type == GEM_REFERENCE && current != NULL && current->standing != STANDING_NONE &&
+        !transaction_is_lost(current))
+        copy.transaction = transaction_for_reading();
+    copy.home = current == NULL && scribe_get() != NULL ? scribe_get()->home : session_current()->link->home;
     copy.draft = scribe_begin(priority, tag != NULL ? tag : "", label);
     if (copy.draft != NULL)
         gem_ensure(attach, deliver, &copy);

@@ -4,9 +4,9 @@
 
 static const char hex_digits[] = "0123456789abcdef";
 
-static struct cursor *cursor_to_shape(gem_session *session, const gem_cursor *handle)
+static struct cursor *cursor_to_shape(struct transaction *transaction, const gem_cursor *handle)
 {
-    struct cursor *cursor = cursor_of(session, handle);
+    struct cursor *cursor = cursor_of(transaction, handle);
 
     if (cursor->kind == GEM_OBJECT)
         gem_raise(GEM_TYPE_ERROR, "an object's slots have no order to bound or reverse");
@@ -58,9 +58,10 @@ static void match_nothing(struct cursor *cursor)
     cursor_narrow_to(cursor, key_of(cursor->id));
 }
 
-static void bound_index(gem_session *session, struct cursor *cursor, gem_bound bound, gem_value value)
+static void bound_index(struct transaction *transaction, struct cursor *cursor, gem_bound bound,
+                        gem_value value)
 {
-    struct buffer *spelled = &session->scratch;
+    struct buffer *spelled = &transaction->scratch;
     struct held_key first;
     struct held_key beyond;
     uint8_t type_first;
@@ -94,8 +95,8 @@ static void bound_index(gem_session *session, struct cursor *cursor, gem_bound b
 
 gem_cursor *gem_scan_where_with(gem_cursor *cursor, gem_bound bound, gem_value key)
 {
-    gem_session *session = session_for_reading();
-    struct cursor *scan = cursor_to_shape(session, cursor);
+    struct transaction *transaction = transaction_for_reading();
+    struct cursor *scan = cursor_to_shape(transaction, cursor);
 
     if ((unsigned)bound > GEM_MISSING)
         gem_raise(GEM_RANGE_ERROR, "there is no bound %d", (int)bound);
@@ -106,7 +107,7 @@ gem_cursor *gem_scan_where_with(gem_cursor *cursor, gem_bound bound, gem_value k
     if (bound == GEM_PREFIX)
         check_name(key, "a prefix");
     if (scan->kind == GEM_INDEX)
-        bound_index(session, scan, bound, key);
+        bound_index(transaction, scan, bound, key);
     else
         bound_keys(scan, bound, key);
     return cursor;
@@ -114,15 +115,15 @@ gem_cursor *gem_scan_where_with(gem_cursor *cursor, gem_bound bound, gem_value k
 
 gem_cursor *gem_scan_reverse(gem_cursor *cursor)
 {
-    cursor_to_shape(session_for_reading(), cursor)->reverse = true;
+    cursor_to_shape(transaction_for_reading(), cursor)->reverse = true;
     return cursor;
 }
 
 const char *gem_cursor_place(gem_cursor *cursor)
 {
-    gem_session *session = session_for_reading();
-    const struct cursor *scan = cursor_at_entry(session, cursor);
-    struct buffer *text = &session->scratch;
+    struct transaction *transaction = transaction_for_reading();
+    const struct cursor *scan = cursor_at_entry(transaction, cursor);
+    struct buffer *text = &transaction->scratch;
 
     if (scan->kind == GEM_OBJECT)
         gem_raise(GEM_TYPE_ERROR, "an object's slots have no places");
@@ -137,7 +138,7 @@ const char *gem_cursor_place(gem_cursor *cursor)
 
 gem_cursor *gem_scan_resume(gem_cursor *cursor, const char *place)
 {
-    struct cursor *scan = cursor_to_shape(session_for_reading(), cursor);
+    struct cursor *scan = cursor_to_shape(transaction_for_reading(), cursor);
     size_t size = place != NULL ? strspn(place, hex_digits) : 0;
 
     if (size == 0 || size % 2 != 0 || size / 2 > SUBKEY_LIMIT || place[size] != '\0')

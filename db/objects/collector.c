@@ -7,8 +7,8 @@
 
 #include "db/core/log.h"
 #include "db/objects/marks.h"
-#include "db/session/condemned.h"
 #include "db/session/survey.h"
+#include "db/transaction/condemned.h"
 
 enum {
     /* A commit that is too large for the feed would cost every session its cache. */
@@ -25,6 +25,7 @@ struct collector {
 
     gem_session *session; /* its own, so that the caller's hooks, options and locks play no part */
     uint64_t horizon;     /* ids from here on were given out after it began, and are left alone */
+    struct transaction *transaction;
     struct marks *marks;
     struct survey *tracing;
     struct buffer found; /* by the last step of the listing or the sweep: ids, or keys */
@@ -134,27 +135,28 @@ static bool trace(struct collector *collector)
     return true;
 }
 
-static void store_block(gem_session *session, const struct block *block)
+static void store_block(struct transaction *transaction, const struct block *block)
 {
     static const uint8_t none[BLOCK_BYTES];
     struct held_key room;
 
     if (memcmp(block->bits, none, BLOCK_BYTES) == 0) {
-        if (records_get(session, block_key(&room, block->start), READ_SETTLED) != NULL)
-            records_delete(session, room.key);
+        if (records_get(transaction, block_key(&room, block->start), READ_SETTLED) != NULL)
+            records_delete(transaction, room.key);
         return;
     }
-    records_put_values(session, block_key(&room, block->start),
+    records_put_values(transaction, block_key(&room, block->start),
                        (gem_value[]){gem_bytes(block->bits, BLOCK_BYTES)}, 1);
 }
 
 /* The first stored block that begins at or after block->start. */
-static bool load_block(gem_session *session, struct block *block)
+static bool load_block(struct transaction *transaction, struct block *block)
 {
     struct held_key from;
     struct held_key at;
-    const struct record *record = records_seek(
-        session, (struct range){block_key(&from, block->start), BLOCK_RANGE.to}, false, &at, READ_SETTLED);
+    const struct record *record =
+        records_seek(transaction, (struct range){block_key(&from, block->start), BLOCK_RANGE.to}, false, &at,
+                     READ_SETTLED);
 
     if (record == NULL)
         return false;
@@ -178,8 +180,9 @@ static void note_object(void *data, struct key key, struct slice record)
 
 static bool list_unmarked(struct collector *collector)
 {
-    gem_session *session = collector->session;
-    struct survey *listing = survey_new(session, session, SURVEY_OBJECTS, note_object, &collector->found);
+    struct transaction *transaction = collector->transaction;
+    struct survey *listing = survey_new(collector->session, &collector->transaction->view, SURVEY_OBJECTS,
+                                        note_object, &collector->found);
     struct block block = {0};
 
     survey_add(listing, (struct range){key_of(ID_FIRST_FREE), key_of(collector->horizon)});
@@ -191,7 +194,7 @@ static bool list_unmarked(struct collector *collector)
         for (struct reader ids = reader_of(buffer_slice(&collector->found)); ids.left > 0;) {
             uint64_t id = read_u64(&ids);
             if (id - block.start >= BLOCK_IDS) {
-                store_block(session, &block);
+                store_block(transaction, &block);
                 block = (struct block){.start = id - id % BLOCK_IDS};
             }
             if (marks_have(collector->marks, id))
@@ -200,7 +203,7 @@ static bool list_unmarked(struct collector *collector)
                 block.bits[id % BLOCK_IDS / 8] |= (uint8_t)(1U << id % 8);
         }
     }
-    store_block(session, &block);
+    store_block(transaction, &block);
     return true;
 }
 
@@ -209,7 +212,7 @@ static bool reprieve(struct collector *collector)
 {
     struct block block = {0};
 
-    for (; load_block(collector->session, &block); block.start += BLOCK_IDS) {
+    for (; load_block(collector->transaction, &block); block.start += BLOCK_IDS) {
         int64_t live = collector->result.live;
         for (uint64_t i = 0; i < BLOCK_IDS; i++) {
             if (has_bit(&block, i) && marks_have(collector->marks, block.start + i)) {
@@ -218,7 +221,7 @@ static bool reprieve(struct collector *collector)
             }
         }
         if (collector->result.live > live)
-            store_block(collector->session, &block);
+            store_block(collector->transaction, &block);
     }
     return block.start > 0;
 }
@@ -227,7 +230,7 @@ static bool reprieve(struct collector *collector)
 static bool condemn(struct collector *collector)
 {
     while (trace(collector) && reprieve(collector) && pause_between_steps(collector)) {
-        records_put(collector->session, SENTENCE_KEY, (struct slice){0});
+        records_put(collector->transaction, SENTENCE_KEY, (struct slice){0});
         if (gem_commit())
             return true;
         gem_abort();
@@ -253,14 +256,14 @@ static bool sweep_block(struct collector *collector, struct survey *survey, cons
         }
     }
     /* An export has no other way to know of these ids, which its import must not give out again. */
-    if (highest > record_sum(records_get(collector->session, key_of(ID_HIGHEST), READ_SETTLED)))
-        records_put_values(collector->session, key_of(ID_HIGHEST), (gem_value[]){gem_int(highest)}, 1);
+    if (highest > record_sum(records_get(collector->transaction, key_of(ID_HIGHEST), READ_SETTLED)))
+        records_put_values(collector->transaction, key_of(ID_HIGHEST), (gem_value[]){gem_int(highest)}, 1);
     for (size_t unsent = 0; survey_pending(survey) > 0;) {
         collector->found.size = 0;
         survey_step(survey);
         for (struct reader keys = reader_of(buffer_slice(&collector->found)); keys.left > 0;) {
             struct key key = read_key(&keys);
-            records_delete(collector->session, key);
+            records_delete(collector->transaction, key);
             collector->result.freed += key.size == 0;
             unsent += DELETE_OVERHEAD + key.size;
             if (unsent < SWEPT_PER_COMMIT)
@@ -276,19 +279,20 @@ static bool sweep_block(struct collector *collector, struct survey *survey, cons
 /* Empties the list, and if it is under sentence deletes the objects on it. */
 static bool sweep(struct collector *collector)
 {
-    gem_session *session = collector->session;
-    struct survey *survey = survey_new(session, session, SURVEY_KEYS, note_key, &collector->found);
-    bool sentence = records_get(session, SENTENCE_KEY, READ_SETTLED) != NULL;
+    struct transaction *transaction = collector->transaction;
+    struct survey *survey = survey_new(collector->session, &collector->transaction->view, SURVEY_KEYS,
+                                       note_key, &collector->found);
+    bool sentence = records_get(transaction, SENTENCE_KEY, READ_SETTLED) != NULL;
 
-    for (struct block block = {0}; load_block(session, &block); block.start += BLOCK_IDS) {
+    for (struct block block = {0}; load_block(transaction, &block); block.start += BLOCK_IDS) {
         if (sentence && !sweep_block(collector, survey, &block))
             return false;
-        store_block(session, &(struct block){.start = block.start});
+        store_block(transaction, &(struct block){.start = block.start});
         if (!pause_between_steps(collector))
             return false;
     }
     if (sentence)
-        records_delete(session, SENTENCE_KEY);
+        records_delete(transaction, SENTENCE_KEY);
     return pause_between_steps(collector);
 }
 
@@ -301,9 +305,11 @@ static void collect(void *data)
     gem_use(session);
     if (!session_login(session))
         gem_raise(GEM_REPOSITORY_ERROR, "cannot log in: %s", link_failure(session->link));
+    collector->transaction = transaction_of(session);
     collector->found.owner = session;
     collector->marks = marks_new(session, must(talloc_asprintf(session, "%s/data", home)), MARKS_MEMORY);
-    collector->tracing = survey_new(session, session, SURVEY_RECORDS, mark_references, collector);
+    collector->tracing = survey_new(collector->session, &collector->transaction->view, SURVEY_RECORDS,
+                                    mark_references, collector);
     survey_add(collector->tracing, (struct range){key_of(0), key_of(ID_FIRST_FREE)});
 
     /* The first sweep finishes whatever an earlier collector left. */
@@ -321,11 +327,13 @@ static void end(void *data)
     ask_stone(collector->session, COLLECT_END, &answer);
     talloc_free(collector->session);
     gem_use(collector->caller);
-    session_end_transaction(collector->caller, false);
+
+    struct transaction *callers = transaction_of(collector->caller);
+    transaction_end(callers, false);
     collector->caller->mode = collector->callers_mode;
-    collector->caller->outside = collector->callers_mode != GEM_AUTOMATIC;
-    if (transaction_take_view(collector->caller) && session_is_viewless(collector->caller))
-        view_release(collector->caller);
+    callers->view.outside = collector->callers_mode != GEM_AUTOMATIC;
+    if (transaction_take_view(callers) && transaction_is_viewless(callers))
+        view_release(&callers->view);
 }
 
 gem_collection gem_collect(bool (*go_on)(void *data), void *data)

@@ -18,7 +18,7 @@ static int free_list(struct conflict_list *list)
     return 0;
 }
 
-static void add_conflict(gem_session *session, struct conflict_list *list, gem_conflict_kind kind,
+static void add_conflict(struct transaction *transaction, struct conflict_list *list, gem_conflict_kind kind,
                          struct key key)
 {
     bool is_element = range_has(range_of_elements(key.id), key);
@@ -26,7 +26,7 @@ static void add_conflict(gem_session *session, struct conflict_list *list, gem_c
     struct index index;
     struct held_key room;
 
-    if (!try_find_object(session, key.id, READ_UNNOTICED, &found))
+    if (!try_find_object(transaction, key.id, READ_UNNOTICED, &found))
         found.kind = GEM_OBJECT;
     if (found.kind == GEM_INDEX) {
         index_read(&found, &index);
@@ -45,25 +45,25 @@ static void add_conflict(gem_session *session, struct conflict_list *list, gem_c
 }
 
 /* The list is given to the session only once it is complete, because looking an object up may raise. */
-static const struct conflict_list *list_of(gem_session *session)
+static const struct conflict_list *list_of(struct transaction *transaction)
 {
     static const struct conflict_list none;
 
-    if (session->conflicts.size == 0)
+    if (transaction->root->conflicts.size == 0)
         return &none;
-    if (session->conflict_list != NULL)
-        return session->conflict_list;
+    if (transaction->root->conflict_list != NULL)
+        return transaction->root->conflict_list;
 
     struct conflict_list *list = must(talloc_zero(gem_context(), struct conflict_list));
     talloc_set_destructor(list, free_list);
-    for (struct reader reader = reader_of(buffer_slice(&session->conflicts)); reader.left > 0;) {
+    for (struct reader reader = reader_of(buffer_slice(&transaction->root->conflicts)); reader.left > 0;) {
         gem_conflict_kind kind = read_byte(&reader);
-        add_conflict(session, list, kind, read_key(&reader));
+        add_conflict(transaction, list, kind, read_key(&reader));
     }
     list->in_order = must(talloc_array(list, struct keynode *, list->all.count));
     for (size_t i = 0; i < list->all.count; i++)
         list->in_order[i] = i == 0 ? keymap_first(&list->all) : keymap_next(list->in_order[i - 1]);
-    session->conflict_list = talloc_steal(session, list);
+    transaction->root->conflict_list = talloc_steal(transaction->root, list);
     return list;
 }
 
@@ -78,12 +78,12 @@ static bool all_are(const struct conflict_list *list, gem_conflict_kind kind)
 
 gem_result gem_commit_result(void)
 {
-    gem_session *session = session_current();
-    const struct conflict_list *list = list_of(session);
+    struct transaction *transaction = transaction_current();
+    const struct conflict_list *list = list_of(transaction);
 
     if (all_are(list, GEM_RC_WRITE_WRITE))
         return GEM_RESULT_RC_FAILURE;
-    return all_are(list, GEM_WRITE_DEPENDENCY) ? GEM_RESULT_DEPENDENCY_FAILURE : session->result;
+    return all_are(list, GEM_WRITE_DEPENDENCY) ? GEM_RESULT_DEPENDENCY_FAILURE : transaction->root->result;
 }
 
 const char *gem_conflict_name(gem_conflict_kind kind)
@@ -100,7 +100,7 @@ const char *gem_conflict_name(gem_conflict_kind kind)
 
 size_t gem_conflict_count(void)
 {
-    return list_of(session_current())->all.count;
+    return list_of(transaction_current())->all.count;
 }
 
 size_t gem_check_conflicts(void)
@@ -109,9 +109,9 @@ size_t gem_check_conflicts(void)
     return gem_conflict_count();
 }
 
-static struct key conflict_at(gem_session *session, size_t number)
+static struct key conflict_at(struct transaction *transaction, size_t number)
 {
-    const struct conflict_list *list = list_of(session);
+    const struct conflict_list *list = list_of(transaction);
 
     if (number >= list->all.count)
         gem_raise(GEM_RANGE_ERROR, "there are %zu conflicts, and none numbered %zu", list->all.count, number);
@@ -120,12 +120,12 @@ static struct key conflict_at(gem_session *session, size_t number)
 
 gem_conflict_kind gem_conflict_kind_at(size_t number)
 {
-    return conflict_at(session_current(), number).sub[0];
+    return conflict_at(transaction_current(), number).sub[0];
 }
 
 gem_object *gem_conflict_object_at(size_t number)
 {
-    return handle_of(conflict_at(session_current(), number).id);
+    return handle_of(conflict_at(transaction_current(), number).id);
 }
 
 const char *gem_conflict_class_at(size_t number)
@@ -133,19 +133,20 @@ const char *gem_conflict_class_at(size_t number)
     gem_object *object = gem_conflict_object_at(number);
     struct found found;
 
-    return try_find_object(session_current(), id_of(object), READ_UNNOTICED, &found) ? gem_class_of(object)
-                                                                                     : "";
+    return try_find_object(transaction_current(), id_of(object), READ_UNNOTICED, &found)
+               ? gem_class_of(object)
+               : "";
 }
 
 gem_value gem_conflict_key_at(size_t number)
 {
-    gem_session *session = session_current();
-    struct key key = conflict_at(session, number);
+    struct transaction *transaction = transaction_current();
+    struct key key = conflict_at(transaction, number);
 
     if (key.size == 1)
         return gem_nil();
-    session->scratch.size = 0;
-    write_value(&session->scratch, key_of_element((struct key){key.id, key.sub + 1, key.size - 1}));
-    return read_value(&(struct reader){space_copy(session->scratch.data, session->scratch.size),
-                                       session->scratch.size, false});
+    transaction->scratch.size = 0;
+    write_value(&transaction->scratch, key_of_element((struct key){key.id, key.sub + 1, key.size - 1}));
+    return read_value(&(struct reader){space_copy(transaction->scratch.data, transaction->scratch.size),
+                                       transaction->scratch.size, false});
 }

@@ -17,40 +17,42 @@ struct cursors {
     struct keymap open;
 };
 
-static void close_cursor(gem_session *session, struct cursor *cursor)
+static void close_cursor(struct transaction *transaction, struct cursor *cursor)
 {
     record_release(cursor->opened);
     record_release(cursor->key_record);
     record_release(cursor->record);
     talloc_free(cursor->memory);
-    keymap_delete(&session->cursors->open, cursor);
-    space_refund(session->space, CURSOR_COST);
+    keymap_delete(&transaction->root->cursors->open, cursor);
+    space_refund(transaction->space, CURSOR_COST);
 }
 
-static void end_cursors(gem_session *session, bool all)
+static void end_cursors(struct transaction *transaction, bool all)
 {
-    for (struct cursor *cursor = keymap_first(&session->cursors->open), *next; cursor != NULL;
+    for (struct cursor *cursor = keymap_first(&transaction->root->cursors->open), *next; cursor != NULL;
          cursor = next) {
         next = keymap_next(cursor);
-        if (all || cursor->used_in != session->transaction)
-            close_cursor(session, cursor);
+        if (all || cursor->used_in != transaction->root->serial)
+            close_cursor(transaction, cursor);
     }
 }
 
-static struct cursor *try_cursor(const gem_session *session, const gem_cursor *handle)
+static struct cursor *try_cursor(const struct transaction *transaction, const gem_cursor *handle)
 {
-    return session->cursors != NULL ? keymap_find(&session->cursors->open, key_of((uintptr_t)handle)) : NULL;
+    return transaction->root->cursors != NULL
+               ? keymap_find(&transaction->root->cursors->open, key_of((uintptr_t)handle))
+               : NULL;
 }
 
-struct cursor *cursor_of(gem_session *session, const gem_cursor *handle)
+struct cursor *cursor_of(struct transaction *transaction, const gem_cursor *handle)
 {
-    struct cursor *cursor = try_cursor(session, handle);
+    struct cursor *cursor = try_cursor(transaction, handle);
 
     if (cursor == NULL)
         gem_raise(GEM_USAGE_ERROR, "the cursor is closed, or belongs to another session");
-    if (cursor->used_in != session->transaction) {
-        cursor->used_in = session->transaction;
-        cursor->mark = records_mark(session);
+    if (cursor->used_in != transaction->root->serial) {
+        cursor->used_in = transaction->root->serial;
+        cursor->mark = records_mark(transaction);
     }
     return cursor;
 }
@@ -70,8 +72,8 @@ static struct range range_left(const struct cursor *cursor)
 gem_cursor *gem_scan(gem_object *object)
 {
     static _Atomic uintptr_t last_serial;
-    struct found found = find_object(session_for_reading(), object, READ_ASSERTED);
-    gem_session *session = found.session;
+    struct found found = find_object(transaction_for_reading(), object, READ_ASSERTED);
+    struct transaction *transaction = found.transaction;
     uintptr_t serial = ++last_serial;
     struct index index;
 
@@ -82,24 +84,25 @@ gem_cursor *gem_scan(gem_object *object)
         index_require_live(&found);
         index_read(&found, &index);
     }
-    if (session->cursors == NULL) {
-        session->cursors = must(talloc_zero(session, struct cursors));
-        session->end_cursors = end_cursors;
+    if (transaction->root->cursors == NULL) {
+        transaction->root->cursors = must(talloc_zero(transaction->root, struct cursors));
+        transaction->root->end_cursors = end_cursors;
     }
 
-    struct cursor *cursor = keymap_add(&session->cursors->open, key_of(serial), sizeof *cursor);
-    cursor->memory = must(talloc_named_const(session->cursors, 0, "cursor"));
+    struct cursor *cursor = keymap_add(&transaction->root->cursors->open, key_of(serial), sizeof *cursor);
+    cursor->memory = must(talloc_named_const(transaction->root->cursors, 0, "cursor"));
     cursor->from.owner = cursor->to.owner = cursor->place.owner = cursor->fixed.owner = cursor->memory;
     cursor->id = found.id;
     /* A table that this transaction made a dict is an object again if that level aborts. */
-    cursor->in_slots = is_table(&found) &&
-                       (found.kind == GEM_OBJECT ||
-                        (found.kind == GEM_DICT && writes_find(session->writes, key_of(found.id)) != NULL));
+    cursor->in_slots =
+        is_table(&found) &&
+        (found.kind == GEM_OBJECT ||
+         (found.kind == GEM_DICT && writes_find(transaction->writes, key_of(found.id)) != NULL));
     cursor->kind = cursor->in_slots ? GEM_DICT : found.kind;
     cursor->traits = found.traits;
     cursor->paths_left = index.path_count;
-    cursor->used_in = session->transaction;
-    space_count(session->space, CURSOR_COST);
+    cursor->used_in = transaction->root->serial;
+    space_count(transaction->space, CURSOR_COST);
     if (cursor->kind == GEM_OBJECT) {
         cursor->opened = record_hold(found.record);
         cursor->names = slots_of(&found);
@@ -133,9 +136,9 @@ static void arrive(struct cursor *cursor, gem_value key, struct record *record, 
     cursor->value = value;
 }
 
-static bool next_slot(gem_session *session, struct cursor *cursor)
+static bool next_slot(struct transaction *transaction, struct cursor *cursor)
 {
-    struct found found = find_object(session, handle_of(cursor->id), READ_ASSERTED);
+    struct found found = find_object(transaction, handle_of(cursor->id), READ_ASSERTED);
     gem_value name;
     gem_value value;
 
@@ -168,9 +171,9 @@ static gem_value key_at(const struct cursor *cursor, const struct record *record
 }
 
 /* A dropped index is no longer kept right, so the rest of it must not be read. */
-static void check_index(gem_session *session, const struct cursor *cursor)
+static void check_index(struct transaction *transaction, const struct cursor *cursor)
 {
-    struct found index = find_object(session, handle_of(cursor->id), READ_SETTLED);
+    struct found index = find_object(transaction, handle_of(cursor->id), READ_SETTLED);
 
     index_require_live(&index);
 }
@@ -198,25 +201,25 @@ static bool next_slot_in_order(struct cursor *cursor, const struct found *table)
     return true;
 }
 
-static bool next_element(gem_session *session, struct cursor *cursor)
+static bool next_element(struct transaction *transaction, struct cursor *cursor)
 {
     struct held_key found;
     struct record *record;
 
     if (cursor->in_slots) {
-        struct found table = find_object(session, handle_of(cursor->id), READ_ASSERTED);
+        struct found table = find_object(transaction, handle_of(cursor->id), READ_ASSERTED);
         if (table.kind == GEM_OBJECT)
             return next_slot_in_order(cursor, &table);
     }
     if (cursor->kind == GEM_INDEX)
-        check_index(session, cursor);
-    if (cursor->repeats > 0 && record_sum(records_get(session, place_of(cursor), READ_ASSERTED)) > 0) {
+        check_index(transaction, cursor);
+    if (cursor->repeats > 0 && record_sum(records_get(transaction, place_of(cursor), READ_ASSERTED)) > 0) {
         cursor->repeats--;
         return true;
     }
     do {
         pass_place(cursor);
-        record = records_seek(session, range_left(cursor), cursor->reverse, &found, READ_ASSERTED);
+        record = records_seek(transaction, range_left(cursor), cursor->reverse, &found, READ_ASSERTED);
         if (record == NULL)
             return false;
         set_bound(&cursor->place, found.key);
@@ -228,22 +231,22 @@ static bool next_element(gem_session *session, struct cursor *cursor)
 
 bool gem_next(gem_cursor *cursor)
 {
-    gem_session *session = session_for_reading();
-    struct cursor *scan = cursor_of(session, cursor);
+    struct transaction *transaction = transaction_for_reading();
+    struct cursor *scan = cursor_of(transaction, cursor);
 
     if (scan->started)
-        records_take_back(session, scan->mark);
+        records_take_back(transaction, scan->mark);
     scan->started = true;
-    scan->mark = records_mark(session);
-    if (scan->kind == GEM_OBJECT ? next_slot(session, scan) : next_element(session, scan))
+    scan->mark = records_mark(transaction);
+    if (scan->kind == GEM_OBJECT ? next_slot(transaction, scan) : next_element(transaction, scan))
         return true;
-    close_cursor(session, scan);
+    close_cursor(transaction, scan);
     return false;
 }
 
-struct cursor *cursor_at_entry(gem_session *session, const gem_cursor *handle)
+struct cursor *cursor_at_entry(struct transaction *transaction, const gem_cursor *handle)
 {
-    struct cursor *cursor = cursor_of(session, handle);
+    struct cursor *cursor = cursor_of(transaction, handle);
 
     if (cursor->record == NULL)
         gem_raise(GEM_USAGE_ERROR, "the cursor is at no entry until gem_next has returned true");
@@ -253,32 +256,32 @@ struct cursor *cursor_at_entry(gem_session *session, const gem_cursor *handle)
 /* The cursor holds both records too, so a step of some other cursor cannot take them back. */
 gem_value gem_cursor_key(gem_cursor *cursor)
 {
-    gem_session *session = session_for_reading();
-    struct cursor *scan = cursor_at_entry(session, cursor);
+    struct transaction *transaction = transaction_for_reading();
+    struct cursor *scan = cursor_at_entry(transaction, cursor);
 
     if (scan->key.type != GEM_STRING)
         return scan->key;
     if (scan->key_record == NULL) {
-        session->scratch.size = 0;
-        write_value(&session->scratch, scan->key);
-        scan->key_record = record_new(buffer_slice(&session->scratch));
+        transaction->scratch.size = 0;
+        write_value(&transaction->scratch, scan->key);
+        scan->key_record = record_new(buffer_slice(&transaction->scratch));
     }
-    return lend_value(session, scan->key_record, element_value(GEM_DICT, scan->key_record));
+    return lend_value(transaction, scan->key_record, element_value(GEM_DICT, scan->key_record));
 }
 
 gem_value gem_cursor_value(gem_cursor *cursor)
 {
-    gem_session *session = session_for_reading();
-    const struct cursor *scan = cursor_at_entry(session, cursor);
+    struct transaction *transaction = transaction_for_reading();
+    const struct cursor *scan = cursor_at_entry(transaction, cursor);
 
-    return lend_value(session, scan->record, scan->value);
+    return lend_value(transaction, scan->record, scan->value);
 }
 
 void gem_cursor_close(gem_cursor *cursor)
 {
-    gem_session *session = session_current();
-    struct cursor *scan = try_cursor(session, cursor);
+    struct transaction *transaction = transaction_current();
+    struct cursor *scan = try_cursor(transaction, cursor);
 
     if (scan != NULL)
-        close_cursor(session, scan);
+        close_cursor(transaction, scan);
 }

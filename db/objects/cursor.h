@@ -34,10 +34,10 @@ struct cursor {
 };
 
 /* Raises unless the handle is of an open cursor of this session. */
-struct cursor *cursor_of(gem_session *session, const gem_cursor *handle);
+struct cursor *cursor_of(struct transaction *transaction, const gem_cursor *handle);
 
 /* The same, and raises unless it is at an entry. */
-struct cursor *cursor_at_entry(gem_session *session, const gem_cursor *handle);
+struct cursor *cursor_at_entry(struct transaction *transaction, const gem_cursor *handle);
 
 /* Narrow what is left to visit. */
 void cursor_narrow_from(struct cursor *cursor, struct key key);

@@ -19,7 +19,7 @@ static struct key size_key(const struct found *collection)
 
 int64_t elements_count(const struct found *collection)
 {
-    int64_t count = record_sum(records_get(collection->session, size_key(collection), READ_ASSERTED));
+    int64_t count = record_sum(records_get(collection->transaction, size_key(collection), READ_ASSERTED));
 
     return count > 0 ? count : 0; /* a bag may be overdrawn */
 }
@@ -28,7 +28,7 @@ struct record *elements_get(const struct found *collection, gem_value key)
 {
     struct held_key room;
     struct record *record =
-        records_get(collection->session, element_key(&room, collection, key), READ_ASSERTED);
+        records_get(collection->transaction, element_key(&room, collection, key), READ_ASSERTED);
 
     return element_is_overdrawn(collection->kind, record) ? NULL : record;
 }
@@ -42,10 +42,10 @@ gem_value element_value(gem_kind kind, const struct record *record)
     return read_value(&reader);
 }
 
-void elements_visit_ids(gem_session *session, gem_object *collection, const char *function, id_visitor *visit,
-                        void *data)
+void elements_visit_ids(struct transaction *transaction, gem_object *collection, const char *function,
+                        id_visitor *visit, void *data)
 {
-    struct found found = find_object(session, collection, READ_SETTLED);
+    struct found found = find_object(transaction, collection, READ_SETTLED);
     struct range range = range_of_elements(found.id);
     struct held_key position;
     const struct record *record;
@@ -55,7 +55,7 @@ void elements_visit_ids(gem_session *session, gem_object *collection, const char
     if ((found.kind == GEM_OBJECT && !is_table(&found)) || found.kind == GEM_COUNTER)
         refuse_kind(&found, function);
     if (found.kind == GEM_OBJECT) {
-        found = find_object(session, collection, READ_ASSERTED);
+        found = find_object(transaction, collection, READ_ASSERTED);
         gem_value name;
         gem_value value;
         for (struct reader slots = slots_of(&found);
@@ -64,23 +64,24 @@ void elements_visit_ids(gem_session *session, gem_object *collection, const char
                 ids[count++] = id_of(value.object);
         }
     }
-    for (struct held_key at; (record = records_seek(session, range, false, &at, READ_ASSERTED)) != NULL;) {
+    for (struct held_key at;
+         (record = records_seek(transaction, range, false, &at, READ_ASSERTED)) != NULL;) {
         gem_value element = element_value(found.kind, record);
         range.from = key_hold_next(&position, at.key);
         if (element.type == GEM_REFERENCE && !element_is_overdrawn(found.kind, record))
             ids[count++] = id_of(element.object);
         if (count == sizeof ids / sizeof ids[0]) {
-            visit(session, ids, count, data);
+            visit(transaction, ids, count, data);
             count = 0;
         }
     }
     if (count > 0)
-        visit(session, ids, count, data);
+        visit(transaction, ids, count, data);
 }
 
-static void put_value(gem_session *session, struct key key, gem_value value)
+static void put_value(struct transaction *transaction, struct key key, gem_value value)
 {
-    records_put_values(session, key, &value, 1);
+    records_put_values(transaction, key, &value, 1);
 }
 
 /* Only a reference is of use once the record has been replaced. */
@@ -100,10 +101,10 @@ void array_set(const struct found *array, gem_value index, gem_value value)
                   size);
 
     gem_value old =
-        index.integer < size ? old_value(records_get(array->session, key, READ_SETTLED)) : gem_nil();
-    put_value(array->session, key, value);
-    put_value(array->session, size_key(array), gem_int(size + (index.integer == size)));
-    parents_note_removed(array->session, array->id, old);
+        index.integer < size ? old_value(records_get(array->transaction, key, READ_SETTLED)) : gem_nil();
+    put_value(array->transaction, key, value);
+    put_value(array->transaction, size_key(array), gem_int(size + (index.integer == size)));
+    parents_note_removed(array->transaction, array->id, old);
 }
 
 gem_value array_pop(const struct found *array)
@@ -115,18 +116,18 @@ gem_value array_pop(const struct found *array)
         return gem_nil();
 
     struct key key = element_key(&room, array, gem_int(size - 1));
-    struct record *record = records_get(array->session, key, READ_ASSERTED);
+    struct record *record = records_get(array->transaction, key, READ_ASSERTED);
     gem_value value =
-        record != NULL ? lend_value(array->session, record, element_value(GEM_ARRAY, record)) : gem_nil();
-    records_delete(array->session, key);
-    put_value(array->session, size_key(array), gem_int(size - 1));
-    parents_note_removed(array->session, array->id, value);
+        record != NULL ? lend_value(array->transaction, record, element_value(GEM_ARRAY, record)) : gem_nil();
+    records_delete(array->transaction, key);
+    put_value(array->transaction, size_key(array), gem_int(size - 1));
+    parents_note_removed(array->transaction, array->id, value);
     return value;
 }
 
 static void count_key(const struct found *dict, gem_value key, int change)
 {
-    records_add(dict->session, size_key(dict), ADDING(change));
+    records_add(dict->transaction, size_key(dict), ADDING(change));
     if (is_table(dict))
         table_note_key(dict, key);
 }
@@ -134,26 +135,28 @@ static void count_key(const struct found *dict, gem_value key, int change)
 void dict_set(const struct found *dict, gem_value key, gem_value value)
 {
     struct held_key room;
-    const struct record *record = records_get(dict->session, element_key(&room, dict, key), READ_ASSERTED);
+    const struct record *record =
+        records_get(dict->transaction, element_key(&room, dict, key), READ_ASSERTED);
     bool is_new = record == NULL;
     gem_value old = old_value(record);
 
-    put_value(dict->session, room.key, value);
+    put_value(dict->transaction, room.key, value);
     if (is_new)
         count_key(dict, key, 1);
-    parents_note_removed(dict->session, dict->id, old);
+    parents_note_removed(dict->transaction, dict->id, old);
 }
 
 bool dict_remove(const struct found *dict, gem_value key)
 {
     struct held_key room;
-    const struct record *record = records_get(dict->session, element_key(&room, dict, key), READ_ASSERTED);
+    const struct record *record =
+        records_get(dict->transaction, element_key(&room, dict, key), READ_ASSERTED);
     gem_value old = old_value(record);
 
     if (record == NULL)
         return false;
-    records_delete(dict->session, room.key);
+    records_delete(dict->transaction, room.key);
     count_key(dict, key, -1);
-    parents_note_removed(dict->session, dict->id, old);
+    parents_note_removed(dict->transaction, dict->id, old);
     return true;
 }

@@ -22,9 +22,9 @@ static inline bool element_is_overdrawn(gem_kind kind, const struct record *reco
 gem_value element_value(gem_kind kind, const struct record *record);
 
 /* Passes the ids of the objects among a collection's elements to visit, up to ID_LIST_LIMIT at a time. */
-typedef void id_visitor(gem_session *session, const uint64_t *ids, size_t count, void *data);
-void elements_visit_ids(gem_session *session, gem_object *collection, const char *function, id_visitor *visit,
-                        void *data);
+typedef void id_visitor(struct transaction *transaction, const uint64_t *ids, size_t count, void *data);
+void elements_visit_ids(struct transaction *transaction, gem_object *collection, const char *function,
+                        id_visitor *visit, void *data);
 
 void array_set(const struct found *array, gem_value index, gem_value value);
 gem_value array_pop(const struct found *array);

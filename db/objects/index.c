@@ -45,7 +45,7 @@ void index_read(const struct found *found, struct index *index)
 
 int index_path_count(gem_object *object)
 {
-    struct found found = find_object(session_for_reading(), object, READ_SETTLED);
+    struct found found = find_object(transaction_for_reading(), object, READ_SETTLED);
     struct index index = {0};
 
     if (found.kind == GEM_INDEX)
@@ -66,7 +66,7 @@ void index_require_live(const struct found *found)
 
 struct record *index_look_up(const struct found *found, gem_value value)
 {
-    struct buffer *prefix = &found->session->scratch;
+    struct buffer *prefix = &found->transaction->scratch;
     struct held_key from;
     struct held_key to;
     struct held_key at;
@@ -78,13 +78,13 @@ struct record *index_look_up(const struct found *found, gem_value value)
     sort_key_add(prefix, value);
     key_hold(&from, tagged_key(found->id, SUBKEY_ENTRY));
     key_extend(&from, buffer_slice(prefix));
-    return records_seek(found->session, range_of_prefix(&to, from.key), false, &at, READ_ASSERTED);
+    return records_seek(found->transaction, range_of_prefix(&to, from.key), false, &at, READ_ASSERTED);
 }
 
-static struct key registration(struct held_key *room, gem_session *session, gem_object *collection,
+static struct key registration(struct held_key *room, struct transaction *transaction, gem_object *collection,
                                const char *name, const char *function)
 {
-    struct found found = find_object(session, collection, READ_SETTLED);
+    struct found found = find_object(transaction, collection, READ_SETTLED);
 
     if (found.kind != GEM_DICT && found.kind != GEM_BAG && !is_table(&found))
         refuse_kind(&found, function);
@@ -93,15 +93,15 @@ static struct key registration(struct held_key *room, gem_session *session, gem_
     return key_extend(room, (struct slice){(const uint8_t *)name, strlen(name)});
 }
 
-static gem_object *registered(gem_session *session, struct key key)
+static gem_object *registered(struct transaction *transaction, struct key key)
 {
-    const struct record *record = records_get(session, key, READ_ASSERTED);
+    const struct record *record = records_get(transaction, key, READ_ASSERTED);
 
     return record != NULL ? element_value(GEM_DICT, record).object : NULL;
 }
 
 struct creation {
-    gem_session *session;
+    struct transaction *transaction;
     struct held_key registration;
     struct index index;
 };
@@ -109,38 +109,38 @@ struct creation {
 static void create(void *data)
 {
     struct creation *creation = data;
-    gem_session *session = creation->session;
-    struct found collection = find_object(session, handle_of(creation->index.collection), READ_SETTLED);
+    struct transaction *transaction = creation->transaction;
+    struct found collection = find_object(transaction, handle_of(creation->index.collection), READ_SETTLED);
     gem_value values[DEFINITION_SIZE];
 
     if (is_table(&collection))
         table_spread(handle_of(collection.id));
     define(&creation->index, values);
     creation->index.id =
-        id_of(create_object(session, GEM_INDEX | TRAIT_THROUGH_DICTS, values, DEFINITION_SIZE));
-    records_put_values(session, creation->registration.key,
+        id_of(create_object(transaction, GEM_INDEX | TRAIT_THROUGH_DICTS, values, DEFINITION_SIZE));
+    records_put_values(transaction, creation->registration.key,
                        (gem_value[]){gem_reference(handle_of(creation->index.id))}, 1);
-    upkeep_fill(session, &creation->index, collection.kind == GEM_BAG ? GEM_BAG : GEM_DICT);
+    upkeep_fill(transaction, &creation->index, collection.kind == GEM_BAG ? GEM_BAG : GEM_DICT);
 }
 
 static gem_object *new_index(gem_object *collection, const char *name, const char *paths, bool unique)
 {
-    gem_session *session = session_for_writing(SMALL_WRITE);
+    struct transaction *transaction = transaction_for_writing(SMALL_WRITE);
     struct creation creation = {
-        session, .index = {.collection = id_of(collection), .unique = unique, .through_dicts = true}};
+        transaction, .index = {.collection = id_of(collection), .unique = unique, .through_dicts = true}};
 
     /* Carried into a transaction, it would describe elements as some older view had them. */
-    if (session->outside)
+    if (transaction->view.outside)
         gem_raise_hint(GEM_USAGE_ERROR, "call gem_begin first",
                        "an index cannot be made outside a transaction");
-    if (registered(session,
-                   registration(&creation.registration, session, collection, name, "gem_new_index")) != NULL)
+    if (registered(transaction, registration(&creation.registration, transaction, collection, name,
+                                             "gem_new_index")) != NULL)
         gem_raise(GEM_USAGE_ERROR, "the collection already has an index named \"%s\"", name);
     snprintf(creation.index.name, sizeof creation.index.name, "%s", name);
     paths_tidy(paths, creation.index.paths);
     if (count_paths(creation.index.paths) > GEM_INDEX_PART_LIMIT)
         gem_raise(GEM_LIMIT_ERROR, "an index may have %d paths", GEM_INDEX_PART_LIMIT);
-    all_or_nothing(session, create, &creation);
+    all_or_nothing(transaction, create, &creation);
     return handle_of(creation.index.id);
 }
 
@@ -155,10 +155,10 @@ gem_object *gem_new_index_with(gem_object *collection, const char *name, const g
 
 gem_object *gem_index(gem_object *collection, const char *name)
 {
-    gem_session *session = session_for_reading();
+    struct transaction *transaction = transaction_for_reading();
     struct held_key room;
 
-    return registered(session, registration(&room, session, collection, name, "gem_index"));
+    return registered(transaction, registration(&room, transaction, collection, name, "gem_index"));
 }
 
 /*
@@ -167,21 +167,21 @@ gem_object *gem_index(gem_object *collection, const char *name)
  */
 bool gem_drop_index(gem_object *collection, const char *name)
 {
-    gem_session *session = session_for_writing(SMALL_WRITE);
+    struct transaction *transaction = transaction_for_writing(SMALL_WRITE);
     struct held_key room;
     gem_object *handle =
-        registered(session, registration(&room, session, collection, name, "gem_drop_index"));
+        registered(transaction, registration(&room, transaction, collection, name, "gem_drop_index"));
     gem_value values[DEFINITION_SIZE];
     struct index index;
 
     if (handle == NULL)
         return false;
 
-    struct found found = find_object(session, handle, READ_SETTLED);
+    struct found found = find_object(transaction, handle, READ_SETTLED);
     index_read(&found, &index);
     index.collection = 0;
     define(&index, values);
-    records_put(session, key_of(index.id), spell_object(session, GEM_INDEX, values, DEFINITION_SIZE));
-    records_delete(session, room.key);
+    records_put(transaction, key_of(index.id), spell_object(transaction, GEM_INDEX, values, DEFINITION_SIZE));
+    records_delete(transaction, room.key);
     return true;
 }

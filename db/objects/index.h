@@ -51,13 +51,14 @@ void path_check_end(const struct index *index, const struct found *end, uint64_t
 /* index_upkeep.c */
 
 /* Whether any index depends on the object. It makes the commit fail if another has changed that. */
-bool upkeep_needed(gem_session *session, gem_object *object);
+bool upkeep_needed(struct transaction *transaction, gem_object *object);
 
 /* Calls change(data), which changes that key of the object, and updates the indexes: all or nothing. */
-void upkeep_around(gem_session *session, gem_object *object, gem_value key, gem_callback *change, void *data);
+void upkeep_around(struct transaction *transaction, gem_object *object, gem_value key, gem_callback *change,
+                   void *data);
 
 /* Enters every element in a new index. */
-void upkeep_fill(gem_session *session, const struct index *index, gem_kind kind);
+void upkeep_fill(struct transaction *transaction, const struct index *index, gem_kind kind);
 
 typedef void index_visitor(void *data, struct key key, struct slice record);
 
@@ -65,7 +66,7 @@ typedef void index_visitor(void *data, struct key key, struct slice record);
  * Visits the records that the index should have for the element under this key: its member, its entry, and
  * then the dependencies. It writes nothing and relies on nothing. The visitor may get and put records.
  */
-void upkeep_describe(gem_session *session, const struct index *index, struct key key, gem_value element,
-                     index_visitor *visit, void *data);
+void upkeep_describe(struct transaction *transaction, const struct index *index, struct key key,
+                     gem_value element, index_visitor *visit, void *data);
 
 #endif

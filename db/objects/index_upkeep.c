@@ -9,10 +9,10 @@
 #include "db/objects/index.h"
 #include "db/objects/slots.h"
 #include "db/objects/sort_key.h"
-#include "db/session/condemned.h"
+#include "db/transaction/condemned.h"
 
 struct upkeep {
-    gem_session *session;
+    struct transaction *transaction;
     struct index index;
     bool describing;
     struct buffer sort_key; /* the element's value at each of the index's paths */
@@ -21,13 +21,13 @@ struct upkeep {
     struct buffer pending; /* entries to put once the old ones have gone: key, record, whether unique */
 };
 
-static struct upkeep *upkeep_of(gem_session *session)
+static struct upkeep *upkeep_of(struct transaction *transaction)
 {
-    struct upkeep *upkeep = session->upkeep;
+    struct upkeep *upkeep = transaction->upkeep;
 
     if (upkeep == NULL) {
-        upkeep = session->upkeep = must(talloc(session, struct upkeep));
-        upkeep->session = session;
+        upkeep = transaction->upkeep = must(talloc(transaction, struct upkeep));
+        upkeep->transaction = transaction;
         upkeep->sort_key = upkeep->watched = upkeep->record = upkeep->pending =
             (struct buffer){.owner = upkeep};
     }
@@ -40,13 +40,13 @@ static struct upkeep *upkeep_of(gem_session *session)
 static void rely(const struct upkeep *upkeep, struct key key)
 {
     if (!upkeep->describing)
-        records_rely_on(upkeep->session, key, RELY_ON_KEY);
+        records_rely_on(upkeep->transaction, key, RELY_ON_KEY);
 }
 
 static struct record *rely_and_get(const struct upkeep *upkeep, struct key key)
 {
     rely(upkeep, key);
-    return records_get(upkeep->session, key, READ_SETTLED);
+    return records_get(upkeep->transaction, key, READ_SETTLED);
 }
 
 static bool lists(struct slice ids, uint64_t id)
@@ -80,7 +80,7 @@ static gem_value follow(struct upkeep *upkeep, gem_value from, gem_value slot, b
     struct found found;
     gem_value value;
 
-    if (!try_find_object(upkeep->session, id, READ_SETTLED, &found))
+    if (!try_find_object(upkeep->transaction, id, READ_SETTLED, &found))
         return gem_nil();
 
     bool has_slots = found.kind == GEM_OBJECT ||
@@ -93,7 +93,7 @@ static gem_value follow(struct upkeep *upkeep, gem_value from, gem_value slot, b
         return gem_nil();
     }
     if (is_last && !upkeep->describing && value.type == GEM_REFERENCE &&
-        try_find_object(upkeep->session, id_of(value.object), READ_SETTLED, &found))
+        try_find_object(upkeep->transaction, id_of(value.object), READ_SETTLED, &found))
         path_check_end(&upkeep->index, &found, id, slot);
     return value;
 }
@@ -138,9 +138,9 @@ static void change_dependencies(const struct upkeep *upkeep, struct slice member
             continue;
         dependency_key(&room, id, upkeep->index.id, member);
         if (put)
-            records_put(upkeep->session, room.key, (struct slice){0});
+            records_put(upkeep->transaction, room.key, (struct slice){0});
         else
-            records_delete(upkeep->session, room.key);
+            records_delete(upkeep->transaction, room.key);
     }
 }
 
@@ -190,14 +190,14 @@ static void leave(struct upkeep *upkeep, const struct member *member)
     if (!member->present)
         return;
     change_dependencies(upkeep, name_of(member), member->watched, (struct slice){0}, false);
-    records_delete(upkeep->session, entry_of(upkeep, member));
-    records_delete(upkeep->session, member->key.key);
-    records_add(upkeep->session, tagged_key(upkeep->index.id, SUBKEY_SIZE), ADDING(-1));
+    records_delete(upkeep->transaction, entry_of(upkeep, member));
+    records_delete(upkeep->transaction, member->key.key);
+    records_add(upkeep->transaction, tagged_key(upkeep->index.id, SUBKEY_SIZE), ADDING(-1));
 }
 
 static void queue_entry(struct upkeep *upkeep, struct key entry, gem_value element, struct slice name)
 {
-    struct buffer *record = &upkeep->session->scratch;
+    struct buffer *record = &upkeep->transaction->scratch;
 
     record->size = 0;
     write_value(record, element);
@@ -231,7 +231,7 @@ static void spell_member(const struct upkeep *upkeep, struct key entry, struct b
 /* The element may point into a record: only one that is a reference makes this read another. */
 static void place(struct upkeep *upkeep, const struct member *member, gem_value element, bool element_changed)
 {
-    gem_session *session = upkeep->session;
+    struct transaction *transaction = upkeep->transaction;
     struct slice name = name_of(member);
     struct held_key entry;
     bool alone = find_place(upkeep, name, element, &entry);
@@ -241,15 +241,15 @@ static void place(struct upkeep *upkeep, const struct member *member, gem_value 
         queue_entry(upkeep, entry.key, element, name);
         buffer_add_byte(&upkeep->pending, alone);
         if (member->present)
-            records_delete(session, entry_of(upkeep, member));
+            records_delete(transaction, entry_of(upkeep, member));
         else
-            records_add(session, tagged_key(upkeep->index.id, SUBKEY_SIZE), ADDING(1));
+            records_add(transaction, tagged_key(upkeep->index.id, SUBKEY_SIZE), ADDING(1));
     }
     if (moves || !same(member->watched, watched)) {
         change_dependencies(upkeep, name, member->watched, watched, false);
         change_dependencies(upkeep, name, watched, member->watched, true);
-        spell_member(upkeep, entry.key, &session->scratch);
-        records_put(session, member->key.key, buffer_slice(&session->scratch));
+        spell_member(upkeep, entry.key, &transaction->scratch);
+        records_put(transaction, member->key.key, buffer_slice(&transaction->scratch));
     }
     space_require(upkeep->pending.size);
 }
@@ -262,7 +262,7 @@ static void put_pending(struct upkeep *upkeep)
         if (read_byte(&pending) != 0 && rely_and_get(upkeep, entry) != NULL)
             gem_raise(GEM_DUPLICATE_KEY, "the unique index \"%s\" already has an element with that %s",
                       upkeep->index.name, upkeep->index.paths);
-        records_put(upkeep->session, entry, record);
+        records_put(upkeep->transaction, entry, record);
     }
     buffer_clear(&upkeep->pending);
 }
@@ -274,7 +274,7 @@ static void refresh_element(struct upkeep *upkeep, gem_kind kind, struct key key
 
     read_member(upkeep, (struct slice){key.sub, key.size}, &member);
 
-    const struct record *record = records_get(upkeep->session, key, READ_SETTLED);
+    const struct record *record = records_get(upkeep->transaction, key, READ_SETTLED);
     if (record == NULL)
         leave(upkeep, &member);
     else if (kind == GEM_DICT || !member.present)
@@ -287,7 +287,8 @@ static bool load_index(struct upkeep *upkeep, uint64_t id)
     struct found found;
 
     /* A live object may still have a dependency on an index that the collector is deleting. */
-    if (object_condemned(upkeep->session, id) || !try_find_object(upkeep->session, id, READ_SETTLED, &found))
+    if (object_condemned(upkeep->transaction, id) ||
+        !try_find_object(upkeep->transaction, id, READ_SETTLED, &found))
         return false;
     index_read(&found, &upkeep->index);
     return upkeep->index.collection != 0;
@@ -307,9 +308,9 @@ static void refresh_collection(struct upkeep *upkeep, const struct found *collec
     struct held_key position;
 
     /* Adds to a bag merge, but whether the element enters or leaves depends on the count. */
-    records_rely_on(upkeep->session, element_key(&element, collection, key), RELY_ON_KEY);
+    records_rely_on(upkeep->transaction, element_key(&element, collection, key), RELY_ON_KEY);
     for (struct held_key at;
-         (record = records_seek(upkeep->session, range, false, &at, READ_SETTLED)) != NULL;) {
+         (record = records_seek(upkeep->transaction, range, false, &at, READ_SETTLED)) != NULL;) {
         range.from = key_hold_next(&position, at.key);
         if (range_has(dependencies, at.key))
             range.from = dependencies.to;
@@ -337,7 +338,7 @@ static void refresh_dependents(struct upkeep *upkeep, struct range range, bool i
     struct held_key position;
     struct member member = {0};
 
-    for (struct held_key at; records_seek(upkeep->session, range, false, &at, READ_SETTLED) != NULL;) {
+    for (struct held_key at; records_seek(upkeep->transaction, range, false, &at, READ_SETTLED) != NULL;) {
         range.from = key_hold_next(&position, at.key);
         if (index_lives)
             read_member(upkeep, (struct slice){at.bytes + name_at, at.key.size - name_at}, &member);
@@ -345,7 +346,7 @@ static void refresh_dependents(struct upkeep *upkeep, struct range range, bool i
             struct reader watched = reader_of(member.watched);
             place(upkeep, &member, gem_reference(handle_of((uint64_t)read_value(&watched).integer)), false);
         } else {
-            records_delete(upkeep->session, at.key);
+            records_delete(upkeep->transaction, at.key);
         }
     }
     put_pending(upkeep);
@@ -357,7 +358,7 @@ static void refresh_object(struct upkeep *upkeep, uint64_t id, gem_value slot)
     struct held_key first;
     struct held_key end;
 
-    while (records_seek(upkeep->session, rest, false, &first, READ_SETTLED) != NULL) {
+    while (records_seek(upkeep->transaction, rest, false, &first, READ_SETTLED) != NULL) {
         first.key.size = 1 + sizeof(uint64_t);
 
         struct range of_index = range_of_prefix(&end, first.key);
@@ -368,15 +369,15 @@ static void refresh_object(struct upkeep *upkeep, uint64_t id, gem_value slot)
     }
 }
 
-bool upkeep_needed(gem_session *session, gem_object *object)
+bool upkeep_needed(struct transaction *transaction, gem_object *object)
 {
     uint64_t id = id_of(object);
     struct held_key at;
 
     if (!id_is_possible(id))
         return false;
-    records_rely_on(session, key_of_bookkeeping(id), RELY_ON_PREFIX);
-    return records_seek(session, bookkeeping_of(id), false, &at, READ_SETTLED) != NULL;
+    records_rely_on(transaction, key_of_bookkeeping(id), RELY_ON_PREFIX);
+    return records_seek(transaction, bookkeeping_of(id), false, &at, READ_SETTLED) != NULL;
 }
 
 struct task {
@@ -393,38 +394,39 @@ static void change_and_refresh(void *data)
 
     task->change(task->data);
 
-    struct found found = find_object(task->upkeep->session, task->object, READ_SETTLED);
+    struct found found = find_object(task->upkeep->transaction, task->object, READ_SETTLED);
     if (found.kind != GEM_OBJECT)
         refresh_collection(task->upkeep, &found, task->key);
     if (found.kind != GEM_BAG)
         refresh_object(task->upkeep, found.id, task->key);
 }
 
-void upkeep_around(gem_session *session, gem_object *object, gem_value key, gem_callback *change, void *data)
+void upkeep_around(struct transaction *transaction, gem_object *object, gem_value key, gem_callback *change,
+                   void *data)
 {
-    all_or_nothing(session, change_and_refresh,
-                   &(struct task){upkeep_of(session), object, key, change, data});
+    all_or_nothing(transaction, change_and_refresh,
+                   &(struct task){upkeep_of(transaction), object, key, change, data});
 }
 
-void upkeep_fill(gem_session *session, const struct index *index, gem_kind kind)
+void upkeep_fill(struct transaction *transaction, const struct index *index, gem_kind kind)
 {
-    struct upkeep *upkeep = upkeep_of(session);
+    struct upkeep *upkeep = upkeep_of(transaction);
     struct range range = range_of_elements(index->collection);
     struct held_key position;
 
     upkeep->index = *index;
     for (enum subkey_tag tag = SUBKEY_INTEGER; tag < SUBKEY_AFTER_ELEMENTS; tag++)
-        records_rely_on(session, tagged_key(index->collection, tag), RELY_ON_PREFIX);
-    for (struct held_key at; records_seek(session, range, false, &at, READ_SETTLED) != NULL;) {
+        records_rely_on(transaction, tagged_key(index->collection, tag), RELY_ON_PREFIX);
+    for (struct held_key at; records_seek(transaction, range, false, &at, READ_SETTLED) != NULL;) {
         range.from = key_hold_next(&position, at.key);
         refresh_element(upkeep, kind, at.key);
     }
 }
 
-void upkeep_describe(gem_session *session, const struct index *index, struct key key, gem_value element,
-                     index_visitor *visit, void *data)
+void upkeep_describe(struct transaction *transaction, const struct index *index, struct key key,
+                     gem_value element, index_visitor *visit, void *data)
 {
-    struct upkeep *upkeep = upkeep_of(session);
+    struct upkeep *upkeep = upkeep_of(transaction);
     struct slice name = {key.sub, key.size};
     struct held_key room;
 

@@ -44,13 +44,13 @@ static void visit(void *data, struct key key, struct slice record)
 }
 
 /* A survey would not see the transaction's own writes. */
-static void visit_with_writes(gem_session *session, struct search *search, uint64_t id)
+static void visit_with_writes(struct transaction *transaction, struct search *search, uint64_t id)
 {
     struct range range = range_of_object(id);
     const struct record *record;
     struct held_key next;
 
-    for (struct held_key at; (record = records_seek(session, range, false, &at, READ_SETTLED)) != NULL;) {
+    for (struct held_key at; (record = records_seek(transaction, range, false, &at, READ_SETTLED)) != NULL;) {
         visit(search, at.key, record_slice(record));
         range.from = key_hold_next(&next, at.key);
     }
@@ -63,45 +63,45 @@ static int compare_ids(const void *left, const void *right)
 }
 
 /* The object log and continuations are no roots here: what only they remember has been deleted. */
-static struct instances *search_for(gem_session *session, gem_value class_name)
+static struct instances *search_for(struct transaction *transaction, gem_value class_name)
 {
     struct instances *instances = must(talloc_zero(gem_context(), struct instances));
     TALLOC_CTX *work = must(talloc_new(instances));
-    const char *folder = must(talloc_asprintf(work, "%s/data", session->link->home));
+    const char *folder = must(talloc_asprintf(work, "%s/data", transaction->session->link->home));
     struct search search = {instances, marks_new(work, folder, MARKS_MEMORY)};
-    struct survey *survey = survey_new(work, session, SURVEY_RECORDS, visit, &search);
+    struct survey *survey = survey_new(work, &transaction->view, SURVEY_RECORDS, visit, &search);
 
     instances->class_name = gem_string(must(talloc_strdup(instances, class_name.string)));
     instances->ids.owner = instances;
     marks_add(search.marks, ID_APPLICATIONS);
     marks_add(search.marks, ID_ROOT);
-    visit_with_writes(session, &search, ID_MIGRATIONS);
+    visit_with_writes(transaction, &search, ID_MIGRATIONS);
     while (marks_untaken(search.marks) > 0 || survey_pending(survey) > 0) {
         while (marks_untaken(search.marks) > 0 && survey_pending(survey) < FETCH_QUERY_LIMIT) {
             uint64_t id = marks_take(search.marks);
-            if (keymap_start(&session->writes->keys, range_of_object(id), false) != NULL)
-                visit_with_writes(session, &search, id);
+            if (records_any_written(transaction, range_of_object(id)))
+                visit_with_writes(transaction, &search, id);
             else
                 survey_add(survey, range_of_object(id));
         }
         if (survey_pending(survey) > 0)
             survey_step(survey);
-        session_for_reading(); /* which lets a timeout in */
+        transaction_for_reading(); /* which lets a timeout in */
     }
     talloc_free(work);
     if (instances->ids.size > 0)
         qsort(instances->ids.data, instances->ids.size / sizeof(uint64_t), sizeof(uint64_t), compare_ids);
-    instances->round = session->read_round;
+    instances->round = transaction->serial;
     return instances;
 }
 
 /* Takes the class's result off the session's list, and frees those of the others that are out of date. */
-static struct instances *take_result(gem_session *session, gem_value class_name)
+static struct instances *take_result(struct transaction *transaction, gem_value class_name)
 {
     struct instances *wanted = NULL;
 
-    for (struct instances **link = &session->instances, *each; (each = *link) != NULL;) {
-        bool is_current = each->round == session->read_round || clock_ms() - each->used_at < PAUSE_LIMIT_MS;
+    for (struct instances **link = &transaction->session->instances, *each; (each = *link) != NULL;) {
+        bool is_current = each->round == transaction->serial || clock_ms() - each->used_at < PAUSE_LIMIT_MS;
         if (is_current && !gem_equal(each->class_name, class_name)) {
             link = &each->next;
             continue;
@@ -137,16 +137,16 @@ static gem_object *first_after(const struct instances *instances, uint64_t after
 /* A loop that commits as it goes would be quadratic if each transaction searched again. */
 gem_object *gem_next_instance(const char *class_name, uint64_t after_id)
 {
-    gem_session *session = session_for_reading();
+    struct transaction *transaction = transaction_for_reading();
     gem_value name = gem_string(class_name);
 
     check_name(name, "a class's name");
 
-    struct instances *instances = take_result(session, name);
+    struct instances *instances = take_result(transaction, name);
     gem_object *found = instances != NULL && after_id != 0 ? first_after(instances, after_id) : NULL;
-    if (found == NULL && (instances == NULL || after_id == 0 || instances->round != session->read_round)) {
+    if (found == NULL && (instances == NULL || after_id == 0 || instances->round != transaction->serial)) {
         talloc_free(instances);
-        instances = search_for(session, name);
+        instances = search_for(transaction, name);
         found = first_after(instances, after_id);
     }
     if (found == NULL) {
@@ -154,7 +154,7 @@ gem_object *gem_next_instance(const char *class_name, uint64_t after_id)
         return NULL;
     }
     instances->used_at = clock_ms();
-    instances->next = session->instances;
-    session->instances = talloc_steal(session, instances);
+    instances->next = transaction->session->instances;
+    transaction->session->instances = talloc_steal(transaction->session, instances);
     return found;
 }

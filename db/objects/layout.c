@@ -8,39 +8,41 @@
 
 #define SIGN_BIT ((uint64_t)1 << 63)
 
-struct slice spell_object(gem_session *session, unsigned kind, const gem_value *values, size_t count)
+struct slice spell_object(struct transaction *transaction, unsigned kind, const gem_value *values,
+                          size_t count)
 {
-    session->scratch.size = 0;
-    write_header(&session->scratch, (struct header){kind % TRAIT_FIRST, kind - kind % TRAIT_FIRST, 0});
+    transaction->scratch.size = 0;
+    write_header(&transaction->scratch, (struct header){kind % TRAIT_FIRST, kind - kind % TRAIT_FIRST, 0});
     for (size_t i = 0; i < count; i++)
-        write_value(&session->scratch, values[i]);
-    return buffer_slice(&session->scratch);
+        write_value(&transaction->scratch, values[i]);
+    return buffer_slice(&transaction->scratch);
 }
 
-gem_object *create_object(gem_session *session, unsigned kind, const gem_value *values, size_t count)
+gem_object *create_object(struct transaction *transaction, unsigned kind, const gem_value *values,
+                          size_t count)
 {
-    return handle_of(records_create(session, spell_object(session, kind, values, count)));
+    return handle_of(records_create(transaction, spell_object(transaction, kind, values, count)));
 }
 
 void put_first_record(const struct found *found, struct header header, struct slice rest)
 {
-    struct buffer *record = &found->session->scratch;
+    struct buffer *record = &found->transaction->scratch;
 
     record->size = 0;
     write_header(record, header);
     buffer_add(record, rest.data, rest.size);
-    records_put(found->session, key_of(found->id), buffer_slice(record));
+    records_put(found->transaction, key_of(found->id), buffer_slice(record));
     buffer_clear(record);
 }
 
-bool try_find_object(gem_session *session, uint64_t id, enum reading reading, struct found *found)
+bool try_find_object(struct transaction *transaction, uint64_t id, enum reading reading, struct found *found)
 {
-    *found = (struct found){.session = session, .id = id, .kind = GEM_DICT};
+    *found = (struct found){.transaction = transaction, .id = id, .kind = GEM_DICT};
     if (id_is_implied_dict(id))
         return true;
     if (!id_is_possible(id))
         return false;
-    found->record = records_get(session, key_of(id), reading);
+    found->record = records_get(transaction, key_of(id), reading);
     if (found->record == NULL)
         return false;
     found->rest = reader_of(record_slice(found->record));
@@ -52,23 +54,24 @@ bool try_find_object(gem_session *session, uint64_t id, enum reading reading, st
     return true;
 }
 
-struct found find_object(gem_session *session, gem_object *object, enum reading reading)
+struct found find_object(struct transaction *transaction, gem_object *object, enum reading reading)
 {
     struct found found;
 
     if (object == NULL)
         gem_raise_hint(GEM_TYPE_ERROR, "gem_get_object gives NULL for a key that is missing",
                        "the object is NULL");
-    if (!try_find_object(session, id_of(object), reading, &found))
+    if (!try_find_object(transaction, id_of(object), reading, &found))
         gem_raise_hint(GEM_DEAD_OBJECT,
                        "a new object ends with its transaction unless that commits with the object reachable",
                        "there is no object %" PRIu64 " in this session's view", id_of(object));
     return found;
 }
 
-struct found find_kind(gem_session *session, gem_object *object, gem_kind kind, const char *function)
+struct found find_kind(struct transaction *transaction, gem_object *object, gem_kind kind,
+                       const char *function)
 {
-    struct found found = find_object(session, object, READ_SETTLED);
+    struct found found = find_object(transaction, object, READ_SETTLED);
 
     if (found.kind != kind)
         refuse_kind(&found, function);
@@ -172,7 +175,7 @@ gem_value key_of_element(struct key key)
     return gem_string_sized((const char *)key.sub + 1, key.size - 1);
 }
 
-void check_value(gem_session *session, gem_value value)
+void check_value(struct transaction *transaction, gem_value value)
 {
     if ((unsigned)value.type > GEM_REFERENCE)
         gem_raise(GEM_TYPE_ERROR, "that is not a value: its type is %d", (int)value.type);
@@ -181,34 +184,35 @@ void check_value(gem_session *session, gem_value value)
     if (value.type == GEM_STRING && !utf8_valid(value.string, value.size))
         gem_raise_hint(GEM_TYPE_ERROR, "store it with gem_bytes", "the string is not UTF-8");
     if (value.type == GEM_REFERENCE)
-        find_object(session, value.object, READ_SETTLED);
+        find_object(transaction, value.object, READ_SETTLED);
 }
 
-gem_session *session_to_store(gem_value value)
+struct transaction *transaction_to_store(gem_value value)
 {
-    gem_session *session = session_for_writing(value.size < RECORD_LIMIT ? SMALL_WRITE + value.size : 0);
+    struct transaction *transaction =
+        transaction_for_writing(value.size < RECORD_LIMIT ? SMALL_WRITE + value.size : 0);
 
-    check_value(session, value);
-    return session;
+    check_value(transaction, value);
+    return transaction;
 }
 
-void all_or_nothing(gem_session *session, gem_callback *body, void *data)
+void all_or_nothing(struct transaction *transaction, gem_callback *body, void *data)
 {
-    writes_nest(session->writes);
+    writes_nest(transaction->writes);
 
     const gem_exception *exception = gem_guard(body, NULL, data);
     if (exception == NULL) {
-        records_merge_level(session);
+        records_merge_level(transaction);
     } else {
-        records_drop_level(session);
+        records_drop_level(transaction);
         gem_raise_hint(gem_exception_class(exception), gem_exception_hint(exception), "%s",
                        gem_exception_message(exception));
     }
 }
 
-gem_value lend_value(gem_session *session, struct record *record, gem_value value)
+gem_value lend_value(struct transaction *transaction, struct record *record, gem_value value)
 {
     if (value.type == GEM_STRING || value.type == GEM_BYTES)
-        records_lend(session, record);
+        records_lend(transaction, record);
     return value;
 }

@@ -8,7 +8,7 @@
 #include <gempool/object.h>
 
 #include "db/objects/header.h"
-#include "db/session/records.h"
+#include "db/transaction/records.h"
 
 enum subkey_tag {
     SUBKEY_BOOKKEEPING,
@@ -22,7 +22,7 @@ enum subkey_tag {
 
 /* An object that has been looked up. The record lasts as long as any from records_get. */
 struct found {
-    gem_session *session;
+    struct transaction *transaction;
     uint64_t id;
     gem_kind kind;
     unsigned traits;
@@ -51,20 +51,23 @@ static inline bool id_is_possible(uint64_t id)
     return id_is_implied_dict(id) || (id >= ID_FIRST_FREE && id != KEY_END.id);
 }
 
-/* A first record, in the session's scratch buffer: the kind, with any traits, and then those values. The
+/* A first record, in the transaction's scratch buffer: the kind, with any traits, and then those values. The
  * second makes the object. */
-struct slice spell_object(gem_session *session, unsigned kind, const gem_value *values, size_t count);
-gem_object *create_object(gem_session *session, unsigned kind, const gem_value *values, size_t count);
+struct slice spell_object(struct transaction *transaction, unsigned kind, const gem_value *values,
+                          size_t count);
+gem_object *create_object(struct transaction *transaction, unsigned kind, const gem_value *values,
+                          size_t count);
 
 /* Rewrites a first record with another header, and these bytes after it. */
 void put_first_record(const struct found *found, struct header header, struct slice rest);
 
 /* Looks an object up. find_object raises if there is none. */
-bool try_find_object(gem_session *session, uint64_t id, enum reading reading, struct found *found);
-struct found find_object(gem_session *session, gem_object *object, enum reading reading);
+bool try_find_object(struct transaction *transaction, uint64_t id, enum reading reading, struct found *found);
+struct found find_object(struct transaction *transaction, gem_object *object, enum reading reading);
 
 /* The same, and raises TypeError, naming the function, for another kind. */
-struct found find_kind(gem_session *session, gem_object *object, gem_kind kind, const char *function);
+struct found find_kind(struct transaction *transaction, gem_object *object, gem_kind kind,
+                       const char *function);
 
 /* "an object", "an array" and so on. */
 const char *kind_phrase(gem_kind kind);
@@ -106,15 +109,15 @@ gem_value key_of_element(struct key key);
 void check_name(gem_value name, const char *what);
 
 /* Raises unless the value can be stored: text is UTF-8, and a reference leads somewhere. */
-void check_value(gem_session *session, gem_value value);
+void check_value(struct transaction *transaction, gem_value value);
 
 /* The session, once it is known that the value can be stored and that there is room for it. */
-gem_session *session_to_store(gem_value value);
+struct transaction *transaction_to_store(gem_value value);
 
 /* Runs body(data) so that, if it raises, it has had no effect by the time that any handler hears of it. */
-void all_or_nothing(gem_session *session, gem_callback *body, void *data);
+void all_or_nothing(struct transaction *transaction, gem_callback *body, void *data);
 
 /* Hands out a value that was read from the record, keeping the record if the value points into it. */
-gem_value lend_value(gem_session *session, struct record *record, gem_value value);
+gem_value lend_value(struct transaction *transaction, struct record *record, gem_value value);
 
 #endif

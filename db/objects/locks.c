@@ -8,12 +8,12 @@ static void check_kind(gem_lock_kind kind)
         gem_raise(GEM_RANGE_ERROR, "a lock is GEM_READ_LOCK or GEM_WRITE_LOCK, not %d", (int)kind);
 }
 
-static struct held_lock *holding_of(const gem_session *session, uint64_t id)
+static struct held_lock *holding_of(const struct transaction *transaction, uint64_t id)
 {
-    return keymap_find(&session->holdings->held, key_of(id));
+    return keymap_find(&transaction->holdings->held, key_of(id));
 }
 
-static gem_lock_result result_of(gem_session *session, enum lock_answer answer)
+static gem_lock_result result_of(struct transaction *transaction, enum lock_answer answer)
 {
     static const gem_lock_result results[] = {[LOCK_GRANTED] = GEM_GRANTED,
                                               [LOCK_DIRTY] = GEM_DIRTY,
@@ -23,55 +23,55 @@ static gem_lock_result result_of(gem_session *session, enum lock_answer answer)
 
     if (answer >= LOCK_TOO_MANY)
         gem_raise(GEM_LIMIT_ERROR, "the stone keeps %d locks at most", LOCK_LIMIT);
-    if (answer == LOCK_DIRTY && session->link->pipelined)
-        session_set_back(session, SETBACK_STALE);
+    if (answer == LOCK_DIRTY && transaction->session->link->pipelined)
+        transaction_set_back(transaction, SETBACK_STALE);
     return results[answer];
 }
 
-static uint64_t lockable(gem_session *session, gem_object *object, gem_lock_kind kind)
+static uint64_t lockable(struct transaction *transaction, gem_object *object, gem_lock_kind kind)
 {
     check_kind(kind);
-    return find_object(session, object, READ_SETTLED).id;
+    return find_object(transaction, object, READ_SETTLED).id;
 }
 
-static gem_lock_result try_lock(gem_session *session, uint64_t id, gem_lock_kind kind)
+static gem_lock_result try_lock(struct transaction *transaction, uint64_t id, gem_lock_kind kind)
 {
-    const struct held_lock *holding = holding_of(session, id);
+    const struct held_lock *holding = holding_of(transaction, id);
     uint8_t answer = LOCK_GRANTED;
 
     /* A request that holds the lock has been run again since, if it was dirty. */
-    if (!session->link->pipelined || holding == NULL || holding->kind < kind)
-        locks_ask(session, &id, 1, kind, &answer);
-    return result_of(session, answer);
+    if (!transaction->session->link->pipelined || holding == NULL || holding->kind < kind)
+        locks_ask(transaction, &id, 1, kind, &answer);
+    return result_of(transaction, answer);
 }
 
 gem_lock_result gem_lock(gem_object *object, gem_lock_kind kind)
 {
-    gem_session *session = session_for_reading();
+    struct transaction *transaction = transaction_for_reading();
 
-    return try_lock(session, lockable(session, object, kind), kind);
+    return try_lock(transaction, lockable(transaction, object, kind), kind);
 }
 
 gem_lock_result gem_lock_wait(gem_object *object, gem_lock_kind kind, int64_t timeout_ms)
 {
-    gem_session *session = session_for_reading();
-    struct lock_wish wish = {lockable(session, object, kind), kind, timeout_ms};
+    struct transaction *transaction = transaction_for_reading();
+    struct lock_wish wish = {lockable(transaction, object, kind), kind, timeout_ms};
 
     if (timeout_ms < 0)
         gem_raise(GEM_RANGE_ERROR, "a timeout cannot be negative");
-    if (!session->link->pipelined)
-        return result_of(session, locks_await(session, wish));
-    if (try_lock(session, wish.id, kind) == GEM_GRANTED)
+    if (!transaction->session->link->pipelined)
+        return result_of(transaction, locks_await(transaction, wish));
+    if (try_lock(transaction, wish.id, kind) == GEM_GRANTED)
         return GEM_GRANTED;
-    session->wanted = wish;
-    session_set_back(session, SETBACK_LOCKED);
+    transaction->root->wanted = wish;
+    transaction_set_back(transaction, SETBACK_LOCKED);
 }
 
 /* A list that grows in temporary object space. */
 static void list_add(struct buffer *list, const void *item, size_t size)
 {
     space_require(size);
-    space_count(session_current()->space, size);
+    space_count(transaction_current()->space, size);
     buffer_add(list, item, size);
 }
 
@@ -93,29 +93,29 @@ struct locking {
     struct buffer dirty;
 };
 
-static void lock_some(gem_session *session, const uint64_t *ids, size_t count, void *data)
+static void lock_some(struct transaction *transaction, const uint64_t *ids, size_t count, void *data)
 {
     struct locking *locking = data;
     uint8_t answers[ID_LIST_LIMIT];
 
-    locks_ask(session, ids, count, locking->kind, answers);
+    locks_ask(transaction, ids, count, locking->kind, answers);
     for (size_t i = 0; i < count; i++) {
         if (answers[i] == LOCK_DIRTY)
             list_add_object(&locking->dirty, ids[i]);
-        else if (result_of(session, answers[i]) != GEM_GRANTED)
+        else if (result_of(transaction, answers[i]) != GEM_GRANTED)
             list_add_object(&locking->denied, ids[i]);
     }
 }
 
 bool gem_lock_elements(gem_object *collection, gem_lock_kind kind, gem_objects *denied, gem_objects *dirty)
 {
-    gem_session *session = session_for_reading();
+    struct transaction *transaction = transaction_for_reading();
     struct locking locking = {kind, {.owner = gem_context()}, {.owner = gem_context()}};
 
     check_kind(kind);
-    elements_visit_ids(session, collection, "gem_lock_elements", lock_some, &locking);
+    elements_visit_ids(transaction, collection, "gem_lock_elements", lock_some, &locking);
     if (locking.dirty.size > 0)
-        result_of(session, LOCK_DIRTY);
+        result_of(transaction, LOCK_DIRTY);
     if (denied != NULL)
         *denied = objects_of(&locking.denied);
     if (dirty != NULL)
@@ -125,25 +125,25 @@ bool gem_lock_elements(gem_object *collection, gem_lock_kind kind, gem_objects *
 
 void gem_unlock(gem_object *object)
 {
-    locks_release(session_current(), (uint64_t[]){id_of(object)}, 1);
+    locks_release(session_current(), transaction_current()->holdings, (uint64_t[]){id_of(object)}, 1);
 }
 
-static void unlock_some(gem_session *session, const uint64_t *ids, size_t count, void *data)
+static void unlock_some(struct transaction *transaction, const uint64_t *ids, size_t count, void *data)
 {
     (void)data;
-    locks_release(session, ids, count);
+    locks_release(transaction->session, transaction->holdings, ids, count);
 }
 
 void gem_unlock_elements(gem_object *collection)
 {
-    elements_visit_ids(session_for_reading(), collection, "gem_unlock_elements", unlock_some, NULL);
+    elements_visit_ids(transaction_for_reading(), collection, "gem_unlock_elements", unlock_some, NULL);
 }
 
 void gem_unlock_all(void)
 {
-    gem_session *session = session_current();
+    struct transaction *transaction = transaction_current();
 
-    locks_release_all(session, session->holdings);
+    locks_release_all(transaction->session, transaction->holdings);
 }
 
 static void check_release(gem_release when)
@@ -152,14 +152,14 @@ static void check_release(gem_release when)
         gem_raise(GEM_RANGE_ERROR, "there is no release set %d", (int)when);
 }
 
-static void set_release(gem_session *session, const uint64_t *ids, size_t count, void *when)
+static void set_release(struct transaction *transaction, const uint64_t *ids, size_t count, void *when)
 {
     for (size_t i = 0; i < count; i++) {
-        struct held_lock *holding = holding_of(session, ids[i]);
+        struct held_lock *holding = holding_of(transaction, ids[i]);
         if (holding != NULL)
             holding->release = *(gem_release *)when;
     }
-    session->holdings->any_to_release = true;
+    transaction->holdings->any_to_release = true;
 }
 
 void gem_set_release(gem_object *object, gem_release when)
@@ -167,25 +167,26 @@ void gem_set_release(gem_object *object, gem_release when)
     check_release(when);
     if (gem_own_lock(object) == GEM_NO_LOCK)
         gem_raise(GEM_USAGE_ERROR, "only a lock that is held can be put in a release set");
-    set_release(session_current(), (uint64_t[]){id_of(object)}, 1, &when);
+    set_release(transaction_current(), (uint64_t[]){id_of(object)}, 1, &when);
 }
 
 void gem_set_release_of_elements(gem_object *collection, gem_release when)
 {
     check_release(when);
-    elements_visit_ids(session_for_reading(), collection, "gem_set_release_of_elements", set_release, &when);
+    elements_visit_ids(transaction_for_reading(), collection, "gem_set_release_of_elements", set_release,
+                       &when);
 }
 
 gem_release gem_release_of(gem_object *object)
 {
-    const struct held_lock *holding = holding_of(session_current(), id_of(object));
+    const struct held_lock *holding = holding_of(transaction_current(), id_of(object));
 
     return holding != NULL ? holding->release : GEM_RELEASE_NEVER;
 }
 
 void gem_clear_release_set(gem_release when)
 {
-    for (struct held_lock *each = keymap_first(&session_current()->holdings->held); each != NULL;
+    for (struct held_lock *each = keymap_first(&transaction_current()->holdings->held); each != NULL;
          each = keymap_next(each)) {
         if (each->release == when)
             each->release = GEM_RELEASE_NEVER;
@@ -194,18 +195,18 @@ void gem_clear_release_set(gem_release when)
 
 gem_lock_kind gem_own_lock(gem_object *object)
 {
-    const struct held_lock *holding = holding_of(session_current(), id_of(object));
+    const struct held_lock *holding = holding_of(transaction_current(), id_of(object));
 
     return holding != NULL ? holding->kind : GEM_NO_LOCK;
 }
 
 gem_objects gem_own_locks(gem_lock_kind kind)
 {
-    gem_session *session = session_for_reading();
+    struct transaction *transaction = transaction_for_reading();
     struct buffer list = {.owner = gem_context()};
 
     check_kind(kind);
-    for (struct held_lock *each = keymap_first(&session->holdings->held); each != NULL;
+    for (struct held_lock *each = keymap_first(&transaction->holdings->held); each != NULL;
          each = keymap_next(each)) {
         if (each->kind == kind)
             list_add_object(&list, each->node.key.id);
@@ -231,11 +232,11 @@ static void note_object(void *data, const struct lock_entry *entry)
 
 gem_objects gem_all_locks(gem_lock_kind kind)
 {
-    gem_session *session = session_for_reading();
+    struct transaction *transaction = transaction_for_reading();
     struct inquiry inquiry = {.kind = kind, .list.owner = gem_context()};
 
     check_kind(kind);
-    locks_list(session, 0, UINT64_MAX, note_object, &inquiry);
+    locks_list(transaction->session, 0, UINT64_MAX, note_object, &inquiry);
     return objects_of(&inquiry.list);
 }
 
@@ -249,7 +250,7 @@ gem_lock_kind gem_any_lock(gem_object *object)
 {
     gem_lock_kind kind = GEM_NO_LOCK;
 
-    locks_list(session_for_reading(), id_of(object), id_of(object) + 1, note_kind, &kind);
+    locks_list(transaction_for_reading()->session, id_of(object), id_of(object) + 1, note_kind, &kind);
     return kind;
 }
 
@@ -269,9 +270,9 @@ static void note_owner(void *data, const struct lock_entry *entry)
 
 gem_numbers gem_lock_owners(gem_object *object)
 {
-    gem_session *session = session_for_reading();
+    struct transaction *transaction = transaction_for_reading();
     struct buffer list = {.owner = gem_context()};
 
-    locks_list(session, id_of(object), id_of(object) + 1, note_owner, &list);
+    locks_list(transaction->session, id_of(object), id_of(object) + 1, note_owner, &list);
     return (gem_numbers){list.size / sizeof(int64_t), (int64_t *)list.data};
 }

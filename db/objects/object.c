@@ -9,7 +9,7 @@
 #include "db/objects/parents.h"
 #include "db/objects/slots.h"
 #include "db/objects/table.h"
-#include "db/session/condemned.h"
+#include "db/transaction/condemned.h"
 
 gem_object *gem_root(void)
 {
@@ -33,16 +33,16 @@ gem_object *gem_new_dict(void)
 
 gem_kind gem_kind_of(gem_object *object)
 {
-    return find_object(session_for_reading(), object, READ_SETTLED).kind;
+    return find_object(transaction_for_reading(), object, READ_SETTLED).kind;
 }
 
 const char *gem_class_of(gem_object *object)
 {
-    struct found found = find_object(session_for_reading(), object, READ_SETTLED);
+    struct found found = find_object(transaction_for_reading(), object, READ_SETTLED);
 
     if (found.kind != GEM_OBJECT)
         return kind_class(found.kind);
-    return lend_value(found.session, found.record, read_value(&found.rest)).string;
+    return lend_value(found.transaction, found.record, read_value(&found.rest)).string;
 }
 
 uint64_t gem_id(gem_object *object)
@@ -52,17 +52,17 @@ uint64_t gem_id(gem_object *object)
 
 gem_object *gem_find(uint64_t id)
 {
-    gem_session *session = session_for_reading();
+    struct transaction *transaction = transaction_for_reading();
     struct found found;
 
-    if (id == ID_APPLICATIONS || !try_find_object(session, id, READ_ASSERTED, &found))
+    if (id == ID_APPLICATIONS || !try_find_object(transaction, id, READ_ASSERTED, &found))
         return NULL;
-    return object_condemned(session, id) ? NULL : handle_of(id);
+    return object_condemned(transaction, id) ? NULL : handle_of(id);
 }
 
 int64_t gem_size(gem_object *object)
 {
-    struct found found = find_object(session_for_reading(), object, READ_ASSERTED);
+    struct found found = find_object(transaction_for_reading(), object, READ_ASSERTED);
 
     if (found.kind == GEM_COUNTER)
         refuse_kind(&found, "gem_size");
@@ -87,19 +87,19 @@ static struct record *look_up(const struct found *found, gem_value key, gem_valu
 
 gem_value gem_get_with(gem_object *object, gem_value key)
 {
-    struct found found = find_object(session_for_reading(), object, READ_ASSERTED);
+    struct found found = find_object(transaction_for_reading(), object, READ_ASSERTED);
     gem_value value;
 
     if (found.kind == GEM_BAG)
         refuse_kind(&found, "gem_get");
 
     struct record *record = look_up(&found, key, &value);
-    return record != NULL ? lend_value(found.session, record, value) : gem_nil();
+    return record != NULL ? lend_value(found.transaction, record, value) : gem_nil();
 }
 
 bool gem_has_with(gem_object *object, gem_value key)
 {
-    struct found found = find_object(session_for_reading(), object, READ_ASSERTED);
+    struct found found = find_object(transaction_for_reading(), object, READ_ASSERTED);
     gem_value value;
 
     return look_up(&found, key, &value) != NULL;
@@ -139,7 +139,7 @@ gem_value gem_get_typed_or(gem_object *object, gem_value key, gem_type type, gem
 }
 
 struct edit {
-    gem_session *session;
+    struct transaction *transaction;
     gem_object *object;
     gem_value key;
     gem_value value;
@@ -148,8 +148,8 @@ struct edit {
 
 static void apply(struct edit *edit, gem_callback *change)
 {
-    if (upkeep_needed(edit->session, edit->object))
-        upkeep_around(edit->session, edit->object, edit->key, change, edit);
+    if (upkeep_needed(edit->transaction, edit->object))
+        upkeep_around(edit->transaction, edit->object, edit->key, change, edit);
     else
         change(edit);
 }
@@ -157,7 +157,7 @@ static void apply(struct edit *edit, gem_callback *change)
 static void set(void *data)
 {
     const struct edit *edit = data;
-    struct found found = find_object(edit->session, edit->object, READ_ASSERTED);
+    struct found found = find_object(edit->transaction, edit->object, READ_ASSERTED);
 
     if (found.kind == GEM_OBJECT && is_table(&found))
         table_make_room(&found, edit->key);
@@ -173,16 +173,16 @@ static void set(void *data)
 
 void gem_set_with(gem_object *object, gem_value key, gem_value value)
 {
-    struct edit edit = {session_to_store(value), object, key, value, false};
+    struct edit edit = {transaction_to_store(value), object, key, value, false};
 
     apply(&edit, set);
-    parents_note_stored(edit.session, id_of(object), value);
+    parents_note_stored(edit.transaction, id_of(object), value);
 }
 
 static void remove_key(void *data)
 {
     struct edit *edit = data;
-    struct found found = find_object(edit->session, edit->object, READ_ASSERTED);
+    struct found found = find_object(edit->transaction, edit->object, READ_ASSERTED);
 
     if (found.kind == GEM_OBJECT)
         edit->existed = slots_change(&found, edit->key, NULL);
@@ -199,7 +199,7 @@ static void remove_key(void *data)
 
 bool gem_remove_with(gem_object *object, gem_value key)
 {
-    struct edit edit = {session_to_store(gem_nil()), object, key, gem_nil(), false};
+    struct edit edit = {transaction_to_store(gem_nil()), object, key, gem_nil(), false};
 
     apply(&edit, remove_key);
     return edit.existed;
@@ -209,43 +209,44 @@ static void add_to_bag(void *data)
 {
     const struct edit *edit = data;
 
-    bag_add(&(struct found){.session = edit->session, .id = id_of(edit->object), .kind = GEM_BAG}, edit->key);
+    bag_add(&(struct found){.transaction = edit->transaction, .id = id_of(edit->object), .kind = GEM_BAG},
+            edit->key);
 }
 
 void gem_add_with(gem_object *collection, gem_value value)
 {
-    struct found found = find_object(session_to_store(value), collection, READ_SETTLED);
+    struct found found = find_object(transaction_to_store(value), collection, READ_SETTLED);
 
     if (found.kind == GEM_ARRAY)
         array_set(&found, gem_int(elements_count(&found)), value);
     else if (found.kind == GEM_QUEUE)
         queue_add(&found, value);
     else if (found.kind == GEM_BAG)
-        apply(&(struct edit){found.session, collection, value, value, false}, add_to_bag);
+        apply(&(struct edit){found.transaction, collection, value, value, false}, add_to_bag);
     else
         refuse_kind(&found, "gem_add");
-    parents_note_stored(found.session, found.id, value);
+    parents_note_stored(found.transaction, found.id, value);
 }
 
 gem_value gem_pop(gem_object *array)
 {
-    struct found found = find_kind(session_to_store(gem_nil()), array, GEM_ARRAY, "gem_pop");
+    struct found found = find_kind(transaction_to_store(gem_nil()), array, GEM_ARRAY, "gem_pop");
 
     return array_pop(&found);
 }
 
 void gem_touch(gem_object *object)
 {
-    struct found found = find_object(session_to_store(gem_nil()), object, READ_ASSERTED);
+    struct found found = find_object(transaction_to_store(gem_nil()), object, READ_ASSERTED);
 
-    records_put(found.session, key_of(found.id),
+    records_put(found.transaction, key_of(found.id),
                 found.record != NULL ? record_slice(found.record)
-                                     : spell_object(found.session, found.kind, NULL, 0));
+                                     : spell_object(found.transaction, found.kind, NULL, 0));
 }
 
 void gem_read_strongly(gem_object *object)
 {
-    struct found found = find_object(session_for_reading(), object, READ_SETTLED);
+    struct found found = find_object(transaction_for_reading(), object, READ_SETTLED);
 
-    records_rely_on(found.session, key_of(found.id), RELY_ON_STATE);
+    records_rely_on(found.transaction, key_of(found.id), RELY_ON_STATE);
 }

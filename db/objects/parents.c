@@ -54,18 +54,18 @@ static void forget(struct moves *moves)
 }
 
 /* They go with the writes, so a continuation's page and a view of the past each have their own. */
-static struct moves *moves_of(gem_session *session)
+static struct moves *moves_of(struct transaction *transaction)
 {
-    struct moves *moves = session->writes->moves;
+    struct moves *moves = transaction->writes->moves;
 
     if (moves == NULL) {
-        moves = session->writes->moves = must(talloc_zero(session->writes, struct moves));
+        moves = transaction->writes->moves = must(talloc_zero(transaction->writes, struct moves));
         moves->nested.owner = moves;
         talloc_set_destructor(moves, free_moves);
     }
-    if (moves->transaction != session->transaction) {
+    if (moves->transaction != transaction->serial) {
         forget(moves);
-        moves->transaction = session->transaction;
+        moves->transaction = transaction->serial;
     }
     return moves;
 }
@@ -103,14 +103,14 @@ static uint64_t new_holder(struct moves *moves, uint64_t id, uint64_t parent)
  * Whether its parent has lost it, or is itself thrown away, as a list is when a filtered copy replaces it, or
  * has never been stored.
  */
-static bool is_orphaned(gem_session *session, struct moves *moves, uint64_t id, uint64_t parent)
+static bool is_orphaned(struct transaction *transaction, struct moves *moves, uint64_t id, uint64_t parent)
 {
     struct found ancestor;
 
     if (was_lost(moves, id, parent))
         return true;
     for (int steps = 0; steps < ANCESTOR_LIMIT; steps++, parent = ancestor.parent) {
-        if (!try_find_object(session, parent, READ_SETTLED, &ancestor))
+        if (!try_find_object(transaction, parent, READ_SETTLED, &ancestor))
             return false;
         if (ancestor.parent == 0)
             return (ancestor.traits & TRAIT_PART) != 0;
@@ -120,12 +120,12 @@ static bool is_orphaned(gem_session *session, struct moves *moves, uint64_t id, 
     return false;
 }
 
-uint64_t parent_of(gem_session *session, gem_object *object)
+uint64_t parent_of(struct transaction *transaction, gem_object *object)
 {
-    uint64_t parent = find_object(session, object, READ_SETTLED).parent;
-    struct moves *moves = moves_of(session);
+    uint64_t parent = find_object(transaction, object, READ_SETTLED).parent;
+    struct moves *moves = moves_of(transaction);
 
-    if (parent == 0 || !moves->possible || !is_orphaned(session, moves, id_of(object), parent))
+    if (parent == 0 || !moves->possible || !is_orphaned(transaction, moves, id_of(object), parent))
         return parent;
 
     uint64_t holder = new_holder(moves, id_of(object), parent);
@@ -138,9 +138,9 @@ static void set_parent(struct found *part, uint64_t parent)
 }
 
 /* All are worked out before any is written, since one's new parent would hide that its parts' was lost. */
-static void move_parts(gem_session *session)
+static void move_parts(struct transaction *transaction)
 {
-    struct moves *moves = moves_of(session);
+    struct moves *moves = moves_of(transaction);
     struct found part;
 
     if (!moves->possible)
@@ -150,25 +150,25 @@ static void move_parts(gem_session *session)
     for (struct tally *each = keymap_first(&moves->tallies); each != NULL;
          each = keymap_from(&moves->tallies, key_of(each->node.key.id + 1))) {
         uint64_t id = each->node.key.id;
-        if (new_holder(moves, id, 0) == 0 || !try_find_object(session, id, READ_SETTLED, &part))
+        if (new_holder(moves, id, 0) == 0 || !try_find_object(transaction, id, READ_SETTLED, &part))
             continue;
 
-        uint64_t parent = parent_of(session, handle_of(id));
+        uint64_t parent = parent_of(transaction, handle_of(id));
         if (parent != part.parent) {
             write_u64(&moved, id);
             write_u64(&moved, parent);
         }
     }
     for (struct reader reader = reader_of(buffer_slice(&moved)); reader.left > 0;) {
-        part = find_object(session, handle_of(read_u64(&reader)), READ_SETTLED);
+        part = find_object(transaction, handle_of(read_u64(&reader)), READ_SETTLED);
         set_parent(&part, read_u64(&reader));
     }
     forget(moves);
 }
 
-static int depth_of(const gem_session *session)
+static int depth_of(const struct transaction *transaction)
 {
-    return session->writes->nested + session->writes->savepoints;
+    return transaction->writes->nested + transaction->writes->savepoints;
 }
 
 static void drop_if_unused(struct moves *moves, struct tally *tally)
@@ -177,9 +177,9 @@ static void drop_if_unused(struct moves *moves, struct tally *tally)
         keymap_delete(&moves->tallies, tally);
 }
 
-static void log_change(gem_session *session, struct tally *tally, int64_t amount, int level)
+static void log_change(struct transaction *transaction, struct tally *tally, int64_t amount, int level)
 {
-    struct buffer *log = &session->writes->moves->nested;
+    struct buffer *log = &transaction->writes->moves->nested;
     struct change *last = tally->change > 0 ? (struct change *)log->data + tally->change - 1 : NULL;
 
     if (level == 0)
@@ -190,36 +190,36 @@ static void log_change(gem_session *session, struct tally *tally, int64_t amount
     }
     buffer_add(log, &(struct change){tally, amount, level, tally->change}, sizeof(struct change));
     tally->change = log->size / sizeof(struct change);
-    space_count(session->space, sizeof(struct change));
+    space_count(transaction->space, sizeof(struct change));
 }
 
 /* The level's changes are taken off the log. If they are kept they go back on, as the next level's. */
-static void end_level(gem_session *session, bool kept)
+static void end_level(struct transaction *transaction, bool kept)
 {
-    struct moves *moves = moves_of(session);
+    struct moves *moves = moves_of(transaction);
     const struct change *changes = (const struct change *)moves->nested.data;
     size_t end = moves->nested.size / sizeof *changes;
     size_t first = end;
-    int level = depth_of(session);
+    int level = depth_of(transaction);
 
     while (first > 0 && changes[first - 1].level == level)
         first--;
     moves->nested.size = first * sizeof *changes;
-    space_refund(session->space, (end - first) * sizeof *changes);
+    space_refund(transaction->space, (end - first) * sizeof *changes);
     for (size_t i = first; i < end; i++) {
         struct change change = changes[i];
         change.tally->change = change.earlier;
         if (kept)
-            log_change(session, change.tally, change.amount, level - 1);
+            log_change(transaction, change.tally, change.amount, level - 1);
         else
             change.tally->gained -= change.amount;
         drop_if_unused(moves, change.tally);
     }
 }
 
-static void count(gem_session *session, uint64_t holder, gem_object *object, int amount)
+static void count(struct transaction *transaction, uint64_t holder, gem_object *object, int amount)
 {
-    struct moves *moves = moves_of(session);
+    struct moves *moves = moves_of(transaction);
     uint8_t room[sizeof(uint64_t)];
     struct key key = tally_key(room, id_of(object), holder);
     struct tally *tally = keymap_find(&moves->tallies, key);
@@ -229,31 +229,31 @@ static void count(gem_session *session, uint64_t holder, gem_object *object, int
         tally->order = moves->made++;
     }
     tally->gained += amount;
-    log_change(session, tally, amount, depth_of(session));
+    log_change(transaction, tally, amount, depth_of(transaction));
     drop_if_unused(moves, tally);
-    session->move_parts = move_parts;
-    session->end_level = end_level;
+    transaction->move_parts = move_parts;
+    transaction->end_level = end_level;
 }
 
-void parents_note_stored(gem_session *session, uint64_t holder, gem_value value)
+void parents_note_stored(struct transaction *transaction, uint64_t holder, gem_value value)
 {
     if (value.type != GEM_REFERENCE)
         return;
 
-    struct found found = find_object(session, value.object, READ_SETTLED);
+    struct found found = find_object(transaction, value.object, READ_SETTLED);
     if (found.parent != 0) {
-        moves_of(session)->possible |= writes_creation(session->writes, found.parent) != NULL;
-        count(session, holder, value.object, 1);
+        moves_of(transaction)->possible |= writes_creation(transaction->writes, found.parent) != NULL;
+        count(transaction, holder, value.object, 1);
     } else if ((found.traits & TRAIT_PART) != 0 && found.id != holder) {
         set_parent(&found, holder);
     }
 }
 
 /* Does not check whether the value is a part, since reading its header could cost a round trip. */
-void parents_note_removed(gem_session *session, uint64_t holder, gem_value value)
+void parents_note_removed(struct transaction *transaction, uint64_t holder, gem_value value)
 {
     if (value.type != GEM_REFERENCE)
         return;
-    moves_of(session)->possible = true;
-    count(session, holder, value.object, -1);
+    moves_of(transaction)->possible = true;
+    count(transaction, holder, value.object, -1);
 }

@@ -9,10 +9,10 @@
 #include "db/objects/layout.h"
 
 /* Call these after a value has been stored in an object, and after one has been removed or overwritten. */
-void parents_note_stored(gem_session *session, uint64_t holder, gem_value value);
-void parents_note_removed(gem_session *session, uint64_t holder, gem_value value);
+void parents_note_stored(struct transaction *transaction, uint64_t holder, gem_value value);
+void parents_note_removed(struct transaction *transaction, uint64_t holder, gem_value value);
 
 /* The id of an object's parent, counting this transaction's moves; 0 if it has none. */
-uint64_t parent_of(gem_session *session, gem_object *object);
+uint64_t parent_of(struct transaction *transaction, gem_object *object);
 
 #endif

@@ -101,35 +101,35 @@ static void check_size(size_t size)
                        "an object's slots may take %zu bytes together, not %zu", RECORD_LIMIT, size);
 }
 
-void slots_fill(gem_session *session, gem_object *object, const gem_value *names, const gem_value *values,
-                size_t count)
+void slots_fill(struct transaction *transaction, gem_object *object, const gem_value *names,
+                const gem_value *values, size_t count)
 {
-    struct buffer *record = &session->scratch;
+    struct buffer *record = &transaction->scratch;
     size_t size = 0;
 
     for (size_t i = 0; i < count; i++) {
         check_name(names[i], "a slot's name");
-        check_value(session, values[i]);
+        check_value(transaction, values[i]);
         size += names[i].size + values[i].size;
     }
     check_size(size);
-    session_for_writing(SMALL_WRITE + size);
+    transaction_for_writing(SMALL_WRITE + size);
 
-    struct slice empty = record_slice(find_object(session, object, READ_SETTLED).record);
+    struct slice empty = record_slice(find_object(transaction, object, READ_SETTLED).record);
     record->size = 0;
     buffer_add(record, empty.data, empty.size);
     for (size_t i = 0; i < count; i++) {
         write_value(record, names[i]);
         write_value(record, values[i]);
     }
-    records_put(session, key_of(id_of(object)), buffer_slice(record));
+    records_put(transaction, key_of(id_of(object)), buffer_slice(record));
     buffer_clear(record);
 }
 
 bool slots_change(const struct found *object, gem_value name, const gem_value *value)
 {
     struct slice whole = record_slice(object->record);
-    struct buffer *changed = &object->session->scratch;
+    struct buffer *changed = &object->transaction->scratch;
     struct slice slot;
     gem_value old;
     bool existed = locate(object, name, &old, &slot);
@@ -152,9 +152,9 @@ bool slots_change(const struct found *object, gem_value name, const gem_value *v
         write_value(changed, *value);
     }
     buffer_add(changed, slot.data + slot.size, whole.size - before - slot.size);
-    records_put(object->session, key_of(object->id), buffer_slice(changed));
+    records_put(object->transaction, key_of(object->id), buffer_slice(changed));
     buffer_clear(changed);
     if (existed)
-        parents_note_removed(object->session, object->id, old);
+        parents_note_removed(object->transaction, object->id, old);
     return existed;
 }

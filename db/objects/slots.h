@@ -21,7 +21,7 @@ bool slots_seek(const struct found *table, struct range range, bool reverse, str
                 gem_value *value);
 
 /* Gives an object with no slots all of these, whose names differ. */
-void slots_fill(gem_session *session, gem_object *object, const gem_value *names, const gem_value *values,
-                size_t count);
+void slots_fill(struct transaction *transaction, gem_object *object, const gem_value *names,
+                const gem_value *values, size_t count);
 
 #endif

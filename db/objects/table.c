@@ -11,7 +11,7 @@
 
 struct header object_header(gem_object *object)
 {
-    struct found found = find_object(session_for_reading(), object, READ_SETTLED);
+    struct found found = find_object(transaction_for_reading(), object, READ_SETTLED);
 
     return (struct header){found.kind, found.traits, found.parent};
 }
@@ -23,15 +23,15 @@ gem_object *object_new(unsigned kind, const char *class_name)
 
     if (has_class)
         check_name(name, "a class's name");
-    return create_object(session_for_writing(SMALL_WRITE), kind, &name, has_class);
+    return create_object(transaction_for_writing(SMALL_WRITE), kind, &name, has_class);
 }
 
 static void put_length(const struct found *table, int64_t length)
 {
     if (length > 0)
-        records_put_values(table->session, length_key(table->id), (gem_value[]){gem_int(length)}, 1);
+        records_put_values(table->transaction, length_key(table->id), (gem_value[]){gem_int(length)}, 1);
     else
-        records_delete(table->session, length_key(table->id));
+        records_delete(table->transaction, length_key(table->id));
 }
 
 static void fill_elements(const struct found *collection, const struct contents *contents)
@@ -40,10 +40,10 @@ static void fill_elements(const struct found *collection, const struct contents 
 
     for (size_t i = 0; i < contents->count; i++) {
         gem_value key = contents->keys != NULL ? contents->keys[i] : gem_int((int64_t)i);
-        records_put_values(session_to_store(contents->values[i]), element_key(&room, collection, key),
+        records_put_values(transaction_to_store(contents->values[i]), element_key(&room, collection, key),
                            &contents->values[i], 1);
     }
-    records_add(collection->session, tagged_key(collection->id, SUBKEY_SIZE),
+    records_add(collection->transaction, tagged_key(collection->id, SUBKEY_SIZE),
                 ADDING((int64_t)contents->count));
     if (collection->kind == GEM_DICT && is_table(collection) && contents->length > 0)
         put_length(collection, contents->length);
@@ -51,19 +51,19 @@ static void fill_elements(const struct found *collection, const struct contents 
 
 void object_fill(gem_object *object, const struct contents *contents)
 {
-    struct found found = find_object(session_for_writing(SMALL_WRITE), object, READ_SETTLED);
+    struct found found = find_object(transaction_for_writing(SMALL_WRITE), object, READ_SETTLED);
 
     if (contents->count == 0)
         return;
     if (found.kind == GEM_OBJECT)
-        slots_fill(found.session, object, contents->keys, contents->values, contents->count);
+        slots_fill(found.transaction, object, contents->keys, contents->values, contents->count);
     else
         fill_elements(&found, contents);
 
     /* What is not a part was made only to be read, and takes no parts of its own. */
     for (size_t i = 0; i < contents->count && (found.traits & TRAIT_PART) != 0; i++) {
         if (!gem_equal(contents->values[i], gem_reference(contents->outermost)))
-            parents_note_stored(found.session, found.id, contents->values[i]);
+            parents_note_stored(found.transaction, found.id, contents->values[i]);
     }
 }
 
@@ -72,7 +72,7 @@ static gem_value end_key(const struct found *dict, struct range range, bool last
 {
     struct held_key at;
 
-    if (records_seek(dict->session, range, last, &at, reading) == NULL)
+    if (records_seek(dict->transaction, range, last, &at, reading) == NULL)
         return gem_nil();
     return at.bytes[0] == SUBKEY_INTEGER ? key_of_element(at.key) : gem_string("");
 }
@@ -89,11 +89,11 @@ bool is_record(const struct found *found, bool asserted)
 
 gem_kind object_shape(gem_object *object)
 {
-    struct found found = find_object(session_for_reading(), object, READ_SETTLED);
+    struct found found = find_object(transaction_for_reading(), object, READ_SETTLED);
 
     if (!is_table(&found))
         return found.kind;
-    found = find_object(found.session, object, READ_ASSERTED);
+    found = find_object(found.transaction, object, READ_ASSERTED);
     if (is_record(&found, true))
         return GEM_OBJECT;
 
@@ -112,7 +112,7 @@ static bool has_position(const struct found *table, int64_t position, enum readi
 {
     struct held_key room;
 
-    return records_get(table->session, element_key(&room, table, gem_int(position)), reading) != NULL;
+    return records_get(table->transaction, element_key(&room, table, gem_int(position)), reading) != NULL;
 }
 
 static int64_t length_from(const struct found *table, int64_t length, enum reading reading)
@@ -132,11 +132,12 @@ static int64_t length_from(const struct found *table, int64_t length, enum readi
 
 int64_t table_length(gem_object *table)
 {
-    struct found found = find_object(session_for_reading(), table, READ_ASSERTED);
+    struct found found = find_object(transaction_for_reading(), table, READ_ASSERTED);
 
     if (found.kind != GEM_DICT)
         return found.kind == GEM_ARRAY ? elements_count(&found) : 0;
-    return length_from(&found, record_sum(records_get(found.session, length_key(found.id), READ_ASSERTED)),
+    return length_from(&found,
+                       record_sum(records_get(found.transaction, length_key(found.id), READ_ASSERTED)),
                        READ_ASSERTED);
 }
 
@@ -145,7 +146,7 @@ void table_note_key(const struct found *table, gem_value key)
     if (key.type != GEM_INT || key.integer < 1)
         return;
 
-    int64_t stored = record_sum(records_get(table->session, length_key(table->id), READ_SETTLED));
+    int64_t stored = record_sum(records_get(table->transaction, length_key(table->id), READ_SETTLED));
     int64_t length = length_from(table, stored, READ_SETTLED);
     /* Only a change at the end stores it, so that those conflict with each other and no others do. */
     if (key.integer == stored || (key.integer > stored && key.integer - 1 <= length))
@@ -161,8 +162,8 @@ static void spread_slots(const struct found *table)
     int64_t count = 0;
 
     for (struct reader slots = slots_of(table); slots_next(&slots, &name, &value); count++)
-        records_put_values(table->session, element_key(&room, &dict, name), &value, 1);
-    records_add(table->session, tagged_key(table->id, SUBKEY_SIZE), ADDING(count));
+        records_put_values(table->transaction, element_key(&room, &dict, name), &value, 1);
+    records_add(table->transaction, tagged_key(table->id, SUBKEY_SIZE), ADDING(count));
 }
 
 /* Putting the size makes this conflict with any change that took the table for an array. */
@@ -170,7 +171,8 @@ static void spread_elements(const struct found *table)
 {
     int64_t size = elements_count(table);
 
-    records_put_values(table->session, tagged_key(table->id, SUBKEY_SIZE), (gem_value[]){gem_int(size)}, 1);
+    records_put_values(table->transaction, tagged_key(table->id, SUBKEY_SIZE), (gem_value[]){gem_int(size)},
+                       1);
     put_length(table, size);
 }
 
@@ -187,14 +189,14 @@ static void spread(void *data)
 
 void table_spread(gem_object *table)
 {
-    struct found found = find_object(session_for_writing(SMALL_WRITE), table, READ_ASSERTED);
-    size_t mark = records_mark(found.session);
+    struct found found = find_object(transaction_for_writing(SMALL_WRITE), table, READ_ASSERTED);
+    size_t mark = records_mark(found.transaction);
 
     if (found.kind == GEM_DICT)
         return;
-    records_lend(found.session, found.record);
-    all_or_nothing(found.session, spread, &found);
-    records_take_back(found.session, mark);
+    records_lend(found.transaction, found.record);
+    all_or_nothing(found.transaction, spread, &found);
+    records_take_back(found.transaction, mark);
 }
 
 void table_make_room(struct found *table, gem_value key)
@@ -205,5 +207,5 @@ void table_make_room(struct found *table, gem_value key)
                                 slots_count(table) < TABLE_SLOT_LIMIT || slots_get(table, key, &value)))
         return;
     table_spread(handle_of(table->id));
-    *table = find_object(table->session, handle_of(table->id), READ_ASSERTED);
+    *table = find_object(table->transaction, handle_of(table->id), READ_ASSERTED);
 }

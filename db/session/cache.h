@@ -22,8 +22,7 @@ struct cached {
     struct keynode node;
     TAILQ_ENTRY(cached) by_age;
     struct record *record;
-    uint64_t commit;  /* no earlier than the commit that made it so */
-    uint64_t read_in; /* the read_round that last noted reading it */
+    uint64_t commit; /* no earlier than the commit that made it so */
     uint8_t knowledge;
     bool gap_follows; /* there is no record between this key and the next entry's */
     bool used;

@@ -24,71 +24,19 @@ void holdings_note(struct holdings *holdings, uint64_t id, gem_lock_kind kind)
     holding->release = GEM_RELEASE_NEVER;
 }
 
-static uint64_t view_to_compare(const gem_session *session)
+void write_lock_asker(struct buffer *question, struct lock_asker asker, gem_lock_kind kind)
 {
-    return session_is_viewless(session) ? UNPINNED : session->view;
-}
-
-static struct buffer *begin_wish(gem_session *session, enum message_type type, uint64_t owner,
-                                 gem_lock_kind kind, uint64_t view)
-{
-    struct buffer *question = channel_begin(session->link->channel, type);
-
-    write_varint(question, owner);
+    write_varint(question, asker.owner);
     write_varint(question, kind);
-    write_varint(question, view);
-    write_varint(question, session->sees_sent ? COMMIT_SAW_OWN : 0);
-    return question;
+    write_varint(question, asker.view);
+    write_varint(question, asker.saw_through);
 }
 
-struct held_lock *locks_next_dirty(gem_session *session, struct held_lock *after)
+void locks_queue_wait(gem_session *session, struct lock_asker asker, struct lock_wish wish)
 {
-    if (session->holdings->clean_from <= session->view)
-        return NULL;
+    struct buffer *question = channel_begin(session->link->channel, MESSAGE_LOCK_WAIT);
 
-    struct held_lock *each = after != NULL ? keymap_next(after) : keymap_first(&session->holdings->held);
-    while (each != NULL && each->clean_from <= session->view)
-        each = keymap_next(each);
-    return each;
-}
-
-static void take_answer(gem_session *session, struct wait_outcome outcome)
-{
-    if (outcome.answer == LOCK_GRANTED || outcome.answer == LOCK_DIRTY)
-        holdings_note(session->holdings, outcome.id, outcome.kind);
-    /* A request is run again instead, so none of its locks stays dirty. */
-    if (outcome.answer == LOCK_DIRTY && !session->link->pipelined) {
-        struct held_lock *holding = keymap_find(&session->holdings->held, key_of(outcome.id));
-        holding->clean_from = session->holdings->clean_from = session->view + 1;
-    }
-    /* The last holder's commit may not be durable yet, and the next view has to include it. */
-    if (!session->link->pipelined && (outcome.answer == LOCK_DIRTY || session_is_viewless(session)))
-        session->must_see = outcome.newest;
-}
-
-void locks_ask(gem_session *session, const uint64_t *ids, size_t count, gem_lock_kind kind, uint8_t *answers)
-{
-    struct buffer *question =
-        begin_wish(session, MESSAGE_LOCK, session->holdings->owner, kind, view_to_compare(session));
-    struct reader answer;
-
-    for (size_t i = 0; i < count; i++)
-        write_varint(question, ids[i]);
-    channel_end(session->link->channel);
-    if (!link_ask(session->link, MESSAGE_LOCK, &answer))
-        session_lost(session);
-
-    uint64_t newest = read_varint(&answer);
-    for (size_t i = 0; i < count; i++) {
-        answers[i] = read_byte(&answer);
-        take_answer(session, (struct wait_outcome){0, ids[i], kind, newest, answers[i]});
-    }
-}
-
-void locks_queue_wait(gem_session *session, uint64_t owner, struct lock_wish wish, uint64_t view)
-{
-    struct buffer *question = begin_wish(session, MESSAGE_LOCK_WAIT, owner, wish.kind, view);
-
+    write_lock_asker(question, asker, wish.kind);
     write_varint(question, wish.id);
     write_varint(question, wish.timeout_ms > 0 ? (uint64_t)wish.timeout_ms : 0);
     channel_end(session->link->channel);
@@ -103,19 +51,6 @@ struct wait_outcome locks_read_outcome(struct reader *fields)
     outcome.newest = read_varint(fields);
     outcome.answer = read_byte(fields);
     return outcome;
-}
-
-enum lock_answer locks_await(gem_session *session, struct lock_wish wish)
-{
-    struct message event;
-
-    locks_queue_wait(session, 0, wish, view_to_compare(session));
-    if (!link_await_event(session->link) || !inbox_next(&session->link->events, &event))
-        session_lost(session);
-
-    struct wait_outcome outcome = locks_read_outcome(&event.fields);
-    take_answer(session, outcome);
-    return outcome.answer;
 }
 
 void locks_queue_retry(gem_session *session, const struct footprint *wanted, int64_t lease_ms)
@@ -141,7 +76,8 @@ void locks_await_retry(gem_session *session, const struct footprint *wanted, int
         session_lost(session);
 
     /* Asking for no lock tells the newest commit, which may not be durable yet. */
-    begin_wish(session, MESSAGE_LOCK, session->holdings->owner, GEM_WRITE_LOCK, UNPINNED);
+    write_lock_asker(channel_begin(session->link->channel, MESSAGE_LOCK),
+                     (struct lock_asker){.view = UNPINNED}, GEM_WRITE_LOCK);
     channel_end(session->link->channel);
     if (!link_ask(session->link, MESSAGE_LOCK, &answer))
         session_lost(session);
@@ -180,18 +116,18 @@ static void tell_stone(gem_session *session, uint64_t owner, const uint64_t *ids
     link_ask(session->link, MESSAGE_UNLOCK, &answer);
 }
 
-void locks_release(gem_session *session, const uint64_t *ids, size_t count)
+void locks_release(gem_session *session, struct holdings *holdings, const uint64_t *ids, size_t count)
 {
     bool any = false;
 
     for (size_t i = 0; i < count; i++) {
-        struct held_lock *holding = keymap_find(&session->holdings->held, key_of(ids[i]));
+        struct held_lock *holding = keymap_find(&holdings->held, key_of(ids[i]));
         if (holding != NULL)
-            keymap_delete(&session->holdings->held, holding);
+            keymap_delete(&holdings->held, holding);
         any |= holding != NULL;
     }
     if (any)
-        tell_stone(session, session->holdings->owner, ids, count);
+        tell_stone(session, holdings->owner, ids, count);
 }
 
 void locks_release_all(gem_session *session, struct holdings *holdings)
@@ -202,7 +138,7 @@ void locks_release_all(gem_session *session, struct holdings *holdings)
 
 void locks_release_at_end(gem_session *session, bool committed)
 {
-    struct holdings *holdings = session->holdings;
+    struct holdings *holdings = &session->holdings;
     uint64_t ids[1024];
     size_t count = 0;
 
@@ -217,7 +153,7 @@ void locks_release_at_end(gem_session *session, bool committed)
         else if (holding->release != GEM_RELEASE_NEVER)
             holdings->any_to_release = true;
         if (next == NULL || count == sizeof ids / sizeof ids[0]) {
-            locks_release(session, ids, count);
+            locks_release(session, holdings, ids, count);
             count = 0;
         }
     }
@@ -229,6 +165,9 @@ void locks_list(gem_session *session, uint64_t from, uint64_t to,
     struct reader answer;
 
     while (from < to) {
+        if (!link_up(session->link))
+            session_lost(session);
+
         struct buffer *question = channel_begin(session->link->channel, MESSAGE_LOCKS);
         write_varint(question, from);
         write_varint(question, to);

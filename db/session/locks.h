@@ -42,14 +42,18 @@ static inline bool holdings_any(const struct holdings *holdings)
     return holdings->held.count > 0;
 }
 
-/* The session's next dirty lock after that one, or with NULL its first; NULL if there is no more. */
-struct held_lock *locks_next_dirty(gem_session *session, struct held_lock *after);
+/* Who asks for a lock, and what it has seen. The lock is dirty if its object has changed since. */
+struct lock_asker {
+    uint64_t owner;
+    uint64_t view;        /* with UNPINNED, no lock is dirty */
+    uint64_t saw_through; /* it has also seen its session's commits up to this sequence number */
+};
 
-/* Asks for up to ID_LIST_LIMIT locks, and gives an enum lock_answer for each. */
-void locks_ask(gem_session *session, const uint64_t *ids, size_t count, gem_lock_kind kind, uint8_t *answers);
+/* Appends the fields that LOCK and LOCK_WAIT begin with. */
+void write_lock_asker(struct buffer *question, struct lock_asker asker, gem_lock_kind kind);
 
-/* Queues a wait, whose end is an event. Without a view, the lock cannot be dirty. */
-void locks_queue_wait(gem_session *session, uint64_t owner, struct lock_wish wish, uint64_t view);
+/* Queues a wait, whose end is an event. */
+void locks_queue_wait(gem_session *session, struct lock_asker asker, struct lock_wish wish);
 
 struct wait_outcome {
     uint64_t owner;
@@ -61,14 +65,11 @@ struct wait_outcome {
 
 struct wait_outcome locks_read_outcome(struct reader *fields);
 
-/* Waits, in a plain session. */
-enum lock_answer locks_await(gem_session *session, struct lock_wish wish);
-
 /* Release up to ID_LIST_LIMIT locks, or all. They never raise: with the stone gone, so are the locks. */
-void locks_release(gem_session *session, const uint64_t *ids, size_t count);
+void locks_release(gem_session *session, struct holdings *holdings, const uint64_t *ids, size_t count);
 void locks_release_all(gem_session *session, struct holdings *holdings);
 
-/* Releases what the release sets call for. */
+/* Releases what a plain session's release sets call for. */
 void locks_release_at_end(gem_session *session, bool committed);
 
 /* Queues a wish for retry locks (invariant 6), whose grant is an event. */

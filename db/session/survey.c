@@ -4,7 +4,7 @@
 #include "db/core/log.h"
 
 struct survey {
-    gem_session *session;
+    struct view *view;
     enum survey_depth depth;
     survey_visitor *visit;
     void *data;
@@ -14,12 +14,12 @@ struct survey {
     size_t pending;
 };
 
-struct survey *survey_new(TALLOC_CTX *owner, gem_session *session, enum survey_depth depth,
+struct survey *survey_new(TALLOC_CTX *owner, struct view *view, enum survey_depth depth,
                           survey_visitor *visit, void *data)
 {
     struct survey *survey = must(talloc(owner, struct survey));
 
-    *survey = (struct survey){.session = session, .depth = depth, .visit = visit, .data = data};
+    *survey = (struct survey){.view = view, .depth = depth, .visit = visit, .data = data};
     survey->ranges = survey->asked = survey->large = (struct buffer){.owner = survey};
     return survey;
 }
@@ -77,7 +77,7 @@ static void take_page(struct survey *survey, struct range range, struct reader *
     }
     range.from = read_key_up_to(answer, BOUND_LIMIT);
     if (answer->failed)
-        session_lost(survey->session);
+        view_distrust_stone(survey->view);
     if (survey->depth == SURVEY_OBJECTS && range.from.id == last)
         range.from = key_of(last + 1);
     survey_add(survey, range);
@@ -85,23 +85,17 @@ static void take_page(struct survey *survey, struct range range, struct reader *
 
 void survey_step(struct survey *survey)
 {
-    gem_session *session = survey->session;
-    struct reader answer;
-
-    if (session->standing == STANDING_LOST || !link_up(session->link))
-        session_lost(session);
     choose(survey);
 
-    struct buffer *question = channel_begin(session->link->channel, MESSAGE_FETCH);
-    write_varint(question, session_read_view(session));
+    struct buffer *question = view_begin_question(survey->view, MESSAGE_FETCH);
+    write_varint(question, survey->view->commit);
     for (struct reader asked = reader_of(buffer_slice(&survey->asked)); asked.left > 0;) {
         write_range(question, read_range(&asked));
         buffer_add_byte(question, false);
         write_varint(question, FETCH_RECORD_LIMIT);
     }
-    channel_end(session->link->channel);
-    if (!link_ask(session->link, MESSAGE_FETCH, &answer))
-        session_lost(session);
+
+    struct reader answer = view_ask(survey->view, MESSAGE_FETCH);
     fetch_check(answer);
     for (struct reader asked = reader_of(buffer_slice(&survey->asked)); asked.left > 0;)
         take_page(survey, read_range(&asked), &answer);

@@ -5,7 +5,7 @@
 #ifndef DB_SESSION_SURVEY_H
 #define DB_SESSION_SURVEY_H
 
-#include "db/session/session.h"
+#include "db/session/view.h"
 
 enum survey_depth {
     SURVEY_RECORDS, /* every record, whole */
@@ -18,7 +18,7 @@ typedef void survey_visitor(void *data, struct key key, struct slice record);
 
 struct survey;
 
-struct survey *survey_new(TALLOC_CTX *owner, gem_session *session, enum survey_depth depth,
+struct survey *survey_new(TALLOC_CTX *owner, struct view *view, enum survey_depth depth,
                           survey_visitor *visit, void *data);
 
 void survey_add(struct survey *survey, struct range range);

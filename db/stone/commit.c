@@ -43,7 +43,8 @@ static bool read_commit(struct commit *commit, struct reader *fields)
     commit->sequence = read_varint(fields);
     commit->viewpoint.view = read_varint(fields);
     uint64_t flags = read_varint(fields);
-    commit->viewpoint.session = (flags & COMMIT_SAW_OWN) != 0 ? client->session : 0;
+    commit->viewpoint.session = client->session;
+    commit->viewpoint.sequence = (flags & COMMIT_SAW_OWN) != 0 ? read_varint(fields) : 0;
     commit->dry_run = (flags & COMMIT_DRY_RUN) != 0;
     commit->retry_owner = (flags & COMMIT_RETRYING) != 0 ? read_varint(fields) : 0;
     commit->is_long = (flags & COMMIT_LONG) != 0 && !commit->dry_run;
@@ -52,8 +53,8 @@ static bool read_commit(struct commit *commit, struct reader *fields)
         commit->deadline_ms = read_varint(fields);
     }
     commit->lock_owner = read_varint(fields);
-    for (uint64_t count = read_varint(fields); count > 0 && !fields->failed; count--)
-        commit->dependency_refused |= !receipt_has(&client->receipt->receipt, read_varint(fields));
+    for (uint64_t dependency; (dependency = read_varint(fields)) != 0 && !fields->failed;)
+        commit->dependency_refused |= !receipt_has(&client->receipt->receipt, dependency);
 
     commit->operations = *fields;
     while (read_operation(fields, &operation)) {
@@ -245,7 +246,7 @@ static void apply(struct stone *stone, const struct client *client, uint64_t seq
         if (!operation_writes(&operation))
             continue;
 
-        struct viewpoint writer = {number, session};
+        struct viewpoint writer = {number, session, sequence};
         if (operation.code == OPERATION_APPEND) {
             operation.key = appended_key(&room, operation.key, number, appended++);
             /*

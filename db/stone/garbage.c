@@ -180,7 +180,7 @@ static bool is_dead(struct stone *stone, uint64_t id, uint64_t view)
      * it.
      */
     if (view >= garbage->swept_at ||
-        !versions_key_changed(stone->versions, key_of(id), (struct viewpoint){view, 0}))
+        !versions_key_changed(stone->versions, key_of(id), (struct viewpoint){.view = view}))
         return false;
 
     struct record *first = versions_get(stone->versions, key_of(id));

@@ -275,7 +275,8 @@ static bool read_wish(const struct client *client, struct reader *fields, struct
     wish->kind = kind == GEM_READ_LOCK ? GEM_READ_LOCK : GEM_WRITE_LOCK;
     wish->keeps = kind != GEM_NO_LOCK;
     wish->viewpoint.view = read_varint(fields);
-    wish->viewpoint.session = (read_varint(fields) & COMMIT_SAW_OWN) != 0 ? client->session : 0;
+    wish->viewpoint.session = client->session;
+    wish->viewpoint.sequence = read_varint(fields);
     return !fields->failed &&
            (wish->viewpoint.view == UNPINNED || client_has_view(client, wish->viewpoint.view));
 }

@@ -56,7 +56,7 @@ static void add_interest(struct client *client, struct key key)
     interest->client = client;
     LIST_INSERT_HEAD(&client->interests, interest, of_client);
     client->interest_count++;
-    if (versions_object_changed(stone->versions, key.id, (struct viewpoint){stone->durable, 0}))
+    if (versions_object_changed(stone->versions, key.id, (struct viewpoint){.view = stone->durable}))
         note_change(interest, stone->newest);
 }
 

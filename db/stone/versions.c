@@ -31,8 +31,9 @@ struct version {
 struct entry {
     struct stamped_node in_map; /* its stamp is the commit of the newest version */
     struct version *newest;
-    uint32_t writer;        /* the session that wrote the newest version */
-    uint64_t before_writer; /* the newest commit by any other session */
+    uint32_t writer;          /* the session that wrote the newest version */
+    uint64_t writer_sequence; /* and its number for that commit */
+    uint64_t before_writer;   /* the newest commit by any other session */
     bool unwritten;
     SLIST_ENTRY(entry) next_unwritten;
 };
@@ -100,7 +101,8 @@ struct versions *versions_new(TALLOC_CTX *owner, struct store *store, struct his
 
 static bool entry_changed(const struct entry *entry, struct viewpoint viewpoint)
 {
-    bool own = viewpoint.session != 0 && entry->writer == viewpoint.session;
+    bool own = viewpoint.session != 0 && entry->writer == viewpoint.session &&
+               entry->writer_sequence <= viewpoint.sequence;
 
     return (own ? entry->before_writer : entry->newest->commit) > viewpoint.view;
 }
@@ -235,6 +237,7 @@ void versions_write(struct versions *versions, struct key key, struct record *re
     if (entry->writer != writer.session)
         entry->before_writer = entry->newest->commit;
     entry->writer = writer.session;
+    entry->writer_sequence = writer.sequence;
     push_version(versions, entry, record, writer.view);
     keymap_stamp(entry, writer.view);
     STAILQ_INSERT_TAIL(&versions->superseding, entry->newest, in_order);

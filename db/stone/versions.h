@@ -13,10 +13,11 @@
 
 struct versions;
 
-/* Who is asking: a view, and the session whose own later commits it has seen too (0 for none). */
+/* Who is asking: a view, and a session (0 for none) whose commits up to a sequence number it has seen too. */
 struct viewpoint {
     uint64_t view;
     uint32_t session;
+    uint64_t sequence;
 };
 
 /* A change on its way to disk. The key and the record stay put until it is durable. */

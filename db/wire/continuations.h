@@ -14,7 +14,7 @@ enum continuation_tag {
     CONTINUATION_PIN = 1, /* its first view, its id -> its name, when it began, whether it is transient */
     CONTINUATION_NAME,    /* its name -> its id */
     CONTINUATION_STATE, /* its id -> its name, its first and latest timestamps, its park, whether it locks */
-    CONTINUATION_PAGE,  /* its id, a timestamp -> see db/session/pages.h */
+    CONTINUATION_PAGE,  /* its id, a timestamp -> see db/transaction/pages.h */
     CONTINUATION_LOCK,  /* its id, an object's id -> the kind of lock */
     CONTINUATION_ENDED  /* its id -> nothing; the stone has yet to delete its pages and locks */
 };

@@ -30,7 +30,7 @@ static uint64_t mix(uint64_t a, uint64_t b)
     return (uint64_t)product ^ (uint64_t)(product >> 64);
 }
 
-static struct keynode **bucket_of(const struct keymap *map, struct key key)
+uint64_t key_hash(struct key key)
 {
     uint64_t hash = mix(key.id, key.size);
     uint64_t tail = 0;
@@ -40,7 +40,12 @@ static struct keynode **bucket_of(const struct keymap *map, struct key key)
         hash = mix(hash, load_u64(key.sub + at));
     for (; at < key.size; at++)
         tail = tail << 8 | key.sub[at];
-    return &map->buckets[mix(hash, tail) & (map->bucket_count - 1)];
+    return mix(hash, tail);
+}
+
+static struct keynode **bucket_of(const struct keymap *map, struct key key)
+{
+    return &map->buckets[key_hash(key) & (map->bucket_count - 1)];
 }
 
 static int compare(const struct keynode *a, const struct keynode *b)

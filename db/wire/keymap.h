@@ -32,6 +32,9 @@ struct stamped_node {
     uint64_t subtree_stamp; /* no stamp in its subtree is higher */
 };
 
+/* A hash that differs from process to process. */
+uint64_t key_hash(struct key key);
+
 /* The lookups return the struct, or NULL. */
 void *keymap_find(struct keymap *map, struct key key);   /* in constant time */
 void *keymap_from(struct keymap *map, struct key key);   /* the first at or after the key */

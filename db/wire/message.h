@@ -11,7 +11,7 @@
 
 /* Raise it with any change to this folder's encodings. The framing, FAILURE and the start of LOGIN never
  * change. */
-#define WIRE_VERSION 2
+#define WIRE_VERSION 3
 
 #define COMMIT_LIMIT ((size_t)200 << 20)
 #define COMMIT_WRITE_LIMIT 4000000
@@ -54,9 +54,9 @@ enum message_type {
     /* Question: how many. Answer: the first of that many new object ids. */
     MESSAGE_IDS,
     /*
-     * Sequence number, view, commit flags and the numbers that those add, lock owner, the count and sequence
-     * numbers of its dependencies, then operations. If it is accepted, an owner other than 0 gives up its
-     * locks and its RETRY_PROTECTION.
+     * Sequence number, view, commit flags and the numbers that those add, lock owner, the sequence
+     * numbers of its dependencies and a 0, then operations. If it is accepted, an owner other than 0 gives up
+     * its locks and its RETRY_PROTECTION.
      */
     MESSAGE_COMMIT,
     /* Event: sequence number, outcome, commit number, then conflicts. An acceptance waits until it is
@@ -71,8 +71,8 @@ enum message_type {
     MESSAGE_RETRY_UNLOCK,
     /*
      * A lock's owner is a number within the session: 0 for a plain session, and one for each request of a
-     * gem. Question: owner, kind, view (UNPINNED for none), commit flags, ids. Answer: newest commit, a byte
-     * for each id.
+     * gem. Question: owner, kind, view (UNPINNED for none), sequence number seen as in COMMIT, ids. Answer:
+     * newest commit, a byte for each id.
      */
     MESSAGE_LOCK,
     /*
@@ -179,11 +179,10 @@ enum holding {
 };
 
 enum commit_flags {
-    COMMIT_SAW_OWN = 1,  /* it ran on top of its session's earlier commits, so those are no conflict */
+    COMMIT_SAW_OWN = 1,  /* adds the sequence number up to which it has seen its session's commits */
     COMMIT_DRY_RUN = 2,  /* only the verdict is wanted */
     COMMIT_RETRYING = 4, /* adds the retry owner whose RETRY_SHORT it runs under, which is otherwise 0 */
-    COMMIT_LONG =
-        8 /* if it loses, protect it. Adds the lease, and the time to its deadline, in milliseconds */
+    COMMIT_LONG = 8      /* if it loses, protect it. Adds the lease and the time to its deadline, in ms */
 };
 
 /* The kinds of retry lock (invariant 6). Each numbers its owners apart, within the session. */

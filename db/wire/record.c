@@ -24,7 +24,8 @@ static struct record *record_of_parts(struct slice head, struct slice tail)
 
     record->holders = 1;
     record->size = (uint32_t)(head.size + tail.size);
-    record->lent = record->counted = false;
+    record->lent_to = 0;
+    record->counted = false;
     if (head.size > 0)
         memcpy(record->bytes, head.data, head.size);
     if (tail.size > 0)

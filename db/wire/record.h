@@ -19,8 +19,8 @@
 struct record {
     uint32_t holders;
     uint32_t size;
-    bool lent;    /* a session has handed out strings that point into it */
-    bool counted; /* its size is already in the temporary object space */
+    uint32_t lent_to; /* the last transaction to hand out strings that point into it, or 0 */
+    bool counted;     /* its size is already in the temporary object space */
     uint8_t bytes[];
 };
 

@@ -42,7 +42,7 @@ void fence_start(const gem_app *app, void (*on_outdated)(void))
 
 struct fence fence_read(enum reading reading)
 {
-    const struct record *record = records_get(session_current(), this_code.key, reading);
+    const struct record *record = records_get(transaction_current(), this_code.key, reading);
 
     if (record == NULL)
         return (struct fence){.required = ""};
@@ -59,7 +59,7 @@ void fence_write(struct fence fence)
     const gem_value fields[] = {gem_string(fence.required), gem_int(fence.since),
                                 gem_int((int64_t)fence.holder)};
 
-    records_put_values(session_current(), this_code.key, fields, sizeof fields / sizeof *fields);
+    records_put_values(transaction_current(), this_code.key, fields, sizeof fields / sizeof *fields);
 }
 
 bool fence_admits(struct fence fence)
@@ -118,19 +118,19 @@ const char *fence_reason(void)
 
 void fence_assert(void)
 {
-    write_reliance(&session_current()->assertions, this_code.key, RELY_ON_KEY);
+    write_reliance(&transaction_current()->assertions, this_code.key, RELY_ON_KEY);
 }
 
 void fence_check(void)
 {
-    gem_session *session = session_current();
+    struct transaction *transaction = transaction_current();
 
     if (!fence_is_closed())
         return;
     /* The migration may need what they lock. And on this view, the fence will never open. */
-    locks_release_all(session, session->holdings);
-    if (session->standing == STANDING_OPEN && !session->outside)
-        session->standing = STANDING_REFUSED;
+    locks_release_all(transaction->session, transaction->holdings);
+    if (transaction->standing == STANDING_OPEN && !transaction->view.outside)
+        transaction->standing = STANDING_REFUSED;
     gem_raise_hint(GEM_UNWRITABLE, "call gem_abort, and try again later",
                    "%s, so nothing was changed, and the session's locks are released", fence_reason());
 }

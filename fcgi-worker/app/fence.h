@@ -6,7 +6,7 @@
 #ifndef FCGI_WORKER_APP_FENCE_H
 #define FCGI_WORKER_APP_FENCE_H
 
-#include "db/session/records.h"
+#include "db/transaction/records.h"
 #include "fcgi-worker/app/app.h"
 
 enum {

@@ -6,7 +6,7 @@
 #include <stdio.h>
 
 #include "db/core/value.h"
-#include "db/session/session.h"
+#include "db/transaction/transaction.h"
 #include "fcgi-worker/faults/handlers.h"
 #include "fcgi-worker/log/report.h"
 
@@ -14,7 +14,7 @@ enum {
     CONFLICTS_LISTED = 4
 };
 
-struct transaction {
+struct transact {
     const char *function;
     gem_callback *body;
     gem_protect_options options; /* without on_conflict, a failed commit raises */
@@ -63,10 +63,10 @@ static void count_conflict(void)
 
 static void run_and_commit(void *data)
 {
-    struct transaction *transaction = data;
+    struct transact *transaction = data;
 
     transaction->session = session_plain(transaction->function);
-    if (gem_transaction_level() <= 0 && commit_has_writes(transaction->session))
+    if (gem_transaction_level() <= 0 && commit_has_writes(transaction_current()))
         gem_raise_hint(GEM_USAGE_ERROR, "make them inside it",
                        "%s found changes that were made outside any transaction, and cannot keep them",
                        transaction->function);
@@ -93,7 +93,7 @@ static void abort_all(void *data)
 
 static void abort_unless_committed(void *data)
 {
-    const struct transaction *transaction = data;
+    const struct transact *transaction = data;
 
     /* Without a stone, aborting drops the writes and then raises. That must not hide the first exception. */
     if (transaction->session != NULL)
@@ -142,7 +142,7 @@ gem_handling transact_on_setback(const gem_exception *exception, void *data)
 
 static void run_exclusively(void *data)
 {
-    struct transaction *transaction = data;
+    struct transact *transaction = data;
 
     if (transaction->body == NULL)
         gem_raise(GEM_USAGE_ERROR, "%s was given NULL", transaction->function);
@@ -167,7 +167,7 @@ static void ignore(void *data)
 
 bool gem_transact_or(gem_callback *body, gem_callback *on_conflict, void *data)
 {
-    struct transaction transaction = {
+    struct transact transaction = {
         .function = "gem_transact",
         .body = body,
         .options = {.data = data, .on_conflict = on_conflict != NULL ? on_conflict : ignore}};
@@ -178,12 +178,12 @@ bool gem_transact_or(gem_callback *body, gem_callback *on_conflict, void *data)
 
 void gem_transact(gem_callback *body, void *data)
 {
-    run_exclusively(&(struct transaction){.function = "gem_transact", .body = body, .options.data = data});
+    run_exclusively(&(struct transact){.function = "gem_transact", .body = body, .options.data = data});
 }
 
 static void before_unwind(const gem_exception *exception, void *data)
 {
-    const gem_protect_options *options = &((const struct transaction *)data)->options;
+    const gem_protect_options *options = &((const struct transact *)data)->options;
 
     if (options->before_unwind != NULL)
         options->before_unwind(exception, options->data);
@@ -191,7 +191,7 @@ static void before_unwind(const gem_exception *exception, void *data)
 
 static void ensure(void *data)
 {
-    const gem_protect_options *options = &((const struct transaction *)data)->options;
+    const gem_protect_options *options = &((const struct transact *)data)->options;
 
     if (options->ensure != NULL)
         options->ensure(options->data);
@@ -200,9 +200,9 @@ static void ensure(void *data)
 const gem_exception *gem_protect_transaction_with(gem_callback *body, const gem_protect_options *options,
                                                   size_t size)
 {
-    struct transaction transaction = {.function = "gem_protect_transaction",
-                                      .body = body,
-                                      .options = handlers_read_options(body, options, size)};
+    struct transact transaction = {.function = "gem_protect_transaction",
+                                   .body = body,
+                                   .options = handlers_read_options(body, options, size)};
 
     refuse_reentry(transaction.function);
     /* A shared session is another thread's to look at, and is left outside a transaction anyway. */

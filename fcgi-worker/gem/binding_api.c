@@ -5,7 +5,7 @@
 #include "db/log/secrets.h"
 #include "db/log/vocabulary.h"
 #include "db/objects/index.h"
-#include "db/session/records.h"
+#include "db/transaction/records.h"
 #include "fcgi-worker/app/app.h"
 #include "fcgi-worker/http/reply.h"
 #include "fcgi-worker/http/withheld.h"
@@ -14,37 +14,36 @@
 
 static size_t mark_strings(void)
 {
-    return records_mark(session_current());
+    return records_mark(transaction_current());
 }
 
 static void give_back_strings(size_t mark)
 {
-    records_take_back(session_current(), mark);
+    records_take_back(transaction_current(), mark);
 }
 
 static bool can_use_objects(void)
 {
-    gem_session *session = gem_use(NULL);
+    const struct transaction *transaction = transaction_if_any();
 
-    gem_use(session);
-    return session != NULL && session->standing != STANDING_NONE;
+    return transaction != NULL && transaction->standing != STANDING_NONE;
 }
 
 static bool has_changes(void)
 {
-    return commit_has_writes(session_current());
+    return commit_has_writes(transaction_current());
 }
 
 static void find_unreachable(void)
 {
-    commit_mark_reachable(session_current());
+    commit_mark_reachable(transaction_current());
 }
 
 static bool is_unreachable(gem_object *object)
 {
-    const struct write *creation = writes_creation(session_current()->writes, id_of(object));
+    const struct write *creation = writes_creation(transaction_current()->writes, id_of(object));
 
-    return creation != NULL && !commit_carries(creation);
+    return creation != NULL && !write_is_carried(creation);
 }
 
 static const struct launch *launch_of(const gem_app *app)

@@ -137,8 +137,9 @@ struct members {
 static bool is_followed(const struct walk *walk, const struct members *members, gem_object *object,
                         bool named)
 {
-    return !is_inside(walk, object) && (named || members->follows_all ||
-                                        parent_of(members->holder->session, object) == members->holder->id);
+    return !is_inside(walk, object) &&
+           (named || members->follows_all ||
+            parent_of(members->holder->transaction, object) == members->holder->id);
 }
 
 static bool is_withheld(const struct members *members, gem_value key, gem_value value)
@@ -178,14 +179,14 @@ static void put_member(struct walk *walk, struct members *members, gem_value key
 /* Straight from the record, since a cursor would cost more than the rest of a small reply. */
 static void put_slots(struct walk *walk, const struct found *object, struct members *members)
 {
-    size_t mark = records_mark(object->session);
+    size_t mark = records_mark(object->transaction);
     gem_value name;
     gem_value value;
 
-    records_lend(object->session, object->record);
+    records_lend(object->transaction, object->record);
     for (struct reader slots = slots_of(object); slots_next(&slots, &name, &value);)
         put_member(walk, members, name, value);
-    records_take_back(object->session, mark);
+    records_take_back(object->transaction, mark);
 }
 
 /* A table that has grown to hold nothing but objects is a collection of them, even if its keys are names. */
@@ -206,7 +207,7 @@ static bool is_collection(const struct found *found, gem_kind shape)
 /* asked_for: the handler gave this object itself, or named the slot that holds it. */
 static void put_object(struct walk *walk, gem_object *object, bool asked_for)
 {
-    struct found found = find_object(session_for_reading(), object, READ_ASSERTED);
+    struct found found = find_object(transaction_for_reading(), object, READ_ASSERTED);
     bool has_slots = found.kind == GEM_OBJECT;
     gem_kind shape = has_slots || !is_table(&found) ? found.kind : object_shape(object);
     struct members members = {.holder = &found,

@@ -73,9 +73,9 @@ static uint64_t take_lock(struct migration_job *job)
 
     job->locked_at = clock_ms();
     job->lock.login = session->link->logins;
-    session->holdings = &job->lock;
-    locks_ask(session, &id, 1, GEM_WRITE_LOCK, &answer);
-    session->holdings = &job->job.holdings;
+    transaction_current()->holdings = &job->lock;
+    locks_ask(transaction_current(), &id, 1, GEM_WRITE_LOCK, &answer);
+    transaction_current()->holdings = &job->job.holdings;
     if (answer != LOCK_GRANTED)
         gem_raise(GEM_ERROR, "the stone would not grant the lock that shows this gem to be alive");
     return id;

@@ -8,7 +8,7 @@
 #include <gempool/object.h>
 
 #include "db/core/clock.h"
-#include "db/session/records.h"
+#include "db/transaction/records.h"
 
 static const char *running;
 
@@ -31,7 +31,8 @@ static struct key key_for(const gem_app *app, size_t index, struct held_key *roo
 gem_value migration_state(const gem_app *app, size_t index)
 {
     struct held_key room;
-    const struct record *record = records_get(session_current(), key_for(app, index, &room), READ_ASSERTED);
+    const struct record *record =
+        records_get(transaction_current(), key_for(app, index, &room), READ_ASSERTED);
 
     return record != NULL ? read_value(&(struct reader){record->bytes, record->size, false}) : gem_nil();
 }
@@ -53,7 +54,7 @@ int64_t migration_time_after(int64_t earlier)
 bool migration_run(const gem_app *app, size_t index)
 {
     const struct migration *migration = &app->migrations[index];
-    gem_session *session = session_current();
+    struct transaction *transaction = transaction_current();
     gem_value state = migration_state(app, index);
     struct held_key room;
     bool complete = true;
@@ -65,10 +66,10 @@ bool migration_run(const gem_app *app, size_t index)
         state = state.type == GEM_REFERENCE ? state : gem_reference(gem_new_object("MigrationProgress"));
         complete = migration->step(gem_root(), state.object);
     }
-    gem_use(session);
+    gem_use(transaction->session);
     state = complete ? gem_int(migration_time_after(index > 0 ? migration_state(app, index - 1).integer : 0))
                      : state;
-    records_put_values(session, key_for(app, index, &room), &state, 1);
+    records_put_values(transaction, key_for(app, index, &room), &state, 1);
     return complete;
 }
 
@@ -88,7 +89,7 @@ const char *migration_former_name(const gem_app *app, size_t index)
     struct range rest =
         range_of_prefix(&end, (struct key){ID_MIGRATIONS, (const uint8_t *)app->launch->application, prefix});
     for (const struct record *record;
-         (record = records_seek(session_current(), rest, false, &found, READ_SETTLED)) != NULL;
+         (record = records_seek(transaction_current(), rest, false, &found, READ_SETTLED)) != NULL;
          rest.from = key_hold_next(&start, found.key)) {
         gem_value state = read_value(&(struct reader){record->bytes, record->size, false});
         const char *name = gem_format("%.*s", (int)(found.key.size - prefix), found.bytes + prefix);

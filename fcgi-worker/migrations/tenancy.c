@@ -6,7 +6,7 @@
 
 #include "db/core/log.h"
 #include "db/objects/system_objects.h"
-#include "db/session/records.h"
+#include "db/transaction/records.h"
 
 struct tenants {
     TALLOC_CTX *owner;
@@ -29,7 +29,7 @@ static void note_migrations(struct tenants *tenants)
     struct held_key found;
     struct held_key next;
 
-    while (records_seek(session_current(), rest, false, &found, READ_ASSERTED) != NULL) {
+    while (records_seek(transaction_current(), rest, false, &found, READ_ASSERTED) != NULL) {
         note(tenants, (const char *)found.bytes, strnlen((const char *)found.bytes, found.key.size));
         rest.from = key_hold_next(&next, found.key);
     }

@@ -7,7 +7,7 @@
 
 #include "db/core/clock.h"
 #include "db/core/log.h"
-#include "db/session/records.h"
+#include "db/transaction/records.h"
 #include "fcgi-worker/http/crypto.h"
 #include "fcgi-worker/http/exchange.h"
 
@@ -118,13 +118,13 @@ static struct key time_key(struct buffer *room, int64_t expires, const struct st
 
 struct slice stored_reply_find(const struct stored_reply_key *key)
 {
-    gem_session *session = session_current();
+    struct transaction *transaction = transaction_current();
 
     /* Finding nothing need not be checked or waited for: two that both store a reply conflict on its key. */
-    if (records_get(session, reply_key(key), READ_UNNOTICED) == NULL)
+    if (records_get(transaction, reply_key(key), READ_UNNOTICED) == NULL)
         return (struct slice){0};
 
-    struct reader reader = reader_of(record_slice(records_get(session, reply_key(key), READ_ASSERTED)));
+    struct reader reader = reader_of(record_slice(records_get(transaction, reply_key(key), READ_ASSERTED)));
     if (read_value(&reader).integer <= gem_now_ms())
         return (struct slice){0};
 
@@ -140,8 +140,8 @@ struct slice stored_reply_find(const struct stored_reply_key *key)
 
 void stored_reply_put(const struct stored_reply_key *key, struct slice reply, int64_t keep_ms)
 {
-    gem_session *session = session_current();
-    struct buffer *bytes = &session->scratch;
+    struct transaction *transaction = transaction_current();
+    struct buffer *bytes = &transaction->scratch;
     int64_t expires = gem_now_ms() + keep_ms;
 
     if (reply.size > RECORD_LIMIT)
@@ -149,10 +149,10 @@ void stored_reply_put(const struct stored_reply_key *key, struct slice reply, in
                   reply.size);
 
     /* An interim reply, or one that has expired, may be there, and its deletion must not take this one. */
-    struct record *earlier = records_get(session, reply_key(key), READ_UNNOTICED);
+    struct record *earlier = records_get(transaction, reply_key(key), READ_UNNOTICED);
     if (earlier != NULL) {
         struct reader reader = reader_of(record_slice(earlier));
-        records_delete(session, time_key(bytes, read_value(&reader).integer, key));
+        records_delete(transaction, time_key(bytes, read_value(&reader).integer, key));
     }
 
     uint8_t *box = must(talloc_size(gem_context(), reply.size + BOX_OVERHEAD));
@@ -162,8 +162,8 @@ void stored_reply_put(const struct stored_reply_key *key, struct slice reply, in
     write_value(bytes, gem_int(expires));
     write_value(bytes, gem_bytes(box, reply.size + BOX_OVERHEAD));
     talloc_free(box);
-    records_put(session, reply_key(key), buffer_slice(bytes));
-    records_put(session, time_key(bytes, expires, key), (struct slice){0});
+    records_put(transaction, reply_key(key), buffer_slice(bytes));
+    records_put(transaction, time_key(bytes, expires, key), (struct slice){0});
 }
 
 struct expiry {
@@ -176,18 +176,18 @@ struct expiry {
 static bool delete_expired(struct job *job)
 {
     struct expiry *expiry = (struct expiry *)job;
-    gem_session *session = session_current();
+    struct transaction *transaction = transaction_current();
     struct range range = range_of_object(ID_REPLIES_BY_TIME);
     uint64_t now = (uint64_t)gem_now_ms();
     struct held_key found;
     struct held_key next;
 
-    for (expiry->deleted = 0;
-         expiry->deleted < EXPIRY_STEP &&
-         records_seek(session, range, false, &found, READ_UNNOTICED) != NULL && load_u64(found.bytes) < now;
+    for (expiry->deleted = 0; expiry->deleted < EXPIRY_STEP &&
+                              records_seek(transaction, range, false, &found, READ_UNNOTICED) != NULL &&
+                              load_u64(found.bytes) < now;
          expiry->deleted++) {
-        records_delete(session, found.key);
-        records_delete(session,
+        records_delete(transaction, found.key);
+        records_delete(transaction,
                        (struct key){ID_REPLIES, found.bytes + sizeof now, found.key.size - sizeof now});
         range.from = key_hold_next(&next, found.key);
     }

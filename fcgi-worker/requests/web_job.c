@@ -114,7 +114,7 @@ static void run_route(gem_request *request)
     if (web->first_use.answered_by_middleware && request->response.status < 400)
         answer_repeat(request);
     web->wrote = (web->replayable || web->idempotency != NULL || web->context.web_session != NULL) &&
-                 commit_has_writes(session_current());
+                 commit_has_writes(transaction_current());
     web_session_end_handler(&web->context, web->wrote);
     passwords_end_handler(&web->context);
 }

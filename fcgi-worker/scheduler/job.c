@@ -13,7 +13,7 @@
 
 struct attempt {
     struct job *job;
-    gem_session *session;
+    struct transaction *transaction;
     struct pipeline *pipeline;
     struct activity activity;
     bool wrote;
@@ -25,10 +25,11 @@ static void submit(struct attempt *attempt)
     struct job *job = attempt->job;
     bool locks_all = job->conflicts >= CONFLICTS_BEFORE_LOCKING_ALL - 1;
 
-    attempt->wrote = commit_has_writes(attempt->session);
+    attempt->wrote = commit_has_writes(attempt->transaction);
     if (attempt->wrote && job->request != NULL)
         fence_assert();
-    job->sequence = pipeline_submit(attempt->pipeline, locks_all ? &job->to_lock : NULL);
+    job->sequence =
+        pipeline_submit(attempt->pipeline, attempt->transaction, locks_all ? &job->to_lock : NULL);
 }
 
 static void run_and_submit(void *data)
@@ -40,10 +41,10 @@ static void run_and_submit(void *data)
         return;
 
     bool keeps = attempt->job->kind->attempt(attempt->job);
-    gem_use(attempt->session);
+    transaction_use(attempt->transaction);
     if (!keeps)
-        writes_discard(attempt->session->writes);
-    else if (!attempt->job->is_bookkeeping && !hooks_prepare_commit(attempt->session))
+        writes_clear(attempt->transaction->writes);
+    else if (!attempt->job->is_bookkeeping && !hooks_prepare_commit(attempt->transaction))
         gem_raise(GEM_ERROR, "a before-commit hook vetoed the commit");
     /*
      * The attempt cannot time out after this, so a client that is told of a timeout knows that nothing was
@@ -54,7 +55,7 @@ static void run_and_submit(void *data)
         interrupts_raise_timeout();
     if (attempt->job->request != NULL && test_hook_forces_rerun(attempt->job->forced_reruns)) {
         attempt->job->forced_reruns++;
-        session_set_back(attempt->session, SETBACK_LOST);
+        transaction_set_back(attempt->transaction, SETBACK_LOST);
     }
     attempt->job->forced_reruns = 0;
     submit(attempt);
@@ -76,27 +77,31 @@ static void run_guarded(void *data)
     /* The error may come from reading a commit that is later refused, so its reply waits like any other. */
     if (exception != NULL) {
         watchdog_leave();
-        gem_use(attempt->session);
+        transaction_use(attempt->transaction);
         job->kind->fail(job, exception);
-        writes_discard(attempt->session->writes);
+        writes_clear(attempt->transaction->writes);
         submit(attempt);
     }
 }
 
 enum attempt_result job_attempt(struct job *job, gem_session *session, struct pipeline *pipeline)
 {
-    struct attempt attempt = {job, session, pipeline, {describe, job}, false, false};
+    struct transaction *transaction = transaction_new(session);
+    struct attempt attempt = {job, transaction, pipeline, {describe, job}, false, false};
 
     TALLOC_FREE(job->memory);
-    session->setback = SETBACK_LOST;
+    job->setback = SETBACK_LOST;
     /*
      * A writer builds on the gem's unanswered commits, or it would conflict with them. A reader is better off
      * without: one snapshot needs no checking, and so cannot conflict at all.
      */
-    if (!pipeline_begin(pipeline, job->isolation,
-                        job->expects_to_write || job->conflicts >= CONFLICTS_BEFORE_LOCKING, &job->holdings))
+    if (!pipeline_begin(pipeline, transaction, job->isolation,
+                        job->expects_to_write || job->conflicts >= CONFLICTS_BEFORE_LOCKING,
+                        &job->holdings)) {
+        transaction_free(transaction);
         return ATTEMPT_SET_BACK;
-    gem_use(session);
+    }
+    transaction_use(transaction);
     request_set_running(job->request);
     watchdog_enter(&attempt.activity, job->has_committed ? NULL : job->source, job->deadline,
                    job->timeout_ms);
@@ -104,9 +109,11 @@ enum attempt_result job_attempt(struct job *job, gem_session *session, struct pi
     watchdog_leave();
     request_set_running(NULL);
     interrupts_time_out_on(NULL);
-    gem_use(session);
-    job->memory = space_detach(session->space, job);
-    pipeline_end(pipeline);
+    transaction_use(transaction_of(session));
+    job->memory = space_detach(transaction->space, job);
+    job->setback = transaction->setback;
+    job->wanted = transaction->wanted;
+    transaction_free(transaction);
     if (!ran)
         return ATTEMPT_SET_BACK;
     if (attempt.fenced)

@@ -5,7 +5,7 @@
 
 #include <gempool/request.h>
 
-#include "db/session/pipeline.h"
+#include "db/transaction/pipeline.h"
 
 struct job;
 struct fcgi_request;
@@ -57,6 +57,8 @@ struct job {
     struct footprint to_lock;
     int64_t longest_ms;
     struct holdings holdings;
+    enum setback setback;
+    struct lock_wish wanted;
     TALLOC_CTX *memory; /* what the last attempt allocated */
 };
 
@@ -73,7 +75,7 @@ enum attempt_result {
     ATTEMPT_DONE,
     ATTEMPT_FENCED,  /* it was not run: see fence.h */
     ATTEMPT_SENT,    /* job->sequence awaits a verdict */
-    ATTEMPT_SET_BACK /* nothing was sent: session->setback says why */
+    ATTEMPT_SET_BACK /* nothing was sent: job->setback says why */
 };
 
 /* Runs the job once, in a transaction of its own. */

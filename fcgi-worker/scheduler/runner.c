@@ -23,6 +23,7 @@
 #include "db/core/clock.h"
 #include "db/core/gauges.h"
 #include "db/core/log.h"
+#include "db/session/events.h"
 #include "fcgi-worker/app/fence.h"
 #include "fcgi-worker/faults/watchdog.h"
 #include "fcgi-worker/log/report.h"
@@ -79,7 +80,7 @@ static void wait_for_lock(struct runner *runner, struct job *job, struct lock_wi
     int64_t left_ms = job->deadline - clock_ms();
 
     wish.timeout_ms = wish.timeout_ms < left_ms ? wish.timeout_ms : left_ms;
-    locks_queue_wait(runner->session, job->holdings.owner, wish, UNPINNED);
+    locks_queue_wait(runner->session, (struct lock_asker){job->holdings.owner, UNPINNED, 0}, wish);
     enqueue(&runner->waiting, job);
 }
 
@@ -220,7 +221,6 @@ void runner_leave(struct runner *runner, struct handover *successor)
 
 static void run_first(struct runner *runner, struct jobs *jobs)
 {
-    const gem_session *session = runner->session;
     struct job *job = dequeue(jobs);
     int64_t started = clock_ms();
 
@@ -234,11 +234,11 @@ static void run_first(struct runner *runner, struct jobs *jobs)
         meet_fence(runner, job);
     } else if (result == ATTEMPT_SENT) {
         runner->parked[job->sequence % COMMIT_WINDOW] = job;
-    } else if (session->setback == SETBACK_LOCKED) {
-        wait_for_lock(runner, job, session->wanted);
+    } else if (job->setback == SETBACK_LOCKED) {
+        wait_for_lock(runner, job, job->wanted);
     } else {
         enqueue(jobs, job);
-        if (session->setback == SETBACK_STALE) {
+        if (job->setback == SETBACK_STALE) {
             pipeline_await_refusals(runner->pipeline);
             take_events(runner);
         }

@@ -4,6 +4,7 @@
 
 #include "db/core/clock.h"
 #include "db/core/log.h"
+#include "db/session/events.h"
 
 enum {
     CHECK_MS = 20

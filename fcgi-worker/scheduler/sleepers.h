@@ -3,7 +3,7 @@
 #define FCGI_WORKER_SCHEDULER_SLEEPERS_H
 
 #include "db/core/loop.h"
-#include "db/session/session.h"
+#include "db/transaction/transaction.h"
 
 struct sleepers;
 

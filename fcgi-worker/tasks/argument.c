@@ -14,7 +14,7 @@
 
 #include "db/core/log.h"
 #include "db/core/value.h"
-#include "db/session/session.h"
+#include "db/transaction/transaction.h"
 
 #define SLOT "submitted"
 
@@ -68,7 +68,7 @@ static bool walk_add(struct walk *walk, struct pair pair)
 {
     struct key key = {pair.given, (const uint8_t *)&pair.earlier, sizeof pair.earlier};
 
-    if (writes_creation(session_current()->writes, pair.given) == NULL)
+    if (writes_creation(transaction_current()->writes, pair.given) == NULL)
         return false;
 
     gem_kind kind = gem_kind_of(handle_of(pair.given));

@@ -123,7 +123,7 @@ static void run_handler(void *data)
 static void release_locks(void *data)
 {
     (void)data;
-    locks_release_all(session_current(), session_current()->holdings);
+    locks_release_all(session_current(), transaction_current()->holdings);
 }
 
 /* An attempt that was given up as hung or dead still saves, unless a newer one has begun or has saved. */

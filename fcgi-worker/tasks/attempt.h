@@ -5,7 +5,7 @@
 #include <pthread.h>
 
 #include "db/core/exception.h"
-#include "db/session/session.h"
+#include "db/transaction/transaction.h"
 #include "fcgi-worker/tasks/task_registry.h"
 
 struct attempt {

@@ -98,7 +98,7 @@ static void show_life(struct dispatcher *dispatcher)
         gem_abort();
         dispatcher->gem = session_new_id(session);
     }
-    locks_ask(session, &dispatcher->gem, 1, GEM_WRITE_LOCK, &answer);
+    locks_ask(transaction_of(session), &dispatcher->gem, 1, GEM_WRITE_LOCK, &answer);
     if (answer != LOCK_GRANTED)
         gem_raise(GEM_ERROR, "another session has the lock that shows this gem to be alive");
     dispatcher->locked_in = session->link->logins;

@@ -200,7 +200,8 @@ static int64_t newest_running(const struct maintenance *maintenance)
 
 static void unlock(const struct maintenance *maintenance, const struct schedule *schedule)
 {
-    locks_release(maintenance->session, (uint64_t[]){id_of(schedule->record)}, 1);
+    locks_release(maintenance->session, &maintenance->session->holdings,
+                  (uint64_t[]){id_of(schedule->record)}, 1);
 }
 
 /* The job whose last start is the oldest goes first, which holds across a crash too. */

@@ -8,7 +8,7 @@
 #include <gempool/object.h>
 
 #include "db/objects/system_objects.h"
-#include "db/session/session.h"
+#include "db/transaction/transaction.h"
 #include "fcgi-worker/tasks/queue.h"
 
 #define PAUSE "task pause"

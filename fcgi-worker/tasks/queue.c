@@ -136,7 +136,7 @@ static void check_size(const char *what, gem_value value)
 static int64_t rough_size(gem_object *dict)
 {
     return record_sum(
-        records_get(session_for_reading(), tagged_key(id_of(dict), SUBKEY_SIZE), READ_UNNOTICED));
+        records_get(transaction_for_reading(), tagged_key(id_of(dict), SUBKEY_SIZE), READ_UNNOTICED));
 }
 
 gem_object *queue_add_task(gem_object *queue, const char *id, gem_value argument, int64_t due)

@@ -53,7 +53,7 @@ static void note_losses(struct rerun *rerun)
 static void unlock_losses(const struct rerun *rerun)
 {
     for (size_t i = 0; i < rerun->lost_count; i++)
-        locks_release(rerun->session, (uint64_t[]){id_of(rerun->lost[i])}, 1);
+        locks_release(rerun->session, &rerun->session->holdings, (uint64_t[]){id_of(rerun->lost[i])}, 1);
 }
 
 static void lock_losses(const struct rerun *rerun)
@@ -84,7 +84,7 @@ static void take_locks(const struct rerun *rerun)
 
 static void end_run(const struct rerun *rerun)
 {
-    rerun->session->touched = NULL;
+    transaction_of(rerun->session)->touched = NULL;
     if (rerun->touched.operations.size > 0)
         locks_release_retry(rerun->session);
 }
@@ -107,7 +107,7 @@ static void run_once(void *data)
     if (rerun->name != NULL && test_hook_forces_rerun(rerun->runs - 1))
         return;
     if (rerun->name != NULL && rerun->conflicts >= CONFLICTS_BEFORE_LOCKING_ALL - 1)
-        rerun->session->touched = &rerun->touched;
+        transaction_of(rerun->session)->touched = &rerun->touched;
     rerun->committed = gem_commit_all();
     rerun->conflicts += !rerun->committed;
     if (!rerun->committed && gem_commit_result() == GEM_RESULT_VETOED)

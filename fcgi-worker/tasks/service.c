@@ -61,13 +61,13 @@ static void take_turn(void *data)
     gem_set_option(GEM_OPTION_BACKLOG_OUTSIDE, 1);
     /* Locks that it keeps between turns could hold a migration up, and it must be told that they have gone.
      */
-    if (holdings_any(service->session->holdings))
+    if (holdings_any(&service->session->holdings))
         fence_check();
     if (fence_is_closed())
         gem_pause(FENCE_LOOK_MS);
     else
         service->own->turn(service->own->data);
-    if (!gem_stopping() && commit_has_writes(service->session))
+    if (!gem_stopping() && commit_has_writes(transaction_of(service->session)))
         gem_raise_hint(GEM_USAGE_ERROR, "make them in gem_transact, or drop them with gem_abort",
                        "the turn ended with uncommitted changes, which are lost");
 }

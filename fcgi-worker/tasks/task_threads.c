@@ -218,7 +218,7 @@ gem_session *task_threads_new_session(const char *role, enum session_use use)
     session->shared_memory = launch->shared_memory;
     session->cache->limit = use == FOR_APPLICATION ? (size_t)launch->cache_size : BOOKKEEPING_CACHE;
     if (use == FOR_APPLICATION) {
-        session->isolation = launch->isolation;
+        transaction_of(session)->isolation = launch->isolation;
         space_set_size(session->space, (size_t)launch->temp_space);
         space_set_threshold(session->space, (unsigned)launch->temp_space_threshold);
         buffer_add(&session->hooks, task_threads.hooks.data, task_threads.hooks.size);
@@ -231,7 +231,6 @@ void task_threads_connect(gem_session *session)
     gem_use(session);
     if (link_receive(session->link))
         return;
-    session->standing = STANDING_LOST;
     if (!session_login(session))
         gem_raise(GEM_REPOSITORY_ERROR, "cannot reach the stone: %s", link_failure(session->link));
 }
@@ -284,7 +283,7 @@ static void leave_mutex(void *data)
     if (--thread.depth > 0)
         return;
     /* The next thread would take them for its own. */
-    locks_release_all(shared->session, shared->session->holdings);
+    locks_release_all(shared->session, &shared->session->holdings);
     gem_use(thread.outer);
     if (thread.outer == NULL)
         space_use(thread.space);

@@ -4,7 +4,7 @@
 
 #include <pthread.h>
 
-#include "db/session/session.h"
+#include "db/transaction/transaction.h"
 #include "fcgi-worker/app/launch.h"
 
 /* Application code gets the commit hooks that the current session has. Returns false with errno. */

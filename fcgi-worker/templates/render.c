@@ -288,7 +288,7 @@ static bool is_collection(gem_value value)
     if (value.type != GEM_REFERENCE)
         return false;
 
-    struct found found = find_object(session_for_reading(), value.object, READ_ASSERTED);
+    struct found found = find_object(transaction_for_reading(), value.object, READ_ASSERTED);
     return found.kind != GEM_COUNTER && !is_record(&found, true);
 }
 

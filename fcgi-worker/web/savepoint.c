@@ -2,7 +2,7 @@
 #include "fcgi-worker/web/savepoint.h"
 
 #include "db/core/exception.h"
-#include "db/session/records.h"
+#include "db/transaction/records.h"
 #include "fcgi-worker/faults/handlers.h"
 #include "fcgi-worker/http/request.h"
 #include "fcgi-worker/web/web_session_state.h"
@@ -12,7 +12,7 @@ struct savepoint {
     gem_callback *body;
     bool returned;
 
-    gem_session *session;
+    struct transaction *transaction;
     int nested;
     struct saved_response response;
     size_t actions_size;
@@ -31,15 +31,15 @@ static void run_body(void *data)
 /* Levels that the body left open end with it. */
 static void end_writes(const struct savepoint *savepoint)
 {
-    gem_session *session = savepoint->session;
-    int left_open = session->writes->nested - savepoint->nested;
+    struct transaction *transaction = savepoint->transaction;
+    int left_open = transaction->writes->nested - savepoint->nested;
 
-    writes_savepoint_to_level(session->writes);
+    writes_savepoint_to_level(transaction->writes);
     do {
         if (savepoint->returned)
-            records_merge_level(session);
+            records_merge_level(transaction);
         else
-            records_drop_level(session);
+            records_drop_level(transaction);
     } while (left_open-- > 0);
 }
 
@@ -65,16 +65,16 @@ static void end(void *data)
 
 void savepoint_run(struct request_context *context, gem_callback *body)
 {
-    gem_session *session = session_current();
+    struct transaction *transaction = transaction_current();
     struct savepoint savepoint = {.context = context,
                                   .body = body,
-                                  .session = session,
-                                  .nested = session->writes->nested,
+                                  .transaction = transaction,
+                                  .nested = transaction->writes->nested,
                                   .response = response_save(&context->request->response),
                                   .actions_size = context->request->actions.size,
                                   .web_session = web_session_save(context),
                                   .asked = context->asked};
 
-    writes_open_savepoint(session->writes);
+    writes_open_savepoint(transaction->writes);
     gem_ensure(run_body, end, &savepoint);
 }

@@ -14,7 +14,7 @@
 
 #include "db/core/log.h"
 #include "db/core/value.h"
-#include "db/session/session.h"
+#include "db/transaction/transaction.h"
 #include "fcgi-worker/http/request.h"
 #include "fcgi-worker/tasks/task_registry.h"
 #include "fcgi-worker/web/csrf.h"
@@ -163,11 +163,11 @@ static void require_outermost(const char *function)
  */
 static void lock(gem_object *object)
 {
-    gem_session *session = session_current();
+    struct transaction *transaction = transaction_current();
 
-    if (session->pin_floor != UNPINNED && gem_own_lock(object) != GEM_WRITE_LOCK) {
-        session->wanted = (struct lock_wish){id_of(object), GEM_WRITE_LOCK, INT64_MAX};
-        session_set_back(session, SETBACK_LOCKED);
+    if (transaction->session->pin_floor != UNPINNED && gem_own_lock(object) != GEM_WRITE_LOCK) {
+        transaction->root->wanted = (struct lock_wish){id_of(object), GEM_WRITE_LOCK, INT64_MAX};
+        transaction_set_back(transaction, SETBACK_LOCKED);
     }
     gem_lock_wait(object, GEM_WRITE_LOCK, INT64_MAX);
 }

@@ -3,7 +3,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "db/session/session.h"
+#include "db/transaction/transaction.h"
 #include "tests/concurrency/rivals.h"
 
 enum {
@@ -297,7 +297,7 @@ START_TEST(a_million_read_locks_are_held_listed_and_released)
     for (uint64_t done = 0; done < MILLION; done += BATCH) {
         for (uint64_t i = 0; i < BATCH; i++)
             ids[i] = gem_id(box) + done + i;
-        locks_ask(first, ids, BATCH, GEM_READ_LOCK, answers);
+        locks_ask(transaction_of(first), ids, BATCH, GEM_READ_LOCK, answers);
     }
     ck_assert_uint_eq(gem_own_locks(GEM_READ_LOCK).count, MILLION);
     IN(second, ck_assert_uint_eq(gem_all_locks(GEM_READ_LOCK).count, MILLION));

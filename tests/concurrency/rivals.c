@@ -1,7 +1,7 @@
 /* Three sessions, and what they see as text. */
 #include "tests/concurrency/rivals.h"
 
-#include "db/session/session.h"
+#include "db/transaction/transaction.h"
 
 gem_session *first;
 gem_session *second;

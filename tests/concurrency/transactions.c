@@ -1,5 +1,5 @@
 /* Modes, nested levels, continuing, the conflict dictionary and before-commit hooks. */
-#include "db/session/records.h"
+#include "db/transaction/records.h"
 #include "tests/concurrency/rivals.h"
 
 static gem_object *box;
@@ -327,7 +327,7 @@ START_TEST(too_many_writes_for_one_commit_are_an_error_that_loses_nothing)
     /* Through the public functions, so many writes would take several times as long. */
     for (uint64_t i = 0; i < COMMIT_WRITE_LIMIT; i++) {
         store_u64(subkey, i);
-        records_delete(first, (struct key){gem_id(other), subkey, sizeof subkey});
+        records_delete(transaction_of(first), (struct key){gem_id(other), subkey, sizeof subkey});
     }
     gem_set_option(GEM_OPTION_SPACE_SIZE, INT64_MAX);
     test_raises(commit, NULL, GEM_LIMIT_ERROR, "write 4000000 records");

@@ -5,7 +5,7 @@
 #include <unistd.h>
 
 #include "db/objects/marks.h"
-#include "db/session/condemned.h"
+#include "db/transaction/condemned.h"
 #include "tests/support/objects.h"
 
 enum {
@@ -58,19 +58,19 @@ static void drop(const char *name)
 
 static bool is_under_sentence(void)
 {
-    return records_get(session_for_reading(), SENTENCE_KEY, READ_SETTLED) != NULL;
+    return records_get(transaction_for_reading(), SENTENCE_KEY, READ_SETTLED) != NULL;
 }
 
 static int count_records(void)
 {
-    gem_session *session = session_for_reading();
+    struct view *view = &transaction_for_reading()->view;
     struct range range = {key_of(ID_COLLECTOR), KEY_END};
     struct held_key next;
     int count = 0;
 
-    for (const struct cached *entry; (entry = fetch_first(session, range, false)) != NULL;) {
-        count += entry->node.key.id != ID_HIGHEST;
-        range.from = key_hold_next(&next, entry->node.key);
+    for (struct key key; view_seek(view, range, false, &key) != NULL;) {
+        count += key.id != ID_HIGHEST;
+        range.from = key_hold_next(&next, key);
     }
     return count;
 }

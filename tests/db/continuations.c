@@ -1,5 +1,5 @@
 /* Continuation transactions. */
-#include "db/session/pipeline.h"
+#include "db/transaction/pipeline.h"
 #include "tests/support/objects.h"
 
 static gem_object *named(const char *name)
@@ -385,19 +385,20 @@ START_TEST(only_the_stone_judges_a_gems_unanswered_commits)
     gem_session *gem = session_new(NULL, test_repository()->path, "gem");
     struct pipeline *pipeline = pipeline_new(gem);
     ck_assert(pipeline_login(pipeline));
-    ck_assert(pipeline_begin(pipeline, GEM_SERIALIZABLE, false, &gem->own_holdings));
-    gem_use(gem);
+    struct transaction *transaction = transaction_new(gem);
+    ck_assert(pipeline_begin(pipeline, transaction, GEM_SERIALIZABLE, false, &gem->holdings));
+    transaction_use(transaction);
     copy_other(NULL);
     if (refused) {
         gem_use(plain);
         set_other(1);
         gem_use(gem);
     }
-    ck_assert_uint_ne(pipeline_submit(pipeline, NULL), 0);
-    pipeline_end(pipeline);
+    ck_assert_uint_ne(pipeline_submit(pipeline, transaction, NULL), 0);
+    transaction_end(transaction, false);
 
-    ck_assert(pipeline_begin(pipeline, GEM_SERIALIZABLE, false, &gem->own_holdings));
-    ck_assert(writes_any_sent(gem->writes));
+    ck_assert(pipeline_begin(pipeline, transaction, GEM_SERIALIZABLE, false, &gem->holdings));
+    ck_assert_uint_lt(transaction->view.own_sequence, gem->sequence);
     ck_assert_int_eq(gem_commit_continuation(cart, GEM_LATEST), refused);
     talloc_free(gem);
 }

@@ -3,7 +3,7 @@
 #include <unistd.h>
 
 #include "db/session/probe.h"
-#include "db/session/session.h"
+#include "db/transaction/transaction.h"
 #include "tests/support/objects.h"
 
 /* Most tests run twice: through shared memory, and through the socket alone. */
@@ -201,7 +201,7 @@ START_TEST(a_read_set_past_its_bound_still_finds_conflicts)
     ck_assert(!gem_next(gem_scan_where(gem_scan(dict), GEM_FROM, "")));
     for (int i = 0; i < 10000; i++)
         ck_assert(!gem_has(dict, gem_format("%1000d", i)));
-    ck_assert_uint_lt(reader->reads.operations.size, (size_t)10000 * 1000);
+    ck_assert_uint_lt(transaction_of(reader)->reads.footprint.operations.size, (size_t)10000 * 1000);
     gem_set(gem_root(), "done", 1);
     gem_use(writer);
     gem_set(dict, "new", 1);
@@ -234,7 +234,7 @@ START_TEST(invariant_3_a_new_stone_voids_the_old_feed)
     test_publish("box", test_box(1));
     test_kill_stone();
     /* Without a look at the socket, as a busy gem would take its view. */
-    ck_assert(!view_take(idle));
+    ck_assert(!view_take(&transaction_of(idle)->view));
 }
 
 struct tally {

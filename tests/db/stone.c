@@ -8,8 +8,8 @@
 
 #include "db/core/home.h"
 #include "db/session/probe.h"
-#include "db/session/session.h"
 #include "db/store/repository.h"
+#include "db/transaction/transaction.h"
 #include "db/wire/continuations.h"
 #include "tests/support/objects.h"
 
@@ -276,12 +276,13 @@ START_TEST(invariant_8_a_malformed_continuation_is_not_stored)
 
     struct buffer *message = channel_begin(bad->link->channel, MESSAGE_COMMIT);
     write_varint(message, bad->sequence + 1);
-    write_varint(message, bad->view);
+    write_varint(message, transaction_of(bad)->view.commit);
     buffer_add(message, (const uint8_t[3]){0}, 3);
-    write_operation(message, &(struct operation){.code = OPERATION_PUT,
-                                                 .key = continuation_key(&room, CONTINUATION_PIN,
-                                                                         _i == 3 ? 0 : 2, bad->view, 1),
-                                                 .bytes = buffer_slice(&record)});
+    write_operation(message,
+                    &(struct operation){.code = OPERATION_PUT,
+                                        .key = continuation_key(&room, CONTINUATION_PIN, _i == 3 ? 0 : 2,
+                                                                transaction_of(bad)->view.commit, 1),
+                                        .bytes = buffer_slice(&record)});
     channel_end(bad->link->channel);
     ck_assert(!view_await_stone(bad));
     ASSERT_CONTAINS(bad->link->failure, "malformed");
@@ -299,7 +300,7 @@ START_TEST(invariant_8_a_session_that_never_reads_does_not_stall_the_rest)
     /* Answered in full, these would be 1 GB. */
     for (int i = 0; i < 5000; i++) {
         struct buffer *question = channel_begin(deaf->link->channel, MESSAGE_FETCH);
-        write_varint(question, deaf->view);
+        write_varint(question, transaction_of(deaf)->view.commit);
         write_range(question, (struct range){{ID_ROOT, (const uint8_t *)"\3large", 6}, KEY_END});
         buffer_add(question, "\0\1", 2);
         channel_end(deaf->link->channel);

@@ -2,7 +2,7 @@
 #include <gempool.h>
 
 #include "db/objects/system_objects.h"
-#include "db/session/records.h"
+#include "db/transaction/records.h"
 #include "tests/sites/visitor.h"
 
 static int64_t filed_under(const char *name)
@@ -19,7 +19,7 @@ static int records_of(uint64_t id)
     int count = 0;
 
     gem_abort();
-    for (; records_seek(session_current(), range, false, &found, READ_UNNOTICED) != NULL; count++)
+    for (; records_seek(transaction_current(), range, false, &found, READ_UNNOTICED) != NULL; count++)
         range.from = key_hold_next(&next, found.key);
     return count;
 }

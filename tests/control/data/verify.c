@@ -38,7 +38,7 @@ static void make_objects(void)
 
 static void put(struct key key, gem_value value)
 {
-    records_put_values(session, key, &value, 1);
+    records_put_values(transaction_of(session), key, &value, 1);
 }
 
 static struct key first_under(gem_object *object, enum subkey_tag tag)
@@ -46,13 +46,13 @@ static struct key first_under(gem_object *object, enum subkey_tag tag)
     static struct held_key at;
     struct range range = {tagged_key(id_of(object), tag), key_of(id_of(object) + 1)};
 
-    ck_assert_ptr_nonnull(records_seek(session, range, false, &at, READ_SETTLED));
+    ck_assert_ptr_nonnull(records_seek(transaction_of(session), range, false, &at, READ_SETTLED));
     return at.key;
 }
 
 static void put_person(int number, gem_value value)
 {
-    records_put_values(session, key_of(id_of(person(number))),
+    records_put_values(transaction_of(session), key_of(id_of(person(number))),
                        (gem_value[]){gem_int(GEM_OBJECT), gem_string("Box"), gem_string("value"), value}, 4);
 }
 
@@ -65,18 +65,18 @@ static struct key size_of(gem_object *collection)
 
 MISUSE(dangling_slot, put_person(3, DANGLING))
 MISUSE(dangling_element, put(first_under(array, SUBKEY_INTEGER), DANGLING))
-MISUSE(lost_object, records_delete(session, key_of(id_of(bag))))
+MISUSE(lost_object, records_delete(transaction_of(session), key_of(id_of(bag))))
 MISUSE(dict_size, put(size_of(people), gem_int(PEOPLE + 1)))
 MISUSE(bag_size, put(size_of(bag), gem_int(PEOPLE / 2)))
-MISUSE(lost_queue_element, records_delete(session, first_under(queue, SUBKEY_ENTRY)))
-MISUSE(hole, records_delete(session, first_under(array, SUBKEY_INTEGER)),
+MISUSE(lost_queue_element, records_delete(transaction_of(session), first_under(queue, SUBKEY_ENTRY)))
+MISUSE(hole, records_delete(transaction_of(session), first_under(array, SUBKEY_INTEGER)),
        put(size_of(array), gem_int(PEOPLE - 1)))
 MISUSE(changed_unseen, put_person(3, gem_int(1000)))
-MISUSE(lost_entry, records_delete(session, first_under(by_age, SUBKEY_ENTRY)))
+MISUSE(lost_entry, records_delete(transaction_of(session), first_under(by_age, SUBKEY_ENTRY)))
 MISUSE(wrong_entry, put(first_under(by_age, SUBKEY_ENTRY), gem_reference(person(9))))
 MISUSE(spare_entry, put((struct key){id_of(by_age), (const uint8_t *)"\4spare", 6}, gem_int(1)))
-MISUSE(lost_dependency, records_delete(session, first_under(person(3), SUBKEY_BOOKKEEPING)))
-MISUSE(lost_registration, records_delete(session, first_under(people, SUBKEY_BOOKKEEPING)))
+MISUSE(lost_dependency, records_delete(transaction_of(session), first_under(person(3), SUBKEY_BOOKKEEPING)))
+MISUSE(lost_registration, records_delete(transaction_of(session), first_under(people, SUBKEY_BOOKKEEPING)))
 MISUSE(false_registration, put((struct key){id_of(bag), (const uint8_t *)"\0x", 2}, gem_reference(by_age)))
 MISUSE(malformed, put(key_of(id_of(person(3))), gem_int(99)))
 
@@ -138,7 +138,7 @@ static bool until_sentenced(void *data)
 
     gem_abort();
 
-    bool sentenced = records_get(data, SENTENCE_KEY, READ_SETTLED) != NULL;
+    bool sentenced = records_get(transaction_of(data), SENTENCE_KEY, READ_SETTLED) != NULL;
     gem_use(caller);
     return !sentenced;
 }

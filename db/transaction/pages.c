@@ -1,5 +1,5 @@
 /* Writes, replays and validates pages. */
-#include "db/session/pages.h"
+#include "db/transaction/pages.h"
 
 #include "db/core/log.h"
 #include "db/core/value.h"
@@ -12,21 +12,21 @@ static void check_size(size_t size)
 }
 
 /* The collector is to keep the object. *last is the one before: the same often comes many times in a row. */
-static void refer_to(gem_session *session, struct buffer *references, uint64_t id, uint64_t *last)
+static void refer_to(struct transaction *transaction, struct buffer *references, uint64_t id, uint64_t *last)
 {
-    if (id != *last && id >= ID_FIRST_FREE && writes_creation(session->writes, id) == NULL)
+    if (id != *last && id >= ID_FIRST_FREE && writes_creation(transaction->writes, id) == NULL)
         write_value(references, gem_reference(handle_of(id)));
     *last = id;
 }
 
-static void write_writes(gem_session *session, struct buffer *sections, struct buffer *references)
+static void write_writes(struct transaction *transaction, struct buffer *sections, struct buffer *references)
 {
     const struct write *write;
     uint64_t last = 0;
 
-    commit_mark_reachable(session);
-    TAILQ_FOREACH (write, &writes_top(session->writes)->writes, in_layer) {
-        if (!commit_carries(write))
+    commit_mark_reachable(transaction);
+    TAILQ_FOREACH (write, &writes_top(transaction->writes)->writes, in_layer) {
+        if (!write_is_carried(write))
             continue;
 
         struct operation operation = operation_of_write(write);
@@ -35,13 +35,13 @@ static void write_writes(gem_session *session, struct buffer *sections, struct b
         write_operation(&sections[SECTION_WRITES], &operation);
         if (write->creates)
             write_varint(&sections[SECTION_NEW], operation.key.id);
-        refer_to(session, references, operation.key.id, &last);
+        refer_to(transaction, references, operation.key.id, &last);
         for (uint64_t id; read_next_reference(&values, &id);)
-            refer_to(session, references, id, &last);
+            refer_to(transaction, references, id, &last);
     }
 }
 
-void page_write(gem_session *session, struct buffer *record, int64_t parent)
+void page_write(struct transaction *transaction, struct buffer *record, int64_t parent)
 {
     TALLOC_CTX *temporary = must(talloc_new(record->owner));
     struct buffer sections[SECTION_COUNT];
@@ -50,19 +50,20 @@ void page_write(gem_session *session, struct buffer *record, int64_t parent)
 
     for (int i = 0; i < SECTION_COUNT; i++)
         sections[i] = references;
-    write_writes(session, sections, &references);
-    for (struct relied *relied = keymap_first(&session->relied); relied != NULL;
+    write_writes(transaction, sections, &references);
+    for (struct relied *relied = keymap_first(&transaction->relied); relied != NULL;
          relied = keymap_next(relied)) {
         write_reliance(&sections[SECTION_UPKEEP], relied->node.key, relied->on & ~RELY_ON_STATE);
         write_reliance(&sections[SECTION_READS], relied->node.key, relied->on & RELY_ON_STATE);
         /* A live object keeps up the index of a collection that nothing leads to, until that is collected. */
-        refer_to(session, &references, relied->node.key.id, &last);
+        refer_to(transaction, &references, relied->node.key.id, &last);
         check_size(sections[SECTION_UPKEEP].size + sections[SECTION_READS].size);
     }
-    buffer_add(&sections[SECTION_READS], session->reads.operations.data, session->reads.operations.size);
+    buffer_add(&sections[SECTION_READS], transaction->reads.footprint.operations.data,
+               transaction->reads.footprint.operations.size);
 
     write_value(record, gem_int(parent));
-    write_value(record, gem_int((int64_t)session_read_view(session)));
+    write_value(record, gem_int((int64_t)transaction->view.commit));
     for (int i = 0; i < SECTION_COUNT; i++) {
         check_size(record->size + sections[i].size + references.size);
         write_value(record, gem_bytes(sections[i].data, sections[i].size));
@@ -84,7 +85,7 @@ struct continuation_page page_read(struct slice record)
     return page;
 }
 
-void page_replay(gem_session *session, const struct continuation_page *page, bool for_good)
+void page_replay(struct transaction *transaction, const struct continuation_page *page, bool for_good)
 {
     struct operation operation;
 
@@ -92,13 +93,13 @@ void page_replay(gem_session *session, const struct continuation_page *page, boo
          read_operation(&reader, &operation);) {
         if (for_good && operation.code == OPERATION_APPEND) {
             operation.key.size -= APPEND_SUFFIX;
-            records_append(session, operation.key, operation.bytes);
+            records_append(transaction, operation.key, operation.bytes);
         } else {
-            records_apply(session, &operation);
+            records_apply(transaction, &operation);
         }
     }
     for (struct reader ids = reader_of(page->sections[SECTION_NEW]); ids.left > 0;)
-        records_mark_new(session, read_varint(&ids));
+        records_mark_new(transaction, read_varint(&ids));
 }
 
 static const gem_conflict_kind kind_of_section[] = {[SECTION_WRITES] = GEM_WRITE_WRITE,
@@ -106,61 +107,47 @@ static const gem_conflict_kind kind_of_section[] = {[SECTION_WRITES] = GEM_WRITE
                                                     [SECTION_READS] = GEM_READ_WRITE};
 
 /* The writes come first, and a key that is both read and written is listed once. */
-static void note_conflict(gem_session *session, struct keymap *noted, gem_conflict_kind kind, struct key key)
+static void note_conflict(struct transaction *transaction, struct keymap *noted, gem_conflict_kind kind,
+                          struct key key)
 {
     if (keymap_find(noted, key) != NULL)
         return;
     keymap_add(noted, key, sizeof(struct keynode));
-    buffer_add_byte(&session->conflicts, (uint8_t)kind);
-    write_key(&session->conflicts, key);
+    buffer_add_byte(&transaction->conflicts, (uint8_t)kind);
+    write_key(&transaction->conflicts, key);
 }
 
-static void check_with_stone(gem_session *session, const struct continuation_page *pages, size_t count,
-                             struct keymap *noted)
+static void check_with_stone(struct transaction *transaction, const struct continuation_page *pages,
+                             size_t count, struct keymap *noted)
 {
-    struct reader answer;
     struct conflict conflict;
 
-    if (!link_up(session->link))
-        session_lost(session);
-
-    struct buffer *question = channel_begin(session->link->channel, MESSAGE_CHECK);
+    struct buffer *question = view_begin_question(&transaction->view, MESSAGE_CHECK);
     for (size_t i = 0; i < count * SECTION_NEW; i++) {
         /* The commit will check a page made on its own view, and a request that loses there can be rerun. */
         const struct continuation_page *page = &pages[i % count];
         write_varint(question, page->view);
-        write_sized(question, page->view < session->view ? page->sections[i / count] : (struct slice){0});
+        write_sized(question,
+                    page->view < transaction->view.commit ? page->sections[i / count] : (struct slice){0});
     }
-    channel_end(session->link->channel);
-    if (!link_ask(session->link, MESSAGE_CHECK, &answer))
-        session_lost(session);
 
+    struct reader answer = view_ask(&transaction->view, MESSAGE_CHECK);
     uint64_t newest = read_varint(&answer);
     for (size_t i = 0; i < count * SECTION_NEW; i++) {
         if (read_byte(&answer) == 0)
             gem_raise(GEM_DEAD_OBJECT, CONTINUATION_GONE);
         for (struct reader found = reader_of(read_sized(&answer)); read_conflict(&found, &conflict);) {
-            note_conflict(session, noted, kind_of_section[i / count], conflict.key);
+            note_conflict(transaction, noted, kind_of_section[i / count], conflict.key);
             /* The commit that it lost to may not be durable yet (invariant 1). */
-            session->newest_seen = newest;
+            transaction->newest_seen = newest;
         }
     }
 }
 
-/* A gem's unanswered commits are passed over: they may be refused, and the stone knows of those that are not.
- */
-static const struct written *first_own_write(gem_session *session, struct range range)
-{
-    struct written *written = keymap_start(&session->writes->keys, range, false);
-
-    while (written != NULL && written->newest->layer->sequence != 0)
-        written = keymap_step(written, range, false);
-    return written;
-}
-
-/* The pages come after the open transaction's own writes, which they never saw. */
-static void check_with_own_writes(gem_session *session, struct slice operations, enum section section,
-                                  struct keymap *noted)
+/* The pages come after the open transaction's own writes, which they never saw. A gem's unanswered commits
+ * are passed over: they may be refused, and the stone knows of those that are not. */
+static void check_with_own_writes(struct transaction *transaction, struct slice operations,
+                                  enum section section, struct keymap *noted)
 {
     struct operation operation;
     struct held_key next;
@@ -172,15 +159,15 @@ static void check_with_own_writes(gem_session *session, struct slice operations,
             operation.end = key_hold_next(&next, operation.key);
 
         const struct written *written =
-            first_own_write(session, (struct range){operation.key, operation.end});
+            keymap_start(&transaction->writes->keys, (struct range){operation.key, operation.end}, false);
         if (written != NULL)
-            note_conflict(session, noted, kind_of_section[section], written->node.key);
+            note_conflict(transaction, noted, kind_of_section[section], written->node.key);
     }
 }
 
-static bool add_fits(gem_session *session, const struct operation *add, enum reading reading)
+static bool add_fits(struct transaction *transaction, const struct operation *add, enum reading reading)
 {
-    int64_t sum = record_sum(records_get(session, add->key, reading));
+    int64_t sum = record_sum(records_get(transaction, add->key, reading));
 
     return sum >= add->least && !__builtin_add_overflow(sum, add->delta, &sum);
 }
@@ -197,35 +184,35 @@ static size_t size_of_checks(const struct continuation_page *page)
            page->sections[SECTION_READS].size;
 }
 
-bool pages_check(gem_session *session, const struct continuation_page *pages, size_t count,
+bool pages_check(struct transaction *transaction, const struct continuation_page *pages, size_t count,
                  const struct continuation_page *merged)
 {
     struct keymap *noted = must(talloc_zero(gem_context(), struct keymap));
-    size_t size = session->assertions.size;
+    size_t size = transaction->assertions.size;
     struct operation operation;
 
     talloc_set_destructor(noted, free_noted);
     for (size_t i = 0; i < count; i++)
         check_size(size += size_of_checks(&pages[i]) + (size_t)4 * VARINT_LIMIT);
-    commit_note_result(session, GEM_RESULT_NONE, (struct slice){0});
-    check_with_stone(session, pages, count, noted);
+    commit_note_result(transaction, GEM_RESULT_NONE, (struct slice){0});
+    check_with_stone(transaction, pages, count, noted);
     for (size_t i = 0; i < count * SECTION_NEW; i++)
-        check_with_own_writes(session, pages[i % count].sections[i / count], i / count, noted);
+        check_with_own_writes(transaction, pages[i % count].sections[i / count], i / count, noted);
     for (struct reader reader = reader_of(merged->sections[SECTION_WRITES]);
          read_operation(&reader, &operation);) {
         /* A yes is checked again by the floor. A no rests on the sum itself. */
-        if (operation.code == OPERATION_ADD && !add_fits(session, &operation, READ_SETTLED) &&
-            !add_fits(session, &operation, READ_ASSERTED))
-            note_conflict(session, noted, GEM_RC_WRITE_WRITE, operation.key);
+        if (operation.code == OPERATION_ADD && !add_fits(transaction, &operation, READ_SETTLED) &&
+            !add_fits(transaction, &operation, READ_ASSERTED))
+            note_conflict(transaction, noted, GEM_RC_WRITE_WRITE, operation.key);
     }
     talloc_free(noted);
-    if (session->conflicts.size > 0) {
-        session->result = GEM_RESULT_FAILURE;
+    if (transaction->conflicts.size > 0) {
+        transaction->result = GEM_RESULT_FAILURE;
         return false;
     }
     for (size_t i = 0; i < count; i++) {
         for (enum section section = SECTION_UPKEEP; section <= SECTION_READS; section++)
-            buffer_add(&session->assertions, pages[i].sections[section].data,
+            buffer_add(&transaction->assertions, pages[i].sections[section].data,
                        pages[i].sections[section].size);
     }
     return true;

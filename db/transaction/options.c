@@ -1,7 +1,7 @@
 /* A session's options. */
 #include <inttypes.h>
 
-#include "db/session/session.h"
+#include "db/transaction/transaction.h"
 
 enum {
     SMALLEST_SPACE = 64 << 10
@@ -21,10 +21,11 @@ void gem_set_option(gem_option option, int64_t value)
 
     switch (option) {
     case GEM_OPTION_ISOLATION:
-        if (session->has_read)
+        if (transaction_current()->has_read)
             gem_raise_hint(GEM_USAGE_ERROR, "set it straight after a login, commit or abort",
                            "the isolation cannot change once the transaction has read");
-        session->isolation = (gem_isolation)within(value, GEM_SNAPSHOT, GEM_SERIALIZABLE, "the isolation");
+        transaction_current()->isolation =
+            (gem_isolation)within(value, GEM_SNAPSHOT, GEM_SERIALIZABLE, "the isolation");
         break;
     case GEM_OPTION_CACHE_SIZE:
         session->cache->limit = (size_t)within(value, 0, INT64_MAX, "the cache size");
@@ -57,7 +58,7 @@ int64_t gem_get_option(gem_option option)
 
     switch (option) {
     case GEM_OPTION_ISOLATION:
-        return session->isolation;
+        return transaction_current()->isolation;
     case GEM_OPTION_CACHE_SIZE:
         return (int64_t)session->cache->limit;
     case GEM_OPTION_SPACE_SIZE:

@@ -1,5 +1,5 @@
 /* The layers share one ordered map, so a lookup costs the same however many there are. */
-#include "db/session/writes.h"
+#include "db/transaction/writes.h"
 
 #include <stdlib.h>
 
@@ -10,7 +10,6 @@ static void push_layer(struct writes *writes)
     struct layer *layer = must(talloc_zero(writes, struct layer));
 
     TAILQ_INIT(&layer->writes);
-    layer->dependencies.owner = layer;
     TAILQ_INSERT_TAIL(&writes->layers, layer, link);
 }
 
@@ -126,11 +125,13 @@ void writes_lower(struct write *write)
     TAILQ_INSERT_TAIL(&write->layer->writes, write, in_layer);
 }
 
-void writes_discard(struct writes *writes)
+void writes_clear(struct writes *writes)
 {
     while (writes->nested > 0)
         writes_unnest(writes);
     empty_layer(writes, writes->outermost);
+    while (TAILQ_FIRST(&writes->layers) != writes->outermost)
+        drop_layer(writes, TAILQ_FIRST(&writes->layers));
 }
 
 struct write *writes_creation(struct writes *writes, uint64_t id)
@@ -141,52 +142,22 @@ struct write *writes_creation(struct writes *writes, uint64_t id)
 
     while (write != NULL && !write->creates)
         write = write->older;
-    return write != NULL && write->layer->sequence == 0 && !write->layer->settled ? write : NULL;
+    return write != NULL && !write->layer->settled ? write : NULL;
+}
+
+bool writes_settled_creation(struct writes *writes, uint64_t id)
+{
+    const struct write *write =
+        TAILQ_FIRST(&writes->layers)->settled ? writes_find(writes, key_of(id)) : NULL;
+
+    while (write != NULL && !(write->creates && write->layer->settled))
+        write = write->older;
+    return write != NULL;
 }
 
 void writes_settle(struct writes *writes)
 {
     writes_top(writes)->settled = true;
-    writes_seal(writes, 0);
-}
-
-void writes_seal(struct writes *writes, uint64_t sequence)
-{
-    writes_top(writes)->sequence = sequence;
     push_layer(writes);
     writes->outermost = writes_top(writes);
-}
-
-void writes_retire(struct writes *writes, uint64_t sequence)
-{
-    while (writes_any_sent(writes) && TAILQ_FIRST(&writes->layers)->sequence <= sequence)
-        drop_layer(writes, TAILQ_FIRST(&writes->layers));
-}
-
-static bool depends_on_any(const struct layer *layer, const struct receipt *refused)
-{
-    const uint64_t *sequences = (const uint64_t *)layer->dependencies.data;
-
-    for (size_t i = 0; i < layer->dependencies.size / sizeof *sequences; i++) {
-        if (receipt_has(refused, sequences[i]))
-            return true;
-    }
-    return false;
-}
-
-void writes_refuse(struct writes *writes, uint64_t sequence)
-{
-    struct receipt refused = {0}; /* used as a set of sequence numbers */
-    struct layer *layer;
-    struct layer *next;
-
-    TAILQ_FOREACH_SAFE (layer, &writes->layers, link, next) {
-        if (layer->sequence == 0 || (layer->sequence > sequence && refused.last == 0))
-            break;
-        if (layer->sequence == sequence || depends_on_any(layer, &refused)) {
-            refused.last = refused.last == 0 ? sequence - 1 : refused.last;
-            receipt_note(&refused, layer->sequence, true);
-            drop_layer(writes, layer);
-        }
-    }
 }

@@ -2,8 +2,8 @@
  * Ranges that the transaction has emptied. Without them, taking the first element again and again would step
  * over all those taken before. All zeros is none.
  */
-#ifndef DB_SESSION_HOLLOWS_H
-#define DB_SESSION_HOLLOWS_H
+#ifndef DB_TRANSACTION_EMPTY_RANGES_H
+#define DB_TRANSACTION_EMPTY_RANGES_H
 
 #include "db/wire/keymap.h"
 

@@ -1,5 +1,5 @@
 /* Keeps one empty range for each object. */
-#include "db/session/empty_ranges.h"
+#include "db/transaction/empty_ranges.h"
 
 struct empty_range {
     struct keynode object;

@@ -1,10 +1,6 @@
-/*
- * What a session has written and its view does not show yet, as a stack of layers. The open transaction has
- * one for each of its levels. Under those, in a gem, are commits that have been sent, which later requests
- * build on.
- */
-#ifndef DB_SESSION_WRITES_H
-#define DB_SESSION_WRITES_H
+/* What a transaction has written, as a stack of layers: one for each of its levels and savepoints. */
+#ifndef DB_TRANSACTION_WRITES_H
+#define DB_TRANSACTION_WRITES_H
 
 #include <bsd/sys/queue.h>
 
@@ -36,9 +32,6 @@ struct written {
 struct layer {
     TAILQ_ENTRY(layer) link;
     TAILQ_HEAD(, write) writes;
-    uint64_t sequence;          /* 0 until it is sent */
-    struct buffer dependencies; /* the sequence numbers, as uint64_t, of the sent layers that it read */
-    uint64_t read_in;           /* the transaction that last came to depend on it */
     bool creates;
     bool settled; /* it lies under the open transaction, and is never sent: see writes_settle */
 };
@@ -61,6 +54,12 @@ static inline struct operation operation_of_write(const struct write *write)
                                   write->record != NULL ? record_slice(write->record) : (struct slice){0},
                               .delta = write->delta,
                               .least = write->least};
+}
+
+/* After commit_mark_reachable: whether a commit would send the write. */
+static inline bool write_is_carried(const struct write *write)
+{
+    return write->reached || !write->layer->creates;
 }
 
 struct writes *writes_new(TALLOC_CTX *owner);
@@ -92,27 +91,16 @@ void writes_savepoint_to_level(struct writes *writes);
 /* Moves a write of the top layer to the end of the one below, which has no write of that key. */
 void writes_lower(struct write *write);
 
-/* Leaves the open transaction one empty layer. Its dependencies stay: what was read was still read. */
-void writes_discard(struct writes *writes);
+/* Drops every layer's writes, and leaves one empty layer. */
+void writes_clear(struct writes *writes);
 
 /* The write that creates an object in the open transaction, or NULL. */
 struct write *writes_creation(struct writes *writes, uint64_t id);
 
+/* Whether a settled layer creates the object. */
+bool writes_settled_creation(struct writes *writes, uint64_t id);
+
 /* Makes the top layer part of what the open transaction starts from, and opens a new one. */
 void writes_settle(struct writes *writes);
-
-/* Marks the top layer as sent, and opens a new one. */
-void writes_seal(struct writes *writes, uint64_t sequence);
-
-/* Drops the sent layers up to a sequence number, which the view now accounts for. */
-void writes_retire(struct writes *writes, uint64_t sequence);
-
-/* Drops a sent layer that was refused, and those that built on it, which will be. */
-void writes_refuse(struct writes *writes, uint64_t sequence);
-
-static inline bool writes_any_sent(const struct writes *writes)
-{
-    return TAILQ_FIRST(&writes->layers)->sequence != 0;
-}
 
 #endif

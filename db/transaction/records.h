@@ -2,10 +2,10 @@
  * The ordered map as the current transaction sees it: its own writes over its view. Objects are built from
  * this. A record that is returned lasts until the next call here, unless it is lent. Any of them may raise.
  */
-#ifndef DB_SESSION_RECORDS_H
-#define DB_SESSION_RECORDS_H
+#ifndef DB_TRANSACTION_RECORDS_H
+#define DB_TRANSACTION_RECORDS_H
 
-#include "db/session/session.h"
+#include "db/transaction/transaction.h"
 
 /* No record may be larger: a commit has to carry it. */
 #define RECORD_LIMIT ((size_t)192 << 20)
@@ -17,11 +17,14 @@ enum reading {
 };
 
 /* The key's record, or NULL. */
-struct record *records_get(gem_session *session, struct key key, enum reading reading);
+struct record *records_get(struct transaction *transaction, struct key key, enum reading reading);
 
 /* The first record of a range within one object, in that direction, and its key; or NULL. */
-struct record *records_seek(gem_session *session, struct range range, bool reverse, struct held_key *found,
-                            enum reading reading);
+struct record *records_seek(struct transaction *transaction, struct range range, bool reverse,
+                            struct held_key *found, enum reading reading);
+
+/* Whether any key of a range has been written over the view. */
+bool records_any_written(struct transaction *transaction, struct range range);
 
 enum reliance {
     RELY_ON_KEY = 1,    /* the upkeep of an index read this key, */
@@ -35,16 +38,17 @@ struct relied {
 };
 
 /* Makes the commit fail, under either isolation, if another has changed that. */
-void records_rely_on(gem_session *session, struct key key, enum reliance reliance);
+void records_rely_on(struct transaction *transaction, struct key key, enum reliance reliance);
 
 /* Appends the assertions that reliances on a key stand for. */
 void write_reliance(struct buffer *operations, struct key key, unsigned on);
 
-void records_put(gem_session *session, struct key key, struct slice bytes);
-void records_delete(gem_session *session, struct key key);
+void records_put(struct transaction *transaction, struct key key, struct slice bytes);
+void records_delete(struct transaction *transaction, struct key key);
 
-/* Puts a record of these values. It uses the session's scratch buffer. */
-void records_put_values(gem_session *session, struct key key, const gem_value *values, size_t count);
+/* Puts a record of these values. It uses the transaction's scratch buffer. */
+void records_put_values(struct transaction *transaction, struct key key, const gem_value *values,
+                        size_t count);
 
 struct addition {
     int64_t delta;
@@ -55,34 +59,34 @@ struct addition {
 #define ADDING(amount) ((struct addition){.delta = (amount), .least = INT64_MIN})
 
 /* Adds to the sum that the key's record begins with. It reads nothing, and merges with other adds. */
-void records_add(gem_session *session, struct key key, struct addition addition);
+void records_add(struct transaction *transaction, struct key key, struct addition addition);
 
 /* Puts a record after every other under the prefix. Until it commits, its key is a stand-in. */
-void records_append(gem_session *session, struct key prefix, struct slice bytes);
+void records_append(struct transaction *transaction, struct key prefix, struct slice bytes);
 
 /* Puts the first record of a new object, and returns its id. */
-uint64_t records_create(gem_session *session, struct slice bytes);
+uint64_t records_create(struct transaction *transaction, struct slice bytes);
 
 /* Makes a write again as operation_of_write gave it, and marks a first record as that of a new object. */
-void records_apply(gem_session *session, const struct operation *operation);
-void records_mark_new(gem_session *session, uint64_t id);
+void records_apply(struct transaction *transaction, const struct operation *operation);
+void records_mark_new(struct transaction *transaction, uint64_t id);
 
 /* Removes every write of every layer, and gives back the space that they took. */
-void records_discard(gem_session *session);
+void records_discard(struct transaction *transaction);
 
 /* End the level that writes_nest began, keeping its writes or not. */
-void records_merge_level(gem_session *session);
-void records_drop_level(gem_session *session);
+void records_merge_level(struct transaction *transaction);
+void records_drop_level(struct transaction *transaction);
 
 /* After the space has been reset: drops the writes to persistent objects, and counts the rest again. */
-void records_keep_only_new(gem_session *session);
+void records_keep_only_new(struct transaction *transaction);
 
 /* Keeps a record until the transaction ends, or until records_take_back is given an earlier mark. */
-void records_lend(gem_session *session, struct record *record);
-size_t records_mark(const gem_session *session);
-void records_take_back(gem_session *session, size_t mark);
+void records_lend(struct transaction *transaction, struct record *record);
+size_t records_mark(const struct transaction *transaction);
+void records_take_back(struct transaction *transaction, size_t mark);
 
 /* Makes what is lent last as long as the space's context. */
-void records_keep_lent(gem_session *session);
+void records_keep_lent(struct transaction *transaction);
 
 #endif

@@ -1,5 +1,5 @@
 /* Before-commit hooks. */
-#include "db/session/records.h"
+#include "db/transaction/records.h"
 
 struct hook {
     gem_commit_hook *run;
@@ -14,13 +14,13 @@ static struct hook *hooks_of(const gem_session *session, size_t *count)
 
 static gem_session *session_to_hook(void)
 {
-    gem_session *session = session_current();
+    struct transaction *transaction = transaction_current();
 
-    if (session->in_hooks)
+    if (transaction->root->in_hooks)
         gem_raise(GEM_USAGE_ERROR, "a before-commit hook cannot add or remove hooks");
-    if (session->link->pipelined && session->standing != STANDING_NONE)
+    if (transaction->session->link->pipelined && transaction->standing != STANDING_NONE)
         gem_raise_hint(GEM_USAGE_ERROR, "do it in gem_app_init", "a request cannot add or remove hooks");
-    return session;
+    return transaction->session;
 }
 
 void gem_add_commit_hook(gem_commit_hook *hook, void *data)
@@ -44,14 +44,14 @@ void gem_remove_commit_hook(gem_commit_hook *hook, void *data)
     session->hooks.size = kept * sizeof *hooks;
 }
 
-static void merge_levels(gem_session *session)
+static void merge_levels(struct transaction *transaction)
 {
-    while (session->writes->nested > 0)
-        records_merge_level(session);
+    while (transaction->writes->nested > 0)
+        records_merge_level(transaction);
 }
 
 struct poll_of_hooks {
-    gem_session *session;
+    struct transaction *transaction;
     bool agreed;
 };
 
@@ -59,30 +59,30 @@ static void run_hooks(void *data)
 {
     struct poll_of_hooks *poll = data;
     size_t count;
-    const struct hook *hooks = hooks_of(poll->session, &count);
+    const struct hook *hooks = hooks_of(poll->transaction->session, &count);
 
     for (size_t i = 0; i < count && poll->agreed; i++) {
         poll->agreed = hooks[i].run(hooks[i].data);
-        gem_use(poll->session);
-        merge_levels(poll->session);
+        gem_use(poll->transaction->session);
+        merge_levels(poll->transaction);
     }
 }
 
 static void leave_hooks(void *data)
 {
-    ((struct poll_of_hooks *)data)->session->in_hooks = false;
+    ((struct poll_of_hooks *)data)->transaction->in_hooks = false;
 }
 
-bool hooks_prepare_commit(gem_session *session)
+bool hooks_prepare_commit(struct transaction *transaction)
 {
-    struct poll_of_hooks poll = {session, true};
+    struct poll_of_hooks poll = {transaction, true};
 
-    merge_levels(session);
-    if (session->hooks.size > 0 && commit_has_writes(session)) {
-        session->in_hooks = true;
+    merge_levels(transaction);
+    if (transaction->session->hooks.size > 0 && commit_has_writes(transaction)) {
+        transaction->in_hooks = true;
         gem_ensure(run_hooks, leave_hooks, &poll);
     }
-    if (poll.agreed && session->move_parts != NULL)
-        session->move_parts(session);
+    if (poll.agreed && transaction->move_parts != NULL)
+        transaction->move_parts(transaction);
     return poll.agreed;
 }

@@ -3,10 +3,10 @@
  * of the page under it (0 for none), its view, the four sections as bytes, and then, for the collector to
  * see, a reference to each object that it writes, refers to or relies on.
  */
-#ifndef DB_SESSION_PAGES_H
-#define DB_SESSION_PAGES_H
+#ifndef DB_TRANSACTION_PAGES_H
+#define DB_TRANSACTION_PAGES_H
 
-#include "db/session/records.h"
+#include "db/transaction/records.h"
 
 enum section {
     SECTION_WRITES, /* operations. An append keeps its stand-in key, which a later page may delete */
@@ -23,7 +23,7 @@ struct continuation_page {
 };
 
 /* Appends the open transaction, which has one level, as a page. Unreachable new objects are left out. */
-void page_write(gem_session *session, struct buffer *record, int64_t parent);
+void page_write(struct transaction *transaction, struct buffer *record, int64_t parent);
 
 /* The page points into the record. */
 struct continuation_page page_read(struct slice record);
@@ -32,13 +32,13 @@ struct continuation_page page_read(struct slice record);
  * Makes a page's writes again, in the open transaction. Its appends keep their keys, for a later page to
  * build on; or, for_good, they take their turn among the transaction's own.
  */
-void page_replay(gem_session *session, const struct continuation_page *page, bool for_good);
+void page_replay(struct transaction *transaction, const struct continuation_page *page, bool for_good);
 
 /*
  * Whether pages could be committed as part of the open transaction, as the last of those that together make
  * the writes of merged. If so, that takes over checking their reads. If not, the session's conflicts say why.
  */
-bool pages_check(gem_session *session, const struct continuation_page *pages, size_t count,
+bool pages_check(struct transaction *transaction, const struct continuation_page *pages, size_t count,
                  const struct continuation_page *merged);
 
 #endif

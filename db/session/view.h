@@ -1,0 +1,96 @@
+/*
+ * A view: the repository as of one commit. A session has any number of them, and all reading of stored
+ * records goes through one. A function that asks the stone may be switched away from meanwhile.
+ */
+#ifndef DB_SESSION_VIEW_H
+#define DB_SESSION_VIEW_H
+
+#include "db/session/session.h"
+
+/* How far a run of misses has come, and how many records to ask for next time. */
+struct read_ahead {
+    uint64_t id;
+    size_t count;
+};
+
+struct view {
+    gem_session *session;
+    uint64_t commit;
+    uint64_t own_sequence; /* it has each of the session's commits up to this one that the stone accepts */
+    uint64_t generation;   /* the session's, when it was taken */
+    bool outside;          /* of a transaction, so the stone may ask for it back. Set it before view_take */
+    bool past;             /* it is older than any pin, so the stone may have dropped its history */
+    bool pinned;
+    TAILQ_ENTRY(view) link;
+
+    struct cache *cache; /* for when the session's cache has moved on to a later commit */
+    uint64_t cache_commit;
+    uint64_t cache_generation;
+    struct read_ahead after_gets;
+    size_t after_seeks;
+    size_t after_elements;
+    struct buffer queries;
+    struct buffer last_found; /* the direction of the latest seek, and the key it found */
+};
+
+/* A view that has not been taken. Its memory hangs from the owner; release it before that is freed. */
+void view_init(struct view *view, TALLOC_CTX *owner, gem_session *session);
+
+/* Moves to the newest commit that the session may see, and pins it. False if the stone is lost. */
+bool view_take(struct view *view);
+
+/*
+ * The same for a plain session, which moves to a new stone if need be. The view is lost if that fails, or if
+ * the session had locks.
+ */
+bool view_take_anywhere(struct view *view);
+
+/* Pins the same commit as another view, which is pinned. */
+void view_share(struct view *view, struct view *other);
+
+/* Looks at the commit of another view, which must outlast this one, or at an older commit. It pins nothing.
+ */
+void view_look_back(struct view *view, const struct view *other, uint64_t commit);
+
+/* Gives up the view. A gem's stone hears of that at the next view_take or views_update_pin. */
+void view_release(struct view *view);
+
+/* Tells the stone that only the pinned views, and those from session->pin_floor on, are still needed. */
+void views_update_pin(gem_session *session);
+
+/* Waits until the stone has handled everything sent so far. False if it is lost. */
+bool view_await_stone(gem_session *session);
+
+/* Whether it went with the stone that it was taken from. */
+static inline bool view_is_lost(const struct view *view)
+{
+    return view->generation != view->session->generation;
+}
+
+/* Whether it is pinned only during a read, as in transactionless mode. */
+static inline bool view_is_transient(const struct view *view)
+{
+    return view->outside && view->session->mode == GEM_TRANSACTIONLESS;
+}
+
+/* Begins a question that rests on the view. If that is lost, it calls session_lost. */
+struct buffer *view_begin_question(const struct view *view, enum message_type type);
+
+/* Ends that question and waits. The answer lasts until the link is next used. It may call session_lost. */
+struct reader view_ask(const struct view *view, enum message_type type);
+
+/* Hangs up on a stone whose answer made no sense, and calls session_lost. */
+_Noreturn void view_distrust_stone(const struct view *view);
+
+/* fetch.c. These may raise. What they return lasts until any view of the session is next used. */
+
+/* The key's record, or NULL. *commit is no earlier than the commit that made it so. */
+struct record *view_get(struct view *view, struct key key, uint64_t *commit);
+
+/* The first record of a range, in that direction, and its key; or NULL. */
+struct record *view_seek(struct view *view, struct range range, bool reverse, struct key *found);
+
+/* Raises if the answer to a fetch says that it met damage. */
+void fetch_check(struct reader answer);
+
+#endif

@@ -1,0 +1,267 @@
+/* Merges the write layers with the view, and notes what the transaction comes to depend on. */
+#include "db/transaction/records.h"
+
+#include "db/core/log.h"
+
+enum {
+    MALLOC_OVERHEAD = 16,
+    NOTE_EMPTY_AFTER = 8 /* deleted records stepped over */
+};
+
+static bool sees_sent(const struct transaction *transaction)
+{
+    return transaction->sent.sent != NULL;
+}
+
+/* A commit that it has read from has vanished, so whatever it read next might not fit with the rest. */
+static struct sent_reader *sent_reader_of(struct transaction *transaction)
+{
+    if (transaction->sent.doomed)
+        transaction_set_back(transaction, SETBACK_REFUSED);
+    return &transaction->sent;
+}
+
+static const struct sent_write *find_sent(struct transaction *transaction, struct key key)
+{
+    return sees_sent(transaction) ? sent_find(sent_reader_of(transaction), key) : NULL;
+}
+
+static bool notes_reads(const struct transaction *transaction, enum reading reading)
+{
+    /* A view with unanswered commits on top is no snapshot, so if it reads from them all its reads are
+     * checked. */
+    return reading == READ_ASSERTED && !transaction->view.outside &&
+           (transaction->isolation == GEM_SERIALIZABLE || sees_sent(transaction));
+}
+
+static void note_seen(struct transaction *transaction, uint64_t commit, enum reading reading)
+{
+    transaction->has_read = true;
+    if (reading != READ_UNNOTICED && commit > transaction->newest_seen)
+        transaction->newest_seen = commit;
+}
+
+/* Whether a sent commit made the object, so that the view has nothing of it. */
+static bool is_newly_sent(struct transaction *transaction, uint64_t id)
+{
+    const struct sent_write *write = find_sent(transaction, key_of(id));
+
+    while (write != NULL && !write->creates)
+        write = sent_older(&transaction->sent, write);
+    return write != NULL;
+}
+
+/* The adds that lie over a record. */
+struct adds {
+    uint64_t sum;
+    const struct record *tail; /* NULL if there is no add */
+};
+
+/* The record that the transaction starts from: that of the sent commits, or else the view's. */
+static struct record *from_below(struct transaction *transaction, struct key key, enum reading reading,
+                                 struct adds *adds)
+{
+    uint64_t commit = transaction->view.commit;
+    struct record *record = NULL;
+
+    if (writes_creation(transaction->writes, key.id) != NULL)
+        return NULL;
+    if (notes_reads(transaction, reading))
+        read_set_add_key(&transaction->reads, key);
+    for (const struct sent_write *write = find_sent(transaction, key); write != NULL;
+         write = sent_older(&transaction->sent, write)) {
+        /* Only the stone knows the key that an append has been given. */
+        if (write->code == OPERATION_APPEND)
+            transaction_set_back(transaction, SETBACK_STALE);
+        if (reading != READ_UNNOTICED)
+            sent_note_read(&transaction->sent, write);
+        if (write->code != OPERATION_ADD)
+            return write->record;
+        adds->tail = write->record;
+        adds->sum += (uint64_t)write->delta;
+    }
+    if (!writes_settled_creation(transaction->writes, key.id) &&
+        (key.size == 0 || !is_newly_sent(transaction, key.id)))
+        record = view_get(&transaction->view, key, &commit);
+    note_seen(transaction, commit, reading);
+    return record;
+}
+
+struct record *records_get(struct transaction *transaction, struct key key, enum reading reading)
+{
+    const struct write *write = writes_find(transaction->writes, key);
+    struct adds adds = {0};
+
+    for (; write != NULL && write->code == OPERATION_ADD; write = write->older) {
+        adds.tail = write->record;
+        adds.sum += (uint64_t)write->delta;
+    }
+
+    struct record *record = write != NULL ? write->record : from_below(transaction, key, reading, &adds);
+    if (adds.tail == NULL)
+        return record;
+    record_release(transaction->summed);
+    transaction->summed =
+        record_of_sum((int64_t)(adds.sum + (uint64_t)record_sum(record)), record_slice(adds.tail));
+    return transaction->summed;
+}
+
+/* Narrows a range to what comes before a key in that direction, and with inclusive to the key too. */
+static struct range range_up_to(struct range range, bool reverse, struct key key, bool inclusive,
+                                struct held_key *room)
+{
+    *(reverse ? &range.from : &range.to) = reverse == inclusive ? key : key_hold_next(room, key);
+    return range;
+}
+
+/* The first key of a range that the transaction, or a sent commit that it sees, has written. */
+static bool first_written(struct transaction *transaction, struct range range, bool reverse,
+                          struct key *found)
+{
+    const struct written *written = keymap_start(&transaction->writes->keys, range, reverse);
+    struct held_key room;
+
+    if (written != NULL)
+        *found = written->node.key;
+    if (!sees_sent(transaction))
+        return written != NULL;
+    if (written != NULL)
+        range = range_up_to(range, reverse, *found, false, &room);
+    return sent_seek(sent_reader_of(transaction), range, reverse, found) || written != NULL;
+}
+
+bool records_any_written(struct transaction *transaction, struct range range)
+{
+    struct key found;
+
+    return first_written(transaction, range, false, &found);
+}
+
+/* Counts in *skipped the deleted records that it steps over. */
+static struct record *find_first(struct transaction *transaction, struct range range, bool reverse,
+                                 struct held_key *found, enum reading reading, size_t *skipped)
+{
+    uint64_t id = range.from.id;
+    bool in_view = writes_creation(transaction->writes, id) == NULL &&
+                   !writes_settled_creation(transaction->writes, id) && !is_newly_sent(transaction, id);
+    struct held_key position;
+    struct held_key room;
+    struct key key;
+
+    while (!range_empty(range)) {
+        struct record *record = in_view ? view_seek(&transaction->view, range, reverse, &key) : NULL;
+        struct range unread = range;
+        if (record != NULL && (transaction->writes->keys.count > 0 || sees_sent(transaction)))
+            unread = range_up_to(range, reverse, key, true, &room);
+        if (!first_written(transaction, unread, reverse, &key)) {
+            if (record != NULL)
+                key_hold(found, key);
+            return record;
+        }
+
+        key = key_hold(found, key);
+        record = records_get(transaction, key, reading == READ_ASSERTED ? READ_SETTLED : reading);
+        if (record != NULL)
+            return record;
+        ++*skipped;
+        if (reverse)
+            range.to = key_hold(&position, key);
+        else
+            range.from = key_hold_next(&position, key);
+    }
+    return NULL;
+}
+
+struct record *records_seek(struct transaction *transaction, struct range range, bool reverse,
+                            struct held_key *found, enum reading reading)
+{
+    struct held_key next;
+    size_t skipped = 0;
+
+    if (range_empty(range))
+        return NULL;
+
+    struct record *record =
+        find_first(transaction, empty_ranges_skip(&transaction->empty_ranges, range, reverse), reverse, found,
+                   reading, &skipped);
+    if (skipped >= NOTE_EMPTY_AFTER && reading != READ_UNNOTICED && !transaction_is_viewless(transaction)) {
+        empty_ranges_note(&transaction->empty_ranges,
+                          record != NULL ? range_up_to(range, reverse, found->key, false, &next) : range);
+    }
+    if (writes_creation(transaction->writes, range.from.id) != NULL)
+        return record;
+
+    note_seen(transaction, transaction->view.commit, reading);
+    if (notes_reads(transaction, reading))
+        footprint_add_range(&transaction->reads.footprint,
+                            record != NULL ? range_up_to(range, reverse, found->key, true, &next) : range);
+    return record;
+}
+
+void records_rely_on(struct transaction *transaction, struct key key, enum reliance reliance)
+{
+    if (transaction->view.outside || writes_creation(transaction->writes, key.id) != NULL)
+        return;
+
+    struct relied *relied = keymap_find(&transaction->relied, key);
+    if (relied == NULL) {
+        relied = keymap_add(&transaction->relied, key, sizeof *relied);
+        space_count(transaction->space, sizeof *relied + key.size + MALLOC_OVERHEAD);
+    }
+    relied->on |= reliance;
+    transaction->reads_strongly |= reliance == RELY_ON_STATE;
+}
+
+void records_lend(struct transaction *transaction, struct record *record)
+{
+    if (record->lent_to == transaction->root->number)
+        return;
+    record->lent_to = transaction->root->number;
+    record_hold(record);
+    buffer_add(&transaction->root->lent, &record, sizeof(struct record *));
+    if (!record->counted)
+        space_count(transaction->space, record_cost(record));
+}
+
+size_t records_mark(const struct transaction *transaction)
+{
+    return transaction->root->lent.size / sizeof(struct record *);
+}
+
+void records_take_back(struct transaction *transaction, size_t mark)
+{
+    struct record **lent = (struct record **)transaction->root->lent.data;
+
+    for (size_t count = records_mark(transaction); count > mark; count--) {
+        struct record *record = lent[count - 1];
+        if (!record->counted)
+            space_refund(transaction->space, record_cost(record));
+        if (record->lent_to == transaction->root->number)
+            record->lent_to = 0;
+        record_release(record);
+        transaction->root->lent.size -= sizeof(struct record *);
+    }
+}
+
+struct kept {
+    size_t count;
+    struct record *records[];
+};
+
+static int release_kept(struct kept *kept)
+{
+    for (size_t i = 0; i < kept->count; i++)
+        record_release(kept->records[i]);
+    return 0;
+}
+
+void records_keep_lent(struct transaction *transaction)
+{
+    struct record **lent = (struct record **)transaction->root->lent.data;
+    struct kept *kept =
+        must(talloc_size(space_context(transaction->space), sizeof *kept + transaction->root->lent.size));
+
+    for (kept->count = 0; kept->count < records_mark(transaction); kept->count++)
+        kept->records[kept->count] = record_hold(lent[kept->count]);
+    talloc_set_destructor(kept, release_kept);
+}

@@ -1,0 +1,287 @@
+/*
+ * All the sent commits share one ordered map, so a lookup costs the same however many there are. A commit
+ * that new readers no longer need is kept by the newest open reader that sees it, and passed back along the
+ * readers as they close. Each key is stamped with its latest sequence number, so that a new reader's scans
+ * pass over what is only being kept.
+ */
+#include "db/transaction/sent.h"
+
+#include <stdlib.h>
+
+#include "db/core/log.h"
+
+struct sent_key {
+    struct stamped_node node;
+    struct sent_write *newest;
+};
+
+struct sent_commit {
+    TAILQ_ENTRY(sent_commit) link;
+    struct sent_commit *next_kept;
+    uint64_t sequence;
+    bool refused; /* it is in neither the list nor the map */
+    struct sequence_set built_on;
+    size_t count;
+    struct sent_write writes[];
+};
+
+struct sent {
+    struct keymap keys;
+    TAILQ_HEAD(sent_commits, sent_commit) commits; /* in order */
+    struct sent_commit *first_live;                /* in that list, the first that is not retired; or NULL */
+    uint64_t retired;
+    TAILQ_HEAD(sent_readers, sent_reader) readers; /* neither after nor through ever falls along it */
+};
+
+uint64_t sequence_set_next(const struct sequence_set *set, uint64_t above)
+{
+    for (uint64_t at = above > set->after ? above - set->after : 0; at < COMMIT_WINDOW; at = (at | 63) + 1) {
+        uint64_t rest = set->bits[at / 64] >> at % 64;
+        if (rest != 0)
+            return set->after + 1 + at + (uint64_t)__builtin_ctzll(rest);
+    }
+    return 0;
+}
+
+static void sequence_set_add(struct sequence_set *set, uint64_t sequence)
+{
+    uint64_t at = sequence - set->after - 1;
+
+    set->bits[at / 64] |= (uint64_t)1 << at % 64;
+}
+
+void sequence_set_remove(struct sequence_set *set, uint64_t sequence)
+{
+    uint64_t at = sequence - set->after - 1;
+
+    set->bits[at / 64] &= ~((uint64_t)1 << at % 64);
+}
+
+static bool sequence_set_has(const struct sequence_set *set, uint64_t sequence)
+{
+    uint64_t at = sequence - set->after - 1;
+
+    return at < COMMIT_WINDOW && (set->bits[at / 64] >> at % 64 & 1) != 0;
+}
+
+static bool sequence_sets_meet(const struct sequence_set *one, const struct sequence_set *other)
+{
+    for (uint64_t each = other->after; (each = sequence_set_next(one, each)) != 0;) {
+        if (sequence_set_has(other, each))
+            return true;
+    }
+    return false;
+}
+
+static void take_out(struct sent *sent, struct sent_commit *commit)
+{
+    for (struct sent_write *write = commit->writes; write < commit->writes + commit->count; write++) {
+        if (write->older != NULL)
+            write->older->newer = write->newer;
+        if (write->newer != NULL)
+            write->newer->older = write->older;
+        else if (write->older != NULL)
+            write->key->newest = write->older;
+        else
+            keymap_delete(&sent->keys, write->key);
+    }
+    TAILQ_REMOVE(&sent->commits, commit, link);
+}
+
+/* Gives a commit to the newest reader that sees it, looking back from one; or if none does, frees it. */
+static void keep_or_free(struct sent *sent, struct sent_commit *commit, struct sent_reader *reader)
+{
+    while (reader != NULL && reader->after >= commit->sequence)
+        reader = TAILQ_PREV(reader, sent_readers, link);
+    if (reader != NULL && reader->through >= commit->sequence) {
+        commit->next_kept = reader->kept;
+        reader->kept = commit;
+        return;
+    }
+    if (!commit->refused)
+        take_out(sent, commit);
+    for (size_t i = 0; i < commit->count; i++)
+        record_release(commit->writes[i].record);
+    free(commit);
+}
+
+void sent_retire(struct sent *sent, uint64_t sequence)
+{
+    if (sequence > sent->retired)
+        sent->retired = sequence;
+    for (struct sent_commit *commit; (commit = sent->first_live) != NULL && commit->sequence <= sequence;) {
+        sent->first_live = TAILQ_NEXT(commit, link);
+        keep_or_free(sent, commit, TAILQ_LAST(&sent->readers, sent_readers));
+    }
+}
+
+static int free_sent(struct sent *sent)
+{
+    while (!TAILQ_EMPTY(&sent->readers))
+        sent_reader_close(TAILQ_FIRST(&sent->readers));
+    sent_retire(sent, UINT64_MAX);
+    return 0;
+}
+
+struct sent *sent_new(TALLOC_CTX *owner)
+{
+    struct sent *sent = must(talloc(owner, struct sent));
+
+    *sent = (struct sent){.keys.stamped = true};
+    TAILQ_INIT(&sent->commits);
+    TAILQ_INIT(&sent->readers);
+    talloc_set_destructor(sent, free_sent);
+    return sent;
+}
+
+static void add_write(struct sent *sent, struct sent_commit *commit, const struct write *write)
+{
+    struct key key = write->written->node.key;
+    struct held_key room;
+
+    /* A stand-in key must come before those of every later transaction, whose serial numbers start at 1. */
+    if (write->code == OPERATION_APPEND) {
+        key = key_hold(&room, key);
+        store_u64(room.bytes + key.size - sizeof(uint64_t), 0);
+    }
+
+    struct sent_key *entry = keymap_find(&sent->keys, key);
+    if (entry == NULL)
+        entry = keymap_add(&sent->keys, key, sizeof *entry);
+    keymap_stamp(entry, commit->sequence);
+
+    struct sent_write *added = &commit->writes[commit->count++];
+    *added = (struct sent_write){.commit = commit,
+                                 .key = entry,
+                                 .older = entry->newest,
+                                 .record = record_hold(write->record),
+                                 .delta = write->delta,
+                                 .code = write->code,
+                                 .creates = write->creates};
+    if (added->older != NULL)
+        added->older->newer = added;
+    entry->newest = added;
+}
+
+void sent_add(struct sent *sent, uint64_t sequence, const struct layer *layer,
+              const struct sent_reader *reader)
+{
+    const struct write *write;
+    size_t count = 0;
+
+    TAILQ_FOREACH (write, &layer->writes, in_layer)
+        count += write_is_carried(write);
+
+    struct sent_commit *commit = must(malloc(sizeof *commit + count * sizeof(struct sent_write)));
+    *commit = (struct sent_commit){.sequence = sequence, .built_on = reader->read};
+    TAILQ_FOREACH (write, &layer->writes, in_layer) {
+        if (write_is_carried(write))
+            add_write(sent, commit, write);
+    }
+    TAILQ_INSERT_TAIL(&sent->commits, commit, link);
+    if (sent->first_live == NULL)
+        sent->first_live = commit;
+}
+
+static void hide(struct sent *sent, struct sent_commit *commit)
+{
+    if (sent->first_live == commit)
+        sent->first_live = TAILQ_NEXT(commit, link);
+    take_out(sent, commit);
+    commit->refused = true;
+    /* One that is retired has a keeper already. */
+    if (commit->sequence > sent->retired)
+        keep_or_free(sent, commit, TAILQ_LAST(&sent->readers, sent_readers));
+}
+
+void sent_refuse(struct sent *sent, uint64_t sequence)
+{
+    struct sequence_set refused = {.after = sequence - 1};
+    struct sent_commit *commit = TAILQ_LAST(&sent->commits, sent_commits);
+    struct sent_reader *reader;
+
+    while (commit != NULL && commit->sequence > sequence)
+        commit = TAILQ_PREV(commit, sent_commits, link);
+    if (commit == NULL || commit->sequence != sequence)
+        return;
+    for (struct sent_commit *next; commit != NULL; commit = next) {
+        next = TAILQ_NEXT(commit, link);
+        if (commit->sequence == sequence || sequence_sets_meet(&commit->built_on, &refused)) {
+            sequence_set_add(&refused, commit->sequence);
+            hide(sent, commit);
+        }
+    }
+    TAILQ_FOREACH_REVERSE (reader, &sent->readers, sent_readers, link) {
+        if (reader->through < sequence)
+            break;
+        reader->doomed |= reader->has_read && sequence_sets_meet(&reader->read, &refused);
+    }
+}
+
+bool sent_any(const struct sent *sent)
+{
+    return sent->first_live != NULL;
+}
+
+void sent_reader_open(struct sent_reader *reader, struct sent *sent, uint64_t accounted_for, uint64_t latest)
+{
+    sent_retire(sent, accounted_for);
+    if (sent->first_live == NULL || accounted_for < sent->retired ||
+        latest - sent->first_live->sequence >= COMMIT_WINDOW)
+        return;
+    reader->sent = sent;
+    reader->after = reader->read.after = sent->first_live->sequence - 1;
+    reader->through = latest;
+    TAILQ_INSERT_TAIL(&sent->readers, reader, link);
+}
+
+void sent_reader_close(struct sent_reader *reader)
+{
+    if (reader->sent == NULL)
+        return;
+
+    struct sent_reader *earlier = TAILQ_PREV(reader, sent_readers, link);
+    TAILQ_REMOVE(&reader->sent->readers, reader, link);
+    for (struct sent_commit *commit = reader->kept, *next; commit != NULL; commit = next) {
+        next = commit->next_kept;
+        keep_or_free(reader->sent, commit, earlier);
+    }
+    *reader = (struct sent_reader){0};
+}
+
+/* The first write that the reader sees, from this one down. */
+static const struct sent_write *seen_from(const struct sent_reader *reader, const struct sent_write *write)
+{
+    while (write != NULL && write->commit->sequence > reader->through)
+        write = write->older;
+    return write != NULL && write->commit->sequence > reader->after ? write : NULL;
+}
+
+const struct sent_write *sent_find(const struct sent_reader *reader, struct key key)
+{
+    const struct sent_key *entry = keymap_find(&reader->sent->keys, key);
+
+    return entry != NULL ? seen_from(reader, entry->newest) : NULL;
+}
+
+const struct sent_write *sent_older(const struct sent_reader *reader, const struct sent_write *write)
+{
+    return seen_from(reader, write->older);
+}
+
+bool sent_seek(const struct sent_reader *reader, struct range range, bool reverse, struct key *found)
+{
+    struct sent_key *entry = keymap_start_above(&reader->sent->keys, range, reverse, reader->after);
+
+    while (entry != NULL && seen_from(reader, entry->newest) == NULL)
+        entry = keymap_step_above(entry, range, reverse, reader->after);
+    if (entry != NULL)
+        *found = entry->node.node.key;
+    return entry != NULL;
+}
+
+void sent_note_read(struct sent_reader *reader, const struct sent_write *write)
+{
+    reader->has_read = true;
+    sequence_set_add(&reader->read, write->commit->sequence);
+}

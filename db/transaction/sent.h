@@ -1,0 +1,81 @@
+/*
+ * The writes of a gem's commits that have been sent and that its newest view does not show yet. A transaction
+ * that builds on them sees those sent before it began, and no others, for as long as it lasts.
+ */
+#ifndef DB_TRANSACTION_SENT_H
+#define DB_TRANSACTION_SENT_H
+
+#include "db/transaction/writes.h"
+
+/* Some of the COMMIT_WINDOW sequence numbers that come after one. */
+struct sequence_set {
+    uint64_t after;
+    uint64_t bits[COMMIT_WINDOW / 64];
+};
+
+/* The set's least member above a number, or 0. */
+uint64_t sequence_set_next(const struct sequence_set *set, uint64_t above);
+void sequence_set_remove(struct sequence_set *set, uint64_t sequence);
+
+/* One commit's operation on one key. */
+struct sent_write {
+    struct sent_commit *commit;
+    struct sent_key *key;
+    struct sent_write *older;
+    struct sent_write *newer;
+    struct record *record; /* as in struct write */
+    int64_t delta;
+    enum operation_code code;
+    bool creates;
+};
+
+/* What one transaction sees of the sent commits. All zeros is nothing. */
+struct sent_reader {
+    struct sent *sent; /* NULL if it sees none */
+    uint64_t after;    /* it sees the sequence numbers above this, */
+    uint64_t through;  /* up to and including this */
+    bool has_read;     /* something of theirs, so what it sees is no snapshot */
+    bool doomed;       /* a commit that it has read from was refused */
+    struct sequence_set read;
+    TAILQ_ENTRY(sent_reader) link;
+    struct sent_commit *kept; /* a list of those that would have been freed but for this reader */
+};
+
+struct sent *sent_new(TALLOC_CTX *owner);
+
+/* Adds the writes of a layer that a commit carried. The reader is that of its transaction. */
+void sent_add(struct sent *sent, uint64_t sequence, const struct layer *layer,
+              const struct sent_reader *reader);
+
+/* Says that a view accounts for the commits up to a sequence number, as all later views will. */
+void sent_retire(struct sent *sent, uint64_t sequence);
+
+/* Hides a commit that was refused, and those that built on it, which will be. It dooms those who read them.
+ */
+void sent_refuse(struct sent *sent, uint64_t sequence);
+
+/* Whether there is any commit that no view accounts for. */
+bool sent_any(const struct sent *sent);
+
+/*
+ * Lets a reader, whose view accounts for the sequence numbers up to one, see the commits from there through
+ * the latest. It sees nothing if there are none, or if some have gone already.
+ */
+void sent_reader_open(struct sent_reader *reader, struct sent *sent, uint64_t accounted_for, uint64_t latest);
+void sent_reader_close(struct sent_reader *reader);
+
+/*
+ * The newest write of a key that an open reader sees, and the one under a write; or NULL. A write lasts as
+ * long as the reader, but its links only until another transaction runs.
+ */
+const struct sent_write *sent_find(const struct sent_reader *reader, struct key key);
+const struct sent_write *sent_older(const struct sent_reader *reader, const struct sent_write *write);
+
+/* The first key of a range, in that direction, that an open reader sees a write of. False if there is none.
+ */
+bool sent_seek(const struct sent_reader *reader, struct range range, bool reverse, struct key *found);
+
+/* Notes that the reader's transaction depends on the commit that made a write. */
+void sent_note_read(struct sent_reader *reader, const struct sent_write *write);
+
+#endif
