@@ -1,4 +1,7 @@
-/* The console's door: the token, the headers of every reply, and its own files. Every route is a GET. */
+/*
+ * The console's setup: checking the token, the headers of every reply, and its static files. Every route is a
+ * GET.
+ */
 #include "console/console.h"
 
 #include <inttypes.h>
@@ -105,7 +108,7 @@ static void require_token(gem_request *request, void *data)
         gem_refuse(request, 401, "open the address that `gempool console` printed, with its token");
     }
 
-    /* A mistyped key is the reader's to hear of, and does not belong in the object log. */
+    /* An error from a mistyped key is answered with 400, and kept out of the object log. */
     gem_guard(call_next, on_bad_question, request);
 }
 

@@ -32,7 +32,10 @@ void add_text(json_t *object, const char *key, const char *text);
 void add_id(json_t *object, const char *key, gem_object *identified);
 void add_number(json_t *object, const char *key, int64_t number);
 
-/* Fills an empty JSON object with a stored value, cut short, and a glimpse of what it refers to. */
+/*
+ * Fills an empty JSON object with a stored value, cut short, and the first few slots of an object that it
+ * refers to.
+ */
 void describe_value(json_t *shown, gem_value value);
 
 void log_routes(gem_app *app);

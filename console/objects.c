@@ -54,7 +54,7 @@ static const char *spell_double(double real)
     return text[strspn(text, "-0123456789")] == '\0' ? gem_format("%s.0", text) : text;
 }
 
-/* An index is left unsized, since one that has been dropped would raise. */
+/* An index's size is not shown, since asking for that of a dropped index would raise. */
 static void describe_object(json_t *shown, gem_object *object)
 {
     gem_kind kind = gem_kind_of(object);
@@ -124,7 +124,7 @@ static gem_value key_typed(const char *text)
     return *end == '\0' && errno == 0 ? gem_int(integer) : gem_string(text);
 }
 
-/* Slots have no places, so their pages go by a count. */
+/* A cursor over slots cannot be resumed, so a page of them starts after a count. */
 static void list_slots(json_t *document, json_t *rows, gem_object *object, int64_t skipped)
 {
     int64_t count = 0;

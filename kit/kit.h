@@ -19,8 +19,8 @@ struct gem_test {
     struct test_controls *controls;
     struct sockaddr_in address; /* of the web gem */
     int reservation;            /* a socket that keeps the kernel from giving that port to another */
-    pid_t janitor;
-    int lifeline;
+    pid_t cleaner;
+    int cleaner_input;
     gem_session *session; /* NULL until the first look */
     struct buffer log;
 };

@@ -2,11 +2,11 @@
 pkginclude_HEADERS += include/gempool/test.h
 
 libgempool_la_SOURCES += \
-	kit/jar.c kit/jar.h \
+	kit/cookie_jar.c kit/cookie_jar.h \
 	kit/kit.h \
-	kit/life.c \
+	kit/lifecycle.c \
 	kit/requests.c \
-	kit/steering.c
+	kit/controls.c
 
 pkgconfig_DATA += gempool-test.pc
 EXTRA_DIST += kit/gempool-test.pc.in

@@ -9,7 +9,7 @@
 #include "db/core/value.h"
 #include "fcgi-worker/fastcgi/record.h"
 #include "fcgi-worker/http/headers.h"
-#include "kit/jar.h"
+#include "kit/cookie_jar.h"
 #include "kit/kit.h"
 
 enum {

@@ -5,12 +5,12 @@
 #include <unistd.h>
 
 #include "control/backup/commands.h"
-#include "control/backup/manifest.h"
+#include "control/backup/folder.h"
 #include "control/base/failure.h"
 #include "control/base/files.h"
 #include "control/base/text.h"
 #include "control/cluster/cluster.h"
-#include "control/disk/check.h"
+#include "control/disk/inspection.h"
 #include "db/core/clock.h"
 #include "db/core/value.h"
 
@@ -20,13 +20,13 @@ enum {
 
 static bool add(void *data, const char *name, struct slice bytes)
 {
-    return bundle_add(data, name, bytes);
+    return backup_folder_add(data, name, bytes);
 }
 
 enum status command_backup(struct invocation *invocation)
 {
     const char *data = text_format(invocation, "%s/data", invocation->home);
-    struct bundle_facts facts = {.taken_ms = clock_wall_ms(), .archive_has_end = true};
+    struct backup_facts facts = {.taken_ms = clock_wall_ms(), .archive_has_end = true};
     struct inspection inspection = {
         .path = data, .doing = "backing up", .copy = add, .scratch = invocation->operands[0]};
     size_t size;
@@ -45,16 +45,16 @@ enum status command_backup(struct invocation *invocation)
     if (!lineage_read(folder_open(invocation, data), facts.lineage))
         facts.lineage[0] = '\0';
 
-    inspection.data = bundle_create(invocation, invocation->operands[0]);
+    inspection.data = backup_folder_create(invocation, invocation->operands[0]);
     if (inspection.data == NULL)
         return STATUS_FAILED;
 
     bool done = inspect(&inspection) && (cluster_copy_stamp(invocation, invocation->home) == stamp ||
                                          FAIL("the cluster changed masters meanwhile"));
     facts.commit = inspection.commit;
-    if (!done || !bundle_finish(inspection.data, &facts))
+    if (!done || !backup_folder_finish(inspection.data, &facts))
         return status_of(FAIL("%s. No backup was made", failure()));
     printf("backed up commit %" PRIu64 " of %s to %s (%.1f MB)\n", facts.commit, invocation->home,
-           invocation->operands[0], (double)bundle_size(inspection.data) / (1 << 20));
+           invocation->operands[0], (double)backup_folder_size(inspection.data) / (1 << 20));
     return STATUS_DONE;
 }

@@ -6,13 +6,13 @@
 #include <unistd.h>
 
 #include "control/backup/commands.h"
-#include "control/backup/manifest.h"
+#include "control/backup/folder.h"
 #include "control/backup/roll_forward.h"
 #include "control/base/failure.h"
 #include "control/base/files.h"
 #include "control/base/progress.h"
 #include "control/base/text.h"
-#include "control/disk/check.h"
+#include "control/disk/inspection.h"
 #include "control/disk/staging.h"
 #include "db/core/clock.h"
 #include "db/core/log.h"
@@ -22,7 +22,7 @@ struct restore {
     const char *archive; /* or NULL */
     bool accepts_loss;
     struct staging *staging;
-    struct bundle_facts facts;
+    struct backup_facts facts;
     struct roll_forward rolled;
     uint64_t commit;     /* that the copy has reached */
     uint64_t superseded; /* the last commit of the repository being replaced, if it has the same lineage */
@@ -36,7 +36,10 @@ static bool permits(const struct restore *restore, const char *loss)
                 loss);
 }
 
-/* An archive that is whole may still be behind the repository: it is an old copy, or could not be written. */
+/*
+ * Refuses to lose commits that the repository being replaced has. An undamaged archive can still lack them,
+ * if it is an old copy or the stone could not write to it.
+ */
 static bool compare_with_replaced(struct restore *restore)
 {
     char lineage[LINEAGE_SIZE];
@@ -55,10 +58,10 @@ static bool compare_with_replaced(struct restore *restore)
 static bool prepare(struct restore *restore)
 {
     struct staging *staging = restore->staging;
-    struct bundle_facts *facts = &restore->facts;
+    struct backup_facts *facts = &restore->facts;
 
     folder_remove(staging->path);
-    if (!bundle_unpack(restore, restore->backup, staging->path, facts) ||
+    if (!backup_folder_unpack(restore, restore->backup, staging->path, facts) ||
         (staging->folder = folder_open(staging, staging->path)) < 0)
         return false;
     if (restore->archive != NULL && !(roll_forward(staging, restore->archive, facts, &restore->rolled) &&

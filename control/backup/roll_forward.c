@@ -29,7 +29,10 @@ static bool agree(const struct buffer *one, const struct buffer *other)
     return size > 0 && memcmp(one->data, other->data, size) == 0;
 }
 
-/* The stone may have died, or may be running, between the start of a write and its end. */
+/*
+ * Whether a torn last record is past the archive's recorded end. That is no damage: the stone may have died
+ * during the write, or may be making it now.
+ */
 static bool may_be_unfinished(const struct reading *reading, uint32_t number, const struct log_piece *piece)
 {
     return reading->end != 0 && log_place(number, piece->bytes.size) >= reading->end;
@@ -95,7 +98,7 @@ static const char *check_end(const struct reading *reading, enum archive_end sta
                        (uint32_t)reading->end, log_name(name, (uint32_t)(reading->end >> 32)));
 }
 
-bool roll_forward(struct staging *staging, const char *archive, const struct bundle_facts *facts,
+bool roll_forward(struct staging *staging, const char *archive, const struct backup_facts *facts,
                   struct roll_forward *outcome)
 {
     struct reading *reading = must(talloc_zero(staging, struct reading));
@@ -108,7 +111,7 @@ bool roll_forward(struct staging *staging, const char *archive, const struct bun
     if (reading->folder < 0)
         return FAIL("%s is not the log archive of this backup: %s", archive, failure());
 
-    /* First, since a running stone records the end only after the files have reached it. */
+    /* Read the end before the files. A running stone records it only after the files have reached it. */
     enum archive_end state = archive_end_read(reading->folder, &reading->end);
     if (!add_files(reading))
         return false;

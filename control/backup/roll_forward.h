@@ -2,7 +2,7 @@
 #ifndef CONTROL_BACKUP_ROLL_FORWARD_H
 #define CONTROL_BACKUP_ROLL_FORWARD_H
 
-#include "control/backup/manifest.h"
+#include "control/backup/folder.h"
 #include "control/disk/staging.h"
 
 struct roll_forward {
@@ -11,7 +11,7 @@ struct roll_forward {
 };
 
 /* False with a failure(). */
-bool roll_forward(struct staging *staging, const char *archive, const struct bundle_facts *facts,
+bool roll_forward(struct staging *staging, const char *archive, const struct backup_facts *facts,
                   struct roll_forward *outcome);
 
 #endif

@@ -236,7 +236,10 @@ char **folder_list(TALLOC_CTX *owner, const char *path, const char *suffix)
     return names;
 }
 
-/* A folder that was made by hand, or unpacked, may be open to all. A group's access is taken as meant. */
+/*
+ * Removes other users' access to a folder, which one that was made by hand or unpacked may give. The group's
+ * access is assumed to be deliberate.
+ */
 static bool close_to_others(const char *path)
 {
     struct stat status;

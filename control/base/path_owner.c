@@ -12,7 +12,10 @@ enum {
     LINK_LIMIT = 40 /* past which the kernel refuses the path */
 };
 
-/* In a user namespace, what is the real root's shows as another user's, and so does the top folder. */
+/*
+ * Trusts root, this user and the owner of /. In a user namespace, the real root's files appear to belong to
+ * another user, the same one that owns /.
+ */
 static bool is_trusted(uid_t uid)
 {
     struct stat top;
@@ -20,7 +23,7 @@ static bool is_trusted(uid_t uid)
     return uid == 0 || uid == geteuid() || (stat("/", &top) == 0 && uid == top.st_uid);
 }
 
-const char *custody_foreign_step(TALLOC_CTX *owner, const char *path)
+const char *path_find_foreign_part(TALLOC_CTX *owner, const char *path)
 {
     char target[PATH_MAX];
     struct stat status;

@@ -1,4 +1,4 @@
-/* Who decides where a path leads: the owner of each folder and symbolic link along it. */
+/* Finding the parts of a path that another user owns, and so could make lead somewhere else. */
 #ifndef CONTROL_BASE_PATH_OWNER_H
 #define CONTROL_BASE_PATH_OWNER_H
 
@@ -6,8 +6,8 @@
 
 /*
  * The first folder or link, on the way down an absolute path or at its end, that belongs to neither root nor
- * this user. NULL if there is none. What does not exist yet is nobody's.
+ * this user. NULL if there is none. Parts that do not exist yet are ignored.
  */
-const char *custody_foreign_step(TALLOC_CTX *owner, const char *path);
+const char *path_find_foreign_part(TALLOC_CTX *owner, const char *path);
 
 #endif

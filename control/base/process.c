@@ -1,4 +1,4 @@
-/* Forks and execs with a clean slate, and reads /proc. */
+/* Starts programs with default signals and no stray descriptors, and reads /proc. */
 #include "control/base/process.h"
 
 #include <errno.h>
@@ -58,7 +58,7 @@ void process_become(const struct launch *launch)
     int spares[PASSED_FD_LIMIT] = {0};
     sigset_t none;
 
-    /* By way of high numbers, since one descriptor may sit where another has to go. */
+    /* Copy them all to high numbers first, since one may now have the number that another must get. */
     for (int i = 0; i < launch->fd_count; i++)
         spares[i] = fcntl(launch->fds[i], F_DUPFD, SPARE_FD);
     for (int i = 0; i < launch->fd_count; i++) {

@@ -56,7 +56,7 @@ char *process_ending(TALLOC_CTX *owner, int status);
 /* Lets this process and its children open as many descriptors as the hard limit allows. */
 void process_raise_file_limit(void);
 
-/* The pause between two looks at something that gives no event. */
+/* Sleeps for 5 ms, between two checks of a condition that has no event to wait for. */
 void process_nap(void);
 
 #endif

@@ -20,8 +20,8 @@ void cluster_describe(TALLOC_CTX *owner, const char *home, json_t *stone);
 void cluster_print(const json_t *cluster);
 
 /*
- * A number that changes if an election may have undone some of the home's files. -1 if they cannot be copied
- * now, as a running replica's cannot.
+ * A number to compare before and after a backup: it changes if an election may have rolled back the home's
+ * files. -1 if they cannot be copied now, as a running replica's cannot.
  */
 int64_t cluster_copy_stamp(TALLOC_CTX *owner, const char *home);
 

@@ -19,7 +19,7 @@
 #include "control/cluster/cluster.h"
 #include "control/config/registry.h"
 #include "control/config/settings.h"
-#include "control/disk/check.h"
+#include "control/disk/inspection.h"
 #include "control/disk/staging.h"
 #include "control/supervisor/client.h"
 #include "control/supervisor/pidfile.h"
@@ -30,7 +30,7 @@
 
 enum {
     PATIENCE_MS = 10000,
-    PATIENT_LEASES = 5, /* on top of that */
+    PATIENT_LEASES = 5, /* leases to wait for, beyond PATIENCE_MS */
     STONE_EXIT_MS = 60000,
     LOOK_MS = 50,
     ASK_AGAIN_MS = 3000,
@@ -45,7 +45,7 @@ struct plan {
     struct address replication;
     int64_t lease_ms;
     const json_t *report; /* the latest */
-    TALLOC_CTX *look;
+    TALLOC_CTX *report_memory;
 };
 
 static struct plan plan_of(struct invocation *invocation)
@@ -119,7 +119,7 @@ static bool put_self(const struct plan *plan)
                               plan->replication.text, "lease_ms", (json_int_t)plan->lease_ms));
 }
 
-/* The key goes first: without it, the rest means nothing. */
+/* The key is removed first, since a home without it is in no cluster, whatever other files remain. */
 static bool forget_cluster(const struct plan *plan)
 {
     return put(plan, CLUSTER_KEY, NULL) && put(plan, CLUSTER_SELF, NULL) &&
@@ -142,23 +142,23 @@ static bool renew_stone(const struct plan *plan)
     return end_stone(plan) && client_get_stone(plan->home);
 }
 
-/* Gets a new report, after a pause. False once it is too late. */
-static bool look(struct plan *plan, int64_t began)
+/* Pauses, and gets a new report from the stone. False once the wait that began then has timed out. */
+static bool poll_stone(struct plan *plan, int64_t began)
 {
-    if (plan->look != NULL)
+    if (plan->report_memory != NULL)
         poll(NULL, 0, LOOK_MS);
     /* Unless it is a member, a stone with no sessions soon stops. */
     if (!cluster_has(plan->home, CLUSTER_SELF))
         client_get_stone(plan->home);
-    talloc_free(plan->look);
-    plan->look = must(talloc_new(plan->invocation));
-    plan->report = cluster_ask(plan->look, plan->home, NULL);
+    talloc_free(plan->report_memory);
+    plan->report_memory = must(talloc_new(plan->invocation));
+    plan->report = cluster_ask(plan->report_memory, plan->home, NULL);
     return clock_ms() - began < PATIENCE_MS + PATIENT_LEASES * plan->lease_ms;
 }
 
 static bool await_master(struct plan *plan)
 {
-    for (int64_t began = clock_ms(); look(plan, began) && !json_flag(plan->report, "wrong_key");) {
+    for (int64_t began = clock_ms(); poll_stone(plan, began) && !json_flag(plan->report, "wrong_key");) {
         if (json_text(plan->report, "master") != NULL) {
             plan->lease_ms = json_number(plan->report, "lease_ms");
             return true;
@@ -173,7 +173,7 @@ static bool await_master(struct plan *plan)
                                                       : "\nGive the --listen address of a running member");
 }
 
-/* By either of its addresses. */
+/* The member whose listen or replication address this is, or NULL. */
 static const json_t *find_member(const struct plan *plan, const struct address *address)
 {
     size_t index;
@@ -195,7 +195,7 @@ static void print_size(const struct plan *plan)
            count < 3 ? ": it takes 3 to survive losing one" : "");
 }
 
-static bool found(struct plan *plan)
+static bool found_cluster(struct plan *plan)
 {
     struct cluster_key key;
 
@@ -203,7 +203,7 @@ static bool found(struct plan *plan)
         return FAIL("this home is in a cluster already");
     if (getrandom(&key, sizeof key, 0) != sizeof key)
         return FAIL("cannot make a key: %s", strerror(errno));
-    /* A stone of the home's own makes the repository, or shows that it is sound. */
+    /* First start a plain stone, which creates the repository or shows that it can be opened. */
     if (!can_be_member(plan) || !client_get_stone(plan->home) || !forget_cluster(plan) ||
         !put(plan, CLUSTER_FOUNDING, "") || !put_self(plan) ||
         !put(plan, CLUSTER_KEY, key_spell(plan->invocation, &key)))
@@ -228,7 +228,7 @@ enum status cluster_init(struct invocation *invocation)
                     LONGEST_LEASE_MS / 1000);
         return STATUS_USAGE;
     }
-    return read_addresses(&plan) ? status_of(found(&plan)) : STATUS_USAGE;
+    return read_addresses(&plan) ? status_of(found_cluster(&plan)) : STATUS_USAGE;
 }
 
 static bool read_key(const struct plan *plan, struct cluster_key *key)
@@ -244,8 +244,9 @@ static bool read_key(const struct plan *plan, struct cluster_key *key)
 }
 
 /*
- * While a member is added or removed, the others alone must be a majority of them all, and a new one is no
- * help until it has its copy. Berkeley DB would begin the change regardless, and nothing would be served.
+ * Checks that a change of members leaves a majority. The member being added or removed counts towards the
+ * total but cannot acknowledge commits, since a new one has no copy yet. Berkeley DB would begin the change
+ * regardless, and the cluster would then stop serving.
  */
 static bool can_do_without(const struct plan *plan, const json_t *leaving)
 {
@@ -295,11 +296,13 @@ static bool has_place(struct plan *plan)
     return await_majority(plan, NULL);
 }
 
-/* The copy may take hours, so only a spell without a master, or without a place in the group, is a failure.
+/*
+ * Waits until this home has copied the repository. That may take hours, so the wait times out only while
+ * there is no master, or this home is not listed as a member.
  */
 static bool await_copy(struct plan *plan)
 {
-    for (int64_t well_at = clock_ms(); look(plan, well_at);) {
+    for (int64_t well_at = clock_ms(); poll_stone(plan, well_at);) {
         const json_t *self = find_member(plan, &plan->replication);
         if (json_flag(self, "caught_up")) {
             progress_end();
@@ -354,7 +357,7 @@ static bool join(struct plan *plan, const struct address *contact)
         !end_stone(plan))
         return false;
 
-    /* Those that it knew of stay, so that a mistyped address cuts no gems off. */
+    /* Keep the members already known, so that a mistyped address does not cut this home's gems off. */
     json_t *members = cluster_members(plan->home);
     json_array_append_new(members, json_pack("{ss ss}", "listen", contact->text, "replication", ""));
     if (put_json(plan, CLUSTER_MEMBERS, members) && put(plan, CLUSTER_KEY, new_key) && renew_stone(plan) &&
@@ -402,11 +405,11 @@ static bool remove_member(struct plan *plan, const struct address *address)
     const char *name = text_copy(plan->invocation, json_text(member, "replication"));
     if (!await_majority(plan, address))
         return false;
-    for (int64_t began = clock_ms(), asked_at = 0; look(plan, began);) {
+    for (int64_t began = clock_ms(), asked_at = 0; poll_stone(plan, began);) {
         if (json_text(plan->report, "master") != NULL && find_member(plan, address) == NULL)
             return true;
         if (asked_at == 0 || clock_ms() - asked_at > ASK_AGAIN_MS) {
-            cluster_ask(plan->look, plan->home, name);
+            cluster_ask(plan->report_memory, plan->home, name);
             asked_at = clock_ms();
         }
     }
@@ -450,7 +453,10 @@ static bool leave(const struct plan *plan)
             "--force makes this home's copy a repository of its own, though it may lack the latest commits");
     if (has_copy && (faccessat(data, FILE_COPYING, F_OK, 0) == 0 || faccessat(data, "format", F_OK, 0) != 0))
         return FAIL("this home was still copying the repository, and has only part of it");
-    /* In this order, a copy can never take commits of its own and then rejoin. */
+    /*
+     * Forget the cluster before removing the mark. Otherwise, after a crash between the two, the copy could
+     * take commits of its own and then rejoin.
+     */
     if (!forget_cluster(plan))
         return false;
     if (has_copy && (unlinkat(data, FILE_MEMBER, 0) != 0 || fsync(data) != 0))

@@ -7,7 +7,7 @@
 #include "control/base/files.h"
 #include "control/base/text.h"
 #include "control/cluster/cluster.h"
-#include "control/disk/check.h"
+#include "control/disk/inspection.h"
 #include "control/supervisor/pidfile.h"
 #include "db/core/home.h"
 #include "db/session/link.h"

@@ -1,6 +1,7 @@
 /*
- * Drops root's privileges. The owner of a home can write its settings and so run any code as whoever starts
- * it. Root therefore heeds the setting user only in a home that is still its own, and otherwise the owner.
+ * Drops root's privileges. Whoever owns a home can write its settings, and so can run any code as the user
+ * who starts it. Root therefore obeys the setting user only in a home that root owns. In any other, it
+ * becomes the home's owner.
  */
 #include "control/commands/account.h"
 
@@ -58,7 +59,7 @@ static bool account_find(TALLOC_CTX *owner, const char *name, struct account *ac
     return true;
 }
 
-/* Half a change of user must never be carried on from. */
+/* Changes user. A failure ends the process, which might otherwise go on with some of root's rights. */
 static void become(struct account account)
 {
     if ((account.folder != NULL ? initgroups(account.name, account.gid) : setgroups(0, NULL)) != 0 ||
@@ -83,7 +84,7 @@ static int is_foreign(const struct dirent *entry)
     return !text_starts(entry->d_name, "stone.conf") && !text_starts(entry->d_name, "cluster");
 }
 
-/* A slip such as --home /root must not give that folder away. */
+/* Refuses a folder that holds more than a home, so that a mistake such as --home /root changes no owner. */
 static bool check_only_home(const char *home, const char *user)
 {
     struct dirent **foreign = NULL;
@@ -125,8 +126,8 @@ static bool prepare_parent(TALLOC_CTX *owner, const char *home, struct account a
 }
 
 /*
- * No link inside is followed. Each folder goes after what is in it, and the closed home last, so the new
- * owner can change nothing while this runs.
+ * Changes the owner of the whole home, following no symbolic link inside it. Each folder is changed after its
+ * contents, and the home (mode 0700) last, so the new owner can alter nothing while this runs.
  */
 static bool give_tree(char *home, struct account account)
 {
@@ -155,7 +156,10 @@ static bool give_home(TALLOC_CTX *owner, const char *home, struct account accoun
            give_tree(text_copy(owner, home), account);
 }
 
-/* The home itself may have been made by hand, and be open; run/ never is. */
+/*
+ * Checks that this user may use the home. It tests run/, which is always private: the home itself may have
+ * been made by hand, and be open to all.
+ */
 static bool check_access(TALLOC_CTX *owner, const char *home)
 {
     struct stat status;
@@ -200,7 +204,7 @@ static bool heed_setting(struct invocation *invocation)
         return false;
     if (conf != NULL && typed != NULL)
         conf_set(conf, "user", typed);
-    /* No stone starts from a faulty file, and that is where the fault is reported. */
+    /* A fault in stone.conf is reported when the stone starts, so other commands can go on. */
     const json_t *settings = conf != NULL ? settings_read(invocation, conf, SCOPE_STONE) : NULL;
     if (settings == NULL)
         return typed == NULL;
@@ -222,7 +226,7 @@ static bool heed_setting(struct invocation *invocation)
     return check_access(invocation, home) && (typed == NULL || (home_create(home) && conf_write(conf)));
 }
 
-/* Of the home, or else of the folder that it would be made in. */
+/* The owner of the home or, if it does not exist yet, of the nearest folder above it. */
 static uid_t owner_of(TALLOC_CTX *owner, const char *home)
 {
     struct stat status;
@@ -244,7 +248,7 @@ static bool leave_root(TALLOC_CTX *owner, const char *home)
         return true;
     }
 
-    const char *step = custody_foreign_step(owner, home);
+    const char *step = path_find_foreign_part(owner, home);
     return step == NULL ||
            FAIL("root will not use the home %s, since %s belongs to another user, who could make it lead "
                 "elsewhere: move the home, or give it to that user with `chown -R`",
@@ -257,7 +261,10 @@ bool account_assume(struct invocation *invocation, const struct command_entry *e
 
     if ((geteuid() == 0 && !leave_root(invocation, home)) || !check_access(invocation, home))
         return false;
-    /* What was started before the setting changed must still work, be seen and be stopped. */
+    /*
+     * If the setting user has changed under running processes, they must still work, show in status, and be
+     * stopped.
+     */
     return heed_setting(invocation) || entry->run == command_stop || entry->run == command_status ||
            (entry->plumbing && pidfile_read(invocation, home, "supervisor") != NULL);
 }

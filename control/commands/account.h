@@ -8,8 +8,9 @@
 #include "control/base/command.h"
 
 /*
- * Root becomes the home's owner, having first given a home of its own to the setting user. That setting is
- * taken out of --set, and written to stone.conf. False, with a failure(), if the command must not go on.
+ * Run as root, this becomes the home's owner. If root owns the home and the setting user names someone else,
+ * the home is first given to that user. Any --set user=NAME is removed from the options and written to
+ * stone.conf. False, with a failure(), if the command must not go on.
  */
 bool account_assume(struct invocation *invocation, const struct command_entry *entry);
 

@@ -24,7 +24,7 @@
 #include "db/core/log.h"
 
 enum {
-    /* Longer than a supervisor lingers for a session that asked for a stone. */
+    /* Longer than an idle supervisor stays after starting a stone for a session. */
     CLAIM_WAIT_MS = 5000
 };
 
@@ -33,7 +33,10 @@ static const char *plural(int64_t count)
     return count == 1 ? "" : "s";
 }
 
-/* The server that was named, or else all of them. NULL if that makes none, and no member to run. */
+/*
+ * The server that was named, or else all of them. NULL if there are none, except in a cluster's member, which
+ * can run its stone alone.
+ */
 static char **chosen_servers(struct invocation *invocation)
 {
     const char *name = invocation->operands[0];
@@ -59,16 +62,16 @@ static void warn(const char *sentence)
         fprintf(stderr, "gempool: warning: %s\n", sentence);
 }
 
-static void warn_of_siblings(struct invocation *invocation, char **names)
+static void warn_of_related_servers(struct invocation *invocation, char **names)
 {
     for (char **name = names; *name != NULL; name++) {
         const struct server *server = registry_load(invocation, invocation->home, *name);
         if (server != NULL)
-            warn(siblings_lack_task_gem(invocation, invocation->home, server));
+            warn(related_servers_lack_task_gem(invocation, invocation->home, server));
         if (server != NULL && invocation->operands[0] != NULL)
-            warn(siblings_left_behind(invocation, invocation->home, server));
+            warn(related_servers_left_behind(invocation, invocation->home, server));
     }
-    undeclared_warn(invocation->home, invocation->operands[0]);
+    undeclared_tasks_warn(invocation->home, invocation->operands[0]);
 }
 
 /* For a member of a cluster that has no servers. */
@@ -83,7 +86,10 @@ static enum status roll_out_stone(struct invocation *invocation, const char *ver
     return STATUS_DONE;
 }
 
-/* After a migration requests wait for new code, and must not wait while another server's tasks finish. */
+/*
+ * Restarts web servers first. After a migration, requests wait until their gems have the new code, and a task
+ * server's restart can be slow because it lets tasks finish.
+ */
 static void put_web_servers_first(struct invocation *invocation, char **names)
 {
     for (char **name = names, **next = names; *name != NULL; name++) {
@@ -109,7 +115,7 @@ static enum status roll_out(struct invocation *invocation, const char *verb)
     if (text_equal(verb, "restart"))
         put_web_servers_first(invocation, names);
     for (char **name = names; *name != NULL; name++) {
-        const struct request request = {verb, *name, invocation->operands[1], .summon = true};
+        const struct request request = {verb, *name, invocation->operands[1], .starts_supervisor = true};
         const json_t *answer = client_ask(invocation, invocation->home, &request);
         int changed = (int)json_number(answer, "changed");
         if (answer == NULL && causes == NULL)
@@ -122,7 +128,7 @@ static enum status roll_out(struct invocation *invocation, const char *verb)
             printf("%s: %sed %d gem%s\n", *name, verb, changed, plural(changed));
     }
     if (causes == NULL)
-        warn_of_siblings(invocation, names);
+        warn_of_related_servers(invocation, names);
     return status_of(causes == NULL || FAIL("%s", causes));
 }
 
@@ -130,19 +136,19 @@ static enum status start_in_foreground(struct invocation *invocation)
 {
     char **names = chosen_servers(invocation);
     int64_t deadline = clock_ms() + CLAIM_WAIT_MS;
-    struct office office;
+    struct supervisor_lock lock;
     enum claim claim;
 
     if (names == NULL || !home_create(invocation->home))
         return STATUS_FAILED;
-    while ((claim = supervisor_claim(invocation->home, &office)) == CLAIM_TAKEN && clock_ms() < deadline)
+    while ((claim = supervisor_claim(invocation->home, &lock)) == CLAIM_TAKEN && clock_ms() < deadline)
         process_nap();
     if (claim == CLAIM_TAKEN)
         failure_set("%s already has a supervisor: `gempool stop` ends it, once no session is open",
                     invocation->home);
     if (claim != CLAIM_WON)
         return STATUS_FAILED;
-    return status_of(supervisor_run(invocation->home, office, names, invocation->operands[1]) == 0 ||
+    return status_of(supervisor_run(invocation->home, lock, names, invocation->operands[1]) == 0 ||
                      FAIL("a server could not start"));
 }
 
@@ -163,7 +169,7 @@ enum status command_stop(struct invocation *invocation)
     const char *port = invocation->operands[1];
     int stopped;
 
-    /* The registry is only asked afterwards: a gem whose settings file is broken or gone must still stop. */
+    /* The name is checked only afterwards, so that a gem whose settings file is broken or gone can stop. */
     if (!gems_stop(invocation, invocation->home, name, port, &stopped))
         return STATUS_FAILED;
     if (stopped == 0 && name != NULL) {
@@ -199,7 +205,7 @@ enum status command_run_gem(struct invocation *invocation)
     json_object_set_new(server->settings, "interactive", json_boolean(interactive));
     if (mode != NULL)
         json_object_set_new(server->settings, "transaction-mode", json_string(mode));
-    /* Held up to the exec, so that of two that race, the second finds the first's pid file. */
+    /* The lock lasts until the exec, so if two commands race, the second finds the first's pid file. */
     if (folder_lock(invocation, text_format(invocation, "%s/run", home)) == NULL)
         return STATUS_FAILED;
     const struct running gem = {.label = text_format(invocation, "%s-%s", server->name, port),
@@ -213,10 +219,10 @@ enum status command_run_gem(struct invocation *invocation)
     if (names_a_port(port) && (listener = listener_of_gem(server, port, -1)) < 0)
         return STATUS_FAILED;
 
-    const struct snapshot *snapshot =
-        snapshot_take(invocation, home, server, gems_private_code(invocation, home, gem.label));
+    const struct deployment *deployment =
+        deployment_new(invocation, home, server, gems_private_code(invocation, home, gem.label));
     const struct launch *launch =
-        snapshot != NULL ? snapshot_launch(invocation, snapshot, port, listener, -1) : NULL;
+        deployment != NULL ? deployment_launch(invocation, deployment, port, listener, -1) : NULL;
     if (launch != NULL && pidfile_write(home, &gem)) {
         process_raise_file_limit();
         process_become(launch);
@@ -238,15 +244,15 @@ enum status command_start_stone(struct invocation *invocation)
 
 enum status command_supervise(struct invocation *invocation)
 {
-    const struct office office = {FIRST_PASSED_FD, FIRST_PASSED_FD + 1};
+    const struct supervisor_lock lock = {FIRST_PASSED_FD, FIRST_PASSED_FD + 1};
     int listening = 0;
 
-    if (getsockopt(office.listener, SOL_SOCKET, SO_ACCEPTCONN, &listening, &(socklen_t){sizeof listening}) !=
+    if (getsockopt(lock.listener, SOL_SOCKET, SO_ACCEPTCONN, &listening, &(socklen_t){sizeof listening}) !=
             0 ||
         !listening) {
         failure_set("the supervisor is started by other commands; to run it yourself, use `gempool start "
                     "--foreground`");
         return STATUS_USAGE;
     }
-    return status_of(supervisor_run(invocation->home, office, NULL, NULL) == 0);
+    return status_of(supervisor_run(invocation->home, lock, NULL, NULL) == 0);
 }

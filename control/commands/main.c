@@ -188,7 +188,7 @@ static bool parse(struct invocation *invocation, char **arguments, const struct 
         } else if (count < OPERAND_LIMIT && (*entry)->operands[count] != NULL) {
             invocation->operands[count++] = *arguments;
         } else {
-            /* Not quoted, since `--set app.key secret` ends up here. */
+            /* The argument is not shown, since `--set app.key secret` would put the secret in the message. */
             return FAIL("too many arguments");
         }
     }
@@ -233,7 +233,10 @@ static enum status dispatch(struct invocation *invocation, const struct command_
     return entry->run(invocation);
 }
 
-/* What a careless parent may have left: a file opened as descriptor 1 would get the output. */
+/*
+ * Repairs what the parent may have left: a closed standard descriptor, whose number the next file opened
+ * would take, and an ignored SIGCHLD.
+ */
 static void tidy_inheritance(void)
 {
     for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++) {

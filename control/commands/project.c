@@ -35,7 +35,7 @@ static struct project *project_to_serve(TALLOC_CTX *owner, const char *file, con
     const char *users = getenv("HOME");
 
     free(resolved);
-    /* As a project, the user's own folder would take over every command that is run anywhere under it. */
+    /* $HOME and / are never projects, or every command that is run below them would use their home. */
     if (folder == NULL || text_equal(folder, "/") || (users != NULL && same_file(folder, users)))
         return NULL;
 
@@ -72,7 +72,7 @@ bool project_choose_home(struct invocation *invocation, const struct command_ent
                                   : project_here(invocation);
         if (invocation->project != NULL && names_a_default_server(invocation, entry, default_home))
             invocation->project = NULL;
-        /* That is NULL in a copy of a project, which home_locate then explains. */
+        /* A copied project has no home yet. Given NULL, home_locate explains that. */
         chosen = invocation->project != NULL ? invocation->project->home : default_home;
     }
     invocation->home = home_locate(invocation, chosen, &error);
@@ -130,7 +130,7 @@ void project_follow_move(struct invocation *invocation)
         fprintf(stderr, "gempool: %s\n", failure());
 }
 
-/* The project is found by its folder's identity too, so a folder that cannot be written needs no marker. */
+/* Failure is ignored: a project is also found by the identity of its folder, without the marker. */
 static void write_marker(struct project *project)
 {
     const char *marker = text_format(project, "%s/" PROJECT_MARKER, project->folder);

@@ -10,7 +10,10 @@
 #include "control/config/settings.h"
 #include "control/supervisor/gems.h"
 
-/* A path on the command line starts at the current folder; in the file it would start at servers/. */
+/*
+ * Makes a path absolute. As typed it is relative to the current folder, but in the settings file it would be
+ * relative to servers/.
+ */
 static const char *anchor(TALLOC_CTX *owner, const char *key, const char *value)
 {
     if (setting_is_path(key) && value[0] != '\0')
@@ -79,7 +82,10 @@ json_t *changes_asked(struct invocation *invocation, const char *app)
     return changes;
 }
 
-/* Whoever gives a web server resources most likely wants a task gem as well, and not to close its ports. */
+/*
+ * Refuses to turn a web server into a task server, or the reverse, without --unset. The user most likely
+ * wants a second server, and not to close the first one's ports.
+ */
 static bool keeps_its_kind(struct invocation *invocation, const char *name, const json_t *changes)
 {
     const struct server *server = registry_load(invocation, invocation->home, name);

@@ -18,7 +18,10 @@ static void set_option(int fd, int option, int value)
     setsockopt(fd, SOL_SOCKET, option, &value, sizeof value);
 }
 
-/* Only for the moment of a move: left on, it would let two homes share a port without a word. */
+/*
+ * Lets a new listener bind the port of the one that it replaces. SO_REUSEPORT is set only for that moment:
+ * left on, it would let two homes share a port without any error.
+ */
 static void allow_overlap(int fd, int beside, bool allowed)
 {
     if (beside >= 0) {

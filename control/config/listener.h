@@ -14,8 +14,8 @@ int listener_open(const char *address, const char *port, int beside);
 int listener_of_gem(const struct server *server, const char *port, int beside);
 
 /*
- * A listener for the gem that succeeds one with this listener and this setting bind: where it can be, the
- * same socket, so that no connection is lost.
+ * The listener for a gem that replaces another, whose listener is old and whose setting bind was old_bind. If
+ * possible it is the same socket, so that no connection is lost.
  */
 int listener_inherit(const struct server *server, const char *port, int old, const char *old_bind);
 

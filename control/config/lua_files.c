@@ -1,5 +1,7 @@
-/* Finds a Lua application's files. It may lie in a folder as large as a user's home, so not all of that is
- * taken. */
+/*
+ * Finds a Lua application's files. Its folder may be as large as a user's home, so only the parts that its
+ * code mentions are taken.
+ */
 #include "control/config/lua_files.h"
 
 #include <inttypes.h>
@@ -38,7 +40,7 @@ static bool ends_with(const char *name, const char *ending)
     return text_equal(strrchr(name, '.'), ending);
 }
 
-bool is_script(const char *app)
+bool is_lua_file(const char *app)
 {
     return ends_with(app, ".lua");
 }
@@ -66,14 +68,17 @@ static bool take_file(struct scripts *scripts, const char *name)
     return true;
 }
 
-/* A folder may be named by a string that only happens to be its name, so its limits are no failure. */
+/*
+ * Takes a file, or a folder's Lua files. Passing a limit on depth or entries is not an error, since the
+ * string that named the folder may have done so by chance.
+ */
 static bool take_entry(struct scripts *scripts, const char *name, int depth)
 {
     const char *path = text_format(scripts, "%s%s", scripts->folder, name);
     mode_t type = type_of(path);
     bool done = true;
 
-    if (type == S_IFREG && (is_script(name) || ends_with(name, ".so")))
+    if (type == S_IFREG && (is_lua_file(name) || ends_with(name, ".so")))
         return take_file(scripts, name);
     if (type != S_IFDIR || depth == DEPTH_LIMIT)
         return true;
@@ -108,13 +113,13 @@ static struct scripts *find(TALLOC_CTX *owner, const char *app)
     for (size_t i = 0; done && i < scripts->count; i++) {
         for (char **name = beside; done && *name != NULL; name++) {
             if (**name == '\0' || text_equal(*name, path_base(app)) ||
-                !(is_script(*name) || mentions(&scripts->files[i], *name)))
+                !(is_lua_file(*name) || mentions(&scripts->files[i], *name)))
                 continue;
             done = take_entry(scripts, text_copy(scripts, *name), 0);
             **name = '\0';
         }
     }
-    /* require looks there for any name. It comes last, so that its entries leave the other folders theirs. */
+    /* require searches vendor/ for any name. It is taken last, so that it cannot use up ENTRY_LIMIT. */
     for (char **name = beside; done && *name != NULL; name++)
         done = !text_equal(*name, "vendor") || take_entry(scripts, "vendor", 0);
     if (!done)
@@ -122,7 +127,7 @@ static struct scripts *find(TALLOC_CTX *owner, const char *app)
     return scripts;
 }
 
-bool scripts_copy(const char *app, const char *folder)
+bool lua_files_copy(const char *app, const char *folder)
 {
     struct scripts *scripts = find(NULL, app);
     bool done = scripts != NULL;
@@ -138,7 +143,7 @@ bool scripts_copy(const char *app, const char *folder)
     return done;
 }
 
-char *scripts_digest(TALLOC_CTX *owner, const char *app)
+char *lua_files_digest(TALLOC_CTX *owner, const char *app)
 {
     const struct scripts *scripts = find(owner, app);
     char *digest = scripts != NULL ? text_copy(owner, "") : NULL;

@@ -10,12 +10,12 @@
 #include <talloc.h>
 
 /* Whether an application's file is Lua, by its name. */
-bool is_script(const char *app);
+bool is_lua_file(const char *app);
 
 /* Copies them into a folder. */
-bool scripts_copy(const char *app, const char *folder);
+bool lua_files_copy(const char *app, const char *folder);
 
 /* Text that changes whenever they do. */
-char *scripts_digest(TALLOC_CTX *owner, const char *app);
+char *lua_files_digest(TALLOC_CTX *owner, const char *app);
 
 #endif

@@ -214,7 +214,7 @@ static bool check_apart(TALLOC_CTX *owner, const struct server *server, const st
     for (char **mine = server->all_gems; *mine != NULL; mine++) {
         if (names_a_port(*mine) && uses_tcp(server) && uses_tcp(other) && server_has(other, *mine))
             return FAIL("port %s already belongs to the server %s", *mine, other->name);
-        /* a with the resource b-c, and a-b with the resource c, would share their pid file and log. */
+        /* The server a with the resource b-c, and a-b with c, would share a pid file and a log. */
         const char *label = text_format(owner, "%s-%s", server->name, *mine);
         const char *start = text_format(owner, "%s-", other->name);
         if (text_starts(label, start) && server_has(other, label + strlen(start)))
@@ -252,7 +252,10 @@ static struct server *update_locked(TALLOC_CTX *owner, const char *home, const c
 
     if (conf == NULL)
         return NULL;
-    /* Under a new name every migration would run again, so the name is settled before the app changes. */
+    /*
+     * The application's name defaults to its file's. Record it before app changes, since under a new name
+     * every migration would run again.
+     */
     const char *application = application_of(conf);
     json_object_foreach (changes, key, value) {
         conf_set(conf, key, json_string_value(value));

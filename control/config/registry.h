@@ -10,7 +10,7 @@
 
 #define MAINTENANCE_GEM "maintenance"
 
-/* The server behind `gempool console`. It is no part of what is being watched, so reports leave it out. */
+/* The server behind `gempool console`. Reports leave it out. */
 #define CONSOLE_SERVER "gempool-console"
 
 struct server {
@@ -43,8 +43,8 @@ bool registry_has_port(const char *home, int port);
 char *registry_app(TALLOC_CTX *owner, const char *home, const char *name);
 
 /*
- * Checks that these changes, which give app, would not have the server pass for an application from another
- * folder, and take over its data, only because their files have the same name.
+ * Refuses changes that set app to a file with the same name as another application's, from another folder.
+ * The two would get the same application name, and so share their data by accident.
  */
 bool registry_check_namesakes(TALLOC_CTX *owner, const char *home, const char *name, const json_t *changes);
 

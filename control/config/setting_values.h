@@ -12,7 +12,8 @@
 struct setting;
 
 /*
- * Returns a new value, or NULL with a failure() that says what was expected. text is a talloc copy to use up.
+ * Returns a new value, or NULL with a failure() that says what was expected. text is a talloc copy, which it
+ * may change.
  */
 typedef json_t *parser(const struct setting *setting, char *text);
 

@@ -91,7 +91,7 @@ static bool prepare_folder(TALLOC_CTX *owner, const char *folder)
     if (!made)
         return false;
 
-    const char *foreign = custody_foreign_step(owner, folder);
+    const char *foreign = path_find_foreign_part(owner, folder);
     if (foreign != NULL)
         return FAIL("another user could replace the sockets, since %s is theirs: choose a folder of your own",
                     foreign);

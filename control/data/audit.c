@@ -1,5 +1,7 @@
-/* Three passes over one view: which objects there are, every record, and then each index against its
- * elements. */
+/*
+ * Checks the objects in three passes over one view: it lists them, checks every record, and compares each
+ * index with its collection.
+ */
 #include "control/data/audit.h"
 
 #include <inttypes.h>
@@ -8,8 +10,8 @@
 
 #include "control/base/progress.h"
 #include "control/data/notation.h"
+#include "control/data/record_formats.h"
 #include "control/data/scan.h"
-#include "control/data/shapes.h"
 #include "db/core/value.h"
 #include "db/objects/index.h"
 #include "db/objects/marks.h"
@@ -19,13 +21,13 @@ enum {
     LIST_MEMORY = 1 << 20
 };
 
-/* The object whose records are going by. */
+/* What has been counted so far of the object being scanned. */
 struct tally {
     uint64_t id;
     gem_kind kind;
     int64_t size;
     int64_t first_position; /* of an array */
-    uint64_t elements;      /* a bag's with their occurrences */
+    uint64_t elements;      /* in a bag, each counts as often as it occurs */
     uint64_t members;
     bool has_hole;
     bool malformed;
@@ -37,7 +39,7 @@ struct auditor {
     struct marks *present;
     struct numbers *indexes;
     struct tally tally;
-    bool malformed; /* any record is */
+    bool malformed; /* some record is malformed */
 };
 
 static __attribute__((format(printf, 2, 3))) void complain(const struct auditor *auditor, const char *format,
@@ -54,69 +56,69 @@ static __attribute__((format(printf, 2, 3))) void complain(const struct auditor 
 
 static void list_objects(struct auditor *auditor)
 {
-    struct tour *tour = tour_new((struct range){key_of(ID_FIRST_FREE), KEY_END}, SURVEY_OBJECTS);
+    struct record_scan *scan = scan_new((struct range){key_of(ID_FIRST_FREE), KEY_END}, SURVEY_OBJECTS);
 
-    tour->doing = "listing objects";
-    while (tour_next(tour)) {
-        if (tour->key.size == 0)
-            auditor->audit->objects += marks_set(auditor->present, tour->key.id);
+    scan->doing = "listing objects";
+    while (scan_next(scan)) {
+        if (scan->key.size == 0)
+            auditor->audit->objects += marks_set(auditor->present, scan->key.id);
     }
-    talloc_free(tour);
+    talloc_free(scan);
 }
 
-static void check_references(struct auditor *auditor, const struct tour *tour)
+static void check_references(struct auditor *auditor, const struct record_scan *scan)
 {
-    struct reader reader = reader_of(tour->record);
+    struct reader reader = reader_of(scan->record);
     struct place place;
 
-    /* A page of a continuation names the objects to keep, and some exist only within that. */
-    if (tour->key.id == ID_CONTINUATIONS)
+    /* A continuation may refer to objects that exist only within it, so its references are not checked. */
+    if (scan->key.id == ID_CONTINUATIONS)
         return;
     for (uint64_t id; read_next_reference(&reader, &id); auditor->audit->references++) {
         if (id_is_implied_dict(id) || marks_have(auditor->present, id))
             continue;
-        place_of_reference(&place, auditor->tally.kind, tour->key, tour->record, id);
+        place_of_reference(&place, auditor->tally.kind, scan->key, scan->record, id);
         complain(auditor, "object %" PRIu64 " refers to object %" PRIu64 ", which does not exist, at %s",
-                 tour->key.id, id, place.text);
+                 scan->key.id, id, place.text);
     }
 }
 
-static void check_registration(const struct auditor *auditor, const struct tour *tour)
+static void check_registration(const struct auditor *auditor, const struct record_scan *scan)
 {
-    uint64_t id = id_of(element_in(GEM_DICT, tour->record).object);
+    uint64_t id = id_of(element_in(GEM_DICT, scan->record).object);
     struct found found;
     struct index index = {0};
 
     if (!try_find_object(auditor->transaction, id, READ_SETTLED, &found))
         return;
-    if (found.kind == GEM_INDEX && shape_fits(GEM_INDEX, key_of(id), record_slice(found.record)))
+    if (found.kind == GEM_INDEX && record_is_valid(GEM_INDEX, key_of(id), record_slice(found.record)))
         index_read(&found, &index);
-    if (index.collection != tour->key.id || strlen(index.name) != tour->key.size - 1 ||
-        memcmp(index.name, tour->key.sub + 1, tour->key.size - 1) != 0)
+    if (index.collection != scan->key.id || strlen(index.name) != scan->key.size - 1 ||
+        memcmp(index.name, scan->key.sub + 1, scan->key.size - 1) != 0)
         complain(auditor,
                  "object %" PRIu64 " takes object %" PRIu64 " for an index of its own, which it is not",
-                 tour->key.id, id);
+                 scan->key.id, id);
 }
 
-static void count_record(struct auditor *auditor, const struct tour *tour)
+static void count_record(struct auditor *auditor, const struct record_scan *scan)
 {
     struct tally *tally = &auditor->tally;
 
-    if (tour->key.size == 0) {
-        struct reader first = reader_of(tour->record);
+    if (scan->key.size == 0) {
+        struct reader first = reader_of(scan->record);
         tally->first_position = (read_header(&first).traits & TRAIT_TABLE) != 0;
         if (tally->kind == GEM_INDEX)
             numbers_add(auditor->indexes, tally->id);
-    } else if (is_element(tour->key)) {
-        tally->has_hole |= tally->kind == GEM_ARRAY && key_of_element(tour->key).integer !=
+    } else if (is_element(scan->key)) {
+        tally->has_hole |= tally->kind == GEM_ARRAY && key_of_element(scan->key).integer !=
                                                            tally->first_position + (int64_t)tally->elements;
-        tally->elements += (uint64_t)occurrences_in(tally->kind, tour->record);
-    } else if (key_compare(tour->key, tagged_key(tally->id, SUBKEY_SIZE)) == 0) {
-        tally->size = element_in(GEM_COUNTER, tour->record).integer;
-    } else if (tour->key.sub[0] == SUBKEY_MEMBER) {
+        tally->elements += (uint64_t)occurrences_in(tally->kind, scan->record);
+    } else if (key_compare(scan->key, tagged_key(tally->id, SUBKEY_SIZE)) == 0) {
+        tally->size = element_in(GEM_COUNTER, scan->record).integer;
+    } else if (scan->key.sub[0] == SUBKEY_MEMBER) {
         tally->members++;
-    } else if (key_is_bookkeeping(tour->key) && !range_has(range_of_dependencies(tally->id), tour->key)) {
-        check_registration(auditor, tour);
+    } else if (key_is_bookkeeping(scan->key) && !range_has(range_of_dependencies(tally->id), scan->key)) {
+        check_registration(auditor, scan);
     }
 }
 
@@ -138,29 +140,29 @@ static void check_tally(const struct auditor *auditor)
 
 static void check_records(struct auditor *auditor)
 {
-    struct tour *tour = tour_new(EVERYTHING, SURVEY_RECORDS);
+    struct record_scan *scan = scan_new(EVERYTHING, SURVEY_RECORDS);
     struct tally *tally = &auditor->tally;
 
-    tour->doing = "checking records";
-    while (tour_next(tour)) {
-        if (tour->new_id) {
+    scan->doing = "checking records";
+    while (scan_next(scan)) {
+        if (scan->new_id) {
             check_tally(auditor);
-            *tally = (struct tally){.id = tour->key.id, .kind = kind_at(tour->key, tour->record)};
+            *tally = (struct tally){.id = scan->key.id, .kind = kind_at(scan->key, scan->record)};
         }
-        if (shape_fits(tally->kind, tour->key, tour->record)) {
-            check_references(auditor, tour);
+        if (record_is_valid(tally->kind, scan->key, scan->record)) {
+            check_references(auditor, scan);
             if (tally->kind != 0)
-                count_record(auditor, tour);
+                count_record(auditor, scan);
         } else if (!tally->malformed) {
             tally->malformed = auditor->malformed = true;
             complain(auditor, "object %" PRIu64 " %s", tally->id,
-                     tour->new_id && tour->key.size > 0 && tally->id >= ID_FIRST_FREE
+                     scan->new_id && scan->key.size > 0 && tally->id >= ID_FIRST_FREE
                          ? "has records, but not the first one"
                          : "has a malformed record");
         }
     }
     check_tally(auditor);
-    talloc_free(tour);
+    talloc_free(scan);
 }
 
 static bool is_registered(struct transaction *transaction, const struct index *index, gem_kind *kind)
@@ -178,7 +180,7 @@ struct comparison {
     struct transaction *transaction;
     bool one_by_one;   /* each record is looked up, at a round trip for most */
     uint64_t digest;   /* otherwise: the sum of the hashes of the members and entries */
-    const char *wrong; /* with the last element */
+    const char *wrong; /* what is wrong with the last element compared, or NULL */
 };
 
 static uint64_t hash_of(struct key key, struct slice record)
@@ -196,7 +198,7 @@ static void compare_record(void *data, struct key key, struct slice wanted)
 {
     struct comparison *comparison = data;
 
-    /* A dependency lies beside its object, which has just been read. */
+    /* Dependencies are always looked up, which is cheap: each is stored next to an object just read. */
     if (!comparison->one_by_one && !key_is_bookkeeping(key)) {
         comparison->digest += hash_of(key, wanted);
         return;
@@ -238,19 +240,22 @@ static int64_t compare_elements(const struct auditor *auditor, const struct inde
     return count;
 }
 
-/* Elements are in another order than entries, so the two are compared by digest until that shows a fault. */
+/*
+ * An index's entries are not in the order of its collection's elements, and looking each one up is slow. So
+ * sums of hashes are compared first, and the entries one by one only if those differ.
+ */
 static void check_index(const struct auditor *auditor, const struct index *index, gem_kind kind)
 {
     struct comparison comparison = {.transaction = auditor->transaction};
     int64_t count = compare_elements(auditor, index, kind, &comparison);
     int64_t size = gem_size(handle_of(index->id));
-    struct tour *tour =
-        tour_new((struct range){tagged_key(index->id, SUBKEY_ENTRY), key_of(index->id + 1)}, SURVEY_RECORDS);
+    struct record_scan *scan =
+        scan_new((struct range){tagged_key(index->id, SUBKEY_ENTRY), key_of(index->id + 1)}, SURVEY_RECORDS);
 
-    tour->doing = "reading an index";
-    while (tour_next(tour))
-        comparison.digest -= hash_of(tour->key, tour->record);
-    talloc_free(tour);
+    scan->doing = "reading an index";
+    while (scan_next(scan))
+        comparison.digest -= hash_of(scan->key, scan->record);
+    talloc_free(scan);
     comparison.one_by_one = comparison.digest != 0;
     if (comparison.one_by_one)
         compare_elements(auditor, index, kind, &comparison);
@@ -286,17 +291,18 @@ static void check_all(void *data)
     struct auditor auditor = {
         .audit = data,
         .transaction = transaction,
-        .present = marks_new(transaction->session, tour_folder(transaction->session), MARKS_MEMORY),
-        .indexes = numbers_new(transaction->session, tour_folder(transaction->session), LIST_MEMORY)};
+        .present = marks_new(transaction->session, scan_temporary_folder(transaction->session), MARKS_MEMORY),
+        .indexes =
+            numbers_new(transaction->session, scan_temporary_folder(transaction->session), LIST_MEMORY)};
 
     list_objects(&auditor);
     check_records(&auditor);
-    /* The code that places an element trusts the records that it reads. */
+    /* The code that computes index entries assumes that the records are well formed. */
     if (!auditor.malformed)
         check_indexes(&auditor);
 }
 
 bool audit_objects(const char *home, struct audit *audit)
 {
-    return tour_session(home, "gempool verify", check_all, audit);
+    return scan_in_session(home, "gempool verify", check_all, audit);
 }

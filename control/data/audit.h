@@ -2,7 +2,7 @@
 #ifndef CONTROL_DATA_AUDIT_H
 #define CONTROL_DATA_AUDIT_H
 
-#include "control/disk/check.h"
+#include "control/disk/inspection.h"
 
 struct audit {
     damage_report *report;

@@ -26,7 +26,10 @@ static void collect(void *data)
     gem_collection result;
 
     talloc_steal(invocation, gem_login(invocation->home));
-    /* One that is under way may have begun before the objects that the operator has in mind were dropped. */
+    /*
+     * A collection that is already running may have begun before the objects that the user wants freed became
+     * garbage. So wait for it, and run another.
+     */
     for (bool told = false; (result = gem_collect(show_progress, &began)).outcome == GEM_COLLECTOR_BUSY;
          told = true) {
         if (!told)

@@ -39,7 +39,7 @@ static bool compact(struct link *link)
                         "disk-reserve in stone.conf and restart");
         if (state == COMPACT_DAMAGED)
             return FAIL("the repository is damaged: run `gempool verify`");
-        /* The stone's own removal of log files can hold up one step. */
+        /* One held step may only be the stone removing old log files, so say nothing until the second. */
         held = state == COMPACT_HELD ? held + 1 : 0;
         if (held == 2) {
             progress_end();

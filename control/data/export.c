@@ -10,8 +10,8 @@
 #include "control/data/commands.h"
 #include "control/data/notation.h"
 #include "control/data/reachable.h"
+#include "control/data/record_formats.h"
 #include "control/data/scan.h"
-#include "control/data/shapes.h"
 #include "db/core/log.h"
 #include "db/wire/continuations.h"
 
@@ -20,7 +20,7 @@ struct exporter {
     int64_t lines;
     uint64_t objects;
     int64_t continuations;
-    uint64_t highest; /* that the collector has deleted */
+    uint64_t highest; /* the highest id that the collector has deleted */
 };
 
 static _Noreturn void cannot_write(void)
@@ -75,7 +75,7 @@ static void print_slots(FILE *output, struct reader reader)
     fputs(pairs ? "]]" : "}", output);
 }
 
-static void print_traits(FILE *output, const struct tour *tour, struct header header)
+static void print_traits(FILE *output, const struct record_scan *scan, struct header header)
 {
     for (const struct named_trait *each = named_traits; each->name != NULL; each++) {
         if ((header.traits & each->trait) != 0)
@@ -86,17 +86,17 @@ static void print_traits(FILE *output, const struct tour *tour, struct header he
     if (header.kind == GEM_DICT && (header.traits & TRAIT_TABLE) != 0)
         print_member(
             output, "length",
-            gem_int(record_sum(records_get(tour->transaction, length_key(tour->key.id), READ_SETTLED))));
+            gem_int(record_sum(records_get(scan->transaction, length_key(scan->key.id), READ_SETTLED))));
 }
 
-static void print_object(struct exporter *exporter, const struct tour *tour, gem_kind kind)
+static void print_object(struct exporter *exporter, const struct record_scan *scan, gem_kind kind)
 {
-    struct reader reader = reader_of(tour->record);
-    uint64_t id = tour->key.id;
+    struct reader reader = reader_of(scan->record);
+    uint64_t id = scan->key.id;
 
     fprintf(exporter->output, "{\"id\":%" PRIu64 ",\"kind\":\"%s\"", id, kind_names[kind]);
     if (!id_is_implied_dict(id))
-        print_traits(exporter->output, tour, read_header(&reader));
+        print_traits(exporter->output, scan, read_header(&reader));
     if (kind == GEM_OBJECT)
         print_slots(exporter->output, reader);
     else if (kind == GEM_INDEX)
@@ -104,19 +104,19 @@ static void print_object(struct exporter *exporter, const struct tour *tour, gem
     else if (kind == GEM_COUNTER)
         print_member(
             exporter->output, "value",
-            gem_int(record_sum(records_get(tour->transaction, tagged_key(id, SUBKEY_SIZE), READ_SETTLED))));
+            gem_int(record_sum(records_get(scan->transaction, tagged_key(id, SUBKEY_SIZE), READ_SETTLED))));
     end_line(exporter);
     exporter->objects += id >= ID_FIRST_FREE;
 }
 
-static void print_element(struct exporter *exporter, const struct tour *tour, gem_kind kind)
+static void print_element(struct exporter *exporter, const struct record_scan *scan, gem_kind kind)
 {
-    fprintf(exporter->output, "{\"in\":%" PRIu64, tour->key.id);
+    fprintf(exporter->output, "{\"in\":%" PRIu64, scan->key.id);
     if (kind == GEM_DICT)
-        print_member(exporter->output, "key", key_of_element(tour->key));
-    print_member(exporter->output, "value", element_in(kind, tour->record));
+        print_member(exporter->output, "key", key_of_element(scan->key));
+    print_member(exporter->output, "value", element_in(kind, scan->record));
     if (kind == GEM_BAG)
-        print_member(exporter->output, "count", gem_int(occurrences_in(kind, tour->record)));
+        print_member(exporter->output, "count", gem_int(occurrences_in(kind, scan->record)));
     end_line(exporter);
 }
 
@@ -151,7 +151,7 @@ static void print_log_entry(FILE *output, struct reader reader)
     }
 }
 
-static void print_own(struct exporter *exporter, struct key key, struct reader record)
+static void print_system_record(struct exporter *exporter, struct key key, struct reader record)
 {
     FILE *output = exporter->output;
     const char *text = (const char *)key.sub;
@@ -183,52 +183,55 @@ static void print_own(struct exporter *exporter, struct key key, struct reader r
     end_line(exporter);
 }
 
-/* Sizes and what indexes keep are passed over unread, so that an export and an import can mend them. */
+/*
+ * Whether a record is a size or an index's content. These are neither exported nor checked, so an export
+ * followed by an import repairs damage to them.
+ */
 static bool is_derived(gem_kind kind, struct key key)
 {
     return kind != 0 && key.size > 0 && kind != GEM_COUNTER && (kind == GEM_INDEX || !is_element(key));
 }
 
 /* Returns the highest id that it met. */
-static uint64_t print_records(struct exporter *exporter, struct reach *reach)
+static uint64_t print_records(struct exporter *exporter, struct reachable *reachable)
 {
-    struct tour *tour = tour_new(EVERYTHING, SURVEY_RECORDS);
+    struct record_scan *scan = scan_new(EVERYTHING, SURVEY_RECORDS);
     gem_kind kind = 0;
 
-    tour->doing = isatty(STDOUT_FILENO) ? NULL : "exporting records";
-    while (tour_next(tour)) {
-        if (!reach_has(reach, tour->key.id))
+    scan->doing = isatty(STDOUT_FILENO) ? NULL : "exporting records";
+    while (scan_next(scan)) {
+        if (!reachable_has(reachable, scan->key.id))
             continue;
-        kind = tour->new_id ? kind_at(tour->key, tour->record) : kind;
+        kind = scan->new_id ? kind_at(scan->key, scan->record) : kind;
 
-        bool derived = is_derived(kind, tour->key);
-        if (!derived && !shape_fits(kind, tour->key, tour->record))
+        bool derived = is_derived(kind, scan->key);
+        if (!derived && !record_is_valid(kind, scan->key, scan->record))
             gem_raise_hint(GEM_REPOSITORY_ERROR, "run `gempool verify`",
                            "the repository is damaged: object %" PRIu64 " has a malformed record",
-                           tour->key.id);
+                           scan->key.id);
         /* An empty root has no records, so it has no line either. */
         if (kind == 0)
-            print_own(exporter, tour->key, reader_of(tour->record));
-        else if (tour->new_id)
-            print_object(exporter, tour, kind);
-        if (kind != 0 && !derived && is_element(tour->key))
-            print_element(exporter, tour, kind);
+            print_system_record(exporter, scan->key, reader_of(scan->record));
+        else if (scan->new_id)
+            print_object(exporter, scan, kind);
+        if (kind != 0 && !derived && is_element(scan->key))
+            print_element(exporter, scan, kind);
     }
-    return tour->highest_id;
+    return scan->highest_id;
 }
 
 static void export_all(void *data)
 {
     struct exporter *exporter = data;
-    struct reach *reach = reach_new(0);
+    struct reachable *reachable = reachable_new(0);
 
-    reach_pass_over_entries(reach);
-    reach_from(reach, ID_ROOT, ID_CONTINUATIONS);
+    reachable_skip_index_entries(reachable);
+    reachable_from(reachable, ID_ROOT, ID_CONTINUATIONS);
     progress_end();
     fprintf(exporter->output, "{\"format\":\"" EXPORT_FORMAT "\",\"version\":%d", EXPORT_VERSION);
     end_line(exporter);
 
-    uint64_t highest = print_records(exporter, reach);
+    uint64_t highest = print_records(exporter, reachable);
     highest = highest > exporter->highest ? highest : exporter->highest;
     fprintf(exporter->output, "{\"end\":true,\"lines\":%" PRId64 ",\"highest_id\":%" PRIu64,
             exporter->lines + 1, highest >= ID_FIRST_FREE ? highest : ID_FIRST_FREE - 1);
@@ -239,21 +242,21 @@ static void export_all(void *data)
     if (exporter->continuations > 0)
         fprintf(stderr, "left out %" PRId64 " open continuation%s, which only a backup keeps\n",
                 exporter->continuations, exporter->continuations == 1 ? "" : "s");
-    if (exporter->objects != numbers_count(reach->order))
+    if (exporter->objects != numbers_count(reachable->order))
         gem_raise_hint(GEM_REPOSITORY_ERROR, "`gempool verify` lists them",
                        "the export is whole, but has references that lead nowhere, which an import refuses");
 }
 
 enum status command_export(struct invocation *invocation)
 {
-    /* Standard output itself is flushed at each line. */
+    /* A stream of its own, since stdout is line-buffered, which would be slow. */
     struct exporter exporter = {.output = fdopen(dup(STDOUT_FILENO), "w")};
 
     if (exporter.output == NULL)
         return status_of(FAIL("cannot write the export: %s", strerror(errno)));
     signal(SIGXFSZ, SIG_IGN);
 
-    bool done = tour_session(invocation->home, "gempool export", export_all, &exporter);
+    bool done = scan_in_session(invocation->home, "gempool export", export_all, &exporter);
     bool closed = fclose(exporter.output) == 0;
     return status_of(done && (closed || FAIL("cannot write the export: %s", strerror(errno))));
 }

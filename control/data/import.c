@@ -1,5 +1,6 @@
-/* The import command. A stone of its own fills a new repository, which replaces the old only once it is
- * whole.
+/*
+ * The import command. A private stone fills a new repository, which replaces the old one only once it is
+ * complete.
  */
 #include <errno.h>
 #include <fcntl.h>
@@ -18,16 +19,16 @@
 #include "control/config/registry.h"
 #include "control/data/commands.h"
 #include "control/data/parser.h"
+#include "control/data/record_formats.h"
 #include "control/data/scan.h"
-#include "control/data/shapes.h"
-#include "control/disk/check.h"
+#include "control/disk/inspection.h"
 #include "control/disk/staging.h"
 #include "db/core/log.h"
 #include "db/core/value.h"
 #include "db/objects/index.h"
 
-/* The home of that stone. Its sockets are named through a descriptor, since the path may be too long. */
-#define WORKSHOP "data/importing"
+/* The private stone's home. It is reached through /proc/self/fd, as its path may be too long for a socket. */
+#define SCRATCH_HOME "data/importing"
 #define BY_DESCRIPTOR "/proc/self/fd/%d"
 #define STONE_MEMORY "67108864"
 
@@ -41,8 +42,8 @@ struct importer {
     const char *name; /* of the input */
     FILE *input;
     int64_t input_size; /* 0 if it is not known */
-    const char *workshop;
-    int workshop_fd;
+    const char *scratch_home;
+    int scratch_home_fd;
     struct staging *staging;
     pid_t stone;
     int control;
@@ -102,18 +103,21 @@ static int64_t enter_elements(struct importer *importer, const struct index *ind
     return count;
 }
 
-/* Two elements with one key have made one entry. Looking each up first would take a round trip. */
+/*
+ * Two elements with the same key have written the same entry, so a duplicate shows as too few entries.
+ * Counting them afterwards saves a round trip for each element.
+ */
 static void check_unique(struct importer *importer, const struct index *index, int64_t elements)
 {
     commit(importer);
 
-    struct tour *tour = tour_new(range_of_elements(index->id), SURVEY_KEYS);
-    while (tour_next(tour)) {
+    struct record_scan *scan = scan_new(range_of_elements(index->id), SURVEY_KEYS);
+    while (scan_next(scan)) {
     }
-    if (tour->count != elements)
+    if (scan->count != elements)
         gem_raise(GEM_DUPLICATE_KEY, "the unique index \"%s\" has elements with the same %s", index->name,
                   index->paths);
-    talloc_free(tour);
+    talloc_free(scan);
 }
 
 static void build_index(struct importer *importer, const struct index *index)
@@ -145,8 +149,8 @@ static void load(void *data)
     struct parsed *parsed = &importer->parsed;
     struct index index;
 
-    tour_log_in(importer->session);
-    parse_export(importer, importer->input, importer->workshop, (struct sink){put_parsed, has, importer},
+    scan_log_in(importer->session);
+    parse_export(importer, importer->input, importer->scratch_home, (struct sink){put_parsed, has, importer},
                  parsed);
     for (uint64_t i = 0; i < numbers_count(parsed->indexes); i += 2) {
         struct found found = find_object(transaction_of(importer->session),
@@ -159,7 +163,7 @@ static void load(void *data)
     commit(importer);
 }
 
-/* On a full disk its log stays empty, so the cause is taken from its answer. */
+/* Waits for the stone to be ready. An error is read from its answer, as a full disk leaves its log empty. */
 static bool await_stone(struct importer *importer)
 {
     static const char refusal[] = "error ";
@@ -171,7 +175,7 @@ static bool await_stone(struct importer *importer)
         return FAIL("the stone is not ready");
     waitpid(importer->stone, NULL, 0);
     importer->stone = 0;
-    return FAIL("cannot make a repository in %s: %s", importer->workshop,
+    return FAIL("cannot make a repository in %s: %s", importer->scratch_home,
                 text_trim(answer + strlen(refusal)));
 }
 
@@ -196,23 +200,23 @@ static bool start_stone(struct importer *importer, const char *home)
         NULL};
     int ends[2];
 
-    if (program == NULL || !home_create(importer->workshop) ||
-        (importer->workshop_fd = folder_open(importer, importer->workshop)) < 0)
+    if (program == NULL || !home_create(importer->scratch_home) ||
+        (importer->scratch_home_fd = folder_open(importer, importer->scratch_home)) < 0)
         return false;
     if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) != 0)
         return FAIL("cannot make a socket: %s", strerror(errno));
     importer->control = ends[0];
     importer->stone =
         process_spawn(&(struct launch){.arguments = arguments,
-                                       .log = text_format(importer, "%s/stone.log", importer->workshop),
-                                       .fds = {ends[1], importer->workshop_fd},
+                                       .log = text_format(importer, "%s/stone.log", importer->scratch_home),
+                                       .fds = {ends[1], importer->scratch_home_fd},
                                        .fd_count = 2,
                                        .end_signal = SIGKILL});
     close(ends[1]);
     return importer->stone > 0 && await_stone(importer);
 }
 
-/* If it did not end well, that is the cause of any other failure. */
+/* Stops the stone. If that had failed, its error replaces any other, which it will have caused. */
 static bool stop_stone(struct importer *importer)
 {
     int status = 0;
@@ -225,16 +229,16 @@ static bool stop_stone(struct importer *importer)
     if (status == 0)
         return true;
 
-    char *said =
-        file_read(importer, text_format(importer, "%s/stone.log", importer->workshop), OUTPUT_LIMIT, &size);
-    return FAIL("the stone that was filling %s %s\n%s", importer->workshop, process_ending(importer, status),
-                said != NULL ? text_trim(said) : "");
+    char *said = file_read(importer, text_format(importer, "%s/stone.log", importer->scratch_home),
+                           OUTPUT_LIMIT, &size);
+    return FAIL("the stone that was filling %s %s\n%s", importer->scratch_home,
+                process_ending(importer, status), said != NULL ? text_trim(said) : "");
 }
 
 static bool read_input(struct importer *importer)
 {
     importer->session =
-        session_new(importer, text_format(importer, BY_DESCRIPTOR, importer->workshop_fd), "import");
+        session_new(importer, text_format(importer, BY_DESCRIPTOR, importer->scratch_home_fd), "import");
 
     const gem_exception *exception = gem_guard(load, NULL, importer);
     const char *message = exception != NULL ? gem_exception_message(exception) : "";
@@ -255,7 +259,7 @@ static bool prepare(struct importer *importer, const char *home)
 {
     struct staging *staging = importer->staging;
 
-    folder_remove(importer->workshop);
+    folder_remove(importer->scratch_home);
 
     bool loaded = start_stone(importer, home) && read_input(importer);
     return stop_stone(importer) && loaded && (staging->folder = folder_open(staging, staging->path)) >= 0 &&
@@ -287,9 +291,9 @@ static bool open_input(struct importer *importer, const char *path)
 enum status command_import(struct invocation *invocation)
 {
     struct importer *importer = must(talloc(invocation, struct importer));
-    struct staging *staging = staging_new(importer, invocation->home, WORKSHOP "/data");
+    struct staging *staging = staging_new(importer, invocation->home, SCRATCH_HOME "/data");
 
-    *importer = (struct importer){.workshop = text_format(importer, "%s/" WORKSHOP, invocation->home),
+    *importer = (struct importer){.scratch_home = text_format(importer, "%s/" SCRATCH_HOME, invocation->home),
                                   .staging = staging,
                                   .control = -1};
     signal(SIGXFSZ, SIG_IGN);
@@ -300,7 +304,7 @@ enum status command_import(struct invocation *invocation)
     bool done = prepare(importer, invocation->home) ? staging_swap_in(staging)
                                                     : FAIL("%s\nNothing was changed", failure());
     progress_end();
-    folder_remove(importer->workshop);
+    folder_remove(importer->scratch_home);
     if (done)
         printf("imported %" PRId64 " objects\n", importer->parsed.objects);
     if (done && staging->replaced != NULL)

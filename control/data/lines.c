@@ -1,4 +1,4 @@
-/* A line is held by malloc, since it can pass the size of talloc's largest chunk. */
+/* Reads a line at a time. It uses malloc, since a line can be larger than talloc's largest chunk. */
 #include "control/data/lines.h"
 
 #include <errno.h>

@@ -4,7 +4,7 @@ libexport_la_SOURCES = \
 	control/data/lines.c control/data/lines.h \
 	control/data/notation.c control/data/notation.h \
 	control/data/parser.c control/data/parser.h \
-	control/data/shapes.c control/data/shapes.h
+	control/data/record_formats.c control/data/record_formats.h
 libexport_la_LIBADD = $(JANSSON_LIBS) $(SODIUM_LIBS)
 
 gempool_SOURCES += \

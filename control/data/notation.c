@@ -6,7 +6,7 @@
 #include <sodium.h>
 #include <stdlib.h>
 
-#include "control/data/shapes.h"
+#include "control/data/record_formats.h"
 #include "db/core/json_write.h"
 #include "db/core/log.h"
 #include "db/core/value.h"
@@ -175,7 +175,7 @@ void place_of_reference(struct place *place, gem_kind kind, struct key key, stru
     if (key.id == ID_LOG)
         spell_place(place, "(entry ", gem_int((int64_t)load_u64(key.sub + 1)), ")");
     else if (kind == 0)
-        snprintf(place->text, sizeof place->text, "(one of %s)", own_name(key.id));
+        snprintf(place->text, sizeof place->text, "(one of %s)", system_id_name(key.id));
     else if (kind == GEM_OBJECT)
         place_of_slot(place, record, id);
     else if (key.size == 0)

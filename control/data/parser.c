@@ -7,7 +7,7 @@
 #include <stdlib.h>
 
 #include "control/data/notation.h"
-#include "control/data/shapes.h"
+#include "control/data/record_formats.h"
 #include "db/core/json_get.h"
 #include "db/core/log.h"
 #include "db/core/value.h"
@@ -216,7 +216,7 @@ static void add_slots(struct parser *parser, bool of_table)
 static void add_index(struct parser *parser, uint64_t id)
 {
     add_fields(parser, index_fields);
-    if (!shape_fits(GEM_INDEX, key_of(id), buffer_slice(&parser->record)))
+    if (!record_is_valid(GEM_INDEX, key_of(id), buffer_slice(&parser->record)))
         REFUSE(
             "an index has a name and up to %d paths, like \"a.b,c\", each of up to %d bytes and with no NUL",
             GEM_INDEX_PART_LIMIT, GEM_KEY_LIMIT);

@@ -9,8 +9,8 @@
 #include "control/data/commands.h"
 #include "control/data/notation.h"
 #include "control/data/reachable.h"
+#include "control/data/record_formats.h"
 #include "control/data/scan.h"
-#include "control/data/shapes.h"
 #include "db/core/value.h"
 
 enum {
@@ -30,31 +30,31 @@ static bool refers_to(struct slice record, uint64_t wanted)
 
 static void print_step(uint64_t from, uint64_t to)
 {
-    struct tour *tour = tour_new(range_of_object(from), SURVEY_RECORDS);
-    struct found found = find_object(tour->transaction, handle_of(to), READ_SETTLED);
+    struct record_scan *scan = scan_new(range_of_object(from), SURVEY_RECORDS);
+    struct found found = find_object(scan->transaction, handle_of(to), READ_SETTLED);
     gem_value name = class_in(kind_at(key_of(to), record_slice(found.record)), record_slice(found.record));
-    const char *class_name = text_printable(tour, name.string, name.size);
+    const char *class_name = text_printable(scan, name.string, name.size);
     struct place place = {"?"};
     gem_kind kind = 0;
 
-    for (bool more = tour_next(tour); more; more = !refers_to(tour->record, to) && tour_next(tour)) {
-        kind = tour->new_id ? kind_at(tour->key, tour->record) : kind;
-        if (refers_to(tour->record, to) && shape_fits(kind, tour->key, tour->record))
-            place_of_reference(&place, kind, tour->key, tour->record, to);
+    for (bool more = scan_next(scan); more; more = !refers_to(scan->record, to) && scan_next(scan)) {
+        kind = scan->new_id ? kind_at(scan->key, scan->record) : kind;
+        if (refers_to(scan->record, to) && record_is_valid(kind, scan->key, scan->record))
+            place_of_reference(&place, kind, scan->key, scan->record, to);
     }
     printf("  %s -> %s %" PRIu64 "\n", place.text, class_name, to);
-    talloc_free(tour);
+    talloc_free(scan);
 }
 
 /* The ids from the goal back to one of gempool's own. A parent was reached before its child. */
-static struct numbers *trace_back(struct reach *reach, uint64_t id)
+static struct numbers *trace_back(struct reachable *reachable, uint64_t id)
 {
-    struct numbers *ids = numbers_new(reach, tour_folder(session_current()), LIST_MEMORY);
+    struct numbers *ids = numbers_new(reachable, scan_temporary_folder(session_current()), LIST_MEMORY);
 
     numbers_add(ids, id);
-    for (uint64_t position = numbers_count(reach->order); id >= ID_FIRST_FREE;) {
-        if (numbers_at(reach->order, --position) == id)
-            numbers_add(ids, id = numbers_at(reach->parents, position));
+    for (uint64_t position = numbers_count(reachable->order); id >= ID_FIRST_FREE;) {
+        if (numbers_at(reachable->order, --position) == id)
+            numbers_add(ids, id = numbers_at(reachable->parents, position));
     }
     return ids;
 }
@@ -66,19 +66,19 @@ static void show_path(void *data)
     if (gem_find(goal) == NULL)
         gem_raise(GEM_DEAD_OBJECT, "there is no object %" PRIu64, goal);
 
-    struct reach *reach = reach_new(goal);
-    reach_from(reach, ID_ROOT, ID_ROOT + 1);
-    reach_from(reach, ID_ROOT + 1, ID_FIRST_FREE);
+    struct reachable *reachable = reachable_new(goal);
+    reachable_from(reachable, ID_ROOT, ID_ROOT + 1);
+    reachable_from(reachable, ID_ROOT + 1, ID_FIRST_FREE);
     progress_end();
-    if (!reach_has(reach, goal))
+    if (!reachable_has(reachable, goal))
         gem_raise(GEM_DEAD_OBJECT,
                   "nothing leads to object %" PRIu64
                   ": `gempool collect` deletes it, once no older view needs it",
                   goal);
 
-    struct numbers *ids = trace_back(reach, goal);
+    struct numbers *ids = trace_back(reachable, goal);
     uint64_t position = numbers_count(ids) - 1;
-    puts(own_name(numbers_at(ids, position)));
+    puts(system_id_name(numbers_at(ids, position)));
     for (; position > 0; position--)
         print_step(numbers_at(ids, position), numbers_at(ids, position - 1));
 }
@@ -95,5 +95,5 @@ enum status command_show_path(struct invocation *invocation)
                     text_printable(invocation, typed, strlen(typed)));
         return STATUS_USAGE;
     }
-    return status_of(tour_session(invocation->home, "gempool path", show_path, &id));
+    return status_of(scan_in_session(invocation->home, "gempool path", show_path, &id));
 }

@@ -1,4 +1,4 @@
-/* Keeps one answer of a survey at a time, and fetches each large record when its turn comes. */
+/* Buffers one answer of a survey (db/session/survey.h) at a time, and fetches large records one by one. */
 #include "control/data/scan.h"
 
 #include <unistd.h>
@@ -7,7 +7,7 @@
 #include "control/base/files.h"
 #include "control/base/progress.h"
 #include "control/base/text.h"
-#include "control/disk/check.h"
+#include "control/disk/inspection.h"
 #include "db/core/log.h"
 #include "db/transaction/condemned.h"
 
@@ -15,13 +15,13 @@ enum {
     CACHE_SIZE = 16 << 20
 };
 
-struct visit {
+struct session_call {
     gem_session *session;
     gem_callback *body;
     void *data;
 };
 
-void tour_log_in(gem_session *session)
+void scan_log_in(gem_session *session)
 {
     gem_use(session);
     if (!session_login(session))
@@ -33,10 +33,10 @@ void tour_log_in(gem_session *session)
 
 static void log_in_and_run(void *data)
 {
-    const struct visit *visit = data;
+    const struct session_call *call = data;
 
-    tour_log_in(visit->session);
-    visit->body(visit->data);
+    scan_log_in(call->session);
+    call->body(call->data);
 }
 
 static bool guard(gem_callback *body, void *data)
@@ -53,88 +53,88 @@ static bool guard(gem_callback *body, void *data)
     return FAIL("%s%s%s", gem_exception_message(exception), hint[0] != '\0' ? "; " : "", hint);
 }
 
-bool tour_session(const char *home, const char *label, gem_callback *body, void *data)
+bool scan_in_session(const char *home, const char *label, gem_callback *body, void *data)
 {
     gem_session *session = session_new(NULL, home, label);
-    const char *path = tour_folder(session);
+    const char *path = scan_temporary_folder(session);
     int folder = folder_open(session, path);
     bool done = folder >= 0 ? holds_repository(folder) : access(path, F_OK) == 0;
 
     session->link->starts_stone = true;
-    done = done ? guard(log_in_and_run, &(struct visit){session, body, data})
+    done = done ? guard(log_in_and_run, &(struct session_call){session, body, data})
                 : FAIL("there is no repository in %s", home);
     talloc_free(session);
     return done;
 }
 
-const char *tour_folder(gem_session *session)
+const char *scan_temporary_folder(gem_session *session)
 {
     return text_format(session, "%s/data", session->link->home);
 }
 
 static void keep(void *data, struct key key, struct slice record)
 {
-    struct tour *tour = data;
+    struct record_scan *scan = data;
 
-    write_key(&tour->page, key);
-    buffer_add_byte(&tour->page, record.data == NULL);
-    write_sized(&tour->page, record);
+    write_key(&scan->batch, key);
+    buffer_add_byte(&scan->batch, record.data == NULL);
+    write_sized(&scan->batch, record);
 }
 
-static int end_tour(struct tour *tour)
+static int end_scan(struct record_scan *scan)
 {
-    record_release(tour->large);
+    record_release(scan->large);
     return 0;
 }
 
-struct tour *tour_new(struct range range, enum survey_depth depth)
+struct record_scan *scan_new(struct range range, enum survey_depth depth)
 {
     gem_session *session = session_current();
-    struct tour *tour = must(talloc(session, struct tour));
+    struct record_scan *scan = must(talloc(session, struct record_scan));
 
-    *tour = (struct tour){
-        .transaction = transaction_current(), .depth = depth, .page.owner = tour, .key = KEY_END};
-    tour->survey =
-        survey_new(tour, &tour->transaction->view, depth == SURVEY_RECORDS ? SURVEY_KEYS : depth, keep, tour);
-    survey_add(tour->survey, range);
-    talloc_set_destructor(tour, end_tour);
-    return tour;
+    *scan = (struct record_scan){
+        .transaction = transaction_current(), .depth = depth, .batch.owner = scan, .key = KEY_END};
+    scan->survey =
+        survey_new(scan, &scan->transaction->view, depth == SURVEY_RECORDS ? SURVEY_KEYS : depth, keep, scan);
+    survey_add(scan->survey, range);
+    talloc_set_destructor(scan, end_scan);
+    return scan;
 }
 
-static bool fill(struct tour *tour)
+static bool fill(struct record_scan *scan)
 {
-    while (tour->unread.left == 0 && survey_pending(tour->survey) > 0) {
-        if (tour->doing != NULL)
-            progress_show(tour->doing, tour->count, 0);
-        buffer_clear(&tour->page);
-        survey_step(tour->survey);
-        tour->unread = reader_of(buffer_slice(&tour->page));
+    while (scan->unread.left == 0 && survey_pending(scan->survey) > 0) {
+        if (scan->doing != NULL)
+            progress_show(scan->doing, scan->count, 0);
+        buffer_clear(&scan->batch);
+        survey_step(scan->survey);
+        scan->unread = reader_of(buffer_slice(&scan->batch));
     }
-    return tour->unread.left > 0;
+    return scan->unread.left > 0;
 }
 
-bool tour_next(struct tour *tour)
+bool scan_next(struct record_scan *scan)
 {
-    record_release(tour->large);
-    tour->large = NULL;
-    while (fill(tour)) {
-        uint64_t last = tour->key.id;
-        tour->key = read_key(&tour->unread);
+    record_release(scan->large);
+    scan->large = NULL;
+    while (fill(scan)) {
+        uint64_t last = scan->key.id;
+        scan->key = read_key(&scan->unread);
 
-        bool large = read_byte(&tour->unread) != 0;
-        tour->record = read_sized(&tour->unread);
-        tour->new_id = tour->key.id != last;
-        if (tour->new_id) {
-            tour->highest_id = tour->key.id;
-            tour->condemned = object_condemned(tour->transaction, tour->key.id);
+        bool large = read_byte(&scan->unread) != 0;
+        scan->record = read_sized(&scan->unread);
+        scan->new_id = scan->key.id != last;
+        if (scan->new_id) {
+            scan->highest_id = scan->key.id;
+            scan->condemned = object_condemned(scan->transaction, scan->key.id);
         }
-        if (tour->condemned)
+        if (scan->condemned)
             continue;
-        if (large && tour->depth == SURVEY_RECORDS) {
-            tour->large = record_hold(records_get(tour->transaction, tour->key, READ_SETTLED));
-            tour->record = tour->large != NULL ? record_slice(tour->large) : tour->record;
+        if (large && scan->depth == SURVEY_RECORDS) {
+            scan->large = record_hold(records_get(scan->transaction, scan->key, READ_SETTLED));
+            scan->record = scan->large != NULL ? record_slice(scan->large) : scan->record;
         }
-        tour->count++;
+        scan->count++;
         return true;
     }
     return false;

@@ -9,41 +9,41 @@
  * Runs body(data) in a session of its own, in one transaction on the repository that the home must already
  * have. False, with a failure(), if it raised. What hangs from the session is freed.
  */
-bool tour_session(const char *home, const char *label, gem_callback *body, void *data);
+bool scan_in_session(const char *home, const char *label, gem_callback *body, void *data);
 
 /* Logs a new session in, and makes it the current one, in a transaction. It may raise. */
-void tour_log_in(gem_session *session);
+void scan_log_in(gem_session *session);
 
 /* The folder for the session's temporary files. */
-const char *tour_folder(gem_session *session);
+const char *scan_temporary_folder(gem_session *session);
 
-struct tour {
+struct record_scan {
     /* These two last until the next step. */
     struct key key;
     struct slice record;
-    bool new_id;         /* the last record, if any, had another */
-    uint64_t highest_id; /* so far, counting the condemned */
+    bool new_id;         /* this is the first record with its id */
+    uint64_t highest_id; /* so far, including objects that the collector is deleting */
     int64_t count;
     const char *doing; /* if set, the count is shown as progress */
 
     struct transaction *transaction;
     struct survey *survey;
     enum survey_depth depth;
-    struct buffer page;
+    struct buffer batch;
     struct reader unread;
     struct record *large;
     bool condemned;
 };
 
 /*
- * A tour of a range of the current session's view, which passes over the objects that the collector has
- * condemned. With SURVEY_OBJECTS, only the keys of first records can be counted on. Unlike in a survey, the
- * session can be used between steps.
+ * A scan of a range of the current session's view. It skips the objects that the collector is deleting. With
+ * SURVEY_OBJECTS, it gives reliably only the key of each object's first record. The session may be used
+ * between steps, which a bare survey does not allow.
  */
-struct tour *tour_new(struct range range, enum survey_depth depth);
+struct record_scan *scan_new(struct range range, enum survey_depth depth);
 
 /* False at the end. It may raise. */
-bool tour_next(struct tour *tour);
+bool scan_next(struct record_scan *scan);
 
 #define EVERYTHING ((struct range){key_of(0), KEY_END})
 

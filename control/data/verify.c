@@ -32,17 +32,18 @@ static void tell(void *data, const char *problem)
         puts(problem);
 }
 
-static bool has_checkpoint_for(const struct gaps *gaps, int folder)
+static bool has_checkpoint_for(const struct blank_pages *blanks, int folder)
 {
     TALLOC_CTX *call = must(talloc_new(NULL));
     struct log_piece piece = {.bytes.owner = call};
-    bool has = gaps_are_due(gaps, gaps_new(call, folder, &piece));
+    bool has = blank_pages_should_be_written(blanks, blank_pages_new(call, folder, &piece));
 
     talloc_free(call);
     return has;
 }
 
-static bool await_checkpoint(TALLOC_CTX *owner, const char *home, const struct gaps *gaps, int folder)
+static bool await_checkpoint(TALLOC_CTX *owner, const char *home, const struct blank_pages *blanks,
+                             int folder)
 {
     struct link *link = link_new(owner, home, "gempool verify");
     struct reader answer;
@@ -54,7 +55,7 @@ static bool await_checkpoint(TALLOC_CTX *owner, const char *home, const struct g
     channel_end(link->channel);
     if (!link_ask(link, MESSAGE_CHECKPOINT, &answer))
         return FAIL("the stone was lost: %s", link_failure(link));
-    for (int64_t until = clock_ms() + CHECKPOINT_WAIT_MS; !has_checkpoint_for(gaps, folder);) {
+    for (int64_t until = clock_ms() + CHECKPOINT_WAIT_MS; !has_checkpoint_for(blanks, folder);) {
         if (clock_ms() > until)
             return FAIL("the newest pages could not be checked, since the stone has not written them: is the "
                         "disk full?");
@@ -64,17 +65,17 @@ static bool await_checkpoint(TALLOC_CTX *owner, const char *home, const struct g
 }
 
 /*
- * Only a checkpoint tells a new page that has been zeroed from one that has yet to be written. So this has
- * the stone take one, and then reads the gaps again.
+ * A new page that is all zeros may be damaged, or may only be waiting to be written. A checkpoint writes
+ * every page, so this has the stone take one, and then reads the blank pages again.
  */
-static bool check_gaps_again(const char *home, const struct gaps *gaps, int64_t *problems)
+static bool check_blanks_again(const char *home, const struct blank_pages *blanks, int64_t *problems)
 {
     char *path = text_format(NULL, "%s/data", home);
     struct inspection inspection = {
-        .path = path, .doing = "checking new pages", .report = tell, .data = problems, .only = gaps};
+        .path = path, .doing = "checking new pages", .report = tell, .data = problems, .only = blanks};
     int folder = folder_open(path, path);
     bool done = folder >= 0 &&
-                (has_checkpoint_for(gaps, folder) || await_checkpoint(path, home, gaps, folder)) &&
+                (has_checkpoint_for(blanks, folder) || await_checkpoint(path, home, blanks, folder)) &&
                 inspect(&inspection);
 
     talloc_free(path);
@@ -84,8 +85,8 @@ static bool check_gaps_again(const char *home, const struct gaps *gaps, int64_t 
 static bool verify(TALLOC_CTX *owner, const char *home)
 {
     int64_t problems = 0;
-    struct gaps *gaps;
-    int64_t pages = check_files(owner, home, tell, &problems, &gaps);
+    struct blank_pages *blanks;
+    int64_t pages = check_files(owner, home, tell, &problems, &blanks);
     struct audit audit = {.report = tell, .data = &problems};
 
     if (pages < 0)
@@ -94,10 +95,11 @@ static bool verify(TALLOC_CTX *owner, const char *home)
         return FAIL("there is no repository in %s", home);
 
     /*
-     * A stone that was started on a damaged log could cut it short. A replica logs a checkpoint before it
-     * writes the pages, so there a second look could take new ones for damage.
+     * The second look is skipped after damage, since it starts a stone, whose recovery could cut a damaged
+     * log short. It is skipped in a cluster too: a replica logs a checkpoint before it writes the pages, so
+     * new ones could be taken for damage.
      */
-    if (problems == 0 && !cluster_has(home, CLUSTER_KEY) && !check_gaps_again(home, gaps, &problems))
+    if (problems == 0 && !cluster_has(home, CLUSTER_KEY) && !check_blanks_again(home, blanks, &problems))
         return false;
 
     bool files_hold = problems == 0;

@@ -9,7 +9,7 @@
 #include "control/base/failure.h"
 #include "control/base/files.h"
 #include "control/base/text.h"
-#include "control/disk/check.h"
+#include "control/disk/inspection.h"
 #include "control/disk/staging.h"
 #include "db/core/log.h"
 

@@ -18,7 +18,7 @@
 #include "control/base/process.h"
 #include "control/base/progress.h"
 #include "control/base/text.h"
-#include "control/disk/check.h"
+#include "control/disk/inspection.h"
 #include "db/cluster/config.h"
 #include "db/core/clock.h"
 #include "db/core/log.h"
@@ -156,7 +156,10 @@ static bool set_aside(struct staging *staging, int swapping)
     return move_files(staging, staging->data_path, staging->data, unfinished >= 0 ? unfinished : swapping);
 }
 
-/* What is left when the data has been removed by hand must not pass to the restored repository. */
+/*
+ * Whether the folder has any of a repository's files. Some may be left after the rest were removed by hand,
+ * and must not become part of the restored repository.
+ */
 static bool has_remains(int folder)
 {
     static const char *const names[] = {TREE_FILES, "seal", FILE_LINEAGE, FILE_DAMAGED};
@@ -168,7 +171,7 @@ static bool has_remains(int folder)
     return holds_repository(folder);
 }
 
-/* One rename both lets stones start and names the old repository. */
+/* Renames FILE_SWAPPING, which in one step lets stones start and gives the old files their folder. */
 static bool end_swap(struct staging *staging)
 {
     char stamp[32];
@@ -187,9 +190,11 @@ static bool end_swap(struct staging *staging)
 }
 
 /*
- * File by file, because the folder may be a mount point. No stone starts while the folder FILE_SWAPPING is
- * there, and the old files gather in it however many runs that takes. UNFINISHED is made in it once they have
- * all arrived: files that a later run finds in the way are a part of an earlier run's copy, and go there.
+ * The files are moved one by one, because the data folder may be a mount point. That can be interrupted, so:
+ *
+ * The old files go into the folder FILE_SWAPPING, and no stone starts while it exists. Once they are all in
+ * it, the folder UNFINISHED is made there, and the new files are moved into place. If a later run finds
+ * UNFINISHED, the files in the data folder are an interrupted run's new ones, and are moved into it.
  */
 bool staging_swap_in(struct staging *staging)
 {

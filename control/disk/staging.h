@@ -18,13 +18,16 @@ struct staging {
     const char *replaced; /* the folder that the old files went to, if there were any */
 };
 
-/* The path starts at the home. It makes nothing. */
+/* The path is relative to the home. Nothing is created yet. */
 struct staging *staging_new(TALLOC_CTX *owner, const char *home, const char *path);
 
 /* An exclusive flock. False, without a failure, if someone else keeps it for too long. */
 bool staging_lock(int fd);
 
-/* Keeps stones off the home's data until this is freed. Unless replace is set, there must be none. */
+/*
+ * Locks stones out of the home's data until this is freed. Unless replace is set, it fails if the home has a
+ * repository.
+ */
 bool staging_claim(struct staging *staging, bool replace);
 
 bool staging_write(struct staging *staging, const char *name, struct slice bytes);
@@ -32,7 +35,10 @@ bool staging_write(struct staging *staging, const char *name, struct slice bytes
 /* Runs `gempool-stone MODE FOLDER ARGUMENT` to its end. The argument may be NULL. */
 bool staging_run_stone(struct staging *staging, const char *mode, const char *argument);
 
-/* Replays its log, which must reach the commit; skips ids for a copy of that age; and checks every page. */
+/*
+ * Replays the staged repository's log, which must reach the commit. Then it skips the ids that the original
+ * may have given out in age_ms, and checks every page.
+ */
 bool staging_recover(struct staging *staging, uint64_t commit, int64_t age_ms);
 
 bool staging_swap_in(struct staging *staging);

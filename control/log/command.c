@@ -12,8 +12,8 @@
 #include "control/base/text.h"
 #include "control/log/commands.h"
 #include "control/log/filter.h"
+#include "control/log/loader.h"
 #include "control/log/print.h"
-#include "control/log/writer.h"
 #include "db/core/log.h"
 
 enum {
@@ -30,7 +30,7 @@ struct query {
     int64_t last; /* how many, or 0 for all */
     int64_t id;   /* the entry to show, or the last that was listed */
     TALLOC_CTX *round;
-    bool kept;
+    bool loaded;
 };
 
 /* Reads the entries that come next in one direction, and returns how many. They hang from owner. */
@@ -46,7 +46,7 @@ static size_t read_batch(TALLOC_CTX *owner, int64_t from, bool backwards, gem_lo
     return count;
 }
 
-/* The id after which the last few that pass begin. */
+/* For --last N: the id just before the newest N entries that pass the filters. */
 static int64_t find_start(const struct query *query)
 {
     gem_log_entry *batch[BATCH];
@@ -69,7 +69,7 @@ static void list_more(void *data)
     struct query *query = data;
     gem_log_entry *batch[BATCH];
 
-    query->kept = keeper_run(query->round, query->invocation->home);
+    query->loaded = log_loader_run(query->round, query->invocation->home);
     if (query->id < 0)
         query->id = find_start(query);
     for (size_t count = BATCH; count == BATCH;) {
@@ -92,7 +92,7 @@ static gem_handling outlive_stone(const gem_exception *exception, void *data)
     return query->follows && gem_exception_is(exception, GEM_VIEW_LOST) ? GEM_UNWIND : GEM_PASS;
 }
 
-/* What is stored is listed even if the keeper fails, since that is when it is wanted. */
+/* The stored entries are listed even if the spool cannot be loaded: that is when they are most needed. */
 static bool list(struct invocation *invocation, void *data)
 {
     struct query *query = data;
@@ -105,27 +105,27 @@ static bool list(struct invocation *invocation, void *data)
         if (gem_guard(list_more, outlive_stone, query) != NULL) {
             talloc_free_children(query->round);
             gem_abort();
-            query->kept = true;
+            query->loaded = true;
         }
-    } while (query->follows && query->kept && !ferror(stdout) && poll(&output, 1, FOLLOW_MS) <= 0);
-    return query->kept;
+    } while (query->follows && query->loaded && !ferror(stdout) && poll(&output, 1, FOLLOW_MS) <= 0);
+    return query->loaded;
 }
 
 static bool show(struct invocation *invocation, void *data)
 {
     const struct query *query = data;
-    bool kept = keeper_run(invocation, invocation->home);
+    bool loaded = log_loader_run(invocation, invocation->home);
 
     gem_begin();
     gem_log_entry *entry = gem_log_find(invocation, query->id);
     gem_abort();
     if (entry == NULL)
-        return kept && FAIL("the log has no entry %" PRId64, query->id);
+        return loaded && FAIL("the log has no entry %" PRId64, query->id);
     if (query->as_json)
         puts(gem_log_json_with_source(entry));
     else
         print_whole(entry);
-    return kept;
+    return loaded;
 }
 
 static bool prune(struct invocation *invocation, void *data)
@@ -135,7 +135,7 @@ static bool prune(struct invocation *invocation, void *data)
     int64_t removed = 0;
     int64_t id = 0;
 
-    if (!keeper_run(invocation, invocation->home))
+    if (!log_loader_run(invocation, invocation->home))
         return false;
     for (size_t count; (count = read_batch(query->round, id, false, batch)) > 0;) {
         int64_t more = 0;
@@ -192,9 +192,9 @@ enum status command_log(struct invocation *invocation)
         query.last = FOLLOW_LAST;
     query.round = must(talloc_new(invocation));
     setenv("GEMPOOL_COMMAND", process_self(), true);
-    return keeper_session(invocation, true,
-                          action == NULL               ? list
-                          : text_equal(action, "show") ? show
-                                                       : prune,
-                          &query);
+    return log_loader_session(invocation, true,
+                              action == NULL               ? list
+                              : text_equal(action, "show") ? show
+                                                           : prune,
+                              &query);
 }

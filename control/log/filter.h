@@ -7,7 +7,7 @@
 #include "control/base/command.h"
 
 struct filter {
-    bool any; /* was given */
+    bool any; /* some filter was given */
     gem_priority least;
     const char *tag;
     const char *server;

@@ -6,5 +6,5 @@ gempool_SOURCES += \
 	control/log/print.c control/log/print.h \
 	control/log/spool_line.c control/log/spool_line.h \
 	control/log/variables.c \
-	control/log/writer.c control/log/writer.h
+	control/log/loader.c control/log/loader.h
 gempool_LDADD += liblog.la $(DB_CLIENT) $(SODIUM_LIBS)

@@ -1,4 +1,5 @@
-/* Any run of TELLING_PART bytes that a secret also has is masked, and so is the whole of a shorter secret. */
+/* Any run of REVEALING_SIZE bytes that a secret also has is masked, and so is the whole of a shorter secret.
+ */
 #include "control/log/masking.h"
 
 #include <ctype.h>
@@ -37,16 +38,16 @@ static uint64_t run_at(const uint8_t *bytes)
 {
     uint64_t run = 0;
 
-    memcpy(&run, bytes, TELLING_PART);
+    memcpy(&run, bytes, REVEALING_SIZE);
     return run;
 }
 
 void masking_add(struct masking *masking, struct slice secret)
 {
     buffer_add(&masking->all, secret.data, secret.size);
-    if (secret.size > 0 && secret.size < TELLING_PART)
+    if (secret.size > 0 && secret.size < REVEALING_SIZE)
         buffer_add(&masking->shorts, &secret, sizeof secret);
-    for (size_t at = 0; at + TELLING_PART <= secret.size; at++) {
+    for (size_t at = 0; at + REVEALING_SIZE <= secret.size; at++) {
         uint64_t run = run_at(secret.data + at);
         buffer_add(&masking->runs, &run, sizeof run);
     }
@@ -213,10 +214,10 @@ char *masking_apply(struct masking *masking, const char *printed)
     }
     plain.starts[plain.size] = room - 1;
 
-    for (size_t at = 0; run_count > 0 && at + TELLING_PART <= plain.size; at++) {
+    for (size_t at = 0; run_count > 0 && at + REVEALING_SIZE <= plain.size; at++) {
         uint64_t run = run_at(plain.bytes + at);
         if (bsearch(&run, masking->runs.data, run_count, sizeof(uint64_t), compare_runs) != NULL)
-            hide(&plain, at, TELLING_PART);
+            hide(&plain, at, REVEALING_SIZE);
     }
     for (size_t i = 0; i < masking->shorts.size / sizeof(struct slice); i++)
         hide_short(&plain, ((const struct slice *)masking->shorts.data)[i]);

@@ -11,7 +11,10 @@ struct masking *masking_new(TALLOC_CTX *owner);
 /* It borrows the bytes. Add every secret before the first masking_apply. */
 void masking_add(struct masking *masking, struct slice secret);
 
-/* The request has one, which any variable may hold in any form. Then only names and small numbers stay. */
+/*
+ * Says that the request has a credential, which any variable may hold in any form. masking_redact then leaves
+ * only names and small numbers.
+ */
 void masking_expect_credential(struct masking *masking);
 
 /* Masks what may be a secret that is not known, or is in another form. The result hangs from masking. */

@@ -1,4 +1,4 @@
-/* Completes spooled entries with what their writers could not afford: lines, classes and variables. */
+/* Adds to spooled entries what was too slow to find when they were written: lines, classes and variables. */
 #include "control/log/spool_line.h"
 
 #include <gempool/memory.h>
@@ -129,7 +129,7 @@ static void add_variables(TALLOC_CTX *owner, const json_t *line)
     }
 }
 
-void intake_line(const char *line, size_t size, int64_t *last_id)
+void spool_line_store(const char *line, size_t size, int64_t *last_id)
 {
     TALLOC_CTX *call = must(talloc_new(gem_context()));
     json_t *parsed = json_owned(call, json_loadb(line, size, 0, NULL));

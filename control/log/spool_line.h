@@ -1,4 +1,4 @@
-/* What the keeper makes of a line of the spool. */
+/* How the log loader turns a line of the spool into an entry. */
 #ifndef CONTROL_LOG_SPOOL_LINE_H
 #define CONTROL_LOG_SPOOL_LINE_H
 
@@ -9,6 +9,6 @@
  * In the current transaction, stores the line as the entry after *last_id, or adds its variables to an
  * earlier entry. A line that a full disk or a power cut has torn is passed over.
  */
-void intake_line(const char *line, size_t size, int64_t *last_id);
+void spool_line_store(const char *line, size_t size, int64_t *last_id);
 
 #endif

@@ -31,7 +31,7 @@ enum {
     VALUE_LIMIT = 1000
 };
 
-struct order {
+struct gem_message {
     int64_t gem;
     int64_t snapshot;
     int64_t time;
@@ -47,7 +47,7 @@ static int64_t read_number(struct reader *reader)
     return number;
 }
 
-static bool read_order(struct order *order, struct masking *masking)
+static bool read_message(struct gem_message *message, struct masking *masking)
 {
     struct buffer input = {.owner = masking};
     ssize_t size = 0;
@@ -57,19 +57,19 @@ static bool read_order(struct order *order, struct masking *masking)
         input.size += (size_t)size;
 
     struct reader reader = reader_of(buffer_slice(&input));
-    order->gem = read_number(&reader);
-    order->snapshot = read_number(&reader);
-    order->time = read_number(&reader);
-    order->serial = read_number(&reader);
+    message->gem = read_number(&reader);
+    message->snapshot = read_number(&reader);
+    message->time = read_number(&reader);
+    message->serial = read_number(&reader);
     if (read_number(&reader) != 0)
         masking_expect_credential(masking);
     while (reader.left > 0)
         masking_add(masking, read_bytes(&reader, (size_t)read_number(&reader)));
-    return (size == 0 && !reader.failed && order->snapshot == getppid()) ||
+    return (size == 0 && !reader.failed && message->snapshot == getppid()) ||
            FAIL("add-variables is run by a gem, and this is not what a gem sends it");
 }
 
-/* What it prints has secrets in it, so that stays in memory. */
+/* gdb's output has secrets in it, so it goes to a memfd and never to the disk. */
 static char *run_gdb(TALLOC_CTX *owner, int64_t pid)
 {
     int output = memfd_create("gempool-gdb", MFD_CLOEXEC);
@@ -178,11 +178,11 @@ static void draft_variables(struct draft *draft, const json_t *frame, const char
 enum status command_add_variables(struct invocation *invocation)
 {
     struct masking *masking = masking_new(invocation);
-    struct order order;
+    struct gem_message message;
     size_t index;
     const json_t *frame;
 
-    char *output = read_order(&order, masking) ? run_gdb(invocation, order.snapshot) : NULL;
+    char *output = read_message(&message, masking) ? run_gdb(invocation, message.snapshot) : NULL;
     if (output == NULL)
         return STATUS_FAILED;
 
@@ -194,9 +194,9 @@ enum status command_add_variables(struct invocation *invocation)
     }
 
     struct draft *draft = must(draft_new(GEM_LOG_INFO));
-    draft_number(draft, "time", order.time);
-    draft_number(draft, "pid", order.gem);
-    draft_number(draft, "serial", order.serial);
+    draft_number(draft, "time", message.time);
+    draft_number(draft, "pid", message.gem);
+    draft_number(draft, "serial", message.serial);
     draft_open(draft, "variables", '[');
     json_array_foreach (frames, index, frame) {
         draft_open(draft, NULL, '{');

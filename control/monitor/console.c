@@ -60,7 +60,7 @@ static void remove_logs(const struct server *server, const char *home)
         unlink(text_format(server->gems, "%s/log/" CONSOLE_SERVER "-%s.log", home, *port));
 }
 
-/* A home with no servers has been filled by the shell. */
+/* Whether to count positions from 1, as Lua does. A home with no servers was filled by the Lua shell. */
 static bool is_in_lua(TALLOC_CTX *owner, const char *home)
 {
     char **names = registry_names(owner, home);
@@ -69,34 +69,35 @@ static bool is_in_lua(TALLOC_CTX *owner, const char *home)
     for (char **name = names; name != NULL && *name != NULL; name++) {
         const struct server *server =
             text_equal(*name, CONSOLE_SERVER) ? NULL : registry_load(owner, home, *name);
-        if (server != NULL && is_script(json_text(server->settings, "app")))
+        if (server != NULL && is_lua_file(json_text(server->settings, "app")))
             return true;
         any_in_c |= server != NULL;
     }
     return !any_in_c;
 }
 
-static bool serve(struct invocation *invocation, struct front *front, const char *module)
+static bool serve(struct invocation *invocation, struct private_nginx *nginx, const char *module)
 {
     const char *token = new_token(invocation);
     /* A single stored value may be nearly 200 MB, and is handed over whole even to show its start. */
     json_t *settings = json_owned(
         invocation,
         must(json_pack("{ss ss ss ss ss ss ss ss ss ss}", "app", module, "application", CONSOLE_SERVER,
-                       "ports", front_gem_ports(front), "web-servers", "127.0.0.1", "maintenance", "no",
-                       "cache-size", "16M", "temp-space", "1G", "app.token", token, "app.home", front->home,
-                       "app.language", is_in_lua(invocation, front->home) ? "lua" : "c")));
-    const struct server *server = registry_update(invocation, front->home, CONSOLE_SERVER, settings);
+                       "ports", private_nginx_gem_ports(nginx), "web-servers", "127.0.0.1", "maintenance",
+                       "no", "cache-size", "16M", "temp-space", "1G", "app.token", token, "app.home",
+                       nginx->home, "app.language", is_in_lua(invocation, nginx->home) ? "lua" : "c")));
+    const struct server *server = registry_update(invocation, nginx->home, CONSOLE_SERVER, settings);
 
-    front->transient = true;
+    nginx->transient = true;
     if (server == NULL ||
-        !front_serve(front, server,
-                     text_format(invocation,
-                                 "The console is at %s/#token=%s\n"
-                                 "Whoever has that address can read all the data in %s. Ctrl-C closes it.",
-                                 front->url, token, front->home)))
+        !private_nginx_serve(
+            nginx, server,
+            text_format(invocation,
+                        "The console is at %s/#token=%s\n"
+                        "Whoever has that address can read all the data in %s. Ctrl-C closes it.",
+                        nginx->url, token, nginx->home)))
         return false;
-    remove_logs(server, front->home);
+    remove_logs(server, nginx->home);
     return true;
 }
 
@@ -126,6 +127,7 @@ enum status command_console(struct invocation *invocation)
             "a console is already open for %s: close it, or run `gempool stop " CONSOLE_SERVER "`", home));
 
     const char *module = find_module(invocation);
-    struct front *front = module != NULL ? front_new(invocation, home, CONSOLE_SERVER, listen) : NULL;
-    return status_of(front != NULL && serve(invocation, front, module));
+    struct private_nginx *nginx =
+        module != NULL ? private_nginx_new(invocation, home, CONSOLE_SERVER, listen) : NULL;
+    return status_of(nginx != NULL && serve(invocation, nginx, module));
 }

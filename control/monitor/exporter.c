@@ -22,7 +22,7 @@
 #include "db/core/loop.h"
 
 enum {
-    /* One more ends the oldest, so idle connections cannot keep a scraper out (invariant 8). */
+    /* A connection past this closes the oldest, so idle ones cannot keep a scraper out (invariant 8). */
     SCRAPE_LIMIT = 64,
     HEAD_LIMIT = 8192
 };
@@ -128,7 +128,7 @@ static ssize_t send_reply(struct scrape *scrape)
     return size;
 }
 
-static void attend(void *data, uint32_t events)
+static void on_socket_ready(void *data, uint32_t events)
 {
     struct scrape *scrape = data;
     ssize_t size = scrape->unsent == NULL      ? read_head(scrape)
@@ -154,7 +154,7 @@ static void accept_scrape(void *data, uint32_t events)
     struct scrape *scrape = must(talloc_zero(exporter, struct scrape));
     scrape->exporter = exporter;
     scrape->fd = fd;
-    scrape->watch = loop_watch(scrape, exporter->loop, fd, EPOLLIN, attend, scrape);
+    scrape->watch = loop_watch(scrape, exporter->loop, fd, EPOLLIN, on_socket_ready, scrape);
     TAILQ_INSERT_TAIL(&exporter->scrapes, scrape, link);
     exporter->count++;
     talloc_set_destructor(scrape, end_scrape);

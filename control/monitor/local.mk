@@ -3,7 +3,7 @@ gempool_SOURCES += \
 	control/monitor/conflicts.c \
 	control/monitor/console.c \
 	control/monitor/exporter.c \
-	control/monitor/figures.c control/monitor/figures.h \
+	control/monitor/process_figures.c control/monitor/process_figures.h \
 	control/monitor/health.c control/monitor/health.h \
 	control/monitor/metrics.c control/monitor/metrics.h \
 	control/monitor/related_servers.c control/monitor/related_servers.h \

@@ -61,91 +61,93 @@ static const struct metric process_metrics[] = {
     {0},
 };
 
-struct page {
+struct metrics_text {
     char *text;
     const json_t *bounds;
 };
 
-#define ADD(page, ...) ((page)->text = must(talloc_asprintf_append_buffer((page)->text, __VA_ARGS__)))
+#define ADD(output, ...) ((output)->text = must(talloc_asprintf_append_buffer((output)->text, __VA_ARGS__)))
 
-static const char *in_units(struct page *page, const json_t *number, int per_unit)
+static const char *in_units(struct metrics_text *output, const json_t *number, int per_unit)
 {
-    return text_format(page, "%.15g", (double)json_integer_value(number) / per_unit);
+    return text_format(output, "%.15g", (double)json_integer_value(number) / per_unit);
 }
 
-static void add_sample(struct page *page, const char *name, const char *labels, const char *label,
+static void add_sample(struct metrics_text *output, const char *name, const char *labels, const char *label,
                        const char *value)
 {
     if (labels[0] == '\0' && label[0] == '\0')
-        ADD(page, "%s %s\n", name, value);
+        ADD(output, "%s %s\n", name, value);
     else
-        ADD(page, "%s{%s%s%s} %s\n", name, labels, labels[0] != '\0' && label[0] != '\0' ? "," : "", label,
+        ADD(output, "%s{%s%s%s} %s\n", name, labels, labels[0] != '\0' && label[0] != '\0' ? "," : "", label,
             value);
 }
 
-static void add_histogram(struct page *page, const char *name, const char *labels, const json_t *histogram,
-                          int per_unit)
+static void add_histogram(struct metrics_text *output, const char *name, const char *labels,
+                          const json_t *histogram, int per_unit)
 {
-    const char *bucket = text_format(page, "%s_bucket", name);
+    const char *bucket = text_format(output, "%s_bucket", name);
     int64_t so_far = 0;
     size_t index;
     const json_t *count;
 
     json_array_foreach (json_object_get(histogram, "counts"), index, count) {
-        const json_t *bound = json_array_get(page->bounds, index);
+        const json_t *bound = json_array_get(output->bounds, index);
         so_far += json_integer_value(count);
-        add_sample(page, bucket, labels,
-                   text_format(page, "le=\"%s\"", bound != NULL ? in_units(page, bound, per_unit) : "+Inf"),
-                   text_format(page, "%" PRId64, so_far));
+        add_sample(
+            output, bucket, labels,
+            text_format(output, "le=\"%s\"", bound != NULL ? in_units(output, bound, per_unit) : "+Inf"),
+            text_format(output, "%" PRId64, so_far));
     }
-    add_sample(page, text_format(page, "%s_sum", name), labels, "",
-               in_units(page, json_object_get(histogram, "sum"), per_unit));
-    add_sample(page, text_format(page, "%s_count", name), labels, "", text_format(page, "%" PRId64, so_far));
+    add_sample(output, text_format(output, "%s_sum", name), labels, "",
+               in_units(output, json_object_get(histogram, "sum"), per_unit));
+    add_sample(output, text_format(output, "%s_count", name), labels, "",
+               text_format(output, "%" PRId64, so_far));
 }
 
-static void add_value(struct page *page, const char *name, const char *labels, const struct metric *metric,
-                      json_t *value)
+static void add_value(struct metrics_text *output, const char *name, const char *labels,
+                      const struct metric *metric, json_t *value)
 {
     const char *class_name;
     const json_t *count;
 
     if (text_equal(metric->type, "histogram")) {
         if (json_is_object(value))
-            add_histogram(page, name, labels, value, metric->per_unit);
+            add_histogram(output, name, labels, value, metric->per_unit);
     } else if (json_is_object(value)) {
         json_object_foreach (value, class_name, count) {
-            add_sample(page, name, labels, text_format(page, "status=\"%s\"", class_name),
-                       in_units(page, count, 1));
+            add_sample(output, name, labels, text_format(output, "status=\"%s\"", class_name),
+                       in_units(output, count, 1));
         }
     } else if (json_is_integer(value)) {
-        add_sample(page, name, labels, "", in_units(page, value, metric->per_unit));
+        add_sample(output, name, labels, "", in_units(output, value, metric->per_unit));
     } else if (value != NULL) {
-        add_sample(page, name, labels, "",
+        add_sample(output, name, labels, "",
                    json_is_true(value) || text_equal(json_string_value(value), "running") ? "1" : "0");
     }
 }
 
 /* The samples of one metric must stand together. processes maps each one's labels to its entry. */
-static void add_metrics(struct page *page, const char *subject, const struct metric *metric,
+static void add_metrics(struct metrics_text *output, const char *subject, const struct metric *metric,
                         json_t *processes)
 {
     const char *labels;
     const json_t *process;
 
     for (; metric->name != NULL; metric++) {
-        const char *name = text_format(page, "gempool_%s_%s", subject, metric->name);
-        ADD(page, "# HELP %s %s\n# TYPE %s %s\n", name, metric->help, name, metric->type);
+        const char *name = text_format(output, "gempool_%s_%s", subject, metric->name);
+        ADD(output, "# HELP %s %s\n# TYPE %s %s\n", name, metric->help, name, metric->type);
         json_object_foreach (processes, labels, process) {
-            add_value(page, name, labels, metric, json_object_get(process, metric->member));
+            add_value(output, name, labels, metric, json_object_get(process, metric->member));
         }
     }
 }
 
 const char *metrics_spell(TALLOC_CTX *owner, const json_t *report)
 {
-    struct page *page = must(talloc(owner, struct page));
-    json_t *stones = json_owned(page, must(json_pack("{sO}", "", json_object_get(report, "stone"))));
-    json_t *gems = json_owned(page, json_object());
+    struct metrics_text *output = must(talloc(owner, struct metrics_text));
+    json_t *stones = json_owned(output, must(json_pack("{sO}", "", json_object_get(report, "stone"))));
+    json_t *gems = json_owned(output, json_object());
     size_t i, j;
     json_t *server, *gem;
 
@@ -153,19 +155,19 @@ const char *metrics_spell(TALLOC_CTX *owner, const json_t *report)
     json_array_foreach (json_object_get(report, "servers"), i, server) {
         json_array_foreach (json_object_get(server, "gems"), j, gem) {
             json_object_set(gems,
-                            text_format(page, "server=\"%s\",gem=\"%s\"", json_text(server, "name"),
+                            text_format(output, "server=\"%s\",gem=\"%s\"", json_text(server, "name"),
                                         json_text(gem, "port")),
                             gem);
         }
     }
-    page->bounds = json_object_get(report, "bounds");
-    page->text = text_format(page,
-                             "# HELP gempool_healthy Whether `gempool health` finds nothing wrong.\n"
-                             "# TYPE gempool_healthy gauge\ngempool_healthy %d\n",
-                             json_array_size(json_object_get(report, "problems")) == 0);
-    add_metrics(page, "stone", stone_metrics, stones);
-    add_metrics(page, "stone", process_metrics, stones);
-    add_metrics(page, "gem", gem_metrics, gems);
-    add_metrics(page, "gem", process_metrics, gems);
-    return page->text;
+    output->bounds = json_object_get(report, "bounds");
+    output->text = text_format(output,
+                               "# HELP gempool_healthy Whether `gempool health` finds nothing wrong.\n"
+                               "# TYPE gempool_healthy gauge\ngempool_healthy %d\n",
+                               json_array_size(json_object_get(report, "problems")) == 0);
+    add_metrics(output, "stone", stone_metrics, stones);
+    add_metrics(output, "stone", process_metrics, stones);
+    add_metrics(output, "gem", gem_metrics, gems);
+    add_metrics(output, "gem", process_metrics, gems);
+    return output->text;
 }

@@ -34,7 +34,7 @@ static bool may_run_tasks(const struct server *server)
     return false;
 }
 
-const char *siblings_lack_task_gem(TALLOC_CTX *owner, const char *home, const struct server *server)
+const char *related_servers_lack_task_gem(TALLOC_CTX *owner, const char *home, const struct server *server)
 {
     if (cluster_has(home, CLUSTER_KEY) || !declares_tasks(owner, home, server->name))
         return NULL;
@@ -50,35 +50,35 @@ const char *siblings_lack_task_gem(TALLOC_CTX *owner, const char *home, const st
 }
 
 /* What some servers' running gems say of a kind of task. */
-struct survey {
+struct kind_search {
     bool any_server;
     bool any_gem;
-    bool declared; /* or a gem's figures cannot be read */
+    bool declared; /* some gem declares it, or cannot be asked */
 };
 
-static void survey_server(TALLOC_CTX *owner, const char *home, const char *name, const char *kind,
-                          struct survey *survey)
+static void search_server(TALLOC_CTX *owner, const char *home, const char *name, const char *kind,
+                          struct kind_search *search)
 {
     struct gauges read;
 
-    survey->any_server = true;
+    search->any_server = true;
     for (struct running **gem = pidfile_gems(owner, home, name); *gem != NULL; gem++) {
-        survey->any_gem = true;
-        survey->declared |= !gauges_read((*gem)->pid, &read) || gauges_have_task_kind(&read, kind);
+        search->any_gem = true;
+        search->declared |= !gauges_read((*gem)->pid, &read) || gauges_have_task_kind(&read, kind);
     }
 }
 
-bool siblings_lack_kind(TALLOC_CTX *owner, const char *home, const char *application, const char *kind)
+bool related_servers_lack_kind(TALLOC_CTX *owner, const char *home, const char *application, const char *kind)
 {
-    struct survey runners = {0};
-    struct survey others = {0};
+    struct kind_search runners = {0};
+    struct kind_search others = {0};
 
     for (char **name = registry_names(owner, home); *name != NULL; name++) {
         const struct server *server = registry_load(owner, home, *name);
         if (server == NULL)
             return false;
         if (text_equal(json_text(server->settings, "application"), application))
-            survey_server(owner, home, *name, kind, may_run_tasks(server) ? &runners : &others);
+            search_server(owner, home, *name, kind, may_run_tasks(server) ? &runners : &others);
     }
     if (runners.any_server)
         return runners.any_gem && !runners.declared;
@@ -98,7 +98,7 @@ static bool has_gem_older_than(TALLOC_CTX *owner, const char *home, const char *
     return false;
 }
 
-const char *siblings_left_behind(TALLOC_CTX *owner, const char *home, const struct server *server)
+const char *related_servers_left_behind(TALLOC_CTX *owner, const char *home, const struct server *server)
 {
     const char *app = json_text(server->settings, "app");
     const char *behind = NULL;

@@ -1,23 +1,27 @@
-/* What is amiss between a running server and the others of its application: a sentence, or NULL. */
+/* Checks a running server against the other servers of its application. */
 #ifndef CONTROL_MONITOR_RELATED_SERVERS_H
 #define CONTROL_MONITOR_RELATED_SERVERS_H
 
 #include "control/config/registry.h"
 
 /*
- * Its gems have declared kinds of task, and no server of the application has a resource to run them on. Never
- * in a cluster, where that server may be another home's.
+ * A warning if the server's gems declare tasks and no server of the application has a resource to run them
+ * on; otherwise NULL. It is always NULL in a cluster, where that server may be in another home.
  */
-const char *siblings_lack_task_gem(TALLOC_CTX *owner, const char *home, const struct server *server);
+const char *related_servers_lack_task_gem(TALLOC_CTX *owner, const char *home, const struct server *server);
 
 /*
- * Whether the code that would run an application's tasks lacks a kind: that of its running task gems, or
- * without a server for those, that of its other gems. Also true if it has no server at all. False whenever it
- * cannot be known, as in a member of a cluster that runs none of the application's tasks.
+ * Whether no code declares a kind of task. It asks the application's running task gems or, if it has no task
+ * server, its other gems. True if the application has no server at all. False if it cannot be known, as in a
+ * member of a cluster that runs none of the application's tasks.
  */
-bool siblings_lack_kind(TALLOC_CTX *owner, const char *home, const char *application, const char *kind);
+bool related_servers_lack_kind(TALLOC_CTX *owner, const char *home, const char *application,
+                               const char *kind);
 
-/* Others have the same application file, and gems that started before it last changed. */
-const char *siblings_left_behind(TALLOC_CTX *owner, const char *home, const struct server *server);
+/*
+ * A warning if other servers have the same application file, and gems that started before it last changed;
+ * otherwise NULL.
+ */
+const char *related_servers_left_behind(TALLOC_CTX *owner, const char *home, const struct server *server);
 
 #endif

@@ -4,8 +4,8 @@
 #include "control/base/failure.h"
 #include "control/base/text.h"
 #include "control/cluster/cluster.h"
-#include "control/monitor/figures.h"
 #include "control/monitor/health.h"
+#include "control/monitor/process_figures.h"
 #include "control/monitor/related_servers.h"
 #include "control/monitor/undeclared_tasks.h"
 #include "control/supervisor/client.h"
@@ -16,7 +16,7 @@
 #include "db/session/probe.h"
 
 enum {
-    /* With the stone's two seconds, within the ten that Prometheus allows by default. */
+    /* With the two seconds allowed for the stone, this is within Prometheus's default timeout of ten. */
     SUPERVISOR_PATIENCE_MS = 5000
 };
 
@@ -59,7 +59,7 @@ static json_t *describe_server(TALLOC_CTX *owner, const char *home, const char *
 {
     const struct server *server = registry_load(owner, home, name);
     const char *error = server != NULL ? NULL : text_copy(owner, failure());
-    const char *warning = server != NULL ? siblings_lack_task_gem(owner, home, server) : NULL;
+    const char *warning = server != NULL ? related_servers_lack_task_gem(owner, home, server) : NULL;
     json_t *ports = json_owned(owner, json_object());
     json_t *entries = json_array();
     bool running = server != NULL;
@@ -133,7 +133,7 @@ json_t *report_make(TALLOC_CTX *owner, const char *home, const char *only)
     const char *silence = answer == NULL ? text_copy(owner, failure()) : NULL;
     const struct running *supervisor = pidfile_read(owner, home, "supervisor");
 
-    /* A home that is not ours to read must not pass for one in which nothing runs. */
+    /* Fail for a home that this user cannot read, and do not report it as one in which nothing runs. */
     if (answer == NULL && supervisor == NULL) {
         failure_set("%s", silence);
         return NULL;
@@ -154,7 +154,7 @@ json_t *report_make(TALLOC_CTX *owner, const char *home, const char *only)
                               "stone", stone, "servers", servers, "bounds", figures_bounds())));
     json_t *problems = health_problems(report);
     if (json_flag(stone, "running") && json_text(json_object_get(stone, "cluster"), "trouble") == NULL)
-        json_array_extend(problems, undeclared_find(owner, home, only));
+        json_array_extend(problems, undeclared_tasks_find(owner, home, only));
     json_object_set_new(report, "problems", problems);
     return report;
 }

@@ -5,7 +5,7 @@
 #include <jansson.h>
 #include <talloc.h>
 
-/* With only, it has no other server. NULL with a failure() if there is none of that name. */
+/* If only is not NULL, the report has just that server. NULL with a failure() if there is no such server. */
 json_t *report_make(TALLOC_CTX *owner, const char *home, const char *only);
 
 #endif

@@ -30,7 +30,8 @@ static void check_queues(const struct search *search, const char *application, g
         int64_t count =
             gem_size(gem_get_object(queue, "queued")) + gem_size(gem_get_object(queue, "running"));
 
-        if (count > 0 && siblings_lack_kind(search->session, search->session->link->home, application, kind))
+        if (count > 0 &&
+            related_servers_lack_kind(search->session, search->session->link->home, application, kind))
             json_array_append_new(
                 search->sentences,
                 json_sprintf("%s has %" PRId64
@@ -54,7 +55,7 @@ static void check_applications(void *data)
     }
 }
 
-json_t *undeclared_find(TALLOC_CTX *owner, const char *home, const char *server)
+json_t *undeclared_tasks_find(TALLOC_CTX *owner, const char *home, const char *server)
 {
     const struct server *named = server != NULL ? registry_load(owner, home, server) : NULL;
     struct search search = {.application = named != NULL ? json_text(named->settings, "application") : NULL,
@@ -74,10 +75,10 @@ json_t *undeclared_find(TALLOC_CTX *owner, const char *home, const char *server)
     return search.sentences;
 }
 
-void undeclared_warn(const char *home, const char *server)
+void undeclared_tasks_warn(const char *home, const char *server)
 {
     TALLOC_CTX *owner = must(talloc_new(NULL));
-    const json_t *sentences = undeclared_find(owner, home, server);
+    const json_t *sentences = undeclared_tasks_find(owner, home, server);
 
     fflush(stdout);
     for (size_t i = 0; i < json_array_size(sentences); i++)

@@ -9,9 +9,9 @@
  * An array with a sentence for each such kind, of a server's application or with NULL of any. It starts no
  * stone, and is empty if none answers.
  */
-json_t *undeclared_find(TALLOC_CTX *owner, const char *home, const char *server);
+json_t *undeclared_tasks_find(TALLOC_CTX *owner, const char *home, const char *server);
 
 /* Prints those sentences as warnings. */
-void undeclared_warn(const char *home, const char *server);
+void undeclared_tasks_warn(const char *home, const char *server);
 
 #endif

@@ -112,7 +112,7 @@ static uint32_t hash_of(const char *text)
     return hash;
 }
 
-/* Two homes may have servers of one name, and one nginx. */
+/* Part of the upstream's name, since one nginx may serve two homes that have servers of the same name. */
 static uint32_t hash_of_home(const char *home)
 {
     char real[PATH_MAX];
@@ -251,7 +251,7 @@ static bool set_static(TALLOC_CTX *owner, json_t *values, const char *folder, co
 
     if (quoted == NULL)
         return false;
-    /* Any other nginx may be on another machine. */
+    /* Only a standalone nginx is known to run on this machine, so only then is the folder checked. */
     if (folder[0] != '\0' && plan->form == NGINX_STANDALONE &&
         (stat(folder, &status) != 0 || !S_ISDIR(status.st_mode)))
         return FAIL("the setting static names %s, which is not a folder", folder);

@@ -26,7 +26,7 @@ enum {
     NGINX_WAIT_MS = 20000,
     NGINX_QUIT_MS = 3000,
     LOOK_MS = 1000,
-    ATTEND_MS = 150
+    TICK_MS = 150
 };
 
 static const char *find_nginx(TALLOC_CTX *owner)
@@ -48,7 +48,10 @@ static const char *find_nginx(TALLOC_CTX *owner)
     return NULL;
 }
 
-/* The next port that is free and no server's. Each process starts elsewhere, so that two rarely meet. */
+/*
+ * The next port that is free and no server's. The search starts from the pid, so that two commands rarely
+ * choose the same one.
+ */
 static int pick_port(const char *home, int *last)
 {
     if (*last == 0)
@@ -90,27 +93,28 @@ static void end_nginx(pid_t pid)
         process_await(pid, facts.started, NGINX_QUIT_MS);
     }
     /*
-     * The workers of a master that was killed would keep the port. The group's id is safe until it is reaped.
+     * Kill any workers that outlived their master and still hold the port. The group's id cannot have been
+     * reused, as the master has not been reaped yet.
      */
     kill(-pid, SIGKILL);
 }
 
-static bool has_stopped(const struct front *front, const char *name)
+static bool has_stopped(const struct private_nginx *nginx, const char *name)
 {
     TALLOC_CTX *look = must(talloc_new(NULL));
     bool active;
-    bool stopped = gems_active(look, front->home, name, &active) && !active;
+    bool stopped = gems_active(look, nginx->home, name, &active) && !active;
 
     talloc_free(look);
     return stopped;
 }
 
-static bool run_nginx(struct front *front, const char *name, const char *config, const char *greeting)
+static bool run_nginx(struct private_nginx *nginx, const char *name, const char *config, const char *greeting)
 {
-    const struct nginx_plan *plan = &front->plan;
-    const char *file = text_format(front, "%s/nginx.conf", plan->folder);
-    const char *pid_file = text_format(front, "%s/nginx.pid", plan->folder);
-    const char *const arguments[] = {front->program, "-e", "stderr", "-c", file, "-g", "daemon off;", NULL};
+    const struct nginx_plan *plan = &nginx->plan;
+    const char *file = text_format(nginx, "%s/nginx.conf", plan->folder);
+    const char *pid_file = text_format(nginx, "%s/nginx.pid", plan->folder);
+    const char *const arguments[] = {nginx->program, "-e", "stderr", "-c", file, "-g", "daemon off;", NULL};
     int64_t deadline = clock_ms() + NGINX_WAIT_MS;
     struct process_facts facts;
     bool interrupted = false;
@@ -128,8 +132,8 @@ static bool run_nginx(struct front *front, const char *name, const char *config,
     if (!file_write(file, config, false))
         return false;
     pid_t pid = process_spawn(&(struct launch){.arguments = arguments,
-                                               .fds = {front->inherited},
-                                               .fd_count = front->inherited >= 0,
+                                               .fds = {nginx->inherited},
+                                               .fd_count = nginx->inherited >= 0,
                                                .end_signal = SIGTERM});
     if (pid < 0)
         return false;
@@ -139,63 +143,65 @@ static bool run_nginx(struct front *front, const char *name, const char *config,
             puts(greeting);
             greeted = true;
         }
-        if (greeted && front->attend != NULL)
-            front->attend(front->data);
-        interrupted = !carry_on(&signals, !greeted                ? 5
-                                          : front->attend != NULL ? ATTEND_MS
-                                                                  : LOOK_MS) ||
-                      (greeted && front->transient && has_stopped(front, name));
+        if (greeted && nginx->on_tick != NULL)
+            nginx->on_tick(nginx->data);
+        interrupted = !carry_on(&signals, !greeted                 ? 5
+                                          : nginx->on_tick != NULL ? TICK_MS
+                                                                   : LOOK_MS) ||
+                      (greeted && nginx->transient && has_stopped(nginx, name));
     }
     end_nginx(pid);
     waitpid(pid, &status, 0);
-    return interrupted || FAIL("nginx %s; see %s/error.log", process_ending(front, status), plan->folder);
+    return interrupted || FAIL("nginx %s; see %s/error.log", process_ending(nginx, status), plan->folder);
 }
 
-struct front *front_new(TALLOC_CTX *owner, const char *home, const char *name, struct endpoint listen)
+struct private_nginx *private_nginx_new(TALLOC_CTX *owner, const char *home, const char *name,
+                                        struct endpoint listen)
 {
-    struct front *front = must(talloc_zero(owner, struct front));
+    struct private_nginx *nginx = must(talloc_zero(owner, struct private_nginx));
 
-    front->home = home;
-    front->plan = (struct nginx_plan){NGINX_STANDALONE, listen,
-                                      .folder = text_format(front, "%s/run/%s.nginx", home, name),
-                                      .inherited = &front->inherited};
-    front->inherited = -1;
+    nginx->home = home;
+    nginx->plan = (struct nginx_plan){NGINX_STANDALONE, listen,
+                                      .folder = text_format(nginx, "%s/run/%s.nginx", home, name),
+                                      .inherited = &nginx->inherited};
+    nginx->inherited = -1;
     if (listen.port == 0)
-        front->plan.listen.port = pick_port(home, &front->last_port);
-    front->program = find_nginx(front);
-    front->url = text_format(
-        front, "http://%s",
-        endpoint_text(front, (struct endpoint){listener_reachable(listen.host), front->plan.listen.port}));
-    return front->program != NULL && check_free(front, front->plan.listen) ? front : NULL;
+        nginx->plan.listen.port = pick_port(home, &nginx->last_port);
+    nginx->program = find_nginx(nginx);
+    nginx->url = text_format(
+        nginx, "http://%s",
+        endpoint_text(nginx, (struct endpoint){listener_reachable(listen.host), nginx->plan.listen.port}));
+    return nginx->program != NULL && check_free(nginx, nginx->plan.listen) ? nginx : NULL;
 }
 
-const char *front_gem_ports(struct front *front)
+const char *private_nginx_gem_ports(struct private_nginx *nginx)
 {
     const char *ports = "";
 
     for (int i = 0; i < GEM_COUNT; i++)
         ports =
-            text_format(front, "%s%s%d", ports, i > 0 ? "," : "", pick_port(front->home, &front->last_port));
+            text_format(nginx, "%s%s%d", ports, i > 0 ? "," : "", pick_port(nginx->home, &nginx->last_port));
     return ports;
 }
 
-bool front_serve(struct front *front, const struct server *server, const char *greeting)
+bool private_nginx_serve(struct private_nginx *nginx, const struct server *server, const char *greeting)
 {
-    const char *config = nginx_config(front, front->home, server, &front->plan);
-    const struct request start = {"start", server->name, .summon = true, .tie = true};
+    const char *config = nginx_config(nginx, nginx->home, server, &nginx->plan);
+    const struct request start = {"start", server->name, .starts_supervisor = true, .tie = true};
     int stopped;
 
     /* The tie has the supervisor stop the server however this process ends, SIGKILL included. */
-    front->started = config != NULL && client_ask(front, front->home, &start) != NULL;
-    if (front->transient)
-        registry_remove(front->home, server->name);
-    if (!front->started)
+    nginx->started = config != NULL && client_ask(nginx, nginx->home, &start) != NULL;
+    if (nginx->transient)
+        registry_remove(nginx->home, server->name);
+    if (!nginx->started)
         return false;
-    bool served =
-        (front->companion == NULL ||
-         client_ask(front, front->home, &(struct request){"start", front->companion, .tie = true}) != NULL) &&
-        run_nginx(front, server->name, config, greeting);
-    const char *cause = text_copy(front, failure());
-    return (front->companion == NULL || gems_stop(front, front->home, front->companion, NULL, &stopped)) &&
-           gems_stop(front, front->home, server->name, NULL, &stopped) && (served || FAIL("%s", cause));
+    bool served = (nginx->task_server == NULL ||
+                   client_ask(nginx, nginx->home,
+                              &(struct request){"start", nginx->task_server, .tie = true}) != NULL) &&
+                  run_nginx(nginx, server->name, config, greeting);
+    const char *cause = text_copy(nginx, failure());
+    return (nginx->task_server == NULL ||
+            gems_stop(nginx, nginx->home, nginx->task_server, NULL, &stopped)) &&
+           gems_stop(nginx, nginx->home, server->name, NULL, &stopped) && (served || FAIL("%s", cause));
 }

@@ -46,7 +46,7 @@ static bool take_account(TALLOC_CTX *owner, const char *name, const char *socket
     return group != NULL;
 }
 
-/* The first that the gems admit. */
+/* Chooses the first account in the setting web-server-users that exists and is not root. */
 static bool choose_account(TALLOC_CTX *owner, const json_t *settings, struct worker_account *account)
 {
     const char *admitted = json_text(settings, "web-server-users");
@@ -104,8 +104,9 @@ static bool cannot_reach(const struct worker_account *account, const char *what,
 }
 
 /*
- * nginx inherits a descriptor of the first open folder past the closed ones, such as a project in /root. That
- * is seldom the static folder itself, which a build may remove and make again.
+ * Lets the workers reach static files below a folder that they cannot enter, such as a project in /root.
+ * nginx inherits a descriptor of the first folder below the closed ones, and uses /proc/self/fd. That is
+ * preferred to a descriptor of the static folder itself, which a build may remove and make again.
  */
 static bool reach_static(TALLOC_CTX *owner, const struct worker_account *account,
                          const struct nginx_plan *plan, struct nginx_workers *workers)

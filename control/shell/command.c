@@ -14,10 +14,10 @@
 #include "control/config/settings.h"
 #include "control/shell/commands.h"
 
-static enum status become_shell(struct invocation *invocation, const json_t *orders)
+static enum status become_shell(struct invocation *invocation, const json_t *instructions)
 {
     const char *program = process_find(invocation, "gempool-shell");
-    const char *text = json_line(invocation, orders);
+    const char *text = json_line(invocation, instructions);
 
     if (program == NULL)
         return STATUS_FAILED;
@@ -34,7 +34,7 @@ static enum status become_shell(struct invocation *invocation, const json_t *ord
     return STATUS_FAILED;
 }
 
-static bool add_server(struct invocation *invocation, json_t *orders, const char *name)
+static bool add_server(struct invocation *invocation, json_t *instructions, const char *name)
 {
     const struct server *server =
         name_check("server", name) ? registry_load(invocation, invocation->home, name) : NULL;
@@ -42,26 +42,26 @@ static bool add_server(struct invocation *invocation, json_t *orders, const char
 
     if (settings == NULL)
         return false;
-    json_object_set(orders, "settings", settings);
-    json_object_set(orders, "application", json_object_get(server->settings, "application"));
-    if (is_script(json_text(server->settings, "app")))
-        json_object_set(orders, "app", json_object_get(server->settings, "app"));
+    json_object_set(instructions, "settings", settings);
+    json_object_set(instructions, "application", json_object_get(server->settings, "application"));
+    if (is_lua_file(json_text(server->settings, "app")))
+        json_object_set(instructions, "app", json_object_get(server->settings, "app"));
     return true;
 }
 
 enum status command_shell(struct invocation *invocation)
 {
-    json_t *orders = json_owned(
+    json_t *instructions = json_owned(
         invocation, json_pack("{ss ss*}", "home", invocation->home, "code", option(invocation, "eval")));
 
     if (invocation->operands[0] != NULL && option(invocation, "eval") != NULL) {
         failure_set("give a FILE or -e CODE, not both");
         return STATUS_USAGE;
     }
-    if (option(invocation, "app") != NULL && !add_server(invocation, orders, option(invocation, "app")))
+    if (option(invocation, "app") != NULL && !add_server(invocation, instructions, option(invocation, "app")))
         return STATUS_FAILED;
     setenv("GEMPOOL_HOME", invocation->home, 1);
-    return become_shell(invocation, orders);
+    return become_shell(invocation, instructions);
 }
 
 enum status command_test(struct invocation *invocation)

@@ -11,16 +11,16 @@
 #include "fcgi-worker/lua/modules.h"
 
 enum {
-    ORDERS_FD = 3 /* the first that a launch passes */
+    INSTRUCTIONS_FD = 3 /* FIRST_PASSED_FD, which shell/command.c writes them to */
 };
 
-static json_t *orders;
+static json_t *instructions;
 static struct vm *shell;
 static bool is_interactive;
 
-static const char *order(const char *name)
+static const char *instruction(const char *name)
 {
-    return json_text(orders, name);
+    return json_text(instructions, name);
 }
 
 static int setting(lua_State *L)
@@ -29,7 +29,7 @@ static int setting(lua_State *L)
     const char *name;
     json_t *value;
 
-    json_object_foreach (json_object_get(orders, "settings"), name, value) {
+    json_object_foreach (json_object_get(instructions, "settings"), name, value) {
         if (strcasecmp(name, wanted) == 0)
             return return_text(L, json_string_value(value));
     }
@@ -50,7 +50,7 @@ static int prepare(lua_State *L)
 
     kept_push(L, KEPT_GEM);
     vm_add_functions(L, functions);
-    sessions_open(L, order("home"));
+    sessions_open(L, instruction("home"));
     lua_setglobal(L, "gem");
     run_built_in(L, lua_show, "=gempool.show");
     lua_setfield(L, LUA_REGISTRYINDEX, "gempool.show_all");
@@ -59,9 +59,9 @@ static int prepare(lua_State *L)
     luaL_getsubtable(L, LUA_REGISTRYINDEX, LUA_PRELOAD_TABLE);
     lua_pushcfunction(L, kit_open);
     lua_setfield(L, -2, "gempool.test");
-    vm_of(L)->application = order("application");
-    if (order("app") != NULL)
-        modules_run_application(L, order("app"), order("app"));
+    vm_of(L)->application = instruction("application");
+    if (instruction("app") != NULL)
+        modules_run_application(L, instruction("app"), instruction("app"));
     return 0;
 }
 
@@ -81,7 +81,7 @@ static int run_script(lua_State *L)
 
 static int run_code(lua_State *L)
 {
-    if (!run_compile(L, order("code"), "=(-e)", false))
+    if (!run_compile(L, instruction("code"), "=(-e)", false))
         return lua_error(L);
     run_and_show(L);
     return 0;
@@ -99,8 +99,8 @@ static void leave(int status, void *data)
               "them\n",
               stderr);
     sessions_close();
-    /* Whoever leaves a terminal has been asked twice, and a test's sessions are its own business. */
-    if (discards && status == EXIT_SUCCESS && !is_interactive && order("home") != NULL) {
+    /* Discarding changes fails a script. At a terminal the user has confirmed it, and tests may do it. */
+    if (discards && status == EXIT_SUCCESS && !is_interactive && instruction("home") != NULL) {
         fflush(NULL);
         _exit(EXIT_FAILURE);
     }
@@ -110,20 +110,20 @@ int main(int count, char **arguments)
 {
     const char *script = count > 1 ? arguments[1] : NULL;
 
-    orders = lseek(ORDERS_FD, 0, SEEK_SET) == 0 ? json_loadfd(ORDERS_FD, 0, NULL) : NULL;
-    if (orders == NULL || (script == NULL && order("home") == NULL)) {
+    instructions = lseek(INSTRUCTIONS_FD, 0, SEEK_SET) == 0 ? json_loadfd(INSTRUCTIONS_FD, 0, NULL) : NULL;
+    if (instructions == NULL || (script == NULL && instruction("home") == NULL)) {
         fputs("gempool-shell is started by gempool: see gempool shell --help\n", stderr);
         return 2;
     }
-    close(ORDERS_FD);
+    close(INSTRUCTIONS_FD);
     shell = vm_new(true);
-    is_interactive = script == NULL && order("code") == NULL && isatty(STDIN_FILENO);
+    is_interactive = script == NULL && instruction("code") == NULL && isatty(STDIN_FILENO);
     on_exit(leave, NULL);
 
     bool done = run_reporting(shell, prepare, NULL) &&
-                (script != NULL          ? run_reporting(shell, run_script, (void *)script)
-                 : order("code") != NULL ? run_reporting(shell, run_code, NULL)
-                                         : prompt_loop(shell, order("home")));
+                (script != NULL                ? run_reporting(shell, run_script, (void *)script)
+                 : instruction("code") != NULL ? run_reporting(shell, run_code, NULL)
+                                               : prompt_loop(shell, instruction("home")));
     int failures = kit_close();
     if (failures > 0)
         fprintf(stderr, "%d failed\n", failures);

@@ -8,7 +8,10 @@
 static struct vm *volatile interruptible;
 static volatile sig_atomic_t interrupted;
 
-/* It stays on, or a pcall in a loop would swallow it. A coroutine may still have it in a later statement. */
+/*
+ * The hook stays on until the statement ends, or a pcall in a loop would swallow the error. A coroutine may
+ * still have the hook in a later statement, and it then removes itself.
+ */
 static void stop_running(lua_State *L, lua_Debug *event)
 {
     (void)event;

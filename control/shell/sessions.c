@@ -14,7 +14,7 @@ enum {
     SESSION_LIMIT = 1000
 };
 
-/* Outside Lua, since os.exit may close that first. */
+/* Kept outside the Lua state, which os.exit may close before the sessions are logged out. */
 static gem_session *open_sessions[SESSION_LIMIT];
 static const char *own_home;
 
@@ -153,7 +153,10 @@ static int call_in_session(lua_State *L)
     lua_pushvalue(L, lua_upvalueindex(1));
     lua_replace(L, 1);
     sessions_make_usual(L, login);
-    /* One such as gem.try is not guarded, and would leave it forced on the first object that was touched. */
+    /*
+     * Only a guarded function clears vm->forced as it starts. With another, such as gem.try, the session
+     * would be forced on the first object that its body touched.
+     */
     vm->forced = vm_is_guarded(L, 1) ? login : NULL;
 
     int status = lua_pcall(L, lua_gettop(L) - 1, LUA_MULTRET, 0);

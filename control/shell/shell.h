@@ -15,11 +15,13 @@ bool run_reporting(struct vm *vm, lua_CFunction body, void *data);
 /* Calls the chunk on top of the stack, and shows what it returns. */
 void run_and_show(lua_State *L);
 
-/* Pushes the chunk of code that is statements or an expression, preferring one. Else it pushes Lua's
- * complaint. */
+/*
+ * Compiles code as statements or as an expression, and pushes the chunk. If it can be both, prefer_expression
+ * chooses. On failure it pushes Lua's error message, and returns false.
+ */
 bool run_compile(lua_State *L, const char *code, const char *name, bool prefer_expression);
 
-/* Whether the complaint on top is only that the code ends too soon. */
+/* Whether the error message on top is only that the code ends too soon. */
 bool run_is_unfinished(lua_State *L);
 
 /* prompt.c */

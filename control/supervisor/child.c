@@ -1,4 +1,4 @@
-/* Starts the supervisor's children, listens to them, and collects their ends. */
+/* Starts the supervisor's children, reads the lines that they send, and reaps them. */
 #include "control/supervisor/child.h"
 
 #include <errno.h>
@@ -17,7 +17,7 @@
 
 enum {
     FIRST_PAUSE_MS = 50,
-    /* A process that can start is soon replaced, or one crashing request would be a long outage. */
+    /* Short, so that a request that keeps crashing a healthy gem does not cause a long outage. */
     LONGEST_PAUSE_AFTER_READY_MS = 400,
     LONGEST_PAUSE_MS = 5000,
     HEALTHY_MS = 2000
@@ -28,8 +28,8 @@ static int end_child(struct child *child)
     LIST_REMOVE(child, link);
     talloc_free(child->watch);
     close(child->control);
-    if (child->far_end >= 0)
-        close(child->far_end);
+    if (child->process_end >= 0)
+        close(child->process_end);
     return 0;
 }
 
@@ -45,14 +45,14 @@ struct child *child_new(TALLOC_CTX *owner, struct supervisor *supervisor, const 
     child->supervisor = supervisor;
     child->log = text_format(child, "%s/log/%s.log", supervisor->home, label);
     child->control = ends[0];
-    child->far_end = ends[1];
-    child->born = supervisor->now;
+    child->process_end = ends[1];
+    child->started_at = supervisor->now;
     LIST_INSERT_HEAD(&supervisor->children, child, link);
     talloc_set_destructor(child, end_child);
     return child;
 }
 
-/* Until a process is ready, the signal may still kill it. */
+/* A process that is not ready may have no handler for the signal yet, and would be killed by it. */
 static void pass_on_reopen(struct child *child)
 {
     if (child->owes_reopen && child->ready) {
@@ -92,7 +92,7 @@ static void take_line(struct child *child)
     pass_on_reopen(child);
 }
 
-static void hear(void *data, uint32_t events)
+static void read_control(void *data, uint32_t events)
 {
     struct child *child = data;
     char bytes[2 * CHILD_LINE_LIMIT];
@@ -111,14 +111,15 @@ static void hear(void *data, uint32_t events)
 
 bool child_start(struct child *child, struct launch *launch)
 {
-    if (child->supervisor->relay != NULL)
-        relay_follow(child->supervisor->relay, child->log);
+    if (child->supervisor->log_tail != NULL)
+        log_tail_follow(child->supervisor->log_tail, child->log);
     launch->log = child->log;
     child->pid = process_spawn(launch);
-    close(child->far_end);
-    child->far_end = -1;
+    close(child->process_end);
+    child->process_end = -1;
     if (child->pid > 0)
-        child->watch = loop_watch(child, child->supervisor->loop, child->control, EPOLLIN, hear, child);
+        child->watch =
+            loop_watch(child, child->supervisor->loop, child->control, EPOLLIN, read_control, child);
     return child->pid > 0;
 }
 
@@ -142,7 +143,7 @@ void child_enforce(struct child *child, int64_t start_timeout)
         log_warning("killing process %d, which did not stop in time", (int)child->pid);
         child->kill_at = INT64_MAX;
         child_signal(child, SIGKILL);
-    } else if (!child->ready && supervisor_due(child->supervisor, child->born + start_timeout)) {
+    } else if (!child->ready && supervisor_due(child->supervisor, child->started_at + start_timeout)) {
         if (child->error == NULL)
             child->error = text_format(child, "it was not ready after %g s (start-timeout); see %s",
                                        (double)start_timeout / 1000, child->log);
@@ -167,11 +168,11 @@ void children_reap(struct supervisor *supervisor)
 
     /* As a container's first process, the supervisor also inherits orphans, which match no child. */
     for (pid_t pid; (pid = waitpid(-1, &status, WNOHANG)) > 0;) {
-        journal_reaped(supervisor, pid, status);
+        log_loader_reaped(supervisor, pid, status);
         LIST_FOREACH (child, &supervisor->children, link) {
             if (child->pid == pid && !child->ended) {
                 child->ended = true;
-                hear(child, 0);
+                read_control(child, 0);
                 child->status = status;
             }
         }
@@ -183,7 +184,7 @@ void backoff_count(struct backoff *backoff, const struct child *child, int64_t n
     bool was_ready = child != NULL && child->ready;
     int64_t longest = was_ready ? LONGEST_PAUSE_AFTER_READY_MS : LONGEST_PAUSE_MS;
 
-    if (was_ready && now - child->born >= HEALTHY_MS)
+    if (was_ready && now - child->started_at >= HEALTHY_MS)
         backoff->pause = 0;
     if (backoff->pause > longest)
         backoff->pause = longest;

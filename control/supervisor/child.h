@@ -15,19 +15,20 @@ struct child {
     const char *log;
     pid_t pid;
     int control;
-    int far_end; /* of control, to be passed to the process */
+    int process_end; /* the other end of control, which is passed to the process */
     struct watch *watch;
     char line[CHILD_LINE_LIMIT];
     size_t line_size;
-    int64_t born;
-    int64_t kill_at; /* 0 until it is asked to go */
+    int64_t started_at;
+    int64_t kill_at; /* when to send SIGKILL; 0 until it is asked to stop, INT64_MAX once sent */
     bool ready;
-    bool retiring;       /* a gem has asked to be drained and replaced */
-    bool outdated;       /* a migration has left a gem's code behind */
-    int64_t migrated_at; /* when the data that a gem started on last had a migration that stops old code */
-    int busy_count;      /* how often the stone has said so */
-    const char *error;   /* what it said before it gave up, or why it was killed */
-    bool owes_reopen;    /* its log was rotated before it was ready for the signal */
+    bool retiring; /* a gem has asked to be drained and replaced */
+    bool outdated; /* a gem's code lacks a migration that the data has had */
+    /* The time of the last migration that stops old code, as the gem found it at its start. */
+    int64_t migrated_at;
+    int busy_count;    /* how many times the stone has answered "busy" */
+    const char *error; /* what it said before it gave up, or why it was killed */
+    bool owes_reopen;  /* its log was rotated before it was ready for the signal */
     bool ended;
     int status;
 };
@@ -51,7 +52,7 @@ void child_signal(const struct child *child, int number);
 /* Kills a child that has missed its time to be ready, or its kill_at. */
 void child_enforce(struct child *child, int64_t start_timeout);
 
-/* Why an ended child ended: its own words, else how it died and where its log is. */
+/* Why a child ended: the error that it reported, or else how it died and where its log is. */
 char *child_cause(TALLOC_CTX *owner, const struct child *child);
 
 /* Reopens the supervisor's log, and has each child reopen its own. */

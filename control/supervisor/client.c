@@ -20,18 +20,19 @@
 
 enum {
     PATIENCE_MS = 20000,
-    SUMMON_LIMIT = 5,
+    START_LIMIT = 5,
     STONE_TRIES = 5,
     PIECE_SIZE = 4096
 };
 
 /*
- * Whoever wins the lock listens first and starts the supervisor second, so nobody waits for it to be ready.
+ * Starts a supervisor, unless another process has the lock. This process opens the listener and passes it on,
+ * so that commands can connect at once, while the supervisor is still starting.
  */
-static enum claim summon(const char *home, int *fd)
+static enum claim start_supervisor(const char *home, int *fd)
 {
-    struct office office;
-    enum claim claim = home_create(home) ? supervisor_claim(home, &office) : CLAIM_FAILED;
+    struct supervisor_lock lock;
+    enum claim claim = home_create(home) ? supervisor_claim(home, &lock) : CLAIM_FAILED;
 
     if (claim != CLAIM_WON)
         return claim;
@@ -40,12 +41,12 @@ static enum claim summon(const char *home, int *fd)
     *fd = home_connect(home, HOME_SUPERVISOR_SOCKET);
     if (process_spawn(&(struct launch){.arguments = arguments,
                                        .log = log,
-                                       .fds = {office.lock, office.listener},
+                                       .fds = {lock.fd, lock.listener},
                                        .fd_count = 2,
                                        .detached = true}) < 0)
         claim = CLAIM_FAILED;
-    close(office.listener);
-    close(office.lock);
+    close(lock.listener);
+    close(lock.fd);
     talloc_free(log);
     return claim;
 }
@@ -64,17 +65,17 @@ static bool taken(int fd, const char *line, int64_t deadline)
 static bool deliver(const char *home, const char *line, const struct request *request, int *fd)
 {
     int64_t deadline = clock_ms() + (request->patience_ms > 0 ? request->patience_ms : PATIENCE_MS);
-    int summoned = 0;
+    int started = 0;
 
-    while (clock_ms() < deadline && summoned < SUMMON_LIMIT) {
+    while (clock_ms() < deadline && started < START_LIMIT) {
         enum claim claim = CLAIM_TAKEN;
         *fd = home_connect(home, HOME_SUPERVISOR_SOCKET);
         if (*fd < 0 && errno != EAGAIN) {
             if (errno != ENOENT && errno != ECONNREFUSED)
                 return FAIL("cannot reach %s/%s: %s", home, HOME_SUPERVISOR_SOCKET, strerror(errno));
-            if (!request->summon)
+            if (!request->starts_supervisor)
                 return true;
-            claim = summon(home, fd);
+            claim = start_supervisor(home, fd);
         }
         if (*fd >= 0 && claim != CLAIM_FAILED && taken(*fd, line, deadline))
             return true;
@@ -82,7 +83,7 @@ static bool deliver(const char *home, const char *line, const struct request *re
             close(*fd);
         if (claim == CLAIM_FAILED)
             return false;
-        summoned += claim == CLAIM_WON;
+        started += claim == CLAIM_WON;
         process_nap();
     }
     return FAIL("the supervisor does not answer; see %s/log/supervisor.log", home);
@@ -137,7 +138,7 @@ static bool stone_answers(const char *home)
 
     if (stone_probe(home, &facts))
         return true;
-    /* One that is still there may speak another wire version, which the login will explain. */
+    /* A stone that accepts but fails the probe may have another wire version. The login reports that. */
     int fd = home_connect(home, HOME_STONE_SOCKET);
     if (fd >= 0)
         close(fd);
@@ -146,11 +147,12 @@ static bool stone_answers(const char *home)
 
 bool client_get_stone(const char *home)
 {
-    /* The supervisor may vouch for a stone that has just died, or had already decided to exit. */
+    /* The supervisor may report a stone as ready that has just died, or has decided to exit. */
     for (int tries = 0; tries < STONE_TRIES; tries++) {
         TALLOC_CTX *call = must(talloc_new(NULL));
         bool ready =
-            client_ask(call, home, &(struct request){.command = "start-stone", .summon = true}) != NULL;
+            client_ask(call, home, &(struct request){.command = "start-stone", .starts_supervisor = true}) !=
+            NULL;
         talloc_free(call);
         if (!ready || stone_answers(home))
             return ready;

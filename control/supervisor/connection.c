@@ -19,18 +19,18 @@ enum {
     ACCEPT_PAUSE_MS = 100
 };
 
-enum caller_state {
-    CALLER_ASKING,
-    CALLER_WAITING,
-    CALLER_ANSWERED
+enum connection_state {
+    CONNECTION_ASKING,
+    CONNECTION_WAITING,
+    CONNECTION_ANSWERED
 };
 
-struct caller {
-    LIST_ENTRY(caller) link;
+struct connection {
+    LIST_ENTRY(connection) link;
     struct supervisor *supervisor;
     int fd;
     struct watch *watch; /* NULL once it has hung up */
-    enum caller_state state;
+    enum connection_state state;
     int64_t deadline; /* for its request, or for reading its answer */
     char request[REQUEST_LIMIT];
     size_t request_size;
@@ -38,161 +38,167 @@ struct caller {
     const char *tied; /* the server to stop when it hangs up */
 };
 
-struct door {
+struct acceptor {
     struct supervisor *supervisor;
     int listener;
     struct watch *watch;
     struct timer *pause;
 };
 
-static int end_caller(struct caller *caller)
+static int end_connection(struct connection *connection)
 {
-    LIST_REMOVE(caller, link);
-    talloc_free(caller->watch);
-    close(caller->fd);
+    LIST_REMOVE(connection, link);
+    talloc_free(connection->watch);
+    close(connection->fd);
     return 0;
 }
 
-static void flush(struct caller *caller)
+static void flush(struct connection *connection)
 {
-    if (caller->watch == NULL || caller->output.size == 0)
+    if (connection->watch == NULL || connection->output.size == 0)
         return;
-    ssize_t sent = send(caller->fd, caller->output.data, caller->output.size, MSG_NOSIGNAL);
+    ssize_t sent = send(connection->fd, connection->output.data, connection->output.size, MSG_NOSIGNAL);
     if (sent > 0)
-        buffer_consume(&caller->output, (size_t)sent);
-    watch_set(caller->watch, caller->output.size > 0 ? EPOLLIN | EPOLLOUT : EPOLLIN);
+        buffer_consume(&connection->output, (size_t)sent);
+    watch_set(connection->watch, connection->output.size > 0 ? EPOLLIN | EPOLLOUT : EPOLLIN);
 }
 
-void caller_answer(struct caller *caller, json_t *answer)
+void connection_answer(struct connection *connection, json_t *answer)
 {
     if (json_object_get(answer, "error") != NULL)
-        caller->tied = NULL;
-    buffer_add_text(&caller->output, json_line(caller, must(answer)));
+        connection->tied = NULL;
+    buffer_add_text(&connection->output, json_line(connection, must(answer)));
     json_decref(answer);
-    caller->state = CALLER_ANSWERED;
-    caller->deadline = clock_ms() + PATIENCE_MS;
-    flush(caller);
-    supervisor_again(caller->supervisor);
+    connection->state = CONNECTION_ANSWERED;
+    connection->deadline = clock_ms() + PATIENCE_MS;
+    flush(connection);
+    supervisor_again(connection->supervisor);
 }
 
-static void take_request(struct caller *caller)
+static void take_request(struct connection *connection)
 {
     static const char *const commands[] = {
         [JOB_START] = "start", [JOB_RESTART] = "restart", [JOB_STOP] = "stop", [JOB_STONE] = "start-stone"};
-    const json_t *request = json_owned(caller, json_loadb(caller->request, caller->request_size, 0, NULL));
+    const json_t *request =
+        json_owned(connection, json_loadb(connection->request, connection->request_size, 0, NULL));
     const char *command = json_text(request, "command");
     const char *name = json_text(request, "name");
 
-    caller->state = CALLER_WAITING;
-    buffer_add_byte(&caller->output, '\n');
-    flush(caller);
+    connection->state = CONNECTION_WAITING;
+    buffer_add_byte(&connection->output, '\n');
+    flush(connection);
     if (text_equal(command, "status")) {
-        caller_answer(caller,
-                      json_pack("{si so}", "pid", (int)getpid(), "gems", posts_describe(caller->supervisor)));
+        connection_answer(connection, json_pack("{si so}", "pid", (int)getpid(), "gems",
+                                                gem_slots_describe(connection->supervisor)));
         return;
     }
     if (text_equal(command, "reopen-logs")) {
-        logs_reopen(caller->supervisor);
-        caller_answer(caller, json_object());
+        logs_reopen(connection->supervisor);
+        connection_answer(connection, json_object());
         return;
     }
     for (size_t kind = 0; kind < COUNT_OF(commands); kind++) {
         if (text_equal(command, commands[kind]) && (name != NULL || kind == JOB_STOP || kind == JOB_STONE)) {
-            caller->tied = json_flag(request, "tie") ? name : NULL;
-            job_add(caller->supervisor, (enum job_kind)kind, name, json_text(request, "port"), caller);
+            connection->tied = json_flag(request, "tie") ? name : NULL;
+            job_add(connection->supervisor, (enum job_kind)kind, name, json_text(request, "port"),
+                    connection);
             return;
         }
     }
-    caller_answer(caller, json_pack("{ss}", "error",
-                                    "the supervisor does not know this request: it may be an older version, "
-                                    "which `gempool stop` ends"));
+    connection_answer(connection,
+                      json_pack("{ss}", "error",
+                                "the supervisor does not know this request: it may be an older version, "
+                                "which `gempool stop` ends"));
 }
 
-static void attend(void *data, uint32_t events)
+static void on_socket_ready(void *data, uint32_t events)
 {
-    struct caller *caller = data;
-    size_t room = sizeof caller->request - caller->request_size;
+    struct connection *connection = data;
+    size_t room = sizeof connection->request - connection->request_size;
 
     if (events & EPOLLOUT)
-        flush(caller);
-    ssize_t size = recv(caller->fd, caller->request + caller->request_size, room, 0);
+        flush(connection);
+    ssize_t size = recv(connection->fd, connection->request + connection->request_size, room, 0);
     if (size < 0 && errno == EAGAIN)
         return;
     if (size <= 0) {
-        TALLOC_FREE(caller->watch);
+        TALLOC_FREE(connection->watch);
         return;
     }
-    caller->request_size += (size_t)size;
-    if (caller->state == CALLER_ASKING && memchr(caller->request, '\n', caller->request_size) != NULL)
-        take_request(caller);
+    connection->request_size += (size_t)size;
+    if (connection->state == CONNECTION_ASKING &&
+        memchr(connection->request, '\n', connection->request_size) != NULL)
+        take_request(connection);
 }
 
-static void admit(void *data, uint32_t events)
+static void accept_connections(void *data, uint32_t events)
 {
-    struct door *door = data;
-    struct supervisor *supervisor = door->supervisor;
+    struct acceptor *acceptor = data;
+    struct supervisor *supervisor = acceptor->supervisor;
 
     (void)events;
-    for (int fd; (fd = accept4(door->listener, NULL, NULL, SOCK_CLOEXEC | SOCK_NONBLOCK)) >= 0;) {
-        struct caller *caller = must(talloc_zero(supervisor, struct caller));
-        caller->supervisor = supervisor;
-        caller->fd = fd;
-        caller->deadline = clock_ms() + PATIENCE_MS;
-        caller->output.owner = caller;
-        caller->watch = loop_watch(caller, supervisor->loop, fd, EPOLLIN, attend, caller);
-        LIST_INSERT_HEAD(&supervisor->callers, caller, link);
-        talloc_set_destructor(caller, end_caller);
+    for (int fd; (fd = accept4(acceptor->listener, NULL, NULL, SOCK_CLOEXEC | SOCK_NONBLOCK)) >= 0;) {
+        struct connection *connection = must(talloc_zero(supervisor, struct connection));
+        connection->supervisor = supervisor;
+        connection->fd = fd;
+        connection->deadline = clock_ms() + PATIENCE_MS;
+        connection->output.owner = connection;
+        connection->watch =
+            loop_watch(connection, supervisor->loop, fd, EPOLLIN, on_socket_ready, connection);
+        LIST_INSERT_HEAD(&supervisor->connections, connection, link);
+        talloc_set_destructor(connection, end_connection);
     }
     /* Out of descriptors, the listener stays readable, and the loop would spin. */
     if (errno != EAGAIN) {
-        watch_set(door->watch, 0);
-        timer_start(door->pause, ACCEPT_PAUSE_MS);
+        watch_set(acceptor->watch, 0);
+        timer_start(acceptor->pause, ACCEPT_PAUSE_MS);
     }
 }
 
-static void reopen(void *data)
+static void resume_accepting(void *data)
 {
-    const struct door *door = data;
+    const struct acceptor *acceptor = data;
 
-    watch_set(door->watch, EPOLLIN);
+    watch_set(acceptor->watch, EPOLLIN);
 }
 
-void callers_listen(struct supervisor *supervisor, int listener)
+void connections_listen(struct supervisor *supervisor, int listener)
 {
-    struct door *door = must(talloc(supervisor, struct door));
+    struct acceptor *acceptor = must(talloc(supervisor, struct acceptor));
 
-    *door = (struct door){supervisor, listener,
-                          loop_watch(door, supervisor->loop, listener, EPOLLIN, admit, door),
-                          loop_timer(door, supervisor->loop, reopen, door)};
-    /* The command that started this supervisor has connected already, and is its reason to stay. */
-    admit(door, 0);
+    *acceptor = (struct acceptor){
+        supervisor, listener,
+        loop_watch(acceptor, supervisor->loop, listener, EPOLLIN, accept_connections, acceptor),
+        loop_timer(acceptor, supervisor->loop, resume_accepting, acceptor)};
+    /* Accept the command that started this supervisor now, or the supervisor would exit as idle. */
+    accept_connections(acceptor, 0);
 }
 
-bool callers_pending(const struct supervisor *supervisor)
+bool connections_pending(const struct supervisor *supervisor)
 {
-    const struct caller *caller;
+    const struct connection *connection;
 
-    LIST_FOREACH (caller, &supervisor->callers, link) {
-        if (caller->state == CALLER_ASKING)
+    LIST_FOREACH (connection, &supervisor->connections, link) {
+        if (connection->state == CONNECTION_ASKING)
             return true;
     }
     return false;
 }
 
-void callers_advance(struct supervisor *supervisor)
+void connections_advance(struct supervisor *supervisor)
 {
-    struct caller *caller;
-    struct caller *next;
+    struct connection *connection;
+    struct connection *next;
 
-    LIST_FOREACH_SAFE (caller, &supervisor->callers, link, next) {
-        if (caller->watch == NULL && caller->tied != NULL) {
-            job_add(supervisor, JOB_STOP, caller->tied, NULL, NULL);
-            caller->tied = NULL;
+    LIST_FOREACH_SAFE (connection, &supervisor->connections, link, next) {
+        if (connection->watch == NULL && connection->tied != NULL) {
+            job_add(supervisor, JOB_STOP, connection->tied, NULL, NULL);
+            connection->tied = NULL;
         }
         /* A job goes on when its command is interrupted: half a restart would be worse than a whole one. */
-        if (caller->state == CALLER_WAITING || caller->tied != NULL)
+        if (connection->state == CONNECTION_WAITING || connection->tied != NULL)
             continue;
-        if (caller->watch == NULL || supervisor_due(supervisor, caller->deadline))
-            talloc_free(caller);
+        if (connection->watch == NULL || supervisor_due(supervisor, connection->deadline))
+            talloc_free(connection);
     }
 }

@@ -1,19 +1,19 @@
-/* The commands that are connected to the supervisor. */
+/* The supervisor's end of the connections from commands. client.h is the other end. */
 #ifndef CONTROL_SUPERVISOR_CONNECTION_H
 #define CONTROL_SUPERVISOR_CONNECTION_H
 
 #include "control/supervisor/supervisor.h"
 
-struct caller;
+struct connection;
 
-void callers_listen(struct supervisor *supervisor, int listener);
+void connections_listen(struct supervisor *supervisor, int listener);
 
-/* Sends the answer, taking its reference. The caller is no longer the job's after this. */
-void caller_answer(struct caller *caller, json_t *answer);
+/* Sends the answer, taking its reference. The job must not use the connection after this. */
+void connection_answer(struct connection *connection, json_t *answer);
 
-/* Whether one has connected and is yet to say what it wants. */
-bool callers_pending(const struct supervisor *supervisor);
+/* Whether a command has connected, and has not yet sent its request. */
+bool connections_pending(const struct supervisor *supervisor);
 
-void callers_advance(struct supervisor *supervisor);
+void connections_advance(struct supervisor *supervisor);
 
 #endif

@@ -1,4 +1,4 @@
-/* Freezes a server's code and settings, and describes a gem's launch from them. */
+/* Copies a server's code and settings, and writes the description that a gem is started with. */
 #include "control/supervisor/deployment.h"
 
 #include <errno.h>
@@ -15,45 +15,45 @@
 #include "db/cluster/config.h"
 #include "db/core/log.h"
 
-static int remove_copy(struct snapshot *snapshot)
+static int remove_copy(struct deployment *deployment)
 {
-    folder_remove(snapshot->folder);
+    folder_remove(deployment->folder);
     return 0;
 }
 
-struct snapshot *snapshot_take(TALLOC_CTX *owner, const char *home, const struct server *server,
-                               const char *folder)
+struct deployment *deployment_new(TALLOC_CTX *owner, const char *home, const struct server *server,
+                                  const char *folder)
 {
-    struct snapshot *snapshot = must(talloc_zero(owner, struct snapshot));
+    struct deployment *deployment = must(talloc_zero(owner, struct deployment));
     const char *source = json_text(server->settings, "app");
-    const char *module = text_format(snapshot, "%s/%s", folder, path_base(source));
-    json_t *app = settings_read_app(snapshot, server->conf);
-    json_t *templates = app != NULL ? templates_read(snapshot, server->settings) : NULL;
+    const char *module = text_format(deployment, "%s/%s", folder, path_base(source));
+    json_t *app = settings_read_app(deployment, server->conf);
+    json_t *templates = app != NULL ? templates_read(deployment, server->settings) : NULL;
 
-    snapshot->name = text_copy(snapshot, server->name);
-    snapshot->folder = text_copy(snapshot, folder);
-    talloc_set_destructor(snapshot, remove_copy);
+    deployment->name = text_copy(deployment, server->name);
+    deployment->folder = text_copy(deployment, folder);
+    talloc_set_destructor(deployment, remove_copy);
     folder_remove(folder);
     if (templates == NULL ||
-        (snapshot->program = process_find(snapshot, is_script(source) ? "gempool-lua-gem" : "gempool-gem")) ==
-            NULL ||
+        (deployment->program =
+             process_find(deployment, is_lua_file(source) ? "gempool-lua-gem" : "gempool-gem")) == NULL ||
         !folder_make(folder, 0700) ||
-        !(is_script(source) ? scripts_copy(source, folder) : file_copy(source, module))) {
+        !(is_lua_file(source) ? lua_files_copy(source, folder) : file_copy(source, module))) {
         if (access(source, F_OK) != 0 && errno == ENOENT)
             failure_set("%s\nIf %s is no longer wanted, `gempool unregister %s` removes it.", failure(),
                         server->name, server->name);
-        talloc_free(snapshot);
+        talloc_free(deployment);
         return NULL;
     }
-    snapshot->settings = server->settings;
-    snapshot->launch =
-        json_owned(snapshot, must(json_pack("{ss ss ss ss sO sO sO}", "home", home, "name", server->name,
-                                            "module", module, "source", source, "settings", server->settings,
-                                            "app", app, "templates", templates)));
-    json_object_update_new(snapshot->launch,
+    deployment->settings = server->settings;
+    deployment->launch =
+        json_owned(deployment, must(json_pack("{ss ss ss ss sO sO sO}", "home", home, "name", server->name,
+                                              "module", module, "source", source, "settings",
+                                              server->settings, "app", app, "templates", templates)));
+    json_object_update_new(deployment->launch,
                            must(json_pack("{sb sb}", "clustered", cluster_has(home, CLUSTER_KEY), "guest",
                                           text_equal(server->name, CONSOLE_SERVER))));
-    return snapshot;
+    return deployment;
 }
 
 static int close_description(struct launch *launch)
@@ -62,8 +62,8 @@ static int close_description(struct launch *launch)
     return 0;
 }
 
-struct launch *snapshot_launch(TALLOC_CTX *owner, const struct snapshot *snapshot, const char *port,
-                               int listener, int control)
+struct launch *deployment_launch(TALLOC_CTX *owner, const struct deployment *deployment, const char *port,
+                                 int listener, int control)
 {
     static const char *const options[PASSED_FD_LIMIT] = {"--launch-fd", "--listen-fd", "--control-fd"};
     struct launch *launch = must(talloc_zero(owner, struct launch));
@@ -72,7 +72,7 @@ struct launch *snapshot_launch(TALLOC_CTX *owner, const struct snapshot *snapsho
     const int fds[PASSED_FD_LIMIT] = {memfd_create("gempool-launch", MFD_CLOEXEC), listener, control};
 
     launch->arguments = argument;
-    *argument++ = snapshot->program;
+    *argument++ = deployment->program;
     for (int i = 0; i < PASSED_FD_LIMIT; i++) {
         if (fds[i] >= 0) {
             *argument++ = options[i];
@@ -80,10 +80,10 @@ struct launch *snapshot_launch(TALLOC_CTX *owner, const struct snapshot *snapsho
             launch->fds[launch->fd_count++] = fds[i];
         }
     }
-    json_object_set_new(snapshot->launch, "command", json_string(process_self()));
-    json_object_set_new(snapshot->launch, "port", json_string(port));
-    json_object_set_new(snapshot->launch, "supervised", json_boolean(control >= 0));
-    const char *description = json_line(launch, snapshot->launch);
+    json_object_set_new(deployment->launch, "command", json_string(process_self()));
+    json_object_set_new(deployment->launch, "port", json_string(port));
+    json_object_set_new(deployment->launch, "supervised", json_boolean(control >= 0));
+    const char *description = json_line(launch, deployment->launch);
     if (fds[0] >= 0)
         talloc_set_destructor(launch, close_description);
     if (fds[0] < 0 || !write_all(fds[0], description, strlen(description))) {

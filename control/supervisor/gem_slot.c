@@ -1,4 +1,4 @@
-/* Keeps a gem in each post, and sees it out. */
+/* Starts a gem in each slot, replaces it when it dies or asks to be recycled, and stops it. */
 #include "control/supervisor/gem_slot.h"
 
 #include <fcntl.h>
@@ -12,247 +12,251 @@
 #include "control/supervisor/stone.h"
 #include "db/core/log.h"
 
-static void close_listener(struct post *post)
+static void close_listener(struct gem_slot *slot)
 {
-    if (post->listener >= 0)
-        close(post->listener);
-    post->listener = -1;
+    if (slot->listener >= 0)
+        close(slot->listener);
+    slot->listener = -1;
 }
 
-static int end_post(struct post *post)
+static int end_slot(struct gem_slot *slot)
 {
-    TAILQ_REMOVE(&post->supervisor->posts, post, link);
-    close_listener(post);
-    if (--post->snapshot->users == 0)
-        talloc_free(post->snapshot);
+    TAILQ_REMOVE(&slot->supervisor->slots, slot, link);
+    close_listener(slot);
+    if (--slot->deployment->users == 0)
+        talloc_free(slot->deployment);
     return 0;
 }
 
-struct post *post_new(struct supervisor *supervisor, struct snapshot *snapshot, const char *port,
-                      int listener)
+struct gem_slot *gem_slot_new(struct supervisor *supervisor, struct deployment *deployment, const char *port,
+                              int listener)
 {
-    struct post *post = must(talloc_zero(supervisor, struct post));
+    struct gem_slot *slot = must(talloc_zero(supervisor, struct gem_slot));
 
-    post->supervisor = supervisor;
-    post->snapshot = talloc_steal(supervisor, snapshot);
-    post->name = snapshot->name;
-    post->port = text_copy(post, port);
-    post->label = text_format(post, "%s-%s", snapshot->name, port);
-    post->listener = listener;
-    snapshot->users++;
-    TAILQ_INSERT_TAIL(&supervisor->posts, post, link);
-    talloc_set_destructor(post, end_post);
-    return post;
+    slot->supervisor = supervisor;
+    slot->deployment = talloc_steal(supervisor, deployment);
+    slot->name = deployment->name;
+    slot->port = text_copy(slot, port);
+    slot->label = text_format(slot, "%s-%s", deployment->name, port);
+    slot->listener = listener;
+    deployment->users++;
+    TAILQ_INSERT_TAIL(&supervisor->slots, slot, link);
+    talloc_set_destructor(slot, end_slot);
+    return slot;
 }
 
-static void set_cause(struct post *post, const char *cause)
+static void set_cause(struct gem_slot *slot, const char *cause)
 {
-    talloc_free(post->cause);
-    post->cause = text_format(post, "gem %s cannot start: %s", post->label, cause);
-    log_error("%s", post->cause);
+    talloc_free(slot->cause);
+    slot->cause = text_format(slot, "gem %s cannot start: %s", slot->label, cause);
+    log_error("%s", slot->cause);
 }
 
-void post_fill(struct post *post)
+void gem_slot_start_gem(struct gem_slot *slot)
 {
-    struct child *gem = child_new(post, post->supervisor, post->label);
+    struct child *gem = child_new(slot, slot->supervisor, slot->label);
     struct launch *launch =
-        gem != NULL ? snapshot_launch(gem, post->snapshot, post->port, post->listener, gem->far_end) : NULL;
+        gem != NULL ? deployment_launch(gem, slot->deployment, slot->port, slot->listener, gem->process_end)
+                    : NULL;
 
     if (launch != NULL && child_start(gem, launch)) {
         talloc_free(launch);
-        post->gem = gem;
-        post->announced = false;
+        slot->gem = gem;
+        slot->announced = false;
     } else {
         talloc_free(gem);
-        set_cause(post, failure());
-        backoff_count(&post->backoff, NULL, post->supervisor->now);
+        set_cause(slot, failure());
+        backoff_count(&slot->backoff, NULL, slot->supervisor->now);
     }
-    supervisor_again(post->supervisor);
+    supervisor_again(slot->supervisor);
 }
 
-bool post_ready(const struct post *post)
+bool gem_slot_ready(const struct gem_slot *slot)
 {
-    return post->gem != NULL && post->gem->ready && !post->gem->ended;
+    return slot->gem != NULL && slot->gem->ready && !slot->gem->ended;
 }
 
-static void announce(struct post *post)
+static void announce(struct gem_slot *slot)
 {
-    const struct running gem = {.label = post->label,
-                                .name = post->name,
-                                .port = post->port,
-                                .pid = post->gem->pid,
-                                .stop_timeout = json_number(post->snapshot->settings, "stop-timeout")};
+    const struct running gem = {.label = slot->label,
+                                .name = slot->name,
+                                .port = slot->port,
+                                .pid = slot->gem->pid,
+                                .stop_timeout = json_number(slot->deployment->settings, "stop-timeout")};
 
-    post->announced = true;
-    TALLOC_FREE(post->cause);
-    if (!pidfile_write(post->supervisor->home, &gem))
+    slot->announced = true;
+    TALLOC_FREE(slot->cause);
+    if (!pidfile_write(slot->supervisor->home, &gem))
         log_error("%s", failure());
-    log_info("gem %s is ready, as process %d", post->label, (int)gem.pid);
-    supervisor_again(post->supervisor);
+    log_info("gem %s is ready, as process %d", slot->label, (int)gem.pid);
+    supervisor_again(slot->supervisor);
 }
 
-void post_appoint(struct post *post)
+void gem_slot_promote(struct gem_slot *slot)
 {
-    post->state = POST_SERVING;
-    announce(post);
+    slot->state = SLOT_SERVING;
+    announce(slot);
 }
 
-static void dismiss_within(struct post *post, int signal_number, int64_t extra_ms)
+static void stop_within(struct gem_slot *slot, int signal_number, int64_t extra_ms)
 {
-    post->state = POST_LEAVING;
-    post->leave_signal = signal_number;
-    close_listener(post);
-    if (post->gem != NULL && post->gem->kill_at == 0)
-        post->gem->kill_at =
-            post->supervisor->now + json_number(post->snapshot->settings, "stop-timeout") + extra_ms;
-    supervisor_again(post->supervisor);
+    slot->state = SLOT_LEAVING;
+    slot->leave_signal = signal_number;
+    close_listener(slot);
+    if (slot->gem != NULL && slot->gem->kill_at == 0)
+        slot->gem->kill_at =
+            slot->supervisor->now + json_number(slot->deployment->settings, "stop-timeout") + extra_ms;
+    supervisor_again(slot->supervisor);
 }
 
-void post_dismiss(struct post *post, int signal_number)
+void gem_slot_stop(struct gem_slot *slot, int signal_number)
 {
-    dismiss_within(post, signal_number, 0);
+    stop_within(slot, signal_number, 0);
 }
 
-void posts_hurry(struct supervisor *supervisor, const char *name, const char *port)
+void gem_slots_cap_stop_time(struct supervisor *supervisor, const char *name, const char *port)
 {
-    struct post *post;
+    struct gem_slot *slot;
 
-    TAILQ_FOREACH (post, &supervisor->posts, link) {
-        int64_t latest = supervisor->now + json_number(post->snapshot->settings, "stop-timeout");
-        if (post_matches(post, name, port) && post->gem != NULL && post->gem->kill_at > latest &&
-            post->gem->kill_at != INT64_MAX) {
-            post->gem->kill_at = latest;
+    TAILQ_FOREACH (slot, &supervisor->slots, link) {
+        int64_t latest = supervisor->now + json_number(slot->deployment->settings, "stop-timeout");
+        if (gem_slot_matches(slot, name, port) && slot->gem != NULL && slot->gem->kill_at > latest &&
+            slot->gem->kill_at != INT64_MAX) {
+            slot->gem->kill_at = latest;
             supervisor_again(supervisor);
         }
     }
 }
 
-bool post_matches(const struct post *post, const char *name, const char *port)
+bool gem_slot_matches(const struct gem_slot *slot, const char *name, const char *port)
 {
-    return (name == NULL || text_equal(post->name, name)) && (port == NULL || text_equal(post->port, port));
+    return (name == NULL || text_equal(slot->name, name)) && (port == NULL || text_equal(slot->port, port));
 }
 
-struct post *post_find(const struct supervisor *supervisor, const char *name, const char *port,
-                       enum post_state state)
+struct gem_slot *gem_slot_find(const struct supervisor *supervisor, const char *name, const char *port,
+                               enum gem_slot_state state)
 {
-    struct post *post;
+    struct gem_slot *slot;
 
-    TAILQ_FOREACH (post, &supervisor->posts, link) {
-        if (post->state == state && post_matches(post, name, port))
-            return post;
+    TAILQ_FOREACH (slot, &supervisor->slots, link) {
+        if (slot->state == state && gem_slot_matches(slot, name, port))
+            return slot;
     }
     return NULL;
 }
 
-static void bury(struct post *post)
+static void handle_exit(struct gem_slot *slot)
 {
-    struct child *gem = post->gem;
+    struct child *gem = slot->gem;
 
-    if (post->announced)
-        pidfile_remove(post->supervisor->home, post->label, gem->pid);
-    if (post->state == POST_LEAVING)
-        log_info("gem %s, process %d, %s", post->label, (int)gem->pid, process_ending(gem, gem->status));
-    else if (post->state == POST_CANDIDATE || !gem->ready)
-        set_cause(post, child_cause(gem, gem));
+    if (slot->announced)
+        pidfile_remove(slot->supervisor->home, slot->label, gem->pid);
+    if (slot->state == SLOT_LEAVING)
+        log_info("gem %s, process %d, %s", slot->label, (int)gem->pid, process_ending(gem, gem->status));
+    else if (slot->state == SLOT_CANDIDATE || !gem->ready)
+        set_cause(slot, child_cause(gem, gem));
     else
-        log_error("gem %s, process %d, died: %s", post->label, (int)gem->pid, child_cause(gem, gem));
-    if (post->state != POST_LEAVING || (gem->status != 0 && gem->ready))
-        journal_death(gem, post->label);
-    backoff_count(&post->backoff, gem, post->supervisor->now);
-    TALLOC_FREE(post->gem);
-    supervisor_again(post->supervisor);
+        log_error("gem %s, process %d, died: %s", slot->label, (int)gem->pid, child_cause(gem, gem));
+    if (slot->state != SLOT_LEAVING || (gem->status != 0 && gem->ready))
+        log_entries_add_death(gem, slot->label);
+    backoff_count(&slot->backoff, gem, slot->supervisor->now);
+    TALLOC_FREE(slot->gem);
+    supervisor_again(slot->supervisor);
 }
 
 /* The port stays open throughout, so connections that the old gem no longer takes wait for the new one. */
-static void renew(struct post *post)
+static void renew(struct gem_slot *slot)
 {
-    int listener = post->listener >= 0 ? fcntl(post->listener, F_DUPFD_CLOEXEC, 0) : -1;
+    int listener = slot->listener >= 0 ? fcntl(slot->listener, F_DUPFD_CLOEXEC, 0) : -1;
 
-    if (post->listener >= 0 && listener < 0)
+    if (slot->listener >= 0 && listener < 0)
         return;
 
-    struct post *next = post_new(post->supervisor, post->snapshot, post->port, listener);
-    next->state = POST_SERVING;
-    next->replacements = post->replacements;
-    log_info("gem %s, process %d, has asked to be replaced", post->label, (int)post->gem->pid);
-    journal_renewal(post->gem, post->label);
+    struct gem_slot *next = gem_slot_new(slot->supervisor, slot->deployment, slot->port, listener);
+    next->state = SLOT_SERVING;
+    next->replacements = slot->replacements;
+    log_info("gem %s, process %d, has asked to be replaced", slot->label, (int)slot->gem->pid);
+    log_entries_add_recycling(slot->gem, slot->label);
 
-    /* Nobody asked for this or waits for it, so a request that is within its timeout must not be killed. */
-    dismiss_within(post, SIGQUIT, settings_longest_timeout(post->snapshot->settings));
+    /* No command waits for a recycled gem, so it gets time to finish its longest request too. */
+    stop_within(slot, SIGQUIT, settings_longest_timeout(slot->deployment->settings));
 }
 
-/* An idle gem does not notice by itself that a migration has left it behind. */
-static void mark_older_gems(const struct post *post)
+/*
+ * Marks the gems that started before a migration which this slot's gem has run or seen. A gem with no
+ * requests would not find out by itself that it is outdated.
+ */
+static void mark_older_gems(const struct gem_slot *slot)
 {
-    const char *application = json_text(post->snapshot->settings, "application");
-    struct post *other;
+    const char *application = json_text(slot->deployment->settings, "application");
+    struct gem_slot *other;
 
-    TAILQ_FOREACH (other, &post->supervisor->posts, link) {
-        if (post_ready(other) && other->gem->migrated_at < post->gem->migrated_at &&
-            text_equal(json_text(other->snapshot->settings, "application"), application))
+    TAILQ_FOREACH (other, &slot->supervisor->slots, link) {
+        if (gem_slot_ready(other) && other->gem->migrated_at < slot->gem->migrated_at &&
+            text_equal(json_text(other->deployment->settings, "application"), application))
             other->gem->outdated = true;
     }
 }
 
-static void advance(struct post *post)
+static void advance(struct gem_slot *slot)
 {
-    struct supervisor *supervisor = post->supervisor;
+    struct supervisor *supervisor = slot->supervisor;
 
-    if (post->gem != NULL && post->state == POST_CANDIDATE)
-        mark_older_gems(post);
-    if (post->gem != NULL && post->gem->ended)
-        bury(post);
-    if (post->gem != NULL) {
-        child_enforce(post->gem, json_number(post->snapshot->settings, "start-timeout"));
-        if (post->state == POST_SERVING && post->gem->ready && !post->announced)
-            announce(post);
-        if (post->state == POST_SERVING && post->gem->ready && post->gem->retiring)
-            renew(post);
-        /* Until a gem is ready, SIGQUIT may still mean a core dump. */
-        if (post->leave_signal != 0 && (post->leave_signal != SIGQUIT || post->gem->ready)) {
-            child_signal(post->gem, post->leave_signal);
-            post->leave_signal = 0;
+    if (slot->gem != NULL && slot->state == SLOT_CANDIDATE)
+        mark_older_gems(slot);
+    if (slot->gem != NULL && slot->gem->ended)
+        handle_exit(slot);
+    if (slot->gem != NULL) {
+        child_enforce(slot->gem, json_number(slot->deployment->settings, "start-timeout"));
+        if (slot->state == SLOT_SERVING && slot->gem->ready && !slot->announced)
+            announce(slot);
+        if (slot->state == SLOT_SERVING && slot->gem->ready && slot->gem->retiring)
+            renew(slot);
+        /* A gem installs its handler for SIGQUIT as it starts. Before that, the signal dumps core. */
+        if (slot->leave_signal != 0 && (slot->leave_signal != SIGQUIT || slot->gem->ready)) {
+            child_signal(slot->gem, slot->leave_signal);
+            slot->leave_signal = 0;
         }
-    } else if (post->state == POST_LEAVING) {
-        talloc_free(post);
+    } else if (slot->state == SLOT_LEAVING) {
+        talloc_free(slot);
         supervisor_again(supervisor);
-    } else if (post->state == POST_SERVING && stone_ready(supervisor->stone) &&
-               supervisor_due(supervisor, post->backoff.until)) {
-        post->replacements++;
-        post_fill(post);
+    } else if (slot->state == SLOT_SERVING && stone_ready(supervisor->stone) &&
+               supervisor_due(supervisor, slot->backoff.until)) {
+        slot->replacements++;
+        gem_slot_start_gem(slot);
     }
 }
 
-void posts_advance(struct supervisor *supervisor)
+void gem_slots_advance(struct supervisor *supervisor)
 {
-    struct post *post;
-    struct post *next;
+    struct gem_slot *slot;
+    struct gem_slot *next;
 
-    TAILQ_FOREACH_SAFE (post, &supervisor->posts, link, next) {
-        advance(post);
+    TAILQ_FOREACH_SAFE (slot, &supervisor->slots, link, next) {
+        advance(slot);
     }
 }
 
-json_t *posts_describe(const struct supervisor *supervisor)
+json_t *gem_slots_describe(const struct supervisor *supervisor)
 {
     json_t *gems = json_array();
-    const struct post *post;
+    const struct gem_slot *slot;
 
-    TAILQ_FOREACH (post, &supervisor->posts, link) {
-        const char *state = post->state == POST_LEAVING ? "stopping" : "starting";
-        const char *error = post->cause;
-        if (post->state == POST_SERVING && post_ready(post) && post->gem->outdated) {
+    TAILQ_FOREACH (slot, &supervisor->slots, link) {
+        const char *state = slot->state == SLOT_LEAVING ? "stopping" : "starting";
+        const char *error = slot->cause;
+        if (slot->state == SLOT_SERVING && gem_slot_ready(slot) && slot->gem->outdated) {
             state = "outdated";
             error = "its code lacks a migration that the data has had, so it runs nothing: restart it";
-        } else if (post->state == POST_SERVING && post_ready(post)) {
+        } else if (slot->state == SLOT_SERVING && gem_slot_ready(slot)) {
             state = "running";
-        } else if (post->state == POST_SERVING && post->cause != NULL) {
+        } else if (slot->state == SLOT_SERVING && slot->cause != NULL) {
             state = "failing";
         }
         json_array_append_new(gems,
-                              json_pack("{ss ss ss si si ss*}", "name", post->name, "port", post->port,
-                                        "state", state, "pid", post->gem != NULL ? (int)post->gem->pid : 0,
-                                        "replacements", (int)post->replacements, "error", error));
+                              json_pack("{ss ss ss si si ss*}", "name", slot->name, "port", slot->port,
+                                        "state", state, "pid", slot->gem != NULL ? (int)slot->gem->pid : 0,
+                                        "replacements", (int)slot->replacements, "error", error));
     }
     return gems;
 }

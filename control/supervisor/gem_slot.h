@@ -1,6 +1,6 @@
 /*
- * A post is one port or resource, served from one snapshot, by a gem that is replaced whenever it dies.
- * During a restart a port has two posts, which share its listening socket.
+ * A slot keeps one gem running for a port or resource, from one deployment, and replaces the gem whenever it
+ * dies. During a restart a port has two slots, old and new, which share its listening socket.
  */
 #ifndef CONTROL_SUPERVISOR_GEM_SLOT_H
 #define CONTROL_SUPERVISOR_GEM_SLOT_H
@@ -8,20 +8,20 @@
 #include "control/supervisor/child.h"
 #include "control/supervisor/deployment.h"
 
-enum post_state {
-    POST_CANDIDATE, /* a job is trying it out: its gem is started by the job, and is not replaced */
-    POST_SERVING,
-    POST_LEAVING /* it ends with its gem */
+enum gem_slot_state {
+    SLOT_CANDIDATE, /* a start or restart is trying it: its gem is not replaced if it dies */
+    SLOT_SERVING,
+    SLOT_LEAVING /* its gem has been told to stop, and the slot is freed when that exits */
 };
 
-struct post {
-    TAILQ_ENTRY(post) link;
+struct gem_slot {
+    TAILQ_ENTRY(gem_slot) link;
     struct supervisor *supervisor;
-    struct snapshot *snapshot;
+    struct deployment *deployment;
     const char *name;
     const char *port;
     const char *label; /* NAME-PORT */
-    enum post_state state;
+    enum gem_slot_state state;
     int listener; /* -1 for a resource */
     struct child *gem;
     struct backoff backoff;
@@ -31,34 +31,37 @@ struct post {
     char *cause; /* why its last gem failed to start, or a candidate's died */
 };
 
-/* A candidate without a gem. It takes over the listener. */
-struct post *post_new(struct supervisor *supervisor, struct snapshot *snapshot, const char *port,
-                      int listener);
+/* A new slot in the state SLOT_CANDIDATE, with no gem yet. It owns the listener from now on. */
+struct gem_slot *gem_slot_new(struct supervisor *supervisor, struct deployment *deployment, const char *port,
+                              int listener);
 
-/* Starts its gem, or sets its cause. */
-void post_fill(struct post *post);
+/* Starts the slot's gem. If that fails, slot->cause says why. */
+void gem_slot_start_gem(struct gem_slot *slot);
 
-bool post_ready(const struct post *post);
+bool gem_slot_ready(const struct gem_slot *slot);
 
 /* Makes a ready candidate the one that serves. */
-void post_appoint(struct post *post);
+void gem_slot_promote(struct gem_slot *slot);
 
-/* Ends the post with SIGTERM (stop), SIGQUIT (drain) or SIGKILL. */
-void post_dismiss(struct post *post, int signal_number);
+/* Stops the slot's gem with SIGTERM (stop), SIGQUIT (drain) or SIGKILL, and then frees the slot. */
+void gem_slot_stop(struct gem_slot *slot, int signal_number);
 
-/* Gives gems that are leaving no more than stop-timeout from now. One being recycled has had longer. */
-void posts_hurry(struct supervisor *supervisor, const char *name, const char *port);
+/*
+ * Gives the gems that are stopping no more than stop-timeout from now. This matters for a gem that is being
+ * recycled, which was given time for its longest request as well.
+ */
+void gem_slots_cap_stop_time(struct supervisor *supervisor, const char *name, const char *port);
 
 /* Whether it has this server and port. NULL matches any. */
-bool post_matches(const struct post *post, const char *name, const char *port);
+bool gem_slot_matches(const struct gem_slot *slot, const char *name, const char *port);
 
-/* The first post that matches and is in this state, or NULL. */
-struct post *post_find(const struct supervisor *supervisor, const char *name, const char *port,
-                       enum post_state state);
+/* The first slot that matches and is in this state, or NULL. */
+struct gem_slot *gem_slot_find(const struct supervisor *supervisor, const char *name, const char *port,
+                               enum gem_slot_state state);
 
-void posts_advance(struct supervisor *supervisor);
+void gem_slots_advance(struct supervisor *supervisor);
 
-/* A new array, with an object for each post. */
-json_t *posts_describe(const struct supervisor *supervisor);
+/* A new array, with an object for each slot. */
+json_t *gem_slots_describe(const struct supervisor *supervisor);
 
 #endif

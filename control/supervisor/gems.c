@@ -21,11 +21,11 @@ json_t *gems_find(TALLOC_CTX *owner, const char *home, const json_t *answer)
 
     json_array_extend(gems, json_object_get(answer, "gems"));
     for (struct running **gem = pidfile_gems(owner, home, NULL); *gem != NULL; gem++) {
-        bool supervised = (*gem)->keeper == KEEPER_SUPERVISOR;
+        bool supervised = (*gem)->supervision == SUPERVISED;
         if (!supervised || answer == NULL)
             json_array_append_new(gems,
                                   json_pack("{ss ss ss si sb}", "name", (*gem)->name, "port", (*gem)->port,
-                                            "state", (*gem)->keeper == KEEPER_LOST ? "stopping" : "running",
+                                            "state", (*gem)->supervision == ORPHANED ? "stopping" : "running",
                                             "pid", (int)(*gem)->pid, "unsupervised", !supervised));
     }
     return gems;
@@ -52,7 +52,7 @@ char *gems_private_code(TALLOC_CTX *owner, const char *home, const char *label)
 
 static bool is_unsupervised(const struct running *gem, const char *port)
 {
-    return gem->keeper != KEEPER_SUPERVISOR && (port == NULL || text_equal(gem->port, port));
+    return gem->supervision != SUPERVISED && (port == NULL || text_equal(gem->port, port));
 }
 
 /* Stops the gems that no supervisor will: those of `gempool run`, and those of one that was killed. */
@@ -74,7 +74,7 @@ static bool stop_unsupervised(TALLOC_CTX *owner, const char *home, const char *n
             running_signal(gem, SIGKILL);
         if (!process_await(gem->pid, gem->started, EXIT_WAIT_MS))
             return FAIL("gem %s, process %d, cannot be stopped", gem->label, (int)gem->pid);
-        /* A monitor may be running the next one already. */
+        /* A process monitor may already have started the next gem, whose files must stay. */
         void *lock = folder_lock(owner, text_format(owner, "%s/run", home));
         if (pidfile_read(owner, home, gem->label) == NULL) {
             pidfile_remove(home, gem->label, gem->pid);
@@ -101,7 +101,7 @@ bool gems_stop(TALLOC_CTX *owner, const char *home, const char *name, const char
         process_await(supervisor->pid, supervisor->started, EXIT_WAIT_MS);
 
     const struct running *stone = pidfile_read(owner, home, "stone");
-    if (stone != NULL && stone->keeper == KEEPER_LOST &&
+    if (stone != NULL && stone->supervision == ORPHANED &&
         process_await(stone->pid, stone->started, EXIT_WAIT_MS))
         pidfile_remove(home, "stone", stone->pid);
     return true;

@@ -26,9 +26,9 @@ void job_fail(struct job *job)
 bool job_want_stone(struct job *job)
 {
     struct stone *stone = job->supervisor->stone;
-    bool idle = TAILQ_EMPTY(&job->supervisor->posts) && stone_gone(stone);
+    bool idle = TAILQ_EMPTY(&job->supervisor->slots) && stone_gone(stone);
 
-    /* A stone that crashes comes back as it was, whatever has happened to stone.conf since. */
+    /* stone.conf is read only for a first start or a restart. A stone that crashes keeps its settings. */
     if ((idle || job->kind == JOB_RESTART || stone->configuration == NULL) && !stone_configure(stone)) {
         job_fail(job);
         return false;
@@ -39,7 +39,10 @@ bool job_want_stone(struct job *job)
         stone->backoff.until = 0;
     job->uses_stone = true;
     stone->stays = !job->supervisor->closing && cluster_has(job->supervisor->home, CLUSTER_SELF);
-    /* A start that is under way may fail for a cause that has been mended since, so the next one decides. */
+    /*
+     * A stone that is starting now may fail for a cause that has been fixed since, so the job ignores that
+     * failure and waits for the next attempt.
+     */
     job->stone_count = (int)stone->failures + (stone->child != NULL && !stone->child->ready);
     return true;
 }
@@ -61,11 +64,11 @@ static void await_stone(struct job *job)
 {
     struct supervisor *supervisor = job->supervisor;
 
-    if (supervisor->closing && TAILQ_EMPTY(&supervisor->posts)) {
+    if (supervisor->closing && TAILQ_EMPTY(&supervisor->slots)) {
         failure_set("the supervisor is stopping");
         job_fail(job);
     } else if (job_has_stone(job)) {
-        if (TAILQ_EMPTY(&supervisor->posts))
+        if (TAILQ_EMPTY(&supervisor->slots))
             supervisor->stone->held_until = supervisor->now + STONE_LINGER_MS;
         job->step = NULL;
     }
@@ -85,12 +88,13 @@ static bool others_have_work(const struct supervisor *supervisor)
         if (job->kind != JOB_STOP)
             return true;
     }
-    return post_find(supervisor, NULL, NULL, POST_SERVING) != NULL;
+    return gem_slot_find(supervisor, NULL, NULL, SLOT_SERVING) != NULL;
 }
 
 /*
- * The stone is asked again and again: it may not yet have noticed that the gems have left, so one "busy"
- * proves nothing, and it says nothing of a session that logs in later.
+ * After the last gem has stopped, waits for the stone to exit, unless other sessions are using it. One answer
+ * of "busy" proves nothing, as the stone may not have noticed yet that the gems have gone. So it is asked
+ * repeatedly, and the job ends after three such answers.
  */
 static void await_exit(struct job *job)
 {
@@ -100,7 +104,7 @@ static void await_exit(struct job *job)
     if (others_have_work(supervisor) || stone->stays ||
         (stone->child != NULL && stone->child->busy_count >= job->stone_count + 3)) {
         job->step = NULL;
-    } else if (TAILQ_EMPTY(&supervisor->posts) && !supervisor->closing && !stone_gone(stone)) {
+    } else if (TAILQ_EMPTY(&supervisor->slots) && !supervisor->closing && !stone_gone(stone)) {
         if (job->deadline == 0)
             job->deadline = supervisor->now + STONE_EXIT_MS;
         if (supervisor_due(supervisor, job->deadline)) {
@@ -119,7 +123,7 @@ static void await_gems(struct job *job)
 {
     const struct child *stone = job->supervisor->stone->child;
 
-    if (post_find(job->supervisor, job->name, job->port, POST_LEAVING) == NULL) {
+    if (gem_slot_find(job->supervisor, job->name, job->port, SLOT_LEAVING) == NULL) {
         job->stone_count = stone != NULL ? stone->busy_count : 0;
         job->awaits_exit = true;
         job->step = await_exit;
@@ -128,13 +132,13 @@ static void await_gems(struct job *job)
 
 static void begin_stop(struct job *job)
 {
-    for (struct post *post;
-         (post = post_find(job->supervisor, job->name, job->port, POST_SERVING)) != NULL;) {
-        post_dismiss(post, SIGTERM);
+    for (struct gem_slot *slot;
+         (slot = gem_slot_find(job->supervisor, job->name, job->port, SLOT_SERVING)) != NULL;) {
+        gem_slot_stop(slot, SIGTERM);
         job->changed++;
     }
     job->supervisor->stone->stays &= job->name != NULL;
-    posts_hurry(job->supervisor, job->name, job->port);
+    gem_slots_cap_stop_time(job->supervisor, job->name, job->port);
     job->step = await_gems;
 }
 
@@ -145,7 +149,7 @@ static int end_job(struct job *job)
 }
 
 void job_add(struct supervisor *supervisor, enum job_kind kind, const char *name, const char *port,
-             struct caller *caller)
+             struct connection *connection)
 {
     static job_step *const first_steps[] = {[JOB_START] = rollout_begin,
                                             [JOB_RESTART] = rollout_begin,
@@ -157,7 +161,7 @@ void job_add(struct supervisor *supervisor, enum job_kind kind, const char *name
     job->kind = kind;
     job->name = text_copy(job, name);
     job->port = text_copy(job, port);
-    job->caller = caller;
+    job->connection = connection;
     job->step = first_steps[kind];
     TAILQ_INSERT_TAIL(&supervisor->jobs, job, link);
     talloc_set_destructor(job, end_job);
@@ -170,7 +174,10 @@ void jobs_close(struct supervisor *supervisor)
     job_add(supervisor, JOB_STOP, NULL, NULL, NULL);
 }
 
-/* Whether an earlier job concerns the same server. A stop gives a start that hangs only so long. */
+/*
+ * Whether an earlier job concerns the same server. If this job is a stop, the earlier start is abandoned
+ * after stop-timeout, so that a start that hangs cannot block it.
+ */
 static bool must_wait(const struct job *job)
 {
     struct supervisor *supervisor = job->supervisor;
@@ -194,10 +201,10 @@ static void finish(struct job *job, bool exiting)
 {
     struct supervisor *supervisor = job->supervisor;
 
-    journal_job(job);
-    if (job->caller != NULL) {
-        caller_answer(job->caller, json_pack("{si ss* si}", "changed", job->changed, "error", job->error,
-                                             "exiting", exiting ? (int)getpid() : 0));
+    log_entries_add_job(job);
+    if (job->connection != NULL) {
+        connection_answer(job->connection, json_pack("{si ss* si}", "changed", job->changed, "error",
+                                                     job->error, "exiting", exiting ? (int)getpid() : 0));
     } else if (job->error != NULL) {
         log_error("%s", job->error);
         if ((job->kind == JOB_START || job->kind == JOB_STONE) && !supervisor->closing) {
@@ -246,7 +253,7 @@ bool jobs_allow_exit(const struct supervisor *supervisor)
         if (!job->awaits_exit)
             return false;
     }
-    return !TAILQ_EMPTY(&supervisor->jobs) || !callers_pending(supervisor);
+    return !TAILQ_EMPTY(&supervisor->jobs) || !connections_pending(supervisor);
 }
 
 void jobs_answer_exit(struct supervisor *supervisor)

@@ -1,4 +1,7 @@
-/* Spools the supervisor's entries. The keeper is a process of its own, since it waits for the stone. */
+/*
+ * Writes the supervisor's entries to the spool, and runs the log loader. That is a separate process because
+ * it waits for the stone, which the supervisor must never do.
+ */
 #include "control/supervisor/log_entries.h"
 
 #include <sys/wait.h>
@@ -33,7 +36,7 @@ static void finish(const struct supervisor *supervisor, struct draft *draft)
     draft_free(draft);
 }
 
-void journal_death(const struct child *child, const char *origin)
+void log_entries_add_death(const struct child *child, const char *origin)
 {
     char *ending = process_ending(NULL, child->status);
     const char *cause = child->kill_at == INT64_MAX ? "it did not stop in time" : child->error;
@@ -46,12 +49,12 @@ void journal_death(const struct child *child, const char *origin)
         draft_number(draft, "signal", WTERMSIG(child->status));
     else
         draft_number(draft, "status", WEXITSTATUS(child->status));
-    draft_number(draft, "lived_ms", child->supervisor->now - child->born);
+    draft_number(draft, "lived_ms", child->supervisor->now - child->started_at);
     finish(child->supervisor, draft);
     talloc_free(ending);
 }
 
-void journal_job(const struct job *job)
+void log_entries_add_job(const struct job *job)
 {
     static const char *const verbs[] = {
         [JOB_START] = "start", [JOB_RESTART] = "restart", [JOB_STOP] = "stop"};
@@ -69,55 +72,55 @@ void journal_job(const struct job *job)
                                   job->name != NULL ? job->name : "supervisor", "control", label));
 }
 
-void journal_renewal(const struct child *child, const char *origin)
+void log_entries_add_recycling(const struct child *child, const char *origin)
 {
-    struct journal *journal = &child->supervisor->journal;
+    struct log_loader_state *loader = &child->supervisor->loader;
 
-    if (child->supervisor->now < journal->renewals_quiet_until)
+    if (child->supervisor->now < loader->recycling_quiet_until)
         return;
-    journal->renewals_quiet_until = child->supervisor->now + RENEWAL_MS;
+    loader->recycling_quiet_until = child->supervisor->now + RENEWAL_MS;
     finish(child->supervisor,
            begin(GEM_LOG_INFO, child->pid, origin, "control", text_format(NULL, "recycle %s", origin)));
 }
 
-void journal_advance(struct supervisor *supervisor)
+void log_loader_advance(struct supervisor *supervisor)
 {
-    struct journal *journal = &supervisor->journal;
+    struct log_loader_state *loader = &supervisor->loader;
     const char *const arguments[] = {process_self(), "--home", supervisor->home, "keep-log", NULL};
     char spool[PATH_MAX];
 
-    /* The keeper's session would keep a stone that is being asked to go. */
-    if (journal->keeper > 0 || !stone_ready(supervisor->stone) || supervisor->closing ||
+    /* No loader starts while the stone is being asked to exit: its session would prevent that. */
+    if (loader->pid > 0 || !stone_ready(supervisor->stone) || supervisor->closing ||
         (supervisor->stone->released && !TAILQ_EMPTY(&supervisor->jobs)))
         return;
-    if (journal->look_at == 0) {
-        journal->look_at = supervisor->now + LOOK_MS;
-        journal->kept_at = supervisor->now;
+    if (loader->look_at == 0) {
+        loader->look_at = supervisor->now + LOOK_MS;
+        loader->loaded_at = supervisor->now;
     }
-    if (!supervisor_due(supervisor, journal->look_at))
+    if (!supervisor_due(supervisor, loader->look_at))
         return;
-    journal->look_at = supervisor->now + LOOK_MS;
-    supervisor_due(supervisor, journal->look_at);
+    loader->look_at = supervisor->now + LOOK_MS;
+    supervisor_due(supervisor, loader->look_at);
 
     int64_t rest = json_number(supervisor->stone->configuration, "log-age") / RESTS_PER_AGE;
     spool_path(spool, supervisor->home, SPOOL_NEW);
-    if (!journal->failed && access(spool, F_OK) != 0 &&
-        supervisor->now - journal->kept_at < (rest < LONGEST_REST_MS ? rest : LONGEST_REST_MS))
+    if (!loader->failed && access(spool, F_OK) != 0 &&
+        supervisor->now - loader->loaded_at < (rest < LONGEST_REST_MS ? rest : LONGEST_REST_MS))
         return;
-    journal->kept_at = supervisor->now;
-    journal->keeper = process_spawn(&(struct launch){.arguments = arguments, .end_signal = SIGKILL});
-    if (journal->keeper < 0)
+    loader->loaded_at = supervisor->now;
+    loader->pid = process_spawn(&(struct launch){.arguments = arguments, .end_signal = SIGKILL});
+    if (loader->pid < 0)
         log_error("%s", failure());
 }
 
-void journal_reaped(struct supervisor *supervisor, pid_t pid, int status)
+void log_loader_reaped(struct supervisor *supervisor, pid_t pid, int status)
 {
-    struct journal *journal = &supervisor->journal;
+    struct log_loader_state *loader = &supervisor->loader;
 
-    if (pid != journal->keeper)
+    if (pid != loader->pid)
         return;
-    journal->keeper = 0;
-    journal->failed = status != 0;
-    if (journal->failed)
-        journal->look_at = supervisor->now + AFTER_FAILURE_MS;
+    loader->pid = 0;
+    loader->failed = status != 0;
+    if (loader->failed)
+        loader->look_at = supervisor->now + AFTER_FAILURE_MS;
 }

@@ -1,4 +1,7 @@
-/* Follows log files. Pipes would be prompter, but would stall or kill the children with the supervisor. */
+/*
+ * Polls the children's log files. Pipes would be faster, but a child would block or die on its pipe if the
+ * supervisor were stopped or killed.
+ */
 #include "control/supervisor/log_tail.h"
 
 #include <fcntl.h>
@@ -22,17 +25,17 @@ struct followed {
     off_t offset;
 };
 
-struct relay {
+struct log_tail {
     struct supervisor *supervisor;
     struct followed *logs;
 };
 
-struct relay *relay_new(struct supervisor *supervisor)
+struct log_tail *log_tail_new(struct supervisor *supervisor)
 {
-    struct relay *relay = must(talloc_zero(supervisor, struct relay));
+    struct log_tail *log_tail = must(talloc_zero(supervisor, struct log_tail));
 
-    relay->supervisor = supervisor;
-    return relay;
+    log_tail->supervisor = supervisor;
+    return log_tail;
 }
 
 static int close_followed(struct followed *log)
@@ -43,20 +46,20 @@ static int close_followed(struct followed *log)
     return 0;
 }
 
-void relay_follow(struct relay *relay, const char *path)
+void log_tail_follow(struct log_tail *log_tail, const char *path)
 {
-    for (const struct followed *log = relay->logs; log != NULL; log = log->next) {
+    for (const struct followed *log = log_tail->logs; log != NULL; log = log->next) {
         if (text_equal(log->path, path))
             return;
     }
-    struct followed *log = must(talloc(relay, struct followed));
+    struct followed *log = must(talloc(log_tail, struct followed));
     int fd = open(path, O_RDONLY | O_CREAT | O_CLOEXEC, 0600);
-    *log = (struct followed){relay->logs, text_copy(log, path), fd, fd >= 0 ? lseek(fd, 0, SEEK_END) : 0};
+    *log = (struct followed){log_tail->logs, text_copy(log, path), fd, fd >= 0 ? lseek(fd, 0, SEEK_END) : 0};
     talloc_set_destructor(log, close_followed);
-    relay->logs = log;
+    log_tail->logs = log;
 }
 
-/* A file that was renamed is followed until it is all copied, and its successor has been written to. */
+/* After log rotation, moves to the new file once the old one is all copied and the new has data. */
 static void keep_up(struct followed *log)
 {
     struct stat named;
@@ -88,11 +91,11 @@ static bool copy_piece(struct followed *log)
     return size == PIECE_SIZE;
 }
 
-void relay_advance(struct relay *relay)
+void log_tail_advance(struct log_tail *log_tail)
 {
-    for (struct followed *log = relay->logs; log != NULL; log = log->next) {
+    for (struct followed *log = log_tail->logs; log != NULL; log = log->next) {
         if (copy_piece(log))
-            supervisor_again(relay->supervisor);
+            supervisor_again(log_tail->supervisor);
     }
-    supervisor_due(relay->supervisor, relay->supervisor->now + INTERVAL_MS);
+    supervisor_due(log_tail->supervisor, log_tail->supervisor->now + INTERVAL_MS);
 }

@@ -4,11 +4,11 @@
 
 #include "control/supervisor/supervisor.h"
 
-struct relay *relay_new(struct supervisor *supervisor);
+struct log_tail *log_tail_new(struct supervisor *supervisor);
 
 /* Follows a log from its present end, unless it is followed already. */
-void relay_follow(struct relay *relay, const char *path);
+void log_tail_follow(struct log_tail *log_tail, const char *path);
 
-void relay_advance(struct relay *relay);
+void log_tail_advance(struct log_tail *log_tail);
 
 #endif

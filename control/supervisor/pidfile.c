@@ -1,4 +1,4 @@
-/* Writes pid files, and tells the live from the stale. */
+/* Writes pid files, and checks whether the process that one names is still running. */
 #include "control/supervisor/pidfile.h"
 
 #include <signal.h>
@@ -69,9 +69,9 @@ struct running *pidfile_read(TALLOC_CTX *owner, const char *home, const char *la
         return NULL;
     }
     if (supervisor == 0)
-        process->keeper = KEEPER_USER;
+        process->supervision = UNSUPERVISED;
     else
-        process->keeper = supervisor == facts.parent ? KEEPER_SUPERVISOR : KEEPER_LOST;
+        process->supervision = supervisor == facts.parent ? SUPERVISED : ORPHANED;
     return process;
 }
 
@@ -92,7 +92,10 @@ struct running **pidfile_gems(TALLOC_CTX *owner, const char *home, const char *n
 
 void running_signal(const struct running *process, int number)
 {
-    /* Opened before the check, a pidfd cannot come to mean another process. Older kernels have none. */
+    /*
+     * The pidfd is opened before the check, so the signal cannot reach a later process with the same pid. On
+     * kernels without pidfds, kill() is used.
+     */
     int pidfd = (int)syscall(SYS_pidfd_open, process->pid, 0);
 
     if (!process_await(process->pid, process->started, 0) &&

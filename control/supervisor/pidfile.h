@@ -10,10 +10,10 @@
 #include <sys/types.h>
 #include <talloc.h>
 
-enum keeper {
-    KEEPER_SUPERVISOR, /* it is the child of a supervisor that lives */
-    KEEPER_LOST,       /* its supervisor was killed, so it is on its way out */
-    KEEPER_USER        /* it was started by `gempool run`, or is the supervisor */
+enum supervision {
+    SUPERVISED,  /* it is the child of a supervisor that lives */
+    ORPHANED,    /* its supervisor was killed, so it is on its way out */
+    UNSUPERVISED /* it was started by `gempool run`, or is the supervisor */
 };
 
 /* A live process that a pid file names. */
@@ -24,7 +24,7 @@ struct running {
     pid_t pid;
     int64_t started;
     int64_t stop_timeout;
-    enum keeper keeper;
+    enum supervision supervision;
 };
 
 /* Writes both files for this process or a child of it, from the label, name, port, pid and stop_timeout. */

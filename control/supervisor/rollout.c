@@ -18,26 +18,26 @@ enum {
     ORPHAN_POLL_MS = 20
 };
 
-static bool is_candidate(const struct job *job, const struct post *post)
+static bool is_candidate(const struct job *job, const struct gem_slot *slot)
 {
-    return post->state == POST_CANDIDATE && post_matches(post, job->name, NULL);
+    return slot->state == SLOT_CANDIDATE && gem_slot_matches(slot, job->name, NULL);
 }
 
-static void await_leavers(struct job *job)
+static void await_old_gems(struct job *job)
 {
-    if (post_find(job->supervisor, job->name, NULL, POST_LEAVING) == NULL)
+    if (gem_slot_find(job->supervisor, job->name, NULL, SLOT_LEAVING) == NULL)
         job->step = NULL;
     else
-        posts_hurry(job->supervisor, job->name, NULL);
+        gem_slots_cap_stop_time(job->supervisor, job->name, NULL);
 }
 
 static bool is_outdated(const struct job *job)
 {
-    const struct post *post;
+    const struct gem_slot *slot;
 
-    TAILQ_FOREACH (post, &job->supervisor->posts, link) {
-        if (post->state == POST_SERVING && post_matches(post, job->name, NULL) && post->gem != NULL &&
-            post->gem->outdated)
+    TAILQ_FOREACH (slot, &job->supervisor->slots, link) {
+        if (slot->state == SLOT_SERVING && gem_slot_matches(slot, job->name, NULL) && slot->gem != NULL &&
+            slot->gem->outdated)
             return true;
     }
     return false;
@@ -47,7 +47,7 @@ static bool is_outdated(const struct job *job)
 static void abandon(struct job *job)
 {
     struct supervisor *supervisor = job->supervisor;
-    bool serving = post_find(supervisor, job->name, NULL, POST_SERVING) != NULL;
+    bool serving = gem_slot_find(supervisor, job->name, NULL, SLOT_SERVING) != NULL;
 
     if (serving && job->kind == JOB_RESTART && !supervisor->closing)
         failure_set("%s\nThe old gems of %s %s.", failure(), job->name,
@@ -56,24 +56,26 @@ static void abandon(struct job *job)
                                      : "are still serving");
     job_fail(job);
     job->changed = 0;
-    job->step = await_leavers;
+    job->step = await_old_gems;
     /* A candidate shares its port with the old gem, so it may have requests from the moment it is ready. */
-    for (struct post *post; (post = post_find(supervisor, job->name, NULL, POST_CANDIDATE)) != NULL;)
-        post_dismiss(post, serving ? SIGQUIT : SIGTERM);
+    for (struct gem_slot *slot; (slot = gem_slot_find(supervisor, job->name, NULL, SLOT_CANDIDATE)) != NULL;)
+        gem_slot_stop(slot, serving ? SIGQUIT : SIGTERM);
 }
 
 /* Abandons the job if a stop has waited long enough for it. */
-static bool overtaken(struct job *job)
+static bool abandon_if_stopping(struct job *job)
 {
-    struct post *post;
+    struct gem_slot *slot;
 
     if (!job->supervisor->closing &&
         (job->give_up_at == 0 || !supervisor_due(job->supervisor, job->give_up_at)))
         return false;
-    /* One that is not ready has no requests, and an unfinished migration commits nothing. */
-    TAILQ_FOREACH (post, &job->supervisor->posts, link) {
-        if (is_candidate(job, post) && !post_ready(post))
-            post_dismiss(post, SIGKILL);
+    /*
+     * A gem that is not ready can be killed: it has no requests, and an unfinished migration commits nothing.
+     */
+    TAILQ_FOREACH (slot, &job->supervisor->slots, link) {
+        if (is_candidate(job, slot) && !gem_slot_ready(slot))
+            gem_slot_stop(slot, SIGKILL);
     }
     failure_set("%s was stopped before it was ready", job->name);
     abandon(job);
@@ -92,56 +94,56 @@ static bool stone_is_there(struct job *job)
 static void hand_over(struct job *job)
 {
     struct supervisor *supervisor = job->supervisor;
-    struct post *post;
+    struct gem_slot *slot;
 
     while (job->kind == JOB_RESTART &&
-           (post = post_find(supervisor, job->name, job->port, POST_SERVING)) != NULL)
-        post_dismiss(post, SIGQUIT);
-    while ((post = post_find(supervisor, job->name, NULL, POST_CANDIDATE)) != NULL) {
-        post_appoint(post);
+           (slot = gem_slot_find(supervisor, job->name, job->port, SLOT_SERVING)) != NULL)
+        gem_slot_stop(slot, SIGQUIT);
+    while ((slot = gem_slot_find(supervisor, job->name, NULL, SLOT_CANDIDATE)) != NULL) {
+        gem_slot_promote(slot);
         job->changed++;
     }
-    job->step = await_leavers;
+    job->step = await_old_gems;
 }
 
 /* A start also waits for gems that were being replaced already, since it returns when the gems answer. */
-static bool is_awaited(const struct job *job, const struct post *post)
+static bool is_awaited(const struct job *job, const struct gem_slot *slot)
 {
-    return is_candidate(job, post) || (job->kind == JOB_START && post->state == POST_SERVING &&
-                                       post_matches(post, job->name, job->port));
+    return is_candidate(job, slot) || (job->kind == JOB_START && slot->state == SLOT_SERVING &&
+                                       gem_slot_matches(slot, job->name, job->port));
 }
 
 static void await_gems(struct job *job)
 {
-    struct post *post;
+    struct gem_slot *slot;
     bool first = true;
     bool migrated = false;
     bool all_ready = true;
 
-    if (overtaken(job))
+    if (abandon_if_stopping(job))
         return;
-    TAILQ_FOREACH (post, &job->supervisor->posts, link) {
-        if (is_awaited(job, post) && post->cause != NULL) {
-            failure_set("%s%s", post->cause,
-                        post->state == POST_SERVING ? "\n`gempool restart` loads new code and settings."
+    TAILQ_FOREACH (slot, &job->supervisor->slots, link) {
+        if (is_awaited(job, slot) && slot->cause != NULL) {
+            failure_set("%s%s", slot->cause,
+                        slot->state == SLOT_SERVING ? "\n`gempool restart` loads new code and settings."
                                                     : "");
             abandon(job);
             return;
         }
     }
     /* The first candidate starts alone, so that one gem runs the migrations. */
-    TAILQ_FOREACH (post, &job->supervisor->posts, link) {
-        if (!is_awaited(job, post))
+    TAILQ_FOREACH (slot, &job->supervisor->slots, link) {
+        if (!is_awaited(job, slot))
             continue;
-        if (post->gem == NULL && !stone_is_there(job))
+        if (slot->gem == NULL && !stone_is_there(job))
             return;
-        if (post->state == POST_CANDIDATE) {
-            if (post->gem == NULL && (first || migrated))
-                post_fill(post);
-            migrated = first ? post_ready(post) : migrated;
+        if (slot->state == SLOT_CANDIDATE) {
+            if (slot->gem == NULL && (first || migrated))
+                gem_slot_start_gem(slot);
+            migrated = first ? gem_slot_ready(slot) : migrated;
             first = false;
         }
-        all_ready = all_ready && post_ready(post);
+        all_ready = all_ready && gem_slot_ready(slot);
     }
     if (all_ready)
         hand_over(job);
@@ -160,22 +162,22 @@ enum progress {
     PROGRESS_FAILED
 };
 
-static enum progress open_port(struct job *job, const char *port, const struct post *old, int *listener)
+static enum progress open_port(struct job *job, const char *port, const struct gem_slot *old, int *listener)
 {
     *listener = old != NULL ? listener_inherit(job->server, port, old->listener,
-                                               json_text(old->snapshot->settings, "bind"))
+                                               json_text(old->deployment->settings, "bind"))
                             : listener_of_gem(job->server, port, -1);
     if (*listener < 0 && errno == EADDRINUSE && job->supervisor->now < job->supervisor->orphans_until)
         return PROGRESS_LATER;
     return *listener >= 0 ? PROGRESS_DONE : PROGRESS_FAILED;
 }
 
-/* What to do about a gem of this port that is not this supervisor's. */
-static enum progress meet_stranger(struct job *job, const struct running *gem)
+/* Handles a gem that has this port and is not this supervisor's: an orphan, or one of `gempool run`. */
+static enum progress handle_unsupervised(struct job *job, const struct running *gem)
 {
     struct supervisor *supervisor = job->supervisor;
 
-    if (gem->keeper == KEEPER_LOST) {
+    if (gem->supervision == ORPHANED) {
         if (supervisor->now >= supervisor->orphans_until + gem->stop_timeout)
             running_signal(gem, SIGKILL);
         return PROGRESS_LATER;
@@ -193,7 +195,7 @@ static enum progress meet_stranger(struct job *job, const struct running *gem)
 static enum progress add_candidate(struct job *job, const char *port)
 {
     struct supervisor *supervisor = job->supervisor;
-    struct post *old = post_find(supervisor, job->name, port, POST_SERVING);
+    struct gem_slot *old = gem_slot_find(supervisor, job->name, port, SLOT_SERVING);
     int listener = -1;
 
     if (old != NULL && job->kind == JOB_START) {
@@ -203,27 +205,28 @@ static enum progress add_candidate(struct job *job, const char *port)
     }
     if (old == NULL) {
         char *label = text_format(job, "%s-%s", job->name, port);
-        const struct running *stranger = pidfile_read(label, supervisor->home, label);
-        enum progress progress = stranger != NULL ? meet_stranger(job, stranger) : PROGRESS_DONE;
+        const struct running *unsupervised = pidfile_read(label, supervisor->home, label);
+        enum progress progress =
+            unsupervised != NULL ? handle_unsupervised(job, unsupervised) : PROGRESS_DONE;
         talloc_free(label);
-        if (stranger != NULL)
+        if (unsupervised != NULL)
             return progress;
     }
-    if (job->snapshot == NULL) {
+    if (job->deployment == NULL) {
         const char *folder =
-            text_format(job, "%s/run/code/%" PRIu64, supervisor->home, ++supervisor->snapshot_count);
-        if ((job->snapshot = snapshot_take(job, supervisor->home, job->server, folder)) == NULL)
+            text_format(job, "%s/run/code/%" PRIu64, supervisor->home, ++supervisor->deployment_count);
+        if ((job->deployment = deployment_new(job, supervisor->home, job->server, folder)) == NULL)
             return PROGRESS_FAILED;
     }
     enum progress progress = names_a_port(port) ? open_port(job, port, old, &listener) : PROGRESS_DONE;
     if (progress == PROGRESS_DONE)
-        post_new(supervisor, job->snapshot, port, listener);
+        gem_slot_new(supervisor, job->deployment, port, listener);
     return progress;
 }
 
 static void add_candidates(struct job *job)
 {
-    if (overtaken(job))
+    if (abandon_if_stopping(job))
         return;
     for (const char *port; (port = job->server->all_gems[job->next_gem]) != NULL; job->next_gem++) {
         if (job->port != NULL && !text_equal(port, job->port))

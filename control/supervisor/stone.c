@@ -137,7 +137,7 @@ static void start(struct stone *stone)
     if (child != NULL &&
         !child_start(child, &(struct launch){.arguments = arguments_of(child, stone->supervisor->home,
                                                                        stone->configuration),
-                                             .fds = {child->far_end},
+                                             .fds = {child->process_end},
                                              .fd_count = 1}))
         TALLOC_FREE(child);
     if (child == NULL)
@@ -149,7 +149,7 @@ static void start(struct stone *stone)
     supervisor_again(stone->supervisor);
 }
 
-static void bury(struct stone *stone)
+static void handle_exit(struct stone *stone)
 {
     struct child *child = stone->child;
 
@@ -164,7 +164,7 @@ static void bury(struct stone *stone)
         count_failure(stone, child_cause(child, child));
     }
     if (child->status != 0 && (child->ready || child->kill_at == 0))
-        journal_death(child, "stone");
+        log_entries_add_death(child, "stone");
     TALLOC_FREE(stone->child);
     supervisor_again(stone->supervisor);
 }
@@ -186,7 +186,7 @@ void stone_advance(struct stone *stone, bool needed)
 
     needed |= stone->stays;
     if (stone->child != NULL && stone->child->ended)
-        bury(stone);
+        handle_exit(stone);
     if (supervisor->closing && !needed) {
         stone->crashed = false;
         terminate(stone);

@@ -29,22 +29,22 @@ enum {
     LONGEST_WAIT_MS = 60000
 };
 
-enum claim supervisor_claim(const char *home, struct office *office)
+enum claim supervisor_claim(const char *home, struct supervisor_lock *lock)
 {
     char *path = text_format(NULL, "%s/run/supervisor.lock", home);
     enum claim claim = CLAIM_FAILED;
 
-    office->lock = open(path, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
-    if (office->lock < 0 || flock(office->lock, LOCK_EX | LOCK_NB) != 0) {
+    lock->fd = open(path, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
+    if (lock->fd < 0 || flock(lock->fd, LOCK_EX | LOCK_NB) != 0) {
         claim = errno == EWOULDBLOCK ? CLAIM_TAKEN : CLAIM_FAILED;
         failure_set("cannot lock %s: %s", path, strerror(errno));
-    } else if ((office->listener = home_listen(home, HOME_SUPERVISOR_SOCKET)) < 0) {
+    } else if ((lock->listener = home_listen(home, HOME_SUPERVISOR_SOCKET)) < 0) {
         failure_set("cannot listen on %s/%s: %s", home, HOME_SUPERVISOR_SOCKET, strerror(errno));
     } else {
         claim = CLAIM_WON;
     }
-    if (claim != CLAIM_WON && office->lock >= 0)
-        close(office->lock);
+    if (claim != CLAIM_WON && lock->fd >= 0)
+        close(lock->fd);
     talloc_free(path);
     return claim;
 }
@@ -71,7 +71,7 @@ static void watch_signals(struct supervisor *supervisor, TALLOC_CTX *owner)
     sigemptyset(&signals);
     for (size_t i = 0; i < COUNT_OF(numbers); i++) {
         struct sigaction before;
-        /* nohup's wish is respected. */
+        /* SIGHUP stays ignored if the supervisor was started under nohup. */
         if (numbers[i] != SIGHUP || sigaction(SIGHUP, NULL, &before) != 0 || before.sa_handler != SIG_IGN)
             sigaddset(&signals, numbers[i]);
     }
@@ -81,7 +81,7 @@ static void watch_signals(struct supervisor *supervisor, TALLOC_CTX *owner)
 
 static bool finished(const struct supervisor *supervisor)
 {
-    return TAILQ_EMPTY(&supervisor->posts) && stone_gone(supervisor->stone) && jobs_allow_exit(supervisor);
+    return TAILQ_EMPTY(&supervisor->slots) && stone_gone(supervisor->stone) && jobs_allow_exit(supervisor);
 }
 
 static void serve(struct supervisor *supervisor)
@@ -91,14 +91,14 @@ static void serve(struct supervisor *supervisor)
     for (;;) {
         supervisor->now = clock_ms();
         supervisor->wake = supervisor->now + LONGEST_WAIT_MS;
-        callers_advance(supervisor);
+        connections_advance(supervisor);
         jobs_advance(supervisor);
-        posts_advance(supervisor);
-        stone_advance(supervisor->stone, !TAILQ_EMPTY(&supervisor->posts) || jobs_need_stone(supervisor));
-        journal_advance(supervisor);
-        if (supervisor->relay != NULL)
-            relay_advance(supervisor->relay);
-        if (manager != NULL && supervisor->relay != NULL && TAILQ_EMPTY(&supervisor->jobs) &&
+        gem_slots_advance(supervisor);
+        stone_advance(supervisor->stone, !TAILQ_EMPTY(&supervisor->slots) || jobs_need_stone(supervisor));
+        log_loader_advance(supervisor);
+        if (supervisor->log_tail != NULL)
+            log_tail_advance(supervisor->log_tail);
+        if (manager != NULL && supervisor->log_tail != NULL && TAILQ_EMPTY(&supervisor->jobs) &&
             !supervisor->closing) {
             readiness_announce(manager);
             manager = NULL;
@@ -109,7 +109,7 @@ static void serve(struct supervisor *supervisor)
     }
 }
 
-int supervisor_run(const char *home, struct office office, char *const *names, const char *port)
+int supervisor_run(const char *home, struct supervisor_lock lock, char *const *names, const char *port)
 {
     TALLOC_CTX *process = must(talloc_named_const(NULL, 0, "process"));
     struct loop *loop = loop_new(process);
@@ -119,7 +119,7 @@ int supervisor_run(const char *home, struct office office, char *const *names, c
     supervisor->home = home;
     supervisor->loop = loop;
     supervisor->now = clock_ms();
-    TAILQ_INIT(&supervisor->posts);
+    TAILQ_INIT(&supervisor->slots);
     TAILQ_INIT(&supervisor->jobs);
     supervisor->stone = stone_new(supervisor);
     watch_signals(supervisor, supervisor);
@@ -132,12 +132,12 @@ int supervisor_run(const char *home, struct office office, char *const *names, c
     log_info("supervising %s", home);
 
     if (names != NULL)
-        supervisor->relay = relay_new(supervisor);
+        supervisor->log_tail = log_tail_new(supervisor);
     if (names != NULL && *names == NULL)
         job_add(supervisor, JOB_STONE, NULL, NULL, NULL);
     for (; names != NULL && *names != NULL; names++)
         job_add(supervisor, JOB_START, *names, port, NULL);
-    callers_listen(supervisor, office.listener);
+    connections_listen(supervisor, lock.listener);
     serve(supervisor);
 
     log_info("nothing is left to supervise");
@@ -148,7 +148,7 @@ int supervisor_run(const char *home, struct office office, char *const *names, c
     int status = supervisor->failed ? EXIT_FAILURE : EXIT_SUCCESS;
     talloc_free(supervisor);
     talloc_free(process);
-    close(office.listener);
-    close(office.lock);
+    close(lock.listener);
+    close(lock.fd);
     return status;
 }

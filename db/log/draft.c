@@ -33,7 +33,7 @@ struct draft *draft_new(gem_priority priority)
     draft->depth = draft->left_out = 0;
     draft->cut = false;
     secrets_clear(&draft->secrets);
-    /* The newline in front keeps a line that a full disk has torn from spoiling this one. */
+    /* Begin with a newline, in case a full disk left the spool's last line unfinished. */
     draft->text[0] = '\n';
     draft->text[1] = '{';
     draft->size = 2;

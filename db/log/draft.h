@@ -49,7 +49,10 @@ void draft_literal(struct draft *draft, const char *key, const char *json);
 /* Text of gempool's own. */
 void draft_text(struct draft *draft, const char *key, const char *text);
 
-/* Other texts, in which secrets are masked, as is all under a secret's name. They differ in their source. */
+/*
+ * These mask known secrets, and the whole value if its key is a secret's name. They are for text from the
+ * request, from the application and from a stack's variable, which are redacted to different degrees.
+ */
 void draft_request_text(struct draft *draft, const char *key, const char *text);
 void draft_users_text(struct draft *draft, const char *key, const void *bytes, size_t size);
 void draft_variable(struct draft *draft, const char *key, const char *value);

@@ -37,7 +37,7 @@ void entries_put(const gem_log_entry *entry)
                        sizeof values / sizeof *values);
 }
 
-/* The record holds the last id, and then a file, an offset and a keeper for each place. */
+/* The record holds the last id, and then a file, an offset and a number for each loader. */
 static size_t read_places(struct log_progress places[PLACE_LIMIT])
 {
     const struct record *record = records_get(transaction_for_reading(), progress_key(), READ_ASSERTED);
@@ -51,7 +51,7 @@ static size_t read_places(struct log_progress places[PLACE_LIMIT])
         places[count].last_id = last_id;
         places[count].file = read_value(&reader).integer;
         places[count].offset = read_value(&reader).integer;
-        places[count].keeper = reader.left > 0 ? read_value(&reader).integer : 0;
+        places[count].loader = reader.left > 0 ? read_value(&reader).integer : 0;
     }
     return count;
 }
@@ -76,11 +76,11 @@ void entries_set_progress(struct log_progress progress)
     size_t used = 1;
 
     for (size_t i = 0; i < count && used < sizeof values / sizeof *values; i++) {
-        if (i > 0 && places[i].keeper == progress.keeper)
+        if (i > 0 && places[i].loader == progress.loader)
             continue;
         values[used++] = gem_int(places[i].file);
         values[used++] = gem_int(places[i].offset);
-        values[used++] = gem_int(places[i].keeper);
+        values[used++] = gem_int(places[i].loader);
     }
     records_put_values(transaction_for_writing(0), progress_key(), values, used);
 }

@@ -17,14 +17,15 @@ struct gem_log_entry {
 };
 
 /*
- * How far a keeper has come. Each batch of entries is committed with it, so none is stored twice. In a
- * cluster every home has a keeper, and the record holds the places of the latest few dozen.
+ * How much of a spool file a log loader has stored. It is committed with each batch of entries, so none is
+ * stored twice. In a cluster every home has a loader, and the record holds the positions of the few dozen
+ * that ran last.
  */
 struct log_progress {
     int64_t last_id;
     int64_t file; /* the number of a taken spool */
     int64_t offset;
-    int64_t keeper; /* any number that tells it from the others */
+    int64_t loader; /* any number that tells this loader from the others */
 };
 
 /* These work in the current transaction. */

@@ -1,4 +1,4 @@
-/* Judges each word of a text, and keeps the punctuation beside those that stay. */
+/* Masks each word of a text that is not known to be harmless, and the punctuation around it. */
 #include "db/log/redaction.h"
 
 #include "db/log/vocabulary.h"
@@ -7,16 +7,16 @@
 #define SEPARATORS " \"'{}"
 
 enum {
-    SHORTEST_TELLING_WORD = 3,
+    SHORTEST_JUDGED_WORD = 3,
     SMALL_NUMBER_DIGITS = 3,
     LINE_NUMBER_DIGITS = 5,
     LONGEST_PUNCTUATION = 8,
-    CREDENTIAL_SEARCHED = 256 /* bytes of each: a client chooses its size */
+    CREDENTIAL_SEARCHED = 256 /* bytes searched of each credential, since a client chooses its size */
 };
 
 enum judgement {
     UNKNOWN,
-    SLIGHT, /* too short to be told from a piece of a credential, so it stays only beside a known word */
+    TOO_SHORT, /* too short to be told from a piece of a credential, so it stays only beside a known word */
     KNOWN
 };
 
@@ -60,8 +60,8 @@ static bool is_in_credential(const struct secrets *secrets, struct slice word)
 
 bool resembles_credential(const struct secrets *secrets, struct slice text)
 {
-    for (size_t at = 0; at + TELLING_PART <= text.size && at < CREDENTIAL_SEARCHED; at++) {
-        if (is_in_credential(secrets, (struct slice){text.data + at, TELLING_PART}))
+    for (size_t at = 0; at + REVEALING_SIZE <= text.size && at < CREDENTIAL_SEARCHED; at++) {
+        if (is_in_credential(secrets, (struct slice){text.data + at, REVEALING_SIZE}))
             return true;
     }
     return false;
@@ -124,11 +124,11 @@ static enum judgement judge(const struct secrets *secrets, const char *text, str
     if (is_line_number(text, word))
         return KNOWN;
     if (is_small_number(secrets, word))
-        return SLIGHT;
+        return TOO_SHORT;
     if (!vocabulary_has(word) && !is_public(secrets, word))
         return UNKNOWN;
-    if (word.size < SHORTEST_TELLING_WORD)
-        return SLIGHT;
+    if (word.size < SHORTEST_JUDGED_WORD)
+        return TOO_SHORT;
     return is_in_credential(secrets, word) ? UNKNOWN : KNOWN;
 }
 
@@ -149,7 +149,7 @@ static void put_mask(struct output *output)
     output->masked = true;
 }
 
-/* What touches a masked word may be part of the credential, so that goes with it, as far as a separator. */
+/* Punctuation next to a masked word may be part of the credential, so it is dropped, up to a separator. */
 static void put_punctuation(struct output *output, const char *from, const char *to, bool after_kept,
                             bool before_kept)
 {
@@ -178,7 +178,7 @@ bool redact(const struct secrets *secrets, const char *text, char *room, size_t 
     /* A variable that is one small number. */
     if (word.size == strlen(text) - (text[0] == '-') && is_small_number(secrets, word))
         now = KNOWN;
-    /* A text without words is all that a password of punctuation would leave. */
+    /* A text with no words is masked whole, as it may be a password made of punctuation. */
     if (word.size == 0 && strlen(text) > strlen("{}")) {
         put_mask(&output);
         gap += strlen(text);
@@ -186,7 +186,7 @@ bool redact(const struct secrets *secrets, const char *text, char *room, size_t 
     while (word.size > 0) {
         struct slice next = word_take(&rest);
         enum judgement after = judge(secrets, text, next);
-        bool kept = now == KNOWN || (now == SLIGHT && (before == KNOWN || after == KNOWN));
+        bool kept = now == KNOWN || (now == TOO_SHORT && (before == KNOWN || after == KNOWN));
 
         put_punctuation(&output, gap, (const char *)word.data, after_kept, kept);
         if (kept)

@@ -4,7 +4,10 @@
 #include "db/core/log.h"
 #include "db/core/value.h"
 
-/* The first tell anywhere in a name. The others only as words: "author" and "monkey" are no secrets. */
+/*
+ * A name is a secret's if it contains one of parts anywhere, or one of words as a whole word. The difference
+ * keeps "author" and "monkey" from matching.
+ */
 static const char *const parts[] = {"passw",  "passphrase", "passcode",   "pwd",        "secret",
                                     "token",  "credential", "authoriz",   "authentic",  "cookie",
                                     "csrf",   "xsrf",       "signature",  "apikey",     "accesskey",
@@ -120,7 +123,10 @@ void secrets_add_copy(struct secrets *secrets, const void *bytes, size_t size)
     secrets->copied += size;
 }
 
-/* How many bytes from that offset on are a secret, or the start of one. With no effort left, all may be. */
+/*
+ * How many bytes from that offset on match a secret, or the start of one. Once SECRET_EFFORT_LIMIT is spent,
+ * all the rest is taken to be secret.
+ */
 static size_t secret_at(struct secrets *secrets, struct slice text, size_t at)
 {
     size_t longest = 0;
@@ -136,7 +142,7 @@ static size_t secret_at(struct secrets *secrets, struct slice text, size_t at)
 
         bool whole = same == secret.size && (same >= SHORTEST_SECRET || same == text.size);
         if (same > longest &&
-            (whole || same >= LONG_PART || (same >= TELLING_PART && at + same == text.size)))
+            (whole || same >= LONG_PART || (same >= REVEALING_SIZE && at + same == text.size)))
             longest = same;
     }
     return longest;

@@ -11,7 +11,7 @@
 enum {
     SECRET_COUNT_LIMIT = 1024,
     SHORTEST_SECRET = 4, /* a shorter one is masked only where it is the whole of a text */
-    TELLING_PART = 6,    /* this much of a longer one's start is masked too, at the end of a text */
+    REVEALING_SIZE = 6,  /* this much of a longer one's start is masked too, at the end of a text */
     LONG_PART = 24,      /* and this much anywhere, as a format such as %.64s leaves it */
     CREDENTIAL_LIMIT = 8,
     PUBLIC_SIZE = 2048,
@@ -53,8 +53,10 @@ void secrets_add_credential(struct secrets *secrets, enum sensitivity sensitivit
 /* Past the limit, it does nothing. */
 void secrets_add_public(struct secrets *secrets, const char *text);
 
-/* What a field or header of this name carries. Cookies and CSRF tokens come with most requests, and do not
- * count. */
+/*
+ * What a field or header of this name carries. Cookies and CSRF tokens do not count as credentials here,
+ * since most requests have them.
+ */
 enum sensitivity sensitivity_of_name(const char *name, size_t size);
 
 /* Whether a field, header, slot or variable of this name is likely to hold a secret. */

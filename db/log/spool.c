@@ -16,7 +16,7 @@ enum {
     OPEN_TRIES = 8
 };
 
-static const struct scribe *this_scribe;
+static const struct log_source *this_source;
 static _Atomic int64_t dropped;
 
 const char *gem_priority_name(gem_priority priority)
@@ -27,22 +27,22 @@ const char *gem_priority_name(gem_priority priority)
     return (unsigned)priority <= GEM_LOG_FATAL ? names[priority] : NULL;
 }
 
-void scribe_set(const struct scribe *scribe)
+void log_source_set(const struct log_source *log_source)
 {
-    this_scribe = scribe;
+    this_source = log_source;
 }
 
-const struct scribe *scribe_get(void)
+const struct log_source *log_source_get(void)
 {
-    return this_scribe;
+    return this_source;
 }
 
 static const char *origin(void)
 {
-    return this_scribe != NULL ? this_scribe->origin : program_invocation_short_name;
+    return this_source != NULL ? this_source->origin : program_invocation_short_name;
 }
 
-struct draft *scribe_begin(gem_priority priority, const char *tag, const char *label)
+struct draft *log_source_begin(gem_priority priority, const char *tag, const char *label)
 {
     struct draft *draft = draft_new(priority);
 
@@ -50,10 +50,10 @@ struct draft *scribe_begin(gem_priority priority, const char *tag, const char *l
         log_error("there is no memory for a log entry");
         return NULL;
     }
-    if (this_scribe != NULL)
-        this_scribe->add_secrets(&draft->secrets);
+    if (this_source != NULL)
+        this_source->add_secrets(&draft->secrets);
     label = draft_mask(draft, label, strlen(label));
-    if (this_scribe != NULL)
+    if (this_source != NULL)
         log_as(gem_priority_name(priority), "%s", label);
     draft_head(draft, getpid(), origin(), tag, label);
     return draft;
@@ -78,7 +78,7 @@ int spool_open(const char *home, const char *name, int flags)
     return open(path, flags | O_CREAT | O_CLOEXEC, 0600);
 }
 
-/* Returns 0 or an errno: EAGAIN if the keeper has taken this file. */
+/* Returns 0 or an errno: EAGAIN if the loader has taken this file. */
 static int append_to(int fd, struct slice line, off_t limit)
 {
     struct stat status;
@@ -110,7 +110,7 @@ static int append(const char *home, struct slice line, off_t limit)
     return failure;
 }
 
-static void admit_losses(const char *home)
+static void report_dropped(const char *home)
 {
     int64_t count = atomic_exchange(&dropped, 0);
     struct draft *draft = count > 0 ? draft_new(GEM_LOG_WARNING) : NULL;
@@ -131,7 +131,7 @@ void spool_write(const char *home, struct draft *draft)
     int failure = append(home, draft_finish(draft), SPOOL_LIMIT * (draft->priority == GEM_LOG_FATAL ? 2 : 1));
 
     if (failure == 0)
-        admit_losses(home);
+        report_dropped(home);
     else if (dropped++ == 0)
         log_warning("dropping entries of the object log: cannot write to %s/" SPOOL_FOLDER ": %s", home,
                     failure == EFBIG ? "it is full" : strerrordesc_np(failure));

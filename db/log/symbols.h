@@ -9,7 +9,7 @@ enum {
     INLINE_LIMIT = 6
 };
 
-/* What is not known is NULL or 0. A file that is relative is so to the folder. */
+/* What is not known is NULL or 0. A relative file name starts at the folder. */
 struct place {
     const char *function;
     const char *folder;

@@ -174,16 +174,20 @@ static void write_entry(gem_priority priority, const char *tag, gem_value value,
     if (value.type == GEM_REFERENCE && current != NULL && current->standing != STANDING_NONE &&
         !transaction_is_lost(current))
         copy.transaction = transaction_for_reading();
-    copy.home = current == NULL && scribe_get() != NULL ? scribe_get()->home : session_current()->link->home;
-    copy.draft = scribe_begin(priority, tag != NULL ? tag : "", label);
+    copy.home =
+        current == NULL && log_source_get() != NULL ? log_source_get()->home : session_current()->link->home;
+    copy.draft = log_source_begin(priority, tag != NULL ? tag : "", label);
     if (copy.draft != NULL)
         gem_ensure(attach, deliver, &copy);
 }
 
-/* The label has more than is kept, so that a cut shows, and a secret across it is recognised. */
+/*
+ * The label's buffer is longer than the limit, so that a label that is too long is seen to be, and a secret
+ * that straddles the limit is still recognised.
+ */
 #define WRITE_ENTRY(priority, tag, value, format)                                                            \
     do {                                                                                                     \
-        char label[GEM_LOG_TEXT_LIMIT + TELLING_PART + 2];                                                   \
+        char label[GEM_LOG_TEXT_LIMIT + REVEALING_SIZE + 2];                                                 \
         va_list arguments;                                                                                   \
         va_start(arguments, format);                                                                         \
         vsnprintf(label, sizeof label, format, arguments);                                                   \

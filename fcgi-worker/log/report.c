@@ -81,7 +81,7 @@ static uint64_t label_digest(const char *label)
 static struct draft *begin(gem_priority priority, const char *tag, const char *label)
 {
     if (this_launch != NULL)
-        return scribe_begin(priority, tag, label);
+        return log_source_begin(priority, tag, label);
     log_as(gem_priority_name(priority), "%s", label);
     return NULL;
 }
@@ -222,7 +222,7 @@ void report_thread(pthread_t thread, gem_priority priority, const char *where, c
 
 static void report_control(const char *event)
 {
-    struct draft *draft = this_launch->supervised ? NULL : scribe_begin(GEM_LOG_INFO, "control", event);
+    struct draft *draft = this_launch->supervised ? NULL : log_source_begin(GEM_LOG_INFO, "control", event);
 
     if (draft != NULL)
         spool_write(this_launch->home, draft);
@@ -230,7 +230,7 @@ static void report_control(const char *event)
 }
 
 struct reporter {
-    struct scribe scribe;
+    struct log_source log_source;
     TALLOC_CTX *reruns;
 };
 
@@ -240,7 +240,7 @@ static int stop(struct reporter *reporter)
     report_control("run: the gem has stopped");
     snapshots_stop();
     symbols_forget();
-    scribe_set(NULL);
+    log_source_set(NULL);
     this_launch = NULL;
     return 0;
 }
@@ -249,11 +249,11 @@ void report_start(TALLOC_CTX *owner, struct loop *loop, const struct launch *lau
 {
     struct reporter *reporter = must(talloc(owner, struct reporter));
 
-    reporter->scribe = (struct scribe){
+    reporter->log_source = (struct log_source){
         launch->home, must(talloc_asprintf(reporter, "%s-%s", launch->name, launch->port)), add_secrets};
     reporter->reruns = must(talloc_new(reporter));
     this_launch = launch;
-    scribe_set(&reporter->scribe);
+    log_source_set(&reporter->log_source);
     stack_start(launch);
     snapshots_start(launch);
     reruns_start(reporter->reruns, loop);

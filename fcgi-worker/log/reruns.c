@@ -73,7 +73,7 @@ static void write_spot(const struct spot *spot, int64_t count, int64_t period)
     else
         snprintf(label, sizeof label, "%" PRId64 " rerun%s for conflicts elsewhere", count, plural);
 
-    struct draft *draft = scribe_begin(GEM_LOG_INFO, "conflict", label);
+    struct draft *draft = log_source_begin(GEM_LOG_INFO, "conflict", label);
     if (draft == NULL)
         return;
     draft_open(draft, "conflict", '{');
@@ -83,7 +83,7 @@ static void write_spot(const struct spot *spot, int64_t count, int64_t period)
     }
     draft_number(draft, "reruns", count);
     draft_number(draft, "period_ms", period);
-    spool_write(scribe_get()->home, draft);
+    spool_write(log_source_get()->home, draft);
     draft_free(draft);
 }
 

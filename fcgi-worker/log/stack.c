@@ -263,7 +263,7 @@ void stack_save_addresses(const struct stack *stack, struct draft *draft)
     char kept[PATH_MAX];
     char name[64];
 
-    /* The gem's copy of the application may be removed before the keeper comes to read it. */
+    /* The gem's copy of the application may be removed before the log loader comes to read it. */
     snprintf(name, sizeof name, "%d-%" PRId64 SPOOL_CODE, (int)getpid(), draft->time);
     close(spool_open(this_launch->home, SPOOL_NEW, 0));
     spool_path(kept, this_launch->home, name);

@@ -31,7 +31,7 @@ uint64_t stack_digest(const struct stack *stack);
 
 /*
  * Both add the member "stack", and write it to the text log if tell is set. The first looks up files and
- * lines. The second is async-signal-safe, and leaves that to the keeper.
+ * lines. The second is async-signal-safe, and leaves that to the log loader.
  */
 void stack_save(const struct stack *stack, struct draft *draft, bool tell);
 void stack_save_addresses(const struct stack *stack, struct draft *draft);

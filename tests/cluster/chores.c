@@ -50,7 +50,7 @@ END_TEST
 
 START_TEST(the_log_gets_each_homes_entries_once)
 {
-    struct test_process keepers[HOMES];
+    struct test_process loaders[HOMES];
 
     make_homes();
     for (int home = 0; home < HOMES; home++) {
@@ -62,9 +62,9 @@ START_TEST(the_log_gets_each_homes_entries_once)
         }
     }
     for (int home = 0; home < HOMES; home++)
-        keepers[home] = ON_SPAWN(&group.hosts[home], "keep-log");
+        loaders[home] = ON_SPAWN(&group.hosts[home], "keep-log");
     for (int home = 0; home < HOMES; home++)
-        test_succeeded(test_finish(keepers[home]), "keep-log");
+        test_succeeded(test_finish(loaders[home]), "keep-log");
 
     int count = 0;
     gem_session *session = gem_login(group.hosts[0].home->path);

@@ -1,4 +1,4 @@
-/* The object log from plain sessions: writing, reading, the keeper, the bounds and the command. */
+/* The object log from plain sessions: writing, reading, the loader, the bounds and the command. */
 #include <fcntl.h>
 #include <signal.h>
 #include <stdio.h>
@@ -124,7 +124,7 @@ static void write_many(int number)
     }
 }
 
-START_TEST(keepers_that_race_and_are_killed_store_each_entry_once_and_in_order)
+START_TEST(loaders_that_race_and_are_killed_store_each_entry_once_and_in_order)
 {
     pid_t writers[WRITERS];
     int next[WRITERS] = {0};
@@ -134,10 +134,10 @@ START_TEST(keepers_that_race_and_are_killed_store_each_entry_once_and_in_order)
     for (int i = 0; i < WRITERS; i++)
         writers[i] = test_fork(write_many, i);
     for (int i = 0; i < 20; i++) {
-        struct test_process keeper = GEMPOOL_SPAWN(HOME, "keep-log");
+        struct test_process loader = GEMPOOL_SPAWN(HOME, "keep-log");
         usleep(test_random(&seed, 40000));
-        kill(keeper.pid, SIGKILL);
-        test_finish(keeper);
+        kill(loader.pid, SIGKILL);
+        test_finish(loader);
     }
     for (int i = 0; i < WRITERS; i++)
         test_join(writers[i]);
@@ -383,7 +383,7 @@ static void supply_frames(struct frame_sink *sink, void *data)
 START_TEST(another_language_supplies_its_own_frames_and_locals)
 {
     char *script = test_format("%s/app.lua", test_folder());
-    struct draft *draft = scribe_begin(GEM_LOG_ERROR, "exception", "scripted");
+    struct draft *draft = log_source_begin(GEM_LOG_ERROR, "exception", "scripted");
 
     test_login(GEM_SNAPSHOT);
     test_write_file(script, "inner()\nerror('no')\n");
@@ -419,7 +419,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, an_entry_keeps_its_object_from_the_collector_until_it_is_removed);
     tcase_add_test(tests, writing_and_reading_the_log_cause_no_conflict);
     tcase_add_test(tests, a_huge_value_is_cut_and_says_so);
-    tcase_add_test(tests, keepers_that_race_and_are_killed_store_each_entry_once_and_in_order);
+    tcase_add_test(tests, loaders_that_race_and_are_killed_store_each_entry_once_and_in_order);
     tcase_add_test(tests, a_torn_line_spoils_no_other);
     tcase_add_test(tests, a_full_spool_drops_entries_and_admits_it);
     tcase_add_test(tests, a_repository_that_takes_no_writes_still_shows_its_log);

@@ -80,8 +80,8 @@ static bool kill_descendants(const char *mark)
     return found;
 }
 
-/* Check kills a finished test's process group, but a supervisor has left that group. So does the janitor. */
-static _Noreturn void be_janitor(int lifeline)
+/* Check kills a finished test's process group, but a supervisor has left that group. So does the cleaner. */
+static _Noreturn void be_cleaner(int lifeline)
 {
     const char *mark = test_mark();
     char byte;
@@ -129,7 +129,7 @@ static void stop_homes(void)
     }
 }
 
-static void hire_janitor(void)
+static void start_cleaner(void)
 {
     int lifeline[2];
     int status;
@@ -140,7 +140,7 @@ static void hire_janitor(void)
     if (pid == 0) {
         setsid();
         if (fork() == 0)
-            be_janitor(lifeline[0]);
+            be_cleaner(lifeline[0]);
         _exit(0);
     }
     ck_assert_int_eq(waitpid(pid, &status, 0), pid);
@@ -156,7 +156,7 @@ struct test_home *test_home_new(void)
 
     ck_assert_int_lt(home_count, HOME_LIMIT);
     if (home_count == 0)
-        hire_janitor();
+        start_cleaner();
     home->path = test_format("%s/home%d", test_folder(), home_count);
     homes[home_count++] = home;
     return home;

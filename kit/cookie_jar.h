@@ -1,6 +1,6 @@
 /* A visitor's cookies, kept by the rules of RFC 6265 for one host, to which even Secure ones are sent. */
-#ifndef KIT_JAR_H
-#define KIT_JAR_H
+#ifndef KIT_COOKIE_JAR_H
+#define KIT_COOKIE_JAR_H
 
 #include "db/core/buffer.h"
 

@@ -1,5 +1,6 @@
-/* Steers the gems under test through the controls that they share: the clock, tasks, periodic jobs and
- * reruns. */
+/*
+ * Controls the gems under test through the file that they share: the clock, tasks, periodic jobs and reruns.
+ */
 #include <gempool/object.h>
 #include <poll.h>
 

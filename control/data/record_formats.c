@@ -1,5 +1,5 @@
-/* Checks records by themselves, so that the code that goes on to read them need not. */
-#include "control/data/shapes.h"
+/* Checks the format of single records, so that the code that then reads them need not. */
+#include "control/data/record_formats.h"
 
 #include <gempool/index.h>
 #include <math.h>
@@ -76,7 +76,7 @@ static bool has_fields(struct reader reader, const struct field *field)
     return used_up(&reader);
 }
 
-/* The last entry's id, and then the keepers' places: integers all. */
+/* The last entry's id, and then each log loader's position. All are integers. */
 static bool is_log_progress(struct reader reader)
 {
     for (int count = 0; count < 3 || reader.left > 0; count++)
@@ -156,7 +156,7 @@ static bool bag_element_fits(struct key key, struct reader reader)
            !(element.type == GEM_DOUBLE && isnan(element.real));
 }
 
-static bool own_fits(struct key key, struct reader reader)
+static bool system_record_is_valid(struct key key, struct reader reader)
 {
     switch (key.id) {
     case ID_MIGRATIONS:
@@ -181,12 +181,12 @@ static bool own_fits(struct key key, struct reader reader)
     }
 }
 
-bool shape_fits(gem_kind kind, struct key key, struct slice record)
+bool record_is_valid(gem_kind kind, struct key key, struct slice record)
 {
     struct reader reader = reader_of(record);
 
     if (kind == 0)
-        return own_fits(key, reader);
+        return system_record_is_valid(key, reader);
     if (key.size == 0)
         return first_fits(kind, reader);
     switch (key.sub[0]) {
@@ -232,7 +232,7 @@ int64_t occurrences_in(gem_kind kind, struct slice record)
     return kind == GEM_BAG ? read_value(&reader).integer : 1;
 }
 
-const char *own_name(uint64_t id)
+const char *system_id_name(uint64_t id)
 {
     static const char *const names[] = {[ID_ROOT] = "the root",
                                         [ID_MIGRATIONS] = "the migrations",

@@ -1,6 +1,6 @@
 /* Reads a repository's files from the disk, checking each page and log record. A stone may be running. */
-#ifndef CONTROL_DISK_CHECK_H
-#define CONTROL_DISK_CHECK_H
+#ifndef CONTROL_DISK_INSPECTION_H
+#define CONTROL_DISK_INSPECTION_H
 
 #include "control/disk/blank_pages.h"
 #include "db/store/disk.h"
@@ -11,10 +11,10 @@ typedef void damage_report(void *data, const char *problem);
 
 /*
  * Checks the home's repository, if it has one. Returns how many pages it read, or -1 with a failure(). It
- * sets *gaps, which hangs from owner, to the blank pages that it found.
+ * sets *blanks, which hangs from owner, to the blank pages that it found.
  */
 int64_t check_files(TALLOC_CTX *owner, const char *home, damage_report *report, void *data,
-                    struct gaps **gaps);
+                    struct blank_pages **blanks);
 
 struct inspection {
     const char *path;
@@ -25,10 +25,10 @@ struct inspection {
     void *data;
     /* If set, the log is replayed in a folder inside this one, to see that it reaches the last commit. */
     const char *scratch;
-    const struct gaps *only; /* if set, only the parts of the trees with these gaps are read */
-    TALLOC_CTX *owner;       /* if set, gaps is kept, and hangs from it */
+    const struct blank_pages *only; /* if set, only the parts of the trees with these blank pages are read */
+    TALLOC_CTX *owner;              /* if set, blanks is kept, and hangs from it */
 
-    struct gaps *gaps;
+    struct blank_pages *blanks;
     int64_t pages;
     uint64_t commit; /* the log holds the commits up to this one, at least */
 };

@@ -1,5 +1,5 @@
 /* Parses Set-Cookie, and chooses the cookies to send. */
-#include "kit/jar.h"
+#include "kit/cookie_jar.h"
 
 #include <locale.h>
 #include <stdlib.h>

@@ -1,6 +1,6 @@
 /* Adds what a process has counted, and what the kernel knows of it, to its entry in the report. */
-#ifndef CONTROL_MONITOR_FIGURES_H
-#define CONTROL_MONITOR_FIGURES_H
+#ifndef CONTROL_MONITOR_PROCESS_FIGURES_H
+#define CONTROL_MONITOR_PROCESS_FIGURES_H
 
 #include <jansson.h>
 

@@ -1,5 +1,5 @@
 /* Turns gauges into JSON. Nothing here asks anything of the process that it looks at. */
-#include "control/monitor/figures.h"
+#include "control/monitor/process_figures.h"
 
 #include <fcntl.h>
 #include <stdlib.h>
@@ -81,7 +81,7 @@ static void put_usage(json_t *entry, pid_t pid)
     talloc_free(path);
 }
 
-/* For how long its loop should have turned. A handler may keep it from turning, until that times out. */
+/* How late the process's heartbeat is. A running handler may delay it until that handler's timeout. */
 static int64_t overdue_ms(const struct gauges *read)
 {
     int64_t beat_due = read->beat_at + BEAT_MS;

@@ -43,22 +43,22 @@ static void make_home(gem_test *test)
 }
 
 /*
- * The janitor cleans up when its input ends, as it does however this program does. It has a session of its
- * own, since test frameworks and Ctrl-C kill whole process groups.
+ * Starts a process that stops the servers and removes the home when its input ends, which happens however
+ * this program ends. It has a session of its own, since test frameworks and Ctrl-C kill whole process groups.
  */
-static void hire_janitor(gem_test *test)
+static void start_cleaner(gem_test *test)
 {
     static const char script[] = "read -r _; \"$1\" --home \"$2\" stop; test \"$3\" = keep || rm -rf \"$2\"";
     bool keeps = getenv("GEMPOOL_TEST_KEEP") != NULL;
     const char *const arguments[] = {
-        "sh", "-c", script, "gempool-janitor", command_path(), test->home, keeps ? "keep" : "remove", NULL};
+        "sh", "-c", script, "gempool-cleaner", command_path(), test->home, keeps ? "keep" : "remove", NULL};
     posix_spawn_file_actions_t actions;
     posix_spawnattr_t attributes;
     int ends[2];
 
     if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) != 0)
         raise_errno("make a socket");
-    test->lifeline = ends[0];
+    test->cleaner_input = ends[0];
     posix_spawn_file_actions_init(&actions);
     posix_spawn_file_actions_adddup2(&actions, ends[1], STDIN_FILENO);
     posix_spawn_file_actions_addopen(&actions, STDOUT_FILENO, "/dev/null", O_WRONLY, 0);
@@ -74,12 +74,12 @@ static void hire_janitor(gem_test *test)
     close(ends[1]);
     if ((errno = failure) != 0)
         raise_errno("run /bin/sh");
-    test->janitor = pid;
+    test->cleaner = pid;
     if (keeps)
         fprintf(stderr, "keeping %s\n", test->home);
 }
 
-/* It is bound but does not listen, so the supervisor can bind the same port. */
+/* Reserves a free port with a socket that is bound but does not listen, so the supervisor can bind it too. */
 static void reserve_port(gem_test *test)
 {
     struct sockaddr *address = (struct sockaddr *)&test->address;
@@ -137,7 +137,7 @@ static void set_up(void *data)
     gem_test *test = change->test;
 
     make_home(test);
-    hire_janitor(test);
+    start_cleaner(test);
     reserve_port(test);
     if ((test->controls = test_controls_open(test->home, true)) == NULL)
         raise_errno("write in its temporary folder");
@@ -151,7 +151,7 @@ gem_test *gem_test_start(const char *app, const char *const *settings)
     kit_require(app != NULL, __func__);
 
     gem_test *test = must(talloc(NULL, gem_test));
-    *test = (gem_test){.reservation = -1, .lifeline = -1, .log.owner = test};
+    *test = (gem_test){.reservation = -1, .cleaner_input = -1, .log.owner = test};
 
     const gem_exception *failure = gem_guard(set_up, NULL, &(struct change){test, app, settings});
     if (failure == NULL)
@@ -173,14 +173,14 @@ void gem_test_stop(gem_test *test)
     if (test == NULL)
         return;
     gem_logout(test->session);
-    /* Closing would not do, if this program has forked. */
-    if (test->lifeline >= 0) {
-        shutdown(test->lifeline, SHUT_WR);
-        close(test->lifeline);
+    /* shutdown() ends the cleaner's input even if this program has forked, which close() would not. */
+    if (test->cleaner_input >= 0) {
+        shutdown(test->cleaner_input, SHUT_WR);
+        close(test->cleaner_input);
     }
-    while (test->janitor > 0 && waitpid(test->janitor, NULL, 0) < 0 && errno == EINTR) {
+    while (test->cleaner > 0 && waitpid(test->cleaner, NULL, 0) < 0 && errno == EINTR) {
     }
-    if (test->janitor == 0 && test->home != NULL)
+    if (test->cleaner == 0 && test->home != NULL)
         rmdir(test->home);
     if (test->reservation >= 0)
         close(test->reservation);

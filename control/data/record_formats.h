@@ -1,6 +1,6 @@
 /* What each record must look like, and what an export calls its values. docs/storage.md has the tables. */
-#ifndef CONTROL_DATA_SHAPES_H
-#define CONTROL_DATA_SHAPES_H
+#ifndef CONTROL_DATA_RECORD_FORMATS_H
+#define CONTROL_DATA_RECORD_FORMATS_H
 
 #include "db/objects/layout.h"
 
@@ -45,7 +45,7 @@ bool traits_fit(gem_kind kind, unsigned traits);
 gem_kind kind_at(struct key key, struct slice record);
 
 /* Whether a record is one that an object of that kind, or one of gempool's own ids, can have. */
-bool shape_fits(gem_kind kind, struct key key, struct slice record);
+bool record_is_valid(gem_kind kind, struct key key, struct slice record);
 
 static inline bool is_element(struct key key)
 {
@@ -57,7 +57,7 @@ gem_value element_in(gem_kind kind, struct slice record);
 int64_t occurrences_in(gem_kind kind, struct slice record);
 
 /* What the records under one of gempool's own ids are, such as "the object log". */
-const char *own_name(uint64_t id);
+const char *system_id_name(uint64_t id);
 
 /* The name of an object's class, or of its kind, from its first record. It points into the record. */
 gem_value class_in(gem_kind kind, struct slice record);

@@ -1,8 +1,9 @@
 /*
- * The trees are read first, and then the log, from before the last checkpoint that preceded them. A page
- * reaches its file only after its log records do, so that log can bring the pages to one moment.
+ * Reads and checks a repository's files, perhaps while a stone writes them. The trees are read first, and
+ * then the log, starting from the last checkpoint before that. A page is written only after its log records,
+ * so recovery with that log makes the copied pages consistent.
  */
-#include "control/disk/check.h"
+#include "control/disk/inspection.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -26,7 +27,7 @@
 enum {
     PIECE_SIZE = 1 << 20,
     REREADS = 8, /* with pauses that double from a millisecond */
-    PATIENT_FINDS = 16
+    PROBLEMS_WITH_PAUSES = 16
 };
 
 static const char *const trees[] = {TREE_FILES};
@@ -34,13 +35,13 @@ static const char *const trees[] = {TREE_FILES};
 struct walk {
     struct inspection *inspection;
     int folder;
-    struct gaps *gaps;
+    struct blank_pages *blanks;
     struct log_replay *replay; /* or NULL */
     uint64_t newest_change;    /* the latest place in the log that a page refers to */
     uint64_t log_end;
     int64_t done;
     int64_t total;
-    int finds;
+    int problems;
     bool log_damaged;
 };
 
@@ -63,12 +64,12 @@ bool holds_repository(int folder)
 }
 
 /* Returns whether to go on. */
-static bool found(struct walk *walk, const char *name, const char *what)
+static bool report_damage(struct walk *walk, const char *name, const char *what)
 {
     const struct inspection *inspection = walk->inspection;
     char *problem = text_format(walk, "%s/%s %s", inspection->path, name, what);
 
-    walk->finds++;
+    walk->problems++;
     progress_end();
     if (inspection->report == NULL)
         return FAIL("%s", problem);
@@ -79,7 +80,7 @@ static bool found(struct walk *walk, const char *name, const char *what)
 
 static bool unreadable(struct walk *walk, const char *name)
 {
-    return found(walk, name, text_format(walk, "cannot be read: %s", strerror(errno)));
+    return report_damage(walk, name, text_format(walk, "cannot be read: %s", strerror(errno)));
 }
 
 static bool pass_on(struct walk *walk, const char *name, struct slice bytes)
@@ -96,7 +97,7 @@ static bool keep_for_replay(struct walk *walk, const char *name, struct slice by
     return walk->replay == NULL || log_replay_add(walk->replay, name, bytes);
 }
 
-/* A running stone has no more need of it, but the next will not start without it. */
+/* Checks the file format. A running stone does not read it again, but the next cannot start without it. */
 static bool check_format(struct walk *walk)
 {
     char text[64] = "";
@@ -105,15 +106,15 @@ static bool check_format(struct walk *walk)
     if (fd < 0 || disk_read(fd, text, sizeof text - 1, 0) < 0)
         return unreadable(walk, "format");
     if (!text_starts(text, FORMAT_PREFIX) || strtol(text + strlen(FORMAT_PREFIX), NULL, 10) < 1)
-        return found(walk, "format", "does not name a gempool repository format");
+        return report_damage(walk, "format", "does not name a gempool repository format");
     return keep_for_replay(walk, "format", (struct slice){(const uint8_t *)text, strlen(text)});
 }
 
-/* A page that was read while the stone wrote it is part old and part new. Damage stays. */
-static bool settles(const struct walk *walk, int fd, uint8_t *page, size_t number)
+/* A page that was read while the stone wrote it looks damaged. Only real damage survives a reread. */
+static bool is_sound_when_reread(const struct walk *walk, int fd, uint8_t *page, size_t number)
 {
     for (int tries = 0; tries < REREADS; tries++) {
-        poll(NULL, 0, walk->finds < PATIENT_FINDS ? 1 << tries : 0);
+        poll(NULL, 0, walk->problems < PROBLEMS_WITH_PAUSES ? 1 << tries : 0);
         memset(page, 0, DISK_PAGE_SIZE);
 
         ssize_t size = disk_read(fd, page, DISK_PAGE_SIZE, number * DISK_PAGE_SIZE);
@@ -135,15 +136,15 @@ static bool check_pages(struct walk *walk, size_t tree, int fd, struct buffer *p
             piece->size = at + DISK_PAGE_SIZE;
 
         enum page_state state = whole ? page_examine(piece->data + at, number) : PAGE_DAMAGED;
-        if (state == PAGE_DAMAGED && settles(walk, fd, piece->data + at, number))
+        if (state == PAGE_DAMAGED && is_sound_when_reread(walk, fd, piece->data + at, number))
             state = page_examine(piece->data + at, number);
-        gaps_note_page(walk->gaps, tree, piece->data + at, state);
+        blank_pages_note_page(walk->blanks, tree, piece->data + at, state);
         if (state == PAGE_SOUND && page_log_place(piece->data + at) > walk->newest_change)
             walk->newest_change = page_log_place(piece->data + at);
         if (state != PAGE_DAMAGED)
             continue;
         snprintf(what, sizeof what, "is damaged in page %zu", number);
-        if (!found(walk, trees[tree], what))
+        if (!report_damage(walk, trees[tree], what))
             return false;
     }
     return true;
@@ -152,13 +153,13 @@ static bool check_pages(struct walk *walk, size_t tree, int fd, struct buffer *p
 /* The first piece is always read, for the count of pages. */
 static bool skips_piece(struct walk *walk, size_t tree, size_t offset)
 {
-    const struct gaps *only = walk->inspection->only;
+    const struct blank_pages *only = walk->inspection->only;
 
     if (only == NULL || offset == 0 ||
-        gaps_among(only, tree, offset / DISK_PAGE_SIZE, PIECE_SIZE / DISK_PAGE_SIZE))
+        blank_pages_among(only, tree, offset / DISK_PAGE_SIZE, PIECE_SIZE / DISK_PAGE_SIZE))
         return false;
     for (size_t i = 0; i < PIECE_SIZE / DISK_PAGE_SIZE; i++)
-        gaps_note_page(walk->gaps, tree, NULL, PAGE_SOUND);
+        blank_pages_note_page(walk->blanks, tree, NULL, PAGE_SOUND);
     return true;
 }
 
@@ -171,7 +172,7 @@ static bool read_tree(struct walk *walk, size_t tree, struct buffer *piece)
     if (fd < 0 || fstat(fd, &file) != 0)
         return unreadable(walk, name);
     if (file.st_size == 0)
-        return found(walk, name, "is empty");
+        return report_damage(walk, name, "is empty");
     /* Pages that are added from here on are in the log. */
     for (size_t offset = 0; offset < (size_t)file.st_size; offset += PIECE_SIZE) {
         if (skips_piece(walk, tree, offset))
@@ -195,8 +196,9 @@ static bool read_tree(struct walk *walk, size_t tree, struct buffer *piece)
 }
 
 /*
- * A copy must not hold records that the original could still lose. If the stone's flush of them has failed,
- * this one succeeds without writing them, so they are read again from the disk.
+ * Checks that the log records just copied are on the disk, since a backup must not hold commits that the
+ * original could still lose. A flush here would succeed even after the stone's had failed, so the records are
+ * also read back from the disk.
  */
 static bool confirm_log(struct walk *walk, uint32_t number, struct slice copied)
 {
@@ -220,10 +222,10 @@ static bool take_log_file(struct walk *walk, uint32_t number, struct slice recor
     char name[LOG_NAME_SIZE];
 
     log_name(name, number);
-    gaps_note_log(walk->gaps, number, records);
+    blank_pages_note_log(walk->blanks, number, records);
     walk->log_end = log_place(number, records.size);
     return pass_on(walk, name, records) &&
-           (number < gaps_first_log(walk->gaps) || keep_for_replay(walk, name, records));
+           (number < blank_pages_first_log(walk->blanks) || keep_for_replay(walk, name, records));
 }
 
 static bool read_logs(struct walk *walk, struct log_piece *piece)
@@ -233,22 +235,22 @@ static bool read_logs(struct walk *walk, struct log_piece *piece)
     bool chained = false;
 
     if (!log_span(walk->folder, &first, &last) || last == 0)
-        return found(walk, "log.*", "is missing");
+        return report_damage(walk, "log.*", "is missing");
     for (uint32_t number = first; number <= last; number++) {
         uint32_t ended = piece->last;
         bool read = log_read(walk->folder, number, 0, piece);
-        /* The newest may have been made a moment ago, and only once the one before was flushed. */
+        /* The newest file may be empty because it was just created. The one before it is then complete. */
         if (read && number == last && number > first && piece->bytes.size == 0 && !piece->broken)
             return true;
 
         bool sound = read && !piece->broken && piece->bytes.size > 0;
         log_name(name, number);
         if (!read ? !unreadable(walk, name)
-                  : !sound &&
-                        !found(walk, name, text_format(walk, "is damaged at byte %zu", piece->bytes.size)))
+                  : !sound && !report_damage(walk, name,
+                                             text_format(walk, "is damaged at byte %zu", piece->bytes.size)))
             return false;
         if (sound && chained && piece->follows != ended &&
-            !found(walk, log_name((char[LOG_NAME_SIZE]){0}, number - 1), "is damaged at its end"))
+            !report_damage(walk, log_name((char[LOG_NAME_SIZE]){0}, number - 1), "is damaged at its end"))
             return false;
         chained = sound;
         walk->log_damaged |= !sound;
@@ -262,59 +264,66 @@ static bool read_logs(struct walk *walk, struct log_piece *piece)
 /* Recovery begins at the last checkpoint, or without one at the very first file. */
 static bool check_log_start(struct walk *walk, uint32_t first)
 {
-    uint32_t needed = gaps_first_log(walk->gaps);
+    uint32_t needed = blank_pages_first_log(walk->blanks);
 
     if (walk->log_damaged || first <= needed)
         return true;
     walk->log_damaged = true;
-    return found(walk, log_name((char[LOG_NAME_SIZE]){0}, needed), "is missing, and recovery would need it");
+    return report_damage(walk, log_name((char[LOG_NAME_SIZE]){0}, needed),
+                         "is missing, and recovery would need it");
 }
 
-/* A log whose end was cut off, zeroed or damaged looks like a shorter one, so other files must tell. */
+/*
+ * A log whose end was cut off, zeroed or damaged looks like a shorter log that is sound. So its end is
+ * compared with the pages and with the seal.
+ */
 static bool check_log_end(struct walk *walk)
 {
     uint64_t durable = walk->inspection->commit;
     uint64_t reached = durable;
 
-    if (walk->finds > 0)
+    if (walk->problems > 0)
         return true;
     if (walk->newest_change >= walk->log_end) {
         walk->log_damaged = true;
-        return found(walk, "log.*", "has lost its end: pages have changes that it does not hold");
+        return report_damage(walk, "log.*", "has lost its end: pages have changes that it does not hold");
     }
     if (walk->replay != NULL && !log_replay_run(walk->replay, &reached))
         return false;
     walk->log_damaged = reached < durable;
     return reached >= durable ||
-           found(walk, "log.*",
-                 text_format(walk,
-                             "has lost its end: commit %" PRIu64 " was on disk, but it stops at %" PRIu64,
-                             durable, reached));
+           report_damage(
+               walk, "log.*",
+               text_format(walk, "has lost its end: commit %" PRIu64 " was on disk, but it stops at %" PRIu64,
+                           durable, reached));
 }
 
 /* Without the whole log, there is no telling which pages it could bring back. */
-static bool report_gaps(struct walk *walk)
+static bool report_blanks(struct walk *walk)
 {
     for (size_t tree = 0; tree < COUNT_OF(trees) && !walk->log_damaged; tree++) {
-        struct gap gap = {0};
-        while (gaps_next(walk->gaps, tree, &gap)) {
+        struct blank_run run = {0};
+        while (blank_pages_next(walk->blanks, tree, &run)) {
             char what[128];
-            if (gap.cut_off)
-                snprintf(what, sizeof what, "is cut short: page %" PRIu64 " is missing", gap.first);
-            else if (gap.end - gap.first == 1)
-                snprintf(what, sizeof what, "is damaged in page %" PRIu64 ", which is all zeros", gap.first);
+            if (run.cut_off)
+                snprintf(what, sizeof what, "is cut short: page %" PRIu64 " is missing", run.first);
+            else if (run.end - run.first == 1)
+                snprintf(what, sizeof what, "is damaged in page %" PRIu64 ", which is all zeros", run.first);
             else
                 snprintf(what, sizeof what,
-                         "is damaged in pages %" PRIu64 " to %" PRIu64 ", which are all zeros", gap.first,
-                         gap.end - 1);
-            if (!found(walk, trees[tree], what))
+                         "is damaged in pages %" PRIu64 " to %" PRIu64 ", which are all zeros", run.first,
+                         run.end - 1);
+            if (!report_damage(walk, trees[tree], what))
                 return false;
         }
     }
     return true;
 }
 
-/* Waiting for the lock can outlast a restore, and a lock on the old file does not hold up the new stone. */
+/*
+ * Whether fd is still the file of that name. A restore may have replaced it while we waited for its lock, and
+ * the lock would then not stop the new stone from removing log files.
+ */
 static bool is_at(int fd, int folder, const char *name)
 {
     struct stat opened, named;
@@ -345,14 +354,14 @@ static bool read_all(struct walk *walk)
     for (size_t i = 0; i < COUNT_OF(trees); i++)
         walk->total += fstatat(walk->folder, trees[i], &file, 0) == 0 ? file.st_size : 0;
 
-    walk->gaps = gaps_new(walk, walk->folder, &piece);
+    walk->blanks = blank_pages_new(walk, walk->folder, &piece);
     for (size_t i = 0; i < COUNT_OF(trees); i++) {
         if (!read_tree(walk, i, &piece.bytes))
             return false;
     }
     walk->inspection->commit = seal_read(walk->folder).durable;
     return read_logs(walk, &piece) && check_log_start(walk, first) && check_log_end(walk) &&
-           report_gaps(walk);
+           report_blanks(walk);
 }
 
 bool inspect(struct inspection *inspection)
@@ -364,13 +373,13 @@ bool inspect(struct inspection *inspection)
     bool done = walk->folder >= 0 && read_all(walk);
     progress_end();
     if (inspection->owner != NULL)
-        inspection->gaps = talloc_steal(inspection->owner, walk->gaps);
+        inspection->blanks = talloc_steal(inspection->owner, walk->blanks);
     talloc_free(walk);
     return done;
 }
 
 int64_t check_files(TALLOC_CTX *owner, const char *home, damage_report *report, void *data,
-                    struct gaps **gaps)
+                    struct blank_pages **blanks)
 {
     char *path = text_format(NULL, "%s/data", home);
     struct inspection inspection = {.path = path,
@@ -384,6 +393,6 @@ int64_t check_files(TALLOC_CTX *owner, const char *home, damage_report *report, 
                            : !holds_repository(folder) || inspect(&inspection);
 
     talloc_free(path);
-    *gaps = inspection.gaps;
+    *blanks = inspection.blanks;
     return done ? inspection.pages : -1;
 }
