@@ -17,8 +17,8 @@ static void serve_bank(struct host *host, const char *setting)
 
 static long count_at(const struct host *host, const char *method)
 {
-    return json_number(http_ok(http_ask(http_client_new(host->home->http_port), "%s /counter", method)),
-                       "value");
+    return number_in_text(http_ok(http_ask(http_client_new(host->home->http_port), "%s /counter", method)),
+                          "value");
 }
 
 START_TEST(histories_hold_as_the_master_is_killed_and_frozen)
@@ -52,7 +52,7 @@ START_TEST(an_old_masters_shared_memory_serves_no_stale_read)
     /* This takes seconds, since the stone does not answer. */
     ck_assert(host_has_role(old, "replica"));
     host_signal(old, SIGCONT);
-    ck_assert_int_eq(json_number(http_ok(http_receive(reader)), "value"), 2);
+    ck_assert_int_eq(number_in_text(http_ok(http_receive(reader)), "value"), 2);
 }
 END_TEST
 

@@ -57,7 +57,7 @@ START_TEST(nginx_passes_over_a_host_that_has_gone)
     struct http_client *client = http_client_new(group_front());
     host_kill(&group.hosts[1]);
     for (int count = 1; count <= 20; count++)
-        ck_assert_int_eq(json_number(http_ok(http_ask(client, "POST /counter")), "value"), count);
+        ck_assert_int_eq(number_in_text(http_ok(http_ask(client, "POST /counter")), "value"), count);
 }
 END_TEST
 

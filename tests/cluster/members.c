@@ -21,7 +21,7 @@ static void serve_bank(struct host *host)
 
 static long count_at(const struct host *host)
 {
-    return json_number(http_ok(http_ask(http_client_new(host->home->http_port), "GET /counter")), "value");
+    return number_in_text(http_ok(http_ask(http_client_new(host->home->http_port), "GET /counter")), "value");
 }
 
 static void add_one(struct load *load, struct http_client *client, unsigned *seed)

@@ -38,7 +38,7 @@ static struct http_client *begin(const char *line)
 
 static long value_from(struct http_client *client)
 {
-    return json_number(http_ok(http_receive(client)), "value");
+    return number_in_text(http_ok(http_receive(client)), "value");
 }
 
 /* Returns once the handler is held at the gate. nginx gives the next request to another gem. */
@@ -61,7 +61,7 @@ START_TEST(requests_wait_for_a_lock_in_order_while_their_gem_serves_others)
         waiting[i] = begin("POST /bump?lock=a");
         WAIT_UNTIL(waiters() == i + 1);
     }
-    ck_assert_int_eq(json_number(http_ok(http_ask(site.client, "GET /try")), "result"), GEM_DENIED);
+    ck_assert_int_eq(number_in_text(http_ok(http_ask(site.client, "GET /try")), "result"), GEM_DENIED);
     gem_set(a, "value", 10);
     ck_assert(gem_commit_and_unlock());
     for (int i = 0; i < 3; i++)
@@ -87,7 +87,7 @@ START_TEST(a_requests_locks_end_with_it_however_it_ends)
     ck_assert_int_eq(gem_any_lock(a), GEM_NO_LOCK);
     ck_assert_int_eq(http_ask(site.client, "POST /bump?lock=a&raise").status, 500);
     ck_assert_int_eq(gem_any_lock(a), GEM_NO_LOCK);
-    ck_assert_int_eq(json_number(http_ok(http_ask(site.client, "GET /try")), "result"), GEM_GRANTED);
+    ck_assert_int_eq(number_in_text(http_ok(http_ask(site.client, "GET /try")), "result"), GEM_GRANTED);
     ck_assert_int_eq(gem_any_lock(a), GEM_NO_LOCK);
 
     gem_lock(b, GEM_READ_LOCK);
@@ -158,7 +158,7 @@ static void bump_somehow(struct load *load, struct http_client *client, unsigned
     static const char *const ways[] = {
         "", "lock=a", "lock=a&also=b", "lock=b&also=a", "lock=a&shared", "lock=b&shared"};
     struct http_reply reply = http_ask(client, "POST /bump?%s", ways[rand_r(seed) % 6]);
-    long value = reply.status == 200 ? json_number(reply.body, "value") : 0;
+    long value = reply.status == 200 ? number_in_text(reply.body, "value") : 0;
 
     if (value < 1 || value > REQUESTS || times_seen[value]++ > 0)
         load_fail(load, reply);
@@ -183,7 +183,7 @@ static void produce_and_consume(struct load *load, struct http_client *client, u
     if (reply.status == 204)
         reply = http_ask(client, "POST /consume");
 
-    long number = reply.status == 200 ? json_number(reply.body, "number") : 0;
+    long number = reply.status == 200 ? number_in_text(reply.body, "number") : 0;
     if (number < 1 || number > REQUESTS || times_seen[number]++ > 0)
         load_fail(load, reply);
 }
@@ -218,7 +218,7 @@ static void book_a_seat(struct load *load, struct http_client *client, unsigned 
 
     (void)seed;
     if (reply.status != 200 ||
-        (json_number(reply.body, "booked") == 1 && times_seen[key / (REQUESTS / SEATS)]++ > 0))
+        (number_in_text(reply.body, "booked") == 1 && times_seen[key / (REQUESTS / SEATS)]++ > 0))
         load_fail(load, reply);
 }
 

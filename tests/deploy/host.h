@@ -74,7 +74,8 @@ static inline void restart_under_load(const struct test_home *home, int port)
     GEMPOOL_OK(home, "restart");
     load_await(load, 50);
     long counted = load_stop(load);
-    ck_assert_int_eq(json_number(http_ok(http_ask(http_client_new(port), "GET /counter")), "value"), counted);
+    ck_assert_int_eq(number_in_text(http_ok(http_ask(http_client_new(port), "GET /counter")), "value"),
+                     counted);
 }
 
 #endif

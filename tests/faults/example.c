@@ -37,7 +37,7 @@ START_TEST(a_fault_costs_one_request)
 
     long kept = rows[_i].status == 200 ? 2 : 1;
     ck_assert_int_eq(stored_count(), kept);
-    ck_assert_int_eq(json_number(http_ok(http_ask(site.client, "POST /fault/none")), "value"), kept + 1);
+    ck_assert_int_eq(number_in_text(http_ok(http_ask(site.client, "POST /fault/none")), "value"), kept + 1);
     ck_assert_int_eq(site_gem_pid(0) != gem, rows[_i].replaced);
     if (rows[_i].logged == NULL) {
         ck_assert_str_eq(entries("POST /fault"), "");

@@ -18,7 +18,7 @@ static inline void serve_faulty(const char *module, int gems, const char *const 
 
 static inline long stored_count(void)
 {
-    return json_number(http_ok(http_ask(site.client, "GET /count")), "value");
+    return number_in_text(http_ok(http_ask(site.client, "GET /count")), "value");
 }
 
 static inline bool is_logged(const char *text)

@@ -159,7 +159,7 @@ START_TEST(a_handler_that_notices_its_timeout_costs_no_gem)
     ck_assert_int_eq(
         http_ask(site.client, "%s", own_steps(_i == 0 ? "bump,loop" : "bump,action:acted,spin")).status, 504);
     ck_assert(is_logged("POST /own: Timeout: it ran past its timeout"));
-    ck_assert_int_eq(json_number(http_ok(http_ask(site.client, "%s", steps("bump"))), "pid"), gem);
+    ck_assert_int_eq(number_in_text(http_ok(http_ask(site.client, "%s", steps("bump"))), "pid"), gem);
     ck_assert_int_eq(stored_count(), 1);
     ck_assert_int_eq(site_lines("acted"), 0);
 }
@@ -218,7 +218,7 @@ START_TEST(waiting_for_a_frozen_stone_is_not_a_hang)
         ASSERT_CONTAINS(site_ask(1, own_steps("spin")), "Status: 504");
     ck_assert_int_eq(kill(stone, SIGCONT), 0);
     ASSERT_CONTAINS(peer_read(reader).text, "Status: ");
-    ck_assert_int_eq(json_number(site_ask(0, steps("bump")), "pid"), gem);
+    ck_assert_int_eq(number_in_text(site_ask(0, steps("bump")), "pid"), gem);
 }
 END_TEST
 
@@ -261,7 +261,7 @@ START_TEST(recycling_replaces_a_gem_with_no_failed_request)
 
     pid_t gem = site_gem_pid(0);
     for (int i = 0; i < 49; i++)
-        ck_assert_int_eq(json_number(site_ask(0, steps("bump")), "pid"), gem);
+        ck_assert_int_eq(number_in_text(site_ask(0, steps("bump")), "pid"), gem);
     ck_assert(!is_logged("recycle-after"));
 
     struct load *load = load_start(site.home->http_port, 4, 1000000, bump);

@@ -1,4 +1,5 @@
 /* What gems and the supervisor put in the object log, through nginx. The application is app.c. */
+#include <inttypes.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -33,7 +34,7 @@ static json_t *last_tagged(const char *tag)
 
 static char *shown(const json_t *entry)
 {
-    return GEMPOOL_OK(site.home, "log", "show", test_format("%lld", json_number(entry, "id")));
+    return GEMPOOL_OK(site.home, "log", "show", test_format("%" PRId64, json_number(entry, "id")));
 }
 
 /* Fails unless the function is on the stack at the line of app.c that has this comment. */

@@ -22,7 +22,7 @@ static const char *show_error(void)
     const char *listed;
 
     WAIT_UNTIL((listed = GEMPOOL_OK(site.home, "log", "--json", "--tag", "exception"))[0] != '\0');
-    return GEMPOOL_OK(site.home, "log", "show", test_format("%ld", json_number(listed, "id")));
+    return GEMPOOL_OK(site.home, "log", "show", test_format("%ld", number_in_text(listed, "id")));
 }
 
 static const char *fail_to_log_in(int which)

@@ -124,7 +124,7 @@ static const char *newest_error(void)
     const char *line = strstr(listed, "POST /fault/");
     while (line > listed && line[-1] != '\n')
         line--;
-    return GEMPOOL_OK(site.home, "log", "show", test_format("%ld", json_number(line, "id")));
+    return GEMPOOL_OK(site.home, "log", "show", test_format("%ld", number_in_text(line, "id")));
 }
 
 START_TEST(an_error_is_logged_with_its_frames_and_locals)
@@ -154,7 +154,7 @@ START_TEST(a_loop_a_recursion_and_a_hoard_do_not_cost_the_gem)
     ck_assert_int_eq(http_ask(site.client, "POST /fault/descend").status, 500);
     ASSERT_CONTAINS(site_gem_log(0), "AlmostOutOfStack");
     ck_assert_int_ge(http_ask(site.client, "POST /fault/hoard").status, 500);
-    ck_assert_int_eq(json_number(http_ok(http_ask(site.client, "GET /state")), "count"), 0);
+    ck_assert_int_eq(number_in_text(http_ok(http_ask(site.client, "GET /state")), "count"), 0);
     ck_assert_int_eq(site_gem_pid(0), gem);
 }
 END_TEST

@@ -102,10 +102,10 @@ START_TEST(a_module_that_each_request_loads_again_is_not_kept)
 {
     serve_with_libraries_in(NULL);
 
-    long kilobytes = json_number(http_ok(http_ask(site.client, "GET /reload")), "used");
+    long kilobytes = number_in_text(http_ok(http_ask(site.client, "GET /reload")), "used");
     for (int i = 0; i < 10; i++)
         http_ok(http_ask(site.client, "GET /reload"));
-    ck_assert_int_lt(json_number(http_ok(http_ask(site.client, "GET /reload")), "used"), kilobytes + 200);
+    ck_assert_int_lt(number_in_text(http_ok(http_ask(site.client, "GET /reload")), "used"), kilobytes + 200);
 }
 END_TEST
 

@@ -20,7 +20,7 @@ static long add(struct visitor *visitor, const char *item, long at)
 {
     const char *form = test_format("item=%s%s", item, at >= 0 ? test_format("&at=%ld", at) : "");
 
-    return json_number(http_ok(visit_with(visitor, "POST /cart/add", "", form)), "at");
+    return number_in_text(http_ok(visit_with(visitor, "POST /cart/add", "", form)), "at");
 }
 
 static void check_page(struct visitor *visitor, long at, const char *items)
@@ -43,7 +43,7 @@ START_TEST(every_page_stays_and_any_can_be_checked_out_once)
 {
     serve_cart(NULL);
     struct visitor *visitor = visitor_new();
-    long empty = json_number(http_ok(visit(visitor, "GET /cart")), "at");
+    long empty = number_in_text(http_ok(visit(visitor, "GET /cart")), "at");
     long a = add(visitor, "A", empty);
     long ab = add(visitor, "B", -1);
     long ac = add(visitor, "C", a);
@@ -108,7 +108,7 @@ START_TEST(parallel_adds_all_land_and_parallel_checkouts_order_once_each)
         http_ok(visitor_receive(tabs[i]));
     ck_assert_int_eq(value_of(visit(visitor, "POST /visits")), PARALLEL / 2 + 2);
 
-    long at = json_number(http_ok(visit(visitor, "GET /cart")), "at");
+    long at = number_in_text(http_ok(visit(visitor, "GET /cart")), "at");
     for (int i = 0; i < PARALLEL; i++)
         visitor_send(tabs[i], test_format("POST /cart/checkout?at=%ld", at), "", "");
     for (int i = 0; i < PARALLEL; i++)

@@ -22,7 +22,7 @@ START_TEST(a_stored_reply_outlasts_the_last_retry_that_nginx_can_make)
     club_advance_clock(2 * HOUR_MS + 20000);
     ck_assert_str_eq(put(1, "a", window), first);
     club_advance_clock(2 * HOUR_MS);
-    ck_assert_int_eq(json_number(put(1, "a", window), "value"), 2);
+    ck_assert_int_eq(number_in_text(put(1, "a", window), "value"), 2);
 }
 END_TEST
 
@@ -31,7 +31,7 @@ START_TEST(a_write_that_comes_after_its_stored_reply_has_expired_is_not_run)
     serve_club_with_clock(2, NULL);
     const char *sent = test_format("REQUEST_SENT=%lld.250", (long long)(clock_wall_ms() / 1000));
 
-    ck_assert_int_eq(json_number(put(0, "a", sent), "value"), 1);
+    ck_assert_int_eq(number_in_text(put(0, "a", sent), "value"), 1);
     club_advance_clock(HOUR_MS);
     ASSERT_CONTAINS(put(1, "a", sent), "Status: 503");
     ck_assert_int_eq(value_of(http_ask(site.client, "GET /count")), 1);

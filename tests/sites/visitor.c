@@ -86,7 +86,7 @@ struct http_reply visit(struct visitor *visitor, const char *line)
 long value_of(struct http_reply reply)
 {
     ASSERT_CONTAINS(http_ok(reply), "\"value\":");
-    return json_number(reply.body, "value");
+    return number_in_text(reply.body, "value");
 }
 
 int visitor_send_to(const struct visitor *visitor, int gem, const char *line)

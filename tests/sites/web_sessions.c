@@ -156,9 +156,9 @@ START_TEST(fifty_requests_wait_their_turn_while_another_visitor_is_served)
         ck_assert(!peer_has_input(waiting[i]));
 
     gate_open("hold");
-    ck_assert_int_eq(json_number(peer_read(holder).text, "value"), 2);
+    ck_assert_int_eq(number_in_text(peer_read(holder).text, "value"), 2);
     for (int i = 0; i < PARALLEL; i++)
-        ck_assert_int_eq(json_number(peer_read(waiting[i]).text, "value"), 3 + i);
+        ck_assert_int_eq(number_in_text(peer_read(waiting[i]).text, "value"), 3 + i);
 }
 END_TEST
 
@@ -176,7 +176,7 @@ START_TEST(fifty_parallel_requests_on_two_gems_count_exactly)
     }
     for (int i = 0; i < 2 * PARALLEL; i++) {
         long value = i % 2 == 0 ? value_of(visitor_receive(tabs[i / 2]))
-                                : json_number(peer_read(direct[i / 2]).text, "value");
+                                : number_in_text(peer_read(direct[i / 2]).text, "value");
         ck_assert(value >= 2 && value < 2 * PARALLEL + 2 && !seen[value]);
         seen[value] = true;
     }
@@ -274,8 +274,8 @@ START_TEST(all_of_one_users_web_sessions_end_together)
     int first = hold(visitors[0], "POST /everywhere?user=ann&");
     int second = queue_up(visitors[1], "POST /everywhere?user=ann");
     gate_open("hold");
-    long counts[] = {json_number(peer_read(first).text, "ended"),
-                     json_number(peer_read(second).text, "ended")};
+    long counts[] = {number_in_text(peer_read(first).text, "ended"),
+                     number_in_text(peer_read(second).text, "ended")};
     ck_assert(counts[0] + counts[1] == 3 && counts[0] * counts[1] == 0);
     for (int i = 0; i < 4; i++)
         ck_assert_int_eq(visits_of(visitors[i]), i < 3 ? -1 : 0);
@@ -319,7 +319,7 @@ END_TEST
 
 static long newest_commit(void)
 {
-    long commit = json_number(GEMPOOL_OK(site.home, "status", "--json"), "newest");
+    long commit = number_in_text(GEMPOOL_OK(site.home, "status", "--json"), "newest");
 
     ck_assert_int_gt(commit, 0);
     return commit;

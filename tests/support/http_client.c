@@ -160,7 +160,7 @@ const char *http_ok(struct http_reply reply)
     return reply.body;
 }
 
-long json_number(const char *text, const char *name)
+long number_in_text(const char *text, const char *name)
 {
     char key[64];
     int size = snprintf(key, sizeof key, "\"%s\":", name);

@@ -31,7 +31,7 @@ struct http_reply http_ask(struct http_client *client, const char *format, ...)
 const char *http_ok(struct http_reply reply);
 
 /* The integer after "name": in JSON text, or -1. */
-long json_number(const char *text, const char *name);
+long number_in_text(const char *text, const char *name);
 
 struct load;
 

@@ -39,7 +39,7 @@ static void open_bank(int gems)
 static void count(struct load *load, struct http_client *client, unsigned *seed)
 {
     struct http_reply reply = http_ask(client, "POST /counter");
-    long value = json_number(reply.body, "value");
+    long value = number_in_text(reply.body, "value");
 
     (void)seed;
     if (reply.status == 502 && unknown_allowed)
@@ -58,7 +58,7 @@ static void transfer_or_audit(struct load *load, struct http_client *client, uns
 
     if (rand_r(seed) % 5 == 0) {
         struct http_reply audit = http_ask(client, "GET /total");
-        if (audit.status != 200 || json_number(audit.body, "total") != (long)ACCOUNTS * BALANCE)
+        if (audit.status != 200 || number_in_text(audit.body, "total") != (long)ACCOUNTS * BALANCE)
             load_fail(load, audit);
         return;
     }
@@ -82,7 +82,7 @@ static void mixed(struct load *load, struct http_client *client, unsigned *seed)
 /* Every acknowledged request took effect exactly once, and each unknown one at most once. */
 static void check_books(void)
 {
-    long value = json_number(http_ok(http_ask(site.client, "GET /counter")), "value");
+    long value = number_in_text(http_ok(http_ask(site.client, "GET /counter")), "value");
     long unexplained = 0;
 
     ck_assert_int_ge(value, counted);
@@ -92,11 +92,11 @@ static void check_books(void)
             ck_abort_msg("%ld was acknowledged, but the counter is %ld", i, value);
     }
     for (int id = 1; id <= ACCOUNTS; id++) {
-        long balance = json_number(http_ok(http_ask(site.client, "GET /accounts/%d", id)), "balance");
+        long balance = number_in_text(http_ok(http_ask(site.client, "GET /accounts/%d", id)), "balance");
         unexplained += labs(balance - BALANCE - moved[id]);
     }
     ck_assert_int_le(unexplained, 2 * unknown_transfers);
-    ck_assert_int_eq(json_number(http_ok(http_ask(site.client, "GET /total")), "total"),
+    ck_assert_int_eq(number_in_text(http_ok(http_ask(site.client, "GET /total")), "total"),
                      (long)ACCOUNTS * BALANCE);
 }
 

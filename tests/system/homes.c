@@ -45,7 +45,7 @@ static long add_note(const char *file, const char *option)
     ck_assert_msg(test_process_alive(serve.pid), "%s", test_read_file(serve.err_path));
 
     struct http_reply reply = http_ask(http_client_new(port), "POST /");
-    long count = json_number(http_ok(reply), "notes");
+    long count = number_in_text(http_ok(reply), "notes");
     const char *cookie = strstr(reply.head, "gempool-");
     ck_assert_ptr_nonnull(cookie);
     cookie_name = test_format("%.*s", (int)strcspn(cookie, "="), cookie);

@@ -9,7 +9,7 @@
 
 static long value_on(int gem)
 {
-    return json_number(site_ask(gem, "GET /show"), "value");
+    return number_in_text(site_ask(gem, "GET /show"), "value");
 }
 
 /* The first commit reserves ids and fills caches, so that what follows needs only its own flush. */
@@ -54,13 +54,13 @@ START_TEST(invariant_1_nothing_leaves_before_the_flush)
     let_gem_run(1);
     for (int i = 0; i < 2; i++) {
         if (peer_has_input(readers[i]))
-            ck_assert_int_eq(json_number(peer_read(readers[i]).text, "value"), 0);
+            ck_assert_int_eq(number_in_text(peer_read(readers[i]).text, "value"), 0);
     }
     ck_assert(!peer_has_input(writer));
     ck_assert_int_eq(site_lines("actions"), 0);
 
     gate_open("disk");
-    ck_assert_int_eq(json_number(peer_read(writer).text, "value"), 1);
+    ck_assert_int_eq(number_in_text(peer_read(writer).text, "value"), 1);
     WAIT_UNTIL(site_lines("actions") == 1);
 }
 END_TEST
@@ -89,8 +89,10 @@ START_TEST(invariant_3_a_write_on_one_gem_is_seen_at_once_on_another)
     int gems[] = {site_connect(0), site_connect(1)};
     for (int i = 1; i <= 300; i++) {
         int writer = i / 3 % 2;
-        ck_assert_int_eq(json_number(peer_ask(gems[writer], site_request("POST /bump", NULL)), "value"), i);
-        ck_assert_int_eq(json_number(peer_ask(gems[!writer], site_request("GET /show", NULL)), "value"), i);
+        ck_assert_int_eq(number_in_text(peer_ask(gems[writer], site_request("POST /bump", NULL)), "value"),
+                         i);
+        ck_assert_int_eq(number_in_text(peer_ask(gems[!writer], site_request("GET /show", NULL)), "value"),
+                         i);
     }
 }
 END_TEST
@@ -104,7 +106,7 @@ START_TEST(invariant_4_a_replayed_write_gets_the_stored_reply)
         struct buffer request = site_request(
             test_format("%s /bump?action=%s", methods[i], site_file("actions")), test_format("%031xf", i));
         const char *first = peer_ask(site_connect(0), request);
-        ck_assert_int_eq(json_number(first, "value"), i + 1);
+        ck_assert_int_eq(number_in_text(first, "value"), i + 1);
         ck_assert_str_eq(peer_ask(site_connect(1), request), first);
         ck_assert_str_eq(peer_ask(site_connect(0), request), first);
         ck_assert_int_eq(value_on(1), i + 1);
@@ -148,7 +150,7 @@ START_TEST(invariant_4_nginx_replays_for_a_gem_that_died_after_its_commit)
 
     ck_assert_str_eq(http_ok(http_receive(site.client)),
                      test_format("{\"value\":1,\"pid\":%d}", (int)victim));
-    ck_assert_int_eq(json_number(http_ok(http_ask(site.client, "GET /show")), "value"), 1);
+    ck_assert_int_eq(number_in_text(http_ok(http_ask(site.client, "GET /show")), "value"), 1);
 }
 END_TEST
 
@@ -171,7 +173,7 @@ START_TEST(invariant_4_a_stone_killed_inside_a_flush_costs_no_request_and_repeat
     WAIT_UNTIL(!test_process_alive(stone));
     gate_open("disk");
     for (int i = 0; i < 5; i++) {
-        long value = json_number(peer_read(writers[i]).text, "value");
+        long value = number_in_text(peer_read(writers[i]).text, "value");
         ck_assert(value >= 1 && value <= 5);
         sum += 1L << value;
     }
@@ -220,11 +222,11 @@ START_TEST(invariant_5_a_conflict_reruns_the_handler_but_not_its_output)
     int loser =
         site_send(0, test_format("POST /bump?gate=%s&action=%s", site_file("gate"), site_file("actions")));
     WAIT_UNTIL(site_lines("gate.ran") == 1);
-    ck_assert_int_eq(json_number(site_ask(1, "POST /bump"), "value"), 1);
+    ck_assert_int_eq(number_in_text(site_ask(1, "POST /bump"), "value"), 1);
     gate_open("gate");
 
     const char *response = peer_read(loser).text;
-    ck_assert_int_eq(json_number(response, "value"), 2);
+    ck_assert_int_eq(number_in_text(response, "value"), 2);
     ASSERT_CONTAINS(response, "X-Bumped");
     ck_assert_ptr_null(strstr(strstr(response, "X-Bumped") + 1, "X-Bumped"));
     let_gem_run(0);
@@ -246,7 +248,7 @@ START_TEST(requests_are_serializable_so_write_skew_is_prevented)
     const char *both = test_format("%s%s", peer_read(first).text, peer_read(second).text);
     ASSERT_CONTAINS(both, "Status: 204");
     ASSERT_CONTAINS(both, "Status: 409");
-    ck_assert_int_eq(value_on(0) + json_number(site_ask(0, "GET /show?cell=1"), "value"), 1);
+    ck_assert_int_eq(value_on(0) + number_in_text(site_ask(0, "GET /show?cell=1"), "value"), 1);
 }
 END_TEST
 
@@ -266,7 +268,8 @@ START_TEST(invariant_6_a_slow_reader_of_hot_records_still_commits)
     long before = 0;
     for (int i = 0; i < 5; i++) {
         load_await(load, 200);
-        long sum = json_number(http_ok(http_ask(site.client, "POST /sum?gate=%s", site_file("open"))), "sum");
+        long sum =
+            number_in_text(http_ok(http_ask(site.client, "POST /sum?gate=%s", site_file("open"))), "sum");
         ck_assert_int_gt(sum, before);
         before = sum;
     }
@@ -275,7 +278,7 @@ START_TEST(invariant_6_a_slow_reader_of_hot_records_still_commits)
     long bumps = load_stop(load);
     ck_assert_int_gt(site_lines("open.ran"), 5); /* it did lose, so its progress was not luck */
     ck_assert_int_le(site_lines("open.ran"), 5 * 30);
-    ck_assert_int_eq(json_number(http_ok(http_ask(site.client, "POST /sum")), "sum"), bumps);
+    ck_assert_int_eq(number_in_text(http_ok(http_ask(site.client, "POST /sum")), "sum"), bumps);
 }
 END_TEST
 
@@ -297,7 +300,7 @@ START_TEST(invariant_8_a_frozen_gem_does_not_stall_the_others)
     load_await(load, 1000);
 
     long bumps = load_stop(load) + 200;
-    ck_assert_int_eq(json_number(site_ask(0, "POST /sum"), "sum"), bumps);
+    ck_assert_int_eq(number_in_text(site_ask(0, "POST /sum"), "sum"), bumps);
 }
 END_TEST
 
@@ -324,9 +327,9 @@ START_TEST(invariant_8_slow_and_malformed_clients_do_not_stall_the_rest)
     ASSERT_CONTAINS(site_gem_log(0), "a parameter is longer than");
 
     for (int i = 1; i <= 20; i++)
-        ck_assert_int_eq(json_number(http_ok(http_ask(site.client, "POST /bump")), "value"), i);
+        ck_assert_int_eq(number_in_text(http_ok(http_ask(site.client, "POST /bump")), "value"), i);
     ck_assert(peer_send(half, request.data + request.size / 2, request.size - request.size / 2));
-    ck_assert_int_eq(json_number(peer_read(half).text, "value"), 21);
+    ck_assert_int_eq(number_in_text(peer_read(half).text, "value"), 21);
     ck_assert_uint_gt(peer_read(unread).size, 10000000);
     ck_assert_int_eq(site_gem_pid(0), gem);
 }

@@ -46,12 +46,12 @@ static struct test_process deploy_halfway(const char *migration)
 
 static long census(const char *what)
 {
-    return json_number(http_ok(http_ask(site.client, "GET /census")), what);
+    return number_in_text(http_ok(http_ask(site.client, "GET /census")), what);
 }
 
 static long version_that_served(struct http_client *client)
 {
-    return json_number(http_ok(http_receive(client)), "version");
+    return number_in_text(http_ok(http_receive(client)), "version");
 }
 
 /* Returns once a gem has the request. */
@@ -73,7 +73,7 @@ static void write_row(struct load *load, struct http_client *client, unsigned *s
     http_send(client, rand_r(seed) % 4 == 0 ? "PUT /rows" : "POST /rows", "", body);
 
     struct http_reply reply = http_receive(client);
-    if (reply.status != 200 || json_number(reply.body, "size") != (long)strlen(body))
+    if (reply.status != 200 || number_in_text(reply.body, "size") != (long)strlen(body))
         load_fail(load, reply);
 }
 
@@ -195,7 +195,7 @@ static pid_t migrating_gem(void)
     ck_assert_ptr_nonnull(holder);
     while (*holder != '{')
         holder--;
-    return (pid_t)json_number(holder, "pid");
+    return (pid_t)number_in_text(holder, "pid");
 }
 
 START_TEST(the_old_code_goes_on_if_the_migrating_gem_is_killed)
@@ -342,7 +342,7 @@ START_TEST(another_host_waits_for_the_new_code)
     ASSERT_CONTAINS(ON(second, "restart").err, "older than the data, which has had the migration \"titles\"");
     test_succeeded(test_finish(deploy(second->home, SERVER, "steps")), "restart");
     ck_assert_int_eq(version_that_served(waiting), 2);
-    ck_assert_int_eq(json_number(http_ok(http_ask(waiting, "GET /census")), "old"), 0);
+    ck_assert_int_eq(number_in_text(http_ok(http_ask(waiting, "GET /census")), "old"), 0);
 }
 END_TEST
 

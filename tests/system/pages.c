@@ -156,7 +156,7 @@ static void assert_stored(struct test_process upload, const char *path)
 
     ASSERT_CONTAINS(reply, "{\"id\":");
 
-    const char *head = CURL("-D-", "-o", got, url(test_format("/files/%ld", json_number(reply, "id"))));
+    const char *head = CURL("-D-", "-o", got, url(test_format("/files/%ld", number_in_text(reply, "id"))));
     ASSERT_CONTAINS(head, "Content-Type: image/x-test\r\n");
     ASSERT_CONTAINS(head, test_format("attachment; filename=\"%s\"", strrchr(path, '/') + 1));
     test_succeeded(TEST_RUN("cmp", path, got), "cmp");

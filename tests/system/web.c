@@ -51,7 +51,7 @@ END_TEST
 START_TEST(a_body_over_the_limit_gets_413_from_nginx_and_from_the_gem)
 {
     serve_probe(1, SETTINGS("body-limit=100000"));
-    ck_assert_int_eq(json_number(http_ok(post("/mirror/", "", letters(100000))), "size"), 100000);
+    ck_assert_int_eq(number_in_text(http_ok(post("/mirror/", "", letters(100000))), "size"), 100000);
     ck_assert_int_eq(post("/bump", "", letters(100001)).status, 413);
 
     int gem = site_connect(0);
@@ -59,7 +59,7 @@ START_TEST(a_body_over_the_limit_gets_413_from_nginx_and_from_the_gem)
                                                       "REQUEST_URI=/bump", "CONTENT_LENGTH=100001"));
     ASSERT_CONTAINS(response, "Status: 413");
     ASSERT_CONTAINS(response, "body-limit");
-    ck_assert_int_eq(json_number(peer_ask(gem, site_request("GET /show", NULL)), "value"), 0);
+    ck_assert_int_eq(number_in_text(peer_ask(gem, site_request("GET /show", NULL)), "value"), 0);
 }
 END_TEST
 

@@ -102,7 +102,7 @@ START_TEST(each_kind_of_task_ends_as_it_should_in_one_gem)
         ASSERT_CONTAINS(run(kinds[i][0]), kinds[i][1]);
         ASSERT_CONTAINS(test_read_file(test_format("%s/log/worker-a.log", home->path)), kinds[i][2]);
     }
-    ck_assert_int_eq(json_number(run("status"), "pid"), gem);
+    ck_assert_int_eq(number_in_text(run("status"), "pid"), gem);
     ck_assert_int_eq(http_ask(client, "POST /tasks/nothing").status, 404);
     ck_assert_int_eq(http_ask(client, "GET /tasks/nothing").status, 404);
 

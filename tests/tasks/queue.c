@@ -425,7 +425,7 @@ START_TEST(requests_park_until_their_tasks_end_while_their_gems_serve_others)
         http_send(parked[i], "POST /submit/forked?gate=gate&wait=25000", "", "");
     }
     WAIT_UNTIL(site_lines("gate.ran") == 6);
-    ck_assert_int_eq(json_number(http_ok(http_ask(client, "POST /submit/count?wait=25000")), "result"), 1);
+    ck_assert_int_eq(number_in_text(http_ok(http_ask(client, "POST /submit/count?wait=25000")), "result"), 1);
     ck_assert_int_eq(http_ask(client, "POST /submit/forked?gate=gate&wait=50").status, 202);
     ASSERT_CONTAINS(http_ok(http_ask(client, "POST /submit/restart?wait=25000")), "\"error\":\"TypeError\"");
 
@@ -433,7 +433,7 @@ START_TEST(requests_park_until_their_tasks_end_while_their_gems_serve_others)
     test_kill_stone();
     gate_open("gate");
     for (int i = 0; i < 6; i++)
-        ck_assert_int_gt(json_number(http_ok(http_receive(parked[i])), "result"), 1);
+        ck_assert_int_gt(number_in_text(http_ok(http_receive(parked[i])), "result"), 1);
     WAIT_UNTIL(yard_number("count") == 8);
     ck_assert_int_eq(yard_number("sequels"), 8);
 }

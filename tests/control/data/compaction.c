@@ -43,7 +43,7 @@ START_TEST(compaction_gives_space_back_while_transfers_go_on)
     ck_assert_int_lt(records_size(), before / 2);
 
     test_kill_stone();
-    ck_assert_int_eq(json_number(http_ok(http_ask(site.client, "GET /total")), "total"),
+    ck_assert_int_eq(number_in_text(http_ok(http_ask(site.client, "GET /total")), "total"),
                      (long)BANK_ACCOUNTS * BANK_BALANCE);
     ledger_check(site.home, LINES, KEPT_EVERY);
 }

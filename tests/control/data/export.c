@@ -180,7 +180,7 @@ START_TEST(an_export_under_transfer_load_has_the_exact_total)
         long total = 0;
         load_await(load, 300);
         for (const char *at = GEMPOOL_OK(home, "export"); (at = strstr(at, "\"balance\":")) != NULL; at++)
-            total += json_number(at, "balance");
+            total += number_in_text(at, "balance");
         ck_assert_int_eq(total, (long)BANK_ACCOUNTS * BANK_BALANCE);
     }
     ASSERT_CONTAINS(GEMPOOL_OK(home, "verify"), "found no damage");
@@ -198,13 +198,13 @@ START_TEST(an_application_goes_on_after_an_import)
 {
     bank_open();
     home = site.home;
-    ck_assert_int_eq(json_number(count_with_key("one"), "value"), 1);
+    ck_assert_int_eq(number_in_text(count_with_key("one"), "value"), 1);
     GEMPOOL_OK(home, "stop");
     GEMPOOL_OK(home, "log");
     site_serve(round_trip(), site.module, 1, NULL);
-    ck_assert_int_eq(json_number(count_with_key("two"), "value"), 2);
-    ck_assert_int_eq(json_number(count_with_key("one"), "value"), 1);
-    ck_assert_int_eq(json_number(http_ok(http_ask(site.client, "GET /total")), "accounts"), BANK_ACCOUNTS);
+    ck_assert_int_eq(number_in_text(count_with_key("two"), "value"), 2);
+    ck_assert_int_eq(number_in_text(count_with_key("one"), "value"), 1);
+    ck_assert_int_eq(number_in_text(http_ok(http_ask(site.client, "GET /total")), "accounts"), BANK_ACCOUNTS);
 }
 END_TEST
 
@@ -224,7 +224,7 @@ START_TEST(garbage_is_left_out_and_its_ids_are_not_used_again)
 
     char *before = GEMPOOL_OK(home, "export");
     ck_assert_ptr_null(strstr(before, "Secret"));
-    ck_assert_int_eq(json_number(before, "highest_id"), id);
+    ck_assert_int_eq(number_in_text(before, "highest_id"), id);
     ASSERT_CONTAINS(GEMPOOL_OK(home, "collect"), "freed 1 ");
     ck_assert_str_eq(GEMPOOL_OK(home, "export"), before);
     gem_logout(gem_use(NULL));

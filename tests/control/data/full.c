@@ -71,7 +71,7 @@ static void free_disk(void)
 
 static long counter(void)
 {
-    return json_number(http_ok(http_ask(site.client, "GET /counter")), "value");
+    return number_in_text(http_ok(http_ask(site.client, "GET /counter")), "value");
 }
 
 static void assert_only_reads_are_served(void)
@@ -81,7 +81,7 @@ static void assert_only_reads_are_served(void)
     ck_assert_int_eq(reply.status, 503);
     ASSERT_CONTAINS(reply.body, "disk is full");
     ck_assert_int_eq(counter(), 1);
-    ck_assert_int_eq(json_number(http_ok(http_ask(site.client, "GET /total")), "total"),
+    ck_assert_int_eq(number_in_text(http_ok(http_ask(site.client, "GET /total")), "total"),
                      (long)BANK_ACCOUNTS * BANK_BALANCE);
 }
 

@@ -39,17 +39,17 @@ START_TEST(space_counts_each_class_and_garbage_apart)
     ledger_write(0, 1000);
 
     char *json = GEMPOOL_OK(home, "space", "--json");
-    ck_assert_int_eq(json_number(row(json, "Photo"), "objects"), 9);
+    ck_assert_int_eq(number_in_text(row(json, "Photo"), "objects"), 9);
     /* The key, the kind, the class, the slot's name, and its value. */
-    ck_assert_int_eq(json_number(row(json, "Photo"), "bytes"), 9L * (8 + 2 + 8 + 7 + 100005));
-    ck_assert_int_eq(json_number(row(json, "Array"), "records"), 2 + 9);
+    ck_assert_int_eq(number_in_text(row(json, "Photo"), "bytes"), 9L * (8 + 2 + 8 + 7 + 100005));
+    ck_assert_int_eq(number_in_text(row(json, "Array"), "records"), 2 + 9);
     ck_assert(row(json, "Photo") < row(json, "Dict") && row(json, "Dict") < row(json, "Array"));
-    ck_assert_int_eq(json_number(strstr(json, "\"largest\""), "id"), gem_id(ledger()));
-    ck_assert_int_gt(json_number(json, "log.*"), 0);
+    ck_assert_int_eq(number_in_text(strstr(json, "\"largest\""), "id"), gem_id(ledger()));
+    ck_assert_int_gt(number_in_text(json, "log.*"), 0);
 
     gem_pop(photos);
     test_commit();
-    ck_assert_int_eq(json_number(row(GEMPOOL_OK(home, "space", "--json"), "(garbage)"), "objects"), 1);
+    ck_assert_int_eq(number_in_text(row(GEMPOOL_OK(home, "space", "--json"), "(garbage)"), "objects"), 1);
     GEMPOOL_OK(home, "collect");
 
     char *table = GEMPOOL_OK(home, "space");
