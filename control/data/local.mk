@@ -4,6 +4,9 @@ libexport_la_SOURCES = \
 	control/data/lines.c control/data/lines.h \
 	control/data/notation.c control/data/notation.h \
 	control/data/parser.c control/data/parser.h \
+	control/data/parser_objects.c \
+	control/data/parser_state.c control/data/parser_state.h \
+	control/data/parser_system.c \
 	control/data/record_formats.c control/data/record_formats.h
 libexport_la_LIBADD = $(JANSSON_LIBS) $(SODIUM_LIBS)
 
