@@ -47,6 +47,7 @@ const stoneFacts = ({ stone }, period) => facts([
   ['Newest commit', whole(stone.newest)],
   ['Conflicts', whole(stone.conflicts)],
   ['Backlog', traced('backlog', period, whole(stone.backlog))],
+  ['History', `${bytes(stone.history_bytes)} of ${bytes(stone.history_limit_bytes)}`],
   ['CPU', traced('stoneCpu', period, percent(points.at(-1)?.stoneCpu))],
   ['Disk', traced('disk', period, bytes(stone.data_bytes))],
   ['Free', bytes(stone.free_bytes)],

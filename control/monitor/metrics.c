@@ -28,6 +28,8 @@ static const struct metric stone_metrics[] = {
     {"batch_commits", "histogram", "batch_commits", 1, "Commits written with one flush."},
     {"flush_duration_seconds", "histogram", "flush_us", US, "Time to write and flush a batch."},
     {"backlog_commits", "gauge", "backlog", 1, "Commits since the oldest view that a session holds."},
+    {"history_bytes", "gauge", "history_bytes", 1, "Old versions that are kept on disk."},
+    {"history_limit_bytes", "gauge", "history_limit_bytes", 1, "The most that those may take."},
     {"sessions", "gauge", "sessions", 1, "Sessions logged in."},
     {"continuations", "gauge", "continuations", 1, "Open continuation transactions."},
     {"data_bytes", "gauge", "data_bytes", 1, "Disk space that the repository takes."},

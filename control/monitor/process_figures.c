@@ -160,6 +160,11 @@ void figures_add_stone(json_t *stone, const char *home)
         return;
     put(stone, "commits", read.batch_commits.sum);
     put(stone, "conflicts", read.conflicts);
+    /* A replica keeps no history of its own. */
+    if (read.history_limit > 0) {
+        put(stone, "history_bytes", read.history_bytes);
+        put(stone, "history_limit_bytes", read.history_limit);
+    }
     put(stone, "flushing_ms", read.flushing_since > 0 ? clock_ms() - read.flushing_since : 0);
     json_object_set_new(stone, "archive_failing", json_boolean(read.archive_failing));
     put_histogram(stone, "batch_commits", &read.batch_commits);

@@ -54,6 +54,9 @@ static void print_stone_figures(TALLOC_CTX *owner, const json_t *stone)
     if (json_object_get(stone, "data_bytes") != NULL)
         printf("  disk %s used, %s free\n", spell_bytes(owner, stone, "data_bytes"),
                spell_bytes(owner, stone, "free_bytes"));
+    if (json_object_get(stone, "history_bytes") != NULL)
+        printf("  history %s on disk, limit %s\n", spell_bytes(owner, stone, "history_bytes"),
+               spell_bytes(owner, stone, "history_limit_bytes"));
     if (json_flag(stone, "archive_failing"))
         puts("  the log archive cannot be written: see log/stone.log");
 }

@@ -66,6 +66,7 @@ struct gauges {
     _Atomic int64_t archive_failing;
     _Atomic int64_t keys_examined; /* by scans, and by the validation of ranges */
     _Atomic int64_t history_bytes; /* in the history tree, as far as they have been counted */
+    _Atomic int64_t history_limit; /* history-limit, plus retention-limit if there is retention */
     _Atomic int64_t history_deletion_steps;
     struct histogram batch_commits;
     struct histogram flush_us;

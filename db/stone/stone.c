@@ -231,6 +231,8 @@ struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct ston
         return NULL;
     }
     stone->disk_space = disk_space_new(stone);
+    gauge_set(&gauges->history_limit,
+              (int64_t)(options->history_limit + (options->retention_ms > 0 ? options->retention_limit : 0)));
     stone->history = history_new(stone, repository->store, repository->recovered);
     stone->versions = versions_new(stone, repository->store, stone->history, options->history_memory);
     stone->locks = locks_new(stone);

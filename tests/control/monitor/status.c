@@ -107,6 +107,34 @@ START_TEST(backlog_is_the_commits_since_the_oldest_view)
 }
 END_TEST
 
+START_TEST(history_is_shown_in_bytes_beside_its_limit)
+{
+    struct test_home *home = site.home = test_home_new();
+    const char *settings = _i == 0 ? "" : "retention = 1h\nretention-limit = 20M\n";
+    const long limit = (_i == 0 ? 30L : 50L) << 20;
+
+    GEMPOOL_OK(home, "register", "idle", "--app", test_built("tests/system/.libs/probe.so"), "--resources",
+               "a");
+    test_write_file(test_format("%s/stone.conf", home->path),
+                    test_format("history-limit = 30M\nhistory-memory = 64K\n%s", settings));
+    GEMPOOL_OK(home, "start");
+    ck_assert_int_eq(number_at(status(), "stone.history_limit_bytes"), limit);
+
+    /* The continuation keeps the first value, of 2 MB, after it has been replaced. */
+    GEMPOOL_OK(home, "shell", "-e",
+               "gem.root.large = ('x'):rep(2 << 20); assert(gem.commit())\n"
+               "gem.continuation { name = 'old' }; assert(gem.commit())\n"
+               "gem.root.large = 'small'; assert(gem.commit())");
+    WAIT_UNTIL(number_at(status(), "stone.history_bytes") >= 2 << 20);
+    ASSERT_CONTAINS(GEMPOOL_OK(home, "status"),
+                    test_format("history 2.0 MB on disk, limit %ld.0 MB\n", limit >> 20));
+
+    const char *metrics = GEMPOOL_OK(home, "metrics");
+    ASSERT_CONTAINS(metrics, test_format("\ngempool_stone_history_limit_bytes %ld\n", limit));
+    ASSERT_CONTAINS(metrics, "\ngempool_stone_history_bytes 2");
+}
+END_TEST
+
 START_TEST(a_new_gem_counts_from_nothing_and_a_stopped_one_has_no_figures)
 {
     serve_probe(1, NULL);
@@ -268,6 +296,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_gem_that_is_inside_a_handler_can_be_read_and_the_wait_is_its_latency);
     tcase_add_test(tests, under_load_no_request_commit_or_rerun_goes_uncounted);
     tcase_add_test(tests, backlog_is_the_commits_since_the_oldest_view);
+    tcase_add_loop_test(tests, history_is_shown_in_bytes_beside_its_limit, 0, 2);
     tcase_add_test(tests, a_new_gem_counts_from_nothing_and_a_stopped_one_has_no_figures);
     tcase_add_test(tests, a_task_gem_counts_its_attempts);
     tcase_add_test(tests, tasks_that_no_gem_would_run_are_a_problem);
