@@ -20,7 +20,8 @@ struct prompt {
     char history_file[PATH_MAX];
     char *line;
     size_t line_size;
-    char *code; /* the lines so far */
+    size_t line_length; /* without a terminal. A line of UTF-16 has NULs */
+    char *code;         /* the lines so far */
     bool is_unfinished;
     bool input_ended;
 };
@@ -82,8 +83,11 @@ static const char *read_line(struct prompt *prompt)
     int size = 0;
 
     cancelled = false;
-    if (prompt->editor == NULL)
-        return getline(&prompt->line, &prompt->line_size, stdin) >= 0 ? prompt->line : NULL;
+    if (prompt->editor == NULL) {
+        ssize_t length = getline(&prompt->line, &prompt->line_size, stdin);
+        prompt->line_length = length >= 0 ? (size_t)length : 0;
+        return length >= 0 ? prompt->line : NULL;
+    }
     snprintf(prompt_text, sizeof prompt_text, "%s",
              prompt->is_unfinished         ? "...> "
              : sessions_with_changes() > 0 ? "gem*> "
@@ -146,10 +150,18 @@ bool prompt_loop(struct vm *vm, const char *home)
 
     if (isatty(STDIN_FILENO) && isatty(STDOUT_FILENO))
         open_editor(&prompt, home);
-    for (bool first = true;; first = false) {
+    for (int number = 1;; number++) {
         const char *line = read_line(&prompt);
-        if (line != NULL && first)
+        if (line != NULL && number == 1)
             line += utf8_mark_size(line, strlen(line));
+        if (line != NULL && prompt.editor == NULL &&
+            BINDING.utf8_bad_line(prompt.line, prompt.line_length) != 0) {
+            /* Stop here, since the next lines may be the rest of a statement that this one is part of. */
+            fprintf(stderr, "gempool: stdin:%d: this line is not UTF-8: save the file as UTF-8\n", number);
+            TALLOC_FREE(prompt.code);
+            all_done = false;
+            break;
+        }
         if (line != NULL && !asks_to_leave(&prompt, line)) {
             prompt.code = talloc_strdup_append(prompt.code, line);
             all_done &= prompt.code != NULL && run_lines(vm, &prompt);

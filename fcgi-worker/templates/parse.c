@@ -54,7 +54,7 @@ __attribute__((format(printf, 3, 4))) static bool fail(struct parser *parser, in
 static void advance(struct parser *parser, const char *to)
 {
     for (; parser->at < to; parser->at++)
-        parser->line += *parser->at == '\n';
+        parser->line += ends_line(parser->at);
 }
 
 static size_t node_count(const struct parser *parser)
@@ -87,7 +87,7 @@ static void add_node(struct parser *parser, struct node node)
 
 static bool starts_line(const struct parser *parser, const char *at)
 {
-    return at == parser->start || at[-1] == '\n';
+    return at == parser->start || ends_line(at - 1);
 }
 
 static void mark_line_start(struct parser *parser)
@@ -268,10 +268,10 @@ static void take_line_if_alone(const struct parser *parser, const char *opening,
         before--;
     after += after[0] == '\r' && after[1] == '\n';
     tag->standalone = tag->sigil != 0 && tag->sigil != '{' && tag->sigil != '&' &&
-                      starts_line(parser, before) && (*after == '\n' || *after == '\0');
+                      starts_line(parser, before) && (ends_line(after) || *after == '\0');
     if (tag->standalone) {
         tag->indentation = (struct slice){(const uint8_t *)before, (size_t)(opening - before)};
-        tag->end = after + (*after == '\n');
+        tag->end = after + ends_line(after);
     }
 }
 

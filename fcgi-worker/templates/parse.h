@@ -67,6 +67,12 @@ struct template
 /* It keeps nothing of its arguments. NULL, with "NAME:LINE: cause" in *error, which hangs from owner. */
 struct template *template_parse(TALLOC_CTX *owner, const char *name, struct slice text, char **error);
 
+/* Whether this byte is the last of a line: an LF, or a CR that no LF follows. The next must be readable. */
+static inline bool ends_line(const char *at)
+{
+    return at[0] == '\n' || (at[0] == '\r' && at[1] != '\n');
+}
+
 /* What a name that follows an @ stands for. */
 enum step_kind step_kind_of(const char *name);
 

@@ -135,11 +135,13 @@ static void put_indentation(struct walk *walk, const struct indentation *indenta
 
 static void put_lines(struct walk *walk, struct slice text, const struct indentation *indentation)
 {
-    for (const uint8_t *end; indentation != NULL && (end = memchr(text.data, '\n', text.size - 1)) != NULL;) {
-        size_t size = (size_t)(end - text.data) + 1;
-        put(walk, text.data, size);
-        put_indentation(walk, indentation);
-        text = slice_after(text, size);
+    for (size_t size = 1; indentation != NULL && size < text.size; size++) {
+        if (ends_line((const char *)text.data + size - 1)) {
+            put(walk, text.data, size);
+            put_indentation(walk, indentation);
+            text = slice_after(text, size);
+            size = 0;
+        }
     }
     put(walk, text.data, text.size);
 }

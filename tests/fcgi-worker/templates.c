@@ -139,6 +139,7 @@ static const char *const pages[][2] = {
     {"a{{! one\n two }}b\n  {{! alone }}  \nc\n{{!end}}", "ab\nc\n"},
     {" {{#list}}\n {{.}}\n {{/list}}\n", " a\n b\n"},
     {"\xef\xbb\xbf{{#list}}\r\n{{.}}\r\n{{/list}}\r\nend\r\n", "a\r\nb\r\nend\r\n"},
+    {"{{#list}}\r{{.}}\r{{/list}}\rend\r", "a\rb\rend\r"},
     {" {{#yes}} {{/yes}}\n {{empty}}\n", "  \n \n"},
     {"{{=<% %>=}}\n{{name}}<%name%><%{name}%><%={{ }}=%>{{name}}", "{{name}}toptoptop"},
     {"{{= | | =}}|#list||.||/list|", "ab"},

@@ -156,6 +156,18 @@ START_TEST(a_pipe_is_read_like_a_terminal_and_an_error_sets_the_status)
 }
 END_TEST
 
+START_TEST(a_pipe_is_read_only_as_far_as_it_is_utf8)
+{
+    struct test_outcome outcome =
+        TEST_RUN("sh", "-c", "printf '\\357\\273\\2771\\n\"caf\\351\"\\n3\\n' | \"$0\" --home \"$1\" shell",
+                 test_built("gempool"), test_home_new()->path);
+
+    ck_assert_int_eq(outcome.status, 1);
+    ck_assert_str_eq(outcome.out, "1\n");
+    ASSERT_CONTAINS(outcome.err, "stdin:2: this line is not UTF-8");
+}
+END_TEST
+
 START_TEST(it_loads_an_applications_classes_and_controls_its_servers)
 {
     struct test_home *home = test_home_new();
@@ -182,6 +194,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_terminal_has_editing_history_help_and_a_warning);
     tcase_add_test(tests, code_and_scripts_fail_with_status_1_and_commit_nothing_unasked);
     tcase_add_test(tests, a_pipe_is_read_like_a_terminal_and_an_error_sets_the_status);
+    tcase_add_test(tests, a_pipe_is_read_only_as_far_as_it_is_utf8);
     tcase_add_test(tests, it_loads_an_applications_classes_and_controls_its_servers);
     return suite;
 }
