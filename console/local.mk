@@ -5,7 +5,8 @@ console_console_la_SOURCES = \
 	console/log.c \
 	console/objects.c \
 	console/reports.c \
-	console/tasks.c
+	console/tasks.c \
+	db/core/number_text.c
 nodist_console_console_la_SOURCES = console/assets.c
 console_console_la_LDFLAGS = -module -avoid-version -export-symbols-regex '^gem_app_init$$'
 console_console_la_LIBADD = libgempool.la $(JANSSON_LIBS) $(TALLOC_LIBS)

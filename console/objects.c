@@ -1,10 +1,12 @@
 /* The object browser: one object, and a page of its slots or elements. */
 #include <errno.h>
 #include <inttypes.h>
+#include <math.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "console/console.h"
+#include "db/core/number_text.h"
 
 enum {
     TEXT_SHOWN = 2000,
@@ -44,16 +46,6 @@ static void describe_bytes(json_t *shown, gem_value value, size_t limit)
         add_number(shown, "whole", (int64_t)value.size);
 }
 
-/* With the fewest digits that read back as the same number, and never like an integer. */
-static const char *spell_double(double real)
-{
-    const char *text = gem_format("%.15g", real);
-
-    if (strtod(text, NULL) != real)
-        text = gem_format("%.17g", real);
-    return text[strspn(text, "-0123456789")] == '\0' ? gem_format("%s.0", text) : text;
-}
-
 /* An index's size is not shown, since asking for that of a dropped index would raise. */
 static void describe_object(json_t *shown, gem_object *object)
 {
@@ -81,7 +73,9 @@ static void describe_briefly(json_t *shown, gem_value value, size_t limit)
         add_typed(shown, "integer", gem_format("%" PRId64, value.integer));
         break;
     case GEM_DOUBLE:
-        add_typed(shown, "double", spell_double(value.real));
+        add_typed(shown, "double",
+                  isfinite(value.real) ? double_text(value.real, (char[NUMBER_TEXT_SIZE]){0})
+                                       : gem_format("%g", value.real));
         break;
     case GEM_STRING:
         describe_string(shown, value, limit);

@@ -12,6 +12,7 @@ libcore_la_SOURCES = \
 	db/core/json_write.c db/core/json_write.h \
 	db/core/log.c db/core/log.h \
 	db/core/loop.c db/core/loop.h \
+	db/core/number_text.c db/core/number_text.h \
 	db/core/options.h \
 	db/core/space.c db/core/space.h \
 	db/core/thread.h \

@@ -7,6 +7,9 @@
 
 extern const struct command_entry cluster_commands[];
 
+/* commands.c. It starts the stone of a home that is a member, and none of its servers. */
+command cluster_start;
+
 /* report.c */
 
 /*

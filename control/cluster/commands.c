@@ -21,7 +21,7 @@ static enum status print_key(struct invocation *invocation)
     return STATUS_DONE;
 }
 
-static enum status start_member(struct invocation *invocation)
+enum status cluster_start(struct invocation *invocation)
 {
     if (!cluster_has(invocation->home, CLUSTER_SELF))
         return status_of(FAIL("this home is not a member of a cluster"));
@@ -40,7 +40,7 @@ static const struct action {
     {"init", cluster_init, false, " listen replication trust-network lease "},
     {"key", print_key, false, ""},
     {"join", cluster_join, true, " key listen replication trust-network "},
-    {"start", start_member, false, ""},
+    {"start", cluster_start, false, ""},
     {"remove", cluster_remove, true, ""},
     {"leave", cluster_leave, false, " force "},
 };

@@ -79,11 +79,9 @@ static enum status roll_out_stone(struct invocation *invocation, const char *ver
 {
     int stopped;
 
-    if ((text_equal(verb, "restart") && !gems_stop(invocation, invocation->home, NULL, NULL, &stopped)) ||
-        !client_get_stone(invocation->home))
+    if (text_equal(verb, "restart") && !gems_stop(invocation, invocation->home, NULL, NULL, &stopped))
         return STATUS_FAILED;
-    puts("the member is running");
-    return STATUS_DONE;
+    return cluster_start(invocation);
 }
 
 /*

@@ -8,9 +8,7 @@
 #include <stddef.h>
 #include <stdint.h>
 
-enum {
-    NUMBER_TEXT_SIZE = 32
-};
+#include "db/core/number_text.h"
 
 struct json_writer {
     void (*put)(void *data, const void *bytes, size_t size); /* takes each piece of the text; it may raise */
@@ -31,12 +29,5 @@ void json_write_repaired(const struct json_writer *writer, const char *text, siz
 
 /* Writes bytes as a string of padded base64. */
 void json_write_base64(const struct json_writer *writer, const uint8_t *bytes, size_t size);
-
-/*
- * A number's text, somewhere in space, and the same in any locale. A double must be finite. Its text reads
- * back as the same double, and never as an integer.
- */
-const char *integer_text(int64_t integer, char space[NUMBER_TEXT_SIZE]);
-const char *double_text(double real, char space[NUMBER_TEXT_SIZE]);
 
 #endif
