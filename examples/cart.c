@@ -91,14 +91,8 @@ static void require_page(gem_request *request, struct page *page)
         gem_refuse(request, 404, "your cart has no page %" PRId64 ": it may have been checked out", page->at);
 }
 
-static void add(gem_request *request, struct page *page)
+static void append(gem_request *request, struct page *page, const char *item)
 {
-    const char *item = gem_param_string(request, "item");
-
-    if (item[0] == '\0' || strlen(item) > LONGEST_ITEM)
-        gem_refuse(request, 422, "item must be from 1 to %d bytes long", LONGEST_ITEM);
-    if (page->count == MOST_ITEMS)
-        gem_refuse(request, 422, "a cart holds %d items at most", MOST_ITEMS);
     if (page->cart == NULL) {
         const char *name = gem_format("cart %s", gem_random_token());
         page->cart = gem_new_continuation(name);
@@ -110,20 +104,57 @@ static void add(gem_request *request, struct page *page)
     page->items[page->count++] = item;
 }
 
-static void check_out(gem_request *request, const struct page *page)
+static const char *turn_down(gem_request *request, int status, const char *problem)
+{
+    gem_reply_status(request, status);
+    return problem;
+}
+
+/* This and check_out return NULL, or why they did not do it, having set the reply's status. */
+static const char *add(gem_request *request, struct page *page)
+{
+    const char *item = gem_param_string(request, "item");
+
+    if (item[0] == '\0' || strlen(item) > LONGEST_ITEM)
+        return turn_down(request, 422, gem_format("item must be from 1 to %d bytes long", LONGEST_ITEM));
+    if (page->count == MOST_ITEMS)
+        return turn_down(request, 422, gem_format("a cart holds %d items at most", MOST_ITEMS));
+    append(request, page, item);
+    return NULL;
+}
+
+/* A cart keeps the view that it began with, so it would meet the same conflict again. A new one does not. */
+static void move_to_new_cart(gem_request *request, struct page *page)
+{
+    const struct page old = *page;
+
+    gem_roll_back_continuation(old.cart);
+    *page = (struct page){.at = EMPTY_PAGE};
+    for (int i = 0; i < old.count; i++)
+        append(request, page, old.items[i]);
+}
+
+static const char *check_out(gem_request *request, struct page *page)
 {
     if (page->count == 0)
-        gem_refuse(request, 422, "there is nothing in the cart on that page");
-    if (!gem_commit_continuation(page->cart, gem_within(page->cart, page->at, place_order, NULL)))
-        gem_refuse(request, 409, "the order met a %s conflict on %s",
-                   gem_conflict_name(gem_conflict_kind_at(0)), gem_conflict_class_at(0));
-    gem_remove(gem_web_session(request), "cart");
+        return turn_down(request, 422, "there is nothing in the cart on that page");
+    if (gem_commit_continuation(page->cart, gem_within(page->cart, page->at, place_order, NULL))) {
+        gem_remove(gem_web_session(request), "cart");
+        return NULL;
+    }
+
+    const char *problem = gem_format("the order met a %s conflict on %s: check out again",
+                                     gem_conflict_name(gem_conflict_kind_at(0)), gem_conflict_class_at(0));
+    move_to_new_cart(request, page);
+    return turn_down(request, 409, problem);
 }
 
 /* The routes for programs. */
 
-static void reply_cart(gem_request *request, const struct page *page)
+static void reply_cart(gem_request *request, const struct page *page, const char *problem)
 {
+    if (problem != NULL)
+        gem_reply_field(request, "error", problem);
     gem_reply_field(request, "at", page->at);
     gem_reply_field(request, "items", items_of(page));
 }
@@ -133,7 +164,7 @@ static void get_cart(gem_request *request)
     struct page page;
 
     require_page(request, &page);
-    reply_cart(request, &page);
+    reply_cart(request, &page, NULL);
 }
 
 static void post_add(gem_request *request)
@@ -141,8 +172,7 @@ static void post_add(gem_request *request)
     struct page page;
 
     require_page(request, &page);
-    add(request, &page);
-    reply_cart(request, &page);
+    reply_cart(request, &page, add(request, &page));
 }
 
 static void post_checkout(gem_request *request)
@@ -150,8 +180,7 @@ static void post_checkout(gem_request *request)
     struct page page;
 
     require_page(request, &page);
-    check_out(request, &page);
-    reply_cart(request, &page);
+    reply_cart(request, &page, check_out(request, &page));
 }
 
 static void get_orders(gem_request *request)
@@ -168,7 +197,7 @@ static void post_visit(gem_request *request)
     gem_reply_field(request, "value", visits);
 }
 
-/* The routes for people. Each form ends in a redirect, so that every page has a URL to come back to. */
+/* The routes for people. A form that succeeds ends in a redirect, so that every page has a URL. */
 
 static gem_object *latest_orders(void)
 {
@@ -185,40 +214,50 @@ static gem_object *latest_orders(void)
     return latest;
 }
 
-static void show_shop(gem_request *request)
+static void reply_shop(gem_request *request, const struct page *page, bool gone, const char *problem)
 {
     gem_object *view = gem_new_object("View");
-    struct page page;
 
-    if (!find_page(request, &page)) {
-        gem_reply_status(request, 404);
-        gem_set_bool(view, "gone", true);
-        page.at = EMPTY_PAGE;
-    }
-    gem_set(view, "at", page.at);
-    gem_set(view, "items", items_of(&page));
+    gem_set(view, "at", gone ? EMPTY_PAGE : page->at);
+    gem_set(view, "items", items_of(page));
     gem_set(view, "orders", latest_orders());
+    gem_set_bool(view, "gone", gone);
     gem_set_bool(view, "ordered", gem_has_param(request, "ordered"));
+    gem_set(view, "problem", problem);
     gem_reply_page(request, "shop.html", view);
+}
+
+static void show_shop(gem_request *request)
+{
+    struct page page;
+    bool gone = !find_page(request, &page);
+
+    if (gone)
+        gem_reply_status(request, 404);
+    reply_shop(request, &page, gone, NULL);
 }
 
 static void submit_add(gem_request *request)
 {
     struct page page;
+    const char *problem = find_page(request, &page) ? add(request, &page) : NULL;
 
-    if (find_page(request, &page))
-        add(request, &page);
-    gem_redirect(request, gem_format("/?at=%" PRId64, page.at));
+    if (problem != NULL)
+        reply_shop(request, &page, false, problem);
+    else
+        gem_redirect(request, gem_format("/?at=%" PRId64, page.at));
 }
 
 static void submit_checkout(gem_request *request)
 {
     struct page page;
     bool found = find_page(request, &page);
+    const char *problem = found ? check_out(request, &page) : NULL;
 
-    if (found)
-        check_out(request, &page);
-    gem_redirect(request, found ? "/?ordered" : gem_format("/?at=%" PRId64, page.at));
+    if (problem != NULL)
+        reply_shop(request, &page, false, problem);
+    else
+        gem_redirect(request, found ? "/?ordered" : gem_format("/?at=%" PRId64, page.at));
 }
 
 void gem_app_init(gem_app *app)

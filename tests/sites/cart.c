@@ -138,11 +138,11 @@ START_TEST(different_visitors_check_out_at_once_without_conflict)
 }
 END_TEST
 
-START_TEST(a_checkout_that_conflicts_says_on_what_and_keeps_the_cart)
+START_TEST(a_checkout_that_conflicts_says_on_what_and_succeeds_when_tried_again)
 {
     serve_cart(NULL);
     struct visitor *visitor = visitor_new();
-    long a = add(visitor, "A", -1);
+    add(visitor, "B", add(visitor, "A", -1));
 
     gem_session *session = gem_login(site.home->path);
     gem_set(gem_root(), "orders", gem_new_queue());
@@ -152,8 +152,23 @@ START_TEST(a_checkout_that_conflicts_says_on_what_and_keeps_the_cart)
     struct http_reply reply = visit(visitor, "POST /cart/checkout");
     ck_assert_int_eq(reply.status, 409);
     ASSERT_CONTAINS(reply.body, "conflict on Dict");
-    check_page(visitor, a, "[\"A\"]");
+    long moved = number_in_text(reply.body, "at");
+    check_page(visitor, moved, "[\"A\",\"B\"]");
     check_orders("[]");
+
+    ck_assert_int_eq(check_out(visitor, moved), 200);
+    check_orders("[[\"A\",\"B\"]]");
+}
+END_TEST
+
+START_TEST(a_form_that_is_turned_down_gets_the_shop_with_the_reason)
+{
+    serve_cart(NULL);
+    struct visitor *visitor = visitor_new();
+    struct http_reply reply = visit(visitor, "POST /checkout");
+
+    ck_assert_int_eq(reply.status, 422);
+    ASSERT_CONTAINS(reply.body, "id='problem'>Sorry, there is nothing in the cart on that page.</p>");
 }
 END_TEST
 
@@ -238,7 +253,8 @@ Suite *test_suite(void)
     tcase_add_test(tests, guessing_timestamps_reaches_no_one_elses_pages);
     tcase_add_test(tests, parallel_adds_all_land_and_parallel_checkouts_order_once_each);
     tcase_add_test(tests, different_visitors_check_out_at_once_without_conflict);
-    tcase_add_test(tests, a_checkout_that_conflicts_says_on_what_and_keeps_the_cart);
+    tcase_add_test(tests, a_checkout_that_conflicts_says_on_what_and_succeeds_when_tried_again);
+    tcase_add_test(tests, a_form_that_is_turned_down_gets_the_shop_with_the_reason);
 
     tests = test_case(suite, "browser");
     tcase_set_timeout(tests, 180);
