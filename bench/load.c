@@ -195,7 +195,7 @@ static bool is_transfer(struct client *client, const char *body)
     return balance_of(&body, client->from) >= 0 && balance_of(&body, client->to) >= 0;
 }
 
-/* A transfer that was lost, or made twice, leaves the total as it was. */
+/* Checks the balances one by one, since their total would not show a transfer lost or made twice. */
 static void audit_balances(bool before)
 {
     struct client client = {0};
@@ -275,8 +275,8 @@ static void join(int epoll, struct client *client)
 }
 
 /* Takes in what has come for a client. False once it has had its last reply. */
-static bool attend(int epoll, struct client *client, const struct workload *workload, long until,
-                   struct numbers *latencies)
+static bool on_readable(int epoll, struct client *client, const struct workload *workload, long until,
+                        struct numbers *latencies)
 {
     const char *body = receive(client);
     long now = now_ns();
@@ -317,7 +317,7 @@ static void run(const struct workload *workload, long connections, long seconds)
             errx(1, "%ld requests were never answered", connections);
         for (int i = 0; i < count; i++)
             connections -=
-                !attend(epoll, events[i].data.ptr, workload, started + seconds * 1000000000, &latencies);
+                !on_readable(epoll, events[i].data.ptr, workload, started + seconds * 1000000000, &latencies);
     }
 
     double taken = (double)(now_ns() - started) / 1e9;

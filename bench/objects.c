@@ -21,7 +21,7 @@ enum {
 struct subject {
     char home[4096];
     int64_t entries;
-    gem_session *keeper; /* keeps the stone running */
+    gem_session *idle_session; /* keeps the stone running */
     gem_object *dict;
     gem_object *index;
 };
@@ -64,7 +64,7 @@ static void load(struct subject *subject)
 {
     double started = seconds();
 
-    subject->keeper = gem_login(subject->home);
+    subject->idle_session = gem_login(subject->home);
     require(gem_size(gem_root()) == 0, "the folder has been used before");
     subject->dict = gem_new_dict();
     subject->index = gem_new_index(subject->dict, "by code", "code");
@@ -214,6 +214,6 @@ int main(int count, char **arguments)
     scan(&subjects[1]);
     lock_all(&subjects[1]);
     for (int i = 0; i < 2; i++)
-        gem_logout(subjects[i].keeper);
+        gem_logout(subjects[i].idle_session);
     return 0;
 }

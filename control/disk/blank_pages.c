@@ -50,7 +50,7 @@ struct blank_pages *blank_pages_new(TALLOC_CTX *owner, int folder, struct log_pi
     for (; last > 0 && last >= first && blanks->checkpoint == 0 && log_read(folder, last, 0, piece); last--) {
         for (size_t at = 0; at < piece->bytes.size;) {
             struct log_record record = log_step(buffer_slice(&piece->bytes), &at);
-            if (record.news == LOG_CHECKPOINT)
+            if (record.kind == LOG_CHECKPOINT)
                 blanks->checkpoint = record.subject;
         }
     }
@@ -82,9 +82,9 @@ static void note_change(struct blank_pages *blanks, struct log_record record)
     for (size_t tree = 0; tree < TREE_COUNT; tree++) {
         if (known && blanks->files[record.file].tree != tree)
             continue;
-        if (record.news == LOG_PAGE && record.subject / 8 < BUFFER_LIMIT / 2)
+        if (record.kind == LOG_PAGE && record.subject / 8 < BUFFER_LIMIT / 2)
             set_bit(&blanks->trees[tree].named, record.subject);
-        blanks->trees[tree].shrunk |= record.news == LOG_SHRINKING;
+        blanks->trees[tree].shrunk |= record.kind == LOG_SHRINKING;
     }
 }
 
@@ -93,10 +93,10 @@ void blank_pages_note_log(struct blank_pages *blanks, uint32_t number, struct sl
     for (size_t at = 0; at < records.size;) {
         uint64_t place = log_place(number, at);
         struct log_record record = log_step(records, &at);
-        if (record.news == LOG_OPENING && record.file < FILE_LIMIT) {
+        if (record.kind == LOG_OPENING && record.file < FILE_LIMIT) {
             blanks->files[record.file].known = true;
             blanks->files[record.file].tree = record.subject;
-        } else if (place >= blanks->checkpoint && (record.news == LOG_PAGE || record.news == LOG_SHRINKING)) {
+        } else if (place >= blanks->checkpoint && (record.kind == LOG_PAGE || record.kind == LOG_SHRINKING)) {
             blanks->last_explanation = place;
             note_change(blanks, record);
         }

@@ -54,8 +54,8 @@ static void step_down(const char *why)
 
     pthread_mutex_lock(&once);
     log_warning("%s: %s",
-                replication_standing().elected ? "the master is stepping down"
-                                               : "this replica is starting afresh",
+                replication_status().elected ? "the master is stepping down"
+                                             : "this replica is starting afresh",
                 why);
     if (exiting)
         _exit(EXIT_SUCCESS);
@@ -147,7 +147,7 @@ static void follow(void *data)
             log_warning("cannot join the group yet: no master answers at its replication address");
         member->waiting = true;
         timer_start(member->timer, JOIN_AGAIN_MS);
-    } else if (!replication_standing().elected) {
+    } else if (!replication_status().elected) {
         uint64_t newest = repository_follow(member->options.repository, member->status.acknowledged);
         if (newest != 0)
             member->status.commit = newest;
@@ -161,12 +161,12 @@ static void on_bell(void *data, uint32_t events)
     eventfd_t count;
 
     (void)events;
-    eventfd_read(member->replication.bell, &count);
+    eventfd_read(member->replication.change_fd, &count);
 
-    struct standing standing = replication_standing();
-    if (standing.removed)
+    struct group_status group_now = replication_status();
+    if (group_now.removed)
         retire(member);
-    if (standing.elected && member->stone == NULL)
+    if (group_now.elected && member->stone == NULL)
         lead(member);
     if (member->stone != NULL) {
         member->stone->feed->lease = replication_lease();
@@ -205,7 +205,7 @@ static char *open_copy(struct member *member)
     member->replication = (struct replication_options){.self = config->replication,
                                                        .founds = cluster_has(config->home, CLUSTER_FOUNDING),
                                                        .lease_ms = config->lease_ms,
-                                                       .bell = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK),
+                                                       .change_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK),
                                                        .step_down = step_down};
     member->options.store.replication = &member->replication;
     member->options.repository = repository_open(
@@ -219,7 +219,7 @@ static char *open_copy(struct member *member)
         return must(
             talloc_asprintf(member, "cannot listen on %s: %s", config->replication.text, strerror(errno)));
     close(trial);
-    loop_watch(member, member->loop, member->replication.bell, EPOLLIN, on_bell, member);
+    loop_watch(member, member->loop, member->replication.change_fd, EPOLLIN, on_bell, member);
     member->timer = loop_timer(member, member->loop, follow, member);
     member->opened_at = clock_ms();
     timer_start(member->timer, 0);

@@ -87,11 +87,11 @@ static void set_members(struct roster *roster, json_t *members)
 static void list_own_group(struct roster *roster)
 {
     const struct cluster_config *config = roster->config;
-    struct standing standing = replication_standing();
+    struct group_status group_now = replication_status();
     json_t *members = json_pack("[o]", new_member(config->known_as.text, config->replication.text));
 
-    for (size_t i = 0; i < standing.count; i++) {
-        const char *replication = standing.peers[i].address.text;
+    for (size_t i = 0; i < group_now.count; i++) {
+        const char *replication = group_now.peers[i].address.text;
         const json_t *known = find_member(roster->members, "replication", replication);
         json_array_append_new(members, new_member(json_text_or_empty(known, "listen"), replication));
     }
@@ -331,7 +331,7 @@ static json_t *describe_self(const struct roster *roster)
 
     return must(json_pack(
         "{sb sb sb sI sI si sO}", "leads", leads, "serves", leads && lease_clock_ms() < replication_lease(),
-        "caught_up", replication_standing().caught_up, "epoch", (json_int_t)status->epoch, "commit",
+        "caught_up", replication_status().caught_up, "epoch", (json_int_t)status->epoch, "commit",
         (json_int_t)status->commit, "lease_ms", roster->lease_ms, "members", roster->members));
 }
 

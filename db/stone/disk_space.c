@@ -84,7 +84,7 @@ static void look(struct disk_space *space)
         space->mark = stone->newest;
     }
     space->looked_at = clock_ms();
-    space->spare = store_room(stone->repository->store) - reserve - ballast_owed;
+    space->spare = store_free_space(stone->repository->store) - reserve - ballast_owed;
     note_fullness(space, space->spare < (space->full ? 2 * MARGIN : MARGIN));
     if (!space->full && ballast_owed > 0)
         make_ballast(space, ballast_owed);

@@ -1,7 +1,7 @@
 /*
- * Keeps a member's vote true to its copy. An election is safe because any majority has a member with every
- * acknowledged commit, whose vote says so. Berkeley DB can make a vote claim too much or too little, and only
- * its internal functions can prevent that.
+ * Makes sure that a member's vote states the commits that it really has. An election is safe because any
+ * majority includes a member with every acknowledged commit, whose vote says so. Berkeley DB can make a vote
+ * claim too much or too little, and only its internal functions can prevent that.
  */
 #include <arpa/inet.h>
 #include <fcntl.h>
@@ -24,7 +24,7 @@ struct control {
 enum {
     TYPE_VOTE = 30,       /* REP_VOTE1 */
     FLAG_ELECTABLE = 1,   /* REPCTL_ELECTABLE */
-    PATIENT_ELECTIONS = 2 /* one that has just started calls the first even though it has a master */
+    PATIENT_ELECTIONS = 2 /* a member that has just started calls one election even if there is a master */
 };
 
 static int send_nothing(DB_ENV *environment, const DBT *control, const DBT *record, const DB_LSN *place,
@@ -68,7 +68,7 @@ static int send_unless_false(DB_ENV *environment, const DBT *control, const DBT 
 
     if (!is_blank_vote(control) || faccessat(store->folder, FILE_COPYING, F_OK, 0) == 0)
         return __repmgr_send(environment, control, record, place, to, flags);
-    if (replication_standing().failed_elections >= PATIENT_ELECTIONS)
+    if (replication_status().failed_elections >= PATIENT_ELECTIONS)
         store->options.replication->step_down("it lost its master before it could follow it");
     return DB_REP_UNAVAIL;
 }

@@ -19,7 +19,7 @@ enum {
     STAT_BLOCK = 512,
     STEP_KEYS = 4096,
     PAGES_PER_STEP_KEY = 4,
-    ROOM_PER_STEP_BYTE = 16 /* what a step moves goes to the log, a few times over */
+    DISK_PER_STEP_BYTE = 16 /* what a step moves goes to the log, a few times over */
 };
 
 static uint64_t pages_of(const struct store *store, enum tree tree)
@@ -40,21 +40,22 @@ uint64_t store_size(const struct store *store)
     return pages * DISK_PAGE_SIZE;
 }
 
-int64_t store_room(const struct store *store)
+int64_t store_free_space(const struct store *store)
 {
-    int64_t owed = (int64_t)store_size(store);
+    int64_t unwritten = (int64_t)store_size(store);
     int64_t cache = (int64_t)store->options.cache_size;
     struct stat file;
 
     for (int tree = 0; tree < TREE_COUNT; tree++)
-        owed -= fstatat(store->folder, tree_files[tree], &file, 0) == 0 ? file.st_blocks * STAT_BLOCK : 0;
+        unwritten -=
+            fstatat(store->folder, tree_files[tree], &file, 0) == 0 ? file.st_blocks * STAT_BLOCK : 0;
     /*
      * On a filesystem that compresses, block counts overstate what is unwritten. It cannot exceed the cache.
      */
-    return (int64_t)disk_free(store->folder) - (owed < 0 ? 0 : owed < cache ? owed : cache);
+    return (int64_t)disk_free(store->folder) - (unwritten < 0 ? 0 : unwritten < cache ? unwritten : cache);
 }
 
-/* A descriptor whose closing lets backups in again, or -1 while one is under way. */
+/* Keeps backups from starting until the returned descriptor is closed. -1 if one is under way. */
 static int exclude_backups(const struct store *store)
 {
     int fd = openat(store->folder, FILE_HELD, O_RDONLY | O_CLOEXEC);
@@ -90,12 +91,12 @@ static void remove_old_logs(struct store *store)
     close(lock);
 }
 
-/* Whether every cached page can be written, with the ballast's help if need be. */
-static bool find_room(const struct store *store)
+/* Whether the disk has space for every cached page. If not, the ballast file is removed to make some. */
+static bool can_write_cache(const struct store *store)
 {
-    if (store_room(store) < 0 && unlinkat(store->folder, FILE_BALLAST, 0) == 0)
+    if (store_free_space(store) < 0 && unlinkat(store->folder, FILE_BALLAST, 0) == 0)
         log_warning("the disk is full: gave up the ballast file, to write cached pages");
-    return store_room(store) >= 0;
+    return store_free_space(store) >= 0;
 }
 
 static void checkpoint(const struct store *store, bool now)
@@ -113,7 +114,7 @@ static void tick(void *data)
     struct store *store = data;
     int written;
 
-    if (find_room(store)) {
+    if (can_write_cache(store)) {
         /* A page that could not be written stays in the cache, and the log has it. */
         int status = store->environment->memp_trickle(store->environment, CLEAN_PERCENT, &written);
         if (status != ENOSPC && status != DB_REP_LOCKOUT) {
@@ -134,7 +135,7 @@ void checkpoints_start(struct store *store)
 void checkpoints_stop(struct store *store)
 {
     TALLOC_FREE(store->checkpointer);
-    if (find_room(store))
+    if (can_write_cache(store))
         checkpoint(store, true);
     remove_old_logs(store);
     TALLOC_FREE(store->archive);
@@ -146,11 +147,14 @@ void store_checkpoint_soon(struct store *store)
     ticker_hurry(store->checkpointer);
 }
 
-/* Sets next to the key so many on from a place, or fewer if room is short. Empty if the tree ends first. */
+/*
+ * Sets next to the key that is this many past a place, or fewer if the disk is nearly full. It is empty if
+ * the tree ends first.
+ */
 static void look_ahead(struct store *store, const struct compaction *place, uint64_t keys,
                        struct buffer *next)
 {
-    int64_t bytes = store_room(store) / ROOM_PER_STEP_BYTE;
+    int64_t bytes = store_free_space(store) / DISK_PER_STEP_BYTE;
     struct store_item item;
 
     store_read_begin(store);

@@ -162,7 +162,7 @@ static bool read_records(int fd, size_t offset, struct log_piece *piece)
     piece->bytes.size = 0;
     piece->follows = header.follows;
     piece->broken = false;
-    /* An idle log is asked for more every second. */
+    /* The archiver polls an idle log every second, so stop before reading the whole file. */
     if (size < 0 || (offset > 0 && header.size == 0))
         return size >= 0;
     size = disk_read(fd, buffer_reserve(&piece->bytes, LOG_FILE_SIZE), LOG_FILE_SIZE, offset);
@@ -201,7 +201,7 @@ static struct log_record read_opening(const uint8_t fields[FIELDS_READ])
     size_t tree = 0;
 
     if (file_at + sizeof(uint32_t) > FIELDS_READ)
-        return (struct log_record){.news = LOG_OTHER};
+        return (struct log_record){.kind = LOG_OTHER};
     while (tree < sizeof trees / sizeof *trees && strncmp((const char *)name, trees[tree], size) != 0)
         tree++;
     return (struct log_record){LOG_OPENING, word_at(fields + file_at), tree};
@@ -233,7 +233,7 @@ struct log_record log_step(struct slice bytes, size_t *at)
     case PG_TRUNC:
         return (struct log_record){LOG_SHRINKING, file, 0};
     default:
-        return (struct log_record){.news = LOG_OTHER};
+        return (struct log_record){.kind = LOG_OTHER};
     }
 }
 

@@ -60,13 +60,13 @@ const char *log_name(char name[LOG_NAME_SIZE], uint32_t number);
 bool log_span(int folder, uint32_t *first, uint32_t *last);
 
 struct log_piece {
-    struct buffer bytes; /* whole records, whose checksums hold */
+    struct buffer bytes; /* whole records, with valid checksums */
     uint32_t follows;    /* where the record before the first began; for a file's first, in the file before */
     uint32_t last;       /* where the last began */
-    bool broken;         /* they end at a record that does not hold, and a later one does */
+    bool broken;         /* they end at an invalid record, and a valid one comes later */
 };
 
-/* Reads a log file from the record at an offset, for as long as records hold. False with errno. */
+/* Reads a log file from the record at an offset, up to the first invalid record. False with errno. */
 bool log_read(int folder, uint32_t number, size_t offset, struct log_piece *piece);
 
 /* A record's place in the whole log. Places sort as the records do. */
@@ -75,16 +75,16 @@ static inline uint64_t log_place(uint32_t number, size_t offset)
     return (uint64_t)number << 32 | offset;
 }
 
-enum log_news {
+enum log_record_kind {
     LOG_OTHER,
-    LOG_CHECKPOINT, /* every change from before the place that is its subject has reached the trees' files */
-    LOG_OPENING,    /* from here on, its file is the one of TREE_FILES whose index is its subject, if any */
-    LOG_PAGE,       /* its file took or gave up the page whose number is its subject */
-    LOG_SHRINKING   /* compaction cut its file short */
+    LOG_CHECKPOINT, /* every change before the log place in subject has reached the trees' files */
+    LOG_OPENING,    /* from here on, file is the tree whose index in TREE_FILES is subject, if there is one */
+    LOG_PAGE,       /* file allocated or freed the page whose number is subject */
+    LOG_SHRINKING   /* compaction truncated file */
 };
 
 struct log_record {
-    enum log_news news;
+    enum log_record_kind kind;
     uint32_t file; /* the number that the log knows an open file by */
     uint64_t subject;
 };

@@ -46,7 +46,7 @@ int store_open_tree(const struct store *store, DB_TXN *transaction, const char *
 void replication_configure(struct store *store);
 
 /* The members as they are this instant. */
-struct standing replication_look(const struct store *store);
+struct group_status replication_look(const struct store *store);
 
 /* Starts a thread that no one waits for. */
 void replication_spawn(void *(*body)(void *data), void *data);
@@ -74,7 +74,7 @@ int replicated_write(DB *tree, DB_TXN *transaction, DBT *key, DBT *value);
 void lease_start(struct store *store);
 
 /* Steps down if the lease has lapsed and another master may have been elected. */
-void lease_judge(const struct store *store, const struct standing *standing);
+void lease_judge(const struct store *store, const struct group_status *group_now);
 
 /* Call the first before a commit that writes. The second, on that thread, waits until it may be acknowledged.
  */

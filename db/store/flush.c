@@ -1,12 +1,12 @@
 /*
- * Berkeley DB never flushes a folder, so a power cut can take a new log file with all its commits. It retries
- * a flush that fails with EIO, and on Linux the second try succeeds without writing anything. And recovery
- * takes whatever it can read to be on the disk.
+ * Replaces Berkeley DB's flushes, which have three faults. It never flushes a folder, so a power cut can lose
+ * a new log file with all its commits. It retries a flush that fails with EIO, and on Linux the second try
+ * succeeds without writing anything. And recovery assumes that whatever it can read is on the disk.
  *
- * After a failed flush Linux keeps the pages, as if they had been written, and tells no later flush. The
- * stone that was told may be killed before it can act, so it is each new stone that has the kernel forget
- * them. The trees are large, and are spared that if FILE_FLUSHED is there: it goes during each of their
- * flushes.
+ * After a failed flush, Linux keeps the pages in its cache as if they had been written, and later flushes
+ * succeed. The stone that saw the error may be killed before it can act, so each new stone has the kernel
+ * drop its cached copy of the files. The trees are large, so that is skipped for them if FILE_FLUSHED exists.
+ * That file is removed before each flush of a tree, and made again after it succeeds.
  */
 #include "db/store/flush.h"
 
@@ -29,9 +29,9 @@
 
 /* The hooks are given no context, and a process has one store. */
 static int data_folder = -1;
-static pthread_mutex_t naming = PTHREAD_MUTEX_INITIALIZER;
+static pthread_mutex_t names_mutex = PTHREAD_MUTEX_INITIALIZER;
 static bool has_new_names;
-static pthread_mutex_t vouching = PTHREAD_MUTEX_INITIALIZER;
+static pthread_mutex_t tree_flush_mutex = PTHREAD_MUTEX_INITIALIZER;
 static atomic_int log_descriptor = -1;
 
 bool flush_and_forget(int fd)
@@ -45,7 +45,7 @@ static _Noreturn void give_up(void)
 }
 
 /* Should this fail, the next stone merely starts with a cold cache. */
-static void vouch_for_trees(void)
+static void mark_trees_flushed(void)
 {
     int fd = openat(data_folder, FILE_FLUSHED, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
 
@@ -55,20 +55,20 @@ static void vouch_for_trees(void)
 
 static void flush_tree(int fd)
 {
-    pthread_mutex_lock(&vouching);
+    pthread_mutex_lock(&tree_flush_mutex);
     if ((unlinkat(data_folder, FILE_FLUSHED, 0) != 0 && errno != ENOENT) || fdatasync(fd) != 0)
         give_up();
-    vouch_for_trees();
-    pthread_mutex_unlock(&vouching);
+    mark_trees_flushed();
+    pthread_mutex_unlock(&tree_flush_mutex);
 }
 
 static int flush_hook(int fd)
 {
-    pthread_mutex_lock(&naming);
+    pthread_mutex_lock(&names_mutex);
     if (has_new_names && fsync(data_folder) != 0)
         give_up();
     has_new_names = false;
-    pthread_mutex_unlock(&naming);
+    pthread_mutex_unlock(&names_mutex);
     if (fd != log_descriptor)
         flush_tree(fd);
     else if (fdatasync(fd) != 0)
@@ -79,9 +79,9 @@ static int flush_hook(int fd)
 static int noting_name(int result)
 {
     if (result >= 0) {
-        pthread_mutex_lock(&naming);
+        pthread_mutex_lock(&names_mutex);
         has_new_names = true;
-        pthread_mutex_unlock(&naming);
+        pthread_mutex_unlock(&names_mutex);
     }
     return result;
 }
@@ -108,7 +108,10 @@ static int rename_hook(const char *from, const char *to)
     return noting_name(rename(from, to)) == 0 ? 0 : errno;
 }
 
-/* Recovery removes a last log file with no records, and goes on in the one before. It must not come back. */
+/*
+ * Recovery removes a last log file that has no records, and goes on writing in the one before. The removal is
+ * flushed, so that a power cut cannot bring the file back.
+ */
 static int unlink_hook(const char *path)
 {
     if (unlink(path) != 0)
@@ -118,7 +121,7 @@ static int unlink_hook(const char *path)
     return 0;
 }
 
-static void flush_leftover(const char *name, bool vouched)
+static void flush_leftover(const char *name, bool trees_flushed)
 {
     struct stat file;
 
@@ -129,7 +132,7 @@ static void flush_leftover(const char *name, bool vouched)
     int fd = openat(data_folder, name, O_RDONLY | O_CLOEXEC);
     if (fd < 0)
         return;
-    if (vouched && fnmatch("*.db", name, 0) == 0 ? fdatasync(fd) != 0 : !flush_and_forget(fd))
+    if (trees_flushed && fnmatch("*.db", name, 0) == 0 ? fdatasync(fd) != 0 : !flush_and_forget(fd))
         give_up();
     close(fd);
 }
@@ -161,13 +164,13 @@ void flush_take_over(int folder)
     flush_folders_above(folder);
     data_folder = folder;
 
-    bool vouched = unlinkat(folder, FILE_FLUSHED, 0) == 0;
+    bool trees_flushed = unlinkat(folder, FILE_FLUSHED, 0) == 0;
     for (int i = 0; i < count; i++) {
-        flush_leftover(entries[i]->d_name, vouched);
+        flush_leftover(entries[i]->d_name, trees_flushed);
         free(entries[i]);
     }
     free((void *)entries);
-    vouch_for_trees();
+    mark_trees_flushed();
     db_env_set_func_fsync(flush_hook);
     db_env_set_func_open(open_hook);
     db_env_set_func_rename(rename_hook);

@@ -37,7 +37,7 @@ static struct {
 
     pthread_mutex_t mutex; /* guards the next two */
     int64_t from;          /* when the lease began; before the first, the election */
-    struct standing voters;
+    struct group_status voters;
 } lease = {.mutex = PTHREAD_MUTEX_INITIALIZER};
 
 static _Thread_local int64_t commit_began;
@@ -67,7 +67,7 @@ void lease_note_connection(int id)
     lease.connected_at[(unsigned)id % ID_SLOTS] = lease_clock_ms();
 }
 
-static void begin_lease(int64_t from, struct standing voters)
+static void begin_lease(int64_t from, struct group_status voters)
 {
     pthread_mutex_lock(&lease.mutex);
     lease.from = from;
@@ -77,7 +77,7 @@ static void begin_lease(int64_t from, struct standing voters)
 
 void lease_note_election(void)
 {
-    begin_lease(lease_clock_ms(), replication_standing());
+    begin_lease(lease_clock_ms(), replication_status());
 }
 
 static int64_t trusted_ms(const struct store *store)
@@ -91,7 +91,7 @@ static bool can_be_outvoted(size_t others)
     return others > 1;
 }
 
-void lease_judge(const struct store *store, const struct standing *standing)
+void lease_judge(const struct store *store, const struct group_status *group_now)
 {
     size_t connected = 0;
     bool returned = false;
@@ -101,11 +101,11 @@ void lease_judge(const struct store *store, const struct standing *standing)
     for (size_t i = 0; i < lease.voters.count; i++)
         returned |= lease.connected_at[(unsigned)lease.voters.peers[i].id % ID_SLOTS] > lease.from;
     pthread_mutex_unlock(&lease.mutex);
-    for (size_t i = 0; i < standing->count; i++)
-        connected += standing->peers[i].connected;
-    if (!lapsed || !can_be_outvoted(standing->count))
+    for (size_t i = 0; i < group_now->count; i++)
+        connected += group_now->peers[i].connected;
+    if (!lapsed || !can_be_outvoted(group_now->count))
         return;
-    if (connected < (standing->count + 1) / 2)
+    if (connected < (group_now->count + 1) / 2)
         store->options.replication->step_down("it is cut off from the majority");
     if (returned)
         store->options.replication->step_down("its lease ran out, and there may have been an election");
@@ -133,7 +133,10 @@ static int64_t beat(const struct store *store)
     return now;
 }
 
-/* A read that heeds the lease succeeds only if a majority has the latest commit, and has granted for it. */
+/*
+ * Whether a majority has the latest commit, and has granted the lease for it. Berkeley DB tells that by
+ * failing a read with DB_REP_LEASE_EXPIRED.
+ */
 static bool is_granted(const struct store *store)
 {
     DB_TXN *transaction;
@@ -158,22 +161,24 @@ static void *renew(void *data)
     for (;;) {
         uint64_t round = ++lease.begun;
         int64_t from = lease_clock_ms();
-        struct standing standing = replication_look(store);
+        struct group_status group_now = replication_look(store);
 
-        /* When a group shrinks to two, the replica must hear of that before it can be done without. */
-        needs_grant |= can_be_outvoted(standing.count);
+        /*
+         * When a group shrinks to two, one more grant is needed, to prove that the replica has learnt of it.
+         */
+        needs_grant |= can_be_outvoted(group_now.count);
         if (needs_grant) {
             int64_t committed_at = lease.committed_at;
             from = from - committed_at < pause_ms / 2 ? committed_at : beat(store);
             if (!is_granted(store))
                 continue;
-            lease_judge(store, &standing);
+            lease_judge(store, &group_now);
         }
-        needs_grant = can_be_outvoted(standing.count);
-        begin_lease(from, standing);
+        needs_grant = can_be_outvoted(group_now.count);
+        begin_lease(from, group_now);
         lease.until = from + trusted_ms(store);
         lease.won = round;
-        eventfd_write(store->options.replication->bell, 1);
+        eventfd_write(store->options.replication->change_fd, 1);
 
         int64_t rest_ms = from + pause_ms - lease_clock_ms();
         poll(NULL, 0, rest_ms > 0 ? (int)rest_ms : 0);

@@ -1,7 +1,8 @@
 /*
- * Which log files a member removes. Berkeley DB's own answer goes by a checkpoint that an election may undo,
- * as it does the one that each start logs. The member would then have to copy everything again, or would fail
- * at every attempt to go back. So the master decides for all, once a quorum has its checkpoint.
+ * Which log files a member removes. Berkeley DB would keep only those since the last checkpoint, but an
+ * election may roll that checkpoint back, as it does the one that each start logs. The member would then have
+ * to copy the whole repository again, or would fail at every attempt to roll back. So the master decides for
+ * all, once a quorum has its checkpoint.
  */
 #include <stdlib.h>
 #include <unistd.h>
@@ -31,13 +32,13 @@ static uint32_t first_needed_by_group(const struct store *store)
 
 static uint32_t first_needed(const struct store *store)
 {
-    struct standing standing = replication_standing();
+    struct group_status group_now = replication_status();
     uint32_t first = first_needed_by_group(store);
     bool alone = true;
     DB_LSN own;
 
-    for (size_t i = 0; i < standing.count; i++)
-        alone &= !standing.peers[i].connected;
+    for (size_t i = 0; i < group_now.count; i++)
+        alone &= !group_now.peers[i].connected;
     /* Berkeley DB keeps the log for the last replica that it heard from, however long ago that was. */
     if (alone && __log_get_stable_lsn(store->environment->env, &own, 0) == 0 &&
         own.file > first + SPARE_FILES)

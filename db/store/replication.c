@@ -31,8 +31,8 @@ enum {
 /* Events carry no context, and a process has one store. */
 static struct {
     const struct replication_options *options;
-    pthread_mutex_t mutex; /* guards the standing */
-    struct standing standing;
+    pthread_mutex_t mutex; /* guards group_now */
+    struct group_status group_now;
     atomic_bool elected;
     atomic_bool caught_up;
     atomic_bool removed;
@@ -43,8 +43,8 @@ static struct {
 } group = {.mutex = PTHREAD_MUTEX_INITIALIZER};
 
 /*
- * Berkeley DB never sets TCP_NODELAY, which costs 40 ms a commit, and gives no way to its sockets. They are
- * the only ones here that stay open across exec.
+ * Berkeley DB never sets TCP_NODELAY, which costs 40 ms a commit, and does not expose its sockets. They are
+ * recognised as the only descriptors of this process without FD_CLOEXEC.
  */
 static void tune_sockets(void)
 {
@@ -107,7 +107,7 @@ static void on_event(DB_ENV *environment, uint32_t event, void *detail)
     default:
         return;
     }
-    eventfd_write(group.options->bell, 1);
+    eventfd_write(group.options->change_fd, 1);
 }
 
 /* Berkeley DB reports as errors many things that are ordinary in a group, some of them many times a second.
@@ -181,43 +181,43 @@ void replication_configure(struct store *store)
     }
 }
 
-struct standing replication_look(const struct store *store)
+struct group_status replication_look(const struct store *store)
 {
-    struct standing standing = {0};
+    struct group_status group_now = {0};
     DB_REPMGR_SITE *sites = NULL;
     unsigned count = 0;
 
     store_check(store, store->environment->repmgr_site_list(store->environment, &count, &sites),
                 "list members");
-    for (; standing.count < count && standing.count < MEMBER_LIMIT; standing.count++) {
-        const DB_REPMGR_SITE *site = &sites[standing.count];
-        struct peer *peer = &standing.peers[standing.count];
+    for (; group_now.count < count && group_now.count < MEMBER_LIMIT; group_now.count++) {
+        const DB_REPMGR_SITE *site = &sites[group_now.count];
+        struct peer *peer = &group_now.peers[group_now.count];
         address_make(&peer->address, site->host, site->port);
         peer->id = site->eid;
         peer->connected = site->status == DB_REPMGR_CONNECTED;
     }
     free(sites);
     pthread_mutex_lock(&group.mutex);
-    group.standing = standing;
+    group.group_now = group_now;
     pthread_mutex_unlock(&group.mutex);
-    return standing;
+    return group_now;
 }
 
-struct standing replication_standing(void)
+struct group_status replication_status(void)
 {
     pthread_mutex_lock(&group.mutex);
-    struct standing standing = group.standing;
+    struct group_status group_now = group.group_now;
     pthread_mutex_unlock(&group.mutex);
-    standing.elected = group.elected;
-    standing.caught_up = group.caught_up;
-    standing.failed_elections = group.failed_elections;
-    standing.removed = group.removed;
-    return standing;
+    group_now.elected = group.elected;
+    group_now.caught_up = group.caught_up;
+    group_now.failed_elections = group.failed_elections;
+    group_now.removed = group.removed;
+    return group_now;
 }
 
 /*
- * A member that has just started must sit out a whole lease in which no new election is called. Quick retries
- * by another would keep it from ever voting.
+ * Slows the retries of elections after a few failures. A member that has just started may vote only after a
+ * whole lease with no new election, so quick retries by another would keep it from ever voting.
  */
 static void pace_elections(const struct store *store)
 {
@@ -235,9 +235,9 @@ static void *watch_group(void *data)
     const struct store *store = data;
 
     for (;;) {
-        struct standing standing = replication_look(store);
+        struct group_status group_now = replication_look(store);
         if (group.elected)
-            lease_judge(store, &standing);
+            lease_judge(store, &group_now);
         else
             pace_elections(store);
         poll(NULL, 0, WATCH_MS);

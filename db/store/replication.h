@@ -17,11 +17,11 @@ struct replication_options {
     struct address self;
     bool founds;                        /* it makes a new group, of which it is the master */
     int lease_ms;                       /* the same on every member. The other timeouts follow from it */
-    int bell;                           /* an eventfd, written when the standing or the lease changes */
+    int change_fd;                      /* an eventfd, written when the group's status or the lease changes */
     void (*step_down)(const char *why); /* starts afresh. It is called on any thread */
 };
 
-struct standing {
+struct group_status {
     bool elected;
     bool caught_up;       /* a replica has had all of its master's log at some time */
     bool removed;         /* from the group */
@@ -34,12 +34,11 @@ struct standing {
     } peers[MEMBER_LIMIT];
 };
 
-/* Takes its place in the group. A new member asks the helpers for one, and gets false if it must ask again.
- */
+/* Joins the group. A new member asks the helpers to admit it, and gets false if it must ask again. */
 bool replication_start(struct store *store, const struct address *helpers, size_t count);
 
 /* From any thread. */
-struct standing replication_standing(void);
+struct group_status replication_status(void);
 
 /* The time, by lease_clock_ms, until which no other member can be elected. 0 before the first lease. */
 int64_t replication_lease(void);
@@ -53,10 +52,13 @@ void replication_follow(struct store *store);
 /* Once it has been elected, opens the trees and begins to keep the lease. */
 void replication_lead(struct store *store);
 
-/* Asks the master to remove a member, without waiting. The standing shows whether it did. */
+/* Asks the master to remove a member, without waiting. replication_status shows whether it did. */
 void replication_remove(struct store *store, const struct address *member);
 
-/* Leaves little to recover. The process must then exit: closing could wait minutes for a silent member. */
+/*
+ * Checkpoints, so that the next start has little to recover. The process must then exit without closing the
+ * store, which could wait minutes for a silent member.
+ */
 void replication_finish(struct store *store);
 
 #endif

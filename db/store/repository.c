@@ -307,7 +307,7 @@ static struct opening reopening(struct repository *repository)
 /* A replica keeps its seal too, for check_copy. */
 uint64_t repository_follow(struct repository *repository, uint64_t acknowledged)
 {
-    bool caught_up = replication_standing().caught_up;
+    bool caught_up = replication_status().caught_up;
     uint64_t newest = replication_peek(repository->store, name_of("newest"));
     uint64_t durable = newest < acknowledged ? newest : acknowledged;
     uint64_t sealed = 0;
@@ -378,7 +378,7 @@ void repository_commit(struct repository *repository, uint64_t newest)
     write_counter(repository->store, "newest", newest);
     store_commit(repository->store);
     store_flush(repository->store);
-    /* Not flushed: whichever of these writes reaches the disk is a true lower bound. */
+    /* The seal is not flushed. It is only a lower bound, so an older value is still true. */
     if (pwrite(repository->seal, &newest, sizeof newest, offsetof(struct seal, durable)) != sizeof newest)
         log_fatal("cannot write the repository's seal: %s", strerror(errno));
 }

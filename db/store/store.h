@@ -90,7 +90,7 @@ bool store_risk_end(void);
 
 /* The bytes of the trees; and those that will be free on the disk once the cached pages are written. */
 uint64_t store_size(const struct store *store);
-int64_t store_room(const struct store *store);
+int64_t store_free_space(const struct store *store);
 
 /* Has a thread checkpoint, and remove the log files that this makes needless. */
 void store_checkpoint_soon(struct store *store);

@@ -94,7 +94,7 @@ static enum assembly_result begin(struct assembly *assembly, const struct fcgi_r
     return ASSEMBLY_MORE;
 }
 
-/* To libfcgi an abort looks like the end of the body, which would pass half a request off as a whole one. */
+/* An abort is handled here, since libfcgi would take it for the end of the body, and run half a request. */
 static void abort_request(struct assembly *assembly, struct buffer *output)
 {
     if (assembly->stage != STAGE_DISCARDING)

@@ -17,11 +17,11 @@
 
 enum {
     READ_SIZE = 64 << 10,
-    SMALL_BODY = 16 << 10, /* needs no room, so that large bodies cannot hold up ordinary requests */
+    SMALL_BODY = 16 << 10, /* is not counted as held, so large bodies cannot delay ordinary requests */
     HELD_LIMIT = 64 << 20  /* beyond one body of the greatest size */
 };
 
-static void settle(struct fcgi_connection *connection);
+static void send_and_watch(struct fcgi_connection *connection);
 
 static void enable(int fd, int tcp_option)
 {
@@ -39,7 +39,7 @@ static void restart_clock(struct fcgi_connection *connection)
     connection->since = connection->progress = clock_ms();
 }
 
-static bool has_room(const struct fcgi_server *server, size_t size)
+static bool has_memory(const struct fcgi_server *server, size_t size)
 {
     return server->held + size <= HELD_LIMIT + server->limits.body_limit;
 }
@@ -51,7 +51,10 @@ static void stop_waiting(struct fcgi_connection *connection)
     connection->waiting = false;
 }
 
-/* Bodies are admitted in order. Those who wait only for replies to drain need not queue behind them. */
+/*
+ * Resumes the connections that wait for memory. Those with large bodies go in order of arrival. Those that
+ * need none, and wait only for unsent replies to shrink, may pass them.
+ */
 static void admit_waiting(struct fcgi_server *server)
 {
     struct fcgi_connection *each = NULL;
@@ -59,12 +62,12 @@ static void admit_waiting(struct fcgi_server *server)
     bool blocked = false;
 
     TAILQ_FOREACH_SAFE (each, &server->waiting, waiting_link, next) {
-        if (!has_room(server, each->wanted) || (blocked && each->wanted > 0)) {
+        if (!has_memory(server, each->wanted) || (blocked && each->wanted > 0)) {
             blocked = true;
             continue;
         }
         stop_waiting(each);
-        each->body_room += each->wanted;
+        each->body_held += each->wanted;
         server->held += each->wanted;
         restart_clock(each);
         watch_set(each->watch, each->has_records ? EPOLLOUT : EPOLLIN);
@@ -82,13 +85,16 @@ static void hold(struct fcgi_server *server, size_t *share, size_t size)
         admit_waiting(server);
 }
 
-/* Takes room for a body, or with size 0 for starting a request. If there is none, joins the queue for it. */
-static bool take_room(struct fcgi_connection *connection, size_t size)
+/*
+ * Reserves memory for a body, or with size 0 checks that a request may start. If too much is held, the
+ * connection joins the queue and this returns false.
+ */
+static bool take_memory(struct fcgi_connection *connection, size_t size)
 {
     struct fcgi_server *server = connection->server;
 
-    if (has_room(server, size) && (size == 0 || TAILQ_EMPTY(&server->waiting))) {
-        hold(server, &connection->body_room, connection->body_room + size);
+    if (has_memory(server, size) && (size == 0 || TAILQ_EMPTY(&server->waiting))) {
+        hold(server, &connection->body_held, connection->body_held + size);
         return true;
     }
     connection->wanted = size;
@@ -114,7 +120,7 @@ static int end_connection(struct fcgi_connection *connection)
     libfcgi_free(&connection->library);
     TAILQ_REMOVE(&server->connections, connection, link);
     server->count--;
-    server->held -= connection->body_room + connection->output_room;
+    server->held -= connection->body_held + connection->output_held;
     admit_waiting(server);
     return 0;
 }
@@ -188,11 +194,11 @@ static bool flush(struct fcgi_connection *connection)
         connection->sent = 0;
         restart_clock(connection);
 
-        /* A client that waits for the close need not first send all of a refused body. */
+        /* Close now, so that a client need not send all of a refused body before it gets the reply. */
         if (connection->assembly.stage == STAGE_DISCARDING && !connection->assembly.keep_connection)
             shutdown(connection->fd, SHUT_WR);
     }
-    hold(connection->server, &connection->output_room, output->size);
+    hold(connection->server, &connection->output_held, output->size);
     return true;
 }
 
@@ -206,11 +212,11 @@ static void assemble(struct fcgi_connection *connection)
     for (struct slice after = rest;
          result == ASSEMBLY_MORE && !assembly->finished && fcgi_record_take(&after, &record); rest = after) {
         size_t wanted = assembly_body_wanted(assembly, &record);
-        if (wanted > SMALL_BODY && connection->body_room == 0 && !take_room(connection, wanted))
+        if (wanted > SMALL_BODY && connection->body_held == 0 && !take_memory(connection, wanted))
             break;
         result = assembly_add(assembly, &record, &connection->output);
         if (result == ASSEMBLY_MORE && assembly->stage == STAGE_BETWEEN)
-            hold(connection->server, &connection->body_room, 0); /* it was aborted */
+            hold(connection->server, &connection->body_held, 0); /* it was aborted */
     }
 
     /* Such as HTTP sent to this port, which would otherwise pass for the start of a long record. */
@@ -222,7 +228,7 @@ static void assemble(struct fcgi_connection *connection)
     connection->has_records = rest.size > 0 && (result != ASSEMBLY_MORE || connection->waiting);
 
     if (result == ASSEMBLY_MORE) {
-        settle(connection);
+        send_and_watch(connection);
     } else if (result == ASSEMBLY_MALFORMED) {
         reject(connection, assembly->problem);
     } else if (libfcgi_decode(&connection->library, connection->server->memfd,
@@ -268,8 +274,8 @@ static void start_request(struct fcgi_connection *connection)
     if (size <= 0) {
         if (size == 0 || !would_block())
             fcgi_connection_close(connection);
-    } else if (!take_room(connection, 0)) {
-        settle(connection);
+    } else if (!take_memory(connection, 0)) {
+        send_and_watch(connection);
     } else if (!assembly_is_whole(&connection->assembly, (struct slice){peeked, (size_t)size}, &body_size)) {
         restart_clock(connection);
         gather(connection);
@@ -282,7 +288,7 @@ static void start_request(struct fcgi_connection *connection)
 }
 
 /* Sends what is due, then chooses what to wait for, or closes the connection. */
-static void settle(struct fcgi_connection *connection)
+static void send_and_watch(struct fcgi_connection *connection)
 {
     struct fcgi_server *server = connection->server;
 
@@ -313,13 +319,15 @@ static void on_ready(void *data, uint32_t events)
     struct fcgi_connection *connection = data;
 
     if (connection->delivered || (connection->waiting && connection->output.size == 0)) {
-        /* The watch is left on until it fires, which saves two calls a request. */
+        /*
+         * The socket stays watched while its request runs, until an event comes. That saves two system calls.
+         */
         if ((events & (EPOLLERR | EPOLLHUP)) != 0)
             fcgi_connection_close(connection);
         else
             watch_set(connection->watch, 0);
     } else if (connection->output.size > 0) {
-        settle(connection);
+        send_and_watch(connection);
     } else if (connection->has_records) {
         assemble(connection);
     } else if (is_between_requests(connection)) {
@@ -405,7 +413,7 @@ void fcgi_connection_adopt(struct fcgi_server *server, int fd, struct slice reco
 
     buffer_add(&connection->input, records.data, records.size);
     connection->has_records = true;
-    settle(connection);
+    send_and_watch(connection);
 }
 
 /* A response with no Status line is a 200. */
@@ -442,9 +450,9 @@ void fcgi_reply(struct fcgi_request *request, struct slice cgi_response)
     connection->delivered = false;
     libfcgi_free(&connection->library);
     buffer_clear(&connection->assembly.body);
-    hold(connection->server, &connection->body_room, 0);
+    hold(connection->server, &connection->body_held, 0);
     restart_clock(connection);
-    settle(connection);
+    send_and_watch(connection);
 }
 
 void fcgi_reply_before_exit(const struct fcgi_request *request, struct slice cgi_response)

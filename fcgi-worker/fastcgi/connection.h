@@ -20,9 +20,9 @@ struct fcgi_connection {
     struct buffer params; /* of the request that is delivered */
     struct buffer output;
     size_t sent;        /* of output */
-    size_t body_room;   /* its share of the server's held bytes, for the body */
-    size_t output_room; /* and for the output */
-    size_t wanted;      /* the room that it is waiting for */
+    size_t body_held;   /* its share of the server's held bytes, for the body */
+    size_t output_held; /* and for the output */
+    size_t wanted;      /* the bytes that it is waiting for */
     int64_t since;      /* when it became idle, or began this request or reply */
     int64_t progress;   /* when a byte last moved */
     int64_t arrived_us; /* when the delivered request was whole */
@@ -45,7 +45,7 @@ struct fcgi_server {
     struct watch *listener;
     struct timer *sweeper;
     struct fcgi_connections connections;
-    struct fcgi_connections waiting; /* for room, in order of arrival */
+    struct fcgi_connections waiting; /* for memory, in order of arrival */
     size_t count;
     size_t held; /* bytes of large bodies and of unsent replies */
     bool closing_idle;
@@ -56,9 +56,10 @@ struct fcgi_server {
 struct fcgi_connection *fcgi_connection_new(struct fcgi_server *server, int fd);
 
 /*
- * These move a delivered request to another process. The first adds the records that would deliver it again,
- * and returns its socket, or -1 if that is closed. The second ends it with no reply, once the other process
- * has the socket. There the third takes the socket over, as if the records had just been read from it.
+ * These three move a delivered request to another process. In the old process, the first adds the FastCGI
+ * records that would deliver it again, and returns its socket, or -1 if that is closed. Once the new process
+ * has the socket, the second ends the request with no reply. In the new process, the third takes the socket
+ * over, as if the records had just been read from it.
  */
 int fcgi_connection_restate(const struct fcgi_request *request, struct buffer *records);
 void fcgi_connection_abandon(struct fcgi_request *request);

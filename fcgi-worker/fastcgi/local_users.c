@@ -130,7 +130,10 @@ static bool find_owner(int diag, const struct end *at, const struct end *other, 
         answer.header.nlmsg_type != SOCK_DIAG_BY_FAMILY)
         return false;
     *user = answer.body.idiag_uid;
-    /* A closed socket has no inode and is said to be root's. Failing a match, the kernel gives a listener. */
+    /*
+     * The kernel reports a closed socket as root's, with no inode, and gives a listener if no connection
+     * matches. Both are rejected.
+     */
     return answer.body.idiag_inode != 0 && answer.body.id.idiag_dport == other->port;
 }
 
@@ -183,7 +186,10 @@ enum local_verdict local_users_judge(const struct local_users *users, int fd, ui
     if (!may_be_on_this_host(&peer))
         return LOCAL_ADMITTED;
 
-    /* What a peer sent before it closed would still be read, so it must not pass for a remote one. */
+    /*
+     * No owner was found, so the peer is remote or has closed its socket. These must be told apart, since
+     * what a local peer sent before it closed would still be read.
+     */
     bool kernel_tells = find_owner(users->diag, &gem, &peer, user) ||
                         getpeername(fd, (struct sockaddr *)&theirs, &(socklen_t){sizeof theirs}) != 0;
     return kernel_tells ? LOCAL_GONE : LOCAL_UNKNOWN;

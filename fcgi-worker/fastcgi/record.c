@@ -60,7 +60,7 @@ bool fcgi_pair_take(struct slice *input, struct slice *name, struct slice *value
     return true;
 }
 
-/* A length too great to count stays great, so that it reads as over the limit. */
+/* Parses a length. One that overflows is capped, so that it is still over the limit. */
 static bool parse_length(struct slice digits, size_t *length)
 {
     *length = 0;

@@ -15,8 +15,8 @@
 enum {
     ACCEPT_BATCH = 16,
     SWEEP_MS = 50,
-    GRACE_MS = 250,       /* before a connection may be closed for a newcomer, or for having sent nothing */
-    ROOM_GRACE_MS = 1000, /* for a large body or reply to finish, while others wait for its memory */
+    GRACE_MS = 250,         /* before a connection may be closed for a newcomer, or for having sent nothing */
+    MEMORY_GRACE_MS = 1000, /* for a large body or reply to finish, while others wait for its memory */
     WARNING_GAP_MS = 10000,
     GREATEST_BODY = 250 << 20 /* what a buffer can hold */
 };
@@ -37,8 +37,8 @@ static bool is_overdue(const struct fcgi_connection *connection, int64_t now)
         return false;
     if (now - connection->progress >= server->limits.idle_ms)
         return true;
-    return !TAILQ_EMPTY(&server->waiting) && connection->body_room + connection->output_room > 0 &&
-           now - connection->since >= ROOM_GRACE_MS;
+    return !TAILQ_EMPTY(&server->waiting) && connection->body_held + connection->output_held > 0 &&
+           now - connection->since >= MEMORY_GRACE_MS;
 }
 
 static void sweep(void *data)

@@ -38,7 +38,7 @@ static char *decode_value(TALLOC_CTX *owner, struct slice raw)
     char *value = must(talloc_size(owner, raw.size + 1));
     char *end = value;
     if (percent_decode(raw, '+', &end) != NULL) {
-        /* Something else set it, and meant no escapes. */
+        /* It does not decode, so another program set it. Take it as it is. */
         memcpy(value, raw.data, raw.size);
         end = value + raw.size;
     }
@@ -75,7 +75,7 @@ const char *request_cookie(gem_request *request, const char *name)
     return value;
 }
 
-/* Any proxy is believed here, listed or not: a client that lies can only lose its own cookie. */
+/* X-Forwarded-Proto is believed from any proxy here, since a client that lies only loses its own cookie. */
 static bool may_be_https(gem_request *request)
 {
     const char *forwarded = request_variable(request, "HTTP_X_FORWARDED_PROTO");

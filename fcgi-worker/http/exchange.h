@@ -43,7 +43,7 @@ void request_fail(gem_request *request, int status, const char *message);
  */
 struct slice request_response(gem_request *request);
 
-/* Settles the reply, and hands out the next after-commit action, once. False when none is left. */
+/* Makes the reply final, and hands out the next after-commit action, once. False when none is left. */
 bool request_take_action(gem_request *request, gem_callback **run, void **data);
 
 #endif

@@ -59,7 +59,7 @@ void json_add_text(struct buffer *buffer, const char *text)
     json_write_string(WRITER(&(struct json_output){.buffer = buffer}), text, strlen(text));
 }
 
-/* A reference that comes here is one that is not followed. */
+/* Writes a value that is not an object, or a reference that is not followed, as {"ref":ID}. */
 static void put_scalar(const struct json_output *output, gem_value value)
 {
     char space[NUMBER_TEXT_SIZE];
@@ -125,7 +125,7 @@ static bool is_inside(const struct walk *walk, const gem_object *object)
 
 static void put_object(struct walk *walk, gem_object *object, bool asked_for);
 
-/* The inside of one pair of brackets. */
+/* The state of the JSON object or array that is being written. */
 struct members {
     const struct found *holder;
     bool keyed;
@@ -147,7 +147,10 @@ static bool is_withheld(const struct members *members, gem_value key, gem_value 
     if (!members->keyed)
         return !members->asked_for && is_password_hash(value);
 
-    /* The keys of a collection of objects or of counts are data, such as users' names or words. */
+    /*
+     * In a collection of objects or of counts, the keys are data, such as users' names or words. A key such
+     * as "password" is then no reason to leave the value out.
+     */
     bool is_dict = members->holder->kind == GEM_DICT && !is_table(members->holder);
     bool key_is_data = value.type == GEM_REFERENCE ? members->follows_all : is_dict && value.size == 0;
     return is_password_hash(value) || (!key_is_data && is_secret_field(key, value));

@@ -93,7 +93,7 @@ void json_forget_keys(struct json_keys *keys)
 
 static void remove_member(struct buffer *object, struct slice key)
 {
-    /* There may be two: a dict's keys 7 and "7" are written alike. */
+    /* The key may occur twice, since a dict's keys 7 and "7" are written alike. */
     for (size_t start = 1; start < object->size - 1;) {
         size_t end = member_end(object, start);
         if (end - start < key.size || memcmp(object->data + start, key.data, key.size) != 0) {

@@ -108,7 +108,7 @@ static char *sent_file_name(TALLOC_CTX *owner, struct slice disposition)
     return extended.data != NULL ? must(talloc_strdup(owner, "")) : NULL;
 }
 
-/* An odd name is no reason to lose a file, so it is mended. */
+/* Makes a client's file name safe. A bad name is repaired, so that the upload is not lost for it. */
 static const char *safe_file_name(char *name)
 {
     for (char *at = name; *at != '\0'; at++) {

@@ -74,7 +74,7 @@ static struct param find(gem_request *request, const char *name)
     struct buffer of_path = path_fields(request);
     struct param param = {.text = fields_find(&of_path, name)};
 
-    /* A path names one thing, so two paths that differ must not give the same parameter. */
+    /* Refuse a path that is not UTF-8: once repaired, two different paths could give the same parameter. */
     if (param.text != NULL && request->path_repaired && strstr(param.text, REPLACEMENT_CHARACTER) != NULL)
         gem_refuse(request, 400, "the parameter \"%s\" in the path is not valid UTF-8", name);
     if (param.text == NULL && request->bad_body.message == NULL)
@@ -82,7 +82,7 @@ static struct param find(gem_request *request, const char *name)
     if (is_present(param))
         return param;
 
-    /* A webhook may take a token from its query, and read its body only as bytes. */
+    /* Only the query must be sound here. A webhook may read a token from it, and its body as raw bytes. */
     require_decoded(request, request->bad_query);
     const char *text = fields_find(&request->query, name);
     if (text == NULL)

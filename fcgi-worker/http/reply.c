@@ -21,7 +21,7 @@ enum {
 struct response *reply_change(gem_request *request)
 {
     if (!request->in_handler)
-        gem_raise(GEM_USAGE_ERROR, "the reply is settled: it can change only while the handler is running");
+        gem_raise(GEM_USAGE_ERROR, "the reply is final: it can change only while the handler is running");
     request->response.rendered.size = 0;
     return &request->response;
 }
@@ -116,7 +116,10 @@ void gem_reply_header_always(gem_request *request, const char *name, const char 
     struct response *response = reply_change(request);
 
     check_header(name, value);
-    /* An error's message may quote the request, and must not be taken for a page. */
+    /*
+     * An error's message may quote the request, and must not be taken for a page., and must not be taken for
+     * a page.
+     */
     if (is_single(name))
         gem_raise_hint(GEM_USAGE_ERROR, "use gem_reply_header", "an error cannot have the header %s", name);
     if (response->lasting.size + strlen(name) + strlen(value) + strlen(": \r\n") > GEM_HEADERS_LIMIT)

@@ -41,14 +41,14 @@ struct gem_request {
     struct buffer headers; /* fields: the headers that have been asked for */
     struct buffer cookies; /* fields: the cookies that have been asked for */
     const char *address;   /* once it has been asked for */
-    bool notes_reads;      /* the server sets it */
+    bool notes_reads;      /* set by the gem, if it needs names_read */
     struct buffer
-        names_read; /* then: each header asked for, sent or not, with its NUL; a cookie has "=" in front */
+        names_read; /* each header asked for, sent or not, with its NUL; a cookie has "=" in front */
     struct undecoded bad_query;
     struct undecoded bad_body;
     /* What any attempt has hashed or verified, for the log to mask. A signal handler may read them. */
     char *_Atomic passwords[GEM_PASSWORDS_PER_REQUEST + 1];
-    void *job; /* the server's, which sets it */
+    void *job; /* the gem's job for this request */
 
     /* These belong to one attempt. */
     bool in_handler;

@@ -14,7 +14,7 @@
 struct response {
     int status;            /* 0 until it is set */
     struct buffer headers; /* whole lines */
-    struct buffer lasting; /* the lines that an error has in their place */
+    struct buffer lasting; /* the lines that are sent in place of headers if an error replaces the reply */
     const char *body_type; /* the Content-Type unless headers has one; NULL while there is no body */
     bool open_object;      /* the body is a JSON object that may take more members */
     struct json_keys keys; /* of that object */
@@ -46,7 +46,9 @@ struct saved_response response_save(const struct response *response);
 void response_restore(struct response *response, const struct saved_response *saved);
 void response_forget_saved(struct saved_response *saved);
 
-/* They trust the name and the value. The second's header is sent only if an error replaces the reply. */
+/*
+ * These do not check the name or the value. The second's header is sent only if an error replaces the reply.
+ */
 void response_add_header(struct response *response, const char *name, const char *value);
 void response_add_lasting(struct response *response, const char *name, const char *value);
 

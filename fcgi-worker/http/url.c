@@ -201,7 +201,7 @@ const char *fields_decode(struct slice raw, struct buffer *fields)
     if (raw.size == 0)
         return NULL;
 
-    /* Each terminator takes the place of an = or an &, but for the last. */
+    /* One byte more is enough, since each NUL but the last takes the place of an = or an &. */
     char *out = must(talloc_size(fields->owner, raw.size + 1));
     for (int count = 0; raw.size > 0;) {
         struct slice pair;

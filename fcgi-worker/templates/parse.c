@@ -72,7 +72,7 @@ static bool is_in_layout(const struct parser *parser)
     return parser->depth > 0 && innermost(parser)->kind == NODE_LAYOUT;
 }
 
-/* Mustache would drop it without a word. */
+/* Refuses text that is inside a layout tag but outside its blocks, which Mustache would silently drop. */
 static bool fail_outside_block(struct parser *parser)
 {
     return fail(parser, parser->line, "this would never be shown: inside {{<%s}}, put it in a {{$block}}",
@@ -258,7 +258,7 @@ static bool read_tag(struct parser *parser, const char *opening, struct tag *tag
     return true;
 }
 
-/* A tag that shows no value takes with it a line that holds nothing else. */
+/* If a tag that prints no value is alone on its line, the whole line is left out of the output. */
 static void take_line_if_alone(const struct parser *parser, const char *opening, struct tag *tag)
 {
     const char *before = opening;

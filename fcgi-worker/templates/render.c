@@ -19,7 +19,7 @@
 #include "fcgi-worker/http/reply.h"
 #include "fcgi-worker/http/url.h"
 
-/* Loops and partials multiply, and need not write anything as they do. */
+/* Bounds the work of one page. Nested loops and partials multiply it, even when they write nothing. */
 enum {
     WORK_LIMIT = 10000000
 };
@@ -294,7 +294,10 @@ static bool is_collection(gem_value value)
     return found.kind != GEM_COUNTER && !is_record(&found, true);
 }
 
-/* By a scan and not by its size, which every addition changes: a writing request would conflict on that. */
+/*
+ * This scans, and does not read the size: every addition changes that, so a request that writes would
+ * conflict with each.
+ */
 static bool has_elements(gem_object *collection)
 {
     gem_cursor *cursor = gem_scan(collection);

@@ -3,7 +3,7 @@
 #include <errno.h>
 
 #include "db/store/disk.h"
-#include "tests/torture/disk/rig.h"
+#include "tests/torture/disk/fixture.h"
 
 #define CHANGES (1U << EVENT_NAME | 1U << EVENT_WRITE | 1U << EVENT_RESIZE)
 #define FLUSHES (1U << EVENT_SYNC)
@@ -23,35 +23,35 @@ static const struct failure {
     {"memory", "an allocation fails", {1U << EVENT_ALLOCATE, .error = ENOMEM}, 8},
 };
 
-static void prove_after_cut(struct rig *rig)
+static void prove_after_cut(struct fixture *fixture)
 {
-    const struct trace *trace = rig_recording(rig);
-    struct rig *cut = rig_after_cut("cut", trace, trace->count, LEAK_NONE);
+    const struct trace *trace = fixture_recording(fixture);
+    struct fixture *cut = fixture_after_cut("cut", trace, trace->count, LEAK_NONE);
 
-    rig_prove(cut, SIGTERM);
+    fixture_prove(cut, SIGTERM);
     talloc_free(cut);
 }
 
 /* Returns how many calls there were that could have failed. */
 static long live_with(const struct failure *failure, long nth)
 {
-    struct rig *rig = rig_new("life");
+    struct fixture *fixture = fixture_new("life");
     struct fault *fault = fault_set(&failure->fault, nth);
 
-    rig->fault = fault;
-    rig_record(rig);
+    fixture->fault = fault;
+    fixture_record(fixture);
     trial_begin("%s, at %ld", failure->name, nth);
-    rig_live(rig, failure->steps);
-    rig->fault = NULL;
+    fixture_live(fixture, failure->steps);
+    fixture->fault = NULL;
     trial_begin("%s, at %ld, and the power is cut", failure->name, nth);
-    prove_after_cut(rig);
+    prove_after_cut(fixture);
 
     /* The next stone finds what the last one left in the kernel's cache, which may not be on the disk. */
     trial_begin("%s, at %ld, and the stone is replaced", failure->name, nth);
-    rig_prove(rig, nth % 2 == 0 ? SIGTERM : KILL_BETWEEN_CHANGES);
+    fixture_prove(fixture, nth % 2 == 0 ? SIGTERM : KILL_BETWEEN_CHANGES);
     trial_begin("%s, at %ld, the stone is replaced, and the power is cut", failure->name, nth);
-    prove_after_cut(rig);
-    talloc_free(rig);
+    prove_after_cut(fixture);
+    talloc_free(fixture);
     return fault->count;
 }
 
@@ -77,11 +77,11 @@ START_TEST(a_failure_at_any_point_loses_nothing_acknowledged)
 END_TEST
 
 /* As a stone leaves it that dies just after it has begun the second log file. */
-static void begin_next_log_file(struct rig *rig)
+static void begin_next_log_file(struct fixture *fixture)
 {
-    struct log_piece piece = {.bytes.owner = rig};
+    struct log_piece piece = {.bytes.owner = fixture};
     uint32_t header[7]; /* a record's three words, as db/store/disk.c has them, and then the file's four */
-    int data = open(test_format("%s/data", rig->home), O_RDONLY | O_CLOEXEC);
+    int data = open(test_format("%s/data", fixture->home), O_RDONLY | O_CLOEXEC);
     int next = openat(data, "log.0000000002", O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
 
     ck_assert(log_read(data, 1, 0, &piece));
@@ -97,14 +97,14 @@ static void begin_next_log_file(struct rig *rig)
 /* Recovery removes such a file, and goes on in the one before. Few trials come upon this. */
 START_TEST(a_log_file_that_recovery_removed_does_not_come_back)
 {
-    struct rig *rig = rig_new("life");
+    struct fixture *fixture = fixture_new("life");
 
     trial_begin("a log file with only its header");
-    rig_prove(rig, SIGTERM);
-    begin_next_log_file(rig);
-    rig_record(rig);
-    rig_prove(rig, _i == 0 ? SIGTERM : KILL_BETWEEN_CHANGES);
-    prove_after_cut(rig);
+    fixture_prove(fixture, SIGTERM);
+    begin_next_log_file(fixture);
+    fixture_record(fixture);
+    fixture_prove(fixture, _i == 0 ? SIGTERM : KILL_BETWEEN_CHANGES);
+    prove_after_cut(fixture);
 }
 END_TEST
 

@@ -5,7 +5,7 @@
 
 #include "tests/support/fastcgi_peer.h"
 #include "tests/support/objects.h"
-#include "tests/torture/disk/rig.h"
+#include "tests/torture/disk/fixture.h"
 
 #define FORM "CONTENT_TYPE=application/x-www-form-urlencoded"
 #define JSON "CONTENT_TYPE=application/json"

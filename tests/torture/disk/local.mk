@@ -1,9 +1,9 @@
-check_LTLIBRARIES += libtestrig.la
-libtestrig_la_SOURCES = \
+check_LTLIBRARIES += libtestfixture.la
+libtestfixture_la_SOURCES = \
 	tests/torture/disk/drive.c tests/torture/disk/drive.h \
-	tests/torture/disk/rig.c tests/torture/disk/rig.h \
+	tests/torture/disk/fixture.c tests/torture/disk/fixture.h \
 	tests/torture/disk/trace.h
-rig_libs = libtestrig.la libdisk.la libtesthistory.la $(DB_TEST_LIBS)
+fixture_libs = libtestfixture.la libdisk.la libtesthistory.la $(DB_TEST_LIBS)
 
 # They are preloaded, so they must not need a sanitizer's runtime.
 shims = tests/torture/disk/file_shim.so tests/torture/disk/memory_shim.so
@@ -15,18 +15,18 @@ CLEANFILES += $(shims)
 
 check_PROGRAMS += tests/torture/disk/evict
 tests_torture_disk_evict_SOURCES = tests/torture/disk/evict.c
-tests_torture_disk_evict_LDADD = libtestrig.la libcore.la $(CHECK_LIBS)
+tests_torture_disk_evict_LDADD = libtestfixture.la libcore.la $(CHECK_LIBS)
 
 rig_tests = tests/torture/disk/failures.test tests/torture/disk/gems.test tests/torture/disk/power.test
 check_PROGRAMS += $(rig_tests)
 TESTS += $(rig_tests)
 
 tests_torture_disk_failures_test_SOURCES = tests/torture/disk/failures.c
-tests_torture_disk_failures_test_LDADD = $(rig_libs)
+tests_torture_disk_failures_test_LDADD = $(fixture_libs)
 EXTRA_tests_torture_disk_failures_test_DEPENDENCIES = $(shims) tests/torture/disk/evict
 tests_torture_disk_power_test_SOURCES = tests/torture/disk/power.c
-tests_torture_disk_power_test_LDADD = $(rig_libs)
+tests_torture_disk_power_test_LDADD = $(fixture_libs)
 EXTRA_tests_torture_disk_power_test_DEPENDENCIES = $(shims) tests/torture/disk/evict
 tests_torture_disk_gems_test_SOURCES = tests/torture/disk/gems.c
-tests_torture_disk_gems_test_LDADD = libtestpeer.la $(rig_libs)
+tests_torture_disk_gems_test_LDADD = libtestpeer.la $(fixture_libs)
 EXTRA_tests_torture_disk_gems_test_DEPENDENCIES = $(shims) tests/torture/disk/evict

@@ -2,7 +2,7 @@
 #include <errno.h>
 
 #include "db/store/disk.h"
-#include "tests/torture/disk/rig.h"
+#include "tests/torture/disk/fixture.h"
 
 enum {
     STEPS = 40,
@@ -13,15 +13,15 @@ enum {
 
 static struct trace *record_a_life(void)
 {
-    struct rig *rig = rig_new("life");
+    struct fixture *fixture = fixture_new("life");
 
     trial_begin("with no fault");
-    rig_record(rig);
-    rig_live(rig, STEPS);
-    return rig_recording(rig);
+    fixture_record(fixture);
+    fixture_live(fixture, STEPS);
+    return fixture_recording(fixture);
 }
 
-typedef void aftermath(struct rig *rig);
+typedef void aftermath(struct fixture *fixture);
 
 /* Returns how many cuts it made. */
 static long cut_throughout(const char *what, const struct trace *trace, enum leak leak, aftermath *check)
@@ -33,9 +33,9 @@ static long cut_throughout(const char *what, const struct trace *trace, enum lea
         trial_begin("%s, cut at %ld of %ld, keeping %s of what was not flushed", what, point, total,
                     leak_names[leak]);
 
-        struct rig *rig = rig_after_cut("cut", trace, trace->first + (size_t)point, leak);
-        check(rig);
-        talloc_free(rig);
+        struct fixture *fixture = fixture_after_cut("cut", trace, trace->first + (size_t)point, leak);
+        check(fixture);
+        talloc_free(fixture);
     }
     ck_assert_int_gt(cuts, 0);
     return cuts;
@@ -49,9 +49,9 @@ static void report(const char *what, const struct trace *trace, enum leak leak, 
                 trace->count - trace->first, leak_names[leak]);
 }
 
-static void recovers(struct rig *rig)
+static void recovers(struct fixture *fixture)
 {
-    rig_prove(rig, SIGTERM);
+    fixture_prove(fixture, SIGTERM);
 }
 
 START_TEST(a_power_cut_at_any_point_loses_nothing_acknowledged)
@@ -70,106 +70,107 @@ START_TEST(nor_does_another_during_recovery)
     for (int i = 0; i < recoveries; i++) {
         size_t point = 1 + below(&chance, life->count - life->first);
         const char *what = test_format("the recovery from a cut at %zu", point);
-        struct rig *rig =
-            rig_after_cut("recovery", life, life->first + point, i % 4 < 3 ? LEAK_SOME : LEAK_NONE);
+        struct fixture *fixture =
+            fixture_after_cut("recovery", life, life->first + point, i % 4 < 3 ? LEAK_SOME : LEAK_NONE);
 
         trial_begin("%s", what);
-        rig_record(rig);
-        rig_prove(rig, KILL_BETWEEN_CHANGES);
-        cuts += cut_throughout(what, rig_recording(rig), i % 2 == 0 ? LEAK_SOME : LEAK_NONE, recovers);
-        talloc_free(rig);
+        fixture_record(fixture);
+        fixture_prove(fixture, KILL_BETWEEN_CHANGES);
+        cuts +=
+            cut_throughout(what, fixture_recording(fixture), i % 2 == 0 ? LEAK_SOME : LEAK_NONE, recovers);
+        talloc_free(fixture);
     }
     torture_say("%d recoveries: cut at %ld points", recoveries, cuts);
 }
 END_TEST
 
-static const char *backup_of(const struct rig *rig)
+static const char *backup_of(const struct fixture *fixture)
 {
-    return test_format("%s/backup", rig->root);
+    return test_format("%s/backup", fixture->root);
 }
 
-static void run_to(struct rig *rig, int step)
+static void run_to(struct fixture *fixture, int step)
 {
-    ck_assert_pstr_eq(rig_start(rig), NULL);
-    rig_advance(rig, step);
-    rig_stop(rig, KILL_BETWEEN_CHANGES);
+    ck_assert_pstr_eq(fixture_start(fixture), NULL);
+    fixture_advance(fixture, step);
+    fixture_stop(fixture, KILL_BETWEEN_CHANGES);
 }
 
-static void restores(struct rig *rig)
+static void restores(struct fixture *fixture)
 {
-    struct test_outcome outcome = RIG_COMMAND(rig, "restore", "--replace", backup_of(rig));
+    struct test_outcome outcome = FIXTURE_COMMAND(fixture, "restore", "--replace", backup_of(fixture));
 
     if (outcome.status != 0)
         trial_fail("lost: the backup cannot be restored: %s", outcome.err);
 
     /* Its archive is a new one, which begins with the log that the restore has left. */
-    int data = open(test_format("%s/data", rig->home), O_RDONLY | O_CLOEXEC);
-    ck_assert(log_span(data, &rig->first_log, &(uint32_t){0}));
+    int data = open(test_format("%s/data", fixture->home), O_RDONLY | O_CLOEXEC);
+    ck_assert(log_span(data, &fixture->first_log, &(uint32_t){0}));
     close(data);
-    rig->acknowledged = rig->attempted = BACKED_UP;
-    rig_prove(rig, SIGTERM);
+    fixture->acknowledged = fixture->attempted = BACKED_UP;
+    fixture_prove(fixture, SIGTERM);
 }
 
 /* In the tests below, what is acknowledged is the command. */
-static void restores_or_is_no_backup(struct rig *rig)
+static void restores_or_is_no_backup(struct fixture *fixture)
 {
-    if (rig->acknowledged > 0 || access(test_format("%s/B2SUMS", backup_of(rig)), F_OK) == 0)
-        restores(rig);
+    if (fixture->acknowledged > 0 || access(test_format("%s/B2SUMS", backup_of(fixture)), F_OK) == 0)
+        restores(fixture);
 }
 
-static struct trace *record_command(struct rig *rig, const char *const *words)
+static struct trace *record_command(struct fixture *fixture, const char *const *words)
 {
-    rig->acknowledged = 0;
-    rig_record(rig);
-    test_succeeded(rig_command(rig, words), words[0]);
-    rig_acknowledge(rig, 1);
-    return rig_recording(rig);
+    fixture->acknowledged = 0;
+    fixture_record(fixture);
+    test_succeeded(fixture_command(fixture, words), words[0]);
+    fixture_acknowledge(fixture, 1);
+    return fixture_recording(fixture);
 }
 
 START_TEST(a_backup_that_is_cut_short_is_whole_or_is_no_backup)
 {
-    struct rig *rig = rig_new("life");
+    struct fixture *fixture = fixture_new("life");
 
-    run_to(rig, BACKED_UP);
-    report("a backup", record_command(rig, (const char *const[]){"backup", backup_of(rig), NULL}), _i,
+    run_to(fixture, BACKED_UP);
+    report("a backup", record_command(fixture, (const char *const[]){"backup", backup_of(fixture), NULL}), _i,
            restores_or_is_no_backup);
 }
 END_TEST
 
-static void is_old_or_new_or_says_to_restore(struct rig *rig)
+static void is_old_or_new_or_says_to_restore(struct fixture *fixture)
 {
-    const char *refusal = rig_start(rig);
+    const char *refusal = fixture_start(fixture);
 
-    if (refusal != NULL && (rig->acknowledged > 0 || strstr(refusal, "was cut short") == NULL))
+    if (refusal != NULL && (fixture->acknowledged > 0 || strstr(refusal, "was cut short") == NULL))
         trial_fail("lost: no stone starts:\n%s", refusal);
     if (refusal != NULL) {
-        restores(rig);
+        restores(fixture);
         return;
     }
 
-    int step = rig_read(rig);
-    if (step != BACKED_UP && (step != REPLACED || rig->acknowledged > 0))
+    int step = fixture_read(fixture);
+    if (step != BACKED_UP && (step != REPLACED || fixture->acknowledged > 0))
         trial_fail("lost: the repository is at step %d", step);
-    rig_stop(rig, SIGTERM);
+    fixture_stop(fixture, SIGTERM);
 }
 
-static struct rig *ready_to_restore(void)
+static struct fixture *ready_to_restore(void)
 {
-    struct rig *rig = rig_new("life");
+    struct fixture *fixture = fixture_new("life");
 
-    run_to(rig, BACKED_UP);
-    test_succeeded(RIG_COMMAND(rig, "backup", backup_of(rig)), "backup");
-    run_to(rig, REPLACED);
-    return rig;
+    run_to(fixture, BACKED_UP);
+    test_succeeded(FIXTURE_COMMAND(fixture, "backup", backup_of(fixture)), "backup");
+    run_to(fixture, REPLACED);
+    return fixture;
 }
 
 START_TEST(a_restore_that_is_cut_short_leaves_one_repository_or_can_be_run_again)
 {
-    struct rig *rig = ready_to_restore();
+    struct fixture *fixture = ready_to_restore();
 
     report("a restore",
-           record_command(rig, (const char *const[]){"restore", "--replace", backup_of(rig), NULL}), _i,
-           is_old_or_new_or_says_to_restore);
+           record_command(fixture, (const char *const[]){"restore", "--replace", backup_of(fixture), NULL}),
+           _i, is_old_or_new_or_says_to_restore);
 }
 END_TEST
 
@@ -179,42 +180,43 @@ static long fail_command(const struct trace *folder, bool restoring, long nth)
     static const struct fault any = {
         1U << EVENT_NAME | 1U << EVENT_WRITE | 1U << EVENT_RESIZE | 1U << EVENT_SYNC, .error = ENOSPC};
     aftermath *check = restoring ? is_old_or_new_or_says_to_restore : restores_or_is_no_backup;
-    struct rig *rig = rig_after_cut("copy", folder, folder->count, LEAK_ALL);
-    const struct fault *fault = rig->fault = fault_set(&any, nth);
+    struct fixture *fixture = fixture_after_cut("copy", folder, folder->count, LEAK_ALL);
+    const struct fault *fault = fixture->fault = fault_set(&any, nth);
 
     trial_begin("a %s's write or flush fails, at %ld", restoring ? "restore" : "backup", nth);
-    rig->acknowledged = 0;
-    rig_record(rig);
+    fixture->acknowledged = 0;
+    fixture_record(fixture);
 
-    struct test_outcome outcome = restoring ? RIG_COMMAND(rig, "restore", "--replace", backup_of(rig))
-                                            : RIG_COMMAND(rig, "backup", backup_of(rig));
+    struct test_outcome outcome = restoring
+                                      ? FIXTURE_COMMAND(fixture, "restore", "--replace", backup_of(fixture))
+                                      : FIXTURE_COMMAND(fixture, "backup", backup_of(fixture));
     if (outcome.status != 0 && (nth == 0 || outcome.err[0] == '\0'))
         trial_fail("it failed for no good reason: %s", outcome.err);
     if (outcome.status == 0 && !restoring && nth > 0 && fault->count >= nth)
         trial_fail("it took no notice");
-    rig->fault = NULL;
-    rig_acknowledge(rig, outcome.status == 0);
+    fixture->fault = NULL;
+    fixture_acknowledge(fixture, outcome.status == 0);
 
-    const struct trace *trace = rig_recording(rig);
-    struct rig *cut = rig_after_cut("cut", trace, trace->count, LEAK_NONE);
+    const struct trace *trace = fixture_recording(fixture);
+    struct fixture *cut = fixture_after_cut("cut", trace, trace->count, LEAK_NONE);
     check(cut);
-    check(rig);
+    check(fixture);
     talloc_free(cut);
-    talloc_free(rig);
+    talloc_free(fixture);
     return fault->count;
 }
 
 START_TEST(so_it_is_when_any_of_their_writes_or_flushes_fails)
 {
     bool restoring = _i == 1;
-    struct rig *rig = restoring ? ready_to_restore() : rig_new("life");
+    struct fixture *fixture = restoring ? ready_to_restore() : fixture_new("life");
     long struck = 0;
 
     if (!restoring)
-        run_to(rig, BACKED_UP);
-    rig_record(rig);
+        run_to(fixture, BACKED_UP);
+    fixture_record(fixture);
 
-    const struct trace *folder = rig_recording(rig);
+    const struct trace *folder = fixture_recording(fixture);
     long total = fail_command(folder, restoring, 0);
     for (long nth = 0; (nth = trial_next(nth, total)) != 0;)
         struck += fail_command(folder, restoring, nth) >= nth;

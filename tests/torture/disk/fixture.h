@@ -2,14 +2,14 @@
  * A stone with no supervisor, under the shims, and numbered steps that a session commits to it. The contents
  * after each step follow from the seed, so any repository can be checked to the byte.
  */
-#ifndef TESTS_TORTURE_DISK_RIG_H
-#define TESTS_TORTURE_DISK_RIG_H
+#ifndef TESTS_TORTURE_DISK_FIXTURE_H
+#define TESTS_TORTURE_DISK_FIXTURE_H
 
 #include "tests/support/home.h"
 #include "tests/torture/chance.h"
 #include "tests/torture/disk/drive.h"
 
-struct rig {
+struct fixture {
     const char *root; /* it holds the home and the log archive */
     const char *home;
     const char *trace;   /* or NULL */
@@ -40,53 +40,53 @@ long trial_next_allocation(long last, long total);
 /* A case with time for that many trials. */
 TCase *trial_case(Suite *suite, const char *name);
 
-/* The test's one fault, for rig->fault. Setting it clears its count. */
+/* The test's one fault, for fixture->fault. Setting it clears its count. */
 struct fault *fault_set(const struct fault *wanted, long nth);
 
-/* Has the programs that are started from now on load the shims. The rig may be NULL, for memory alone. */
-void shims_preload(const struct rig *rig, const struct fault *fault);
+/* Has the programs that are started from now on load the shims. The fixture may be NULL, for memory alone. */
+void shims_preload(const struct fixture *fixture, const struct fault *fault);
 
 /* An empty home in a folder of this name. Freeing it removes the folder. */
-struct rig *rig_new(const char *name);
+struct fixture *fixture_new(const char *name);
 
 /* The same, with what a power cut leaves after so many events of a trace. */
-struct rig *rig_after_cut(const char *name, const struct trace *trace, size_t count, enum leak leak);
+struct fixture *fixture_after_cut(const char *name, const struct trace *trace, size_t count, enum leak leak);
 
 /* Starts to trace the folder. */
-void rig_record(struct rig *rig);
+void fixture_record(struct fixture *fixture);
 
 /* Notes in the trace that a step is durable. */
-void rig_acknowledge(struct rig *rig, int step);
+void fixture_acknowledge(struct fixture *fixture, int step);
 
-/* Reads the trace, which belongs to the rig, and holds it against the folder. Nothing may be running. */
-struct trace *rig_recording(struct rig *rig);
+/* Reads the trace, which belongs to the fixture, and holds it against the folder. Nothing may be running. */
+struct trace *fixture_recording(struct fixture *fixture);
 
 /* Returns NULL once the stone is ready, or why it is not. */
-const char *rig_start(struct rig *rig);
+const char *fixture_start(struct fixture *fixture);
 
 /* Signals the stone, if there is one, and waits for it. Fails if it crashed. Returns whether it ended well.
  */
-bool rig_stop(struct rig *rig, int signal_number);
+bool fixture_stop(struct fixture *fixture, int signal_number);
 
 /* The gempool command, under the shims. It starts no supervisor. If no stone is running, the fault is its
  * own. */
-#define RIG_COMMAND(rig, ...) rig_command(rig, (const char *const[]){__VA_ARGS__, NULL})
-struct test_outcome rig_command(struct rig *rig, const char *const *words);
+#define FIXTURE_COMMAND(fixture, ...) fixture_command(fixture, (const char *const[]){__VA_ARGS__, NULL})
+struct test_outcome fixture_command(struct fixture *fixture, const char *const *words);
 
 /* Commits the steps up to this one. False if the stone is lost, or soon after the fault has struck. */
-bool rig_advance(struct rig *rig, int last);
+bool fixture_advance(struct fixture *fixture, int last);
 
 /* A repository's life in so many steps: it is made, stopped, compacted, killed and recovered. False as above.
  */
-bool rig_live(struct rig *rig, int steps);
+bool fixture_live(struct fixture *fixture, int steps);
 
 /* The step that the running stone's repository is at. Fails unless it holds just what that step left. */
-int rig_read(struct rig *rig);
+int fixture_read(struct fixture *fixture);
 
 /*
  * Fails unless a stone starts, holds every acknowledged step and each step whole or not at all, and takes
  * more (invariant 2); and neither it nor `gempool verify` complains. The signal ends it.
  */
-void rig_prove(struct rig *rig, int signal_number);
+void fixture_prove(struct fixture *fixture, int signal_number);
 
 #endif

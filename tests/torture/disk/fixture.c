@@ -1,5 +1,5 @@
 /* Runs the stone as the supervisor would, and writes and checks the steps. */
-#include "tests/torture/disk/rig.h"
+#include "tests/torture/disk/fixture.h"
 
 #include <errno.h>
 #include <ftw.h>
@@ -104,7 +104,7 @@ static void set_variable(const char *name, const char *value)
         unsetenv(name);
 }
 
-void shims_preload(const struct rig *rig, const struct fault *fault)
+void shims_preload(const struct fixture *fixture, const struct fault *fault)
 {
     const char *options = getenv("ASAN_OPTIONS");
     bool memory = fault != NULL && (fault->kinds & 1U << EVENT_ALLOCATE) != 0;
@@ -113,10 +113,10 @@ void shims_preload(const struct rig *rig, const struct fault *fault)
         set_variable("ASAN_OPTIONS",
                      test_format("%s:verify_asan_link_order=0", options != NULL ? options : ""));
     set_variable("LD_PRELOAD",
-                 test_format("%s %s", rig != NULL ? test_built("tests/torture/disk/file_shim.so") : "",
+                 test_format("%s %s", fixture != NULL ? test_built("tests/torture/disk/file_shim.so") : "",
                              memory ? test_built("tests/torture/disk/memory_shim.so") : ""));
-    set_variable(ROOT_VARIABLE, rig != NULL ? rig->root : NULL);
-    set_variable(TRACE_VARIABLE, rig != NULL ? rig->trace : NULL);
+    set_variable(ROOT_VARIABLE, fixture != NULL ? fixture->root : NULL);
+    set_variable(TRACE_VARIABLE, fixture != NULL ? fixture->trace : NULL);
     set_variable(EVICT_VARIABLE, test_built("tests/torture/disk/evict"));
     set_variable(FAULT_VARIABLE, fault != NULL ? fault_path() : NULL);
 }
@@ -127,141 +127,142 @@ static int remove_entry(const char *path, const struct stat *status, int type, s
     return remove(path);
 }
 
-static int remove_rig(struct rig *rig)
+static int remove_rig(struct fixture *fixture)
 {
-    nftw(rig->root, remove_entry, 16, FTW_DEPTH | FTW_PHYS);
+    nftw(fixture->root, remove_entry, 16, FTW_DEPTH | FTW_PHYS);
     return 0;
 }
 
-static struct rig *empty_rig(const char *name)
+static struct fixture *empty_rig(const char *name)
 {
-    struct rig *rig = talloc_zero(test_context(), struct rig);
+    struct fixture *fixture = talloc_zero(test_context(), struct fixture);
 
-    rig->root = talloc_asprintf(rig, "%s/%s", test_folder(), name);
-    rig->home = talloc_asprintf(rig, "%s/home", rig->root);
-    rig->first_log = 1;
-    rig->log = talloc_asprintf(rig, "%s.log", rig->root);
-    ck_assert_int_eq(mkdir(rig->root, 0700), 0);
-    talloc_set_destructor(rig, remove_rig);
+    fixture->root = talloc_asprintf(fixture, "%s/%s", test_folder(), name);
+    fixture->home = talloc_asprintf(fixture, "%s/home", fixture->root);
+    fixture->first_log = 1;
+    fixture->log = talloc_asprintf(fixture, "%s.log", fixture->root);
+    ck_assert_int_eq(mkdir(fixture->root, 0700), 0);
+    talloc_set_destructor(fixture, remove_rig);
     /* A session that loses its stone must not get another. */
     setenv("GEMPOOL_COMMAND", "false", true);
-    return rig;
+    return fixture;
 }
 
 /* As the operator and the gempool command would. */
-static struct rig *with_folders(struct rig *rig)
+static struct fixture *with_folders(struct fixture *fixture)
 {
     static const char *const folders[] = {"archive", "home", "home/run"};
 
     for (size_t i = 0; i < sizeof folders / sizeof folders[0]; i++)
-        ck_assert(mkdir(talloc_asprintf(rig, "%s/%s", rig->root, folders[i]), 0700) == 0 || errno == EEXIST);
-    return rig;
+        ck_assert(mkdir(talloc_asprintf(fixture, "%s/%s", fixture->root, folders[i]), 0700) == 0 ||
+                  errno == EEXIST);
+    return fixture;
 }
 
-struct rig *rig_new(const char *name)
+struct fixture *fixture_new(const char *name)
 {
     return with_folders(empty_rig(name));
 }
 
-struct rig *rig_after_cut(const char *name, const struct trace *trace, size_t count, enum leak leak)
+struct fixture *fixture_after_cut(const char *name, const struct trace *trace, size_t count, enum leak leak)
 {
-    struct rig *rig = empty_rig(name);
+    struct fixture *fixture = empty_rig(name);
 
-    drive_cut(trace, count, leak, seed_for(count), rig->root);
-    rig->acknowledged = trace_acknowledged(trace, count);
-    rig->attempted = rig->acknowledged + 1;
-    return with_folders(rig);
+    drive_cut(trace, count, leak, seed_for(count), fixture->root);
+    fixture->acknowledged = trace_acknowledged(trace, count);
+    fixture->attempted = fixture->acknowledged + 1;
+    return with_folders(fixture);
 }
 
-void rig_acknowledge(struct rig *rig, int step)
+void fixture_acknowledge(struct fixture *fixture, int step)
 {
-    rig->acknowledged = step;
-    if (rig->trace != NULL)
-        trace_add(rig->trace, (struct event){EVENT_ACKNOWLEDGE, .number = (uint64_t)step}, NULL);
+    fixture->acknowledged = step;
+    if (fixture->trace != NULL)
+        trace_add(fixture->trace, (struct event){EVENT_ACKNOWLEDGE, .number = (uint64_t)step}, NULL);
 }
 
-void rig_record(struct rig *rig)
+void fixture_record(struct fixture *fixture)
 {
-    rig->trace = talloc_asprintf(rig, "%s.trace", rig->root);
+    fixture->trace = talloc_asprintf(fixture, "%s.trace", fixture->root);
     /* The command does not flush a home that it has made. */
-    trace_begin(rig->trace, rig->root, rig->attempted > 0);
-    rig_acknowledge(rig, rig->acknowledged);
+    trace_begin(fixture->trace, fixture->root, fixture->attempted > 0);
+    fixture_acknowledge(fixture, fixture->acknowledged);
 }
 
-struct trace *rig_recording(struct rig *rig)
+struct trace *fixture_recording(struct fixture *fixture)
 {
-    struct trace *trace = trace_read(rig, rig->trace);
+    struct trace *trace = trace_read(fixture, fixture->trace);
 
-    drive_check(trace, rig->root);
+    drive_check(trace, fixture->root);
     return trace;
 }
 
-static const char *log_of(struct rig *rig)
+static const char *log_of(struct fixture *fixture)
 {
-    const char *text = talloc_steal(rig, test_read_file(rig->log));
+    const char *text = talloc_steal(fixture, test_read_file(fixture->log));
 
     return text + (strlen(text) > LOG_SHOWN ? strlen(text) - LOG_SHOWN : 0);
 }
 
-static _Noreturn void become_stone(const struct rig *rig, int control)
+static _Noreturn void become_stone(const struct fixture *fixture, int control)
 {
     const char *program = test_built("gempool-stone");
 
-    shims_preload(rig, rig->fault);
-    dup2(open(rig->log, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600), STDERR_FILENO);
+    shims_preload(fixture, fixture->fault);
+    dup2(open(fixture->log, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600), STDERR_FILENO);
     dup2(dup(control), CONTROL_FD);
     closefrom(CONTROL_FD + 1);
     /* The cache is far smaller than the data, so pages are written all along. */
-    execl(program, program, "--home", rig->home, "--control-fd=3", "--store-cache-size=100000",
+    execl(program, program, "--home", fixture->home, "--control-fd=3", "--store-cache-size=100000",
           "--disk-reserve=65536", "--history-memory=1000000", "--backlog-threshold=10000",
           "--backlog-timeout=60000", "--retention=3600000", "--continuation-lifetime=3600000",
-          "--continuation-history=1000000", test_format("--log-archive=%s/archive", rig->root), NULL);
+          "--continuation-history=1000000", test_format("--log-archive=%s/archive", fixture->root), NULL);
     _exit(127);
 }
 
-const char *rig_start(struct rig *rig)
+const char *fixture_start(struct fixture *fixture)
 {
     char answer[sizeof "ready"] = "";
     int ends[2];
 
     ck_assert_int_eq(socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends), 0);
-    rig->stone = fork();
-    if (rig->stone == 0)
-        become_stone(rig, ends[1]);
-    ck_assert_int_gt(rig->stone, 0);
+    fixture->stone = fork();
+    if (fixture->stone == 0)
+        become_stone(fixture, ends[1]);
+    ck_assert_int_gt(fixture->stone, 0);
     close(ends[1]);
-    rig->control = ends[0];
-    if (read(rig->control, answer, sizeof answer - 1) > 0 && strcmp(answer, "ready") == 0)
+    fixture->control = ends[0];
+    if (read(fixture->control, answer, sizeof answer - 1) > 0 && strcmp(answer, "ready") == 0)
         return NULL;
-    rig_stop(rig, 0);
-    return log_of(rig);
+    fixture_stop(fixture, 0);
+    return log_of(fixture);
 }
 
-bool rig_stop(struct rig *rig, int signal_number)
+bool fixture_stop(struct fixture *fixture, int signal_number)
 {
     int status;
 
-    if (rig->stone == 0)
+    if (fixture->stone == 0)
         return false;
-    kill(rig->stone, signal_number);
-    ck_assert_int_eq(waitpid(rig->stone, &status, 0), rig->stone);
-    close(rig->control);
-    rig->stone = 0;
+    kill(fixture->stone, signal_number);
+    ck_assert_int_eq(waitpid(fixture->stone, &status, 0), fixture->stone);
+    close(fixture->control);
+    fixture->stone = 0;
     if (WIFSIGNALED(status) ? WTERMSIG(status) != SIGKILL : WEXITSTATUS(status) > 1)
-        trial_fail("the stone crashed, with the status %#x:\n%s", (unsigned)status, log_of(rig));
-    if (WIFEXITED(status) && status != 0 && strstr(log_of(rig), " fatal: ") == NULL &&
-        strstr(log_of(rig), " error: ") == NULL)
-        trial_fail("the stone failed without saying why:\n%s", log_of(rig));
+        trial_fail("the stone crashed, with the status %#x:\n%s", (unsigned)status, log_of(fixture));
+    if (WIFEXITED(status) && status != 0 && strstr(log_of(fixture), " fatal: ") == NULL &&
+        strstr(log_of(fixture), " error: ") == NULL)
+        trial_fail("the stone failed without saying why:\n%s", log_of(fixture));
     return status == 0;
 }
 
-struct test_outcome rig_command(struct rig *rig, const char *const *words)
+struct test_outcome fixture_command(struct fixture *fixture, const char *const *words)
 {
-    const char *arguments[10] = {test_built("gempool"), "--home", rig->home};
+    const char *arguments[10] = {test_built("gempool"), "--home", fixture->home};
 
     for (size_t i = 0; words[i] != NULL; i++)
         arguments[3 + i] = words[i];
-    shims_preload(rig, rig->stone == 0 ? rig->fault : NULL);
+    shims_preload(fixture, fixture->stone == 0 ? fixture->fault : NULL);
 
     struct test_process process = test_spawn(arguments);
     struct test_outcome outcome = test_finish(process);
@@ -321,27 +322,27 @@ static void take_step(int step)
         trial_fail("step %d conflicted with nothing", step);
 }
 
-static bool has_struck(const struct rig *rig)
+static bool has_struck(const struct fixture *fixture)
 {
-    return rig->fault != NULL && rig->fault->nth > 0 && rig->fault->count >= rig->fault->nth;
+    return fixture->fault != NULL && fixture->fault->nth > 0 && fixture->fault->count >= fixture->fault->nth;
 }
 
 struct errand {
-    struct rig *rig;
+    struct fixture *fixture;
     int step;
 };
 
 static void take_steps(void *data)
 {
     const struct errand *errand = data;
-    struct rig *rig = errand->rig;
+    struct fixture *fixture = errand->fixture;
 
-    gem_login(rig->home);
-    for (int late = 0; rig->acknowledged < errand->step && late < STEPS_AFTER_A_FAULT;
-         late += has_struck(rig)) {
-        rig->attempted = rig->acknowledged + 1;
-        take_step(rig->attempted);
-        rig_acknowledge(rig, rig->attempted);
+    gem_login(fixture->home);
+    for (int late = 0; fixture->acknowledged < errand->step && late < STEPS_AFTER_A_FAULT;
+         late += has_struck(fixture)) {
+        fixture->attempted = fixture->acknowledged + 1;
+        take_step(fixture->attempted);
+        fixture_acknowledge(fixture, fixture->attempted);
     }
 }
 
@@ -351,38 +352,39 @@ static bool in_session(gem_callback *body, struct errand *errand)
     const gem_exception *exception = gem_guard(body, NULL, errand);
     gem_session *session = gem_use(NULL);
 
-    if (exception != NULL && !(has_struck(errand->rig) && gem_exception_is(exception, GEM_REPOSITORY_ERROR)))
-        trial_fail("%s\n%s", gem_exception_message(exception), log_of(errand->rig));
+    if (exception != NULL &&
+        !(has_struck(errand->fixture) && gem_exception_is(exception, GEM_REPOSITORY_ERROR)))
+        trial_fail("%s\n%s", gem_exception_message(exception), log_of(errand->fixture));
     if (session != NULL)
         gem_logout(session);
     return exception == NULL;
 }
 
-bool rig_advance(struct rig *rig, int last)
+bool fixture_advance(struct fixture *fixture, int last)
 {
-    return in_session(take_steps, &(struct errand){rig, last}) && !has_struck(rig);
+    return in_session(take_steps, &(struct errand){fixture, last}) && !has_struck(fixture);
 }
 
-static bool start_and_advance(struct rig *rig, int last)
+static bool start_and_advance(struct fixture *fixture, int last)
 {
-    const char *refusal = rig_start(rig);
+    const char *refusal = fixture_start(fixture);
 
-    if (refusal != NULL && !has_struck(rig))
+    if (refusal != NULL && !has_struck(fixture))
         trial_fail("the stone does not start:\n%s", refusal);
-    return refusal == NULL && rig_advance(rig, last);
+    return refusal == NULL && fixture_advance(fixture, last);
 }
 
-bool rig_live(struct rig *rig, int steps)
+bool fixture_live(struct fixture *fixture, int steps)
 {
-    bool lives = start_and_advance(rig, steps * 3 / 8) && rig_stop(rig, SIGTERM) &&
-                 start_and_advance(rig, steps * 6 / 8) && RIG_COMMAND(rig, "compact").status == 0 &&
-                 rig_advance(rig, steps * 7 / 8);
+    bool lives = start_and_advance(fixture, steps * 3 / 8) && fixture_stop(fixture, SIGTERM) &&
+                 start_and_advance(fixture, steps * 6 / 8) &&
+                 FIXTURE_COMMAND(fixture, "compact").status == 0 && fixture_advance(fixture, steps * 7 / 8);
 
-    rig_stop(rig, KILL_BETWEEN_CHANGES);
-    lives = lives && start_and_advance(rig, steps) && rig_stop(rig, SIGTERM);
-    rig_stop(rig, KILL_BETWEEN_CHANGES);
-    if (!lives && !has_struck(rig))
-        trial_fail("the stone failed by itself:\n%s", log_of(rig));
+    fixture_stop(fixture, KILL_BETWEEN_CHANGES);
+    lives = lives && start_and_advance(fixture, steps) && fixture_stop(fixture, SIGTERM);
+    fixture_stop(fixture, KILL_BETWEEN_CHANGES);
+    if (!lives && !has_struck(fixture))
+        trial_fail("the stone failed by itself:\n%s", log_of(fixture));
     return lives;
 }
 
@@ -391,7 +393,7 @@ static void read_steps(void *data)
     struct errand *errand = data;
     struct value values[KEYS] = {0};
 
-    gem_login(errand->rig->home);
+    gem_login(errand->fixture->home);
 
     gem_object *mark = gem_get_object(gem_root(), "mark");
     int64_t count = mark != NULL;
@@ -409,28 +411,29 @@ static void read_steps(void *data)
         trial_fail("torn: the root's size is not as step %d left it", errand->step);
 }
 
-int rig_read(struct rig *rig)
+int fixture_read(struct fixture *fixture)
 {
-    struct errand errand = {rig, 0};
+    struct errand errand = {fixture, 0};
 
     in_session(read_steps, &errand);
     return errand.step;
 }
 
 /* Once a stone has stopped in order, the archive has the whole log: each file follows on from the last. */
-static void check_archive(struct rig *rig)
+static void check_archive(struct fixture *fixture)
 {
-    struct log_piece piece = {.bytes.owner = rig};
+    struct log_piece piece = {.bytes.owner = fixture};
     char lineage[LINEAGE_SIZE];
     uint32_t first, last;
-    int data = open(talloc_asprintf(rig, "%s/data", rig->home), O_RDONLY | O_CLOEXEC);
+    int data = open(talloc_asprintf(fixture, "%s/data", fixture->home), O_RDONLY | O_CLOEXEC);
 
     ck_assert(lineage_read(data, lineage) && log_span(data, &first, &last));
 
-    int archive = open(talloc_asprintf(rig, "%s/archive/%s", rig->root, lineage), O_RDONLY | O_CLOEXEC);
-    for (uint32_t number = rig->first_log, ended = 0; number <= last; number++, ended = piece.last) {
+    int archive =
+        open(talloc_asprintf(fixture, "%s/archive/%s", fixture->root, lineage), O_RDONLY | O_CLOEXEC);
+    for (uint32_t number = fixture->first_log, ended = 0; number <= last; number++, ended = piece.last) {
         bool read = log_read(archive, number, 0, &piece);
-        bool is_first = number == rig->first_log;
+        bool is_first = number == fixture->first_log;
         /* Closing the trees logs a little more, which may begin a file. */
         if (read ? piece.broken || (!is_first && piece.follows != ended) : number < last || is_first)
             trial_fail("the log archive has a gap at its file %u of %u", number, last);
@@ -439,30 +442,31 @@ static void check_archive(struct rig *rig)
     close(data);
 }
 
-void rig_prove(struct rig *rig, int signal_number)
+void fixture_prove(struct fixture *fixture, int signal_number)
 {
-    const char *refusal = rig_start(rig);
+    const char *refusal = fixture_start(fixture);
 
     if (refusal != NULL)
-        trial_fail("lost: no stone starts, after %d steps were acknowledged:\n%s", rig->acknowledged,
+        trial_fail("lost: no stone starts, after %d steps were acknowledged:\n%s", fixture->acknowledged,
                    refusal);
 
-    int step = rig_read(rig);
-    if (step < rig->acknowledged)
-        trial_fail("lost: step %d was acknowledged, and the repository is at %d", rig->acknowledged, step);
-    if (step > rig->attempted)
+    int step = fixture_read(fixture);
+    if (step < fixture->acknowledged)
+        trial_fail("lost: step %d was acknowledged, and the repository is at %d", fixture->acknowledged,
+                   step);
+    if (step > fixture->attempted)
         trial_fail("invented: the repository is at step %d", step);
     /* To show it is to acknowledge it (invariant 1). */
-    rig_acknowledge(rig, step);
-    rig_advance(rig, step + 1);
+    fixture_acknowledge(fixture, step);
+    fixture_advance(fixture, step + 1);
 
-    struct test_outcome outcome = RIG_COMMAND(rig, "verify");
+    struct test_outcome outcome = FIXTURE_COMMAND(fixture, "verify");
     if (outcome.status != 0)
         trial_fail("verify complains: %s%s", outcome.out, outcome.err);
-    if ((!rig_stop(rig, signal_number) && signal_number == SIGTERM) ||
-        strstr(log_of(rig), " error: ") != NULL)
-        trial_fail("the next stone complains:\n%s", log_of(rig));
+    if ((!fixture_stop(fixture, signal_number) && signal_number == SIGTERM) ||
+        strstr(log_of(fixture), " error: ") != NULL)
+        trial_fail("the next stone complains:\n%s", log_of(fixture));
 
     if (signal_number == SIGTERM)
-        check_archive(rig);
+        check_archive(fixture);
 }
