@@ -18,7 +18,8 @@ extern const struct asset {
     const char *text;
 } assets[];
 
-/* An empty JSON object that lasts as long as the request. Add a value to it before anything that may raise.
+/*
+ * An empty JSON object that lasts as long as the request. Add a value to it before anything that may raise.
  */
 json_t *document_new(void);
 void document_send(gem_request *request, const json_t *document);

@@ -49,7 +49,8 @@ static bool may_have_tasks(const char *app)
     return may;
 }
 
-/* Registers NAME-tasks with the server's settings, unless that name is running or is another application's.
+/*
+ * Registers NAME-tasks with the server's settings, unless that name is running or is another application's.
  */
 static bool add_task_gem(struct private_nginx *nginx, const struct server *server)
 {

@@ -7,7 +7,8 @@
 
 #include "db/objects/layout.h"
 
-/* Far above the ids that a repository gives out, and low enough for the collector's marks to fit in a file.
+/*
+ * Far above the ids that a repository gives out, and low enough for the collector's marks to fit in a file.
  */
 #define ID_LIMIT ((int64_t)1 << 46)
 

@@ -1,4 +1,5 @@
-/* Any run of REVEALING_SIZE bytes that a secret also has is masked, and so is the whole of a shorter secret.
+/*
+ * Any run of REVEALING_SIZE bytes that a secret also has is masked, and so is the whole of a shorter secret.
  */
 #include "control/log/masking.h"
 

@@ -119,7 +119,8 @@ static ssize_t send_reply(struct scrape *scrape)
     ssize_t size = send(scrape->fd, scrape->unsent, strlen(scrape->unsent), MSG_NOSIGNAL);
 
     scrape->unsent += size > 0 ? size : 0;
-    /* Closing with input unread would reset the connection, and could lose the reply. So the client closes.
+    /*
+     * Closing with input unread would reset the connection, and could lose the reply. So the client closes.
      */
     if (scrape->unsent[0] == '\0') {
         shutdown(scrape->fd, SHUT_WR);

@@ -1,5 +1,7 @@
-/* The table of metrics. Each is a member of the report, under the name and in the unit that Prometheus
- * expects. */
+/*
+ * The table of metrics. Each is a member of the report, under the name and in the unit that Prometheus
+ * expects.
+ */
 #include "control/monitor/metrics.h"
 
 #include <inttypes.h>

@@ -1,4 +1,5 @@
-/* Chooses an account for the workers of root's nginx, and finds it a way around folders that it cannot enter.
+/*
+ * Chooses an account for the workers of root's nginx, and finds it a way around folders that it cannot enter.
  */
 #include "control/nginx/workers.h"
 

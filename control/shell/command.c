@@ -22,7 +22,8 @@ static enum status become_shell(struct invocation *invocation, const json_t *ins
     if (program == NULL)
         return STATUS_FAILED;
 
-    /* In memory, because it holds the application's secrets. A file's name need not be UTF-8, as JSON must.
+    /*
+     * In memory, because it holds the application's secrets. A file's name need not be UTF-8, as JSON must.
      */
     struct launch launch = {.arguments = (const char *[]){program, invocation->operands[0], NULL},
                             .fds = {memfd_create("gempool-shell", MFD_CLOEXEC)},

@@ -1,5 +1,7 @@
-/* A home's gems as a command sees them, supervised or not. A function that returns false has recorded a
- * failure(). */
+/*
+ * A home's gems as a command sees them, supervised or not. A function that returns false has recorded a
+ * failure().
+ */
 #ifndef CONTROL_SUPERVISOR_GEMS_H
 #define CONTROL_SUPERVISOR_GEMS_H
 

@@ -163,10 +163,10 @@ static void on_bell(void *data, uint32_t events)
     (void)events;
     eventfd_read(member->replication.change_fd, &count);
 
-    struct group_status group_now = replication_status();
-    if (group_now.removed)
+    struct group_status membership = replication_status();
+    if (membership.removed)
         retire(member);
-    if (group_now.elected && member->stone == NULL)
+    if (membership.elected && member->stone == NULL)
         lead(member);
     if (member->stone != NULL) {
         member->stone->feed->lease = replication_lease();

@@ -87,11 +87,11 @@ static void set_members(struct roster *roster, json_t *members)
 static void list_own_group(struct roster *roster)
 {
     const struct cluster_config *config = roster->config;
-    struct group_status group_now = replication_status();
+    struct group_status membership = replication_status();
     json_t *members = json_pack("[o]", new_member(config->known_as.text, config->replication.text));
 
-    for (size_t i = 0; i < group_now.count; i++) {
-        const char *replication = group_now.peers[i].address.text;
+    for (size_t i = 0; i < membership.count; i++) {
+        const char *replication = membership.peers[i].address.text;
         const json_t *known = find_member(roster->members, "replication", replication);
         json_array_append_new(members, new_member(json_text_or_empty(known, "listen"), replication));
     }

@@ -1,5 +1,7 @@
-/* Reading a member of one of jansson's objects. The object may be NULL. A member that is missing, or has
- * another type, reads as NULL, "", 0 or false. */
+/*
+ * Reading a member of one of jansson's objects. The object may be NULL. A member that is missing, or has
+ * another type, reads as NULL, "", 0 or false.
+ */
 #ifndef DB_CORE_JSON_GET_H
 #define DB_CORE_JSON_GET_H
 

@@ -1,6 +1,8 @@
-/* How strings, bytes and numbers are spelled in JSON, for replies, log entries and exports alike. Nothing
+/*
+ * How strings, bytes and numbers are spelled in JSON, for replies, log entries and exports alike. Nothing
  * here allocates or takes a lock, as the crash handler and temporary object space both require. JSON that is
- * already a tree of jansson's is written by jansson. */
+ * already a tree of jansson's is written by jansson.
+ */
 #ifndef DB_CORE_JSON_WRITE_H
 #define DB_CORE_JSON_WRITE_H
 

@@ -14,7 +14,8 @@ bool redact(const struct secrets *secrets, const char *text, char *room, size_t 
 /* Whether a number is too small to hold much, and is no byte or part of the credential. It is in decimal. */
 bool is_harmless_number(struct slice digits, struct slice credential);
 
-/* Whether a text has REVEALING_SIZE bytes in a row of a credential, in either case, as a mistyped copy does.
+/*
+ * Whether a text has REVEALING_SIZE bytes in a row of a credential, in either case, as a mistyped copy does.
  */
 bool resembles_credential(const struct secrets *secrets, struct slice text);
 

@@ -74,7 +74,7 @@ int replicated_write(DB *tree, DB_TXN *transaction, DBT *key, DBT *value);
 void lease_start(struct store *store);
 
 /* Steps down if the lease has lapsed and another master may have been elected. */
-void lease_judge(const struct store *store, const struct group_status *group_now);
+void lease_judge(const struct store *store, const struct group_status *membership);
 
 /* Call the first before a commit that writes. The second, on that thread, waits until it may be acknowledged.
  */

@@ -91,7 +91,7 @@ static bool can_be_outvoted(size_t others)
     return others > 1;
 }
 
-void lease_judge(const struct store *store, const struct group_status *group_now)
+void lease_judge(const struct store *store, const struct group_status *membership)
 {
     size_t connected = 0;
     bool returned = false;
@@ -101,11 +101,11 @@ void lease_judge(const struct store *store, const struct group_status *group_now
     for (size_t i = 0; i < lease.voters.count; i++)
         returned |= lease.connected_at[(unsigned)lease.voters.peers[i].id % ID_SLOTS] > lease.from;
     pthread_mutex_unlock(&lease.mutex);
-    for (size_t i = 0; i < group_now->count; i++)
-        connected += group_now->peers[i].connected;
-    if (!lapsed || !can_be_outvoted(group_now->count))
+    for (size_t i = 0; i < membership->count; i++)
+        connected += membership->peers[i].connected;
+    if (!lapsed || !can_be_outvoted(membership->count))
         return;
-    if (connected < (group_now->count + 1) / 2)
+    if (connected < (membership->count + 1) / 2)
         store->options.replication->step_down("it is cut off from the majority");
     if (returned)
         store->options.replication->step_down("its lease ran out, and there may have been an election");
@@ -161,21 +161,21 @@ static void *renew(void *data)
     for (;;) {
         uint64_t round = ++lease.begun;
         int64_t from = lease_clock_ms();
-        struct group_status group_now = replication_look(store);
+        struct group_status membership = replication_look(store);
 
         /*
          * When a group shrinks to two, one more grant is needed, to prove that the replica has learnt of it.
          */
-        needs_grant |= can_be_outvoted(group_now.count);
+        needs_grant |= can_be_outvoted(membership.count);
         if (needs_grant) {
             int64_t committed_at = lease.committed_at;
             from = from - committed_at < pause_ms / 2 ? committed_at : beat(store);
             if (!is_granted(store))
                 continue;
-            lease_judge(store, &group_now);
+            lease_judge(store, &membership);
         }
-        needs_grant = can_be_outvoted(group_now.count);
-        begin_lease(from, group_now);
+        needs_grant = can_be_outvoted(membership.count);
+        begin_lease(from, membership);
         lease.until = from + trusted_ms(store);
         lease.won = round;
         eventfd_write(store->options.replication->change_fd, 1);

@@ -32,13 +32,13 @@ static uint32_t first_needed_by_group(const struct store *store)
 
 static uint32_t first_needed(const struct store *store)
 {
-    struct group_status group_now = replication_status();
+    struct group_status membership = replication_status();
     uint32_t first = first_needed_by_group(store);
     bool alone = true;
     DB_LSN own;
 
-    for (size_t i = 0; i < group_now.count; i++)
-        alone &= !group_now.peers[i].connected;
+    for (size_t i = 0; i < membership.count; i++)
+        alone &= !membership.peers[i].connected;
     /* Berkeley DB keeps the log for the last replica that it heard from, however long ago that was. */
     if (alone && __log_get_stable_lsn(store->environment->env, &own, 0) == 0 &&
         own.file > first + SPARE_FILES)

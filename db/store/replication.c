@@ -31,8 +31,8 @@ enum {
 /* Events carry no context, and a process has one store. */
 static struct {
     const struct replication_options *options;
-    pthread_mutex_t mutex; /* guards group_now */
-    struct group_status group_now;
+    pthread_mutex_t mutex; /* guards membership */
+    struct group_status membership;
     atomic_bool elected;
     atomic_bool caught_up;
     atomic_bool removed;
@@ -183,36 +183,36 @@ void replication_configure(struct store *store)
 
 struct group_status replication_look(const struct store *store)
 {
-    struct group_status group_now = {0};
+    struct group_status membership = {0};
     DB_REPMGR_SITE *sites = NULL;
     unsigned count = 0;
 
     store_check(store, store->environment->repmgr_site_list(store->environment, &count, &sites),
                 "list members");
-    for (; group_now.count < count && group_now.count < MEMBER_LIMIT; group_now.count++) {
-        const DB_REPMGR_SITE *site = &sites[group_now.count];
-        struct peer *peer = &group_now.peers[group_now.count];
+    for (; membership.count < count && membership.count < MEMBER_LIMIT; membership.count++) {
+        const DB_REPMGR_SITE *site = &sites[membership.count];
+        struct peer *peer = &membership.peers[membership.count];
         address_make(&peer->address, site->host, site->port);
         peer->id = site->eid;
         peer->connected = site->status == DB_REPMGR_CONNECTED;
     }
     free(sites);
     pthread_mutex_lock(&group.mutex);
-    group.group_now = group_now;
+    group.membership = membership;
     pthread_mutex_unlock(&group.mutex);
-    return group_now;
+    return membership;
 }
 
 struct group_status replication_status(void)
 {
     pthread_mutex_lock(&group.mutex);
-    struct group_status group_now = group.group_now;
+    struct group_status membership = group.membership;
     pthread_mutex_unlock(&group.mutex);
-    group_now.elected = group.elected;
-    group_now.caught_up = group.caught_up;
-    group_now.failed_elections = group.failed_elections;
-    group_now.removed = group.removed;
-    return group_now;
+    membership.elected = group.elected;
+    membership.caught_up = group.caught_up;
+    membership.failed_elections = group.failed_elections;
+    membership.removed = group.removed;
+    return membership;
 }
 
 /*
@@ -235,9 +235,9 @@ static void *watch_group(void *data)
     const struct store *store = data;
 
     for (;;) {
-        struct group_status group_now = replication_look(store);
+        struct group_status membership = replication_look(store);
         if (group.elected)
-            lease_judge(store, &group_now);
+            lease_judge(store, &membership);
         else
             pace_elections(store);
         poll(NULL, 0, WATCH_MS);

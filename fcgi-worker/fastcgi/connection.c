@@ -319,9 +319,7 @@ static void on_ready(void *data, uint32_t events)
     struct fcgi_connection *connection = data;
 
     if (connection->delivered || (connection->waiting && connection->output.size == 0)) {
-        /*
-         * The socket stays watched while its request runs, until an event comes. That saves two system calls.
-         */
+        /* The socket stays watched until an event comes, which saves two system calls a request. */
         if ((events & (EPOLLERR | EPOLLHUP)) != 0)
             fcgi_connection_close(connection);
         else

@@ -123,7 +123,7 @@ START_TEST(history_is_shown_in_bytes_beside_its_limit)
     /* The continuation keeps the first value, of 2 MB, after it has been replaced. */
     GEMPOOL_OK(home, "shell", "-e",
                "gem.root.large = ('x'):rep(2 << 20); assert(gem.commit())\n"
-               "gem.continuation { name = 'old' }; assert(gem.commit())\n"
+               "gem.new_continuation('old'); assert(gem.commit())\n"
                "gem.root.large = 'small'; assert(gem.commit())");
     WAIT_UNTIL(number_at(status(), "stone.history_bytes") >= 2 << 20);
     ASSERT_CONTAINS(GEMPOOL_OK(home, "status"),

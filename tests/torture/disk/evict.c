@@ -1,4 +1,5 @@
-/* Usage: evict TRACE FILE. file_shim.c runs it, to take from a real file what a failed flush did not write.
+/*
+ * Usage: evict TRACE FILE. file_shim.c runs it, to take from a real file what a failed flush did not write.
  */
 #include "tests/torture/disk/drive.h"
 

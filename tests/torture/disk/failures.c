@@ -1,4 +1,5 @@
-/* Invariant 2 when the stone's Nth write, flush or allocation fails, for every N, and the power is then cut.
+/*
+ * Invariant 2 when the stone's Nth write, flush or allocation fails, for every N, and the power is then cut.
  */
 #include <errno.h>
 

@@ -60,8 +60,10 @@ static __attribute__((constructor)) void configure(void)
     fault = fault_map(getenv(FAULT_VARIABLE));
 }
 
-/* The inode behind a descriptor, or 0 if it is not under the root. A scratch copy need not last, so it is
- * left out. */
+/*
+ * The inode behind a descriptor, or 0 if it is not under the root. A scratch copy need not last, so it is
+ * left out.
+ */
 static uint64_t watched(int fd)
 {
     char link[32];

@@ -33,7 +33,8 @@ void trial_fail(const char *format, ...) __attribute__((format(printf, 1, 2)));
  */
 long trial_next(long last, long total);
 
-/* The same, but it skips none of the first few. They are the libraries' start, where failures have done harm.
+/*
+ * The same, but it skips none of the first few. They are the libraries' start, where failures have done harm.
  */
 long trial_next_allocation(long last, long total);
 
@@ -64,19 +65,23 @@ struct trace *fixture_recording(struct fixture *fixture);
 /* Returns NULL once the stone is ready, or why it is not. */
 const char *fixture_start(struct fixture *fixture);
 
-/* Signals the stone, if there is one, and waits for it. Fails if it crashed. Returns whether it ended well.
+/*
+ * Signals the stone, if there is one, and waits for it. Fails if it crashed. Returns whether it ended well.
  */
 bool fixture_stop(struct fixture *fixture, int signal_number);
 
-/* The gempool command, under the shims. It starts no supervisor. If no stone is running, the fault is its
- * own. */
+/*
+ * The gempool command, under the shims. It starts no supervisor. If no stone is running, the fault is its
+ * own.
+ */
 #define FIXTURE_COMMAND(fixture, ...) fixture_command(fixture, (const char *const[]){__VA_ARGS__, NULL})
 struct test_outcome fixture_command(struct fixture *fixture, const char *const *words);
 
 /* Commits the steps up to this one. False if the stone is lost, or soon after the fault has struck. */
 bool fixture_advance(struct fixture *fixture, int last);
 
-/* A repository's life in so many steps: it is made, stopped, compacted, killed and recovered. False as above.
+/*
+ * A repository's life in so many steps: it is made, stopped, compacted, killed and recovered. False as above.
  */
 bool fixture_live(struct fixture *fixture, int steps);
 

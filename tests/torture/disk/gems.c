@@ -1,4 +1,5 @@
-/* When a gem's Nth allocation fails, it answers rightly, or with a 5xx, or exits; and the bank's books hold.
+/*
+ * When a gem's Nth allocation fails, it answers rightly, or with a 5xx, or exits; and the bank's books hold.
  */
 #include <arpa/inet.h>
 #include <errno.h>
