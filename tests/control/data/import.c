@@ -115,7 +115,7 @@ static const char *const bad_lines[][2] = {
     {THING(300, "{'a':{'bytes':'AP8'}}"), "line 2: 'bytes' must be a string in base64"},
     {THING(300, "{'a':[1]}"), "line 2: a value must be"},
     {THING(300, "{'a':9223372036854775808}"), "too big integer"},
-    {THING(300, "{'a':'\xff'}"), "line 2: it is not valid JSON"},
+    {THING(300, "{'a':'\xff'}"), "line 2: it is not UTF-8 text"},
     {THING(300, "[['a',1],['a',2]]"), "line 2: two slots have the same name"},
     {DICT INDEX(301, 300, "a..b"), "line 3: an index has a name and up to 8 paths"},
     {THING(300, "{}") INDEX(301, 300, "a"), "line 3: an index must be of a dict or a bag, not an object"},
