@@ -26,7 +26,7 @@ static void on_interrupt(int number)
     signal(number, SIG_DFL);
     interrupted = true;
     lua_sethook(interruptible->main, stop_running, LUA_MASKCOUNT, 1);
-    lua_sethook(interruptible->running, stop_running, LUA_MASKCALL | LUA_MASKRET | LUA_MASKCOUNT, 1);
+    lua_sethook(interruptible->run->running, stop_running, LUA_MASKCALL | LUA_MASKRET | LUA_MASKCOUNT, 1);
 }
 
 /* The message may quote stored text, which must not reach the terminal as commands. */
@@ -55,7 +55,7 @@ bool run_reporting(struct vm *vm, lua_CFunction body, void *data)
     fprintf(stderr, "%s: ", failure.class_name);
     print_safely(failure.message);
     fputc('\n', stderr);
-    trace_print(vm->trace, stderr);
+    trace_print(vm->run->trace, stderr);
     return false;
 }
 

@@ -54,6 +54,10 @@ static const struct launch *launch_of(const gem_app *app)
 const struct binding_api gempool_private_binding_api = {
     .barrier_run = barrier_run,
     .barrier_go_on = barrier_go_on,
+    .per_stack_add = per_stack_add,
+    .wait_on_switch = wait_on_switch,
+    .wait_ask_before_sharing = wait_ask_before_sharing,
+    .wait_give_way = wait_give_way,
     .stack_supply = stack_supply,
     .stack_add_frame = stack_add_frame,
     .stack_add_variable = stack_add_variable,

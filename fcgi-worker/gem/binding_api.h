@@ -9,6 +9,7 @@
 #include <gempool/task.h>
 
 #include "db/core/exception.h"
+#include "db/core/wait.h"
 #include "db/objects/table.h"
 #include "fcgi-worker/http/json.h"
 #include "fcgi-worker/log/stack.h"
@@ -16,6 +17,11 @@
 struct binding_api {
     void (*barrier_run)(struct barrier *barrier, gem_callback *body, void *data);
     void (*barrier_go_on)(const struct barrier *barrier);
+
+    void (*per_stack_add)(void *variable, size_t size);
+    void (*wait_on_switch)(void (*callback)(bool leaving));
+    void (*wait_ask_before_sharing)(bool (*may_share)(enum wait_reason reason));
+    void (*wait_give_way)(void);
 
     void (*stack_supply)(frame_supplier *supplier, void *data);
     void (*stack_add_frame)(struct frame_sink *sink, const char *function, const char *file, int line);

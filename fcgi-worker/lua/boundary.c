@@ -2,10 +2,7 @@
 #include <stdio.h>
 
 #include "fcgi-worker/lua/proxy.h"
-#include "fcgi-worker/lua/request.h"
-#include "fcgi-worker/lua/reset.h"
 #include "fcgi-worker/lua/trace.h"
-#include "fcgi-worker/lua/undo.h"
 
 enum {
     ERROR_TEXT_SIZE = sizeof(gem_exception) + 16
@@ -37,7 +34,7 @@ static size_t spell(const gem_exception *exception, char text[ERROR_TEXT_SIZE])
 
 void vm_stop_if_unwinding(lua_State *L)
 {
-    if (!vm_is_unwinding(vm_of(L)))
+    if (!run_is_unwinding(run_of(L)))
         return;
     luaL_checkstack(L, 1, NULL);
     lua_pushliteral(L, "this attempt is being abandoned");
@@ -50,7 +47,7 @@ static void respell_names(char *text)
         at[strlen("gem")] = '.';
 }
 
-/* The library's complaints of misuse name its C functions. */
+/* The library's messages about misuse name its C functions, so those names are turned into Lua's. */
 static void reword(const struct vm *vm, gem_exception *exception)
 {
     if (strcmp(exception->class_name, GEM_USAGE_ERROR) != 0)
@@ -65,33 +62,36 @@ static void reword(const struct vm *vm, gem_exception *exception)
 
 static int throw_exception(lua_State *L, const struct barrier *barrier)
 {
-    struct vm *vm = vm_of(L);
+    struct run *run = run_of(L);
     char text[ERROR_TEXT_SIZE];
 
+    run->is_in_sealed_table = false;
     luaL_checkstack(L, 3, NULL);
     vm_stop_if_unwinding(L);
-    vm->carrying = vm->raising && strcmp(barrier->exception.message, vm->failure.message) == 0;
-    vm->raising = false;
-    if (vm->carrying) {
-        kept_push(L, KEPT_ERROR);
+    run->carrying = run->raising && strcmp(barrier->exception.message, run->failure.message) == 0;
+    run->raising = false;
+    if (run->carrying) {
+        own_push(L, OWN_ERROR);
         return lua_error(L);
     }
-    vm->caught = barrier->exception;
-    reword(vm, &vm->caught);
-    spell(&vm->caught, text);
+    run->caught = barrier->exception;
+    reword(vm_of(L), &run->caught);
+    spell(&run->caught, text);
     return luaL_error(L, "%s", text);
 }
 
 int vm_guarded(lua_State *L, lua_CFunction function)
 {
     struct vm *vm = vm_of(L);
-    struct entry *entry = vm->entry;
+    struct run *run = vm->run;
+    struct entry *entry = run->entry;
     sigjmp_buf landing;
 
-    /* A finalizer runs at any allocation, in the middle of some other function and some other transaction. */
+    /* A finalizer can run at any allocation, in the middle of another function and another transaction. */
     if (entry == NULL || lua_gc(L, LUA_GCISRUNNING) < 0)
         return luaL_error(L, "a finalizer cannot use gempool");
-    vm_stop_if_unwinding(L);
+    if (run_is_unwinding(run))
+        vm_stop_if_unwinding(L);
 
     sigjmp_buf *outer_landing = entry->barrier.landing;
     lua_State *outer_thread = entry->thread;
@@ -133,16 +133,17 @@ void vm_add_functions(lua_State *L, const luaL_Reg *functions)
     }
 }
 
-/* An error that Lua code caught may have left the landing in a function that is gone. */
+/* If the Lua code caught an error, the barrier's landing points into a C function that has ended. */
 void vm_call(lua_State *L, int arguments, int results)
 {
     struct vm *vm = vm_of(L);
-    sigjmp_buf *landing = vm->entry->barrier.landing;
+    struct entry *entry = vm->run->entry;
+    sigjmp_buf *landing = entry->barrier.landing;
     struct login *login = vm->login;
 
     lua_call(L, arguments, results);
-    vm->entry->barrier.landing = landing;
-    vm->entry->thread = L;
+    entry->barrier.landing = landing;
+    entry->thread = L;
     vm_stop_if_unwinding(L);
     if (!login->closed)
         vm_use(vm, login);
@@ -170,7 +171,7 @@ static bool ends_with(const char *text, size_t size, const char *end, size_t end
 
 void vm_read_error(lua_State *L, int index, gem_exception *exception)
 {
-    const struct vm *vm = vm_of(L);
+    const struct run *run = run_of(L);
     char caught[ERROR_TEXT_SIZE];
     size_t size;
 
@@ -183,9 +184,9 @@ void vm_read_error(lua_State *L, int index, gem_exception *exception)
         lua_pushvalue(L, index);
 
     const char *text = luaL_tolstring(L, -1, &size);
-    /* Each time that it was thrown again, a position went in front. */
-    if (vm->caught.class_name[0] != '\0' && ends_with(text, size, caught, spell(&vm->caught, caught))) {
-        *exception = vm->caught;
+    /* Each time that Lua code threw the exception again, Lua put a position in front of its text. */
+    if (run->caught.class_name[0] != '\0' && ends_with(text, size, caught, spell(&run->caught, caught))) {
+        *exception = run->caught;
     } else {
         snprintf(exception->message, sizeof exception->message, "%s", text);
         if (ends_with(text, size, "stack overflow", strlen("stack overflow")))
@@ -194,28 +195,28 @@ void vm_read_error(lua_State *L, int index, gem_exception *exception)
     lua_pop(L, 2);
 }
 
-/* Lua calls it where the error was thrown, with the stack still there. */
+/* The message handler: Lua calls it where an error is thrown, before the stack unwinds. */
 static int note_error(lua_State *L)
 {
-    struct vm *vm = vm_of(L);
+    struct run *run = run_of(L);
 
-    kept_push(L, KEPT_ERROR);
-    bool known = vm->carrying && lua_rawequal(L, 1, -1);
+    own_push(L, OWN_ERROR);
+    bool known = run->carrying && lua_rawequal(L, 1, -1);
     lua_settop(L, 1);
-    if (!known && !vm_is_unwinding(vm)) {
-        vm_read_error(L, 1, &vm->failure);
-        talloc_free(vm->trace);
-        vm->trace = trace_take(L, 1);
+    if (!known && !run_is_unwinding(run)) {
+        vm_read_error(L, 1, &run->failure);
+        talloc_free(run->trace);
+        run->trace = trace_take(L, 1);
     }
     return 1;
 }
 
-static void supply_frames(struct frame_sink *sink, void *data)
+void vm_supply_frames(struct frame_sink *sink, void *data)
 {
-    struct vm *vm = data;
-    struct trace *live = vm->raising ? NULL : trace_take(vm->running, 0);
+    const struct run *run = ((struct vm *)data)->run;
+    struct trace *live = run->raising ? NULL : trace_take(run->running, 0);
 
-    trace_supply(vm->raising ? vm->trace : live, sink);
+    trace_supply(run->raising ? run->trace : live, sink);
     talloc_free(live);
 }
 
@@ -241,33 +242,31 @@ static void run_protected(void *data)
 
 static void raise_failure(void *data)
 {
-    const struct vm *vm = data;
+    const struct run *run = ((struct vm *)data)->run;
 
-    gem_raise_hint(vm->failure.class_name, vm->failure.hint, "%s", vm->failure.message);
+    gem_raise_hint(run->failure.class_name, run->failure.hint, "%s", run->failure.message);
 }
 
 static void end_raising(void *data)
 {
-    struct vm *vm = data;
-
-    vm->raising = false;
+    ((struct vm *)data)->run->raising = false;
     BINDING.stack_supply(NULL, NULL);
 }
 
 static void raise_in_c(struct vm *vm)
 {
-    vm->raising = true;
-    if (vm->entry != NULL || vm->is_shell)
+    vm->run->raising = true;
+    if (vm->run->entry != NULL || vm->is_shell)
         raise_failure(vm);
-    BINDING.stack_supply(supply_frames, vm);
+    BINDING.stack_supply(vm_supply_frames, vm);
     gem_ensure(raise_failure, end_raising, vm);
 }
 
-/* Where Lua did not call note_error, or that failed too. */
-static void note_bare_error(struct vm *vm, int status)
+/* For errors that Lua does not pass to note_error, and errors in note_error itself. */
+static void note_bare_error(struct run *run, int status)
 {
-    TALLOC_FREE(vm->trace);
-    vm->failure =
+    TALLOC_FREE(run->trace);
+    run->failure =
         status == LUA_ERRMEM
             ? (gem_exception){.class_name = GEM_OUT_OF_MEMORY, .message = "Lua is out of memory"}
             : (gem_exception){.class_name = LUA_ERROR, .message = "an error came while handling one"};
@@ -275,37 +274,33 @@ static void note_bare_error(struct vm *vm, int status)
 
 static void begin_outermost(struct vm *vm)
 {
-    vm->carrying = false;
+    vm->run->carrying = false;
     if (vm->is_shell)
         return;
-    BINDING.stack_supply(supply_frames, vm);
-    limits_begin(vm);
+    BINDING.stack_supply(vm_supply_frames, vm);
+    run_begin(vm);
 }
 
-/* Whatever the outcome, nothing of this run is left for the next. */
 static bool end_outermost(struct vm *vm, gem_exception *complaint)
 {
     if (vm->is_shell)
         return true;
     BINDING.stack_supply(NULL, NULL);
-    request_forget(vm);
-    undo_forget(vm->main, vm->login);
-
-    bool untouched = reset_all(vm, complaint);
-    return limits_end(vm, complaint) && untouched;
+    return run_end(vm, complaint);
 }
 
 static void cross(struct vm *vm, lua_State *L, void *data)
 {
+    struct run *run = vm->run;
     struct entry entry;
     gem_exception complaint;
     struct login *login = vm->login;
-    bool was_raising = vm->raising;
+    bool was_raising = run->raising;
 
     /* Set one by one: the barrier's exception is large, and this runs for every request. */
     entry.barrier.landing = NULL;
     entry.barrier.handler = on_exception;
-    entry.outer = vm->entry;
+    entry.outer = run->entry;
     entry.thread = L;
     entry.vm = vm;
     entry.data = data;
@@ -316,52 +311,52 @@ static void cross(struct vm *vm, lua_State *L, void *data)
 
     if (entry.outer == NULL)
         begin_outermost(vm);
-    vm->raising = false;
-    vm->entry = &entry;
+    run->raising = false;
+    run->entry = &entry;
     BINDING.barrier_run(&entry.barrier, run_protected, &entry);
-    vm->entry = entry.outer;
-    vm->raising = was_raising && entry.outer != NULL;
+    run->entry = entry.outer;
+    run->raising = was_raising && entry.outer != NULL;
     talloc_free(entry.text.data);
     lua_remove(L, entry.handler_index);
     if (entry.status != LUA_OK)
-        kept_set(L, KEPT_ERROR);
+        own_set(L, OWN_ERROR);
     if (entry.outer != NULL && !login->closed)
         vm_use(vm, login);
 
-    bool refused = vm->limits.refused;
-    vm->limits.refused = false;
+    bool refused = run->account.refused;
+    run->account.refused = false;
     bool clean = entry.outer != NULL || end_outermost(vm, &complaint);
     if (was_raising && entry.outer == NULL && !vm->is_shell) {
         /* This was one of the application's exception handlers: the next may yet save the stack. */
-        vm->raising = true;
-        BINDING.stack_supply(supply_frames, vm);
+        run->raising = true;
+        BINDING.stack_supply(vm_supply_frames, vm);
     }
     if (entry.barrier.bound_for != NULL)
         BINDING.barrier_go_on(&entry.barrier);
     if (refused)
         limits_raise_refusal();
     if (entry.status == LUA_ERRMEM || entry.status == LUA_ERRERR)
-        note_bare_error(vm, entry.status);
+        note_bare_error(run, entry.status);
     if (entry.status == LUA_OK && !clean) {
-        TALLOC_FREE(vm->trace);
-        vm->failure = complaint;
+        TALLOC_FREE(run->trace);
+        run->failure = complaint;
     }
     if (entry.status != LUA_OK || !clean)
         raise_in_c(vm);
 }
 
-struct errand {
+struct invocation {
     lua_CFunction body;
     void *data;
 };
 
-static int run_errand(lua_State *L)
+static int run_invocation(lua_State *L)
 {
-    struct entry *entry = vm_of(L)->entry;
-    const struct errand *errand = entry->data;
+    struct entry *entry = run_of(L)->entry;
+    const struct invocation *invocation = entry->data;
 
-    entry->data = errand->data;
-    vm_guarded(L, errand->body);
+    entry->data = invocation->data;
+    vm_guarded(L, invocation->body);
     return 0;
 }
 
@@ -373,11 +368,15 @@ static void make_room(lua_State *L)
 
 void vm_enter(struct vm *vm, lua_CFunction body, void *data)
 {
-    lua_State *L = vm->entry != NULL ? vm->entry->thread : vm->main;
+    const struct run *run = vm->run;
 
+    if (run->thread == NULL && !run_prepare(vm))
+        gem_raise(GEM_OUT_OF_MEMORY, "there is no memory for a Lua thread");
+
+    lua_State *L = run->entry != NULL ? run->entry->thread : run->thread;
     make_room(L);
-    lua_pushcfunction(L, run_errand);
-    cross(vm, L, &(struct errand){body, data});
+    lua_pushcfunction(L, run_invocation);
+    cross(vm, L, &(struct invocation){body, data});
 }
 
 void vm_call_back(void *thread)

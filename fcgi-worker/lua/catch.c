@@ -2,13 +2,13 @@
 #include "fcgi-worker/lua/arguments.h"
 #include "fcgi-worker/lua/frozen.h"
 
-/* The results follow a true at that index. */
+/* Ends a protected call, whose stack has true at the index `first`, and then the results or the error. */
 static int end_call(lua_State *L, int status, lua_KContext first)
 {
     vm_stop_if_unwinding(L);
     if (status == LUA_OK || status == LUA_YIELD)
         return lua_gettop(L) - (int)first + 1;
-    vm_of(L)->carrying = false;
+    run_of(L)->carrying = false;
     lua_pushboolean(L, false);
     lua_insert(L, -2);
     return 2;
@@ -29,7 +29,7 @@ static int protected_call(lua_State *L)
 
 static int handle_unless_unwinding(lua_State *L)
 {
-    if (!vm_is_unwinding(vm_of(L))) {
+    if (!run_is_unwinding(run_of(L))) {
         lua_pushvalue(L, lua_upvalueindex(1));
         lua_insert(L, 1);
         lua_call(L, 1, 1);
@@ -75,26 +75,37 @@ static int try_call(lua_State *L)
     return call_from(L, 1, 0, end_try);
 }
 
-/* Calls coroutine.resume or coroutine.close, so that a signal's hook goes to the coroutine meanwhile. */
+/* Wraps coroutine.resume and coroutine.close, to keep track of the thread that hooks must be set on. */
 static int switch_to(lua_State *L)
 {
-    struct vm *vm = vm_of(L);
-    lua_State *outer = vm->running;
+    struct run *run = run_of(L);
+    struct resumer resumer = {run->running, run->resumers};
     lua_State *coroutine = lua_tothread(L, 1);
 
     luaL_argexpected(L, coroutine != NULL, 1, "coroutine");
     frozen_check_coroutine(L, 1);
-    /* A copy stays here, so that it cannot be collected while it is vm->running. */
+    /* A copy stays here, so that it cannot be collected while it is run->running. */
     lua_pushvalue(L, lua_upvalueindex(1));
     lua_pushvalue(L, 1);
     lua_rotate(L, 2, 2);
-    vm->running = coroutine;
+    run->running = coroutine;
+    run->resumers = &resumer;
     int status = lua_pcall(L, lua_gettop(L) - 2, LUA_MULTRET, 0);
-    vm->running = outer;
+    run->running = resumer.thread;
+    run->resumers = resumer.outer;
     if (status != LUA_OK)
         return lua_error(L);
     vm_stop_if_unwinding(L);
     return lua_gettop(L) - 1;
+}
+
+/* A handler's own thread passes for the main one, since it cannot yield. */
+static int running_coroutine(lua_State *L)
+{
+    bool is_main = lua_pushthread(L);
+
+    lua_pushboolean(L, is_main || L == run_of(L)->thread);
+    return 2;
 }
 
 /* Its upvalues are resume, close and the coroutine. */
@@ -127,7 +138,7 @@ static int wrap(lua_State *L)
     return 1;
 }
 
-/* Its upvalue is Lua's own, which catches what a reader function throws. */
+/* Wraps load, its upvalue, which catches what a reader function throws. */
 static int load_chunk(lua_State *L)
 {
     lua_pushvalue(L, lua_upvalueindex(1));
@@ -179,5 +190,7 @@ void catch_open(lua_State *L)
     replace_switch(L, library, "close");
     lua_pushcclosure(L, wrap, 2);
     lua_setfield(L, library, "wrap");
+    lua_pushcfunction(L, running_coroutine);
+    lua_setfield(L, library, "running");
     lua_pop(L, 1);
 }

@@ -3,7 +3,9 @@
 
 #include "db/core/value.h"
 #include "fcgi-worker/lua/arguments.h"
+#include "fcgi-worker/lua/finalizers.h"
 #include "fcgi-worker/lua/proxy.h"
+#include "fcgi-worker/lua/sharing.h"
 #include "fcgi-worker/lua/tables.h"
 
 enum purpose {
@@ -41,10 +43,7 @@ static void note_secrets(lua_State *L, int copy)
 {
     if (lua_rawgetp(L, LUA_REGISTRYINDEX, &with_secrets) != LUA_TTABLE) {
         lua_pop(L, 1);
-        lua_newtable(L);
-        lua_createtable(L, 0, 1);
-        field_set_text(L, "__mode", "k");
-        lua_setmetatable(L, -2);
+        weak_table_push(L, "k");
         lua_pushvalue(L, -1);
         lua_rawsetp(L, LUA_REGISTRYINDEX, &with_secrets);
     }
@@ -71,7 +70,7 @@ static void mark_like(lua_State *L, gem_object *object)
         lua_createtable(L, 0, 1);
         field_set_text(L, "__class", gem_class_of(object));
     }
-    lua_setmetatable(L, -2);
+    finalizers_set_metatable(L, lua_gettop(L) - 1);
 }
 
 static bool is_planned(const struct copying *copying, int index)
@@ -102,7 +101,7 @@ static void substitute(struct copying *copying)
         if (object != NULL)
             mark_like(L, object);
         else if (own_metatable_push(L, original))
-            lua_setmetatable(L, -2);
+            finalizers_set_metatable(L, lua_gettop(L) - 1);
         lua_pushvalue(L, original);
         lua_pushvalue(L, -2);
         lua_rawset(L, copying->plan);
@@ -133,6 +132,7 @@ static void fill_from_table(struct copying *copying, int original, int copy)
 {
     lua_State *L = copying->L;
     int contents = contents_push(L, original);
+    bool was_in_sealed_table = sharing_enter_table(L, original, contents);
 
     if (copy_has_secrets(L, original))
         note_secrets(L, copy);
@@ -142,6 +142,7 @@ static void fill_from_table(struct copying *copying, int original, int copy)
         lua_insert(L, -2);
         lua_rawset(L, copy);
     }
+    sharing_leave_table(L, was_in_sealed_table);
 }
 
 /* Adds to the plan the parts of the objects that are in it, and theirs in turn. */

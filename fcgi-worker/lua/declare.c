@@ -96,7 +96,7 @@ static gem_handling pass_on(const gem_exception *exception, void *data)
 /* The library takes a savepoint only under a guard, so this one stands for whatever may catch in Lua. */
 static int call_next_guarded(lua_State *L)
 {
-    gem_guard(next_layer, pass_on, vm_of(L)->request);
+    gem_guard(next_layer, pass_on, run_of(L)->request);
     return 0;
 }
 
@@ -120,22 +120,22 @@ static bool may_be_caught(lua_State *L)
 
 static int call_next(lua_State *L)
 {
-    struct vm *vm = vm_of(L);
+    const struct run *run = run_of(L);
 
-    if (vm->request == NULL)
+    if (run->request == NULL)
         gem_raise(GEM_USAGE_ERROR, "no request is running");
     if (!may_be_caught(L)) {
-        gem_call_next(vm->request);
+        gem_call_next(run->request);
         return 0;
     }
 
-    sigjmp_buf *landing = vm->entry->barrier.landing;
+    sigjmp_buf *landing = run->entry->barrier.landing;
     int level = gem_transaction_level();
     vm_push_function(L, call_next_guarded, 0);
 
     lua_Integer mark = undo_open_savepoint(L);
     int status = lua_pcall(L, 0, 0, 0);
-    vm->entry->barrier.landing = landing;
+    run->entry->barrier.landing = landing;
     undo_close_savepoint(L, mark, status != LUA_OK);
     if (status != LUA_OK)
         return lua_error(L);

@@ -24,7 +24,7 @@ static int add_event(lua_State *L)
     const struct arrival *arrival = vm_data(L);
 
     vm_use(vm_of(L), arrival->login);
-    kept_push(L, KEPT_EVENTS);
+    own_push(L, OWN_EVENTS);
     lua_createtable(L, 0, 3);
     if (arrival->changed != NULL) {
         proxy_push(L, arrival->changed);
@@ -87,7 +87,7 @@ static int wait_for_events(lua_State *L)
 
     lua_newtable(L);
     lua_pushvalue(L, -1);
-    kept_set(L, KEPT_EVENTS);
+    own_set(L, OWN_EVENTS);
 
     struct waiting waiting = {.vm = vm_of(L), .timeout_ms = timeout_ms};
     gem_ensure(dispatch, remove_handlers, &waiting);

@@ -1,10 +1,15 @@
 /* Refuses a change, allows it until the attempt ends, or lets a module that is loading make it for good. */
 #include "fcgi-worker/lua/frozen.h"
 
+#include <lualib.h>
+
+#include "fcgi-worker/lua/builtins.h"
+#include "fcgi-worker/lua/finalizers.h"
 #include "fcgi-worker/lua/modules.h"
 #include "fcgi-worker/lua/reset.h"
 #include "fcgi-worker/lua/seal.h"
 #include "fcgi-worker/lua/tables.h"
+#include "fcgi-worker/lua/traversal.h"
 
 #define FROZEN_COROUTINES "gempool.frozen_coroutines"
 #define WARNED_LINES "gempool.warned_lines"
@@ -43,7 +48,7 @@ static int raise_frozen_in_library(lua_State *L)
     return raise_with_hint(L, LIBRARY_HINT);
 }
 
-/* Whose is the nearest Lua function on the stack. A C module that is being required is the system's. */
+/* The author of the nearest Lua function on the stack. A C module that is being required is the system's. */
 static enum author find_caller(lua_State *L, lua_Debug *frame)
 {
     for (int level = 1; lua_getstack(L, level, frame); level++) {
@@ -69,7 +74,7 @@ void frozen_store(lua_State *L, int table)
 {
     lua_pushvalue(L, 2);
     lua_pushvalue(L, 3);
-    lua_rawset(L, table);
+    traversal_set(L, table);
 }
 
 static int allow(lua_State *L, enum tolerance tolerance)
@@ -143,7 +148,7 @@ static int warn_of_table(lua_State *L)
     return 0;
 }
 
-/* Undoing it is harmless to a cache. But the file may be the application's, and mean to keep something. */
+/* Undoing a change does a cache no harm. It warns all the same, as the module may mean the value to last. */
 static int allow_library(lua_State *L, lua_Debug *caller)
 {
     if (modules_is_loading(L))
@@ -225,8 +230,16 @@ static void save_unless_sealed(lua_State *L, int index)
         reset_save_table(L, index);
 }
 
-/* Lua's own and gempool's have no upvalues, so they can run in this frame, and errors name the right
- * function. */
+/* Whether a change made now is to be undone. */
+static bool is_in_handler(lua_State *L)
+{
+    const struct vm *vm = vm_of(L);
+
+    return !vm->is_shell && !vm->loading && !modules_is_loading(L);
+}
+
+/* Runs upvalue 1, a C function with no upvalues, in this frame, so that its errors name the right function.
+ */
 static int call_replaced(lua_State *L)
 {
     return lua_tocfunction(L, lua_upvalueindex(1))(L);
@@ -235,9 +248,7 @@ static int call_replaced(lua_State *L)
 /* Its upvalue is the getmetatable that it replaces. */
 static int get_and_save_metatable(lua_State *L)
 {
-    const struct vm *vm = vm_of(L);
-
-    if (lua_istable(L, 1) || vm->is_shell || vm->loading || modules_is_loading(L))
+    if (lua_istable(L, 1) || !is_in_handler(L))
         return call_replaced(L);
     call_replaced(L);
     lua_insert(L, 1);
@@ -267,20 +278,59 @@ static bool is_librarys_table(lua_State *L, int index)
  */
 static int set_metatable(lua_State *L)
 {
-    if (is_librarys_table(L, 1) && modules_keep_if_loading(L, 1)) {
+    if (modules_is_loading(L) && is_librarys_table(L, 1)) {
+        modules_keep_if_loading(L, 1);
         seal_remove(L, 1);
         modules_give_to_library(L, 1);
     }
+    /* Lua's own raises the errors. */
+    if (!lua_istable(L, 1) || !lua_istable(L, 2) || luaL_getmetafield(L, 1, "__metatable") != LUA_TNIL)
+        return call_replaced(L);
+    lua_settop(L, 2);
+    finalizers_set_metatable(L, 1);
+    return 1;
+}
+
+/* Its upvalues are io.input or io.output, and the key under which the registry has that default file. */
+static int set_default_file(lua_State *L)
+{
+    if (!lua_isnoneornil(L, 1) && is_in_handler(L))
+        reset_save_field(L, LUA_REGISTRYINDEX, lua_upvalueindex(2), TOLERATE_ALL);
     return call_replaced(L);
+}
+
+/* Its upvalues are the generator's state, where Lua's own math.randomseed expects it, and that function. */
+static int set_seed(lua_State *L)
+{
+    if (is_in_handler(L))
+        reset_save_bytes(L, lua_upvalueindex(1));
+    return lua_tocfunction(L, lua_upvalueindex(2))(L);
+}
+
+static void wrap_default_file(lua_State *L, const char *name)
+{
+    lua_getglobal(L, LUA_IOLIBNAME);
+    lua_getfield(L, -1, name);
+    lua_pushfstring(L, "_IO_%s", name);
+    lua_pushcclosure(L, set_default_file, 2);
+    lua_setfield(L, -2, name);
+    lua_pop(L, 1);
+}
+
+static void wrap_seed(lua_State *L)
+{
+    lua_getglobal(L, LUA_MATHLIBNAME);
+    lua_getfield(L, -1, "randomseed");
+    lua_getupvalue(L, -1, 1);
+    lua_insert(L, -2);
+    lua_pushcclosure(L, set_seed, 2);
+    lua_setfield(L, -2, "randomseed");
+    lua_pop(L, 1);
 }
 
 void frozen_open(lua_State *L)
 {
-    lua_newtable(L);
-    lua_createtable(L, 0, 1);
-    lua_pushliteral(L, "k");
-    lua_setfield(L, -2, "__mode");
-    lua_setmetatable(L, -2);
+    weak_table_push(L, "k");
     lua_setfield(L, LUA_REGISTRYINDEX, FROZEN_COROUTINES);
     lua_getglobal(L, "getmetatable");
     lua_pushcclosure(L, get_and_save_metatable, 1);
@@ -288,4 +338,7 @@ void frozen_open(lua_State *L)
     lua_getglobal(L, "setmetatable");
     lua_pushcclosure(L, set_metatable, 1);
     lua_setglobal(L, "setmetatable");
+    wrap_default_file(L, "input");
+    wrap_default_file(L, "output");
+    wrap_seed(L);
 }

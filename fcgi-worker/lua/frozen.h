@@ -19,8 +19,11 @@ void frozen_store(lua_State *L, int table);
 void frozen_add_coroutine(lua_State *L, int coroutine);
 void frozen_check_coroutine(lua_State *L, int coroutine);
 
-/* Wraps setmetatable and getmetatable. C reads the metatables of strings and userdata raw, so those are not
- * sealed but saved (reset.h). */
+/*
+ * Wraps setmetatable, and the standard functions that give access to shared state which cannot be sealed and
+ * so is saved (reset.h): the metatables of strings and userdata, which C reads raw, the default files, and
+ * the seed of math.random.
+ */
 void frozen_open(lua_State *L);
 
 #endif

@@ -9,6 +9,7 @@
 #include "fcgi-worker/lua/copy.h"
 #include "fcgi-worker/lua/proxy.h"
 #include "fcgi-worker/lua/request.h"
+#include "fcgi-worker/lua/sharing.h"
 #include "fcgi-worker/lua/store.h"
 #include "fcgi-worker/lua/tables.h"
 
@@ -95,6 +96,7 @@ static void put_table(struct writing *writing, int depth)
     bool is_array = shape.kind == GEM_ARRAY;
     bool is_copy = !is_array && copy_has_secrets(L, -1);
     int contents = contents_push(L, -1);
+    bool was_in_sealed_table = sharing_enter_table(L, contents - 1, contents);
     if (shape.fault != NULL)
         gem_raise(GEM_TYPE_ERROR, "cannot write as JSON %s", shape.fault);
     if (!is_array)
@@ -115,6 +117,7 @@ static void put_table(struct writing *writing, int depth)
         put_top(writing, depth + 1);
     }
     put(writing, is_array ? ']' : '}');
+    sharing_leave_table(L, was_in_sealed_table);
 }
 
 /* Pops the value. */
@@ -139,7 +142,7 @@ static void put_top(struct writing *writing, int depth)
 
 struct slice json_write(lua_State *L, int index)
 {
-    struct buffer *text = &vm_of(L)->entry->text;
+    struct buffer *text = &run_of(L)->entry->text;
     struct writing writing = {L, {text, charge, &writing, true}, texts_from(L, index + 1), CHARGE_STEP};
 
     text->size = 0;

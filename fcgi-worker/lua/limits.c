@@ -1,81 +1,100 @@
 /*
- * A hook that is always on would halve Lua's speed. So it is set for one instruction: by the allocator as
- * memory grows, and by a timer of the thread's processor time, which never wakes an idle gem.
+ * Polls the limits from a Lua hook. A hook that was always on would halve Lua's speed, so it is set for one
+ * poll at a time: by the allocator as memory grows, and by a timer of the thread's processor time, which
+ * never wakes an idle gem.
  */
 #include "fcgi-worker/lua/limits.h"
 
 #include <errno.h>
 #include <signal.h>
-#include <stdlib.h>
 #include <unistd.h>
 
 #include "fcgi-worker/lua/vm.h"
 
 enum {
-    TICK_NS = 10 * 1000 * 1000,
+    TICK_NS = 2 * 1000 * 1000,
     BYTES_PER_CALL = 128, /* about what a call takes of Lua's own stacks */
     POLLS_PER_SPACE = 64,
-    LONGEST_STEP = 256 << 10
+    LONGEST_STEP = 256 << 10,
+    COLLECTOR_STEP_LIMIT = 2000 /* in generational mode, no step reports the end of a cycle */
 };
 
 static _Thread_local struct vm *volatile attached;
 
-static size_t step_of(const struct limits *limits)
+/*
+ * Frees the running handler's garbage, at least until it holds no more than enough. A full collection stops
+ * every request for as long as it takes, so the collector's small steps are tried first.
+ */
+static void collect_down_to(lua_State *L, const struct account *account, int64_t enough)
 {
-    return limits->space / POLLS_PER_SPACE < LONGEST_STEP ? limits->space / POLLS_PER_SPACE : LONGEST_STEP;
+    /* The cycle under way may have marked what has become garbage since, so it takes the next one too. */
+    int cycles = 0;
+
+    for (int steps = 0; cycles < 2 && steps < COLLECTOR_STEP_LIMIT && account->bytes > enough / 2; steps++) {
+        cycles += lua_gc(L, LUA_GCSTEP, 0);
+        BINDING.wait_give_way();
+    }
+    if (account->bytes > enough)
+        lua_gc(L, LUA_GCCOLLECT);
 }
 
-static size_t growth(struct limits *limits)
+/* What the running handler holds, leaving its garbage out if that would put it past the threshold. */
+static size_t bytes_to_count(lua_State *L)
 {
-    if (limits->baseline > limits->bytes)
-        limits->baseline = limits->bytes;
-    return limits->bytes - limits->baseline;
-}
+    struct run *run = run_of(L);
+    int64_t bytes = run->account.bytes;
+    size_t room = BINDING.space_room();
 
-static void collect(lua_State *L, struct limits *limits)
-{
-    lua_gc(L, LUA_GCCOLLECT);
-    limits->collected = limits->bytes;
+    if (bytes <= 0 || (size_t)bytes <= room)
+        return bytes > 0 ? (size_t)bytes : 0;
+    /* Near the limit, collecting at every poll would leave no time for anything else. */
+    if (bytes <= run->collected + vm_of(L)->limits.space / 16)
+        return 0;
+    collect_down_to(L, &run->account, (int64_t)room);
+    run->collected = run->account.bytes > 0 ? run->account.bytes : 0;
+    return (size_t)run->collected;
 }
 
 static int poll_limits(lua_State *L)
 {
-    struct limits *limits = &vm_of(L)->limits;
-    bool was_too_deep = limits->too_deep;
+    int depth = vm_of(L)->limits.depth;
+    struct run *run = run_of(L);
+    bool was_too_deep = run->too_deep;
     lua_Debug frame;
 
-    limits->too_deep = lua_getstack(L, limits->depth, &frame);
-    if (limits->too_deep && !was_too_deep)
-        gem_signal(GEM_ALMOST_OUT_OF_STACK, "Lua's calls are more than %d deep (stack-depth)", limits->depth);
-
-    /* Garbage does not count. Near the limit, collecting at every poll would leave no time for anything else.
-     */
-    size_t counted = growth(limits);
-    if (counted > BINDING.space_room()) {
-        bool due = limits->bytes > limits->collected + limits->space / 16;
-        if (due)
-            collect(L, limits);
-        counted = due ? growth(limits) : 0;
-    }
-    limits->next_poll = limits->bytes + step_of(limits);
-    BINDING.space_expect(counted);
+    run->too_deep = lua_getstack(L, depth, &frame);
+    if (run->too_deep && !was_too_deep)
+        gem_signal(GEM_ALMOST_OUT_OF_STACK, "Lua's calls are more than %d deep (stack-depth)", depth);
+    /* This also takes Timeout and Break, and gives way. */
+    BINDING.space_expect(bytes_to_count(L));
     return 0;
 }
 
-static void on_hook(lua_State *L, lua_Debug *event)
+static void on_second_line(lua_State *L, lua_Debug *event)
 {
-    const struct vm *vm = vm_of(L);
-
     (void)event;
     lua_sethook(L, NULL, 0, 0);
-    if (vm->entry != NULL && vm->limits.space != 0)
+    if (run_of(L)->entry != NULL && vm_of(L)->limits.space != 0)
         vm_guarded(L, poll_limits);
 }
 
-static void ask_for_poll(const struct vm *vm)
+/*
+ * Polling only between lines keeps other requests out of `gem.cache.n = gem.cache.n + 1`. But Lua keeps track
+ * of lines only while the hook is set, so its first event may come in the middle of one.
+ */
+static void on_first_line(lua_State *L, lua_Debug *event)
 {
-    /* Lua allows this one call in a signal handler. */
-    lua_sethook(vm->running, on_hook, LUA_MASKCOUNT, 1);
+    (void)event;
+    lua_sethook(L, on_second_line, LUA_MASKLINE, 0);
+}
+
+void limits_poll_soon(const struct vm *vm)
+{
+    const struct run *run = vm->run;
+
+    /* Lua allows these calls in a signal handler. */
+    if (run->entry != NULL && lua_gethook(run->running) != on_second_line)
+        lua_sethook(run->running, on_first_line, LUA_MASKLINE, 0);
 }
 
 static void on_tick(int number)
@@ -83,60 +102,20 @@ static void on_tick(int number)
     const struct vm *vm = attached;
 
     (void)number;
-    if (vm != NULL && vm->entry != NULL)
-        ask_for_poll(vm);
-}
-
-/*
- * Twice the space, since garbage counts here. After a refusal Lua collects and asks again, so one that is
- * then granted is forgotten.
- */
-static bool allows(struct vm *vm, size_t more, size_t size)
-{
-    struct limits *limits = &vm->limits;
-
-    if (more > 2 * limits->space || growth(limits) > 2 * limits->space - more) {
-        if (!limits->refused)
-            limits->refused_size = size;
-        limits->refused = true;
-        return false;
-    }
-    if (size == limits->refused_size)
-        limits->refused = false;
-    if (limits->bytes + more > limits->next_poll) {
-        limits->next_poll = limits->bytes + more + step_of(limits);
-        ask_for_poll(vm);
-    }
-    return true;
-}
-
-void *limits_allocate(void *data, void *block, size_t old_size, size_t size)
-{
-    struct vm *vm = data;
-    size_t held = block != NULL ? old_size : 0;
-
-    if (size == 0) {
-        free(block);
-        vm->limits.bytes -= held;
-        return NULL;
-    }
-    if (size > held && vm->limits.space != 0 && vm->entry != NULL && !allows(vm, size - held, size))
-        return NULL;
-
-    void *moved = realloc(block, size);
-    if (moved != NULL)
-        vm->limits.bytes += size - held;
-    return moved;
+    if (vm != NULL)
+        limits_poll_soon(vm);
 }
 
 void limits_set(struct vm *vm, size_t space, size_t stack_depth)
 {
-    struct limits *limits = &vm->limits;
-
-    collect(vm->main, limits);
-    limits->loaded = limits->bytes;
-    limits->space = space;
-    limits->depth = (int)(stack_depth / BYTES_PER_CALL);
+    lua_gc(vm->main, LUA_GCCOLLECT);
+    vm->limits.loaded = vm->heap.left_over.bytes;
+    vm->limits.space = (int64_t)space;
+    vm->limits.depth = (int)(stack_depth / BYTES_PER_CALL);
+    /* Twice the space, since garbage counts there. */
+    vm->heap.most = 2 * (int64_t)space;
+    vm->heap.step =
+        (int64_t)(space / POLLS_PER_SPACE < LONGEST_STEP ? space / POLLS_PER_SPACE : LONGEST_STEP);
 }
 
 void limits_attach(struct vm *vm)
@@ -160,29 +139,44 @@ void limits_detach(struct vm *vm)
 
 void limits_begin(struct vm *vm)
 {
-    struct limits *limits = &vm->limits;
+    struct run *run = vm->run;
 
-    limits->baseline = limits->collected = limits->bytes;
-    limits->next_poll = limits->bytes + step_of(limits);
-    limits->too_deep = false;
+    if (vm->limits.space == 0)
+        return;
+    run->collected = 0;
+    run->too_deep = false;
+    run->account.next_poll = vm->heap.step;
+    vm->heap.paying = &run->account;
+}
+
+/* Whether what outlives handlers is more than temp-space, and this handler has added to it. */
+static bool has_overfilled_caches(struct vm *vm, const struct account *own)
+{
+    const struct heap *heap = &vm->heap;
+    int64_t space = vm->limits.space;
+    int64_t most = vm->limits.loaded + space;
+
+    if (heap->left_over.bytes + own->bytes <= most)
+        return false;
+    /* The garbage that Lua lets pile up, and its table of strings, grow with what other handlers hold. */
+    most += heap_in_handlers(heap) - own->bytes;
+    if (heap->left_over.bytes + own->bytes <= most + (own->bytes > space / 8 ? 0 : space / 4))
+        return false;
+    lua_gc(vm->main, LUA_GCCOLLECT);
+    return heap->left_over.bytes + own->bytes > most && (own->bytes > 0 || own->grew_left_over);
 }
 
 bool limits_end(struct vm *vm, gem_exception *complaint)
 {
-    struct limits *limits = &vm->limits;
-    size_t most = limits->loaded + limits->space;
+    struct account *own = &vm->run->account;
+    bool overfilled = vm->limits.space != 0 && has_overfilled_caches(vm, own);
 
-    if (limits->space == 0)
-        return true;
-    /* Garbage that was left would be the next handler's baseline, and so its to spend. */
-    if (growth(limits) > limits->space / 8 || limits->bytes > most + limits->space / 4)
-        collect(vm->main, limits);
-    if (limits->bytes != limits->collected || limits->bytes <= most || growth(limits) == 0)
-        return true;
-    *complaint = (gem_exception){.class_name = GEM_LIMIT_ERROR,
-                                 .message = "gem.cache holds more than temp-space",
-                                 .hint = "remove old entries as you add new ones"};
-    return false;
+    heap_close_account(&vm->heap, own);
+    if (overfilled)
+        *complaint = (gem_exception){.class_name = GEM_LIMIT_ERROR,
+                                     .message = "gem.cache holds more than temp-space",
+                                     .hint = "remove old entries as you add new ones"};
+    return !overfilled;
 }
 
 void limits_raise_refusal(void)

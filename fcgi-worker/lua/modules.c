@@ -9,12 +9,12 @@
 #include "fcgi-worker/lua/reset.h"
 #include "fcgi-worker/lua/seal.h"
 #include "fcgi-worker/lua/tables.h"
+#include "fcgi-worker/lua/watches.h"
 
 #define VENDOR "vendor/"
 
-/* In the registry: what libraries returned, as keys; and the list of what a handler's require has made. */
+/* In the registry: what libraries returned, as keys. */
 #define LIBRARIES "gempool.libraries"
-#define BEING_LOADED "gempool.being_loaded"
 #define OWN_REQUIRE "gempool.require" /* Lua's own */
 
 static int close_file(lua_State *L)
@@ -45,7 +45,8 @@ static void push_content(lua_State *L, const char *file, const char *source)
     lua_remove(L, holder);
 }
 
-/* lua_dump gives each constant and name in a piece of its own, and leaves the comments out. */
+/* Tells the log which words are the application's own. lua_dump gives each constant and name in a piece of
+ * its own, and leaves the comments out. */
 static int add_to_vocabulary(lua_State *L, const void *bytes, size_t size, void *data)
 {
     (void)L;
@@ -161,24 +162,15 @@ void modules_give_to_library(lua_State *L, int table)
     add_to_set(L, table);
 }
 
-bool modules_is_loading(lua_State *L)
-{
-    bool loading = lua_getfield(L, LUA_REGISTRYINDEX, BEING_LOADED) == LUA_TTABLE;
-
-    lua_pop(L, 1);
-    return loading;
-}
-
 bool modules_keep_if_loading(lua_State *L, int index)
 {
-    bool loading = lua_getfield(L, LUA_REGISTRYINDEX, BEING_LOADED) == LUA_TTABLE;
-
-    if (loading) {
-        lua_pushvalue(L, index);
-        lua_rawseti(L, -2, (lua_Integer)lua_rawlen(L, -2) + 1);
-    }
+    if (!modules_is_loading(L))
+        return false;
+    own_push(L, OWN_REQUIRED);
+    lua_pushvalue(L, index);
+    lua_rawseti(L, -2, (lua_Integer)lua_rawlen(L, -2) + 1);
     lua_pop(L, 1);
-    return loading;
+    return true;
 }
 
 /* Its arguments are Lua's own require, which returns the file too, the first time; and a name. */
@@ -193,6 +185,7 @@ static int require_and_note(lua_State *L)
     enum author author = author_of_chunk(L, lua_pushfstring(L, "@%s", lua_tostring(L, 2)));
     if (author == BY_SYSTEM) {
         exempt(L, 1);
+        vm_of(L)->may_keep_gem = true;
     } else if (author == BY_LIBRARY && lua_istable(L, 1)) {
         modules_give_to_library(L, 1);
     }
@@ -207,16 +200,17 @@ static int require_in_handler(lua_State *L)
     int before = 2;
 
     lua_newtable(L);
-    reset_push_present(L);
+    watches_push_present(L);
     lua_pushcfunction(L, require_and_note);
     lua_rotate(L, 1, 3);
     lua_pushvalue(L, made);
-    lua_setfield(L, LUA_REGISTRYINDEX, BEING_LOADED);
+    own_set(L, OWN_REQUIRED);
+    run_of(L)->is_requiring = true;
 
     int status = lua_pcall(L, 2, LUA_MULTRET, 0);
-    lua_pushboolean(L, false);
-    lua_setfield(L, LUA_REGISTRYINDEX, BEING_LOADED);
-    reset_accept_changes(L, before, made);
+    run_of(L)->is_requiring = false;
+    own_clear(L, OWN_REQUIRED);
+    watches_accept_changes(L, before, made);
     seal_freeze(L, made);
     return status == LUA_OK ? lua_gettop(L) - before : lua_error(L);
 }

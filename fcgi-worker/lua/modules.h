@@ -37,7 +37,10 @@ enum author modules_author(lua_State *L, int index);
 void modules_give_to_library(lua_State *L, int table);
 
 /* Whether a handler is in a require that loads something. */
-bool modules_is_loading(lua_State *L);
+static inline bool modules_is_loading(lua_State *L)
+{
+    return run_of(L)->is_requiring;
+}
 
 /* The same. If so, the value will be frozen with the module. */
 bool modules_keep_if_loading(lua_State *L, int index);

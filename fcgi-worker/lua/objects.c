@@ -3,6 +3,7 @@
 
 #include "fcgi-worker/lua/arguments.h"
 #include "fcgi-worker/lua/copy.h"
+#include "fcgi-worker/lua/finalizers.h"
 #include "fcgi-worker/lua/proxy.h"
 #include "fcgi-worker/lua/scan.h"
 #include "fcgi-worker/lua/store.h"
@@ -132,7 +133,7 @@ static int instantiate(lua_State *L)
         luaL_argcheck(L, !lua_getmetatable(L, 2), 1, "it must be a new, plain table");
     }
     lua_pushvalue(L, 1);
-    lua_setmetatable(L, -2);
+    finalizers_set_metatable(L, lua_gettop(L) - 1);
     return 1;
 }
 

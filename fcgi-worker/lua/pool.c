@@ -4,6 +4,7 @@
 #include <pthread.h>
 
 #include "fcgi-worker/lua/modules.h"
+#include "fcgi-worker/lua/sharing.h"
 
 static struct {
     const struct launch *launch;
@@ -38,7 +39,7 @@ static struct vm *load(void)
         return vm;
     }
     lua_close(vm->main);
-    talloc_free(vm->trace);
+    talloc_free(vm->run->trace);
     talloc_free(vm);
     gem_raise(gem_exception_is(&failure, GEM_ERROR) ? failure.class_name : LUA_ERROR, "%s", failure.message);
 }
@@ -82,6 +83,6 @@ void pool_start(gem_app *app)
     pool.launch = BINDING.launch_of(app);
     pthread_key_create(&pool.key, take_back);
     declaring = app;
-    pool_vm();
+    sharing_start(pool_vm());
     declaring = NULL;
 }

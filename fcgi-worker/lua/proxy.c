@@ -38,7 +38,8 @@ struct login *proxy_login(lua_State *L, int index)
 
 void proxy_adopt(lua_State *L, int index, gem_object *object)
 {
-    const struct login *login = vm_of(L)->login;
+    struct vm *vm = vm_of(L);
+    const struct login *login = vm->login;
     lua_Integer id = (lua_Integer)id_of(object);
 
     lua_pushinteger(L, id);
@@ -47,7 +48,11 @@ void proxy_adopt(lua_State *L, int index, gem_object *object)
     lua_setmetatable(L, index);
     lua_rawgeti(L, LUA_REGISTRYINDEX, login->proxies);
     lua_pushvalue(L, index);
+
+    /* That table grows with the proxies of all requests, so none of them pays for it. */
+    struct account *paying = heap_charge_to(&vm->heap, &vm->heap.binding);
     lua_rawseti(L, -2, id);
+    heap_charge_to(&vm->heap, paying);
     lua_pop(L, 1);
 }
 
@@ -382,13 +387,9 @@ struct login *login_new(lua_State *L)
     *login = (struct login){0};
     luaL_ref(L, LUA_REGISTRYINDEX);
     login->metatable = metatable_new(L, login);
-    lua_newtable(L);
-    lua_createtable(L, 0, 1);
-    lua_pushliteral(L, "v");
-    lua_setfield(L, -2, "__mode");
-    lua_setmetatable(L, -2);
+    weak_table_push(L, "v");
     login->proxies = luaL_ref(L, LUA_REGISTRYINDEX);
     lua_pushboolean(L, false);
-    login->undo = luaL_ref(L, LUA_REGISTRYINDEX);
+    login->undo.list = luaL_ref(L, LUA_REGISTRYINDEX);
     return login;
 }

@@ -18,7 +18,7 @@ struct held {
 /* Replies with the value at that index, and the slots to follow after it. */
 static void reply_with(lua_State *L, int index)
 {
-    gem_request *request = vm_of(L)->request;
+    gem_request *request = run_of(L)->request;
 
     if (lua_type(L, index) != LUA_TSTRING) {
         BINDING.reply_set_body(request, TYPE_JSON, json_write(L, index));
@@ -60,7 +60,7 @@ static int status_at(lua_State *L, int index)
 
 int reply_refuse(lua_State *L)
 {
-    gem_request *request = vm_of(L)->request;
+    gem_request *request = run_of(L)->request;
     int status = status_at(L, 1);
 
     if (request == NULL)
@@ -164,7 +164,7 @@ static struct held *hold(lua_State *L, void *owner, const void *key)
 
     if (held == NULL)
         gem_raise(GEM_OUT_OF_MEMORY, "there is no memory to keep a function in");
-    *held = (struct held){vm_of(L), key != NULL ? key : held, vm_of(L)->request};
+    *held = (struct held){vm_of(L), key != NULL ? key : held, run_of(L)->request};
     lua_rawsetp(L, LUA_REGISTRYINDEX, held->key);
     talloc_set_destructor(held, let_go);
     return held;
@@ -176,8 +176,10 @@ static int call_action(lua_State *L)
 
     lua_rawgetp(L, LUA_REGISTRYINDEX, held);
     lua_rawgeti(L, 1, 2);
-    kept_set(L, KEPT_FIELDS);
-    vm_of(L)->request_has_fields = true;
+    own_set(L, OWN_FIELDS);
+    run_of(L)->request_has_fields = true;
+    lua_rawgeti(L, 1, 3);
+    request_take_held(L);
     lua_rawgeti(L, 1, 1);
     request_push(L, held->request);
     vm_call(L, 1, 0);
@@ -194,11 +196,14 @@ static int after_commit(lua_State *L)
     gem_request *request = request_of(L);
 
     luaL_checktype(L, 2, LUA_TFUNCTION);
-    lua_createtable(L, 2, 0);
+    /* The function, the request's fields and the request. */
+    lua_createtable(L, 3, 0);
     lua_pushvalue(L, 2);
     lua_rawseti(L, -2, 1);
     request_push_fields(L);
     lua_rawseti(L, -2, 2);
+    request_push_to_hold(L);
+    lua_rawseti(L, -2, 3);
     gem_after_commit(request, run_action, hold(L, gem_context(), NULL));
     return 0;
 }
@@ -213,6 +218,8 @@ static int call_sequel(lua_State *L)
     const struct sequel *sequel = vm_data(L);
 
     lua_rawgetp(L, LUA_REGISTRYINDEX, sequel->request);
+    lua_getfield(L, 1, "request");
+    request_take_held(L);
     lua_rawgeti(L, 1, (lua_Integer)gem_id(sequel->task));
     lua_remove(L, 1);
     /* It may run again, with the same locals of the handler. */
@@ -245,6 +252,8 @@ static int await_task(lua_State *L)
         lua_pushvalue(L, -1);
         hold(L, request, request);
     }
+    request_push_to_hold(L);
+    lua_setfield(L, -2, "request");
     lua_pushvalue(L, 4);
     lua_rawseti(L, -2, (lua_Integer)gem_id(task));
     return 0;

@@ -5,6 +5,7 @@
 #include "fcgi-worker/lua/copy.h"
 #include "fcgi-worker/lua/proxy.h"
 
+#define REQUEST "request"
 #define PARAMS "params"
 
 enum property {
@@ -23,29 +24,56 @@ enum property {
 static const char *const properties[PROPERTY_COUNT] = {"params", "method", "path",    "prefix", "address",
                                                        "https",  "body",   "session", "user"};
 
+/* Requests that run at the same time have different values, since a library may use them as keys. */
+static int push_userdata(lua_State *L, enum own which, const char *type)
+{
+    if (own_push(L, which) != LUA_TUSERDATA) {
+        lua_pop(L, 1);
+        lua_newuserdatauv(L, 0, 0);
+        luaL_setmetatable(L, type);
+        lua_pushvalue(L, -1);
+        own_set(L, which);
+    }
+    return 1;
+}
+
 void request_push(lua_State *L, gem_request *request)
 {
-    vm_of(L)->request = request;
-    kept_push(L, KEPT_REQUEST);
+    run_of(L)->request = request;
+    push_userdata(L, OWN_REQUEST, REQUEST);
+}
+
+void request_push_to_hold(lua_State *L)
+{
+    push_userdata(L, OWN_REQUEST, REQUEST);
+    run_of(L)->request_is_held = true;
+}
+
+void request_take_held(lua_State *L)
+{
+    own_set(L, OWN_REQUEST);
+    run_of(L)->request_is_held = true;
 }
 
 void request_forget(struct vm *vm)
 {
-    vm->request = NULL;
-    if (!vm->request_has_fields)
-        return;
-    vm->request_has_fields = false;
-    lua_pushboolean(vm->main, false);
-    kept_set(vm->main, KEPT_FIELDS);
-    lua_pushboolean(vm->main, false);
-    kept_set(vm->main, KEPT_TABLES);
+    struct run *run = vm->run;
+
+    if (run->request_is_held)
+        own_clear(vm->main, OWN_REQUEST);
+    if (run->request_has_fields) {
+        own_clear(vm->main, OWN_FIELDS);
+        own_clear(vm->main, OWN_TABLE_PARAMS);
+    }
+    run->request = NULL;
+    run->request_is_held = run->request_has_fields = false;
 }
 
 static gem_request *running(lua_State *L)
 {
-    if (vm_of(L)->request == NULL)
+    if (run_of(L)->request == NULL)
         gem_raise(GEM_USAGE_ERROR, "no request is running");
-    return vm_of(L)->request;
+    return run_of(L)->request;
 }
 
 gem_request *request_of(lua_State *L)
@@ -55,20 +83,15 @@ gem_request *request_of(lua_State *L)
     return running(L);
 }
 
-static void push_for_attempt(lua_State *L, enum kept which)
+static void push_for_attempt(lua_State *L, enum own which)
 {
-    if (kept_push(L, which) == LUA_TTABLE)
-        return;
-    lua_pop(L, 1);
-    lua_newtable(L);
-    lua_pushvalue(L, -1);
-    kept_set(L, which);
-    vm_of(L)->request_has_fields = true;
+    run_of(L)->request_has_fields = true;
+    own_push_table(L, which);
 }
 
 void request_push_fields(lua_State *L)
 {
-    push_for_attempt(L, KEPT_FIELDS);
+    push_for_attempt(L, OWN_FIELDS);
 }
 
 static int push_property(lua_State *L, gem_request *request, enum property property)
@@ -91,8 +114,7 @@ static int push_property(lua_State *L, gem_request *request, enum property prope
     case PROPERTY_USER:
         return return_text(L, gem_web_session_user(request));
     default:
-        kept_push(L, KEPT_PARAMS);
-        return 1;
+        return push_userdata(L, OWN_PARAMS, PARAMS);
     }
 }
 
@@ -104,7 +126,7 @@ static int get_property(lua_State *L)
 /* Its upvalue has the methods, and the properties' numbers. */
 static int get_field(lua_State *L)
 {
-    if (vm_of(L)->request_has_fields && kept_push(L, KEPT_FIELDS) == LUA_TTABLE) {
+    if (run_of(L)->request_has_fields && own_push(L, OWN_FIELDS) == LUA_TTABLE) {
         lua_pushvalue(L, 2);
         if (lua_rawget(L, -2) != LUA_TNIL)
             return 1;
@@ -118,7 +140,7 @@ static int set_field(lua_State *L)
     const char *name = lua_type(L, 2) == LUA_TSTRING ? lua_tostring(L, 2) : "";
 
     running(L);
-    /* Each would seem to work until the request ended. */
+    /* Assigning either of these would only set a field, and do nothing to the session or the reply. */
     if (strcmp(name, "session") == 0)
         gem_raise_hint(GEM_USAGE_ERROR, "assign its fields, or call request:log_out()",
                        "request.session cannot be assigned");
@@ -141,16 +163,16 @@ static int return_plain(lua_State *L, gem_value value)
     return 1;
 }
 
-/* It leaves more on the stack, under the value. */
+/* Pushes a parameter, and may leave other values under it. A table is made once, so changes to it last. */
 static int push_param(lua_State *L, const char *name)
 {
     gem_request *request = running(L);
 
-    if (kept_push(L, KEPT_TABLES) == LUA_TTABLE && lua_getfield(L, -1, name) != LUA_TNIL)
+    if (own_push(L, OWN_TABLE_PARAMS) == LUA_TTABLE && lua_getfield(L, -1, name) != LUA_TNIL)
         return 1;
     return_plain(L, gem_param_value(request, name));
     if (lua_istable(L, -1)) {
-        push_for_attempt(L, KEPT_TABLES);
+        push_for_attempt(L, OWN_TABLE_PARAMS);
         lua_pushvalue(L, -2);
         lua_setfield(L, -2, name);
         lua_pop(L, 1);
@@ -293,9 +315,8 @@ static int log_out_everywhere(lua_State *L)
     return return_integer(L, gem_end_web_sessions_of(text_at(L, 1)));
 }
 
-static void push_singleton(lua_State *L, const char *name, const luaL_Reg *metamethods)
+static void push_metatable(lua_State *L, const char *name, const luaL_Reg *metamethods)
 {
-    lua_newuserdatauv(L, 0, 0);
     luaL_newmetatable(L, name);
     vm_add_functions(L, metamethods);
 }
@@ -325,13 +346,10 @@ void request_open(lua_State *L)
     static const luaL_Reg of_params[] = {{"__index", get_param}, {"__pairs", list_params}, {0}};
 
     vm_add_functions(L, functions);
-    push_singleton(L, "request", of_request);
+    push_metatable(L, REQUEST, of_request);
     push_members(L);
     lua_pushcclosure(L, get_field, 1);
     lua_setfield(L, -2, "__index");
-    lua_setmetatable(L, -2);
-    kept_set(L, KEPT_REQUEST);
-    push_singleton(L, PARAMS, of_params);
-    lua_setmetatable(L, -2);
-    kept_set(L, KEPT_PARAMS);
+    push_metatable(L, PARAMS, of_params);
+    lua_pop(L, 2);
 }

@@ -1,4 +1,5 @@
-/* The request that handlers are given. A Lua state has one, which stands for whichever is running. */
+/* The request that handlers are given. It holds nothing itself, and stands for whichever request is running.
+ */
 #ifndef FCGI_WORKER_LUA_REQUEST_H
 #define FCGI_WORKER_LUA_REQUEST_H
 
@@ -11,6 +12,13 @@ void request_push(lua_State *L, gem_request *request);
 
 /* The running request, for a method: it checks that the first argument is that. */
 gem_request *request_of(lua_State *L);
+
+/*
+ * For a function that runs after the handler, perhaps in another run, and should be given the same value. The
+ * first pushes the request. The second pops that, to be the present run's.
+ */
+void request_push_to_hold(lua_State *L);
+void request_take_held(lua_State *L);
 
 /* Pushes the table of the fields that the application has given the request. */
 void request_push_fields(lua_State *L);

@@ -1,145 +1,142 @@
-/* Keeps the list of watched places, and the old values of this attempt's saved ones. */
+/*
+ * Keeps the saved values. OWN_SAVED has, for each table that the run has changed, a table of the *other*
+ * values of its fields: the old ones while the run is going, and the run's own while it is suspended. For a
+ * userdata it has one with the other bytes.
+ */
 #include "fcgi-worker/lua/reset.h"
 
 #include <stdio.h>
 
-/* A watch is this many items of the list KEPT_WATCHED. */
-enum {
-    WATCH_OWNER = 1, /* a function or a table */
-    WATCH_KEY,       /* for a function, the number of an upvalue */
-    WATCH_VALUE,
-    WATCH_TOLERANCE,
-    WATCH_WARNED,
-    WATCH_SIZE = WATCH_WARNED
-};
+#include "fcgi-worker/lua/traversal.h"
+#include "fcgi-worker/lua/watches.h"
 
-/* In the registry: for each table that has been saved, a table of its old values. Or nil. */
-static const char saved_key;
+/* Among a table's other values: how changes are judged; and, if all of it was saved, its metatable or false.
+ */
+static const char tolerance_key, whole_key;
 
-/* Among a table's old values: how it is to be judged; that it had no other keys; and an old value of nil. */
-static const char tolerance_key, whole_key, was_nil;
+static const char nil_mark;
 
-struct verdict {
-    gem_exception *complaint;
-    bool clean;
-};
-
-/* Pops the key and the value. */
-static void add_watch(lua_State *L, int owner, enum tolerance tolerance)
+void top_wrap_nil(lua_State *L)
 {
-    lua_Integer base = vm_of(L)->watched * WATCH_SIZE;
-
-    kept_push(L, KEPT_WATCHED);
-    lua_insert(L, -3);
-    lua_rawseti(L, -3, base + WATCH_VALUE);
-    lua_rawseti(L, -2, base + WATCH_KEY);
-    lua_pushvalue(L, owner);
-    lua_rawseti(L, -2, base + WATCH_OWNER);
-    lua_pushinteger(L, tolerance);
-    lua_rawseti(L, -2, base + WATCH_TOLERANCE);
-    lua_pushboolean(L, false);
-    lua_rawseti(L, -2, base + WATCH_WARNED);
-    lua_pop(L, 1);
-    vm_of(L)->watched++;
-}
-
-void reset_watch_upvalue(lua_State *L, int function, int number, enum tolerance tolerance)
-{
-    lua_pushinteger(L, number);
-    lua_getupvalue(L, function, number);
-    add_watch(L, function, tolerance);
-}
-
-void reset_watch_field(lua_State *L, int table, int key, enum tolerance tolerance)
-{
-    lua_pushvalue(L, key);
-    lua_pushvalue(L, key);
-    lua_rawget(L, table);
-    add_watch(L, table, tolerance);
-}
-
-void reset_keep_watches(lua_State *L)
-{
-    vm_of(L)->watched_for_good = vm_of(L)->watched;
-}
-
-/* Pushes a table's old values, and returns their index. */
-static int push_old_values(lua_State *L, int table, enum tolerance tolerance)
-{
-    if (lua_rawgetp(L, LUA_REGISTRYINDEX, &saved_key) == LUA_TNIL) {
-        lua_newtable(L);
-        lua_copy(L, -1, -2);
-        lua_rawsetp(L, LUA_REGISTRYINDEX, &saved_key);
+    if (lua_isnil(L, -1)) {
+        lua_pop(L, 1);
+        lua_pushlightuserdata(L, (void *)&nil_mark);
     }
-    lua_pushvalue(L, table);
-    if (lua_rawget(L, -2) == LUA_TNIL) {
+}
+
+void top_unwrap_nil(lua_State *L)
+{
+    if (lua_touserdata(L, -1) == &nil_mark) {
+        lua_pop(L, 1);
+        lua_pushnil(L);
+    }
+}
+
+/* Pushes OWN_SAVED, and what it has for a table or userdata. False if that is nil. */
+static bool find_saved(lua_State *L, int index)
+{
+    own_push_table(L, OWN_SAVED);
+    run_of(L)->has_saved = true;
+    lua_pushvalue(L, index);
+    return lua_rawget(L, -2) != LUA_TNIL;
+}
+
+/* After find_saved: replaces its nil with the value on top, which it also stores. */
+static void add_saved(lua_State *L, int index)
+{
+    lua_replace(L, -2);
+    lua_pushvalue(L, index);
+    lua_pushvalue(L, -2);
+    lua_rawset(L, -4);
+}
+
+/* Pushes a table's other values, and returns their index. */
+static int push_others(lua_State *L, int table, enum tolerance tolerance)
+{
+    if (!find_saved(L, table)) {
         lua_newtable(L);
-        lua_replace(L, -2);
         lua_pushinteger(L, tolerance);
         lua_rawsetp(L, -2, &tolerance_key);
-        lua_pushvalue(L, table);
-        lua_pushvalue(L, -2);
-        lua_rawset(L, -4);
+        add_saved(L, table);
     }
     lua_remove(L, -2);
     return lua_gettop(L);
 }
 
-static void save(lua_State *L, int table, int key, int old)
+static void save(lua_State *L, int table, int key, int others)
 {
     lua_pushvalue(L, key);
-    if (lua_rawget(L, old) == LUA_TNIL) {
+    if (lua_rawget(L, others) == LUA_TNIL) {
         lua_pushvalue(L, key);
         lua_pushvalue(L, key);
-        if (lua_rawget(L, table) == LUA_TNIL) {
-            lua_pop(L, 1);
-            lua_pushlightuserdata(L, (void *)&was_nil);
-        }
-        lua_rawset(L, old);
+        lua_rawget(L, table);
+        top_wrap_nil(L);
+        lua_rawset(L, others);
     }
     lua_pop(L, 1);
 }
 
+static void save_every_field(lua_State *L, int table, int others)
+{
+    for (lua_pushnil(L); lua_next(L, table); lua_pop(L, 1))
+        save(L, table, lua_gettop(L) - 1, others);
+}
+
+static void push_metatable_or_false(lua_State *L, int table)
+{
+    if (!lua_getmetatable(L, table))
+        lua_pushboolean(L, false);
+}
+
+static bool is_saved_whole(lua_State *L, int others)
+{
+    bool whole = lua_rawgetp(L, others, &whole_key) != LUA_TNIL;
+
+    lua_pop(L, 1);
+    return whole;
+}
+
 void reset_save_field(lua_State *L, int table, int key, enum tolerance tolerance)
 {
-    save(L, table, key, push_old_values(L, table, tolerance));
+    save(L, table, key, push_others(L, table, tolerance));
     lua_pop(L, 1);
+}
+
+void reset_save_table(lua_State *L, int table)
+{
+    int others = push_others(L, table, TOLERATE_ALL);
+
+    if (!is_saved_whole(L, others)) {
+        save_every_field(L, table, others);
+        push_metatable_or_false(L, table);
+        lua_rawsetp(L, others, &whole_key);
+    }
+    lua_pop(L, 1);
+}
+
+void reset_save_bytes(lua_State *L, int userdata)
+{
+    size_t size = lua_rawlen(L, userdata);
+
+    if (!find_saved(L, userdata)) {
+        void *copy = lua_newuserdatauv(L, size, 0);
+        memcpy(copy, lua_touserdata(L, userdata), size);
+        add_saved(L, userdata);
+    }
+    lua_pop(L, 2);
 }
 
 bool reset_is_saved(lua_State *L, int table, const char *name)
 {
     int top = lua_gettop(L);
-    bool saved = lua_rawgetp(L, LUA_REGISTRYINDEX, &saved_key) != LUA_TNIL;
+    bool saved = run_of(L)->has_saved && find_saved(L, table) && lua_getfield(L, -1, name) != LUA_TNIL;
 
-    lua_pushvalue(L, table);
-    saved = saved && lua_rawget(L, -2) != LUA_TNIL && lua_getfield(L, -1, name) != LUA_TNIL;
     lua_settop(L, top);
     return saved;
 }
 
-void reset_save_table(lua_State *L, int table)
-{
-    int old = push_old_values(L, table, TOLERATE_ALL);
-
-    if (lua_rawgetp(L, old, &whole_key) == LUA_TNIL) {
-        for (lua_pushnil(L); lua_next(L, table); lua_pop(L, 1))
-            save(L, table, lua_gettop(L) - 1, old);
-        if (!lua_getmetatable(L, table))
-            lua_pushboolean(L, false);
-        lua_rawsetp(L, old, &whole_key);
-    }
-    lua_settop(L, old - 1);
-}
-
-/* The present value and the old one are on top. NaN differs from itself. */
-static bool has_changed(lua_State *L)
-{
-    return !lua_rawequal(L, -1, -2) && (lua_rawequal(L, -1, -1) || lua_rawequal(L, -2, -2));
-}
-
-/* The same two are on top. */
-static void judge(lua_State *L, enum tolerance tolerance, const char *what, const char *name,
-                  struct verdict *verdict)
+void verdict_add(struct verdict *verdict, lua_State *L, enum tolerance tolerance, const char *what,
+                 const char *name)
 {
     bool counts = lua_type(L, -1) == LUA_TNUMBER && lua_type(L, -2) == LUA_TNUMBER;
 
@@ -153,67 +150,6 @@ static void judge(lua_State *L, enum tolerance tolerance, const char *what, cons
     verdict->clean = false;
 }
 
-static const char *name_of_key(lua_State *L, int key)
-{
-    return lua_type(L, key) == LUA_TSTRING ? lua_tostring(L, key) : "of a table";
-}
-
-/* Pushes a watch's owner, its key and its present value. Returns the name, if it is an upvalue's. */
-static const char *push_watched(lua_State *L, int list, lua_Integer base)
-{
-    bool is_field = lua_rawgeti(L, list, base + WATCH_OWNER) == LUA_TTABLE;
-
-    lua_rawgeti(L, list, base + WATCH_KEY);
-    if (!is_field)
-        return lua_getupvalue(L, -2, (int)lua_tointeger(L, -1));
-    lua_pushvalue(L, -1);
-    lua_rawget(L, -3);
-    return NULL;
-}
-
-static enum tolerance tolerance_at(lua_State *L, int list, lua_Integer base)
-{
-    lua_rawgeti(L, list, base + WATCH_TOLERANCE);
-
-    enum tolerance tolerance = (enum tolerance)lua_tointeger(L, -1);
-    lua_pop(L, 1);
-    return tolerance;
-}
-
-void reset_push_present(lua_State *L)
-{
-    int present = lua_gettop(L) + 1;
-
-    lua_newtable(L);
-    lua_pushinteger(L, vm_of(L)->watched);
-    lua_setfield(L, present, "count");
-    kept_push(L, KEPT_WATCHED);
-    for (lua_Integer at = 0; at < vm_of(L)->watched; at++, lua_pop(L, 2)) {
-        push_watched(L, present + 1, at * WATCH_SIZE);
-        lua_rawseti(L, present, at + 1);
-    }
-    lua_pop(L, 1);
-}
-
-void reset_accept_changes(lua_State *L, int earlier, int accepted)
-{
-    int list = lua_gettop(L) + 2;
-
-    lua_getfield(L, earlier, "count");
-    kept_push(L, KEPT_WATCHED);
-    for (lua_Integer at = 0; at < lua_tointeger(L, list - 1); at++, lua_settop(L, list)) {
-        push_watched(L, list, at * WATCH_SIZE);
-        lua_rawgeti(L, earlier, at + 1);
-        if (!has_changed(L) || tolerance_at(L, list, at * WATCH_SIZE) == TOLERATE_NOTHING)
-            continue;
-        lua_pop(L, 1);
-        lua_pushvalue(L, -1);
-        lua_rawseti(L, accepted, (lua_Integer)lua_rawlen(L, accepted) + 1);
-        lua_rawseti(L, list, at * WATCH_SIZE + WATCH_VALUE);
-    }
-    lua_pop(L, 2);
-}
-
 void reset_warn(const char *source, int line, const char *what)
 {
     gem_log(
@@ -223,125 +159,142 @@ void reset_warn(const char *source, int line, const char *what)
         source + (source[0] == '@'), line, what);
 }
 
-/* Lua does not say where a local was assigned, so the line is that of a function which uses it. */
-static void warn_once(lua_State *L, int list, lua_Integer base, const char *upvalue)
+/* For a table that was saved whole: a key that was not saved is one that the run added. */
+static void note_added_keys(lua_State *L, int table, int others)
 {
-    char what[128];
-    lua_Debug about;
+    int key = lua_gettop(L) + 1;
 
-    lua_rawgeti(L, list, base + WATCH_WARNED);
-
-    bool warned = lua_toboolean(L, -1);
-    lua_pop(L, 1);
-    if (warned)
-        return;
-    lua_pushboolean(L, true);
-    lua_rawseti(L, list, base + WATCH_WARNED);
-    lua_rawgeti(L, list, base + WATCH_OWNER);
-    lua_getinfo(L, ">S", &about);
-    snprintf(what, sizeof what, "the local %.80s", upvalue);
-    reset_warn(about.source, about.linedefined, what);
-}
-
-static void reset_watched(lua_State *L, int list, lua_Integer base, struct verdict *verdict)
-{
-    int owner = list + 1;
-    int key = list + 2;
-    int now = list + 3;
-    const char *upvalue = push_watched(L, list, base);
-    bool is_field = upvalue == NULL;
-
-    lua_rawgeti(L, list, base + WATCH_VALUE);
-    if (has_changed(L)) {
-        /* A constructor's `self.__index = self` carries nothing. */
-        enum tolerance tolerance =
-            is_field && lua_rawequal(L, now, owner) ? TOLERATE_ALL : tolerance_at(L, list, base);
-        judge(L, tolerance, is_field ? "field" : "local", is_field ? name_of_key(L, key) : upvalue, verdict);
-        if (!is_field && verdict->clean)
-            warn_once(L, list, base, upvalue);
-        lua_remove(L, now);
-        if (is_field)
-            lua_rawset(L, owner);
-        else
-            lua_setupvalue(L, owner, (int)lua_tointeger(L, key));
-    }
-    lua_settop(L, list);
-}
-
-static void remove_new_keys(lua_State *L, int table, int old)
-{
-    for (lua_pushnil(L); lua_next(L, table); lua_pop(L, 2)) {
-        lua_pushvalue(L, -2);
-        if (lua_rawget(L, old) == LUA_TNIL) {
-            lua_pushvalue(L, -3);
-            lua_pushnil(L);
-            lua_rawset(L, table);
-        }
+    for (lua_pushnil(L); lua_next(L, table); lua_settop(L, key)) {
+        lua_pushvalue(L, key);
+        if (lua_rawget(L, others) != LUA_TNIL)
+            continue;
+        lua_pushvalue(L, key);
+        lua_pushlightuserdata(L, (void *)&nil_mark);
+        lua_rawset(L, others);
     }
 }
 
-static void reset_saved(lua_State *L, int table, int old, struct verdict *verdict)
+static void exchange_metatable(lua_State *L, int table, int others)
 {
-    int key = old + 1;
+    push_metatable_or_false(L, table);
+    if (lua_rawgetp(L, others, &whole_key) != LUA_TTABLE) {
+        lua_pop(L, 1);
+        lua_pushnil(L);
+    }
+    lua_setmetatable(L, table);
+    lua_rawsetp(L, others, &whole_key);
+}
 
-    lua_rawgetp(L, old, &tolerance_key);
+/* verdict may be NULL. */
+static void exchange_fields(lua_State *L, int table, int others, struct verdict *verdict)
+{
+    int key = lua_gettop(L) + 1;
+    int other = key + 1;
+    int present = key + 2;
+
+    lua_rawgetp(L, others, &tolerance_key);
 
     enum tolerance tolerance = (enum tolerance)lua_tointeger(L, -1);
-    if (lua_rawgetp(L, old, &whole_key) != LUA_TNIL) {
-        if (!lua_istable(L, -1))
-            lua_pushnil(L);
-        lua_setmetatable(L, table);
-        remove_new_keys(L, table, old);
-    }
-    lua_settop(L, old);
-    for (lua_pushnil(L); lua_next(L, old); lua_settop(L, key)) {
+    lua_pop(L, 1);
+    for (lua_pushnil(L); lua_next(L, others); lua_settop(L, key)) {
         if (lua_touserdata(L, key) == &tolerance_key || lua_touserdata(L, key) == &whole_key)
             continue;
-        lua_pushvalue(L, key);
+        top_unwrap_nil(L);
         lua_pushvalue(L, key);
         lua_rawget(L, table);
-        if (lua_touserdata(L, key + 1) == &was_nil)
-            lua_pushnil(L);
-        else
-            lua_pushvalue(L, key + 1);
-        if (!has_changed(L))
+        if (!top_two_differ(L))
             continue;
-        judge(L, tolerance, "field", name_of_key(L, key), verdict);
-        lua_remove(L, -2);
-        lua_rawset(L, table);
+        if (verdict != NULL)
+            verdict_add(verdict, L, tolerance, "field",
+                        lua_type(L, key) == LUA_TSTRING ? lua_tostring(L, key) : "of a table");
+        lua_pushvalue(L, key);
+        lua_pushvalue(L, other);
+        traversal_restore(L, table);
+        lua_pushvalue(L, key);
+        lua_pushvalue(L, present);
+        top_wrap_nil(L);
+        lua_rawset(L, others);
     }
+}
+
+static void exchange_bytes(uint8_t *one, uint8_t *other, size_t size)
+{
+    for (size_t i = 0; i < size; i++) {
+        uint8_t byte = one[i];
+        one[i] = other[i];
+        other[i] = byte;
+    }
+}
+
+enum direction {
+    TAKING_OUT,
+    PUTTING_IN
+};
+
+static void exchange(lua_State *L, int place, int others, enum direction direction, struct verdict *verdict)
+{
+    if (!lua_istable(L, place)) {
+        exchange_bytes(lua_touserdata(L, place), lua_touserdata(L, others), lua_rawlen(L, place));
+        return;
+    }
+    if (is_saved_whole(L, others)) {
+        /* A module that loaded during the suspension may have added keys, which are to stay. */
+        if (direction == PUTTING_IN)
+            save_every_field(L, place, others);
+        else
+            note_added_keys(L, place, others);
+        exchange_metatable(L, place, others);
+    }
+    exchange_fields(L, place, others, verdict);
+}
+
+static void exchange_all(lua_State *L, enum direction direction, struct verdict *verdict)
+{
+    if (!run_of(L)->has_saved)
+        return;
+
+    int saved = lua_gettop(L) + 1;
+    own_push(L, OWN_SAVED);
+    for (lua_pushnil(L); lua_next(L, saved); lua_pop(L, 1))
+        exchange(L, saved + 1, saved + 2, direction, verdict);
+    lua_pop(L, 1);
 }
 
 void reset_table(lua_State *L, int table)
 {
-    gem_exception unheard;
-    int old = push_old_values(L, table, TOLERATE_ALL);
+    int saved = lua_gettop(L) + 1;
 
-    reset_saved(L, table, old, &(struct verdict){&unheard, true});
-    lua_pop(L, 1);
+    if (find_saved(L, table)) {
+        exchange(L, table, saved + 1, TAKING_OUT, NULL);
+        lua_pushvalue(L, table);
+        lua_pushnil(L);
+        lua_rawset(L, saved);
+    }
+    lua_settop(L, saved - 1);
 }
 
 bool reset_all(struct vm *vm, gem_exception *complaint)
 {
-    lua_State *L = vm->main;
     struct verdict verdict = {complaint, true};
-    int list = lua_gettop(L) + 1;
 
-    if (lua_rawgetp(L, LUA_REGISTRYINDEX, &saved_key) != LUA_TNIL) {
-        for (lua_pushnil(L); lua_next(L, list); lua_pop(L, 1))
-            reset_saved(L, list + 1, list + 2, &verdict);
-        lua_pushnil(L);
-        lua_rawsetp(L, LUA_REGISTRYINDEX, &saved_key);
+    if (vm->run->has_saved) {
+        exchange_all(vm->main, TAKING_OUT, &verdict);
+        own_clear(vm->main, OWN_SAVED);
+        vm->run->has_saved = false;
     }
-    lua_pop(L, 1);
-    kept_push(L, KEPT_WATCHED);
-    for (lua_Integer base = 0; base < vm->watched * WATCH_SIZE; base += WATCH_SIZE)
-        reset_watched(L, list, base, &verdict);
-    for (lua_Integer at = vm->watched * WATCH_SIZE; at > vm->watched_for_good * WATCH_SIZE; at--) {
-        lua_pushnil(L);
-        lua_rawseti(L, list, at);
-    }
-    vm->watched = vm->watched_for_good;
-    lua_pop(L, 1);
+    watches_reset(vm->main, &verdict);
     return verdict.clean;
+}
+
+/* A metatable's field may be both saved and watched, so these two go in opposite orders. */
+void reset_suspend(lua_State *L)
+{
+    exchange_all(L, TAKING_OUT, NULL);
+    watches_suspend(L);
+}
+
+void reset_resume(lua_State *L)
+{
+    watches_resume(L);
+    exchange_all(L, PUTTING_IN, NULL);
 }

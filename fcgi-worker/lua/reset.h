@@ -1,7 +1,10 @@
 /*
- * Puts back, as an attempt ends, the changes that sealing (seal.h) could not refuse or chose to allow. What
- * Lua assigns without asking a metamethod is *watched*, which costs a comparison in every attempt. The rest
- * is *saved* as it is first changed, which costs nothing until then.
+ * Keeps an attempt's changes to shared things to itself: those that sealing (seal.h) could not refuse, or
+ * chose to allow. They are undone when the attempt ends. While it is suspended they are taken out, and they
+ * are made again before it goes on.
+ *
+ * A place whose assignment can be intercepted is *saved* as it is first changed, which costs nothing until
+ * then. The others are *watched* (watches.h).
  */
 #ifndef FCGI_WORKER_LUA_RESET_H
 #define FCGI_WORKER_LUA_RESET_H
@@ -18,14 +21,13 @@ enum tolerance {
     TOLERATE_ALL
 };
 
-/* The indexes are absolute, here and below. Both last for this attempt, unless reset_keep_watches follows. */
-void reset_watch_upvalue(lua_State *L, int function, int number, enum tolerance tolerance);
-void reset_watch_field(lua_State *L, int table, int key, enum tolerance tolerance);
-void reset_keep_watches(lua_State *L);
-
-/* Call these before a plain table's field, or any part of the table, is changed. */
+/*
+ * Call these before changing a plain table's field, any part of the table, or the bytes of a userdata. The
+ * indexes are absolute.
+ */
 void reset_save_field(lua_State *L, int table, int key, enum tolerance tolerance);
 void reset_save_table(lua_State *L, int table);
+void reset_save_bytes(lua_State *L, int userdata);
 
 /* Whether this attempt has saved that field, so that it will be put back. */
 bool reset_is_saved(lua_State *L, int table, const char *name);
@@ -33,17 +35,35 @@ bool reset_is_saved(lua_State *L, int table, const char *name);
 /* Puts back a table's saved fields now. */
 void reset_table(lua_State *L, int table);
 
-/*
- * For changes that are to last. The first pushes what the watched places hold. The second takes that, and
- * makes what has changed since the value to go back to. It adds each such value to a list.
- */
-void reset_push_present(lua_State *L);
-void reset_accept_changes(lua_State *L, int earlier, int accepted);
-
 /* Logs that a library's change to something is undone. source is the name of its chunk. */
 void reset_warn(const char *source, int line, const char *what);
 
-/* Returns false, with a complaint, if there was a change that is not tolerated. */
+/* Puts everything back. Returns false, with a complaint, if there was a change that is not tolerated. */
 bool reset_all(struct vm *vm, gem_exception *complaint);
+
+/* Take the present run's changes out, and make them again. Like reset_all, they cannot run a finalizer. */
+void reset_suspend(lua_State *L);
+void reset_resume(lua_State *L);
+
+/* The rest is for watches.c. */
+
+struct verdict {
+    gem_exception *complaint;
+    bool clean;
+};
+
+/* Judges a change. The present value and the old one are on top. what is "local" or "field". */
+void verdict_add(struct verdict *verdict, lua_State *L, enum tolerance tolerance, const char *what,
+                 const char *name);
+
+/* Unlike ~=, it takes NaN to be the same as NaN. */
+static inline bool top_two_differ(lua_State *L)
+{
+    return !lua_rawequal(L, -1, -2) && (lua_rawequal(L, -1, -1) || lua_rawequal(L, -2, -2));
+}
+
+/* Replace a nil on top with a mark that a table can hold, and that mark with nil. */
+void top_wrap_nil(lua_State *L);
+void top_unwrap_nil(lua_State *L);
 
 #endif

@@ -1,14 +1,16 @@
 /*
  * Lua asks a metatable only about keys that a table lacks, so a sealed table's contents move to another one.
- * Assigning an upvalue or a metamethod asks nothing at all, so those are watched (reset.h).
+ * Assigning an upvalue or a metamethod asks nothing at all, so those are watched (watches.h).
  */
 #include "fcgi-worker/lua/seal.h"
 
+#include "fcgi-worker/lua/builtins.h"
+#include "fcgi-worker/lua/finalizers.h"
 #include "fcgi-worker/lua/frozen.h"
 #include "fcgi-worker/lua/modules.h"
 #include "fcgi-worker/lua/proxy.h"
-#include "fcgi-worker/lua/reset.h"
 #include "fcgi-worker/lua/tables.h"
+#include "fcgi-worker/lua/watches.h"
 
 enum sealing {
     SEAL_EVERYTHING,
@@ -19,6 +21,7 @@ enum sealing {
 struct walk {
     lua_State *L;
     enum sealing sealing;
+    enum watch_life life;
     int list; /* what has been found, in order, and as keys */
     lua_Integer found;
     lua_Integer found_outside_libraries; /* what comes later in the list can be reached only through one */
@@ -64,7 +67,7 @@ static int return_one(lua_State *L, int status, lua_KContext context)
     return 1;
 }
 
-/* Its upvalues are an __index function and its sealed table. Given the contents, it could change them. */
+/* Calls a table's own __index, upvalue 1, with the sealed table, upvalue 2, and not its open contents. */
 static int index_as_sealed(lua_State *L)
 {
     lua_pushvalue(L, lua_upvalueindex(1));
@@ -74,7 +77,7 @@ static int index_as_sealed(lua_State *L)
     return 1;
 }
 
-/* Moves to the contents what the old metatable said of missing keys and of weak ones. */
+/* Gives the contents the old metatable's __index and __mode. */
 static void hand_down(lua_State *L, int table, int metatable, int contents)
 {
     lua_createtable(L, 0, 2);
@@ -118,7 +121,7 @@ static void seal(lua_State *L, int table, lua_CFunction on_assignment)
     lua_setfield(L, metatable, "__newindex");
     lua_pushvalue(L, contents);
     lua_setfield(L, metatable, "__index");
-    lua_setmetatable(L, table);
+    finalizers_set_metatable(L, table);
     lua_rawsetp(L, table, &table_mark);
 }
 
@@ -130,7 +133,7 @@ void seal_remove(lua_State *L, int table)
     table_copy_metamethods(L, table, contents);
     if (!own_metatable_push(L, table))
         lua_pushnil(L);
-    lua_setmetatable(L, table);
+    finalizers_set_metatable(L, table);
     lua_pushnil(L);
     lua_rawsetp(L, table, &table_mark);
     table_move_all(L, contents, table);
@@ -231,7 +234,7 @@ static void look_in_function(struct walk *walk, int function)
 
         const void *variable = lua_upvalueid(L, function, number);
         if (lua_rawgetp(L, walk->list, variable) == LUA_TNIL && reader.found) {
-            reset_watch_upvalue(L, function, number, tolerance_of(modules_author(L, function)));
+            watch_upvalue(L, function, number, tolerance_of(modules_author(L, function)), walk->life);
             lua_pushboolean(L, true);
             lua_rawsetp(L, walk->list, variable);
         }
@@ -279,12 +282,14 @@ static void look_in_all(struct walk *walk, enum author author)
     }
 }
 
-/* They are all that a sealed table holds itself, besides its mark. */
-static void watch_metamethods(lua_State *L, int table, enum tolerance tolerance)
+/* A sealed table holds nothing itself but its mark and its `__` fields. */
+static void watch_metamethods(const struct walk *walk, int table, enum tolerance tolerance)
 {
+    lua_State *L = walk->L;
+
     for (lua_pushnil(L); lua_next(L, table); lua_pop(L, 1)) {
         if (lua_type(L, -2) == LUA_TSTRING)
-            reset_watch_field(L, table, lua_gettop(L) - 1, tolerance);
+            watch_field(L, table, lua_gettop(L) - 1, tolerance, walk->life);
     }
 }
 
@@ -295,13 +300,13 @@ static void seal_found(const struct walk *walk, int table, enum author author)
     else
         seal(walk->L, table, author == BY_LIBRARY ? frozen_assign_in_library : frozen_assign);
     if (walk->sealing == SEAL_EVERYTHING)
-        watch_metamethods(walk->L, table, tolerance_of(author));
+        watch_metamethods(walk, table, tolerance_of(author));
 }
 
 /* Nothing is sealed until all has been looked at, so a value that is refused is left as it was. */
-static void seal_from(lua_State *L, int index, enum sealing sealing)
+static void seal_from(lua_State *L, int index, enum sealing sealing, enum watch_life life)
 {
-    struct walk walk = {L, sealing, lua_gettop(L) + 1, 0, LUA_MAXINTEGER};
+    struct walk walk = {L, sealing, life, lua_gettop(L) + 1, 0, LUA_MAXINTEGER};
     int each = walk.list + 1;
 
     if (!lua_istable(L, index) && !lua_isfunction(L, index))
@@ -327,18 +332,17 @@ static void seal_from(lua_State *L, int index, enum sealing sealing)
 
 void seal_freeze_for_attempt(lua_State *L, int index)
 {
-    seal_from(L, index, SEAL_EVERYTHING);
+    seal_from(L, index, SEAL_EVERYTHING, WATCH_FOR_ATTEMPT);
 }
 
 void seal_freeze(lua_State *L, int index)
 {
-    seal_freeze_for_attempt(L, index);
-    reset_keep_watches(L);
+    seal_from(L, index, SEAL_EVERYTHING, WATCH_FOR_GOOD);
 }
 
 void seal_freeze_tables(lua_State *L, int index)
 {
-    seal_from(L, index, SEAL_TABLES);
+    seal_from(L, index, SEAL_TABLES, WATCH_FOR_ATTEMPT);
 }
 
 void seal_package_table(lua_State *L, int index)
@@ -348,8 +352,8 @@ void seal_package_table(lua_State *L, int index)
 
 static int keep_in_cache(lua_State *L)
 {
-    seal_from(L, 2, SEAL_CACHE);
-    seal_from(L, 3, SEAL_CACHE);
+    seal_from(L, 2, SEAL_CACHE, WATCH_FOR_ATTEMPT);
+    seal_from(L, 3, SEAL_CACHE, WATCH_FOR_ATTEMPT);
     frozen_store(L, contents_push(L, 1));
     return 0;
 }

@@ -13,6 +13,7 @@
 #include "fcgi-worker/lua/proxy.h"
 #include "fcgi-worker/lua/request.h"
 #include "fcgi-worker/lua/seal.h"
+#include "fcgi-worker/lua/sharing.h"
 #include "fcgi-worker/lua/tables.h"
 #include "fcgi-worker/lua/undo.h"
 
@@ -112,6 +113,8 @@ static gem_object *object_for(struct storing *storing)
         return object;
 
     struct shape shape = shape_of(L, table);
+    /* The object is filled later, and the table must still have this shape then. */
+    run_of(L)->is_in_sealed_table |= shape.is_sealed;
     if (shape.fault != NULL)
         refuse(storing, shape.fault, NULL);
     if (shape.has_foreign_metatable && storing->in_place)
@@ -210,6 +213,7 @@ static void fill(struct storing *storing)
 static gem_value convert_all(lua_State *L, int index, int key, bool in_place)
 {
     struct storing storing = {L, lua_gettop(L) + 1, key, in_place, 0, NULL, 0};
+    bool was_in_sealed_table = run_of(L)->is_in_sealed_table;
 
     index = lua_absindex(L, index);
     luaL_checkstack(L, LUA_MINSTACK, NULL);
@@ -224,6 +228,7 @@ static gem_value convert_all(lua_State *L, int index, int key, bool in_place)
     storing.outermost = value.object;
     while (storing.at++ < storing.found)
         fill(&storing);
+    sharing_leave_table(L, was_in_sealed_table);
     return value;
 }
 

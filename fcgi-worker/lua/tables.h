@@ -13,12 +13,14 @@
 /* Under this key a proxy has its object's id, and a sealed table its contents. */
 extern const char table_mark;
 
-/* Replaces next, pairs, getmetatable and the raw functions with ones that know all three sorts, and
- * table.insert and table.remove with ones that know dicts. Adds gem.array, gem.dict and gem.size. */
-void tables_open(lua_State *L);
-
 /* Pushes the table that holds a plain or sealed table's contents, and returns its index. */
 int contents_push(lua_State *L, int index);
+
+/* How many keys such a table has. */
+size_t contents_count(lua_State *L, int contents);
+
+/* Whether the value on top is that one. */
+bool top_is(lua_State *L, enum kept which);
 
 /* Pushes the metatable that a script gave a plain or sealed table; or nothing, and returns false. */
 bool own_metatable_push(lua_State *L, int index);
@@ -40,6 +42,7 @@ struct shape {
     lua_Integer count;      /* of its keys */
     lua_Integer length;     /* its highest positive integer key */
     bool has_foreign_metatable;
+    bool is_sealed;
     const char *fault; /* NULL, or what sort of table it is that cannot be one */
 };
 
@@ -59,9 +62,5 @@ int members_push_value(lua_State *L, int contents, gem_value key);
 
 /* Orders two such keys. */
 int keys_compare(gem_value left, gem_value right);
-
-/* The metamethods __pairs and __len of a sealed table. */
-int contents_pairs(lua_State *L);
-int contents_length(lua_State *L);
 
 #endif

@@ -194,7 +194,7 @@ int block_run(lua_State *L, struct block *block)
 {
     struct vm *vm = vm_of(L);
     struct login *login = vm->login;
-    struct entry *entry = vm->entry;
+    struct entry *entry = vm->run->entry;
     sigjmp_buf *landing = entry->barrier.landing;
     int function = lua_gettop(L);
 

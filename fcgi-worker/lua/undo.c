@@ -1,9 +1,10 @@
 /*
- * A login's list has, for each table in the order they were stored: the table, its old contents with its old
+ * The list has, for each table in the order they were stored: the table, its old contents with its old
  * metatable, and the level of the transaction. Levels never fall along the list.
  */
 #include "fcgi-worker/lua/undo.h"
 
+#include "fcgi-worker/lua/finalizers.h"
 #include "fcgi-worker/lua/proxy.h"
 #include "fcgi-worker/lua/tables.h"
 
@@ -15,13 +16,18 @@ enum part {
     PART_COUNT = PART_UNREACHABLE
 };
 
-/* How many are open in this thread's request. */
-static _Thread_local int savepoints;
+/* The shell has a transaction for each login, and a gem one for each run. */
+static struct undo *undo_of(lua_State *L)
+{
+    struct vm *vm = vm_of(L);
+
+    return vm->is_shell ? &vm->login->undo : &vm->run->undo;
+}
 
 static int list_push(lua_State *L)
 {
     luaL_checkstack(L, LUA_MINSTACK, NULL);
-    lua_rawgeti(L, LUA_REGISTRYINDEX, vm_of(L)->login->undo);
+    lua_rawgeti(L, LUA_REGISTRYINDEX, undo_of(L)->list);
     return lua_gettop(L);
 }
 
@@ -38,12 +44,11 @@ static void part_set(lua_State *L, int list, lua_Integer entry, enum part part)
 
 void undo_empty(lua_State *L, int table)
 {
-    struct vm *vm = vm_of(L);
-    struct login *login = vm->login;
+    struct undo *undo = undo_of(L);
     int level = gem_transaction_level();
 
     /* When a request's own transaction aborts, no Lua code is left that could hold the table. */
-    if (vm->request != NULL && level == 1 && savepoints == 0) {
+    if (run_of(L)->request != NULL && level == 1 && undo->savepoints == 0) {
         table_move_all(L, table, 0);
         return;
     }
@@ -52,19 +57,19 @@ void undo_empty(lua_State *L, int table)
     if (!lua_istable(L, list)) {
         lua_newtable(L);
         lua_copy(L, -1, list);
-        lua_rawseti(L, LUA_REGISTRYINDEX, login->undo);
+        lua_rawseti(L, LUA_REGISTRYINDEX, undo->list);
     }
     lua_pushvalue(L, table);
-    part_set(L, list, login->undo_count, PART_TABLE);
+    part_set(L, list, undo->count, PART_TABLE);
     lua_newtable(L);
     table_move_all(L, table, list + 1);
     if (lua_getmetatable(L, table))
         lua_rawsetp(L, list + 1, &table_mark);
-    part_set(L, list, login->undo_count, PART_CONTENTS);
+    part_set(L, list, undo->count, PART_CONTENTS);
     lua_pushinteger(L, level);
-    part_set(L, list, login->undo_count, PART_LEVEL);
+    part_set(L, list, undo->count, PART_LEVEL);
     lua_pushboolean(L, false);
-    part_set(L, list, login->undo_count++, PART_UNREACHABLE);
+    part_set(L, list, undo->count++, PART_UNREACHABLE);
     lua_pop(L, 1);
 }
 
@@ -75,7 +80,7 @@ static void restore(lua_State *L, int list, lua_Integer entry, enum part which)
 
     proxy_disown(L, table, vm_of(L)->login);
     lua_rawgetp(L, old, &table_mark);
-    lua_setmetatable(L, table);
+    finalizers_set_metatable(L, table);
     lua_pushnil(L);
     lua_rawsetp(L, old, &table_mark);
     table_move_all(L, part_push(L, list, entry, which), table);
@@ -85,7 +90,7 @@ static void restore(lua_State *L, int list, lua_Integer entry, enum part which)
 /* The first of the entries above a level. */
 static lua_Integer first_above(lua_State *L, int list, int level)
 {
-    lua_Integer entry = vm_of(L)->login->undo_count;
+    lua_Integer entry = undo_of(L)->count;
 
     while (entry > 0 && (level < 0 || lua_tointeger(L, part_push(L, list, entry - 1, PART_LEVEL)) > level)) {
         lua_settop(L, list);
@@ -95,25 +100,25 @@ static lua_Integer first_above(lua_State *L, int list, int level)
     return entry;
 }
 
-void undo_forget(lua_State *L, struct login *login)
+void undo_forget(lua_State *L, struct undo *undo)
 {
-    if (login->undo_count == 0)
+    if (undo->count == 0)
         return;
-    login->undo_count = 0;
+    undo->count = 0;
     lua_pushboolean(L, false);
-    lua_rawseti(L, LUA_REGISTRYINDEX, login->undo);
+    lua_rawseti(L, LUA_REGISTRYINDEX, undo->list);
 }
 
 static void cut_at(lua_State *L, lua_Integer entry)
 {
     if (entry == 0)
-        undo_forget(L, vm_of(L)->login);
-    vm_of(L)->login->undo_count = entry;
+        undo_forget(L, undo_of(L));
+    undo_of(L)->count = entry;
 }
 
 static void restore_from(lua_State *L, int list, lua_Integer first)
 {
-    for (lua_Integer entry = first; entry < vm_of(L)->login->undo_count; entry++)
+    for (lua_Integer entry = first; entry < undo_of(L)->count; entry++)
         restore(L, list, entry, PART_CONTENTS);
     cut_at(L, first);
 }
@@ -128,14 +133,14 @@ void undo_abort(lua_State *L, int level)
 
 lua_Integer undo_open_savepoint(lua_State *L)
 {
-    savepoints++;
-    return vm_of(L)->login->undo_count;
+    undo_of(L)->savepoints++;
+    return undo_of(L)->count;
 }
 
 void undo_close_savepoint(lua_State *L, lua_Integer mark, bool undone)
 {
-    savepoints--;
-    if (undone && mark < vm_of(L)->login->undo_count) {
+    undo_of(L)->savepoints--;
+    if (undone && mark < undo_of(L)->count) {
         restore_from(L, list_push(L), mark);
         lua_pop(L, 1);
     }
@@ -145,7 +150,7 @@ void undo_merge(lua_State *L, int level)
 {
     int list = list_push(L);
 
-    for (lua_Integer entry = first_above(L, list, level); entry < vm_of(L)->login->undo_count; entry++) {
+    for (lua_Integer entry = first_above(L, list, level); entry < undo_of(L)->count; entry++) {
         lua_pushinteger(L, level);
         part_set(L, list, entry, PART_LEVEL);
     }
@@ -173,7 +178,7 @@ static void push_present_contents(lua_State *L, gem_object *object)
 
 void undo_before_commit(lua_State *L)
 {
-    lua_Integer count = vm_of(L)->login->undo_count;
+    lua_Integer count = undo_of(L)->count;
 
     if (count == 0 || gem_transaction_level() != 1)
         return;
@@ -196,7 +201,7 @@ void undo_after_commit(lua_State *L)
 {
     int list = list_push(L);
 
-    for (lua_Integer entry = 0; entry < vm_of(L)->login->undo_count; entry++) {
+    for (lua_Integer entry = 0; entry < undo_of(L)->count; entry++) {
         bool unreachable = lua_istable(L, part_push(L, list, entry, PART_UNREACHABLE));
         lua_pop(L, 1);
         if (unreachable)

@@ -28,6 +28,6 @@ void undo_before_commit(lua_State *L);
 void undo_after_commit(lua_State *L);
 
 /* Leaves every table as it is. It allocates nothing. */
-void undo_forget(lua_State *L, struct login *login);
+void undo_forget(lua_State *L, struct undo *undo);
 
 #endif

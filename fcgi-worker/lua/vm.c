@@ -2,21 +2,42 @@
 #include "fcgi-worker/lua/vm.h"
 
 #include <lualib.h>
+#include <stdlib.h>
 
+#include "fcgi-worker/lua/builtins.h"
 #include "fcgi-worker/lua/declare.h"
+#include "fcgi-worker/lua/finalizers.h"
 #include "fcgi-worker/lua/json.h"
 #include "fcgi-worker/lua/proxy.h"
 #include "fcgi-worker/lua/request.h"
 #include "fcgi-worker/lua/seal.h"
-#include "fcgi-worker/lua/tables.h"
+#include "fcgi-worker/lua/sharing.h"
 #include "fcgi-worker/lua/trace.h"
+
+void *vm_must(void *allocated)
+{
+    if (allocated == NULL) {
+        fputs("there is no memory left for Lua's bookkeeping\n", stderr);
+        abort();
+    }
+    return allocated;
+}
+
+void weak_table_push(lua_State *L, const char *mode)
+{
+    lua_newtable(L);
+    lua_createtable(L, 0, 1);
+    lua_pushstring(L, mode);
+    lua_setfield(L, -2, "__mode");
+    lua_setmetatable(L, -2);
+}
 
 static int open_gempool(lua_State *L)
 {
     static void (*const parts[])(lua_State *) = {
-        tables_open,        seal_open,     catch_open,   objects_open, transactions_open,
-        continuations_open, locks_open,    events_open,  tasks_open,   request_open,
-        declare_open,       services_open, clients_open, json_open};
+        finalizers_open,   builtins_open,      sharing_open, seal_open,   catch_open, objects_open,
+        transactions_open, continuations_open, locks_open,   events_open, tasks_open, request_open,
+        declare_open,      services_open,      clients_open, json_open};
     struct vm *vm = vm_of(L);
 
     lua_newtable(L);
@@ -33,7 +54,7 @@ static int open_gempool(lua_State *L)
 static int open_all(lua_State *L)
 {
     static const enum kept tables[] = {KEPT_CLASSES, KEPT_DECLARATIONS, KEPT_OWN_FILES, KEPT_EXEMPT,
-                                       KEPT_WATCHED};
+                                       KEPT_WATCHES};
     struct vm *vm = vm_of(L);
 
     for (int i = 0; i < KEPT_COUNT; i++) {
@@ -44,6 +65,8 @@ static int open_all(lua_State *L)
         lua_newtable(L);
         kept_set(L, tables[i]);
     }
+    weak_table_push(L, "v");
+    kept_set(L, KEPT_EMPTY_ORDERS);
     luaL_openlibs(L);
     luaL_requiref(L, "gempool", open_gempool, vm->is_shell);
     return 0;
@@ -51,16 +74,19 @@ static int open_all(lua_State *L)
 
 struct vm *vm_new(bool is_shell)
 {
-    struct vm *vm = talloc_zero(NULL, struct vm);
-    lua_State *L = vm != NULL ? lua_newstate(limits_allocate, vm) : NULL;
+    struct vm *vm = vm_must(talloc_zero(NULL, struct vm));
 
+    heap_start(vm);
+    run_start(vm);
+
+    lua_State *L = lua_newstate(heap_allocate, vm);
     if (L != NULL) {
         *(struct vm **)lua_getextraspace(L) = vm;
-        vm->main = vm->running = L;
+        vm->main = L;
         vm->is_shell = is_shell;
         lua_pushcfunction(L, open_all);
     }
-    if (L == NULL || lua_pcall(L, 0, 0, 0) != LUA_OK)
+    if (L == NULL || !run_prepare(vm) || lua_pcall(L, 0, 0, 0) != LUA_OK)
         gem_raise(GEM_OUT_OF_MEMORY, "there is no memory for a Lua state");
     return vm;
 }
@@ -86,7 +112,7 @@ static gem_handling unwind_unless_resumable(const gem_exception *exception, void
 
 bool vm_attempt(struct vm *vm, lua_CFunction body, void *data, gem_exception *failure)
 {
-    TALLOC_FREE(vm->trace);
+    TALLOC_FREE(vm->run->trace);
 
     const gem_exception *thrown =
         gem_guard(enter, unwind_unless_resumable, &(struct attempt){vm, body, data});
@@ -94,7 +120,7 @@ bool vm_attempt(struct vm *vm, lua_CFunction body, void *data, gem_exception *fa
         return true;
 
     /* Lua's own messages begin with the position already. */
-    const char *position = strcmp(thrown->class_name, LUA_ERROR) != 0 ? trace_position(vm->trace) : NULL;
+    const char *position = strcmp(thrown->class_name, LUA_ERROR) != 0 ? trace_position(vm->run->trace) : NULL;
     *failure = *thrown;
     if (snprintf(failure->message, sizeof failure->message, "%s%s%s%s%s", position != NULL ? position : "",
                  position != NULL ? ": " : "", thrown->message, thrown->hint[0] != '\0' ? "; hint: " : "",

@@ -5,6 +5,9 @@
  * through vm_enter or vm_call_back, which put up a barrier. Lua calls C only through functions made by
  * vm_push_function, each of which is where that barrier lands. Such a function may use both APIs freely, but
  * must run Lua code only through vm_call or vm_to_text, or as the last thing it does.
+ *
+ * In a gem, any call of the library may let other requests run in the same state. Whatever belongs to one
+ * request is therefore in its struct run (run.h), and nothing in struct vm does.
  */
 #ifndef FCGI_WORKER_LUA_VM_H
 #define FCGI_WORKER_LUA_VM_H
@@ -16,27 +19,25 @@
 
 #include "fcgi-worker/gem/binding_api.h"
 #include "fcgi-worker/lua/limits.h"
+#include "fcgi-worker/lua/run.h"
 
 #define LUA_ERROR "LuaError" /* the class of an error that Lua code made */
 
-/* Values that the binding keeps in the registry. */
+/* Values that the binding keeps in the registry for the whole state. Each is false until it is set. */
 enum kept {
     KEPT_GEM,        /* the module */
     KEPT_CLASSES,    /* by name */
     KEPT_ARRAY_MARK, /* the metatables of gem.array() and gem.dict() */
     KEPT_DICT_MARK,
+    KEPT_LIST_MARK,    /* the metatable of decoded JSON arrays, which no script sees */
     KEPT_NEXT_PLAIN,   /* the iterator that pairs gives a plain table */
     KEPT_DECLARATIONS, /* the application's functions, in order */
-    KEPT_OWN_FILES,    /* the names of the application's chunks, as keys */
+    KEPT_OWN_FILES,    /* the author of each of the application's chunks, by its name */
     KEPT_EXEMPT,       /* tables that are never frozen, as keys */
-    KEPT_WATCHED,      /* upvalues that a handler might assign */
-    KEPT_REQUEST,
-    KEPT_PARAMS,
-    KEPT_FIELDS, /* of the request, set by the application; or false */
-    KEPT_TABLES, /* its parameters that are tables; or false */
-    KEPT_FORKED, /* what a task's forked step returned */
-    KEPT_EVENTS, /* the list being gathered */
-    KEPT_ERROR,  /* the error that left Lua last */
+    KEPT_WATCHES,      /* see watches.c */
+    KEPT_EMPTY_ORDERS, /* see traversal.c */
+    KEPT_GC_NAME,      /* the string "__gc", which every setmetatable looks for */
+    KEPT_FORKED,       /* what a task's forked step returned. A task has its state to itself */
     KEPT_COUNT
 };
 
@@ -47,48 +48,30 @@ struct login {
     dev_t device; /* these two tell its home from others, in the shell */
     ino_t inode;
     bool closed;
-    int proxies; /* these three are references into the registry */
+    int proxies; /* these two are references into the registry */
     int metatable;
-    int undo;
-    lua_Integer undo_count;
-};
-
-/* One crossing into Lua. */
-struct entry {
-    struct barrier barrier;
-    struct entry *outer;
-    lua_State *thread; /* whose C function is running */
-    struct vm *vm;
-    void *data;
-    struct buffer text; /* JSON being written */
-    int handler_index;
-    int status;
+    struct undo undo; /* in the shell. In a gem, each run has its own */
 };
 
 struct vm {
-    lua_State *main;
-    lua_State *volatile running; /* read by a signal handler */
-    struct entry *entry;         /* the innermost, or NULL */
+    lua_State *main;          /* in a gem no handler runs on it, so C can use it at any time */
+    struct run *volatile run; /* the present one; never NULL. A signal handler reads it */
+    struct run *spare_runs;
+    int spare_run_count;
     int kept[KEPT_COUNT];
+    struct heap heap;
     struct limits limits;
 
-    bool is_shell; /* nothing is frozen or limited, and there may be many sessions */
-    bool loading;
+    bool is_shell;           /* nothing is frozen or limited, and there may be many sessions */
+    bool loading;            /* the application's file is running */
+    bool may_keep_gem;       /* it has loaded an unchecked module or called gem.exclusive: see sharing.h */
     const char *application; /* in the shell: the one whose tasks are meant, or NULL */
-    gem_request *request;
-    bool request_has_fields;
-    lua_Integer watched;
-    lua_Integer watched_for_good; /* the first of those; the rest are for this attempt */
+    lua_Integer watches;     /* how many KEPT_WATCHES has */
 
+    /* Outside the shell, the first two never change. */
     struct login *login;  /* of the running function */
     struct login *usual;  /* of functions whose first argument is no object */
     struct login *forced; /* of the next function, whatever its arguments */
-
-    gem_exception caught;  /* the last exception that became a Lua error */
-    gem_exception failure; /* the last Lua error that became an exception */
-    struct trace *trace;   /* where that happened */
-    bool raising;          /* it is being raised, so its trace is the stack to save */
-    bool carrying;         /* it has come back into Lua, further out */
 
     struct vm *next_idle;
 };
@@ -96,6 +79,11 @@ struct vm {
 static inline struct vm *vm_of(lua_State *L)
 {
     return *(struct vm **)lua_getextraspace(L);
+}
+
+static inline struct run *run_of(lua_State *L)
+{
+    return vm_of(L)->run;
 }
 
 static inline int kept_push(lua_State *L, enum kept which)
@@ -109,10 +97,36 @@ static inline void kept_set(lua_State *L, enum kept which)
     lua_rawseti(L, LUA_REGISTRYINDEX, vm_of(L)->kept[which]);
 }
 
+/* The same two for the present run's values, and a way to make one false again. */
+static inline int own_push(lua_State *L, enum own which)
+{
+    return lua_rawgeti(L, LUA_REGISTRYINDEX, run_of(L)->own[which]);
+}
+
+static inline void own_set(lua_State *L, enum own which)
+{
+    lua_rawseti(L, LUA_REGISTRYINDEX, run_of(L)->own[which]);
+}
+
+static inline void own_clear(lua_State *L, enum own which)
+{
+    lua_pushboolean(L, false);
+    own_set(L, which);
+}
+
+/* Pushes one that is a table, which is made if need be. Returns its index. */
+int own_push_table(lua_State *L, enum own which);
+
 /* vm.c */
 
 /* A state with the standard libraries and the module gempool. It lasts as long as the process. */
 struct vm *vm_new(bool is_shell);
+
+/* Returns a small allocation that nothing can go on without. If it is NULL, the process ends. */
+void *vm_must(void *allocated);
+
+/* Pushes a new table whose keys ("k") or values ("v") are weak. */
+void weak_table_push(lua_State *L, const char *mode);
 
 /* As vm_enter, but it returns false after an exception, whose message then has its position and its hint. */
 bool vm_attempt(struct vm *vm, lua_CFunction body, void *data, gem_exception *failure);
@@ -124,7 +138,7 @@ void vm_enter(struct vm *vm, lua_CFunction body, void *data);
 
 static inline void *vm_data(lua_State *L)
 {
-    return vm_of(L)->entry->data;
+    return run_of(L)->entry->data;
 }
 
 /* A gem_callback whose data is the running lua_State. It replaces the function on top with its results. */
@@ -145,9 +159,9 @@ void vm_call(lua_State *L, int arguments, int results);
 const char *vm_to_text(lua_State *L, int index);
 
 /* Whether the error in flight is one that nothing in Lua may catch. */
-static inline bool vm_is_unwinding(const struct vm *vm)
+static inline bool run_is_unwinding(const struct run *run)
 {
-    return (vm->entry != NULL && vm->entry->barrier.bound_for != NULL) || vm->limits.refused;
+    return (run->entry != NULL && run->entry->barrier.bound_for != NULL) || run->account.refused;
 }
 
 /* Throws that error on, if there is one. */
@@ -155,6 +169,9 @@ void vm_stop_if_unwinding(lua_State *L);
 
 /* Makes an exception of an error value. */
 void vm_read_error(lua_State *L, int index, gem_exception *exception);
+
+/* The frame_supplier that gives saved stacks the present run's frames. Its data is the vm. */
+void vm_supply_frames(struct frame_sink *sink, void *data);
 
 /* Makes a login's session current, in the shell. */
 void vm_use(struct vm *vm, struct login *login);

@@ -1,0 +1,313 @@
+/*
+ * Replaces next, pairs, getmetatable and the raw functions with ones that know all three sorts of table
+ * (tables.h), and table.insert and table.remove with ones that know dicts. Adds gem.array, gem.dict and
+ * gem.size.
+ */
+#include "fcgi-worker/lua/builtins.h"
+
+#include <lualib.h>
+
+#include "fcgi-worker/lua/proxy.h"
+#include "fcgi-worker/lua/scan.h"
+#include "fcgi-worker/lua/seal.h"
+#include "fcgi-worker/lua/tables.h"
+#include "fcgi-worker/lua/traversal.h"
+
+/* Does `next` for the table at 1 and the key at 2, with that function if the table is a proxy. */
+static int next_with(lua_State *L, lua_CFunction next_of_proxy)
+{
+    luaL_checktype(L, 1, LUA_TTABLE);
+    lua_settop(L, 2);
+
+    int mark = lua_rawgetp(L, 1, &table_mark);
+    if (mark == LUA_TNUMBER) {
+        lua_settop(L, 2);
+        return vm_guarded(L, next_of_proxy);
+    }
+    lua_pushvalue(L, 2);
+    if (mark == LUA_TTABLE ? traversal_next(L, 3) : lua_next(L, 1))
+        return 2;
+    lua_pushnil(L);
+    return 1;
+}
+
+static int next_of_any(lua_State *L)
+{
+    return next_with(L, scan_next_after);
+}
+
+/* The table was stored during the loop. Only a sequence has its keys in the same order as an object. */
+static int next_after_storing(lua_State *L)
+{
+    if (gem_kind_of(proxy_object(L, 1)) != GEM_ARRAY && !lua_isnil(L, 2))
+        gem_raise_hint(GEM_USAGE_ERROR, "store it before the loop, or after",
+                       "a table became persistent while pairs was going through it");
+    return scan_next_after(L);
+}
+
+static int next_of_plain(lua_State *L)
+{
+    return next_with(L, next_after_storing);
+}
+
+int contents_pairs(lua_State *L)
+{
+    kept_push(L, KEPT_NEXT_PLAIN);
+    lua_pushvalue(L, 1);
+    lua_pushnil(L);
+    return 3;
+}
+
+static int return_four(lua_State *L, int status, lua_KContext context)
+{
+    (void)L;
+    (void)status;
+    (void)context;
+    return 4;
+}
+
+/* Lua's own drops a fourth result, which is what closes a cursor when a loop is left early. */
+static int pairs_of_any(lua_State *L)
+{
+    luaL_checkany(L, 1);
+    if (luaL_getmetafield(L, 1, "__pairs") == LUA_TNIL) {
+        luaL_checktype(L, 1, LUA_TTABLE);
+        return contents_pairs(L);
+    }
+    lua_pushvalue(L, 1);
+    lua_callk(L, 1, 4, 0, return_four);
+    return 4;
+}
+
+int contents_length(lua_State *L)
+{
+    lua_pushinteger(L, (lua_Integer)lua_rawlen(L, contents_push(L, 1)));
+    return 1;
+}
+
+static int raw_length(lua_State *L)
+{
+    luaL_argexpected(L, lua_istable(L, 1) || lua_type(L, 1) == LUA_TSTRING, 1, "table or string");
+    if (lua_istable(L, 1) && proxy_object(L, 1) == NULL)
+        return contents_length(L);
+    lua_len(L, 1);
+    return 1;
+}
+
+static int raw_get(lua_State *L)
+{
+    luaL_checktype(L, 1, LUA_TTABLE);
+    luaL_checkany(L, 2);
+    lua_settop(L, 2);
+    if (proxy_object(L, 1) != NULL)
+        return vm_guarded(L, proxy_get);
+
+    int contents = contents_push(L, 1);
+    lua_pushvalue(L, 2);
+    lua_rawget(L, contents);
+    return 1;
+}
+
+static int raw_set(lua_State *L)
+{
+    luaL_checktype(L, 1, LUA_TTABLE);
+    luaL_checkany(L, 3);
+    lua_settop(L, 3);
+    if (proxy_object(L, 1) == NULL && !seal_is_on(L, 1)) {
+        lua_rawset(L, 1);
+    } else {
+        luaL_getmetafield(L, 1, "__newindex");
+        lua_pushvalue(L, 1);
+        lua_rotate(L, 2, 2);
+        lua_call(L, 3, 0);
+    }
+    return 1;
+}
+
+/* A table answers as it did before it was sealed or stored, so that `getmetatable(x) == Class` holds. */
+static int get_metatable(lua_State *L)
+{
+    luaL_checkany(L, 1);
+    lua_settop(L, 1);
+    if (proxy_object(L, 1) != NULL)
+        return vm_guarded(L, proxy_class);
+    if (!(lua_istable(L, 1) ? own_metatable_push(L, 1) : lua_getmetatable(L, 1)) || top_is(L, KEPT_LIST_MARK))
+        return value_push(L, gem_nil());
+    lua_pushliteral(L, "__metatable");
+    if (lua_rawget(L, 2) == LUA_TNIL)
+        lua_pop(L, 1);
+    return 1;
+}
+
+/* Its upvalues are the keys in order, and how many have been given. */
+static int next_in_order(lua_State *L)
+{
+    for (lua_Integer at = lua_tointeger(L, lua_upvalueindex(2)) + 1;
+         lua_rawgeti(L, lua_upvalueindex(1), at) != LUA_TNIL; at++) {
+        lua_pushinteger(L, at);
+        lua_replace(L, lua_upvalueindex(2));
+        lua_pushvalue(L, -1);
+        if (lua_gettable(L, 1) != LUA_TNIL)
+            return 2;
+        lua_pop(L, 2);
+    }
+    return 1;
+}
+
+static int dict_pairs(lua_State *L)
+{
+    struct members members;
+
+    if (!members_list(L, contents_push(L, 1), &members))
+        return luaL_error(L, "a dict's keys must be integers or strings");
+    lua_newtable(L);
+    for (size_t i = 0; i < members.count; i++) {
+        value_push(L, members.keys[i]);
+        lua_rawseti(L, -2, (lua_Integer)i + 1);
+    }
+    lua_pushinteger(L, 0);
+    lua_pushcclosure(L, next_in_order, 2);
+    lua_pushvalue(L, 1);
+    return 2;
+}
+
+static int dict_length(lua_State *L)
+{
+    lua_pushinteger(L, (lua_Integer)contents_count(L, contents_push(L, 1)));
+    return 1;
+}
+
+static int mark_table(lua_State *L, enum kept mark)
+{
+    if (lua_isnoneornil(L, 1)) {
+        lua_newtable(L);
+    } else {
+        luaL_checktype(L, 1, LUA_TTABLE);
+        luaL_argcheck(L, !lua_getmetatable(L, 1) || top_is(L, KEPT_LIST_MARK), 1,
+                      "it must be a new, plain table");
+        lua_settop(L, 1);
+    }
+    kept_push(L, mark);
+    lua_setmetatable(L, -2);
+    return 1;
+}
+
+static int new_array(lua_State *L)
+{
+    return mark_table(L, KEPT_ARRAY_MARK);
+}
+
+static int new_dict(lua_State *L)
+{
+    return mark_table(L, KEPT_DICT_MARK);
+}
+
+static int count_members(lua_State *L)
+{
+    luaL_checktype(L, 1, LUA_TTABLE);
+    if (proxy_object(L, 1) == NULL)
+        return dict_length(L);
+    lua_pushinteger(L, gem_size(proxy_object(L, 1)));
+    return 1;
+}
+
+/* The highest positive key of a dict from gem.dict, or 0; and -1 for any other table. */
+static int find_end_of_dict(lua_State *L)
+{
+    gem_object *object = proxy_object(L, 1);
+    lua_Integer end = -1;
+
+    if (object == NULL) {
+        end = shape_of(L, 1).length;
+    } else if (gem_kind_of(object) == GEM_DICT && (BINDING.object_header(object).traits & TRAIT_TABLE) == 0) {
+        gem_cursor *last = gem_scan_where(gem_scan_where(gem_scan(object), GEM_FROM, 1), GEM_TO, INT64_MAX);
+        end = gem_next(gem_scan_reverse(last)) ? gem_cursor_key(last).integer : 0;
+        gem_cursor_close(last);
+    }
+    lua_pushinteger(L, end);
+    return 1;
+}
+
+static bool may_be_dict(lua_State *L)
+{
+    if (!lua_istable(L, 1) || !lua_getmetatable(L, 1))
+        return false;
+
+    bool may = top_is(L, KEPT_DICT_MARK) || proxy_object(L, 1) != NULL;
+    lua_pop(L, 1);
+    return may;
+}
+
+/*
+ * Lua's own functions, in the first upvalue, take # for the end of a list. A dict's # counts its keys, so
+ * with a gap or a named key they would overwrite or remove the wrong element.
+ */
+static int change_list(lua_State *L, bool appends)
+{
+    int arguments = lua_gettop(L);
+
+    if (may_be_dict(L)) {
+        vm_guarded(L, find_end_of_dict);
+
+        lua_Integer end = lua_tointeger(L, -1);
+        lua_settop(L, arguments);
+        if (end >= 0 && end < LUA_MAXINTEGER && appends) {
+            lua_seti(L, 1, end + 1);
+            return 0;
+        }
+        if (end >= 0 && end != luaL_len(L, 1))
+            return luaL_error(L,
+                              "this dict's keys are not those of a list, so its elements cannot be shifted: "
+                              "assign to the key instead");
+    }
+    return lua_tocfunction(L, lua_upvalueindex(1))(L);
+}
+
+static int insert_into_any(lua_State *L)
+{
+    return change_list(L, lua_gettop(L) == 2);
+}
+
+static int remove_from_any(lua_State *L)
+{
+    return change_list(L, false);
+}
+
+static void wrap_table_function(lua_State *L, const char *name, lua_CFunction wrapper)
+{
+    lua_getglobal(L, LUA_TABLIBNAME);
+    lua_getfield(L, -1, name);
+    lua_pushcclosure(L, wrapper, 1);
+    lua_setfield(L, -2, name);
+    lua_pop(L, 1);
+}
+
+void builtins_open(lua_State *L)
+{
+    static const luaL_Reg globals[] = {{"next", next_of_any},
+                                       {"pairs", pairs_of_any},
+                                       {"rawget", raw_get},
+                                       {"rawset", raw_set},
+                                       {"rawlen", raw_length},
+                                       {"getmetatable", get_metatable},
+                                       {0}};
+    static const luaL_Reg functions[] = {{"array", new_array}, {"dict", new_dict}, {0}};
+    static const luaL_Reg of_dict[] = {{"__pairs", dict_pairs}, {"__len", dict_length}, {0}};
+
+    lua_pushglobaltable(L);
+    luaL_setfuncs(L, globals, 0);
+    lua_pop(L, 1);
+    luaL_setfuncs(L, functions, 0);
+    vm_push_function(L, count_members, 0);
+    lua_setfield(L, -2, "size");
+    wrap_table_function(L, "insert", insert_into_any);
+    wrap_table_function(L, "remove", remove_from_any);
+    lua_newtable(L);
+    kept_set(L, KEPT_LIST_MARK);
+    lua_pushcfunction(L, next_of_plain);
+    kept_set(L, KEPT_NEXT_PLAIN);
+    lua_newtable(L);
+    kept_set(L, KEPT_ARRAY_MARK);
+    luaL_newlib(L, of_dict);
+    kept_set(L, KEPT_DICT_MARK);
+}

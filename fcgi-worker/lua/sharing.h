@@ -1,0 +1,42 @@
+/*
+ * Lets the requests of a gem take turns in one Lua state, and decides when one must keep the gem to itself:
+ *
+ * - While a require loads a module, since the module is not frozen until it has loaded.
+ * - While a function of a C module, or of a module in vendor/ or on the system's path, is on its stack.
+ * Nothing checks such a module's state, which it may be in the middle of using.
+ * - Inside gem.exclusive.
+ * - While C code reads a sealed table in place, holding pointers to its strings.
+ *
+ * Like a C handler that is not re-entrant, a request in the last three cases still lets others run in a call
+ * that says it waits. Otherwise it could wait for a lock that one of them holds.
+ */
+#ifndef FCGI_WORKER_LUA_SHARING_H
+#define FCGI_WORKER_LUA_SHARING_H
+
+#include "fcgi-worker/lua/vm.h"
+
+/* Adds gem.exclusive. */
+void sharing_open(lua_State *L);
+
+/*
+ * Around C code that reads a table in place and calls the library meanwhile. contents is what contents_push
+ * gave for the table. The second takes what the first returned; an exception does its work too.
+ */
+static inline bool sharing_enter_table(lua_State *L, int table, int contents)
+{
+    struct run *run = run_of(L);
+    bool was_in_sealed_table = run->is_in_sealed_table;
+
+    run->is_in_sealed_table |= !lua_rawequal(L, table, contents);
+    return was_in_sealed_table;
+}
+
+static inline void sharing_leave_table(lua_State *L, bool was_in_sealed_table)
+{
+    run_of(L)->is_in_sealed_table = was_in_sealed_table;
+}
+
+/* Tells the scheduler of the main thread's state. */
+void sharing_start(struct vm *vm);
+
+#endif
