@@ -1,6 +1,8 @@
 noinst_LTLIBRARIES += libcore.la
 libcore_la_SOURCES = \
 	db/core/address.c db/core/address.h \
+	db/core/arena.c db/core/arena.h \
+	db/core/audit.h \
 	db/core/buffer.c db/core/buffer.h \
 	db/core/clock.h \
 	db/core/exception.c db/core/exception.h \
@@ -53,7 +55,7 @@ libstore_la_LIBADD = libdisk.la $(DB_LIBS)
 EXTRA_DIST += db/stone/README.md
 pkglibexec_PROGRAMS += gempool-stone
 gempool_stone_SOURCES = \
-	db/stone/audit.c db/stone/audit.h \
+	db/stone/audit.c \
 	db/stone/clients.c \
 	db/stone/commit.c \
 	db/stone/compaction.c \

@@ -20,15 +20,18 @@ enum {
 };
 
 /* What a session's spaces share. */
-struct limits {
+struct shared {
     size_t size;
     unsigned threshold;
+    size_t total;
 };
 
 struct space {
-    struct limits *limits;
+    struct shared *shared;
     TALLOC_CTX *pool; /* made on first use */
     size_t used;
+    size_t script_bytes; /* these two count only towards the total */
+    size_t other_bytes;
     size_t pooled; /* the part of that which is believed to hang from the pool */
     size_t checks; /* since the pool was last walked */
     size_t blocks; /* that the walk found */
@@ -51,16 +54,24 @@ struct space *space_new(TALLOC_CTX *owner)
 {
     struct space *space = must(talloc(owner, struct space));
 
-    *space = (struct space){.limits = must(talloc(space, struct limits))};
-    *space->limits = (struct limits){.size = DEFAULT_SIZE, .threshold = DEFAULT_THRESHOLD};
+    *space = (struct space){.shared = must(talloc(space, struct shared))};
+    *space->shared = (struct shared){.size = DEFAULT_SIZE, .threshold = DEFAULT_THRESHOLD};
     return space;
+}
+
+static int leave_total(struct space *space)
+{
+    space->shared->total -= space->used + space->script_bytes + space->other_bytes;
+    space->used = space->script_bytes = space->other_bytes = 0;
+    return 0;
 }
 
 struct space *space_new_beside(TALLOC_CTX *owner, const struct space *other)
 {
     struct space *space = must(talloc(owner, struct space));
 
-    *space = (struct space){.limits = other->limits};
+    *space = (struct space){.shared = other->shared};
+    talloc_set_destructor(space, leave_total);
     return space;
 }
 
@@ -83,22 +94,22 @@ void space_stand_in(void)
 
 void space_set_size(struct space *space, size_t size)
 {
-    space->limits->size = size;
+    space->shared->size = size;
 }
 
 void space_set_threshold(struct space *space, unsigned percent)
 {
-    space->limits->threshold = percent;
+    space->shared->threshold = percent;
 }
 
 size_t space_size(const struct space *space)
 {
-    return space->limits->size;
+    return space->shared->size;
 }
 
 unsigned space_threshold(const struct space *space)
 {
-    return space->limits->threshold;
+    return space->shared->threshold;
 }
 
 static struct space *current_space(void)
@@ -123,7 +134,7 @@ static void reconcile(struct space *space)
     space_refund(space, space->pooled);
     space->pooled =
         talloc_total_size(space->pool) - talloc_get_size(space->pool) + space->blocks * TALLOC_HEADER;
-    space->used += space->pooled;
+    space_count(space, space->pooled);
 }
 
 static bool really_fits(struct space *space, size_t size, size_t limit)
@@ -138,13 +149,13 @@ void space_require(size_t size)
 {
     struct space *space = current_space();
 
-    if (really_fits(space, size, space->limits->size))
+    if (really_fits(space, size, space->shared->size))
         return;
     if (when_used_up != NULL)
         when_used_up();
     gem_raise_hint(GEM_OUT_OF_MEMORY, "do less in one transaction, or raise the setting temp-space",
                    "temporary object space is used up: %zu of %zu bytes taken, %zu more wanted", space->used,
-                   space->limits->size, size);
+                   space->shared->size, size);
 }
 
 struct interruption {
@@ -193,10 +204,10 @@ void space_expect(size_t size)
     if (++space->checks > FEWEST_CHECKS_PER_WALK + space->blocks / 2)
         reconcile(space);
     if (!space->signalled &&
-        !really_fits(space, size, space->limits->size / 100 * space->limits->threshold)) {
+        !really_fits(space, size, space->shared->size / 100 * space->shared->threshold)) {
         char message[128];
         snprintf(message, sizeof message, "temporary object space is past %u%% of its %zu bytes (temp-space)",
-                 space->limits->threshold, space->limits->size);
+                 space->shared->threshold, space->shared->size);
         space->signalled = true;
         space_interrupt(GEM_ALMOST_OUT_OF_MEMORY, message);
     }
@@ -208,24 +219,46 @@ size_t space_room(void)
     if (current == NULL)
         return SIZE_MAX;
 
-    size_t limit = current->limits->size / 100 * current->limits->threshold;
+    size_t limit = current->shared->size / 100 * current->shared->threshold;
     return current->used < limit ? limit - current->used : 0;
 }
 
 void space_charge(size_t size)
 {
     space_expect(size);
-    current->used += size;
+    space_count(current, size);
 }
 
 void space_count(struct space *space, size_t size)
 {
     space->used += size;
+    space->shared->total += size;
 }
 
 void space_refund(struct space *space, size_t size)
 {
-    space->used -= size < space->used ? size : space->used;
+    size = size < space->used ? size : space->used;
+    space->used -= size;
+    space->shared->total -= size;
+}
+
+void space_count_in_total(struct space *space, size_t size)
+{
+    space->other_bytes += size;
+    space->shared->total += size;
+}
+
+void space_set_script_bytes(size_t size)
+{
+    if (current == NULL)
+        return;
+    current->shared->total += size - current->script_bytes;
+    current->script_bytes = size;
+}
+
+size_t space_total(const struct space *space)
+{
+    return space->shared->total;
 }
 
 void space_reset(struct space *space)
@@ -238,7 +271,8 @@ void space_reset(struct space *space)
         TALLOC_FREE(space->pool);
         TALLOC_FREE(space->kept);
     }
-    space->used = space->pooled = space->checks = space->blocks = 0;
+    leave_total(space);
+    space->pooled = space->checks = space->blocks = 0;
     space->signalled = false;
 }
 
@@ -275,7 +309,7 @@ void *space_copy(const void *bytes, size_t size)
     if (size == 0)
         return NULL;
     space_require(size + TALLOC_HEADER);
-    current->used += size + TALLOC_HEADER;
+    space_count(current, size + TALLOC_HEADER);
     current->pooled += size + TALLOC_HEADER;
     return must(talloc_memdup(gem_context(), bytes, size));
 }

@@ -10,7 +10,7 @@ struct space;
 
 struct space *space_new(TALLOC_CTX *owner);
 
-/* A space that shares its size and threshold with another, which must outlast it. */
+/* A space that shares its size, threshold and total with another, which must outlast it. */
 struct space *space_new_beside(TALLOC_CTX *owner, const struct space *other);
 
 /* Makes a space, or none, current in this thread. */
@@ -56,6 +56,15 @@ TALLOC_CTX *space_context(struct space *space);
 /* Counts bytes without raising or signalling; the next check does that. */
 void space_count(struct space *space, size_t size);
 void space_refund(struct space *space, size_t size);
+
+/* The sum over a space and all those beside it, with what the next two count. It costs nothing. */
+size_t space_total(const struct space *space);
+
+/* Counts bytes towards the total alone, until the space is reset. */
+void space_count_in_total(struct space *space, size_t size);
+
+/* The same for a script's heap, which is now this large, and the current space if there is one. */
+void space_set_script_bytes(size_t size);
 
 /* Frees what hangs from gem_context(), and starts the count again. */
 void space_reset(struct space *space);

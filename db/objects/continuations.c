@@ -215,7 +215,7 @@ static void run_sub_transaction(void *data)
     struct transaction *transaction = transaction_current();
 
     replay_chain(continuation, transaction);
-    writes_settle(transaction->writes);
+    writes_inherit(transaction->writes);
     transaction->park = continuation->park;
     if (continuation->locks)
         transaction->isolation = GEM_SERIALIZABLE;

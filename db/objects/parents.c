@@ -40,12 +40,6 @@ struct moves {
     bool possible; /* whether any part may have been orphaned */
 };
 
-static int free_moves(struct moves *moves)
-{
-    keymap_clear(&moves->tallies, NULL);
-    return 0;
-}
-
 static void forget(struct moves *moves)
 {
     keymap_clear(&moves->tallies, NULL);
@@ -61,9 +55,10 @@ static struct moves *moves_of(struct transaction *transaction)
     if (moves == NULL) {
         moves = transaction->writes->moves = must(talloc_zero(transaction->writes, struct moves));
         moves->nested.owner = moves;
-        talloc_set_destructor(moves, free_moves);
+        moves->tallies.arena = transaction->arena;
     }
     if (moves->transaction != transaction->serial) {
+        keymap_forget(&moves->tallies);
         forget(moves);
         moves->transaction = transaction->serial;
     }

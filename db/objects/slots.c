@@ -141,7 +141,7 @@ bool slots_change(const struct found *object, gem_value name, const gem_value *v
 
     size_t size = whole.size - slot.size + (value != NULL ? value->size : 0);
     check_size(size);
-    if (!object->record->counted)
+    if (!object->record->written)
         space_require(size);
 
     size_t before = (size_t)(slot.data - whole.data);

@@ -1,5 +1,5 @@
 /* In debug builds, checks the stone's state against the rules of db/stone/README.md after each turn. */
-#include "db/stone/audit.h"
+#include "db/core/audit.h"
 
 #include "db/stone/stone.h"
 

@@ -3,7 +3,7 @@
 
 #include <string.h>
 
-#include "db/stone/audit.h"
+#include "db/core/audit.h"
 
 /* The place of the first bucket that does not end before the commit. */
 static size_t place_of(const struct history_usage *usage, uint64_t commit)

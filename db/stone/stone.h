@@ -4,7 +4,7 @@
 
 #include <gempool/lock.h>
 
-#include "db/stone/audit.h"
+#include "db/core/audit.h"
 #include "db/stone/receipts.h"
 #include "db/stone/retention.h"
 #include "db/stone/versions.h"

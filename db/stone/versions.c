@@ -4,9 +4,9 @@
 #include <bsd/sys/queue.h>
 #include <stdlib.h>
 
+#include "db/core/audit.h"
 #include "db/core/gauges.h"
 #include "db/core/log.h"
-#include "db/stone/audit.h"
 #include "db/stone/recent_records.h"
 #include "db/store/repository.h"
 #include "db/wire/keymap.h"

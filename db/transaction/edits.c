@@ -19,22 +19,24 @@ static struct write *open_write(struct transaction *transaction, struct key key,
     return write;
 }
 
+/* Strings that gem_within hands out last as long as the transaction around it, so its records go there. */
+static struct record *carve(struct transaction *transaction, struct slice bytes)
+{
+    return record_carve(transaction->root->arena, bytes);
+}
+
 static void set_record(struct transaction *transaction, struct write *write, enum operation_code code,
                        struct record *record)
 {
     /* A record that is lent to the caller stays counted in temporary object space until it is taken back. */
-    if (write->record != NULL && write->record->lent_to != 0)
-        write->record->counted = false;
-    else
+    if (write->record == NULL || write->record->lent_to == 0)
         space_refund(transaction->space, record_cost(write->record));
-    record_release(write->record);
+    record_disown(write->record);
 
     write->code = code;
     write->record = record;
-    if (record != NULL) {
-        record->counted = true;
+    if (record != NULL)
         empty_ranges_fill(&transaction->empty_ranges, write->written->node.key);
-    }
     space_count(transaction->space, record_cost(record));
 }
 
@@ -55,7 +57,7 @@ static struct write *put(struct transaction *transaction, struct key key, enum o
                   bytes.size);
 
     struct write *write = open_write(transaction, key, &added);
-    set_record(transaction, write, code, record_new(bytes));
+    set_record(transaction, write, code, carve(transaction, bytes));
     return write;
 }
 
@@ -95,7 +97,9 @@ static void add_more(struct transaction *transaction, struct write *write, int64
 
     if (write->code != OPERATION_ADD) {
         struct record *sum = record_of_sum(record_sum(write->record) + delta, (struct slice){0});
-        set_record(transaction, write, sum != NULL ? OPERATION_PUT : OPERATION_DELETE, sum);
+        set_record(transaction, write, sum != NULL ? OPERATION_PUT : OPERATION_DELETE,
+                   sum != NULL ? carve(transaction, record_slice(sum)) : NULL);
+        record_release(sum);
         return;
     }
     if (least != INT64_MIN && __builtin_sub_overflow(least, write->delta, &needed))
@@ -111,7 +115,7 @@ void records_add(struct transaction *transaction, struct key key, struct additio
     struct write *write = open_write(transaction, key, &added);
 
     if (added) {
-        set_record(transaction, write, OPERATION_ADD, record_new(addition.tail));
+        set_record(transaction, write, OPERATION_ADD, carve(transaction, addition.tail));
         write->least = INT64_MIN;
     }
     empty_ranges_fill(&transaction->empty_ranges, key);

@@ -29,7 +29,7 @@ struct pipeline *pipeline_new(gem_session *session)
     struct pipeline *pipeline = must(talloc_zero(session, struct pipeline));
 
     pipeline->session = session;
-    pipeline->sent = sent_new(pipeline);
+    pipeline->sent = sent_new(pipeline, session->space);
     view_init(&pipeline->latest, pipeline, session);
     session->link->pipelined = true;
     talloc_set_destructor(pipeline, free_pipeline);
@@ -150,7 +150,7 @@ uint64_t pipeline_submit(struct pipeline *pipeline, struct transaction *transact
     if (touched != NULL)
         footprint_add_operations(touched, operations);
     if (commit_has_writes(transaction))
-        sent_add(pipeline->sent, sequence, writes_top(transaction->writes), &transaction->sent);
+        sent_add(pipeline->sent, sequence, transaction->writes, &transaction->sent);
     pipeline->views[sequence % COMMIT_WINDOW] = view;
     if (view < session->pin_floor)
         session->pin_floor = view;

@@ -1,92 +1,93 @@
 /* Keeps a key that is read many times from filling the footprint. */
 #include "db/transaction/read_set.h"
 
-#include "db/core/log.h"
 #include "db/wire/keymap.h"
 
 enum {
-    /* Past this many bytes of keys, a key that is new goes to the footprint each time that it is read. */
-    SPELLED_LIMIT = 4 << 20
+    FIRST_SLOTS = 32,
+    KEY_OVERHEAD = 32,
+    /* Past this, a key that is not in the table goes to the footprint each time that it is read. */
+    KEY_BYTES_LIMIT = 4 << 20
 };
 
-struct spelled_key {
+struct read_key {
     uint64_t id;
-    uint16_t size;
+    uint32_t size;
     uint8_t sub[];
-} __attribute__((packed));
+};
 
-void read_set_init(struct read_set *set, TALLOC_CTX *owner)
+void read_set_init(struct read_set *set, struct arena *arena, struct space *space)
 {
-    *set = (struct read_set){.footprint.operations.owner = owner,
-                             .spelled.owner = owner,
-                             .slots = set->first_slots,
-                             .slot_count = READ_SET_FIRST_SLOTS};
+    *set = (struct read_set){.footprint.operations.owner = arena_pool(arena), .arena = arena, .space = space};
 }
 
-static struct key key_in(const struct read_set *set, uint32_t slot)
+static struct key key_in(const struct read_key *read)
 {
-    const struct spelled_key *spelled = (const struct spelled_key *)(set->spelled.data + slot - 1);
-
-    return (struct key){spelled->id, spelled->sub, spelled->size};
+    return (struct key){read->id, read->sub, read->size};
 }
 
 /* The slot that has the key, or else the empty one where it belongs. */
-static uint32_t *slot_for(const struct read_set *set, struct key key)
+static struct read_key **slot_for(const struct read_set *set, struct key key)
 {
     for (uint64_t at = key_hash(key);; at++) {
-        uint32_t *slot = &set->slots[at & (set->slot_count - 1)];
-        if (*slot == 0 || key_compare(key_in(set, *slot), key) == 0)
+        struct read_key **slot = &set->slots[at & (set->slot_count - 1)];
+        if (*slot == NULL || key_compare(key_in(*slot), key) == 0)
             return slot;
     }
 }
 
 static void grow(struct read_set *set)
 {
-    uint32_t *old = set->slots;
+    struct read_key **old = set->slots;
     size_t old_count = set->slot_count;
 
-    set->slot_count *= 4;
-    set->slots = must(talloc_zero_array(set->spelled.owner, uint32_t, set->slot_count));
+    set->slot_count = old == NULL ? FIRST_SLOTS : 4 * old_count;
+    set->slots = arena_carve(set->arena, set->slot_count * sizeof(struct read_key *));
+    memset((void *)set->slots, 0, set->slot_count * sizeof(struct read_key *));
+    if (old == NULL)
+        return;
     for (size_t i = 0; i < old_count; i++) {
-        if (old[i] != 0)
-            *slot_for(set, key_in(set, old[i])) = old[i];
+        if (old[i] != NULL)
+            *slot_for(set, key_in(old[i])) = old[i];
     }
-    if (old != set->first_slots)
-        talloc_free(old);
+    arena_free((void *)old);
+}
+
+/* A small set is not worth counting, and a large one is counted in steps. */
+static void count_growth(struct read_set *set)
+{
+    size_t size =
+        set->footprint.operations.capacity + set->key_bytes + set->slot_count * sizeof(struct read_key *);
+
+    if (size > set->counted + 4096) {
+        space_count_in_total(set->space, size - set->counted);
+        set->counted = size;
+    }
 }
 
 void read_set_add_key(struct read_set *set, struct key key)
 {
-    uint32_t *slot = slot_for(set, key);
+    if (2 * set->count >= set->slot_count)
+        grow(set);
 
-    if (*slot != 0)
+    struct read_key **slot = slot_for(set, key);
+    if (*slot != NULL)
         return;
     footprint_add_key(&set->footprint, key);
-    if (set->spelled.size > SPELLED_LIMIT)
-        return;
-
-    struct spelled_key *spelled =
-        (struct spelled_key *)buffer_reserve(&set->spelled, sizeof *spelled + key.size);
-    spelled->id = key.id;
-    spelled->size = (uint16_t)key.size;
-    if (key.size > 0)
-        memcpy(spelled->sub, key.sub, key.size);
-    *slot = (uint32_t)set->spelled.size + 1;
-    set->spelled.size += sizeof *spelled + key.size;
-    if (2 * ++set->count > set->slot_count)
-        grow(set);
+    if (set->key_bytes < KEY_BYTES_LIMIT) {
+        struct read_key *read = *slot = arena_carve(set->arena, sizeof *read + key.size);
+        read->id = key.id;
+        read->size = (uint32_t)key.size;
+        if (key.size > 0)
+            memcpy(read->sub, key.sub, key.size);
+        set->count++;
+        set->key_bytes += KEY_OVERHEAD + key.size;
+    }
+    count_growth(set);
 }
 
-void read_set_clear(struct read_set *set)
+void read_set_add_range(struct read_set *set, struct range range)
 {
-    footprint_clear(&set->footprint);
-    if (set->count == 0)
-        return;
-    if (set->slots != set->first_slots)
-        talloc_free(set->slots);
-    memset(set->first_slots, 0, sizeof set->first_slots);
-    set->slots = set->first_slots;
-    set->slot_count = READ_SET_FIRST_SLOTS;
-    set->count = 0;
-    buffer_clear(&set->spelled);
+    footprint_add_range(&set->footprint, range);
+    count_growth(set);
 }

@@ -3,27 +3,29 @@
 #ifndef DB_TRANSACTION_READ_SET_H
 #define DB_TRANSACTION_READ_SET_H
 
+#include "db/core/arena.h"
+#include "db/core/space.h"
 #include "db/session/footprint.h"
 
-enum {
-    READ_SET_FIRST_SLOTS = 32
-};
-
 struct read_set {
-    struct footprint footprint; /* add ranges to it directly */
+    struct footprint footprint;
+    struct arena *arena;
+    struct space *space;
+    size_t counted; /* in that space's total */
 
-    /* A hash table of the keys. A slot has the place of a key in spelled, plus one; or 0. */
-    struct buffer spelled;
-    uint32_t *slots;
+    struct read_key **slots; /* a hash table of the keys, or NULL */
     size_t slot_count;
     size_t count;
-    uint32_t first_slots[READ_SET_FIRST_SLOTS];
+    size_t key_bytes;
 };
 
-/* Its memory hangs from the owner. It must not be moved afterwards. */
-void read_set_init(struct read_set *set, TALLOC_CTX *owner);
+/*
+ * Starts an empty set, whose memory lasts until the arena is reset. That memory has its own bound, so it
+ * counts towards space_total and not against the space's size.
+ */
+void read_set_init(struct read_set *set, struct arena *arena, struct space *space);
 
 void read_set_add_key(struct read_set *set, struct key key);
-void read_set_clear(struct read_set *set);
+void read_set_add_range(struct read_set *set, struct range range);
 
 #endif

@@ -4,7 +4,7 @@
 #include "db/core/log.h"
 
 enum {
-    MALLOC_OVERHEAD = 16,
+    BLOCK_OVERHEAD = 16,
     NOTE_EMPTY_AFTER = 8 /* deleted records stepped over */
 };
 
@@ -80,7 +80,7 @@ static struct record *from_below(struct transaction *transaction, struct key key
         adds->tail = write->record;
         adds->sum += (uint64_t)write->delta;
     }
-    if (!writes_settled_creation(transaction->writes, key.id) &&
+    if (!writes_inherited_creation(transaction->writes, key.id) &&
         (key.size == 0 || !is_newly_sent(transaction, key.id)))
         record = view_get(&transaction->view, key, &commit);
     note_seen(transaction, commit, reading);
@@ -143,7 +143,7 @@ static struct record *find_first(struct transaction *transaction, struct range r
 {
     uint64_t id = range.from.id;
     bool in_view = writes_creation(transaction->writes, id) == NULL &&
-                   !writes_settled_creation(transaction->writes, id) && !is_newly_sent(transaction, id);
+                   !writes_inherited_creation(transaction->writes, id) && !is_newly_sent(transaction, id);
     struct held_key position;
     struct held_key room;
     struct key key;
@@ -193,8 +193,8 @@ struct record *records_seek(struct transaction *transaction, struct range range,
 
     note_seen(transaction, transaction->view.commit, reading);
     if (notes_reads(transaction, reading))
-        footprint_add_range(&transaction->reads.footprint,
-                            record != NULL ? range_up_to(range, reverse, found->key, true, &next) : range);
+        read_set_add_range(&transaction->reads,
+                           record != NULL ? range_up_to(range, reverse, found->key, true, &next) : range);
     return record;
 }
 
@@ -206,7 +206,7 @@ void records_rely_on(struct transaction *transaction, struct key key, enum relia
     struct relied *relied = keymap_find(&transaction->relied, key);
     if (relied == NULL) {
         relied = keymap_add(&transaction->relied, key, sizeof *relied);
-        space_count(transaction->space, sizeof *relied + key.size + MALLOC_OVERHEAD);
+        space_count(transaction->space, sizeof *relied + key.size + BLOCK_OVERHEAD);
     }
     relied->on |= reliance;
     transaction->reads_strongly |= reliance == RELY_ON_STATE;
@@ -219,7 +219,7 @@ void records_lend(struct transaction *transaction, struct record *record)
     record->lent_to = transaction->root->number;
     record_hold(record);
     buffer_add(&transaction->root->lent, &record, sizeof(struct record *));
-    if (!record->counted)
+    if (!record->written)
         space_count(transaction->space, record_cost(record));
 }
 
@@ -234,7 +234,7 @@ void records_take_back(struct transaction *transaction, size_t mark)
 
     for (size_t count = records_mark(transaction); count > mark; count--) {
         struct record *record = lent[count - 1];
-        if (!record->counted)
+        if (!record->written)
             space_refund(transaction->space, record_cost(record));
         if (record->lent_to == transaction->root->number)
             record->lent_to = 0;

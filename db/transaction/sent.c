@@ -8,27 +8,29 @@
 
 #include <stdlib.h>
 
-#include "db/core/log.h"
+#include "db/core/audit.h"
 
 struct sent_key {
     struct stamped_node node;
     struct sent_write *newest;
 };
 
-struct sent_commit {
-    TAILQ_ENTRY(sent_commit) link;
-    struct sent_commit *next_kept;
+struct sent_layer {
+    TAILQ_ENTRY(sent_layer) link;
+    struct sent_layer *next_kept;
     uint64_t sequence;
     bool refused; /* it is in neither the list nor the map */
     struct sequence_set built_on;
+    size_t size; /* what it keeps in memory, at most */
     size_t count;
     struct sent_write writes[];
 };
 
 struct sent {
+    struct space *space;
     struct keymap keys;
-    TAILQ_HEAD(sent_commits, sent_commit) commits; /* in order */
-    struct sent_commit *first_live;                /* in that list, the first that is not retired; or NULL */
+    TAILQ_HEAD(sent_layers, sent_layer) commits; /* in order */
+    struct sent_layer *first_live;               /* in that list, the first that is not retired; or NULL */
     uint64_t retired;
     TAILQ_HEAD(sent_readers, sent_reader) readers; /* neither after nor through ever falls along it */
 };
@@ -73,7 +75,7 @@ static bool sequence_sets_meet(const struct sequence_set *one, const struct sequ
     return false;
 }
 
-static void take_out(struct sent *sent, struct sent_commit *commit)
+static void take_out(struct sent *sent, struct sent_layer *commit)
 {
     for (struct sent_write *write = commit->writes; write < commit->writes + commit->count; write++) {
         if (write->older != NULL)
@@ -89,7 +91,7 @@ static void take_out(struct sent *sent, struct sent_commit *commit)
 }
 
 /* Gives a commit to the newest reader that sees it, looking back from one; or if none does, frees it. */
-static void keep_or_free(struct sent *sent, struct sent_commit *commit, struct sent_reader *reader)
+static void keep_or_free(struct sent *sent, struct sent_layer *commit, struct sent_reader *reader)
 {
     while (reader != NULL && reader->after >= commit->sequence)
         reader = TAILQ_PREV(reader, sent_readers, link);
@@ -102,6 +104,7 @@ static void keep_or_free(struct sent *sent, struct sent_commit *commit, struct s
         take_out(sent, commit);
     for (size_t i = 0; i < commit->count; i++)
         record_release(commit->writes[i].record);
+    space_refund(sent->space, commit->size);
     free(commit);
 }
 
@@ -109,7 +112,7 @@ void sent_retire(struct sent *sent, uint64_t sequence)
 {
     if (sequence > sent->retired)
         sent->retired = sequence;
-    for (struct sent_commit *commit; (commit = sent->first_live) != NULL && commit->sequence <= sequence;) {
+    for (struct sent_layer *commit; (commit = sent->first_live) != NULL && commit->sequence <= sequence;) {
         sent->first_live = TAILQ_NEXT(commit, link);
         keep_or_free(sent, commit, TAILQ_LAST(&sent->readers, sent_readers));
     }
@@ -123,18 +126,19 @@ static int free_sent(struct sent *sent)
     return 0;
 }
 
-struct sent *sent_new(TALLOC_CTX *owner)
+struct sent *sent_new(TALLOC_CTX *owner, const struct space *beside)
 {
     struct sent *sent = must(talloc(owner, struct sent));
 
-    *sent = (struct sent){.keys.stamped = true};
+    *sent = (struct sent){.space = space_new_beside(sent, beside),
+                          .keys = {.arena = arena_new(sent), .stamped = true}};
     TAILQ_INIT(&sent->commits);
     TAILQ_INIT(&sent->readers);
     talloc_set_destructor(sent, free_sent);
     return sent;
 }
 
-static void add_write(struct sent *sent, struct sent_commit *commit, const struct write *write)
+static void add_write(struct sent *sent, struct sent_layer *commit, const struct write *write)
 {
     struct key key = write->written->node.key;
     struct held_key room;
@@ -163,17 +167,22 @@ static void add_write(struct sent *sent, struct sent_commit *commit, const struc
     entry->newest = added;
 }
 
-void sent_add(struct sent *sent, uint64_t sequence, const struct layer *layer,
+void sent_add(struct sent *sent, uint64_t sequence, const struct writes *writes,
               const struct sent_reader *reader)
 {
+    const struct layer *layer = writes_top(writes);
     const struct write *write;
     size_t count = 0;
 
     TAILQ_FOREACH (write, &layer->writes, in_layer)
         count += write_is_carried(write);
 
-    struct sent_commit *commit = must(malloc(sizeof *commit + count * sizeof(struct sent_write)));
-    *commit = (struct sent_commit){.sequence = sequence, .built_on = reader->read};
+    struct sent_layer *commit = must(malloc(sizeof *commit + count * sizeof(struct sent_write)));
+    *commit = (struct sent_layer){.sequence = sequence, .built_on = reader->read};
+    /* Holding a record pins its chunk of the transaction's arena. */
+    commit->size =
+        arena_size(writes->keys.arena) + count * (sizeof(struct sent_write) + sizeof(struct sent_key));
+    space_count(sent->space, commit->size);
     TAILQ_FOREACH (write, &layer->writes, in_layer) {
         if (write_is_carried(write))
             add_write(sent, commit, write);
@@ -183,7 +192,7 @@ void sent_add(struct sent *sent, uint64_t sequence, const struct layer *layer,
         sent->first_live = commit;
 }
 
-static void hide(struct sent *sent, struct sent_commit *commit)
+static void hide(struct sent *sent, struct sent_layer *commit)
 {
     if (sent->first_live == commit)
         sent->first_live = TAILQ_NEXT(commit, link);
@@ -197,14 +206,14 @@ static void hide(struct sent *sent, struct sent_commit *commit)
 void sent_refuse(struct sent *sent, uint64_t sequence)
 {
     struct sequence_set refused = {.after = sequence - 1};
-    struct sent_commit *commit = TAILQ_LAST(&sent->commits, sent_commits);
+    struct sent_layer *commit = TAILQ_LAST(&sent->commits, sent_layers);
     struct sent_reader *reader;
 
     while (commit != NULL && commit->sequence > sequence)
-        commit = TAILQ_PREV(commit, sent_commits, link);
+        commit = TAILQ_PREV(commit, sent_layers, link);
     if (commit == NULL || commit->sequence != sequence)
         return;
-    for (struct sent_commit *next; commit != NULL; commit = next) {
+    for (struct sent_layer *next; commit != NULL; commit = next) {
         next = TAILQ_NEXT(commit, link);
         if (commit->sequence == sequence || sequence_sets_meet(&commit->built_on, &refused)) {
             sequence_set_add(&refused, commit->sequence);
@@ -242,7 +251,7 @@ void sent_reader_close(struct sent_reader *reader)
 
     struct sent_reader *earlier = TAILQ_PREV(reader, sent_readers, link);
     TAILQ_REMOVE(&reader->sent->readers, reader, link);
-    for (struct sent_commit *commit = reader->kept, *next; commit != NULL; commit = next) {
+    for (struct sent_layer *commit = reader->kept, *next; commit != NULL; commit = next) {
         next = commit->next_kept;
         keep_or_free(reader->sent, commit, earlier);
     }

@@ -5,6 +5,7 @@
 #ifndef DB_TRANSACTION_SENT_H
 #define DB_TRANSACTION_SENT_H
 
+#include "db/core/space.h"
 #include "db/transaction/writes.h"
 
 /* Some of the COMMIT_WINDOW sequence numbers that come after one. */
@@ -19,7 +20,7 @@ void sequence_set_remove(struct sequence_set *set, uint64_t sequence);
 
 /* One commit's operation on one key. */
 struct sent_write {
-    struct sent_commit *commit;
+    struct sent_layer *commit;
     struct sent_key *key;
     struct sent_write *older;
     struct sent_write *newer;
@@ -38,13 +39,14 @@ struct sent_reader {
     bool doomed;       /* a commit that it has read from was refused */
     struct sequence_set read;
     TAILQ_ENTRY(sent_reader) link;
-    struct sent_commit *kept; /* a list of those that would have been freed but for this reader */
+    struct sent_layer *kept; /* a list of those that would have been freed but for this reader */
 };
 
-struct sent *sent_new(TALLOC_CTX *owner);
+/* What it holds counts towards the space_total of that space. */
+struct sent *sent_new(TALLOC_CTX *owner, const struct space *beside);
 
-/* Adds the writes of a layer that a commit carried. The reader is that of its transaction. */
-void sent_add(struct sent *sent, uint64_t sequence, const struct layer *layer,
+/* Adds the writes that a commit carried, and holds their records. The reader is that of its transaction. */
+void sent_add(struct sent *sent, uint64_t sequence, const struct writes *writes,
               const struct sent_reader *reader);
 
 /* Says that a view accounts for the commits up to a sequence number, as all later views will. */

@@ -31,10 +31,12 @@ static struct transaction *make(gem_session *session, struct space *space)
                                         .lent.owner = transaction,
                                         .conflicts.owner = transaction};
     view_init(&transaction->view, transaction, session);
-    read_set_init(&transaction->reads, transaction);
-    transaction->writes = writes_new(transaction);
     transaction->space = transaction->own_space =
         space != NULL ? space : space_new_beside(transaction, session->space);
+    transaction->arena = transaction->relied.arena = transaction->empty_ranges.by_object.arena =
+        arena_new(transaction);
+    transaction->writes = writes_new(transaction, transaction->arena);
+    read_set_init(&transaction->reads, transaction->arena, transaction->own_space);
     talloc_set_destructor(transaction, free_transaction);
     return transaction;
 }
@@ -101,14 +103,15 @@ static void end_loans(struct transaction *transaction, bool committed)
     buffer_clear(&transaction->lent);
 }
 
+/* What it drops stays in the arena until that is reset. */
 static void forget_reads(struct transaction *transaction)
 {
     transaction->standing = STANDING_NONE;
     sent_reader_close(&transaction->sent);
-    read_set_clear(&transaction->reads);
+    read_set_init(&transaction->reads, transaction->arena, transaction->own_space);
     buffer_clear(&transaction->assertions);
-    keymap_clear(&transaction->relied, NULL);
-    empty_ranges_clear(&transaction->empty_ranges);
+    keymap_forget(&transaction->relied);
+    keymap_forget(&transaction->empty_ranges.by_object);
     transaction->newest_seen = 0;
     transaction->has_read = transaction->reads_strongly = transaction->outlived_view = false;
     record_release(transaction->summed);
@@ -121,8 +124,9 @@ void transaction_end(struct transaction *transaction, bool committed)
     if (transaction->root == transaction)
         end_loans(transaction, committed);
     forget_reads(transaction);
-    writes_clear(transaction->writes);
+    writes_forget(transaction->writes);
     space_reset(transaction->own_space);
+    arena_reset(transaction->arena);
 }
 
 void transaction_carry_over(struct transaction *transaction)

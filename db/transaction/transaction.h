@@ -35,7 +35,8 @@ struct transaction {
     struct view view;
     struct sent_reader sent; /* the session's unanswered commits that it sees over the view */
     struct writes *writes;
-    struct space *space;
+    struct arena *arena;       /* its writes, their records, and its read set are carved from this */
+    struct space *space;       /* which counts those, and has the pool of gem_context */
     struct holdings *holdings; /* the session's, or in a gem the request's */
     struct buffer scratch;
     uint64_t appends;

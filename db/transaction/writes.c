@@ -1,16 +1,18 @@
 /* The layers share one ordered map, so a lookup costs the same however many there are. */
 #include "db/transaction/writes.h"
 
-#include <stdlib.h>
-
 #include "db/core/log.h"
+
+static void start_layer(struct writes *writes, struct layer *layer)
+{
+    *layer = (struct layer){0};
+    TAILQ_INIT(&layer->writes);
+    TAILQ_INSERT_TAIL(&writes->layers, layer, link);
+}
 
 static void push_layer(struct writes *writes)
 {
-    struct layer *layer = must(talloc_zero(writes, struct layer));
-
-    TAILQ_INIT(&layer->writes);
-    TAILQ_INSERT_TAIL(&writes->layers, layer, link);
+    start_layer(writes, arena_carve(writes->keys.arena, sizeof(struct layer)));
 }
 
 static void empty_layer(struct writes *writes, struct layer *layer)
@@ -23,30 +25,21 @@ static void empty_layer(struct writes *writes, struct layer *layer)
     layer->creates = false;
 }
 
-static void drop_layer(struct writes *writes, struct layer *layer)
+void writes_forget(struct writes *writes)
 {
-    empty_layer(writes, layer);
-    TAILQ_REMOVE(&writes->layers, layer, link);
-    talloc_free(layer);
+    keymap_forget(&writes->keys);
+    TAILQ_INIT(&writes->layers);
+    start_layer(writes, &writes->bottom);
+    writes->outermost = &writes->bottom;
+    writes->nested = writes->savepoints = 0;
 }
 
-static int free_writes(struct writes *writes)
-{
-    struct layer *layer;
-
-    TAILQ_FOREACH (layer, &writes->layers, link)
-        empty_layer(writes, layer);
-    return 0;
-}
-
-struct writes *writes_new(TALLOC_CTX *owner)
+struct writes *writes_new(TALLOC_CTX *owner, struct arena *arena)
 {
     struct writes *writes = must(talloc_zero(owner, struct writes));
 
-    TAILQ_INIT(&writes->layers);
-    push_layer(writes);
-    writes->outermost = writes_top(writes);
-    talloc_set_destructor(writes, free_writes);
+    writes->keys.arena = arena;
+    writes_forget(writes);
     return writes;
 }
 
@@ -68,7 +61,7 @@ struct write *writes_open(struct writes *writes, struct key key, bool *added)
     if (written == NULL)
         written = keymap_add(&writes->keys, key, sizeof *written);
 
-    struct write *write = must(malloc(sizeof *write));
+    struct write *write = arena_carve(writes->keys.arena, sizeof *write);
     *write =
         (struct write){.written = written, .layer = top, .older = written->newest, .code = OPERATION_DELETE};
     if (write->older != NULL)
@@ -89,8 +82,8 @@ void writes_remove(struct writes *writes, struct write *write)
     else
         keymap_delete(&writes->keys, write->written);
     TAILQ_REMOVE(&write->layer->writes, write, in_layer);
-    record_release(write->record);
-    free(write);
+    record_disown(write->record);
+    arena_free(write);
 }
 
 void writes_nest(struct writes *writes)
@@ -101,7 +94,11 @@ void writes_nest(struct writes *writes)
 
 void writes_unnest(struct writes *writes)
 {
-    drop_layer(writes, writes_top(writes));
+    struct layer *top = writes_top(writes);
+
+    empty_layer(writes, top);
+    TAILQ_REMOVE(&writes->layers, top, link);
+    arena_free(top);
     writes->nested--;
 }
 
@@ -130,8 +127,6 @@ void writes_clear(struct writes *writes)
     while (writes->nested > 0)
         writes_unnest(writes);
     empty_layer(writes, writes->outermost);
-    while (TAILQ_FIRST(&writes->layers) != writes->outermost)
-        drop_layer(writes, TAILQ_FIRST(&writes->layers));
 }
 
 struct write *writes_creation(struct writes *writes, uint64_t id)
@@ -142,22 +137,21 @@ struct write *writes_creation(struct writes *writes, uint64_t id)
 
     while (write != NULL && !write->creates)
         write = write->older;
-    return write != NULL && !write->layer->settled ? write : NULL;
+    return write != NULL && !write->layer->inherited ? write : NULL;
 }
 
-bool writes_settled_creation(struct writes *writes, uint64_t id)
+bool writes_inherited_creation(struct writes *writes, uint64_t id)
 {
-    const struct write *write =
-        TAILQ_FIRST(&writes->layers)->settled ? writes_find(writes, key_of(id)) : NULL;
+    const struct write *write = writes->bottom.inherited ? writes_find(writes, key_of(id)) : NULL;
 
-    while (write != NULL && !(write->creates && write->layer->settled))
+    while (write != NULL && !(write->creates && write->layer->inherited))
         write = write->older;
     return write != NULL;
 }
 
-void writes_settle(struct writes *writes)
+void writes_inherit(struct writes *writes)
 {
-    writes_top(writes)->settled = true;
+    writes_top(writes)->inherited = true;
     push_layer(writes);
     writes->outermost = writes_top(writes);
 }

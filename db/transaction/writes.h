@@ -33,7 +33,7 @@ struct layer {
     TAILQ_ENTRY(layer) link;
     TAILQ_HEAD(, write) writes;
     bool creates;
-    bool settled; /* it lies under the open transaction, and is never sent: see writes_settle */
+    bool inherited; /* it lies under the open transaction, and is never sent: see writes_inherit */
 };
 
 struct writes {
@@ -42,7 +42,8 @@ struct writes {
     struct layer *outermost;          /* of the open transaction */
     int nested;                       /* how many levels lie above that */
     int savepoints;                   /* and how many layers that are not levels */
-    struct moves *moves;              /* db/objects's account of the references that these writes move */
+    struct layer bottom;
+    struct moves *moves; /* db/objects's account of the references that these writes move */
 };
 
 /* The operation points into the write. An append has its stand-in key. */
@@ -62,7 +63,11 @@ static inline bool write_is_carried(const struct write *write)
     return write->reached || !write->layer->creates;
 }
 
-struct writes *writes_new(TALLOC_CTX *owner);
+/* The writes and their keys are carved from the arena. */
+struct writes *writes_new(TALLOC_CTX *owner, struct arena *arena);
+
+/* Leaves one empty layer, and frees nothing. It is for when the arena is being reset. */
+void writes_forget(struct writes *writes);
 
 static inline struct layer *writes_top(const struct writes *writes)
 {
@@ -91,16 +96,16 @@ void writes_savepoint_to_level(struct writes *writes);
 /* Moves a write of the top layer to the end of the one below, which has no write of that key. */
 void writes_lower(struct write *write);
 
-/* Drops every layer's writes, and leaves one empty layer. */
+/* Drops the open transaction's writes, and leaves it one empty layer. */
 void writes_clear(struct writes *writes);
 
 /* The write that creates an object in the open transaction, or NULL. */
 struct write *writes_creation(struct writes *writes, uint64_t id);
 
-/* Whether a settled layer creates the object. */
-bool writes_settled_creation(struct writes *writes, uint64_t id);
+/* Whether an inherited layer creates the object. */
+bool writes_inherited_creation(struct writes *writes, uint64_t id);
 
 /* Makes the top layer part of what the open transaction starts from, and opens a new one. */
-void writes_settle(struct writes *writes);
+void writes_inherit(struct writes *writes);
 
 #endif

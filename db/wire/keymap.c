@@ -80,6 +80,19 @@ static void restamp_subtree(const struct keytree *tree, struct keynode *node)
 
 RB_GENERATE_INTERNAL(keytree, keynode, links, compare, __attribute__((unused)) static) /* NOLINT */
 
+static void *allocate(const struct keymap *map, size_t size)
+{
+    return map->arena != NULL ? arena_carve(map->arena, size) : must(malloc(size));
+}
+
+static void deallocate(const struct keymap *map, void *memory)
+{
+    if (map->arena == NULL)
+        free(memory);
+    else if (memory != NULL)
+        arena_free(memory);
+}
+
 static void index_node(struct keymap *map, struct keynode *node)
 {
     struct keynode **bucket = bucket_of(map, node->key);
@@ -91,12 +104,13 @@ static void index_node(struct keymap *map, struct keynode *node)
 /* bucket_count is a power of two, or 0 for no index. */
 static void rebuild_index(struct keymap *map, size_t bucket_count)
 {
-    free(map->buckets);
+    deallocate(map, (void *)map->buckets);
     map->buckets = NULL;
     map->bucket_count = bucket_count;
     if (bucket_count == 0)
         return;
-    map->buckets = must(calloc(bucket_count, sizeof(struct keynode *)));
+    map->buckets = allocate(map, bucket_count * sizeof(struct keynode *));
+    memset((void *)map->buckets, 0, bucket_count * sizeof(struct keynode *));
     for (struct keynode *node = keymap_first(map); node != NULL; node = keymap_next(node))
         index_node(map, node);
 }
@@ -219,9 +233,15 @@ void keymap_stamp(void *item, uint64_t stamp)
         stamped(node)->subtree_stamp = stamp;
 }
 
+/* talloc has a largest chunk. Past it, the buckets' lists grow longer instead. */
+static bool may_grow_index(const struct keymap *map)
+{
+    return map->arena == NULL || 2 * map->bucket_count * sizeof(struct keynode *) <= BUFFER_LIMIT;
+}
+
 void *keymap_add(struct keymap *map, struct key key, size_t size)
 {
-    struct keynode *node = must(malloc(size + key.size));
+    struct keynode *node = allocate(map, size + key.size);
     uint8_t *sub = (uint8_t *)node + size;
 
     memset(node, 0, size);
@@ -229,7 +249,7 @@ void *keymap_add(struct keymap *map, struct key key, size_t size)
     node->key = (struct key){key.id, sub, key.size};
     RB_INSERT(keytree, &map->tree, node);
     map->count++;
-    if (2 * map->count > map->bucket_count && map->count >= INDEXED_FROM)
+    if (2 * map->count > map->bucket_count && map->count >= INDEXED_FROM && may_grow_index(map))
         rebuild_index(map, map->bucket_count == 0 ? 8 * INDEXED_FROM : 2 * map->bucket_count);
     else if (map->buckets != NULL)
         index_node(map, node);
@@ -247,7 +267,7 @@ void keymap_delete(struct keymap *map, void *item)
         *link = node->same_bucket;
     }
     RB_REMOVE(keytree, &map->tree, node);
-    free(node);
+    deallocate(map, node);
 
     /* An empty map holds no memory, however it was emptied. */
     map->count--;
@@ -255,21 +275,21 @@ void keymap_delete(struct keymap *map, void *item)
         rebuild_index(map, map->count < INDEXED_FROM ? 0 : map->bucket_count / 4);
 }
 
-static void free_tree(struct keynode *node, void (*release)(void *item))
+static void free_tree(const struct keymap *map, struct keynode *node, void (*release)(void *item))
 {
     while (node != NULL) {
         struct keynode *right = RB_RIGHT(node, links);
-        free_tree(RB_LEFT(node, links), release);
+        free_tree(map, RB_LEFT(node, links), release);
         if (release != NULL)
             release(node);
-        free(node);
+        deallocate(map, node);
         node = right;
     }
 }
 
 void keymap_clear(struct keymap *map, void (*release)(void *item))
 {
-    free_tree(RB_ROOT(&map->tree), release);
-    free(map->buckets);
-    *map = (struct keymap){.stamped = map->stamped};
+    free_tree(map, RB_ROOT(&map->tree), release);
+    deallocate(map, (void *)map->buckets);
+    keymap_forget(map);
 }

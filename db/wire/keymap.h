@@ -1,13 +1,14 @@
 /*
  * An ordered map in memory from keys to structs whose first member is a struct keynode. The map allocates
- * them with malloc: there may be millions, and talloc's 96-byte header would double their size. Whoever owns
- * a map empties it in a talloc destructor.
+ * them with malloc, or from an arena: there may be millions, and talloc's 96-byte header would double their
+ * size. Whoever owns a map without an arena empties it in a talloc destructor.
  */
 #ifndef DB_WIRE_KEYMAP_H
 #define DB_WIRE_KEYMAP_H
 
 #include <bsd/sys/tree.h>
 
+#include "db/core/arena.h"
 #include "db/wire/key.h"
 
 struct keynode {
@@ -22,7 +23,8 @@ struct keymap {
     size_t count;
     struct keynode **buckets; /* a hash index for keymap_find, which a small map does without */
     size_t bucket_count;
-    bool stamped; /* each struct begins with a struct stamped_node. Set it while the map is empty */
+    struct arena *arena; /* or NULL. Set it while the map is empty */
+    bool stamped;        /* each struct begins with a struct stamped_node. Set it while the map is empty */
 };
 
 /* A node with a number, by which a scan can pass over whole subtrees without looking into them. */
@@ -62,5 +64,11 @@ void keymap_delete(struct keymap *map, void *item);
 
 /* Frees every struct, after passing it to release if that is not NULL. */
 void keymap_clear(struct keymap *map, void (*release)(void *item));
+
+/* Empties a map whose arena is being reset, and frees nothing. */
+static inline void keymap_forget(struct keymap *map)
+{
+    *map = (struct keymap){.arena = map->arena, .stamped = map->stamped};
+}
 
 #endif

@@ -25,7 +25,7 @@ static struct record *record_of_parts(struct slice head, struct slice tail)
     record->holders = 1;
     record->size = (uint32_t)(head.size + tail.size);
     record->lent_to = 0;
-    record->counted = false;
+    record->carved = record->written = false;
     if (head.size > 0)
         memcpy(record->bytes, head.data, head.size);
     if (tail.size > 0)
@@ -38,16 +38,39 @@ struct record *record_new(struct slice bytes)
     return record_of_parts(bytes, (struct slice){0});
 }
 
+struct record *record_carve(struct arena *arena, struct slice bytes)
+{
+    struct record *record = arena_carve(arena, sizeof *record + bytes.size);
+
+    *record = (struct record){.size = (uint32_t)bytes.size, .carved = true, .written = true};
+    if (bytes.size > 0)
+        memcpy(record->bytes, bytes.data, bytes.size);
+    return record;
+}
+
+void record_disown(struct record *record)
+{
+    if (record == NULL)
+        return;
+    record->written = false;
+    if (record->holders == 0)
+        arena_free(record);
+}
+
 struct record *record_hold(struct record *record)
 {
-    if (record != NULL)
-        record->holders++;
+    if (record != NULL && record->holders++ == 0)
+        arena_pin(record);
     return record;
 }
 
 void record_release(struct record *record)
 {
-    if (record != NULL && --record->holders == 0)
+    if (record == NULL || --record->holders > 0)
+        return;
+    if (record->carved)
+        arena_unpin(record, !record->written);
+    else
         free(record);
 }
 

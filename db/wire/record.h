@@ -13,6 +13,7 @@
 
 #include <gempool/value.h>
 
+#include "db/core/arena.h"
 #include "db/wire/codec.h"
 
 /* A record in memory. It never changes, and is shared by count, within one thread. */
@@ -20,14 +21,22 @@ struct record {
     uint32_t holders;
     uint32_t size;
     uint32_t lent_to; /* the last transaction to hand out strings that point into it, or 0 */
-    bool counted;     /* its size is already in the temporary object space */
+    bool carved;      /* from an arena, which its holders pin */
+    bool written; /* one of a transaction's writes owns it, and has counted it in temporary object space */
     uint8_t bytes[];
 };
 
 /* A record with one holder. */
 struct record *record_new(struct slice bytes) __attribute__((returns_nonnull));
 
-/* Both take NULL, which stands for an absent record. */
+/*
+ * A record for a write to own. It has no holder, and lasts until record_disown or the arena's reset; and
+ * after those, for as long as it is held.
+ */
+struct record *record_carve(struct arena *arena, struct slice bytes) __attribute__((returns_nonnull));
+
+/* These three take NULL, which stands for an absent record. */
+void record_disown(struct record *record);
 struct record *record_hold(struct record *record);
 void record_release(struct record *record);
 

@@ -27,6 +27,11 @@ TESTS += tests/db/objects.test
 tests_db_objects_test_SOURCES = tests/db/objects.c
 tests_db_objects_test_LDADD = $(DB_TEST_LIBS)
 
+check_PROGRAMS += tests/db/space.test
+TESTS += tests/db/space.test
+tests_db_space_test_SOURCES = tests/db/space.c
+tests_db_space_test_LDADD = $(DB_TEST_LIBS)
+
 check_PROGRAMS += tests/db/session.test
 TESTS += tests/db/session.test
 tests_db_session_test_SOURCES = tests/db/session.c

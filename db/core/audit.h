@@ -1,8 +1,9 @@
-/* Assertions of the rules that db/stone/README.md numbers. */
-#ifndef DB_STONE_AUDIT_H
-#define DB_STONE_AUDIT_H
+/* Assertions of the rules that db/stone/README.md and db/session/README.md number. */
+#ifndef DB_CORE_AUDIT_H
+#define DB_CORE_AUDIT_H
 
 #include <stdbool.h>
+#include <stdlib.h>
 
 #include "db/core/log.h"
 
@@ -14,16 +15,16 @@
 #endif
 
 /*
- * Checked in every build. The stone exits before it can store or acknowledge anything that follows from the
- * broken rule, and its replacement recovers from the disk.
+ * Checked in every build. The process exits before it can store or acknowledge anything that follows from the
+ * broken rule, and its replacement starts from what is on disk.
  */
 #define REQUIRE(condition)                                                                                   \
-    ((condition) ? (void)0 : log_fatal("%s:%d: the stone broke its rule %s", __FILE__, __LINE__, #condition))
+    ((condition) ? (void)0 : log_fatal("%s:%d: a rule is broken: %s", __FILE__, __LINE__, #condition))
 
 /* Checked only in debug builds. It aborts, so that a sanitizer or a core file has the stack. */
 #define AUDIT(condition)                                                                                     \
     (!GEMPOOL_DEBUG || (condition)                                                                           \
          ? (void)0                                                                                           \
-         : (log_error("%s:%d: the stone failed its audit: %s", __FILE__, __LINE__, #condition), abort()))
+         : (log_error("%s:%d: an audit failed: %s", __FILE__, __LINE__, #condition), abort()))
 
 #endif
