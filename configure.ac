@@ -31,6 +31,8 @@ GEMPOOL_NEED([ZLIB], [zlib], [zlib1g-dev])
 GEMPOOL_NEED([LUA], [lua5.4 >= 5.4.4], [liblua5.4-dev])
 GEMPOOL_NEED([EDIT], [libedit], [libedit-dev])
 AC_CHECK_HEADER([bsd/sys/tree.h], [], [AC_MSG_ERROR([bsd/sys/tree.h is missing: install the package libbsd-dev])])
+AC_CHECK_LIB([boost_context], [jump_fcontext], [AC_SUBST([CONTEXT_LIBS], [-lboost_context])],
+             [AC_MSG_ERROR([Boost.Context is missing: install the package libboost-context-dev])])
 AC_CHECK_LIB([db-5.3], [db_env_create], [AC_SUBST([DB_LIBS], [-ldb-5.3])],
              [AC_MSG_ERROR([Berkeley DB 5.3 is missing: install the package libdb5.3-dev])])
 AC_CHECK_LIB([db-5.3], [__rep_start_int], [:],

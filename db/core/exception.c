@@ -1,4 +1,4 @@
-/* The per-thread chain of guards: raising, handling and unwinding. Reporting a fault allocates nothing. */
+/* Each stack's chain of guards: raising, handling and unwinding. Reporting a fault allocates nothing. */
 #include "db/core/exception.h"
 
 #include <stdarg.h>
@@ -8,6 +8,7 @@
 
 #include "db/core/log.h"
 #include "db/core/value.h"
+#include "db/core/wait.h"
 
 enum frame_kind {
     FRAME_GUARD,
@@ -33,7 +34,22 @@ struct frame {
 };
 
 static _Thread_local struct frame *innermost;
-static _Thread_local gem_exception caught;
+PER_STACK(innermost)
+static _Thread_local gem_exception *caught_on_stack; /* NULL on the thread's own */
+PER_STACK(caught_on_stack)
+
+void exception_catch_into(gem_exception *room)
+{
+    caught_on_stack = room;
+}
+
+/* Where the exception is kept that gem_guard returns. */
+static gem_exception *caught(void)
+{
+    static _Thread_local gem_exception caught_on_thread;
+
+    return caught_on_stack != NULL ? caught_on_stack : &caught_on_thread;
+}
 
 static const struct {
     const char *name;
@@ -134,7 +150,7 @@ static _Noreturn void unwind_to(struct frame *target, const gem_exception *excep
         siglongjmp(*barrier->landing, 1);
     }
     if (exception != NULL)
-        caught = *exception;
+        *caught() = *exception;
     siglongjmp(*target->landing, 1);
 }
 
@@ -273,7 +289,7 @@ const gem_exception *gem_guard(gem_callback *body, gem_exception_handler *handle
 {
     struct frame frame = {.kind = FRAME_GUARD, .handler = handler, .data = data};
 
-    return run_in_frame(&frame, body) ? NULL : &caught;
+    return run_in_frame(&frame, body) ? NULL : caught();
 }
 
 void gem_ensure(gem_callback *body, gem_callback *cleanup, void *data)

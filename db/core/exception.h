@@ -48,6 +48,9 @@ void barrier_run(struct barrier *barrier, gem_callback *body, void *data);
 /* Once barrier_run has returned: goes on to bound_for. */
 _Noreturn void barrier_go_on(const struct barrier *barrier);
 
+/* Gives this stack a place of its own for what gem_guard returns, which must outlast other stacks' guards. */
+void exception_catch_into(gem_exception *room);
+
 /* Logs an exception as an error, after a few words on where it happened. */
 void exception_log(const gem_exception *exception, const char *where);
 

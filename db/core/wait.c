@@ -7,7 +7,7 @@
 #include "db/core/clock.h"
 
 enum {
-    CALLBACK_LIMIT = 4
+    CALLBACK_LIMIT = 8
 };
 
 static const struct wait_scheduler *the_scheduler;

@@ -65,6 +65,12 @@ void gem_route_timeout(gem_endpoint *route, int64_t timeout_ms)
     route->timeout_ms = timeout_ms;
 }
 
+void gem_set_reentrant(gem_app *app)
+{
+    app_check_declaration(app, "gem_set_reentrant", true);
+    app->reentrant = true;
+}
+
 static int unload(gem_app *app)
 {
     (void)app;

@@ -40,7 +40,8 @@ struct gem_app {
     struct migration *migrations;
     size_t migration_count;
     struct task_registry
-        *task_registry;         /* kinds of task, periodic jobs and services: fcgi-worker/tasks makes it */
+        *task_registry; /* kinds of task, periodic jobs and services: fcgi-worker/tasks makes it */
+    bool reentrant;
     void (*init)(gem_app *app); /* NULL once it has run */
 };
 

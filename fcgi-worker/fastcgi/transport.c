@@ -207,17 +207,6 @@ size_t fcgi_server_connections(const struct fcgi_server *server)
     return server->count;
 }
 
-void fcgi_server_flush(struct fcgi_server *server)
-{
-    struct fcgi_connection *each = NULL;
-    struct fcgi_connection *next = NULL;
-
-    TAILQ_FOREACH_SAFE (each, &server->connections, link, next) {
-        if (!each->delivered && each->output.size > 0)
-            fcgi_connection_attend(each);
-    }
-}
-
 static void turn_away(void *cgi_response, struct fcgi_request *request)
 {
     fcgi_reply(request, *(const struct slice *)cgi_response);

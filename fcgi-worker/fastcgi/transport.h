@@ -54,12 +54,10 @@ void fcgi_server_close_idle(struct fcgi_server *server);
 /* The open connections, and the dead ones whose request has not been ended. */
 size_t fcgi_server_connections(const struct fcgi_server *server);
 
-/* For when the loop cannot turn: sends more of the replies that did not fit their sockets. */
-void fcgi_server_flush(struct fcgi_server *server);
-
 /*
- * For when it never will again: gives this response to each request that has not been delivered, and closes
- * the idle connections. It waits up to wait_ms for half-sent requests and replies, and accepts no more.
+ * For when the loop will never turn again: gives this response to each request that has not been delivered,
+ * and closes the idle connections. It waits up to wait_ms for half-sent requests and replies, and accepts no
+ * more.
  */
 void fcgi_server_turn_away(struct fcgi_server *server, struct slice cgi_response, int wait_ms);
 

@@ -5,12 +5,12 @@
 #include <pthread.h>
 #include <stdio.h>
 #include <string.h>
-#include <sys/resource.h>
 
 #include "db/core/exception.h"
 #include "db/core/interrupts.h"
 #include "db/core/log.h"
 #include "db/core/options.h"
+#include "db/core/wait.h"
 #include "fcgi-worker/app/app.h"
 #include "fcgi-worker/faults/crash.h"
 #include "fcgi-worker/faults/debugger.h"
@@ -43,26 +43,28 @@ static struct replacement *replacements;
 static size_t stack_depth = SIZE_MAX;
 static bool interactive;
 
-static _Thread_local const struct activity *doing;
-static _Thread_local bool thread_ready;
+/* One call of handlers_run_for. */
+struct run {
+    struct protected_call call;
+    const struct activity *activity;
+    struct run *outer;
+    const gem_exception *exception;
+    bool last_was_caught;
+    gem_exception last_logged; /* its class is "" for none */
+};
 
-/* The exception that this activity logged last. Its class is "" for none. */
-static _Thread_local gem_exception last_logged;
-static _Thread_local bool last_was_caught;
+static _Thread_local struct run *doing;
+PER_STACK(doing)
+static _Thread_local bool thread_ready;
 
 void handlers_configure(const struct launch *launch)
 {
     pthread_attr_t attributes;
-    struct rlimit limit;
 
     interactive = launch_switch(launch, "interactive");
     stack_depth = (size_t)launch_number(launch, "stack-depth");
     /* Twice the reserve, because the thread's variables and the gem's own frames come out of it. */
     size_t size = stack_depth + 2 * STACK_RESERVE;
-    if (getrlimit(RLIMIT_STACK, &limit) == 0 && limit.rlim_cur < size) {
-        limit.rlim_cur = size < limit.rlim_max ? size : limit.rlim_max;
-        setrlimit(RLIMIT_STACK, &limit);
-    }
     if (pthread_getattr_default_np(&attributes) == 0) {
         size_t usual = 0;
         pthread_attr_getstacksize(&attributes, &usual);
@@ -107,7 +109,7 @@ void gem_handle(gem_app *app, const char *server, const char *class_name, gem_ex
 void handlers_describe(char *text, size_t size)
 {
     if (doing != NULL)
-        doing->describe(doing->subject, text, size);
+        doing->activity->describe(doing->activity->subject, text, size);
     else
         snprintf(text, size, "%s", program_invocation_short_name);
 }
@@ -128,21 +130,23 @@ static void record(const gem_exception *exception, const char *prefix)
     watchdog_note_logging(true);
     report_exception(resumes_by_default(exception) ? GEM_LOG_WARNING : GEM_LOG_ERROR, exception, where);
     watchdog_note_logging(false);
-    last_logged = *exception;
-    last_was_caught = false;
+    if (doing != NULL) {
+        doing->last_logged = *exception;
+        doing->last_was_caught = false;
+    }
 }
 
 static bool was_just_logged(const gem_exception *exception)
 {
-    return strcmp(exception->class_name, last_logged.class_name) == 0 &&
-           strcmp(exception->message, last_logged.message) == 0;
+    return strcmp(exception->class_name, doing->last_logged.class_name) == 0 &&
+           strcmp(exception->message, doing->last_logged.message) == 0;
 }
 
 void handlers_log_caught(const gem_exception *exception)
 {
     if (!was_just_logged(exception))
         record(exception, "");
-    last_was_caught = true;
+    doing->last_was_caught = true;
 }
 
 static gem_handling handle_by_default(struct handling *handling)
@@ -153,7 +157,7 @@ static gem_handling handle_by_default(struct handling *handling)
     handling->logged = true;
     if (first != NULL)
         record(first, "");
-    if (first != NULL || !last_was_caught || !was_just_logged(exception))
+    if (first != NULL || doing == NULL || !doing->last_was_caught || !was_just_logged(exception))
         record(exception, first != NULL ? "in an exception handler of " : "");
     if (!resumes_by_default(exception))
         return GEM_UNWIND;
@@ -243,7 +247,8 @@ static void run_body(void *data)
 
 static const gem_exception *protect(struct protected_call *call)
 {
-    if (!thread_ready) {
+    /* A request's stack comes ready. */
+    if (!thread_ready && !wait_is_possible()) {
         thread_ready = true;
         crash_prepare_thread();
         interrupts_limit_stack(stack_depth);
@@ -271,12 +276,6 @@ const gem_exception *gem_protect_with(gem_callback *body, const gem_protect_opti
     return protect(&call);
 }
 
-struct run {
-    struct protected_call call;
-    const struct activity *outer;
-    const gem_exception *exception;
-};
-
 static void run_protected(void *data)
 {
     struct run *run = data;
@@ -291,12 +290,17 @@ static void end_activity(void *data)
 
 const gem_exception *handlers_run_for(gem_callback *body, void *data, const struct activity *activity)
 {
-    struct run run = {{body, {.data = data}}, doing, NULL};
+    struct run run; /* not cleared whole, since it is large and every request makes one */
 
+    run.call = (struct protected_call){body, {.data = data}};
+    run.activity = activity;
+    run.outer = doing;
+    run.exception = NULL;
+    run.last_was_caught = false;
+    run.last_logged.class_name[0] = '\0';
     if (doing == NULL)
         interrupts_forget_break();
-    doing = activity;
-    last_logged.class_name[0] = '\0';
+    doing = &run;
     gem_ensure(run_protected, end_activity, &run);
     return run.exception;
 }

@@ -27,10 +27,11 @@
 #include "fcgi-worker/gem/pace.h"
 #include "fcgi-worker/log/report.h"
 #include "fcgi-worker/migrations/migrations.h"
+#include "fcgi-worker/passwords/passwords.h"
 #include "fcgi-worker/requests/casualties.h"
 #include "fcgi-worker/requests/stored_replies.h"
 #include "fcgi-worker/requests/web_job.h"
-#include "fcgi-worker/scheduler/rescue.h"
+#include "fcgi-worker/scheduler/handover.h"
 #include "fcgi-worker/tasks/service.h"
 
 enum {
@@ -89,6 +90,14 @@ static void on_outdated(void)
         dprintf(this_gem.control, "outdated\n");
 }
 
+static void on_hang(void *data, const struct fcgi_request *hung)
+{
+    const struct gem *gem = data;
+
+    if (gem->server != NULL)
+        web_turn_away(gem->server, hung);
+}
+
 static void close_idle(void *data)
 {
     const struct gem *gem = data;
@@ -105,7 +114,8 @@ static void stop(struct gem *gem, int64_t drain_ms)
     }
     if (gem->server != NULL && (!gem->stopping || drain_ms == 0)) {
         timer_start(gem->drain, drain_ms);
-        runner_leave(gem->runner, drain_ms > 0 ? gem->handover : NULL);
+        gem->runner->leaving = true;
+        gem->runner->successor = drain_ms > 0 ? gem->handover : NULL;
     }
     if (gem->service != NULL && !gem->stopping)
         service_stop(gem->service);
@@ -203,11 +213,12 @@ static const char *prepare(TALLOC_CTX *process, struct gem *gem)
     crash_watch();
     space_when_used_up(on_space_used_up);
     gem->recycle_after = launch_number(gem->launch, "recycle-after");
-    gem->runner = runner_new(process, gem->loop, open_session(process, gem->launch));
-    gem->watchdog = watchdog_start(process, rescue_for(gem->runner), gem->launch);
+    gem->runner = runner_new(process, gem->loop, open_session(process, gem->launch), gem->launch);
+    gem->watchdog = watchdog_start(process, gem->launch, on_hang, gem);
     gem->app = app_load(process, gem->launch, gem->init, &error);
     if (gem->app == NULL)
         return error;
+    scheduler_set_reentrant(gem->runner->scheduler, gem->app->reentrant);
     fence_start(gem->app, on_outdated);
 
     const struct migrations *migrations = migrations_start(process, gem->runner, gem->app);
@@ -249,8 +260,8 @@ static void serve(TALLOC_CTX *process, struct gem *gem)
                                      launch->request_timeout_ms, gem->peers, admitted_users(process, launch)};
         gem->server = fcgi_server_new(process, gem->loop, gem->listener, limits, on_request, gem);
         gem->handover = handover_open(process, gem->loop, launch, gem->server);
-        watchdog_serve(gem->server);
-        stored_replies_start_expiry(process, gem->loop, gem->runner);
+        passwords_start(process, gem->loop);
+        stored_replies_start_expiry(process, gem->runner);
         casualties_note_start(launch);
     }
     log_info("%s is serving %s on %s", launch->name, launch->source, launch->port);

@@ -9,6 +9,7 @@
 #include "db/core/exception.h"
 #include "db/core/log.h"
 #include "db/core/value.h"
+#include "db/core/wait.h"
 #include "fcgi-worker/http/json.h"
 #include "fcgi-worker/http/multipart.h"
 #include "fcgi-worker/http/request.h"
@@ -32,6 +33,7 @@ struct attempt {
 };
 
 static _Thread_local const gem_request *running;
+PER_STACK(running)
 
 /* Returns false, for the caller to pass on. */
 __attribute__((format(printf, 3, 4))) static bool reject(gem_request *request, int status, const char *format,

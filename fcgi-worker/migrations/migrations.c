@@ -13,6 +13,7 @@
 #include "fcgi-worker/app/fence.h"
 #include "fcgi-worker/migrations/admission.h"
 #include "fcgi-worker/migrations/records.h"
+#include "fcgi-worker/scheduler/job.h"
 #include "fcgi-worker/tasks/pause.h"
 #include "fcgi-worker/tasks/queue.h"
 
@@ -34,9 +35,7 @@ enum move {
 struct migration_job {
     struct job job;
     struct migrations *progress;
-    struct runner *runner;
     const gem_app *app;
-    struct timer *pause;
     size_t done;  /* how many are known to be */
     size_t first; /* the last attempt's batch is the pending ones from this up to end */
     size_t end;
@@ -269,16 +268,9 @@ static void fail(struct job *base, const gem_exception *exception)
         job->progress->failure = must(talloc_strdup(job->progress, gem_exception_message(exception)));
 }
 
-static void run_again(void *data)
+/* Returns whether all is over. */
+static bool note_ending(struct migration_job *job, enum ending ending)
 {
-    struct migration_job *job = data;
-
-    runner_add(job->runner, &job->job);
-}
-
-static void finish(struct job *base, enum ending ending)
-{
-    struct migration_job *job = (struct migration_job *)base;
     struct migrations *progress = job->progress;
     bool over = false;
 
@@ -287,7 +279,7 @@ static void finish(struct job *base, enum ending ending)
         /* With nothing to migrate, a gem can still serve reads. */
         if (in_hand(job) != NULL)
             progress->failure = must(talloc_asprintf(progress, "migration \"%s\" cannot commit: %s",
-                                                     in_hand(job)->name, base->obstacle));
+                                                     in_hand(job)->name, job->job.obstacle));
         over = true;
     } else if (ending == ENDING_DONE && progress->failure != NULL) {
         /* An attempt that raised may have moved the time on, in a commit that was never made. */
@@ -301,19 +293,24 @@ static void finish(struct job *base, enum ending ending)
         progress->migrated_at = job->since;
         over = job->move == MOVE_NONE;
     }
-    if (over) {
-        locks_release_all(session_current(), &job->lock);
-        progress->over = true;
-        talloc_free(job);
-    } else if (job->move == MOVE_WAIT || job->move == MOVE_DRAIN) {
-        timer_start(job->pause, LOOK_AGAIN_MS);
-    } else if (job->move == MOVE_COMPLETE) {
+    return over;
+}
+
+static void run(void *data)
+{
+    struct migration_job *job = data;
+
+    while (!note_ending(job, job_run(&job->job))) {
+        if (job->move == MOVE_WAIT || job->move == MOVE_DRAIN)
+            wait_until(clock_ms() + LOOK_AGAIN_MS);
         /* The gem reports migrated_at between turns, and must do so before the next migration can crash it.
          */
-        timer_start(job->pause, 0);
-    } else {
-        run_again(job);
+        else if (job->move == MOVE_COMPLETE)
+            wait_until(clock_ms());
     }
+    locks_release_all(job->job.runner->session, &job->lock);
+    job->progress->over = true;
+    talloc_free(job);
 }
 
 static int forget_lock(struct migration_job *job)
@@ -324,7 +321,7 @@ static int forget_lock(struct migration_job *job)
 
 const struct migrations *migrations_start(TALLOC_CTX *owner, struct runner *runner, const gem_app *app)
 {
-    static const struct job_kind kind = {attempt, fail, finish, describe};
+    static const struct job_kind kind = {attempt, fail, describe, NULL};
     struct migrations *progress = must(talloc_zero(owner, struct migrations));
 
     if (strlen(app->launch->application) > GEM_KEY_LIMIT) {
@@ -336,14 +333,15 @@ const struct migrations *migrations_start(TALLOC_CTX *owner, struct runner *runn
 
     /* No deadline: the supervisor has one for the whole start. */
     struct migration_job *job = must(talloc(runner, struct migration_job));
-    *job =
-        (struct migration_job){.job = {.kind = &kind, .isolation = GEM_SERIALIZABLE, .deadline = INT64_MAX},
-                               .progress = progress,
-                               .runner = runner,
-                               .app = app};
+    *job = (struct migration_job){.job = {.kind = &kind,
+                                          .runner = runner,
+                                          .isolation = GEM_SERIALIZABLE,
+                                          .deadline = NO_DEADLINE,
+                                          .timeout_ms = INT64_MAX},
+                                  .progress = progress,
+                                  .app = app};
     job->ran.owner = job;
-    job->pause = loop_timer(job, runner_loop(runner), run_again, job);
     talloc_set_destructor(job, forget_lock);
-    run_again(job);
+    scheduler_start(runner->scheduler, run, job);
     return progress;
 }

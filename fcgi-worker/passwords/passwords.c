@@ -4,35 +4,64 @@
 #include <gempool/memory.h>
 #include <gempool/password.h>
 
+#include "db/core/clock.h"
 #include "db/core/exception.h"
+#include "db/core/interrupts.h"
 #include "db/core/log.h"
+#include "db/core/wait.h"
 #include "fcgi-worker/http/exchange.h"
 #include "fcgi-worker/passwords/guesses.h"
+#include "fcgi-worker/passwords/hasher.h"
 
 struct passwords {
-    struct hashing *answers[GEM_PASSWORDS_PER_REQUEST];
+    struct hashing **answers; /* of all the request's attempts */
     int count;
-    struct hashing *question;
+    int asked; /* by this attempt, for the first time */
+    struct password_refusal refusal;
 };
 
-struct hashing *passwords_question(const struct request_context *context)
+static struct {
+    TALLOC_CTX *owner;
+    struct loop *loop;
+    struct hasher *hasher;
+} this_gem;
+
+void passwords_start(TALLOC_CTX *owner, struct loop *loop)
 {
-    return context->passwords->question;
+    this_gem.owner = owner;
+    this_gem.loop = loop;
 }
 
-void passwords_remember(struct request_context *context, struct hashing *hashing)
+const struct password_refusal *passwords_refusal(const struct request_context *context)
 {
-    struct passwords *passwords = context->passwords;
+    return context->passwords != NULL && context->passwords->refusal.status != 0
+               ? &context->passwords->refusal
+               : NULL;
+}
 
-    talloc_steal(passwords, hashing);
-    if (hashing->result == HASHING_HELD)
-        return;
+static _Noreturn void refuse(struct request_context *context, struct password_refusal refusal)
+{
+    context->passwords->refusal = refusal;
+    escape(context);
+}
+
+static void remember(struct passwords *passwords, struct hashing *hashing)
+{
+    passwords->answers =
+        must(talloc_realloc(passwords, passwords->answers, struct hashing *, (unsigned)passwords->count + 1));
     passwords->answers[passwords->count++] = hashing;
-    passwords->question = NULL;
     for (int i = 0; hashing->matches && i < passwords->count; i++) {
         const struct hashing *known = passwords->answers[i];
         if (known->guess != NULL && gem_secrets_equal(hashing->password, known->password))
             guess_forgive(known->guess);
+    }
+}
+
+void passwords_begin_handler(const struct request_context *context)
+{
+    if (context->passwords != NULL) {
+        context->passwords->asked = 0;
+        context->passwords->refusal.status = 0;
     }
 }
 
@@ -70,8 +99,57 @@ static bool asks(const struct hashing *hashing, const char *against, const char 
     return gem_secrets_equal(password, hashing->password);
 }
 
-static struct hashing recall_or_escape(struct request_context *context, bool is_check, const char *against,
-                                       const char *password)
+/* Its data is the wakeup of the request that waits for it, or NULL if that has given up. */
+static void on_hashed(struct hashing *hashing)
+{
+    if (hashing->data != NULL)
+        wake(hashing->data);
+    else
+        talloc_free(hashing);
+}
+
+static void await_admission(struct request_context *context, struct guess *guess)
+{
+    struct admission admission;
+
+    while ((admission = guess_admit(guess, (interrupts_deadline() - clock_ms()) / 2)).wait_ms > 0 &&
+           !admission.refused)
+        wait_until(clock_ms() + admission.wait_ms);
+    if (admission.refused)
+        refuse(context,
+               (struct password_refusal){429, "there have been too many wrong passwords: try again shortly",
+                                         admission.wait_ms});
+}
+
+static void await_hasher(struct request_context *context, struct hashing *question)
+{
+    struct wakeup answered = {0};
+
+    question->deadline = interrupts_deadline();
+    question->done = on_hashed;
+    if (this_gem.hasher == NULL)
+        this_gem.hasher = hasher_new(this_gem.owner, this_gem.loop);
+    if (this_gem.hasher == NULL)
+        refuse(context, (struct password_refusal){503, "the gem cannot start a thread to hash passwords", 0});
+    if (!hasher_add(this_gem.hasher, question))
+        refuse(context, (struct password_refusal){
+                            503, "too many requests are waiting to hash a password: try again shortly", 0});
+
+    question->data = &answered;
+    bool in_time = wait_for(&answered, WAIT_HASH, question->deadline);
+    question->data = NULL;
+    if (in_time)
+        talloc_steal(context->passwords, question);
+    if (!in_time || question->result == HASHING_LATE)
+        refuse(context,
+               (struct password_refusal){
+                   503,
+                   "the request waited too long to hash a password (request-timeout), and changed nothing",
+                   0});
+}
+
+static struct hashing recall_or_ask(struct request_context *context, bool is_check, const char *against,
+                                    const char *password)
 {
     bool is_repeat = false;
     bool is_right = false;
@@ -89,10 +167,8 @@ static struct hashing recall_or_escape(struct request_context *context, bool is_
             is_right |= known->matches;
         }
     }
-    if (passwords->count == GEM_PASSWORDS_PER_REQUEST)
-        gem_raise_hint(GEM_LIMIT_ERROR,
-                       "the handler runs again after each, so it must ask the same things every time; "
-                       "hash many passwords, or made-up ones, in a task",
+    if (passwords->asked++ >= GEM_PASSWORDS_PER_REQUEST)
+        gem_raise_hint(GEM_LIMIT_ERROR, "hash many passwords in a task",
                        "a request can hash or verify %d passwords at most", GEM_PASSWORDS_PER_REQUEST);
 
     /* A check of another password may be at the same account, and must not wait for this request's own. */
@@ -101,15 +177,21 @@ static struct hashing recall_or_escape(struct request_context *context, bool is_
         if (known->guess != NULL && !gem_secrets_equal(password, known->password))
             guess_close(known->guess);
     }
-    talloc_free(passwords->question);
-    struct hashing *question = passwords->question = must(talloc_zero(passwords, struct hashing));
+
+    struct hashing *question = must(talloc_zero(passwords, struct hashing));
     question->password = must(talloc_strdup(question, password));
     question->against = against != NULL ? must(talloc_strdup(question, against)) : NULL;
     question->is_check = is_check;
     question->guess =
         is_check && !is_right ? guess_new(question, context, against, password, is_repeat) : NULL;
     question->run = question->guess != NULL ? run_guess : NULL;
-    escape(context);
+    do {
+        if (question->guess != NULL)
+            await_admission(context, question->guess);
+        await_hasher(context, question);
+    } while (question->result == HASHING_HELD);
+    remember(passwords, question);
+    return *question;
 }
 
 static struct hashing answer(bool is_check, const char *against, const char *password)
@@ -120,7 +202,7 @@ static struct hashing answer(bool is_check, const char *against, const char *pas
         gem_raise(GEM_USAGE_ERROR, "a password cannot be NULL");
     request_note_password(password);
     if (request_context_current() != NULL)
-        hashing = recall_or_escape(request_context_current(), is_check, against, password);
+        hashing = recall_or_ask(request_context_current(), is_check, against, password);
     else
         hashing_run(&hashing);
     if (hashing.result == HASHING_NO_MEMORY)

@@ -1,20 +1,27 @@
 /*
- * A request's questions about passwords. One that has no answer yet escapes, with its context as its tag, for
- * the web job to have it answered and run the handler again.
+ * A request's questions about passwords. It waits for each answer, and keeps it for later attempts. A
+ * question that cannot be put escapes, with the request's context as its tag.
  */
 #ifndef FCGI_WORKER_PASSWORDS_PASSWORDS_H
 #define FCGI_WORKER_PASSWORDS_PASSWORDS_H
 
-#include "fcgi-worker/passwords/hasher.h"
+#include "db/core/loop.h"
 #include "fcgi-worker/web/request_context.h"
 
-/* After that escape: the question, which lacks its deadline and callback. */
-struct hashing *passwords_question(const struct request_context *context);
+/* Call it before the first request. The hasher starts with the first question, and stops with the owner. */
+void passwords_start(TALLOC_CTX *owner, struct loop *loop);
 
-/* Takes it back from the hasher. If it is answered, it is kept for all later attempts. */
-void passwords_remember(struct request_context *context, struct hashing *hashing);
+struct password_refusal {
+    int status;
+    const char *message;
+    int64_t retry_ms; /* for Retry-After, or 0 */
+};
 
-/* After a handler has returned, and while the reply can still change. */
+/* Why this attempt's handler escaped, or NULL if it did not. */
+const struct password_refusal *passwords_refusal(const struct request_context *context);
+
+/* Before a handler runs; and after it has returned, while the reply can still change. */
+void passwords_begin_handler(const struct request_context *context);
 void passwords_end_handler(const struct request_context *context);
 
 #endif

@@ -4,6 +4,7 @@
  */
 #include "fcgi-worker/requests/casualties.h"
 
+#include "db/core/wait.h"
 #include "fcgi-worker/app/shared_table.h"
 
 enum {
@@ -22,11 +23,8 @@ static struct {
     _Atomic uint64_t starts;
 } * table;
 
-void casualties_note_start(const struct launch *launch)
-{
-    table = shared_table_open(launch, "running", sizeof *table);
-    table->starts++;
-}
+static struct casualties *entered;
+PER_STACK(entered)
 
 struct casualties casualties_of(const struct stored_reply_key *key)
 {
@@ -52,7 +50,7 @@ bool casualties_await_replacement(const struct casualties *casualties)
            (casualties->earlier >> STARTS_SHIFT & STARTS_MASK) == (table->starts & STARTS_MASK);
 }
 
-void casualties_enter(struct casualties *casualties)
+static void put_in_table(struct casualties *casualties)
 {
     _Atomic uint64_t *bucket = table->entries[casualties->id % BUCKETS];
     uint64_t entry = casualties->id << ID_SHIFT | (table->starts & STARTS_MASK) << STARTS_SHIFT |
@@ -68,7 +66,29 @@ void casualties_enter(struct casualties *casualties)
     *casualties->entry = entry;
 }
 
-void casualties_leave(struct casualties *casualties)
+static void on_switch(bool leaving)
 {
-    atomic_store_explicit(casualties->entry, 0, memory_order_relaxed);
+    if (entered != NULL && leaving)
+        atomic_store_explicit(entered->entry, 0, memory_order_relaxed);
+    else if (entered != NULL)
+        put_in_table(entered);
+}
+
+void casualties_enter(struct casualties *casualties)
+{
+    entered = casualties;
+    put_in_table(casualties);
+}
+
+void casualties_leave(void)
+{
+    on_switch(true);
+    entered = NULL;
+}
+
+void casualties_note_start(const struct launch *launch)
+{
+    table = shared_table_open(launch, "running", sizeof *table);
+    table->starts++;
+    wait_on_switch(on_switch);
 }

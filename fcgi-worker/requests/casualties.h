@@ -30,8 +30,8 @@ int casualties_count(const struct casualties *casualties);
 /* Whether there is such a gem, and no gem has started since it began. */
 bool casualties_await_replacement(const struct casualties *casualties);
 
-/* Around each run of the handler. */
+/* Around each run of the handler. While the handler waits it is not counted: it cannot be killing the gem. */
 void casualties_enter(struct casualties *casualties);
-void casualties_leave(struct casualties *casualties);
+void casualties_leave(void);
 
 #endif

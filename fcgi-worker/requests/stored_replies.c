@@ -10,6 +10,7 @@
 #include "db/transaction/records.h"
 #include "fcgi-worker/http/crypto.h"
 #include "fcgi-worker/http/exchange.h"
+#include "fcgi-worker/scheduler/job.h"
 
 enum {
     ID_LIMIT = 128,
@@ -168,7 +169,6 @@ void stored_reply_put(const struct stored_reply_key *key, struct slice reply, in
 
 struct expiry {
     struct job job;
-    struct runner *runner;
     struct timer *timer;
     int deleted;
 };
@@ -200,39 +200,37 @@ static void give_up(struct job *job, const gem_exception *exception)
     ((struct expiry *)job)->deleted = 0;
 }
 
-static void schedule(struct job *job, enum ending ending)
-{
-    const struct expiry *expiry = (struct expiry *)job;
-
-    timer_start(expiry->timer,
-                ending == ENDING_DONE && expiry->deleted == EXPIRY_STEP ? 0 : EXPIRY_INTERVAL_MS);
-}
-
 static void describe(const struct job *job, char *text, size_t size)
 {
     (void)job;
     snprintf(text, size, "expiring stored replies");
 }
 
-static void start(void *data)
+static void run(void *data)
 {
-    static const struct job_kind kind = {delete_expired, give_up, schedule, describe};
     struct expiry *expiry = data;
 
-    talloc_free(expiry->job.to_lock.operations.data);
-    talloc_free(expiry->job.memory);
-    /* The expiry job has a short deadline, so that it never keeps a gem from stopping. */
-    expiry->job =
-        (struct job){.kind = &kind, .isolation = GEM_SNAPSHOT, .deadline = clock_ms() + EXPIRY_INTERVAL_MS};
-    runner_add(expiry->runner, &expiry->job);
+    /* The deadline is short, so that the job never keeps a gem from stopping. */
+    expiry->job.deadline = clock_ms() + EXPIRY_INTERVAL_MS;
+    bool has_more = job_run(&expiry->job) == ENDING_DONE && expiry->deleted == EXPIRY_STEP;
+    timer_start(expiry->timer, has_more ? 0 : EXPIRY_INTERVAL_MS);
 }
 
-TALLOC_CTX *stored_replies_start_expiry(TALLOC_CTX *owner, struct loop *loop, struct runner *runner)
+static void start(void *data)
 {
+    const struct expiry *expiry = data;
+
+    scheduler_start(expiry->job.runner->scheduler, run, data);
+}
+
+TALLOC_CTX *stored_replies_start_expiry(TALLOC_CTX *owner, struct runner *runner)
+{
+    static const struct job_kind kind = {delete_expired, give_up, describe, NULL};
     struct expiry *expiry = must(talloc_zero(owner, struct expiry));
 
-    expiry->runner = runner;
-    expiry->timer = loop_timer(expiry, loop, start, expiry);
+    expiry->job = (struct job){
+        .kind = &kind, .runner = runner, .isolation = GEM_SNAPSHOT, .timeout_ms = EXPIRY_INTERVAL_MS};
+    expiry->timer = loop_timer(expiry, runner->loop, start, expiry);
     timer_start(expiry->timer, EXPIRY_INTERVAL_MS);
     return expiry;
 }

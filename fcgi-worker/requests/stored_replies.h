@@ -42,6 +42,6 @@ struct slice stored_reply_find(const struct stored_reply_key *key);
 void stored_reply_put(const struct stored_reply_key *key, struct slice reply, int64_t keep_ms);
 
 /* Deletes stored replies as they expire, until it is freed. The runner must be idle by then. */
-TALLOC_CTX *stored_replies_start_expiry(TALLOC_CTX *owner, struct loop *loop, struct runner *runner);
+TALLOC_CTX *stored_replies_start_expiry(TALLOC_CTX *owner, struct runner *runner);
 
 #endif

@@ -6,15 +6,13 @@
 #include "fcgi-worker/fastcgi/transport.h"
 #include "fcgi-worker/scheduler/runner.h"
 
-/* Answers the request: at once if no handler is needed, else through the runner. */
+/* Answers the request: at once if no handler is needed, else on a fiber of its own. */
 void web_accept(struct runner *runner, const gem_app *app, struct fcgi_request *source);
 
 /*
- * Withholds the request's reply after its transaction commits, until is_ready(object), which is asked in a
- * transaction whenever the object has changed. then(request, object) runs in that transaction, and makes the
- * reply. After timeout_ms, or request-timeout, the first reply is sent instead.
+ * For the watchdog, before it ends a hung gem: answers 503 to the other requests that are sure to have
+ * changed nothing. nginx sends the rest to another gem, or answers 502.
  */
-void web_await(gem_request *request, gem_object *object, int64_t timeout_ms,
-               bool (*is_ready)(gem_object *object), gem_sequel *then);
+void web_turn_away(struct fcgi_server *server, const struct fcgi_request *hung);
 
 #endif

@@ -1,149 +1,160 @@
-/* One attempt at a job. However it ends, it leaves nothing but a commit and its log entries (invariant 5). */
+/* A job's attempts, and what it waits for between them. */
 #include "fcgi-worker/scheduler/job.h"
 
-#include <stdio.h>
-
-#include "db/core/exception.h"
+#include "db/core/clock.h"
 #include "db/core/interrupts.h"
 #include "fcgi-worker/app/fence.h"
-#include "fcgi-worker/app/test_hooks.h"
 #include "fcgi-worker/faults/handlers.h"
-#include "fcgi-worker/faults/watchdog.h"
-#include "fcgi-worker/http/exchange.h"
+#include "fcgi-worker/log/report.h"
+#include "fcgi-worker/scheduler/attempt.h"
+#include "fcgi-worker/scheduler/handover.h"
 
-struct attempt {
-    struct job *job;
-    struct transaction *transaction;
-    struct pipeline *pipeline;
-    struct activity activity;
-    bool wrote;
-    bool fenced;
+enum {
+    FENCE_PAUSE_MS = 10,
+    /* A commit that is sent at the last moment gets this long for its verdict. */
+    SHORTEST_VERDICT_WAIT_MS = 500,
+    LATE_VERDICT_WAIT_MS = 10 * 60 * 1000
 };
 
-static void submit(struct attempt *attempt)
+/* False if the job must give up. A request that has committed once cannot start afresh in another gem. */
+static bool wait_at_fence(struct job *job)
 {
-    struct job *job = attempt->job;
-    bool locks_all = job->conflicts >= CONFLICTS_BEFORE_LOCKING_ALL - 1;
+    const struct runner *runner = job->runner;
+    bool can_move = runner->successor != NULL && job->source != NULL && !job->has_committed;
 
-    attempt->wrote = commit_has_writes(attempt->transaction);
-    if (attempt->wrote && job->request != NULL)
-        fence_assert();
-    job->sequence =
-        pipeline_submit(attempt->pipeline, attempt->transaction, locks_all ? &job->to_lock : NULL);
+    if (can_move && handover_send(runner->successor, job->source)) {
+        job->source = NULL;
+    } else if (job->deadline > clock_ms() && (can_move || !runner->leaving)) {
+        /* The migration may need the objects that the job has locked. */
+        locks_release_all(runner->session, &job->holdings);
+        wait_until(clock_ms() + FENCE_PAUSE_MS);
+        return true;
+    }
+    job->obstacle = fence_reason();
+    return false;
 }
 
-static void run_and_submit(void *data)
+static void count_rerun(const struct job *job, uint64_t lost)
 {
-    struct attempt *attempt = data;
+    char where[WHERE_SIZE];
 
-    attempt->fenced = attempt->job->request != NULL && fence_is_closed();
-    if (attempt->fenced)
-        return;
+    if (job->route == NULL)
+        job->kind->describe(job, where, sizeof where);
+    report_rerun(job->route != NULL ? job->route : where, lost);
+}
 
-    bool keeps = attempt->job->kind->attempt(attempt->job);
-    transaction_use(attempt->transaction);
-    if (!keeps)
-        writes_clear(attempt->transaction->writes);
-    else if (!attempt->job->is_bookkeeping && !hooks_prepare_commit(attempt->transaction))
-        gem_raise(GEM_ERROR, "a before-commit hook vetoed the commit");
+/* Waits for whatever should come before the next attempt. */
+static void wait_after_conflict(struct job *job, const struct verdict *verdict)
+{
+    const struct runner *runner = job->runner;
+    struct conflict conflict;
+    uint64_t locked = 0;
+
+    job->conflicts++;
+    for (struct reader conflicts = reader_of(verdict->conflicts); read_conflict(&conflicts, &conflict);) {
+        /* Another job's retry lock would refuse every plain rerun, so go straight to asking for locks. */
+        if (conflict.cause == CAUSE_RETRY_LOCKED && job->conflicts < CONFLICTS_BEFORE_LOCKING)
+            job->conflicts = CONFLICTS_BEFORE_LOCKING;
+        if (locked == 0 && (conflict.cause == CAUSE_READ_LOCKED || conflict.cause == CAUSE_WRITE_LOCKED))
+            locked = conflict.key.id;
+    }
+    count_rerun(job, contention_note_loss(runner->contention, &job->contender, verdict));
+
     /*
-     * The attempt cannot time out after this, so a client that is told of a timeout knows that nothing was
-     * committed.
+     * For its first conflicts the job waits until the lock is free, without taking it. If every writer that
+     * met a lock took it in turn, the lock's queue would never empty.
      */
-    watchdog_leave();
-    if (gem_timed_out())
-        interrupts_raise_timeout();
-    if (attempt->job->request != NULL && test_hook_forces_rerun(attempt->job->forced_reruns)) {
-        attempt->job->forced_reruns++;
-        transaction_set_back(attempt->transaction, SETBACK_LOST);
+    bool patient = job->conflicts < CONFLICTS_BEFORE_LOCKING;
+    if (locked != 0)
+        AWAIT_LOCK(runner->session, &job->holdings, locked, patient ? GEM_NO_LOCK : GEM_WRITE_LOCK);
+    else if (!patient)
+        contention_enter(runner->contention, &job->contender, job->deadline);
+}
+
+/* False if the commit's fate is still unknown when the job gives up. */
+static bool await_fate(struct job *job)
+{
+    struct sent_commit *commit = &job->commit;
+    int64_t soonest = clock_ms() + SHORTEST_VERDICT_WAIT_MS;
+
+    job->may_have_landed = true;
+    if (wait_for(&commit->wakeup, WAIT_VERDICT, job->deadline > soonest ? job->deadline : soonest))
+        return true;
+    if (job->expects_to_write && job->kind->overdue != NULL && job->kind->overdue(job) &&
+        wait_for(&commit->wakeup, WAIT_VERDICT, clock_ms() + LATE_VERDICT_WAIT_MS))
+        return true;
+    runner_forget(job->runner, commit);
+    return false;
+}
+
+/* True if the job is over, with its ending set. */
+static bool ends_with_commit(struct job *job, enum ending *ending)
+{
+    const struct sent_commit *commit = &job->commit;
+
+    if (!await_fate(job) || commit->fate == FATE_FORGOTTEN) {
+        *ending = job->expects_to_write ? ENDING_UNKNOWN : ENDING_TIMED_OUT;
+        return true;
     }
-    attempt->job->forced_reruns = 0;
-    submit(attempt);
-}
-
-static void describe(const void *subject, char *text, size_t size)
-{
-    const struct job *job = subject;
-
-    job->kind->describe(job, text, size);
-}
-
-static void run_guarded(void *data)
-{
-    struct attempt *attempt = data;
-    struct job *job = attempt->job;
-    const gem_exception *exception = handlers_run_for(run_and_submit, attempt, &attempt->activity);
-
-    /* The error may come from reading a commit that is later refused, so its reply waits like any other. */
-    if (exception != NULL) {
-        watchdog_leave();
-        transaction_use(attempt->transaction);
-        job->kind->fail(job, exception);
-        writes_clear(attempt->transaction->writes);
-        submit(attempt);
+    if (commit->fate == FATE_JUDGED && commit->verdict.outcome == OUTCOME_ACCEPTED) {
+        *ending = ENDING_DONE;
+        return true;
     }
-}
-
-enum attempt_result job_attempt(struct job *job, gem_session *session, struct pipeline *pipeline)
-{
-    struct transaction *transaction = transaction_new(session);
-    struct attempt attempt = {job, transaction, pipeline, {describe, job}, false, false};
-
-    TALLOC_FREE(job->memory);
-    job->setback = SETBACK_LOST;
-    /*
-     * A writer builds on the gem's unanswered commits, or it would conflict with them. A reader is better off
-     * without: one snapshot needs no checking, and so cannot conflict at all.
-     */
-    if (!pipeline_begin(pipeline, transaction, job->isolation,
-                        job->expects_to_write || job->conflicts >= CONFLICTS_BEFORE_LOCKING,
-                        &job->holdings)) {
-        transaction_free(transaction);
-        return ATTEMPT_SET_BACK;
+    job->may_have_landed = false;
+    if (commit->fate == FATE_DROPPED)
+        return false;
+    job->obstacle = outcome_obstacle(commit->verdict.outcome);
+    if (job->obstacle != NULL) {
+        *ending = ENDING_REFUSED;
+        return true;
     }
-    transaction_use(transaction);
-    request_set_running(job->request);
-    watchdog_enter(&attempt.activity, job->has_committed ? NULL : job->source, job->deadline,
-                   job->timeout_ms);
-    bool ran = escapable(session, run_guarded, &attempt);
-    watchdog_leave();
-    request_set_running(NULL);
-    interrupts_time_out_on(NULL);
-    transaction_use(transaction_of(session));
-    job->memory = space_detach(transaction->space, job);
-    job->setback = transaction->setback;
-    job->wanted = transaction->wanted;
-    transaction_free(transaction);
-    if (!ran)
-        return ATTEMPT_SET_BACK;
-    if (attempt.fenced)
-        return ATTEMPT_FENCED;
-    if (job->sequence == 0)
-        return ATTEMPT_DONE;
-
-    job->expects_to_write = attempt.wrote;
-    return ATTEMPT_SENT;
+    wait_after_conflict(job, &commit->verdict);
+    return false;
 }
 
-static void describe_action(const void *subject, char *text, size_t size)
+static enum ending run_attempts(struct job *job)
 {
-    size_t used = (size_t)snprintf(text, size, "after-commit action of ");
+    struct runner *runner = job->runner;
+    enum ending ending = ENDING_TIMED_OUT;
 
-    describe(subject, text + used, size - used);
-}
-
-void job_run_actions(const struct job *job, gem_request *request)
-{
-    const struct activity activity = {describe_action, job};
-    gem_callback *action;
-    void *data;
-
-    while (request_take_action(request, &action, &data)) {
-        request_set_running(request);
-        watchdog_enter(&activity, NULL, INT64_MAX, job->timeout_ms);
-        handlers_run_for(action, data, &activity);
-        watchdog_leave();
-        request_set_running(NULL);
-        interrupts_time_out_on(NULL);
+    for (bool is_new = !job->has_committed;
+         clock_ms() < job->deadline &&
+         runner_await_room(runner, job->contender.arrival, is_new, job->deadline);
+         is_new = false) {
+        enum attempt_result result = job_attempt(job);
+        contention_leave(runner->contention, &job->contender);
+        interrupts_time_out_at(job->deadline);
+        if (result == ATTEMPT_DONE)
+            return ENDING_DONE;
+        if (result == ATTEMPT_SENT && ends_with_commit(job, &ending))
+            return ending;
+        if (result == ATTEMPT_FENCED && !wait_at_fence(job))
+            return ENDING_REFUSED;
+        if (result == ATTEMPT_DOOMED)
+            wait_after_conflict(job, &(struct verdict){.outcome = OUTCOME_DEPENDENCY});
+        if (result == ATTEMPT_STALE) {
+            job->needs_plain_view = true;
+            pipeline_await_refusals(runner->pipeline);
+        }
     }
+    return ENDING_TIMED_OUT;
+}
+
+enum ending job_run(struct job *job)
+{
+    struct runner *runner = job->runner;
+
+    job->holdings.owner = job->contender.arrival = ++runner->arrivals;
+    job->contender.to_lock.operations.owner = job->commit.conflicts.owner = job;
+    job->conflicts = 0;
+    job->needs_plain_view = false;
+    interrupts_time_out_at(job->deadline);
+
+    enum ending ending = run_attempts(job);
+    contention_leave(runner->contention, &job->contender);
+    /* A commit that the stone accepted has already released the job's locks. */
+    if (ending == ENDING_DONE || job->holdings.login != runner->session->link->logins)
+        holdings_clear(&job->holdings);
+    locks_release_all(runner->session, &job->holdings);
+    return ending;
 }

@@ -6,6 +6,7 @@
 
 #include "db/core/exception.h"
 #include "db/core/log.h"
+#include "db/core/wait.h"
 #include "fcgi-worker/web/savepoint.h"
 
 #define NO_LAYER SIZE_MAX
@@ -23,6 +24,7 @@ struct local {
 };
 
 static _Thread_local struct request_context *current;
+PER_STACK(current)
 
 struct request_context *request_context_current(void)
 {

@@ -7,8 +7,11 @@
 #include "db/core/buffer.h"
 #include "fcgi-worker/app/app.h"
 
-/* What a handler asked to wait for. */
-struct wait {
+/*
+ * What a handler asked to wait for once it has committed. is_ready(object) is asked in a transaction whenever
+ * the object has changed, and then(request, object) runs in that transaction and makes the reply.
+ */
+struct sequel {
     gem_object *object; /* NULL for nothing */
     int64_t timeout_ms;
     bool (*is_ready)(gem_object *object);
@@ -27,9 +30,10 @@ struct request_context {
     gem_handler *handler;
     size_t next_layer;
     bool reached_handler;
+    bool wrote; /* known once the handler has returned, if a stored reply or a web session depends on it */
     bool caught_failure; /* middleware has caught an error from further in */
     struct local *locals;
-    struct wait asked;
+    struct sequel asked;
 };
 
 /* The context of the request whose handler this thread is running, or NULL. */

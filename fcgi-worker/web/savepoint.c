@@ -17,7 +17,7 @@ struct savepoint {
     struct saved_response response;
     size_t actions_size;
     struct web_session_state *web_session;
-    struct wait asked;
+    struct sequel asked;
 };
 
 static void run_body(void *data)

@@ -36,6 +36,13 @@ void gem_route_isolation(gem_endpoint *route, gem_isolation isolation);
 void gem_route_timeout(gem_endpoint *route, int64_t timeout_ms);
 
 /*
+ * Promises that no handler keeps anything in static storage, or holds a mutex, across a call into gempool.
+ * The gem may then run other handlers inside any such call, so that a long request or a miss holds nobody up.
+ * Without it, they run only inside the calls that say that they wait.
+ */
+void gem_set_reentrant(gem_app *app);
+
+/*
  * Adds a migration: a transaction that commits once for this application, after those added before it, and
  * before this code serves. It is known by its name. If it raises, or seems to be a renamed one, the gem does
  * not start. Meanwhile the old code runs nothing, on any host: its requests wait, and then run on the new

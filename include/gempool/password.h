@@ -1,9 +1,9 @@
 /*
  * Password hashing: Argon2id from libsodium, with 64 MiB and two passes.
  *
- * In a request, the attempt is unwound, another thread does the work while the gem serves others, and the
- * handler is run again to get the answer. A request that asks more than GEM_PASSWORDS_PER_REQUEST different
- * questions raises LimitError: so does one that hashes something new on every run, such as a random token.
+ * In a request these calls wait: another thread does the work while the gem runs other handlers, which may
+ * change the application's static storage. A handler that asks more than GEM_PASSWORDS_PER_REQUEST different
+ * questions raises LimitError. If it is run again, it gets the same answers at once.
  * With GEM_PASSWORDS_WAITING requests already in the gem's queue, it is answered 503.
  *
  * Wrong passwords in requests are counted, by address and by account. Past a limit, gem_verify_password waits

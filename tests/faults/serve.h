@@ -2,6 +2,8 @@
 #ifndef TESTS_FAULTS_SERVE_H
 #define TESTS_FAULTS_SERVE_H
 
+#include <signal.h>
+
 #include "tests/system/site.h"
 
 #define EXAMPLE "examples/.libs/faults.so"
@@ -39,10 +41,26 @@ static inline void await_replacement(pid_t old)
     WAIT_UNTIL(!test_process_alive(old) && site_gem_pid(0) != old && test_process_alive(site_gem_pid(0)));
 }
 
+static inline pid_t freeze_stone(void)
+{
+    pid_t stone = test_home_pid(site.home, "stone");
+
+    ck_assert_int_gt(stone, 0);
+    ck_assert_int_eq(kill(stone, SIGSTOP), 0);
+    WAIT_UNTIL(strstr(test_read_file(test_format("/proc/%d/stat", (int)stone)), ") T ") != NULL);
+    return stone;
+}
+
 /* The request line that has unruly.c take these steps. */
 static inline char *steps(const char *list)
 {
     return test_format("POST /do?in=%s&steps=%s", test_folder(), list);
+}
+
+/* The same steps, on the route that has its own timeout. */
+static inline char *own_steps(const char *list)
+{
+    return test_format("POST /own%s", strchr(steps(list), '?'));
 }
 
 #endif

@@ -9,9 +9,7 @@
 #include <string.h>
 #include <unistd.h>
 
-static gem_request *request; /* the one being run */
-
-static char *path_of(const char *name)
+static char *path_of(gem_request *request, const char *name)
 {
     return gem_format("%s/%s", gem_param_string(request, "in"), name);
 }
@@ -100,26 +98,27 @@ static void *overflow_thread(void *data)
 
 /* Each step is given its NAME as text and as a number. */
 #define STEP(name, ...)                                                                                      \
-    static void name(const char *text, long number)                                                          \
+    static void name(gem_request *request, const char *text, long number)                                    \
     {                                                                                                        \
-        (void)text, (void)number;                                                                            \
+        (void)request, (void)text, (void)number;                                                             \
         __VA_ARGS__;                                                                                         \
     }
 
 STEP(step_bump, add_one(NULL))
-STEP(step_note, add_line(path_of(text)))
-STEP(step_gate, wait_at(path_of(text)))
+STEP(step_note, add_line(path_of(request, text)))
+STEP(step_gate, wait_at(path_of(request, text)))
 STEP(step_sleep, usleep((useconds_t)number * 1000))
 STEP(step_lock, take_lock(NULL))
-STEP(step_lock_guarded, gem_guard(lock_protected, swallow, path_of(text)))
-STEP(step_action, gem_after_commit(request, add_line, path_of(text)))
-STEP(step_action_gate, gem_after_commit(request, wait_at, path_of(text)))
+STEP(step_lock_guarded, gem_guard(lock_protected, swallow, path_of(request, text)))
+STEP(step_action, gem_after_commit(request, add_line, path_of(request, text)))
+STEP(step_action_gate, gem_after_commit(request, wait_at, path_of(request, text)))
 STEP(step_action_fails, gem_after_commit(request, fail_later, NULL))
 STEP(step_raise, gem_raise(text, "raised"))
 STEP(step_signal, gem_signal(text, "signalled"))
 STEP(step_refuse, gem_refuse(request, 409, "refused"))
 STEP(step_transact, gem_transact(add_one, NULL))
 STEP(step_alloc, for (long i = 0; i < number; i++) gem_alloc(1024))
+STEP(step_objects, for (long i = 0; i < number; i++) gem_new_dict())
 STEP(step_recurse, descend(number, true))
 STEP(step_overflow, descend_for_ever(NULL))
 STEP(step_abort, abort())
@@ -128,21 +127,40 @@ STEP(step_spin, while (!gem_timed_out()) usleep(1000))
 STEP(step_large, gem_reply_field(request, "large",
                                  (const char *)memset(gem_alloc((size_t)number + 1), 'a', (size_t)number)))
 
-static void step_busy_gate(const char *text, long number)
+/* It makes library calls while it waits, and its view must not move meanwhile. */
+static void step_busy_gate(gem_request *request, const char *text, long number)
 {
-    const char *path = path_of(text);
+    const char *path = path_of(request, text);
+    int64_t value = gem_get_int(count(), "value");
 
     (void)number;
-    step_note(gem_format("%s.ran", text), 0);
-    while (access(path, F_OK) == 0 && count() != NULL)
+    step_note(request, gem_format("%s.ran", text), 0);
+    do {
         usleep(1000);
+        if (gem_get_int(count(), "value") != value)
+            gem_raise(GEM_ERROR, "the count changed within a transaction");
+    } while (access(path, F_OK) == 0);
 }
 
-static void step_overflow_thread(const char *text, long number)
+static void raise_text(void *text)
+{
+    gem_raise(GEM_ERROR, "%s", (const char *)text);
+}
+
+/* What a guard returned must still be this request's after the wait. */
+static void step_catch_at_gate(gem_request *request, const char *text, long number)
+{
+    const gem_exception *caught = gem_guard(raise_text, NULL, (void *)text);
+
+    step_busy_gate(request, text, number);
+    gem_reply_field(request, "caught", gem_exception_message(caught));
+}
+
+static void step_overflow_thread(gem_request *request, const char *text, long number)
 {
     pthread_t thread;
 
-    (void)text, (void)number;
+    (void)request, (void)text, (void)number;
     pthread_create(&thread, NULL, overflow_thread, NULL);
     pthread_join(thread, NULL);
 }
@@ -150,7 +168,7 @@ static void step_overflow_thread(const char *text, long number)
 static bool rival_is_done;
 
 /* Another session changes the count under the first few attempts. */
-static void step_rival(const char *text, long number)
+static void step_rival(gem_request *request, const char *text, long number)
 {
     static long times;
 
@@ -168,21 +186,21 @@ static void step_rival(const char *text, long number)
     gem_use(own);
 }
 
-STEP(step_last_gate, if (rival_is_done) wait_at(path_of(text)))
+STEP(step_last_gate, if (rival_is_done) wait_at(path_of(request, text)))
 
-static void step_hoard(const char *text, long number)
+static void step_hoard(gem_request *request, const char *text, long number)
 {
     gem_object *hoard = gem_new_dict();
 
-    (void)text;
+    (void)request, (void)text;
     gem_set(gem_root(), "hoard", hoard);
     for (long i = 0; i < number; i++)
         gem_set(hoard, i, i);
 }
 
-static void step_read_hoard(const char *text, long number)
+static void step_read_hoard(gem_request *request, const char *text, long number)
 {
-    (void)text;
+    (void)request, (void)text;
     for (long i = 0; i < number; i++) {
         long key = i * 7919 % number;
         if (gem_get_int(gem_get_object(gem_root(), "hoard"), key) != key)
@@ -192,11 +210,12 @@ static void step_read_hoard(const char *text, long number)
 
 static const struct {
     const char *name;
-    void (*take)(const char *text, long number);
+    void (*take)(gem_request *request, const char *text, long number);
 } steps[] = {{"bump", step_bump},
              {"note", step_note},
              {"gate", step_gate},
              {"busy-gate", step_busy_gate},
+             {"catch-at-gate", step_catch_at_gate},
              {"sleep", step_sleep},
              {"lock", step_lock},
              {"lock-guarded", step_lock_guarded},
@@ -208,6 +227,7 @@ static const struct {
              {"refuse", step_refuse},
              {"transact", step_transact},
              {"alloc", step_alloc},
+             {"objects", step_objects},
              {"recurse", step_recurse},
              {"overflow", step_overflow},
              {"overflow-thread", step_overflow_thread},
@@ -220,11 +240,10 @@ static const struct {
              {"hoard", step_hoard},
              {"read-hoard", step_read_hoard}};
 
-static void take_steps(gem_request *current)
+static void take_steps(gem_request *request)
 {
-    char *list = gem_format("%s", gem_param_string(current, "steps"));
+    char *list = gem_format("%s", gem_param_string(request, "steps"));
 
-    request = current;
     for (char *text; (text = strsep(&list, ",")) != NULL;) {
         const char *name = strsep(&text, ":");
         size_t i = 0;
@@ -232,7 +251,7 @@ static void take_steps(gem_request *current)
             if (++i == sizeof steps / sizeof steps[0])
                 gem_refuse(request, 400, "there is no step %s", name);
         }
-        steps[i].take(text, text != NULL ? strtol(text, NULL, 10) : 0);
+        steps[i].take(request, text, text != NULL ? strtol(text, NULL, 10) : 0);
     }
     gem_reply_field(request, "pid", getpid());
 }
@@ -285,6 +304,8 @@ void gem_app_init(gem_app *app)
     gem_route_timeout(gem_route(app, "POST", "/own", take_steps),
                       strtol(gem_setting("own-ms", "200"), NULL, 10));
     gem_service(app, "loop", take_turn, NULL);
+    if (gem_setting("reentrant", NULL) != NULL)
+        gem_set_reentrant(app);
     if (on_memory != NULL)
         gem_handle(app, NULL, GEM_ALMOST_OUT_OF_MEMORY, handle, (void *)on_memory);
     if (gem_setting("handlers", NULL) != NULL) {

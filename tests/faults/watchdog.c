@@ -5,12 +5,6 @@
 
 #include "tests/faults/serve.h"
 
-/* The same steps, on the route that has its own timeout. */
-static char *own_steps(const char *list)
-{
-    return test_format("POST /own%s", strchr(steps(list), '?'));
-}
-
 static int accepted_connection(void)
 {
     int fd = site_connect(0);
@@ -42,7 +36,7 @@ START_TEST(invariant_8_an_overrun_holds_up_neither_durable_replies_nor_their_loc
 
     serve_faulty(UNRULY, 2, SETTINGS("request-timeout=60", _i == 0 ? NULL : "shared-memory=no"));
     gate_close("slow");
-    TOGETHER(fds, steps("lock,bump,action:acted,large:8000000"), steps("gate:slow"));
+    TOGETHER(fds, steps("lock,bump,action:acted,large:8000000"), steps("busy-gate:slow"));
 
     struct peer_reply reply = peer_read(fds[0]);
     ASSERT_CONTAINS(reply.text, "Status: 200");
@@ -56,83 +50,42 @@ START_TEST(invariant_8_an_overrun_holds_up_neither_durable_replies_nor_their_loc
 }
 END_TEST
 
-START_TEST(invariant_8_a_lock_granted_to_a_stuck_gem_is_given_up)
-{
-    serve_faulty(UNRULY, 2, SETTINGS("request-timeout=60"));
-    gate_close("holder");
-    gate_close("slow");
-
-    int holder = site_send(1, steps("lock,bump,gate:holder"));
-    WAIT_UNTIL(site_lines("holder.ran") == 1);
-    int waiter = site_send(0, steps("note:waiter,lock,bump"));
-    WAIT_UNTIL(site_lines("waiter") == 1);
-    ASSERT_CONTAINS(site_ask(0, "GET /count"), "Status: 200");
-    int slow = site_send(0, steps("gate:slow"));
-    WAIT_UNTIL(site_lines("slow.ran") == 1);
-    gate_open("holder");
-    ASSERT_CONTAINS(peer_read(holder).text, "Status: 200");
-    ASSERT_CONTAINS(site_ask(1, steps("lock,bump")), "Status: 200");
-
-    gate_open("slow");
-    ASSERT_CONTAINS(peer_read(slow).text, "Status: 200");
-    ASSERT_CONTAINS(peer_read(waiter).text, "Status: 200");
-    ck_assert_int_eq(stored_count(), 3);
-}
-END_TEST
-
-START_TEST(invariant_8_retry_locks_granted_to_a_stuck_gem_are_given_up)
-{
-    serve_faulty(UNRULY, 2, SETTINGS("request-timeout=60"));
-    gate_close("holder");
-    gate_close("slow");
-
-    /* A gem that has been slow asks for a long lease, so that its running out will not pass for a rescue. */
-    int first = site_send(0, steps("sleep:2000"));
-    ASSERT_CONTAINS(site_ask(1, steps("sleep:2000")), "Status: 200");
-    ASSERT_CONTAINS(peer_read(first).text, "Status: 200");
-
-    int holder =
-        site_send(1, test_format("%s&home=%s", steps("bump,rival:3,last-gate:holder"), site.home->path));
-    WAIT_UNTIL(site_lines("holder.ran") == 1);
-    int waiter = site_send(0, steps("note:waiter,bump"));
-    WAIT_UNTIL(site_lines("waiter") == 1);
-    /* Verdicts come in order, so by this one's the waiter has been refused, and has asked for its locks. */
-    ASSERT_CONTAINS(site_ask(0, steps("hoard:1")), "Status: 200");
-    int slow = site_send(0, steps("gate:slow"));
-    WAIT_UNTIL(site_lines("slow.ran") == 1);
-    gate_open("holder");
-    ASSERT_CONTAINS(peer_read(holder).text, "Status: 200");
-    ASSERT_CONTAINS(site_ask(1, steps("bump")), "Status: 200");
-    ck_assert_ptr_null(strstr(test_read_file(test_format("%s/log/stone.log", site.home->path)),
-                              test_format("process %d held", (int)site_gem_pid(0))));
-
-    gate_open("slow");
-    ASSERT_CONTAINS(peer_read(slow).text, "Status: 200");
-    ASSERT_CONTAINS(peer_read(waiter).text, "Status: 200");
-    ck_assert_int_eq(stored_count(), 6);
-}
-END_TEST
-
 START_TEST(a_hang_gets_504_and_the_unstarted_503)
 {
-    int fds[3] = {0};
+    int fds[2] = {0};
 
     serve_faulty(UNRULY, 1, SETTINGS("app.own-ms=1500"));
     gate_close("hung");
 
     pid_t gem = site_gem_pid(0);
     int unread = accepted_connection();
-    TOGETHER(fds, steps("bump"), own_steps("bump,gate:hung"), steps("note:started,bump"));
+    TOGETHER(fds, own_steps("bump,gate:hung"), steps("note:started,bump"));
     WAIT_UNTIL(site_lines("hung.ran") == 1);
     PEER_SEND(unread, site_request(steps("note:started,bump"), NULL));
 
-    ASSERT_CONTAINS(peer_read(fds[0]).text, "Status: 200");
-    ASSERT_CONTAINS(peer_read(fds[1]).text, "Status: 504");
-    ASSERT_CONTAINS(peer_read(fds[2]).text, "Status: 503");
+    ASSERT_CONTAINS(peer_read(fds[0]).text, "Status: 504");
+    ASSERT_CONTAINS(peer_read(fds[1]).text, "Status: 503");
     ASSERT_CONTAINS(peer_read(unread).text, "Status: 503");
     await_replacement(gem);
     ck_assert_int_eq(site_lines("started"), 0);
-    ck_assert_int_eq(stored_count(), 1);
+    ck_assert_int_eq(stored_count(), 0);
+}
+END_TEST
+
+START_TEST(a_hang_never_tells_a_request_that_may_have_committed_that_it_has_not)
+{
+    serve_faulty(UNRULY, 1, SETTINGS("app.own-ms=300"));
+    gate_close("hung");
+    ASSERT_CONTAINS(site_ask(0, steps("bump")), "Status: 200");
+
+    pid_t gem = site_gem_pid(0);
+    pid_t stone = freeze_stone();
+    int writer = site_send(0, steps("bump,note:wrote"));
+    WAIT_UNTIL(site_lines("wrote") == 1);
+    ASSERT_CONTAINS(site_ask(0, own_steps("gate:hung")), "Status: 504");
+    ck_assert_int_eq(read(writer, (char[1]){0}, 1), 0);
+    ck_assert_int_eq(kill(stone, SIGCONT), 0);
+    await_replacement(gem);
 }
 END_TEST
 
@@ -142,7 +95,7 @@ START_TEST(one_queued_behind_an_overrun_is_answered_at_its_own_timeout)
 
     serve_faulty(UNRULY, 1, SETTINGS("request-timeout=60"));
     gate_close("slow");
-    TOGETHER(fds, steps("bump,gate:slow"), own_steps("note:started,bump"));
+    TOGETHER(fds, steps("bump,busy-gate:slow"), own_steps("note:started,bump"));
     ASSERT_CONTAINS(peer_read(fds[1]).text, "Status: 503");
     gate_open("slow");
     ASSERT_CONTAINS(peer_read(fds[0]).text, "Status: 200");
@@ -202,26 +155,6 @@ START_TEST(a_slow_request_is_recorded_and_runs_on)
 }
 END_TEST
 
-START_TEST(waiting_for_a_frozen_stone_is_not_a_hang)
-{
-    serve_faulty(UNRULY, 2, NULL);
-    ASSERT_CONTAINS(site_ask(1, steps("hoard:10")), "Status: 200");
-
-    pid_t gem = site_gem_pid(0);
-    pid_t stone = test_home_pid(site.home, "stone");
-    ck_assert_int_gt(stone, 0);
-    ck_assert_int_eq(kill(stone, SIGSTOP), 0);
-    int reader = site_send(0, own_steps("note:began,read-hoard:10"));
-    WAIT_UNTIL(site_lines("began") == 1);
-    /* The other gem is the clock: it times out five requests of the same length meanwhile. */
-    for (int i = 0; i < 5; i++)
-        ASSERT_CONTAINS(site_ask(1, own_steps("spin")), "Status: 504");
-    ck_assert_int_eq(kill(stone, SIGCONT), 0);
-    ASSERT_CONTAINS(peer_read(reader).text, "Status: ");
-    ck_assert_int_eq(number_in_text(site_ask(0, steps("bump")), "pid"), gem);
-}
-END_TEST
-
 static const char *mixed_lines[4];
 
 static void mix_slow_and_contended(struct load *load, struct http_client *client, unsigned *seed)
@@ -233,9 +166,10 @@ static void mix_slow_and_contended(struct load *load, struct http_client *client
         load_fail(load, reply);
 }
 
-START_TEST(invariant_4_rescues_under_contention_lose_and_repeat_nothing)
+START_TEST(invariant_4_slow_handlers_under_contention_lose_and_repeat_nothing)
 {
-    serve_faulty(UNRULY, 2, SETTINGS("cache-size=64K", "request-timeout=60"));
+    serve_faulty(UNRULY, 2,
+                 SETTINGS("cache-size=64K", "request-timeout=60", _i == 0 ? NULL : "app.reentrant=yes"));
     http_ok(http_ask(site.client, "%s", steps("hoard:800")));
     mixed_lines[0] = steps("sleep:160,bump");
     mixed_lines[1] = steps("sleep:100,read-hoard:800,bump");
@@ -295,16 +229,14 @@ Suite *test_suite(void)
     TCase *tests = test_case(suite, "watchdog");
 
     tcase_add_loop_test(tests, invariant_8_an_overrun_holds_up_neither_durable_replies_nor_their_locks, 0, 2);
-    tcase_add_test(tests, invariant_8_a_lock_granted_to_a_stuck_gem_is_given_up);
-    tcase_add_test(tests, invariant_8_retry_locks_granted_to_a_stuck_gem_are_given_up);
     tcase_add_test(tests, a_hang_gets_504_and_the_unstarted_503);
+    tcase_add_test(tests, a_hang_never_tells_a_request_that_may_have_committed_that_it_has_not);
     tcase_add_test(tests, one_queued_behind_an_overrun_is_answered_at_its_own_timeout);
     tcase_add_loop_test(tests, a_handler_that_notices_its_timeout_costs_no_gem, 0, 2);
     tcase_add_test(tests, a_route_may_outlast_request_timeout_only_if_nginx_will_wait);
     tcase_add_test(tests, a_hung_action_ends_the_gem_but_not_the_commit);
     tcase_add_test(tests, a_slow_request_is_recorded_and_runs_on);
-    tcase_add_test(tests, waiting_for_a_frozen_stone_is_not_a_hang);
-    tcase_add_test(tests, invariant_4_rescues_under_contention_lose_and_repeat_nothing);
+    tcase_add_loop_test(tests, invariant_4_slow_handlers_under_contention_lose_and_repeat_nothing, 0, 2);
     tcase_add_test(tests, recycling_replaces_a_gem_with_no_failed_request);
     tcase_add_test(tests, recycling_waits_past_stop_timeout_for_a_request_and_a_stop_does_not);
     return suite;

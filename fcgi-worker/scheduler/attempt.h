@@ -1,0 +1,28 @@
+/* Runs a job's code once: an attempt, or its after-commit actions. Both need a fiber. */
+#ifndef FCGI_WORKER_SCHEDULER_ATTEMPT_H
+#define FCGI_WORKER_SCHEDULER_ATTEMPT_H
+
+#include "fcgi-worker/scheduler/job.h"
+
+enum {
+    CONFLICTS_BEFORE_LOCKING = 3,
+    /* A job that loses different records each time goes on to lock all that it touches. */
+    CONFLICTS_BEFORE_LOCKING_ALL = 5
+};
+
+enum attempt_result {
+    ATTEMPT_DONE,
+    ATTEMPT_SENT,   /* the runner is tracking job->commit */
+    ATTEMPT_FENCED, /* it was not run: see fence.h */
+    ATTEMPT_STALE,  /* nothing was sent: it needs a view that has all that the stone has accepted */
+    ATTEMPT_DOOMED, /* nothing was sent: it had built on a commit that was then refused */
+    ATTEMPT_LOST    /* nothing was sent: the stone has gone, or a wait ended at the deadline */
+};
+
+/* Runs the job in a transaction of its own. */
+enum attempt_result job_attempt(struct job *job);
+
+/* Runs a request's after-commit actions, each under the server's handlers and the watchdog. */
+void job_run_actions(const struct job *job, gem_request *request);
+
+#endif
