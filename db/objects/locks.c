@@ -23,9 +23,11 @@ static gem_lock_result result_of(struct transaction *transaction, enum lock_answ
 
     if (answer >= LOCK_TOO_MANY)
         gem_raise(GEM_LIMIT_ERROR, "the stone keeps %d locks at most", LOCK_LIMIT);
-    if (answer == LOCK_DIRTY && transaction->session->link->pipelined)
-        transaction_set_back(transaction, SETBACK_STALE);
-    return results[answer];
+    if (!transaction->session->link->pipelined || answer == LOCK_GRANTED || answer == LOCK_DENIED)
+        return results[answer];
+    if (answer == LOCK_DEADLOCK)
+        locks_release_all(transaction->session, transaction->holdings);
+    transaction_set_back(transaction, answer == LOCK_TIMED_OUT ? SETBACK_TIMED_OUT : SETBACK_RERUN);
 }
 
 static uint64_t lockable(struct transaction *transaction, gem_object *object, gem_lock_kind kind)
@@ -34,22 +36,23 @@ static uint64_t lockable(struct transaction *transaction, gem_object *object, ge
     return find_object(transaction, object, READ_SETTLED).id;
 }
 
-static gem_lock_result try_lock(struct transaction *transaction, uint64_t id, gem_lock_kind kind)
+/* A request that holds a lock need not ask again: if the lock was dirty, it has been run again since. */
+static bool request_holds(const struct transaction *transaction, uint64_t id, gem_lock_kind kind)
 {
     const struct held_lock *holding = holding_of(transaction, id);
-    uint8_t answer = LOCK_GRANTED;
 
-    /* A request that holds the lock has been run again since, if it was dirty. */
-    if (!transaction->session->link->pipelined || holding == NULL || holding->kind < kind)
-        locks_ask(transaction, &id, 1, kind, &answer);
-    return result_of(transaction, answer);
+    return transaction->session->link->pipelined && holding != NULL && holding->kind >= kind;
 }
 
 gem_lock_result gem_lock(gem_object *object, gem_lock_kind kind)
 {
     struct transaction *transaction = transaction_for_reading();
+    uint64_t id = lockable(transaction, object, kind);
+    uint8_t answer = LOCK_GRANTED;
 
-    return try_lock(transaction, lockable(transaction, object, kind), kind);
+    if (!request_holds(transaction, id, kind))
+        locks_ask(transaction, &id, 1, kind, &answer);
+    return result_of(transaction, answer);
 }
 
 gem_lock_result gem_lock_wait(gem_object *object, gem_lock_kind kind, int64_t timeout_ms)
@@ -59,12 +62,9 @@ gem_lock_result gem_lock_wait(gem_object *object, gem_lock_kind kind, int64_t ti
 
     if (timeout_ms < 0)
         gem_raise(GEM_RANGE_ERROR, "a timeout cannot be negative");
-    if (!transaction->session->link->pipelined)
-        return result_of(transaction, locks_await(transaction, wish));
-    if (try_lock(transaction, wish.id, kind) == GEM_GRANTED)
+    if (request_holds(transaction, wish.id, kind))
         return GEM_GRANTED;
-    transaction->root->wanted = wish;
-    transaction_set_back(transaction, SETBACK_LOCKED);
+    return result_of(transaction, locks_await(transaction, wish));
 }
 
 /* A list that grows in temporary object space. */

@@ -11,6 +11,13 @@ bool holdings_clear(struct holdings *holdings)
     return any;
 }
 
+void holdings_renew(struct holdings *holdings, const gem_session *session)
+{
+    if (holdings->login != session->link->logins)
+        holdings_clear(holdings);
+    holdings->login = session->link->logins;
+}
+
 void holdings_note(struct holdings *holdings, uint64_t id, gem_lock_kind kind)
 {
     if (kind == GEM_NO_LOCK)
@@ -24,33 +31,17 @@ void holdings_note(struct holdings *holdings, uint64_t id, gem_lock_kind kind)
     holding->release = GEM_RELEASE_NEVER;
 }
 
-void write_lock_asker(struct buffer *question, struct lock_asker asker, gem_lock_kind kind)
+struct buffer *begin_lock_question(gem_session *session, enum message_type type,
+                                   const struct holdings *holdings, struct lock_basis basis,
+                                   gem_lock_kind kind)
 {
-    write_varint(question, asker.owner);
+    struct buffer *question = channel_begin(session->link->channel, type);
+
+    write_varint(question, holdings->owner);
     write_varint(question, kind);
-    write_varint(question, asker.view);
-    write_varint(question, asker.saw_through);
-}
-
-void locks_queue_wait(gem_session *session, struct lock_asker asker, struct lock_wish wish)
-{
-    struct buffer *question = channel_begin(session->link->channel, MESSAGE_LOCK_WAIT);
-
-    write_lock_asker(question, asker, wish.kind);
-    write_varint(question, wish.id);
-    write_varint(question, wish.timeout_ms > 0 ? (uint64_t)wish.timeout_ms : 0);
-    channel_end(session->link->channel);
-}
-
-struct wait_outcome locks_read_outcome(struct reader *fields)
-{
-    struct wait_outcome outcome = {.owner = read_varint(fields)};
-
-    outcome.id = read_varint(fields);
-    outcome.kind = (gem_lock_kind)read_varint(fields);
-    outcome.newest = read_varint(fields);
-    outcome.answer = read_byte(fields);
-    return outcome;
+    write_varint(question, basis.view);
+    write_varint(question, basis.saw_through);
+    return question;
 }
 
 void locks_queue_retry(gem_session *session, const struct footprint *wanted, int64_t lease_ms)
@@ -76,8 +67,7 @@ void locks_await_retry(gem_session *session, const struct footprint *wanted, int
         session_lost(session);
 
     /* Asking for no lock tells the newest commit, which may not be durable yet. */
-    write_lock_asker(channel_begin(session->link->channel, MESSAGE_LOCK),
-                     (struct lock_asker){.view = UNPINNED}, GEM_WRITE_LOCK);
+    begin_lock_question(session, MESSAGE_LOCK, &session->holdings, NO_BASIS, GEM_WRITE_LOCK);
     channel_end(session->link->channel);
     if (!link_ask(session->link, MESSAGE_LOCK, &answer))
         session_lost(session);
@@ -114,6 +104,63 @@ static void tell_stone(gem_session *session, uint64_t owner, const uint64_t *ids
         write_varint(question, ids[i]);
     channel_end(session->link->channel);
     link_ask(session->link, MESSAGE_UNLOCK, &answer);
+}
+
+void locks_withdraw(gem_session *session, struct holdings *holdings, const uint64_t *ids, size_t count)
+{
+    struct reader answer;
+
+    if (!link_up(session->link) || (holdings->owner != 0 && holdings->login != session->link->logins))
+        return;
+
+    /* No object has the id 0. It is there so that the list is never empty, which would mean all. */
+    struct buffer *question = channel_begin(session->link->channel, MESSAGE_UNLOCK);
+    write_varint(question, holdings->owner);
+    write_varint(question, 0);
+    for (size_t i = 0; i < count; i++) {
+        if (keymap_find(&holdings->held, key_of(ids[i])) == NULL)
+            write_varint(question, ids[i]);
+    }
+    channel_end(session->link->channel);
+    link_ask(session->link, MESSAGE_UNLOCK, &answer);
+}
+
+bool locks_wait(gem_session *session, struct holdings *holdings, struct lock_basis basis,
+                struct lock_wish wish, struct lock_outcome *outcome)
+{
+    struct reader answer;
+
+    if (!link_up(session->link))
+        return false;
+
+    struct buffer *question = begin_lock_question(session, MESSAGE_LOCK_WAIT, holdings, basis, wish.kind);
+    write_varint(question, wish.id);
+    write_varint(question, wish.timeout_ms > 0 ? (uint64_t)wish.timeout_ms : 0);
+    channel_end(session->link->channel);
+    if (!link_ask_tagged(session->link, MESSAGE_LOCK_WAIT, holdings->owner, &answer)) {
+        locks_withdraw(session, holdings, &wish.id, 1);
+        return false;
+    }
+    read_varint(&answer);
+    outcome->newest = read_varint(&answer);
+    outcome->answer = read_byte(&answer);
+    return true;
+}
+
+enum lock_answer locks_wait_between_attempts(gem_session *session, struct holdings *holdings, uint64_t id,
+                                             gem_lock_kind kind)
+{
+    struct lock_outcome outcome;
+
+    holdings_renew(holdings, session);
+    if (!locks_wait(session, holdings, NO_BASIS, (struct lock_wish){id, kind, INT64_MAX}, &outcome))
+        return LOCK_TIMED_OUT;
+    if (outcome.answer == LOCK_GRANTED)
+        holdings_note(holdings, id, kind);
+    else if (outcome.answer == LOCK_DEADLOCK)
+        locks_release_all(session, holdings);
+    session->view_is_stale = true;
+    return outcome.answer;
 }
 
 void locks_release(gem_session *session, struct holdings *holdings, const uint64_t *ids, size_t count)

@@ -6,6 +6,7 @@
 #include <gempool/session.h>
 
 #include "db/session/footprint.h"
+#include "db/wire/feed.h"
 #include "db/wire/keymap.h"
 #include "db/wire/message.h"
 
@@ -34,6 +35,9 @@ struct lock_wish {
 /* Forgets the locks, without telling the stone. Returns whether there were any. */
 bool holdings_clear(struct holdings *holdings);
 
+/* Forgets a request's locks if they went with an earlier login. */
+void holdings_renew(struct holdings *holdings, const gem_session *session);
+
 /* Notes a grant. GEM_NO_LOCK is none. */
 void holdings_note(struct holdings *holdings, uint64_t id, gem_lock_kind kind);
 
@@ -42,28 +46,42 @@ static inline bool holdings_any(const struct holdings *holdings)
     return holdings->held.count > 0;
 }
 
-/* Who asks for a lock, and what it has seen. The lock is dirty if its object has changed since. */
-struct lock_asker {
-    uint64_t owner;
-    uint64_t view;        /* with UNPINNED, no lock is dirty */
+/* What the asker of a lock has seen. The lock is dirty if its object has changed since. */
+struct lock_basis {
+    uint64_t view;
     uint64_t saw_through; /* it has also seen its session's commits up to this sequence number */
 };
 
-/* Appends the fields that LOCK and LOCK_WAIT begin with. */
-void write_lock_asker(struct buffer *question, struct lock_asker asker, gem_lock_kind kind);
+/* On this, no lock is dirty. */
+#define NO_BASIS ((struct lock_basis){.view = UNPINNED})
 
-/* Queues a wait, whose end is an event. */
-void locks_queue_wait(gem_session *session, struct lock_asker asker, struct lock_wish wish);
+/* Begins a LOCK or a LOCK_WAIT, up to its ids. The link must be up. */
+struct buffer *begin_lock_question(gem_session *session, enum message_type type,
+                                   const struct holdings *holdings, struct lock_basis basis,
+                                   gem_lock_kind kind);
 
-struct wait_outcome {
-    uint64_t owner;
-    uint64_t id;
-    gem_lock_kind kind;
-    uint64_t newest;
+/* After a question about these locks went unanswered: ends any wait, and gives back those it may have taken.
+ */
+void locks_withdraw(gem_session *session, struct holdings *holdings, const uint64_t *ids, size_t count);
+
+struct lock_outcome {
     enum lock_answer answer;
+    uint64_t newest; /* the stone's newest commit when it answered */
 };
 
-struct wait_outcome locks_read_outcome(struct reader *fields);
+/*
+ * Waits for a lock, while a gem serves other requests. The caller notes a grant. False, with nothing taken,
+ * if the stone is lost or interrupts_deadline comes first.
+ */
+bool locks_wait(gem_session *session, struct holdings *holdings, struct lock_basis basis,
+                struct lock_wish wish, struct lock_outcome *outcome);
+
+/*
+ * The same for a request that has no transaction open. With GEM_NO_LOCK it only waits for the object to be
+ * free. It notes a grant, releases all the request's locks on a deadlock, and gives LOCK_TIMED_OUT for false.
+ */
+enum lock_answer locks_wait_between_attempts(gem_session *session, struct holdings *holdings, uint64_t id,
+                                             gem_lock_kind kind);
 
 /* Release up to ID_LIST_LIMIT locks, or all. They never raise: with the stone gone, so are the locks. */
 void locks_release(gem_session *session, struct holdings *holdings, const uint64_t *ids, size_t count);

@@ -119,13 +119,11 @@ static enum lock_answer grant(struct lockable *lockable, struct owner *owner, st
                                                                                     : LOCK_GRANTED;
 }
 
-static void answer_wait(const struct owner *owner, uint64_t id, enum lock_answer answer)
+static void answer_wait(const struct owner *owner, enum lock_answer answer)
 {
     struct buffer *event = channel_begin(owner->client->channel, MESSAGE_LOCK_WAIT);
 
     write_varint(event, owner->node.key.id);
-    write_varint(event, id);
-    write_varint(event, owner->wish.keeps ? owner->wish.kind : GEM_NO_LOCK);
     write_varint(event, owner->client->stone->newest);
     buffer_add_byte(event, (uint8_t)answer);
     channel_end(owner->client->channel);
@@ -157,7 +155,7 @@ static void move_queue(struct locks *locks, struct lockable *lockable)
     while ((first = TAILQ_FIRST(&lockable->waiters)) != NULL &&
            holders_allow(lockable, first, first->wish.kind)) {
         leave_queue(first);
-        answer_wait(first, lockable->node.key.id, grant(lockable, first, first->wish));
+        answer_wait(first, grant(lockable, first, first->wish));
         forget_if_idle(first);
     }
     if (first == NULL && LIST_EMPTY(&lockable->holders))
@@ -331,7 +329,7 @@ static void give_up_wait(struct owner *owner, enum lock_answer answer)
     struct locks *locks = locks_of(owner);
     struct lockable *lockable = leave_queue(owner);
 
-    answer_wait(owner, lockable->node.key.id, answer);
+    answer_wait(owner, answer);
     forget_if_idle(owner);
     move_queue(locks, lockable);
 }
@@ -377,7 +375,7 @@ enum handled handle_lock_wait(struct client *client, struct reader *fields)
     if (answer == LOCK_DENIED) {
         join_queue(owner, id);
     } else {
-        answer_wait(owner, id, answer);
+        answer_wait(owner, answer);
         forget_if_idle(owner);
     }
     return HANDLED;
@@ -409,12 +407,15 @@ static void time_out(void *data)
 
 enum handled handle_unlock(struct client *client, struct reader *fields)
 {
-    struct owner *owner = owner_for(client, read_varint(fields));
+    uint64_t number = read_varint(fields);
+    struct owner *owner = owner_for(client, number);
 
+    if (owner->awaited != NULL) {
+        give_up_wait(owner, LOCK_TIMED_OUT);
+        owner = owner_for(client, number);
+    }
     if (fields->left == 0) {
         release_owner(owner);
-    } else if (owner->awaited != NULL) {
-        return MALFORMED;
     } else {
         while (fields->left > 0) {
             const struct lockable *lockable =

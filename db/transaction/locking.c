@@ -2,13 +2,12 @@
 #include "db/transaction/transaction.h"
 
 /* Within gem_as_of or gem_within, it is still the transaction around them that will commit. */
-static struct lock_asker asker_of(const struct transaction *transaction)
+static struct lock_basis basis_of(const struct transaction *transaction)
 {
     const struct transaction *root = transaction->root;
 
-    return (struct lock_asker){root->holdings->owner,
-                               transaction_is_viewless(root) ? UNPINNED : root->view.commit,
-                               root->sent.through};
+    return transaction_is_viewless(root) ? NO_BASIS
+                                         : (struct lock_basis){root->view.commit, root->sent.through};
 }
 
 struct held_lock *locks_next_dirty(struct transaction *transaction, struct held_lock *after)
@@ -24,18 +23,21 @@ struct held_lock *locks_next_dirty(struct transaction *transaction, struct held_
     return each;
 }
 
-static void take_answer(struct transaction *transaction, struct wait_outcome outcome)
+static void take_answer(struct transaction *transaction, uint64_t id, gem_lock_kind kind,
+                        struct lock_outcome outcome)
 {
     gem_session *session = transaction->session;
     struct holdings *holdings = transaction->holdings;
 
     if (outcome.answer == LOCK_GRANTED || outcome.answer == LOCK_DIRTY)
-        holdings_note(holdings, outcome.id, outcome.kind);
-    /* A request is run again instead, so none of its locks stays dirty. */
-    if (session->link->pipelined)
+        holdings_note(holdings, id, kind);
+    /* A request is run again on a newer view, so none of its locks stays dirty. */
+    if (session->link->pipelined) {
+        session->view_is_stale |= outcome.answer == LOCK_DIRTY;
         return;
+    }
     if (outcome.answer == LOCK_DIRTY) {
-        struct held_lock *holding = keymap_find(&holdings->held, key_of(outcome.id));
+        struct held_lock *holding = keymap_find(&holdings->held, key_of(id));
         holding->clean_from = holdings->clean_from = transaction->root->view.commit + 1;
     }
     /* The last holder's commit may not be durable yet, and the next view has to include it. */
@@ -46,30 +48,36 @@ static void take_answer(struct transaction *transaction, struct wait_outcome out
 void locks_ask(struct transaction *transaction, const uint64_t *ids, size_t count, gem_lock_kind kind,
                uint8_t *answers)
 {
-    struct buffer *question = view_begin_question(&transaction->view, MESSAGE_LOCK);
+    gem_session *session = transaction->session;
+    struct reader answer;
 
-    write_lock_asker(question, asker_of(transaction), kind);
+    if (transaction_is_lost(transaction) || !link_up(session->link))
+        session_lost(session);
+
+    struct buffer *question =
+        begin_lock_question(session, MESSAGE_LOCK, transaction->holdings, basis_of(transaction), kind);
     for (size_t i = 0; i < count; i++)
         write_varint(question, ids[i]);
+    channel_end(session->link->channel);
+    if (!link_ask(session->link, MESSAGE_LOCK, &answer)) {
+        locks_withdraw(session, transaction->holdings, ids, count);
+        session_lost(session);
+    }
 
-    struct reader answer = view_ask(&transaction->view, MESSAGE_LOCK);
     uint64_t newest = read_varint(&answer);
     for (size_t i = 0; i < count; i++) {
         answers[i] = read_byte(&answer);
-        take_answer(transaction, (struct wait_outcome){0, ids[i], kind, newest, answers[i]});
+        take_answer(transaction, ids[i], kind, (struct lock_outcome){answers[i], newest});
     }
 }
 
 enum lock_answer locks_await(struct transaction *transaction, struct lock_wish wish)
 {
-    gem_session *session = transaction->session;
-    struct message event;
+    struct lock_outcome outcome;
 
-    locks_queue_wait(session, asker_of(transaction), wish);
-    if (!link_await_event(session->link) || !inbox_next(&session->link->events, &event))
-        session_lost(session);
-
-    struct wait_outcome outcome = locks_read_outcome(&event.fields);
-    take_answer(transaction, outcome);
+    if (transaction_is_lost(transaction) ||
+        !locks_wait(transaction->session, transaction->holdings, basis_of(transaction), wish, &outcome))
+        session_lost(transaction->session);
+    take_answer(transaction, wish.id, wish.kind, outcome);
     return outcome.answer;
 }

@@ -98,9 +98,7 @@ bool pipeline_begin(struct pipeline *pipeline, struct transaction *transaction, 
     transaction->standing = STANDING_OPEN;
     if (transaction->result != GEM_RESULT_NONE)
         commit_note_result(transaction, GEM_RESULT_NONE, (struct slice){0});
-    if (holdings->login != session->link->logins)
-        holdings_clear(holdings);
-    holdings->login = session->link->logins;
+    holdings_renew(holdings, session);
     transaction->holdings = holdings;
     return true;
 }
@@ -231,8 +229,6 @@ bool pipeline_next_event(struct pipeline *pipeline, struct pipeline_event *event
     if (message.type == MESSAGE_VERDICT) {
         event->verdict = commit_read_verdict(&message.fields);
         note_verdict(pipeline, &event->verdict);
-    } else if (message.type == MESSAGE_LOCK_WAIT) {
-        event->wait = locks_read_outcome(&message.fields);
     }
     /* Whatever it tells of, the view that the next transaction takes must include. */
     pipeline->session->view_is_stale = true;

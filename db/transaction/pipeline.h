@@ -55,7 +55,6 @@ void pipeline_unlock(struct pipeline *pipeline);
 struct pipeline_event {
     enum message_type type;
     struct verdict verdict;
-    struct wait_outcome wait;
 };
 
 /* The next event that has been received, if any. */

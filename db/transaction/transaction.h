@@ -24,7 +24,8 @@ enum setback {
     SETBACK_LOST,
     SETBACK_STALE,   /* it needs a view that has all that the stone has accepted */
     SETBACK_REFUSED, /* it has read from a commit that was since refused: as OUTCOME_DEPENDENCY, but sooner */
-    SETBACK_LOCKED   /* it needs the lock in transaction->wanted */
+    SETBACK_RERUN,   /* a lock was granted dirty, or its locks were released to end a deadlock */
+    SETBACK_TIMED_OUT /* its wait for a lock did, and it is not to be run again */
 };
 
 struct transaction {
@@ -62,7 +63,6 @@ struct transaction {
     /* Only a root's are used. */
     bool in_hooks;
     enum setback setback;
-    struct lock_wish wanted;
     uint32_t number;           /* no other of the session's transactions has it now */
     struct buffer lent;        /* the records, as pointers, that strings handed out point into */
     gem_result result;         /* of the last commit, continue or check */
@@ -209,7 +209,7 @@ void dispatch_attend(struct transaction *transaction);
 void locks_ask(struct transaction *transaction, const uint64_t *ids, size_t count, gem_lock_kind kind,
                uint8_t *answers);
 
-/* Waits for one, in a plain session. */
+/* Waits for one. */
 enum lock_answer locks_await(struct transaction *transaction, struct lock_wish wish);
 
 /* The next dirty lock after that one, or with NULL the first; NULL if there is no more. */

@@ -76,11 +76,12 @@ enum message_type {
      */
     MESSAGE_LOCK,
     /*
-     * The same for one id, and then a timeout in milliseconds. Event: owner, id, kind, newest commit, the
+     * The same for one id, and then a timeout in milliseconds. Event: owner, newest commit, the
      * byte. With the kind GEM_NO_LOCK, it waits as for a write lock and takes nothing.
      */
     MESSAGE_LOCK_WAIT,
-    /* Question: owner, ids. With no ids, all its locks and its wait. The answer is empty. */
+    /* Question: owner, ids; with no ids, all its locks. A wait of the owner's times out. The answer is empty.
+     */
     MESSAGE_UNLOCK,
     /* Question: a range of ids. Answer: the id to go on from (8 bytes), then id, kind, whether waiting, and
      * session. */

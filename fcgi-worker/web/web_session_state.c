@@ -157,21 +157,6 @@ static void require_outermost(const char *function)
                        "%s cannot do that in a nested transaction", function);
 }
 
-/*
- * Asking for a lock stops the gem for a round trip. One with commits in flight has other work, so it unwinds
- * the attempt as if it had been denied, and the requests of a whole turn ask together.
- */
-static void lock(gem_object *object)
-{
-    struct transaction *transaction = transaction_current();
-
-    if (transaction->session->pin_floor != UNPINNED && gem_own_lock(object) != GEM_WRITE_LOCK) {
-        transaction->root->wanted = (struct lock_wish){id_of(object), GEM_WRITE_LOCK, INT64_MAX};
-        transaction_set_back(transaction, SETBACK_LOCKED);
-    }
-    gem_lock_wait(object, GEM_WRITE_LOCK, INT64_MAX);
-}
-
 static void look_up(const struct launch *launch, struct web_session_state *web_session)
 {
     gem_object *ticket = web_session->id.text[0] != '\0' ? ticket_find(launch, web_session->id.text) : NULL;
@@ -180,7 +165,7 @@ static void look_up(const struct launch *launch, struct web_session_state *web_s
     web_session->was_live |= live;
     /* Even if it seems to have expired: a request that came in time may be about to extend it. */
     if (ticket != NULL)
-        lock(ticket_object(ticket));
+        gem_lock_wait(ticket_object(ticket), GEM_WRITE_LOCK, INT64_MAX);
     web_session->ticket = live ? ticket : NULL;
     web_session->lost = web_session->was_live && !live;
 }

@@ -5,8 +5,8 @@
  *     gem_set(session, "visits", gem_get_int_or(session, "visits", 0) + 1);
  *
  * The first of these calls in a request checks it for forgery, refusing with 403, and takes the web session's
- * write lock until the request ends. To get the lock, the handler may be unwound and run again, so call it
- * early. In a nested transaction, only a web session that is already in use can be had, and it cannot be
+ * write lock until the request ends. It may wait for the lock, and the handler may then be run again, so call
+ * it early. In a nested transaction, only a web session that is already in use can be had, and it cannot be
  * renewed or ended: that raises UsageError.
  */
 #ifndef GEMPOOL_WEB_SESSION_H
