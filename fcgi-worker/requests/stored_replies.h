@@ -6,6 +6,8 @@
 #ifndef FCGI_WORKER_REQUESTS_STORED_REPLIES_H
 #define FCGI_WORKER_REQUESTS_STORED_REPLIES_H
 
+#include <gempool/request.h>
+
 #include "fcgi-worker/app/launch.h"
 #include "fcgi-worker/scheduler/runner.h"
 

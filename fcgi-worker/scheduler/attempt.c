@@ -110,9 +110,20 @@ static int64_t deadline_of_run(const struct job *job, int64_t now)
     return !job->runner->is_timed ? NO_DEADLINE : job->deadline > soonest ? job->deadline : soonest;
 }
 
+static enum attempt_result result_of_setback(enum setback setback)
+{
+    static const enum attempt_result results[] = {[SETBACK_LOST] = ATTEMPT_AGAIN,
+                                                  [SETBACK_RERUN] = ATTEMPT_AGAIN,
+                                                  [SETBACK_STALE] = ATTEMPT_STALE,
+                                                  [SETBACK_REFUSED] = ATTEMPT_DOOMED,
+                                                  [SETBACK_TIMED_OUT] = ATTEMPT_TIMED_OUT};
+
+    return results[setback];
+}
+
 static enum attempt_result run_in_transaction(struct job *job, struct transaction *transaction)
 {
-    struct attempt attempt = {job, transaction, {describe, job}, ATTEMPT_LOST};
+    struct attempt attempt = {job, transaction, {describe, job}, ATTEMPT_AGAIN};
     struct stay stay = {.activity = &attempt.activity,
                         .client = job->has_committed ? NULL : job->source,
                         .timeout_ms = job->timeout_ms};
@@ -131,16 +142,13 @@ static enum attempt_result run_in_transaction(struct job *job, struct transactio
     if (took_ms > job->contender.longest_ms)
         job->contender.longest_ms = took_ms;
     job->memory = space_detach(transaction->space, job);
-    return ran                                       ? attempt.result
-           : transaction->setback == SETBACK_STALE   ? ATTEMPT_STALE
-           : transaction->setback == SETBACK_REFUSED ? ATTEMPT_DOOMED
-                                                     : ATTEMPT_LOST;
+    return ran ? attempt.result : result_of_setback(transaction->setback);
 }
 
 enum attempt_result job_attempt(struct job *job)
 {
     struct runner *runner = job->runner;
-    enum attempt_result result = ATTEMPT_LOST;
+    enum attempt_result result = ATTEMPT_AGAIN;
     /*
      * A writer builds on the gem's unanswered commits, or it would conflict with them. A reader is better off
      * without: one snapshot needs no checking, and so cannot conflict at all.
@@ -149,7 +157,7 @@ enum attempt_result job_attempt(struct job *job)
         (job->expects_to_write || job->conflicts >= CONFLICTS_BEFORE_LOCKING) && !job->needs_plain_view;
 
     if (!scheduler_enter_application(runner->scheduler, job->deadline))
-        return ATTEMPT_LOST;
+        return ATTEMPT_AGAIN;
     TALLOC_FREE(job->memory);
 
     struct transaction *transaction = transaction_new(runner->session);

@@ -4,19 +4,15 @@
 
 #include "fcgi-worker/scheduler/job.h"
 
-enum {
-    CONFLICTS_BEFORE_LOCKING = 3,
-    /* A job that loses different records each time goes on to lock all that it touches. */
-    CONFLICTS_BEFORE_LOCKING_ALL = 5
-};
-
+/* Only the first two keep anything of the attempt. */
 enum attempt_result {
     ATTEMPT_DONE,
-    ATTEMPT_SENT,   /* the runner is tracking job->commit */
-    ATTEMPT_FENCED, /* it was not run: see fence.h */
-    ATTEMPT_STALE,  /* nothing was sent: it needs a view that has all that the stone has accepted */
-    ATTEMPT_DOOMED, /* nothing was sent: it had built on a commit that was then refused */
-    ATTEMPT_LOST    /* nothing was sent: the stone has gone, or a wait ended at the deadline */
+    ATTEMPT_SENT,     /* the runner is tracking job->commit */
+    ATTEMPT_FENCED,   /* it was not run: see fence.h */
+    ATTEMPT_STALE,    /* it needs a view that has all that the stone has accepted */
+    ATTEMPT_DOOMED,   /* it had built on a commit that was then refused */
+    ATTEMPT_AGAIN,    /* a lock came dirty, the stone has gone, or a wait ended at the job's deadline */
+    ATTEMPT_TIMED_OUT /* its wait for a lock ended at the timeout that the handler gave */
 };
 
 /* Runs the job in a transaction of its own. */

@@ -3,12 +3,6 @@
 
 #include "db/core/log.h"
 
-enum {
-    /* The lease on a batch's locks: the first, plus the second times the longest attempt of each member. */
-    SHORTEST_LEASE_MS = 1000,
-    LEASE_PER_ATTEMPT = 4
-};
-
 TAILQ_HEAD(contenders, contender);
 
 struct contention {
@@ -105,7 +99,7 @@ void contention_ask(struct contention *contention)
         return;
 
     struct footprint wanted = {.operations.owner = contention};
-    int64_t lease_ms = SHORTEST_LEASE_MS;
+    int64_t lease_ms = SHORTEST_RETRY_LEASE_MS;
     struct contender *each = NULL;
 
     TAILQ_CONCAT(&contention->batch, &contention->gathering, link);

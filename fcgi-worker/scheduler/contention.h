@@ -9,6 +9,15 @@
 #include "db/core/wait.h"
 #include "db/transaction/pipeline.h"
 
+enum {
+    CONFLICTS_BEFORE_LOCKING = 3,
+    /* A job that loses different records each time goes on to lock all that it touches. */
+    CONFLICTS_BEFORE_LOCKING_ALL = 5,
+    /* The lease on those locks: the first, plus the second times the longest attempt. */
+    SHORTEST_RETRY_LEASE_MS = 1000,
+    LEASE_PER_ATTEMPT = 4
+};
+
 struct contention;
 
 /* Its owner fills in the first group. */

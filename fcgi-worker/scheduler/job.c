@@ -66,7 +66,8 @@ static void wait_after_conflict(struct job *job, const struct verdict *verdict)
      */
     bool patient = job->conflicts < CONFLICTS_BEFORE_LOCKING;
     if (locked != 0)
-        AWAIT_LOCK(runner->session, &job->holdings, locked, patient ? GEM_NO_LOCK : GEM_WRITE_LOCK);
+        locks_wait_between_attempts(runner->session, &job->holdings, locked,
+                                    patient ? GEM_NO_LOCK : GEM_WRITE_LOCK);
     else if (!patient)
         contention_enter(runner->contention, &job->contender, job->deadline);
 }
@@ -126,6 +127,8 @@ static enum ending run_attempts(struct job *job)
         interrupts_time_out_at(job->deadline);
         if (result == ATTEMPT_DONE)
             return ENDING_DONE;
+        if (result == ATTEMPT_TIMED_OUT)
+            break;
         if (result == ATTEMPT_SENT && ends_with_commit(job, &ending))
             return ending;
         if (result == ATTEMPT_FENCED && !wait_at_fence(job))
