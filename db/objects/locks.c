@@ -62,7 +62,8 @@ gem_lock_result gem_lock_wait(gem_object *object, gem_lock_kind kind, int64_t ti
 
     if (timeout_ms < 0)
         gem_raise(GEM_RANGE_ERROR, "a timeout cannot be negative");
-    if (request_holds(transaction, wish.id, kind))
+    /* A request tries first, since other handlers may run during a wait, and a free lock needs none. */
+    if (transaction->session->link->pipelined && gem_lock(object, kind) == GEM_GRANTED)
         return GEM_GRANTED;
     return result_of(transaction, locks_await(transaction, wish));
 }

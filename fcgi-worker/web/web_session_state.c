@@ -157,6 +157,18 @@ static void require_outermost(const char *function)
                        "%s cannot do that in a nested transaction", function);
 }
 
+/*
+ * Other handlers run while this one waits. Its author need not know that asking for a web session can wait, so
+ * it starts again, and finds nothing of theirs in its static storage.
+ */
+static void lock(gem_object *ticket)
+{
+    if (gem_lock(ticket, GEM_WRITE_LOCK) == GEM_GRANTED)
+        return;
+    gem_lock_wait(ticket, GEM_WRITE_LOCK, INT64_MAX);
+    transaction_set_back(transaction_current(), SETBACK_RERUN);
+}
+
 static void look_up(const struct launch *launch, struct web_session_state *web_session)
 {
     gem_object *ticket = web_session->id.text[0] != '\0' ? ticket_find(launch, web_session->id.text) : NULL;
@@ -165,7 +177,7 @@ static void look_up(const struct launch *launch, struct web_session_state *web_s
     web_session->was_live |= live;
     /* Even if it seems to have expired: a request that came in time may be about to extend it. */
     if (ticket != NULL)
-        gem_lock_wait(ticket_object(ticket), GEM_WRITE_LOCK, INT64_MAX);
+        lock(ticket_object(ticket));
     web_session->ticket = live ? ticket : NULL;
     web_session->lost = web_session->was_live && !live;
 }

@@ -42,13 +42,14 @@ START_TEST(a_catch_all_cannot_swallow_a_rerun_even_when_a_cleanup_fails)
 
     int holder = site_send(1, steps("lock,bump,gate:holder"));
     WAIT_UNTIL(site_lines("holder.ran") == 1);
-    int waiter = site_send(0, steps("lock-guarded:ensured,note:passed,bump"));
-    WAIT_UNTIL(site_lines("ensured") == 1);
+    int waiter = site_send(0, steps("note:began,lock-guarded:ensured,note:passed,bump"));
+    WAIT_UNTIL(site_lines("began") == 1);
     ASSERT_CONTAINS(site_ask(0, "GET /count"), "\"value\":0");
     ck_assert_int_eq(site_lines("passed"), 0);
     gate_open("holder");
     ASSERT_CONTAINS(peer_read(holder).text, "Status: 200");
     ASSERT_CONTAINS(peer_read(waiter).text, "Status: 200");
+    ck_assert_int_eq(site_lines("ensured"), 2);
     ck_assert_int_eq(site_lines("passed"), 1);
     ck_assert_int_eq(stored_count(), 2);
 }
