@@ -30,7 +30,7 @@ bool runner_is_logged_in(const struct runner *runner)
 
 static bool is_short_of_space(const struct runner *runner)
 {
-    return runner->space_limit == 0;
+    return space_total(runner->session->space) >= runner->space_limit;
 }
 
 static bool has_room(const struct runner *runner, bool is_new)
