@@ -99,11 +99,22 @@ static bool can_write_cache(const struct store *store)
     return store_free_space(store) >= 0;
 }
 
-static void checkpoint(const struct store *store, bool now)
+enum checkpoint_when {
+    WHEN_DUE,
+    IF_LOG_HAS_GROWN,
+    /*
+     * Berkeley DB counts the log's growth from the end of the last checkpoint. Commits that were made during
+     * that one are not covered by it, yet would not cause another.
+     */
+    ALWAYS
+};
+
+static void checkpoint(const struct store *store, enum checkpoint_when when)
 {
     DB_ENV *environment = store->environment;
-    int status = environment->txn_checkpoint(environment, now ? 0 : CHECKPOINT_KILOBYTES,
-                                             now ? 0 : CHECKPOINT_MINUTES, 0);
+    int status =
+        environment->txn_checkpoint(environment, when == WHEN_DUE ? CHECKPOINT_KILOBYTES : 0,
+                                    when == WHEN_DUE ? CHECKPOINT_MINUTES : 0, when == ALWAYS ? DB_FORCE : 0);
 
     store_check(store, status == DB_REP_LOCKOUT ? 0 : status, "checkpoint");
 }
@@ -119,7 +130,7 @@ static void tick(void *data)
         int status = store->environment->memp_trickle(store->environment, CLEAN_PERCENT, &written);
         if (status != ENOSPC && status != DB_REP_LOCKOUT) {
             store_check(store, status, "write pages");
-            checkpoint(store, atomic_exchange(&store->checkpoint_wanted, false));
+            checkpoint(store, atomic_exchange(&store->checkpoint_wanted, false) ? ALWAYS : WHEN_DUE);
         }
     }
     remove_old_logs(store);
@@ -136,7 +147,7 @@ void checkpoints_stop(struct store *store)
 {
     TALLOC_FREE(store->checkpointer);
     if (can_write_cache(store))
-        checkpoint(store, true);
+        checkpoint(store, IF_LOG_HAS_GROWN);
     remove_old_logs(store);
     TALLOC_FREE(store->archive);
 }

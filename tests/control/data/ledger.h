@@ -1,6 +1,6 @@
 /* Data whose every byte a test can check, and ways to get at the files that hold it. */
-#ifndef TESTS_DATA_LEDGER_H
-#define TESTS_DATA_LEDGER_H
+#ifndef TESTS_CONTROL_DATA_LEDGER_H
+#define TESTS_CONTROL_DATA_LEDGER_H
 
 #include "tests/support/objects.h"
 #include "tests/system/site.h"

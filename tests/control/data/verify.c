@@ -1,4 +1,7 @@
 /* What `gempool verify` finds among objects and blank pages, and what it must not take for damage. */
+#include <stdlib.h>
+#include <unistd.h>
+
 #include "db/core/value.h"
 #include "db/objects/layout.h"
 #include "db/wire/condemned.h"
@@ -212,6 +215,36 @@ START_TEST(verify_finds_a_zeroed_page_that_is_newer_than_the_last_checkpoint)
 }
 END_TEST
 
+static void log_in_to_a_stone_whose_flushes_can_be_held(void)
+{
+    const char *options = getenv("ASAN_OPTIONS");
+
+    gem_logout(gem_use(NULL));
+    home_stop(home);
+    setenv("ASAN_OPTIONS", test_format("%s:verify_asan_link_order=0", options != NULL ? options : ""), true);
+    setenv("HOLD_FLUSH", site_file("hold"), true);
+    setenv("FLUSH_HELD", site_file("held"), true);
+    setenv("LD_PRELOAD", test_built("tests/control/data/hold_flush.so"), true);
+    test_login(GEM_SNAPSHOT);
+    unsetenv("LD_PRELOAD");
+}
+
+/* That checkpoint does not cover the commits, yet nothing is logged after it. verify needs another. */
+START_TEST(verify_ends_when_the_last_commits_came_during_a_checkpoint)
+{
+    log_in_to_a_stone_whose_flushes_can_be_held();
+    ledger_write(0, 100);
+    test_write_file(site_file("hold"), "");
+    struct test_process first = GEMPOOL_SPAWN(home, "verify");
+    WAIT_UNTIL(file_size(site_file("held")) == 0);
+    ledger_write(100, 200);
+    ck_assert_int_eq(unlink(site_file("hold")), 0);
+    test_succeeded(test_finish(first), "verify");
+
+    ASSERT_CONTAINS(GEMPOOL_OK(home, "verify"), "found no damage");
+}
+END_TEST
+
 static void churn(int seed)
 {
     uint64_t state = (uint64_t)seed;
@@ -258,6 +291,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_collection_that_was_cut_short_is_no_damage);
     tcase_add_loop_test(tests, verify_and_backup_find_blank_and_missing_pages, 0, 8);
     tcase_add_test(tests, verify_finds_a_zeroed_page_that_is_newer_than_the_last_checkpoint);
+    tcase_add_test(tests, verify_ends_when_the_last_commits_came_during_a_checkpoint);
     tcase_add_test(tests, a_busy_or_crashed_repository_shows_no_damage);
     return suite;
 }

@@ -1,6 +1,6 @@
 /* What the tests of monitoring share: reading JSON, making conflicts, and opening the console. */
-#ifndef TESTS_MONITOR_WATCH_H
-#define TESTS_MONITOR_WATCH_H
+#ifndef TESTS_CONTROL_MONITOR_WATCH_H
+#define TESTS_CONTROL_MONITOR_WATCH_H
 
 #include <jansson.h>
 

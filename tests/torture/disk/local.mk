@@ -17,9 +17,9 @@ check_PROGRAMS += tests/torture/disk/evict
 tests_torture_disk_evict_SOURCES = tests/torture/disk/evict.c
 tests_torture_disk_evict_LDADD = libtestfixture.la libcore.la $(CHECK_LIBS)
 
-rig_tests = tests/torture/disk/failures.test tests/torture/disk/gems.test tests/torture/disk/power.test
-check_PROGRAMS += $(rig_tests)
-TESTS += $(rig_tests)
+fixture_tests = tests/torture/disk/failures.test tests/torture/disk/gems.test tests/torture/disk/power.test
+check_PROGRAMS += $(fixture_tests)
+TESTS += $(fixture_tests)
 
 tests_torture_disk_failures_test_SOURCES = tests/torture/disk/failures.c
 tests_torture_disk_failures_test_LDADD = $(fixture_libs)
