@@ -12,6 +12,7 @@ include tests/db/local.mk
 include tests/fcgi-worker/local.mk
 include tests/control/local.mk
 include tests/system/local.mk
+include tests/migrations/local.mk
 include tests/tasks/local.mk
 include tests/sites/local.mk
 include tests/concurrency/local.mk

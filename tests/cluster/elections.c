@@ -9,7 +9,7 @@
 #include "db/store/disk.h"
 #include "db/wire/feed.h"
 #include "tests/cluster/group.h"
-#include "tests/control/bank.h"
+#include "tests/support/bank.h"
 #include "tests/support/objects.h"
 
 static void await_replication(const struct host *host)

@@ -5,7 +5,7 @@
 #include "tests/cluster/group.h"
 #include "tests/cluster/network.h"
 #include "tests/cluster/ordeal.h"
-#include "tests/control/bank.h"
+#include "tests/support/bank.h"
 #include "tests/torture/chance.h"
 
 enum {

@@ -5,7 +5,7 @@
 
 #include "db/store/disk.h"
 #include "tests/cluster/group.h"
-#include "tests/control/bank.h"
+#include "tests/support/bank.h"
 #include "tests/support/fastcgi_peer.h"
 #include "tests/support/objects.h"
 

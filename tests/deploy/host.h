@@ -7,7 +7,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "tests/control/bank.h"
+#include "tests/support/bank.h"
 #include "tests/system/site.h"
 
 #define SHELL(...) test_succeeded(TEST_RUN("sh", "-ec", test_format(__VA_ARGS__)), #__VA_ARGS__)

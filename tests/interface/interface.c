@@ -83,7 +83,10 @@ START_TEST(no_include_goes_up_the_layers)
                                            {"db/objects/a.c", "<fcgi-worker/http/json.h>"},
                                            {"fcgi-worker/http/a.c", "\"fcgi-worker/app/app.h\""},
                                            {"fcgi-worker/gem/a.c", "\"control/base/files.h\""},
-                                           {"fcgi-worker/gem/a.c", "\"../../control/files.h\""},
+                                           {"fcgi-worker/gem/a.c", "\"../../control/base/files.h\""},
+                                           {"control/base/a.c", "\"control/config/settings.h\""},
+                                           {"control/a.c", "\"control/base/files.h\""},
+                                           {"kit/a.c", "\"tests/support/home.h\""},
                                            {"db/stone/a.c", "\"db/cluster/member.h\""},
                                            {"fcgi-worker/tasks/a.c", "\"fcgi-worker/web/pages.h\""},
                                            {"fcgi-worker/new/a.c", "\"db/core/log.h\""},
@@ -101,11 +104,12 @@ START_TEST(no_include_goes_up_the_layers)
 END_TEST
 
 /* Each folder includes from the next. All are in one layer, so only the search for cycles can refuse them. */
-static const char *const rings[][5] = {{"control/a", "control/b", "control/a"},
-                                       {"control/a", "control/b", "control/c", "control/a"},
-                                       {"control", "control/a", "control"},
-                                       {"control/a/x", "control/b/y", "control/a/z"},
-                                       {"db/core/a/b/x", "db/core/a/b/y", "db/core/a/b/x"}};
+static const char *const rings[][5] = {{"kit/a", "kit/b", "kit/a"},
+                                       {"kit/a", "kit/b", "kit/c", "kit/a"},
+                                       {"kit", "kit/a", "kit"},
+                                       {"control/data/a/x", "control/data/b/y", "control/data/a/z"},
+                                       {"db/core/a/b/x", "db/core/a/b/y", "db/core/a/b/x"},
+                                       {"tests/a", "tests/b", "tests/a"}};
 
 START_TEST(no_folders_include_each_other_in_a_cycle)
 {

@@ -18,7 +18,7 @@ EXTRA_DIST += tests/system/flush_gate.c
 CLEANFILES += tests/system/flush_gate.so
 
 system_tests = \
-	tests/system/bank.test tests/system/homes.test tests/system/installed.test tests/system/invariants.test tests/system/migrations.test \
+	tests/system/bank.test tests/system/installed.test tests/system/invariants.test \
 	tests/system/web.test
 check_PROGRAMS += $(system_tests)
 TESTS += $(system_tests)
@@ -26,14 +26,9 @@ TESTS += $(system_tests)
 site_libs = libtestsite.la libtestpeer.la libtesthome.la libcore.la libtestmain.la
 tests_system_bank_test_SOURCES = tests/system/bank.c
 tests_system_bank_test_LDADD = $(site_libs)
-tests_system_homes_test_SOURCES = tests/system/homes.c
-tests_system_homes_test_LDADD = $(site_libs)
 tests_system_installed_test_SOURCES = tests/system/installed.c
 tests_system_installed_test_LDADD = $(site_libs)
 tests_system_invariants_test_SOURCES = tests/system/invariants.c
 tests_system_invariants_test_LDADD = $(site_libs)
-tests_system_migrations_test_SOURCES = tests/system/migrations.c
-tests_system_migrations_test_LDADD = $(cluster_libs)
-EXTRA_DIST += tests/system/rows.lua
 tests_system_web_test_SOURCES = tests/system/web.c
 tests_system_web_test_LDADD = $(site_libs)

@@ -2,7 +2,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "tests/control/bank.h"
+#include "tests/support/bank.h"
 
 static char *conf_path(const struct test_home *home, const char *name)
 {

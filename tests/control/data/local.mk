@@ -38,11 +38,4 @@ tests_control_data_space_test_SOURCES = tests/control/data/space.c
 tests_control_data_space_test_LDADD = $(ledger_libs)
 tests_control_data_verify_test_SOURCES = tests/control/data/verify.c
 tests_control_data_verify_test_LDADD = $(ledger_libs)
-EXTRA_tests_control_data_verify_test_DEPENDENCIES = tests/control/data/hold_flush.so
-
-# It is preloaded, so it must not need a sanitizer's runtime.
-tests/control/data/hold_flush.so: tests/control/data/hold_flush.c
-	@$(MKDIR_P) tests/control/data
-	$(AM_V_CC)$(CC) -D_GNU_SOURCE $(AM_CFLAGS) -g -fno-sanitize=all -shared -fPIC -o $@ $<
-EXTRA_DIST += tests/control/data/hold_flush.c
-CLEANFILES += tests/control/data/hold_flush.so
+EXTRA_tests_control_data_verify_test_DEPENDENCIES = tests/system/flush_gate.so

@@ -1,6 +1,5 @@
 /* What `gempool verify` finds among objects and blank pages, and what it must not take for damage. */
 #include <stdlib.h>
-#include <unistd.h>
 
 #include "db/core/value.h"
 #include "db/objects/layout.h"
@@ -222,9 +221,9 @@ static void log_in_to_a_stone_whose_flushes_can_be_held(void)
     gem_logout(gem_use(NULL));
     home_stop(home);
     setenv("ASAN_OPTIONS", test_format("%s:verify_asan_link_order=0", options != NULL ? options : ""), true);
-    setenv("HOLD_FLUSH", site_file("hold"), true);
-    setenv("FLUSH_HELD", site_file("held"), true);
-    setenv("LD_PRELOAD", test_built("tests/control/data/hold_flush.so"), true);
+    setenv("FLUSH_GATE", site_file("disk"), true);
+    setenv("FLUSH_GATE_FOR", home_file(home, "data/records.db"), true);
+    setenv("LD_PRELOAD", test_built("tests/system/flush_gate.so"), true);
     test_login(GEM_SNAPSHOT);
     unsetenv("LD_PRELOAD");
 }
@@ -234,11 +233,11 @@ START_TEST(verify_ends_when_the_last_commits_came_during_a_checkpoint)
 {
     log_in_to_a_stone_whose_flushes_can_be_held();
     ledger_write(0, 100);
-    test_write_file(site_file("hold"), "");
+    gate_close("disk");
     struct test_process first = GEMPOOL_SPAWN(home, "verify");
-    WAIT_UNTIL(file_size(site_file("held")) == 0);
+    WAIT_UNTIL(file_size(site_file("disk.ran")) == 0);
     ledger_write(100, 200);
-    ck_assert_int_eq(unlink(site_file("hold")), 0);
+    gate_open("disk");
     test_succeeded(test_finish(first), "verify");
 
     ASSERT_CONTAINS(GEMPOOL_OK(home, "verify"), "found no damage");

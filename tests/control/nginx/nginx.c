@@ -3,7 +3,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#include "tests/control/bank.h"
+#include "tests/support/bank.h"
 
 static void assert_nginx_accepts(const char *config)
 {

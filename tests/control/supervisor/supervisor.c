@@ -5,7 +5,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "tests/control/bank.h"
+#include "tests/support/bank.h"
 
 #define UNREADY test_built("tests/control/supervisor/.libs/unready.so")
 

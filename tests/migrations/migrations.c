@@ -5,7 +5,7 @@
 #include "tests/cluster/group.h"
 #include "tests/system/site.h"
 
-#define ROWS test_source("tests/system/rows.lua")
+#define ROWS test_source("tests/migrations/rows.lua")
 #define FOLDER test_format("app.folder=%s", test_folder())
 
 enum {

@@ -19,7 +19,7 @@ static void serve(int gems, const char *const *settings)
     struct test_home *home = test_home_new();
     const char *module = site_file("shop.so");
 
-    test_succeeded(TEST_RUN("cp", test_built("tests/system/.libs/pages_app.so"), module), "cp");
+    test_succeeded(TEST_RUN("cp", test_built("tests/sites/.libs/pages_app.so"), module), "cp");
     site_serve(home, module, gems, settings);
 }
 

@@ -1,6 +1,6 @@
 /* What the suites of the gempool command share: a registered bank, curl, and a check of a refusal. */
-#ifndef TESTS_CONTROL_BANK_H
-#define TESTS_CONTROL_BANK_H
+#ifndef TESTS_SUPPORT_BANK_H
+#define TESTS_SUPPORT_BANK_H
 
 #include "tests/support/home.h"
 
