@@ -1,9 +1,10 @@
-# Nothing here is built until `make bench`. bench/run and bench/run-objects list their variables.
+# Nothing here is built until `make bench`. Each bench/run* lists its variables.
 bench_programs = bench/history bench/load bench/objects bench/peers/ceiling bench/peers/libpq
 EXTRA_PROGRAMS += $(bench_programs)
 EXTRA_LTLIBRARIES = bench/slow_disk.la
 CLEANFILES += $(bench_programs) bench/slow_disk.la
 EXTRA_DIST += bench/run bench/run-cluster bench/run-objects bench/stacks bench/report.awk \
+	bench/run-long-work bench/long-work.lua \
 	bench/peers/bank.php bench/peers/schema.sql bench/peers/tarantool.lua
 
 bench_load_SOURCES = bench/load.c
@@ -26,14 +27,18 @@ bench_objects_LDADD = libgempool.la
 BENCH_ENV = GEMPOOL_COMMAND='$(abs_builddir)/gempool'
 
 # `all` runs a make of its own, which would race with a sibling target for the library.
-.PHONY: bench bench-cluster bench-objects bench-programs
+.PHONY: bench bench-cluster bench-long-work bench-objects bench-programs
 bench-programs: all
 	$(MAKE) $(AM_MAKEFLAGS) $(bench_programs) bench/slow_disk.la
 
 bench: bench-programs
 	$(BENCH_ENV) $(srcdir)/bench/run
 	$(BENCH_ENV) $(srcdir)/bench/run-objects
+	$(BENCH_ENV) $(srcdir)/bench/run-long-work
 	$(BENCH_ENV) $(srcdir)/bench/run-cluster
+
+bench-long-work: all
+	$(BENCH_ENV) $(srcdir)/bench/run-long-work
 
 bench-cluster: bench-programs
 	$(BENCH_ENV) $(srcdir)/bench/run-cluster

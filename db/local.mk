@@ -112,6 +112,7 @@ libtransaction_la_SOURCES = \
 	db/transaction/plain.c \
 	db/transaction/read_set.c db/transaction/read_set.h \
 	db/transaction/records.c db/transaction/records.h \
+	db/transaction/retry.c db/transaction/retry.h \
 	db/transaction/sent.c db/transaction/sent.h \
 	db/transaction/transaction.c db/transaction/transaction.h \
 	db/transaction/writes.c db/transaction/writes.h

@@ -44,34 +44,36 @@ struct buffer *begin_lock_question(gem_session *session, enum message_type type,
     return question;
 }
 
-void locks_queue_retry(gem_session *session, const struct footprint *wanted, int64_t lease_ms)
+void locks_queue_retry(gem_session *session, uint64_t owner, const struct footprint *wanted, int64_t lease_ms)
 {
     struct buffer *message = channel_begin(session->link->channel, MESSAGE_RETRY_LOCK);
 
-    write_varint(message, 0);
+    write_varint(message, owner);
     write_varint(message, (uint64_t)lease_ms);
     buffer_add(message, wanted->operations.data, wanted->operations.size);
     channel_end(session->link->channel);
 }
 
-void locks_await_retry(gem_session *session, const struct footprint *wanted, int64_t lease_ms)
+struct retry_grant locks_read_grant(struct reader *fields)
 {
-    struct message grant;
-    struct reader answer;
+    struct retry_grant grant = {.owner = read_varint(fields)};
 
-    if (!link_up(session->link))
-        session_lost(session);
-    locks_queue_retry(session, wanted, lease_ms);
-    if (!link_await_event(session->link) || !inbox_next(&session->link->events, &grant) ||
-        !link_up(session->link))
-        session_lost(session);
+    grant.kind = read_byte(fields);
+    grant.newest = read_varint(fields);
+    return grant;
+}
 
-    /* Asking for no lock tells the newest commit, which may not be durable yet. */
-    begin_lock_question(session, MESSAGE_LOCK, &session->holdings, NO_BASIS, GEM_WRITE_LOCK);
-    channel_end(session->link->channel);
-    if (!link_ask(session->link, MESSAGE_LOCK, &answer))
-        session_lost(session);
-    session->must_see = read_varint(&answer);
+void locks_await_grant(gem_session *session, enum retry_kind kind)
+{
+    struct message event;
+    struct retry_grant grant;
+
+    do {
+        if (!session_await_event(session, MESSAGE_RETRY_LOCK, &event))
+            session_lost(session);
+        grant = locks_read_grant(&event.fields);
+    } while (grant.kind != kind);
+    session->must_see = grant.newest;
 }
 
 void locks_queue_retry_unlock(gem_session *session, uint64_t owner, enum retry_kind kind)
@@ -81,14 +83,6 @@ void locks_queue_retry_unlock(gem_session *session, uint64_t owner, enum retry_k
     write_varint(message, owner);
     buffer_add_byte(message, (uint8_t)kind);
     channel_end(session->link->channel);
-}
-
-void locks_release_retry(gem_session *session)
-{
-    if (!link_up(session->link))
-        return;
-    locks_queue_retry_unlock(session, 0, RETRY_SHORT);
-    link_send(session->link);
 }
 
 static void tell_stone(gem_session *session, uint64_t owner, const uint64_t *ids, size_t count)

@@ -90,12 +90,20 @@ void locks_release_all(gem_session *session, struct holdings *holdings);
 /* Releases what a plain session's release sets call for. */
 void locks_release_at_end(gem_session *session, bool committed);
 
-/* Queues a wish for retry locks (invariant 6), whose grant is an event. */
-void locks_queue_retry(gem_session *session, const struct footprint *wanted, int64_t lease_ms);
+/* Queues a wish for a RETRY_SHORT (invariant 6), whose grant is an event. */
+void locks_queue_retry(gem_session *session, uint64_t owner, const struct footprint *wanted,
+                       int64_t lease_ms);
 
-/* Waits for them, in a plain session. Its next view has every commit that came before the grant. */
-void locks_await_retry(gem_session *session, const struct footprint *wanted, int64_t lease_ms);
-void locks_release_retry(gem_session *session);
+struct retry_grant {
+    uint64_t owner;
+    enum retry_kind kind;
+    uint64_t newest;
+};
+
+struct retry_grant locks_read_grant(struct reader *fields);
+
+/* Waits for a grant, in a plain session. Its next view has every commit that came before the grant. */
+void locks_await_grant(gem_session *session, enum retry_kind kind);
 
 /* Queues the end of an owner's retry lock, or of its wish for one. */
 void locks_queue_retry_unlock(gem_session *session, uint64_t owner, enum retry_kind kind);

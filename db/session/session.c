@@ -81,6 +81,15 @@ void session_lost(gem_session *session)
                    link->failure != NULL ? link->failure : "");
 }
 
+bool session_await_event(gem_session *session, enum message_type type, struct message *event)
+{
+    while (link_await_event(session->link) && inbox_next(&session->link->events, event)) {
+        if (event->type == type)
+            return true;
+    }
+    return false;
+}
+
 static void ask_for_ids(gem_session *session)
 {
     uint64_t generation = session->generation;

@@ -62,6 +62,12 @@ bool session_login(gem_session *session);
  */
 _Noreturn void session_lost(gem_session *session);
 
+/*
+ * Blocks a plain session until an event of that type. It drops any others, which answer waits that were given
+ * up. False if the stone is lost first, or at interrupts_deadline.
+ */
+bool session_await_event(gem_session *session, enum message_type type, struct message *event);
+
 /* Whether it takes its views from the feed in shared memory, and not through the socket. */
 static inline bool session_shares_memory(const gem_session *session)
 {

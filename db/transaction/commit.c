@@ -2,6 +2,7 @@
 #include <inttypes.h>
 
 #include "db/transaction/records.h"
+#include "db/transaction/retry.h"
 
 /* A handler that commits in the middle of a call cannot know which new objects its caller has yet to link. */
 static bool keeps_all_new(const struct transaction *transaction)
@@ -166,9 +167,10 @@ static void write_dependencies(struct buffer *message, const struct sent_reader 
     write_varint(message, 0);
 }
 
-struct slice commit_queue(struct transaction *transaction, uint64_t view, bool dry_run)
+void commit_queue(struct transaction *transaction, uint64_t view, bool dry_run)
 {
     bool built_on_sent = transaction->sent.has_read;
+    struct retry *retry = dry_run ? NULL : transaction->retry;
 
     commit_mark_reachable(transaction);
     if (writes_top(transaction->writes)->creates && transaction->outlived_view && !dry_run)
@@ -177,10 +179,13 @@ struct slice commit_queue(struct transaction *transaction, uint64_t view, bool d
     struct buffer *message = channel_begin(transaction->session->link->channel, MESSAGE_COMMIT);
     write_varint(message, transaction->session->sequence + 1);
     write_varint(message, view);
-    write_varint(message,
-                 (transaction->sent.through != 0 ? COMMIT_SAW_OWN : 0) | (dry_run ? COMMIT_DRY_RUN : 0));
+    write_varint(message, (transaction->sent.through != 0 ? COMMIT_SAW_OWN : 0) |
+                              (dry_run ? COMMIT_DRY_RUN : 0) |
+                              (retry != NULL ? retry_commit_flags(retry) : 0));
     if (transaction->sent.through != 0)
         write_varint(message, transaction->sent.through);
+    if (retry != NULL)
+        retry_write_commit_fields(retry, message);
     write_varint(message, transaction->holdings->owner);
     write_dependencies(message, &transaction->sent);
 
@@ -195,7 +200,8 @@ struct slice commit_queue(struct transaction *transaction, uint64_t view, bool d
                    transaction->reads.footprint.operations.size);
     channel_end(transaction->session->link->channel);
     transaction->session->sequence++;
-    return (struct slice){message->data + start, message->size - start};
+    if (retry != NULL)
+        retry_note_commit(retry, (struct slice){message->data + start, message->size - start});
 }
 
 struct verdict commit_read_verdict(struct reader *fields)

@@ -124,8 +124,7 @@ static void drop_answered(const struct pipeline *pipeline, struct sequence_set *
     }
 }
 
-uint64_t pipeline_submit(struct pipeline *pipeline, struct transaction *transaction,
-                         struct footprint *touched)
+uint64_t pipeline_submit(struct pipeline *pipeline, struct transaction *transaction)
 {
     gem_session *session = pipeline->session;
     uint64_t view = transaction->view.commit;
@@ -143,10 +142,9 @@ uint64_t pipeline_submit(struct pipeline *pipeline, struct transaction *transact
     if (transaction->sent.has_read)
         drop_answered(pipeline, &transaction->sent.read);
 
-    struct slice operations = commit_queue(transaction, view, false);
+    commit_queue(transaction, view, false);
+
     uint64_t sequence = session->sequence;
-    if (touched != NULL)
-        footprint_add_operations(touched, operations);
     if (commit_has_writes(transaction))
         sent_add(pipeline->sent, sequence, transaction->writes, &transaction->sent);
     pipeline->views[sequence % COMMIT_WINDOW] = view;

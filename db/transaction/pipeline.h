@@ -37,11 +37,10 @@ bool pipeline_needs_verdict(struct transaction *transaction);
 
 /*
  * Queues the transaction for a verdict, and returns its sequence number; or 0 if it needs none. If it does,
- * pipeline_has_room must be true. Adds all that it wrote or asserted to touched, unless that is NULL. May
+ * pipeline_has_room must be true. May
  * raise LimitError, or escape. Whether or not it was submitted, transaction_free ends it.
  */
-uint64_t pipeline_submit(struct pipeline *pipeline, struct transaction *transaction,
-                         struct footprint *touched);
+uint64_t pipeline_submit(struct pipeline *pipeline, struct transaction *transaction);
 
 /* Lets go of the views that no transaction or commit needs, and sends what is queued. Call it every turn. */
 void pipeline_rest(struct pipeline *pipeline);

@@ -3,6 +3,7 @@
  */
 #include "db/core/clock.h"
 #include "db/transaction/records.h"
+#include "db/transaction/retry.h"
 
 #define NO_CONFLICTS ((struct slice){0})
 
@@ -150,14 +151,10 @@ static bool await_verdict(struct transaction *transaction, struct verdict *verdi
 {
     struct message event;
 
-    while (link_await_event(transaction->session->link) &&
-           inbox_next(&transaction->session->link->events, &event)) {
-        if (event.type == MESSAGE_VERDICT) {
-            *verdict = commit_read_verdict(&event.fields);
-            return true;
-        }
-    }
-    return false;
+    if (!session_await_event(transaction->session, MESSAGE_VERDICT, &event))
+        return false;
+    *verdict = commit_read_verdict(&event.fields);
+    return true;
 }
 
 static bool send_and_await(struct transaction *transaction)
@@ -168,9 +165,7 @@ static bool send_and_await(struct transaction *transaction)
     if (transaction->session->link->channel == NULL)
         session_lost(transaction->session);
 
-    struct slice operations = commit_queue(transaction, transaction->view.commit, false);
-    if (transaction->touched != NULL)
-        footprint_add_operations(transaction->touched, operations);
+    commit_queue(transaction, transaction->view.commit, false);
     if (!await_verdict(transaction, &verdict)) {
         settle(transaction, sent_at);
     } else if (outcome_obstacle(verdict.outcome) != NULL) {
@@ -178,6 +173,8 @@ static bool send_and_await(struct transaction *transaction)
                        outcome_obstacle(verdict.outcome));
     } else if (verdict.outcome != OUTCOME_ACCEPTED) {
         commit_note_result(transaction, GEM_RESULT_FAILURE, verdict.conflicts);
+        if (transaction->retry != NULL)
+            retry_after_refusal(transaction->retry, &verdict, NULL);
         /* A view without the winner could only lose again. */
         transaction->session->must_see = verdict.commit;
         return false;

@@ -78,6 +78,7 @@ void transaction_free(struct transaction *transaction)
         view_release(&transaction->view);
     }
     transaction->root = transaction;
+    transaction->retry = NULL;
     transaction->levels_around = 0;
     transaction->park = transaction->appends = 0;
     transaction->space = transaction->own_space;

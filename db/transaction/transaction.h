@@ -52,8 +52,8 @@ struct transaction {
     uint64_t newest_seen; /* the latest commit that anything it read depends on */
 
     struct empty_ranges empty_ranges;
-    struct record *summed;     /* the latest record made by applying adds */
-    struct footprint *touched; /* unless NULL, a plain commit adds its keys and ranges to it */
+    struct record *summed; /* the latest record made by applying adds */
+    struct retry *retry;   /* unless NULL, the policy that its commit follows and informs: see retry.h */
 
     /* See past.h. */
     struct transaction *root; /* the transaction that this one runs within; or itself */
@@ -163,9 +163,9 @@ bool commit_has_strong_reads(struct transaction *transaction);
 
 /*
  * Queues the transaction, which has one level, as a COMMIT on that view with the next sequence number.
- * Returns its operations, which last until the link is next used. Raises LimitError if it is too large.
+ * Raises LimitError if it is too large.
  */
-struct slice commit_queue(struct transaction *transaction, uint64_t view, bool dry_run);
+void commit_queue(struct transaction *transaction, uint64_t view, bool dry_run);
 
 /* Finds which new objects are reachable, as commit_queue does, for write_is_carried to say. */
 void commit_mark_reachable(struct transaction *transaction);

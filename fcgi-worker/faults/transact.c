@@ -11,7 +11,8 @@
 #include "fcgi-worker/log/report.h"
 
 enum {
-    CONFLICTS_LISTED = 4
+    CONFLICTS_LISTED = 4,
+    UNWRITABLE_PAUSE_MS = 1000
 };
 
 struct transact {
@@ -133,11 +134,27 @@ gem_handling transact_on_view_lost(const gem_exception *exception, void *data)
     return gem_exception_is(exception, GEM_VIEW_LOST) ? GEM_UNWIND : GEM_PASS;
 }
 
-gem_handling transact_on_setback(const gem_exception *exception, void *data)
+static gem_handling on_setback(const gem_exception *exception, void *data)
 {
     if (gem_exception_is(exception, GEM_UNWRITABLE) && !gem_stopping())
         return GEM_UNWIND;
     return transact_on_view_lost(exception, data);
+}
+
+void transact_through_setbacks(gem_callback *body, transact_setback *let_go, void *data)
+{
+    for (const gem_exception *setback; (setback = gem_guard(body, on_setback, data)) != NULL;) {
+        bool unwritable = gem_exception_is(setback, GEM_UNWRITABLE);
+        let_go(data, unwritable);
+        if (unwritable)
+            gem_pause(UNWRITABLE_PAUSE_MS);
+    }
+}
+
+static void forget_session(void *data, bool unwritable)
+{
+    (void)unwritable;
+    ((struct transact *)data)->session = NULL;
 }
 
 static void run_exclusively(void *data)
@@ -152,12 +169,7 @@ static void run_exclusively(void *data)
         return;
     }
     /* Raising would fail the task's attempt, and its next would repeat the forked step's outside effects. */
-    for (const gem_exception *setback;
-         (setback = gem_guard(run_once, transact_on_setback, transaction)) != NULL;) {
-        transaction->session = NULL;
-        if (gem_exception_is(setback, GEM_UNWRITABLE))
-            gem_pause(UNWRITABLE_PAUSE_MS);
-    }
+    transact_through_setbacks(run_once, forget_session, transaction);
 }
 
 static void ignore(void *data)

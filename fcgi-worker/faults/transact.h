@@ -4,10 +4,6 @@
 
 #include <gempool/guard.h>
 
-enum {
-    UNWRITABLE_PAUSE_MS = 1000
-};
-
 /*
  * From now on, this thread's gem_transact and its kin call enter(data) before they look for the current
  * session, and leave(data) when they are done with it, however they end. They also run their body again
@@ -19,9 +15,11 @@ void transact_share(gem_callback *enter, gem_callback *leave, void *data);
 gem_exception_handler transact_on_view_lost;
 
 /*
- * The same, and on RepositoryUnwritable unless the gem is stopping. A full disk or a migration is not the
- * work's fault, so it is waited out, with UNWRITABLE_PAUSE_MS between tries.
+ * Runs body(data), and again after RepositoryViewLost, or after RepositoryUnwritable unless the gem is
+ * stopping. A full disk or a migration is not the work's fault, so it is waited out, with a second between
+ * tries. let_go is called after each setback, before that pause.
  */
-gem_exception_handler transact_on_setback;
+typedef void transact_setback(void *data, bool unwritable);
+void transact_through_setbacks(gem_callback *body, transact_setback *let_go, void *data);
 
 #endif

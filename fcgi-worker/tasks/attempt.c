@@ -120,10 +120,9 @@ static void run_handler(void *data)
     attempt->succeeded = true;
 }
 
-static void release_locks(void *data)
+static void hand_back(void *data)
 {
-    (void)data;
-    locks_release_all(session_current(), transaction_current()->holdings);
+    task_threads_hand_back(((const struct attempt *)data)->session);
 }
 
 /* An attempt that was given up as hung or dead still saves, unless a newer one has begun or has saved. */
@@ -210,7 +209,7 @@ static void run_steps(void *data)
         task_threads_exclusively(FOR_APPLICATION, run_handler, attempt);
     } else {
         gem_use(attempt->session);
-        gem_ensure(run_handler, release_locks, attempt);
+        gem_ensure(run_handler, hand_back, attempt);
     }
 }
 

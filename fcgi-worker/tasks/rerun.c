@@ -1,27 +1,21 @@
-/*
- * Reruns a transaction. After a few conflicts it locks the objects that it lost, and after a few more it
- * takes retry locks on all that it touched, as a request does. So unless it is long, it wins in the end.
+/* Runs the attempts of a plain session's transaction, and between them waits for what the retry policy says.
  */
 #include "fcgi-worker/tasks/rerun.h"
 
-#include <gempool/conflict.h>
-#include <gempool/object.h>
 #include <gempool/service.h>
 
-#include "db/core/clock.h"
-#include "db/core/value.h"
+#include "db/core/interrupts.h"
+#include "db/core/wait.h"
+#include "db/transaction/retry.h"
 #include "fcgi-worker/app/fence.h"
 #include "fcgi-worker/app/test_hooks.h"
 #include "fcgi-worker/faults/transact.h"
 #include "fcgi-worker/log/report.h"
-#include "fcgi-worker/scheduler/job.h"
 #include "fcgi-worker/tasks/task_threads.h"
 
 enum {
     RUN_LIMIT = 100,
-    LOSS_LIMIT = 64,
-    LOCK_WAIT_MS = 1000,
-    LONGEST_LOCKED_RUN_MS = 2000 /* behind a longer one, requests would reach their timeout */
+    LOCK_WAIT_MS = 1000 /* for work that has no deadline */
 };
 
 struct rerun {
@@ -30,92 +24,107 @@ struct rerun {
     gem_callback *body;
     void *data;
     int runs;
-    int conflicts;
     bool committed;
-    gem_object *lost[LOSS_LIMIT];
-    size_t lost_count;
-    struct footprint touched;
-    int64_t took_ms; /* its last run */
+    struct retry retry;
+    uint64_t refused_in; /* the login */
+    bool has_short_lock;
+    struct buffer locked; /* the ids of the objects that it has locked because it met others' locks on them */
 };
 
-static void note_losses(struct rerun *rerun)
+static void unlock_objects(struct rerun *rerun)
 {
-    for (size_t i = 0; i < gem_conflict_count() && rerun->lost_count < LOSS_LIMIT; i++) {
-        gem_object *object = gem_conflict_object_at(i);
-        size_t known = 0;
-        while (known < rerun->lost_count && rerun->lost[known] != object)
-            known++;
-        if (known == rerun->lost_count && object != NULL && gem_own_lock(object) == GEM_NO_LOCK)
-            rerun->lost[rerun->lost_count++] = object;
+    locks_release(rerun->session, &rerun->session->holdings, (const uint64_t *)rerun->locked.data,
+                  rerun->locked.size / sizeof(uint64_t));
+    rerun->locked.size = 0;
+}
+
+static void await_users_lock(struct rerun *rerun)
+{
+    struct lock_wish wish = rerun->retry.users_lock;
+    bool is_own = keymap_find(&rerun->session->holdings.held, key_of(wish.id)) != NULL;
+
+    if (rerun->retry.deadline == NO_DEADLINE)
+        wish.timeout_ms = LOCK_WAIT_MS;
+    if (locks_await(transaction_of(rerun->session), wish) != LOCK_GRANTED)
+        unlock_objects(rerun);
+    else if (wish.kind != GEM_NO_LOCK && !is_own)
+        buffer_add(&rerun->locked, &wish.id, sizeof wish.id);
+}
+
+/* It holds no view while it waits. */
+static void await_turn(struct rerun *rerun)
+{
+    struct retry *retry = &rerun->retry;
+    enum retry_action action = retry->action;
+
+    if (action == RETRY_NOW)
+        return;
+    retry->action = RETRY_NOW;
+    gem_set_mode(GEM_TRANSACTIONLESS);
+    /* A new stone knows nothing of what the last one queued. */
+    if (rerun->session->link->logins != rerun->refused_in)
+        return;
+    if (action == RETRY_AFTER_USERS_LOCK) {
+        await_users_lock(rerun);
+    } else if (action == RETRY_AT_GRANT) {
+        locks_await_grant(rerun->session, RETRY_PROTECTION);
+    } else {
+        rerun->has_short_lock = true;
+        locks_queue_retry(rerun->session, 0, &retry->to_lock,
+                          RETRY_SHORTEST_LEASE_MS + retry_lease_ms(retry));
+        locks_await_grant(rerun->session, RETRY_SHORT);
     }
 }
 
-static void unlock_losses(const struct rerun *rerun)
+static void give_up_retry_lock(const struct rerun *rerun, enum retry_kind kind, bool *held)
 {
-    for (size_t i = 0; i < rerun->lost_count; i++)
-        locks_release(rerun->session, &rerun->session->holdings, (uint64_t[]){id_of(rerun->lost[i])}, 1);
-}
-
-static void lock_losses(const struct rerun *rerun)
-{
-    for (size_t i = 0; i < rerun->lost_count; i++) {
-        gem_object *object = gem_find(id_of(rerun->lost[i]));
-        gem_lock_result result =
-            object != NULL ? gem_lock_wait(object, GEM_WRITE_LOCK, LOCK_WAIT_MS) : GEM_GRANTED;
-        if (result != GEM_GRANTED && result != GEM_DIRTY) {
-            unlock_losses(rerun);
-            break;
-        }
+    if (*held && link_up(rerun->session->link)) {
+        locks_queue_retry_unlock(rerun->session, 0, kind);
+        link_send(rerun->session->link);
     }
+    *held = false;
 }
 
-/* Retry locks come second: whoever holds them must not be left waiting for another's object. */
-static void take_locks(const struct rerun *rerun)
-{
-    bool locks_all = rerun->touched.operations.size > 0 && rerun->took_ms <= LONGEST_LOCKED_RUN_MS;
-
-    lock_losses(rerun);
-    if (locks_all)
-        locks_await_retry(rerun->session, &rerun->touched,
-                          SHORTEST_RETRY_LEASE_MS + LEASE_PER_ATTEMPT * rerun->took_ms);
-    if (locks_all || rerun->lost_count > 0)
-        gem_abort();
-}
-
-static void end_run(const struct rerun *rerun)
-{
-    transaction_of(rerun->session)->touched = NULL;
-    if (rerun->touched.operations.size > 0)
-        locks_release_retry(rerun->session);
-}
-
-static void run_once(void *data)
+static void run_and_commit(void *data)
 {
     struct rerun *rerun = data;
 
+    if (++rerun->runs > RUN_LIMIT)
+        gem_raise(GEM_COMMIT_CONFLICT, "the transaction could not commit in %d runs", RUN_LIMIT);
     task_threads_connect(rerun->session);
+    await_turn(rerun);
     gem_set_mode(GEM_AUTOMATIC);
     /* Only the application's work has a name. A task that has waited out its time is left to find that. */
     if (rerun->name != NULL && !gem_timed_out())
         fence_check();
-    take_locks(rerun);
 
-    int64_t began = clock_ms();
+    retry_begin_attempt(&rerun->retry);
     rerun->body(rerun->data);
     gem_use(rerun->session);
-    rerun->took_ms = clock_ms() - began;
+    retry_end_attempt(&rerun->retry);
     if (rerun->name != NULL && test_hook_forces_rerun(rerun->runs - 1))
         return;
-    if (rerun->name != NULL && rerun->conflicts >= CONFLICTS_BEFORE_LOCKING_ALL - 1)
-        transaction_of(rerun->session)->touched = &rerun->touched;
+    /* The body may have made commits of its own, which are not the policy's to retry. */
+    transaction_of(rerun->session)->retry = &rerun->retry;
     rerun->committed = gem_commit_all();
-    rerun->conflicts += !rerun->committed;
+    rerun->refused_in = rerun->session->link->logins;
     if (!rerun->committed && gem_commit_result() == GEM_RESULT_VETOED)
         gem_raise(GEM_COMMIT_CONFLICT, "a before-commit hook vetoed the commit");
-    if (!rerun->committed && gem_conflict_count() > 0 && rerun->name != NULL)
-        report_rerun(rerun->name, id_of(gem_conflict_object_at(0)));
-    if (!rerun->committed && rerun->runs >= CONFLICTS_BEFORE_LOCKING)
-        note_losses(rerun);
+    if (!rerun->committed && rerun->retry.lost_id != 0 && rerun->name != NULL)
+        report_rerun(rerun->name, rerun->retry.lost_id);
+}
+
+static void end_attempt(void *data)
+{
+    struct rerun *rerun = data;
+
+    transaction_of(rerun->session)->retry = NULL;
+    give_up_retry_lock(rerun, RETRY_SHORT, &rerun->has_short_lock);
+}
+
+static void run_attempt(void *data)
+{
+    gem_ensure(run_and_commit, end_attempt, data);
 }
 
 static void give_up_view(void *data)
@@ -124,39 +133,40 @@ static void give_up_view(void *data)
     gem_set_mode(GEM_TRANSACTIONLESS);
 }
 
-static void run_all(void *data)
+static void let_go(void *data, bool unwritable)
 {
     struct rerun *rerun = data;
 
-    while (!rerun->committed) {
-        if (++rerun->runs > RUN_LIMIT)
-            gem_raise(GEM_COMMIT_CONFLICT, "the transaction could not commit in %d runs", RUN_LIMIT);
-
-        const gem_exception *exception = gem_guard(run_once, transact_on_setback, rerun);
-        end_run(rerun);
-        if (exception != NULL && gem_exception_is(exception, GEM_UNWRITABLE)) {
-            rerun->runs--;
-            unlock_losses(rerun);
-            gem_guard(give_up_view, NULL, NULL);
-            gem_pause(UNWRITABLE_PAUSE_MS);
-        }
-    }
-}
-
-static void clean_up(void *data)
-{
-    const struct rerun *rerun = data;
-
+    rerun->runs -= unwritable;
     gem_use(rerun->session);
-    end_run(rerun);
-    talloc_free(rerun->touched.operations.data);
-    unlock_losses(rerun);
+    rerun->retry.action = RETRY_NOW;
+    give_up_retry_lock(rerun, RETRY_PROTECTION, &rerun->retry.was_queued);
+    unlock_objects(rerun);
     /* With no stone it raises, which must hide neither a commit nor the exception that is unwinding. */
     gem_guard(give_up_view, NULL, NULL);
 }
 
+static void run_all(void *data)
+{
+    struct rerun *rerun = data;
+
+    while (!rerun->committed)
+        transact_through_setbacks(run_attempt, let_go, rerun);
+}
+
+static void clean_up(void *data)
+{
+    struct rerun *rerun = data;
+
+    let_go(rerun, false);
+    talloc_free(rerun->retry.to_lock.operations.data);
+    talloc_free(rerun->locked.data);
+}
+
 void rerun_until_committed(gem_session *session, const char *name, gem_callback *body, void *data)
 {
-    gem_ensure(run_all, clean_up,
-               &(struct rerun){.session = session, .name = name, .body = body, .data = data});
+    struct rerun rerun = {.session = session, .name = name, .body = body, .data = data};
+
+    retry_init(&rerun.retry, NULL, interrupts_deadline());
+    gem_ensure(run_all, clean_up, &rerun);
 }

@@ -249,7 +249,8 @@ START_TEST(a_session_that_waits_for_a_lock_gives_up_its_retry_locks)
     set_up();
     IN(second, ASSERT_LOCK(other, GEM_WRITE_LOCK, GEM_GRANTED));
     footprint_add_key(&wanted, key_of(gem_id(box)));
-    locks_await_retry(first, &wanted, 3600000);
+    locks_queue_retry(first, 0, &wanted, 3600000);
+    locks_await_grant(first, RETRY_SHORT);
     IN(first, ck_assert_int_ne(gem_lock_wait(other, GEM_WRITE_LOCK, 50), GEM_GRANTED));
     IN(second, gem_set(box, "value", 1));
     test_commit();

@@ -394,7 +394,7 @@ START_TEST(only_the_stone_judges_a_gems_unanswered_commits)
         set_other(1);
         gem_use(gem);
     }
-    ck_assert_uint_ne(pipeline_submit(pipeline, transaction, NULL), 0);
+    ck_assert_uint_ne(pipeline_submit(pipeline, transaction), 0);
     transaction_end(transaction, false);
 
     ck_assert(pipeline_begin(pipeline, transaction, GEM_SERIALIZABLE, false, &gem->holdings));
