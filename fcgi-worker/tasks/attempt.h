@@ -34,8 +34,8 @@ struct attempt {
     bool alone;
     bool reaped; /* it was over before this view was taken */
     bool hung;
-    bool settling; /* this transaction records how it ended */
-    bool settled;
+    bool recording; /* this transaction records how it ended */
+    bool recorded;
     bool set_aside;
 };
 

@@ -124,12 +124,12 @@ static bool failed_through_repository(const struct attempt *attempt)
            (has_timed_out(attempt) || gem_exception_is(&attempt->failure, GEM_REPOSITORY_ERROR));
 }
 
-static void settle(struct attempt *attempt)
+static void record_ending(struct attempt *attempt)
 {
     const struct task_kind *kind = attempt->kind;
     char message[128];
 
-    attempt->settling = true;
+    attempt->recording = true;
     if ((attempt->reaped && attempt->succeeded) || !task_is_at(attempt->task, attempt->number))
         return;
     if (failed_through_repository(attempt) && task_spare(attempt->task, kind))
@@ -348,9 +348,9 @@ static void make_round(void *data)
     dispatcher->full = dispatcher->drains = false;
     dispatcher->sweeps = clock_ms() >= dispatcher->sweep_at;
     LIST_FOREACH (attempt, &dispatcher->running, link) {
-        attempt->settling = attempt->set_aside = false;
-        if ((attempt->reaped || attempt->hung) && !attempt->settled && has_room(dispatcher))
-            settle(attempt);
+        attempt->recording = attempt->set_aside = false;
+        if ((attempt->reaped || attempt->hung) && !attempt->recorded && has_room(dispatcher))
+            record_ending(attempt);
     }
     if (gem_stopping() || dispatcher->hung_since != 0)
         return;
@@ -423,8 +423,8 @@ static void act_on_round(struct dispatcher *dispatcher)
         if (attempt->set_aside)
             gem_log(GEM_LOG_ERROR, "task \"%s\" %s is set aside, after attempt %" PRId64, attempt->kind->name,
                     attempt->id, attempt->number);
-        attempt->settled |= attempt->settling;
-        if (attempt->settled && attempt->reaped) {
+        attempt->recorded |= attempt->recording;
+        if (attempt->recorded && attempt->reaped) {
             LIST_REMOVE(attempt, link);
             talloc_free(attempt);
         }
@@ -480,7 +480,7 @@ static void watch_deadlines(struct dispatcher *dispatcher)
     bool only_hung = true;
 
     LIST_FOREACH (attempt, &dispatcher->running, link) {
-        only_hung &= attempt->hung && attempt->settled;
+        only_hung &= attempt->hung && attempt->recorded;
         if (!attempt->hung && attempt->found_overdue != 0)
             wake_in(dispatcher, attempt->found_overdue + HUNG_AFTER_MS - now);
         else if (!attempt->hung && attempt->deadline != NO_DEADLINE)

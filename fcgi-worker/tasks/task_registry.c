@@ -65,7 +65,7 @@ const struct task_kind *task_registry_find_kind(const struct task_registry *regi
     return NULL;
 }
 
-static void settle_option(const char *name, int64_t *value, int64_t otherwise, int64_t most)
+static void complete_option(const char *name, int64_t *value, int64_t otherwise, int64_t most)
 {
     if (*value < 0 || *value > most)
         gem_raise(GEM_RANGE_ERROR, "the option %s must be from 0 to %" PRId64, name, most);
@@ -96,13 +96,13 @@ void gem_task_kind_with(gem_app *app, const char *name, gem_task_step *handler,
         gem_raise(GEM_USAGE_ERROR, "there are two kinds of task named \"%s\"", name);
     if (own->resource != NULL)
         own->resource = copy_resource(registry, own->resource);
-    settle_option("attempts", &own->attempts, 5, ATTEMPT_LIMIT);
-    settle_option("backoff_ms", &own->backoff_ms, 1000, YEAR_MS);
-    settle_option("timeout_ms", &own->timeout_ms, launch_number(app->launch, "task-timeout"), YEAR_MS);
-    settle_option("at_once", &own->at_once, INT32_MAX, INT32_MAX);
-    settle_option("queue_limit", &own->queue_limit, 1000000, INT64_MAX);
-    settle_option("keep_ms", &own->keep_ms, DAY_MS, 100 * YEAR_MS);
-    settle_option("keep_failed_ms", &own->keep_failed_ms, 30 * DAY_MS, 100 * YEAR_MS);
+    complete_option("attempts", &own->attempts, 5, ATTEMPT_LIMIT);
+    complete_option("backoff_ms", &own->backoff_ms, 1000, YEAR_MS);
+    complete_option("timeout_ms", &own->timeout_ms, launch_number(app->launch, "task-timeout"), YEAR_MS);
+    complete_option("at_once", &own->at_once, INT32_MAX, INT32_MAX);
+    complete_option("queue_limit", &own->queue_limit, 1000000, INT64_MAX);
+    complete_option("keep_ms", &own->keep_ms, DAY_MS, 100 * YEAR_MS);
+    complete_option("keep_failed_ms", &own->keep_failed_ms, 30 * DAY_MS, 100 * YEAR_MS);
     registry->kinds =
         must(talloc_realloc(registry, registry->kinds, struct task_kind, registry->kind_count + 1));
     registry->kinds[registry->kind_count++] = kind;

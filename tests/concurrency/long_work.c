@@ -113,13 +113,13 @@ static void contend_with_report(void (*meanwhile)(void))
     gate_open("report.2");
     for (int i = 0; i < WRITERS; i++)
         ok(reply_on(writers[i]));
-    ck_assert_int_eq(json_number(site_ask(0, "GET /row?row=1"), "n"), 2);
+    ck_assert_int_eq(number_in_text(site_ask(0, "GET /row?row=1"), "n"), 2);
 }
 
 static void read_on_both_gems(void)
 {
     for (int gem = 0; gem < 2; gem++)
-        ck_assert_int_eq(json_number(site_ask(gem, "GET /row?row=1"), "n"), 1);
+        ck_assert_int_eq(number_in_text(site_ask(gem, "GET /row?row=1"), "n"), 1);
 }
 
 START_TEST(invariant_6_a_long_request_commits_in_its_second_run_and_only_writers_of_what_it_read_wait)
@@ -128,7 +128,7 @@ START_TEST(invariant_6_a_long_request_commits_in_its_second_run_and_only_writers
 
     int report = begin_report(0, "POST /report?" AMPLE, "report");
     contend_with_report(read_on_both_gems);
-    ck_assert_int_eq(json_number(ok(reply_on(report)), "sum"), 2);
+    ck_assert_int_eq(number_in_text(ok(reply_on(report)), "sum"), 2);
     ck_assert_int_eq(runs_of("report"), 2);
 }
 
@@ -152,7 +152,7 @@ START_TEST(invariant_6_a_long_task_commits_in_its_second_run_while_other_kinds_g
     ok(reply_on(begin_report(0, "POST /task?kind=report&" AMPLE, "report")));
     contend_with_report(run_another_kind_of_task);
     WAIT_UNTIL(is_done("report"));
-    ck_assert_int_eq(json_number(site_ask(0, "GET /task?kind=report"), "sum"), 2);
+    ck_assert_int_eq(number_in_text(site_ask(0, "GET /task?kind=report"), "sum"), 2);
     ck_assert_int_eq(runs_of("report"), 2);
 }
 
@@ -173,8 +173,8 @@ START_TEST(invariant_6_long_writers_and_short_ones_are_served_in_order_of_arriva
     ok(site_ask(1, "POST /other"));
     ck_assert_int_eq(runs_of("second"), 1);
     gate_open("first.2");
-    ck_assert_int_eq(json_number(ok(reply_on(first)), "sum"), 1);
-    ck_assert_int_eq(json_number(ok(reply_on(second)), "sum"), 3);
+    ck_assert_int_eq(number_in_text(ok(reply_on(first)), "sum"), 1);
+    ck_assert_int_eq(number_in_text(ok(reply_on(second)), "sum"), 3);
     ok(reply_on(writer));
     ck_assert_int_eq(runs_of("first") + runs_of("second"), 4);
 }
@@ -187,7 +187,7 @@ START_TEST(a_writer_that_waits_for_a_report_holds_no_lock_that_would_stop_the_re
     int writer = begin_writer(1, "POST /locked-update?row=5", "locker");
     ok(site_ask(1, "POST /other"));
     gate_open("report.2");
-    ck_assert_int_eq(json_number(ok(reply_on(report)), "sum"), 1);
+    ck_assert_int_eq(number_in_text(ok(reply_on(report)), "sum"), 1);
     ok(reply_on(writer));
     ck_assert_int_eq(runs_of("report"), 2);
 }
@@ -203,7 +203,7 @@ START_TEST(invariant_8_a_protection_ends_with_its_gem)
     kill(site_gem_pid(0), SIGKILL);
     ok(reply_on(writer));
     ck_assert(!stone_ended_a_lease());
-    ck_assert_int_eq(json_number(site_ask(1, "GET /row?row=2"), "n"), 1);
+    ck_assert_int_eq(number_in_text(site_ask(1, "GET /row?row=2"), "n"), 1);
 }
 
 /* The lease would be six seconds, so it is the report's deadline that lets the writer in. */
@@ -219,7 +219,7 @@ START_TEST(invariant_8_a_frozen_gem_loses_its_protection_and_then_commits_nothin
     gate_open("report.2");
     kill(frozen, SIGCONT);
     ASSERT_CONTAINS(reply_on(report), "Status: 504");
-    ck_assert_int_eq(json_number(site_ask(1, "GET /row?row=5"), "n"), 0);
+    ck_assert_int_eq(number_in_text(site_ask(1, "GET /row?row=5"), "n"), 0);
 }
 
 Suite *test_suite(void)
