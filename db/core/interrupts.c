@@ -19,8 +19,7 @@ static atomic_uint breaks_taken;
 static _Thread_local struct {
     uintptr_t stack_end;
     size_t stack_margin; /* a frame this close to the end is too deep; one on some other stack never is */
-    const atomic_bool *timed_out;
-    int64_t deadline; /* 0 for none */
+    int64_t deadline;    /* 0 for none */
     unsigned breaks;
     bool too_deep;
     bool timeout_raised;
@@ -64,12 +63,6 @@ void interrupts_forget_break(void)
     thread.breaks = atomic_load_explicit(&breaks, memory_order_relaxed);
 }
 
-void interrupts_time_out_on(const atomic_bool *flag)
-{
-    thread.timed_out = flag;
-    thread.timeout_raised = false;
-}
-
 void interrupts_time_out_at(int64_t deadline)
 {
     thread.deadline = deadline != NO_DEADLINE ? deadline : 0;
@@ -83,8 +76,7 @@ int64_t interrupts_deadline(void)
 
 bool gem_timed_out(void)
 {
-    return (thread.timed_out != NULL && atomic_load_explicit(thread.timed_out, memory_order_relaxed)) ||
-           (thread.deadline != 0 && clock_ms() >= thread.deadline);
+    return thread.deadline != 0 && clock_ms() >= thread.deadline;
 }
 
 void interrupts_raise_timeout(void)
@@ -110,8 +102,6 @@ void interrupts_check(void)
         breaks_taken = thread.breaks;
         space_interrupt(GEM_BREAK, "the gem was sent SIGUSR1");
     }
-    if (thread.timed_out != NULL && gem_timed_out() && !thread.timeout_raised)
-        interrupts_raise_timeout();
     if (thread.deadline == 0 && !wait_is_possible())
         return;
 

@@ -28,12 +28,6 @@ bool interrupts_break_was_taken(void); /* the latest, by any thread */
 void interrupts_forget_break(void);
 
 /*
- * Gives gem_timed_out a flag for this thread, or none. Another thread sets it; the first call after that
- * raises Timeout, and no later one, so that cleanups can run.
- */
-void interrupts_time_out_on(const atomic_bool *flag);
-
-/*
  * Sets when this code times out, by clock_ms, or NO_DEADLINE. The first call after that raises Timeout, and
  * no later one, so that cleanups can run.
  */

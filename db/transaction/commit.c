@@ -187,6 +187,9 @@ void commit_queue(struct transaction *transaction, uint64_t view, bool dry_run)
     if (retry != NULL)
         retry_write_commit_fields(retry, message);
     write_varint(message, transaction->holdings->owner);
+    /* A commit that depends on itself is always refused. */
+    if (transaction->sent.doomed)
+        write_varint(message, transaction->session->sequence + 1);
     write_dependencies(message, &transaction->sent);
 
     size_t start = message->size;

@@ -2,6 +2,7 @@
 #include "db/transaction/pipeline.h"
 
 #include "db/core/log.h"
+#include "db/transaction/retry.h"
 
 enum {
     QUEUE_LIMIT = 256 << 10
@@ -105,9 +106,9 @@ bool pipeline_begin(struct pipeline *pipeline, struct transaction *transaction, 
 
 bool pipeline_needs_verdict(struct transaction *transaction)
 {
-    return transaction->sent.has_read || transaction->newest_seen > transaction->session->durable ||
-           transaction->reads_strongly || holdings_any(transaction->holdings) ||
-           commit_has_writes(transaction);
+    return transaction->sent.has_read || transaction->sent.doomed ||
+           transaction->newest_seen > transaction->session->durable || transaction->reads_strongly ||
+           holdings_any(transaction->holdings) || commit_has_writes(transaction);
 }
 
 static bool is_answered(const struct pipeline *pipeline, uint64_t sequence)
@@ -135,7 +136,8 @@ uint64_t pipeline_submit(struct pipeline *pipeline, struct transaction *transact
         session_lost(session);
     if (!pipeline_needs_verdict(transaction))
         return 0;
-    if (transaction->sent.doomed)
+    /* A long transaction is sent although it is doomed, so that the stone protects what it has read. */
+    if (transaction->sent.doomed && (transaction->retry == NULL || !retry_is_long(transaction->retry)))
         transaction_set_back(transaction, SETBACK_REFUSED);
     if (!pipeline_has_room(pipeline))
         log_fatal("a commit was submitted while %d awaited their verdicts", COMMIT_WINDOW);
@@ -145,7 +147,7 @@ uint64_t pipeline_submit(struct pipeline *pipeline, struct transaction *transact
     commit_queue(transaction, view, false);
 
     uint64_t sequence = session->sequence;
-    if (commit_has_writes(transaction))
+    if (commit_has_writes(transaction) && !transaction->sent.doomed)
         sent_add(pipeline->sent, sequence, transaction->writes, &transaction->sent);
     pipeline->views[sequence % COMMIT_WINDOW] = view;
     if (view < session->pin_floor)
@@ -199,11 +201,6 @@ void pipeline_await_refusals(struct pipeline *pipeline)
     }
 }
 
-void pipeline_unlock(struct pipeline *pipeline)
-{
-    locks_queue_retry_unlock(pipeline->session, 0, RETRY_SHORT);
-}
-
 static void note_verdict(struct pipeline *pipeline, const struct verdict *verdict)
 {
     gem_session *session = pipeline->session;
@@ -227,6 +224,8 @@ bool pipeline_next_event(struct pipeline *pipeline, struct pipeline_event *event
     if (message.type == MESSAGE_VERDICT) {
         event->verdict = commit_read_verdict(&message.fields);
         note_verdict(pipeline, &event->verdict);
+    } else if (message.type == MESSAGE_RETRY_LOCK) {
+        event->grant = locks_read_grant(&message.fields);
     }
     /* Whatever it tells of, the view that the next transaction takes must include. */
     pipeline->session->view_is_stale = true;

@@ -37,8 +37,8 @@ bool pipeline_needs_verdict(struct transaction *transaction);
 
 /*
  * Queues the transaction for a verdict, and returns its sequence number; or 0 if it needs none. If it does,
- * pipeline_has_room must be true. May
- * raise LimitError, or escape. Whether or not it was submitted, transaction_free ends it.
+ * pipeline_has_room must be true. May raise LimitError, or escape. Whether or not it was submitted,
+ * transaction_free ends it.
  */
 uint64_t pipeline_submit(struct pipeline *pipeline, struct transaction *transaction);
 
@@ -48,12 +48,10 @@ void pipeline_rest(struct pipeline *pipeline);
 /* Waits, if any commit may yet be refused, until the refusals have arrived as events. */
 void pipeline_await_refusals(struct pipeline *pipeline);
 
-/* Gives up the locks that locks_queue_retry asked for, after the commits queued so far. */
-void pipeline_unlock(struct pipeline *pipeline);
-
 struct pipeline_event {
     enum message_type type;
     struct verdict verdict;
+    struct retry_grant grant;
 };
 
 /* The next event that has been received, if any. */

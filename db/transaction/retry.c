@@ -35,6 +35,11 @@ bool retry_is_contended(const struct retry *retry)
     return retry->conflicts >= CONFLICTS_BEFORE_LOCKING && !retry_is_long(retry);
 }
 
+bool retry_locks_all(const struct retry *retry)
+{
+    return retry->conflicts >= CONFLICTS_BEFORE_LOCKING_ALL;
+}
+
 int64_t retry_lease_ms(const struct retry *retry)
 {
     return LEASE_PER_ATTEMPT * retry->longest_ms;

@@ -54,6 +54,9 @@ static inline bool retry_is_long(const struct retry *retry)
 /* Whether it has lost so often that its next attempt runs under a RETRY_SHORT. */
 bool retry_is_contended(const struct retry *retry);
 
+/* Whether that lock is on all that it touched, and not just on what it lost. */
+bool retry_locks_all(const struct retry *retry);
+
 /* What its attempt adds to RETRY_SHORTEST_LEASE_MS, in the lease of any retry lock that it runs under. */
 int64_t retry_lease_ms(const struct retry *retry);
 

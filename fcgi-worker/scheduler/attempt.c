@@ -27,7 +27,6 @@ static void submit(struct attempt *attempt)
 {
     struct job *job = attempt->job;
     struct transaction *transaction = attempt->transaction;
-    bool locks_all = job->conflicts >= CONFLICTS_BEFORE_LOCKING_ALL - 1;
     bool wrote = commit_has_writes(transaction);
 
     /* What it saw of a lost stone may never have become durable, whatever the next stone says. */
@@ -37,14 +36,14 @@ static void submit(struct attempt *attempt)
         attempt->result = ATTEMPT_DONE;
         return;
     }
+    retry_end_attempt(&job->contender.retry);
     if (wrote && job->request != NULL)
         fence_assert();
     if (!runner_await_room(job->runner, job->contender.arrival, false, job->deadline))
         return;
 
-    uint64_t sequence =
-        pipeline_submit(job->runner->pipeline, transaction, locks_all ? &job->contender.to_lock : NULL);
-    runner_track(job->runner, &job->commit, sequence);
+    contention_prepare_commit(job->runner->contention, &job->contender);
+    runner_track(job->runner, &job->commit, pipeline_submit(job->runner->pipeline, transaction));
     /* The commit frees its locks, which must not wait for whatever handler runs next in this turn. */
     if (holdings_any(&job->holdings))
         link_send(transaction->session->link);
@@ -103,6 +102,17 @@ static void run_guarded(void *data)
     }
 }
 
+/* A long attempt that had to be abandoned has lost as surely as one that is refused, and is protected too. */
+static void submit_reads(void *data)
+{
+    struct attempt *attempt = data;
+
+    transaction_use(attempt->transaction);
+    writes_clear(attempt->transaction->writes);
+    attempt->transaction->sent.doomed = true;
+    submit(attempt);
+}
+
 static int64_t deadline_of_run(const struct job *job, int64_t now)
 {
     int64_t soonest = now + (job->timeout_ms < SHORTEST_RUN_MS ? job->timeout_ms : SHORTEST_RUN_MS);
@@ -127,34 +137,44 @@ static enum attempt_result run_in_transaction(struct job *job, struct transactio
     struct stay stay = {.activity = &attempt.activity,
                         .client = job->has_committed ? NULL : job->source,
                         .timeout_ms = job->timeout_ms};
-    int64_t began = clock_ms();
 
+    transaction->retry = &job->contender.retry;
+    retry_begin_attempt(transaction->retry);
     transaction_use(transaction);
     request_set_running(job->request);
-    interrupts_time_out_at(deadline_of_run(job, began));
+    interrupts_time_out_at(deadline_of_run(job, clock_ms()));
     watchdog_enter(&stay);
     bool ran = escapable(transaction->session, run_guarded, &attempt);
     watchdog_leave();
     request_set_running(NULL);
+    if (!ran && (transaction->setback == SETBACK_REFUSED || transaction->setback == SETBACK_STALE)) {
+        retry_end_attempt(transaction->retry);
+        ran = retry_is_long(transaction->retry) && escapable(transaction->session, submit_reads, &attempt);
+    }
     transaction_use(transaction_of(transaction->session));
-
-    int64_t took_ms = clock_ms() - began;
-    if (took_ms > job->contender.longest_ms)
-        job->contender.longest_ms = took_ms;
     job->memory = space_detach(transaction->space, job);
     return ran ? attempt.result : result_of_setback(transaction->setback);
+}
+
+/*
+ * A writer builds on the gem's unanswered commits, or it would conflict with them. A reader is better off
+ * without: one snapshot needs no checking, and so cannot conflict at all. Nor can a long transaction afford
+ * to lose along with one of them.
+ */
+static bool builds_on_sent(const struct job *job)
+{
+    const struct retry *retry = &job->contender.retry;
+
+    if (job->needs_plain_view || job->contender.goes_first || retry_is_long(retry))
+        return false;
+    return job->expects_to_write || retry_is_contended(retry);
 }
 
 enum attempt_result job_attempt(struct job *job)
 {
     struct runner *runner = job->runner;
     enum attempt_result result = ATTEMPT_AGAIN;
-    /*
-     * A writer builds on the gem's unanswered commits, or it would conflict with them. A reader is better off
-     * without: one snapshot needs no checking, and so cannot conflict at all.
-     */
-    bool sees_sent =
-        (job->expects_to_write || job->conflicts >= CONFLICTS_BEFORE_LOCKING) && !job->needs_plain_view;
+    bool sees_sent = builds_on_sent(job);
 
     if (!scheduler_enter_application(runner->scheduler, job->deadline))
         return ATTEMPT_AGAIN;

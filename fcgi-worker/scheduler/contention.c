@@ -1,14 +1,19 @@
-/* Gathers contenders into a batch while the batch before has its turn. */
+/* Gathers contenders into a batch while the batch before has its turn, and passes grants on. */
 #include "fcgi-worker/scheduler/contention.h"
 
+#include "db/core/clock.h"
 #include "db/core/log.h"
+
+enum {
+    BATCH_OWNER = 1 /* a gem has one batch at a time */
+};
 
 TAILQ_HEAD(contenders, contender);
 
 struct contention {
     gem_session *session;
     struct pipeline *pipeline;
-    struct contenders gathering; /* both are in order of arrival */
+    struct contenders gathering; /* these two are in order of arrival */
     struct contenders batch;
     enum {
         BATCH_NONE,
@@ -16,46 +21,85 @@ struct contention {
         BATCH_GRANTED,
         BATCH_RUNNING
     } state;
+    int64_t turn_began;     /* of the batch's first member, once it is granted */
+    struct fiber *attempt;  /* that member's, while no other commit of the gem may pass the batch's locks */
+    struct timer *overruns; /* ends a turn that lasts too long */
     struct footprint last_lost;
+
+    struct contenders queued; /* in the stone, for a RETRY_PROTECTION */
 };
 
-struct contention *contention_new(TALLOC_CTX *owner, gem_session *session, struct pipeline *pipeline)
+static void take_out(struct contender *contender)
+{
+    TAILQ_REMOVE(contender->list, contender, link);
+    contender->list = NULL;
+}
+
+/* The locks go after the last of the commits: the stone handles a session's messages in order. */
+static void begin_next_turn(struct contention *contention)
+{
+    contention->attempt = NULL;
+    if (TAILQ_EMPTY(&contention->batch)) {
+        if (link_up(contention->session->link))
+            locks_queue_retry_unlock(contention->session, BATCH_OWNER, RETRY_SHORT);
+        contention->state = BATCH_NONE;
+        timer_stop(contention->overruns);
+        return;
+    }
+    contention->turn_began = clock_read_ms(CLOCK_MONOTONIC_COARSE);
+    if (!timer_running(contention->overruns))
+        timer_start(contention->overruns, RETRY_LONG_MS);
+    wake(&TAILQ_FIRST(&contention->batch)->wakeup);
+}
+
+static bool has_turn(const struct contention *contention, const struct contender *contender)
+{
+    return contention->state >= BATCH_GRANTED && contender == TAILQ_FIRST(&contention->batch);
+}
+
+void contention_leave(struct contention *contention, struct contender *contender)
+{
+    bool had_turn = has_turn(contention, contender);
+
+    contender->goes_first = false;
+    if (contender->list != NULL)
+        take_out(contender);
+    if (had_turn)
+        begin_next_turn(contention);
+}
+
+/* A member that takes this long is a long transaction by now, and will be protected if it loses. */
+static void end_overrun(void *data)
+{
+    struct contention *contention = data;
+    int64_t left = contention->turn_began + RETRY_LONG_MS - clock_ms();
+
+    if (left > 0)
+        timer_start(contention->overruns, left);
+    else
+        contention_leave(contention, TAILQ_FIRST(&contention->batch));
+}
+
+struct contention *contention_new(TALLOC_CTX *owner, struct loop *loop, gem_session *session,
+                                  struct pipeline *pipeline)
 {
     struct contention *contention = must(talloc(owner, struct contention));
 
     *contention = (struct contention){session, pipeline, .last_lost.operations.owner = contention};
+    contention->overruns = loop_timer(contention, loop, end_overrun, contention);
     TAILQ_INIT(&contention->gathering);
     TAILQ_INIT(&contention->batch);
+    TAILQ_INIT(&contention->queued);
     return contention;
 }
 
-uint64_t contention_note_loss(struct contention *contention, struct contender *contender,
-                              const struct verdict *verdict)
+void contention_note_refusal(struct contention *contention, struct contender *contender,
+                             const struct verdict *verdict)
 {
-    struct footprint *lost = &contention->last_lost;
-    struct conflict conflict;
-
-    /*
-     * A commit that failed only because an earlier one did has no conflicts of its own. It locks the records
-     * that the earlier one conflicted on.
-     */
-    if (verdict->outcome != OUTCOME_DEPENDENCY)
-        footprint_clear(lost);
-    for (struct reader conflicts = reader_of(verdict->conflicts); read_conflict(&conflicts, &conflict);)
-        footprint_add_operation(lost, &conflict.operation);
-    footprint_add_operations(&contender->to_lock, buffer_slice(&lost->operations));
-    return lost->operations.size > 0 ? lost->first_id : 0;
+    retry_after_refusal(&contender->retry, verdict, &contention->last_lost);
 }
 
-static void wake_all(const struct contenders *contenders)
-{
-    struct contender *each = NULL;
-
-    TAILQ_FOREACH (each, contenders, link)
-        wake(&each->wakeup);
-}
-
-void contention_enter(struct contention *contention, struct contender *contender, int64_t deadline)
+static void gather(struct contention *contention, struct contender *contender)
 {
     struct contender *earlier = TAILQ_LAST(&contention->gathering, contenders);
 
@@ -67,66 +111,112 @@ void contention_enter(struct contention *contention, struct contender *contender
         TAILQ_INSERT_AFTER(&contention->gathering, earlier, contender, link);
     contender->list = &contention->gathering;
     contender->wakeup = (struct wakeup){0};
-    wait_for(&contender->wakeup, WAIT_LOCK, deadline);
-    if (contender->list == &contention->batch && contention->state == BATCH_GRANTED) {
+}
+
+void contention_await_batch(struct contention *contention, struct contender *contender)
+{
+    gather(contention, contender);
+    wait_for(&contender->wakeup, WAIT_TURN, contender->retry.deadline);
+    if (has_turn(contention, contender) && contention->state == BATCH_GRANTED) {
         contention->state = BATCH_RUNNING;
+        /*
+         * The gem's other requests go on while this waits for the stone, and the batch may build on one that
+         * is then refused. Once the oldest locks all that it touches it takes no such risk, and so it wins.
+         */
+        contender->goes_first = retry_locks_all(&contender->retry);
+        if (contender->goes_first)
+            contention->attempt = scheduler_running();
         pipeline_await_refusals(contention->pipeline);
-        wake_all(&contention->batch);
     }
+    if (has_turn(contention, contender))
+        contention->attempt = scheduler_running();
 }
 
-/* The locks go after the last of the commits: the stone handles a session's messages in order. */
-static void unlock_if_unwanted(struct contention *contention)
+/*
+ * Between the members' attempts the gem's other commits pass its locks too, since the next member will build
+ * on them. In the middle of an attempt that has given way, they would make it lose.
+ */
+void contention_prepare_commit(const struct contention *contention, struct contender *contender)
 {
-    if (contention->state >= BATCH_GRANTED && TAILQ_EMPTY(&contention->batch)) {
-        pipeline_unlock(contention->pipeline);
-        contention->state = BATCH_NONE;
-    }
+    bool passes =
+        contention->state != BATCH_NONE && (contention->attempt == NULL || has_turn(contention, contender));
+
+    contender->retry.short_owner = passes ? BATCH_OWNER : 0;
 }
 
-void contention_leave(struct contention *contention, struct contender *contender)
+static void ask_for_batch(struct contention *contention)
 {
-    if (contender->list == NULL)
-        return;
-    TAILQ_REMOVE(contender->list, contender, link);
-    contender->list = NULL;
-    unlock_if_unwanted(contention);
-}
-
-void contention_ask(struct contention *contention)
-{
-    if (contention->state != BATCH_NONE || TAILQ_EMPTY(&contention->gathering))
-        return;
-
     struct footprint wanted = {.operations.owner = contention};
-    int64_t lease_ms = SHORTEST_RETRY_LEASE_MS;
+    int64_t lease_ms = RETRY_SHORTEST_LEASE_MS;
     struct contender *each = NULL;
 
     TAILQ_CONCAT(&contention->batch, &contention->gathering, link);
     TAILQ_FOREACH (each, &contention->batch, link) {
         each->list = &contention->batch;
-        footprint_add_operations(&wanted, buffer_slice(&each->to_lock.operations));
-        lease_ms += LEASE_PER_ATTEMPT * each->longest_ms;
+        footprint_add_operations(&wanted, buffer_slice(&each->retry.to_lock.operations));
+        lease_ms += retry_lease_ms(&each->retry);
     }
-    locks_queue_retry(contention->session, &wanted, lease_ms);
+    locks_queue_retry(contention->session, BATCH_OWNER, &wanted, lease_ms);
     talloc_free(wanted.operations.data);
     contention->state = BATCH_ASKED;
 }
 
-void contention_take_grant(struct contention *contention)
+void contention_ask(struct contention *contention)
 {
-    if (contention->state != BATCH_ASKED)
+    /* A member that waits for a user's lock may be waiting for someone who waits for the batch's locks. */
+    if (contention->attempt != NULL && fiber_waits_for_others(contention->attempt))
+        contention_leave(contention, TAILQ_FIRST(&contention->batch));
+    if (contention->state == BATCH_NONE && !TAILQ_EMPTY(&contention->gathering))
+        ask_for_batch(contention);
+}
+
+void contention_expect_grant(struct contention *contention, struct contender *contender)
+{
+    TAILQ_INSERT_TAIL(&contention->queued, contender, link);
+    contender->list = &contention->queued;
+    contender->wakeup = (struct wakeup){0};
+}
+
+void contention_await_protection(struct contention *contention, struct contender *contender)
+{
+    if (contender->list != NULL)
+        wait_for(&contender->wakeup, WAIT_LOCK, contender->retry.deadline);
+    contention_leave(contention, contender);
+}
+
+static void release(struct contender *contender)
+{
+    take_out(contender);
+    wake(&contender->wakeup);
+}
+
+void contention_take_grant(struct contention *contention, struct retry_grant grant)
+{
+    struct contender *each = NULL;
+
+    if (grant.kind == RETRY_SHORT) {
+        if (contention->state == BATCH_ASKED) {
+            contention->state = BATCH_GRANTED;
+            begin_next_turn(contention);
+        }
         return;
-    contention->state = BATCH_GRANTED;
-    if (!TAILQ_EMPTY(&contention->batch))
-        wake(&TAILQ_FIRST(&contention->batch)->wakeup);
-    unlock_if_unwanted(contention);
+    }
+    /* Grants come in about the order of this list, so the search is short. */
+    TAILQ_FOREACH (each, &contention->queued, link) {
+        if (each->arrival == grant.owner) {
+            release(each);
+            return;
+        }
+    }
 }
 
 void contention_lose_stone(struct contention *contention)
 {
-    wake_all(&contention->batch);
     contention->state = BATCH_NONE;
-    for (struct contender *each; (each = TAILQ_FIRST(&contention->batch)) != NULL;)
-        contention_leave(contention, each);
+    contention->attempt = NULL;
+    timer_stop(contention->overruns);
+    while (!TAILQ_EMPTY(&contention->batch))
+        release(TAILQ_FIRST(&contention->batch));
+    while (!TAILQ_EMPTY(&contention->queued))
+        release(TAILQ_FIRST(&contention->queued));
 }

@@ -1,52 +1,60 @@
 /*
- * The retry locks of a gem's transactions that keep losing (invariant 6). They ask for their locks together,
- * and run in a row, oldest first, when those are granted. The oldest builds on nothing that can be refused,
- * and locks more each time it loses, so it wins in the end.
+ * The retry locks of a gem's transactions (invariant 6). db/transaction/retry.h says which one each needs.
+ *
+ * Short transactions that keep losing ask for their locks together, as a batch, which costs one round trip
+ * however many they are. At the grant they run one after another, oldest first, each building on the last. A
+ * transaction that the stone has queued for a protection waits alone, so that it holds up no batch.
  */
 #ifndef FCGI_WORKER_SCHEDULER_CONTENTION_H
 #define FCGI_WORKER_SCHEDULER_CONTENTION_H
 
-#include "db/core/wait.h"
 #include "db/transaction/pipeline.h"
-
-enum {
-    CONFLICTS_BEFORE_LOCKING = 3,
-    /* A job that loses different records each time goes on to lock all that it touches. */
-    CONFLICTS_BEFORE_LOCKING_ALL = 5,
-    /* The lease on those locks: the first, plus the second times the longest attempt. */
-    SHORTEST_RETRY_LEASE_MS = 1000,
-    LEASE_PER_ATTEMPT = 4
-};
+#include "db/transaction/retry.h"
+#include "fcgi-worker/scheduler/scheduler.h"
 
 struct contention;
 
 /* Its owner fills in the first group. */
 struct contender {
-    uint64_t arrival;
-    struct footprint to_lock;
-    int64_t longest_ms; /* of its attempts */
+    uint64_t arrival; /* also the owner of its locks, and so of its protection */
+    struct retry retry;
 
+    bool goes_first; /* in its batch, and it must build on no commit that could be refused */
     TAILQ_ENTRY(contender) link;
     struct contenders *list; /* or NULL */
     struct wakeup wakeup;
 };
 
-struct contention *contention_new(TALLOC_CTX *owner, gem_session *session, struct pipeline *pipeline);
+struct contention *contention_new(TALLOC_CTX *owner, struct loop *loop, gem_session *session,
+                                  struct pipeline *pipeline);
 
-/* Adds what a refused commit lost to what the contender will lock. Returns one of those objects' ids, or 0.
+/* Tells the contender's policy of a refusal. */
+void contention_note_refusal(struct contention *contention, struct contender *contender,
+                             const struct verdict *verdict);
+
+/*
+ * These wait for RETRY_UNDER_LOCKS and RETRY_AT_GRANT. They also return when the stone is lost, and at the
+ * contender's deadline.
  */
-uint64_t contention_note_loss(struct contention *contention, struct contender *contender,
-                              const struct verdict *verdict);
+void contention_await_batch(struct contention *contention, struct contender *contender);
+void contention_await_protection(struct contention *contention, struct contender *contender);
 
-/* Waits for the contender's locks, until the stone is lost, or until the deadline. */
-void contention_enter(struct contention *contention, struct contender *contender, int64_t deadline);
+/* Call it just before the contender's commit is queued, to choose the retry lock that it runs under. */
+void contention_prepare_commit(const struct contention *contention, struct contender *contender);
 
-/* Call it once the attempt has been sent, or will not be. It is harmless for one that has not entered. */
+/* Call it once the attempt has been sent, or will not be. It is harmless for one that is in no batch. */
 void contention_leave(struct contention *contention, struct contender *contender);
 
-/* For the runner: before it sends, when a grant has come, and when the stone has gone. */
+/* The rest is for the runner. */
+
+/* A verdict has said OUTCOME_QUEUED. The grant may come before the contender's fiber can run. */
+void contention_expect_grant(struct contention *contention, struct contender *contender);
+
+void contention_take_grant(struct contention *contention, struct retry_grant grant);
+
+/* Call it between fibers, before sending. */
 void contention_ask(struct contention *contention);
-void contention_take_grant(struct contention *contention);
+
 void contention_lose_stone(struct contention *contention);
 
 #endif

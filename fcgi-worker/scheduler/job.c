@@ -16,6 +16,19 @@ enum {
     LATE_VERDICT_WAIT_MS = 10 * 60 * 1000
 };
 
+static void release_locks(struct job *job)
+{
+    if (job->holdings.login != job->runner->session->link->logins)
+        holdings_clear(&job->holdings);
+    locks_release_all(job->runner->session, &job->holdings);
+}
+
+static void end_protection(const struct job *job)
+{
+    if (runner_is_logged_in(job->runner))
+        locks_queue_retry_unlock(job->runner->session, job->holdings.owner, RETRY_PROTECTION);
+}
+
 /* False if the job must give up. A request that has committed once cannot start afresh in another gem. */
 static bool wait_at_fence(struct job *job)
 {
@@ -25,8 +38,10 @@ static bool wait_at_fence(struct job *job)
     if (can_move && handover_send(runner->successor, job->source)) {
         job->source = NULL;
     } else if (job->deadline > clock_ms() && (can_move || !runner->leaving)) {
-        /* The migration may need the objects that the job has locked. */
-        locks_release_all(runner->session, &job->holdings);
+        /* The migration may need the objects that the job has locked or protected. */
+        release_locks(job);
+        if (job->contender.retry.was_queued)
+            end_protection(job);
         wait_until(clock_ms() + FENCE_PAUSE_MS);
         return true;
     }
@@ -43,33 +58,25 @@ static void count_rerun(const struct job *job, uint64_t lost)
     report_rerun(job->route != NULL ? job->route : where, lost);
 }
 
-/* Waits for whatever should come before the next attempt. */
+/* Waits for whatever the retry policy says should come before the next attempt. */
 static void wait_after_conflict(struct job *job, const struct verdict *verdict)
 {
     const struct runner *runner = job->runner;
-    struct conflict conflict;
-    uint64_t locked = 0;
+    const struct retry *retry = &job->contender.retry;
 
-    job->conflicts++;
-    for (struct reader conflicts = reader_of(verdict->conflicts); read_conflict(&conflicts, &conflict);) {
-        /* Another job's retry lock would refuse every plain rerun, so go straight to asking for locks. */
-        if (conflict.cause == CAUSE_RETRY_LOCKED && job->conflicts < CONFLICTS_BEFORE_LOCKING)
-            job->conflicts = CONFLICTS_BEFORE_LOCKING;
-        if (locked == 0 && (conflict.cause == CAUSE_READ_LOCKED || conflict.cause == CAUSE_WRITE_LOCKED))
-            locked = conflict.key.id;
+    contention_note_refusal(runner->contention, &job->contender, verdict);
+    count_rerun(job, retry->lost_id);
+    if (retry->action == RETRY_AFTER_USERS_LOCK) {
+        locks_wait_between_attempts(runner->session, &job->holdings, retry->users_lock.id,
+                                    retry->users_lock.kind);
+    } else if (retry->action == RETRY_UNDER_LOCKS) {
+        contention_await_batch(runner->contention, &job->contender);
+    } else if (retry->action == RETRY_AT_GRANT) {
+        /* Its locks would refuse the commit of the long transaction that it is waiting for. */
+        if (!retry_is_long(retry))
+            release_locks(job);
+        contention_await_protection(runner->contention, &job->contender);
     }
-    count_rerun(job, contention_note_loss(runner->contention, &job->contender, verdict));
-
-    /*
-     * For its first conflicts the job waits until the lock is free, without taking it. If every writer that
-     * met a lock took it in turn, the lock's queue would never empty.
-     */
-    bool patient = job->conflicts < CONFLICTS_BEFORE_LOCKING;
-    if (locked != 0)
-        locks_wait_between_attempts(runner->session, &job->holdings, locked,
-                                    patient ? GEM_NO_LOCK : GEM_WRITE_LOCK);
-    else if (!patient)
-        contention_enter(runner->contention, &job->contender, job->deadline);
 }
 
 /* False if the commit's fate is still unknown when the job gives up. */
@@ -148,16 +155,21 @@ enum ending job_run(struct job *job)
     struct runner *runner = job->runner;
 
     job->holdings.owner = job->contender.arrival = ++runner->arrivals;
-    job->contender.to_lock.operations.owner = job->commit.conflicts.owner = job;
-    job->conflicts = 0;
+    job->commit.contender = &job->contender;
+    job->commit.conflicts.owner = job;
+    retry_init(&job->contender.retry, job, job->deadline);
     job->needs_plain_view = false;
     interrupts_time_out_at(job->deadline);
 
     enum ending ending = run_attempts(job);
     contention_leave(runner->contention, &job->contender);
+    talloc_free(job->contender.retry.to_lock.operations.data);
+    /* A commit whose verdict has not come may yet be queued for a protection. */
+    if (job->contender.retry.was_queued || (ending != ENDING_DONE && job->may_have_landed))
+        end_protection(job);
     /* A commit that the stone accepted has already released the job's locks. */
-    if (ending == ENDING_DONE || job->holdings.login != runner->session->link->logins)
+    if (ending == ENDING_DONE)
         holdings_clear(&job->holdings);
-    locks_release_all(runner->session, &job->holdings);
+    release_locks(job);
     return ending;
 }

@@ -48,8 +48,7 @@ struct job {
     const char *obstacle;
     bool may_have_landed;  /* a commit of it has been sent, and not refused */
     bool needs_plain_view; /* it cannot build on the gem's unanswered commits */
-    int conflicts;
-    int forced_reruns; /* by the test kit, since it last sent a commit */
+    int forced_reruns;     /* by the test kit, since it last sent a commit */
     struct contender contender;
     struct holdings holdings;
     struct sent_commit commit;

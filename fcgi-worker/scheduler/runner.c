@@ -108,6 +108,8 @@ static void take_verdict(struct runner *runner, const struct verdict *verdict)
     if (verdict->conflicts.size > 0)
         buffer_add(&commit->conflicts, verdict->conflicts.data, verdict->conflicts.size);
     commit->verdict.conflicts = buffer_slice(&commit->conflicts);
+    if (verdict->outcome == OUTCOME_QUEUED)
+        contention_expect_grant(runner->contention, commit->contender);
     decide(runner, commit, FATE_JUDGED);
 }
 
@@ -119,7 +121,7 @@ static void take_events(struct runner *runner)
         if (event.type == MESSAGE_VERDICT)
             take_verdict(runner, &event.verdict);
         else if (event.type == MESSAGE_RETRY_LOCK)
-            contention_take_grant(runner->contention);
+            contention_take_grant(runner->contention, event.grant);
     }
     watches_take_changes(runner->watches);
 }
@@ -253,7 +255,7 @@ struct runner *runner_new(TALLOC_CTX *owner, struct loop *loop, gem_session *ses
     TAILQ_INIT(&runner->held);
     gauges_publish(runner, loop);
     runner->scheduler = scheduler_new(runner, loop, (size_t)launch_number(launch, "stack-depth"));
-    runner->contention = contention_new(runner, session, runner->pipeline);
+    runner->contention = contention_new(runner, loop, session, runner->pipeline);
     runner->watches = watches_new(runner, session);
     runner->silence_check = loop_timer(runner, loop, check_silence, runner);
     session->link->on_channel = on_channel;

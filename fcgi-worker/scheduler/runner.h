@@ -18,8 +18,9 @@ enum commit_fate {
     FATE_FORGOTTEN /* it went with the stone, so long ago that no stone can say whether it landed */
 };
 
-/* A commit that has been sent. Start one as {.conflicts.owner = context}. */
+/* A commit that has been sent. Start one with its contender, and with conflicts.owner. */
 struct sent_commit {
+    struct contender *contender;
     struct verdict verdict;
     enum commit_fate fate;
     struct buffer conflicts; /* the verdict's */

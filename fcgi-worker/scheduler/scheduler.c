@@ -240,6 +240,16 @@ bool scheduler_run_long(struct scheduler *scheduler, bool oldest_first)
     return true;
 }
 
+struct fiber *scheduler_running(void)
+{
+    return running;
+}
+
+bool fiber_waits_for_others(const struct fiber *fiber)
+{
+    return fiber->reason != WAIT_GIVING_WAY && fiber->reason != WAIT_STONE && fiber->reason != WAIT_TURN;
+}
+
 bool scheduler_has_work(const struct scheduler *scheduler)
 {
     return next_woken(scheduler) != NULL || next_new(scheduler) != NULL ||

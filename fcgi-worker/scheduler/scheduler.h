@@ -46,4 +46,10 @@ size_t scheduler_count(const struct scheduler *scheduler);
 bool scheduler_enter_application(struct scheduler *scheduler, int64_t deadline);
 void scheduler_leave_application(struct scheduler *scheduler);
 
+/* The fiber that calls it. */
+struct fiber *scheduler_running(void);
+
+/* Whether a fiber that is not running is in a call that says it waits, as for a user's lock or a hash. */
+bool fiber_waits_for_others(const struct fiber *fiber);
+
 #endif

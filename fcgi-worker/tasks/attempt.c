@@ -120,9 +120,11 @@ static void run_handler(void *data)
     attempt->succeeded = true;
 }
 
-static void hand_back(void *data)
+static void release_locks(void *data)
 {
-    task_threads_hand_back(((const struct attempt *)data)->session);
+    gem_session *session = ((const struct attempt *)data)->session;
+
+    locks_release_all(session, &session->holdings);
 }
 
 /* An attempt that was given up as hung or dead still saves, unless a newer one has begun or has saved. */
@@ -209,7 +211,7 @@ static void run_steps(void *data)
         task_threads_exclusively(FOR_APPLICATION, run_handler, attempt);
     } else {
         gem_use(attempt->session);
-        gem_ensure(run_handler, hand_back, attempt);
+        gem_ensure(run_handler, release_locks, attempt);
     }
 }
 

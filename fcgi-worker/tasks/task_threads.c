@@ -235,13 +235,6 @@ void task_threads_connect(gem_session *session)
         gem_raise(GEM_REPOSITORY_ERROR, "cannot reach the stone: %s", link_failure(session->link));
 }
 
-void task_threads_hand_back(gem_session *session)
-{
-    if (gem_timed_out())
-        link_disconnect(session->link);
-    locks_release_all(session, &session->holdings);
-}
-
 static void connect_shared(void *data)
 {
     struct shared_session *shared = data;
@@ -289,7 +282,8 @@ static void leave_mutex(void *data)
 
     if (--thread.depth > 0)
         return;
-    task_threads_hand_back(shared->session);
+    /* The next thread would take them for its own. */
+    locks_release_all(shared->session, &shared->session->holdings);
     gem_use(thread.outer);
     if (thread.outer == NULL)
         space_use(thread.space);

@@ -45,12 +45,6 @@ gem_session *task_threads_new_session(const char *role, enum session_use use);
 /* Makes it current, and logs it in if it has no stone. Raises RepositoryError if none comes. */
 void task_threads_connect(gem_session *session);
 
-/*
- * Leaves a session with no locks, for its next user. After a timeout it hangs up, because the stone may yet
- * act on what the task gave up waiting for, such as a lock.
- */
-void task_threads_hand_back(gem_session *session);
-
 /* Runs body(data) as forked work: with no session but in gem_transact, and temporary space of its own. */
 void task_threads_run_forked(gem_callback *body, void *data);
 
