@@ -260,7 +260,8 @@ START_TEST(a_plain_session_commits_once_the_protection_ends_and_is_not_refused)
     pid_t writer = test_fork(write_row_in_plain_session, 5);
     for (int i = 0; i < 20; i++)
         ASSERT_GOES_ON(gem_set(out, "other", i));
-    IN(first, scan_and_store(1), ck_assert(commit_as_long()), ck_assert_int_eq(gem_get_int(out, 1), 1));
+    IN(first, scan_and_store(1), ck_assert(commit_as_long()));
+    ck_assert_int_eq(gem_get_int(out, 1), 1);
     if (_i == 0)
         end_protection(first);
     else

@@ -14,6 +14,8 @@ enum {
     APPENDS_TO_A_LIST = 24,
     MOST_STEPS = 4,
     KEYED_TRIES = 4,
+    SLOW_MS = 8,   /* enough to give way in the middle */
+    LONG_MS = 120, /* enough to be protected after a conflict */
     PAUSE_AFTER_TROUBLE_MS = 20,
     LISTS_READ_AT_ONCE = 50,
     STEPS_SIZE = 800
@@ -155,11 +157,14 @@ static void take_turn(struct client *client)
     bool puts = writes && one_in(&client->chance, 3);
     bool keyed = writes && !puts && one_in(&client->chance, 2);
     bool refuses = writes && one_in(&client->chance, 20);
-    const char *flags = refuses ? "&refuse=1" : writes && one_in(&client->chance, 20) ? "&lock=1" : "";
+    bool locks = writes && !refuses && one_in(&client->chance, 20);
+    int ms = one_in(&client->chance, 300) ? LONG_MS : one_in(&client->chance, 25) ? SLOW_MS : 0;
+    char flags[100];
     char headers[100] = "";
     int64_t began = history_now();
     struct http_reply reply;
 
+    snprintf(flags, sizeof flags, "&refuse=%d&lock=%d&ms=%d", refuses, locks, ms);
     if (keyed)
         snprintf(headers, sizeof headers, "Idempotency-Key: %s-%" PRId64 "\r\n",
                  isolation_name(all->options.isolation), plan.appended);

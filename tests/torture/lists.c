@@ -1,12 +1,16 @@
 /*
  * The application under torture. /ISOLATION?do=a7:9+r7: takes those steps in one transaction, and answers
  * with them, the reads filled in. With lock=1 it locks what it appends to, and with refuse=1 it then aborts.
+ * With ms=N it takes that long, and lets the gem's other requests run between its steps.
  *
  * A list's number decides how it is stored, so that each way in which commits can conflict is used.
  */
 #include <gempool.h>
 #include <inttypes.h>
 #include <stdlib.h>
+#include <unistd.h>
+
+#include "db/core/clock.h"
 
 enum shape {
     SHAPE_TEXT,     /* a string under the dict's key */
@@ -20,6 +24,8 @@ enum shape {
 
 enum {
     PADDING = 600,
+    NAP_US = 200,
+    LONG_MS = 100, /* from which the gem protects a transaction that has lost */
     LOCK_WAIT_MS = 20000
 };
 
@@ -28,6 +34,11 @@ struct list {
     int64_t number;
     enum shape shape;
 };
+
+/* Runs of a handler in this gem: all, those during which another began, and those that were long. */
+static int64_t runs;
+static int64_t interleaved_runs;
+static int64_t long_runs;
 
 static const char *joined(const char *text, int64_t value)
 {
@@ -89,13 +100,32 @@ static void append(struct list list, int64_t value, bool locks)
         gem_set(list.all, list.number, object);
 }
 
+/* A request gives way at library calls. The naps leave the processor to the test's other processes. */
+static void take_time(int64_t ms)
+{
+    for (int64_t until = clock_ms() + ms; clock_ms() < until; usleep(NAP_US))
+        gem_kind_of(gem_root());
+}
+
+static int64_t count_steps(const char *steps)
+{
+    int64_t count = 0;
+
+    for (; *steps != '\0'; steps++)
+        count += *steps == ':';
+    return count;
+}
+
 static void take_steps(gem_request *request, const char *isolation, int shapes)
 {
     struct list list = {.all = gem_get_object(gem_request_root(request), isolation)};
     const char *answer = "";
+    const char *steps = gem_param_string(request, "do");
+    int64_t ms = gem_param_int_or(request, "ms", 0);
+    int64_t run = ++runs;
     char *end;
 
-    for (const char *at = gem_param_string(request, "do"); *at != '\0'; at = end + (*end == ' ')) {
+    for (const char *at = steps; *at != '\0'; at = end + (*end == ' ')) {
         list.number = strtoll(at + 1, &end, 10);
         list.shape = (enum shape)(list.number % shapes);
         if (*end++ != ':')
@@ -104,7 +134,10 @@ static void take_steps(gem_request *request, const char *isolation, int shapes)
             append(list, strtoll(end, &end, 10), gem_param_bool_or(request, "lock", false));
         answer = gem_format("%s%s%.*s%s", answer, answer[0] != '\0' ? " " : "", (int)(end - at), at,
                             *at == 'a' ? "" : text_of(list));
+        take_time(ms / count_steps(steps));
     }
+    interleaved_runs += runs != run;
+    long_runs += ms > LONG_MS;
     if (gem_param_bool_or(request, "refuse", false))
         gem_refuse(request, 409, "refused, as asked");
     gem_reply_text(request, answer);
@@ -120,6 +153,12 @@ static void snapshot(gem_request *request)
     take_steps(request, "snapshot", SHAPE_QUEUE);
 }
 
+static void show_counts(gem_request *request)
+{
+    gem_reply_field(request, "interleaved", interleaved_runs);
+    gem_reply_field(request, "long", long_runs);
+}
+
 static void create_lists(gem_object *root)
 {
     gem_set(root, "serializable", gem_new_dict());
@@ -130,6 +169,8 @@ void gem_app_init(gem_app *app)
 {
     static const char *const methods[] = {"GET", "POST", "PUT"};
 
+    gem_set_reentrant(app);
+    gem_route(app, "GET", "/counts", show_counts);
     gem_migration(app, "create the lists", create_lists);
     for (size_t i = 0; i < sizeof methods / sizeof methods[0]; i++) {
         gem_route_isolation(gem_route(app, methods[i], "/serializable", serializable), GEM_SERIALIZABLE);

@@ -17,6 +17,11 @@ tests_torture_lists_la_SOURCES = tests/torture/lists.c
 tests_torture_lists_la_LDFLAGS = -module -avoid-version -rpath $(abs_builddir)
 tests_torture_lists_la_LIBADD = libgempool.la
 
+check_PROGRAMS += tests/torture/interleaving.test
+TESTS += tests/torture/interleaving.test
+tests_torture_interleaving_test_SOURCES = tests/torture/interleaving.c
+tests_torture_interleaving_test_LDADD = libtesthistory.la $(site_libs)
+
 check_PROGRAMS += tests/torture/kills.test
 tests_torture_kills_test_SOURCES = tests/torture/kills.c tests/torture/injector.c tests/torture/injector.h
 tests_torture_kills_test_LDADD = libtesthistory.la $(site_libs)
