@@ -45,9 +45,9 @@ typedef struct gem_numbers {
 gem_lock_result gem_lock(gem_object *object, gem_lock_kind kind);
 
 /*
- * Waits for a lock, behind those who came earlier. A request's gem serves others meanwhile, and the call only
- * ever returns GEM_GRANTED: if the object has changed, the request is run again holding the lock. A timeout
- * answers 503, and a deadlock releases the request's locks and runs it again.
+ * Waits for a lock, behind those who came earlier. A request's gem runs other handlers meanwhile, and the
+ * call only ever returns GEM_GRANTED: if the object has changed, the request is run again holding the lock. A
+ * timeout answers 503, and a deadlock releases the request's locks and runs it again.
  */
 gem_lock_result gem_lock_wait(gem_object *object, gem_lock_kind kind, int64_t timeout_ms);
 

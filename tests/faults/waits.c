@@ -179,6 +179,21 @@ START_TEST(a_wait_for_a_lock_ends_at_its_deadline_though_the_stone_says_nothing)
 }
 END_TEST
 
+START_TEST(when_nginx_gives_up_on_a_frozen_gem_it_does_not_say_that_nothing_was_committed)
+{
+    serve_faulty(UNRULY, 1, SETTINGS("request-timeout=200ms"));
+    ck_assert_int_eq(http_ask(site.client, "%s", steps("spin")).status, 504);
+
+    pid_t gem = site_gem_pid(0);
+    ck_assert_int_gt(gem, 0);
+    ck_assert_int_eq(kill(gem, SIGSTOP), 0);
+    struct http_reply reply = http_ask(site.client, "%s", steps("bump"));
+    ck_assert_int_eq(kill(gem, SIGCONT), 0);
+    ck_assert_int_eq(reply.status, 502);
+    ASSERT_CONTAINS(reply.body, "may or may not");
+}
+END_TEST
+
 START_TEST(requests_that_were_waiting_when_the_stone_died_run_again)
 {
     serve_faulty(UNRULY, 1, SETTINGS(REENTRANT));
@@ -208,6 +223,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, new_requests_are_held_back_while_the_gem_s_space_is_used_up);
     tcase_add_test(tests, with_a_stalled_stone_each_wait_ends_at_its_deadline_and_says_what_happened);
     tcase_add_test(tests, a_wait_for_a_lock_ends_at_its_deadline_though_the_stone_says_nothing);
+    tcase_add_test(tests, when_nginx_gives_up_on_a_frozen_gem_it_does_not_say_that_nothing_was_committed);
     tcase_add_test(tests, requests_that_were_waiting_when_the_stone_died_run_again);
     return suite;
 }

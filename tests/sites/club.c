@@ -222,10 +222,12 @@ static void enter_as_either(gem_request *request)
         gem_refuse(request, 403, "wrong password");
 }
 
-static void hash_for_ever(gem_request *request)
+static void check_made_up_passwords(gem_request *request)
 {
     /* The cheapest costs that Argon2 allows. */
-    gem_verify_password("$argon2id$v=19$m=8,t=1,p=1$c2FsdHNhbHQ$aGFzaGhhc2hoYXNoaGFzaA", gem_random_token());
+    for (int64_t i = gem_param_int(request, "count"); i > 0; i--)
+        gem_verify_password("$argon2id$v=19$m=8,t=1,p=1$c2FsdHNhbHQ$aGFzaGhhc2hoYXNoaGFzaA",
+                            gem_random_token());
     gem_reply_text(request, "done");
 }
 
@@ -368,7 +370,7 @@ void gem_app_init(gem_app *app)
     gem_route(app, "POST", "/check", check_password);
     gem_route(app, "POST", "/enter", enter);
     gem_route(app, "POST", "/either", enter_as_either);
-    gem_route(app, "POST", "/for-ever", hash_for_ever);
+    gem_route(app, "POST", "/made-up", check_made_up_passwords);
 
     gem_add_middleware(app, "/caught", apologise, NULL);
     gem_route(app, "PUT", "/caught", count_unless_down);

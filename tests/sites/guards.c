@@ -155,11 +155,14 @@ START_TEST(passwords_verify_and_the_unwound_attempt_leaves_nothing)
 }
 END_TEST
 
-START_TEST(a_handler_that_asks_anew_on_every_run_is_stopped)
+START_TEST(a_handler_runs_once_for_all_its_passwords_up_to_a_limit)
 {
     serve_club(1, SETTINGS("password-guesses=0"));
-    ck_assert_int_eq(http_ask(site.client, "POST /for-ever?seen=%s", site_file("seen")).status, 500);
-    ck_assert_int_eq(site_lines("seen"), GEM_PASSWORDS_PER_REQUEST + 1);
+    http_ok(http_ask(site.client, "POST /made-up?count=%d&seen=%s", GEM_PASSWORDS_PER_REQUEST,
+                     site_file("seen")));
+    ck_assert_int_eq(site_lines("seen"), 1);
+    ck_assert_int_eq(http_ask(site.client, "POST /made-up?count=%d", GEM_PASSWORDS_PER_REQUEST + 1).status,
+                     500);
     ASSERT_CONTAINS(site_gem_log(0), "8 passwords at most");
 }
 END_TEST
@@ -199,7 +202,7 @@ Suite *test_suite(void)
 
     tests = test_case(suite, "passwords");
     tcase_add_loop_test(tests, passwords_verify_and_the_unwound_attempt_leaves_nothing, 0, 2);
-    tcase_add_test(tests, a_handler_that_asks_anew_on_every_run_is_stopped);
+    tcase_add_test(tests, a_handler_runs_once_for_all_its_passwords_up_to_a_limit);
     tcase_add_test(tests, a_gem_serves_on_while_it_hashes_and_its_queue_has_a_bound);
     return suite;
 }

@@ -33,7 +33,7 @@ START_TEST(a_write_that_comes_after_its_stored_reply_has_expired_is_not_run)
 
     ck_assert_int_eq(number_in_text(put(0, "a", sent), "value"), 1);
     club_advance_clock(HOUR_MS);
-    ASSERT_CONTAINS(put(1, "a", sent), "Status: 503");
+    ASSERT_CONTAINS(put(1, "a", sent), "Status: 502");
     ck_assert_int_eq(value_of(http_ask(site.client, "GET /count")), 1);
 }
 END_TEST
