@@ -80,6 +80,7 @@ gempool_stone_SOURCES = \
 	db/stone/writer.c db/stone/writer.h
 gempool_stone_LDADD = libstore.la libwire.la libcore.la
 
+EXTRA_DIST += db/session/README.md
 noinst_LTLIBRARIES += libsession.la
 libsession_la_SOURCES = \
 	db/session/cache.c db/session/cache.h \

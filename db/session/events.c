@@ -42,12 +42,17 @@ static bool tell_stone(gem_session *session, const uint64_t *ids, size_t count, 
 
 static bool tell_stone_all(gem_session *session, bool adding)
 {
+    struct keymap *watched = &session->events->watched;
     uint64_t ids[1024];
+    uint64_t next_id = 0;
 
-    for (struct keynode *node = keymap_first(&session->events->watched); node != NULL;) {
+    /* Other requests may change the set during a question, so it goes on from an id and not from a node. */
+    for (struct keynode *node = keymap_first(watched); node != NULL;
+         node = keymap_from(watched, key_of(next_id))) {
         size_t count = 0;
         for (; node != NULL && count < sizeof ids / sizeof ids[0]; node = keymap_next(node))
             ids[count++] = node->key.id;
+        next_id = ids[count - 1] + 1;
         if (!tell_stone(session, ids, count, adding))
             return false;
     }
@@ -79,7 +84,6 @@ void events_watch(gem_session *session, const uint64_t *ids, size_t count, bool 
         }
     }
     tell_stone(session, ids, done, adding);
-    session->view_is_stale = true;
     if (done < count)
         gem_raise(GEM_LIMIT_ERROR, "a notify set may hold %d objects", WATCH_LIMIT);
 }

@@ -153,7 +153,6 @@ enum lock_answer locks_wait_between_attempts(gem_session *session, struct holdin
         holdings_note(holdings, id, kind);
     else if (outcome.answer == LOCK_DEADLOCK)
         locks_release_all(session, holdings);
-    session->view_is_stale = true;
     return outcome.answer;
 }
 

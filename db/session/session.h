@@ -33,8 +33,7 @@ struct gem_session {
     uint64_t cache_sequence; /* as a view's own_sequence */
     uint64_t durable;
     uint64_t feed_position;
-    bool view_is_stale; /* a gem has heard something since it last took one */
-    uint64_t must_see;  /* the next view waits for this commit */
+    uint64_t must_see; /* the next view waits for this commit */
     struct buffer feed;
 
     struct holdings holdings; /* a plain session's locks, which outlast its transactions */

@@ -58,11 +58,12 @@ struct poll_of_hooks {
 static void run_hooks(void *data)
 {
     struct poll_of_hooks *poll = data;
-    size_t count;
-    const struct hook *hooks = hooks_of(poll->transaction->session, &count);
+    const gem_session *session = poll->transaction->session;
 
-    for (size_t i = 0; i < count && poll->agreed; i++) {
-        poll->agreed = hooks[i].run(hooks[i].data);
+    /* While a hook waits, another request's after-commit action may change the list. */
+    for (size_t i = 0; i < session->hooks.size / sizeof(struct hook) && poll->agreed; i++) {
+        struct hook hook = ((const struct hook *)session->hooks.data)[i];
+        poll->agreed = hook.run(hook.data);
         gem_use(poll->transaction->session);
         merge_levels(poll->transaction);
     }

@@ -32,10 +32,8 @@ static void take_answer(struct transaction *transaction, uint64_t id, gem_lock_k
     if (outcome.answer == LOCK_GRANTED || outcome.answer == LOCK_DIRTY)
         holdings_note(holdings, id, kind);
     /* A request is run again on a newer view, so none of its locks stays dirty. */
-    if (session->link->pipelined) {
-        session->view_is_stale |= outcome.answer == LOCK_DIRTY;
+    if (session->link->pipelined)
         return;
-    }
     if (outcome.answer == LOCK_DIRTY) {
         struct held_lock *holding = keymap_find(&holdings->held, key_of(id));
         holding->clean_from = holdings->clean_from = transaction->root->view.commit + 1;

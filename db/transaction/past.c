@@ -10,6 +10,18 @@ struct inner_run {
     void *data;
 };
 
+/*
+ * A short request is best run again, on a view that has the sent commits. A long one that rests on none of
+ * them goes on without them. A lock rests on them, since it was judged clean with them in sight.
+ */
+static void stop_seeing_sent(struct transaction *transaction)
+{
+    if (!sent_reader_is_old(&transaction->sent) || transaction->sent.has_read ||
+        holdings_any(transaction->holdings))
+        transaction_set_back(transaction, SETBACK_STALE);
+    sent_reader_close(&transaction->sent);
+}
+
 struct transaction *past_transaction(const char *function)
 {
     struct transaction *transaction = transaction_for_reading();
@@ -20,7 +32,7 @@ struct transaction *past_transaction(const char *function)
     if (transaction->levels_around > 0)
         gem_raise(GEM_USAGE_ERROR, "%s cannot be called inside gem_within or gem_as_of", function);
     if (transaction->sent.sent != NULL)
-        transaction_set_back(transaction, SETBACK_STALE);
+        stop_seeing_sent(transaction);
     /* A timestamp that is given out must not be one that a crash could give another meaning (invariant 1). */
     if (transaction->newest_seen < transaction->view.commit)
         transaction->newest_seen = transaction->view.commit;
@@ -111,7 +123,8 @@ static void look_only(void *data)
                   "the view of gem_as_of is read-only: the changes made in it are discarded");
 }
 
-/* A plain session pins the view before it asks, so that it lasts. A request is too short to need to. */
+/* A plain session pins the view before it asks, so that it lasts. A request's may go meanwhile, which raises.
+ */
 static void look_back(void *data)
 {
     const struct look *look = data;

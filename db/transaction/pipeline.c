@@ -1,29 +1,34 @@
 /* Keeps track of the commits that await verdicts, and of the views they need pinned. */
 #include "db/transaction/pipeline.h"
 
-#include "db/core/log.h"
+#include "db/core/audit.h"
+#include "db/core/interrupts.h"
+#include "db/core/wait.h"
 #include "db/transaction/retry.h"
 
 enum {
     QUEUE_LIMIT = 256 << 10
 };
 
+/* A transaction that waits for the view that another has asked for. */
+struct joiner {
+    LIST_ENTRY(joiner) link;
+    struct view *view;
+    struct wakeup wakeup;
+    bool has_view;
+};
+
+LIST_HEAD(joiners, joiner);
+
 struct pipeline {
     gem_session *session;
     struct sent *sent;
-    struct view latest; /* without shared memory, the view that transactions share until the next rest */
-    uint64_t rests;
-    bool pin_is_stale; /* the stone keeps more for this session than it may need */
+    struct joiners *joinable; /* those who share a question for a view, asked since the last rest; or NULL */
+    bool pin_is_stale;        /* the stone keeps more for this session than it may need */
 
     uint64_t oldest;               /* the first sequence number without a verdict */
     uint64_t views[COMMIT_WINDOW]; /* by sequence number; UNPINNED once answered */
 };
-
-static int free_pipeline(struct pipeline *pipeline)
-{
-    view_release(&pipeline->latest);
-    return 0;
-}
 
 struct pipeline *pipeline_new(gem_session *session)
 {
@@ -31,15 +36,13 @@ struct pipeline *pipeline_new(gem_session *session)
 
     pipeline->session = session;
     pipeline->sent = sent_new(pipeline, session->space);
-    view_init(&pipeline->latest, pipeline, session);
     session->link->pipelined = true;
-    talloc_set_destructor(pipeline, free_pipeline);
     return pipeline;
 }
 
 bool pipeline_login(struct pipeline *pipeline)
 {
-    view_release(&pipeline->latest);
+    pipeline->joinable = NULL;
     sent_retire(pipeline->sent, pipeline->session->sequence);
     pipeline->oldest = pipeline->session->sequence + 1;
     return session_login(pipeline->session);
@@ -58,28 +61,42 @@ bool pipeline_has_room(const struct pipeline *pipeline)
     return pipeline->session->sequence + 1 - pipeline->oldest < COMMIT_WINDOW;
 }
 
-/* Through the socket a view costs a round trip, so one serves all the requests that had arrived by then. */
+static bool join(struct joiners *joiners, struct view *view)
+{
+    struct joiner joiner = {.view = view};
+
+    LIST_INSERT_HEAD(joiners, &joiner, link);
+    if (!wait_for(&joiner.wakeup, WAIT_STONE, interrupts_deadline()))
+        LIST_REMOVE(&joiner, link);
+    return joiner.has_view && !view_is_lost(view);
+}
+
+/*
+ * Through the socket a view costs a question, so one serves all who begin before the next rest. They had all
+ * arrived before it was asked (invariant 3).
+ */
 static bool take_view(struct pipeline *pipeline, struct view *view)
 {
-    gem_session *session = pipeline->session;
+    struct joiners joiners = LIST_HEAD_INITIALIZER(joiners);
 
     pipeline->pin_is_stale = true;
-    if (session_shares_memory(session))
+    if (session_shares_memory(pipeline->session) || !wait_is_possible())
         return view_take(view);
-    if (pipeline->latest.pinned && !session->view_is_stale && link_up(session->link)) {
-        view_share(view, &pipeline->latest);
-        return true;
-    }
-    view_release(&pipeline->latest);
-    session->view_is_stale = false;
+    if (pipeline->joinable != NULL)
+        return join(pipeline->joinable, view);
 
-    uint64_t rests = pipeline->rests;
-    if (!view_take(view))
-        return false;
-    /* After a rest, requests may have arrived that this view is too old for (invariant 3). */
-    if (pipeline->rests == rests)
-        view_share(&pipeline->latest, view);
-    return true;
+    pipeline->joinable = &joiners;
+    bool taken = view_take(view);
+    if (pipeline->joinable == &joiners)
+        pipeline->joinable = NULL;
+    for (struct joiner *joiner; (joiner = LIST_FIRST(&joiners)) != NULL;) {
+        LIST_REMOVE(joiner, link);
+        if (taken)
+            view_share(joiner->view, view);
+        joiner->has_view = taken;
+        wake(&joiner->wakeup);
+    }
+    return taken;
 }
 
 bool pipeline_begin(struct pipeline *pipeline, struct transaction *transaction, gem_isolation isolation,
@@ -88,8 +105,10 @@ bool pipeline_begin(struct pipeline *pipeline, struct transaction *transaction, 
     const gem_session *session = pipeline->session;
 
     transaction->setback = SETBACK_LOST;
-    if (!take_view(pipeline, &transaction->view))
+    if (!take_view(pipeline, &transaction->view)) {
+        view_release(&transaction->view);
         return false;
+    }
     if (sees_sent)
         sent_reader_open(&transaction->sent, pipeline->sent, transaction->view.own_sequence,
                          session->sequence);
@@ -139,8 +158,9 @@ uint64_t pipeline_submit(struct pipeline *pipeline, struct transaction *transact
     /* A long transaction is sent although it is doomed, so that the stone protects what it has read. */
     if (transaction->sent.doomed && (transaction->retry == NULL || !retry_is_long(transaction->retry)))
         transaction_set_back(transaction, SETBACK_REFUSED);
-    if (!pipeline_has_room(pipeline))
-        log_fatal("a commit was submitted while %d awaited their verdicts", COMMIT_WINDOW);
+    REQUIRE(pipeline_has_room(pipeline));
+    REQUIRE(transaction->root == transaction &&
+            transaction->writes->nested + transaction->writes->savepoints == 0);
     if (transaction->sent.has_read)
         drop_answered(pipeline, &transaction->sent.read);
 
@@ -169,17 +189,25 @@ static uint64_t oldest_view_of_commits(const struct pipeline *pipeline)
     return oldest;
 }
 
+static void audit(const struct pipeline *pipeline)
+{
+    AUDIT(pipeline->session->sequence + 1 - pipeline->oldest <= COMMIT_WINDOW);
+    AUDIT(pipeline->session->pin_floor <= oldest_view_of_commits(pipeline));
+    sent_audit(pipeline->sent);
+}
+
 void pipeline_rest(struct pipeline *pipeline)
 {
     gem_session *session = pipeline->session;
 
-    pipeline->rests++;
-    view_release(&pipeline->latest);
+    pipeline->joinable = NULL;
     if (pipeline->pin_is_stale) {
         session->pin_floor = oldest_view_of_commits(pipeline);
         views_update_pin(session);
         pipeline->pin_is_stale = !TAILQ_EMPTY(&session->views);
     }
+    if (GEMPOOL_DEBUG)
+        audit(pipeline);
     link_send(session->link);
 }
 
@@ -189,22 +217,20 @@ void pipeline_await_refusals(struct pipeline *pipeline)
     struct transaction *transaction = transaction_new(session);
 
     /* A new view retires the commits that the feed shows were accepted, which is usually all of them. */
-    session->view_is_stale = true;
     bool taken = take_view(pipeline, &transaction->view);
     if (taken)
         sent_retire(pipeline->sent, transaction->view.own_sequence);
     view_release(&transaction->view);
     transaction_free(transaction);
-    if (taken && sent_any(pipeline->sent)) {
+    if (taken && sent_any(pipeline->sent))
         view_await_stone(session);
-        session->view_is_stale = true;
-    }
 }
 
 static void note_verdict(struct pipeline *pipeline, const struct verdict *verdict)
 {
     gem_session *session = pipeline->session;
 
+    AUDIT(verdict->sequence <= session->sequence && !is_answered(pipeline, verdict->sequence));
     if (verdict->outcome != OUTCOME_ACCEPTED)
         sent_refuse(pipeline->sent, verdict->sequence);
     pipeline->views[verdict->sequence % COMMIT_WINDOW] = UNPINNED;
@@ -227,7 +253,5 @@ bool pipeline_next_event(struct pipeline *pipeline, struct pipeline_event *event
     } else if (message.type == MESSAGE_RETRY_LOCK) {
         event->grant = locks_read_grant(&message.fields);
     }
-    /* Whatever it tells of, the view that the next transaction takes must include. */
-    pipeline->session->view_is_stale = true;
     return true;
 }

@@ -42,7 +42,8 @@ bool pipeline_needs_verdict(struct transaction *transaction);
  */
 uint64_t pipeline_submit(struct pipeline *pipeline, struct transaction *transaction);
 
-/* Lets go of the views that no transaction or commit needs, and sends what is queued. Call it every turn. */
+/* Lets go of the views that no transaction or commit needs, and sends what is queued. Call it before taking
+ * in more requests or events. */
 void pipeline_rest(struct pipeline *pipeline);
 
 /* Waits, if any commit may yet be refused, until the refusals have arrived as events. */

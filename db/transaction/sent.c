@@ -10,6 +10,10 @@
 
 #include "db/core/audit.h"
 
+enum {
+    AUDITED_KEYS_PER_CALL = 64 /* on average */
+};
+
 struct sent_key {
     struct stamped_node node;
     struct sent_write *newest;
@@ -32,6 +36,7 @@ struct sent {
     TAILQ_HEAD(sent_layers, sent_layer) commits; /* in order */
     struct sent_layer *first_live;               /* in that list, the first that is not retired; or NULL */
     uint64_t retired;
+    size_t audits_skipped;
     TAILQ_HEAD(sent_readers, sent_reader) readers; /* neither after nor through ever falls along it */
 };
 
@@ -49,6 +54,7 @@ static void sequence_set_add(struct sequence_set *set, uint64_t sequence)
 {
     uint64_t at = sequence - set->after - 1;
 
+    AUDIT(at < COMMIT_WINDOW);
     set->bits[at / 64] |= (uint64_t)1 << at % 64;
 }
 
@@ -206,14 +212,18 @@ static void hide(struct sent *sent, struct sent_layer *commit)
 void sent_refuse(struct sent *sent, uint64_t sequence)
 {
     struct sequence_set refused = {.after = sequence - 1};
-    struct sent_layer *commit = TAILQ_LAST(&sent->commits, sent_layers);
+    struct sent_layer *first = NULL;
+    struct sent_layer *commit;
     struct sent_reader *reader;
 
-    while (commit != NULL && commit->sequence > sequence)
-        commit = TAILQ_PREV(commit, sent_layers, link);
-    if (commit == NULL || commit->sequence != sequence)
-        return;
-    for (struct sent_layer *next; commit != NULL; commit = next) {
+    /* The refused commit may have been retired and freed, while some that built on it are still seen. */
+    sequence_set_add(&refused, sequence);
+    TAILQ_FOREACH_REVERSE (commit, &sent->commits, sent_layers, link) {
+        if (commit->sequence < sequence)
+            break;
+        first = commit;
+    }
+    for (struct sent_layer *next; (commit = first) != NULL; first = next) {
         next = TAILQ_NEXT(commit, link);
         if (commit->sequence == sequence || sequence_sets_meet(&commit->built_on, &refused)) {
             sequence_set_add(&refused, commit->sequence);
@@ -238,6 +248,7 @@ void sent_reader_open(struct sent_reader *reader, struct sent *sent, uint64_t ac
     if (sent->first_live == NULL || accounted_for < sent->retired ||
         latest - sent->first_live->sequence >= COMMIT_WINDOW)
         return;
+    AUDIT(reader->sent == NULL);
     reader->sent = sent;
     reader->after = reader->read.after = sent->first_live->sequence - 1;
     reader->through = latest;
@@ -256,6 +267,13 @@ void sent_reader_close(struct sent_reader *reader)
         keep_or_free(reader->sent, commit, earlier);
     }
     *reader = (struct sent_reader){0};
+}
+
+bool sent_reader_is_old(const struct sent_reader *reader)
+{
+    const struct sent_layer *first_live = reader->sent->first_live;
+
+    return first_live == NULL || first_live->sequence > reader->through;
 }
 
 /* The first write that the reader sees, from this one down. */
@@ -293,4 +311,59 @@ void sent_note_read(struct sent_reader *reader, const struct sent_write *write)
 {
     reader->has_read = true;
     sequence_set_add(&reader->read, write->commit->sequence);
+}
+
+/* Returns how many retired commits that are still in the list have a keeper. */
+static size_t audit_readers(struct sent *sent)
+{
+    const struct sent_reader *earlier = NULL;
+    const struct sent_reader *reader;
+    size_t kept = 0;
+
+    TAILQ_FOREACH (reader, &sent->readers, link) {
+        const struct sent_reader *later = TAILQ_NEXT(reader, link);
+        AUDIT(earlier == NULL || (earlier->after <= reader->after && earlier->through <= reader->through));
+        for (const struct sent_layer *commit = reader->kept; commit != NULL; commit = commit->next_kept) {
+            AUDIT(reader->after < commit->sequence && commit->sequence <= reader->through);
+            AUDIT(commit->refused || later == NULL || later->after >= commit->sequence);
+            kept += !commit->refused;
+        }
+        earlier = reader;
+    }
+    return kept;
+}
+
+static size_t audit_keys(struct sent *sent)
+{
+    size_t count = 0;
+
+    for (struct sent_key *key = keymap_first(&sent->keys); key != NULL; key = keymap_next(key)) {
+        AUDIT(key->newest->newer == NULL && key->node.stamp >= key->newest->commit->sequence);
+        for (const struct sent_write *write = key->newest; write != NULL; write = write->older, count++) {
+            AUDIT(write->key == key && !write->commit->refused);
+            AUDIT(write->older == NULL || (write->older->newer == write &&
+                                           write->older->commit->sequence <= write->commit->sequence));
+        }
+    }
+    return count;
+}
+
+void sent_audit(struct sent *sent)
+{
+    const struct sent_layer *commit;
+    size_t retired = 0;
+    size_t writes = 0;
+    bool live = false;
+
+    if (sent->audits_skipped++ < sent->keys.count / AUDITED_KEYS_PER_CALL)
+        return;
+    sent->audits_skipped = 0;
+    TAILQ_FOREACH (commit, &sent->commits, link) {
+        live |= commit == sent->first_live;
+        AUDIT(live == (commit->sequence > sent->retired));
+        retired += !live;
+        writes += commit->count;
+    }
+    AUDIT(audit_readers(sent) == retired);
+    AUDIT(audit_keys(sent) == writes);
 }

@@ -66,6 +66,9 @@ bool sent_any(const struct sent *sent);
 void sent_reader_open(struct sent_reader *reader, struct sent *sent, uint64_t accounted_for, uint64_t latest);
 void sent_reader_close(struct sent_reader *reader);
 
+/* Whether every commit that an open reader sees has been retired. */
+bool sent_reader_is_old(const struct sent_reader *reader);
+
 /*
  * The newest write of a key that an open reader sees, and the one under a write; or NULL. A write lasts as
  * long as the reader, but its links only until another transaction runs.
@@ -79,5 +82,9 @@ bool sent_seek(const struct sent_reader *reader, struct range range, bool revers
 
 /* Notes that the reader's transaction depends on the commit that made a write. */
 void sent_note_read(struct sent_reader *reader, const struct sent_write *write);
+
+/* Checks rules 2 to 4 of db/session/README.md. The more is held, the more calls it lets pass between checks.
+ */
+void sent_audit(struct sent *sent);
 
 #endif

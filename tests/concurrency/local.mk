@@ -1,7 +1,7 @@
 concurrency_tests = \
 	tests/concurrency/anomalies.test tests/concurrency/events.test tests/concurrency/indexes.test \
 	tests/concurrency/locks.test tests/concurrency/long_work.test tests/concurrency/protections.test \
-	tests/concurrency/random.test tests/concurrency/requests.test \
+	tests/concurrency/pipelined.test tests/concurrency/random.test tests/concurrency/requests.test \
 	tests/concurrency/shared.test tests/concurrency/transactions.test
 check_PROGRAMS += $(concurrency_tests)
 TESTS += $(concurrency_tests)
@@ -28,6 +28,10 @@ tests_concurrency_long_work_test_SOURCES = tests/concurrency/long_work.c
 tests_concurrency_long_work_test_LDADD = $(site_libs)
 tests_concurrency_protections_test_SOURCES = tests/concurrency/protections.c
 tests_concurrency_protections_test_LDADD = $(rival_libs)
+tests_concurrency_pipelined_test_SOURCES = \
+	tests/concurrency/model.c tests/concurrency/model.h tests/concurrency/moves.c tests/concurrency/moves.h \
+	tests/concurrency/pipelined.c
+tests_concurrency_pipelined_test_LDADD = $(DB_TEST_LIBS)
 tests_concurrency_random_test_SOURCES = \
 	tests/concurrency/model.c tests/concurrency/model.h tests/concurrency/moves.c tests/concurrency/moves.h \
 	tests/concurrency/random.c

@@ -1,5 +1,6 @@
 check_LTLIBRARIES += libtestobjects.la
-libtestobjects_la_SOURCES = tests/support/objects.c tests/support/objects.h
+libtestobjects_la_SOURCES = \
+	tests/support/gem_side.c tests/support/gem_side.h tests/support/objects.c tests/support/objects.h
 DB_TEST_LIBS = libtestobjects.la libtesthome.la libtestmain.la $(DB_CLIENT)
 
 check_PROGRAMS += tests/db/core.test
@@ -26,6 +27,18 @@ check_PROGRAMS += tests/db/objects.test
 TESTS += tests/db/objects.test
 tests_db_objects_test_SOURCES = tests/db/objects.c
 tests_db_objects_test_LDADD = $(DB_TEST_LIBS)
+
+check_PROGRAMS += tests/db/pipeline.test
+TESTS += tests/db/pipeline.test
+tests_db_pipeline_test_SOURCES = tests/db/pipeline.c
+tests_db_pipeline_test_LDADD = $(DB_TEST_LIBS)
+
+check_PROGRAMS += tests/db/interleaving.test
+TESTS += tests/db/interleaving.test
+tests_db_interleaving_test_SOURCES = \
+	tests/db/interleaving.c tests/db/interleaving.h tests/db/interleaving_model.c fcgi-worker/scheduler/stacks.c
+tests_db_interleaving_test_CFLAGS = $(AM_CFLAGS)
+tests_db_interleaving_test_LDADD = $(DB_TEST_LIBS) $(CONTEXT_LIBS)
 
 check_PROGRAMS += tests/db/space.test
 TESTS += tests/db/space.test

@@ -1,8 +1,7 @@
 /* Arenas, and a transaction's temporary object space as talloc sees it. */
 #include <malloc.h>
 
-#include "db/transaction/pipeline.h"
-#include "tests/support/objects.h"
+#include "tests/support/gem_side.h"
 
 enum {
     MB = 1 << 20
@@ -165,21 +164,13 @@ START_TEST(a_cursor_keeps_what_it_is_at_through_a_commit)
 }
 END_TEST
 
-static struct transaction *begin_and_write(struct pipeline *pipeline, gem_session *session, int key)
+static struct transaction *begin_and_write(struct gem_side gem, int key)
 {
     static const char text[MB] = "";
-    struct transaction *transaction = transaction_new(session);
+    struct transaction *transaction = gem_side_begin(gem, GEM_SNAPSHOT, true);
 
-    ck_assert(pipeline_begin(pipeline, transaction, GEM_SNAPSHOT, true, &session->holdings));
-    transaction_use(transaction);
     gem_set(gem_root(), key, gem_bytes(text, sizeof text));
     return transaction;
-}
-
-static void end(struct transaction *transaction)
-{
-    transaction_use(transaction_of(transaction->session));
-    transaction_free(transaction);
 }
 
 static size_t total_in_mb(const gem_session *session)
@@ -190,11 +181,10 @@ static size_t total_in_mb(const gem_session *session)
 START_TEST(the_total_has_every_open_transaction_and_the_commits_that_they_keep)
 {
     test_login(GEM_SNAPSHOT);
-    gem_session *session = session_new(NULL, test_repository()->path, "gem");
-    struct pipeline *pipeline = pipeline_new(session);
-    ck_assert(pipeline_login(pipeline));
+    struct gem_side gem = gem_side_new(true);
+    const gem_session *session = gem.session;
 
-    struct transaction *sender = begin_and_write(pipeline, session, 1);
+    struct transaction *sender = begin_and_write(gem, 1);
     space_set_script_bytes((size_t)3 * MB);
     ck_assert_uint_eq(total_in_mb(session), 4);
     ck_assert_uint_eq(gem_space_used() / MB, 1);
@@ -202,24 +192,22 @@ START_TEST(the_total_has_every_open_transaction_and_the_commits_that_they_keep)
     /* A small commit stays queued, so the stone cannot have accepted it before the keeper begins. */
     gem_remove(gem_root(), 1);
     gem_set(gem_root(), 2, "sent");
-    pipeline_submit(pipeline, sender, NULL);
-    end(sender);
+    gem_side_submit(gem, sender);
     size_t sent = space_total(session->space);
     ck_assert(sent > 0 && sent < MB);
 
-    struct transaction *keeper = begin_and_write(pipeline, session, 3);
-    pipeline_await_refusals(pipeline);
-    struct transaction *later = begin_and_write(pipeline, session, 4);
+    struct transaction *keeper = begin_and_write(gem, 3);
+    pipeline_await_refusals(gem.pipeline);
+    struct transaction *later = begin_and_write(gem, 4);
     ck_assert_ptr_null(later->sent.sent);
     ck_assert_uint_eq(total_in_mb(session), 2);
-    end(later);
+    gem_side_end(later);
 
     transaction_use(keeper);
     ck_assert_uint_eq(space_total(session->space), gem_space_used() + sent);
     ck_assert_str_eq(gem_get_string(gem_root(), 2), "sent");
-    end(keeper);
+    gem_side_end(keeper);
     ck_assert_uint_eq(space_total(session->space), 0);
-    talloc_free(session);
 }
 END_TEST
 
