@@ -86,6 +86,12 @@ END {
     at_least("gempool-slow/transfer/64", "php-pg-slow/transfer/64", 3)
     at_least("gempool-1m/transfer/64", "gempool/transfer/64", 0.6)
 
+    for (c = 1; c <= cases; c++) {
+        name = order[c]
+        if (sub(/-before/, "", name))
+            at_least(name, order[c], 1)
+    }
+
     split("read transfer counter", workloads)
     for (w = 1; w <= 3; w++)
         at_least("gempool-lua/" workloads[w] "/64", "gempool/" workloads[w] "/64", 0.75)
