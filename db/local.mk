@@ -25,16 +25,18 @@ libcore_la_LIBADD = $(TALLOC_LIBS)
 
 noinst_LTLIBRARIES += libwire.la
 libwire_la_SOURCES = \
+	db/wire/block.c db/wire/block.h \
 	db/wire/channel.c db/wire/channel.h \
 	db/wire/codec.h \
 	db/wire/condemned.h \
 	db/wire/continuations.h \
-	db/wire/feed.c db/wire/feed.h \
 	db/wire/key.h \
 	db/wire/key_set.c db/wire/key_set.h \
 	db/wire/keymap.c db/wire/keymap.h \
 	db/wire/message.c db/wire/message.h \
-	db/wire/record.c db/wire/record.h
+	db/wire/page_cache.c db/wire/page_cache.h \
+	db/wire/record.c db/wire/record.h \
+	db/wire/shared.h
 
 noinst_LTLIBRARIES += libdisk.la
 libdisk_la_SOURCES = db/store/disk.c db/store/disk.h
@@ -43,6 +45,7 @@ libdisk_la_SOURCES = db/store/disk.c db/store/disk.h
 noinst_LTLIBRARIES += libstore.la
 libstore_la_SOURCES = \
 	db/store/archive.c db/store/archive.h \
+	db/store/bulk.c \
 	db/store/checkpoints.c \
 	db/store/damage.c \
 	db/store/environment.h \
@@ -54,13 +57,27 @@ libstore_la_LIBADD = libdisk.la $(DB_LIBS)
 
 EXTRA_DIST += db/stone/README.md
 pkglibexec_PROGRAMS += gempool-stone
+
+# The writer of a page cache, which needs no store.
+page_cache_sources = \
+	db/stone/block_index.c db/stone/block_index.h \
+	db/stone/blocks.c db/stone/blocks.h \
+	db/stone/cache.c db/stone/cache.h \
+	db/stone/eviction.c db/stone/eviction.h \
+	db/stone/feed.c db/stone/feed.h \
+	db/stone/memory.c db/stone/memory.h \
+	db/stone/runs.c db/stone/runs.h \
+	db/stone/sequence.h
+
 gempool_stone_SOURCES = \
+	$(page_cache_sources) \
 	db/stone/audit.c \
 	db/stone/clients.c \
 	db/stone/commit.c \
 	db/stone/compaction.c \
 	db/stone/continuations.c \
 	db/stone/disk_space.c \
+	db/stone/fills.c \
 	db/stone/garbage.c \
 	db/stone/history.c db/stone/history.h \
 	db/stone/history_limits.c \
@@ -69,12 +86,15 @@ gempool_stone_SOURCES = \
 	db/stone/login.c \
 	db/stone/notices.c \
 	db/stone/protections.c \
+	db/stone/publication.c \
+	db/stone/readers.c db/stone/readers.h \
 	db/stone/reads.c \
 	db/stone/receipts.c db/stone/receipts.h \
-	db/stone/recent_records.c db/stone/recent_records.h \
 	db/stone/retention.c db/stone/retention.h \
 	db/stone/retry_locks.c db/stone/retry_locks.h \
+	db/stone/scans.c \
 	db/stone/stone.c db/stone/stone.h \
+	db/stone/version_map.h \
 	db/stone/versions.c db/stone/versions.h \
 	db/stone/views.h \
 	db/stone/writer.c db/stone/writer.h
@@ -83,15 +103,16 @@ gempool_stone_LDADD = libstore.la libwire.la libcore.la
 EXTRA_DIST += db/session/README.md
 noinst_LTLIBRARIES += libsession.la
 libsession_la_SOURCES = \
-	db/session/cache.c db/session/cache.h \
 	db/session/command.c db/session/command.h \
+	db/session/copies.c db/session/copies.h \
 	db/session/events.c db/session/events.h \
-	db/session/fetch.c \
+	db/session/fetch.c db/session/fetch.h \
 	db/session/footprint.c db/session/footprint.h \
 	db/session/link.c db/session/link.h \
 	db/session/locks.c db/session/locks.h \
 	db/session/login.c \
 	db/session/probe.c db/session/probe.h \
+	db/session/read.c \
 	db/session/session.c db/session/session.h \
 	db/session/survey.c db/session/survey.h \
 	db/session/view.c db/session/view.h

@@ -191,6 +191,8 @@ static bool start_stone(struct importer *importer, const char *home)
         text_format(importer, BY_DESCRIPTOR, FIRST_PASSED_FD + 1),
         "--store-cache-size",
         STONE_MEMORY,
+        "--page-cache-size",
+        STONE_MEMORY,
         "--history-memory",
         STONE_MEMORY,
         "--backlog-threshold",

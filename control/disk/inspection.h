@@ -4,7 +4,7 @@
 
 #include "control/disk/blank_pages.h"
 #include "db/store/disk.h"
-#include "db/wire/feed.h"
+#include "db/wire/shared.h"
 
 /* Is given one sentence for each damaged place. */
 typedef void damage_report(void *data, const char *problem);

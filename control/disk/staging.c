@@ -150,7 +150,7 @@ static bool set_aside(struct staging *staging, int swapping)
     int unfinished = file_open_at(staging, swapping, UNFINISHED, O_RDONLY | O_DIRECTORY);
     int seal = file_open_at(staging, staging->data, "seal", O_WRONLY);
 
-    /* Sessions that still map the old seal must not go on trusting their feed (invariant 3). */
+    /* Sessions that still map the old seal must not go on trusting their commit numbers (invariant 3). */
     if (seal >= 0 && !disk_write(seal, (struct slice){(const uint8_t *)&(uint64_t){0}, sizeof(uint64_t)}, 0))
         return false;
     return move_files(staging, staging->data_path, staging->data, unfinished >= 0 ? unfinished : swapping);

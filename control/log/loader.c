@@ -27,7 +27,7 @@
 #include "db/transaction/transaction.h"
 
 enum {
-    /* A commit past FEED_COMMIT_LIMIT would make every session drop its cache. */
+    /* Other writers wait while the stone applies a commit, so each is kept small. */
     BATCH_BYTES = 256 << 10,
     TRIM_STEP = 2000,
     COMMIT_TRIES = 100,

@@ -11,8 +11,10 @@ libstore_la_SOURCES += \
 	db/store/replication.c db/store/replication.h
 
 gempool_stone_SOURCES += \
+	db/cluster/host_cache.c db/cluster/host_cache.h \
 	db/cluster/member.c db/cluster/member.h \
 	db/cluster/proxy.c db/cluster/proxy.h \
+	db/cluster/relay.c db/cluster/relay.h \
 	db/cluster/roster.c db/cluster/roster.h \
 	db/cluster/stone_main.c \
 	db/cluster/stream.c db/cluster/stream.h

@@ -121,7 +121,7 @@ static void lead(struct member *member)
         log_fatal("%s", error);
     log_info("the stone is ready: epoch %" PRIu64 ", commit %" PRIu64, repository->epoch,
              member->stone->newest);
-    member->stone->feed->lease = replication_lease();
+    member->stone->numbers->lease = replication_lease();
     member->status.epoch = repository->epoch;
     member->status.commit = member->stone->durable;
     member->status.leads = true;
@@ -169,7 +169,7 @@ static void on_bell(void *data, uint32_t events)
     if (membership.elected && member->stone == NULL)
         lead(member);
     if (member->stone != NULL) {
-        member->stone->feed->lease = replication_lease();
+        member->stone->numbers->lease = replication_lease();
         member->stone->unblocked = true;
     }
 }
@@ -246,7 +246,8 @@ struct member *member_open(TALLOC_CTX *owner, struct loop *loop, const struct st
     else if (*error == NULL && data_has(member, FILE_MEMBER))
         *error = set_copy_aside(member);
     if (*error == NULL)
-        member->proxy = proxy_new(member, &member->config, &member->status, member->stone_pipe[1], error);
+        member->proxy = proxy_new(member, &member->config, &member->status, member->stone_pipe[1],
+                                  options->page_cache_size, error);
     if (*error != NULL)
         return NULL;
     if (member->config.is_member)

@@ -8,6 +8,7 @@
 #include <sys/eventfd.h>
 #include <unistd.h>
 
+#include "db/cluster/relay.h"
 #include "db/core/clock.h"
 #include "db/core/home.h"
 #include "db/core/log.h"
@@ -48,6 +49,7 @@ struct proxy {
     const struct cluster_config *config;
     struct member_status *status;
     int stone_pipe;
+    uint64_t cache_size;
     int stop;
     pthread_t thread;
     struct listener {
@@ -61,6 +63,7 @@ struct proxy {
     struct loop *loop;
     struct network *network;
     struct roster *roster;
+    struct relays *relays;
     TAILQ_HEAD(, connection) connections;
     int unidentified;
     int64_t quiet_until;
@@ -72,7 +75,7 @@ static bool tell_stone(const struct proxy *proxy, struct stone_message message)
     return write(proxy->stone_pipe, &message, sizeof message) == sizeof message;
 }
 
-static void settle(struct connection *connection)
+static void establish(struct connection *connection)
 {
     connection->proxy->unidentified -= !connection->local && connection->stage == GREETING;
     connection->stage = ESTABLISHED;
@@ -82,7 +85,7 @@ static int end_connection(struct connection *connection)
 {
     struct proxy *proxy = connection->proxy;
 
-    settle(connection);
+    establish(connection);
     TAILQ_REMOVE(&proxy->connections, connection, link);
     talloc_free(connection->watch);
     if (connection->fd >= 0)
@@ -130,8 +133,8 @@ static void on_master(void *data)
     if (welcome) {
         struct stream *session = stream_local(connection, connection->proxy->network, connection->fd);
         connection->fd = -1;
-        settle(connection);
-        streams_join(connection, session, connection->stream);
+        establish(connection);
+        relay_start(connection->proxy->relays, connection, session, connection->stream);
     } else if (answered || connection->stream->ended) {
         TALLOC_FREE(connection->stream);
         connection->stage = WAITING;
@@ -256,7 +259,7 @@ static void on_question(void *data)
     for (json_t *question; stream->out.size == 0 && (question = stream_hear(stream)) != NULL;) {
         bool is_session = strcmp(json_text_or_empty(question, "ask"), "session") == 0;
         pid_t pid = (pid_t)json_number(question, "pid");
-        settle(connection);
+        establish(connection);
         if (!is_session)
             stream_say(stream, roster_answer(proxy->roster, question));
         json_decref(question);
@@ -337,6 +340,8 @@ static void review(void *data)
         else if (astray || (connection->stage == GREETING && now >= connection->deadline))
             talloc_free(connection);
     }
+    if (proxy->status->leads)
+        relays_drop_cache(proxy->relays);
     for (int i = 0; i < 2 && proxy->listeners[i].watch != NULL; i++)
         watch_set(proxy->listeners[i].watch, EPOLLIN);
 }
@@ -353,6 +358,7 @@ static void *serve(void *data)
 
     proxy->loop = loop_new(NULL);
     proxy->memory = must(talloc_named_const(NULL, 0, "proxy"));
+    proxy->relays = relays_new(NULL, proxy->loop, proxy->cache_size);
     proxy->network = network_new(proxy->memory, proxy->loop, &proxy->config->key);
     proxy->roster =
         roster_new(proxy->memory, proxy->loop, proxy->network, proxy->config, proxy->status, review, proxy);
@@ -364,6 +370,7 @@ static void *serve(void *data)
     while (!proxy->stopping)
         loop_once(proxy->loop, -1);
     talloc_free(proxy->memory);
+    talloc_free(proxy->relays);
     talloc_free(proxy->loop);
     return NULL;
 }
@@ -379,13 +386,14 @@ static int end_proxy(struct proxy *proxy)
 }
 
 struct proxy *proxy_new(TALLOC_CTX *owner, const struct cluster_config *config, struct member_status *status,
-                        int stone_pipe, char **error)
+                        int stone_pipe, uint64_t cache_size, char **error)
 {
     struct proxy *proxy = must(talloc(owner, struct proxy));
 
     *proxy = (struct proxy){.config = config,
                             .status = status,
                             .stone_pipe = stone_pipe,
+                            .cache_size = cache_size,
                             .stop = eventfd(0, EFD_CLOEXEC),
                             .listeners = {{proxy, -1, NULL}, {proxy, -1, NULL}}};
     TAILQ_INIT(&proxy->connections);

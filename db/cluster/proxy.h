@@ -6,7 +6,8 @@
  *   on any other            session --> proxy ==TLS==> the master's proxy --socket pair--> the stone
  *
  * Between proxies a connection begins with a line of JSON: a roster's question, or {"ask": "session", "pid"}.
- * To the second the answer is {"leads"}, and if that is true, the session's own messages follow.
+ * To the second the answer is {"leads"}, and if that is true, the session's own messages follow, with
+ * those that relay.h adds for this host's page cache.
  */
 #ifndef DB_CLUSTER_PROXY_H
 #define DB_CLUSTER_PROXY_H
@@ -30,6 +31,6 @@ struct stone_message {
 
 /* Listens, and starts the thread, which ends when this is freed. Returns NULL with a message in *error. */
 struct proxy *proxy_new(TALLOC_CTX *owner, const struct cluster_config *config, struct member_status *status,
-                        int stone_pipe, char **error);
+                        int stone_pipe, uint64_t cache_size, char **error);
 
 #endif

@@ -8,7 +8,7 @@
 
 #include "db/core/log.h"
 #include "db/store/replication.h"
-#include "db/wire/feed.h"
+#include "db/wire/shared.h"
 
 enum {
     ASKS_A_LEASE = 5,

@@ -154,6 +154,7 @@ static bool read_options(int count, char **arguments, struct stone_options *opti
                  {"log-archive", .text = &options->store.archive},
                  {"control-fd", .number = &control_fd},
                  {"store-cache-size", .number = &options->store.cache_size},
+                 {"page-cache-size", .number = &options->page_cache_size},
                  {"disk-reserve", .number = &options->disk_reserve},
                  {"history-memory", .number = &options->history_memory},
                  {"history-limit", .number = &options->history_limit},

@@ -16,7 +16,6 @@
 
 enum {
     READ_SIZE = 32 << 10,
-    BACKLOG_LIMIT = 256 << 10, /* past it, a tunnel stops reading (invariant 8) */
     LINE_LIMIT = 16 << 10,
     /* A host that has vanished must give up its sessions' locks. */
     KEEPALIVE_SECONDS = 2,
@@ -159,6 +158,14 @@ void stream_flush(struct stream *stream)
                   (stream->paused ? 0 : EPOLLIN) | (stream->wants_write || stream->deaf ? EPOLLOUT : 0));
 }
 
+void stream_pause(struct stream *stream, bool paused)
+{
+    if (stream->paused != paused) {
+        stream->paused = paused;
+        stream_flush(stream);
+    }
+}
+
 static void on_socket(void *data, uint32_t events)
 {
     struct stream *stream = data;
@@ -278,13 +285,8 @@ static void carry(void *data)
             return;
         }
     }
-    for (int side = 0; side < 2; side++) {
-        struct stream *from = tunnel->ends[side];
-        if (from->paused != (tunnel->ends[!side]->out.size > BACKLOG_LIMIT)) {
-            from->paused = !from->paused;
-            stream_flush(from);
-        }
-    }
+    for (int side = 0; side < 2; side++)
+        stream_pause(tunnel->ends[side], tunnel->ends[!side]->out.size > STREAM_BACKLOG_LIMIT);
 }
 
 void streams_join(TALLOC_CTX *owner, struct stream *one, struct stream *other)

@@ -9,13 +9,17 @@
 #include "db/core/buffer.h"
 #include "db/core/loop.h"
 
+enum {
+    STREAM_BACKLOG_LIMIT = 256 << 10 /* unsent bytes, past which their source is not read (invariant 8) */
+};
+
 /* What a thread's streams share. */
 struct network;
 
 struct stream {
     struct buffer in;
     struct buffer out; /* call stream_flush after adding to it */
-    bool paused;       /* nothing is read meanwhile. The same goes for changing it */
+    bool paused;       /* nothing is read meanwhile */
     bool ended;        /* nothing more will arrive */
     bool wrong_key;
     const char *failure; /* why it ended */
@@ -46,6 +50,7 @@ struct stream *stream_accept(TALLOC_CTX *owner, struct network *network, int fd)
 struct stream *stream_connect(TALLOC_CTX *owner, struct network *network, const struct address *address);
 
 void stream_flush(struct stream *stream);
+void stream_pause(struct stream *stream, bool paused);
 
 /* Sends a value as a line, and releases it. */
 void stream_say(struct stream *stream, json_t *value);

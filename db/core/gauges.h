@@ -11,7 +11,7 @@
 #include "db/core/loop.h"
 
 /* Change it with the layout, so that a process of another release shows no figures, and not wrong ones. */
-#define GAUGES_NAME "gempool-gauges-4"
+#define GAUGES_NAME "gempool-gauges-5"
 
 enum {
     BEAT_MS = 1000,
@@ -68,6 +68,12 @@ struct gauges {
     _Atomic int64_t history_bytes; /* in the history tree, as far as they have been counted */
     _Atomic int64_t history_limit; /* history-limit, plus retention-limit if there is retention */
     _Atomic int64_t history_deletion_steps;
+    _Atomic int64_t cache_size; /* of this host's page cache, in bytes */
+    _Atomic int64_t cache_used;
+    _Atomic int64_t cache_misses;
+    _Atomic int64_t cache_fills;
+    _Atomic int64_t cache_evictions;
+    _Atomic int64_t fetches; /* the reads that the page cache could not serve at all */
     struct histogram batch_commits;
     struct histogram flush_us;
 };

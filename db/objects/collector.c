@@ -11,9 +11,9 @@
 #include "db/transaction/condemned.h"
 
 enum {
-    /* A commit that is too large for the feed would cost every session its cache. */
-    SWEPT_PER_COMMIT = FEED_COMMIT_LIMIT / 4,
-    DELETE_OVERHEAD = 1 + 2 * VARINT_LIMIT /* the most that a delete takes there, besides its subkey */
+    /* Bytes. Other writers wait while the stone applies a commit, so each is kept small. */
+    SWEPT_PER_COMMIT = 128 << 10,
+    DELETE_OVERHEAD = 1 + 2 * VARINT_LIMIT /* the most that a delete takes, besides its subkey */
 };
 
 struct collector {
@@ -31,7 +31,7 @@ struct collector {
     struct buffer found; /* by the last step of the listing or the sweep: ids, or keys */
 };
 
-struct block {
+struct id_block {
     uint64_t start;
     uint8_t bits[BLOCK_BYTES];
 };
@@ -135,7 +135,7 @@ static bool trace(struct collector *collector)
     return true;
 }
 
-static void store_block(struct transaction *transaction, const struct block *block)
+static void store_block(struct transaction *transaction, const struct id_block *block)
 {
     static const uint8_t none[BLOCK_BYTES];
     struct held_key room;
@@ -150,7 +150,7 @@ static void store_block(struct transaction *transaction, const struct block *blo
 }
 
 /* The first stored block that begins at or after block->start. */
-static bool load_block(struct transaction *transaction, struct block *block)
+static bool load_block(struct transaction *transaction, struct id_block *block)
 {
     struct held_key from;
     struct held_key at;
@@ -160,13 +160,13 @@ static bool load_block(struct transaction *transaction, struct block *block)
 
     if (record == NULL)
         return false;
-    *block = (struct block){.start = block_start(at.key)};
+    *block = (struct id_block){.start = block_start(at.key)};
     for (uint64_t i = 0; i < BLOCK_IDS; i++)
         block->bits[i / 8] |= (uint8_t)(block_lists(record, i) << i % 8);
     return true;
 }
 
-static bool has_bit(const struct block *block, uint64_t i)
+static bool has_bit(const struct id_block *block, uint64_t i)
 {
     return (block->bits[i / 8] >> i % 8 & 1) != 0;
 }
@@ -183,7 +183,7 @@ static bool list_unmarked(struct collector *collector)
     struct transaction *transaction = collector->transaction;
     struct survey *listing = survey_new(collector->session, &collector->transaction->view, SURVEY_OBJECTS,
                                         note_object, &collector->found);
-    struct block block = {0};
+    struct id_block block = {0};
 
     survey_add(listing, (struct range){key_of(ID_FIRST_FREE), key_of(collector->horizon)});
     while (survey_pending(listing) > 0) {
@@ -195,7 +195,7 @@ static bool list_unmarked(struct collector *collector)
             uint64_t id = read_u64(&ids);
             if (id - block.start >= BLOCK_IDS) {
                 store_block(transaction, &block);
-                block = (struct block){.start = id - id % BLOCK_IDS};
+                block = (struct id_block){.start = id - id % BLOCK_IDS};
             }
             if (marks_have(collector->marks, id))
                 collector->result.live++;
@@ -210,7 +210,7 @@ static bool list_unmarked(struct collector *collector)
 /* Takes off the list those that have been marked since. Returns whether there was any block. */
 static bool reprieve(struct collector *collector)
 {
-    struct block block = {0};
+    struct id_block block = {0};
 
     for (; load_block(collector->transaction, &block); block.start += BLOCK_IDS) {
         int64_t live = collector->result.live;
@@ -245,7 +245,7 @@ static void note_key(void *data, struct key key, struct slice record)
 }
 
 /* An object's first record goes first, so one that is partly deleted is not there at all. */
-static bool sweep_block(struct collector *collector, struct survey *survey, const struct block *block)
+static bool sweep_block(struct collector *collector, struct survey *survey, const struct id_block *block)
 {
     int64_t highest = 0;
 
@@ -284,10 +284,10 @@ static bool sweep(struct collector *collector)
                                        note_key, &collector->found);
     bool sentence = records_get(transaction, SENTENCE_KEY, READ_SETTLED) != NULL;
 
-    for (struct block block = {0}; load_block(transaction, &block); block.start += BLOCK_IDS) {
+    for (struct id_block block = {0}; load_block(transaction, &block); block.start += BLOCK_IDS) {
         if (sentence && !sweep_block(collector, survey, &block))
             return false;
-        store_block(transaction, &(struct block){.start = block.start});
+        store_block(transaction, &(struct id_block){.start = block.start});
         if (!pause_between_steps(collector))
             return false;
     }

@@ -7,7 +7,8 @@
 #include <bsd/sys/queue.h>
 
 #include "db/wire/channel.h"
-#include "db/wire/feed.h"
+#include "db/wire/page_cache.h"
+#include "db/wire/shared.h"
 
 /* Messages set aside until they are asked for. */
 struct inbox {
@@ -43,7 +44,8 @@ struct link {
     uint64_t epoch;
     struct receipt receipt; /* as it stood at login */
     int64_t polled_at;
-    const struct feed *feed; /* these three are NULL if the stone is on another host */
+    struct page_cache cache;              /* this host's. It has no header if there was no room to map it */
+    const struct commit_numbers *numbers; /* these three are NULL if the stone is on another host */
     const struct seal *seal;
     struct pin *pin;
     TAILQ_HEAD(, question) questions[MESSAGE_TYPE_COUNT]; /* the unanswered, oldest first */

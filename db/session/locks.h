@@ -6,9 +6,9 @@
 #include <gempool/session.h>
 
 #include "db/session/footprint.h"
-#include "db/wire/feed.h"
 #include "db/wire/keymap.h"
 #include "db/wire/message.h"
+#include "db/wire/shared.h"
 
 struct held_lock {
     struct keynode node;

@@ -26,10 +26,11 @@ static void unmap(const void *memory, size_t size)
 void link_drop(struct link *link)
 {
     link_disconnect(link);
-    unmap(link->feed, sizeof *link->feed);
+    page_cache_unmap(&link->cache);
+    unmap(link->numbers, sizeof *link->numbers);
     unmap(link->seal, sizeof *link->seal);
     unmap(link->pin, sizeof *link->pin);
-    link->feed = NULL;
+    link->numbers = NULL;
     link->seal = NULL;
     link->pin = NULL;
 }
@@ -75,17 +76,23 @@ static void *map(int fd, size_t size, int protection)
     return memory == MAP_FAILED ? NULL : memory;
 }
 
-static bool map_shared_memory(struct link *link)
+static bool map_shared_memory(struct link *link, bool remote)
 {
     struct channel *channel = link->channel;
+    const int *passed = channel->passed + CACHE_DESCRIPTORS;
 
-    if (channel->passed_count != LOGIN_DESCRIPTORS)
+    if (channel->passed_count != (remote ? CACHE_DESCRIPTORS : LOGIN_DESCRIPTORS))
         return link_fail(link, "the stone's shared memory did not arrive: are there too many open files?");
-    link->feed = map(channel->passed[0], sizeof *link->feed, PROT_READ);
-    link->pin = map(channel->passed[1], sizeof *link->pin, PROT_READ | PROT_WRITE);
-    link->seal = map(channel->passed[2], sizeof *link->seal, PROT_READ);
-    if (link->feed == NULL || link->pin == NULL || link->seal == NULL)
-        return link_fail(link, "cannot map the stone's shared memory: %s", strerror(errno));
+    if (!remote) {
+        link->numbers = map(passed[0], sizeof *link->numbers, PROT_READ);
+        link->pin = map(passed[1], sizeof *link->pin, PROT_READ | PROT_WRITE);
+        link->seal = map(passed[2], sizeof *link->seal, PROT_READ);
+        if (link->numbers == NULL || link->pin == NULL || link->seal == NULL)
+            return link_fail(link, "cannot map the stone's shared memory: %s", strerror(errno));
+    }
+    /* A program with a limit on its address space may have no room for it. */
+    if (!page_cache_map(&link->cache, channel->passed[0], channel->passed[1], PROT_READ))
+        log_warning("cannot map the page cache, so every read will ask the stone: %s", strerror(errno));
     while (channel->passed_count > 0)
         close(channel->passed[--channel->passed_count]);
     return true;
@@ -113,12 +120,13 @@ static bool try_login(struct link *link)
     if (!link_ask(link, MESSAGE_LOGIN, &answer))
         return false;
 
+    read_u64(&answer);
     link->session = (uint32_t)read_varint(&answer);
     link->epoch = read_varint(&answer);
     read_receipt(&answer, &link->receipt);
     bool remote = read_byte(&answer) != 0;
     return answer.failed ? link_fail(link, "the stone's answer made no sense")
-                         : remote || map_shared_memory(link);
+                         : map_shared_memory(link, remote);
 }
 
 bool link_login(struct link *link)

@@ -30,12 +30,12 @@ gem_session *session_new(TALLOC_CTX *owner, const char *home, const char *label)
     *session = (gem_session){.generation = 1,
                              .shared_memory = true,
                              .pin_floor = UNPINNED,
-                             .feed.owner = session,
                              .id_block = FIRST_ID_BLOCK,
                              .hooks.owner = session};
     TAILQ_INIT(&session->views);
     session->link = link_new(session, home, label);
-    session->cache = cache_new(session, DEFAULT_CACHE_SIZE);
+    session->large = large_records_new(session, DEFAULT_CACHE_SIZE);
+    session->sighting = must(talloc_zero(session, struct sighting));
     session->space = space_new(session);
     talloc_set_destructor(session, free_session);
     return session;
@@ -46,10 +46,10 @@ bool session_login(gem_session *session)
     /*
      * A new stone reuses the numbers of commits that were never durable, so nothing of the old view is kept.
      */
-    cache_clear(session->cache);
+    large_records_clear(session->large);
     session->generation++;
-    session->cache_sequence = session->sequence;
-    session->cache_commit = session->durable = session->feed_position = session->ids_left = 0;
+    session->latest_sequence = session->sequence;
+    session->latest = session->durable = session->ids_left = 0;
     session->must_see = 0;
     session->pin_floor = UNPINNED;
     session->locks_lost |= holdings_clear(&session->holdings);

@@ -6,7 +6,7 @@
 #include <gempool/session.h>
 
 #include "db/core/space.h"
-#include "db/session/cache.h"
+#include "db/session/copies.h"
 #include "db/session/link.h"
 #include "db/session/locks.h"
 
@@ -28,13 +28,13 @@ struct gem_session {
     /* See view.h. */
     TAILQ_HEAD(, view) views; /* those that are pinned, oldest first */
     uint64_t pin_floor;       /* an older commit to keep pinned, or UNPINNED */
-    struct cache *cache;
-    uint64_t cache_commit;
-    uint64_t cache_sequence; /* as a view's own_sequence */
+    uint64_t latest;          /* the commit of the last view that was taken, */
+    uint64_t latest_sequence; /* and its own_sequence */
     uint64_t durable;
-    uint64_t feed_position;
+    uint64_t views_taken;
     uint64_t must_see; /* the next view waits for this commit */
-    struct buffer feed;
+    struct large_records *large;
+    struct sighting *sighting; /* where the page cache copies to */
 
     struct holdings holdings; /* a plain session's locks, which outlast its transactions */
     bool locks_lost;          /* and it has not been told */
@@ -67,10 +67,10 @@ _Noreturn void session_lost(gem_session *session);
  */
 bool session_await_event(gem_session *session, enum message_type type, struct message *event);
 
-/* Whether it takes its views from the feed in shared memory, and not through the socket. */
+/* Whether it takes its views from shared memory, and not through the socket. */
 static inline bool session_shares_memory(const gem_session *session)
 {
-    return session->shared_memory && session->link->feed != NULL;
+    return session->shared_memory && session->link->numbers != NULL;
 }
 
 /* An id that no object has had. It may ask the stone, and may call session_lost. */

@@ -2,6 +2,7 @@
 #include "db/session/survey.h"
 
 #include "db/core/log.h"
+#include "db/session/fetch.h"
 
 struct survey {
     struct view *view;

@@ -7,10 +7,8 @@
 
 #include "db/session/session.h"
 
-/* How far a run of misses has come, and how many records to ask for next time. */
-struct read_ahead {
-    uint64_t id;
-    size_t count;
+enum {
+    VIEW_EXCERPTS = 4
 };
 
 struct view {
@@ -23,18 +21,16 @@ struct view {
     bool pinned;
     TAILQ_ENTRY(view) link;
 
-    struct cache *cache; /* for when the session's cache has moved on to a later commit */
-    uint64_t cache_commit;
-    uint64_t cache_generation;
-    struct read_ahead after_gets;
-    size_t after_seeks;
-    size_t after_elements;
-    struct buffer queries;
-    struct buffer last_found; /* the direction of the latest seek, and the key it found */
+    /* For reading. */
+    struct cache_reader reader;
+    struct view_copies copies;
+    uint64_t copies_generation;
+    struct excerpt *excerpts[VIEW_EXCERPTS]; /* the last used first, and then NULLs */
 };
 
-/* A view that has not been taken. Its memory hangs from the owner; release it before that is freed. */
-void view_init(struct view *view, TALLOC_CTX *owner, gem_session *session);
+/* A view that has not been taken; and the end of one, which releases it and frees its copies of records. */
+void view_init(struct view *view, gem_session *session);
+void view_end(struct view *view);
 
 /* Moves to the newest commit that the session may see, and pins it. False if the stone is lost. */
 bool view_take(struct view *view);
@@ -82,15 +78,12 @@ struct reader view_ask(const struct view *view, enum message_type type);
 /* Hangs up on a stone whose answer made no sense, and calls session_lost. */
 _Noreturn void view_distrust_stone(const struct view *view);
 
-/* fetch.c. These may raise. What they return lasts until any view of the session is next used. */
+/* read.c. These may raise. What they return lasts until the view is next used. */
 
 /* The key's record, or NULL. *commit is no earlier than the commit that made it so. */
 struct record *view_get(struct view *view, struct key key, uint64_t *commit);
 
 /* The first record of a range, in that direction, and its key; or NULL. */
 struct record *view_seek(struct view *view, struct range range, bool reverse, struct key *found);
-
-/* Raises if the answer to a fetch says that it met damage. */
-void fetch_check(struct reader answer);
 
 #endif

@@ -8,10 +8,8 @@ static void audit_commit_numbers(const struct stone *stone)
 {
     AUDIT(stone->durable <= stone->batched && stone->batched <= stone->newest);
     AUDIT(writer_idle_batch(stone->writer) == NULL || stone->durable == stone->batched);
-    AUDIT(stone->feed->durable == stone->durable);
-    AUDIT(stone->feed->durable_position <= stone->feed->newest_position);
-    AUDIT((stone->feed->durable_position == stone->feed->newest_position) ==
-          (stone->durable == stone->newest));
+    AUDIT(stone->numbers->durable == stone->durable && stone->numbers->newest == stone->newest);
+    AUDIT(cache_shared(stone->cache)->header->newest == stone->newest);
 }
 
 /* Rule 2. The other half, that none is sent early, is required where verdicts are sent. */
@@ -63,6 +61,7 @@ void stone_audit(struct stone *stone)
         }
     }
     AUDIT(sessions == stone->sessions);
+    cache_audit(stone->cache);
     versions_audit(stone->versions, stone->batched);
     retry_locks_audit(stone->retry_locks);
     audit_usage(history_usage(stone->history));

@@ -22,6 +22,9 @@ static const struct {
     [MESSAGE_VIEW] = {handle_view, false},
     [MESSAGE_UNPIN] = {handle_unpin, false},
     [MESSAGE_FETCH] = {handle_fetch, false},
+    [MESSAGE_FILL] = {handle_fill, false},
+    [MESSAGE_RUN] = {handle_run, false},
+    [MESSAGE_FEED] = {handle_feed, false},
     [MESSAGE_IDS] = {handle_ids, false},
     [MESSAGE_COMMIT] = {handle_commit, false},
     [MESSAGE_RETRY_LOCK] = {handle_retry_lock, false},
@@ -54,14 +57,20 @@ void client_dismiss(struct client *client, const char *format, ...)
     client->closing = true;
 }
 
+bool client_is_behind(const struct client *client)
+{
+    return channel_unsent(client->channel) > UNSENT_LIMIT;
+}
+
 static enum handled dispatch(struct client *client, struct message *message)
 {
-    if (channel_unsent(client->channel) > UNSENT_LIMIT || feed_may_be_stale(client->stone->feed))
+    if (client_is_behind(client) || numbers_may_be_stale(client->stone->numbers))
         return STALLED;
     if (message->type >= MESSAGE_TYPE_COUNT || handlers[message->type].handle == NULL ||
         handlers[message->type].is_greeting != (client->session == 0))
         return MALFORMED;
-    client->stone->gem_is_working = client->pipelined && message->type == MESSAGE_FETCH;
+    client->stone->gem_is_working =
+        client->pipelined && (message->type == MESSAGE_FILL || message->type == MESSAGE_FETCH);
     return handlers[message->type].handle(client, &message->fields);
 }
 

@@ -188,7 +188,7 @@ void send_acceptances(struct client *client)
     size_t sent = 0;
 
     for (; sent < count && waiting[sent].commit <= client->stone->durable; sent++) {
-        REQUIRE(waiting[sent].commit <= atomic_load(&client->stone->feed->durable)); /* rule 2 */
+        REQUIRE(waiting[sent].commit <= atomic_load(&client->stone->numbers->durable)); /* rule 2 */
         send_verdict(client, waiting[sent], OUTCOME_ACCEPTED, (struct slice){0});
     }
     buffer_consume(&client->acceptances, sent * sizeof *waiting);
@@ -214,33 +214,15 @@ static struct key appended_key(struct held_key *room, struct key prefix, uint64_
     return room->key;
 }
 
-static void describe_change(struct buffer *commit_record, struct key key, const struct record *record)
-{
-    bool small = record != NULL && record->size <= FEED_RECORD_LIMIT;
-
-    buffer_add_byte(commit_record, small ? HOLDING_RECORD : record != NULL ? HOLDING_LARGE : HOLDING_NOTHING);
-    write_key(commit_record, key);
-    if (small)
-        write_sized(commit_record, record_slice(record));
-}
-
 /* The client is NULL for the stone itself. */
 static void apply(struct stone *stone, const struct client *client, uint64_t sequence,
                   struct reader operations)
 {
-    struct buffer *commit_record = &stone->scratch;
     uint32_t session = client != NULL ? client->session : 0;
     struct operation operation;
     struct held_key room;
     uint64_t number = ++stone->newest;
     uint64_t appended = 0;
-
-    commit_record->size = 0;
-    write_varint(commit_record, number);
-    write_varint(commit_record, session);
-    write_varint(commit_record, sequence);
-    buffer_add_byte(commit_record, true);
-    size_t changes_at = commit_record->size;
 
     while (read_operation(&operations, &operation)) {
         if (!operation_writes(&operation))
@@ -256,20 +238,15 @@ static void apply(struct stone *stone, const struct client *client, uint64_t seq
             writer.session = 0;
         }
         struct record *record = result_of(stone->versions, &operation);
-        if (commit_record->size <= FEED_COMMIT_LIMIT)
-            describe_change(commit_record, operation.key, record);
         garbage_note_write(stone, client, operation.key, record);
         if (operation.key.id == ID_CONTINUATIONS)
             continuations_note_write(stone->continuations, operation.key, record);
         versions_write(stone->versions, operation.key, record, writer);
+        publish_write(stone, operation.key, record);
         if (!key_is_bookkeeping(operation.key))
             notices_note_write(stone, operation.key.id, number);
     }
-    if (commit_record->size > FEED_COMMIT_LIMIT) {
-        commit_record->size = changes_at;
-        commit_record->data[changes_at - 1] = false;
-    }
-    feed_publish(stone->feed, buffer_slice(commit_record));
+    publish_commit(stone, client, sequence);
     continuations_note_commit(stone->continuations);
 }
 

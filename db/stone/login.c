@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "db/core/log.h"
+#include "db/stone/memory.h"
 #include "db/stone/stone.h"
 
 static bool speaks_our_version(struct client *client, struct reader *fields)
@@ -38,16 +39,18 @@ static void fence(struct stone *stone, uint64_t token)
 static void welcome(struct client *client, int pin_fd)
 {
     struct stone *stone = client->stone;
+    const int *cache = cache_descriptors(stone->cache);
     struct buffer *answer = channel_begin(client->channel, MESSAGE_LOGIN);
 
+    write_u64(answer, stone->id);
     write_varint(answer, client->session);
     write_varint(answer, stone->repository->epoch);
     write_receipt(answer, &client->receipt->receipt);
     buffer_add_byte(answer, client->host != NULL);
     channel_end(client->channel);
     if (client->host == NULL)
-        channel_send_descriptors(client->channel,
-                                 (int[]){stone->feed_fd, pin_fd, stone->repository->seal_for_sessions});
+        channel_send_descriptors(client->channel, (int[]){cache[0], cache[1], stone->numbers_fd, pin_fd,
+                                                          stone->repository->seal_for_sessions});
     client->channel->limit = MESSAGE_LIMIT;
 }
 
@@ -69,7 +72,7 @@ enum handled handle_login(struct client *client, struct reader *fields)
     struct kept_receipt *receipt = receipts_open(stone->receipts, token);
     if (receipt->commit > stone->durable || stone->opening_commit > stone->durable)
         return STALLED;
-    client->pin = stone_share("gempool-pin", sizeof *client->pin, &pin_fd);
+    client->pin = memory_share("gempool-pin", sizeof *client->pin, &pin_fd);
     if (client->pin == NULL) {
         client_dismiss(client, "the stone cannot take another session: %s", strerror(errno));
         return HANDLED;
@@ -97,6 +100,7 @@ void session_end(struct client *client)
     locks_release_all(client);
     notices_forget(client);
     garbage_forget(client);
+    fills_forget(client);
     atomic_store(&client->pin->attention, true);
     client->receipt->in_use = false;
     client->receipt = NULL;

@@ -1,4 +1,5 @@
 /* Answers sessions that want a view, or records as a view sees them. */
+#include "db/core/gauges.h"
 #include "db/stone/stone.h"
 
 enum {
@@ -28,13 +29,10 @@ uint64_t client_backlog(const struct client *client)
 enum handled handle_view(struct client *client, struct reader *fields)
 {
     const struct stone *stone = client->stone;
-    uint64_t from = read_varint(fields);
     uint64_t at_least = read_varint(fields);
     bool by_socket = read_byte(fields) != 0;
     uint64_t keep = read_varint(fields);
     bool outside = read_byte(fields) != 0;
-    uint64_t to =
-        atomic_load(client->pipelined ? &stone->feed->newest_position : &stone->feed->durable_position);
 
     if (fields->failed || at_least > stone->newest)
         return MALFORMED;
@@ -45,15 +43,11 @@ enum handled handle_view(struct client *client, struct reader *fields)
         atomic_store(&client->pin->newest, newest_for(client));
         atomic_store(&client->pin->oldest, keep < newest_for(client) ? keep : newest_for(client));
     }
+    send_feed(client);
 
     struct buffer *answer = channel_begin(client->channel, MESSAGE_VIEW);
     write_varint(answer, newest_for(client));
-    write_varint(answer, to);
     write_varint(answer, stone->durable);
-    size_t feed_follows = answer->size;
-    buffer_add_byte(answer, false);
-    if (by_socket && feed_copy(stone->feed, from, to, answer))
-        answer->data[feed_follows] = true;
     channel_end(client->channel);
     return HANDLED;
 }
@@ -68,8 +62,6 @@ struct page {
     struct buffer *answer;
     size_t budget_end;
     uint64_t wanted;
-    const struct key *followed; /* or NULL */
-    uint64_t referent;
 };
 
 static bool add_record(void *data, struct key key, const struct sight *sight)
@@ -81,10 +73,6 @@ static bool add_record(void *data, struct key key, const struct sight *sight)
     write_varint(page->answer, sight->commit);
     if (!sight->large)
         write_sized(page->answer, sight->bytes);
-    if (page->followed != NULL && !sight->large && key_compare(key, *page->followed) == 0) {
-        struct reader values = reader_of(sight->bytes);
-        read_next_reference(&values, &page->referent);
-    }
     return --page->wanted > 0 && page->answer->size < page->budget_end;
 }
 
@@ -100,24 +88,12 @@ static void add_page(struct versions *versions, uint64_t view, struct scan *scan
     write_key(page->answer, stop.key);
 }
 
-static void add_referent(struct versions *versions, uint64_t view, struct page *page)
-{
-    struct scan scan = {.range = {key_of(page->referent), KEY_END}};
-    bool follows = page->referent != 0 && !range_empty(scan.range);
-
-    write_varint(page->answer, follows ? page->referent : 0);
-    page->followed = NULL;
-    page->wanted = 1;
-    if (follows)
-        add_page(versions, view, &scan, page);
-    page->referent = 0;
-}
-
 enum handled handle_fetch(struct client *client, struct reader *fields)
 {
     uint64_t view = read_varint(fields);
     struct page page = {.answer = channel_begin(client->channel, MESSAGE_FETCH)};
 
+    gauge_add(&gauges->fetches, 1);
     page.budget_end = page.answer->size + ANSWER_BUDGET;
     if (view > newest_for(client))
         reader_fail(fields);
@@ -129,7 +105,6 @@ enum handled handle_fetch(struct client *client, struct reader *fields)
         struct scan scan = {.range = read_range(fields), .whole_first = query == 0};
         uint8_t flags = read_byte(fields);
         scan.reverse = (flags & FETCH_REVERSE) != 0;
-        page.followed = (flags & FETCH_FOLLOW) != 0 ? &scan.range.from : NULL;
         page.wanted = read_varint(fields);
         if (query == FETCH_QUERY_LIMIT || page.wanted == 0 || page.wanted > FETCH_RECORD_LIMIT ||
             range_empty(scan.range)) {
@@ -137,8 +112,6 @@ enum handled handle_fetch(struct client *client, struct reader *fields)
             break;
         }
         add_page(client->stone->versions, view, &scan, &page);
-        if (page.followed != NULL)
-            add_referent(client->stone->versions, view, &page);
     }
     if (!store_risk_end()) {
         page.answer->size = start;

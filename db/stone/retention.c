@@ -3,7 +3,7 @@
 
 #include "db/core/clock.h"
 #include "db/core/log.h"
-#include "db/wire/feed.h"
+#include "db/wire/shared.h"
 
 #define MARK_PREFIX "time"
 

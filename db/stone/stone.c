@@ -4,14 +4,15 @@
 #include "db/stone/stone.h"
 
 #include <errno.h>
-#include <fcntl.h>
 #include <sys/mman.h>
+#include <sys/random.h>
 #include <unistd.h>
 
 #include "db/core/clock.h"
 #include "db/core/gauges.h"
 #include "db/core/home.h"
 #include "db/core/log.h"
+#include "db/stone/memory.h"
 
 enum {
     RECLAIM_AGAIN_MS = 1,
@@ -19,26 +20,11 @@ enum {
     BATCH_TARGET_LIMIT = 48,
     BUSY_AGAIN_MS = 10,
     RESTING_MS = 200,
+    FEED_KEPT = 8 << 20,
     SESSIONS_PER_EPOCH = 1000000,
     NUMBERED_EPOCHS = 2000,
     RECEIPT_EXPIRY_INTERVAL_MS = 60 * 60 * 1000
 };
-
-void *stone_share(const char *name, size_t size, int *fd)
-{
-    void *memory = MAP_FAILED;
-
-    *fd = memfd_create(name, MFD_CLOEXEC | MFD_ALLOW_SEALING);
-    if (*fd < 0)
-        return NULL;
-    if (ftruncate(*fd, (off_t)size) == 0 && fcntl(*fd, F_ADD_SEALS, F_SEAL_SHRINK | F_SEAL_GROW) == 0)
-        memory = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_SHARED, *fd, 0);
-    if (memory != MAP_FAILED)
-        return memory;
-    close(*fd);
-    *fd = -1;
-    return NULL;
-}
 
 uint64_t stone_retained(const struct stone *stone)
 {
@@ -64,8 +50,12 @@ struct views stone_views(struct stone *stone)
         if (span.oldest != UNPINNED)
             buffer_add(&stone->scratch, &span, sizeof span);
     }
-    return (struct views){stone->durable, (const struct span *)stone->scratch.data,
-                          stone->scratch.size / sizeof(struct span), stone_retained(stone)};
+
+    /* A reader thread will need the versions of the view at which it began (rule 11). */
+    uint64_t floor = fills_floor(stone->fills);
+    return (struct views){floor < stone->durable ? floor : stone->durable,
+                          (const struct span *)stone->scratch.data, stone->scratch.size / sizeof(struct span),
+                          stone_retained(stone)};
 }
 
 static void reclaim(struct stone *stone, const struct views *views)
@@ -91,6 +81,8 @@ static void keep_up(void *data)
     int pause_ms = history_sweep(stone->history, &views);
     timer_start(stone->upkeep, !writable ? RESTING_MS : busy ? BUSY_AGAIN_MS : pause_ms);
     reclaim(stone, &views);
+    if (cache_tidy(stone->cache, stone->durable))
+        timer_start(stone->upkeep, RECLAIM_AGAIN_MS);
     notices_check_backlog(stone);
     limits_check_sessions(stone);
     if (writable && (stone->receipts_expired_at == 0 ||
@@ -136,8 +128,7 @@ static void become_durable(void *data, const struct batch *batch)
     if (batch->history.size > 0)
         history_note_saved(stone->history);
     continuations_note_durable(stone->continuations);
-    atomic_store(&stone->feed->durable_position, batch->feed_position);
-    atomic_store(&stone->feed->durable, batch->newest);
+    atomic_store(&stone->numbers->durable, batch->newest);
     TAILQ_FOREACH (client, &stone->clients, link) {
         send_acceptances(client);
         notices_send_changes(client);
@@ -152,7 +143,6 @@ static void start_batch(struct stone *stone, struct batch *batch)
     batch->mark_ms = retention_stamp(stone->retention);
     receipts_take_changes(stone->receipts, &batch->receipts);
     batch->newest = stone->batched = stone->newest;
-    batch->feed_position = atomic_load(&stone->feed->newest_position);
     stone->batch_began_us = clock_us();
     gauge_set(&gauges->flushing_since, stone->batch_began_us / 1000);
     writer_start(stone->writer);
@@ -181,6 +171,9 @@ void stone_turn(struct stone *stone, bool hurry)
     if (stone->durable != was_durable) {
         struct views views = stone_views(stone);
         reclaim(stone, &views);
+        /* Views that were taken just before this batch became durable are still in use. */
+        if (cache_tidy(stone->cache, was_durable))
+            timer_start(stone->upkeep, RECLAIM_AGAIN_MS);
         if (limits_check_is_due(stone))
             timer_start(stone->upkeep, 0);
     }
@@ -188,18 +181,17 @@ void stone_turn(struct stone *stone, bool hurry)
         stone_audit(stone);
 }
 
-static bool open_feed(struct stone *stone)
+static bool share_memory(struct stone *stone)
 {
-    stone->feed = stone_share("gempool-feed", sizeof *stone->feed, &stone->feed_fd);
-    if (stone->feed == NULL)
+    stone->cache = cache_new(stone, stone->options.page_cache_size);
+    if (stone->cache == NULL || getrandom(&stone->id, sizeof stone->id, 0) != sizeof stone->id)
         return false;
-    /*
-     * Positions start a whole ring past 0, so a new session finds its position overwritten and asks for one.
-     */
-    stone->feed->overwriting = stone->feed->newest_position = stone->feed->durable_position = FEED_SIZE + 1;
-    stone->feed->durable = stone->durable;
-    /* Only the mapping made above can write, so a crashing gem cannot damage what the others read. */
-    return fcntl(stone->feed_fd, F_ADD_SEALS, F_SEAL_FUTURE_WRITE) == 0;
+    cache_publish(stone->cache, stone->newest);
+    stone->numbers = memory_share("gempool-commits", sizeof *stone->numbers, &stone->numbers_fd);
+    if (stone->numbers == NULL)
+        return false;
+    stone->numbers->newest = stone->numbers->durable = stone->durable;
+    return memory_forbid_writers(stone->numbers_fd);
 }
 
 struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct stone_options *options,
@@ -218,14 +210,17 @@ struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct ston
                             .loop = loop,
                             .repository = repository,
                             .listener = -1,
+                            /* It starts past 0, which is where a proxy with an empty cache is. */
+                            .feed = {{.owner = stone}, 1, options->repository != NULL ? FEED_KEPT : 0},
+                            .feed_published = 1,
                             .scratch.owner = stone,
                             .ends.owner = stone};
     stone->newest = stone->durable = stone->batched = repository->recovered;
     /* Each epoch has its own session numbers, so a signal for an earlier stone's session reaches no other. */
     stone->last_session = (uint32_t)((repository->epoch - 1) % NUMBERED_EPOCHS * SESSIONS_PER_EPOCH);
     TAILQ_INIT(&stone->clients);
-    if (!open_feed(stone) || (options->repository == NULL &&
-                              (stone->listener = home_listen(options->home, HOME_STONE_SOCKET)) < 0)) {
+    if (!share_memory(stone) || (options->repository == NULL &&
+                                 (stone->listener = home_listen(options->home, HOME_STONE_SOCKET)) < 0)) {
         *error = must(talloc_asprintf(owner, "cannot serve on %s/%s: %s", options->home, HOME_STONE_SOCKET,
                                       strerror(errno)));
         return NULL;
@@ -234,7 +229,9 @@ struct stone *stone_open(TALLOC_CTX *owner, struct loop *loop, const struct ston
     gauge_set(&gauges->history_limit,
               (int64_t)(options->history_limit + (options->retention_ms > 0 ? options->retention_limit : 0)));
     stone->history = history_new(stone, repository->store, repository->recovered);
-    stone->versions = versions_new(stone, repository->store, stone->history, options->history_memory);
+    stone->versions =
+        versions_new(stone, repository->store, stone->history, stone->cache, options->history_memory);
+    stone->fills = fills_new(stone);
     stone->locks = locks_new(stone);
     stone->retry_locks = retry_locks_new(stone);
     stone->garbage = garbage_new(stone);
@@ -278,8 +275,8 @@ void stone_close(struct stone *stone)
     clients_send(stone);
 
     continuations_close(stone->continuations);
-    munmap(stone->feed, sizeof *stone->feed);
-    close(stone->feed_fd);
+    munmap(stone->numbers, sizeof *stone->numbers);
+    close(stone->numbers_fd);
     talloc_free(stone);
     talloc_free(repository);
 }

@@ -5,13 +5,14 @@
 #include <gempool/lock.h>
 
 #include "db/core/audit.h"
+#include "db/stone/feed.h"
 #include "db/stone/receipts.h"
 #include "db/stone/retention.h"
 #include "db/stone/versions.h"
 #include "db/stone/writer.h"
 #include "db/wire/channel.h"
-#include "db/wire/feed.h"
 #include "db/wire/keymap.h"
+#include "db/wire/shared.h"
 
 /* An accepted commit whose verdict waits for the disk (invariant 1). */
 struct acceptance {
@@ -36,6 +37,10 @@ struct client {
     struct kept_receipt *receipt;
     struct pin *pin;
     struct buffer acceptances;
+    size_t fills;           /* its misses that have no answer yet */
+    bool follows_feed;      /* its host's proxy keeps a page cache, */
+    uint64_t feed_position; /* which has the feed up to here, or is being sent it */
+    uint64_t feed_newest;   /* the newest commit that the proxy was told of on this connection */
     struct keymap retry_locks[RETRY_KIND_COUNT]; /* by owner */
 
     struct keymap owners; /* the owners of this session's locks */
@@ -57,6 +62,7 @@ struct stone_options {
     const char *home;
     struct repository *repository; /* in a cluster, the caller's own. The stone then does not listen */
     struct store_options store;
+    uint64_t page_cache_size; /* 0 for one that suits the machine */
     uint64_t disk_reserve;
     size_t history_memory;
     uint64_t history_limit; /* 0 for none */
@@ -76,8 +82,13 @@ struct stone {
     struct versions *versions;
     struct receipts *receipts;
     struct writer *writer;
-    struct feed *feed;
-    int feed_fd;
+    struct cache *cache;
+    struct fills *fills;
+    struct commit_numbers *numbers;
+    int numbers_fd;
+    uint64_t id; /* random: it tells a proxy whose feed it is following */
+    struct feed feed;
+    uint64_t feed_published; /* the end of the last whole commit in it */
 
     uint64_t newest;
     uint64_t durable;
@@ -87,7 +98,7 @@ struct stone {
     int64_t batch_began_us;
     uint64_t batch_target;     /* how many commits the next batch waits for */
     int64_t batch_deadline_us; /* when it stops waiting for them */
-    bool gem_is_working;       /* the last message was a gem's fetch, so its next commit is on the way */
+    bool gem_is_working;       /* the last message was a gem's read, so its next commit is on the way */
 
     bool opened;
     int listener;
@@ -140,9 +151,6 @@ uint64_t stone_retained(const struct stone *stone);
 /* The views that are in use. The result lasts until the stone's scratch buffer is next used. */
 struct views stone_views(struct stone *stone);
 
-/* Memory to share with sessions, which none of them can shrink. Returns NULL with errno. */
-void *stone_share(const char *name, size_t size, int *fd);
-
 /* audit.c */
 
 /* For debug builds, between turns. It aborts if a rule is broken. */
@@ -160,6 +168,9 @@ void clients_resume(struct stone *stone);
 
 /* Sends what each client is owed, and drops those that have gone. */
 void clients_send(struct stone *stone);
+
+/* Whether it has left so much unread that it is to be sent no more than it must. */
+bool client_is_behind(const struct client *client);
 
 /* Tells the client why, and hangs up at the end of the turn. Nothing more that it sent is handled. */
 void client_dismiss(struct client *client, const char *format, ...) __attribute__((format(printf, 2, 3)));
@@ -180,6 +191,28 @@ bool client_has_view(const struct client *client, uint64_t view);
 
 /* How many durable commits its view is behind. 0 while it has none, or is moving to a new one. */
 uint64_t client_backlog(const struct client *client);
+
+/* fills.c */
+
+message_handler handle_fill, handle_run;
+
+struct fills *fills_new(struct stone *stone);
+
+/* The versions that commits after this one superseded must stay in memory (rule 11). UINT64_MAX for none. */
+uint64_t fills_floor(const struct fills *fills);
+void fills_forget(struct client *client);
+
+/* publication.c */
+
+message_handler handle_feed;
+
+/* Call the first for each write of the newest commit, and then the second. The client is NULL for the stone.
+ */
+void publish_write(struct stone *stone, struct key key, const struct record *record);
+void publish_commit(struct stone *stone, const struct client *client, uint64_t sequence);
+
+/* If the client follows the feed, sends what it has not had. */
+void send_feed(struct client *client);
 
 /* commit.c */
 

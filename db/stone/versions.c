@@ -1,15 +1,13 @@
-/* Recent versions in memory, merged with the current records and the history on disk. */
+/* Recent versions in memory: adding them, checking commits against them, and letting them go. */
 #include "db/stone/versions.h"
 
-#include <bsd/sys/queue.h>
 #include <stdlib.h>
 
 #include "db/core/audit.h"
 #include "db/core/gauges.h"
 #include "db/core/log.h"
-#include "db/stone/recent_records.h"
+#include "db/stone/version_map.h"
 #include "db/store/repository.h"
-#include "db/wire/keymap.h"
 
 enum {
     RECLAIM_STEP = 16384,
@@ -17,42 +15,6 @@ enum {
     SPILL_STEP_BYTES = 1 << 20,
     SPILL_LAG_LIMIT = 32 << 20,
     AUDITED_KEYS_PER_CALL = 4 /* on average */
-};
-
-struct version {
-    struct version *older;
-    struct entry *entry;
-    struct record *record;
-    uint64_t commit;
-    uint64_t older_saved_in; /* the last commit of the batch that saves the older version, or 0 */
-    STAILQ_ENTRY(version) in_order;
-};
-
-struct entry {
-    struct stamped_node in_map; /* its stamp is the commit of the newest version */
-    struct version *newest;
-    uint32_t writer;          /* the session that wrote the newest version */
-    uint64_t writer_sequence; /* and its number for that commit */
-    uint64_t before_writer;   /* the newest commit by any other session */
-    bool unwritten;
-    SLIST_ENTRY(entry) next_unwritten;
-};
-
-struct versions {
-    struct store *store;
-    struct history *history;
-    struct keymap entries;
-    uint64_t durable; /* as of the last versions_reclaim, so it may lag */
-    struct recent_records *recent;
-    STAILQ_HEAD(, version) superseding; /* every version that has an older one, in commit order */
-    struct version *last_saved;         /* in that list: how far saving has come. NULL for its start */
-    uint64_t saved_for;                 /* the oldest retained view when last_saved was set */
-    struct buffer scratch;
-    SLIST_HEAD(, entry) unwritten;
-    size_t unwritten_bytes;
-    size_t memory;
-    size_t memory_limit;
-    size_t audits_skipped;
 };
 
 static size_t version_cost(const struct version *version)
@@ -84,16 +46,18 @@ static int free_versions(struct versions *versions)
 }
 
 struct versions *versions_new(TALLOC_CTX *owner, struct store *store, struct history *history,
-                              size_t memory_limit)
+                              struct cache *cache, size_t memory_limit)
 {
     struct versions *versions = must(talloc(owner, struct versions));
 
     *versions = (struct versions){.store = store,
                                   .history = history,
+                                  .cache = cache,
+                                  .reader.view = UINT64_MAX,
+                                  .last_deletion_gone = cache_shared(cache)->header->newest,
                                   .entries.stamped = true,
                                   .memory_limit = memory_limit,
                                   .scratch.owner = versions};
-    versions->recent = recent_records_new(versions);
     STAILQ_INIT(&versions->superseding);
     talloc_set_destructor(versions, free_versions);
     return versions;
@@ -160,32 +124,24 @@ bool versions_object_changed(struct versions *versions, uint64_t id, struct view
            versions_range_changed(versions, range_of_contents(id), viewpoint, &changed);
 }
 
-static struct sight sight_of_item(struct store *store, struct store_item *item, bool whole)
-{
-    if (whole)
-        store_complete(store, TREE_RECORDS, item);
-
-    struct reader reader = reader_of(item->value);
-    uint64_t commit = read_varint(&reader);
-    return (struct sight){true, item->large, commit, read_rest(&reader)};
-}
-
-static struct sight sight_of_version(const struct version *version)
-{
-    if (version->record == NULL)
-        return (struct sight){.commit = version->commit};
-    return (struct sight){true, false, version->commit, record_slice(version->record)};
-}
-
+/* The record of a key that is not in memory. A key is usually read before it is written, so the cache has it.
+ */
 static struct record *load(struct versions *versions, struct key key, uint64_t *commit)
 {
+    struct sighting sighting;
     struct stored_key room;
     struct store_item item;
-    struct record *record = recent_records_find(versions->recent, key, commit);
+    struct record *record = NULL;
+    enum cache_answer answer =
+        page_cache_get(cache_shared(versions->cache), &versions->reader, key, &sighting);
 
-    if (record != NULL)
-        return record;
     *commit = 0;
+    if (answer == CACHE_NONE)
+        return NULL;
+    if (answer == CACHE_FOUND && !sighting.large) {
+        *commit = sighting.commit;
+        return record_new(sighting.bytes);
+    }
     store_read_begin(versions->store);
     if (store_find(versions->store, TREE_RECORDS, stored_key_of(&room, key), &item)) {
         struct sight sight = sight_of_item(versions->store, &item, true);
@@ -247,134 +203,6 @@ void versions_write(struct versions *versions, struct key key, struct record *re
         entry->unwritten = true;
         SLIST_INSERT_HEAD(&versions->unwritten, entry, next_unwritten);
     }
-}
-
-/* Where a scan stands in each of the three places that hold keys. */
-struct merge {
-    struct versions *versions;
-    const struct scan *scan;
-    uint64_t view;
-    /*
-     * A key whose last write is no later than this is in memory only for the sake of older views. The store
-     * has what this view sees of it (rule 4), so the scan passes over the entry, and never meets such a
-     * deleted key.
-     */
-    uint64_t stored_through;
-    struct entry *entry;
-    bool has_item;
-    struct store_item item;
-    bool has_past;
-    struct held_key past;
-};
-
-static void consider(const struct merge *merge, struct key key, bool *any, struct key *first)
-{
-    if (!range_has(merge->scan->range, key))
-        return;
-    if (!*any || (key_compare(key, *first) < 0) != merge->scan->reverse)
-        *first = key;
-    *any = true;
-}
-
-static bool next_key(const struct merge *merge, struct key *key)
-{
-    bool any = false;
-
-    if (merge->entry != NULL)
-        consider(merge, merge->entry->in_map.node.key, &any, key);
-    if (merge->has_item)
-        consider(merge, key_of_stored(merge->item.key), &any, key);
-    if (merge->has_past)
-        consider(merge, merge->past.key, &any, key);
-    return any;
-}
-
-static bool entry_is_at(const struct merge *merge, struct key key)
-{
-    return merge->entry != NULL && key_compare(merge->entry->in_map.node.key, key) == 0;
-}
-
-static bool item_is_at(const struct merge *merge, struct key key)
-{
-    return merge->has_item && key_compare(key_of_stored(merge->item.key), key) == 0;
-}
-
-static bool past_is_at(const struct merge *merge, struct key key)
-{
-    return merge->has_past && key_compare(merge->past.key, key) == 0;
-}
-
-static struct sight look(struct merge *merge, struct key key)
-{
-    bool whole = merge->scan->whole_first && key_compare(key, merge->scan->range.from) == 0;
-    struct sight sight = {0};
-
-    if (past_is_at(merge, key) && history_find(merge->versions->history, key, merge->view, whole, &sight))
-        return sight;
-    if (entry_is_at(merge, key)) {
-        const struct version *version = merge->entry->newest;
-        while (version->commit > merge->view && version->older != NULL)
-            version = version->older;
-        sight = sight_of_version(version);
-        sight.large = !whole && sight.bytes.size > STORE_SMALL_VALUE;
-    } else if (item_is_at(merge, key)) {
-        sight = sight_of_item(merge->versions->store, &merge->item, whole);
-    }
-    return sight;
-}
-
-static void move_past(struct merge *merge, struct key key)
-{
-    struct range rest = merge->scan->range;
-    bool reverse = merge->scan->reverse;
-    struct held_key next;
-
-    if (entry_is_at(merge, key))
-        merge->entry = keymap_step_above(merge->entry, rest, reverse, merge->stored_through);
-    if (item_is_at(merge, key))
-        merge->has_item = store_step(merge->versions->store, TREE_RECORDS, reverse, &merge->item);
-    if (past_is_at(merge, key)) {
-        if (reverse)
-            rest.to = key;
-        else
-            rest.from = key_hold_next(&next, key);
-        merge->has_past = history_seek(merge->versions->history, rest, reverse, &merge->past);
-    }
-}
-
-void versions_scan(struct versions *versions, uint64_t view, const struct scan *scan, struct held_key *stop)
-{
-    struct merge merge;
-    struct stored_key room;
-    struct key key;
-    bool wanted = true;
-
-    store_read_begin(versions->store);
-    merge.versions = versions;
-    merge.scan = scan;
-    merge.view = view;
-    merge.stored_through = view < versions->durable ? view : versions->durable;
-    merge.entry = keymap_start_above(&versions->entries, scan->range, scan->reverse, merge.stored_through);
-    merge.has_item = store_seek(versions->store, TREE_RECORDS,
-                                stored_key_of(&room, scan->reverse ? scan->range.to : scan->range.from),
-                                scan->reverse, &merge.item);
-    merge.has_past = history_concerns(versions->history, view) &&
-                     history_seek(versions->history, scan->range, scan->reverse, &merge.past);
-
-    bool more = next_key(&merge, &key);
-    for (size_t step = 0; more && wanted && step < scan->steps; step++) {
-        struct sight sight = look(&merge, key_hold(stop, key));
-        gauge_add(&gauges->keys_examined, 1);
-        if (sight.present)
-            wanted = scan->found(scan->data, stop->key, &sight);
-        move_past(&merge, stop->key);
-        more = next_key(&merge, &key);
-    }
-    if (!more)
-        key_hold(stop, scan->reverse ? scan->range.from : scan->range.to);
-    else if (!scan->reverse)
-        key_hold(stop, key);
-    store_read_end(versions->store);
 }
 
 void versions_visit_needed(struct versions *versions, const struct views *views, record_visitor *visit,
@@ -449,11 +277,12 @@ static void drop_oldest(struct versions *versions)
     STAILQ_REMOVE_HEAD(&versions->superseding, in_order);
     if (versions->last_saved == first)
         versions->last_saved = NULL;
+    if (first->record == NULL)
+        versions->last_deletion_gone = first->commit;
     versions->memory -= version_cost(first->older);
     free_version(first->older);
     first->older = NULL;
     if (first == entry->newest) {
-        recent_records_note(versions->recent, entry->in_map.node.key, first->record, first->commit);
         versions->memory -= version_cost(first);
         free_version(first);
         keymap_delete(&versions->entries, entry);
@@ -518,6 +347,32 @@ static bool store_agrees(struct versions *versions, const struct entry *entry)
     return !store_risk_end() || agrees;
 }
 
+/* Rule 10. */
+static bool cache_agrees(struct versions *versions, const struct entry *entry)
+{
+    struct sighting cached;
+
+    for (const struct version *each = entry->newest, *newer = NULL; each != NULL;
+         newer = each, each = each->older) {
+        struct cache_reader reader = {.view = newer != NULL ? each->commit : UINT64_MAX};
+        struct sight kept = sight_of_version(each);
+        if (each->commit == 0 || (newer != NULL && newer->commit == each->commit))
+            continue;
+
+        enum cache_answer answer =
+            page_cache_get(cache_shared(versions->cache), &reader, entry->in_map.node.key, &cached);
+        if (answer == CACHE_MISSING || answer == CACHE_TOO_YOUNG)
+            return answer == CACHE_MISSING || newer != NULL;
+        if (kept.present != (answer == CACHE_FOUND) ||
+            (kept.present &&
+             (cached.commit != kept.commit ||
+              (!cached.large && (cached.bytes.size != kept.bytes.size ||
+                                 memcmp(cached.bytes.data, kept.bytes.data, kept.bytes.size) != 0)))))
+            return false;
+    }
+    return true;
+}
+
 void versions_audit(struct versions *versions, uint64_t batched)
 {
     const struct version *each;
@@ -535,6 +390,7 @@ void versions_audit(struct versions *versions, uint64_t batched)
         AUDIT(parent == NULL || entry->in_map.subtree_stamp <= parent->subtree_stamp);
         AUDIT(entry->newest->older != NULL && entry->unwritten == (entry->newest->commit > batched));
         AUDIT(entry->newest->commit > versions->durable || store_agrees(versions, entry));
+        AUDIT(cache_agrees(versions, entry));
         for (each = entry->newest; each != NULL; each = each->older) {
             memory += version_cost(each);
             superseding += each->older != NULL;

@@ -8,6 +8,7 @@
 #ifndef DB_STONE_VERSIONS_H
 #define DB_STONE_VERSIONS_H
 
+#include "db/stone/cache.h"
 #include "db/stone/history.h"
 #include "db/wire/record.h"
 
@@ -27,8 +28,9 @@ struct change {
     uint64_t commit;
 };
 
+/* It only reads the cache, whose newest commit must be the recovered one. */
 struct versions *versions_new(TALLOC_CTX *owner, struct store *store, struct history *history,
-                              size_t memory_limit);
+                              struct cache *cache, size_t memory_limit);
 
 /* Whether a commit that the viewpoint has not seen wrote the key, or a key of the range, which it names. */
 bool versions_key_changed(struct versions *versions, struct key key, struct viewpoint viewpoint);
@@ -44,7 +46,7 @@ struct record *versions_get(struct versions *versions, struct key key);
 /* The sum that the key's newest record begins with. */
 int64_t versions_sum(struct versions *versions, struct key key);
 
-/* Takes over the record; NULL deletes. writer.view is the commit's number. */
+/* Takes over the record; NULL deletes. writer.view is the commit's number. Call it before cache_write. */
 void versions_write(struct versions *versions, struct key key, struct record *record,
                     struct viewpoint writer);
 
@@ -60,6 +62,19 @@ struct scan {
 
 /* Scans a view, and says how far it got: range.from up to *stop, or in reverse, *stop up to range.to. */
 void versions_scan(struct versions *versions, uint64_t view, const struct scan *scan, struct held_key *stop);
+
+/*
+ * Brings what was read from the store up to the newest commit. floor was durable when that read began, and no
+ * later version may have left memory since. The run ends early once memory has added limit bytes to it. It
+ * borrows from both, and lasts until the versions next change.
+ */
+void versions_overlay(struct versions *versions, const struct run *stored, uint64_t floor, size_t limit,
+                      struct run *run);
+
+/* Visits, in order, the keys that a commit which is not durable yet, or a later one, wrote. False if visit
+ * was. */
+bool versions_visit_written(struct versions *versions, uint64_t commit,
+                            bool (*visit)(void *data, struct key key), void *data);
 
 /* Visits each superseded record in memory that a view needs. */
 void versions_visit_needed(struct versions *versions, const struct views *views, record_visitor *visit,

@@ -12,7 +12,7 @@ struct span {
 };
 
 struct views {
-    uint64_t durable; /* a new view is never older */
+    uint64_t durable; /* a new view is never older, nor is one that a reader thread is working for */
     const struct span *pinned;
     size_t count;
     uint64_t retained; /* every view from this one on is kept, durably; or UNPINNED */

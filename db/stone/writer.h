@@ -12,7 +12,6 @@ struct batch {
     int64_t mark_ms;        /* for retention_store_mark, or 0 */
     struct buffer receipts; /* for receipts_store */
     uint64_t newest;        /* the last commit in it */
-    uint64_t feed_position; /* just past that commit */
 };
 
 struct writer;

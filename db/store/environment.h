@@ -37,6 +37,9 @@ void store_check(const struct store *store, int status, const char *doing);
 /* Takes the access mutex, after any readers that are waiting. */
 void store_lock_for_write(struct store *store);
 
+/* Inside a read: the tree's cursor, opened if need be. */
+DBC *store_cursor(struct store *store, enum tree tree);
+
 /* Without a transaction, it is one of its own. Returns a status. */
 int store_open_tree(const struct store *store, DB_TXN *transaction, const char *file, bool create, DB **tree);
 

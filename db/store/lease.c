@@ -13,7 +13,7 @@
 #include <time.h>
 
 #include "db/store/environment.h"
-#include "db/wire/feed.h"
+#include "db/wire/shared.h"
 
 enum {
     ROUNDS_A_LEASE = 5,

@@ -16,8 +16,8 @@
 #include "db/core/log.h"
 #include "db/store/disk.h"
 #include "db/store/replication.h"
-#include "db/wire/feed.h"
 #include "db/wire/record.h"
+#include "db/wire/shared.h"
 
 enum {
     LOCK_WAIT_MS = 15000,

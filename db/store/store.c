@@ -265,14 +265,17 @@ void store_read_end(struct store *store)
     pthread_mutex_unlock(&store->access);
 }
 
-static void open_cursor(struct store *store, enum tree tree)
+DBC *store_cursor(struct store *store, enum tree tree)
 {
+    if (store->cursors[tree] != NULL)
+        return store->cursors[tree];
     if (store->options.replication != NULL && store->transaction == NULL && store->reading == NULL)
         replicated_begin(store, &store->reading, DB_READ_COMMITTED);
 
     DB_TXN *transaction = store->transaction != NULL ? store->transaction : store->reading;
     store_check(store, store->trees[tree]->cursor(store->trees[tree], transaction, &store->cursors[tree], 0),
                 "read");
+    return store->cursors[tree];
 }
 
 static bool move(struct store *store, enum tree tree, uint32_t how, struct slice to, struct store_item *item)
@@ -282,10 +285,8 @@ static bool move(struct store *store, enum tree tree, uint32_t how, struct slice
 
     if (damage_met())
         return false;
-    if (store->cursors[tree] == NULL)
-        open_cursor(store, tree);
 
-    int status = damage_checked_get(store->cursors[tree], &key, &value, how | DB_IGNORE_LEASE);
+    int status = damage_checked_get(store_cursor(store, tree), &key, &value, how | DB_IGNORE_LEASE);
     if (status == DB_NOTFOUND || (status != 0 && damage_excuses(status)))
         return false;
     store_check(store, status, "read");

@@ -81,6 +81,25 @@ void store_complete(struct store *store, enum tree tree, struct store_item *item
 /* The size of the whole value of the item at the tree's position, without reading a large one. */
 size_t store_value_size(struct store *store, enum tree tree, const struct store_item *item);
 
+/* Returns false to end the visit. It must not use the store. The item lasts until it returns. */
+typedef bool store_visitor(void *data, const struct store_item *item);
+
+struct store_visit {
+    enum tree tree;
+    struct slice key; /* it starts at the first key at or after this; in reverse, at the last before it */
+    bool reverse;
+    size_t bytes; /* about how many the visitor will want */
+    store_visitor *visit;
+    void *data;
+};
+
+/*
+ * Visits many items, outside any other read, and returns true if it came to the end of the tree. It lets the
+ * writer in between steps, so each item is as it was at some moment of the call. A large value may come
+ * whole.
+ */
+bool store_visit(struct store *store, const struct store_visit *visit);
+
 /*
  * Between these, a read by this thread that meets damage finds nothing, and so do those after it. The second
  * then returns false, and all that was read must be thrown away.

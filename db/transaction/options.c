@@ -28,7 +28,7 @@ void gem_set_option(gem_option option, int64_t value)
             (gem_isolation)within(value, GEM_SNAPSHOT, GEM_SERIALIZABLE, "the isolation");
         break;
     case GEM_OPTION_CACHE_SIZE:
-        session->cache->limit = (size_t)within(value, 0, INT64_MAX, "the cache size");
+        session->large->limit = (size_t)within(value, 0, INT64_MAX, "the cache size");
         break;
     case GEM_OPTION_SPACE_SIZE:
         space_set_size(session->space, (size_t)within(value, SMALLEST_SPACE, INT64_MAX, "the space's size"));
@@ -60,7 +60,7 @@ int64_t gem_get_option(gem_option option)
     case GEM_OPTION_ISOLATION:
         return transaction_current()->isolation;
     case GEM_OPTION_CACHE_SIZE:
-        return (int64_t)session->cache->limit;
+        return (int64_t)session->large->limit;
     case GEM_OPTION_SPACE_SIZE:
         return (int64_t)space_size(session->space);
     case GEM_OPTION_SPACE_THRESHOLD:

@@ -216,7 +216,7 @@ void pipeline_await_refusals(struct pipeline *pipeline)
     gem_session *session = pipeline->session;
     struct transaction *transaction = transaction_new(session);
 
-    /* A new view retires the commits that the feed shows were accepted, which is usually all of them. */
+    /* A new view retires the commits that have been accepted, which is usually all of them. */
     bool taken = take_view(pipeline, &transaction->view);
     if (taken)
         sent_retire(pipeline->sent, transaction->view.own_sequence);

@@ -10,7 +10,7 @@ enum {
 static int free_transaction(struct transaction *transaction)
 {
     transaction_end(transaction, false);
-    view_release(&transaction->view);
+    view_end(&transaction->view);
     transaction_forget(transaction);
     return 0;
 }
@@ -30,7 +30,7 @@ static struct transaction *make(gem_session *session, struct space *space)
                                         .assertions.owner = transaction,
                                         .lent.owner = transaction,
                                         .conflicts.owner = transaction};
-    view_init(&transaction->view, transaction, session);
+    view_init(&transaction->view, session);
     transaction->space = transaction->own_space =
         space != NULL ? space : space_new_beside(transaction, session->space);
     transaction->arena = transaction->relied.arena = transaction->empty_ranges.by_object.arena =

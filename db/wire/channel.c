@@ -59,16 +59,32 @@ void channel_cancel(struct channel *channel)
     channel->out.size = channel->begun;
 }
 
-static void send_with(struct channel *channel, struct msghdr header)
+ssize_t send_with_descriptors(int fd, struct slice bytes, const int *descriptors, size_t count)
+{
+    union descriptor_room room;
+    struct iovec part = {(void *)bytes.data, bytes.size};
+    struct msghdr header = {.msg_iov = &part, .msg_iovlen = 1};
+
+    if (count > 0) {
+        memset(&room, 0, sizeof room);
+        room.aligned.cmsg_len = CMSG_LEN(sizeof(int) * count);
+        room.aligned.cmsg_level = SOL_SOCKET;
+        room.aligned.cmsg_type = SCM_RIGHTS;
+        memcpy(room.bytes + CMSG_LEN(0), descriptors, sizeof(int) * count);
+        header.msg_control = &room;
+        header.msg_controllen = CMSG_SPACE(sizeof(int) * count);
+    }
+    return sendmsg(fd, &header, MSG_DONTWAIT | MSG_NOSIGNAL);
+}
+
+static void send_with(struct channel *channel, const int *descriptors, size_t count)
 {
     channel_note_use(channel, true);
     if (channel_unsent(channel) == 0)
         return;
 
-    struct iovec unsent = {channel->out.data + channel->sent, channel_unsent(channel)};
-    header.msg_iov = &unsent;
-    header.msg_iovlen = 1;
-    ssize_t size = sendmsg(channel->fd, &header, MSG_DONTWAIT | MSG_NOSIGNAL);
+    struct slice unsent = {channel->out.data + channel->sent, channel_unsent(channel)};
+    ssize_t size = send_with_descriptors(channel->fd, unsent, descriptors, count);
     if (size >= 0)
         channel->sent += (size_t)size;
     else if (errno != EAGAIN && errno != EINTR)
@@ -81,20 +97,12 @@ static void send_with(struct channel *channel, struct msghdr header)
 
 void channel_send(struct channel *channel)
 {
-    send_with(channel, (struct msghdr){0});
+    send_with(channel, NULL, 0);
 }
 
 void channel_send_descriptors(struct channel *channel, const int *descriptors)
 {
-    union descriptor_room room;
-    struct msghdr header = {.msg_control = &room, .msg_controllen = sizeof room};
-
-    memset(&room, 0, sizeof room);
-    room.aligned.cmsg_len = CMSG_LEN(sizeof(int) * LOGIN_DESCRIPTORS);
-    room.aligned.cmsg_level = SOL_SOCKET;
-    room.aligned.cmsg_type = SCM_RIGHTS;
-    memcpy(room.bytes + CMSG_LEN(0), descriptors, sizeof(int) * LOGIN_DESCRIPTORS);
-    send_with(channel, header);
+    send_with(channel, descriptors, LOGIN_DESCRIPTORS);
 }
 
 static void keep_descriptors(struct channel *channel, struct msghdr *header)

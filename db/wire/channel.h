@@ -2,6 +2,8 @@
 #ifndef DB_WIRE_CHANNEL_H
 #define DB_WIRE_CHANNEL_H
 
+#include <sys/types.h>
+
 #include "db/wire/message.h"
 
 struct channel {
@@ -53,6 +55,9 @@ void channel_send(struct channel *channel);
 
 /* The same, with LOGIN_DESCRIPTORS descriptors attached. Only for a connection's first message. */
 void channel_send_descriptors(struct channel *channel, const int *descriptors);
+
+/* One sendmsg on a socket that has no channel, with up to LOGIN_DESCRIPTORS descriptors. */
+ssize_t send_with_descriptors(int fd, struct slice bytes, const int *descriptors, size_t count);
 
 /* Reads what the socket has. It invalidates every message looked at before. */
 void channel_receive(struct channel *channel);

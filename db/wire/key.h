@@ -92,6 +92,13 @@ static inline bool range_has(struct range range, struct key key)
     return key_compare(range.from, key) <= 0 && key_compare(key, range.to) < 0;
 }
 
+/* Whether a range has the key; or in reverse, the keys just before it. */
+static inline bool range_covers(struct range range, struct key key, bool reverse)
+{
+    return reverse ? key_compare(range.from, key) < 0 && key_compare(key, range.to) <= 0
+                   : range_has(range, key);
+}
+
 static inline bool range_empty(struct range range)
 {
     return key_compare(range.from, range.to) >= 0;

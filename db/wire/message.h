@@ -22,8 +22,9 @@ enum message_type {
     MESSAGE_FAILURE,
     /*
      * Question: wire version, token (8 bytes), login flags, label. The token names the session across stones.
-     * Answer: session number, epoch, receipt, and whether the session is on another host. If it is not, with
-     * the descriptors of the feed, the pin and the seal.
+     * Answer: the stone's random id (8 bytes), session number, epoch, receipt, and whether the session is on
+     * another host. It comes with the descriptors of the host's page cache and its uses; and on the stone's
+     * own host, of the commit numbers, the pin and the seal.
      */
     MESSAGE_LOGIN,
     /*
@@ -35,9 +36,8 @@ enum message_type {
     /* The session will not be back, so its receipt can go. */
     MESSAGE_LOGOUT,
     /*
-     * Question: feed position; a commit to wait for; whether the stone should pin the view and send the feed
-     * since that position; an older view to keep pinned; whether the session is outside a transaction.
-     * Answer: the view, its feed position, the durable commit, whether the feed follows, and the feed.
+     * Question: a commit to wait for; whether the stone should pin the view; an older view to keep pinned;
+     * whether the session is outside a transaction. Answer: the view, and the durable commit.
      */
     MESSAGE_VIEW,
     /* The oldest view still needed of those that VIEW pinned, or UNPINNED. */
@@ -46,8 +46,6 @@ enum message_type {
      * Question: view, then queries: range, fetch flags, how many records.
      * Answer, for each: records (a holding byte, key, commit, and the bytes if held), HOLDING_NOTHING, and
      * the key where the scan stopped. Only the first query's first key is sent whole whatever its size.
-     * With FETCH_FOLLOW, then comes the id that the record at the range's start refers to, or 0; and unless
-     * it is 0, the answer to a query for that object's first record.
      * The answer is empty if the view is not pinned, and its history has gone.
      */
     MESSAGE_FETCH,
@@ -123,6 +121,23 @@ enum message_type {
     MESSAGE_CLUSTER,
     /* Question and answer: nothing. The stone then takes a checkpoint soon. */
     MESSAGE_CHECKPOINT,
+    /*
+     * Question, about a miss in the page cache: a tag, a key, and whether what is wanted lies before it.
+     * Answer, in any order: the tag. The block has then usually been filled; if not, the session uses FETCH.
+     */
+    MESSAGE_FILL,
+    /*
+     * What the proxy of a host without the master makes of a FILL. Question: its fields, the gap in the
+     * host's cache, and a budget in bytes. Answer: the tag; and unless that failed, a feed position and a
+     * run.
+     */
+    MESSAGE_RUN,
+    /*
+     * From such a proxy: the feed position that its cache has reached. The stone sends what follows, at once
+     * and again before each answer to VIEW or RUN: a position, the newest and the durable commit, and the
+     * feed from there. It starts past the proxy's position if the part between is lost.
+     */
+    MESSAGE_FEED,
     MESSAGE_TYPE_COUNT
 };
 
@@ -160,18 +175,18 @@ enum login_flags {
 };
 
 enum {
-    LOGIN_DESCRIPTORS = 3,
+    CACHE_DESCRIPTORS = 2,
+    LOGIN_DESCRIPTORS = CACHE_DESCRIPTORS + 3,
     FETCH_QUERY_LIMIT = 256,
     FETCH_RECORD_LIMIT = 1024,
     ID_BLOCK_LIMIT = 1 << 16
 };
 
 enum fetch_flags {
-    FETCH_REVERSE = 1,
-    FETCH_FOLLOW = 2
+    FETCH_REVERSE = 1
 };
 
-/* What a fetch or the feed says about a key. */
+/* What a fetch or a block says about a key. */
 enum holding {
     HOLDING_NOTHING, /* there is no record */
     HOLDING_RECORD,  /* here it is */

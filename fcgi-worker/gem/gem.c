@@ -181,7 +181,7 @@ static gem_session *open_session(TALLOC_CTX *process, const struct launch *launc
                                     ? (int)launch->request_timeout_ms
                                     : SHORTEST_STONE_PATIENCE_MS;
     session->shared_memory = launch->shared_memory;
-    session->cache->limit = (size_t)launch->cache_size;
+    session->large->limit = (size_t)launch->cache_size;
     space_set_size(session->space, (size_t)launch->temp_space);
     space_set_threshold(session->space, (unsigned)launch->temp_space_threshold);
     gem_use(session);

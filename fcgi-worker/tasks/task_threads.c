@@ -216,7 +216,7 @@ gem_session *task_threads_new_session(const char *role, enum session_use use)
     session->link->starts_stone = !launch->supervised;
     session->awaits_stone = awaits_stone;
     session->shared_memory = launch->shared_memory;
-    session->cache->limit = use == FOR_APPLICATION ? (size_t)launch->cache_size : BOOKKEEPING_CACHE;
+    session->large->limit = use == FOR_APPLICATION ? (size_t)launch->cache_size : BOOKKEEPING_CACHE;
     if (use == FOR_APPLICATION) {
         transaction_of(session)->isolation = launch->isolation;
         space_set_size(session->space, (size_t)launch->temp_space);

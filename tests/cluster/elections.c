@@ -7,7 +7,7 @@
 #include <unistd.h>
 
 #include "db/store/disk.h"
-#include "db/wire/feed.h"
+#include "db/wire/shared.h"
 #include "tests/cluster/group.h"
 #include "tests/support/bank.h"
 #include "tests/support/objects.h"

@@ -216,6 +216,8 @@ static void step(struct session *session)
 
 START_TEST(sessions_behave_as_the_model_does)
 {
+    /* With two blocks, nearly every read evicts one. */
+    test_stone_settings(_i % 2 == 0 ? "page-cache-size = 16K\n" : "");
     test_login(GEM_SNAPSHOT);
     moves_begin((uint64_t)_i);
     for (int i = 0; i < SESSIONS; i++) {

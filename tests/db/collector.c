@@ -360,29 +360,6 @@ START_TEST(there_is_one_collector_at_a_time_and_it_can_be_stopped)
 }
 END_TEST
 
-START_TEST(sweeping_long_keys_leaves_other_sessions_their_caches)
-{
-    gem_session *collector = test_login(GEM_SNAPSHOT);
-    gem_object *kept = test_publish("kept", test_box(1));
-    gem_object *names = gem_new_dict();
-    struct cached *entry;
-
-    for (int i = 0; i < 1500; i++)
-        gem_set(names, gem_format("%01000d", i), i);
-    test_publish("names", names);
-    drop("names");
-
-    gem_session *reader = test_login(GEM_SNAPSHOT);
-    ck_assert_int_eq(gem_get_int(kept, "value"), 1);
-    gem_use(collector);
-    ck_assert_int_eq(collect().freed, 1);
-    gem_use(reader);
-    gem_abort();
-    ck_assert(cache_get(reader->cache, key_of(gem_id(kept)), &entry));
-    ck_assert_int_eq(count_records(), 1);
-}
-END_TEST
-
 static int64_t size_on_disk(void)
 {
     struct stat file;
@@ -480,7 +457,6 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_collector_killed_at_any_step_leaves_nothing_dangling);
     tcase_add_test(tests, an_old_handle_cannot_bring_back_a_collected_object);
     tcase_add_test(tests, there_is_one_collector_at_a_time_and_it_can_be_stopped);
-    tcase_add_test(tests, sweeping_long_keys_leaves_other_sessions_their_caches);
     tcase_add_test(tests, under_steady_create_and_drop_the_size_levels_off);
     tcase_add_test(tests, instances_are_found_in_order_among_stored_and_new_objects);
     tcase_add_test(tests, a_loop_over_instances_that_commits_finds_those_made_meanwhile);

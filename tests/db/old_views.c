@@ -1,6 +1,7 @@
 /* What old views, continuations and retention cost everyone else: work in scans, and bytes of history. */
 #include "db/core/gauges.h"
 #include "db/stone/history_usage.h"
+#include "db/wire/block.h"
 #include "tests/support/objects.h"
 
 enum {
@@ -58,14 +59,16 @@ START_TEST(an_old_view_adds_no_work_to_taking_the_oldest)
     int64_t before = stone_gauges()->keys_examined;
     ck_assert_int_eq(take_oldest(dict), TAKEN);
     test_commit();
-    ck_assert_int_gt(stone_gauges()->keys_examined, before);
     ck_assert_int_lt(stone_gauges()->keys_examined - before, 100);
+    /* Nor does the page cache keep the deleted keys, which would take more than 20 blocks. */
+    WAIT_UNTIL(stone_gauges()->cache_used <= (int64_t)10 * BLOCK_SIZE);
 
     gem_use(old);
     int seen = 0;
     for (gem_cursor *each = gem_scan(dict); gem_next(each); seen++)
         ck_assert_int_eq(gem_as_int(gem_cursor_key(each)), seen);
     ck_assert_int_eq(seen, BATCH);
+    ck_assert_int_gt(stone_gauges()->keys_examined - before, BATCH);
     ck_assert_int_eq(take_oldest(dict), 0);
     ck_assert(!gem_commit());
 }

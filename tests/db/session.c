@@ -135,63 +135,6 @@ START_TEST(a_warm_cache_follows_commits_with_no_round_trip)
     kill(stone, SIGCONT);
 }
 
-START_TEST(an_element_comes_with_its_object_as_the_view_sees_it)
-{
-    gem_session *writer = test_login(GEM_SNAPSHOT);
-    gem_object *boxes = publish_boxes(500);
-    gem_session *reader = test_login(GEM_SERIALIZABLE);
-    pid_t stone = test_stone_pid();
-
-    gem_use(writer);
-    gem_set(gem_get_object(boxes, 300), "value", 2);
-    test_commit();
-    gem_use(reader);
-    gem_object *box = gem_get_object(boxes, 300);
-
-    reader->link->timeout_ms = 100;
-    kill(stone, SIGSTOP);
-    ck_assert_int_eq(gem_get_int(box, "value"), 1);
-    gem_set(box, "value", 3);
-    kill(stone, SIGCONT);
-}
-
-START_TEST(a_scan_stays_within_the_cache_bound)
-{
-    gem_session *session = test_login(GEM_SNAPSHOT);
-    gem_object *boxes = publish_boxes(30000);
-    size_t largest = 0;
-    int64_t sum = 0;
-
-    gem_set_option(GEM_OPTION_CACHE_SIZE, 1 << 20);
-    gem_abort();
-    for (gem_cursor *each = gem_scan(boxes); gem_next(each);) {
-        sum += gem_get_int(gem_as_object(gem_cursor_value(each)), "value");
-        largest = session->cache->size > largest ? session->cache->size : largest;
-    }
-    ck_assert_int_eq(sum, 30000);
-    ck_assert_uint_lt(largest, 3 << 19);
-}
-
-START_TEST(a_session_that_falls_behind_the_feed_starts_afresh)
-{
-    gem_session *writer = test_login(GEM_SNAPSHOT);
-    gem_object *box = test_publish("box", test_box(1));
-    gem_session *reader = log_in(GEM_SNAPSHOT, _i);
-    char filler[400] = {0};
-
-    ck_assert_int_eq(gem_get_int(box, "value"), 1);
-    gem_use(writer);
-    gem_set(box, "value", 2);
-    for (int round = 0; round < 2 * FEED_SIZE / (500 * (int)sizeof filler); round++) {
-        for (int i = 0; i < 500; i++)
-            gem_set(gem_root(), i, gem_bytes(filler, sizeof filler));
-        test_commit();
-    }
-    gem_use(reader);
-    gem_abort();
-    ck_assert_int_eq(gem_get_int(box, "value"), 2);
-}
-
 START_TEST(a_read_set_past_its_bound_still_finds_conflicts)
 {
     gem_session *writer = test_login(GEM_SNAPSHOT);
@@ -227,7 +170,7 @@ START_TEST(losing_the_stone_loses_the_transaction_and_nothing_else)
     ck_assert_uint_gt(gem_id(test_box(0)), gem_id(unborn));
 }
 
-START_TEST(invariant_3_a_new_stone_voids_the_old_feed)
+START_TEST(invariant_3_a_new_stone_voids_the_old_commit_numbers)
 {
     gem_session *idle = test_login(GEM_SNAPSHOT);
 
@@ -304,12 +247,9 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, the_first_committer_wins_and_the_loser_keeps_its_view, 0, 2);
     tcase_add_test(tests, objects_and_arrays_conflict_whole_and_dicts_by_key);
     tcase_add_test(tests, a_warm_cache_follows_commits_with_no_round_trip);
-    tcase_add_test(tests, an_element_comes_with_its_object_as_the_view_sees_it);
-    tcase_add_test(tests, a_scan_stays_within_the_cache_bound);
-    tcase_add_loop_test(tests, a_session_that_falls_behind_the_feed_starts_afresh, 0, 2);
     tcase_add_test(tests, a_read_set_past_its_bound_still_finds_conflicts);
     tcase_add_loop_test(tests, losing_the_stone_loses_the_transaction_and_nothing_else, 0, 2);
-    tcase_add_test(tests, invariant_3_a_new_stone_voids_the_old_feed);
+    tcase_add_test(tests, invariant_3_a_new_stone_voids_the_old_commit_numbers);
     tcase_add_test(tests, invariants_2_and_4_a_commit_returns_true_exactly_when_it_landed);
     return suite;
 }

@@ -1,6 +1,5 @@
-/* Encodings, receipts and the feed. */
+/* Encodings, receipts and ordered maps. */
 #include "db/core/value.h"
-#include "db/wire/feed.h"
 #include "db/wire/keymap.h"
 #include "db/wire/message.h"
 #include "db/wire/record.h"
@@ -73,26 +72,6 @@ START_TEST(invariant_4_a_receipt_tells_landed_from_skipped_across_its_window)
     ck_assert(!receipt_has(&receipt, COMMIT_WINDOW + 5));
     ck_assert(receipt_has(&receipt, COMMIT_WINDOW + 10));
     ck_assert(!receipt_has(&receipt, COMMIT_WINDOW + 11));
-}
-
-START_TEST(the_feed_wraps_and_knows_when_it_has_been_overwritten)
-{
-    struct feed *feed = talloc_zero(test_context(), struct feed);
-    struct buffer copy = {.owner = test_context()};
-    static uint8_t bytes[100003];
-    uint64_t position = 0;
-
-    for (int round = 1; position < (uint64_t)2 * FEED_SIZE; round++) {
-        memset(bytes, round, sizeof bytes);
-        uint64_t next = feed_publish(feed, (struct slice){bytes, sizeof bytes});
-        copy.size = 0;
-        ck_assert(feed_copy(feed, position, next, &copy));
-
-        struct reader reader = reader_of(buffer_slice(&copy));
-        ck_assert_int_eq(compare(read_sized(&reader), (struct slice){bytes, sizeof bytes}), 0);
-        ck_assert(feed_copy(feed, 0, 10, &copy) == (next <= FEED_SIZE));
-        position = next;
-    }
 }
 
 /* Subkeys of 0 to 19 bytes cross the hash's 8-byte steps, and differ only in their size or last byte. */
@@ -172,7 +151,6 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_record_has_the_documented_bytes);
     tcase_add_test(tests, terminated_bytes_keep_their_order_whatever_follows);
     tcase_add_test(tests, invariant_4_a_receipt_tells_landed_from_skipped_across_its_window);
-    tcase_add_test(tests, the_feed_wraps_and_knows_when_it_has_been_overwritten);
     tcase_add_test(tests, a_keymap_finds_just_what_it_holds_as_it_grows_and_shrinks);
     tcase_add_test(tests, a_stamped_keymap_scans_just_what_is_above_a_stamp);
     return suite;

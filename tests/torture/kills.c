@@ -14,8 +14,9 @@ enum {
     SECONDS_A_KILL = 10
 };
 
-/* Little enough that pages are evicted, old versions spill, and gems drop what they have cached. */
-static const char stone_settings[] = "store-cache-size = 1M\nhistory-memory = 64K\ndisk-reserve = 16M\n";
+/* Little enough that pages are evicted, old versions spill, and the page cache reuses its blocks. */
+static const char stone_settings[] =
+    "page-cache-size = 64K\nstore-cache-size = 1M\nhistory-memory = 64K\ndisk-reserve = 16M\n";
 
 static struct clients *clients[ISOLATIONS];
 

@@ -6,6 +6,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "db/stone/blocks.h"
 #include "db/stone/stone.h"
 
 enum {
@@ -19,7 +20,9 @@ WRAPS(store_flush);
 WRAPS(fdatasync);
 WRAPS(versions_key_changed);
 WRAPS(read_operation);
-WRAPS(feed_publish);
+WRAPS(cache_write);
+WRAPS(block_write);
+WRAPS(block_clear);
 
 static bool is_mutant(const char *name)
 {
@@ -79,16 +82,23 @@ bool __wrap_read_operation(struct reader *reader, struct operation *operation)
     return false;
 }
 
-/* A commit record is its number, session and sequence, a byte, and then the changes. */
-uint64_t __wrap_feed_publish(struct feed *feed, struct slice commit_record)
+void __wrap_cache_write(struct cache *cache, const struct block_version *version)
 {
-    struct reader fields = reader_of(commit_record);
-    uint64_t number = read_varint(&fields);
+    if (!is_mutant("lost-invalidation") || version->commit % DROPS_ONE_IN != 0)
+        __real_cache_write(cache, version);
+}
 
-    read_varint(&fields);
-    read_varint(&fields);
-    read_byte(&fields);
-    if (is_mutant("lost-invalidation") && number % DROPS_ONE_IN == 0)
-        commit_record.size -= fields.left;
-    return __real_feed_publish(feed, commit_record);
+/* These two reuse a block with no sign to a session that is in the middle of reading it. */
+void __wrap_block_write(struct block *block, const struct piece *piece)
+{
+    __real_block_write(block, piece);
+    if (is_mutant("reused-block"))
+        block->sequence -= 2;
+}
+
+void __wrap_block_clear(struct block *block)
+{
+    __real_block_clear(block);
+    if (is_mutant("reused-block"))
+        block->sequence -= 2;
 }

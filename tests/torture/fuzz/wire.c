@@ -57,7 +57,7 @@ static void settle(void)
 {
     do {
         stone_turn(stone, true);
-    } while (stone->durable < stone->newest);
+    } while (stone->durable < stone->newest || fills_floor(stone->fills) != UINT64_MAX);
 }
 
 /* A stone for each input would be too slow, so a failure may need the inputs that came before it. */
@@ -76,6 +76,7 @@ static void renew_stone(unsigned inputs)
     stone = stone_open(life, loop,
                        &(struct stone_options){.home = fuzz_folder(),
                                                .store.cache_size = 1 << 20,
+                                               .page_cache_size = 32 << 10,
                                                .history_memory = 0,
                                                .retention_ms = inputs / INPUTS_TO_A_STONE % 2 * 1000L,
                                                .backlog_threshold = 10,
@@ -127,7 +128,7 @@ static void log_in(TALLOC_CTX *context, struct peer *peer, unsigned flags)
     channel_end(peer->channel);
 
     fields = channel_begin(peer->channel, MESSAGE_VIEW);
-    buffer_add(fields, (const uint8_t[]){0, 0, true}, 3);
+    buffer_add(fields, (const uint8_t[]){0, true}, 2);
     write_varint(fields, UNPINNED);
     buffer_add_byte(fields, false);
     channel_end(peer->channel);

@@ -1,0 +1,83 @@
+/*
+ * The private copies that reading makes. A block may change at any moment, so a record is copied out of it
+ * before anything looks at the record.
+ */
+#ifndef DB_SESSION_COPIES_H
+#define DB_SESSION_COPIES_H
+
+#include <bsd/sys/queue.h>
+
+#include "db/wire/keymap.h"
+#include "db/wire/record.h"
+
+/* In a keymap: the record that a commit gave a key. It is one of the record's holders. */
+struct record_copy {
+    struct keynode node;
+    struct record *record;
+    uint64_t commit;
+    TAILQ_ENTRY(record_copy) by_age; /* among large ones */
+};
+
+/* Takes over the record, in place of any that the key had. */
+struct record_copy *copy_put(struct keymap *map, struct key key, uint64_t commit, struct record *record);
+void copies_free(struct keymap *map);
+
+enum {
+    RECENT_COPIES = 8,
+    SHORT_SUBKEY = 32
+};
+
+struct recent_copy {
+    struct key key;        /* its subkey is in short_subkey, or from malloc */
+    struct record *record; /* NULL for none */
+    uint64_t commit;
+    uint64_t used_at;
+    uint8_t short_subkey[SHORT_SUBKEY];
+};
+
+/*
+ * A view's copies. The last few are kept, since an object is read once for each of its slots. An earlier one
+ * is kept while something else holds it, so that a string which is read a million times is in memory once.
+ * All zeros is none.
+ */
+struct view_copies {
+    struct recent_copy recent[RECENT_COPIES];
+    uint64_t uses;
+    struct keymap held;
+    size_t held_after_sweep;
+    size_t bytes_since_sweep;
+};
+
+/* The recent copy of a key, or NULL. */
+struct recent_copy *copies_recent(struct view_copies *copies, struct key key);
+
+/* The record, with a new holder, if there is a copy of what that commit wrote; or NULL. */
+struct record *copies_held(struct view_copies *copies, struct key key, uint64_t commit);
+
+/* Takes over the record of a key that has no recent copy. */
+struct recent_copy *copies_add(struct view_copies *copies, struct key key, uint64_t commit,
+                               struct record *record);
+
+/* For when the view moves: none is recent any more. */
+void copies_age(struct view_copies *copies);
+
+/* Lets go of those that nothing else holds; and of all. */
+void copies_sweep(struct view_copies *copies);
+void copies_clear(struct view_copies *copies);
+
+/* The records too large for the page cache that a session read last, up to limit bytes. */
+struct large_records {
+    struct keymap copies;
+    TAILQ_HEAD(, record_copy) by_age;
+    size_t size;
+    size_t limit;
+};
+
+struct large_records *large_records_new(TALLOC_CTX *owner, size_t limit);
+void large_records_clear(struct large_records *large);
+
+/* What that commit wrote, as a record that no transaction holds yet; or NULL. The caller releases it. */
+struct record *large_records_find(struct large_records *large, struct key key, uint64_t commit);
+void large_records_keep(struct large_records *large, struct key key, uint64_t commit, struct record *record);
+
+#endif

@@ -1,0 +1,115 @@
+/* Reads many items in a row: forward with Berkeley DB's bulk reads, which copy whole pages. */
+#include "db/store/environment.h"
+#include "db/store/repository.h"
+
+enum {
+    BULK_LIMIT = 64 << 10,
+    BULK_UNIT = 1024,   /* Berkeley DB takes only multiples of it */
+    BACKWARD_STEP = 128 /* items. It has no bulk read in that direction */
+};
+
+enum progress {
+    GOING_ON,
+    STOPPED,
+    AT_END
+};
+
+/* Where the next step starts. */
+struct position {
+    uint8_t bytes[sizeof(struct stored_key)];
+    size_t size;
+};
+
+static void move_to(struct position *position, struct slice key)
+{
+    memmove(position->bytes, key.data, key.size);
+    position->size = key.size;
+}
+
+static enum progress visit_item(const struct store_visit *visit, const struct store_item *item,
+                                struct position *position)
+{
+    move_to(position, item->key);
+    return visit->visit(visit->data, item) ? GOING_ON : STOPPED;
+}
+
+/* Visits up to that many items with an ordinary cursor. */
+static enum progress step_singly(struct store *store, const struct store_visit *visit,
+                                 struct position *position, int count)
+{
+    struct slice start = {position->bytes, position->size};
+    enum progress progress = GOING_ON;
+    struct store_item item;
+
+    store_lock_for_write(store);
+    for (int i = 0; i < count && progress == GOING_ON; i++) {
+        bool found = i == 0 ? store_seek(store, visit->tree, start, visit->reverse, &item)
+                            : store_step(store, visit->tree, visit->reverse, &item);
+        progress = found ? visit_item(visit, &item, position) : AT_END;
+    }
+    store_read_end(store);
+    return progress;
+}
+
+static enum progress visit_bulk(const struct store_visit *visit, DBT *bulk, struct position *position)
+{
+    struct slice last = {position->bytes, position->size};
+    struct store_item item = {0};
+    void *at;
+
+    DB_MULTIPLE_INIT(at, bulk);
+    for (;;) {
+        void *key = NULL;
+        void *value = NULL;
+        DB_MULTIPLE_KEY_NEXT(at, bulk, key, item.key.size, value, item.value.size);
+        if (at == NULL)
+            break;
+        item.key.data = key;
+        item.value.data = value;
+        if (!visit->visit(visit->data, &item))
+            return STOPPED;
+        last = item.key;
+    }
+    move_to(position, last);
+    return GOING_ON;
+}
+
+/* It takes the mutex as a writer does, so that the stone's loop still goes first and the writer has its turn.
+ */
+static enum progress step_in_bulk(struct store *store, const struct store_visit *visit,
+                                  struct position *position)
+{
+    _Alignas(uint64_t) uint8_t room[BULK_LIMIT];
+    size_t wanted = (visit->bytes * 3 / 2 + DISK_PAGE_SIZE) / BULK_UNIT * BULK_UNIT + BULK_UNIT;
+    DBT key = {.data = position->bytes, .size = (uint32_t)position->size};
+    DBT bulk = {.data = room, .ulen = wanted < sizeof room ? wanted : sizeof room, .flags = DB_DBT_USERMEM};
+
+    store_lock_for_write(store);
+
+    int status = damage_checked_get(store_cursor(store, visit->tree), &key, &bulk,
+                                    DB_SET_RANGE | DB_MULTIPLE_KEY | DB_IGNORE_LEASE);
+    store_read_end(store);
+    if (status == DB_BUFFER_SMALL)
+        return step_singly(store, visit, position, 1);
+    if (status == DB_NOTFOUND || (status != 0 && damage_excuses(status)))
+        return AT_END;
+    store_check(store, status, "read");
+    return visit_bulk(visit, &bulk, position);
+}
+
+bool store_visit(struct store *store, const struct store_visit *visit)
+{
+    struct position position;
+
+    move_to(&position, visit->key);
+    while (!damage_met()) {
+        enum progress progress = visit->reverse ? step_singly(store, visit, &position, BACKWARD_STEP)
+                                                : step_in_bulk(store, visit, &position);
+        if (progress != GOING_ON)
+            return progress == AT_END;
+        /* This makes the smallest key that is greater than the last one visited. */
+        if (!visit->reverse)
+            position.bytes[position.size++] = 0;
+    }
+    return false;
+}

@@ -1,0 +1,300 @@
+/* Maps the page cache, and copies records out of it. A copy counts only if its block did not change
+ * meanwhile. */
+#include "db/wire/page_cache.h"
+
+#include <errno.h>
+#include <sys/mman.h>
+#include <sys/stat.h>
+
+enum {
+    /* A reader tries this often, for some microseconds, and then takes a block that is changing for a miss.
+     */
+    TRY_LIMIT = 256
+};
+
+/* Any two neighbouring leaves are more than half a leaf between them. */
+static uint32_t leaves_for(uint32_t block_count)
+{
+    return block_count / (LEAF_ENTRIES / 4) + 2;
+}
+
+static size_t leaves_offset(uint32_t block_count)
+{
+    return sizeof(struct cache_header) + leaves_for(block_count) * sizeof(struct index_branch);
+}
+
+static size_t blocks_offset(uint32_t block_count)
+{
+    size_t end = leaves_offset(block_count) + leaves_for(block_count) * sizeof(struct index_leaf);
+
+    return (end + BLOCK_SIZE - 1) / BLOCK_SIZE * BLOCK_SIZE;
+}
+
+size_t page_cache_size(uint32_t block_count)
+{
+    return blocks_offset(block_count) + (size_t)block_count * BLOCK_SIZE;
+}
+
+bool page_cache_map(struct page_cache *cache, int cache_fd, int uses_fd, int protection)
+{
+    struct stat uses_file;
+
+    if (fstat(uses_fd, &uses_file) != 0)
+        return false;
+
+    uint32_t count = (uint32_t)uses_file.st_size;
+    uint8_t *memory = mmap(NULL, page_cache_size(count), protection, MAP_SHARED, cache_fd, 0);
+    if (memory == MAP_FAILED)
+        return false;
+
+    void *uses = mmap(NULL, count, PROT_READ | PROT_WRITE, MAP_SHARED, uses_fd, 0);
+    if (uses == MAP_FAILED) {
+        int error = errno;
+        munmap(memory, page_cache_size(count));
+        errno = error;
+        return false;
+    }
+    /* A core dump would fill every page of it, and hold much of the repository. */
+    madvise(memory, page_cache_size(count), MADV_DONTDUMP);
+    *cache = (struct page_cache){.header = (struct cache_header *)memory,
+                                 .branches = (struct index_branch *)(memory + sizeof(struct cache_header)),
+                                 .leaves = (struct index_leaf *)(memory + leaves_offset(count)),
+                                 .blocks = (struct block *)(memory + blocks_offset(count)),
+                                 .uses = uses,
+                                 .block_count = count,
+                                 .leaf_count = leaves_for(count)};
+    return true;
+}
+
+void page_cache_unmap(struct page_cache *cache)
+{
+    if (cache->header != NULL) {
+        munmap(cache->header, page_cache_size(cache->block_count));
+        munmap((void *)cache->uses, cache->block_count);
+    }
+    *cache = (struct page_cache){0};
+}
+
+struct index_entry index_entry_of(struct key key, uint32_t block)
+{
+    uint8_t start[2 * sizeof(uint64_t)] = {0};
+
+    if (key.size > 0)
+        memcpy(start, key.sub, key.size < sizeof start ? key.size : sizeof start);
+    return (struct index_entry){key.id, load_u64(start), (uint32_t)(load_u64(start + sizeof(uint64_t)) >> 32),
+                                block};
+}
+
+struct search {
+    const struct page_cache *cache;
+    struct key key;
+    struct index_entry start; /* of the key */
+    bool strictly;
+};
+
+static bool block_starts_in_time(const struct search *search, uint32_t block)
+{
+    struct open_block open;
+
+    if (block >= search->cache->block_count)
+        return false;
+    block_open(&open, &search->cache->blocks[block]);
+    return key_compare(open.range.from, search->key) < (search->strictly ? 0 : 1);
+}
+
+static inline bool starts_in_time(const struct search *search, const struct index_entry *entry)
+{
+    if (entry->id != search->start.id)
+        return entry->id < search->start.id;
+    if (entry->subkey != search->start.subkey)
+        return entry->subkey < search->start.subkey;
+    if (entry->next_bytes != search->start.next_bytes)
+        return entry->next_bytes < search->start.next_bytes;
+    return block_starts_in_time(search, READ_ONCE(entry->block));
+}
+
+/* How many of the entries, which lie that many bytes apart, start in time. */
+static inline uint32_t count_in_time(const struct search *search, const void *entries, size_t stride,
+                                     uint32_t count)
+{
+    uint32_t low = 0;
+
+    while (low < count) {
+        uint32_t middle = (low + count) / 2;
+        if (starts_in_time(search, (const struct index_entry *)((const uint8_t *)entries + middle * stride)))
+            low = middle + 1;
+        else
+            count = middle;
+    }
+    return low;
+}
+
+bool page_cache_locate(const struct page_cache *cache, struct key key, bool strictly,
+                       struct index_place *place)
+{
+    const struct search search = {cache, key, index_entry_of(key, 0), strictly};
+    uint32_t count = READ_ONCE(cache->header->branch_count);
+
+    if (count > cache->leaf_count ||
+        (count = count_in_time(&search, cache->branches, sizeof *cache->branches, count)) == 0)
+        return false;
+    place->branch = count - 1;
+
+    uint32_t number = READ_ONCE(cache->branches[place->branch].leaf);
+    if (number >= cache->leaf_count)
+        return false;
+
+    const struct index_leaf *leaf = &cache->leaves[number];
+    count = READ_ONCE(leaf->count);
+    if (count > LEAF_ENTRIES ||
+        (count = count_in_time(&search, leaf->entries, sizeof *leaf->entries, count)) == 0)
+        return false;
+    place->entry = count - 1;
+    place->block = READ_ONCE(leaf->entries[place->entry].block);
+    return place->block < cache->block_count;
+}
+
+struct question {
+    struct range range; /* of a lookup, only where it starts */
+    bool seeks;
+    bool reverse;
+    uint64_t view;
+};
+
+static struct key start_of(const struct question *question)
+{
+    return question->reverse ? question->range.to : question->range.from;
+}
+
+static enum cache_answer copy_version(const struct block_version *version, struct sighting *sighting)
+{
+    sighting->commit = version->commit;
+    if (version->holding == HOLDING_NOTHING)
+        return CACHE_NONE;
+    sighting->large = version->holding == HOLDING_LARGE;
+    sighting->bytes.data = memcpy(sighting->room + BOUND_LIMIT, version->bytes.data, version->bytes.size);
+    sighting->bytes.size = version->bytes.size;
+    return CACHE_FOUND;
+}
+
+static void copy_key(struct key key, struct sighting *sighting)
+{
+    sighting->key = (struct key){key.id, memcpy(sighting->room, key.sub, key.size), key.size};
+}
+
+static enum cache_answer look_up(const struct open_block *open, const struct question *question,
+                                 struct sighting *sighting)
+{
+    struct block_version version;
+    bool exact;
+    size_t slot = block_search(open, question->range.from, &exact);
+
+    if (exact)
+        return block_version_at(open, slot, question->view, &version) ? copy_version(&version, sighting)
+                                                                      : CACHE_TOO_YOUNG;
+    sighting->commit = open->since;
+    return open->since <= question->view ? CACHE_NONE : CACHE_TOO_YOUNG;
+}
+
+static enum cache_answer seek(const struct open_block *open, const struct question *question,
+                              struct sighting *sighting)
+{
+    struct range range = question->range;
+    bool reverse = question->reverse;
+    struct block_version version;
+    bool exact;
+    size_t slot = block_search(open, start_of(question), &exact);
+
+    if (open->since > question->view)
+        return CACHE_TOO_YOUNG;
+    /* In reverse, the slot before the first wraps round to a number past count. */
+    for (slot -= reverse; slot < open->count; slot = reverse ? slot - 1 : slot + 1) {
+        version.key = range.from;
+
+        bool known = block_version_at(open, slot, question->view, &version);
+        if (reverse ? key_compare(version.key, range.from) < 0 : key_compare(version.key, range.to) >= 0)
+            return CACHE_NONE;
+        if (!known)
+            return CACHE_TOO_YOUNG;
+        if (version.holding != HOLDING_NOTHING) {
+            copy_key(version.key, sighting);
+            return copy_version(&version, sighting);
+        }
+    }
+    if (reverse ? key_compare(open->range.from, range.from) <= 0 : key_compare(range.to, open->range.to) <= 0)
+        return CACHE_NONE;
+    copy_key(reverse ? open->range.from : open->range.to, sighting);
+    return CACHE_FURTHER;
+}
+
+static inline bool sequence_holds(const _Atomic uint64_t *sequence, uint64_t before)
+{
+    atomic_thread_fence(memory_order_acquire);
+    return before % 2 == 0 && atomic_load_explicit(sequence, memory_order_relaxed) == before;
+}
+
+/* False if the block changed meanwhile. */
+static bool ask_block(const struct block *block, const struct question *question, struct sighting *sighting,
+                      enum cache_answer *answer)
+{
+    uint64_t sequence = atomic_load_explicit(&block->sequence, memory_order_acquire);
+    struct open_block open;
+
+    block_open(&open, block);
+    if (!range_covers(open.range, start_of(question), question->reverse))
+        *answer = CACHE_MISSING;
+    else
+        *answer = question->seeks ? seek(&open, question, sighting) : look_up(&open, question, sighting);
+    return sequence_holds(&block->sequence, sequence);
+}
+
+static void note_use(_Atomic uint8_t *use, uint8_t tag)
+{
+    uint8_t before = atomic_load_explicit(use, memory_order_relaxed);
+
+    if (tag != USED_NEVER && before != tag && before != USED_AGAIN)
+        atomic_store_explicit(use, before == USED_NEVER ? tag : USED_AGAIN, memory_order_relaxed);
+}
+
+static enum cache_answer ask(const struct page_cache *cache, struct cache_reader *reader, uint32_t *hint,
+                             const struct question *question, struct sighting *sighting)
+{
+    enum cache_answer answer = CACHE_MISSING;
+    struct index_place place;
+
+    if (*hint >= cache->block_count || !ask_block(&cache->blocks[*hint], question, sighting, &answer))
+        answer = CACHE_MISSING;
+    for (int tries = 0; answer == CACHE_MISSING; tries++) {
+        uint64_t sequence = atomic_load_explicit(&cache->header->sequence, memory_order_acquire);
+        bool steady = true;
+        if (page_cache_locate(cache, start_of(question), question->reverse, &place)) {
+            *hint = place.block;
+            steady = ask_block(&cache->blocks[*hint], question, sighting, &answer);
+        }
+        if (!steady)
+            answer = CACHE_MISSING;
+        if (answer == CACHE_MISSING &&
+            (tries == TRY_LIMIT || (steady && sequence_holds(&cache->header->sequence, sequence))))
+            return CACHE_MISSING;
+    }
+    note_use(&cache->uses[*hint], reader->tag);
+    return answer;
+}
+
+enum cache_answer page_cache_get(const struct page_cache *cache, struct cache_reader *reader, struct key key,
+                                 struct sighting *sighting)
+{
+    const struct question question = {.range.from = key, .view = reader->view};
+    /* An object's bookkeeping lies beside its first record. */
+    bool elsewhere = key.size > 0 && !key_is_bookkeeping(key);
+
+    return ask(cache, reader, &reader->hints[elsewhere], &question, sighting);
+}
+
+enum cache_answer page_cache_first(const struct page_cache *cache, struct cache_reader *reader,
+                                   struct range range, bool reverse, struct sighting *sighting)
+{
+    const struct question question = {range, true, reverse, reader->view};
+
+    return ask(cache, reader, &reader->hints[!key_is_bookkeeping(range.from)], &question, sighting);
+}
