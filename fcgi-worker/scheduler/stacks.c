@@ -23,6 +23,8 @@
 enum {
     GUARD_SIZE = 256 << 10, /* wide, for libraries that were built without -fstack-clash-protection */
     KEPT_SIZE = 128 << 10,  /* an idle stack keeps this much of the memory that it has touched */
+    STAGGER_STEP = 11 * 64,
+    STAGGER_LIMIT = 64 << 10,
     SWEEP_MS = 1000
 };
 
@@ -48,6 +50,7 @@ struct pooled_stack {
 struct stack_pool {
     size_t depth;
     size_t size;
+    size_t mapped;                  /* how many stacks it has ever made */
     LIST_HEAD(, pooled_stack) idle; /* the last used first, since its memory is the warmest */
     struct timer *sweeper;
     const void *thread_bottom; /* these two describe the thread's own stack to AddressSanitizer */
@@ -137,7 +140,11 @@ static struct pooled_stack *map(struct stack_pool *pool)
     }
     /* A huge page would make each waiting request cost 2 MB. */
     madvise(stack->bottom, pool->size, MADV_NOHUGEPAGE);
-    stack->context = make_fcontext(stack->bottom + pool->size, pool->size, first_frame);
+
+    /* If all stacks began at the same place in a page, their busiest frames would compete for a few cache
+     * sets. */
+    size_t size = pool->size - (pool->mapped++ * STAGGER_STEP) % STAGGER_LIMIT;
+    stack->context = make_fcontext(stack->bottom + size, size, first_frame);
     return stack;
 }
 
