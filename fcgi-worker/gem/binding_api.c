@@ -65,6 +65,7 @@ const struct binding_api gempool_private_binding_api = {
     .is_secret_name = is_secret_name,
     .space_room = space_room,
     .space_expect = space_expect,
+    .space_set_script_bytes = space_set_script_bytes,
     .space_stand_in = space_stand_in,
     .utf8_valid = utf8_valid,
     .utf8_bad_line = utf8_bad_line,

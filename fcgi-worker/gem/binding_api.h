@@ -31,6 +31,7 @@ struct binding_api {
 
     size_t (*space_room)(void);
     void (*space_expect)(size_t size);
+    void (*space_set_script_bytes)(size_t size);
     void (*space_stand_in)(void);
 
     bool (*utf8_valid)(const void *text, size_t size);

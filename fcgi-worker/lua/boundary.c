@@ -297,7 +297,8 @@ static void cross(struct vm *vm, lua_State *L, void *data)
     struct login *login = vm->login;
     bool was_raising = run->raising;
 
-    /* Set one by one: the barrier's exception is large, and this runs for every request. */
+    /* The members are set one by one, since the barrier's exception is large, and this runs for every
+     * request. */
     entry.barrier.landing = NULL;
     entry.barrier.handler = on_exception;
     entry.outer = run->entry;
@@ -327,7 +328,7 @@ static void cross(struct vm *vm, lua_State *L, void *data)
     run->account.refused = false;
     bool clean = entry.outer != NULL || end_outermost(vm, &complaint);
     if (was_raising && entry.outer == NULL && !vm->is_shell) {
-        /* This was one of the application's exception handlers: the next may yet save the stack. */
+        /* This crossing ran a handler for a Lua error. A later handler may still save that error's stack. */
         run->raising = true;
         BINDING.stack_supply(vm_supply_frames, vm);
     }

@@ -66,7 +66,7 @@ static int return_four(lua_State *L, int status, lua_KContext context)
     return 4;
 }
 
-/* Lua's own drops a fourth result, which is what closes a cursor when a loop is left early. */
+/* Lua's own pairs drops the fourth result of __pairs, which closes the cursor when a loop is left early. */
 static int pairs_of_any(lua_State *L)
 {
     luaL_checkany(L, 1);

@@ -1,4 +1,7 @@
-/* The ways in which Lua catches errors, made unable to catch a refusal, a rerun or a timeout; and raising. */
+/*
+ * Replaces pcall, xpcall, load and the functions on coroutines with ones that cannot catch a refusal, a rerun
+ * or a timeout. Adds gem.try, gem.raise and gem.signal.
+ */
 #include "fcgi-worker/lua/arguments.h"
 #include "fcgi-worker/lua/frozen.h"
 

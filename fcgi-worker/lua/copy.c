@@ -18,7 +18,7 @@ struct copying {
     lua_State *L;
     int plan;
     lua_Integer found;
-    bool is_closed; /* what the plan does not have yet is not copied */
+    bool is_closed; /* tables that are not in the plan yet are shared, not copied */
     bool notes_secrets;
 };
 
@@ -53,7 +53,8 @@ static void note_secrets(lua_State *L, int copy)
     lua_pop(L, 1);
 }
 
-/* Marks the table on top so that, if it is stored, it is what the object is. */
+/* Gives the table on top a metatable, so that storing it would make an object of this one's kind and class.
+ */
 static void mark_like(lua_State *L, gem_object *object)
 {
     struct header header = BINDING.object_header(object);
@@ -132,7 +133,7 @@ static void fill_from_table(struct copying *copying, int original, int copy)
 {
     lua_State *L = copying->L;
     int contents = contents_push(L, original);
-    bool was_in_sealed_table = sharing_enter_table(L, original, contents);
+    bool was_in_sealed_table = sharing_enter_table(L, !lua_rawequal(L, original, contents));
 
     if (copy_has_secrets(L, original))
         note_secrets(L, copy);

@@ -93,7 +93,7 @@ static gem_handling pass_on(const gem_exception *exception, void *data)
     return GEM_PASS;
 }
 
-/* The library takes a savepoint only under a guard, so this one stands for whatever may catch in Lua. */
+/* The library takes a savepoint only if a guard could catch the error. This guard stands for Lua's pcall. */
 static int call_next_guarded(lua_State *L)
 {
     gem_guard(next_layer, pass_on, run_of(L)->request);
@@ -218,7 +218,7 @@ static int call_migration(lua_State *L)
     proxy_push(L, gem_root());
     proxy_push(L, call->progress);
     vm_call(L, 2, 1);
-    /* A forgotten return must neither end it early nor repeat it for ever. */
+    /* Taking nil for true would end the migration early, and taking it for false would repeat it for ever. */
     if (call->progress != NULL && !lua_isboolean(L, -1))
         gem_raise(GEM_TYPE_ERROR,
                   "a migration's step must return true if it was the last, and otherwise false");

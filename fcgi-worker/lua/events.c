@@ -55,7 +55,7 @@ static void on_signal(int64_t sender, int64_t number, const char *text, void *da
              &(struct arrival){waiting, waiting->vm->login, NULL, sender, number, text});
 }
 
-/* The notification goes on its way, so that a service loop's handlers still abort for it. */
+/* It passes the notification on, so that a service loop's own handlers still abort for it. */
 static gem_handling note_backlog(const gem_exception *exception, void *data)
 {
     ((struct waiting *)data)->backlog |= gem_exception_is(exception, GEM_TRANSACTION_BACKLOG);

@@ -141,7 +141,7 @@ static bool may_be_caching(lua_State *L, lua_Debug *caller)
     return is_same || (!changes_a_list(L) && (!is_plain || is_own_result(L, caller)));
 }
 
-/* The chunk's name and the line are on top. */
+/* Logs the warning. The chunk's name and the line are on top of the stack. */
 static int warn_of_table(lua_State *L)
 {
     reset_warn(lua_tostring(L, -2), (int)lua_tointeger(L, -1), "a table");

@@ -96,7 +96,7 @@ static void put_table(struct writing *writing, int depth)
     bool is_array = shape.kind == GEM_ARRAY;
     bool is_copy = !is_array && copy_has_secrets(L, -1);
     int contents = contents_push(L, -1);
-    bool was_in_sealed_table = sharing_enter_table(L, contents - 1, contents);
+    bool was_in_sealed_table = sharing_enter_table(L, shape.is_sealed);
     if (shape.fault != NULL)
         gem_raise(GEM_TYPE_ERROR, "cannot write as JSON %s", shape.fault);
     if (!is_array)

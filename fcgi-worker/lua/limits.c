@@ -16,26 +16,50 @@ enum {
     BYTES_PER_CALL = 128, /* about what a call takes of Lua's own stacks */
     POLLS_PER_SPACE = 64,
     LONGEST_STEP = 256 << 10,
-    COLLECTOR_STEP_LIMIT = 2000 /* in generational mode, no step reports the end of a cycle */
+    COLLECTOR_STEP_LIMIT = 2000 /* in generational mode, steps may never make a whole cycle */
 };
 
 static _Thread_local struct vm *volatile attached;
 
+/* The finalizer of a userdata that nothing refers to. It marks itself again, so it runs once in each cycle.
+ */
+static int count_cycle(lua_State *L)
+{
+    vm_of(L)->limits.cycles++;
+    lua_getmetatable(L, 1);
+    lua_setmetatable(L, 1);
+    return 0;
+}
+
+void limits_open(lua_State *L)
+{
+    lua_newuserdatauv(L, 0, 0);
+    lua_createtable(L, 0, 1);
+    lua_pushcfunction(L, count_cycle);
+    lua_setfield(L, -2, "__gc");
+    lua_setmetatable(L, -2);
+    lua_pop(L, 1);
+}
+
 /*
- * Frees the running handler's garbage, at least until it holds no more than enough. A full collection stops
- * every request for as long as it takes, so the collector's small steps are tried first.
+ * Frees the running handler's garbage, at least until it holds no more than enough. A full collection would
+ * stop every request for as long as it took, so this takes the collector's small steps, and gives way between
+ * them. The cycle under way may have marked what is garbage now, so it can take two; and three to free what
+ * has a finalizer.
  */
 static void collect_down_to(lua_State *L, const struct account *account, int64_t enough)
 {
-    /* The cycle under way may have marked what has become garbage since, so it takes the next one too. */
-    int cycles = 0;
+    const struct limits *limits = &vm_of(L)->limits;
+    unsigned start = limits->cycles;
 
-    for (int steps = 0; cycles < 2 && steps < COLLECTOR_STEP_LIMIT && account->bytes > enough / 2; steps++) {
-        cycles += lua_gc(L, LUA_GCSTEP, 0);
+    for (int steps = 0; steps < COLLECTOR_STEP_LIMIT; steps++) {
+        unsigned cycles = limits->cycles - start;
+        if (cycles >= 3 || account->bytes <= (cycles < 2 ? enough / 2 : enough))
+            return;
+        lua_gc(L, LUA_GCSTEP, 0);
         BINDING.wait_give_way();
     }
-    if (account->bytes > enough)
-        lua_gc(L, LUA_GCCOLLECT);
+    lua_gc(L, LUA_GCCOLLECT);
 }
 
 /* What the running handler holds, leaving its garbage out if that would put it past the threshold. */
@@ -55,6 +79,14 @@ static size_t bytes_to_count(lua_State *L)
     return (size_t)run->collected;
 }
 
+void limits_report_bytes(struct vm *vm)
+{
+    struct run *run = vm->run;
+
+    run->has_reported_bytes = run->account.bytes > 0;
+    BINDING.space_set_script_bytes(run->has_reported_bytes ? (size_t)run->account.bytes : 0);
+}
+
 static int poll_limits(lua_State *L)
 {
     int depth = vm_of(L)->limits.depth;
@@ -65,6 +97,7 @@ static int poll_limits(lua_State *L)
     run->too_deep = lua_getstack(L, depth, &frame);
     if (run->too_deep && !was_too_deep)
         gem_signal(GEM_ALMOST_OUT_OF_STACK, "Lua's calls are more than %d deep (stack-depth)", depth);
+    limits_report_bytes(vm_of(L));
     /* This also takes Timeout and Break, and gives way. */
     BINDING.space_expect(bytes_to_count(L));
     return 0;
@@ -172,6 +205,8 @@ bool limits_end(struct vm *vm, gem_exception *complaint)
     bool overfilled = vm->limits.space != 0 && has_overfilled_caches(vm, own);
 
     heap_close_account(&vm->heap, own);
+    if (vm->run->has_reported_bytes)
+        limits_report_bytes(vm);
     if (overfilled)
         *complaint = (gem_exception){.class_name = GEM_LIMIT_ERROR,
                                      .message = "gem.cache holds more than temp-space",

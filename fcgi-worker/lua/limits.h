@@ -3,6 +3,7 @@
 #define FCGI_WORKER_LUA_LIMITS_H
 
 #include <gempool/exception.h>
+#include <lua.h>
 #include <stddef.h>
 #include <stdint.h>
 #include <time.h>
@@ -10,11 +11,15 @@
 struct vm;
 
 struct limits {
-    int64_t space;  /* the setting temp-space; 0 while nothing is limited */
-    int depth;      /* of calls */
-    int64_t loaded; /* the bytes that the application took as it loaded */
+    int64_t space;   /* the setting temp-space; 0 while nothing is limited */
+    int depth;       /* of calls */
+    int64_t loaded;  /* the bytes that the application took as it loaded */
+    unsigned cycles; /* of the collector, so far */
     timer_t ticker;
 };
+
+/* Starts counting the cycles of the collector. */
+void limits_open(lua_State *L);
 
 /* Starts limiting, once the application has loaded. */
 void limits_set(struct vm *vm, size_t space, size_t stack_depth);
@@ -28,6 +33,9 @@ void limits_poll_soon(const struct vm *vm);
 
 /* Starts counting the running handler's memory. */
 void limits_begin(struct vm *vm);
+
+/* Tells the gem's total of temporary object space how much the running handler holds. */
+void limits_report_bytes(struct vm *vm);
 
 /* Ends the count. Returns false, with a complaint, if the handler has added to caches that are too large. */
 bool limits_end(struct vm *vm, gem_exception *complaint);

@@ -15,7 +15,7 @@
 
 /* In the registry: what libraries returned, as keys. */
 #define LIBRARIES "gempool.libraries"
-#define OWN_REQUIRE "gempool.require" /* Lua's own */
+#define STANDARD_REQUIRE "gempool.require" /* Lua's own */
 
 static int close_file(lua_State *L)
 {
@@ -173,7 +173,7 @@ bool modules_keep_if_loading(lua_State *L, int index)
     return true;
 }
 
-/* Its arguments are Lua's own require, which returns the file too, the first time; and a name. */
+/* Calls Lua's require, argument 1, with a name. If that loads a file, it notes whose the module is. */
 static int require_and_note(lua_State *L)
 {
     lua_call(L, 1, 2);
@@ -193,7 +193,7 @@ static int require_and_note(lua_State *L)
     return 2;
 }
 
-/* What it has loaded stays, and so is frozen, even if a later part of it fails. */
+/* Modules that it has loaded stay loaded even if a later one fails, so they are frozen either way. */
 static int require_in_handler(lua_State *L)
 {
     int made = 1;
@@ -295,7 +295,7 @@ void modules_run_application(lua_State *L, const char *file, const char *source)
     modules_look_beside(L, file, source);
     lua_getglobal(L, "require");
     lua_pushvalue(L, -1);
-    lua_setfield(L, LUA_REGISTRYINDEX, OWN_REQUIRE);
+    lua_setfield(L, LUA_REGISTRYINDEX, STANDARD_REQUIRE);
     lua_pushcclosure(L, modules_require, 1);
     lua_setglobal(L, "require");
     modules_load(L, file, source);
@@ -315,7 +315,7 @@ static void add_values(lua_State *L)
 /* Lua's require reads package.searchers raw. Its one upvalue is where it finds them. */
 static void show_require_the_searchers(lua_State *L, int searchers)
 {
-    lua_getfield(L, LUA_REGISTRYINDEX, OWN_REQUIRE);
+    lua_getfield(L, LUA_REGISTRYINDEX, STANDARD_REQUIRE);
     lua_createtable(L, 0, 1);
     contents_push(L, searchers);
     lua_setfield(L, -2, "searchers");

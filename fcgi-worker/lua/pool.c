@@ -1,4 +1,4 @@
-/* Loads, lends and takes back Lua states. */
+/* Loads a Lua state for a thread that needs one, and keeps those of threads that have ended for reuse. */
 #include "fcgi-worker/lua/pool.h"
 
 #include <pthread.h>
@@ -85,4 +85,5 @@ void pool_start(gem_app *app)
     declaring = app;
     sharing_start(pool_vm());
     declaring = NULL;
+    gem_set_reentrant(app);
 }

@@ -226,7 +226,7 @@ static void remove_member(gem_object *object, gem_kind kind, gem_value key)
         gem_set_with(object, gem_int(key.integer - 1), gem_nil());
         return;
     }
-    /* As with a table, the length never rests on a nil, or what is appended would follow a gap. */
+    /* Trailing nils go too, as in a table. Otherwise t[#t + 1] = x would leave a gap. */
     do
         gem_pop(object);
     while (--size > 0 && is_hole(gem_get_with(object, gem_int(size - 1))));

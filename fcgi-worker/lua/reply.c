@@ -157,7 +157,7 @@ static int let_go(struct held *held)
     return 0;
 }
 
-/* Pops the value. With no key, its key is the result. */
+/* Pops the value. If key is NULL, the value is kept under the address that is returned. */
 static struct held *hold(lua_State *L, void *owner, const void *key)
 {
     struct held *held = talloc(owner, struct held);
@@ -222,7 +222,7 @@ static int call_sequel(lua_State *L)
     request_take_held(L);
     lua_rawgeti(L, 1, (lua_Integer)gem_id(sequel->task));
     lua_remove(L, 1);
-    /* It may run again, with the same locals of the handler. */
+    /* The function may be rerun, and must then find the handler's locals unchanged. */
     seal_freeze_for_attempt(L, 1);
     request_push(L, sequel->request);
     proxy_push(L, sequel->task);

@@ -152,7 +152,7 @@ static int set_field(lua_State *L)
     return 0;
 }
 
-/* The library makes new objects of JSON and of uploads. As plain tables they outlive a nested transaction. */
+/* Copies the new objects that the library makes of JSON and uploads, which a nested abort would destroy. */
 static int return_plain(lua_State *L, gem_value value)
 {
     value_push(L, value);
@@ -226,7 +226,7 @@ int request_expand_params(lua_State *L)
     return LUA_TTABLE;
 }
 
-/* A default of any type will do, nil too, so the library is only asked whether it would take one. */
+/* Whether the parameter is missing and a default was given, which is then on top. It may be of any type. */
 static bool takes_default(lua_State *L, bool empty_is_missing)
 {
     gem_request *request = request_of(L);

@@ -84,6 +84,7 @@ struct run {
 
     struct account account;
     int64_t collected; /* its bytes after its last collection */
+    bool has_reported_bytes;
     bool too_deep;
 
     gem_exception caught;  /* the last exception that became a Lua error */

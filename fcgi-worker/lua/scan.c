@@ -199,7 +199,7 @@ int scan_range(lua_State *L)
     return return_loop(L, 3);
 }
 
-/* In the order of their names, which needs no place to go on from: the last one may have been removed. */
+/* Gives an object's slots in the order of their names, which works even if the last has been removed. */
 static int next_slot(lua_State *L, gem_object *object, const gem_value *after)
 {
     gem_value best = gem_nil();

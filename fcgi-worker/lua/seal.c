@@ -24,7 +24,7 @@ struct walk {
     enum watch_life life;
     int list; /* what has been found, in order, and as keys */
     lua_Integer found;
-    lua_Integer found_outside_libraries; /* what comes later in the list can be reached only through one */
+    lua_Integer found_outside_libraries; /* later items of the list are reached only through a library */
 };
 
 static int set_in_cache(lua_State *L);

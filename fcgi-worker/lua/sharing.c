@@ -34,7 +34,7 @@ static int return_all(lua_State *L, int status, lua_KContext context)
     return lua_gettop(L);
 }
 
-/* All that it does is to be on the stack. */
+/* gem.exclusive. It only calls the function: keeps_gem looks for its frame on the stack. */
 static int call_exclusively(lua_State *L)
 {
     luaL_checkany(L, 1);
@@ -96,6 +96,8 @@ static bool may_share(enum wait_reason reason)
 
 static void on_switch(bool leaving)
 {
+    if (leaving && shared->run->has_begun)
+        limits_report_bytes(shared);
     if (leaving)
         suspended = run_suspend(shared);
     else

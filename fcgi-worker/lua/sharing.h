@@ -19,15 +19,15 @@
 void sharing_open(lua_State *L);
 
 /*
- * Around C code that reads a table in place and calls the library meanwhile. contents is what contents_push
- * gave for the table. The second takes what the first returned; an exception does its work too.
+ * Around C code that reads a table in place and calls the library meanwhile. The second takes what the first
+ * returned. An exception does its work too.
  */
-static inline bool sharing_enter_table(lua_State *L, int table, int contents)
+static inline bool sharing_enter_table(lua_State *L, bool is_sealed)
 {
     struct run *run = run_of(L);
     bool was_in_sealed_table = run->is_in_sealed_table;
 
-    run->is_in_sealed_table |= !lua_rawequal(L, table, contents);
+    run->is_in_sealed_table |= is_sealed;
     return was_in_sealed_table;
 }
 

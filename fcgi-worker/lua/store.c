@@ -114,7 +114,7 @@ static gem_object *object_for(struct storing *storing)
 
     struct shape shape = shape_of(L, table);
     /* The object is filled later, and the table must still have this shape then. */
-    run_of(L)->is_in_sealed_table |= shape.is_sealed;
+    sharing_enter_table(L, shape.is_sealed);
     if (shape.fault != NULL)
         refuse(storing, shape.fault, NULL);
     if (shape.has_foreign_metatable && storing->in_place)
@@ -133,21 +133,31 @@ static gem_object *object_for(struct storing *storing)
     return object;
 }
 
+static bool is_simple(int type)
+{
+    return type == LUA_TNIL || type == LUA_TBOOLEAN || type == LUA_TNUMBER || type == LUA_TSTRING;
+}
+
+static gem_value simple_value_at(lua_State *L, int index, int type)
+{
+    if (type == LUA_TSTRING)
+        return string_at(L, index);
+    if (type == LUA_TNUMBER)
+        return lua_isinteger(L, index) ? gem_int(lua_tointeger(L, index))
+                                       : gem_double(lua_tonumber(L, index));
+    return type == LUA_TBOOLEAN ? gem_bool(lua_toboolean(L, index)) : gem_nil();
+}
+
 /* Converts the value on top. */
 static gem_value convert(struct storing *storing)
 {
     lua_State *L = storing->L;
+    int type = request_expand_params(L);
     gem_object *object;
 
-    switch (request_expand_params(L)) {
-    case LUA_TNIL:
-        return gem_nil();
-    case LUA_TBOOLEAN:
-        return gem_bool(lua_toboolean(L, -1));
-    case LUA_TNUMBER:
-        return lua_isinteger(L, -1) ? gem_int(lua_tointeger(L, -1)) : gem_double(lua_tonumber(L, -1));
-    case LUA_TSTRING:
-        return string_at(L, -1);
+    if (is_simple(type))
+        return simple_value_at(L, -1, type);
+    switch (type) {
     case LUA_TTABLE:
         object = proxy_object(L, -1);
         if (object != NULL && vm_of(L)->is_shell && !logins_share_home(proxy_login(L, -1), vm_of(L)->login))
@@ -213,7 +223,7 @@ static void fill(struct storing *storing)
 static gem_value convert_all(lua_State *L, int index, int key, bool in_place)
 {
     struct storing storing = {L, lua_gettop(L) + 1, key, in_place, 0, NULL, 0};
-    bool was_in_sealed_table = run_of(L)->is_in_sealed_table;
+    bool was_in_sealed_table = sharing_enter_table(L, false);
 
     index = lua_absindex(L, index);
     luaL_checkstack(L, LUA_MINSTACK, NULL);
@@ -243,7 +253,7 @@ void store_end(lua_State *L)
     int table = plan + 1;
 
     for (lua_Integer i = 1; lua_istable(L, plan) && lua_rawgeti(L, plan, i) != LUA_TNIL; i++) {
-        /* A frozen table cannot be written through, so no write is lost by its being copied. */
+        /* A frozen table stays as it is. Nothing can assign to it, so no write can miss the object. */
         if (!seal_is_on(L, table)) {
             lua_pushvalue(L, table);
             lua_rawget(L, plan);
@@ -258,8 +268,12 @@ void store_end(lua_State *L)
 
 gem_value value_at(lua_State *L, int index)
 {
-    gem_value value = convert_all(L, index, 0, false);
+    int type = lua_type(L, index);
 
+    if (is_simple(type))
+        return simple_value_at(L, index, type);
+
+    gem_value value = convert_all(L, index, 0, false);
     lua_pop(L, 1);
     return value;
 }

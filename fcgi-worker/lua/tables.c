@@ -105,11 +105,14 @@ static void read_metatable(lua_State *L, int index, struct shape *shape)
 struct shape shape_of(lua_State *L, int index)
 {
     struct shape shape = {.class_name = TABLE_CLASS};
-    int contents = contents_push(L, index);
+    int table = lua_absindex(L, index);
     lua_Integer count = 0;
     lua_Integer positive = 0;
     lua_Integer strings = 0;
 
+    shape.is_sealed = lua_rawgetp(L, table, &table_mark) == LUA_TTABLE;
+
+    int contents = shape.is_sealed ? lua_gettop(L) : table;
     for (lua_pushnil(L); lua_next(L, contents); lua_pop(L, 1), count++) {
         if (lua_type(L, -2) == LUA_TSTRING) {
             strings++;
@@ -121,8 +124,7 @@ struct shape shape_of(lua_State *L, int index)
         }
     }
     lua_pop(L, 1);
-    shape.is_sealed = mark_type(L, index) == LUA_TTABLE;
-    read_metatable(L, index, &shape);
+    read_metatable(L, table, &shape);
     shape.count = count;
     shape.traits |= shape.kind == 0 ? TRAIT_TABLE : 0;
     if (shape.kind == GEM_ARRAY && positive < count)

@@ -38,7 +38,7 @@ static void read_page(lua_State *L, struct long_list *list, int pages)
         snprintf(next.last_key, sizeof next.last_key, "%s", gem_as_string(gem_cursor_key(each)));
     }
     next.read += count;
-    /* Tasks that it had not come to may have left the queue since the list was made. */
+    /* Tasks that have not been read yet may have left the queue since the list was made. */
     if (count == PAGE_SIZE)
         gem_cursor_close(each);
     else if (next.read < next.length)

@@ -26,8 +26,7 @@ struct step {
 /* Whether KEPT_FORKED is this attempt's. Each attempt has a new thread. */
 static _Thread_local bool has_forked;
 
-/* There can be no objects yet, so the result stays in Lua. It is frozen, because the handler may run again.
- */
+/* A forked step has no transaction, so its result stays in Lua. It is frozen, as the handler may be rerun. */
 static int call_forked(lua_State *L)
 {
     const struct step *step = vm_data(L);
@@ -54,7 +53,7 @@ static int store_forked(lua_State *L)
     return 0;
 }
 
-/* Makes the copy that is saved for later attempts. */
+/* Makes objects of a forked step's result, to be saved for later attempts. */
 static gem_value convert_forked(gem_value result, void *labels)
 {
     (void)labels;

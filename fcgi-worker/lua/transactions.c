@@ -228,7 +228,7 @@ static int undo_last_run(lua_State *L)
     return 0;
 }
 
-/* In a forked step it is called again after a new stone, so the function stays on the stack. */
+/* In a forked step this is called again if the stone restarts, so the Lua function stays on the stack. */
 static void transaction_body(void *data)
 {
     struct block *block = data;

@@ -1,6 +1,5 @@
-/* What one request leaves does not reach the next, and libraries work all the same. The application is
- * state.lua. */
-#include "tests/system/site.h"
+/* What one request leaves reaches no other, and libraries work all the same. The application is state.lua. */
+#include "tests/lua/stops.h"
 
 #define SYSTEM_MODULES "/usr/share/lua/5.4"
 
@@ -27,8 +26,7 @@ static void serve_with_libraries_in(const char *folder)
     test_write_file(site_file("page.lua"), "local text = ('x'):rep(100000)\n"
                                            "return function(new) text = new or text; return #text end");
     test_write_file(site_file("inner.lua"), "return {}");
-    test_write_file(site_file("app.lua"), test_read_file(test_source("tests/lua/state.lua")));
-    site_serve(test_home_new(), site_file("app.lua"), 1, SETTINGS("maintenance=no"));
+    serve_with_stops("state.lua", NULL);
 }
 
 START_TEST(nothing_that_a_request_leaves_reaches_the_next)
@@ -41,7 +39,7 @@ START_TEST(nothing_that_a_request_leaves_reaches_the_next)
     ASSERT_CONTAINS(places, "wrapped");
     for (const char *place; (place = strsep(&places, " ")) != NULL;) {
         http_ask(site.client, "POST /leave/%s", place);
-        if (strstr(http_ok(http_ask(site.client, "GET /find/%s", place)), "left behind") != NULL)
+        if (strstr(body_of(test_format("GET /find/%s", place)), "left behind") != NULL)
             leaks = test_format("%s %s", leaks, place);
     }
     ck_assert_str_eq(leaks, "");
@@ -51,6 +49,35 @@ START_TEST(nothing_that_a_request_leaves_reaches_the_next)
     ASSERT_CONTAINS(site_gem_log(0), "memo.lua:2: a change to the local last is undone");
     ck_assert_str_eq(http_ok(http_ask(site.client, "GET /coroutine")), "oneone");
     http_ok(http_ask(site.client, "POST /leave/preload"));
+}
+END_TEST
+
+START_TEST(a_suspended_request_keeps_what_it_left_to_itself)
+{
+    const char *kept = "";
+
+    serve_with_libraries_in(NULL);
+
+    char *places = test_format("%s", body_of("GET /places"));
+    for (const char *place; (place = strsep(&places, " ")) != NULL;) {
+        int fd = send_to_stop(test_format("POST /leave_and_stop/%s", place), place);
+        ck_assert_msg(strstr(body_of(test_format("GET /find/%s", place)), "left behind") == NULL, "%s",
+                      place);
+        site_ask(0, test_format("POST /leave/%s?word=another", place));
+        let_go(place);
+        response_on(fd);
+        ck_assert_msg(strstr(body_of(test_format("GET /find/%s", place)), "left behind") == NULL, "%s",
+                      place);
+
+        const char *found = test_read_file(site_file(test_format("%s.found", place)));
+        ck_assert_msg(found != NULL && strstr(found, "another") == NULL, "%s: %s", place, found);
+        if (strcmp(found, "left behind\n") == 0)
+            kept = test_format("%s %s", kept, place);
+    }
+    /* In the other places the change is refused, or has no effect. */
+    ck_assert_str_eq(
+        kept, " file file_methods loaded metafield module_local module_table output package "
+              "path preload replaced request searchers seed string string_index");
 }
 END_TEST
 
@@ -65,6 +92,13 @@ START_TEST(a_library_gives_the_same_answers_wherever_it_lies)
                    "tea 5 t.. 42 2-4-6 {a=1} Tom 2 cups keyword+iden+=+number 12 c [x] Green Tea k 3") == 0,
             "%s\n%s", http_ask(site.client, "GET /libraries").body, site_gem_log(0));
     ck_assert_int_eq(http_ask(site.client, "POST /leave/given_to_library").status, 500);
+}
+END_TEST
+
+START_TEST(a_finalizer_runs_once)
+{
+    serve_with_libraries_in(NULL);
+    ck_assert_str_eq(body_of("GET /finalizers"), "cached first second");
 }
 END_TEST
 
@@ -115,7 +149,9 @@ Suite *test_suite(void)
     TCase *tests = test_case(suite, "state");
 
     tcase_add_test(tests, nothing_that_a_request_leaves_reaches_the_next);
+    tcase_add_test(tests, a_suspended_request_keeps_what_it_left_to_itself);
     tcase_add_loop_test(tests, a_library_gives_the_same_answers_wherever_it_lies, 0, 3);
+    tcase_add_test(tests, a_finalizer_runs_once);
     tcase_add_test(tests, a_counter_is_never_reset_in_silence);
     tcase_add_test(tests, a_library_in_vendor_keeps_its_state);
     tcase_add_test(tests, a_write_that_fills_no_cache_is_an_error);

@@ -1,6 +1,6 @@
--- Tries to leave things for the next request, and uses libraries. state.c puts the modules beside it.
+-- Tries to leave things for other requests, and uses libraries. state.c puts the modules beside it.
 local gem = require "gempool"
-local re, List, memo = require "re", require "pl.List", require "memo"
+local re, List, memo, stops = require "re", require "pl.List", require "memo", require "stops"
 local pretty, tablex = require "pl.pretty", require "pl.tablex"
 local template, utils = require "pl.template", require "pl.utils"
 local class, lexer, sip, xml = require "pl.class", require "pl.lexer", require "pl.sip", require "pl.xml"
@@ -22,6 +22,17 @@ end
 
 local function in_metatable(value)
   return in_field(function() return getmetatable(value) end)
+end
+
+local function seed_of(word) return #word end
+
+local function word_by_seed()
+  local drawn = math.random(1 << 60)
+  for _, word in ipairs { "left behind", "another" } do
+    math.randomseed(seed_of(word))
+    if math.random(1 << 60) == drawn then return word end
+  end
+  return nil
 end
 
 -- For each place, how to leave a word there and how to look for it.
@@ -65,14 +76,43 @@ local places = {
   },
   module_local = { memo.set, memo.get },
   module_table = { memo.add, memo.first },
+  seed = { function(word) math.randomseed(seed_of(word)) end, word_by_seed },
+  output = {
+    function(word) io.output(io.tmpfile()):write(word) end,
+    function() return io.output() ~= io.stdout and io.output():seek "set" and io.output():read "a" end,
+  },
+  finalizer = {
+    function(word) setmetatable({}, { __gc = function() memo.set(word); package.loaded.left = word end }) end,
+    function() collectgarbage(); return memo.get() or package.loaded.left end,
+  },
   given_to_library = { function(word) SIZES:append(word) end, function() return SIZES[3] end },
 }
 
-gem.route("GET", "/places", function() return table.concat(tablex.keys(places), " ") end)
+gem.route("GET", "/places", function() return List(tablex.keys(places)):sort():join " " end)
 
 gem.route("POST", "/leave/:place", function(request)
-  places[request.params.place][1]("left behind", request)
+  places[request.params.place][1](request:string("word", "left behind"), request)
   return "done"
+end)
+
+-- What it finds goes in a file, since some changes fail the request as it ends.
+gem.route("POST", "/leave_and_stop/:place", function(request)
+  local place = request.params.place
+  pcall(places[place][1], "left behind", request)
+  stops.spin(place)
+  stops.note(place .. ".found", tostring(select(2, pcall(places[place][2], nil, request))))
+end)
+
+gem.route("GET", "/finalizers", function()
+  local order = {}
+  local Noted = { __gc = function(self) order[#order + 1] = self[1] end }
+  gem.cache.noted = setmetatable({ "cached" }, Noted)
+  gem.cache.noted = nil
+  for _, name in ipairs { "first", "second" } do setmetatable(setmetatable({ name }, Noted), Noted) end
+  collectgarbage()
+  collectgarbage()
+  table.sort(order)
+  return table.concat(order, " ")
 end)
 
 gem.route("GET", "/find/:place", function(request)
