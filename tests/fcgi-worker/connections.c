@@ -69,7 +69,7 @@ START_TEST(a_request_outlives_its_connection)
         setsockopt(fd, SOL_SOCKET, SO_LINGER, &(struct linger){.l_onoff = 1}, sizeof(struct linger));
     close(fd);
     if ((_i & 4) != 0)
-        echo_settle();
+        echo_turn_until_idle();
     ck_assert_uint_eq(connections(), 1);
     ck_assert_mem_eq(echo.held[0]->body.data, "kept", 4);
     ck_assert_str_eq(echo.held[0]->params[1], "HOLD=yes");

@@ -61,7 +61,7 @@ void echo_turn(void)
 }
 
 /* Loopback delivers within send(), so only the server's own steps remain. */
-void echo_settle(void)
+void echo_turn_until_idle(void)
 {
     for (int i = 0; i < 8; i++)
         loop_once(loop, 0);

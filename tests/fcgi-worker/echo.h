@@ -26,7 +26,7 @@ void echo_start(struct fcgi_limits limits);
 void echo_turn(void);
 
 /* Turns the loop until it has dealt with everything sent so far. */
-void echo_settle(void);
+void echo_turn_until_idle(void);
 
 /* Checks that a new connection is served. */
 void echo_check_serving(void);

@@ -330,7 +330,7 @@ static void send_in_random_pieces(int fd, struct buffer bytes, unsigned *seed)
         size = below(seed, 3) == 0 ? bytes.size - at : 1 + below(seed, bytes.size - at);
         if (!peer_send(fd, bytes.data + at, size))
             return;
-        echo_settle();
+        echo_turn_until_idle();
     }
 }
 
@@ -363,7 +363,7 @@ START_TEST(any_corruption_leaves_the_server_serving_and_holding_nothing)
         while (peer_read(fd).type != 0)
             continue;
         close(fd);
-        echo_settle();
+        echo_turn_until_idle();
         ck_assert_msg(fcgi_server_connections(echo.server) == 0, "a connection is left with seed %u", round);
     }
     ck_assert_int_gt(echo.delivered, 0);

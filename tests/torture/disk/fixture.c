@@ -327,18 +327,18 @@ static bool has_struck(const struct fixture *fixture)
     return fixture->fault != NULL && fixture->fault->nth > 0 && fixture->fault->count >= fixture->fault->nth;
 }
 
-struct errand {
+struct progress {
     struct fixture *fixture;
     int step;
 };
 
 static void take_steps(void *data)
 {
-    const struct errand *errand = data;
-    struct fixture *fixture = errand->fixture;
+    const struct progress *progress = data;
+    struct fixture *fixture = progress->fixture;
 
     gem_login(fixture->home);
-    for (int late = 0; fixture->acknowledged < errand->step && late < STEPS_AFTER_A_FAULT;
+    for (int late = 0; fixture->acknowledged < progress->step && late < STEPS_AFTER_A_FAULT;
          late += has_struck(fixture)) {
         fixture->attempted = fixture->acknowledged + 1;
         take_step(fixture->attempted);
@@ -347,14 +347,14 @@ static void take_steps(void *data)
 }
 
 /* False if the fault has cut it short. */
-static bool in_session(gem_callback *body, struct errand *errand)
+static bool in_session(gem_callback *body, struct progress *progress)
 {
-    const gem_exception *exception = gem_guard(body, NULL, errand);
+    const gem_exception *exception = gem_guard(body, NULL, progress);
     gem_session *session = gem_use(NULL);
 
     if (exception != NULL &&
-        !(has_struck(errand->fixture) && gem_exception_is(exception, GEM_REPOSITORY_ERROR)))
-        trial_fail("%s\n%s", gem_exception_message(exception), log_of(errand->fixture));
+        !(has_struck(progress->fixture) && gem_exception_is(exception, GEM_REPOSITORY_ERROR)))
+        trial_fail("%s\n%s", gem_exception_message(exception), log_of(progress->fixture));
     if (session != NULL)
         gem_logout(session);
     return exception == NULL;
@@ -362,7 +362,7 @@ static bool in_session(gem_callback *body, struct errand *errand)
 
 bool fixture_advance(struct fixture *fixture, int last)
 {
-    return in_session(take_steps, &(struct errand){fixture, last}) && !has_struck(fixture);
+    return in_session(take_steps, &(struct progress){fixture, last}) && !has_struck(fixture);
 }
 
 static bool start_and_advance(struct fixture *fixture, int last)
@@ -390,33 +390,33 @@ bool fixture_live(struct fixture *fixture, int steps)
 
 static void read_steps(void *data)
 {
-    struct errand *errand = data;
+    struct progress *progress = data;
     struct value values[KEYS] = {0};
 
-    gem_login(errand->fixture->home);
+    gem_login(progress->fixture->home);
 
     gem_object *mark = gem_get_object(gem_root(), "mark");
     int64_t count = mark != NULL;
-    errand->step = mark != NULL ? (int)gem_get_int(mark, "step") : 0;
-    for (int step = 1; step <= errand->step; step++)
+    progress->step = mark != NULL ? (int)gem_get_int(mark, "step") : 0;
+    for (int step = 1; step <= progress->step; step++)
         plan_step(step, values);
     for (int key = 0; key < KEYS; key++) {
         gem_value found = gem_get_bytes_or(gem_root(), key, gem_bytes("", 0));
         if (found.size != values[key].size ||
             (found.size > 0 && memcmp(found.bytes, bytes_of(values[key], key).bytes, found.size) != 0))
-            trial_fail("torn: key %d is not as step %d left it", key, errand->step);
+            trial_fail("torn: key %d is not as step %d left it", key, progress->step);
         count += found.size > 0;
     }
     if (gem_size(gem_root()) != count)
-        trial_fail("torn: the root's size is not as step %d left it", errand->step);
+        trial_fail("torn: the root's size is not as step %d left it", progress->step);
 }
 
 int fixture_read(struct fixture *fixture)
 {
-    struct errand errand = {fixture, 0};
+    struct progress progress = {fixture, 0};
 
-    in_session(read_steps, &errand);
-    return errand.step;
+    in_session(read_steps, &progress);
+    return progress.step;
 }
 
 /* Once a stone has stopped in order, the archive has the whole log: each file follows on from the last. */

@@ -29,7 +29,7 @@ static void answer(void *data, struct fcgi_request *request)
 }
 
 /* Replies are read all along, as a web server would. */
-static void settle(int peer)
+static void turn_until_idle(int peer)
 {
     uint8_t replies[4096];
 
@@ -51,10 +51,10 @@ static struct buffer deliveries(TALLOC_CTX *context, struct slice input, size_t 
     fcgi_connection_new(server, ends[1]);
     for (size_t at = 0; at < input.size; at += piece) {
         send(ends[0], input.data + at, piece < input.size - at ? piece : input.size - at, MSG_NOSIGNAL);
-        settle(ends[0]);
+        turn_until_idle(ends[0]);
     }
     close(ends[0]);
-    settle(-1);
+    turn_until_idle(-1);
     EXPECT(fcgi_server_connections(server) == 0 && server->held == 0);
     delivered = NULL;
     return requests;
