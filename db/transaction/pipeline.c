@@ -24,6 +24,7 @@ struct pipeline {
     gem_session *session;
     struct sent *sent;
     struct joiners *joinable; /* those who share a question for a view, asked since the last rest; or NULL */
+    struct view latest;       /* the answer to the last such question, until the next rest */
     bool pin_is_stale;        /* the stone keeps more for this session than it may need */
 
     uint64_t oldest;               /* the first sequence number without a verdict */
@@ -36,6 +37,7 @@ struct pipeline *pipeline_new(gem_session *session)
 
     pipeline->session = session;
     pipeline->sent = sent_new(pipeline, session->space);
+    view_init(&pipeline->latest, session);
     session->link->pipelined = true;
     return pipeline;
 }
@@ -43,6 +45,7 @@ struct pipeline *pipeline_new(gem_session *session)
 bool pipeline_login(struct pipeline *pipeline)
 {
     pipeline->joinable = NULL;
+    view_release(&pipeline->latest);
     sent_retire(pipeline->sent, pipeline->session->sequence);
     pipeline->oldest = pipeline->session->sequence + 1;
     return session_login(pipeline->session);
@@ -89,6 +92,9 @@ static bool take_view(struct pipeline *pipeline, struct view *view)
     bool taken = view_take(view);
     if (pipeline->joinable == &joiners)
         pipeline->joinable = NULL;
+    view_release(&pipeline->latest);
+    if (taken)
+        view_share(&pipeline->latest, view);
     for (struct joiner *joiner; (joiner = LIST_FIRST(&joiners)) != NULL;) {
         LIST_REMOVE(joiner, link);
         if (taken)
@@ -105,7 +111,14 @@ bool pipeline_begin(struct pipeline *pipeline, struct transaction *transaction, 
     const gem_session *session = pipeline->session;
 
     transaction->setback = SETBACK_LOST;
-    if (!take_view(pipeline, &transaction->view)) {
+    /*
+     * The members of a batch run one after another, and would each cost a round trip while it holds its
+     * locks. They have had views before, so any later one is fresh enough for them (invariant 3).
+     */
+    if (pipeline->latest.pinned && sees_sent && transaction->retry != NULL &&
+        retry_is_contended(transaction->retry)) {
+        view_share(&transaction->view, &pipeline->latest);
+    } else if (!take_view(pipeline, &transaction->view)) {
         view_release(&transaction->view);
         return false;
     }
@@ -201,6 +214,7 @@ void pipeline_rest(struct pipeline *pipeline)
     gem_session *session = pipeline->session;
 
     pipeline->joinable = NULL;
+    view_release(&pipeline->latest);
     if (pipeline->pin_is_stale) {
         session->pin_floor = oldest_view_of_commits(pipeline);
         views_update_pin(session);

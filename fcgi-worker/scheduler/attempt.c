@@ -138,7 +138,6 @@ static enum attempt_result run_in_transaction(struct job *job, struct transactio
                         .client = job->has_committed ? NULL : job->source,
                         .timeout_ms = job->timeout_ms};
 
-    transaction->retry = &job->contender.retry;
     retry_begin_attempt(transaction->retry);
     transaction_use(transaction);
     request_set_running(job->request);
@@ -181,6 +180,7 @@ enum attempt_result job_attempt(struct job *job)
     TALLOC_FREE(job->memory);
 
     struct transaction *transaction = transaction_new(runner->session);
+    transaction->retry = &job->contender.retry;
     if (runner_is_logged_in(runner) &&
         pipeline_begin(runner->pipeline, transaction, job->isolation, sees_sent, &job->holdings))
         result = run_in_transaction(job, transaction);
