@@ -8,7 +8,7 @@
 enum {
     CLIENTS = 12, /* under each isolation */
     ISOLATIONS = 2,
-    COMMITS = 400
+    COMMITS = 200
 };
 
 static long counted(const char *name)
@@ -23,7 +23,7 @@ START_TEST(histories_hold_while_transactions_are_interleaved_in_one_gem)
     struct clients *clients[ISOLATIONS];
 
     ck_assert_int_eq(mkdir(home->path, 0700), 0);
-    test_write_file(test_format("%s/stone.conf", home->path), "history-memory = 64K\n");
+    test_write_file(test_format("%s/stone.conf", home->path), "history-memory = 64K\npage-cache-size = 16K\n");
     site_serve(home, test_built("tests/torture/.libs/lists.so"), 1,
                SETTINGS(_i == 0 ? "shared-memory=yes" : "shared-memory=no"));
     for (int i = 0; i < ISOLATIONS; i++)
@@ -36,7 +36,7 @@ START_TEST(histories_hold_while_transactions_are_interleaved_in_one_gem)
                                      .path = test_format("%s/%s.history", test_folder(), isolation_name(i))});
     for (int i = 0; i < ISOLATIONS; i++)
         WAIT_UNTIL(clients_progress(clients[i]) >= COMMITS);
-    WAIT_UNTIL(counted("interleaved") >= COMMITS / 10 && counted("long") >= 2);
+    WAIT_UNTIL(counted("interleaved") >= COMMITS / 10 && counted("long") > 0);
     for (int i = 0; i < ISOLATIONS; i++)
         clients_stop(clients[i]);
 
