@@ -157,7 +157,8 @@ static int allow_library(lua_State *L, lua_Debug *caller)
         return vm_guarded(L, raise_frozen_in_library);
     luaL_getsubtable(L, LUA_REGISTRYINDEX, WARNED_LINES);
     luaL_getsubtable(L, -1, caller->source);
-    if (lua_rawgeti(L, -1, caller->currentline) == LUA_TNIL) {
+    /* A finalizer has no entry, and cannot log. */
+    if (lua_rawgeti(L, -1, caller->currentline) == LUA_TNIL && run_of(L)->entry != NULL) {
         lua_pushboolean(L, true);
         lua_rawseti(L, -3, caller->currentline);
         lua_pushstring(L, caller->source);

@@ -1,4 +1,5 @@
 /* Lua requests that share one gem take turns, and keep to themselves. The application is interleaving.lua. */
+#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/resource.h>
@@ -44,6 +45,36 @@ START_TEST(a_timeout_ends_only_its_own_request)
 
     int patient = send_to_stop("GET /long/loop", "loop");
     ASSERT_CONTAINS(response_on(send_to_stop("GET /endless", "endless")), "Status: 504");
+    let_go("loop");
+    ck_assert_str_eq(body_on(patient), "done");
+}
+END_TEST
+
+START_TEST(a_long_request_is_sampled_and_takes_a_break)
+{
+    serve("slow-request=50ms");
+
+    int fd = send_to_stop("GET /long/coroutine", "coroutine");
+    WAIT_UNTIL(strstr(site_gem_log(0), "GET /long/coroutine: Slow: ") != NULL);
+    ck_assert_int_eq(kill(site_gem_pid(0), SIGUSR1), 0);
+    WAIT_UNTIL(strstr(site_gem_log(0), "GET /long/coroutine: Break: ") != NULL);
+    let_go("coroutine");
+    ck_assert_str_eq(body_on(fd), "done");
+    ASSERT_CONTAINS(strstr(site_gem_log(0), "Break: "), "app.lua:");
+}
+END_TEST
+
+START_TEST(recursion_through_c_fails_only_its_own_request)
+{
+    static const char *const ways[] = {"gsub", "nested", "coroutine"};
+
+    serve("stack-depth=64K");
+
+    int patient = send_to_stop("GET /long/loop", "loop");
+    for (size_t i = 0; i < sizeof ways / sizeof *ways; i++)
+        ASSERT_CONTAINS(site_ask(0, test_format("GET /overflow/%s", ways[i])), "Status: 500");
+    ASSERT_CONTAINS(site_gem_log(0), "GET /overflow/gsub: AlmostOutOfStack");
+    ASSERT_CONTAINS(site_gem_log(0), "GET /overflow/coroutine: AlmostOutOfStack");
     let_go("loop");
     ck_assert_str_eq(body_on(patient), "done");
 }
@@ -108,7 +139,7 @@ START_TEST(code_whose_state_is_not_checked_keeps_the_gem)
     static const struct {
         const char *way;
         const char *outcome;
-    } cases[] = {{"none", "interrupted"},       {"vendored", "alone"},    {"vendored_coroutine", "alone"},
+    } cases[] = {{"none", "interrupted"},       {"vendored", "alone"},  {"vendored_coroutine", "alone"},
                  {"c_module", "alone"},         {"exclusive", "alone"}, {"require", "alone"},
                  {"after_error", "interrupted"}};
 
@@ -289,6 +320,8 @@ Suite *test_suite(void)
 
     tcase_add_test(turns, short_requests_are_answered_while_a_long_one_computes);
     tcase_add_test(turns, a_timeout_ends_only_its_own_request);
+    tcase_add_test(turns, a_long_request_is_sampled_and_takes_a_break);
+    tcase_add_test(turns, recursion_through_c_fails_only_its_own_request);
     tcase_add_test(turns, an_after_commit_action_gives_way_too);
     tcase_add_test(turns, code_whose_state_is_not_checked_keeps_the_gem);
     tcase_add_test(turns, no_request_comes_into_the_middle_of_a_line);

@@ -5,7 +5,10 @@ local memo, stops, vendored = require "memo", require "stops", require "vendored
 
 local root, cache = gem.root, gem.cache
 
-gem.migration("create", function() root.rows, root.lockable, root.total = gem.dict(), {}, gem.counter(0) end)
+gem.migration("create", function()
+  root.rows, root.lockable, root.total, root.pages = gem.dict(), {}, gem.counter(0), gem.dict()
+  for i = 1, 200 do root.pages[i] = { number = i, text = ("x"):rep(500) } end
+end)
 
 cache.pings, cache.turns, cache.increments, cache.waiting = 0, 0, 0, 0
 
@@ -101,6 +104,14 @@ gem.route("GET", "/fail/:drink/:class", function(request)
   if request.params.drink == "tea" then fail_as_tea(request.params.class) end
   fail_as_coffee(request.params.class)
 end)
+
+-- Each goes through C at every level.
+local recursions = {}
+function recursions.gsub() return (("x"):gsub(".", recursions.gsub)) end
+function recursions.nested() gem.nested(recursions.nested) end
+function recursions.coroutine() coroutine.wrap(recursions.coroutine)() end
+
+gem.route("GET", "/overflow/:way", function(request) recursions[request.params.way]() end)
 
 -- Takes many turns' worth of processor time after the test has sent a ping. Says whether that was let in.
 local function is_interrupted(name)
@@ -227,6 +238,13 @@ end
 
 -- Each step changes something, lets others run in the middle, and then says whether all is as it left it.
 local steps = {
+  function(word, pause)
+    local sum = 0
+    memo.set(word)
+    pause()
+    for _, page in pairs(root.pages) do sum = sum + page.number end
+    return sum == 200 * 201 / 2 and memo.get() == word
+  end,
   function(word, pause) memo.set(word); pause(); return memo.get() == word end,
   function(word, pause) memo.add(word); pause(); return memo.first() == word end,
   function(word, pause) package.loaded.own = word; pause(); return require "own" == word end,

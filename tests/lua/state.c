@@ -75,9 +75,8 @@ START_TEST(a_suspended_request_keeps_what_it_left_to_itself)
             kept = test_format("%s %s", kept, place);
     }
     /* In the other places the change is refused, or has no effect. */
-    ck_assert_str_eq(
-        kept, " file file_methods loaded metafield module_local module_table output package "
-              "path preload replaced request searchers seed string string_index");
+    ck_assert_str_eq(kept, " file file_methods loaded metafield module_local module_table output package "
+                           "path preload replaced request searchers seed string string_index");
 }
 END_TEST
 

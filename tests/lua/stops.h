@@ -2,6 +2,7 @@
 #ifndef TESTS_LUA_STOPS_H
 #define TESTS_LUA_STOPS_H
 
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include "tests/system/site.h"
@@ -12,12 +13,16 @@ static inline void copy_lua_file(const char *source, const char *name)
     test_write_file(site_file(name), test_read_file(test_source(test_format("tests/lua/%s", source))));
 }
 
-/* Serves a file of tests/lua, with one more setting or NULL. */
+/* Serves a file of tests/lua, with one more setting or NULL. The page cache is so small that reads miss. */
 static inline void serve_with_stops(const char *source, const char *setting)
 {
+    struct test_home *home = test_home_new();
+
+    mkdir(home->path, 0700);
+    test_write_file(test_format("%s/stone.conf", home->path), "page-cache-size = 16K\n");
     copy_lua_file("stops.lua", "stops.lua");
     copy_lua_file(source, "app.lua");
-    site_serve(test_home_new(), site_file("app.lua"), 1,
+    site_serve(home, site_file("app.lua"), 1,
                SETTINGS("maintenance=no", test_format("app.folder=%s", test_folder()), setting));
 }
 
@@ -61,8 +66,8 @@ static inline const char *body_on(int fd)
     const char *status = strstr(response, "Status: ");
     const char *body = strstr(response, "\r\n\r\n");
 
-    ck_assert_msg(body != NULL && (status == NULL || strncmp(status, "Status: 200", 11) == 0),
-                  "%.500s\n%s", response, end_of_log());
+    ck_assert_msg(body != NULL && (status == NULL || strncmp(status, "Status: 200", 11) == 0), "%.500s\n%s",
+                  response, end_of_log());
     return body + 4;
 }
 
