@@ -78,7 +78,7 @@ static void free_chunk(struct chunk *chunk)
     talloc_free(chunk);
 }
 
-static struct chunk *add_chunk(struct arena *arena, size_t size, bool is_first)
+static __attribute__((noinline)) struct chunk *add_chunk(struct arena *arena, size_t size, bool is_first)
 {
     struct chunk *chunk = must(talloc_named_const(is_first ? arena : arena->pool, size, "arena chunk"));
 

@@ -199,8 +199,7 @@ void commit_queue(struct transaction *transaction, uint64_t view, bool dry_run)
     if (checked || commit_has_strong_reads(transaction))
         write_relied(transaction, message, start);
     if (built_on_sent || (checked && transaction->isolation == GEM_SERIALIZABLE))
-        buffer_add(message, transaction->reads.footprint.operations.data,
-                   transaction->reads.footprint.operations.size);
+        read_set_write(&transaction->reads, message);
     channel_end(transaction->session->link->channel);
     transaction->session->sequence++;
     if (retry != NULL)

@@ -146,7 +146,7 @@ void records_mark_new(struct transaction *transaction, uint64_t id)
 {
     struct write *write = writes_find(transaction->writes, key_of(id));
 
-    write->creates = write->layer->creates = true;
+    write->creates = write->layer->creates = transaction->writes->any_creates = true;
 }
 
 void records_apply(struct transaction *transaction, const struct operation *operation)

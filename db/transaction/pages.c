@@ -59,8 +59,7 @@ void page_write(struct transaction *transaction, struct buffer *record, int64_t 
         refer_to(transaction, &references, relied->node.key.id, &last);
         check_size(sections[SECTION_UPKEEP].size + sections[SECTION_READS].size);
     }
-    buffer_add(&sections[SECTION_READS], transaction->reads.footprint.operations.data,
-               transaction->reads.footprint.operations.size);
+    read_set_write(&transaction->reads, &sections[SECTION_READS]);
 
     write_value(record, gem_int(parent));
     write_value(record, gem_int((int64_t)transaction->view.commit));

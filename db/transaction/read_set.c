@@ -4,7 +4,7 @@
 #include "db/wire/keymap.h"
 
 enum {
-    FIRST_SLOTS = 32,
+    FIRST_SLOTS = 128,
     KEY_OVERHEAD = 32,
     /* Past this, a key that is not in the table goes to the footprint each time that it is read. */
     KEY_BYTES_LIMIT = 4 << 20
@@ -18,7 +18,11 @@ struct read_key {
 
 void read_set_init(struct read_set *set, struct arena *arena, struct space *space)
 {
-    *set = (struct read_set){.footprint.operations.owner = arena_pool(arena), .arena = arena, .space = space};
+    set->footprint = (struct footprint){.operations.owner = arena_pool(arena)};
+    set->arena = arena;
+    set->space = space;
+    set->slots = NULL;
+    set->first_count = set->counted = set->slot_count = set->count = set->key_bytes = 0;
 }
 
 static struct key key_in(const struct read_key *read)
@@ -65,7 +69,7 @@ static void count_growth(struct read_set *set)
     }
 }
 
-void read_set_add_key(struct read_set *set, struct key key)
+static __attribute__((noinline)) void add_to_footprint(struct read_set *set, struct key key)
 {
     if (2 * set->count >= set->slot_count)
         grow(set);
@@ -86,8 +90,39 @@ void read_set_add_key(struct read_set *set, struct key key)
     count_growth(set);
 }
 
+void read_set_add_key(struct read_set *set, struct key key)
+{
+    struct short_key *each = set->first;
+
+    for (; each < set->first + set->first_count; each++) {
+        if (each->id == key.id && each->size == key.size &&
+            (key.size == 0 || memcmp(each->sub, key.sub, key.size) == 0))
+            return;
+    }
+    if (set->first_count == READ_SET_FIRST_KEYS || key.size > sizeof each->sub) {
+        add_to_footprint(set, key);
+        return;
+    }
+    set->first_count++;
+    each->id = key.id;
+    each->size = (uint8_t)key.size;
+    if (key.size > 0)
+        memcpy(each->sub, key.sub, key.size);
+}
+
 void read_set_add_range(struct read_set *set, struct range range)
 {
     footprint_add_range(&set->footprint, range);
     count_growth(set);
+}
+
+void read_set_write(const struct read_set *set, struct buffer *operations)
+{
+    struct operation assertion = {.code = OPERATION_ASSERT};
+
+    for (const struct short_key *each = set->first; each < set->first + set->first_count; each++) {
+        assertion.key = (struct key){each->id, each->sub, each->size};
+        write_operation(operations, &assertion);
+    }
+    buffer_add(operations, set->footprint.operations.data, set->footprint.operations.size);
 }

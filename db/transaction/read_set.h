@@ -7,13 +7,28 @@
 #include "db/core/space.h"
 #include "db/session/footprint.h"
 
+enum {
+    READ_SET_FIRST_KEYS = 24,
+    READ_SET_SHORT_SUBKEY = 23
+};
+
+struct short_key {
+    uint64_t id;
+    uint8_t size;
+    uint8_t sub[READ_SET_SHORT_SUBKEY];
+};
+
 struct read_set {
-    struct footprint footprint;
+    /* Most transactions read only a few short keys, and many never assert them. So those are only listed. */
+    struct short_key first[READ_SET_FIRST_KEYS];
+    size_t first_count;
+
+    struct footprint footprint; /* the other keys, and the ranges */
     struct arena *arena;
     struct space *space;
     size_t counted; /* in that space's total */
 
-    struct read_key **slots; /* a hash table of the keys, or NULL */
+    struct read_key **slots; /* a hash table of its keys, or NULL */
     size_t slot_count;
     size_t count;
     size_t key_bytes;
@@ -27,5 +42,8 @@ void read_set_init(struct read_set *set, struct arena *arena, struct space *spac
 
 void read_set_add_key(struct read_set *set, struct key key);
 void read_set_add_range(struct read_set *set, struct range range);
+
+/* Appends an assert operation for each key and range. */
+void read_set_write(const struct read_set *set, struct buffer *operations);
 
 #endif

@@ -13,17 +13,15 @@ static bool sees_sent(const struct transaction *transaction)
     return transaction->sent.sent != NULL;
 }
 
-/* A commit that it has read from has vanished, so whatever it read next might not fit with the rest. */
-static struct sent_reader *sent_reader_of(struct transaction *transaction)
+/*
+ * Whether a sent commit may have written the object. It escapes if one that the transaction has read from has
+ * vanished, since whatever it read next might not fit with the rest.
+ */
+static bool sent_concerns(struct transaction *transaction, uint64_t id)
 {
     if (transaction->sent.doomed)
         transaction_set_back(transaction, SETBACK_REFUSED);
-    return &transaction->sent;
-}
-
-static const struct sent_write *find_sent(struct transaction *transaction, struct key key)
-{
-    return sees_sent(transaction) ? sent_find(sent_reader_of(transaction), key) : NULL;
+    return sent_may_concern(&transaction->sent, id);
 }
 
 static bool notes_reads(const struct transaction *transaction, enum reading reading)
@@ -44,7 +42,8 @@ static void note_seen(struct transaction *transaction, uint64_t commit, enum rea
 /* Whether a sent commit made the object, so that the view has nothing of it. */
 static bool is_newly_sent(struct transaction *transaction, uint64_t id)
 {
-    const struct sent_write *write = find_sent(transaction, key_of(id));
+    const struct sent_write *write =
+        sent_concerns(transaction, id) ? sent_find(&transaction->sent, key_of(id)) : NULL;
 
     while (write != NULL && !write->creates)
         write = sent_older(&transaction->sent, write);
@@ -61,15 +60,17 @@ struct adds {
 static struct record *from_below(struct transaction *transaction, struct key key, enum reading reading,
                                  struct adds *adds)
 {
+    const struct write *creation = writes_any_creation(transaction->writes, key.id);
     uint64_t commit = transaction->view.commit;
     struct record *record = NULL;
 
-    if (writes_creation(transaction->writes, key.id) != NULL)
+    if (creation != NULL && !creation->layer->inherited)
         return NULL;
     if (notes_reads(transaction, reading))
         read_set_add_key(&transaction->reads, key);
-    for (const struct sent_write *write = find_sent(transaction, key); write != NULL;
-         write = sent_older(&transaction->sent, write)) {
+    for (const struct sent_write *write =
+             sent_concerns(transaction, key.id) ? sent_find(&transaction->sent, key) : NULL;
+         write != NULL; write = sent_older(&transaction->sent, write)) {
         /* Only the stone knows the key that an append has been given. */
         if (write->code == OPERATION_APPEND)
             transaction_set_back(transaction, SETBACK_STALE);
@@ -80,8 +81,7 @@ static struct record *from_below(struct transaction *transaction, struct key key
         adds->tail = write->record;
         adds->sum += (uint64_t)write->delta;
     }
-    if (!writes_inherited_creation(transaction->writes, key.id) &&
-        (key.size == 0 || !is_newly_sent(transaction, key.id)))
+    if (creation == NULL && (key.size == 0 || !is_newly_sent(transaction, key.id)))
         record = view_get(&transaction->view, key, &commit);
     note_seen(transaction, commit, reading);
     return record;
@@ -114,20 +114,23 @@ static struct range range_up_to(struct range range, bool reverse, struct key key
     return range;
 }
 
-/* The first key of a range that the transaction, or a sent commit that it sees, has written. */
+/* The first key of a range within one object that the transaction, or a sent commit that it sees, has
+ * written. */
 static bool first_written(struct transaction *transaction, struct range range, bool reverse,
                           struct key *found)
 {
-    const struct written *written = keymap_start(&transaction->writes->keys, range, reverse);
+    const struct written *written = writes_may_concern(transaction->writes, range.from.id)
+                                        ? keymap_start(&transaction->writes->keys, range, reverse)
+                                        : NULL;
     struct held_key room;
 
     if (written != NULL)
         *found = written->node.key;
-    if (!sees_sent(transaction))
+    if (!sent_concerns(transaction, range.from.id))
         return written != NULL;
     if (written != NULL)
         range = range_up_to(range, reverse, *found, false, &room);
-    return sent_seek(sent_reader_of(transaction), range, reverse, found) || written != NULL;
+    return sent_seek(&transaction->sent, range, reverse, found) || written != NULL;
 }
 
 bool records_any_written(struct transaction *transaction, struct range range)
@@ -142,8 +145,7 @@ static struct record *find_first(struct transaction *transaction, struct range r
                                  struct held_key *found, enum reading reading, size_t *skipped)
 {
     uint64_t id = range.from.id;
-    bool in_view = writes_creation(transaction->writes, id) == NULL &&
-                   !writes_inherited_creation(transaction->writes, id) && !is_newly_sent(transaction, id);
+    bool in_view = writes_any_creation(transaction->writes, id) == NULL && !is_newly_sent(transaction, id);
     struct held_key position;
     struct held_key room;
     struct key key;
@@ -151,7 +153,8 @@ static struct record *find_first(struct transaction *transaction, struct range r
     while (!range_empty(range)) {
         struct record *record = in_view ? view_seek(&transaction->view, range, reverse, &key) : NULL;
         struct range unread = range;
-        if (record != NULL && (transaction->writes->keys.count > 0 || sees_sent(transaction)))
+        if (record != NULL &&
+            (writes_may_concern(transaction->writes, id) || sent_may_concern(&transaction->sent, id)))
             unread = range_up_to(range, reverse, key, true, &room);
         if (!first_written(transaction, unread, reverse, &key)) {
             if (record != NULL)

@@ -23,7 +23,7 @@ struct record *records_get(struct transaction *transaction, struct key key, enum
 struct record *records_seek(struct transaction *transaction, struct range range, bool reverse,
                             struct held_key *found, enum reading reading);
 
-/* Whether any key of a range has been written over the view. */
+/* Whether any key of a range within one object has been written over the view. */
 bool records_any_written(struct transaction *transaction, struct range range);
 
 enum reliance {

@@ -33,6 +33,7 @@ struct sent_layer {
 struct sent {
     struct space *space;
     struct keymap keys;
+    uint32_t keys_by_id[SENT_ID_CLASSES];        /* how many of them have an id with that remainder */
     TAILQ_HEAD(sent_layers, sent_layer) commits; /* in order */
     struct sent_layer *first_live;               /* in that list, the first that is not retired; or NULL */
     uint64_t retired;
@@ -81,6 +82,12 @@ static bool sequence_sets_meet(const struct sequence_set *one, const struct sequ
     return false;
 }
 
+static void delete_key(struct sent *sent, struct sent_key *key)
+{
+    sent->keys_by_id[key->node.node.key.id % SENT_ID_CLASSES]--;
+    keymap_delete(&sent->keys, key);
+}
+
 static void take_out(struct sent *sent, struct sent_layer *commit)
 {
     for (struct sent_write *write = commit->writes; write < commit->writes + commit->count; write++) {
@@ -91,7 +98,7 @@ static void take_out(struct sent *sent, struct sent_layer *commit)
         else if (write->older != NULL)
             write->key->newest = write->older;
         else
-            keymap_delete(&sent->keys, write->key);
+            delete_key(sent, write->key);
     }
     TAILQ_REMOVE(&sent->commits, commit, link);
 }
@@ -155,9 +162,12 @@ static void add_write(struct sent *sent, struct sent_layer *commit, const struct
         store_u64(room.bytes + key.size - sizeof(uint64_t), 0);
     }
 
-    struct sent_key *entry = keymap_find(&sent->keys, key);
-    if (entry == NULL)
+    uint32_t *alike = &sent->keys_by_id[key.id % SENT_ID_CLASSES];
+    struct sent_key *entry = *alike > 0 ? keymap_find(&sent->keys, key) : NULL;
+    if (entry == NULL) {
         entry = keymap_add(&sent->keys, key, sizeof *entry);
+        ++*alike;
+    }
     keymap_stamp(entry, commit->sequence);
 
     struct sent_write *added = &commit->writes[commit->count++];
@@ -250,6 +260,7 @@ void sent_reader_open(struct sent_reader *reader, struct sent *sent, uint64_t ac
         return;
     AUDIT(reader->sent == NULL);
     reader->sent = sent;
+    reader->keys_by_id = sent->keys_by_id;
     reader->after = reader->read.after = sent->first_live->sequence - 1;
     reader->through = latest;
     TAILQ_INSERT_TAIL(&sent->readers, reader, link);

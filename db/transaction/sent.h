@@ -8,6 +8,10 @@
 #include "db/core/space.h"
 #include "db/transaction/writes.h"
 
+enum {
+    SENT_ID_CLASSES = 4096
+};
+
 /* Some of the COMMIT_WINDOW sequence numbers that come after one. */
 struct sequence_set {
     uint64_t after;
@@ -32,11 +36,12 @@ struct sent_write {
 
 /* What one transaction sees of the sent commits. All zeros is nothing. */
 struct sent_reader {
-    struct sent *sent; /* NULL if it sees none */
-    uint64_t after;    /* it sees the sequence numbers above this, */
-    uint64_t through;  /* up to and including this */
-    bool has_read;     /* something of theirs, so what it sees is no snapshot */
-    bool doomed;       /* a commit that it has read from was refused */
+    struct sent *sent;          /* NULL if it sees none */
+    uint64_t after;             /* it sees the sequence numbers above this, */
+    uint64_t through;           /* up to and including this */
+    const uint32_t *keys_by_id; /* see sent_may_concern */
+    bool has_read;              /* something of theirs, so what it sees is no snapshot */
+    bool doomed;                /* a commit that it has read from was refused */
     struct sequence_set read;
     TAILQ_ENTRY(sent_reader) link;
     struct sent_layer *kept; /* a list of those that would have been freed but for this reader */
@@ -68,6 +73,12 @@ void sent_reader_close(struct sent_reader *reader);
 
 /* Whether every commit that an open reader sees has been retired. */
 bool sent_reader_is_old(const struct sent_reader *reader);
+
+/* False if the reader sees no write to the object. Most reads need nothing more from here. */
+static inline bool sent_may_concern(const struct sent_reader *reader, uint64_t id)
+{
+    return reader->sent != NULL && reader->keys_by_id[id % SENT_ID_CLASSES] > 0;
+}
 
 /*
  * The newest write of a key that an open reader sees, and the one under a write; or NULL. A write lasts as

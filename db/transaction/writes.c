@@ -32,6 +32,8 @@ void writes_forget(struct writes *writes)
     start_layer(writes, &writes->bottom);
     writes->outermost = &writes->bottom;
     writes->nested = writes->savepoints = 0;
+    writes->id_bits = 0;
+    writes->any_creates = false;
 }
 
 struct writes *writes_new(TALLOC_CTX *owner, struct arena *arena)
@@ -43,16 +45,9 @@ struct writes *writes_new(TALLOC_CTX *owner, struct arena *arena)
     return writes;
 }
 
-struct write *writes_find(struct writes *writes, struct key key)
-{
-    const struct written *written = keymap_find(&writes->keys, key);
-
-    return written != NULL ? written->newest : NULL;
-}
-
 struct write *writes_open(struct writes *writes, struct key key, bool *added)
 {
-    struct written *written = keymap_find(&writes->keys, key);
+    struct written *written = writes_may_concern(writes, key.id) ? keymap_find(&writes->keys, key) : NULL;
     struct layer *top = writes_top(writes);
 
     *added = written == NULL || written->newest->layer != top;
@@ -60,6 +55,7 @@ struct write *writes_open(struct writes *writes, struct key key, bool *added)
         return written->newest;
     if (written == NULL)
         written = keymap_add(&writes->keys, key, sizeof *written);
+    writes->id_bits |= (uint64_t)1 << key.id % 64;
 
     struct write *write = arena_carve(writes->keys.arena, sizeof *write);
     *write =
@@ -127,26 +123,6 @@ void writes_clear(struct writes *writes)
     while (writes->nested > 0)
         writes_unnest(writes);
     empty_layer(writes, writes->outermost);
-}
-
-struct write *writes_creation(struct writes *writes, uint64_t id)
-{
-    struct write *write = writes->outermost->creates || writes->nested + writes->savepoints > 0
-                              ? writes_find(writes, key_of(id))
-                              : NULL;
-
-    while (write != NULL && !write->creates)
-        write = write->older;
-    return write != NULL && !write->layer->inherited ? write : NULL;
-}
-
-bool writes_inherited_creation(struct writes *writes, uint64_t id)
-{
-    const struct write *write = writes->bottom.inherited ? writes_find(writes, key_of(id)) : NULL;
-
-    while (write != NULL && !(write->creates && write->layer->inherited))
-        write = write->older;
-    return write != NULL;
 }
 
 void writes_inherit(struct writes *writes)

@@ -38,10 +38,12 @@ struct layer {
 
 struct writes {
     struct keymap keys;
+    uint64_t id_bits; /* the bit id % 64 is set for each object written, so most lookups need no search */
     TAILQ_HEAD(layers, layer) layers; /* from the bottom up; never empty */
     struct layer *outermost;          /* of the open transaction */
     int nested;                       /* how many levels lie above that */
     int savepoints;                   /* and how many layers that are not levels */
+    bool any_creates;
     struct layer bottom;
     struct moves *moves; /* db/objects's account of the references that these writes move */
 };
@@ -77,8 +79,20 @@ static inline struct layer *writes_top(const struct writes *writes)
 /* The key's write in the top layer, made as a delete if there is none. *added says which. */
 struct write *writes_open(struct writes *writes, struct key key, bool *added);
 
+/* False if no key of the object has been written. */
+static inline bool writes_may_concern(const struct writes *writes, uint64_t id)
+{
+    return (writes->id_bits >> id % 64 & 1) != 0;
+}
+
 /* The key's newest write in any layer, or NULL. */
-struct write *writes_find(struct writes *writes, struct key key);
+static inline struct write *writes_find(struct writes *writes, struct key key)
+{
+    const struct written *written =
+        writes_may_concern(writes, key.id) ? keymap_find(&writes->keys, key) : NULL;
+
+    return written != NULL ? written->newest : NULL;
+}
 
 void writes_remove(struct writes *writes, struct write *write);
 
@@ -99,11 +113,23 @@ void writes_lower(struct write *write);
 /* Drops the open transaction's writes, and leaves it one empty layer. */
 void writes_clear(struct writes *writes);
 
-/* The write that creates an object in the open transaction, or NULL. */
-struct write *writes_creation(struct writes *writes, uint64_t id);
+/* The write that creates an object in any layer, or NULL. */
+static inline struct write *writes_any_creation(struct writes *writes, uint64_t id)
+{
+    struct write *write = writes->any_creates ? writes_find(writes, key_of(id)) : NULL;
 
-/* Whether an inherited layer creates the object. */
-bool writes_inherited_creation(struct writes *writes, uint64_t id);
+    while (write != NULL && !write->creates)
+        write = write->older;
+    return write;
+}
+
+/* The same, but not in an inherited layer. */
+static inline struct write *writes_creation(struct writes *writes, uint64_t id)
+{
+    struct write *write = writes_any_creation(writes, id);
+
+    return write != NULL && !write->layer->inherited ? write : NULL;
+}
 
 /* Makes the top layer part of what the open transaction starts from, and opens a new one. */
 void writes_inherit(struct writes *writes);

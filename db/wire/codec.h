@@ -65,13 +65,19 @@ static inline uint64_t read_varint(struct reader *reader)
     return 0;
 }
 
-static inline void write_varint(struct buffer *buffer, uint64_t number)
+/* Needs room for VARINT_LIMIT bytes. Returns where the varint ends. */
+static inline uint8_t *store_varint(uint8_t *at, uint64_t number)
 {
-    uint8_t *at = buffer_reserve(buffer, VARINT_LIMIT);
-
     for (; number >= 0x80; number >>= 7)
         *at++ = (uint8_t)(number | 0x80);
     *at++ = (uint8_t)number;
+    return at;
+}
+
+static inline void write_varint(struct buffer *buffer, uint64_t number)
+{
+    const uint8_t *at = store_varint(buffer_reserve(buffer, VARINT_LIMIT), number);
+
     buffer->size = (size_t)(at - buffer->data);
 }
 

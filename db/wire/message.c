@@ -8,8 +8,13 @@ static bool has_bytes(enum operation_code code)
 
 void write_operation(struct buffer *buffer, const struct operation *operation)
 {
-    buffer_add_byte(buffer, (uint8_t)operation->code);
-    write_key(buffer, operation->key);
+    /* As buffer_add_byte and write_key would, but a commit has many of these, so it makes room just once. */
+    uint8_t *at = buffer_reserve(buffer, 1 + 2 * VARINT_LIMIT + operation->key.size);
+    *at++ = (uint8_t)operation->code;
+    at = store_varint(store_varint(at, operation->key.id), operation->key.size);
+    if (operation->key.size > 0)
+        memcpy(at, operation->key.sub, operation->key.size);
+    buffer->size = (size_t)(at - buffer->data) + operation->key.size;
     if (operation->code == OPERATION_ASSERT_RANGE)
         write_key(buffer, operation->end);
     if (operation->code == OPERATION_ADD) {
