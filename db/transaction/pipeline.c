@@ -113,10 +113,11 @@ bool pipeline_begin(struct pipeline *pipeline, struct transaction *transaction, 
     transaction->setback = SETBACK_LOST;
     /*
      * The members of a batch run one after another, and would each cost a round trip while it holds its
-     * locks. They have had views before, so any later one is fresh enough for them (invariant 3).
+     * locks. They have had views before, so any later one is fresh enough for them (invariant 3). One that
+     * holds a user's lock needs a view from after the grant.
      */
     if (pipeline->latest.pinned && sees_sent && transaction->retry != NULL &&
-        retry_is_contended(transaction->retry)) {
+        retry_is_contended(transaction->retry) && !holdings_any(holdings)) {
         view_share(&transaction->view, &pipeline->latest);
     } else if (!take_view(pipeline, &transaction->view)) {
         view_release(&transaction->view);
