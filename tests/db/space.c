@@ -12,14 +12,14 @@ static size_t pooled_bytes(void)
     return talloc_total_size(transaction_current()->arena);
 }
 
-struct block {
+struct carved {
     uint8_t *bytes;
     size_t size;
     uint8_t fill;
     bool pinned;
 };
 
-static void check_block(const struct block *block)
+static void check_block(const struct carved *block)
 {
     size_t same = 0;
 
@@ -29,7 +29,7 @@ static void check_block(const struct block *block)
         ck_abort_msg("a block of %zu bytes was overwritten at %zu", block->size, same);
 }
 
-static void carve_block(struct arena *arena, struct block *block, uint64_t *seed)
+static void carve_block(struct arena *arena, struct carved *block, uint64_t *seed)
 {
     block->size = test_random(seed, 1U << (3 + test_random(seed, 10)));
     block->bytes = arena_carve(arena, block->size);
@@ -40,7 +40,7 @@ static void carve_block(struct arena *arena, struct block *block, uint64_t *seed
         arena_pin(block->bytes);
 }
 
-static void end_block(struct block *block)
+static void end_block(struct carved *block)
 {
     check_block(block);
     if (block->pinned)
@@ -52,14 +52,14 @@ static void end_block(struct block *block)
 
 START_TEST(blocks_never_overlap_and_pinned_ones_outlast_their_arena)
 {
-    static struct block blocks[2000];
+    static struct carved blocks[2000];
     const size_t count = sizeof blocks / sizeof *blocks;
     struct arena *arena = arena_new(NULL);
     uint64_t seed = (uint64_t)_i;
 
     for (int round = 0; round < 6; round++) {
         for (int i = 0; i < 20000; i++) {
-            struct block *block = &blocks[test_random(&seed, (uint32_t)count)];
+            struct carved *block = &blocks[test_random(&seed, (uint32_t)count)];
             if (block->bytes != NULL)
                 end_block(block);
             else
@@ -67,11 +67,11 @@ START_TEST(blocks_never_overlap_and_pinned_ones_outlast_their_arena)
         }
         arena_reset(arena);
         ck_assert_uint_le(arena_size(arena), 4096);
-        for (struct block *block = blocks; block < blocks + count; block++)
+        for (struct carved *block = blocks; block < blocks + count; block++)
             block->bytes = block->pinned ? block->bytes : NULL;
     }
     talloc_free(arena);
-    for (struct block *block = blocks; block < blocks + count; block++) {
+    for (struct carved *block = blocks; block < blocks + count; block++) {
         if (block->bytes != NULL)
             end_block(block);
     }
