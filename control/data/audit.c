@@ -89,7 +89,7 @@ static void check_registration(const struct auditor *auditor, const struct recor
     struct found found;
     struct index index = {0};
 
-    if (!try_find_object(auditor->transaction, id, READ_SETTLED, &found))
+    if (!try_find_object(auditor->transaction, id, READ_UNCHECKED, &found))
         return;
     if (found.kind == GEM_INDEX && record_is_valid(GEM_INDEX, key_of(id), record_slice(found.record)))
         index_read(&found, &index);
@@ -169,7 +169,7 @@ static bool is_registered(struct transaction *transaction, const struct index *i
 {
     struct found collection;
 
-    if (!try_find_object(transaction, index->collection, READ_SETTLED, &collection))
+    if (!try_find_object(transaction, index->collection, READ_UNCHECKED, &collection))
         return false;
     *kind = collection.kind;
     return (*kind == GEM_DICT || *kind == GEM_BAG) &&
@@ -204,7 +204,7 @@ static void compare_record(void *data, struct key key, struct slice wanted)
         return;
     }
 
-    const struct record *record = records_get(comparison->transaction, key, READ_SETTLED);
+    const struct record *record = records_get(comparison->transaction, key, READ_UNCHECKED);
     if (comparison->wrong != NULL)
         return;
     if (record == NULL)
@@ -225,7 +225,7 @@ static int64_t compare_elements(const struct auditor *auditor, const struct inde
     int64_t count = 0;
 
     for (struct held_key at;
-         (record = records_seek(auditor->transaction, range, false, &at, READ_SETTLED)) != NULL;) {
+         (record = records_seek(auditor->transaction, range, false, &at, READ_UNCHECKED)) != NULL;) {
         range.from = key_hold_next(&next, at.key);
         progress_show("checking an index", ++count, 0);
         comparison->wrong = NULL;
@@ -273,7 +273,7 @@ static void check_indexes(struct auditor *auditor)
 
     for (uint64_t i = 0; i < numbers_count(auditor->indexes); i++) {
         struct found found =
-            find_object(auditor->transaction, handle_of(numbers_at(auditor->indexes, i)), READ_SETTLED);
+            find_object(auditor->transaction, handle_of(numbers_at(auditor->indexes, i)), READ_UNCHECKED);
         index_read(&found, &index);
         if (index.collection == 0)
             continue;

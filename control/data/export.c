@@ -86,7 +86,7 @@ static void print_traits(FILE *output, const struct record_scan *scan, struct he
     if (header.kind == GEM_DICT && (header.traits & TRAIT_TABLE) != 0)
         print_member(
             output, "length",
-            gem_int(record_sum(records_get(scan->transaction, length_key(scan->key.id), READ_SETTLED))));
+            gem_int(record_sum(records_get(scan->transaction, length_key(scan->key.id), READ_UNCHECKED))));
 }
 
 static void print_object(struct exporter *exporter, const struct record_scan *scan, gem_kind kind)
@@ -104,7 +104,7 @@ static void print_object(struct exporter *exporter, const struct record_scan *sc
     else if (kind == GEM_COUNTER)
         print_member(
             exporter->output, "value",
-            gem_int(record_sum(records_get(scan->transaction, tagged_key(id, SUBKEY_SIZE), READ_SETTLED))));
+            gem_int(record_sum(records_get(scan->transaction, tagged_key(id, SUBKEY_SIZE), READ_UNCHECKED))));
     end_line(exporter);
     exporter->objects += id >= ID_FIRST_FREE;
 }

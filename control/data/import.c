@@ -82,7 +82,7 @@ static void put_parsed(void *data, struct key key, struct slice record)
 
 static bool has(void *data, struct key key)
 {
-    return records_get(transaction_of(((struct importer *)data)->session), key, READ_SETTLED) != NULL;
+    return records_get(transaction_of(((struct importer *)data)->session), key, READ_UNCHECKED) != NULL;
 }
 
 /* Returns how many there were. */
@@ -94,7 +94,7 @@ static int64_t enter_elements(struct importer *importer, const struct index *ind
     int64_t count = 0;
 
     for (struct held_key at; (record = records_seek(transaction_of(importer->session), range, false, &at,
-                                                    READ_SETTLED)) != NULL;) {
+                                                    READ_UNCHECKED)) != NULL;) {
         range.from = key_hold_next(&next, at.key);
         upkeep_describe(transaction_of(importer->session), index, at.key,
                         element_in(kind, record_slice(record)), put, importer);
@@ -154,7 +154,7 @@ static void load(void *data)
                  parsed);
     for (uint64_t i = 0; i < numbers_count(parsed->indexes); i += 2) {
         struct found found = find_object(transaction_of(importer->session),
-                                         handle_of(numbers_at(parsed->indexes, i)), READ_SETTLED);
+                                         handle_of(numbers_at(parsed->indexes, i)), READ_UNCHECKED);
         parsed->lines->number = (int64_t)numbers_at(parsed->indexes, i + 1);
         index_read(&found, &index);
         if (index.collection != 0)

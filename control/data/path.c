@@ -31,7 +31,7 @@ static bool refers_to(struct slice record, uint64_t wanted)
 static void print_step(uint64_t from, uint64_t to)
 {
     struct record_scan *scan = scan_new(range_of_object(from), SURVEY_RECORDS);
-    struct found found = find_object(scan->transaction, handle_of(to), READ_SETTLED);
+    struct found found = find_object(scan->transaction, handle_of(to), READ_UNCHECKED);
     gem_value name = class_in(kind_at(key_of(to), record_slice(found.record)), record_slice(found.record));
     const char *class_name = text_printable(scan, name.string, name.size);
     struct place place = {"?"};

@@ -131,7 +131,7 @@ bool scan_next(struct record_scan *scan)
         if (scan->condemned)
             continue;
         if (large && scan->depth == SURVEY_RECORDS) {
-            scan->large = record_hold(records_get(scan->transaction, scan->key, READ_SETTLED));
+            scan->large = record_hold(records_get(scan->transaction, scan->key, READ_UNCHECKED));
             scan->record = scan->large != NULL ? record_slice(scan->large) : scan->record;
         }
         scan->count++;

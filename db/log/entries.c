@@ -98,7 +98,7 @@ static gem_log_entry *seek(void *owner, int64_t first, int64_t last, bool revers
 
     struct range range = {entry_key(from, first < 1 ? 1 : (uint64_t)first),
                           entry_key(to, (uint64_t)last + 1)};
-    const struct record *record = records_seek(transaction, range, reverse, &found, READ_SETTLED);
+    const struct record *record = records_seek(transaction, range, reverse, &found, READ_UNCHECKED);
     if (record == NULL)
         return NULL;
 

@@ -141,7 +141,7 @@ static void store_block(struct transaction *transaction, const struct id_block *
     struct held_key room;
 
     if (memcmp(block->bits, none, BLOCK_BYTES) == 0) {
-        if (records_get(transaction, block_key(&room, block->start), READ_SETTLED) != NULL)
+        if (records_get(transaction, block_key(&room, block->start), READ_UNCHECKED) != NULL)
             records_delete(transaction, room.key);
         return;
     }
@@ -156,7 +156,7 @@ static bool load_block(struct transaction *transaction, struct id_block *block)
     struct held_key at;
     const struct record *record =
         records_seek(transaction, (struct range){block_key(&from, block->start), BLOCK_RANGE.to}, false, &at,
-                     READ_SETTLED);
+                     READ_UNCHECKED);
 
     if (record == NULL)
         return false;
@@ -256,7 +256,7 @@ static bool sweep_block(struct collector *collector, struct survey *survey, cons
         }
     }
     /* An export has no other way to know of these ids, which its import must not give out again. */
-    if (highest > record_sum(records_get(collector->transaction, key_of(ID_HIGHEST), READ_SETTLED)))
+    if (highest > record_sum(records_get(collector->transaction, key_of(ID_HIGHEST), READ_UNCHECKED)))
         records_put_values(collector->transaction, key_of(ID_HIGHEST), (gem_value[]){gem_int(highest)}, 1);
     for (size_t unsent = 0; survey_pending(survey) > 0;) {
         collector->found.size = 0;
@@ -282,7 +282,7 @@ static bool sweep(struct collector *collector)
     struct transaction *transaction = collector->transaction;
     struct survey *survey = survey_new(collector->session, &collector->transaction->view, SURVEY_KEYS,
                                        note_key, &collector->found);
-    bool sentence = records_get(transaction, SENTENCE_KEY, READ_SETTLED) != NULL;
+    bool sentence = records_get(transaction, SENTENCE_KEY, READ_UNCHECKED) != NULL;
 
     for (struct id_block block = {0}; load_block(transaction, &block); block.start += BLOCK_IDS) {
         if (sentence && !sweep_block(collector, survey, &block))

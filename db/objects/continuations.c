@@ -184,15 +184,15 @@ static void load_chain(struct continuation *continuation, int64_t timestamp)
                   timestamp);
 
     struct range range = {page_key(&from, continuation, 0), page_key(&to, continuation, timestamp + 1)};
-    struct record *record = records_seek(transaction, range, true, &at, READ_SETTLED);
+    struct record *record = records_seek(transaction, range, true, &at, READ_UNCHECKED);
     continuation->top = record != NULL ? (int64_t)continuation_key_number(at.key, 1) : 0;
     for (; record != NULL; continuation->count++) {
         int64_t parent = page_read(record_slice(record)).parent;
         record_hold(record);
         buffer_add(&continuation->records, &record, sizeof(struct record *));
         space_require(size += record->size);
-        record =
-            parent != 0 ? records_get(transaction, page_key(&at, continuation, parent), READ_SETTLED) : NULL;
+        record = parent != 0 ? records_get(transaction, page_key(&at, continuation, parent), READ_UNCHECKED)
+                             : NULL;
     }
 
     struct record **records = (struct record **)continuation->records.data;
@@ -251,10 +251,10 @@ static void lock_object(const struct continuation *continuation, uint64_t id, ge
     struct found found;
 
     /* The continuation's own objects are not found: no one else can know of them. */
-    if (try_find_object(transaction, id, READ_SETTLED, &found) &&
+    if (try_find_object(transaction, id, READ_UNCHECKED, &found) &&
         record_sum(records_get(transaction,
                                continuation_key(&room, CONTINUATION_LOCK, 2, continuation->id, id),
-                               READ_SETTLED)) < kind)
+                               READ_UNCHECKED)) < kind)
         records_put_values(transaction, room.key, (gem_value[]){gem_int(kind)}, 1);
 }
 

@@ -173,7 +173,7 @@ static gem_value key_at(const struct cursor *cursor, const struct record *record
 /* A dropped index is no longer kept right, so the rest of it must not be read. */
 static void check_index(struct transaction *transaction, const struct cursor *cursor)
 {
-    struct found index = find_object(transaction, handle_of(cursor->id), READ_SETTLED);
+    struct found index = find_object(transaction, handle_of(cursor->id), READ_UNCHECKED);
 
     index_require_live(&index);
 }

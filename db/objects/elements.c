@@ -45,7 +45,7 @@ gem_value element_value(gem_kind kind, const struct record *record)
 void elements_visit_ids(struct transaction *transaction, gem_object *collection, const char *function,
                         id_visitor *visit, void *data)
 {
-    struct found found = find_object(transaction, collection, READ_SETTLED);
+    struct found found = find_object(transaction, collection, READ_UNCHECKED);
     struct range range = range_of_elements(found.id);
     struct held_key position;
     const struct record *record;
@@ -101,7 +101,7 @@ void array_set(const struct found *array, gem_value index, gem_value value)
                   size);
 
     gem_value old =
-        index.integer < size ? old_value(records_get(array->transaction, key, READ_SETTLED)) : gem_nil();
+        index.integer < size ? old_value(records_get(array->transaction, key, READ_UNCHECKED)) : gem_nil();
     put_value(array->transaction, key, value);
     put_value(array->transaction, size_key(array), gem_int(size + (index.integer == size)));
     parents_note_removed(array->transaction, array->id, old);

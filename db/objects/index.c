@@ -45,7 +45,7 @@ void index_read(const struct found *found, struct index *index)
 
 int index_path_count(gem_object *object)
 {
-    struct found found = find_object(transaction_for_reading(), object, READ_SETTLED);
+    struct found found = find_object(transaction_for_reading(), object, READ_UNCHECKED);
     struct index index = {0};
 
     if (found.kind == GEM_INDEX)
@@ -84,7 +84,7 @@ struct record *index_look_up(const struct found *found, gem_value value)
 static struct key registration(struct held_key *room, struct transaction *transaction, gem_object *collection,
                                const char *name, const char *function)
 {
-    struct found found = find_object(transaction, collection, READ_SETTLED);
+    struct found found = find_object(transaction, collection, READ_UNCHECKED);
 
     if (found.kind != GEM_DICT && found.kind != GEM_BAG && !is_table(&found))
         refuse_kind(&found, function);
@@ -110,7 +110,7 @@ static void create(void *data)
 {
     struct creation *creation = data;
     struct transaction *transaction = creation->transaction;
-    struct found collection = find_object(transaction, handle_of(creation->index.collection), READ_SETTLED);
+    struct found collection = find_object(transaction, handle_of(creation->index.collection), READ_UNCHECKED);
     gem_value values[DEFINITION_SIZE];
 
     if (is_table(&collection))
@@ -177,7 +177,7 @@ bool gem_drop_index(gem_object *collection, const char *name)
     if (handle == NULL)
         return false;
 
-    struct found found = find_object(transaction, handle, READ_SETTLED);
+    struct found found = find_object(transaction, handle, READ_UNCHECKED);
     index_read(&found, &index);
     index.collection = 0;
     define(&index, values);

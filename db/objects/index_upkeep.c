@@ -46,7 +46,7 @@ static void rely(const struct upkeep *upkeep, struct key key)
 static struct record *rely_and_get(const struct upkeep *upkeep, struct key key)
 {
     rely(upkeep, key);
-    return records_get(upkeep->transaction, key, READ_SETTLED);
+    return records_get(upkeep->transaction, key, READ_UNCHECKED);
 }
 
 static bool lists(struct slice ids, uint64_t id)
@@ -80,7 +80,7 @@ static gem_value follow(struct upkeep *upkeep, gem_value from, gem_value slot, b
     struct found found;
     gem_value value;
 
-    if (!try_find_object(upkeep->transaction, id, READ_SETTLED, &found))
+    if (!try_find_object(upkeep->transaction, id, READ_UNCHECKED, &found))
         return gem_nil();
 
     bool has_slots = found.kind == GEM_OBJECT ||
@@ -93,7 +93,7 @@ static gem_value follow(struct upkeep *upkeep, gem_value from, gem_value slot, b
         return gem_nil();
     }
     if (is_last && !upkeep->describing && value.type == GEM_REFERENCE &&
-        try_find_object(upkeep->transaction, id_of(value.object), READ_SETTLED, &found))
+        try_find_object(upkeep->transaction, id_of(value.object), READ_UNCHECKED, &found))
         path_check_end(&upkeep->index, &found, id, slot);
     return value;
 }
@@ -274,7 +274,7 @@ static void refresh_element(struct upkeep *upkeep, gem_kind kind, struct key key
 
     read_member(upkeep, (struct slice){key.sub, key.size}, &member);
 
-    const struct record *record = records_get(upkeep->transaction, key, READ_SETTLED);
+    const struct record *record = records_get(upkeep->transaction, key, READ_UNCHECKED);
     if (record == NULL)
         leave(upkeep, &member);
     else if (kind == GEM_DICT || !member.present)
@@ -288,7 +288,7 @@ static bool load_index(struct upkeep *upkeep, uint64_t id)
 
     /* A live object may still have a dependency on an index that the collector is deleting. */
     if (object_condemned(upkeep->transaction, id) ||
-        !try_find_object(upkeep->transaction, id, READ_SETTLED, &found))
+        !try_find_object(upkeep->transaction, id, READ_UNCHECKED, &found))
         return false;
     index_read(&found, &upkeep->index);
     return upkeep->index.collection != 0;
@@ -310,7 +310,7 @@ static void refresh_collection(struct upkeep *upkeep, const struct found *collec
     /* Adds to a bag merge, but whether the element enters or leaves depends on the count. */
     records_rely_on(upkeep->transaction, element_key(&element, collection, key), RELY_ON_KEY);
     for (struct held_key at;
-         (record = records_seek(upkeep->transaction, range, false, &at, READ_SETTLED)) != NULL;) {
+         (record = records_seek(upkeep->transaction, range, false, &at, READ_UNCHECKED)) != NULL;) {
         range.from = key_hold_next(&position, at.key);
         if (range_has(dependencies, at.key))
             range.from = dependencies.to;
@@ -338,7 +338,7 @@ static void refresh_dependents(struct upkeep *upkeep, struct range range, bool i
     struct held_key position;
     struct member member = {0};
 
-    for (struct held_key at; records_seek(upkeep->transaction, range, false, &at, READ_SETTLED) != NULL;) {
+    for (struct held_key at; records_seek(upkeep->transaction, range, false, &at, READ_UNCHECKED) != NULL;) {
         range.from = key_hold_next(&position, at.key);
         if (index_lives)
             read_member(upkeep, (struct slice){at.bytes + name_at, at.key.size - name_at}, &member);
@@ -358,7 +358,7 @@ static void refresh_object(struct upkeep *upkeep, uint64_t id, gem_value slot)
     struct held_key first;
     struct held_key end;
 
-    while (records_seek(upkeep->transaction, rest, false, &first, READ_SETTLED) != NULL) {
+    while (records_seek(upkeep->transaction, rest, false, &first, READ_UNCHECKED) != NULL) {
         first.key.size = 1 + sizeof(uint64_t);
 
         struct range of_index = range_of_prefix(&end, first.key);
@@ -377,7 +377,7 @@ bool upkeep_needed(struct transaction *transaction, gem_object *object)
     if (!id_is_possible(id))
         return false;
     records_rely_on(transaction, key_of_bookkeeping(id), RELY_ON_PREFIX);
-    return records_seek(transaction, bookkeeping_of(id), false, &at, READ_SETTLED) != NULL;
+    return records_seek(transaction, bookkeeping_of(id), false, &at, READ_UNCHECKED) != NULL;
 }
 
 struct task {
@@ -394,7 +394,7 @@ static void change_and_refresh(void *data)
 
     task->change(task->data);
 
-    struct found found = find_object(task->upkeep->transaction, task->object, READ_SETTLED);
+    struct found found = find_object(task->upkeep->transaction, task->object, READ_UNCHECKED);
     if (found.kind != GEM_OBJECT)
         refresh_collection(task->upkeep, &found, task->key);
     if (found.kind != GEM_BAG)
@@ -417,7 +417,7 @@ void upkeep_fill(struct transaction *transaction, const struct index *index, gem
     upkeep->index = *index;
     for (enum subkey_tag tag = SUBKEY_INTEGER; tag < SUBKEY_AFTER_ELEMENTS; tag++)
         records_rely_on(transaction, tagged_key(index->collection, tag), RELY_ON_PREFIX);
-    for (struct held_key at; records_seek(transaction, range, false, &at, READ_SETTLED) != NULL;) {
+    for (struct held_key at; records_seek(transaction, range, false, &at, READ_UNCHECKED) != NULL;) {
         range.from = key_hold_next(&position, at.key);
         refresh_element(upkeep, kind, at.key);
     }

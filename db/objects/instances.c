@@ -50,7 +50,8 @@ static void visit_with_writes(struct transaction *transaction, struct search *se
     const struct record *record;
     struct held_key next;
 
-    for (struct held_key at; (record = records_seek(transaction, range, false, &at, READ_SETTLED)) != NULL;) {
+    for (struct held_key at;
+         (record = records_seek(transaction, range, false, &at, READ_UNCHECKED)) != NULL;) {
         visit(search, at.key, record_slice(record));
         range.from = key_hold_next(&next, at.key);
     }

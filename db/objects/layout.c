@@ -71,7 +71,7 @@ struct found find_object(struct transaction *transaction, gem_object *object, en
 struct found find_kind(struct transaction *transaction, gem_object *object, gem_kind kind,
                        const char *function)
 {
-    struct found found = find_object(transaction, object, READ_SETTLED);
+    struct found found = find_object(transaction, object, READ_UNCHECKED);
 
     if (found.kind != kind)
         refuse_kind(&found, function);
@@ -184,7 +184,7 @@ void check_value(struct transaction *transaction, gem_value value)
     if (value.type == GEM_STRING && !utf8_valid(value.string, value.size))
         gem_raise_hint(GEM_TYPE_ERROR, "store it with gem_bytes", "the string is not UTF-8");
     if (value.type == GEM_REFERENCE)
-        find_object(transaction, value.object, READ_SETTLED);
+        find_object(transaction, value.object, READ_UNCHECKED);
 }
 
 struct transaction *transaction_to_store(gem_value value)

@@ -33,7 +33,7 @@ static gem_lock_result result_of(struct transaction *transaction, enum lock_answ
 static uint64_t lockable(struct transaction *transaction, gem_object *object, gem_lock_kind kind)
 {
     check_kind(kind);
-    return find_object(transaction, object, READ_SETTLED).id;
+    return find_object(transaction, object, READ_UNCHECKED).id;
 }
 
 /* A request that holds a lock need not ask again: if the lock was dirty, it has been run again since. */

@@ -33,12 +33,12 @@ gem_object *gem_new_dict(void)
 
 gem_kind gem_kind_of(gem_object *object)
 {
-    return find_object(transaction_for_reading(), object, READ_SETTLED).kind;
+    return find_object(transaction_for_reading(), object, READ_UNCHECKED).kind;
 }
 
 const char *gem_class_of(gem_object *object)
 {
-    struct found found = find_object(transaction_for_reading(), object, READ_SETTLED);
+    struct found found = find_object(transaction_for_reading(), object, READ_UNCHECKED);
 
     if (found.kind != GEM_OBJECT)
         return kind_class(found.kind);
@@ -215,7 +215,7 @@ static void add_to_bag(void *data)
 
 void gem_add_with(gem_object *collection, gem_value value)
 {
-    struct found found = find_object(transaction_to_store(value), collection, READ_SETTLED);
+    struct found found = find_object(transaction_to_store(value), collection, READ_UNCHECKED);
 
     if (found.kind == GEM_ARRAY)
         array_set(&found, gem_int(elements_count(&found)), value);
@@ -246,7 +246,7 @@ void gem_touch(gem_object *object)
 
 void gem_read_strongly(gem_object *object)
 {
-    struct found found = find_object(transaction_for_reading(), object, READ_SETTLED);
+    struct found found = find_object(transaction_for_reading(), object, READ_UNCHECKED);
 
     records_rely_on(found.transaction, key_of(found.id), RELY_ON_STATE);
 }

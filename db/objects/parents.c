@@ -105,7 +105,7 @@ static bool is_orphaned(struct transaction *transaction, struct moves *moves, ui
     if (was_lost(moves, id, parent))
         return true;
     for (int steps = 0; steps < ANCESTOR_LIMIT; steps++, parent = ancestor.parent) {
-        if (!try_find_object(transaction, parent, READ_SETTLED, &ancestor))
+        if (!try_find_object(transaction, parent, READ_UNCHECKED, &ancestor))
             return false;
         if (ancestor.parent == 0)
             return (ancestor.traits & TRAIT_PART) != 0;
@@ -117,7 +117,7 @@ static bool is_orphaned(struct transaction *transaction, struct moves *moves, ui
 
 uint64_t parent_of(struct transaction *transaction, gem_object *object)
 {
-    uint64_t parent = find_object(transaction, object, READ_SETTLED).parent;
+    uint64_t parent = find_object(transaction, object, READ_UNCHECKED).parent;
     struct moves *moves = moves_of(transaction);
 
     if (parent == 0 || !moves->possible || !is_orphaned(transaction, moves, id_of(object), parent))
@@ -145,7 +145,7 @@ static void move_parts(struct transaction *transaction)
     for (struct tally *each = keymap_first(&moves->tallies); each != NULL;
          each = keymap_from(&moves->tallies, key_of(each->node.key.id + 1))) {
         uint64_t id = each->node.key.id;
-        if (new_holder(moves, id, 0) == 0 || !try_find_object(transaction, id, READ_SETTLED, &part))
+        if (new_holder(moves, id, 0) == 0 || !try_find_object(transaction, id, READ_UNCHECKED, &part))
             continue;
 
         uint64_t parent = parent_of(transaction, handle_of(id));
@@ -155,7 +155,7 @@ static void move_parts(struct transaction *transaction)
         }
     }
     for (struct reader reader = reader_of(buffer_slice(&moved)); reader.left > 0;) {
-        part = find_object(transaction, handle_of(read_u64(&reader)), READ_SETTLED);
+        part = find_object(transaction, handle_of(read_u64(&reader)), READ_UNCHECKED);
         set_parent(&part, read_u64(&reader));
     }
     forget(moves);
@@ -235,7 +235,7 @@ void parents_note_stored(struct transaction *transaction, uint64_t holder, gem_v
     if (value.type != GEM_REFERENCE)
         return;
 
-    struct found found = find_object(transaction, value.object, READ_SETTLED);
+    struct found found = find_object(transaction, value.object, READ_UNCHECKED);
     if (found.parent != 0) {
         moves_of(transaction)->possible |= writes_creation(transaction->writes, found.parent) != NULL;
         count(transaction, holder, value.object, 1);

@@ -43,7 +43,7 @@ void gem_counter_add(gem_object *counter, int64_t amount)
 /* A yes is checked by the floor, which others' changes need not break. A no rests on the sum itself. */
 static bool has_at_least(struct transaction *transaction, struct key key, int64_t least)
 {
-    return record_sum(records_get(transaction, key, READ_SETTLED)) >= least ||
+    return record_sum(records_get(transaction, key, READ_UNCHECKED)) >= least ||
            record_sum(records_get(transaction, key, READ_ASSERTED)) >= least;
 }
 

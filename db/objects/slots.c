@@ -115,7 +115,7 @@ void slots_fill(struct transaction *transaction, gem_object *object, const gem_v
     check_size(size);
     transaction_for_writing(SMALL_WRITE + size);
 
-    struct slice empty = record_slice(find_object(transaction, object, READ_SETTLED).record);
+    struct slice empty = record_slice(find_object(transaction, object, READ_UNCHECKED).record);
     record->size = 0;
     buffer_add(record, empty.data, empty.size);
     for (size_t i = 0; i < count; i++) {

@@ -11,7 +11,7 @@
 
 struct header object_header(gem_object *object)
 {
-    struct found found = find_object(transaction_for_reading(), object, READ_SETTLED);
+    struct found found = find_object(transaction_for_reading(), object, READ_UNCHECKED);
 
     return (struct header){found.kind, found.traits, found.parent};
 }
@@ -51,7 +51,7 @@ static void fill_elements(const struct found *collection, const struct contents 
 
 void object_fill(gem_object *object, const struct contents *contents)
 {
-    struct found found = find_object(transaction_for_writing(SMALL_WRITE), object, READ_SETTLED);
+    struct found found = find_object(transaction_for_writing(SMALL_WRITE), object, READ_UNCHECKED);
 
     if (contents->count == 0)
         return;
@@ -83,13 +83,13 @@ bool is_record(const struct found *found, bool asserted)
         return found->kind == GEM_OBJECT;
     if (found->kind != GEM_DICT)
         return found->kind == GEM_OBJECT && slots_of(found).left > 0;
-    return end_key(found, range_of_elements(found->id), false, asserted ? READ_ASSERTED : READ_SETTLED)
+    return end_key(found, range_of_elements(found->id), false, asserted ? READ_ASSERTED : READ_UNCHECKED)
                .type == GEM_STRING;
 }
 
 gem_kind object_shape(gem_object *object)
 {
-    struct found found = find_object(transaction_for_reading(), object, READ_SETTLED);
+    struct found found = find_object(transaction_for_reading(), object, READ_UNCHECKED);
 
     if (!is_table(&found))
         return found.kind;
@@ -146,8 +146,8 @@ void table_note_key(const struct found *table, gem_value key)
     if (key.type != GEM_INT || key.integer < 1)
         return;
 
-    int64_t stored = record_sum(records_get(table->transaction, length_key(table->id), READ_SETTLED));
-    int64_t length = length_from(table, stored, READ_SETTLED);
+    int64_t stored = record_sum(records_get(table->transaction, length_key(table->id), READ_UNCHECKED));
+    int64_t length = length_from(table, stored, READ_UNCHECKED);
     /* Only a change at the end stores it, so that those conflict with each other and no others do. */
     if (key.integer == stored || (key.integer > stored && key.integer - 1 <= length))
         put_length(table, length);

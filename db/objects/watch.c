@@ -8,7 +8,7 @@ void gem_watch(gem_object *object)
 {
     session_plain("gem_watch");
 
-    struct found found = find_object(transaction_for_reading(), object, READ_SETTLED);
+    struct found found = find_object(transaction_for_reading(), object, READ_UNCHECKED);
     events_watch(found.transaction->session, &found.id, 1, true);
 }
 

@@ -92,7 +92,7 @@ static void check_old_references(struct transaction *transaction)
 
         struct reader reader = values_of(write);
         for (uint64_t id; read_next_reference(&reader, &id);) {
-            if (id >= ID_FIRST_FREE && records_get(transaction, key_of(id), READ_SETTLED) == NULL)
+            if (id >= ID_FIRST_FREE && records_get(transaction, key_of(id), READ_UNCHECKED) == NULL)
                 gem_raise_hint(GEM_DEAD_OBJECT, "call gem_abort",
                                "a new object refers to object %" PRIu64 ", which has been collected", id);
         }

@@ -9,8 +9,8 @@ static inline bool object_condemned(struct transaction *transaction, uint64_t id
 {
     struct held_key room;
 
-    return records_get(transaction, SENTENCE_KEY, READ_SETTLED) != NULL &&
-           block_lists(records_get(transaction, block_key(&room, id), READ_SETTLED), id);
+    return records_get(transaction, SENTENCE_KEY, READ_UNCHECKED) != NULL &&
+           block_lists(records_get(transaction, block_key(&room, id), READ_UNCHECKED), id);
 }
 
 #endif

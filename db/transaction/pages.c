@@ -200,7 +200,7 @@ bool pages_check(struct transaction *transaction, const struct continuation_page
     for (struct reader reader = reader_of(merged->sections[SECTION_WRITES]);
          read_operation(&reader, &operation);) {
         /* A yes is checked again by the floor. A no rests on the sum itself. */
-        if (operation.code == OPERATION_ADD && !add_fits(transaction, &operation, READ_SETTLED) &&
+        if (operation.code == OPERATION_ADD && !add_fits(transaction, &operation, READ_UNCHECKED) &&
             !add_fits(transaction, &operation, READ_ASSERTED))
             note_conflict(transaction, noted, GEM_RC_WRITE_WRITE, operation.key);
     }

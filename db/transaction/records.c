@@ -163,7 +163,7 @@ static struct record *find_first(struct transaction *transaction, struct range r
         }
 
         key = key_hold(found, key);
-        record = records_get(transaction, key, reading == READ_ASSERTED ? READ_SETTLED : reading);
+        record = records_get(transaction, key, reading == READ_ASSERTED ? READ_UNCHECKED : reading);
         if (record != NULL)
             return record;
         ++*skipped;

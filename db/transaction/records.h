@@ -11,9 +11,9 @@
 #define RECORD_LIMIT ((size_t)192 << 20)
 
 enum reading {
-    READ_ASSERTED, /* a serializable commit checks that it still holds */
-    READ_SETTLED,  /* for what never changes, such as an object's kind, or is checked another way */
-    READ_UNNOTICED /* nothing that the transaction does or says depends on it */
+    READ_ASSERTED,  /* a serializable commit checks that it still holds */
+    READ_UNCHECKED, /* for what never changes, such as an object's kind, or is checked another way */
+    READ_UNNOTICED  /* nothing that the transaction does or says depends on it */
 };
 
 /* The key's record, or NULL. */

@@ -89,7 +89,7 @@ const char *migration_former_name(const gem_app *app, size_t index)
     struct range rest =
         range_of_prefix(&end, (struct key){ID_MIGRATIONS, (const uint8_t *)app->launch->application, prefix});
     for (const struct record *record;
-         (record = records_seek(transaction_current(), rest, false, &found, READ_SETTLED)) != NULL;
+         (record = records_seek(transaction_current(), rest, false, &found, READ_UNCHECKED)) != NULL;
          rest.from = key_hold_next(&start, found.key)) {
         gem_value state = read_value(&(struct reader){record->bytes, record->size, false});
         const char *name = gem_format("%.*s", (int)(found.key.size - prefix), found.bytes + prefix);

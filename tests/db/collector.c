@@ -58,7 +58,7 @@ static void drop(const char *name)
 
 static bool is_under_sentence(void)
 {
-    return records_get(transaction_for_reading(), SENTENCE_KEY, READ_SETTLED) != NULL;
+    return records_get(transaction_for_reading(), SENTENCE_KEY, READ_UNCHECKED) != NULL;
 }
 
 static int count_records(void)

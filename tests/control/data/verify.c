@@ -48,7 +48,7 @@ static struct key first_under(gem_object *object, enum subkey_tag tag)
     static struct held_key at;
     struct range range = {tagged_key(id_of(object), tag), key_of(id_of(object) + 1)};
 
-    ck_assert_ptr_nonnull(records_seek(transaction_of(session), range, false, &at, READ_SETTLED));
+    ck_assert_ptr_nonnull(records_seek(transaction_of(session), range, false, &at, READ_UNCHECKED));
     return at.key;
 }
 
@@ -140,7 +140,7 @@ static bool until_sentenced(void *data)
 
     gem_abort();
 
-    bool sentenced = records_get(transaction_of(data), SENTENCE_KEY, READ_SETTLED) != NULL;
+    bool sentenced = records_get(transaction_of(data), SENTENCE_KEY, READ_UNCHECKED) != NULL;
     gem_use(caller);
     return !sentenced;
 }
