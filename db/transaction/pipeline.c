@@ -64,6 +64,11 @@ bool pipeline_has_room(const struct pipeline *pipeline)
     return pipeline->session->sequence + 1 - pipeline->oldest < COMMIT_WINDOW;
 }
 
+bool pipeline_is_idle(const struct pipeline *pipeline)
+{
+    return TAILQ_EMPTY(&pipeline->session->views) && pipeline->oldest > pipeline->session->sequence;
+}
+
 static bool join(struct joiners *joiners, struct view *view)
 {
     struct joiner joiner = {.view = view};

@@ -21,6 +21,9 @@ bool pipeline_landed(const struct pipeline *pipeline, uint64_t sequence);
 /* False while COMMIT_WINDOW commits await their verdicts. */
 bool pipeline_has_room(const struct pipeline *pipeline);
 
+/* Whether no transaction is open, and no commit awaits its verdict. */
+bool pipeline_is_idle(const struct pipeline *pipeline);
+
 /*
  * Begins a transaction, from transaction_new, on a view taken since the last pipeline_rest. With sees_sent it
  * also sees the commits that now await verdicts, and if it reads from them its reads are checked. Its locks

@@ -30,6 +30,12 @@ void retry_end_attempt(struct retry *retry)
         retry->longest_ms = took_ms;
 }
 
+void retry_count_as_long(struct retry *retry)
+{
+    if (!retry_is_long(retry))
+        retry->longest_ms = RETRY_LONG_MS;
+}
+
 bool retry_is_contended(const struct retry *retry)
 {
     return retry->conflicts >= CONFLICTS_BEFORE_LOCKING && !retry_is_long(retry);

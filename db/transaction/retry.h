@@ -46,6 +46,9 @@ void retry_init(struct retry *retry, TALLOC_CTX *owner, int64_t deadline);
 void retry_begin_attempt(struct retry *retry);
 void retry_end_attempt(struct retry *retry);
 
+/* For one that could not run within the time that a RETRY_SHORT is kept for it. */
+void retry_count_as_long(struct retry *retry);
+
 static inline bool retry_is_long(const struct retry *retry)
 {
     return retry->longest_ms >= RETRY_LONG_MS;

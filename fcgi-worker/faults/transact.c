@@ -6,6 +6,7 @@
 #include <stdio.h>
 
 #include "db/core/value.h"
+#include "db/core/wait.h"
 #include "db/transaction/transaction.h"
 #include "fcgi-worker/faults/handlers.h"
 #include "fcgi-worker/log/report.h"
@@ -30,6 +31,7 @@ static _Thread_local struct sharing {
 } sharing;
 
 static _Thread_local bool transacting;
+PER_STACK(transacting)
 
 void transact_share(gem_callback *enter, gem_callback *leave, void *data)
 {

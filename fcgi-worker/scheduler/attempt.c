@@ -174,8 +174,10 @@ enum attempt_result job_attempt(struct job *job)
     struct runner *runner = job->runner;
     enum attempt_result result = ATTEMPT_AGAIN;
     bool sees_sent = builds_on_sent(job);
+    /* Others wait for a retry lock, and its lease would run out in a long queue. */
+    bool has_retry_lock = job->contender.list != NULL || job->contender.retry.action == RETRY_AT_GRANT;
 
-    if (!scheduler_enter_application(runner->scheduler, job->deadline))
+    if (!scheduler_enter_application(runner->scheduler, has_retry_lock, job->deadline))
         return ATTEMPT_AGAIN;
     TALLOC_FREE(job->memory);
 
@@ -208,7 +210,7 @@ void job_run_actions(const struct job *job, gem_request *request)
 
     /* It never begins, so actions have temporary object space but no objects. */
     struct transaction *transaction = transaction_new(runner->session);
-    scheduler_enter_application(runner->scheduler, NO_DEADLINE);
+    scheduler_enter_application(runner->scheduler, false, NO_DEADLINE);
     transaction_use(transaction);
     request_set_running(request);
     do {

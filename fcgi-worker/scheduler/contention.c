@@ -68,16 +68,23 @@ void contention_leave(struct contention *contention, struct contender *contender
         begin_next_turn(contention);
 }
 
-/* A member that takes this long is a long transaction by now, and will be protected if it loses. */
+/*
+ * A member whose turn takes this long counts as a long transaction, and will be protected if it loses. That
+ * holds even if it has spent the turn waiting for another handler, or it could miss every turn in that way.
+ */
 static void end_overrun(void *data)
 {
     struct contention *contention = data;
     int64_t left = contention->turn_began + RETRY_LONG_MS - clock_ms();
 
-    if (left > 0)
+    if (left > 0) {
         timer_start(contention->overruns, left);
-    else
-        contention_leave(contention, TAILQ_FIRST(&contention->batch));
+        return;
+    }
+
+    struct contender *member = TAILQ_FIRST(&contention->batch);
+    retry_count_as_long(&member->retry);
+    contention_leave(contention, member);
 }
 
 struct contention *contention_new(TALLOC_CTX *owner, struct loop *loop, gem_session *session,

@@ -33,11 +33,16 @@ static bool is_short_of_space(const struct runner *runner)
     return space_total(runner->session->space) >= runner->space_limit;
 }
 
+/* In an idle gem, waiting would free nothing: its last commits' writes go only when a transaction begins. */
+static bool has_space(const struct runner *runner)
+{
+    return !is_short_of_space(runner) || pipeline_is_idle(runner->pipeline);
+}
+
 static bool has_room(const struct runner *runner, bool is_new)
 {
     return runner_is_logged_in(runner) && pipeline_has_room(runner->pipeline) &&
-           channel_unsent(runner->session->link->channel) < UNSENT_LIMIT &&
-           !(is_new && is_short_of_space(runner));
+           channel_unsent(runner->session->link->channel) < UNSENT_LIMIT && (!is_new || has_space(runner));
 }
 
 /* One at a time, since each takes some of the room. It wakes the next when it goes. */

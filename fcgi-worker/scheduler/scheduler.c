@@ -134,13 +134,17 @@ static bool wait_on_stack(struct wakeup *wakeup, enum wait_reason reason, int64_
     return wakeup->woken;
 }
 
-bool scheduler_enter_application(struct scheduler *scheduler, int64_t deadline)
+bool scheduler_enter_application(struct scheduler *scheduler, bool is_urgent, int64_t deadline)
 {
     struct fiber *fiber = running;
 
     assert(!fiber->in_application);
-    if (scheduler->occupant != NULL || !TAILQ_EMPTY(&scheduler->excluded)) {
-        enqueue(&scheduler->excluded, fiber);
+    if (scheduler->occupant != NULL || (!is_urgent && !TAILQ_EMPTY(&scheduler->excluded))) {
+        fiber->queue = &scheduler->excluded;
+        if (is_urgent)
+            TAILQ_INSERT_HEAD(fiber->queue, fiber, in_queue);
+        else
+            TAILQ_INSERT_TAIL(fiber->queue, fiber, in_queue);
         suspend(fiber, WAIT_TURN, deadline);
     }
     fiber->in_application = scheduler->occupant == NULL;

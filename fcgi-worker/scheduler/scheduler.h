@@ -41,9 +41,10 @@ size_t scheduler_count(const struct scheduler *scheduler);
 
 /*
  * A fiber calls these around application code. While that code waits where others may not run, the gem's own
- * work goes on, but no other fiber enters the application or goes on in it. False if the deadline came first.
+ * work goes on, but no other fiber enters the application or goes on in it. One that is urgent goes before
+ * the others that wait for this. False if the deadline came first.
  */
-bool scheduler_enter_application(struct scheduler *scheduler, int64_t deadline);
+bool scheduler_enter_application(struct scheduler *scheduler, bool is_urgent, int64_t deadline);
 void scheduler_leave_application(struct scheduler *scheduler);
 
 /* The fiber that calls it. */

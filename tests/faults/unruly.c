@@ -188,6 +188,36 @@ static void step_rival(gem_request *request, const char *text, long number)
 
 STEP(step_last_gate, if (rival_is_done) wait_at(path_of(request, text)))
 
+struct own_transaction {
+    const char *home;
+    const char *gate;
+};
+
+static void read_until_gate_opens(void *gate)
+{
+    add_line(gem_format("%s.ran", (const char *)gate));
+    while (access(gate, F_OK) == 0 && usleep(1000) == 0)
+        count();
+}
+
+static void transact_in_own_session(void *data)
+{
+    const struct own_transaction *own = data;
+    gem_session *session = gem_login(own->home);
+
+    gem_transact(read_until_gate_opens, (void *)own->gate);
+    gem_logout(session);
+}
+
+static void step_action_transact(gem_request *request, const char *text, long number)
+{
+    struct own_transaction *own = gem_alloc(sizeof *own);
+
+    (void)number;
+    *own = (struct own_transaction){gem_param_string(request, "home"), path_of(request, text)};
+    gem_after_commit(request, transact_in_own_session, own);
+}
+
 static void step_hoard(gem_request *request, const char *text, long number)
 {
     gem_object *hoard = gem_new_dict();
@@ -222,6 +252,7 @@ static const struct {
              {"action", step_action},
              {"action-gate", step_action_gate},
              {"action-fails", step_action_fails},
+             {"action-transact", step_action_transact},
              {"raise", step_raise},
              {"signal", step_signal},
              {"refuse", step_refuse},

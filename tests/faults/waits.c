@@ -1,4 +1,5 @@
 /* Requests that share a gem while they wait, and what each is told when its wait ends at the deadline. */
+#include <poll.h>
 #include <stdlib.h>
 #include <sys/resource.h>
 
@@ -133,6 +134,59 @@ START_TEST(new_requests_are_held_back_while_the_gem_s_space_is_used_up)
 }
 END_TEST
 
+/* A commit's writes count towards the space until a later transaction begins. */
+START_TEST(a_commit_that_used_up_the_gem_s_space_does_not_hold_new_requests_back_for_ever)
+{
+    serve_faulty(UNRULY, 1, SETTINGS("total-temp-space=256K"));
+
+    ASSERT_CONTAINS(site_ask(0, steps("hoard:5000")), "Status: 200");
+    ASSERT_CONTAINS(site_ask(0, steps("bump")), "Status: 200");
+}
+END_TEST
+
+/* Each slow handler keeps others out of the application for longer than a turn in a batch lasts. */
+START_TEST(a_contended_request_commits_though_slow_handlers_keep_its_gem_busy)
+{
+    serve_faulty(UNRULY, 2, NULL);
+
+    const char *slow = steps("sleep:10,alloc:1,sleep:10,alloc:1,sleep:120,alloc:1");
+    int slow_ones[] = {site_send(0, slow), site_send(0, slow)};
+    int contended = site_send(0, steps("note:tried,bump,sleep:30"));
+    int rival = site_send(1, steps("bump"));
+    while (!peer_has_input(contended)) {
+        ck_assert_int_le(site_lines("tried"), 8);
+        for (size_t i = 0; i < 2; i++) {
+            if (peer_has_input(slow_ones[i])) {
+                ASSERT_CONTAINS(peer_read(slow_ones[i]).text, "Status: 200");
+                close(slow_ones[i]);
+                slow_ones[i] = site_send(0, slow);
+            }
+        }
+        if (poll(&(struct pollfd){rival, POLLIN, 0}, 1, 5) > 0) {
+            ASSERT_CONTAINS(peer_read(rival).text, "Status: 200");
+            close(rival);
+            rival = site_send(1, steps("bump"));
+        }
+    }
+    ASSERT_CONTAINS(peer_read(contended).text, "Status: 200");
+}
+END_TEST
+
+START_TEST(after_commit_actions_that_share_a_gem_each_run_their_own_gem_transact)
+{
+    serve_faulty(UNRULY, 1, SETTINGS(REENTRANT));
+
+    gate_close("first");
+    ASSERT_CONTAINS(site_ask(0, test_format("%s&home=%s", steps("action-transact:first"), site.home->path)),
+                    "Status: 200");
+    WAIT_UNTIL(site_lines("first.ran") == 1);
+    ASSERT_CONTAINS(site_ask(0, test_format("%s&home=%s", steps("action-transact:second"), site.home->path)),
+                    "Status: 200");
+    WAIT_UNTIL(site_lines("second.ran") == 1);
+    gate_open("first");
+}
+END_TEST
+
 START_TEST(with_a_stalled_stone_each_wait_ends_at_its_deadline_and_says_what_happened)
 {
     serve_faulty(UNRULY, 1, NULL);
@@ -221,6 +275,9 @@ Suite *test_suite(void)
     tcase_add_test(tests, each_stack_has_its_own_exceptions_depth_and_saved_stack);
     tcase_add_test(tests, a_thousand_requests_wait_at_once_in_bounded_memory);
     tcase_add_test(tests, new_requests_are_held_back_while_the_gem_s_space_is_used_up);
+    tcase_add_test(tests, a_commit_that_used_up_the_gem_s_space_does_not_hold_new_requests_back_for_ever);
+    tcase_add_test(tests, a_contended_request_commits_though_slow_handlers_keep_its_gem_busy);
+    tcase_add_test(tests, after_commit_actions_that_share_a_gem_each_run_their_own_gem_transact);
     tcase_add_test(tests, with_a_stalled_stone_each_wait_ends_at_its_deadline_and_says_what_happened);
     tcase_add_test(tests, a_wait_for_a_lock_ends_at_its_deadline_though_the_stone_says_nothing);
     tcase_add_test(tests, when_nginx_gives_up_on_a_frozen_gem_it_does_not_say_that_nothing_was_committed);
