@@ -3,6 +3,9 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "db/core/clock.h"
+#include "db/core/interrupts.h"
+#include "db/core/wait.h"
 #include "db/transaction/transaction.h"
 #include "tests/concurrency/rivals.h"
 
@@ -353,6 +356,41 @@ START_TEST(misuse_raises_and_locks_nothing)
     ck_assert_int_eq(gem_any_lock(box), GEM_NO_LOCK);
 }
 
+MISUSE(wait_past_the_deadline, gem_lock_wait(box, GEM_WRITE_LOCK, PATIENCE_MS))
+MISUSE(ask_past_the_deadline, gem_lock(box, GEM_WRITE_LOCK))
+
+static void times_out(gem_callback *body)
+{
+    interrupts_time_out_at(clock_ms() + 200);
+    test_raises(body, NULL, GEM_TIMEOUT, "timeout");
+    interrupts_time_out_at(NO_DEADLINE);
+}
+
+START_TEST(a_wait_that_ends_at_the_deadline_leaves_the_queue_and_keeps_other_locks)
+{
+    set_up();
+    IN(second, ASSERT_LOCK(box, GEM_READ_LOCK, GEM_GRANTED));
+    IN(first, ASSERT_LOCK(box, GEM_READ_LOCK, GEM_GRANTED));
+    times_out(wait_past_the_deadline);
+    ck_assert_int_eq(waiters(), 0);
+    ck_assert_uint_eq(gem_lock_owners(box).count, 2);
+    ck_assert_int_eq(gem_lock_wait(other, GEM_WRITE_LOCK, PATIENCE_MS), GEM_GRANTED);
+}
+
+START_TEST(a_lock_that_is_granted_after_the_deadline_is_given_back)
+{
+    set_up();
+    pid_t stone = test_stone_pid();
+
+    ck_assert_int_eq(value_of(box), 0);
+    ck_assert_int_eq(kill(stone, SIGSTOP), 0);
+    WAIT_UNTIL(strstr(test_read_file(test_format("/proc/%d/status", stone)), "T (stopped)") != NULL);
+    times_out(_i == 0 ? wait_past_the_deadline : ask_past_the_deadline);
+    ck_assert_int_eq(kill(stone, SIGCONT), 0);
+    ck_assert_int_eq(gem_any_lock(box), GEM_NO_LOCK);
+    ck_assert_int_eq(gem_lock_wait(box, GEM_WRITE_LOCK, PATIENCE_MS), GEM_GRANTED);
+}
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("concurrency/locks");
@@ -373,5 +411,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_million_read_locks_are_held_listed_and_released);
     tcase_add_test(tests, the_command_lists_locks_waits_and_sessions);
     tcase_add_test(tests, misuse_raises_and_locks_nothing);
+    tcase_add_test(tests, a_wait_that_ends_at_the_deadline_leaves_the_queue_and_keeps_other_locks);
+    tcase_add_loop_test(tests, a_lock_that_is_granted_after_the_deadline_is_given_back, 0, 2);
     return suite;
 }
