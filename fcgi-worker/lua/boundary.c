@@ -369,12 +369,11 @@ static void make_room(lua_State *L)
 
 void vm_enter(struct vm *vm, lua_CFunction body, void *data)
 {
-    const struct run *run = vm->run;
-
-    if (run->thread == NULL && !run_prepare(vm))
+    if (vm->run->thread == NULL && !run_prepare(vm))
         gem_raise(GEM_OUT_OF_MEMORY, "there is no memory for a Lua thread");
 
-    lua_State *L = run->entry != NULL ? run->entry->thread : run->thread;
+    const struct entry *entry = vm->run->entry;
+    lua_State *L = entry != NULL ? entry->thread : vm->run->thread;
     make_room(L);
     lua_pushcfunction(L, run_invocation);
     cross(vm, L, &(struct invocation){body, data});
