@@ -30,6 +30,7 @@ static int finalize(lua_State *L)
     if (luaL_getmetafield(L, 2, "__gc") == LUA_TNIL)
         return 0;
     lua_insert(L, 2);
+    luaL_checkstack(L, LUA_MINSTACK, NULL);
 
     struct run *interrupted = run_suspend(vm);
     if (run_prepare(vm)) {

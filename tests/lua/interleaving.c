@@ -210,7 +210,6 @@ START_TEST(garbage_is_refunded_to_the_request_that_made_it)
 
     int fd = send_to_stop("GET /drop_and_hold/2", "dropped");
     ASSERT_CONTAINS(site_ask(0, "GET /take/4"), "Status: 500");
-    let_go("dropped");
     ck_assert_str_eq(body_on(fd), "2000");
 }
 END_TEST

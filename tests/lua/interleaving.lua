@@ -207,13 +207,15 @@ end)
 gem.route("GET", "/drop_and_hold/:megabytes", function(request)
   collectgarbage "stop"
   megabytes(request:int "megabytes")
+  stops.note "dropped"
+  repeat until cache.has_collected
   collectgarbage "restart"
-  stops.spin "dropped"
   return tostring(#megabytes(request:int "megabytes"))
 end)
 
 gem.route("GET", "/take/:megabytes", function(request)
   collectgarbage()
+  cache.has_collected = true
   return tostring(select(2, pcall(function() return #megabytes(request:int "megabytes") end)))
 end)
 
