@@ -69,13 +69,18 @@ bool pipeline_is_idle(const struct pipeline *pipeline)
     return TAILQ_EMPTY(&pipeline->session->views) && pipeline->oldest > pipeline->session->sequence;
 }
 
-static bool join(struct joiners *joiners, struct view *view)
+static bool join(struct pipeline *pipeline, struct view *view)
 {
     struct joiner joiner = {.view = view};
 
-    LIST_INSERT_HEAD(joiners, &joiner, link);
+    LIST_INSERT_HEAD(pipeline->joinable, &joiner, link);
     if (!wait_for(&joiner.wakeup, WAIT_STONE, interrupts_deadline()))
         LIST_REMOVE(&joiner, link);
+    /* A later view may have come meanwhile, and retired the sent commits that this one would build on. */
+    if (joiner.has_view && pipeline->latest.pinned && pipeline->latest.own_sequence > view->own_sequence) {
+        view_release(view);
+        view_share(view, &pipeline->latest);
+    }
     return joiner.has_view && !view_is_lost(view);
 }
 
@@ -91,7 +96,7 @@ static bool take_view(struct pipeline *pipeline, struct view *view)
     if (session_shares_memory(pipeline->session) || !wait_is_possible())
         return view_take(view);
     if (pipeline->joinable != NULL)
-        return join(pipeline->joinable, view);
+        return join(pipeline, view);
 
     pipeline->joinable = &joiners;
     bool taken = view_take(view);

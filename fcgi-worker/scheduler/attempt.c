@@ -169,25 +169,37 @@ static bool builds_on_sent(const struct job *job)
     return job->expects_to_write || retry_is_contended(retry);
 }
 
+/* It waits for the application and then leaves it, so that other attempts can share its question for a view.
+ */
+static bool await_application(const struct job *job)
+{
+    /* Others wait for a retry lock, and its lease would run out in a long queue. */
+    bool has_retry_lock = job->contender.list != NULL || job->contender.retry.action == RETRY_AT_GRANT;
+
+    if (!scheduler_enter_application(job->runner->scheduler, has_retry_lock, job->deadline))
+        return false;
+    scheduler_leave_application(job->runner->scheduler);
+    return true;
+}
+
 enum attempt_result job_attempt(struct job *job)
 {
     struct runner *runner = job->runner;
     enum attempt_result result = ATTEMPT_AGAIN;
-    bool sees_sent = builds_on_sent(job);
-    /* Others wait for a retry lock, and its lease would run out in a long queue. */
-    bool has_retry_lock = job->contender.list != NULL || job->contender.retry.action == RETRY_AT_GRANT;
 
-    if (!scheduler_enter_application(runner->scheduler, has_retry_lock, job->deadline))
+    if (!await_application(job) || !runner_is_logged_in(runner))
         return ATTEMPT_AGAIN;
     TALLOC_FREE(job->memory);
 
     struct transaction *transaction = transaction_new(runner->session);
     transaction->retry = &job->contender.retry;
-    if (runner_is_logged_in(runner) &&
-        pipeline_begin(runner->pipeline, transaction, job->isolation, sees_sent, &job->holdings))
+    if (pipeline_begin(runner->pipeline, transaction, job->isolation, builds_on_sent(job), &job->holdings) &&
+        scheduler_enter_application(runner->scheduler, true, job->deadline)) {
+        contention_begin_attempt(runner->contention, &job->contender);
         result = run_in_transaction(job, transaction);
+        scheduler_leave_application(runner->scheduler);
+    }
     transaction_free(transaction);
-    scheduler_leave_application(runner->scheduler);
     return result;
 }
 

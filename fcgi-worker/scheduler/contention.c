@@ -135,6 +135,10 @@ void contention_await_batch(struct contention *contention, struct contender *con
             contention->attempt = scheduler_running();
         pipeline_await_refusals(contention->pipeline);
     }
+}
+
+void contention_begin_attempt(struct contention *contention, const struct contender *contender)
+{
     if (has_turn(contention, contender))
         contention->attempt = scheduler_running();
 }

@@ -39,6 +39,9 @@ void contention_note_refusal(struct contention *contention, struct contender *co
 void contention_await_batch(struct contention *contention, struct contender *contender);
 void contention_await_protection(struct contention *contention, struct contender *contender);
 
+/* Call it once the contender has its view. */
+void contention_begin_attempt(struct contention *contention, const struct contender *contender);
+
 /* Call it just before the contender's commit is queued, to choose the retry lock that it runs under. */
 void contention_prepare_commit(const struct contention *contention, struct contender *contender);
 
