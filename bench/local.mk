@@ -1,5 +1,5 @@
 # Nothing here is built until `make bench`. Each bench/run* lists its variables.
-bench_programs = bench/history bench/load bench/objects bench/peers/ceiling bench/peers/libpq
+bench_programs = bench/cache bench/history bench/load bench/objects bench/peers/ceiling bench/peers/libpq
 EXTRA_PROGRAMS += $(bench_programs)
 EXTRA_LTLIBRARIES = bench/slow_disk.la
 CLEANFILES += $(bench_programs) bench/slow_disk.la
@@ -17,6 +17,9 @@ bench_peers_ceiling_LDADD = $(FCGI_LIBS)
 
 bench_peers_libpq_SOURCES = bench/peers/libpq.c
 bench_peers_libpq_LDADD = $(FCGI_LIBS) -lpq
+
+bench_cache_SOURCES = bench/cache.c
+bench_cache_LDADD = $(DB_CLIENT)
 
 bench_history_SOURCES = bench/history.c
 bench_history_LDADD = libgempool.la

@@ -48,6 +48,7 @@ const stoneFacts = ({ stone }, period) => facts([
   ['Conflicts', whole(stone.conflicts)],
   ['Backlog', traced('backlog', period, whole(stone.backlog))],
   ['History', `${bytes(stone.history_bytes)} of ${bytes(stone.history_limit_bytes)}`],
+  ['Page cache', `${bytes(stone.cache_bytes)} of ${bytes(stone.cache_limit_bytes)}`],
   ['CPU', traced('stoneCpu', period, percent(points.at(-1)?.stoneCpu))],
   ['Disk', traced('disk', period, bytes(stone.data_bytes))],
   ['Free', bytes(stone.free_bytes)],

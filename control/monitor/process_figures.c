@@ -66,16 +66,26 @@ static void put_histogram(json_t *object, const char *key, const struct histogra
     json_object_set_new(object, key, whole);
 }
 
-static void put_usage(json_t *entry, pid_t pid)
+/* A line of /proc/PID/status, in bytes. */
+static int64_t size_in(const char *status, const char *label)
 {
-    char *path = text_format(NULL, "/proc/%d/statm", (int)pid);
+    const char *line = strstr(status, label);
+
+    return line != NULL ? strtoll(line + strlen(label), NULL, 10) << 10 : 0;
+}
+
+/* The page cache counts in the process that writes it, and not again in each gem that reads it. */
+static void put_usage(json_t *entry, pid_t pid, bool has_cache)
+{
+    char *path = text_format(NULL, "/proc/%d/status", (int)pid);
     size_t size;
-    const char *pages = file_read(path, path, 200, &size); /* the whole size, and then the resident */
+    const char *status = file_read(path, path, 1 << 20, &size);
     clockid_t processor;
     struct timespec used;
 
-    if (pages != NULL)
-        put(entry, "memory_bytes", strtoll(pages + strcspn(pages, " "), NULL, 10) * sysconf(_SC_PAGESIZE));
+    if (status != NULL)
+        put(entry, "memory_bytes",
+            size_in(status, "\nVmRSS:") - (has_cache ? 0 : size_in(status, "\nRssShmem:")));
     if (clock_getcpuclockid(pid, &processor) == 0 && clock_gettime(processor, &used) == 0)
         put(entry, "cpu_ms", (int64_t)used.tv_sec * 1000 + used.tv_nsec / 1000000);
     talloc_free(path);
@@ -96,8 +106,10 @@ static bool put_process(json_t *entry, struct gauges *read)
 
     if (pid <= 0)
         return false;
-    put_usage(entry, pid);
-    if (!gauges_read(pid, read))
+
+    bool has_gauges = gauges_read(pid, read);
+    put_usage(entry, pid, has_gauges && read->cache_size > 0);
+    if (!has_gauges)
         return false;
     /* Between the end of a long handler and the next beat, a gem looks stuck for a moment. */
     if (overdue_ms(read) > BEAT_MS) {
@@ -164,6 +176,14 @@ void figures_add_stone(json_t *stone, const char *home)
     if (read.history_limit > 0) {
         put(stone, "history_bytes", read.history_bytes);
         put(stone, "history_limit_bytes", read.history_limit);
+    }
+    /* A host without the master has none until its first session. */
+    if (read.cache_size > 0) {
+        put(stone, "cache_bytes", read.cache_used);
+        put(stone, "cache_limit_bytes", read.cache_size);
+        put(stone, "cache_misses", read.cache_misses);
+        put(stone, "cache_evictions", read.cache_evictions);
+        put(stone, "fetches", read.fetches);
     }
     put(stone, "flushing_ms", read.flushing_since > 0 ? clock_ms() - read.flushing_since : 0);
     json_object_set_new(stone, "archive_failing", json_boolean(read.archive_failing));

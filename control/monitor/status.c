@@ -57,6 +57,11 @@ static void print_stone_figures(TALLOC_CTX *owner, const json_t *stone)
     if (json_object_get(stone, "history_bytes") != NULL)
         printf("  history %s on disk, limit %s\n", spell_bytes(owner, stone, "history_bytes"),
                spell_bytes(owner, stone, "history_limit_bytes"));
+    if (json_object_get(stone, "cache_bytes") != NULL)
+        printf("  page cache %s of %s, misses %" PRId64 ", evictions %" PRId64 ", fetches %" PRId64 "\n",
+               spell_bytes(owner, stone, "cache_bytes"), spell_bytes(owner, stone, "cache_limit_bytes"),
+               json_number(stone, "cache_misses"), json_number(stone, "cache_evictions"),
+               json_number(stone, "fetches"));
     if (json_flag(stone, "archive_failing"))
         puts("  the log archive cannot be written: see log/stone.log");
 }

@@ -223,8 +223,6 @@ START_TEST(sessions_behave_as_the_model_does)
     for (int i = 0; i < SESSIONS; i++) {
         model.sessions[i].real = test_login(GEM_SNAPSHOT);
         gem_set_option(GEM_OPTION_SHARED_MEMORY, i % 2);
-        if (i < 2)
-            gem_set_option(GEM_OPTION_CACHE_SIZE, 4096);
         change_mode(&model.sessions[i]);
     }
     for (int i = 0; i < STEPS; i++)

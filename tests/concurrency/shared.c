@@ -178,7 +178,6 @@ START_TEST(a_cursor_holds_its_key_and_value_whatever_changes)
     gem_set(gem_root(), "object", object);
     gem_object *both[] = {dict, object};
 
-    gem_set_option(GEM_OPTION_CACHE_SIZE, 0);
     for (int i = 0; i < 2; i++) {
         gem_set(both[i], "key one", "value one");
         gem_set(both[i], "key two", "value two");

@@ -19,7 +19,7 @@ enum {
     COMMITS = 1500, /* that the gem sends in a run, at least */
     USUAL_SEEDS = 4,
     UNITS_PER_OBJECT = 8,
-    PADDING = 1500, /* so that the records do not all fit in the cache */
+    PADDING = 1500, /* so that the records do not all fit in the smaller page cache */
     ID_ROOM = 1 << 16
 };
 
@@ -378,12 +378,12 @@ START_TEST(interleaved_transactions_behave_as_the_model_does)
     struct stack_pool *stacks = stack_pool_new(test_context(), loop_new(test_context()), 1 << 20);
 
     seed = (uint64_t)_i;
+    test_stone_settings(_i % 4 < 2 ? "page-cache-size = 16K\n" : "");
     rival = test_login(GEM_SNAPSHOT);
     first_id = session_new_id(rival);
     gem = gem_side_new(_i % 2 == 0);
     gem.session->link->on_channel = ignore_channel;
     gem_use(gem.session);
-    gem_set_option(GEM_OPTION_CACHE_SIZE, 16384);
     for (int i = 0; i < FIBERS; i++)
         fibers[i] = (struct fiber){.stack = stack_pool_take(stacks, run_fiber, &fibers[i]), .runnable = true};
 

@@ -74,3 +74,13 @@ check_PROGRAMS += tests/db/old_views.test
 TESTS += tests/db/old_views.test
 tests_db_old_views_test_SOURCES = tests/db/old_views.c db/stone/history_usage.c
 tests_db_old_views_test_LDADD = $(DB_TEST_LIBS)
+
+check_PROGRAMS += tests/db/blocks.test
+TESTS += tests/db/blocks.test
+tests_db_blocks_test_SOURCES = tests/db/blocks.c db/cluster/host_cache.c $(page_cache_sources)
+tests_db_blocks_test_LDADD = $(DB_TEST_LIBS)
+
+check_PROGRAMS += tests/db/page_cache.test
+TESTS += tests/db/page_cache.test
+tests_db_page_cache_test_SOURCES = tests/db/page_cache.c
+tests_db_page_cache_test_LDADD = $(DB_TEST_LIBS)

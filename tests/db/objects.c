@@ -200,6 +200,7 @@ START_TEST(strings_outlast_eviction_and_overwriting_but_not_a_scan)
     char filler[1000];
 
     memset(filler, 'x', sizeof filler);
+    test_stone_settings("page-cache-size = 64K\n");
     test_login(GEM_SNAPSHOT);
     gem_object *dict = gem_new_dict();
     for (int i = 0; i < 3000; i++)
@@ -207,7 +208,6 @@ START_TEST(strings_outlast_eviction_and_overwriting_but_not_a_scan)
     gem_set(dict, "name", "first");
     test_publish("dict", dict);
 
-    gem_set_option(GEM_OPTION_CACHE_SIZE, 0);
     gem_set_option(GEM_OPTION_SPACE_SIZE, 100000);
     const char *first = gem_get_string(dict, "name");
     gem_set(dict, "name", "second");

@@ -226,10 +226,9 @@ START_TEST(a_job_far_larger_than_the_space_completes_by_committing)
     ck_assert_ptr_null(gem_protect_transaction(make_parts_in_pieces, &commits));
     ck_assert_int_gt(commits, 15);
 
-    /* What is only read is evicted, so all of it can pass through one transaction. */
+    /* What is only read is not kept, so all of it can pass through one transaction. */
     gem_use(rival);
     gem_set_option(GEM_OPTION_SPACE_SIZE, SPACE);
-    gem_set_option(GEM_OPTION_CACHE_SIZE, SPACE);
     gem_abort();
     gem_object *parts = gem_get_object(gem_root(), "parts");
     int64_t sum = 0;

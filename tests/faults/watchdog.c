@@ -1,6 +1,7 @@
 /* Handlers that overrun, the requests that share their gem, and recycling. */
 #include <signal.h>
 #include <stdlib.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include "tests/faults/serve.h"
@@ -168,8 +169,14 @@ static void mix_slow_and_contended(struct load *load, struct http_client *client
 
 START_TEST(invariant_4_slow_handlers_under_contention_lose_and_repeat_nothing)
 {
-    serve_faulty(UNRULY, 2,
-                 SETTINGS("cache-size=64K", "request-timeout=60", _i == 0 ? NULL : "app.reentrant=yes"));
+    struct test_home *home = test_home_new();
+
+    /* The hoard does not fit, so handlers wait for misses too. */
+    ck_assert_int_eq(mkdir(home->path, 0700), 0);
+    test_write_file(test_format("%s/stone.conf", home->path), "page-cache-size = 64K\n");
+    site_serve(home, test_built(UNRULY), 2,
+               SETTINGS("stack-variables=no", "maintenance=no", "cache-size=64K", "request-timeout=60",
+                        _i == 0 ? NULL : "app.reentrant=yes"));
     http_ok(http_ask(site.client, "%s", steps("hoard:800")));
     mixed_lines[0] = steps("sleep:160,bump");
     mixed_lines[1] = steps("sleep:100,read-hoard:800,bump");

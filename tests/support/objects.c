@@ -3,8 +3,8 @@
 
 #include <signal.h>
 #include <stdlib.h>
-#include <sys/stat.h>
 #include <sys/socket.h>
+#include <sys/stat.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -12,6 +12,14 @@
 
 static struct test_home *home;
 static struct test_home *stone_home; /* the same, unless GEMPOOL_TEST_REMOTE is set */
+
+static const char *stone_settings;
+
+static void write_settings(const struct test_home *which)
+{
+    mkdir(which->path, 0700);
+    test_write_file(test_format("%s/stone.conf", which->path), stone_settings);
+}
 
 static struct test_home *home_of_stone(void)
 {
@@ -28,6 +36,8 @@ static struct test_home *remote_home(void)
     int port = test_free_ports(2);
     const char *address = test_format("127.0.0.1:%d", port);
 
+    if (stone_settings != NULL)
+        write_settings(remote);
     GEMPOOL_OK(member, "cluster", "init", "--listen", address, "--replication",
                test_format("127.0.0.1:%d", port + 1));
     GEMPOOL_OK(remote, "cluster", "join", address, "--key", test_format("%s/cluster/key", member->path));
@@ -43,8 +53,8 @@ struct test_home *test_repository(void)
 
 void test_stone_settings(const char *text)
 {
-    mkdir(home_of_stone()->path, 0700);
-    test_write_file(test_format("%s/stone.conf", home_of_stone()->path), text);
+    stone_settings = test_format("%s", text);
+    write_settings(home_of_stone());
 }
 
 gem_session *test_login(gem_isolation isolation)

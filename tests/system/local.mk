@@ -32,3 +32,13 @@ tests_system_invariants_test_SOURCES = tests/system/invariants.c
 tests_system_invariants_test_LDADD = $(site_libs)
 tests_system_web_test_SOURCES = tests/system/web.c
 tests_system_web_test_LDADD = $(site_libs)
+
+check_LTLIBRARIES += tests/system/freezer.la
+tests_system_freezer_la_SOURCES = tests/system/freezer.c
+tests_system_freezer_la_LDFLAGS = -module -avoid-version -rpath $(abs_builddir)
+tests_system_freezer_la_LIBADD = libgempool.la
+
+check_PROGRAMS += tests/system/frozen_reader.test
+TESTS += tests/system/frozen_reader.test
+tests_system_frozen_reader_test_SOURCES = tests/system/frozen_reader.c
+tests_system_frozen_reader_test_LDADD = libtestsite.la libtestpeer.la $(DB_TEST_LIBS)

@@ -31,7 +31,7 @@ tests_torture_mutant_stone_SOURCES = tests/torture/mutant.c $(gempool_stone_SOUR
 tests_torture_mutant_stone_LDADD = $(gempool_stone_LDADD)
 tests_torture_mutant_stone_LDFLAGS = \
 	-Wl,--wrap=repository_commit,--wrap=store_flush,--wrap=fdatasync \
-	-Wl,--wrap=cache_write,--wrap=block_write,--wrap=block_clear \
+	-Wl,--wrap=cache_write,--wrap=block_add,--wrap=block_write,--wrap=block_clear \
 	-Wl,--wrap=versions_key_changed,--wrap=read_operation
 
 include tests/torture/disk/local.mk

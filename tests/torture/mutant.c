@@ -21,6 +21,7 @@ WRAPS(fdatasync);
 WRAPS(versions_key_changed);
 WRAPS(read_operation);
 WRAPS(cache_write);
+WRAPS(block_add);
 WRAPS(block_write);
 WRAPS(block_clear);
 
@@ -88,7 +89,7 @@ void __wrap_cache_write(struct cache *cache, const struct block_version *version
         __real_cache_write(cache, version);
 }
 
-/* These two reuse a block with no sign to a session that is in the middle of reading it. */
+/* These three change and reuse a block with no sign to a session that is in the middle of reading it. */
 void __wrap_block_write(struct block *block, const struct piece *piece)
 {
     __real_block_write(block, piece);
@@ -101,4 +102,13 @@ void __wrap_block_clear(struct block *block)
     __real_block_clear(block);
     if (is_mutant("reused-block"))
         block->sequence -= 2;
+}
+
+bool __wrap_block_add(struct block *block, const struct block_version *version)
+{
+    bool added = __real_block_add(block, version);
+
+    if (added && is_mutant("reused-block"))
+        block->sequence -= 2;
+    return added;
 }

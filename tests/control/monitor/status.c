@@ -135,6 +135,26 @@ START_TEST(history_is_shown_in_bytes_beside_its_limit)
 }
 END_TEST
 
+START_TEST(the_page_caches_size_use_and_misses_are_shown)
+{
+    struct test_home *home = site.home = test_home_new();
+
+    GEMPOOL_OK(home, "register", "idle", "--app", test_built("tests/system/.libs/probe.so"), "--resources",
+               "a");
+    test_write_file(test_format("%s/stone.conf", home->path), "page-cache-size = 64K\n");
+    GEMPOOL_OK(home, "start");
+    GEMPOOL_OK(home, "shell", "-e",
+               "for i = 1, 200 do gem.root[i] = ('x'):rep(1000) end; assert(gem.commit())\n"
+               "for i = 1, 200 do assert(#gem.root[i] == 1000) end");
+
+    ck_assert_int_gt(number_at(status(), "stone.cache_bytes"), 32 << 10);
+    ck_assert_int_gt(number_at(status(), "stone.cache_misses"), 10);
+    ck_assert_int_gt(number_at(status(), "stone.cache_evictions"), 10);
+    ASSERT_CONTAINS(GEMPOOL_OK(home, "status"), " KB of 64.0 KB, misses ");
+    ASSERT_CONTAINS(GEMPOOL_OK(home, "metrics"), "\ngempool_stone_cache_limit_bytes 65536\n");
+}
+END_TEST
+
 START_TEST(a_new_gem_counts_from_nothing_and_a_stopped_one_has_no_figures)
 {
     serve_probe(1, NULL);
@@ -297,6 +317,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, under_load_no_request_commit_or_rerun_goes_uncounted);
     tcase_add_test(tests, backlog_is_the_commits_since_the_oldest_view);
     tcase_add_loop_test(tests, history_is_shown_in_bytes_beside_its_limit, 0, 2);
+    tcase_add_test(tests, the_page_caches_size_use_and_misses_are_shown);
     tcase_add_test(tests, a_new_gem_counts_from_nothing_and_a_stopped_one_has_no_figures);
     tcase_add_test(tests, a_task_gem_counts_its_attempts);
     tcase_add_test(tests, tasks_that_no_gem_would_run_are_a_problem);
