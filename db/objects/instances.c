@@ -14,7 +14,7 @@ enum {
     PAUSE_LIMIT_MS = 2000
 };
 
-/* A search's result, which serves the calls that go on through it. A session has a list of them. */
+/* A search's result, which serves the calls that go on through it. A transaction has a list of them. */
 struct instances {
     struct instances *next;
     uint64_t round;
@@ -96,12 +96,12 @@ static struct instances *search_for(struct transaction *transaction, gem_value c
     return instances;
 }
 
-/* Takes the class's result off the session's list, and frees those of the others that are out of date. */
+/* Takes the class's result off the list, and frees those of the others that are out of date. */
 static struct instances *take_result(struct transaction *transaction, gem_value class_name)
 {
     struct instances *wanted = NULL;
 
-    for (struct instances **link = &transaction->session->instances, *each; (each = *link) != NULL;) {
+    for (struct instances **link = &transaction->root->instances, *each; (each = *link) != NULL;) {
         bool is_current = each->round == transaction->serial || clock_ms() - each->used_at < PAUSE_LIMIT_MS;
         if (is_current && !gem_equal(each->class_name, class_name)) {
             link = &each->next;
@@ -155,7 +155,10 @@ gem_object *gem_next_instance(const char *class_name, uint64_t after_id)
         return NULL;
     }
     instances->used_at = clock_ms();
-    instances->next = transaction->session->instances;
-    transaction->session->instances = talloc_steal(transaction->session, instances);
+    instances->next = transaction->root->instances;
+    transaction->root->instances = instances;
+    /* In a gem the next transaction is another request's, so the result ends with this one. */
+    if (!transaction->session->link->pipelined)
+        talloc_steal(transaction->root, instances);
     return found;
 }

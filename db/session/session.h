@@ -46,7 +46,6 @@ struct gem_session {
 
     /* For the layers above. */
     struct transactions *transactions;
-    struct instances *instances;
 };
 
 /* A session that has not logged in. Freeing it frees its transactions, and logs out. */

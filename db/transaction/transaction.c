@@ -126,6 +126,8 @@ void transaction_end(struct transaction *transaction, bool committed)
         end_loans(transaction, committed);
     forget_reads(transaction);
     writes_forget(transaction->writes);
+    if (transaction->session->link->pipelined)
+        transaction->instances = NULL;
     space_reset(transaction->own_space);
     arena_reset(transaction->arena);
 }

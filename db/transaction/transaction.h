@@ -71,7 +71,8 @@ struct transaction {
 
     /* Set by db/objects, which is above this layer. */
     struct upkeep *upkeep;
-    struct cursors *cursors; /* a root's */
+    struct instances *instances; /* a root's */
+    struct cursors *cursors;     /* a root's */
     void (*end_cursors)(struct transaction *transaction, bool all);
     void (*move_parts)(struct transaction *transaction); /* before a commit */
     void (*end_level)(struct transaction *transaction, bool kept);

@@ -46,9 +46,9 @@ static bool answer_overdue(struct job *job)
 
 static struct slice final_response(struct web_job *web, enum ending ending)
 {
-    /* nginx may have sent it here because the gem that committed it died. */
-    bool may_be_replay =
-        web->replay_key != NULL && (web->finding == FOUND_NOTHING_YET || web->finding == FOUND_REPEAT);
+    /* nginx or the client may have sent it again because the gem that committed it died. */
+    bool may_be_replay = (web->replay_key != NULL || web->idempotency != NULL) &&
+                         (web->finding == FOUND_NOTHING_YET || web->finding == FOUND_REPEAT);
 
     if (web->job.has_committed && (ending != ENDING_DONE || web->finding == FOUND_TOO_EARLY))
         return web->interim;

@@ -67,8 +67,9 @@ static void wait_after_conflict(struct job *job, const struct verdict *verdict)
     contention_note_refusal(runner->contention, &job->contender, verdict);
     count_rerun(job, retry->lost_id);
     if (retry->action == RETRY_AFTER_USERS_LOCK) {
-        locks_wait_between_attempts(runner->session, &job->holdings, retry->users_lock.id,
-                                    retry->users_lock.kind);
+        if (locks_wait_between_attempts(runner->session, &job->holdings, retry->users_lock.id,
+                                        retry->users_lock.kind) == LOCK_TOO_MANY)
+            job->obstacle = "the stone has as many locks as it can keep, so nothing was changed";
     } else if (retry->action == RETRY_UNDER_LOCKS) {
         contention_await_batch(runner->contention, &job->contender);
     } else if (retry->action == RETRY_AT_GRANT) {
@@ -112,12 +113,10 @@ static bool ends_with_commit(struct job *job, enum ending *ending)
     if (commit->fate == FATE_DROPPED)
         return false;
     job->obstacle = outcome_obstacle(commit->verdict.outcome);
-    if (job->obstacle != NULL) {
-        *ending = ENDING_REFUSED;
-        return true;
-    }
-    wait_after_conflict(job, &commit->verdict);
-    return false;
+    if (job->obstacle == NULL)
+        wait_after_conflict(job, &commit->verdict);
+    *ending = ENDING_REFUSED;
+    return job->obstacle != NULL;
 }
 
 static enum ending run_attempts(struct job *job)

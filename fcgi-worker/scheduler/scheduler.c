@@ -46,6 +46,7 @@ struct scheduler {
     struct fibers new;
     struct fibers woken;
     struct fibers long_ones;
+    unsigned long_slices;
     struct fibers excluded;
     struct fiber *occupant; /* it waits in application code that others must keep out of */
 
@@ -235,6 +236,9 @@ bool scheduler_run_long(struct scheduler *scheduler, bool oldest_first)
 {
     if (TAILQ_EMPTY(&scheduler->long_ones))
         return false;
+
+    /* If they only took turns, more of them than the gem can finish in time would all time out. */
+    oldest_first |= scheduler->long_slices++ % 2 == 0;
 
     int64_t now = clock_ms();
     int64_t until = now + SLICE_MS;

@@ -30,8 +30,8 @@ void scheduler_start(struct scheduler *scheduler, gem_callback *body, void *data
 void scheduler_run_short(struct scheduler *scheduler);
 
 /*
- * Runs long fibers for a slice, and says whether there were any. They take turns; or, so that they end and
- * free their memory one by one, the oldest goes first.
+ * Runs long fibers for a slice, and says whether there were any. The oldest gets every other slice, and they
+ * take turns at the rest. With oldest_first it gets them all, so that they free their memory one by one.
  */
 bool scheduler_run_long(struct scheduler *scheduler, bool oldest_first);
 

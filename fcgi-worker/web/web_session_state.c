@@ -32,9 +32,10 @@ struct id {
 };
 
 struct web_session_state {
-    struct id standing; /* what an attempt starts from: the cookie's, or a committed attempt's */
-    int64_t arrived;    /* time spent waiting for the lock does not expire the web session */
-    bool was_live;      /* in an earlier attempt */
+    struct id standing;   /* what an attempt starts from: the cookie's, or a committed attempt's */
+    int64_t arrived;      /* time spent waiting for the lock does not expire the web session */
+    gem_object *was_live; /* its object, if an earlier attempt found it live */
+    const char *had_user; /* and its user then, or NULL */
 
     /* These belong to one attempt. */
     bool opened;
@@ -145,7 +146,7 @@ void web_session_keep(struct request_context *context)
     if (context->web_session == NULL)
         return;
     context->web_session->standing = context->web_session->id;
-    context->web_session->was_live = false;
+    context->web_session->was_live = NULL;
 }
 
 /* Aborting that level would undo the change to the repository, and not the one to the cookie. */
@@ -158,8 +159,8 @@ static void require_outermost(const char *function)
 }
 
 /*
- * Other handlers run while this one waits. Its author need not know that asking for a web session can wait, so
- * it starts again, and finds nothing of theirs in its static storage.
+ * Other handlers run while this one waits. Its author need not know that asking for a web session can wait,
+ * so it starts again, and finds nothing of theirs in its static storage.
  */
 static void lock(gem_object *ticket)
 {
@@ -169,17 +170,22 @@ static void lock(gem_object *ticket)
     transaction_set_back(transaction_current(), SETBACK_RERUN);
 }
 
-static void look_up(const struct launch *launch, struct web_session_state *web_session)
+static void look_up(const struct request_context *context)
 {
+    const struct launch *launch = context->app->launch;
+    struct web_session_state *web_session = context->web_session;
     gem_object *ticket = web_session->id.text[0] != '\0' ? ticket_find(launch, web_session->id.text) : NULL;
     bool live = ticket != NULL && ticket_is_live(launch, ticket, web_session->arrived);
 
-    web_session->was_live |= live;
+    if (live) {
+        web_session->was_live = ticket_object(ticket);
+        web_session->had_user = talloc_strdup(context->request, ticket_user(ticket));
+    }
     /* Even if it seems to have expired: a request that came in time may be about to extend it. */
     if (ticket != NULL)
         lock(ticket_object(ticket));
     web_session->ticket = live ? ticket : NULL;
-    web_session->lost = web_session->was_live && !live;
+    web_session->lost = web_session->was_live != NULL && !live;
 }
 
 static struct web_session_state *open_state(struct request_context *context, const char *function)
@@ -194,7 +200,7 @@ static struct web_session_state *open_state(struct request_context *context, con
         require_outermost(function);
         if (!context->route->csrf_exempt)
             csrf_check(context->request, web_session_sent_id(context));
-        look_up(context->app->launch, context->web_session);
+        look_up(context);
         context->web_session->opened = true;
         if (!owes_cookie(context))
             response_add_lasting(&context->request->response, "Cache-Control", NOT_FOR_SHARED_CACHES);
@@ -282,6 +288,9 @@ void gem_end_web_session(gem_request *request)
     require_outermost(__func__);
     if (web_session->ticket != NULL)
         ticket_revoke(context->app->launch, web_session->ticket);
+    /* It was renewed while this request waited, and goes on under an id that the request has not seen. */
+    else if (web_session->lost && web_session->had_user != NULL)
+        tickets_revoke(context->app->launch, web_session->had_user, web_session->was_live);
     let_go(web_session);
 }
 
@@ -299,7 +308,7 @@ int64_t gem_end_web_sessions_of(const char *user)
     if (own)
         require_outermost(__func__);
 
-    int64_t count = tickets_revoke_all(app_loaded()->launch, user);
+    int64_t count = tickets_revoke(app_loaded()->launch, user, NULL);
     if (own)
         let_go(web_session);
     return count;

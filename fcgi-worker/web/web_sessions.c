@@ -161,7 +161,7 @@ void ticket_revoke(const struct launch *launch, gem_object *ticket)
         gem_remove(shelf(launch, BY_USER), user_key(user, ticket));
 }
 
-int64_t tickets_revoke_all(const struct launch *launch, const char *user)
+int64_t tickets_revoke(const struct launch *launch, const char *user, const gem_object *object)
 {
     gem_object *tickets = system_object(launch->application, BY_USER, NULL);
     int64_t now = gem_now_ms();
@@ -173,6 +173,8 @@ int64_t tickets_revoke_all(const struct launch *launch, const char *user)
     for (gem_cursor *each = gem_scan_where(gem_scan(tickets), GEM_PREFIX, digest_of(user, &room));
          gem_next(each);) {
         gem_object *ticket = gem_as_object(gem_cursor_value(each));
+        if (object != NULL && ticket_object(ticket) != object)
+            continue;
         live += now < gem_get_int(ticket, "expires");
         ticket_revoke(launch, ticket);
     }

@@ -30,8 +30,8 @@ void ticket_use(const struct launch *launch, gem_object *ticket);
 
 void ticket_revoke(const struct launch *launch, gem_object *ticket);
 
-/* Revokes a user's tickets, and returns how many were live. */
-int64_t tickets_revoke_all(const struct launch *launch, const char *user);
+/* Revokes a user's tickets for that object, or with NULL for any, and returns how many were live. */
+int64_t tickets_revoke(const struct launch *launch, const char *user, const gem_object *object);
 
 /* Revokes some of the tickets that have expired. True if there may be more. */
 bool tickets_expire(const struct launch *launch);

@@ -26,7 +26,8 @@ gem_collection gem_collect(bool (*go_on)(void *data), void *data);
 /*
  * The first reachable object of a class whose id is above that one, or NULL. Start from 0; the id serves in a
  * later transaction too. Starting reads every reachable object, and the calls that follow go through what
- * that found. A later transaction reads them again at the end of those, or after a pause of two seconds.
+ * that found. A plain session's later transaction reads them again at the end of those, or after a pause of
+ * two seconds. Each request reads them for itself.
  */
 gem_object *gem_next_instance(const char *class_name, uint64_t after_id);
 

@@ -115,6 +115,7 @@ STEP(step_action_gate, gem_after_commit(request, wait_at, path_of(request, text)
 STEP(step_action_fails, gem_after_commit(request, fail_later, NULL))
 STEP(step_raise, gem_raise(text, "raised"))
 STEP(step_signal, gem_signal(text, "signalled"))
+STEP(step_drop, gem_remove(gem_root(), text))
 STEP(step_refuse, gem_refuse(request, 409, "refused"))
 STEP(step_transact, gem_transact(add_one, NULL))
 STEP(step_alloc, for (long i = 0; i < number; i++) gem_alloc(1024))
@@ -140,6 +141,20 @@ static void step_busy_gate(gem_request *request, const char *text, long number)
         if (gem_get_int(count(), "value") != value)
             gem_raise(GEM_ERROR, "the count changed within a transaction");
     } while (access(path, F_OK) == 0);
+}
+
+STEP(step_keep, gem_set(gem_root(), text, gem_new_object("Kept")))
+
+static void step_count_kept(gem_request *request, const char *text, long number)
+{
+    int kept = 0;
+
+    for (gem_object *each = gem_next_instance("Kept", 0); each != NULL;
+         each = gem_next_instance("Kept", gem_id(each))) {
+        if (kept++ == 0)
+            step_busy_gate(request, text, number);
+    }
+    gem_reply_field(request, "kept", kept);
 }
 
 static void raise_text(void *text)
@@ -259,6 +274,9 @@ static const struct {
              {"transact", step_transact},
              {"alloc", step_alloc},
              {"objects", step_objects},
+             {"keep", step_keep},
+             {"drop", step_drop},
+             {"count-kept", step_count_kept},
              {"recurse", step_recurse},
              {"overflow", step_overflow},
              {"overflow-thread", step_overflow_thread},

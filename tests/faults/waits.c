@@ -78,6 +78,22 @@ START_TEST(each_stack_has_its_own_exceptions_depth_and_saved_stack)
 }
 END_TEST
 
+START_TEST(each_request_goes_through_the_instances_of_its_own_view)
+{
+    serve_faulty(UNRULY, 1, SETTINGS(REENTRANT));
+    ASSERT_CONTAINS(site_ask(0, steps("keep:a,keep:b,keep:c")), "Status: 200");
+    ASSERT_CONTAINS(site_ask(0, "GET /count"), "Status: 200");
+
+    int earlier = start_at_gate(0, "count-kept:earlier", "earlier");
+    ASSERT_CONTAINS(site_ask(0, steps("drop:b")), "Status: 200");
+    int later = start_at_gate(0, "count-kept:later", "later");
+    gate_open("earlier");
+    ASSERT_CONTAINS(peer_read(earlier).text, "\"kept\":3");
+    gate_open("later");
+    ASSERT_CONTAINS(peer_read(later).text, "\"kept\":2");
+}
+END_TEST
+
 static long gem_kb(const char *field)
 {
     const char *status = test_read_file(test_format("/proc/%d/status", (int)site_gem_pid(0)));
@@ -273,6 +289,7 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, short_requests_pass_a_long_one_which_keeps_its_view, 0, 2);
     tcase_add_test(tests, a_handler_that_is_not_reentrant_is_left_only_where_it_says_that_it_waits);
     tcase_add_test(tests, each_stack_has_its_own_exceptions_depth_and_saved_stack);
+    tcase_add_test(tests, each_request_goes_through_the_instances_of_its_own_view);
     tcase_add_test(tests, a_thousand_requests_wait_at_once_in_bounded_memory);
     tcase_add_test(tests, new_requests_are_held_back_while_the_gem_s_space_is_used_up);
     tcase_add_test(tests, a_commit_that_used_up_the_gem_s_space_does_not_hold_new_requests_back_for_ever);

@@ -262,6 +262,28 @@ START_TEST(a_request_that_waited_through_a_login_gets_neither_it_nor_a_new_cooki
 }
 END_TEST
 
+START_TEST(a_logout_that_waited_through_a_renewal_ends_the_renewed_web_session_alone)
+{
+    serve_club(2, NULL);
+    struct visitor *visitor = returning_visitor();
+    struct visitor *elsewhere = returning_visitor();
+    http_ok(visit(visitor, "POST /login?user=ann"));
+    http_ok(visit(elsewhere, "POST /login?user=ann"));
+    int renewal = hold(visitor, "POST /login?");
+    int logout = queue_up(visitor, "POST /logout");
+    WAIT_UNTIL(strstr(GEMPOOL_OK(site.home, "locks"), "wait") != NULL);
+
+    gate_open("hold");
+    const char *cookie = strstr(peer_read(renewal).text, "Set-Cookie: ");
+    ck_assert_ptr_nonnull(cookie);
+    cookie += strlen("Set-Cookie: ");
+    visitor->cookie = test_format("%.*s", (int)strcspn(cookie, ";"), cookie);
+    ASSERT_CONTAINS(peer_read(logout).text, "Status: 200");
+    ck_assert_int_eq(visits_of(visitor), -1);
+    ck_assert_int_eq(visits_of(elsewhere), 1);
+}
+END_TEST
+
 START_TEST(all_of_one_users_web_sessions_end_together)
 {
     serve_club(2, NULL);
@@ -397,6 +419,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_login_renews_the_id_and_a_logout_ends_it);
     tcase_add_loop_test(tests, a_request_that_waited_through_a_login_gets_neither_it_nor_a_new_cookie, 0, 2);
     tcase_add_test(tests, a_login_that_has_committed_gives_its_cookie_even_if_the_sequel_fails);
+    tcase_add_test(tests, a_logout_that_waited_through_a_renewal_ends_the_renewed_web_session_alone);
     tcase_add_test(tests, all_of_one_users_web_sessions_end_together);
     tcase_add_test(tests, a_task_can_end_them_and_a_request_that_waits_keeps_its_cookie_and_key);
 
