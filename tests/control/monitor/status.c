@@ -150,7 +150,7 @@ START_TEST(the_page_caches_size_use_and_misses_are_shown)
     ck_assert_int_gt(number_at(status(), "stone.cache_bytes"), 32 << 10);
     ck_assert_int_gt(number_at(status(), "stone.cache_misses"), 10);
     ck_assert_int_gt(number_at(status(), "stone.cache_evictions"), 10);
-    ASSERT_CONTAINS(GEMPOOL_OK(home, "status"), " KB of 64.0 KB, misses ");
+    ASSERT_CONTAINS(GEMPOOL_OK(home, "status"), "page cache 0.1 MB of 0.1 MB, misses ");
     ASSERT_CONTAINS(GEMPOOL_OK(home, "metrics"), "\ngempool_stone_cache_limit_bytes 65536\n");
 }
 END_TEST
