@@ -111,7 +111,7 @@ void check_name(gem_value name, const char *what);
 /* Raises unless the value can be stored: text is UTF-8, and a reference leads somewhere. */
 void check_value(struct transaction *transaction, gem_value value);
 
-/* The session, once it is known that the value can be stored and that there is room for it. */
+/* The transaction, once it is known that the value can be stored and that there is room for it. */
 struct transaction *transaction_to_store(gem_value value);
 
 /* Runs body(data) so that, if it raises, it has had no effect by the time that any handler hears of it. */

@@ -36,7 +36,7 @@ void page_replay(struct transaction *transaction, const struct continuation_page
 
 /*
  * Whether pages could be committed as part of the open transaction, as the last of those that together make
- * the writes of merged. If so, that takes over checking their reads. If not, the session's conflicts say why.
+ * the writes of merged. If so, that takes over checking their reads. If not, its conflicts say why.
  */
 bool pages_check(struct transaction *transaction, const struct continuation_page *pages, size_t count,
                  const struct continuation_page *merged);

@@ -1,5 +1,7 @@
-/* A transaction within another, on an older view, which is never sent. It has its own view, writes and reads.
- * What it hands out must outlast it, so it shares the other's space, loans, cursors and locks. */
+/*
+ * A transaction within another, on an older view, which is never sent. It has its own view, writes and reads.
+ * What it hands out must outlast it, so it shares the other's space, loans, cursors and locks.
+ */
 #ifndef DB_TRANSACTION_PAST_H
 #define DB_TRANSACTION_PAST_H
 

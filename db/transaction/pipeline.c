@@ -98,6 +98,7 @@ static bool take_view(struct pipeline *pipeline, struct view *view)
     if (pipeline->joinable != NULL)
         return join(pipeline, view);
 
+    /* cppcheck-suppress autoVariables ; it is cleared below, if a rest has not done so */
     pipeline->joinable = &joiners;
     bool taken = view_take(view);
     if (pipeline->joinable == &joiners)

@@ -24,10 +24,14 @@ static bool sent_concerns(struct transaction *transaction, uint64_t id)
     return sent_may_concern(&transaction->sent, id);
 }
 
+static const struct sent_write *find_sent(struct transaction *transaction, struct key key)
+{
+    return sent_concerns(transaction, key.id) ? sent_find(&transaction->sent, key) : NULL;
+}
+
 static bool notes_reads(const struct transaction *transaction, enum reading reading)
 {
-    /* A view with unanswered commits on top is no snapshot, so if it reads from them all its reads are
-     * checked. */
+    /* One read from a sent commit would mean that all its reads are checked: see db/session/README.md. */
     return reading == READ_ASSERTED && !transaction->view.outside &&
            (transaction->isolation == GEM_SERIALIZABLE || sees_sent(transaction));
 }
@@ -42,8 +46,7 @@ static void note_seen(struct transaction *transaction, uint64_t commit, enum rea
 /* Whether a sent commit made the object, so that the view has nothing of it. */
 static bool is_newly_sent(struct transaction *transaction, uint64_t id)
 {
-    const struct sent_write *write =
-        sent_concerns(transaction, id) ? sent_find(&transaction->sent, key_of(id)) : NULL;
+    const struct sent_write *write = find_sent(transaction, key_of(id));
 
     while (write != NULL && !write->creates)
         write = sent_older(&transaction->sent, write);
@@ -68,9 +71,8 @@ static struct record *from_below(struct transaction *transaction, struct key key
         return NULL;
     if (notes_reads(transaction, reading))
         read_set_add_key(&transaction->reads, key);
-    for (const struct sent_write *write =
-             sent_concerns(transaction, key.id) ? sent_find(&transaction->sent, key) : NULL;
-         write != NULL; write = sent_older(&transaction->sent, write)) {
+    for (const struct sent_write *write = find_sent(transaction, key); write != NULL;
+         write = sent_older(&transaction->sent, write)) {
         /* Only the stone knows the key that an append has been given. */
         if (write->code == OPERATION_APPEND)
             transaction_set_back(transaction, SETBACK_STALE);
@@ -114,8 +116,7 @@ static struct range range_up_to(struct range range, bool reverse, struct key key
     return range;
 }
 
-/* The first key of a range within one object that the transaction, or a sent commit that it sees, has
- * written. */
+/* The first key of a range within one object that is written over the view. */
 static bool first_written(struct transaction *transaction, struct range range, bool reverse,
                           struct key *found)
 {
