@@ -123,7 +123,7 @@ enum outcome model_commit(const struct model_transaction *transaction, uint64_t 
     if (writes)
         apply(&transaction->changes, sequence);
     if (sequence == 0) {
-        acknowledged = accepted_count;
+        acknowledged = writes ? accepted_count : acknowledged;
         return outcome;
     }
     ck_assert_uint_lt(sequence, COMMIT_ROOM);
