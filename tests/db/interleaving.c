@@ -257,15 +257,28 @@ static void run_fiber(void *data)
     }
 }
 
-static void hear_verdicts(int most)
+static bool hear_verdict(void)
 {
     struct pipeline_event event;
 
-    for (; most > 0 && pipeline_next_event(gem.pipeline, &event); most--) {
-        ck_assert(event.type == MESSAGE_VERDICT && unanswered[event.verdict.sequence]);
-        ck_assert_int_eq(event.verdict.outcome, model_hear(event.verdict.sequence));
-        unanswered[event.verdict.sequence] = false;
-        met.outcomes[event.verdict.outcome]++;
+    if (!pipeline_next_event(gem.pipeline, &event))
+        return false;
+    ck_assert(event.type == MESSAGE_VERDICT && unanswered[event.verdict.sequence]);
+    ck_assert_int_eq(event.verdict.outcome, model_hear(event.verdict.sequence));
+    unanswered[event.verdict.sequence] = false;
+    met.outcomes[event.verdict.outcome]++;
+    return true;
+}
+
+static void hear_verdicts(int most)
+{
+    int refusals = model_refusals_heard();
+
+    while (most > 0 && hear_verdict())
+        most--;
+    while (model_refusals_heard() > refusals && !model_is_certain()) {
+        pipeline_rest(gem.pipeline);
+        ck_assert(link_await_event(gem.session->link) && hear_verdict());
     }
 }
 

@@ -55,6 +55,12 @@ enum outcome model_commit(const struct model_transaction *transaction, uint64_t 
 /* The gem hears a verdict. Returns the outcome that it should have. */
 enum outcome model_hear(uint64_t sequence);
 
+/*
+ * Whether the gem is sure to know of every commit that the refusals so far have doomed. It may not know of
+ * one that is doomed only through another, since it forgets commits that no transaction sees.
+ */
+bool model_is_certain(void);
+
 /* After a new stone has said whether an unanswered commit landed. Call it in order of sequence. */
 void model_recover(uint64_t sequence, bool landed);
 

@@ -14,6 +14,7 @@ struct sent_by_gem {
     int place;    /* among the accepted; 0 if it was refused, or wrote nothing */
     int reached;  /* how many had been accepted once it was judged */
     bool refused; /* as far as the gem knows */
+    bool heard;
 };
 
 static struct accepted accepted[COMMIT_ROOM];
@@ -127,8 +128,8 @@ enum outcome model_commit(const struct model_transaction *transaction, uint64_t 
         return outcome;
     }
     ck_assert_uint_lt(sequence, COMMIT_ROOM);
-    sent[sequence] =
-        (struct sent_by_gem){*transaction, outcome, writes ? accepted_count : 0, accepted_count, false};
+    sent[sequence] = (struct sent_by_gem){*transaction,   outcome, writes ? accepted_count : 0,
+                                          accepted_count, false,   false};
     last_sequence = sequence;
     return outcome;
 }
@@ -137,6 +138,7 @@ enum outcome model_hear(uint64_t sequence)
 {
     struct sent_by_gem *heard = &sent[sequence];
 
+    heard->heard = true;
     if (heard->outcome == OUTCOME_ACCEPTED) {
         acknowledged = heard->reached > acknowledged ? heard->reached : acknowledged;
         return OUTCOME_ACCEPTED;
@@ -146,6 +148,20 @@ enum outcome model_hear(uint64_t sequence)
     for (uint64_t each = sequence + 1; each <= last_sequence; each++)
         sent[each].refused |= model_is_doomed(&sent[each].transaction);
     return heard->outcome;
+}
+
+bool model_is_certain(void)
+{
+    for (const struct sent_by_gem *each = &sent[last_sequence]; each > sent; each--) {
+        bool is_certain = each->heard || !each->refused;
+        for (int i = 0; !is_certain && i < each->transaction.dependency_count; i++) {
+            const struct sent_by_gem *dependency = &sent[each->transaction.dependencies[i]];
+            is_certain = dependency->heard && dependency->refused;
+        }
+        if (!is_certain)
+            return false;
+    }
+    return true;
 }
 
 void model_recover(uint64_t sequence, bool landed)
@@ -161,6 +177,7 @@ void model_recover(uint64_t sequence, bool landed)
         accepted_count = commit->place - 1;
     }
     commit->refused = !landed;
+    commit->heard = true;
 }
 
 int model_accepted(void)
