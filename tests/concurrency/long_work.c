@@ -1,10 +1,11 @@
 /* A long writer, as a request and as a task, beside short ones in real gems (invariants 6 and 8). */
+#include <limits.h>
 #include <signal.h>
 #include <unistd.h>
 
 #include "tests/system/site.h"
 
-/* A first run of this length earns a lease that outlasts any test. The shortest is just long. */
+/* A first run of this length earns a lease that outlasts any test. A brief one is only just long. */
 #define AMPLE "ms=1000"
 #define BRIEF "ms=120"
 
@@ -192,6 +193,48 @@ START_TEST(a_writer_that_waits_for_a_report_holds_no_lock_that_would_stop_the_re
     ck_assert_int_eq(runs_of("report"), 2);
 }
 
+/* The stone is stopped, so that the report begins on top of a commit that a lock is about to refuse. */
+START_TEST(a_long_request_that_built_on_a_refused_commit_is_protected_in_its_second_run)
+{
+    serve(NULL);
+    gate_close("holder");
+    ok(site_ask(0, "POST /report?ms=0&name=warming"));
+    ok(site_ask(0, "POST /update?row=1"));
+
+    int holder = site_send(1, "POST /hold-lock?row=1");
+    WAIT_UNTIL(runs_of("locked") == 1);
+    pid_t stone = test_home_pid(site.home, "stone");
+    kill(stone, SIGSTOP);
+    int refused = site_send(0, "POST /update?row=1&name=refused");
+    WAIT_UNTIL(runs_of("refused") == 1);
+    ok(site_ask(0, "GET /ping"));
+    int report = begin_report(0, "POST /report?" AMPLE, "report");
+    kill(stone, SIGCONT);
+    ok(site_ask(0, "POST /other"));
+    gate_open("holder");
+    ok(reply_on(holder));
+    ok(reply_on(refused));
+
+    go_to_second_run("report");
+    int writer = begin_writer(1, "POST /update?row=2", "waiting");
+    gate_open("report.2");
+    ck_assert_int_eq(number_in_text(ok(reply_on(report)), "sum"), 2);
+    ok(reply_on(writer));
+    ck_assert_int_eq(runs_of("report"), 2);
+}
+
+/* It is too short to be protected, and gives way to its rivals in the middle of every run. */
+START_TEST(invariant_6_a_request_that_gives_way_wins_against_steady_writers_in_its_own_gem)
+{
+    serve(NULL);
+
+    struct load *load = load_start(site.home->http_port, 8, LONG_MAX, add_to_hot);
+    load_await(load, 20);
+    for (int i = 0; i < 3; i++)
+        ok(site_ask(0, "POST /slow-hot"));
+    load_stop(load);
+}
+
 START_TEST(invariant_8_a_protection_ends_with_its_gem)
 {
     serve(NULL);
@@ -233,6 +276,8 @@ Suite *test_suite(void)
         0, 2);
     tcase_add_test(requests, invariant_6_long_writers_and_short_ones_are_served_in_order_of_arrival);
     tcase_add_test(requests, a_writer_that_waits_for_a_report_holds_no_lock_that_would_stop_the_report);
+    tcase_add_test(requests, a_long_request_that_built_on_a_refused_commit_is_protected_in_its_second_run);
+    tcase_add_test(requests, invariant_6_a_request_that_gives_way_wins_against_steady_writers_in_its_own_gem);
     tcase_add_test(requests, invariant_8_a_protection_ends_with_its_gem);
     tcase_add_test(requests, invariant_8_a_frozen_gem_loses_its_protection_and_then_commits_nothing);
     tcase_add_test(tasks, invariant_6_a_long_task_commits_in_its_second_run_while_other_kinds_go_on);

@@ -56,6 +56,17 @@ gem.route("POST", "/locked-update", writer(function(row)
   gem.lock(root.rows[row], "write", 20000)
   root.rows[row].n = root.rows[row].n + 1
 end))
+gem.route("POST", "/hold-lock", writer(function(row)
+  gem.lock(root.rows[row], "write")
+  note_run("locked")
+  while exists("holder") do end
+end))
+gem.route("POST", "/slow-hot", function()
+  local n, stop = root.hot.n, gem.now_ms() + 15
+  while gem.now_ms() < stop do end
+  root.hot.n = n + 1
+  return "ok"
+end)
 gem.route("POST", "/other", function() root.out[gem.random_token()] = 1; return "ok" end)
 gem.route("POST", "/hot", function() root.hot.n = root.hot.n + 1; return "ok" end)
 gem.route("GET", "/ping", function() return "ok" end)
