@@ -119,8 +119,10 @@ static void contend_with_report(void (*meanwhile)(void))
 
 static void read_on_both_gems(void)
 {
-    for (int gem = 0; gem < 2; gem++)
+    for (int gem = 0; gem < 2; gem++) {
+        ok(site_ask(gem, "GET /ping"));
         ck_assert_int_eq(number_in_text(site_ask(gem, "GET /row?row=1"), "n"), 1);
+    }
 }
 
 START_TEST(invariant_6_a_long_request_commits_in_its_second_run_and_only_writers_of_what_it_read_wait)
@@ -198,8 +200,8 @@ START_TEST(a_long_request_that_built_on_a_refused_commit_is_protected_in_its_sec
 {
     serve(NULL);
     gate_close("holder");
-    ok(site_ask(0, "POST /report?ms=0&name=warming"));
     ok(site_ask(0, "POST /update?row=1"));
+    ok(site_ask(0, "POST /report?ms=0&name=warming"));
 
     int holder = site_send(1, "POST /hold-lock?row=1");
     WAIT_UNTIL(runs_of("locked") == 1);
@@ -207,7 +209,6 @@ START_TEST(a_long_request_that_built_on_a_refused_commit_is_protected_in_its_sec
     kill(stone, SIGSTOP);
     int refused = site_send(0, "POST /update?row=1&name=refused");
     WAIT_UNTIL(runs_of("refused") == 1);
-    ok(site_ask(0, "GET /ping"));
     int report = begin_report(0, "POST /report?" AMPLE, "report");
     kill(stone, SIGCONT);
     ok(site_ask(0, "POST /other"));
