@@ -109,10 +109,10 @@ static void take_time(int64_t ms)
 
 static int64_t count_steps(const char *steps)
 {
-    int64_t count = 0;
+    int64_t count = 1;
 
     for (; *steps != '\0'; steps++)
-        count += *steps == ':';
+        count += *steps == ' ';
     return count;
 }
 
