@@ -4,6 +4,7 @@
 #include "fcgi-worker/tasks/attempt.h"
 
 #include <gempool/object.h>
+#include <gempool/service.h>
 #include <inttypes.h>
 #include <stdio.h>
 
@@ -12,6 +13,7 @@
 #include "db/core/log.h"
 #include "db/core/value.h"
 #include "db/core/wait.h"
+#include "fcgi-worker/app/fence.h"
 #include "fcgi-worker/faults/handlers.h"
 #include "fcgi-worker/log/report.h"
 #include "fcgi-worker/tasks/queue.h"
@@ -251,6 +253,42 @@ void attempt_run(struct attempt *attempt)
     pthread_mutex_lock(&ending);
     attempt->over = true;
     pthread_mutex_unlock(&ending);
+}
+
+static bool has_timed_out(const struct attempt *attempt)
+{
+    return !attempt->reaped || attempt->timed_out;
+}
+
+/*
+ * Whether it gave up waiting for the repository to take writes, or for a stone; or may have spent its time
+ * waiting for one.
+ */
+static bool failed_through_repository(const struct attempt *attempt)
+{
+    if (attempt->reaped && gem_stopping() && gem_exception_is(&attempt->failure, GEM_UNWRITABLE))
+        return true;
+    if ((has_timed_out(attempt) || gem_exception_is(&attempt->failure, GEM_UNWRITABLE)) && fence_is_closed())
+        return true;
+    return task_has_new_stone(attempt->task) &&
+           (has_timed_out(attempt) || gem_exception_is(&attempt->failure, GEM_REPOSITORY_ERROR));
+}
+
+void attempt_record_ending(struct attempt *attempt)
+{
+    const struct task_kind *kind = attempt->kind;
+    char message[128];
+
+    attempt->recording = true;
+    if ((attempt->reaped && attempt->succeeded) || !task_is_at(attempt->task, attempt->number))
+        return;
+    if (failed_through_repository(attempt) && task_spare(attempt->task, kind))
+        return;
+    snprintf(message, sizeof message, "the attempt ran for more than %" PRId64 " ms",
+             kind->options.timeout_ms);
+    attempt->set_aside = has_timed_out(attempt) ? task_fail(attempt->task, kind, GEM_TIMEOUT, message)
+                                                : task_fail(attempt->task, kind, attempt->failure.class_name,
+                                                            attempt->failure.message);
 }
 
 void attempt_report_hang(const struct attempt *attempt)

@@ -48,6 +48,10 @@ struct attempt *attempt_claim(gem_object *task, const struct task_kind *kind, ui
  */
 void attempt_run(struct attempt *attempt);
 
+/* In the dispatcher's transaction, once it is reaped or hung: fails or requeues its task, unless that is
+ * done. */
+void attempt_record_ending(struct attempt *attempt);
+
 /* Logs that it hangs, with its stack, unless it is over. */
 void attempt_report_hang(const struct attempt *attempt);
 

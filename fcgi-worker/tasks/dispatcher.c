@@ -12,7 +12,6 @@
 #include <gempool/log.h>
 #include <gempool/object.h>
 #include <inttypes.h>
-#include <stdio.h>
 
 #include "db/core/clock.h"
 #include "db/core/log.h"
@@ -103,42 +102,6 @@ static void show_life(struct dispatcher *dispatcher)
         gem_raise(GEM_ERROR, "another session has the lock that shows this gem to be alive");
     dispatcher->locked_in = session->link->logins;
     dispatcher->locked_at = clock_ms();
-}
-
-static bool has_timed_out(const struct attempt *attempt)
-{
-    return !attempt->reaped || attempt->timed_out;
-}
-
-/*
- * Whether it gave up waiting for the repository to take writes, or for a stone; or may have spent its time
- * waiting for one.
- */
-static bool failed_through_repository(const struct attempt *attempt)
-{
-    if (attempt->reaped && gem_stopping() && gem_exception_is(&attempt->failure, GEM_UNWRITABLE))
-        return true;
-    if ((has_timed_out(attempt) || gem_exception_is(&attempt->failure, GEM_UNWRITABLE)) && fence_is_closed())
-        return true;
-    return task_has_new_stone(attempt->task) &&
-           (has_timed_out(attempt) || gem_exception_is(&attempt->failure, GEM_REPOSITORY_ERROR));
-}
-
-static void record_ending(struct attempt *attempt)
-{
-    const struct task_kind *kind = attempt->kind;
-    char message[128];
-
-    attempt->recording = true;
-    if ((attempt->reaped && attempt->succeeded) || !task_is_at(attempt->task, attempt->number))
-        return;
-    if (failed_through_repository(attempt) && task_spare(attempt->task, kind))
-        return;
-    snprintf(message, sizeof message, "the attempt ran for more than %" PRId64 " ms",
-             kind->options.timeout_ms);
-    attempt->set_aside = has_timed_out(attempt) ? task_fail(attempt->task, kind, GEM_TIMEOUT, message)
-                                                : task_fail(attempt->task, kind, attempt->failure.class_name,
-                                                            attempt->failure.message);
 }
 
 static bool is_attended(const struct dispatcher *dispatcher, gem_object *task, uint64_t *known_alive)
@@ -350,7 +313,7 @@ static void make_round(void *data)
     LIST_FOREACH (attempt, &dispatcher->running, link) {
         attempt->recording = attempt->set_aside = false;
         if ((attempt->reaped || attempt->hung) && !attempt->recorded && has_room(dispatcher))
-            record_ending(attempt);
+            attempt_record_ending(attempt);
     }
     if (gem_stopping() || dispatcher->hung_since != 0)
         return;

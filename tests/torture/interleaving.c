@@ -23,7 +23,8 @@ START_TEST(histories_hold_while_transactions_are_interleaved_in_one_gem)
     struct clients *clients[ISOLATIONS];
 
     ck_assert_int_eq(mkdir(home->path, 0700), 0);
-    test_write_file(test_format("%s/stone.conf", home->path), "history-memory = 64K\npage-cache-size = 16K\n");
+    test_write_file(test_format("%s/stone.conf", home->path),
+                    "history-memory = 64K\npage-cache-size = 16K\n");
     site_serve(home, test_built("tests/torture/.libs/lists.so"), 1,
                SETTINGS(_i == 0 ? "shared-memory=yes" : "shared-memory=no"));
     for (int i = 0; i < ISOLATIONS; i++)
