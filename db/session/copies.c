@@ -35,8 +35,10 @@ void copies_free(struct keymap *map)
 
 struct recent_copy *copies_recent(struct view_copies *copies, struct key key)
 {
-    for (struct recent_copy *each = copies->recent; each < copies->recent + RECENT_COPIES; each++) {
-        if (each->key.id == key.id && each->record != NULL && key_compare(each->key, key) == 0) {
+    for (size_t i = copies->recent_count; i > 0; i--) {
+        struct recent_copy *each = &copies->recent[i - 1];
+        if (each->key.id == key.id && each->key.size == key.size &&
+            (key.size == 0 || memcmp(each->key.sub, key.sub, key.size) == 0)) {
             each->used_at = ++copies->uses;
             return each;
         }
@@ -53,6 +55,8 @@ struct record *copies_held(struct view_copies *copies, struct key key, uint64_t 
 
 void copies_sweep(struct view_copies *copies)
 {
+    if (copies->held.count == 0)
+        return;
     for (struct record_copy *copy = keymap_first(&copies->held), *next; copy != NULL; copy = next) {
         next = keymap_next(copy);
         if (copy->record->holders == 1) {
@@ -66,8 +70,6 @@ void copies_sweep(struct view_copies *copies)
 
 static void retire(struct view_copies *copies, struct recent_copy *copy)
 {
-    if (copy->record == NULL)
-        return;
     if (copy->record->holders > 1) {
         copies->bytes_since_sweep += copy->record->size;
         copy_put(&copies->held, copy->key, copy->commit, copy->record);
@@ -76,40 +78,50 @@ static void retire(struct view_copies *copies, struct recent_copy *copy)
     }
     if (copy->key.size > SHORT_SUBKEY)
         free((void *)copy->key.sub);
-    copy->record = NULL;
-    copy->used_at = 0;
+}
+
+/* The copy that a new one replaces, or NULL. No limit counts these, so a view has only one large one. */
+static struct recent_copy *choose_replaced(struct view_copies *copies, const struct record *record)
+{
+    struct recent_copy *oldest = copies->recent;
+
+    for (size_t i = 0; record->size > BLOCK_RECORD_LIMIT && i < copies->recent_count; i++) {
+        if (copies->recent[i].record->size > BLOCK_RECORD_LIMIT)
+            return &copies->recent[i];
+    }
+    if (copies->recent_count < RECENT_COPIES)
+        return NULL;
+    for (size_t i = 1; i < RECENT_COPIES; i++)
+        oldest = copies->recent[i].used_at < oldest->used_at ? &copies->recent[i] : oldest;
+    return oldest;
 }
 
 struct recent_copy *copies_add(struct view_copies *copies, struct key key, uint64_t commit,
                                struct record *record)
 {
-    struct recent_copy *oldest = copies->recent;
+    struct recent_copy *copy = choose_replaced(copies, record);
 
-    for (struct recent_copy *each = copies->recent; each < copies->recent + RECENT_COPIES; each++) {
-        /* Nothing counts these against a limit, so a view has only one large one. */
-        if (record->size > BLOCK_RECORD_LIMIT && each->record != NULL &&
-            each->record->size > BLOCK_RECORD_LIMIT)
-            retire(copies, each);
-        if (each->used_at < oldest->used_at)
-            oldest = each;
+    if (copy == NULL) {
+        copy = &copies->recent[copies->recent_count++];
+    } else {
+        retire(copies, copy);
+        if (copies->held.count > SWEEP_FROM + 2 * copies->held_after_sweep ||
+            copies->bytes_since_sweep > SWEEP_BYTES)
+            copies_sweep(copies);
     }
-    retire(copies, oldest);
-    if (copies->held.count > SWEEP_FROM + 2 * copies->held_after_sweep ||
-        copies->bytes_since_sweep > SWEEP_BYTES)
-        copies_sweep(copies);
 
-    uint8_t *subkey = key.size > SHORT_SUBKEY ? must(malloc(key.size)) : oldest->short_subkey;
-    oldest->key = (struct key){key.id, memcpy(subkey, key.sub, key.size), key.size};
-    oldest->record = record;
-    oldest->commit = commit;
-    oldest->used_at = ++copies->uses;
-    return oldest;
+    uint8_t *subkey = key.size > SHORT_SUBKEY ? must(malloc(key.size)) : copy->short_subkey;
+    copy->key = (struct key){key.id, key.size > 0 ? memcpy(subkey, key.sub, key.size) : subkey, key.size};
+    copy->record = record;
+    copy->commit = commit;
+    copy->used_at = ++copies->uses;
+    return copy;
 }
 
 void copies_age(struct view_copies *copies)
 {
-    for (size_t i = 0; i < RECENT_COPIES; i++)
-        retire(copies, &copies->recent[i]);
+    while (copies->recent_count > 0)
+        retire(copies, &copies->recent[--copies->recent_count]);
 }
 
 void copies_clear(struct view_copies *copies)

@@ -28,8 +28,8 @@ enum {
 };
 
 struct recent_copy {
-    struct key key;        /* its subkey is in short_subkey, or from malloc */
-    struct record *record; /* NULL for none */
+    struct key key; /* its subkey is in short_subkey, or from malloc */
+    struct record *record;
     uint64_t commit;
     uint64_t used_at;
     uint8_t short_subkey[SHORT_SUBKEY];
@@ -42,6 +42,7 @@ struct recent_copy {
  */
 struct view_copies {
     struct recent_copy recent[RECENT_COPIES];
+    size_t recent_count;
     uint64_t uses;
     struct keymap held;
     size_t held_after_sweep;

@@ -176,15 +176,38 @@ static const struct recent_copy *run_search(struct search *search, uint64_t *com
     return copy;
 }
 
+/* The usual lookup, which the page cache answers at the first try, needs no search. False for any other. */
+static bool get_at_once(struct view *view, struct key key, uint64_t *commit, struct record **record)
+{
+    const struct page_cache *cache = &view->session->link->cache;
+    struct sighting *sighting = view->session->sighting;
+
+    if (view_is_lost(view) || cache->header == NULL)
+        return false;
+
+    enum cache_answer answer = page_cache_get(cache, &view->reader, key, sighting);
+    *commit = sighting->commit;
+    *record = NULL;
+    if (answer != CACHE_FOUND || sighting->large)
+        return answer == CACHE_NONE;
+    if ((*record = copies_held(&view->copies, key, *commit)) == NULL)
+        *record = record_new(sighting->bytes);
+    copies_add(&view->copies, key, *commit, *record);
+    return true;
+}
+
 struct record *view_get(struct view *view, struct key key, uint64_t *commit)
 {
     const struct recent_copy *copy = copies_recent(&view->copies, key);
+    struct record *record;
     struct search search;
 
     if (copy != NULL) {
         *commit = copy->commit;
         return copy->record;
     }
+    if (get_at_once(view, key, commit, &record))
+        return record;
     search.view = view;
     search.range = (struct range){key, key};
     search.seeks = search.reverse = false;

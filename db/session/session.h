@@ -35,6 +35,7 @@ struct gem_session {
     uint64_t must_see; /* the next view waits for this commit */
     struct large_records *large;
     struct sighting *sighting; /* where the page cache copies to */
+    struct cache_hints hints;
 
     struct holdings holdings; /* a plain session's locks, which outlast its transactions */
     bool locks_lost;          /* and it has not been told */

@@ -9,7 +9,7 @@ enum {
 
 void view_init(struct view *view, gem_session *session)
 {
-    *view = (struct view){.session = session};
+    *view = (struct view){.session = session, .reader.hints = &session->hints};
 }
 
 static uint64_t oldest_needed(const gem_session *session)

@@ -32,7 +32,7 @@ struct versions {
     struct keymap entries;
     uint64_t durable; /* as of the last versions_reclaim, so it may lag */
     struct cache *cache;
-    struct cache_reader reader;
+    struct cache_hints hints;
     uint64_t last_deletion_gone;        /* no later deletion has left memory */
     STAILQ_HEAD(, version) superseding; /* every version that has an older one, in commit order */
     struct version *last_saved;         /* in that list: how far saving has come. NULL for its start */

@@ -53,7 +53,6 @@ struct versions *versions_new(TALLOC_CTX *owner, struct store *store, struct his
     *versions = (struct versions){.store = store,
                                   .history = history,
                                   .cache = cache,
-                                  .reader.view = UINT64_MAX,
                                   .last_deletion_gone = cache_shared(cache)->header->newest,
                                   .entries.stamped = true,
                                   .memory_limit = memory_limit,
@@ -128,12 +127,12 @@ bool versions_object_changed(struct versions *versions, uint64_t id, struct view
  */
 static struct record *load(struct versions *versions, struct key key, uint64_t *commit)
 {
+    struct cache_reader reader = {.view = UINT64_MAX, .hints = &versions->hints};
     struct sighting sighting;
     struct stored_key room;
     struct store_item item;
     struct record *record = NULL;
-    enum cache_answer answer =
-        page_cache_get(cache_shared(versions->cache), &versions->reader, key, &sighting);
+    enum cache_answer answer = page_cache_get(cache_shared(versions->cache), &reader, key, &sighting);
 
     *commit = 0;
     if (answer == CACHE_NONE)
@@ -354,7 +353,8 @@ static bool cache_agrees(struct versions *versions, const struct entry *entry)
 
     for (const struct version *each = entry->newest, *newer = NULL; each != NULL;
          newer = each, each = each->older) {
-        struct cache_reader reader = {.view = newer != NULL ? each->commit : UINT64_MAX};
+        struct cache_reader reader = {.view = newer != NULL ? each->commit : UINT64_MAX,
+                                      .hints = &versions->hints};
         struct sight kept = sight_of_version(each);
         if (each->commit == 0 || (newer != NULL && newer->commit == each->commit))
             continue;

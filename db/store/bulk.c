@@ -1,11 +1,14 @@
 /* Reads many items in a row: forward with Berkeley DB's bulk reads, which copy whole pages. */
+#include <unistd.h>
+
 #include "db/store/environment.h"
 #include "db/store/repository.h"
 
 enum {
     BULK_LIMIT = 64 << 10,
-    BULK_UNIT = 1024,   /* Berkeley DB takes only multiples of it */
-    BACKWARD_STEP = 128 /* items. It has no bulk read in that direction */
+    SLOW_PAGE_LIMIT = 64, /* in one step. The kernel may be dropping them as fast as they are read */
+    BULK_UNIT = 1024,     /* Berkeley DB takes only multiples of it */
+    BACKWARD_STEP = 128   /* items. It has no bulk read in that direction */
 };
 
 enum progress {
@@ -80,7 +83,7 @@ static enum progress step_in_bulk(struct store *store, const struct store_visit 
                                   struct position *position)
 {
     _Alignas(uint64_t) uint8_t room[BULK_LIMIT];
-    size_t wanted = (visit->bytes * 3 / 2 + DISK_PAGE_SIZE) / BULK_UNIT * BULK_UNIT + BULK_UNIT;
+    size_t wanted = (visit->bytes * 5 / 4 + DISK_PAGE_SIZE) / BULK_UNIT * BULK_UNIT + BULK_UNIT;
     DBT key = {.data = position->bytes, .size = (uint32_t)position->size};
     DBT bulk = {.data = room, .ulen = wanted < sizeof room ? wanted : sizeof room, .flags = DB_DBT_USERMEM};
 
@@ -97,14 +100,36 @@ static enum progress step_in_bulk(struct store *store, const struct store_visit 
     return visit_bulk(visit, &bulk, position);
 }
 
+/*
+ * While this thread has the store's mutex, the stone's loop and the writer may be waiting for it. So a step
+ * gives up at a page that must come from the disk, waits for that page without the mutex, and starts again.
+ */
+static enum progress step(struct store *store, const struct store_visit *visit, struct position *position)
+{
+    uint8_t bytes[DISK_PAGE_SIZE];
+    struct slow_page page;
+
+    for (int slow = 0;; slow++) {
+        if (slow < SLOW_PAGE_LIMIT)
+            slow_pages_refuse(&page);
+
+        enum progress progress = visit->reverse ? step_singly(store, visit, position, BACKWARD_STEP)
+                                                : step_in_bulk(store, visit, position);
+        if (!slow_pages_allow() || progress != AT_END)
+            return progress;
+        /* If this fails, the next read meets the same failure, and reports it as damage. */
+        if (pread(page.fd, bytes, sizeof bytes, page.offset) < 0)
+            slow = SLOW_PAGE_LIMIT;
+    }
+}
+
 bool store_visit(struct store *store, const struct store_visit *visit)
 {
     struct position position;
 
     move_to(&position, visit->key);
     while (!damage_met()) {
-        enum progress progress = visit->reverse ? step_singly(store, visit, &position, BACKWARD_STEP)
-                                                : step_in_bulk(store, visit, &position);
+        enum progress progress = step(store, visit, &position);
         if (progress != GOING_ON)
             return progress == AT_END;
         /* This makes the smallest key that is greater than the last one visited. */

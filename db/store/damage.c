@@ -1,11 +1,13 @@
 /*
  * Keeps one damaged page from taking the repository with it. When Berkeley DB finds a bad checksum it panics,
  * and logs a record that ordinary recovery refuses to pass. So pages are checked as it reads them, and a bad
- * one is given to it as a failed read, which it survives.
+ * one is given to it as a failed read, which it survives. A page that is slow to come can be refused
+ * likewise.
  */
 #include <errno.h>
 #include <fcntl.h>
 #include <string.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
 #include "db/core/log.h"
@@ -23,16 +25,38 @@ static _Thread_local enum {
 static _Thread_local bool reading;
 static _Thread_local bool read_refused;
 
+static _Thread_local struct slow_page *slow_page; /* while reads are not to wait for the disk */
+
+/* Where the filesystem cannot tell whether a read would wait, it is made as usual. */
+static ssize_t read_page(int fd, void *bytes, off_t offset)
+{
+    if (slow_page != NULL) {
+        ssize_t got = preadv2(fd, &(struct iovec){bytes, DISK_PAGE_SIZE}, 1, offset, RWF_NOWAIT);
+        if (got == DISK_PAGE_SIZE)
+            return got;
+        if (got < 0 && errno == EAGAIN) {
+            *slow_page = (struct slow_page){true, fd, offset};
+            return -1;
+        }
+    }
+    return pread(fd, bytes, DISK_PAGE_SIZE, offset);
+}
+
 static ssize_t read_checked(int fd, void *bytes, size_t size, off_t offset)
 {
-    ssize_t got = pread(fd, bytes, size, offset);
     off_t number = offset / DISK_PAGE_SIZE;
     int tree = 0;
 
     while (tree < TREE_COUNT && atomic_load(&tree_descriptors[tree]) != fd)
         tree++;
     if (size != DISK_PAGE_SIZE || tree == TREE_COUNT)
-        return got;
+        return pread(fd, bytes, size, offset);
+
+    ssize_t got = read_page(fd, bytes, offset);
+    if (slow_page_met()) {
+        read_refused = true;
+        return -1;
+    }
 
     enum page_state state = got == DISK_PAGE_SIZE ? page_examine(bytes, (uint64_t)number)
                             : got >= 0            ? PAGE_BLANK
@@ -113,4 +137,25 @@ bool store_risk_end(void)
 
     risk = NO_RISK;
     return sound;
+}
+
+void slow_pages_refuse(struct slow_page *page)
+{
+    *page = (struct slow_page){0};
+    slow_page = page;
+}
+
+bool slow_page_met(void)
+{
+    return slow_page != NULL && slow_page->met;
+}
+
+bool slow_pages_allow(void)
+{
+    bool met = slow_page_met();
+
+    if (met)
+        risk = AT_RISK;
+    slow_page = NULL;
+    return met;
 }

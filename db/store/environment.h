@@ -125,4 +125,18 @@ bool damage_excuses(int status);
 /* Whether a read has met damage since store_risk_begin. */
 bool damage_met(void);
 
+struct slow_page {
+    bool met;
+    int fd;
+    off_t offset;
+};
+
+/*
+ * Between the first and the last of these, a read at risk fails as for damage when it needs a page that the
+ * kernel has not cached. The last returns whether that happened, and puts the reads at risk again.
+ */
+void slow_pages_refuse(struct slow_page *page);
+bool slow_page_met(void);
+bool slow_pages_allow(void);
+
 #endif

@@ -34,7 +34,8 @@ void store_check(const struct store *store, int status, const char *doing)
 static void log_detail(const DB_ENV *environment, const char *prefix, const char *message)
 {
     (void)environment, (void)prefix;
-    log_error("Berkeley DB: %s", message);
+    if (!slow_page_met())
+        log_error("Berkeley DB: %s", message);
 }
 
 static int close_store(struct store *store)

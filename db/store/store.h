@@ -94,9 +94,9 @@ struct store_visit {
 };
 
 /*
- * Visits many items, outside any other read, and returns true if it came to the end of the tree. It lets the
- * writer in between steps, so each item is as it was at some moment of the call. A large value may come
- * whole.
+ * Visits many items, at risk and outside any other read, and returns true if it came to the end of the tree.
+ * It lets the writer in between steps, so each item is as it was at some moment of the call. A large value
+ * may come whole.
  */
 bool store_visit(struct store *store, const struct store_visit *visit);
 

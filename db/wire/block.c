@@ -33,8 +33,13 @@ uint16_t block_head(const struct open_block *open, struct key key)
 /* Reads the varint at *at. At the end of the block it stops short, leaving *at past BLOCK_SIZE. */
 static inline uint64_t take_varint(const uint8_t *bytes, size_t *at)
 {
-    uint64_t number = 0;
+    uint64_t number = *at < BLOCK_SIZE ? READ_ONCE(bytes[*at]) : 0x80;
 
+    if (number < 0x80) {
+        ++*at;
+        return number;
+    }
+    number = 0;
     for (unsigned shift = 0; *at < BLOCK_SIZE && shift < 64; shift += 7) {
         uint8_t byte = READ_ONCE(bytes[*at]);
         ++*at;
@@ -59,21 +64,35 @@ static inline bool take_key(const struct open_block *open, size_t *at, struct ke
     return true;
 }
 
+/* The first slot whose head is not below this one. It has no branch that the processor could guess wrong. */
+static inline size_t first_with_head(const struct block_slot *slots, size_t count, unsigned head)
+{
+    size_t low = 0;
+
+    while (count > 1) {
+        size_t half = count / 2;
+        low += READ_ONCE(slots[low + half - 1].head) < head ? half : 0;
+        count -= half;
+    }
+    return low + (count == 1 && READ_ONCE(slots[low].head) < head);
+}
+
 size_t block_search(const struct open_block *open, struct key key, bool *exact)
 {
     uint16_t head = block_head(open, key);
-    size_t low = 0;
+    size_t low = first_with_head(open->slots, open->count, head);
     size_t high = open->count;
+    size_t stride = 1;
 
+    /* Few keys share a head, as a rule. So this tries the first of them, and then ever further ones. */
     *exact = false;
     while (low < high) {
-        size_t middle = (low + high) / 2;
-        int order = (int)READ_ONCE(open->slots[middle].head) - (int)head;
-        if (order == 0) {
-            size_t at = READ_ONCE(open->slots[middle].offset);
-            struct key there;
-            order = take_key(open, &at, &there) ? key_compare(there, key) : 1;
-        }
+        size_t middle = low + (stride - 1 < (high - low) / 2 ? stride - 1 : (high - low) / 2);
+        size_t at = READ_ONCE(open->slots[middle].offset);
+        struct key there;
+        int order = 1;
+        if (READ_ONCE(open->slots[middle].head) == head && take_key(open, &at, &there))
+            order = key_compare(there, key);
         if (order == 0) {
             *exact = true;
             return middle;
@@ -82,6 +101,7 @@ size_t block_search(const struct open_block *open, struct key key, bool *exact)
             low = middle + 1;
         else
             high = middle;
+        stride *= order < 0 ? 4 : 1;
     }
     return low;
 }

@@ -9,7 +9,9 @@
 enum {
     /* A reader tries this often, for some microseconds, and then takes a block that is changing for a miss.
      */
-    TRY_LIMIT = 256
+    TRY_LIMIT = 256,
+    NO_SLOT = UINT16_MAX,
+    PREFETCHED_SLOT_BYTES = 256
 };
 
 /* Any two neighbouring leaves are more than half a leaf between them. */
@@ -159,6 +161,7 @@ struct question {
     bool seeks;
     bool reverse;
     uint64_t view;
+    size_t slot; /* where a lookup ended */
 };
 
 static struct key start_of(const struct question *question)
@@ -182,16 +185,17 @@ static void copy_key(struct key key, struct sighting *sighting)
     sighting->key = (struct key){key.id, memcpy(sighting->room, key.sub, key.size), key.size};
 }
 
-static enum cache_answer look_up(const struct open_block *open, const struct question *question,
+static enum cache_answer look_up(const struct open_block *open, struct question *question,
                                  struct sighting *sighting)
 {
     struct block_version version;
     bool exact;
-    size_t slot = block_search(open, question->range.from, &exact);
 
+    question->slot = block_search(open, question->range.from, &exact);
     if (exact)
-        return block_version_at(open, slot, question->view, &version) ? copy_version(&version, sighting)
-                                                                      : CACHE_TOO_YOUNG;
+        return block_version_at(open, question->slot, question->view, &version)
+                   ? copy_version(&version, sighting)
+                   : CACHE_TOO_YOUNG;
     sighting->commit = open->since;
     return open->since <= question->view ? CACHE_NONE : CACHE_TOO_YOUNG;
 }
@@ -234,7 +238,7 @@ static inline bool sequence_holds(const _Atomic uint64_t *sequence, uint64_t bef
 }
 
 /* False if the block changed meanwhile. */
-static bool ask_block(const struct block *block, const struct question *question, struct sighting *sighting,
+static bool ask_block(const struct block *block, struct question *question, struct sighting *sighting,
                       enum cache_answer *answer)
 {
     uint64_t sequence = atomic_load_explicit(&block->sequence, memory_order_acquire);
@@ -256,8 +260,16 @@ static void note_use(_Atomic uint8_t *use, uint8_t tag)
         atomic_store_explicit(use, before == USED_NEVER ? tag : USED_AGAIN, memory_order_relaxed);
 }
 
+/* A block that the index led to is seldom in the processor's cache. This lets its first misses overlap. */
+static void prefetch_block(const struct block *block)
+{
+    for (size_t offset = 0; offset < PREFETCHED_SLOT_BYTES; offset += CACHE_LINE_SIZE)
+        __builtin_prefetch((const uint8_t *)block + offset);
+    __builtin_prefetch((const uint8_t *)block + BLOCK_SIZE - 1);
+}
+
 static enum cache_answer ask(const struct page_cache *cache, struct cache_reader *reader, uint32_t *hint,
-                             const struct question *question, struct sighting *sighting)
+                             struct question *question, struct sighting *sighting)
 {
     enum cache_answer answer = CACHE_MISSING;
     struct index_place place;
@@ -269,6 +281,7 @@ static enum cache_answer ask(const struct page_cache *cache, struct cache_reader
         bool steady = true;
         if (page_cache_locate(cache, start_of(question), question->reverse, &place)) {
             *hint = place.block;
+            prefetch_block(&cache->blocks[*hint]);
             steady = ask_block(&cache->blocks[*hint], question, sighting, &answer);
         }
         if (!steady)
@@ -281,20 +294,61 @@ static enum cache_answer ask(const struct page_cache *cache, struct cache_reader
     return answer;
 }
 
+/* Subkeys of one object that differ only in the middle share a hint, which costs them only the hint. */
+static uint64_t hash_of(struct key key)
+{
+    uint64_t ends = key.size;
+
+    if (key.size >= sizeof ends)
+        ends += load_u64(key.sub + key.size - sizeof ends) + key.sub[1];
+    else
+        for (size_t i = 0; i < key.size; i++)
+            ends = ends << 8 | key.sub[i];
+    return (key.id * UINT64_C(0x9e3779b97f4a7c15) + ends) * UINT64_C(0xbf58476d1ce4e5b9);
+}
+
+/* A block that has a slot for the key is the key's, so there is no need to look at its range. */
+static bool find_by_hint(const struct page_cache *cache, const struct cache_reader *reader, struct key key,
+                         struct key_hint hint, struct sighting *sighting)
+{
+    const struct block *block = &cache->blocks[hint.block];
+    uint64_t sequence = atomic_load_explicit(&block->sequence, memory_order_acquire);
+    struct block_version version;
+    struct open_block open;
+
+    block_open(&open, block);
+    return hint.slot < open.count && block_version_at(&open, hint.slot, reader->view, &version) &&
+           key_compare(version.key, key) == 0 && copy_version(&version, sighting) == CACHE_FOUND &&
+           sequence_holds(&block->sequence, sequence);
+}
+
 enum cache_answer page_cache_get(const struct page_cache *cache, struct cache_reader *reader, struct key key,
                                  struct sighting *sighting)
 {
-    const struct question question = {.range.from = key, .view = reader->view};
-    /* An object's bookkeeping lies beside its first record. */
-    bool elsewhere = key.size > 0 && !key_is_bookkeeping(key);
+    uint64_t hash = hash_of(key);
+    uint16_t more_hash = (uint16_t)(hash >> 32);
+    struct key_hint *hint = &reader->hints->keys[(hash >> 48) % KEY_HINTS];
+    uint32_t *last = &reader->hints->last_blocks[key.size > 0 && !key_is_bookkeeping(key)];
 
-    return ask(cache, reader, &reader->hints[elsewhere], &question, sighting);
+    if (hint->hash == more_hash && hint->block < cache->block_count) {
+        if (hint->slot != NO_SLOT && find_by_hint(cache, reader, key, *hint, sighting)) {
+            note_use(&cache->uses[hint->block], reader->tag);
+            return CACHE_FOUND;
+        }
+        *last = hint->block;
+    }
+
+    struct question question = {.range.from = key, .view = reader->view};
+    enum cache_answer answer = ask(cache, reader, last, &question, sighting);
+    *hint = (struct key_hint){more_hash, answer == CACHE_FOUND ? (uint16_t)question.slot : NO_SLOT, *last};
+    return answer;
 }
 
 enum cache_answer page_cache_first(const struct page_cache *cache, struct cache_reader *reader,
                                    struct range range, bool reverse, struct sighting *sighting)
 {
-    const struct question question = {range, true, reverse, reader->view};
+    struct question question = {range, true, reverse, reader->view, 0};
 
-    return ask(cache, reader, &reader->hints[!key_is_bookkeeping(range.from)], &question, sighting);
+    return ask(cache, reader, &reader->hints->last_blocks[!key_is_bookkeeping(range.from)], &question,
+               sighting);
 }

@@ -12,6 +12,7 @@
 
 enum {
     LEAF_ENTRIES = 128,
+    KEY_HINTS = 512,
     CACHE_LINE_SIZE = 64
 };
 
@@ -82,11 +83,24 @@ bool page_cache_locate(const struct page_cache *cache, struct key key, bool stri
 
 struct index_entry index_entry_of(struct key key, uint32_t block);
 
-/* Who is reading. Start the hints anywhere. */
+/* Where a key was last found. */
+struct key_hint {
+    uint16_t hash; /* more of the key's, so that another key seldom tries this place */
+    uint16_t slot;
+    uint32_t block;
+};
+
+/* Where to look before the index is searched. They are only ever guesses, so they may start as anything. */
+struct cache_hints {
+    uint32_t last_blocks[2]; /* of an object's first record or bookkeeping, and of anything else */
+    struct key_hint keys[KEY_HINTS];
+};
+
+/* Who is reading. */
 struct cache_reader {
     uint64_t view;
-    uint8_t tag;       /* from 1 to 254, and seldom that of a recent view; or 0 to leave no mark */
-    uint32_t hints[2]; /* the blocks of the last lookups: of an object's first record, and of anything else */
+    uint8_t tag; /* from 1 to 254, and seldom that of a recent view; or 0 to leave no mark */
+    struct cache_hints *hints;
 };
 
 enum cache_answer {

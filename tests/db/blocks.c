@@ -155,7 +155,8 @@ static void expect_record(int index, uint64_t view, const struct sighting *sight
            memcmp(sighting->bytes.data, expected.bytes.data, expected.bytes.size) == 0);
 }
 
-static struct cache_reader reader;
+static struct cache_hints hints;
+static struct cache_reader reader = {.hints = &hints};
 static struct sighting sighting;
 
 static enum cache_answer check_get(int index, uint64_t view)

@@ -1,6 +1,8 @@
 /* What sessions share through the page cache, counted in round trips: on the stone's host, and on another. */
+#include <fcntl.h>
 #include <stdlib.h>
 #include <sys/mman.h>
+#include <unistd.h>
 
 #include "db/core/gauges.h"
 #include "db/transaction/transaction.h"
@@ -253,6 +255,65 @@ START_TEST(reads_make_progress_when_every_block_is_gone_at_once)
 }
 END_TEST
 
+static uint64_t awaited_id;
+
+static void read_before_and_after(int number)
+{
+    test_login(GEM_SNAPSHOT);
+
+    gem_object *post = gem_find(awaited_id);
+    ck_assert_int_eq(gem_get_int(post, "value"), number);
+    gem_abort();
+    ck_assert_int_eq(gem_get_int(post, "value"), -1);
+}
+
+/* The first commit changes the very record that the reader thread is on its way to. */
+START_TEST(commits_go_on_while_a_miss_waits_for_the_disk)
+{
+    const char *options = getenv("ASAN_OPTIONS");
+    const char *gate = test_format("%s/disk", test_folder());
+
+    setenv("ASAN_OPTIONS", test_format("%s:verify_asan_link_order=0", options != NULL ? options : ""), true);
+    setenv("LD_PRELOAD", test_built("tests/system/flush_gate.so"), true);
+    setenv("READ_GATE", gate, true);
+    log_in(false, "store-cache-size = 1M\npage-cache-size = 64K\n");
+    gem_object *changed = gem_get_object(publish_posts("posts", 300, BATCH), 100);
+    gem_object *others = publish_posts("others", 4000, BATCH);
+    awaited_id = gem_id(changed);
+
+    gem_session *writer = test_login(GEM_SNAPSHOT);
+    gem_set(changed, "value", -1);
+    /* This takes the post out of both caches. */
+    test_login(GEM_SNAPSHOT);
+    scan(others, 4000, false);
+    test_write_file(gate, "");
+    pid_t reader = test_fork(read_before_and_after, 100);
+    WAIT_UNTIL(access(test_format("%s.ran", gate), F_OK) == 0);
+    gem_use(writer);
+    test_commit();
+    unlink(gate);
+    test_join(reader);
+}
+END_TEST
+
+/* The kernel has none of the file, so on most filesystems the reader threads really wait. */
+START_TEST(reads_from_a_cold_disk_are_right_in_both_directions)
+{
+    log_in(false, "store-cache-size = 1M\npage-cache-size = 1M\n");
+    gem_object *posts = publish_posts("posts", 6000, BATCH);
+    int fd = open(test_format("%s/data/records.db", test_repository()->path), O_RDONLY);
+
+    for (int reverse = 0; reverse < 2; reverse++) {
+        ck_assert(fdatasync(fd) == 0 && posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED) == 0);
+        scan(posts, 6000, reverse);
+    }
+    close(fd);
+    ck_assert_int_eq(host_gauges()->fetches, 0);
+    ck_assert_ptr_null(
+        strstr(test_read_file(test_format("%s/log/stone.log", test_repository()->path)), "error"));
+}
+END_TEST
+
 START_TEST(a_session_cannot_write_the_cache_and_can_do_without_it)
 {
     gem_session *session = log_in(_i, "");
@@ -300,6 +361,8 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_string_that_is_read_again_and_again_is_in_memory_once);
     tcase_add_loop_test(tests, a_thousand_views_each_read_their_own_commit, 0, 3);
     tcase_add_loop_test(tests, reads_make_progress_when_every_block_is_gone_at_once, 0, 2);
+    tcase_add_test(tests, commits_go_on_while_a_miss_waits_for_the_disk);
+    tcase_add_test(tests, reads_from_a_cold_disk_are_right_in_both_directions);
     tcase_add_loop_test(tests, a_session_cannot_write_the_cache_and_can_do_without_it, 0, 2);
     tcase_add_test(tests, a_key_too_long_for_a_block_is_still_read);
     return suite;
