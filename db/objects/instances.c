@@ -158,7 +158,8 @@ gem_object *gem_next_instance(const char *class_name, uint64_t after_id)
     instances->next = transaction->root->instances;
     transaction->root->instances = instances;
     /* In a gem the next transaction is another request's, so the result ends with this one. */
-    if (!transaction->session->link->pipelined)
-        talloc_steal(transaction->root, instances);
+    talloc_steal(transaction->session->link->pipelined ? arena_pool(transaction->root->arena)
+                                                       : transaction->root,
+                 instances);
     return found;
 }

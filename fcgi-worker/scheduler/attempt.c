@@ -43,7 +43,14 @@ static void submit(struct attempt *attempt)
         return;
 
     contention_prepare_commit(job->runner->contention, &job->contender);
-    runner_track(job->runner, &job->commit, pipeline_submit(job->runner->pipeline, transaction));
+
+    /* What it saw may have become durable while it waited for room. */
+    uint64_t sequence = pipeline_submit(job->runner->pipeline, transaction);
+    if (sequence == 0) {
+        attempt->result = ATTEMPT_DONE;
+        return;
+    }
+    runner_track(job->runner, &job->commit, sequence);
     /* The commit frees its locks, which must not wait for whatever handler runs next in this turn. */
     if (holdings_any(&job->holdings))
         link_send(transaction->session->link);

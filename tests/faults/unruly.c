@@ -7,6 +7,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <talloc.h>
 #include <unistd.h>
 
 static char *path_of(gem_request *request, const char *name)
@@ -157,6 +158,17 @@ static void step_count_kept(gem_request *request, const char *text, long number)
     gem_reply_field(request, "kept", kept);
 }
 
+/* It frees the list of steps too, so it must be the last. */
+static void step_count_kept_frugally(gem_request *request, const char *text, long number)
+{
+    int kept = 0;
+
+    (void)text, (void)number;
+    for (gem_object *each = NULL; (each = gem_next_instance("Kept", gem_id(each))) != NULL; kept++)
+        talloc_free_children(gem_context());
+    gem_reply_field(request, "kept", kept);
+}
+
 static void raise_text(void *text)
 {
     gem_raise(GEM_ERROR, "%s", (const char *)text);
@@ -277,6 +289,7 @@ static const struct {
              {"keep", step_keep},
              {"drop", step_drop},
              {"count-kept", step_count_kept},
+             {"count-kept-frugally", step_count_kept_frugally},
              {"recurse", step_recurse},
              {"overflow", step_overflow},
              {"overflow-thread", step_overflow_thread},

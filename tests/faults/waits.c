@@ -3,6 +3,7 @@
 #include <stdlib.h>
 #include <sys/resource.h>
 
+#include "db/wire/message.h"
 #include "tests/faults/serve.h"
 
 #define REENTRANT "app.reentrant=yes"
@@ -94,6 +95,14 @@ START_TEST(each_request_goes_through_the_instances_of_its_own_view)
 }
 END_TEST
 
+START_TEST(a_request_may_empty_its_context_between_two_instances)
+{
+    serve_faulty(UNRULY, 1, NULL);
+    ASSERT_CONTAINS(site_ask(0, steps("keep:a,keep:b,keep:c")), "Status: 200");
+    ASSERT_CONTAINS(site_ask(0, steps("count-kept-frugally")), "\"kept\":3");
+}
+END_TEST
+
 static long gem_kb(const char *field)
 {
     const char *status = test_read_file(test_format("/proc/%d/status", (int)site_gem_pid(0)));
@@ -129,6 +138,42 @@ START_TEST(a_thousand_requests_wait_at_once_in_bounded_memory)
     for (int i = 0; i < MANY; i++)
         ASSERT_CONTAINS(peer_read(fds[i]).text, "Status: 200");
     ck_assert_int_eq(stored_count(), 1 + MANY);
+}
+END_TEST
+
+/* The loser came first, so it gets the room first, and its new view shows the gem what is durable. */
+START_TEST(a_read_that_became_durable_while_it_waited_for_room_is_answered)
+{
+    static int fds[COMMIT_WINDOW - 1];
+    const char *options = getenv("ASAN_OPTIONS");
+
+    setenv("ASAN_OPTIONS", test_format("%s:verify_asan_link_order=0", options != NULL ? options : ""), 1);
+    setenv("LD_PRELOAD", test_built("tests/system/flush_gate.so"), 1);
+    setenv("FLUSH_GATE", site_file("disk"), 1);
+    serve_faulty(UNRULY, 2, SETTINGS(REENTRANT));
+    unsetenv("LD_PRELOAD");
+
+    int loser = start_at_gate(0, "bump,busy-gate:loser,note:lost", "loser");
+    gate_close("disk");
+    int winner = site_send(1, steps("bump"));
+    WAIT_UNTIL(access(site_file("disk.ran"), F_OK) == 0);
+    for (size_t i = 0; i < sizeof fds / sizeof fds[0]; i++)
+        fds[i] = site_send(0, steps("busy-gate:open,note:sent"));
+    WAIT_UNTIL(site_lines("sent") == COMMIT_WINDOW - 1);
+    int reader = start_at_gate(0, "busy-gate:reader,note:read", "reader");
+    gate_open("loser");
+    WAIT_UNTIL(site_lines("lost") == 1);
+    gate_open("reader");
+    WAIT_UNTIL(site_lines("read") == 1);
+    ASSERT_CONTAINS(site_ask(0, "GET /nowhere"), "Status: 404");
+
+    gate_open("disk");
+    ASSERT_CONTAINS(peer_read(reader).text, "Status: 200");
+    ASSERT_CONTAINS(peer_read(loser).text, "Status: 200");
+    ASSERT_CONTAINS(peer_read(winner).text, "Status: 200");
+    for (size_t i = 0; i < sizeof fds / sizeof fds[0]; i++)
+        ASSERT_CONTAINS(peer_read(fds[i]).text, "Status: 200");
+    ck_assert_int_eq(stored_count(), 2);
 }
 END_TEST
 
@@ -290,7 +335,9 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_handler_that_is_not_reentrant_is_left_only_where_it_says_that_it_waits);
     tcase_add_test(tests, each_stack_has_its_own_exceptions_depth_and_saved_stack);
     tcase_add_test(tests, each_request_goes_through_the_instances_of_its_own_view);
+    tcase_add_test(tests, a_request_may_empty_its_context_between_two_instances);
     tcase_add_test(tests, a_thousand_requests_wait_at_once_in_bounded_memory);
+    tcase_add_test(tests, a_read_that_became_durable_while_it_waited_for_room_is_answered);
     tcase_add_test(tests, new_requests_are_held_back_while_the_gem_s_space_is_used_up);
     tcase_add_test(tests, a_commit_that_used_up_the_gem_s_space_does_not_hold_new_requests_back_for_ever);
     tcase_add_test(tests, a_contended_request_commits_though_slow_handlers_keep_its_gem_busy);
