@@ -14,8 +14,7 @@ enum {
     OPERATIONS = 1000, /* in a round */
     LOAD_BATCH = 5000,
     INSERT_BATCH = 100,
-    SCAN_CACHE_SIZE = 16 << 20,
-    SCAN_ALLOWANCE = 2 << 20 /* beside the cache: the page on its way in, and the session's buffers */
+    SCAN_ALLOWANCE = 2 << 20 /* for the session's buffers */
 };
 
 struct subject {
@@ -104,11 +103,11 @@ static void insert(const struct subject *subject, int64_t number)
 static const struct trial {
     const char *name;
     void (*operate)(const struct subject *subject, int64_t number);
-    int passes; /* only the last is timed, so with two the session's cache is warm */
+    int passes; /* only the last is timed, so with two the processor's caches are warm */
 } trials[] = {{"lookup", look_up, 1},
-              {"lookup, cached", look_up, 2},
+              {"lookup, again", look_up, 2},
               {"index query", query, 1},
-              {"index query, cached", query, 2},
+              {"index query, again", query, 2},
               {"insert, durable", insert, 1}};
 
 /* Microseconds for one operation, in a new session. Each round has its own run of keys. */
@@ -165,7 +164,6 @@ static void scan(const struct subject *subject)
     double peak = 0;
     int64_t count = 0;
 
-    gem_set_option(GEM_OPTION_CACHE_SIZE, SCAN_CACHE_SIZE);
     for (gem_cursor *each = gem_scan(subject->dict); gem_next(each); count++) {
         require(gem_get_int(gem_as_object(gem_cursor_value(each)), "code") ==
                     scatter(gem_as_int(gem_cursor_key(each))),
@@ -173,10 +171,10 @@ static void scan(const struct subject *subject)
         double grown = count % 1000 == 0 ? heap_in_use() - before : 0;
         peak = grown > peak ? grown : peak;
     }
-    printf("scanned %" PRId64 " objects in %.1f s; the heap grew by %.1f MB, with a cache of %d MB\n", count,
-           seconds() - started, peak / (1 << 20), SCAN_CACHE_SIZE >> 20);
+    printf("scanned %" PRId64 " objects in %.1f s; the heap grew by %.1f MB\n", count, seconds() - started,
+           peak / (1 << 20));
     require(count == gem_size(subject->dict), "the scan missed entries");
-    require(peak <= SCAN_CACHE_SIZE + SCAN_ALLOWANCE, "the scan outgrew the cache");
+    require(peak <= SCAN_ALLOWANCE, "the scan kept what it read");
     gem_logout(session);
 }
 

@@ -2,7 +2,7 @@
  * Temporary object space: the bounded memory of the current transaction. It holds what the transaction has
  * written, the strings it has been handed, and what is allocated here. Passing its threshold signals
  * AlmostOutOfMemory; passing its size raises OutOfMemory, and a gem is then replaced. Objects that are only
- * read are in the session's cache, which evicts them, and never fill the space.
+ * read stay in the host's page cache, and never fill the space.
  *
  * Memory from here is freed for you: in a request, once the reply is sent and the after-commit actions have
  * run, or when the attempt fails; elsewhere, when the transaction ends.

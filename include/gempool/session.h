@@ -32,7 +32,7 @@ gem_session *gem_use(gem_session *session);
 
 typedef enum gem_option {
     GEM_OPTION_ISOLATION,       /* a gem_isolation; GEM_SNAPSHOT. Set it before the transaction reads */
-    GEM_OPTION_CACHE_SIZE,      /* bytes of records kept between transactions; 64 MB */
+    GEM_OPTION_CACHE_SIZE,      /* bytes kept of records too large for the page cache; 64 MB */
     GEM_OPTION_SPACE_SIZE,      /* bytes of temporary object space; 50 MB */
     GEM_OPTION_SPACE_THRESHOLD, /* the percentage of it that signals AlmostOutOfMemory; 75 */
     GEM_OPTION_SHARED_MEMORY,   /* 0 learns of commits through the socket alone; 1 */

@@ -14,7 +14,7 @@
 
 enum shape {
     SHAPE_TEXT,     /* a string under the dict's key */
-    SHAPE_SLOT,     /* a string in an object, beside padding that makes it too large for the feed */
+    SHAPE_SLOT,     /* a string in an object, beside padding that makes it too large for the page cache */
     SHAPE_ARRAY,    /* an array of integers */
     SHAPE_REPLACED, /* a string in an object that each append replaces, which leaves garbage */
     SHAPE_CHAIN,    /* an object for each value, which refers to the one before */
@@ -23,7 +23,7 @@ enum shape {
 };
 
 enum {
-    PADDING = 600,
+    PADDING = 3100,
     NAP_US = 200,
     LONG_MS = 100, /* from which the gem protects a transaction that has lost */
     LOCK_WAIT_MS = 20000
