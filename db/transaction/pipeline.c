@@ -155,18 +155,14 @@ bool pipeline_needs_verdict(struct transaction *transaction)
            holdings_any(transaction->holdings) || commit_has_writes(transaction);
 }
 
-static bool is_answered(const struct pipeline *pipeline, uint64_t sequence)
-{
-    return sequence < pipeline->oldest || pipeline->views[sequence % COMMIT_WINDOW] == UNPINNED;
-}
-
-/* A refusal would have doomed the transaction, so these were accepted. The stone may have forgotten them. */
+/*
+ * A refusal would have doomed the transaction, so these were accepted. The stone may have forgotten them.
+ * Acceptances come in order, so none is later than the oldest unanswered commit.
+ */
 static void drop_answered(const struct pipeline *pipeline, struct sequence_set *dependencies)
 {
-    for (uint64_t each = 0; (each = sequence_set_next(dependencies, each)) != 0;) {
-        if (is_answered(pipeline, each))
-            sequence_set_remove(dependencies, each);
-    }
+    for (uint64_t each = 0; (each = sequence_set_next(dependencies, each)) != 0 && each < pipeline->oldest;)
+        sequence_set_remove(dependencies, each);
 }
 
 uint64_t pipeline_submit(struct pipeline *pipeline, struct transaction *transaction)
@@ -256,7 +252,8 @@ static void note_verdict(struct pipeline *pipeline, const struct verdict *verdic
 {
     gem_session *session = pipeline->session;
 
-    AUDIT(verdict->sequence <= session->sequence && !is_answered(pipeline, verdict->sequence));
+    AUDIT(verdict->sequence <= session->sequence && verdict->sequence >= pipeline->oldest &&
+          pipeline->views[verdict->sequence % COMMIT_WINDOW] != UNPINNED);
     if (verdict->outcome != OUTCOME_ACCEPTED)
         sent_refuse(pipeline->sent, verdict->sequence);
     pipeline->views[verdict->sequence % COMMIT_WINDOW] = UNPINNED;

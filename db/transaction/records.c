@@ -24,11 +24,6 @@ static bool sent_concerns(struct transaction *transaction, uint64_t id)
     return sent_may_concern(&transaction->sent, id);
 }
 
-static const struct sent_write *find_sent(struct transaction *transaction, struct key key)
-{
-    return sent_concerns(transaction, key.id) ? sent_find(&transaction->sent, key) : NULL;
-}
-
 static bool notes_reads(const struct transaction *transaction, enum reading reading)
 {
     /* One read from a sent commit would mean that all its reads are checked: see db/session/README.md. */
@@ -46,18 +41,8 @@ static void note_seen(struct transaction *transaction, uint64_t commit, enum rea
 /* Whether a sent commit made the object, so that the view has nothing of it. */
 static bool is_newly_sent(struct transaction *transaction, uint64_t id)
 {
-    const struct sent_write *write = find_sent(transaction, key_of(id));
-
-    while (write != NULL && !write->creates)
-        write = sent_older(&transaction->sent, write);
-    return write != NULL;
+    return sent_concerns(transaction, id) && sent_created(&transaction->sent, id);
 }
-
-/* The adds that lie over a record. */
-struct adds {
-    uint64_t sum;
-    const struct record *tail; /* NULL if there is no add */
-};
 
 /* The record that the transaction starts from: that of the sent commits, or else the view's. */
 static struct record *from_below(struct transaction *transaction, struct key key, enum reading reading,
@@ -71,17 +56,13 @@ static struct record *from_below(struct transaction *transaction, struct key key
         return NULL;
     if (notes_reads(transaction, reading))
         read_set_add_key(&transaction->reads, key);
-    for (const struct sent_write *write = find_sent(transaction, key); write != NULL;
-         write = sent_older(&transaction->sent, write)) {
-        /* Only the stone knows the key that an append has been given. */
-        if (write->code == OPERATION_APPEND)
+    if (sent_concerns(transaction, key.id)) {
+        enum sent_finding finding =
+            sent_read(&transaction->sent, key, reading != READ_UNNOTICED, adds, &record);
+        if (finding == SENT_APPEND)
             transaction_set_back(transaction, SETBACK_STALE);
-        if (reading != READ_UNNOTICED)
-            sent_note_read(&transaction->sent, write);
-        if (write->code != OPERATION_ADD)
-            return write->record;
-        adds->tail = write->record;
-        adds->sum += (uint64_t)write->delta;
+        if (finding == SENT_RECORD)
+            return record;
     }
     if (creation == NULL && (key.size == 0 || !is_newly_sent(transaction, key.id)))
         record = view_get(&transaction->view, key, &commit);

@@ -14,6 +14,18 @@ enum {
     AUDITED_KEYS_PER_CALL = 64 /* on average */
 };
 
+/* One commit's operation on one key. */
+struct sent_write {
+    uint64_t sequence;
+    struct sent_key *key;
+    struct sent_write *older;
+    struct sent_write *newer;
+    struct record *record; /* as in struct write */
+    int64_t delta;
+    uint64_t created_in; /* of an object's first record: the sent commit that made the object, or 0 */
+    enum operation_code code;
+};
+
 struct sent_key {
     struct stamped_node node;
     struct sent_write *newest;
@@ -171,15 +183,17 @@ static void add_write(struct sent *sent, struct sent_layer *commit, const struct
     keymap_stamp(entry, commit->sequence);
 
     struct sent_write *added = &commit->writes[commit->count++];
-    *added = (struct sent_write){.commit = commit,
+    *added = (struct sent_write){.sequence = commit->sequence,
                                  .key = entry,
                                  .older = entry->newest,
                                  .record = record_hold(write->record),
                                  .delta = write->delta,
                                  .code = write->code,
-                                 .creates = write->creates};
-    if (added->older != NULL)
+                                 .created_in = write->creates ? commit->sequence : 0};
+    if (added->older != NULL) {
         added->older->newer = added;
+        added->created_in = added->older->created_in;
+    }
     entry->newest = added;
 }
 
@@ -290,21 +304,48 @@ bool sent_reader_is_old(const struct sent_reader *reader)
 /* The first write that the reader sees, from this one down. */
 static const struct sent_write *seen_from(const struct sent_reader *reader, const struct sent_write *write)
 {
-    while (write != NULL && write->commit->sequence > reader->through)
+    while (write != NULL && write->sequence > reader->through)
         write = write->older;
-    return write != NULL && write->commit->sequence > reader->after ? write : NULL;
+    return write != NULL && write->sequence > reader->after ? write : NULL;
 }
 
-const struct sent_write *sent_find(const struct sent_reader *reader, struct key key)
+static const struct sent_write *newest_seen(const struct sent_reader *reader, struct key key)
 {
     const struct sent_key *entry = keymap_find(&reader->sent->keys, key);
 
     return entry != NULL ? seen_from(reader, entry->newest) : NULL;
 }
 
-const struct sent_write *sent_older(const struct sent_reader *reader, const struct sent_write *write)
+/* A hot counter has an add from each of hundreds of commits, so this loop calls nothing. */
+enum sent_finding sent_read(struct sent_reader *reader, struct key key, bool noticed, struct adds *adds,
+                            struct record **record)
 {
-    return seen_from(reader, write->older);
+    const struct sent_write *write = newest_seen(reader, key);
+    const uint64_t after = reader->after;
+
+    if (write == NULL)
+        return SENT_NOTHING;
+    if (write->code == OPERATION_APPEND)
+        return SENT_APPEND;
+    reader->has_read |= noticed;
+    for (; write != NULL && write->sequence > after; write = write->older) {
+        if (noticed)
+            sequence_set_add(&reader->read, write->sequence);
+        if (write->code != OPERATION_ADD) {
+            *record = write->record;
+            return SENT_RECORD;
+        }
+        adds->tail = write->record;
+        adds->sum += (uint64_t)write->delta;
+    }
+    return SENT_NOTHING;
+}
+
+bool sent_created(const struct sent_reader *reader, uint64_t id)
+{
+    const struct sent_write *write = newest_seen(reader, key_of(id));
+
+    return write != NULL && write->created_in > reader->after;
 }
 
 bool sent_seek(const struct sent_reader *reader, struct range range, bool reverse, struct key *found)
@@ -316,12 +357,6 @@ bool sent_seek(const struct sent_reader *reader, struct range range, bool revers
     if (entry != NULL)
         *found = entry->node.node.key;
     return entry != NULL;
-}
-
-void sent_note_read(struct sent_reader *reader, const struct sent_write *write)
-{
-    reader->has_read = true;
-    sequence_set_add(&reader->read, write->commit->sequence);
 }
 
 /* Returns how many retired commits that are still in the list have a keeper. */
@@ -349,11 +384,11 @@ static size_t audit_keys(struct sent *sent)
     size_t count = 0;
 
     for (struct sent_key *key = keymap_first(&sent->keys); key != NULL; key = keymap_next(key)) {
-        AUDIT(key->newest->newer == NULL && key->node.stamp >= key->newest->commit->sequence);
+        AUDIT(key->newest->newer == NULL && key->node.stamp >= key->newest->sequence);
         for (const struct sent_write *write = key->newest; write != NULL; write = write->older, count++) {
-            AUDIT(write->key == key && !write->commit->refused);
-            AUDIT(write->older == NULL || (write->older->newer == write &&
-                                           write->older->commit->sequence <= write->commit->sequence));
+            AUDIT(write->key == key);
+            AUDIT(write->older == NULL ||
+                  (write->older->newer == write && write->older->sequence <= write->sequence));
         }
     }
     return count;
@@ -373,6 +408,7 @@ void sent_audit(struct sent *sent)
         live |= commit == sent->first_live;
         AUDIT(live == (commit->sequence > sent->retired));
         retired += !live;
+        AUDIT(!commit->refused);
         writes += commit->count;
     }
     AUDIT(audit_readers(sent) == retired);

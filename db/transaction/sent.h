@@ -22,18 +22,6 @@ struct sequence_set {
 uint64_t sequence_set_next(const struct sequence_set *set, uint64_t above);
 void sequence_set_remove(struct sequence_set *set, uint64_t sequence);
 
-/* One commit's operation on one key. */
-struct sent_write {
-    struct sent_layer *commit;
-    struct sent_key *key;
-    struct sent_write *older;
-    struct sent_write *newer;
-    struct record *record; /* as in struct write */
-    int64_t delta;
-    enum operation_code code;
-    bool creates;
-};
-
 /* What one transaction sees of the sent commits. All zeros is nothing. */
 struct sent_reader {
     struct sent *sent;          /* NULL if it sees none */
@@ -80,19 +68,31 @@ static inline bool sent_may_concern(const struct sent_reader *reader, uint64_t i
     return reader->sent != NULL && reader->keys_by_id[id % SENT_ID_CLASSES] > 0;
 }
 
+/* The adds that lie over a record. */
+struct adds {
+    uint64_t sum;
+    const struct record *tail; /* NULL if there is no add */
+};
+
+enum sent_finding {
+    SENT_NOTHING, /* but perhaps adds, so the view has the rest */
+    SENT_RECORD,  /* which is NULL for a delete, and lasts as long as the reader */
+    SENT_APPEND   /* whose key only the stone knows */
+};
+
 /*
- * The newest write of a key that an open reader sees, and the one under a write; or NULL. A write lasts as
- * long as the reader, but its links only until another transaction runs.
+ * What an open reader sees under a key, with any adds over that added to *adds. With noticed, the reader then
+ * depends on the commits that wrote those.
  */
-const struct sent_write *sent_find(const struct sent_reader *reader, struct key key);
-const struct sent_write *sent_older(const struct sent_reader *reader, const struct sent_write *write);
+enum sent_finding sent_read(struct sent_reader *reader, struct key key, bool noticed, struct adds *adds,
+                            struct record **record);
+
+/* Whether a commit that an open reader sees made the object. */
+bool sent_created(const struct sent_reader *reader, uint64_t id);
 
 /* The first key of a range, in that direction, that an open reader sees a write of. False if there is none.
  */
 bool sent_seek(const struct sent_reader *reader, struct range range, bool reverse, struct key *found);
-
-/* Notes that the reader's transaction depends on the commit that made a write. */
-void sent_note_read(struct sent_reader *reader, const struct sent_write *write);
 
 /* Checks rules 2 to 4 of db/session/README.md. The more is held, the more calls it lets pass between checks.
  */
