@@ -12,6 +12,7 @@ enum {
 struct search {
     struct view *view;
     struct range range; /* of a lookup, only its start matters */
+    struct range whole; /* the range at first */
     bool seeks;
     bool reverse;
     bool took_view; /* a transient one, which is pinned until the read ends */
@@ -104,6 +105,7 @@ static bool pin_if_transient(struct search *search)
     if (search->took_view || !view_is_transient(search->view))
         return false;
     search->took_view = true;
+    search->range = search->whole;
     view_take_anywhere(search->view);
     return true;
 }
@@ -168,6 +170,7 @@ static const struct recent_copy *run_search(struct search *search, uint64_t *com
     struct finding finding;
 
     search->took_view = false;
+    search->whole = search->range;
     while (copy == NULL && find(search, &finding) == CACHE_FOUND)
         copy = keep(search, &finding);
     *commit = finding.commit;

@@ -53,8 +53,17 @@ struct cache {
     struct block copies[JOIN_LIMIT];
 };
 
+/*
+ * An idle session keeps its mapping until its next call, which may be days away, so the memory is given back
+ * now. The blocks are emptied first, or a reader could take the zeros in half of one for data.
+ */
 static int free_cache(struct cache *cache)
 {
+    if (cache->eviction != NULL) {
+        for (uint32_t block = 0; block < eviction_touched(cache->eviction); block++)
+            block_clear(&cache->shared.blocks[block]);
+        madvise(cache->shared.blocks, (size_t)cache->shared.block_count * BLOCK_SIZE, MADV_REMOVE);
+    }
     page_cache_unmap(&cache->shared);
     free(cache->notes);
     for (int i = 0; i < CACHE_DESCRIPTORS; i++) {
@@ -62,6 +71,19 @@ static int free_cache(struct cache *cache)
             close(cache->descriptors[i]);
     }
     return 0;
+}
+
+/* Sessions get a descriptor that cannot write. Without /proc, a seal serves, but it also forbids MADV_REMOVE.
+ */
+static bool shut_out_writers(int *fd)
+{
+    int read_only = memory_open_read_only(*fd);
+
+    if (read_only < 0)
+        return memory_forbid_writers(*fd);
+    close(*fd);
+    *fd = read_only;
+    return true;
 }
 
 static uint32_t blocks_for(uint64_t size)
@@ -84,7 +106,7 @@ struct cache *cache_new(TALLOC_CTX *owner, uint64_t size)
     talloc_set_destructor(cache, free_cache);
     if (descriptors[0] < 0 || descriptors[1] < 0 ||
         !page_cache_map(&cache->shared, descriptors[0], descriptors[1], PROT_READ | PROT_WRITE) ||
-        !memory_forbid_writers(descriptors[0])) {
+        !shut_out_writers(&descriptors[0])) {
         int error = errno;
         talloc_free(cache);
         errno = error;

@@ -56,6 +56,11 @@ uint32_t eviction_used(const struct eviction *eviction)
     return eviction->lengths[QUEUE_TRIAL] + eviction->lengths[QUEUE_KEPT];
 }
 
+uint32_t eviction_touched(const struct eviction *eviction)
+{
+    return eviction->touched;
+}
+
 static void leave(struct eviction *eviction, struct place *place)
 {
     TAILQ_REMOVE(&eviction->queues[place->queue], place, link);

@@ -12,8 +12,9 @@ struct eviction;
 
 struct eviction *eviction_new(TALLOC_CTX *owner, const struct page_cache *shared);
 
-/* How many blocks are in use. */
+/* How many blocks are in use; and how many ever have been, which are the first. */
 uint32_t eviction_used(const struct eviction *eviction);
+uint32_t eviction_touched(const struct eviction *eviction);
 
 /* Takes a free block, of which there must be one, and puts it on trial; and gives one back. */
 uint32_t eviction_take(struct eviction *eviction);

@@ -48,6 +48,14 @@ bool memory_forbid_writers(int fd)
     return fcntl(fd, F_ADD_SEALS, F_SEAL_FUTURE_WRITE) == 0;
 }
 
+int memory_open_read_only(int fd)
+{
+    char path[sizeof "/proc/self/fd/" + 16];
+
+    snprintf(path, sizeof path, "/proc/self/fd/%d", fd);
+    return open(path, O_RDONLY | O_CLOEXEC);
+}
+
 static uint64_t least(uint64_t a, uint64_t b)
 {
     return a < b ? a : b;

@@ -15,6 +15,9 @@ void *memory_share(const char *name, size_t size, int *fd);
 /* Lets only the mappings made so far write, so that a crashing gem cannot damage what the others read. */
 bool memory_forbid_writers(int fd);
 
+/* A second descriptor, through which nothing can be written. -1 with errno. */
+int memory_open_read_only(int fd);
+
 /* The most that memory_create can make, since a limit on the size of files applies to it. */
 uint64_t memory_shareable(void);
 

@@ -398,7 +398,9 @@ START_TEST(only_the_stone_judges_a_gems_unanswered_commits)
     transaction_end(transaction, false);
 
     ck_assert(pipeline_begin(pipeline, transaction, GEM_SERIALIZABLE, false, &gem->holdings));
-    ck_assert_uint_lt(transaction->view.own_sequence, gem->sequence);
+    /* Through the socket, the question for the view has made the stone judge the commit already. */
+    if (session_shares_memory(gem))
+        ck_assert_uint_lt(transaction->view.own_sequence, gem->sequence);
     ck_assert_int_eq(gem_commit_continuation(cart, GEM_LATEST), refused);
     talloc_free(gem);
 }
