@@ -24,7 +24,7 @@ enum setback {
     SETBACK_LOST,
     SETBACK_STALE,   /* it needs a view that has all that the stone has accepted */
     SETBACK_REFUSED, /* it has read from a commit that was since refused: as OUTCOME_DEPENDENCY, but sooner */
-    SETBACK_RERUN,   /* a lock was granted dirty, or its locks were released to end a deadlock */
+    SETBACK_RERUN,   /* at once: a lock was granted dirty, for example, or released to end a deadlock */
     SETBACK_TIMED_OUT /* its wait for a lock did, and it is not to be run again */
 };
 

@@ -9,6 +9,7 @@
 #include "fcgi-worker/app/app.h"
 #include "fcgi-worker/http/reply.h"
 #include "fcgi-worker/http/withheld.h"
+#include "fcgi-worker/scheduler/attempt.h"
 #include "fcgi-worker/tasks/task_registry.h"
 #include "fcgi-worker/web/pages.h"
 
@@ -58,6 +59,9 @@ const struct binding_api gempool_private_binding_api = {
     .wait_on_switch = wait_on_switch,
     .wait_ask_before_sharing = wait_ask_before_sharing,
     .wait_give_way = wait_give_way,
+    .attempt_can_run_again = attempt_can_run_again,
+    .attempt_is_alone = attempt_is_alone,
+    .attempt_run_again_alone = attempt_run_again_alone,
     .stack_supply = stack_supply,
     .stack_add_frame = stack_add_frame,
     .stack_add_variable = stack_add_variable,

@@ -22,6 +22,9 @@ struct binding_api {
     void (*wait_on_switch)(void (*callback)(bool leaving));
     void (*wait_ask_before_sharing)(bool (*may_share)(enum wait_reason reason));
     void (*wait_give_way)(void);
+    bool (*attempt_can_run_again)(void);
+    bool (*attempt_is_alone)(void);
+    __attribute__((noreturn)) void (*attempt_run_again_alone)(void);
 
     void (*stack_supply)(frame_supplier *supplier, void *data);
     void (*stack_add_frame)(struct frame_sink *sink, const char *function, const char *file, int line);

@@ -2,6 +2,7 @@
 #include <stdio.h>
 
 #include "fcgi-worker/lua/proxy.h"
+#include "fcgi-worker/lua/sharing.h"
 #include "fcgi-worker/lua/trace.h"
 
 enum {
@@ -105,6 +106,8 @@ int vm_guarded(lua_State *L, lua_CFunction function)
     int results = function(L);
     entry->barrier.landing = outer_landing;
     entry->thread = outer_thread;
+    if (run->disturbance != UNDISTURBED)
+        vm_stop_if_unwinding(L);
     return results;
 }
 
@@ -141,6 +144,8 @@ void vm_call(lua_State *L, int arguments, int results)
     sigjmp_buf *landing = entry->barrier.landing;
     struct login *login = vm->login;
 
+    if (vm->run->disturbance != UNDISTURBED)
+        vm_stop_if_unwinding(L);
     lua_call(L, arguments, results);
     entry->barrier.landing = landing;
     entry->thread = L;
@@ -324,6 +329,7 @@ static void cross(struct vm *vm, lua_State *L, void *data)
     if (entry.outer != NULL && !login->closed)
         vm_use(vm, login);
 
+    enum disturbance disturbance = run->disturbance;
     bool refused = run->account.refused;
     run->account.refused = false;
     bool clean = entry.outer != NULL || end_outermost(vm, &complaint);
@@ -334,6 +340,8 @@ static void cross(struct vm *vm, lua_State *L, void *data)
     }
     if (entry.barrier.bound_for != NULL)
         BINDING.barrier_go_on(&entry.barrier);
+    if (disturbance != UNDISTURBED)
+        sharing_run_again(disturbance);
     if (refused)
         limits_raise_refusal();
     if (entry.status == LUA_ERRMEM || entry.status == LUA_ERRERR)
@@ -381,6 +389,8 @@ void vm_enter(struct vm *vm, lua_CFunction body, void *data)
 
 void vm_call_back(void *thread)
 {
+    if (run_of(thread)->disturbance != UNDISTURBED)
+        sharing_run_again(run_of(thread)->disturbance);
     make_room(thread);
     cross(vm_of(thread), thread, NULL);
 }

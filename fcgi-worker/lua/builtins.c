@@ -25,10 +25,13 @@ static int next_with(lua_State *L, lua_CFunction next_of_proxy)
         return vm_guarded(L, next_of_proxy);
     }
     lua_pushvalue(L, 2);
-    if (mark == LUA_TTABLE ? traversal_next(L, 3) : lua_next(L, 1))
-        return 2;
-    lua_pushnil(L);
-    return 1;
+    if (!(mark == LUA_TTABLE ? traversal_next(L, 3) : lua_next(L, 1))) {
+        lua_pushnil(L);
+        return 1;
+    }
+    if (mark == LUA_TTABLE && seal_is_cache(L, 1))
+        cache_keys_read(L, 3, lua_gettop(L) - 1);
+    return 2;
 }
 
 static int next_of_any(lua_State *L)
@@ -89,7 +92,7 @@ static int raw_length(lua_State *L)
 {
     luaL_argexpected(L, lua_istable(L, 1) || lua_type(L, 1) == LUA_TSTRING, 1, "table or string");
     if (lua_istable(L, 1) && proxy_object(L, 1) == NULL)
-        return contents_length(L);
+        return seal_is_cache(L, 1) ? cache_keys_length(L) : contents_length(L);
     lua_len(L, 1);
     return 1;
 }
@@ -103,6 +106,8 @@ static int raw_get(lua_State *L)
         return vm_guarded(L, proxy_get);
 
     int contents = contents_push(L, 1);
+    if (seal_is_cache(L, 1))
+        cache_keys_read(L, contents, 2);
     lua_pushvalue(L, 2);
     lua_rawget(L, contents);
     return 1;

@@ -112,8 +112,8 @@ static void on_second_line(lua_State *L, lua_Debug *event)
 }
 
 /*
- * Polling only between lines keeps other requests out of `gem.cache.n = gem.cache.n + 1`. But Lua keeps track
- * of lines only while the hook is set, so its first event may come in the middle of one.
+ * Polling only between lines spares `gem.cache.n = gem.cache.n + 1` a rerun (cache_keys.h). But Lua keeps
+ * track of lines only while the hook is set, so its first event may come in the middle of one.
  */
 static void on_first_line(lua_State *L, lua_Debug *event)
 {

@@ -4,6 +4,7 @@ liblua_binding_la_SOURCES = \
 	fcgi-worker/lua/blocks.h \
 	fcgi-worker/lua/boundary.c \
 	fcgi-worker/lua/builtins.c fcgi-worker/lua/builtins.h \
+	fcgi-worker/lua/cache_keys.c fcgi-worker/lua/cache_keys.h \
 	fcgi-worker/lua/catch.c \
 	fcgi-worker/lua/clients.c \
 	fcgi-worker/lua/continuations.c \
@@ -14,6 +15,7 @@ liblua_binding_la_SOURCES = \
 	fcgi-worker/lua/frozen.c fcgi-worker/lua/frozen.h \
 	fcgi-worker/lua/heap.c fcgi-worker/lua/heap.h \
 	fcgi-worker/lua/json.c fcgi-worker/lua/json.h \
+	fcgi-worker/lua/library_settings.c fcgi-worker/lua/library_settings.h \
 	fcgi-worker/lua/limits.c fcgi-worker/lua/limits.h \
 	fcgi-worker/lua/locks.c \
 	fcgi-worker/lua/modules.c fcgi-worker/lua/modules.h \

@@ -141,25 +141,13 @@ static int search_beside(lua_State *L)
     return 1;
 }
 
-/* Pops a set. */
-static void add_to_set(lua_State *L, int index)
-{
-    lua_pushvalue(L, index);
-    lua_pushboolean(L, true);
-    lua_rawset(L, -3);
-    lua_pop(L, 1);
-}
-
-static void exempt(lua_State *L, int index)
-{
-    kept_push(L, KEPT_EXEMPT);
-    add_to_set(L, index);
-}
-
 void modules_give_to_library(lua_State *L, int table)
 {
     luaL_getsubtable(L, LUA_REGISTRYINDEX, LIBRARIES);
-    add_to_set(L, table);
+    lua_pushvalue(L, table);
+    lua_pushboolean(L, true);
+    lua_rawset(L, -3);
+    lua_pop(L, 1);
 }
 
 bool modules_keep_if_loading(lua_State *L, int index)
@@ -183,12 +171,10 @@ static int require_and_note(lua_State *L)
     }
 
     enum author author = author_of_chunk(L, lua_pushfstring(L, "@%s", lua_tostring(L, 2)));
-    if (author == BY_SYSTEM) {
-        exempt(L, 1);
-        vm_of(L)->may_keep_gem = true;
-    } else if (author == BY_LIBRARY && lua_istable(L, 1)) {
+    if (author == BY_SYSTEM)
+        library_settings_add(L, 1);
+    else if (author == BY_LIBRARY && lua_istable(L, 1))
         modules_give_to_library(L, 1);
-    }
     lua_settop(L, 2);
     return 2;
 }

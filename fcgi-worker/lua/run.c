@@ -90,6 +90,7 @@ void run_begin(struct vm *vm)
 {
     assert(!vm->run->has_begun && vm->run->thread != NULL);
     vm->run->has_begun = true;
+    vm->turns++;
     limits_begin(vm);
 }
 
@@ -106,8 +107,16 @@ bool run_end(struct vm *vm, gem_exception *complaint)
     undo_forget(vm->main, &run->undo);
     if (run->traversals != 0 || run->has_orders)
         traversals_forget(vm->main);
+    if (run->cache_keys.count != 0)
+        cache_keys_forget(vm->main);
 
     bool untouched = reset_all(vm, complaint);
+    /* It may well have changed a setting, and the next request to wait would be taken to have done that. */
+    if (vm->settings.has_modules && (run->keeps_gem || BINDING.attempt_is_alone()))
+        library_settings_refresh(vm);
+    run->keeps_gem = false;
+    run->disturbance = UNDISTURBED;
+
     bool fits = limits_end(vm, complaint);
     run->has_begun = false;
     return untouched && fits;

@@ -14,6 +14,7 @@
 #include <lua.h>
 
 #include "fcgi-worker/gem/binding_api.h"
+#include "fcgi-worker/lua/cache_keys.h"
 #include "fcgi-worker/lua/heap.h"
 
 /* Values that a run keeps in the registry. Each is false until it is set. */
@@ -27,6 +28,7 @@ enum own {
     OWN_EVENTS,       /* the list that gem.events is gathering */
     OWN_REQUIRED,     /* the list of what a require has made so far, while one is loading a module */
     OWN_SAVED,        /* see reset.c */
+    OWN_REPLACED,     /* see cache_keys.c */
     OWN_WATCHES,      /* these two: see watches.c */
     OWN_SET_ASIDE,
     OWN_TRAVERSALS, /* these three: see traversal.c */
@@ -60,6 +62,13 @@ struct resumer {
     const struct resumer *outer;
 };
 
+/* Why an attempt must be run again with the gem to itself: see sharing.h. */
+enum disturbance {
+    UNDISTURBED,
+    DISTURBED_IN_SETTINGS,
+    DISTURBED_IN_CACHE
+};
+
 struct run {
     lua_State *thread;           /* NULL until run_prepare */
     lua_State *volatile running; /* that thread, or a coroutine. A signal handler reads it */
@@ -81,6 +90,13 @@ struct run {
     /* Reasons to keep other requests out: see sharing.h. */
     bool is_requiring;
     bool is_in_sealed_table;
+    bool keeps_gem; /* until it ends */
+
+    enum disturbance disturbance;
+    struct cache_keys cache_keys;
+    bool lets_others_in; /* during the wait that it is in */
+    uint64_t turn;       /* these two are the vm's numbers as that wait began */
+    uint64_t settings_version;
 
     struct account account;
     int64_t collected; /* its bytes after its last collection */

@@ -114,12 +114,16 @@ static void seal(lua_State *L, int table, lua_CFunction on_assignment)
     lua_setfield(L, metatable, "__metatable");
     lua_pushcfunction(L, contents_pairs);
     offer_field(L, metatable, "__pairs");
-    lua_pushcfunction(L,
-                      on_assignment == frozen_assign_in_library ? frozen_length_in_library : contents_length);
+    lua_pushcfunction(L, on_assignment == set_in_cache               ? cache_keys_length
+                         : on_assignment == frozen_assign_in_library ? frozen_length_in_library
+                                                                     : contents_length);
     offer_field(L, metatable, "__len");
     lua_pushcfunction(L, on_assignment);
     lua_setfield(L, metatable, "__newindex");
-    lua_pushvalue(L, contents);
+    if (on_assignment == set_in_cache)
+        lua_pushcfunction(L, cache_keys_index);
+    else
+        lua_pushvalue(L, contents);
     lua_setfield(L, metatable, "__index");
     finalizers_set_metatable(L, table);
     lua_rawsetp(L, table, &table_mark);
@@ -149,13 +153,17 @@ static bool is_key_of(lua_State *L, int set, int value)
     return found;
 }
 
+static bool is_unchecked_function(lua_State *L, int value)
+{
+    return lua_isfunction(L, value) && !lua_iscfunction(L, value) && modules_author(L, value) == BY_SYSTEM;
+}
+
 static bool is_to_seal(const struct walk *walk, int value)
 {
     lua_State *L = walk->L;
 
     if (lua_isfunction(L, value) || lua_isthread(L, value))
-        return walk->sealing == SEAL_EVERYTHING &&
-               (lua_isthread(L, value) || lua_iscfunction(L, value) || modules_author(L, value) != BY_SYSTEM);
+        return walk->sealing == SEAL_EVERYTHING && !is_unchecked_function(L, value);
     if (!lua_istable(L, value) || seal_is_on(L, value))
         return false;
     if (proxy_object(L, value) != NULL && walk->sealing == SEAL_CACHE)
@@ -179,6 +187,9 @@ static void find(struct walk *walk)
         lua_rawseti(L, walk->list, ++walk->found);
         lua_pushboolean(L, true);
         lua_rawset(L, walk->list);
+    } else if (walk->life == WATCH_FOR_GOOD && is_unchecked_function(L, value)) {
+        /* It may be a closure that the module made for the application, with settings of its own. */
+        library_settings_add(L, value);
     }
     lua_settop(L, value - 1);
 }
@@ -354,7 +365,10 @@ static int keep_in_cache(lua_State *L)
 {
     seal_from(L, 2, SEAL_CACHE, WATCH_FOR_ATTEMPT);
     seal_from(L, 3, SEAL_CACHE, WATCH_FOR_ATTEMPT);
-    frozen_store(L, contents_push(L, 1));
+
+    int contents = contents_push(L, 1);
+    cache_keys_assign(L, contents, 2, 3);
+    frozen_store(L, contents);
     return 0;
 }
 

@@ -18,6 +18,7 @@
 #include <sys/types.h>
 
 #include "fcgi-worker/gem/binding_api.h"
+#include "fcgi-worker/lua/library_settings.h"
 #include "fcgi-worker/lua/limits.h"
 #include "fcgi-worker/lua/run.h"
 
@@ -33,7 +34,8 @@ enum kept {
     KEPT_NEXT_PLAIN,   /* the iterator that pairs gives a plain table */
     KEPT_DECLARATIONS, /* the application's functions, in order */
     KEPT_OWN_FILES,    /* the author of each of the application's chunks, by its name */
-    KEPT_EXEMPT,       /* tables that are never frozen, as keys */
+    KEPT_EXEMPT,       /* what unchecked modules have made, which is never frozen, as keys */
+    KEPT_SETTINGS,     /* see library_settings.c */
     KEPT_WATCHES,      /* see watches.c */
     KEPT_EMPTY_ORDERS, /* see traversal.c */
     KEPT_GC_NAME,      /* the string "__gc", which every setmetatable looks for */
@@ -61,8 +63,12 @@ struct vm {
     int kept[KEPT_COUNT];
     struct heap heap;
     struct limits limits;
+    struct library_settings settings;
+    struct cache_users cache_users;
+    uint64_t turns; /* how often a run has begun, or come back */
 
     bool is_shell;           /* nothing is frozen or limited, and there may be many sessions */
+    bool is_shared;          /* it is the main thread's, in which requests take turns */
     bool loading;            /* the application's file is running */
     bool may_keep_gem;       /* it has loaded an unchecked module or called gem.exclusive: see sharing.h */
     const char *application; /* in the shell: the one whose tasks are meant, or NULL */
@@ -161,7 +167,8 @@ const char *vm_to_text(lua_State *L, int index);
 /* Whether the error in flight is one that nothing in Lua may catch. */
 static inline bool run_is_unwinding(const struct run *run)
 {
-    return (run->entry != NULL && run->entry->barrier.bound_for != NULL) || run->account.refused;
+    return (run->entry != NULL && run->entry->barrier.bound_for != NULL) || run->account.refused ||
+           run->disturbance != UNDISTURBED;
 }
 
 /* Throws that error on, if there is one. */

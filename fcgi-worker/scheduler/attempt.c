@@ -23,6 +23,25 @@ struct attempt {
     enum attempt_result result;
 };
 
+static _Thread_local const struct attempt *running;
+PER_STACK(running)
+
+bool attempt_can_run_again(void)
+{
+    return running != NULL;
+}
+
+void attempt_run_again_alone(void)
+{
+    running->job->runs_alone = true;
+    transaction_set_back(running->transaction, SETBACK_RERUN);
+}
+
+bool attempt_is_alone(void)
+{
+    return running != NULL && running->job->runs_alone;
+}
+
 static void submit(struct attempt *attempt)
 {
     struct job *job = attempt->job;
@@ -150,7 +169,9 @@ static enum attempt_result run_in_transaction(struct job *job, struct transactio
     request_set_running(job->request);
     interrupts_time_out_at(deadline_of_run(job, clock_ms()));
     watchdog_enter(&stay);
+    running = &attempt;
     bool ran = escapable(transaction->session, run_guarded, &attempt);
+    running = NULL;
     watchdog_leave();
     request_set_running(NULL);
     if (!ran && (transaction->setback == SETBACK_REFUSED || transaction->setback == SETBACK_STALE)) {

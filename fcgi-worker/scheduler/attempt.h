@@ -18,6 +18,14 @@ enum attempt_result {
 /* Runs the job in a transaction of its own. */
 enum attempt_result job_attempt(struct job *job);
 
+/*
+ * For an interpreter whose requests can disturb each other. The first says whether this stack is in an
+ * attempt. The second unwinds that attempt, and from then on the third is true in the job's attempts.
+ */
+bool attempt_can_run_again(void);
+__attribute__((noreturn)) void attempt_run_again_alone(void);
+bool attempt_is_alone(void);
+
 /* Runs a request's after-commit actions, each under the server's handlers and the watchdog. */
 void job_run_actions(const struct job *job, gem_request *request);
 

@@ -157,7 +157,7 @@ enum ending job_run(struct job *job)
     job->commit.contender = &job->contender;
     job->commit.conflicts.owner = job;
     retry_init(&job->contender.retry, job, job->deadline);
-    job->needs_plain_view = false;
+    job->needs_plain_view = job->runs_alone = false;
     interrupts_time_out_at(job->deadline);
 
     enum ending ending = run_attempts(job);

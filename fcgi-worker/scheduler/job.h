@@ -48,6 +48,7 @@ struct job {
     const char *obstacle;
     bool may_have_landed;  /* a commit of it has been sent, and not refused */
     bool needs_plain_view; /* it cannot build on the gem's unanswered commits */
+    bool runs_alone;       /* see attempt_run_again_alone */
     int forced_reruns;     /* by the test kit, since it last sent a commit */
     struct contender contender;
     struct holdings holdings;

@@ -101,15 +101,15 @@ END_TEST
 
 START_TEST(an_after_commit_action_gives_way_too)
 {
-    serve(NULL);
-    ck_assert_str_eq(body_of("POST /act"), "sent");
-    WAIT_UNTIL(site_lines("act") == 1);
+    serve("app.libraries=no");
+    ck_assert_str_eq(body_of("POST /act/bob"), "sent");
+    WAIT_UNTIL(site_lines("bob") == 1);
     let_go("ann");
-    body_of("POST /own/ann");
+    body_of("POST /act/ann");
     WAIT_UNTIL(site_lines("acted") == 1);
-    let_go("act");
+    let_go("bob");
     WAIT_UNTIL(site_lines("acted") == 2);
-    ck_assert_str_eq(test_read_file(site_file("acted")), "ann true\nmine\n");
+    ck_assert_str_eq(test_read_file(site_file("acted")), "ann\nbob\n");
 }
 END_TEST
 
@@ -176,7 +176,7 @@ START_TEST(a_loop_over_the_cache_keeps_its_place_while_others_change_it)
 }
 END_TEST
 
-START_TEST(no_request_comes_into_the_middle_of_a_line)
+START_TEST(requests_take_turns_between_their_exclusive_updates)
 {
     serve(NULL);
 
@@ -323,7 +323,7 @@ Suite *test_suite(void)
     tcase_add_test(turns, recursion_through_c_fails_only_its_own_request);
     tcase_add_test(turns, an_after_commit_action_gives_way_too);
     tcase_add_test(turns, code_whose_state_is_not_checked_keeps_the_gem);
-    tcase_add_test(turns, no_request_comes_into_the_middle_of_a_line);
+    tcase_add_test(turns, requests_take_turns_between_their_exclusive_updates);
     tcase_add_test(isolation, a_request_has_its_own_fields_errors_and_objects);
     tcase_add_test(isolation, a_saved_stack_has_the_frames_of_its_own_request);
     tcase_add_test(isolation, a_loop_over_the_cache_keeps_its_place_while_others_change_it);

@@ -1,7 +1,9 @@
 -- Handlers that run at the same time in one gem. interleaving.c drives them, and writes the modules that they load.
 local gem = require "gempool"
-local lpeg = require "lpeg"
-local memo, stops, vendored = require "memo", require "stops", require "vendored"
+local memo, stops = require "memo", require "stops"
+
+local has_libraries = gem.setting "libraries" ~= "no"
+local lpeg, vendored = has_libraries and require "lpeg", has_libraries and require "vendored"
 
 local root, cache = gem.root, gem.cache
 
@@ -86,9 +88,12 @@ gem.route("POST", "/own/:word", function(request)
     tostring(select(2, coroutine.running())) }, " ")
 end)
 
-gem.route("POST", "/act", function(request)
-  request.mark = "mine"
-  request:after_commit(function() stops.spin "act"; stops.note("acted", request.mark) end)
+gem.route("POST", "/act/:word", function(request)
+  request.mark = request.params.word
+  request:after_commit(function()
+    stops.spin(request.mark)
+    stops.note("acted", request.mark)
+  end)
   return "sent"
 end)
 
@@ -113,6 +118,11 @@ function recursions.coroutine() coroutine.wrap(recursions.coroutine)() end
 
 gem.route("GET", "/overflow/:way", function(request) recursions[request.params.way]() end)
 
+-- Reads what other requests change, without being run again for it.
+local function peek(key)
+  return gem.exclusive(function() return cache[key] end)
+end
+
 -- Takes many turns' worth of processor time after the test has sent a ping. Says whether that was let in.
 local function is_interrupted(name)
   local pings = cache.pings
@@ -121,7 +131,7 @@ local function is_interrupted(name)
     local start = os.clock()
     repeat local _ = root.rows[1] until os.clock() > start + 0.02
   end
-  return cache.pings ~= pings and "interrupted" or "alone"
+  return peek "pings" ~= pings and "interrupted" or "alone"
 end
 
 cache.is_interrupted = is_interrupted
@@ -174,12 +184,14 @@ end)
 -- Goes on until other requests have come between its increments that many times.
 gem.route("POST", "/increment/:turns", function(request)
   local own, turns = 0, request:int "turns"
-  while turns > 0 and not cache.enough do
-    cache.increments = cache.increments + 1 + 0 * own * own * own * own * own * own * own * own
+  local function increment()
+    cache.increments = cache.increments + 1
     own = own + 1
     if cache.last ~= request then turns, cache.last = turns - 1, request end
+    cache.enough = cache.enough or turns == 0
+    return cache.enough
   end
-  cache.enough = true
+  repeat until gem.exclusive(increment)
   return { own = own }
 end)
 
@@ -208,7 +220,7 @@ gem.route("GET", "/drop_and_hold/:megabytes", function(request)
   collectgarbage "stop"
   megabytes(request:int "megabytes")
   stops.note "dropped"
-  repeat until cache.has_collected
+  repeat until peek "has_collected"
   collectgarbage "restart"
   return tostring(#megabytes(request:int "megabytes"))
 end)
@@ -226,10 +238,12 @@ end)
 
 -- Spins until another request has had a turn, or for as long as that would take if there were one.
 local function give_way()
-  cache.turns = cache.turns + 1
-  local turns, start = cache.turns, os.clock()
-  repeat until cache.turns ~= turns or os.clock() > start + 0.02
-  return cache.turns ~= turns and 1 or 0
+  local turns = gem.exclusive(function() cache.turns = cache.turns + 1; return cache.turns end)
+  local start = os.clock()
+  repeat
+    for _ = 1, 10000 do turns = turns + 0 end
+  until peek "turns" ~= turns or os.clock() > start + 0.02
+  return peek "turns" ~= turns and 1 or 0
 end
 
 local function draw(seed, count)
