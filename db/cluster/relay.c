@@ -245,13 +245,14 @@ static bool carry_flow(struct relay *relay, struct flow *flow)
             if (flow == &relay->up && type == MESSAGE_VIEW && relay->host != NULL)
                 tell_position(relay);
             flow->passing = whole;
-        } else if (whole == SIZE_FIELD || whole > (flow == &relay->up ? QUESTION_LIMIT : ANSWER_LIMIT)) {
-            return false;
-        } else if (whole > in.left) {
-            break;
-        } else if (!take_message(relay, flow, read_bytes(&in, whole))) {
-            return false;
+            continue;
         }
+        if (whole == SIZE_FIELD || whole > (flow == &relay->up ? QUESTION_LIMIT : ANSWER_LIMIT))
+            return false;
+        if (whole > in.left)
+            break;
+        if (!take_message(relay, flow, read_bytes(&in, whole)))
+            return false;
     }
     buffer_consume(&flow->from->in, flow->from->in.size - in.left);
     if (flow->from->in.size == 0)

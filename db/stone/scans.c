@@ -171,7 +171,7 @@ static size_t add_versions(struct run *run, const struct entry *entry, uint64_t 
         else if (older != NULL && each->commit > floor && count < CHAIN_LIMIT && bytes < BLOCK_SIZE)
             version.older = OLDER_FOLLOWS;
         run_add(run, &version);
-        if (version.older != OLDER_FOLLOWS)
+        if (older == NULL || version.older != OLDER_FOLLOWS)
             return bytes;
     }
 }
