@@ -4,10 +4,14 @@ EXTRA_PROGRAMS += $(bench_programs)
 EXTRA_LTLIBRARIES = bench/slow_disk.la
 CLEANFILES += $(bench_programs) bench/slow_disk.la
 EXTRA_DIST += bench/run bench/run-cluster bench/run-objects bench/stacks bench/report.awk \
-	bench/run-long-work bench/long-work.lua \
-	bench/peers/bank.php bench/peers/schema.sql bench/peers/tarantool.lua
+	bench/run-long-work bench/long-work.lua bench/forum.lua bench/tasks.lua \
+	bench/peers/bank.php bench/peers/bank.sql bench/peers/serve.lua bench/peers/tarantool-bank.lua \
+	bench/peers/tarantool-forum.lua
 
-bench_load_SOURCES = bench/load.c
+bench_load_SOURCES = bench/generator/main.c bench/generator/client.c bench/generator/client.h \
+	bench/generator/numbers.c bench/generator/numbers.h bench/generator/workload.h \
+	bench/generator/bank.c bench/generator/forum.c bench/generator/tasks.c
+bench_load_LDADD = -lm
 
 bench_slow_disk_la_SOURCES = bench/slow_disk.c
 bench_slow_disk_la_LDFLAGS = -module -avoid-version -rpath /nowhere

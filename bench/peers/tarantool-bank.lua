@@ -1,5 +1,5 @@
--- The bank in Tarantool, behind the least HTTP that nginx needs. Usage: tarantool.lua FOLDER PORT ACCOUNTS BALANCE
-local socket = require "socket"
+-- The bank in Tarantool. Usage: tarantool-bank.lua FOLDER PORT ACCOUNTS BALANCE
+local serve = dofile(arg[0]:match ".*/" .. "serve.lua")
 local folder, port, count, balance = arg[1], tonumber(arg[2]), tonumber(arg[3]), tonumber(arg[4])
 
 box.cfg { work_dir = folder, wal_mode = "fsync", log = "tarantool.log" }
@@ -52,20 +52,4 @@ local function answer(route, form)
   return account and ('{"id":%d,"balance":%d}'):format(account[1], account[2])
 end
 
-socket.tcp_server("127.0.0.1", port, {
-  prepare = function() return 1024 end, -- the backlog
-  handler = function(peer)
-    peer:setsockopt("tcp", "TCP_NODELAY", true)
-    while true do
-      local head = peer:read("\r\n\r\n")
-      if head == nil or head == "" then return end
-
-      local length = tonumber(head:match "Content%-Length: (%d+)") or 0
-      local body = answer(head:match "^%u+ %S+", length > 0 and peer:read(length) or "")
-      peer:write(("HTTP/1.1 %s\r\nContent-Type: application/json\r\nContent-Length: %d\r\n\r\n%s"):format(
-        body and "200 OK" or "422 Refused", #(body or ""), body or ""))
-      -- The next request cannot have come yet, so this saves a read that would find nothing.
-      peer:readable()
-    end
-  end,
-})
+serve(port, answer)
