@@ -28,7 +28,6 @@ struct tally {
     int64_t size;
     int64_t first_position; /* of an array */
     uint64_t elements;      /* in a bag, each counts as often as it occurs */
-    uint64_t members;
     bool has_hole;
     bool malformed;
 };
@@ -115,8 +114,6 @@ static void count_record(struct auditor *auditor, const struct record_scan *scan
         tally->elements += (uint64_t)occurrences_in(tally->kind, scan->record);
     } else if (key_compare(scan->key, tagged_key(tally->id, SUBKEY_SIZE)) == 0) {
         tally->size = element_in(GEM_COUNTER, scan->record).integer;
-    } else if (scan->key.sub[0] == SUBKEY_MEMBER) {
-        tally->members++;
     } else if (key_is_bookkeeping(scan->key) && !range_has(range_of_dependencies(tally->id), scan->key)) {
         check_registration(auditor, scan);
     }
@@ -133,9 +130,6 @@ static void check_tally(const struct auditor *auditor)
                  kind_names[tally->kind], tally->id, tally->elements, tally->size);
     if (tally->has_hole)
         complain(auditor, "array %" PRIu64 " has a hole among its elements", tally->id);
-    if (tally->kind == GEM_INDEX && tally->members != tally->elements)
-        complain(auditor, "index %" PRIu64 " has %" PRIu64 " entries, but keeps track of %" PRIu64, tally->id,
-                 tally->elements, tally->members);
 }
 
 static void check_records(struct auditor *auditor)
@@ -179,7 +173,7 @@ static bool is_registered(struct transaction *transaction, const struct index *i
 struct comparison {
     struct transaction *transaction;
     bool one_by_one;   /* each record is looked up, at a round trip for most */
-    uint64_t digest;   /* otherwise: the sum of the hashes of the members and entries */
+    uint64_t digest;   /* otherwise: the sum of the hashes of the entries */
     const char *wrong; /* what is wrong with the last element compared, or NULL */
 };
 
@@ -198,7 +192,8 @@ static void compare_record(void *data, struct key key, struct slice wanted)
 {
     struct comparison *comparison = data;
 
-    /* Dependencies are always looked up, which is cheap: each is stored next to an object just read. */
+    /* Links and dependencies are always looked up, which is cheap: each is stored next to an object just
+     * read. */
     if (!comparison->one_by_one && !key_is_bookkeeping(key)) {
         comparison->digest += hash_of(key, wanted);
         return;
@@ -208,10 +203,11 @@ static void compare_record(void *data, struct key key, struct slice wanted)
     if (comparison->wrong != NULL)
         return;
     if (record == NULL)
-        comparison->wrong = key_is_bookkeeping(key) ? "would not be kept up to date in" : "is missing from";
+        comparison->wrong =
+            key_is_bookkeeping(key) ? "would not be kept up to date in" : "is missing from its place in";
     else if (record->size != wanted.size ||
              (wanted.size > 0 && memcmp(record->bytes, wanted.data, wanted.size) != 0))
-        comparison->wrong = key.sub[0] == SUBKEY_MEMBER ? "is in the wrong place in" : "has a wrong entry in";
+        comparison->wrong = "has a wrong entry in";
 }
 
 /* Returns how many elements there are. */

@@ -30,16 +30,21 @@ static int count_paths(const char *paths)
     return path_count;
 }
 
+static void copy_text(char room[GEM_KEY_LIMIT + 1], gem_value text)
+{
+    *(char *)mempcpy(room, gem_as_string(text), text.size < GEM_KEY_LIMIT ? text.size : GEM_KEY_LIMIT) = '\0';
+}
+
 void index_read(const struct found *found, struct index *index)
 {
     struct reader rest = found->rest;
 
     index->id = found->id;
-    index->through_dicts = (found->traits & TRAIT_THROUGH_DICTS) != 0;
+    index->of_format_1 = (found->traits & TRAIT_THROUGH_DICTS) == 0;
     index->collection = id_of(gem_as_object(read_value(&rest)));
     index->unique = read_value(&rest).boolean;
-    snprintf(index->name, sizeof index->name, "%s", gem_as_string(read_value(&rest)));
-    snprintf(index->paths, sizeof index->paths, "%s", gem_as_string(read_value(&rest)));
+    copy_text(index->name, read_value(&rest));
+    copy_text(index->paths, read_value(&rest));
     index->path_count = count_paths(index->paths);
 }
 
@@ -126,8 +131,7 @@ static void create(void *data)
 static gem_object *new_index(gem_object *collection, const char *name, const char *paths, bool unique)
 {
     struct transaction *transaction = transaction_for_writing(SMALL_WRITE);
-    struct creation creation = {
-        transaction, .index = {.collection = id_of(collection), .unique = unique, .through_dicts = true}};
+    struct creation creation = {transaction, .index = {.collection = id_of(collection), .unique = unique}};
 
     /* Carried into a transaction, it would describe elements as some older view had them. */
     if (transaction->view.outside)
@@ -162,8 +166,8 @@ gem_object *gem_index(gem_object *collection, const char *name)
 }
 
 /*
- * The collector deletes a dropped index's entries once nothing refers to the index. Each dependency record is
- * deleted when its object next changes.
+ * The collector deletes a dropped index's entries once nothing refers to the index. Each link or dependency
+ * is deleted when its object next changes.
  */
 bool gem_drop_index(gem_object *collection, const char *name)
 {

@@ -1,8 +1,8 @@
 /*
- * Indexes. An index is an object of its own, with an entry for each element, in order, and a member record
- * that says where that entry is and which objects were read to place it. Each of those objects has a
- * bookkeeping record, a dependency, that leads back to the member; a collection has one for each of its
- * indexes.
+ * Indexes. An index is an object of its own, with an entry for each element, in order. Bookkeeping records
+ * lead back to it from all that could move an entry. A collection has one for each of its indexes. An element
+ * has one *link* to the collection, for all those indexes. Any other object on a path has a *dependency* on
+ * the index, for each element that was placed through it.
  */
 #ifndef DB_OBJECTS_INDEX_H
 #define DB_OBJECTS_INDEX_H
@@ -16,7 +16,7 @@ struct index {
     uint64_t id;
     uint64_t collection; /* 0 once it has been dropped */
     bool unique;
-    bool through_dicts;
+    bool of_format_1; /* it goes through no dicts but tables, and its elements have dependencies for links */
     int path_count;
     char name[GEM_KEY_LIMIT + 1];
     char paths[GEM_KEY_LIMIT + 1]; /* "a.b,c" */
@@ -63,8 +63,8 @@ void upkeep_fill(struct transaction *transaction, const struct index *index, gem
 typedef void index_visitor(void *data, struct key key, struct slice record);
 
 /*
- * Visits the records that the index should have for the element under this key: its member, its entry, and
- * then the dependencies. It writes nothing and relies on nothing. The visitor may get and put records.
+ * Visits the records that the index should have for the element under this key: its entry, and then its
+ * link and dependencies. It writes nothing and relies on nothing. The visitor may get and put records.
  */
 void upkeep_describe(struct transaction *transaction, const struct index *index, struct key key,
                      gem_value element, index_visitor *visit, void *data);

@@ -1,24 +1,34 @@
 /*
- * Keeps indexes right. Whatever it reads it relies on, under either isolation, so a transaction that races
- * with one that changes any of that is refused. It writes only what differs, so those that change different
- * elements are not.
+ * Keeps indexes right. Before a change, it notes where each element that the change may move now is. After
+ * it, it places them anew, and writes only what differs, so changes to different elements do not conflict.
+ *
+ * Under either isolation, it relies on all that it reads to place an element anew, and writes or relies on
+ * the element's old entry. So it conflicts with any commit that moved the element, or would move it from the
+ * new place. A race can leave a link or a dependency that is not needed. It goes when its object next
+ * changes.
  */
 #include "db/core/log.h"
 #include "db/core/value.h"
 #include "db/objects/elements.h"
-#include "db/objects/index.h"
-#include "db/objects/slots.h"
-#include "db/objects/sort_key.h"
+#include "db/objects/placement.h"
 #include "db/transaction/condemned.h"
 
 struct upkeep {
     struct transaction *transaction;
     struct index index;
-    bool describing;
-    struct buffer sort_key; /* the element's value at each of the index's paths */
-    struct buffer watched;  /* the ids, as integer values, of the objects read, the element's first */
-    struct buffer record;
+    struct placement placement;
+    struct buffer notes;   /* each as write_note spells it */
     struct buffer pending; /* entries to put once the old ones have gone: key, record, whether unique */
+    struct key changed;    /* the element that is being set, added or removed; or of id 0 */
+};
+
+/* Where an element was in one index. */
+struct note {
+    uint64_t index;
+    struct slice subkey; /* the element's */
+    struct slice entry;  /* its subkey, or empty if the element was not there */
+    uint64_t linked;
+    struct slice watched;
 };
 
 static struct upkeep *upkeep_of(struct transaction *transaction)
@@ -28,270 +38,65 @@ static struct upkeep *upkeep_of(struct transaction *transaction)
     if (upkeep == NULL) {
         upkeep = transaction->upkeep = must(talloc(transaction, struct upkeep));
         upkeep->transaction = transaction;
-        upkeep->sort_key = upkeep->watched = upkeep->record = upkeep->pending =
+        upkeep->placement.sort_key = upkeep->placement.watched = upkeep->notes = upkeep->pending =
             (struct buffer){.owner = upkeep};
     }
+    buffer_clear(&upkeep->notes);
     buffer_clear(&upkeep->pending);
-    upkeep->describing = false;
+    upkeep->changed = key_of(0);
     return upkeep;
 }
 
-/* Each reliance takes memory until the transaction ends, and a tool describes all that there is. */
-static void rely(const struct upkeep *upkeep, struct key key)
+static struct slice subkey_of(struct key key)
 {
-    if (!upkeep->describing)
-        records_rely_on(upkeep->transaction, key, RELY_ON_KEY);
+    return (struct slice){key.sub, key.size};
 }
 
-static struct record *rely_and_get(const struct upkeep *upkeep, struct key key)
+static struct key element_at(const struct upkeep *upkeep, struct slice subkey)
 {
-    rely(upkeep, key);
-    return records_get(upkeep->transaction, key, READ_UNCHECKED);
+    return (struct key){upkeep->index.collection, subkey.data, subkey.size};
 }
 
-static bool lists(struct slice ids, uint64_t id)
+static bool is_of_bag(struct slice subkey)
 {
-    for (struct reader reader = reader_of(ids); reader.left > 0;) {
-        if ((uint64_t)read_value(&reader).integer == id)
-            return true;
-    }
-    return false;
+    return subkey.data[0] == SUBKEY_ENTRY;
 }
 
-static bool get_slot(const struct upkeep *upkeep, const struct found *from, gem_value slot, gem_value *value)
+static bool get_element(const struct upkeep *upkeep, struct slice subkey, gem_value *element)
 {
-    struct held_key room;
+    const struct record *record =
+        records_get(upkeep->transaction, element_at(upkeep, subkey), READ_UNCHECKED);
 
-    if (from->kind == GEM_OBJECT) {
-        rely(upkeep, key_of(from->id));
-        return slots_get(from, slot, value);
-    }
-
-    const struct record *record = rely_and_get(upkeep, element_key(&room, from, slot));
     if (record != NULL)
-        *value = element_value(GEM_DICT, record);
+        *element = element_value(is_of_bag(subkey) ? GEM_BAG : GEM_DICT, record);
     return record != NULL;
-}
-
-/* The value lasts until the next read. A tool describes what is there, even if it could not be stored now. */
-static gem_value follow(struct upkeep *upkeep, gem_value from, gem_value slot, bool is_last)
-{
-    uint64_t id = from.type == GEM_REFERENCE ? id_of(from.object) : 0;
-    struct found found;
-    gem_value value;
-
-    if (!try_find_object(upkeep->transaction, id, READ_UNCHECKED, &found))
-        return gem_nil();
-
-    bool has_slots = found.kind == GEM_OBJECT ||
-                     (found.kind == GEM_DICT && (is_table(&found) || upkeep->index.through_dicts));
-    if (has_slots && !lists(buffer_slice(&upkeep->watched), id))
-        write_value(&upkeep->watched, gem_int((int64_t)id));
-    if (!has_slots || !get_slot(upkeep, &found, slot, &value)) {
-        if (!upkeep->describing)
-            path_check_step(&upkeep->index, &found, slot);
-        return gem_nil();
-    }
-    if (is_last && !upkeep->describing && value.type == GEM_REFERENCE &&
-        try_find_object(upkeep->transaction, id_of(value.object), READ_UNCHECKED, &found))
-        path_check_end(&upkeep->index, &found, id, slot);
-    return value;
-}
-
-/* Fills sort_key and watched. Returns whether the key has to be the only one of its value. */
-static bool evaluate(struct upkeep *upkeep, gem_value element)
-{
-    bool alone = upkeep->index.unique;
-    gem_value value = element;
-
-    for (const char *at = upkeep->index.paths;; at++) {
-        size_t size = strcspn(at, ".,");
-        value = follow(upkeep, value, gem_string_sized(at, size), at[size] != '.');
-        at += size;
-        if (*at == '.')
-            continue;
-        sort_key_add(&upkeep->sort_key, value);
-        alone &= value.type != GEM_NIL;
-        value = element;
-        if (*at == '\0')
-            return alone;
-    }
-}
-
-static struct key dependency_key(struct held_key *room, uint64_t watched, uint64_t index, struct slice member)
-{
-    key_hold(room, key_of_bookkeeping(watched));
-    store_u64(room->bytes + room->key.size, index);
-    room->key.size += sizeof index;
-    return key_extend(room, member);
-}
-
-/* Puts or deletes the dependencies of the objects that one list has and the other lacks. */
-static void change_dependencies(const struct upkeep *upkeep, struct slice member, struct slice these,
-                                struct slice but, bool put)
-{
-    struct held_key room;
-
-    for (struct reader reader = reader_of(these); reader.left > 0;) {
-        uint64_t id = (uint64_t)read_value(&reader).integer;
-        if (lists(but, id))
-            continue;
-        dependency_key(&room, id, upkeep->index.id, member);
-        if (put)
-            records_put(upkeep->transaction, room.key, (struct slice){0});
-        else
-            records_delete(upkeep->transaction, room.key);
-    }
-}
-
-/* A member record, copied. */
-struct member {
-    struct held_key key;
-    bool present;
-    struct slice entry; /* its subkey */
-    struct slice watched;
-};
-
-static void read_member(struct upkeep *upkeep, struct slice name, struct member *member)
-{
-    key_hold(&member->key, tagged_key(upkeep->index.id, SUBKEY_MEMBER));
-
-    const struct record *record = rely_and_get(upkeep, key_extend(&member->key, name));
-    member->present = record != NULL;
-    member->entry = member->watched = (struct slice){0};
-    if (record != NULL) {
-        upkeep->record.size = 0;
-        buffer_add(&upkeep->record, record->bytes, record->size);
-
-        struct reader reader = reader_of(buffer_slice(&upkeep->record));
-        gem_value entry = read_value(&reader);
-        member->entry = (struct slice){entry.bytes, entry.size};
-        member->watched = read_rest(&reader);
-    }
-}
-
-static bool same(struct slice a, struct slice b)
-{
-    return a.size == b.size && (a.size == 0 || memcmp(a.data, b.data, a.size) == 0);
-}
-
-static struct slice name_of(const struct member *member)
-{
-    return (struct slice){member->key.bytes + 1, member->key.key.size - 1};
-}
-
-static struct key entry_of(const struct upkeep *upkeep, const struct member *member)
-{
-    return (struct key){upkeep->index.id, member->entry.data, member->entry.size};
-}
-
-static void leave(struct upkeep *upkeep, const struct member *member)
-{
-    if (!member->present)
-        return;
-    change_dependencies(upkeep, name_of(member), member->watched, (struct slice){0}, false);
-    records_delete(upkeep->transaction, entry_of(upkeep, member));
-    records_delete(upkeep->transaction, member->key.key);
-    records_add(upkeep->transaction, tagged_key(upkeep->index.id, SUBKEY_SIZE), ADDING(-1));
-}
-
-static void queue_entry(struct upkeep *upkeep, struct key entry, gem_value element, struct slice name)
-{
-    struct buffer *record = &upkeep->transaction->scratch;
-
-    record->size = 0;
-    write_value(record, element);
-    if (name.data[0] != SUBKEY_ENTRY)
-        write_value(record, key_of_element((struct key){0, name.data, name.size}));
-    write_key(&upkeep->pending, entry);
-    write_sized(&upkeep->pending, buffer_slice(record));
-    buffer_clear(record);
-}
-
-/* Holds the key that the element's entry should have, and returns as evaluate does. */
-static bool find_place(struct upkeep *upkeep, struct slice name, gem_value element, struct held_key *entry)
-{
-    upkeep->sort_key.size = upkeep->watched.size = 0;
-
-    bool alone = evaluate(upkeep, element);
-    key_hold(entry, tagged_key(upkeep->index.id, SUBKEY_ENTRY));
-    key_extend(entry, buffer_slice(&upkeep->sort_key));
-    if (!alone)
-        key_extend(entry, name);
-    return alone;
-}
-
-static void spell_member(const struct upkeep *upkeep, struct key entry, struct buffer *record)
-{
-    record->size = 0;
-    write_value(record, gem_bytes(entry.sub, entry.size));
-    buffer_add(record, upkeep->watched.data, upkeep->watched.size);
-}
-
-/* The element may point into a record: only one that is a reference makes this read another. */
-static void place(struct upkeep *upkeep, const struct member *member, gem_value element, bool element_changed)
-{
-    struct transaction *transaction = upkeep->transaction;
-    struct slice name = name_of(member);
-    struct held_key entry;
-    bool alone = find_place(upkeep, name, element, &entry);
-    struct slice watched = buffer_slice(&upkeep->watched);
-    bool moves = !same(member->entry, (struct slice){entry.bytes, entry.key.size});
-    if (moves || element_changed) {
-        queue_entry(upkeep, entry.key, element, name);
-        buffer_add_byte(&upkeep->pending, alone);
-        if (member->present)
-            records_delete(transaction, entry_of(upkeep, member));
-        else
-            records_add(transaction, tagged_key(upkeep->index.id, SUBKEY_SIZE), ADDING(1));
-    }
-    if (moves || !same(member->watched, watched)) {
-        change_dependencies(upkeep, name, member->watched, watched, false);
-        change_dependencies(upkeep, name, watched, member->watched, true);
-        spell_member(upkeep, entry.key, &transaction->scratch);
-        records_put(transaction, member->key.key, buffer_slice(&transaction->scratch));
-    }
-    space_require(upkeep->pending.size);
-}
-
-static void put_pending(struct upkeep *upkeep)
-{
-    for (struct reader pending = reader_of(buffer_slice(&upkeep->pending)); pending.left > 0;) {
-        struct key entry = read_key(&pending);
-        struct slice record = read_sized(&pending);
-        if (read_byte(&pending) != 0 && rely_and_get(upkeep, entry) != NULL)
-            gem_raise(GEM_DUPLICATE_KEY, "the unique index \"%s\" already has an element with that %s",
-                      upkeep->index.name, upkeep->index.paths);
-        records_put(upkeep->transaction, entry, record);
-    }
-    buffer_clear(&upkeep->pending);
-}
-
-/* Brings the index into line with one key of its collection. */
-static void refresh_element(struct upkeep *upkeep, gem_kind kind, struct key key)
-{
-    struct member member;
-
-    read_member(upkeep, (struct slice){key.sub, key.size}, &member);
-
-    const struct record *record = records_get(upkeep->transaction, key, READ_UNCHECKED);
-    if (record == NULL)
-        leave(upkeep, &member);
-    else if (kind == GEM_DICT || !member.present)
-        place(upkeep, &member, element_value(kind, record), true);
-    put_pending(upkeep);
 }
 
 static bool load_index(struct upkeep *upkeep, uint64_t id)
 {
     struct found found;
 
-    /* A live object may still have a dependency on an index that the collector is deleting. */
-    if (object_condemned(upkeep->transaction, id) ||
-        !try_find_object(upkeep->transaction, id, READ_UNCHECKED, &found))
+    if (!try_find_object(upkeep->transaction, id, READ_UNCHECKED, &found))
         return false;
     index_read(&found, &upkeep->index);
     return upkeep->index.collection != 0;
+}
+
+/* Takes the first key of a range, and narrows the range to what follows. */
+struct key_scan {
+    struct range rest;
+    struct held_key at;
+    struct held_key position;
+};
+
+static const struct record *scan_step(const struct upkeep *upkeep, struct key_scan *scan)
+{
+    const struct record *record =
+        records_seek(upkeep->transaction, scan->rest, false, &scan->at, READ_UNCHECKED);
+
+    if (record != NULL)
+        scan->rest.from = key_hold_next(&scan->position, scan->at.key);
+    return record;
 }
 
 static struct range bookkeeping_of(uint64_t id)
@@ -299,24 +104,73 @@ static struct range bookkeeping_of(uint64_t id)
     return (struct range){key_of_bookkeeping(id), tagged_key(id, SUBKEY_SIZE)};
 }
 
-static void refresh_collection(struct upkeep *upkeep, const struct found *collection, gem_value key)
+/* Loads the next index that is registered in a scan of a collection's bookkeeping. */
+static bool load_next_index(struct upkeep *upkeep, struct key_scan *scan, bool *passed_dependencies)
 {
-    struct range range = bookkeeping_of(collection->id);
-    struct range dependencies = range_of_dependencies(collection->id);
-    const struct record *record;
-    struct held_key element;
-    struct held_key position;
+    struct range dependencies = range_of_dependencies(scan->rest.from.id);
+
+    for (const struct record *record; (record = scan_step(upkeep, scan)) != NULL;) {
+        if (range_has(dependencies, scan->at.key)) {
+            scan->rest.from = dependencies.to;
+            *passed_dependencies = true;
+        } else if (load_index(upkeep, id_of(element_value(GEM_DICT, record).object))) {
+            return true;
+        }
+    }
+    return false;
+}
+
+/* Before the change */
+
+/* Finds where the element is now. If there is none, the entry is empty. */
+static void locate(struct upkeep *upkeep, struct slice subkey)
+{
+    struct placement *placement = &upkeep->placement;
+    gem_value element;
+
+    if (get_element(upkeep, subkey, &element)) {
+        placement_find(placement, upkeep->transaction, &upkeep->index, subkey, element, PLACE_AS_IT_IS);
+    } else {
+        placement->entry.key = key_of(upkeep->index.id);
+        placement->linked = placement->watched.size = 0;
+    }
+}
+
+static void write_note(struct upkeep *upkeep, struct slice subkey)
+{
+    write_varint(&upkeep->notes, upkeep->index.id);
+    write_sized(&upkeep->notes, subkey);
+    write_sized(&upkeep->notes, subkey_of(upkeep->placement.entry.key));
+    write_varint(&upkeep->notes, upkeep->placement.linked);
+    write_sized(&upkeep->notes, buffer_slice(&upkeep->placement.watched));
+    space_require(upkeep->notes.size);
+}
+
+static struct note read_note(struct reader *notes)
+{
+    struct note note = {.index = read_varint(notes)};
+
+    note.subkey = read_sized(notes);
+    note.entry = read_sized(notes);
+    note.linked = read_varint(notes);
+    note.watched = read_sized(notes);
+    return note;
+}
+
+/* Returns whether the collection has links or dependencies of its own. */
+static bool note_element(struct upkeep *upkeep, struct key element)
+{
+    struct key_scan indexes;
+    bool has_dependencies = false;
 
     /* Adds to a bag merge, but whether the element enters or leaves depends on the count. */
-    records_rely_on(upkeep->transaction, element_key(&element, collection, key), RELY_ON_KEY);
-    for (struct held_key at;
-         (record = records_seek(upkeep->transaction, range, false, &at, READ_UNCHECKED)) != NULL;) {
-        range.from = key_hold_next(&position, at.key);
-        if (range_has(dependencies, at.key))
-            range.from = dependencies.to;
-        else if (load_index(upkeep, id_of(element_value(GEM_DICT, record).object)))
-            refresh_element(upkeep, collection->kind, element.key);
+    records_rely_on(upkeep->transaction, element, RELY_ON_KEY);
+    upkeep->changed = element;
+    for (indexes.rest = bookkeeping_of(element.id); load_next_index(upkeep, &indexes, &has_dependencies);) {
+        locate(upkeep, subkey_of(element));
+        write_note(upkeep, subkey_of(element));
     }
+    return has_dependencies;
 }
 
 static bool mentions(const char *paths, gem_value slot)
@@ -331,42 +185,200 @@ static bool mentions(const char *paths, gem_value slot)
     }
 }
 
-/* A dependency is stale if its index has been dropped, or never came to have that member. */
-static void refresh_dependents(struct upkeep *upkeep, struct range range, bool index_lives)
-{
-    size_t name_at = 1 + sizeof(uint64_t);
-    struct held_key position;
-    struct member member = {0};
+enum {
+    TARGET_SIZE = 1 + sizeof(uint64_t) /* of the subkey of a link or a dependency, up to the element's */
+};
 
-    for (struct held_key at; records_seek(upkeep->transaction, range, false, &at, READ_UNCHECKED) != NULL;) {
-        range.from = key_hold_next(&position, at.key);
-        if (index_lives)
-            read_member(upkeep, (struct slice){at.bytes + name_at, at.key.size - name_at}, &member);
-        if (lists(member.watched, at.key.id)) {
-            struct reader watched = reader_of(member.watched);
-            place(upkeep, &member, gem_reference(handle_of((uint64_t)read_value(&watched).integer)), false);
-        } else {
-            records_delete(upkeep->transaction, at.key);
-        }
+/* Notes the elements that a range of links, or of dependencies, leads to. Deletes those that are stale. */
+static void note_dependents(struct upkeep *upkeep, struct range range, bool links, gem_value slot)
+{
+    const struct placement *placement = &upkeep->placement;
+    uint64_t id = range.from.id;
+    struct key_scan scan;
+
+    if (!mentions(upkeep->index.paths, slot))
+        return;
+    for (scan.rest = range; scan_step(upkeep, &scan) != NULL;) {
+        struct slice subkey = {scan.at.bytes + TARGET_SIZE, scan.at.key.size - TARGET_SIZE};
+        if (key_compare(element_at(upkeep, subkey), upkeep->changed) == 0)
+            continue; /* it has been noted */
+        locate(upkeep, subkey);
+        if (links ? placement->linked == id : ids_have(buffer_slice(&placement->watched), id))
+            write_note(upkeep, subkey);
+        else
+            records_delete(upkeep->transaction, scan.at.key);
     }
-    put_pending(upkeep);
 }
 
-static void refresh_object(struct upkeep *upkeep, uint64_t id, gem_value slot)
+/* False if no index needs this range of links or dependencies any more. */
+static bool note_target(struct upkeep *upkeep, uint64_t target, struct range range, gem_value slot)
+{
+    struct found found;
+    struct key_scan indexes;
+    bool needed = false;
+    bool ignored;
+
+    /* A live object may still lead to an index or a collection that the collector is deleting. */
+    if (object_condemned(upkeep->transaction, target) ||
+        !try_find_object(upkeep->transaction, target, READ_UNCHECKED, &found))
+        return false;
+    if (found.kind == GEM_INDEX) {
+        needed = load_index(upkeep, target);
+        if (needed)
+            note_dependents(upkeep, range, false, slot);
+        return needed;
+    }
+    for (indexes.rest = bookkeeping_of(target); load_next_index(upkeep, &indexes, &ignored);) {
+        if (!upkeep->index.of_format_1) {
+            needed = true;
+            note_dependents(upkeep, range, true, slot);
+        }
+    }
+    return needed;
+}
+
+static void note_object(struct upkeep *upkeep, uint64_t id, gem_value slot)
 {
     struct range rest = range_of_dependencies(id);
     struct held_key first;
     struct held_key end;
+    struct key_scan stale;
 
     while (records_seek(upkeep->transaction, rest, false, &first, READ_UNCHECKED) != NULL) {
-        first.key.size = 1 + sizeof(uint64_t);
-
-        struct range of_index = range_of_prefix(&end, first.key);
-        bool lives = load_index(upkeep, load_u64(first.bytes + 1));
-        if (!lives || mentions(upkeep->index.paths, slot))
-            refresh_dependents(upkeep, of_index, lives);
-        rest.from = of_index.to;
+        first.key.size = TARGET_SIZE;
+        stale.rest = range_of_prefix(&end, first.key);
+        rest.from = stale.rest.to;
+        if (note_target(upkeep, load_u64(first.bytes + 1), stale.rest, slot))
+            continue;
+        while (scan_step(upkeep, &stale) != NULL)
+            records_delete(upkeep->transaction, stale.at.key);
     }
+}
+
+/* After the change */
+
+static void change_dependency(const struct upkeep *upkeep, uint64_t id, uint64_t target, struct slice subkey,
+                              bool put)
+{
+    struct held_key room;
+
+    if (put)
+        records_put(upkeep->transaction, dependency_key(&room, id, target, subkey), (struct slice){0});
+    else
+        records_delete(upkeep->transaction, dependency_key(&room, id, target, subkey));
+}
+
+/* Puts or deletes the dependencies of the objects that one list has and the other lacks. */
+static void change_dependencies(const struct upkeep *upkeep, struct slice subkey, struct slice these,
+                                struct slice but, bool put)
+{
+    for (struct reader reader = reader_of(these); reader.left > 0;) {
+        uint64_t id = read_u64(&reader);
+        if (!ids_have(but, id))
+            change_dependency(upkeep, id, upkeep->index.id, subkey, put);
+    }
+}
+
+static void move_dependencies(const struct upkeep *upkeep, const struct note *old, uint64_t linked,
+                              struct slice watched)
+{
+    struct held_key room;
+
+    change_dependencies(upkeep, old->subkey, old->watched, watched, false);
+    change_dependencies(upkeep, old->subkey, watched, old->watched, true);
+    if (old->linked != linked && old->linked != 0)
+        change_dependency(upkeep, old->linked, upkeep->index.collection, old->subkey, false);
+    if (old->linked != linked && linked != 0)
+        change_dependency(upkeep, linked, upkeep->index.collection, old->subkey, true);
+
+    /* A continuation from format 1 relies on this record, so it is deleted even if it has gone already. */
+    if (upkeep->index.of_format_1 && old->entry.size > 0) {
+        key_hold(&room, tagged_key(upkeep->index.id, SUBKEY_MEMBER));
+        records_delete(upkeep->transaction, key_extend(&room, old->subkey));
+    }
+}
+
+static void count_entries(const struct upkeep *upkeep, int change)
+{
+    records_add(upkeep->transaction, tagged_key(upkeep->index.id, SUBKEY_SIZE), ADDING(change));
+}
+
+static void queue_entry(struct upkeep *upkeep, struct slice subkey, gem_value element)
+{
+    struct buffer *record = &upkeep->transaction->scratch;
+
+    record->size = 0;
+    placement_write_entry(record, subkey, element);
+    write_key(&upkeep->pending, upkeep->placement.entry.key);
+    write_sized(&upkeep->pending, buffer_slice(record));
+    buffer_add_byte(&upkeep->pending, upkeep->placement.alone);
+    buffer_clear(record);
+}
+
+static void place(struct upkeep *upkeep, const struct note *old, gem_value element, bool is_replaced)
+{
+    struct placement *placement = &upkeep->placement;
+    struct key old_entry = {old->index, old->entry.data, old->entry.size};
+
+    placement_find(placement, upkeep->transaction, &upkeep->index, old->subkey, element, PLACE_ANEW);
+    if (is_replaced || key_compare(old_entry, placement->entry.key) != 0) {
+        queue_entry(upkeep, old->subkey, element);
+        if (old_entry.size > 0)
+            records_delete(upkeep->transaction, old_entry);
+        else
+            count_entries(upkeep, 1);
+    } else {
+        records_rely_on(upkeep->transaction, old_entry, RELY_ON_KEY);
+    }
+    move_dependencies(upkeep, old, placement->linked, buffer_slice(&placement->watched));
+    space_require(upkeep->notes.size + upkeep->pending.size);
+}
+
+static void leave(const struct upkeep *upkeep, const struct note *old)
+{
+    records_delete(upkeep->transaction, (struct key){old->index, old->entry.data, old->entry.size});
+    count_entries(upkeep, -1);
+    move_dependencies(upkeep, old, 0, (struct slice){0});
+}
+
+static void put_pending(struct upkeep *upkeep)
+{
+    struct transaction *transaction = upkeep->transaction;
+
+    for (struct reader pending = reader_of(buffer_slice(&upkeep->pending)); pending.left > 0;) {
+        struct key entry = read_key(&pending);
+        struct slice record = read_sized(&pending);
+        if (read_byte(&pending) != 0) {
+            records_rely_on(transaction, entry, RELY_ON_KEY);
+            if (records_get(transaction, entry, READ_UNCHECKED) != NULL && load_index(upkeep, entry.id))
+                gem_raise(GEM_DUPLICATE_KEY, "the unique index \"%s\" already has an element with that %s",
+                          upkeep->index.name, upkeep->index.paths);
+        }
+        records_put(transaction, entry, record);
+    }
+    buffer_clear(&upkeep->pending);
+}
+
+static void place_noted(struct upkeep *upkeep)
+{
+    gem_value element;
+
+    for (struct reader notes = reader_of(buffer_slice(&upkeep->notes)); notes.left > 0;) {
+        struct note old = read_note(&notes);
+        if (upkeep->index.id != old.index)
+            load_index(upkeep, old.index);
+
+        bool is_changed = key_compare(element_at(upkeep, old.subkey), upkeep->changed) == 0;
+        bool was_there = old.entry.size > 0;
+        if (!get_element(upkeep, old.subkey, &element)) {
+            if (was_there)
+                leave(upkeep, &old);
+        } else if (!is_changed || !was_there || !is_of_bag(old.subkey)) {
+            place(upkeep, &old, element, is_changed);
+        }
+    }
+    buffer_clear(&upkeep->notes);
+    put_pending(upkeep);
 }
 
 bool upkeep_needed(struct transaction *transaction, gem_object *object)
@@ -388,38 +400,39 @@ struct task {
     void *data;
 };
 
-static void change_and_refresh(void *data)
+static void change_and_place(void *data)
 {
     const struct task *task = data;
-
-    task->change(task->data);
-
     struct found found = find_object(task->upkeep->transaction, task->object, READ_UNCHECKED);
-    if (found.kind != GEM_OBJECT)
-        refresh_collection(task->upkeep, &found, task->key);
-    if (found.kind != GEM_BAG)
-        refresh_object(task->upkeep, found.id, task->key);
+    struct held_key element;
+
+    if (found.kind == GEM_OBJECT || note_element(task->upkeep, element_key(&element, &found, task->key)))
+        note_object(task->upkeep, found.id, task->key);
+    task->change(task->data);
+    place_noted(task->upkeep);
 }
 
 void upkeep_around(struct transaction *transaction, gem_object *object, gem_value key, gem_callback *change,
                    void *data)
 {
-    all_or_nothing(transaction, change_and_refresh,
+    all_or_nothing(transaction, change_and_place,
                    &(struct task){upkeep_of(transaction), object, key, change, data});
 }
 
+/* It puts a link that an earlier index has put, so that it conflicts with a change to the element. */
 void upkeep_fill(struct transaction *transaction, const struct index *index, gem_kind kind)
 {
     struct upkeep *upkeep = upkeep_of(transaction);
-    struct range range = range_of_elements(index->collection);
-    struct held_key position;
+    struct key_scan scan;
 
     upkeep->index = *index;
     for (enum subkey_tag tag = SUBKEY_INTEGER; tag < SUBKEY_AFTER_ELEMENTS; tag++)
         records_rely_on(transaction, tagged_key(index->collection, tag), RELY_ON_PREFIX);
-    for (struct held_key at; records_seek(transaction, range, false, &at, READ_UNCHECKED) != NULL;) {
-        range.from = key_hold_next(&position, at.key);
-        refresh_element(upkeep, kind, at.key);
+    scan.rest = range_of_elements(index->collection);
+    for (const struct record *record; (record = scan_step(upkeep, &scan)) != NULL;) {
+        place(upkeep, &(struct note){.index = index->id, .subkey = subkey_of(scan.at.key)},
+              element_value(kind, record), true);
+        put_pending(upkeep);
     }
 }
 
@@ -427,21 +440,14 @@ void upkeep_describe(struct transaction *transaction, const struct index *index,
                      gem_value element, index_visitor *visit, void *data)
 {
     struct upkeep *upkeep = upkeep_of(transaction);
-    struct slice name = {key.sub, key.size};
+    struct placement *placement = &upkeep->placement;
     struct held_key room;
 
-    upkeep->index = *index;
-    upkeep->describing = true;
-    find_place(upkeep, name, element, &room);
-    queue_entry(upkeep, room.key, element, name);
-    spell_member(upkeep, room.key, &upkeep->record);
-    key_hold(&room, tagged_key(index->id, SUBKEY_MEMBER));
-    visit(data, key_extend(&room, name), buffer_slice(&upkeep->record));
-
-    struct reader pending = reader_of(buffer_slice(&upkeep->pending));
-    struct key entry = read_key(&pending);
-    visit(data, entry, read_sized(&pending));
-    for (struct reader ids = reader_of(buffer_slice(&upkeep->watched)); ids.left > 0;)
-        visit(data, dependency_key(&room, (uint64_t)read_value(&ids).integer, index->id, name),
-              (struct slice){0});
+    placement_find(placement, transaction, index, subkey_of(key), element, PLACE_AS_IT_IS);
+    placement_write_entry(&upkeep->pending, subkey_of(key), element);
+    visit(data, placement->entry.key, buffer_slice(&upkeep->pending));
+    if (placement->linked != 0)
+        visit(data, dependency_key(&room, placement->linked, key.id, subkey_of(key)), (struct slice){0});
+    for (struct reader ids = reader_of(buffer_slice(&placement->watched)); ids.left > 0;)
+        visit(data, dependency_key(&room, read_u64(&ids), index->id, subkey_of(key)), (struct slice){0});
 }

@@ -17,7 +17,7 @@ enum subkey_tag {
     SUBKEY_STRING,
     SUBKEY_ENTRY, /* of a queue, a bag or an index */
     SUBKEY_AFTER_ELEMENTS,
-    SUBKEY_MEMBER /* what an index knows of one element */
+    SUBKEY_MEMBER /* where an element is in an index of format 1. It is never read */
 };
 
 /* An object that has been looked up. The record lasts as long as any from records_get. */

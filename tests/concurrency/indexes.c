@@ -1,6 +1,7 @@
 /* Indexes: their order, their upkeep, and the races that must be conflicts or must not. */
 #include <math.h>
 
+#include "db/transaction/records.h"
 #include "tests/concurrency/rivals.h"
 
 static gem_object *staff;
@@ -227,6 +228,26 @@ START_TEST(moving_an_employee_races_with_renaming_the_department)
     ck_assert_str_eq(keys_of(gem_scan(by_pay)), "cy ann bob");
 }
 
+static void name_works_sales(void)
+{
+    gem_set(works, "name", "Sales");
+}
+
+static void rename_sales(void)
+{
+    gem_set(sales, "name", "Zoo");
+}
+
+START_TEST(a_move_that_keeps_an_entry_in_place_races_with_renaming_the_old_department)
+{
+    set_up(_i % 2);
+    name_works_sales();
+    rivals_catch_up();
+    race(_i, move_ann, rename_sales);
+    ck_assert_str_eq(keys_of(in("Sales")), "cy ann");
+    ck_assert_str_eq(keys_of(in("Zoo")), "bob");
+}
+
 static void index_salaries(void)
 {
     gem_new_index(staff, "by salary", "salary");
@@ -257,6 +278,48 @@ START_TEST(creating_an_index_races_with_changing_and_adding_elements)
     race(_i, index_names, hire_al);
     ck_assert_str_eq(keys_of(gem_scan(gem_index(staff, "by salary"))), "cy al ann bob");
     ck_assert_str_eq(keys_of(gem_scan(gem_index(staff, "by name"))), "al ann bob cy");
+}
+
+START_TEST(a_second_index_races_with_changing_an_element_that_is_linked_already)
+{
+    set_up(_i % 2);
+    gem_drop_index(staff, "by pay");
+    index_names();
+    rivals_catch_up();
+    race(_i, index_salaries, raise_bob);
+    ck_assert_str_eq(keys_of(gem_scan(gem_index(staff, "by salary"))), "cy ann bob");
+}
+
+static size_t count_records(gem_object *object)
+{
+    struct range range = range_of_object(gem_id(object));
+    struct held_key next;
+    size_t count = 0;
+
+    for (struct held_key at; records_seek(transaction_of(first), range, false, &at, READ_UNCHECKED) != NULL;
+         count++)
+        range.from = key_hold_next(&next, at.key);
+    return count;
+}
+
+START_TEST(an_element_costs_an_entry_in_each_index_and_one_link_for_them_all)
+{
+    set_up(GEM_SNAPSHOT);
+    index_names();
+    hire("di", sales, 1);
+
+    gem_object *di = who("di");
+    ck_assert_uint_eq(count_records(di), 2);
+    ck_assert_uint_eq(count_records(by_pay), 2 + 4); /* with its first record and its size */
+    gem_remove(staff, "di");
+    ck_assert_uint_eq(count_records(di), 1);
+    ck_assert_uint_eq(count_records(sales), 1 + 2);
+
+    gem_drop_index(staff, "by pay");
+    gem_drop_index(staff, "by name");
+    raise_bob();
+    rename_sales();
+    ck_assert_uint_eq(count_records(who("bob")) + count_records(sales), 2);
 }
 
 static void admit_applicant(void)
@@ -402,6 +465,10 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, changes_to_different_elements_do_not_conflict, 0, 2);
     tcase_add_loop_test(tests, moving_an_employee_races_with_renaming_the_department, 0, 4);
     tcase_add_loop_test(tests, creating_an_index_races_with_changing_and_adding_elements, 0, 4);
+    tcase_add_loop_test(tests, a_move_that_keeps_an_entry_in_place_races_with_renaming_the_old_department, 0,
+                        4);
+    tcase_add_loop_test(tests, a_second_index_races_with_changing_an_element_that_is_linked_already, 0, 4);
+    tcase_add_test(tests, an_element_costs_an_entry_in_each_index_and_one_link_for_them_all);
     tcase_add_loop_test(tests, entering_an_indexed_collection_races_with_changing_the_element, 0, 4);
     tcase_add_test(tests, a_unique_index_refuses_a_duplicate_which_then_has_no_effect);
     tcase_add_loop_test(tests, two_cannot_commit_the_same_unique_key, 0, 2);

@@ -81,6 +81,15 @@ static void check_indexes(void)
     gem_set(gem_get_object(gem_get_object(named("staff"), 0), "department"), "name", "Stores");
     ck_assert_str_eq(names_in(gem_scan_where(gem_scan(by_pay), GEM_EQUAL, "Stores")), "Bo Al Cy ");
     test_commit();
+
+    /* An index of today, beside the old one. */
+    gem_object *also = gem_new_index(named("staff"), "also by name", "name");
+    test_commit();
+    gem_set(gem_get_object(named("staff"), 0), "name", "Di");
+    gem_remove(named("staff"), 1);
+    test_commit();
+    ck_assert_str_eq(names_in(gem_scan(also)), "Bo Di ");
+    ck_assert_str_eq(names_in(gem_scan(gem_index(named("staff"), "by name"))), "Bo Di ");
 }
 
 /* Starting the application would also show if its migrations ran again. */
@@ -106,7 +115,7 @@ static void check_objects(void)
     check_indexes();
     check_tasks();
     ASSERT_CONTAINS(GEMPOOL_OK(home, "log"), "an entry with an object");
-    ASSERT_CONTAINS(GEMPOOL_OK(home, "verify"), "2 indexes, and found no damage");
+    ASSERT_CONTAINS(GEMPOOL_OK(home, "verify"), "3 indexes, and found no damage");
 }
 
 MISUSE(read_old_counter, ck_assert_int_eq(gem_counter_value(named("counter")), -42))
