@@ -2,10 +2,9 @@
  * Keeps indexes right. Before a change, it notes where each element that the change may move now is. After
  * it, it places them anew, and writes only what differs, so changes to different elements do not conflict.
  *
- * Under either isolation, it relies on all that it reads to place an element anew, and writes or relies on
- * the element's old entry. So it conflicts with any commit that moved the element, or would move it from the
- * new place. A race can leave a link or a dependency that is not needed. It goes when its object next
- * changes.
+ * Under either isolation, it relies on all that it reads to place an element anew, and on the element's old
+ * entry, which stands for the old place: the entry is written whenever it moves, or the objects on its paths
+ * differ. So a change conflicts with any commit that altered the old place, or would alter the new one.
  */
 #include "db/core/log.h"
 #include "db/core/value.h"
@@ -315,21 +314,29 @@ static void queue_entry(struct upkeep *upkeep, struct slice subkey, gem_value el
     buffer_clear(record);
 }
 
+static bool watches_the_same(const struct note *old, const struct placement *placement)
+{
+    return old->watched.size == placement->watched.size &&
+           (old->watched.size == 0 ||
+            memcmp(old->watched.data, placement->watched.data, old->watched.size) == 0);
+}
+
 static void place(struct upkeep *upkeep, const struct note *old, gem_value element, bool is_replaced)
 {
     struct placement *placement = &upkeep->placement;
     struct key old_entry = {old->index, old->entry.data, old->entry.size};
 
     placement_find(placement, upkeep->transaction, &upkeep->index, old->subkey, element, PLACE_ANEW);
-    if (is_replaced || key_compare(old_entry, placement->entry.key) != 0) {
-        queue_entry(upkeep, old->subkey, element);
-        if (old_entry.size > 0)
-            records_delete(upkeep->transaction, old_entry);
-        else
-            count_entries(upkeep, 1);
-    } else {
+    if (!is_replaced && key_compare(old_entry, placement->entry.key) == 0 &&
+        watches_the_same(old, placement)) {
         records_rely_on(upkeep->transaction, old_entry, RELY_ON_KEY);
+        return;
     }
+    queue_entry(upkeep, old->subkey, element);
+    if (old_entry.size > 0)
+        records_delete(upkeep->transaction, old_entry);
+    else
+        count_entries(upkeep, 1);
     move_dependencies(upkeep, old, placement->linked, buffer_slice(&placement->watched));
     space_require(upkeep->notes.size + upkeep->pending.size);
 }

@@ -248,6 +248,25 @@ START_TEST(a_move_that_keeps_an_entry_in_place_races_with_renaming_the_old_depar
     ck_assert_str_eq(keys_of(in("Zoo")), "bob");
 }
 
+static void change_the_boss_of_sales(void)
+{
+    gem_set(sales, "boss", named("Boss", "Al"));
+}
+
+START_TEST(two_changes_of_a_path_race_even_if_no_entry_moves)
+{
+    set_up(_i % 2);
+    gem_object *boss = named("Boss", "Al");
+    gem_set(sales, "boss", boss);
+    gem_set(works, "boss", boss);
+    gem_drop_index(staff, "by pay");
+    gem_object *by_boss = gem_new_index(staff, "by boss", "department.boss.name");
+    rivals_catch_up();
+    race(_i, move_ann, change_the_boss_of_sales);
+    gem_set(boss, "name", "Zoe");
+    ck_assert_str_eq(keys_of(gem_scan(by_boss)), "bob ann cy");
+}
+
 static void index_salaries(void)
 {
     gem_new_index(staff, "by salary", "salary");
@@ -467,6 +486,7 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, creating_an_index_races_with_changing_and_adding_elements, 0, 4);
     tcase_add_loop_test(tests, a_move_that_keeps_an_entry_in_place_races_with_renaming_the_old_department, 0,
                         4);
+    tcase_add_loop_test(tests, two_changes_of_a_path_race_even_if_no_entry_moves, 0, 4);
     tcase_add_loop_test(tests, a_second_index_races_with_changing_an_element_that_is_linked_already, 0, 4);
     tcase_add_test(tests, an_element_costs_an_entry_in_each_index_and_one_link_for_them_all);
     tcase_add_loop_test(tests, entering_an_indexed_collection_races_with_changing_the_element, 0, 4);
