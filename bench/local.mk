@@ -3,10 +3,11 @@ bench_programs = bench/cache bench/history bench/load bench/objects bench/peers/
 EXTRA_PROGRAMS += $(bench_programs)
 EXTRA_LTLIBRARIES = bench/slow_disk.la
 CLEANFILES += $(bench_programs) bench/slow_disk.la
-EXTRA_DIST += bench/run bench/run-cluster bench/run-objects bench/stacks bench/report.awk \
-	bench/run-long-work bench/long-work.lua bench/forum.lua bench/tasks.lua \
-	bench/peers/bank.php bench/peers/bank.sql bench/peers/serve.lua bench/peers/tarantool-bank.lua \
-	bench/peers/tarantool-forum.lua
+EXTRA_DIST += bench/harness bench/stacks bench/forum-stacks bench/report.awk bench/targets \
+	bench/run-bank bench/run-cluster bench/run-forum bench/run-large-forum bench/run-long-work bench/run-objects \
+	bench/run-stalls bench/run-tasks bench/forum.lua bench/long-work.lua bench/stalls.lua bench/tasks.lua \
+	bench/peers/bank.php bench/peers/bank.sql bench/peers/forum.php bench/peers/forum.sql bench/peers/forum-sqlite.sql \
+	bench/peers/serve.lua bench/peers/tarantool-bank.lua bench/peers/tarantool-forum.lua
 
 bench_load_SOURCES = bench/generator/main.c bench/generator/client.c bench/generator/client.h \
 	bench/generator/numbers.c bench/generator/numbers.h bench/generator/workload.h \
@@ -33,22 +34,16 @@ bench_objects_LDADD = libgempool.la
 
 BENCH_ENV = GEMPOOL_COMMAND='$(abs_builddir)/gempool'
 
+bench_targets = bench-bank bench-forum bench-large-forum bench-tasks bench-stalls bench-objects bench-long-work \
+	bench-cluster
+
 # `all` runs a make of its own, which would race with a sibling target for the library.
-.PHONY: bench bench-cluster bench-long-work bench-objects bench-programs
+.PHONY: bench bench-programs $(bench_targets)
 bench-programs: all
 	$(MAKE) $(AM_MAKEFLAGS) $(bench_programs) bench/slow_disk.la
 
 bench: bench-programs
-	$(BENCH_ENV) $(srcdir)/bench/run
-	$(BENCH_ENV) $(srcdir)/bench/run-objects
-	$(BENCH_ENV) $(srcdir)/bench/run-long-work
-	$(BENCH_ENV) $(srcdir)/bench/run-cluster
+	for target in $(bench_targets); do $(BENCH_ENV) $(srcdir)/bench/run-$${target#bench-} || exit; done
 
-bench-long-work: all
-	$(BENCH_ENV) $(srcdir)/bench/run-long-work
-
-bench-cluster: bench-programs
-	$(BENCH_ENV) $(srcdir)/bench/run-cluster
-
-bench-objects: bench-programs
-	$(BENCH_ENV) $(srcdir)/bench/run-objects
+$(bench_targets): bench-programs
+	target=$@; $(BENCH_ENV) $(srcdir)/bench/run-$${target#bench-}

@@ -1,9 +1,9 @@
-# Turns bench/run's results into a table of medians, and judges each target whose cases were run.
-# A line is a case and one round's figures, or memory/SAMPLE and megabytes.
+# Turns a benchmark's results into a table of medians, and has the functions with which bench/targets judges them.
+# A line is a case and one round's figures, or a name and one number. A target whose cases were not run is left out.
 
-BEGIN { RATE = 2; LATENCY = 3; P99 = 4; CPU = 5; MEMORY = 6 }
+BEGIN { RATE = 2; LATENCY = 3; P99 = 4; LONGEST = 5; CPU = 6; MEMORY = 7 }
 
-$1 ~ /^memory\// { memory[substr($1, 8)] = $2; next }
+NF == 2 { noted[$1] = $2; next }
 
 {
     if (!($1 in rounds))
@@ -64,56 +64,27 @@ function best(pattern, column,    name, found, sign) {
     return found
 }
 
+function noted_at_most(a, b, most,    r) {
+    if (!(a in noted && b in noted))
+        return
+    r = noted[a] / noted[b]
+    verdict(r <= most, sprintf("%s, %.0f MB, is %.2f of %s, %.0f MB; wanted %.2f at most", a, noted[a], r, b, noted[b], most))
+}
+
+function rounded(rate) {
+    return sprintf(rate < 1000 ? "%.1f" : "%.0f", rate)
+}
+
 END {
     if (cases > 0)
-        printf "%-26s %10s %15s %9s %8s %7s %7s\n", "stack/workload/connections", "requests/s", "range", "median ms",
-            "p99 ms", "CPU us", "MB"
+        printf "%-28s %10s %15s %9s %8s %8s %7s %5s\n", "stack/workload/connections", "requests/s", "range", "median ms",
+            "p99 ms", "longest", "CPU us", "MB"
     for (c = 1; c <= cases; c++) {
         name = order[c]
-        rate = median(name, RATE)
-        range = sorted[1] "-" sorted[rounds[name]]
-        printf "%-26s %10.0f %15s %9.2f %8.2f %7.0f %7.0f\n", name, rate, range, median(name, LATENCY),
-            median(name, P99), median(name, CPU), median(name, MEMORY)
+        rate = rounded(median(name, RATE))
+        range = rounded(sorted[1]) "-" rounded(sorted[rounds[name]])
+        printf "%-28s %10s %15s %9.2f %8.2f %8.1f %7.0f %5.0f\n", name, rate, range, median(name, LATENCY),
+            median(name, P99), median(name, LONGEST), median(name, CPU), median(name, MEMORY)
     }
-
     print ""
-    at_least("gempool/read/64", "ceiling/read/64", 0.9)
-    at_least("gempool/read/64", "tarantool/read/64", 1)
-    at_least("gempool/transfer/64", "tarantool/transfer/64", 1.25)
-    at_least("gempool/transfer/64", best("php-pg(-few)?/transfer/64", RATE), 5)
-    at_least("gempool/counter/64", "tarantool/counter/64", 1)
-    at_least("gempool-cart/session/64", best("php-pg(-few)?/session/64", RATE), 3)
-    at_least("gempool-slow/transfer/64", "php-pg-slow/transfer/64", 3)
-    at_least("gempool-1m/transfer/64", "gempool/transfer/64", 0.6)
-
-    for (c = 1; c <= cases; c++) {
-        name = order[c]
-        if (sub(/-before/, "", name))
-            at_least(name, order[c], 1)
-    }
-
-    split("read transfer counter", workloads)
-    for (w = 1; w <= 3; w++)
-        at_least("gempool-lua/" workloads[w] "/64", "gempool/" workloads[w] "/64", 0.75)
-    for (w = 1; w <= 3; w++) {
-        load = "/" workloads[w]
-        below("gempool" load "/64", best("php-[a-z]+(-few)?" load "/64", P99), P99, "p99", 1)
-        below("gempool" load "/1", best("php-[a-z]+(-few)?" load "/1", LATENCY), LATENCY, "latency", 1)
-    }
-    below("gempool-cart/session/64", best("php-pg(-few)?/session/64", P99), P99, "p99", 1)
-    below("gempool-slow/transfer/64", "php-pg-slow/transfer/64", P99, "p99", 1)
-
-    # Each of these is 15 to 1,000 times the size of the usual case. Cost that grew with size would show.
-    for (w = 1; w <= 3; w++) {
-        load = "/" workloads[w]
-        below("gempool" load "/1000", "gempool" load "/64", CPU, "CPU a request", 2)
-        below("gempool-64" load "/64", "gempool" load "/64", CPU, "CPU a request", 32)
-        below("gempool-10m" load "/64", "gempool-1m" load "/64", CPU, "CPU a request", 10)
-    }
-
-    if ("idle" in memory)
-        verdict(memory["idle"] < 5, sprintf("an idle gem has %.1f MB of its own; wanted under 5", memory["idle"]))
-    if (10 in memory)
-        verdict(memory[10] < 1.05 * memory[2],
-            sprintf("memory went from %.1f MB, a fifth into the run, to %.1f; wanted under 5%% more", memory[2], memory[10]))
 }

@@ -1,5 +1,5 @@
 <?php
-// The bank for php-fpm, with no framework. BANK_STORE names the class that keeps it, and BANK_DATA where.
+// The bank for php-fpm, with no framework. BENCH_STORE names the class that keeps it, and BENCH_DATA where.
 
 // A persistent connection, on which the statements are prepared once. It keeps PHP's sessions too.
 class Postgres implements SessionHandlerInterface
@@ -184,7 +184,7 @@ function answer($store, string $route): array
     refuse(404);
 }
 
-$store = new $_SERVER['BANK_STORE']($_SERVER['BANK_DATA']);
+$store = new $_SERVER['BENCH_STORE']($_SERVER['BENCH_DATA']);
 $body = json_encode(answer($store, "$_SERVER[REQUEST_METHOD] $_SERVER[REQUEST_URI]"));
 header('Content-Type: application/json');
 header('Content-Length: ' . strlen($body));

@@ -4,7 +4,7 @@ local serve = dofile(arg[0]:match ".*/" .. "serve.lua")
 
 local USERS, TAGS = 5000, 50
 local TEXT = ("The quick brown fox jumps over the lazy dog. "):rep(10)
-local ID, TITLE, SLUG, BODY, TAG, AUTHOR, TIME, VOTES = 1, 2, 3, 4, 5, 6, 7, 8
+local ID, TITLE, SLUG, TAG, AUTHOR, VOTES = 1, 2, 3, 5, 6, 8
 local NAME, POSTS = 2, 3
 
 -- memtx_memory is only a limit: memory is taken as the data grows.

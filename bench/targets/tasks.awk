@@ -1,0 +1,6 @@
+# The targets of bench/run-tasks.
+
+END {
+    at_least("gempool/tasks", "gempool/mark/64", 0.5)
+    at_least("gempool-4/tasks", "gempool/tasks", 1)
+}
