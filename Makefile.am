@@ -44,6 +44,8 @@ include examples/local.mk
 include db/local.mk
 include db/cluster/local.mk
 include db/log/local.mk
+include db/text/local.mk
+include db/collections/local.mk
 include fcgi-worker/fastcgi/local.mk
 include fcgi-worker/http/local.mk
 include fcgi-worker/templates/local.mk

@@ -17,6 +17,7 @@ libcore_la_SOURCES = \
 	db/core/number_text.c db/core/number_text.h \
 	db/core/options.h \
 	db/core/space.c db/core/space.h \
+	db/core/spelling.c db/core/spelling.h \
 	db/core/thread.h \
 	db/core/tracer.h \
 	db/core/value.c db/core/value.h \
@@ -142,10 +143,12 @@ libtransaction_la_SOURCES = \
 noinst_LTLIBRARIES += libobjects.la
 libobjects_la_SOURCES = \
 	db/objects/bounds.c \
+	db/objects/builds.c db/objects/builds.h \
 	db/objects/collector.c \
 	db/objects/conflicts.c \
 	db/objects/continuations.c \
 	db/objects/cursor.c db/objects/cursor.h \
+	db/objects/edits.c db/objects/edits.h \
 	db/objects/elements.c db/objects/elements.h \
 	db/objects/header.h \
 	db/objects/index.c db/objects/index.h \
@@ -158,12 +161,15 @@ libobjects_la_SOURCES = \
 	db/objects/parents.c db/objects/parents.h \
 	db/objects/paths.c \
 	db/objects/placement.c db/objects/placement.h \
+	db/objects/postings.c db/objects/postings.h \
+	db/objects/rules.h \
 	db/objects/shared.c \
 	db/objects/slots.c db/objects/slots.h \
 	db/objects/sort_key.c db/objects/sort_key.h \
 	db/objects/system_objects.c db/objects/system_objects.h \
 	db/objects/table.c db/objects/table.h \
+	db/objects/trial.c db/objects/trial.h \
 	db/objects/watch.c
 
 # All that a program needs to use a repository, in link order.
-DB_CLIENT = libobjects.la libtransaction.la libsession.la libwire.la libcore.la
+DB_CLIENT = libobjects.la libtext.la libtransaction.la libsession.la libwire.la libcore.la

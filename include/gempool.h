@@ -20,6 +20,7 @@
 #include <gempool/client.h>
 #include <gempool/clock.h>
 #include <gempool/collect.h>
+#include <gempool/collection.h>
 #include <gempool/conflict.h>
 #include <gempool/continuation.h>
 #include <gempool/cookie.h>
@@ -35,6 +36,7 @@
 #include <gempool/middleware.h>
 #include <gempool/object.h>
 #include <gempool/password.h>
+#include <gempool/query.h>
 #include <gempool/reply.h>
 #include <gempool/request.h>
 #include <gempool/server.h>

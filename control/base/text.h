@@ -31,9 +31,6 @@ bool text_to_id(const char *text, unsigned *id);
 /* Cuts the white space off both ends, in place. */
 char *text_trim(char *text);
 
-/* Whether a known name is close enough to be what was meant, and closer than *best (start it at 0). */
-bool text_nearer(const char *typed, const char *known, int *best);
-
 /* Hands the caller's reference to owner, and returns the value. NULL stays NULL. */
 json_t *json_owned(TALLOC_CTX *owner, json_t *value);
 

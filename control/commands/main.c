@@ -17,6 +17,7 @@
 #include "control/data/commands.h"
 #include "control/monitor/commands.h"
 #include "db/core/log.h"
+#include "db/core/spelling.h"
 #include "db/core/value.h"
 
 static command command_help;
@@ -54,7 +55,7 @@ static const struct command_entry *find_command(const char *name)
     for (const struct command_entry *each = NULL; (each = next_command(each, &table)) != NULL;) {
         if (text_equal(name, each->name))
             return each;
-        if (!each->plumbing && text_nearer(name, each->name, &best))
+        if (!each->plumbing && spelling_nearer(name, each->name, &best))
             nearest = each->name;
     }
     if (nearest != NULL)

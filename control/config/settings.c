@@ -7,6 +7,7 @@
 #include "control/base/text.h"
 #include "control/config/setting_values.h"
 #include "db/core/log.h"
+#include "db/core/spelling.h"
 #include "db/core/value.h"
 
 enum {
@@ -124,7 +125,7 @@ static const struct setting *find(const char *key, enum scope scope)
             failure_set("the setting %s belongs in the home's %s", key, scope_files[table[i].scope]);
             return NULL;
         }
-        if (table[i].scope == scope && text_nearer(key, table[i].name, &best))
+        if (table[i].scope == scope && spelling_nearer(key, table[i].name, &best))
             nearest = table[i].name;
     }
     /* With its = left out, a line's key runs on into the value, which may be a secret. */

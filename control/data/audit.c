@@ -12,9 +12,10 @@
 #include "control/data/notation.h"
 #include "control/data/record_formats.h"
 #include "control/data/scan.h"
+#include "db/core/log.h"
 #include "db/core/value.h"
-#include "db/objects/index.h"
 #include "db/objects/marks.h"
+#include "db/objects/placement.h"
 
 enum {
     PROBLEM_SIZE = 2 * GEM_KEY_LIMIT + PLACE_SIZE,
@@ -175,6 +176,9 @@ struct comparison {
     bool one_by_one;   /* each record is looked up, at a round trip for most */
     uint64_t digest;   /* otherwise: the sum of the hashes of the entries */
     const char *wrong; /* what is wrong with the last element compared, or NULL */
+    struct placement placement;
+    int64_t entries;
+    int64_t weight;
 };
 
 static uint64_t hash_of(struct key key, struct slice record)
@@ -192,6 +196,7 @@ static void compare_record(void *data, struct key key, struct slice wanted)
 {
     struct comparison *comparison = data;
 
+    comparison->entries += !key_is_bookkeeping(key);
     /* Links and dependencies are always looked up, which is cheap: each is stored next to an object just
      * read. */
     if (!comparison->one_by_one && !key_is_bookkeeping(key)) {
@@ -210,9 +215,8 @@ static void compare_record(void *data, struct key key, struct slice wanted)
         comparison->wrong = "has a wrong entry in";
 }
 
-/* Returns how many elements there are. */
-static int64_t compare_elements(const struct auditor *auditor, const struct index *index, gem_kind kind,
-                                struct comparison *comparison)
+static void compare_elements(const struct auditor *auditor, const struct index *index, gem_kind kind,
+                             struct comparison *comparison)
 {
     struct range range = range_of_elements(index->collection);
     const struct record *record;
@@ -220,20 +224,21 @@ static int64_t compare_elements(const struct auditor *auditor, const struct inde
     struct place place;
     int64_t count = 0;
 
+    comparison->entries = comparison->weight = 0;
     for (struct held_key at;
          (record = records_seek(auditor->transaction, range, false, &at, READ_UNCHECKED)) != NULL;) {
         range.from = key_hold_next(&next, at.key);
         progress_show("checking an index", ++count, 0);
         comparison->wrong = NULL;
-        upkeep_describe(auditor->transaction, index, at.key, element_in(kind, record_slice(record)),
-                        compare_record, comparison);
+        placement_describe(&comparison->placement, auditor->transaction, index, at.key,
+                           element_in(kind, record_slice(record)), compare_record, comparison);
+        comparison->weight += comparison->placement.weight;
         if (comparison->wrong == NULL)
             continue;
         place_of_element(&place, kind, at.key);
         complain(auditor, "the element %s of %s %" PRIu64 " %s index %" PRIu64, place.text, kind_names[kind],
                  index->collection, comparison->wrong, index->id);
     }
-    return count;
 }
 
 /*
@@ -243,11 +248,13 @@ static int64_t compare_elements(const struct auditor *auditor, const struct inde
 static void check_index(const struct auditor *auditor, const struct index *index, gem_kind kind)
 {
     struct comparison comparison = {.transaction = auditor->transaction};
-    int64_t count = compare_elements(auditor, index, kind, &comparison);
     int64_t size = gem_size(handle_of(index->id));
-    struct record_scan *scan =
-        scan_new((struct range){tagged_key(index->id, SUBKEY_ENTRY), key_of(index->id + 1)}, SURVEY_RECORDS);
+    TALLOC_CTX *memory = must(talloc_new(auditor->transaction));
 
+    placement_init(&comparison.placement, memory);
+    compare_elements(auditor, index, kind, &comparison);
+
+    struct record_scan *scan = scan_new(range_of_elements(index->id), SURVEY_RECORDS);
     scan->doing = "reading an index";
     while (scan_next(scan))
         comparison.digest -= hash_of(scan->key, scan->record);
@@ -255,10 +262,14 @@ static void check_index(const struct auditor *auditor, const struct index *index
     comparison.one_by_one = comparison.digest != 0;
     if (comparison.one_by_one)
         compare_elements(auditor, index, kind, &comparison);
-    if (size != count)
+    if (size != comparison.entries)
         complain(auditor,
-                 "index %" PRIu64 " has the size %" PRId64 ", for %" PRId64 " elements of %s %" PRIu64,
-                 index->id, size, count, kind_names[kind], index->collection);
+                 "index %" PRIu64 " has the size %" PRId64 ", where %s %" PRIu64 " calls for %" PRId64,
+                 index->id, size, kind_names[kind], index->collection, comparison.entries);
+    if (record_sum(records_get(auditor->transaction, weight_key(index->id), READ_UNCHECKED)) !=
+        comparison.weight)
+        complain(auditor, "index %" PRIu64 " has a wrong count of the words in its texts", index->id);
+    talloc_free(memory);
     auditor->audit->indexes++;
 }
 
@@ -273,11 +284,11 @@ static void check_indexes(struct auditor *auditor)
         index_read(&found, &index);
         if (index.collection == 0)
             continue;
-        if (is_registered(auditor->transaction, &index, &kind))
-            check_index(auditor, &index, kind);
-        else
+        if (!is_registered(auditor->transaction, &index, &kind))
             complain(auditor, "index %" PRIu64 " is unknown to its collection, object %" PRIu64, index.id,
                      index.collection);
+        else if (!index.building)
+            check_index(auditor, &index, kind);
     }
 }
 

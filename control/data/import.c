@@ -25,7 +25,7 @@
 #include "control/disk/staging.h"
 #include "db/core/log.h"
 #include "db/core/value.h"
-#include "db/objects/index.h"
+#include "db/objects/placement.h"
 
 /* The private stone's home. It is reached through /proc/self/fd, as its path may be too long for a socket. */
 #define SCRATCH_HOME "data/importing"
@@ -85,22 +85,45 @@ static bool has(void *data, struct key key)
     return records_get(transaction_of(((struct importer *)data)->session), key, READ_UNCHECKED) != NULL;
 }
 
-/* Returns how many there were. */
+struct entering {
+    struct importer *importer;
+    int64_t entries;
+};
+
+static void put_entry(void *data, struct key key, struct slice record)
+{
+    struct entering *entering = data;
+
+    entering->entries += !key_is_bookkeeping(key);
+    put(entering->importer, key, record);
+}
+
+/* Returns how many entries that made. */
 static int64_t enter_elements(struct importer *importer, const struct index *index, gem_kind kind)
 {
+    struct transaction *transaction = transaction_of(importer->session);
     struct range range = range_of_elements(index->collection);
+    struct entering entering = {importer, 0};
+    TALLOC_CTX *memory = must(talloc_new(importer));
+    struct placement placement;
     const struct record *record;
     struct held_key next;
     int64_t count = 0;
+    int64_t weight = 0;
 
-    for (struct held_key at; (record = records_seek(transaction_of(importer->session), range, false, &at,
-                                                    READ_UNCHECKED)) != NULL;) {
+    placement_init(&placement, memory);
+    for (struct held_key at;
+         (record = records_seek(transaction, range, false, &at, READ_UNCHECKED)) != NULL;) {
         range.from = key_hold_next(&next, at.key);
-        upkeep_describe(transaction_of(importer->session), index, at.key,
-                        element_in(kind, record_slice(record)), put, importer);
+        placement_describe(&placement, transaction, index, at.key, element_in(kind, record_slice(record)),
+                           put_entry, &entering);
+        weight += placement.weight;
         progress_show("building an index", ++count, 0);
     }
-    return count;
+    if (weight != 0)
+        records_add(transaction, weight_key(index->id), ADDING(weight));
+    talloc_free(memory);
+    return entering.entries;
 }
 
 /*
@@ -136,6 +159,8 @@ static void build_index(struct importer *importer, const struct index *index)
     key_extend(&room, (struct slice){(const uint8_t *)index->name, strlen(index->name)});
     write_value(&reference, gem_reference(handle_of(index->id)));
     put(importer, room.key, buffer_slice(&reference));
+    if (index->building)
+        return; /* from the start, as whoever next takes a step will find */
 
     int64_t count = enter_elements(importer, index, kind);
     records_add(transaction_of(importer->session), tagged_key(index->id, SUBKEY_SIZE), ADDING(count));

@@ -123,7 +123,7 @@ static struct header take_header(struct parser *parser, uint64_t id)
         header.parent = (uint64_t)parser_take_at_least(parser, "parent", 0);
     }
     if (!traits_fit(header.kind, header.traits))
-        REFUSE("\"table\", \"list\", \"parent\" or \"through_dicts\" does not belong to %s",
+        REFUSE("a trait, such as \"table\", \"list\" or \"parent\", does not belong to %s",
                kind_phrase(header.kind));
     return header;
 }

@@ -35,13 +35,25 @@ const char *const kind_names[] = {
     [GEM_OBJECT] = "object", [GEM_ARRAY] = "array", [GEM_DICT] = "dict",  [GEM_COUNTER] = "counter",
     [GEM_QUEUE] = "queue",   [GEM_BAG] = "bag",     [GEM_INDEX] = "index"};
 
-const struct named_trait named_traits[] = {
-    {"table", TRAIT_TABLE}, {"list", TRAIT_LIST}, {"through_dicts", TRAIT_THROUGH_DICTS}, {0}};
+const struct named_trait named_traits[] = {{"table", TRAIT_TABLE},
+                                           {"list", TRAIT_LIST},
+                                           {"through_dicts", TRAIT_THROUGH_DICTS},
+                                           {"building", TRAIT_BUILDING},
+                                           {"words", TRAIT_WORDS},
+                                           {"declared", TRAIT_COLLECTION},
+                                           {"record", TRAIT_RECORD},
+                                           {"in_field", TRAIT_IN_FIELD},
+                                           {"deleted", TRAIT_DELETED},
+                                           {0}};
 
 bool traits_fit(gem_kind kind, unsigned traits)
 {
-    unsigned possible = kind == GEM_INDEX ? TRAIT_THROUGH_DICTS : TRAIT_PART;
+    unsigned possible = kind == GEM_INDEX ? TRAIT_THROUGH_DICTS | TRAIT_BUILDING | TRAIT_WORDS : TRAIT_PART;
 
+    if (kind <= GEM_DICT && (traits & TRAIT_PART) != 0)
+        possible |= TRAIT_IN_FIELD | (kind == GEM_DICT ? TRAIT_COLLECTION : 0);
+    if (kind == GEM_OBJECT)
+        possible |= TRAIT_RECORD | TRAIT_DELETED;
     if (kind <= GEM_DICT && (traits & TRAIT_TABLE) != 0)
         possible |= TRAIT_TABLE | TRAIT_LIST;
     return (traits & ~possible) == 0;
@@ -192,12 +204,13 @@ bool record_is_valid(gem_kind kind, struct key key, struct slice record)
     switch (key.sub[0]) {
     case SUBKEY_BOOKKEEPING:
         if (range_has(range_of_dependencies(key.id), key))
-            return (kind == GEM_OBJECT || kind == GEM_DICT) && key.size > NUMBERED_KEY_SIZE &&
-                   record.size == 0;
+            return kind <= GEM_COUNTER && key.size > NUMBERED_KEY_SIZE && record.size == 0;
         return (kind == GEM_DICT || kind == GEM_BAG) && is_one(reader, REFERENCE);
     case SUBKEY_SIZE:
         if (kind == GEM_DICT && key_compare(key, length_key(key.id)) == 0)
             return is_one(reader, INTEGER);
+        if (kind == GEM_INDEX && key.size == 2)
+            return key.sub[1] <= 1 && is_one(reader, key.sub[1] == 0 ? BYTES : INTEGER);
         return kind != GEM_OBJECT && key.size == 1 && is_one(reader, INTEGER);
     case SUBKEY_INTEGER:
         return (kind == GEM_ARRAY || kind == GEM_DICT) && key.size == NUMBERED_KEY_SIZE &&

@@ -17,6 +17,15 @@ struct slice {
     size_t size;
 };
 
+/* Orders runs of bytes as memcmp does, and a shorter one before those that begin with it. */
+static inline int slice_compare(struct slice a, struct slice b)
+{
+    size_t common = a.size < b.size ? a.size : b.size;
+    int order = common > 0 ? memcmp(a.data, b.data, common) : 0;
+
+    return order != 0 ? order : (a.size > b.size) - (a.size < b.size);
+}
+
 /* Start one as {.owner = context}. Its bytes hang from that context. */
 struct buffer {
     TALLOC_CTX *owner;

@@ -58,16 +58,24 @@ static void match_nothing(struct cursor *cursor)
     cursor_narrow_to(cursor, key_of(cursor->id));
 }
 
+/* In a descending part, the greater values come first. */
+static gem_bound mirrored(gem_bound bound)
+{
+    static const gem_bound mirrors[] = {
+        [GEM_EQUAL] = GEM_EQUAL, [GEM_PREFIX] = GEM_PREFIX, [GEM_FROM] = GEM_TO,
+        [GEM_TO] = GEM_FROM,     [GEM_AFTER] = GEM_BEFORE,  [GEM_BEFORE] = GEM_AFTER};
+
+    return mirrors[bound];
+}
+
 static void bound_index(struct transaction *transaction, struct cursor *cursor, gem_bound bound,
                         gem_value value)
 {
     struct buffer *spelled = &transaction->scratch;
     struct held_key first;
     struct held_key beyond;
-    uint8_t type_first;
-    uint8_t type_end;
 
-    if (cursor->paths_left == 0)
+    if (cursor->paths_fixed == cursor->path_count)
         gem_raise(GEM_USAGE_ERROR,
                   "GEM_EQUAL has fixed every part of the index's key: there is none left to bound");
     if (bound == GEM_MISSING) {
@@ -76,20 +84,25 @@ static void bound_index(struct transaction *transaction, struct cursor *cursor, 
     } else if (value.type == GEM_NIL) {
         match_nothing(cursor);
     }
+
+    const struct index_path *path = &cursor->paths[cursor->paths_fixed];
     spelled->size = 0;
     buffer_add(spelled, cursor->fixed.data, cursor->fixed.size);
-    (bound == GEM_PREFIX ? sort_key_add_prefix : sort_key_add)(spelled, value);
-    entry_key(&first, cursor, spelled);
-    narrow(cursor, bound, first.key, followed_by(&beyond, first.key, SORT_KEY_BEYOND));
+    sort_key_add(spelled, value, path->nocase, path->descending);
+    sort_key_check_size(spelled->size);
+    if (bound == GEM_PREFIX)
+        spelled->size -= SORT_KEY_TERMINATOR;
 
-    sort_key_type_bounds(value, &type_first, &type_end);
-    entry_key(&first, cursor, &cursor->fixed);
-    cursor_narrow_from(cursor, followed_by(&beyond, first.key, type_first));
-    cursor_narrow_to(cursor, followed_by(&beyond, first.key, type_end));
+    struct range matching = range_of_prefix(&beyond, entry_key(&first, cursor, spelled));
+    narrow(cursor, path->descending ? mirrored(bound) : bound, matching.from, matching.to);
+
+    first.key.size = 1 + cursor->fixed.size + 1; /* up to the value's tag */
+    matching = range_of_prefix(&beyond, first.key);
+    narrow(cursor, GEM_EQUAL, matching.from, matching.to);
     if (bound == GEM_EQUAL) {
         cursor->fixed.size = 0;
         buffer_add(&cursor->fixed, spelled->data, spelled->size);
-        cursor->paths_left--;
+        cursor->paths_fixed++;
     }
 }
 

@@ -7,6 +7,7 @@
 #include "db/core/value.h"
 #include "db/objects/elements.h"
 #include "db/objects/index.h"
+#include "db/objects/rules.h"
 #include "db/objects/slots.h"
 
 enum {
@@ -81,7 +82,7 @@ gem_cursor *gem_scan(gem_object *object)
         refuse_kind(&found, "gem_scan");
     index.path_count = 0;
     if (found.kind == GEM_INDEX) {
-        index_require_live(&found);
+        index_require_ready(&found);
         index_read(&found, &index);
     }
     if (transaction->root->cursors == NULL) {
@@ -100,7 +101,8 @@ gem_cursor *gem_scan(gem_object *object)
          (found.kind == GEM_DICT && writes_find(transaction->writes, key_of(found.id)) != NULL));
     cursor->kind = cursor->in_slots ? GEM_DICT : found.kind;
     cursor->traits = found.traits;
-    cursor->paths_left = index.path_count;
+    cursor->path_count = index.path_count;
+    memcpy(cursor->paths, index.path_list, (size_t)index.path_count * sizeof(struct index_path));
     cursor->used_in = transaction->root->serial;
     space_count(transaction->space, CURSOR_COST);
     if (cursor->kind == GEM_OBJECT) {
@@ -145,7 +147,10 @@ static bool next_slot(struct transaction *transaction, struct cursor *cursor)
     while (slots_next(&cursor->names, &name, &value)) {
         if (found.record == cursor->opened || slots_get(&found, name, &value)) {
             arrive(cursor, name, found.record, value);
-            return true;
+            if ((found.traits & TRAIT_RECORD) != 0)
+                cursor->key = declared_rules.name_of(&found, name);
+            if (cursor->key.type != GEM_NIL)
+                return true;
         }
     }
     return false;
@@ -175,7 +180,7 @@ static void check_index(struct transaction *transaction, const struct cursor *cu
 {
     struct found index = find_object(transaction, handle_of(cursor->id), READ_UNCHECKED);
 
-    index_require_live(&index);
+    index_require_ready(&index);
 }
 
 static void pass_place(struct cursor *cursor)

@@ -4,7 +4,7 @@
 
 #include <gempool/cursor.h>
 
-#include "db/objects/layout.h"
+#include "db/objects/index.h"
 
 struct cursor {
     struct keynode serial;
@@ -23,7 +23,9 @@ struct cursor {
     struct buffer place; /* the subkey of the current entry; before the first step, the one to resume after */
     int64_t repeats;     /* of a bag: how many more times the current element comes */
     struct buffer fixed; /* of an index: the sort key of the paths that GEM_EQUAL has fixed */
-    int paths_left;
+    struct index_path paths[GEM_INDEX_PART_LIMIT];
+    int path_count;
+    int paths_fixed;
     struct record *opened; /* of an object: its record when the scan began, and the names still to visit */
     struct reader names;
 

@@ -12,8 +12,15 @@ enum trait {
     TRAIT_LIST = 1 << 5,          /* a table that was a JSON array, and is one even when empty */
     TRAIT_PART = 1 << 6,          /* it belongs to the object that it is first stored in: see parents.h */
     TRAIT_THROUGH_DICTS = 1 << 7, /* an index whose paths go through any dict, as those of format 1 do not */
+    TRAIT_BUILDING = 1 << 8,      /* an index that lacks some elements yet: see builds.h */
+    TRAIT_WORDS = 1 << 9,         /* an index for text search: see postings.h */
+    TRAIT_COLLECTION = 1 << 10,   /* the dict of a declared collection. Its parent holds the declaration */
+    TRAIT_RECORD = 1 << 11,       /* a record. Its parent is that dict */
+    TRAIT_IN_FIELD = 1 << 12,     /* a list or a table in a record's field, at any depth */
+    TRAIT_DELETED = 1 << 13,      /* what is left of a record, for the references that still lead to it */
+    TRAITS_DECLARED = TRAIT_COLLECTION | TRAIT_RECORD | TRAIT_IN_FIELD, /* see rules.h */
     TRAIT_FIRST = TRAIT_TABLE,
-    TRAIT_LAST = TRAIT_THROUGH_DICTS
+    TRAIT_LAST = TRAIT_DELETED
 };
 
 struct header {

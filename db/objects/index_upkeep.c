@@ -2,14 +2,16 @@
  * Keeps indexes right. Before a change, it notes where each element that the change may move now is. After
  * it, it places them anew, and writes only what differs, so changes to different elements do not conflict.
  *
- * Under either isolation, it relies on all that it reads to place an element anew, and on the element's old
- * entry, which stands for the old place: the entry is written whenever it moves, or the objects on its paths
- * differ. So a change conflicts with any commit that altered the old place, or would alter the new one.
+ * Under either isolation, it relies on all that it reads to place an element anew, and on the first of the
+ * element's old entries, which stands for the old place: that entry is written whenever any entry differs, or
+ * the objects on the paths do. So a change conflicts with any commit that altered the old place, or would
+ * alter the new.
  */
 #include "db/core/log.h"
 #include "db/core/value.h"
 #include "db/objects/elements.h"
 #include "db/objects/placement.h"
+#include "db/objects/trial.h"
 #include "db/transaction/condemned.h"
 
 struct upkeep {
@@ -17,15 +19,18 @@ struct upkeep {
     struct index index;
     struct placement placement;
     struct buffer notes;   /* each as write_note spells it */
-    struct buffer pending; /* entries to put once the old ones have gone: key, record, whether unique */
+    struct buffer pending; /* entries to put once the old ones have gone, each after its index's id */
     struct key changed;    /* the element that is being set, added or removed; or of id 0 */
+    const gem_value *keys; /* those that are being changed */
+    size_t key_count;
 };
 
 /* Where an element was in one index. */
 struct note {
     uint64_t index;
-    struct slice subkey; /* the element's */
-    struct slice entry;  /* its subkey, or empty if the element was not there */
+    struct slice subkey;  /* the element's */
+    struct slice entries; /* none if the element was not in the index */
+    int64_t weight;
     uint64_t linked;
     struct slice watched;
 };
@@ -37,8 +42,8 @@ static struct upkeep *upkeep_of(struct transaction *transaction)
     if (upkeep == NULL) {
         upkeep = transaction->upkeep = must(talloc(transaction, struct upkeep));
         upkeep->transaction = transaction;
-        upkeep->placement.sort_key = upkeep->placement.watched = upkeep->notes = upkeep->pending =
-            (struct buffer){.owner = upkeep};
+        upkeep->notes = upkeep->pending = (struct buffer){.owner = upkeep};
+        placement_init(&upkeep->placement, upkeep);
     }
     buffer_clear(&upkeep->notes);
     buffer_clear(&upkeep->pending);
@@ -121,17 +126,40 @@ static bool load_next_index(struct upkeep *upkeep, struct key_scan *scan, bool *
 
 /* Before the change */
 
-/* Finds where the element is now. If there is none, the entry is empty. */
+static struct key key_in(uint64_t index, struct entry entry)
+{
+    return (struct key){index, entry.subkey.data, entry.subkey.size};
+}
+
+/* Whether the index has the placement's first entry, and for that element. */
+static bool has_entered(const struct upkeep *upkeep)
+{
+    struct reader entries = reader_of(buffer_slice(&upkeep->placement.entries));
+    struct entry first;
+
+    if (!entry_read(&entries, &first))
+        return false;
+    records_rely_on(upkeep->transaction, key_in(upkeep->index.id, first), RELY_ON_KEY);
+
+    const struct record *record =
+        records_get(upkeep->transaction, key_in(upkeep->index.id, first), READ_UNCHECKED);
+    return record != NULL && slice_compare(record_slice(record), first.record) == 0;
+}
+
+/* Finds where the element is now. It has no entries if there is none, or if a build has yet to enter it. */
 static void locate(struct upkeep *upkeep, struct slice subkey)
 {
     struct placement *placement = &upkeep->placement;
     gem_value element;
+    bool exists = get_element(upkeep, subkey, &element);
 
-    if (get_element(upkeep, subkey, &element)) {
+    if (exists)
         placement_find(placement, upkeep->transaction, &upkeep->index, subkey, element, PLACE_AS_IT_IS);
-    } else {
-        placement->entry.key = key_of(upkeep->index.id);
+    else
         placement->linked = placement->watched.size = 0;
+    if (!exists || (upkeep->index.building && !has_entered(upkeep))) {
+        placement->entries.size = 0;
+        placement->weight = 0;
     }
 }
 
@@ -139,7 +167,8 @@ static void write_note(struct upkeep *upkeep, struct slice subkey)
 {
     write_varint(&upkeep->notes, upkeep->index.id);
     write_sized(&upkeep->notes, subkey);
-    write_sized(&upkeep->notes, subkey_of(upkeep->placement.entry.key));
+    write_sized(&upkeep->notes, buffer_slice(&upkeep->placement.entries));
+    write_signed(&upkeep->notes, upkeep->placement.weight);
     write_varint(&upkeep->notes, upkeep->placement.linked);
     write_sized(&upkeep->notes, buffer_slice(&upkeep->placement.watched));
     space_require(upkeep->notes.size);
@@ -150,7 +179,8 @@ static struct note read_note(struct reader *notes)
     struct note note = {.index = read_varint(notes)};
 
     note.subkey = read_sized(notes);
-    note.entry = read_sized(notes);
+    note.entries = read_sized(notes);
+    note.weight = read_signed(notes);
     note.linked = read_varint(notes);
     note.watched = read_sized(notes);
     return note;
@@ -172,16 +202,13 @@ static bool note_element(struct upkeep *upkeep, struct key element)
     return has_dependencies;
 }
 
-static bool mentions(const char *paths, gem_value slot)
+static bool is_affected(const struct upkeep *upkeep)
 {
-    for (const char *at = paths;; at++) {
-        size_t size = strcspn(at, ".,");
-        if (gem_equal(gem_string_sized(at, size), slot))
+    for (size_t i = 0; i < upkeep->key_count; i++) {
+        if (paths_mention(&upkeep->index, upkeep->keys[i]))
             return true;
-        at += size;
-        if (*at == '\0')
-            return false;
     }
+    return false;
 }
 
 enum {
@@ -189,28 +216,28 @@ enum {
 };
 
 /* Notes the elements that a range of links, or of dependencies, leads to. Deletes those that are stale. */
-static void note_dependents(struct upkeep *upkeep, struct range range, bool links, gem_value slot)
+static void note_dependents(struct upkeep *upkeep, struct range range, bool links)
 {
     const struct placement *placement = &upkeep->placement;
     uint64_t id = range.from.id;
     struct key_scan scan;
 
-    if (!mentions(upkeep->index.paths, slot))
+    if (!is_affected(upkeep))
         return;
     for (scan.rest = range; scan_step(upkeep, &scan) != NULL;) {
         struct slice subkey = {scan.at.bytes + TARGET_SIZE, scan.at.key.size - TARGET_SIZE};
         if (key_compare(element_at(upkeep, subkey), upkeep->changed) == 0)
             continue; /* it has been noted */
         locate(upkeep, subkey);
-        if (links ? placement->linked == id : ids_have(buffer_slice(&placement->watched), id))
-            write_note(upkeep, subkey);
-        else
+        if (links ? placement->linked != id : !ids_have(buffer_slice(&placement->watched), id))
             records_delete(upkeep->transaction, scan.at.key);
+        else if (placement->entries.size > 0)
+            write_note(upkeep, subkey);
     }
 }
 
 /* False if no index needs this range of links or dependencies any more. */
-static bool note_target(struct upkeep *upkeep, uint64_t target, struct range range, gem_value slot)
+static bool note_target(struct upkeep *upkeep, uint64_t target, struct range range)
 {
     struct found found;
     struct key_scan indexes;
@@ -224,19 +251,19 @@ static bool note_target(struct upkeep *upkeep, uint64_t target, struct range ran
     if (found.kind == GEM_INDEX) {
         needed = load_index(upkeep, target);
         if (needed)
-            note_dependents(upkeep, range, false, slot);
+            note_dependents(upkeep, range, false);
         return needed;
     }
     for (indexes.rest = bookkeeping_of(target); load_next_index(upkeep, &indexes, &ignored);) {
         if (!upkeep->index.of_format_1) {
             needed = true;
-            note_dependents(upkeep, range, true, slot);
+            note_dependents(upkeep, range, true);
         }
     }
     return needed;
 }
 
-static void note_object(struct upkeep *upkeep, uint64_t id, gem_value slot)
+static void note_object(struct upkeep *upkeep, uint64_t id)
 {
     struct range rest = range_of_dependencies(id);
     struct held_key first;
@@ -247,7 +274,7 @@ static void note_object(struct upkeep *upkeep, uint64_t id, gem_value slot)
         first.key.size = TARGET_SIZE;
         stale.rest = range_of_prefix(&end, first.key);
         rest.from = stale.rest.to;
-        if (note_target(upkeep, load_u64(first.bytes + 1), stale.rest, slot))
+        if (note_target(upkeep, load_u64(first.bytes + 1), stale.rest))
             continue;
         while (scan_step(upkeep, &stale) != NULL)
             records_delete(upkeep->transaction, stale.at.key);
@@ -278,90 +305,126 @@ static void change_dependencies(const struct upkeep *upkeep, struct slice subkey
     }
 }
 
-static void move_dependencies(const struct upkeep *upkeep, const struct note *old, uint64_t linked,
-                              struct slice watched)
+/*
+ * An element that enters puts its link even if an earlier index has, so that this conflicts with a change to
+ * it that did not know of the entry.
+ */
+static void move_dependencies(const struct upkeep *upkeep, const struct note *old, const struct note *new)
 {
+    bool enters = old->entries.size == 0;
     struct held_key room;
 
-    change_dependencies(upkeep, old->subkey, old->watched, watched, false);
-    change_dependencies(upkeep, old->subkey, watched, old->watched, true);
-    if (old->linked != linked && old->linked != 0)
+    change_dependencies(upkeep, old->subkey, old->watched, new->watched, false);
+    change_dependencies(upkeep, old->subkey, new->watched, enters ? (struct slice){0} : old->watched, true);
+    if (old->linked != 0 && old->linked != new->linked)
         change_dependency(upkeep, old->linked, upkeep->index.collection, old->subkey, false);
-    if (old->linked != linked && linked != 0)
-        change_dependency(upkeep, linked, upkeep->index.collection, old->subkey, true);
+    if (new->linked != 0 && (old->linked != new->linked || enters))
+        change_dependency(upkeep, new->linked, upkeep->index.collection, old->subkey, true);
 
     /* A continuation from format 1 relies on this record, so it is deleted even if it has gone already. */
-    if (upkeep->index.of_format_1 && old->entry.size > 0) {
+    if (upkeep->index.of_format_1 && !enters) {
         key_hold(&room, tagged_key(upkeep->index.id, SUBKEY_MEMBER));
         records_delete(upkeep->transaction, key_extend(&room, old->subkey));
     }
 }
 
-static void count_entries(const struct upkeep *upkeep, int change)
+/* Deletes the old entries that differ, and the first; queues the new ones; and returns how many more there
+ * are. */
+static int64_t move_entries(struct upkeep *upkeep, const struct note *old, const struct note *new)
 {
-    records_add(upkeep->transaction, tagged_key(upkeep->index.id, SUBKEY_SIZE), ADDING(change));
-}
+    struct reader olds = reader_of(old->entries);
+    struct reader news = reader_of(new->entries);
+    struct entry was;
+    struct entry is;
+    bool has_old = entry_read(&olds, &was);
+    bool has_new = entry_read(&news, &is);
+    int64_t gained = 0;
 
-static void queue_entry(struct upkeep *upkeep, struct slice subkey, gem_value element)
-{
-    struct buffer *record = &upkeep->transaction->scratch;
-
-    record->size = 0;
-    placement_write_entry(record, subkey, element);
-    write_key(&upkeep->pending, upkeep->placement.entry.key);
-    write_sized(&upkeep->pending, buffer_slice(record));
-    buffer_add_byte(&upkeep->pending, upkeep->placement.alone);
-    buffer_clear(record);
-}
-
-static bool watches_the_same(const struct note *old, const struct placement *placement)
-{
-    return old->watched.size == placement->watched.size &&
-           (old->watched.size == 0 ||
-            memcmp(old->watched.data, placement->watched.data, old->watched.size) == 0);
-}
-
-static void place(struct upkeep *upkeep, const struct note *old, gem_value element, bool is_replaced)
-{
-    struct placement *placement = &upkeep->placement;
-    struct key old_entry = {old->index, old->entry.data, old->entry.size};
-
-    placement_find(placement, upkeep->transaction, &upkeep->index, old->subkey, element, PLACE_ANEW);
-    if (!is_replaced && key_compare(old_entry, placement->entry.key) == 0 &&
-        watches_the_same(old, placement)) {
-        records_rely_on(upkeep->transaction, old_entry, RELY_ON_KEY);
-        return;
+    for (bool is_first = true; has_old || has_new;) {
+        int order = !has_old ? 1 : !has_new ? -1 : slice_compare(was.subkey, is.subkey);
+        bool stays = order == 0 && !is_first && slice_compare(was.record, is.record) == 0;
+        if (order <= 0 && !stays)
+            records_delete(upkeep->transaction, key_in(old->index, was));
+        if (order >= 0 && !stays) {
+            write_varint(&upkeep->pending, old->index);
+            entry_write(&upkeep->pending, is);
+        }
+        gained += (order >= 0) - (order <= 0);
+        is_first &= order > 0;
+        has_old = order <= 0 ? entry_read(&olds, &was) : has_old;
+        has_new = order >= 0 ? entry_read(&news, &is) : has_new;
     }
-    queue_entry(upkeep, old->subkey, element);
-    if (old_entry.size > 0)
-        records_delete(upkeep->transaction, old_entry);
-    else
-        count_entries(upkeep, 1);
-    move_dependencies(upkeep, old, placement->linked, buffer_slice(&placement->watched));
+    return gained;
+}
+
+static void move(struct upkeep *upkeep, const struct note *old, const struct note *new)
+{
+    int64_t gained = move_entries(upkeep, old, new);
+
+    if (gained != 0)
+        records_add(upkeep->transaction, tagged_key(old->index, SUBKEY_SIZE), ADDING(gained));
+    if (new->weight != old->weight)
+        records_add(upkeep->transaction, weight_key(old->index), ADDING(new->weight - old->weight));
+    move_dependencies(upkeep, old, new);
     space_require(upkeep->notes.size + upkeep->pending.size);
 }
 
-static void leave(const struct upkeep *upkeep, const struct note *old)
+static struct note find_anew(struct upkeep *upkeep, struct slice subkey, gem_value element)
 {
-    records_delete(upkeep->transaction, (struct key){old->index, old->entry.data, old->entry.size});
-    count_entries(upkeep, -1);
-    move_dependencies(upkeep, old, 0, (struct slice){0});
+    struct placement *placement = &upkeep->placement;
+
+    placement_find(placement, upkeep->transaction, &upkeep->index, subkey, element, PLACE_ANEW);
+    return (struct note){upkeep->index.id,
+                         subkey,
+                         buffer_slice(&placement->entries),
+                         placement->weight,
+                         placement->linked,
+                         buffer_slice(&placement->watched)};
+}
+
+static void place(struct upkeep *upkeep, const struct note *old, gem_value element)
+{
+    struct note new = find_anew(upkeep, old->subkey, element);
+    struct entry first;
+
+    if (slice_compare(old->entries, new.entries) != 0 || slice_compare(old->watched, new.watched) != 0 ||
+        old->linked != new.linked)
+        move(upkeep, old, &new);
+    else if (entry_read(&(struct reader){old->entries.data, old->entries.size, false}, &first))
+        records_rely_on(upkeep->transaction, key_in(old->index, first), RELY_ON_KEY);
+}
+
+static _Noreturn void refuse_duplicate(struct upkeep *upkeep, uint64_t index, const struct record *holder)
+{
+    struct reader values = reader_of(record_slice(holder));
+    const char *place = "";
+    struct held_key room;
+
+    read_value(&values);
+    if (values.left > 0) {
+        element_key(&room, &(struct found){.kind = GEM_DICT}, read_value(&values));
+        place = gem_format(", under the key %s", element_phrase(subkey_of(room.key)));
+    }
+    load_index(upkeep, index);
+    gem_raise(GEM_DUPLICATE_KEY, "the unique index \"%s\" already has an element with that %s%s",
+              upkeep->index.name, upkeep->index.paths, place);
 }
 
 static void put_pending(struct upkeep *upkeep)
 {
     struct transaction *transaction = upkeep->transaction;
+    struct entry entry = {0};
 
     for (struct reader pending = reader_of(buffer_slice(&upkeep->pending)); pending.left > 0;) {
-        struct key entry = read_key(&pending);
-        struct slice record = read_sized(&pending);
-        if (read_byte(&pending) != 0) {
-            records_rely_on(transaction, entry, RELY_ON_KEY);
-            if (records_get(transaction, entry, READ_UNCHECKED) != NULL && load_index(upkeep, entry.id))
-                gem_raise(GEM_DUPLICATE_KEY, "the unique index \"%s\" already has an element with that %s",
-                          upkeep->index.name, upkeep->index.paths);
+        uint64_t index = read_varint(&pending);
+        entry_read(&pending, &entry);
+        if (entry.alone) {
+            const struct record *holder = records_get(transaction, key_in(index, entry), READ_UNCHECKED);
+            records_rely_on(transaction, key_in(index, entry), RELY_ON_KEY);
+            if (holder != NULL)
+                refuse_duplicate(upkeep, index, holder);
         }
-        records_put(transaction, entry, record);
+        records_put(transaction, key_in(index, entry), entry.record);
     }
     buffer_clear(&upkeep->pending);
 }
@@ -374,15 +437,10 @@ static void place_noted(struct upkeep *upkeep)
         struct note old = read_note(&notes);
         if (upkeep->index.id != old.index)
             load_index(upkeep, old.index);
-
-        bool is_changed = key_compare(element_at(upkeep, old.subkey), upkeep->changed) == 0;
-        bool was_there = old.entry.size > 0;
-        if (!get_element(upkeep, old.subkey, &element)) {
-            if (was_there)
-                leave(upkeep, &old);
-        } else if (!is_changed || !was_there || !is_of_bag(old.subkey)) {
-            place(upkeep, &old, element, is_changed);
-        }
+        if (get_element(upkeep, old.subkey, &element))
+            place(upkeep, &old, element);
+        else
+            move(upkeep, &old, &(struct note){0});
     }
     buffer_clear(&upkeep->notes);
     put_pending(upkeep);
@@ -402,7 +460,6 @@ bool upkeep_needed(struct transaction *transaction, gem_object *object)
 struct task {
     struct upkeep *upkeep;
     gem_object *object;
-    gem_value key;
     gem_callback *change;
     void *data;
 };
@@ -410,51 +467,40 @@ struct task {
 static void change_and_place(void *data)
 {
     const struct task *task = data;
-    struct found found = find_object(task->upkeep->transaction, task->object, READ_UNCHECKED);
+    struct upkeep *upkeep = task->upkeep;
+    struct found found = find_object(upkeep->transaction, task->object, READ_UNCHECKED);
     struct held_key element;
 
-    if (found.kind == GEM_OBJECT || note_element(task->upkeep, element_key(&element, &found, task->key)))
-        note_object(task->upkeep, found.id, task->key);
+    if ((found.kind != GEM_DICT && found.kind != GEM_BAG) ||
+        note_element(upkeep, element_key(&element, &found, upkeep->keys[0])))
+        note_object(upkeep, found.id);
     task->change(task->data);
-    place_noted(task->upkeep);
+    place_noted(upkeep);
 }
 
-void upkeep_around(struct transaction *transaction, gem_object *object, gem_value key, gem_callback *change,
-                   void *data)
-{
-    all_or_nothing(transaction, change_and_place,
-                   &(struct task){upkeep_of(transaction), object, key, change, data});
-}
-
-/* It puts a link that an earlier index has put, so that it conflicts with a change to the element. */
-void upkeep_fill(struct transaction *transaction, const struct index *index, gem_kind kind)
+void upkeep_around(struct transaction *transaction, gem_object *object, const gem_value *keys, size_t count,
+                   gem_callback *change, void *data)
 {
     struct upkeep *upkeep = upkeep_of(transaction);
-    struct key_scan scan;
+
+    upkeep->keys = keys;
+    upkeep->key_count = count;
+    all_or_nothing(transaction, change_and_place, &(struct task){upkeep, object, change, data});
+}
+
+void upkeep_enter(struct transaction *transaction, const struct index *index, struct key key)
+{
+    struct upkeep *upkeep = upkeep_of(transaction);
+    gem_value element;
 
     upkeep->index = *index;
-    for (enum subkey_tag tag = SUBKEY_INTEGER; tag < SUBKEY_AFTER_ELEMENTS; tag++)
-        records_rely_on(transaction, tagged_key(index->collection, tag), RELY_ON_PREFIX);
-    scan.rest = range_of_elements(index->collection);
-    for (const struct record *record; (record = scan_step(upkeep, &scan)) != NULL;) {
-        place(upkeep, &(struct note){.index = index->id, .subkey = subkey_of(scan.at.key)},
-              element_value(kind, record), true);
-        put_pending(upkeep);
-    }
-}
+    records_rely_on(transaction, key, RELY_ON_KEY);
+    if (!get_element(upkeep, subkey_of(key), &element))
+        return;
 
-void upkeep_describe(struct transaction *transaction, const struct index *index, struct key key,
-                     gem_value element, index_visitor *visit, void *data)
-{
-    struct upkeep *upkeep = upkeep_of(transaction);
-    struct placement *placement = &upkeep->placement;
-    struct held_key room;
-
-    placement_find(placement, transaction, index, subkey_of(key), element, PLACE_AS_IT_IS);
-    placement_write_entry(&upkeep->pending, subkey_of(key), element);
-    visit(data, placement->entry.key, buffer_slice(&upkeep->pending));
-    if (placement->linked != 0)
-        visit(data, dependency_key(&room, placement->linked, key.id, subkey_of(key)), (struct slice){0});
-    for (struct reader ids = reader_of(buffer_slice(&placement->watched)); ids.left > 0;)
-        visit(data, dependency_key(&room, read_u64(&ids), index->id, subkey_of(key)), (struct slice){0});
+    struct note new = find_anew(upkeep, subkey_of(key), element);
+    if (index->building && has_entered(upkeep))
+        return;
+    move(upkeep, &(struct note){.index = index->id, .subkey = new.subkey}, &new);
+    put_pending(upkeep);
 }

@@ -36,7 +36,10 @@ static void visit(void *data, struct key key, struct slice record)
 
     if (key_is_bookkeeping(key) && key.id >= ID_FIRST_FREE)
         return;
-    if (key.size == 0 && key.id >= ID_FIRST_FREE && read_header(&reader).kind == GEM_OBJECT &&
+
+    struct header header =
+        key.size == 0 && key.id >= ID_FIRST_FREE ? read_header(&reader) : (struct header){0};
+    if (header.kind == GEM_OBJECT && (header.traits & TRAIT_DELETED) == 0 &&
         gem_equal(read_value(&reader), search->instances->class_name))
         buffer_add(&search->instances->ids, &key.id, sizeof key.id);
     for (uint64_t id; read_next_reference(&reader, &id);)

@@ -1,12 +1,11 @@
-/* The public functions on objects. Each checks its arguments, finds the object, and leaves the rest to its
- * kind. */
+/* The public functions that make and read objects. Each finds the object, and leaves the rest to its kind. */
 #include <inttypes.h>
 #include <stdio.h>
 
 #include "db/core/value.h"
 #include "db/objects/elements.h"
 #include "db/objects/index.h"
-#include "db/objects/parents.h"
+#include "db/objects/rules.h"
 #include "db/objects/slots.h"
 #include "db/objects/table.h"
 #include "db/transaction/condemned.h"
@@ -55,7 +54,8 @@ gem_object *gem_find(uint64_t id)
     struct transaction *transaction = transaction_for_reading();
     struct found found;
 
-    if (id == ID_APPLICATIONS || !try_find_object(transaction, id, READ_ASSERTED, &found))
+    if (id == ID_APPLICATIONS || !try_find_object(transaction, id, READ_ASSERTED, &found) ||
+        (found.traits & TRAIT_DELETED) != 0)
         return NULL;
     return object_condemned(transaction, id) ? NULL : handle_of(id);
 }
@@ -67,15 +67,27 @@ int64_t gem_size(gem_object *object)
     if (found.kind == GEM_COUNTER)
         refuse_kind(&found, "gem_size");
     if (found.kind == GEM_INDEX)
-        index_require_live(&found);
+        index_require_ready(&found);
     return found.kind == GEM_OBJECT ? slots_count(&found) : elements_count(&found);
 }
 
-/* The record that holds the key's value, or NULL if the key is not there. */
-static struct record *look_up(const struct found *found, gem_value key, gem_value *value)
+static struct record *look_up_renamed(struct found *record, gem_value name, gem_value *value)
 {
+    gem_value slot = declared_rules.slot_of(record, name);
+
+    if (slot.type == GEM_NIL)
+        return NULL;
+    *record = find_object(record->transaction, handle_of(record->id), READ_ASSERTED);
+    return slots_get(record, slot, value) ? record->record : NULL;
+}
+
+/* The record that holds the key's value, or NULL if the key is not there. */
+static struct record *look_up(struct found *found, gem_value key, gem_value *value)
+{
+    if (found->kind == GEM_OBJECT && slots_get(found, key, value))
+        return found->record;
     if (found->kind == GEM_OBJECT)
-        return slots_get(found, key, value) ? found->record : NULL;
+        return (found->traits & TRAIT_RECORD) != 0 ? look_up_renamed(found, key, value) : NULL;
     if (found->kind == GEM_COUNTER || found->kind == GEM_QUEUE)
         refuse_kind(found, "looking up a key");
 
@@ -136,103 +148,6 @@ gem_value gem_get_typed_or(gem_object *object, gem_value key, gem_type type, gem
     gem_value value = gem_get_with(object, key);
 
     return value.type == GEM_NIL ? otherwise : as_type(object, key, value, type);
-}
-
-struct edit {
-    struct transaction *transaction;
-    gem_object *object;
-    gem_value key;
-    gem_value value;
-    bool existed;
-};
-
-static void apply(struct edit *edit, gem_callback *change)
-{
-    if (upkeep_needed(edit->transaction, edit->object))
-        upkeep_around(edit->transaction, edit->object, edit->key, change, edit);
-    else
-        change(edit);
-}
-
-static void set(void *data)
-{
-    const struct edit *edit = data;
-    struct found found = find_object(edit->transaction, edit->object, READ_ASSERTED);
-
-    if (found.kind == GEM_OBJECT && is_table(&found))
-        table_make_room(&found, edit->key);
-    if (found.kind == GEM_OBJECT)
-        slots_change(&found, edit->key, &edit->value);
-    else if (found.kind == GEM_ARRAY)
-        array_set(&found, edit->key, edit->value);
-    else if (found.kind == GEM_DICT)
-        dict_set(&found, edit->key, edit->value);
-    else
-        refuse_kind(&found, "gem_set");
-}
-
-void gem_set_with(gem_object *object, gem_value key, gem_value value)
-{
-    struct edit edit = {transaction_to_store(value), object, key, value, false};
-
-    apply(&edit, set);
-    parents_note_stored(edit.transaction, id_of(object), value);
-}
-
-static void remove_key(void *data)
-{
-    struct edit *edit = data;
-    struct found found = find_object(edit->transaction, edit->object, READ_ASSERTED);
-
-    if (found.kind == GEM_OBJECT)
-        edit->existed = slots_change(&found, edit->key, NULL);
-    else if (found.kind == GEM_DICT)
-        edit->existed = dict_remove(&found, edit->key);
-    else if (found.kind == GEM_BAG)
-        edit->existed = bag_remove(&found, edit->key);
-    else if (found.kind == GEM_ARRAY)
-        gem_raise_hint(GEM_TYPE_ERROR, "gem_pop removes the last element; to remove others, use a dict",
-                       "gem_remove does not apply to an array");
-    else
-        refuse_kind(&found, "gem_remove");
-}
-
-bool gem_remove_with(gem_object *object, gem_value key)
-{
-    struct edit edit = {transaction_to_store(gem_nil()), object, key, gem_nil(), false};
-
-    apply(&edit, remove_key);
-    return edit.existed;
-}
-
-static void add_to_bag(void *data)
-{
-    const struct edit *edit = data;
-
-    bag_add(&(struct found){.transaction = edit->transaction, .id = id_of(edit->object), .kind = GEM_BAG},
-            edit->key);
-}
-
-void gem_add_with(gem_object *collection, gem_value value)
-{
-    struct found found = find_object(transaction_to_store(value), collection, READ_UNCHECKED);
-
-    if (found.kind == GEM_ARRAY)
-        array_set(&found, gem_int(elements_count(&found)), value);
-    else if (found.kind == GEM_QUEUE)
-        queue_add(&found, value);
-    else if (found.kind == GEM_BAG)
-        apply(&(struct edit){found.transaction, collection, value, value, false}, add_to_bag);
-    else
-        refuse_kind(&found, "gem_add");
-    parents_note_stored(found.transaction, found.id, value);
-}
-
-gem_value gem_pop(gem_object *array)
-{
-    struct found found = find_kind(transaction_to_store(gem_nil()), array, GEM_ARRAY, "gem_pop");
-
-    return array_pop(&found);
 }
 
 void gem_touch(gem_object *object)

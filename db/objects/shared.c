@@ -2,7 +2,9 @@
 #include <gempool/shared.h>
 #include <inttypes.h>
 
+#include "db/core/value.h"
 #include "db/objects/elements.h"
+#include "db/objects/index.h"
 #include "db/objects/parents.h"
 
 static struct key sum_key(const struct found *object)
@@ -27,6 +29,29 @@ int64_t gem_counter_value(gem_object *counter)
     return sum_of(&found, READ_ASSERTED);
 }
 
+struct counting {
+    const struct found *counter;
+    struct addition addition;
+};
+
+static void add_to_sum(void *data)
+{
+    const struct counting *counting = data;
+
+    records_add(counting->counter->transaction, sum_key(counting->counter), counting->addition);
+}
+
+static void count(const struct found *counter, struct addition addition)
+{
+    struct counting counting = {counter, addition};
+
+    if (upkeep_needed(counter->transaction, handle_of(counter->id)))
+        upkeep_around(counter->transaction, handle_of(counter->id), (gem_value[]){gem_nil()}, 1, add_to_sum,
+                      &counting);
+    else
+        add_to_sum(&counting);
+}
+
 void gem_counter_add(gem_object *counter, int64_t amount)
 {
     struct found found =
@@ -37,7 +62,7 @@ void gem_counter_add(gem_object *counter, int64_t amount)
     if (__builtin_add_overflow(sum_of(&found, READ_UNNOTICED), amount, &sum))
         gem_raise(GEM_RANGE_ERROR, "adding %" PRId64 " to a counter at %" PRId64 " would overflow", amount,
                   sum_of(&found, READ_ASSERTED));
-    records_add(found.transaction, sum_key(&found), ADDING(amount));
+    count(&found, ADDING(amount));
 }
 
 /* A yes is checked by the floor, which others' changes need not break. A no rests on the sum itself. */
@@ -58,7 +83,7 @@ bool gem_counter_take(gem_object *counter, int64_t amount, int64_t least)
     if (__builtin_add_overflow(least, amount, &needed) ||
         !has_at_least(found.transaction, sum_key(&found), needed))
         return false;
-    records_add(found.transaction, sum_key(&found), (struct addition){.delta = -amount, .least = needed});
+    count(&found, (struct addition){.delta = -amount, .least = needed});
     return true;
 }
 

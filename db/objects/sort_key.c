@@ -6,9 +6,14 @@
 #include <math.h>
 
 #include "db/core/value.h"
+#include "db/text/fold.h"
 #include "db/wire/codec.h"
 
 #define SIGN_BIT ((uint64_t)1 << 63)
+
+enum {
+    NUMBER_SIZE = 1 + sizeof(uint64_t) + 2
+};
 
 enum tag {
     TAG_NIL = 1,
@@ -69,39 +74,91 @@ static void add_number(struct buffer *key, gem_value number)
     buffer_add(key, (uint8_t[]){(uint8_t)(left >> 8), (uint8_t)left}, 2);
 }
 
-static void check_size(size_t size)
+void sort_key_check_size(size_t size)
 {
     if (size > GEM_INDEX_KEY_LIMIT)
         gem_raise(GEM_LIMIT_ERROR, "the values that an index sorts an element by may take %d bytes together",
                   GEM_INDEX_KEY_LIMIT);
 }
 
-void sort_key_add(struct buffer *key, gem_value value)
+void sort_key_invert(uint8_t *bytes, size_t size)
+{
+    for (size_t i = 0; i < size; i++)
+        bytes[i] ^= 0xff;
+}
+
+static void add_folded(struct buffer *key, struct slice text)
+{
+    struct buffer folded = {.owner = key->owner};
+
+    fold_case(&folded, text);
+    write_terminated(key, buffer_slice(&folded));
+    talloc_free(folded.data);
+}
+
+void sort_key_add_whole(struct buffer *key, gem_value value, bool nocase, bool descending)
 {
     enum tag tag = tag_of(value);
+    size_t start = key->size;
 
     buffer_add_byte(key, (uint8_t)tag);
-    if (tag == TAG_BOOL) {
+    if (tag == TAG_BOOL)
         buffer_add_byte(key, value.boolean);
-    } else if (tag == TAG_NUMBER) {
+    else if (tag == TAG_NUMBER)
         add_number(key, value);
-    } else if (tag == TAG_STRING || tag == TAG_BYTES) {
-        check_size(value.size);
+    else if (tag == TAG_STRING && nocase)
+        add_folded(key, (struct slice){value.bytes, value.size});
+    else if (tag == TAG_STRING || tag == TAG_BYTES)
         write_terminated(key, (struct slice){value.bytes, value.size});
-    } else if (tag == TAG_REFERENCE) {
+    else if (tag == TAG_REFERENCE)
         write_u64(key, id_of(value.object));
+    if (descending)
+        sort_key_invert(key->data + start, key->size - start);
+}
+
+void sort_key_add(struct buffer *key, gem_value value, bool nocase, bool descending)
+{
+    /* Folding leaves at least a third of the bytes. */
+    const size_t enough = (size_t)4 * GEM_INDEX_KEY_LIMIT;
+
+    if ((value.type == GEM_STRING || value.type == GEM_BYTES) && value.size > enough)
+        value.size = enough;
+    sort_key_add_whole(key, value, nocase, descending);
+}
+
+size_t sort_key_size(struct slice bytes, bool descending)
+{
+    static const size_t sizes[] = {[TAG_NIL] = 1,
+                                   [TAG_BOOL] = 2,
+                                   [TAG_NUMBER] = NUMBER_SIZE,
+                                   [TAG_REFERENCE] = 1 + sizeof(uint64_t),
+                                   [TAG_NAN] = 1};
+    uint8_t zero = descending ? 0xff : 0;
+    enum tag tag = bytes.size > 0 ? bytes.data[0] ^ zero : 0;
+
+    if (tag != TAG_STRING && tag != TAG_BYTES)
+        return tag <= TAG_NAN && sizes[tag] <= bytes.size ? sizes[tag] : 0;
+    for (size_t at = 1; at + 1 < bytes.size; at++) {
+        if (bytes.data[at] == zero && bytes.data[++at] == zero)
+            return at + 1;
     }
-    check_size(key->size);
+    return 0;
 }
 
-void sort_key_add_prefix(struct buffer *key, gem_value prefix)
+gem_value sort_key_number(struct slice bytes, bool descending)
 {
-    sort_key_add(key, prefix);
-    key->size -= 2; /* the terminator */
-}
+    uint8_t spelled[NUMBER_SIZE];
 
-void sort_key_type_bounds(gem_value value, uint8_t *first, uint8_t *end)
-{
-    *first = (uint8_t)tag_of(value);
-    *end = (uint8_t)(*first + 1);
+    if (bytes.size < NUMBER_SIZE)
+        return gem_nil();
+    memcpy(spelled, bytes.data, NUMBER_SIZE);
+    if (descending)
+        sort_key_invert(spelled, NUMBER_SIZE);
+    if (spelled[0] != TAG_NUMBER)
+        return gem_nil();
+
+    double real = real_of(load_u64(spelled + 1));
+    if (real < -0x1p63 || real >= 0x1p63 || (double)(int64_t)real != real)
+        return gem_double(real);
+    return gem_int((int64_t)real + (spelled[NUMBER_SIZE - 2] << 8 | spelled[NUMBER_SIZE - 1]));
 }

@@ -6,16 +6,29 @@
 
 #include "db/core/buffer.h"
 
-/* No value's spelling begins with this, so it sorts after whatever may follow a value. */
-#define SORT_KEY_BEYOND 0xff
+enum {
+    SORT_KEY_TERMINATOR = 2 /* a string's spelling, less this many bytes, begins those of its continuations */
+};
 
-/* Appends a value. Raises LimitError once the buffer is past GEM_INDEX_KEY_LIMIT. */
-void sort_key_add(struct buffer *key, gem_value value);
+/*
+ * Appends a value, whose first byte is the same for all values that compare with it. Of a string or bytes
+ * that are past GEM_INDEX_KEY_LIMIT, it may spell only a part that is past it too.
+ */
+void sort_key_add(struct buffer *key, gem_value value, bool nocase, bool descending);
 
-/* Appends what the spellings of the strings that begin with this one begin with. */
-void sort_key_add_prefix(struct buffer *key, gem_value prefix);
+/* The same, of any size. */
+void sort_key_add_whole(struct buffer *key, gem_value value, bool nocase, bool descending);
 
-/* The first bytes of the values that compare with this one: from *first up to, but not including, *end. */
-void sort_key_type_bounds(gem_value value, uint8_t *first, uint8_t *end);
+/* Raises LimitError past GEM_INDEX_KEY_LIMIT. */
+void sort_key_check_size(size_t size);
+
+/* Turns an ascending spelling into a descending one, or back. */
+void sort_key_invert(uint8_t *bytes, size_t size);
+
+/* The size of the value's spelling that the bytes begin with, or 0 if there is none. */
+size_t sort_key_size(struct slice bytes, bool descending);
+
+/* Reads back a number, as an integer if it is one; or nil, for any other value. */
+gem_value sort_key_number(struct slice bytes, bool descending);
 
 #endif

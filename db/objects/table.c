@@ -7,6 +7,7 @@
 #include "db/core/value.h"
 #include "db/objects/elements.h"
 #include "db/objects/parents.h"
+#include "db/objects/rules.h"
 #include "db/objects/slots.h"
 
 struct header object_header(gem_object *object)
@@ -195,6 +196,8 @@ void table_spread(gem_object *table)
     if (found.kind == GEM_DICT)
         return;
     records_lend(found.transaction, found.record);
+    if ((found.traits & TRAIT_IN_FIELD) != 0)
+        declared_rules.check_spread(&found);
     all_or_nothing(found.transaction, spread, &found);
     records_take_back(found.transaction, mark);
 }

@@ -8,6 +8,8 @@
 
 #include "db/objects/header.h"
 
+#define TABLE_CLASS "Object" /* of a table with string keys only */
+
 enum {
     TABLE_SLOT_LIMIT = 64 /* an object is searched and rewritten whole, so a table with more is a dict */
 };

@@ -12,6 +12,7 @@
 enum {
     DEFAULT_CACHE_SIZE = 64 << 20,
     FIRST_ID_BLOCK = 64,
+    ID_BLOCK_AFTER_PASSING = 16, /* sessions that keep passing each other waste the rest of each block */
     LOGIN_AGAIN_MS = 20
 };
 
@@ -118,4 +119,12 @@ uint64_t session_new_id(gem_session *session)
         ask_for_ids(session);
     session->ids_left--;
     return session->next_id++;
+}
+
+void session_pass_id(gem_session *session, uint64_t id)
+{
+    if (session->next_id <= id) {
+        session->ids_left = 0;
+        session->id_block = ID_BLOCK_AFTER_PASSING;
+    }
 }

@@ -76,4 +76,7 @@ static inline bool session_shares_memory(const gem_session *session)
 /* An id that no object has had. It may ask the stone, and may call session_lost. */
 uint64_t session_new_id(gem_session *session);
 
+/* Makes sure that the next id is above one that the stone has given to any session. */
+void session_pass_id(gem_session *session, uint64_t id);
+
 #endif

@@ -204,6 +204,12 @@ static bool commit_all(const char *function)
     transaction->result = writes ? GEM_RESULT_SUCCESS : GEM_RESULT_READ_ONLY;
     transaction_end(transaction, true);
     locks_release_at_end(transaction->session, true);
+    if (transaction->after_commit != NULL) {
+        void (*action)(void) = transaction->after_commit;
+        transaction->after_commit = NULL;
+        view_release(&transaction->view);
+        action();
+    }
     /*
      * The commit stands whether or not the next transaction can start, so a failure waits for its first use.
      */

@@ -76,6 +76,10 @@ struct transaction {
     void (*end_cursors)(struct transaction *transaction, bool all);
     void (*move_parts)(struct transaction *transaction); /* before a commit */
     void (*end_level)(struct transaction *transaction, bool kept);
+    void (*after_commit)(void); /* once, after a plain session's next commit and before its next view */
+
+    /* Set by db/collections. */
+    struct problems *problems; /* a root's: those of the last ValidationError */
 
     struct space *own_space;
     struct transaction *next_spare;
@@ -89,6 +93,7 @@ struct transactions {
     size_t spare_count;
     uint32_t made;
     uint64_t last_serial;
+    struct known_declarations *declarations; /* db/collections's */
 };
 
 /* transaction.c */

@@ -8,8 +8,6 @@
 
 #include "fcgi-worker/lua/vm.h"
 
-#define TABLE_CLASS "Object" /* of a table with string keys only */
-
 /* Under this key a proxy has its object's id, and a sealed table its contents. */
 extern const char table_mark;
 

@@ -12,6 +12,7 @@
 #include "db/core/log.h"
 #include "fcgi-worker/app/fence.h"
 #include "fcgi-worker/migrations/admission.h"
+#include "fcgi-worker/migrations/declared.h"
 #include "fcgi-worker/migrations/records.h"
 #include "fcgi-worker/scheduler/job.h"
 #include "fcgi-worker/tasks/pause.h"
@@ -309,6 +310,8 @@ static void run(void *data)
             wait_until(clock_ms());
     }
     locks_release_all(job->job.runner->session, &job->lock);
+    if (job->progress->failure == NULL)
+        job->progress->failure = declared_apply(job->progress, job->job.runner);
     job->progress->over = true;
     talloc_free(job);
 }

@@ -21,6 +21,8 @@ typedef struct gem_exception gem_exception;
 #define GEM_USAGE_ERROR "UsageError"           /* a call that is not allowed here or now */
 #define GEM_DEAD_OBJECT "DeadObject"           /* a handle on an object that is not in the view */
 #define GEM_DUPLICATE_KEY "DuplicateKey"       /* a unique index already has the key */
+#define GEM_VALIDATION_ERROR "ValidationError" /* a record would break its collection's declaration */
+#define GEM_STILL_REFERENCED "StillReferenced" /* a ref refuses the deletion of its record */
 #define GEM_OUT_OF_MEMORY "OutOfMemory"        /* temporary object space is used up */
 #define GEM_COMMIT_CONFLICT "CommitConflict"   /* gem_transact could not commit */
 #define GEM_TIMEOUT "Timeout"                  /* a request or task has run past its timeout */

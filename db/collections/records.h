@@ -1,0 +1,52 @@
+/* Making and changing records. Each change is gathered in a draft, checked whole, and then written at once.
+ */
+#ifndef DB_COLLECTIONS_RECORDS_H
+#define DB_COLLECTIONS_RECORDS_H
+
+#include "db/collections/fields.h"
+
+struct draft_field {
+    gem_value value;
+    enum origin origin;
+    bool given; /* it is to be written, or with nil removed */
+};
+
+struct draft {
+    const struct collection *collection;
+    struct checker checker;
+    gem_object *object; /* NULL for a record that is to be made */
+    struct draft_field fields[ALL_FIELDS_LIMIT];
+};
+
+/* Begins a draft that has the object's values, or with NULL none, and forgets the transaction's problems. */
+void draft_begin(struct draft *draft, const struct collection *collection, gem_object *object);
+
+/* Gives a field a value, or adds its problem. */
+void draft_set(struct draft *draft, const struct declared_field *field, gem_value value, enum origin origin);
+
+/* Gives the fields that have no value their defaults, and adds a problem for those that must have one. */
+void draft_complete(struct draft *draft, bool is_new);
+
+/* Writes a change to a record, or raises its problems. Unless it is only upkeep, it sets updated_at. */
+void draft_update(struct draft *draft, bool is_upkeep);
+
+/*
+ * Checks an element of the collection as it is stored under that key, and with `write` makes it a record that
+ * has its defaults. False if it has problems, which are then the transaction's.
+ */
+bool record_conform(const struct collection *collection, struct checker *checker, gem_value key,
+                    gem_value element, bool write);
+
+/* Makes a plain object a record, and stores it under that key, which no element has. */
+void record_store(const struct collection *collection, gem_value key, gem_value element);
+
+/* Makes a record. An id that is not nil is the one that it gets, and must be free. */
+gem_object *record_create(const struct collection *collection, const gem_field *fields, gem_value id);
+
+/* The collection of that name, which is made now if this process declares it and has yet to apply that. */
+struct collection collection_open(struct transaction *transaction, const char *name);
+
+/* Raises DeadObject for a deleted record. */
+void record_require_alive(const struct found *record);
+
+#endif
