@@ -126,6 +126,7 @@ libtransaction_la_SOURCES = \
 	db/transaction/edits.c \
 	db/transaction/empty_ranges.c db/transaction/empty_ranges.h \
 	db/transaction/hooks.c \
+	db/transaction/hot_keys.c db/transaction/hot_keys.h \
 	db/transaction/locking.c \
 	db/transaction/options.c \
 	db/transaction/pages.c db/transaction/pages.h \

@@ -60,6 +60,7 @@ struct retry_grant locks_read_grant(struct reader *fields)
 
     grant.kind = read_byte(fields);
     grant.newest = read_varint(fields);
+    grant.waited = read_byte(fields) != 0;
     return grant;
 }
 

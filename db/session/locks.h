@@ -98,6 +98,7 @@ struct retry_grant {
     uint64_t owner;
     enum retry_kind kind;
     uint64_t newest;
+    bool waited; /* for another lock to end */
 };
 
 struct retry_grant locks_read_grant(struct reader *fields);

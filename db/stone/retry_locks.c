@@ -238,7 +238,7 @@ static void grant_if_next(struct retry_lock *lock, int64_t now)
 
     if (blocker != NULL) {
         lock->blocker = blocker;
-        blocker->is_blocker = true;
+        blocker->is_blocker = lock->waited = true;
         return;
     }
     lock->granted = true;
@@ -252,6 +252,7 @@ static void grant_if_next(struct retry_lock *lock, int64_t now)
     write_varint(event, lock->node.key.id);
     buffer_add_byte(event, (uint8_t)lock->kind);
     write_varint(event, client->stone->newest);
+    buffer_add_byte(event, lock->waited);
     channel_end(client->channel);
 }
 

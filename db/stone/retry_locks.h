@@ -30,6 +30,7 @@ struct retry_lock {
     int64_t expires;
     const struct retry_lock *blocker; /* an earlier lock that it is known to clash with, or NULL */
     bool is_blocker;
+    bool waited; /* it has had a blocker */
 };
 
 LIST_HEAD(retry_guards, retry_lock);

@@ -203,7 +203,8 @@ void commit_queue(struct transaction *transaction, uint64_t view, bool dry_run)
     channel_end(transaction->session->link->channel);
     transaction->session->sequence++;
     if (retry != NULL)
-        retry_note_commit(retry, (struct slice){message->data + start, message->size - start});
+        retry_note_commit(retry, (struct slice){message->data + start, message->size - start},
+                          holdings_any(transaction->holdings));
 }
 
 struct verdict commit_read_verdict(struct reader *fields)

@@ -25,7 +25,9 @@ struct pipeline {
     struct sent *sent;
     struct joiners *joinable; /* those who share a question for a view, asked since the last rest; or NULL */
     struct view latest;       /* the answer to the last such question, until the next rest */
-    bool pin_is_stale;        /* the stone keeps more for this session than it may need */
+    uint64_t latest_round;    /* in which that was asked */
+    uint64_t round;
+    bool pin_is_stale; /* the stone keeps more for this session than it may need */
 
     uint64_t oldest;               /* the first sequence number without a verdict */
     uint64_t views[COMMIT_WINDOW]; /* by sequence number; UNPINNED once answered */
@@ -36,6 +38,7 @@ struct pipeline *pipeline_new(gem_session *session)
     struct pipeline *pipeline = must(talloc_zero(session, struct pipeline));
 
     pipeline->session = session;
+    pipeline->round = 1;
     pipeline->sent = sent_new(pipeline, session->space);
     view_init(&pipeline->latest, session);
     session->link->pipelined = true;
@@ -100,10 +103,12 @@ static bool take_view(struct pipeline *pipeline, struct view *view)
 
     /* cppcheck-suppress autoVariables ; it is cleared below, if a rest has not done so */
     pipeline->joinable = &joiners;
+    uint64_t round = pipeline->round;
     bool taken = view_take(view);
     if (pipeline->joinable == &joiners)
         pipeline->joinable = NULL;
     view_release(&pipeline->latest);
+    pipeline->latest_round = round;
     if (taken)
         view_share(&pipeline->latest, view);
     for (struct joiner *joiner; (joiner = LIST_FIRST(&joiners)) != NULL;) {
@@ -124,11 +129,12 @@ bool pipeline_begin(struct pipeline *pipeline, struct transaction *transaction, 
     transaction->setback = SETBACK_LOST;
     /*
      * The members of a batch run one after another, and would each cost a round trip while it holds its
-     * locks. They have had views before, so any later one is fresh enough for them (invariant 3). One that
-     * holds a user's lock needs a view from after the grant.
+     * locks. They had all arrived when the first of them asked (invariant 3). One that holds a user's lock
+     * needs a view from after the grant.
      */
     if (pipeline->latest.pinned && sees_sent && transaction->retry != NULL &&
-        retry_is_contended(transaction->retry) && !holdings_any(holdings)) {
+        transaction->retry->view_since != 0 && transaction->retry->view_since <= pipeline->latest_round &&
+        !holdings_any(holdings)) {
         view_share(&transaction->view, &pipeline->latest);
     } else if (!take_view(pipeline, &transaction->view)) {
         view_release(&transaction->view);
@@ -221,6 +227,7 @@ void pipeline_rest(struct pipeline *pipeline)
 {
     gem_session *session = pipeline->session;
 
+    pipeline->round++;
     pipeline->joinable = NULL;
     view_release(&pipeline->latest);
     if (pipeline->pin_is_stale) {
@@ -231,6 +238,11 @@ void pipeline_rest(struct pipeline *pipeline)
     if (GEMPOOL_DEBUG)
         audit(pipeline);
     link_send(session->link);
+}
+
+uint64_t pipeline_round(const struct pipeline *pipeline)
+{
+    return pipeline->round;
 }
 
 void pipeline_await_refusals(struct pipeline *pipeline)

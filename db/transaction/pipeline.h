@@ -49,6 +49,9 @@ uint64_t pipeline_submit(struct pipeline *pipeline, struct transaction *transact
  * in more requests or events. */
 void pipeline_rest(struct pipeline *pipeline);
 
+/* A number that each rest raises. It is never 0. */
+uint64_t pipeline_round(const struct pipeline *pipeline);
+
 /* Waits, if any commit may yet be refused, until the refusals have arrived as events. */
 void pipeline_await_refusals(struct pipeline *pipeline);
 

@@ -16,10 +16,30 @@ void retry_init(struct retry *retry, TALLOC_CTX *owner, int64_t deadline)
     *retry = (struct retry){.deadline = deadline, .to_lock.operations.owner = owner};
 }
 
+static bool needs_locks(const struct retry *retry)
+{
+    return retry_is_contended(retry) ||
+           (retry->hot != NULL && hot_keys_any(retry->hot) && !retry_is_long(retry));
+}
+
+void retry_join_kind(struct retry *retry, struct hot_keys *hot)
+{
+    retry->hot = hot;
+    retry->action = needs_locks(retry) ? RETRY_UNDER_LOCKS : RETRY_NOW;
+}
+
+void retry_note_wait(struct retry *retry)
+{
+    if (retry->hot != NULL)
+        hot_keys_note_rival(retry->hot, (struct slice){0});
+}
+
 /* Every request pays for these two readings, and a few milliseconds make no difference to them. */
 void retry_begin_attempt(struct retry *retry)
 {
     retry->began = clock_read_ms(CLOCK_MONOTONIC_COARSE);
+    if (retry->hot != NULL)
+        hot_keys_note_attempt(retry->hot);
 }
 
 void retry_end_attempt(struct retry *retry)
@@ -67,8 +87,11 @@ void retry_write_commit_fields(const struct retry *retry, struct buffer *message
     }
 }
 
-void retry_note_commit(struct retry *retry, struct slice operations)
+void retry_note_commit(struct retry *retry, struct slice operations, bool has_users_locks)
 {
+    /* Transactions that take locks have their own way of taking turns. */
+    if (retry->hot != NULL && !has_users_locks)
+        hot_keys_note_commit(retry->hot, operations);
     if (retry->conflicts >= CONFLICTS_BEFORE_LOCKING_ALL - 1 && !retry_is_long(retry))
         footprint_add_operations(&retry->to_lock, operations);
 }
@@ -103,6 +126,9 @@ void retry_after_refusal(struct retry *retry, const struct verdict *verdict, str
         footprint_add_operations(&retry->to_lock, buffer_slice(&last_lost->operations));
         retry->lost_id = retry->lost_id != 0 ? retry->lost_id : last_lost->first_id;
     }
+    /* A long one counts too, since it may be long only because its gem ran it among its rivals. */
+    if (retry->hot != NULL && retry->users_lock.id == 0)
+        hot_keys_note_rival(retry->hot, verdict->conflicts);
 
     if (verdict->outcome == OUTCOME_QUEUED) {
         retry->action = RETRY_AT_GRANT;
@@ -117,6 +143,6 @@ void retry_after_refusal(struct retry *retry, const struct verdict *verdict, str
         retry->users_lock.kind = takes ? GEM_WRITE_LOCK : GEM_NO_LOCK;
         retry->users_lock.timeout_ms = retry->deadline - clock_ms();
     } else {
-        retry->action = retry_is_contended(retry) ? RETRY_UNDER_LOCKS : RETRY_NOW;
+        retry->action = needs_locks(retry) ? RETRY_UNDER_LOCKS : RETRY_NOW;
     }
 }

@@ -2,12 +2,14 @@
  * The retry policy, for requests and tasks alike (invariant 6): what a transaction that has lost must wait
  * for before its next attempt. It knows nothing of who runs the attempts, or of how they wait.
  *
- * A short transaction is simply run again, and takes retry locks once it has lost a few times. A long one
- * asks with its commit to be protected if it loses. db/stone/README.md has the stone's side of both.
+ * A short transaction is simply run again, and takes retry locks once it has lost a few times. If its kind
+ * has hot keys, it locks those from its first attempt. A long one asks with its commit to be protected if it
+ * loses. db/stone/README.md has the stone's side of both.
  */
 #ifndef DB_TRANSACTION_RETRY_H
 #define DB_TRANSACTION_RETRY_H
 
+#include "db/transaction/hot_keys.h"
 #include "db/transaction/transaction.h"
 
 enum {
@@ -18,7 +20,7 @@ enum {
 enum retry_action {
     RETRY_NOW,
     RETRY_AFTER_USERS_LOCK, /* wait for retry->users_lock, and take it unless its kind is GEM_NO_LOCK */
-    RETRY_UNDER_LOCKS,      /* ask for a RETRY_SHORT on retry->to_lock, and keep it for one attempt */
+    RETRY_UNDER_LOCKS,      /* ask for a RETRY_SHORT on to_lock and any hot keys, for one attempt */
     RETRY_AT_GRANT          /* wait for the RETRY_PROTECTION that the stone has queued */
 };
 
@@ -26,8 +28,10 @@ enum retry_action {
 struct retry {
     int64_t deadline;     /* by clock_ms, or NO_DEADLINE. No protection outlasts it */
     uint64_t short_owner; /* the RETRY_SHORT that its next commit runs under. Its runner sets this */
+    uint64_t view_since;  /* and this: unless 0, any view asked for since that pipeline_round will do */
+    struct hot_keys *hot; /* of its kind, or NULL */
 
-    /* After a refusal. */
+    /* Before the first attempt, and after a refusal. */
     enum retry_action action;
     struct lock_wish users_lock;
     struct footprint to_lock;
@@ -41,6 +45,12 @@ struct retry {
 
 /* Its memory hangs from the owner. */
 void retry_init(struct retry *retry, TALLOC_CTX *owner, int64_t deadline);
+
+/* Has it learn from the other transactions of its kind, and they from it. It decides retry->action. */
+void retry_join_kind(struct retry *retry, struct hot_keys *hot);
+
+/* Call it when a RETRY_SHORT is granted only after another's. Without it, the attempt would have lost. */
+void retry_note_wait(struct retry *retry);
 
 /* Call these around the work of each attempt, before its commit. */
 void retry_begin_attempt(struct retry *retry);
@@ -75,6 +85,6 @@ void retry_after_refusal(struct retry *retry, const struct verdict *verdict, str
 /* For commit_queue: a COMMIT's flags, the numbers that they add, and then its operations. */
 unsigned retry_commit_flags(const struct retry *retry);
 void retry_write_commit_fields(const struct retry *retry, struct buffer *message);
-void retry_note_commit(struct retry *retry, struct slice operations);
+void retry_note_commit(struct retry *retry, struct slice operations, bool has_users_locks);
 
 #endif

@@ -11,7 +11,7 @@
 
 /* Raise it with any change to this folder's encodings. The framing, FAILURE and the start of LOGIN never
  * change. */
-#define WIRE_VERSION 3
+#define WIRE_VERSION 4
 
 #define COMMIT_LIMIT ((size_t)200 << 20)
 #define COMMIT_WRITE_LIMIT 4000000
@@ -62,7 +62,8 @@ enum message_type {
     MESSAGE_VERDICT,
     /*
      * Asks for a RETRY_SHORT: retry owner, lease in milliseconds, then assert operations naming what to lock.
-     * Event, which grants a lock of either kind: owner, retry_kind (a byte), newest commit.
+     * Event, which grants a lock of either kind: owner, retry_kind (a byte), newest commit, and whether it
+     * had to wait.
      */
     MESSAGE_RETRY_LOCK,
     /* Owner, retry_kind. Gives up that lock, or the wish for it. */

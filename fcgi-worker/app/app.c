@@ -6,6 +6,7 @@
 #include <strings.h>
 
 #include "db/core/log.h"
+#include "db/transaction/hot_keys.h"
 
 enum {
     LONGEST_TIMEOUT_MS = 24 * 3600 * 1000
@@ -40,7 +41,8 @@ gem_endpoint *gem_route(gem_app *app, const char *method, const char *pattern, g
     *route = (gem_endpoint){.name = must(talloc_asprintf(route, "%s %s", method, pattern)),
                             .handler = handler,
                             .isolation = app->launch->isolation,
-                            .timeout_ms = app->launch->request_timeout_ms};
+                            .timeout_ms = app->launch->request_timeout_ms,
+                            .hot_keys = must(talloc_zero(route, struct hot_keys))};
     router_add(app->router, method, pattern, route);
     return route;
 }

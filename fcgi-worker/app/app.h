@@ -23,6 +23,7 @@ struct gem_endpoint {
     struct wrappers wrappers;
     void *data;
     bool csrf_exempt;
+    struct hot_keys *hot_keys;
 };
 
 struct migration {

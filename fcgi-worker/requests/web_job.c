@@ -148,6 +148,7 @@ void web_accept(struct runner *runner, const gem_app *app, struct fcgi_request *
                 .runner = runner,
                 .isolation = route->isolation,
                 .route = route->name,
+                .hot_keys = route->hot_keys,
                 .expects_to_write = strcmp(method, "GET") != 0 && strcmp(method, "HEAD") != 0,
                 .deadline = clock_ms() + route->timeout_ms,
                 .timeout_ms = route->timeout_ms,

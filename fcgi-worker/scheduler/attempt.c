@@ -194,7 +194,7 @@ static bool builds_on_sent(const struct job *job)
 
     if (job->needs_plain_view || job->contender.goes_first || retry_is_long(retry))
         return false;
-    return job->expects_to_write || retry_is_contended(retry);
+    return job->expects_to_write || retry_is_contended(retry) || retry->action == RETRY_UNDER_LOCKS;
 }
 
 /* It waits for the application and then leaves it, so that other attempts can share its question for a view.

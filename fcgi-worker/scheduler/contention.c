@@ -5,7 +5,10 @@
 #include "db/core/log.h"
 
 enum {
-    BATCH_OWNER = 1 /* a gem has one batch at a time */
+    BATCH_OWNER = 1, /* a gem has one batch at a time */
+    BATCH_MS = 10,   /* no more members begin after this. They wait for the next grant */
+    /* The lease of a batch in which nobody has lost often, so that a blocked gem delays the others little. */
+    BRIEF_LEASE_MS = 3 * RETRY_LONG_MS
 };
 
 TAILQ_HEAD(contenders, contender);
@@ -21,6 +24,9 @@ struct contention {
         BATCH_GRANTED,
         BATCH_RUNNING
     } state;
+    bool waited; /* the grant came only after another's lock had ended */
+    int64_t granted_at;
+    uint64_t round;         /* the pipeline's, when the first member began */
     int64_t turn_began;     /* of the batch's first member, once it is granted */
     struct fiber *attempt;  /* that member's, while no other commit of the gem may pass the batch's locks */
     struct timer *overruns; /* ends a turn that lasts too long */
@@ -39,14 +45,21 @@ static void take_out(struct contender *contender)
 static void begin_next_turn(struct contention *contention)
 {
     contention->attempt = NULL;
-    if (TAILQ_EMPTY(&contention->batch)) {
+    contention->turn_began = clock_read_ms(CLOCK_MONOTONIC_COARSE);
+    if (contention->state == BATCH_ASKED) {
+        contention->state = BATCH_GRANTED;
+        contention->granted_at = contention->turn_began;
+    }
+    /* Room in the pipeline comes only with a flush, which the other gems must not wait for. */
+    if (TAILQ_EMPTY(&contention->batch) || contention->turn_began - contention->granted_at > BATCH_MS ||
+        !pipeline_has_room(contention->pipeline)) {
         if (link_up(contention->session->link))
             locks_queue_retry_unlock(contention->session, BATCH_OWNER, RETRY_SHORT);
+        link_send(contention->session->link);
         contention->state = BATCH_NONE;
         timer_stop(contention->overruns);
         return;
     }
-    contention->turn_began = clock_read_ms(CLOCK_MONOTONIC_COARSE);
     if (!timer_running(contention->overruns))
         timer_start(contention->overruns, RETRY_LONG_MS);
     wake(&TAILQ_FIRST(&contention->batch)->wakeup);
@@ -62,6 +75,7 @@ void contention_leave(struct contention *contention, struct contender *contender
     bool had_turn = has_turn(contention, contender);
 
     contender->goes_first = false;
+    contender->retry.view_since = 0;
     if (contender->list != NULL)
         take_out(contender);
     if (had_turn)
@@ -106,26 +120,52 @@ void contention_note_refusal(struct contention *contention, struct contender *co
     retry_after_refusal(&contender->retry, verdict, &contention->last_lost);
 }
 
-static void gather(struct contention *contention, struct contender *contender)
+/* Keeps the list in order of arrival, looking back from one of its members, or with NULL from none. */
+static void insert(struct contenders *list, struct contender *earlier, struct contender *contender)
 {
-    struct contender *earlier = TAILQ_LAST(&contention->gathering, contenders);
-
     while (earlier != NULL && earlier->arrival > contender->arrival)
         earlier = TAILQ_PREV(earlier, contenders, link);
     if (earlier == NULL)
-        TAILQ_INSERT_HEAD(&contention->gathering, contender, link);
+        TAILQ_INSERT_HEAD(list, contender, link);
     else
-        TAILQ_INSERT_AFTER(&contention->gathering, earlier, contender, link);
-    contender->list = &contention->gathering;
-    contender->wakeup = (struct wakeup){0};
+        TAILQ_INSERT_AFTER(list, earlier, contender, link);
+    contender->list = list;
+}
+
+/* Whether the locks that have been asked for, and not yet granted, will do for one more. */
+static bool can_join_batch(const struct contention *contention, const struct contender *contender)
+{
+    const struct contender *member = NULL;
+
+    if (contention->state != BATCH_ASKED || retry_is_contended(&contender->retry))
+        return false;
+    TAILQ_FOREACH_REVERSE (member, &contention->batch, contenders, link) {
+        if (member->retry.hot == contender->retry.hot)
+            return true;
+    }
+    return false;
 }
 
 void contention_await_batch(struct contention *contention, struct contender *contender)
 {
-    gather(contention, contender);
+    struct contenders *list =
+        can_join_batch(contention, contender) ? &contention->batch : &contention->gathering;
+
+    insert(list, TAILQ_LAST(list, contenders), contender);
+    contender->wakeup = (struct wakeup){0};
     wait_for(&contender->wakeup, WAIT_TURN, contender->retry.deadline);
-    if (has_turn(contention, contender) && contention->state == BATCH_GRANTED) {
+    if (!has_turn(contention, contender))
+        return;
+
+    bool is_first = contention->state == BATCH_GRANTED;
+    if (is_first) {
         contention->state = BATCH_RUNNING;
+        contention->round = pipeline_round(contention->pipeline);
+    }
+    contender->retry.view_since = contention->round;
+    if (contention->waited)
+        retry_note_wait(&contender->retry);
+    if (is_first && retry_is_contended(&contender->retry)) {
         /*
          * The gem's other requests go on while this waits for the stone, and the batch may build on one that
          * is then refused. Once the oldest locks all that it touches it takes no such risk, and so it wins.
@@ -155,17 +195,34 @@ void contention_prepare_commit(const struct contention *contention, struct conte
     contender->retry.short_owner = passes ? BATCH_OWNER : 0;
 }
 
+/* The batch may still have members for which the last grant had no time. */
+static void fill_batch(struct contention *contention)
+{
+    struct contender *earlier = TAILQ_LAST(&contention->batch, contenders);
+
+    for (struct contender *each; (each = TAILQ_LAST(&contention->gathering, contenders)) != NULL;) {
+        take_out(each);
+        insert(&contention->batch, earlier, each);
+        earlier = TAILQ_PREV(each, contenders, link);
+    }
+}
+
 static void ask_for_batch(struct contention *contention)
 {
     struct footprint wanted = {.operations.owner = contention};
-    int64_t lease_ms = RETRY_SHORTEST_LEASE_MS;
-    struct contender *each = NULL;
+    int64_t lease_ms = BRIEF_LEASE_MS;
+    const struct hot_keys *added = NULL;
+    const struct contender *each = NULL;
 
-    TAILQ_CONCAT(&contention->batch, &contention->gathering, link);
+    fill_batch(contention);
     TAILQ_FOREACH (each, &contention->batch, link) {
-        each->list = &contention->batch;
-        footprint_add_operations(&wanted, buffer_slice(&each->retry.to_lock.operations));
-        lease_ms += retry_lease_ms(&each->retry);
+        const struct retry *retry = &each->retry;
+        if (retry->to_lock.operations.size > 0)
+            footprint_add_operations(&wanted, buffer_slice(&retry->to_lock.operations));
+        if (retry->hot != NULL && retry->hot != added)
+            hot_keys_add_to(added = retry->hot, &wanted);
+        if (retry_is_contended(retry) && lease_ms < RETRY_SHORTEST_LEASE_MS + retry_lease_ms(retry))
+            lease_ms = RETRY_SHORTEST_LEASE_MS + retry_lease_ms(retry);
     }
     locks_queue_retry(contention->session, BATCH_OWNER, &wanted, lease_ms);
     talloc_free(wanted.operations.data);
@@ -177,7 +234,8 @@ void contention_ask(struct contention *contention)
     /* A member that waits for a user's lock may be waiting for someone who waits for the batch's locks. */
     if (contention->attempt != NULL && fiber_waits_for_others(contention->attempt))
         contention_leave(contention, TAILQ_FIRST(&contention->batch));
-    if (contention->state == BATCH_NONE && !TAILQ_EMPTY(&contention->gathering))
+    if (contention->state == BATCH_NONE && pipeline_has_room(contention->pipeline) &&
+        !(TAILQ_EMPTY(&contention->batch) && TAILQ_EMPTY(&contention->gathering)))
         ask_for_batch(contention);
 }
 
@@ -207,7 +265,7 @@ void contention_take_grant(struct contention *contention, struct retry_grant gra
 
     if (grant.kind == RETRY_SHORT) {
         if (contention->state == BATCH_ASKED) {
-            contention->state = BATCH_GRANTED;
+            contention->waited = grant.waited;
             begin_next_turn(contention);
         }
         return;

@@ -124,6 +124,9 @@ static enum ending run_attempts(struct job *job)
     struct runner *runner = job->runner;
     enum ending ending = ENDING_TIMED_OUT;
 
+    if (job->contender.retry.action == RETRY_UNDER_LOCKS &&
+        runner_await_room(runner, job->contender.arrival, !job->has_committed, job->deadline))
+        contention_await_batch(runner->contention, &job->contender);
     for (bool is_new = !job->has_committed;
          clock_ms() < job->deadline &&
          runner_await_room(runner, job->contender.arrival, is_new, job->deadline);
@@ -157,6 +160,7 @@ enum ending job_run(struct job *job)
     job->commit.contender = &job->contender;
     job->commit.conflicts.owner = job;
     retry_init(&job->contender.retry, job, job->deadline);
+    retry_join_kind(&job->contender.retry, job->hot_keys);
     job->needs_plain_view = job->runs_alone = false;
     interrupts_time_out_at(job->deadline);
 

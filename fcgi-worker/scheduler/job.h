@@ -42,6 +42,7 @@ struct job {
     int64_t deadline;    /* by clock_ms */
     int64_t timeout_ms;  /* how long an attempt or an action may run before it counts as hung */
     const char *route;   /* what its reruns are counted under; or NULL, for what describe says */
+    struct hot_keys *hot_keys;   /* of that route, or NULL */
     const gem_request *request;  /* or NULL: what log entries save, and whose secrets they mask */
     struct fcgi_request *source; /* NULL if there is nobody to answer */
 

@@ -1,6 +1,6 @@
 concurrency_tests = \
 	tests/concurrency/anomalies.test tests/concurrency/events.test tests/concurrency/indexes.test \
-	tests/concurrency/index_races.test \
+	tests/concurrency/hot_routes.test tests/concurrency/index_races.test \
 	tests/concurrency/locks.test tests/concurrency/long_work.test tests/concurrency/protections.test \
 	tests/concurrency/pipelined.test tests/concurrency/random.test tests/concurrency/requests.test \
 	tests/concurrency/shared.test tests/concurrency/transactions.test
@@ -20,6 +20,8 @@ tests_concurrency_anomalies_test_SOURCES = tests/concurrency/anomalies.c
 tests_concurrency_anomalies_test_LDADD = $(rival_libs)
 tests_concurrency_events_test_SOURCES = tests/concurrency/events.c
 tests_concurrency_events_test_LDADD = $(rival_libs)
+tests_concurrency_hot_routes_test_SOURCES = tests/concurrency/hot_routes.c
+tests_concurrency_hot_routes_test_LDADD = libtestsite.la libtestpeer.la $(rival_libs)
 tests_concurrency_indexes_test_SOURCES = tests/concurrency/indexes.c
 tests_concurrency_indexes_test_LDADD = $(rival_libs)
 tests_concurrency_index_races_test_SOURCES = tests/concurrency/index_races.c
