@@ -5,7 +5,7 @@ AM_CPPFLAGS = -D_GNU_SOURCE -I$(srcdir) -I$(srcdir)/include \
 	-DBINDIR='"$(bindir)"' -DPKGLIBEXECDIR='"$(pkglibexecdir)"' \
 	$(TALLOC_CFLAGS) $(JANSSON_CFLAGS) $(FCGI_CFLAGS) $(CHECK_CFLAGS)
 AM_CFLAGS = -std=c11 -pthread -Wall -Wextra -Wshadow -Wstrict-prototypes -Wmissing-prototypes $(WERROR) \
-	-fstack-clash-protection -fno-semantic-interposition
+	-fstack-clash-protection -fno-semantic-interposition -fno-plt -ftls-model=initial-exec
 
 bin_PROGRAMS =
 pkglibexec_PROGRAMS =

@@ -159,6 +159,7 @@ libobjects_la_SOURCES = \
 	db/objects/parents.c db/objects/parents.h \
 	db/objects/paths.c \
 	db/objects/placement.c db/objects/placement.h \
+	db/objects/reorder.c db/objects/reorder.h \
 	db/objects/shared.c \
 	db/objects/slots.c db/objects/slots.h \
 	db/objects/sort_key.c db/objects/sort_key.h \

@@ -34,6 +34,25 @@ static size_t escaped_size(const uint8_t *at, size_t left, bool for_terminal)
     return for_terminal && *at == 0xc2 && left > 1 && at[1] < 0xa0 ? 2 : 0;
 }
 
+size_t json_plain_size(const char *text, size_t size)
+{
+    typedef int8_t sixteen __attribute__((vector_size(16)));
+    size_t at = 0;
+
+    /* As signed bytes, those outside ASCII are below the space too. */
+    for (sixteen bytes; size - at >= sizeof bytes; at += sizeof bytes) {
+        uint64_t halves[2];
+        memcpy(&bytes, text + at, sizeof bytes);
+        bytes = (bytes < ' ') | (bytes == '"') | (bytes == '\\') | (bytes == 0x7f);
+        memcpy(halves, &bytes, sizeof halves);
+        if ((halves[0] | halves[1]) != 0)
+            break;
+    }
+    while (at < size && (uint8_t)(text[at] - ' ') < 0x7f - ' ' && text[at] != '"' && text[at] != '\\')
+        at++;
+    return at;
+}
+
 static void put_escaped(const struct json_writer *writer, const char *text, size_t size)
 {
     const uint8_t *bytes = (const uint8_t *)text;
@@ -41,6 +60,9 @@ static void put_escaped(const struct json_writer *writer, const char *text, size
     size_t start = 0;
 
     for (size_t at = 0; at < size; at++) {
+        if (bytes[at] < 0x80 && (at += json_plain_size(text + at, size - at)) == size)
+            break;
+
         size_t escaped = escaped_size(bytes + at, size - at, for_terminal);
         if (escaped > 0) {
             put(writer, bytes + start, at - start);

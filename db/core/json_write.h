@@ -22,6 +22,9 @@ struct json_writer {
     bool for_terminal;
 };
 
+/* The size of the printable ASCII that the text begins with, up to any character that must be escaped. */
+size_t json_plain_size(const char *text, size_t size);
+
 /* Writes valid UTF-8 as a string, with its quotes. */
 void json_write_string(const struct json_writer *writer, const char *text, size_t size);
 

@@ -1,4 +1,5 @@
 /* Making values, taking them apart, and checking their text. */
+#define VALUE_FUNCTION
 #include "db/core/value.h"
 
 #include <gempool/exception.h>
@@ -7,21 +8,6 @@
 
 _Static_assert(sizeof true == sizeof(bool), "true must be stored as a boolean even without gempool.h");
 
-gem_value gem_nil(void)
-{
-    return (gem_value){.type = GEM_NIL, .integer = 0};
-}
-
-gem_value gem_bool(bool boolean)
-{
-    return (gem_value){.type = GEM_BOOL, .boolean = boolean};
-}
-
-gem_value gem_int(int64_t integer)
-{
-    return (gem_value){.type = GEM_INT, .integer = integer};
-}
-
 gem_value gem_unsigned(uint64_t integer)
 {
     if (integer > INT64_MAX)
@@ -29,36 +15,11 @@ gem_value gem_unsigned(uint64_t integer)
     return gem_int((int64_t)integer);
 }
 
-gem_value gem_double(double real)
-{
-    return (gem_value){.type = GEM_DOUBLE, .real = real};
-}
-
-gem_value gem_string(const char *string)
-{
-    return string == NULL ? gem_nil() : gem_string_sized(string, strlen(string));
-}
-
-gem_value gem_string_sized(const char *string, size_t size)
-{
-    return string == NULL ? gem_nil() : (gem_value){.type = GEM_STRING, .size = size, .string = string};
-}
-
 gem_value gem_bytes(const void *bytes, size_t size)
 {
     if (bytes == NULL && size > 0)
         gem_raise(GEM_USAGE_ERROR, "gem_bytes was given NULL for %zu bytes", size);
     return (gem_value){.type = GEM_BYTES, .size = size, .bytes = bytes != NULL ? bytes : ""};
-}
-
-gem_value gem_reference(gem_object *object)
-{
-    return object == NULL ? gem_nil() : (gem_value){.type = GEM_REFERENCE, .object = object};
-}
-
-gem_value gem_value_itself(gem_value value)
-{
-    return value;
 }
 
 gem_value gem_value_of_null(const void *null)
@@ -153,14 +114,29 @@ size_t utf8_character_size(const void *bytes, size_t size)
     return point < smallest[length] || point > 0x10ffff || (point >= 0xd800 && point <= 0xdfff) ? 0 : length;
 }
 
+/* The size of the ASCII that the text begins with. */
+static inline size_t ascii_size(const uint8_t *text, size_t size)
+{
+    size_t at = 0;
+
+    for (uint64_t word; size - at >= sizeof word; at += sizeof word) {
+        memcpy(&word, text + at, sizeof word);
+        if ((word & UINT64_C(0x8080808080808080)) != 0)
+            break;
+    }
+    while (at < size && text[at] < 0x80)
+        at++;
+    return at;
+}
+
 size_t utf8_valid_size(const void *bytes, size_t size)
 {
     const uint8_t *text = bytes;
     size_t at = 0;
-    size_t length;
 
-    while (at < size && (length = utf8_character_size(text + at, size - at)) > 0)
-        at += length;
+    for (size_t length = 1; at < size && length > 0; at += length)
+        length =
+            text[at] < 0x80 ? ascii_size(text + at, size - at) : utf8_character_size(text + at, size - at);
     return at;
 }
 

@@ -5,6 +5,52 @@
 #include <gempool/value.h>
 #include <string.h>
 
+/* These public functions are inlined within gempool. value.c defines the macro, and has the exported copies.
+ */
+#ifndef VALUE_FUNCTION
+#define VALUE_FUNCTION extern inline __attribute__((gnu_inline))
+#endif
+
+VALUE_FUNCTION gem_value gem_nil(void)
+{
+    return (gem_value){.type = GEM_NIL, .integer = 0};
+}
+
+VALUE_FUNCTION gem_value gem_bool(bool boolean)
+{
+    return (gem_value){.type = GEM_BOOL, .boolean = boolean};
+}
+
+VALUE_FUNCTION gem_value gem_int(int64_t integer)
+{
+    return (gem_value){.type = GEM_INT, .integer = integer};
+}
+
+VALUE_FUNCTION gem_value gem_double(double real)
+{
+    return (gem_value){.type = GEM_DOUBLE, .real = real};
+}
+
+VALUE_FUNCTION gem_value gem_string_sized(const char *string, size_t size)
+{
+    return string == NULL ? gem_nil() : (gem_value){.type = GEM_STRING, .size = size, .string = string};
+}
+
+VALUE_FUNCTION gem_value gem_string(const char *string)
+{
+    return string == NULL ? gem_nil() : gem_string_sized(string, strlen(string));
+}
+
+VALUE_FUNCTION gem_value gem_reference(gem_object *object)
+{
+    return object == NULL ? gem_nil() : (gem_value){.type = GEM_REFERENCE, .object = object};
+}
+
+VALUE_FUNCTION gem_value gem_value_itself(gem_value value)
+{
+    return value;
+}
+
 static inline uint64_t id_of(const gem_object *object)
 {
     return (uintptr_t)object;

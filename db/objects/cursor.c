@@ -15,6 +15,7 @@ enum {
 
 struct cursors {
     struct keymap open;
+    struct cursor *last; /* that was looked up, or NULL */
 };
 
 static void close_cursor(struct transaction *transaction, struct cursor *cursor)
@@ -23,8 +24,9 @@ static void close_cursor(struct transaction *transaction, struct cursor *cursor)
     record_release(cursor->key_record);
     record_release(cursor->record);
     talloc_free(cursor->memory);
+    space_refund(transaction->space, CURSOR_COST + (cursor->ahead != NULL ? sizeof *cursor->ahead : 0));
+    transaction->root->cursors->last = NULL;
     keymap_delete(&transaction->root->cursors->open, cursor);
-    space_refund(transaction->space, CURSOR_COST);
 }
 
 static void end_cursors(struct transaction *transaction, bool all)
@@ -39,9 +41,13 @@ static void end_cursors(struct transaction *transaction, bool all)
 
 static struct cursor *try_cursor(const struct transaction *transaction, const gem_cursor *handle)
 {
-    return transaction->root->cursors != NULL
-               ? keymap_find(&transaction->root->cursors->open, key_of((uintptr_t)handle))
-               : NULL;
+    struct cursors *cursors = transaction->root->cursors;
+
+    if (cursors == NULL)
+        return NULL;
+    if (cursors->last == NULL || cursors->last->serial.key.id != (uintptr_t)handle)
+        cursors->last = keymap_find(&cursors->open, key_of((uintptr_t)handle));
+    return cursors->last;
 }
 
 struct cursor *cursor_of(struct transaction *transaction, const gem_cursor *handle)
@@ -178,17 +184,29 @@ static void check_index(struct transaction *transaction, const struct cursor *cu
     index_require_live(&index);
 }
 
-static void pass_place(struct cursor *cursor)
+/* The place to resume after may be outside what is left, unlike one that a step has found. */
+static __attribute__((noinline)) void pass_given_place(struct cursor *cursor)
 {
     struct held_key next;
 
-    if (cursor->place.size > 0 && cursor->reverse)
+    if (cursor->reverse)
         cursor_narrow_to(cursor, place_of(cursor));
-    else if (cursor->place.size > 0)
+    else
         cursor_narrow_from(cursor, key_hold_next(&next, place_of(cursor)));
 }
 
-static bool next_slot_in_order(struct cursor *cursor, const struct found *table)
+static void pass_place(struct cursor *cursor)
+{
+    if (cursor->record != NULL) {
+        set_bound(cursor->reverse ? &cursor->to : &cursor->from, place_of(cursor));
+        if (!cursor->reverse)
+            buffer_add_byte(&cursor->from, 0);
+    } else if (cursor->place.size > 0) {
+        pass_given_place(cursor);
+    }
+}
+
+static __attribute__((noinline)) bool next_slot_in_order(struct cursor *cursor, const struct found *table)
 {
     struct held_key found;
     gem_value value;
@@ -201,11 +219,47 @@ static bool next_slot_in_order(struct cursor *cursor, const struct found *table)
     return true;
 }
 
-static bool next_element(struct transaction *transaction, struct cursor *cursor)
+static __attribute__((noinline)) bool seek_place(struct transaction *transaction, struct cursor *cursor)
 {
     struct held_key found;
-    struct record *record;
+    struct record *record =
+        records_seek(transaction, range_left(cursor), cursor->reverse, &found, READ_ASSERTED);
 
+    if (record == NULL)
+        return false;
+    set_bound(&cursor->place, found.key);
+    record_hold(record);
+    record_release(cursor->record);
+    cursor->record = record;
+    return true;
+}
+
+/* Moves the cursor's place and its record on. Many scans want one entry, so the first step reads no further.
+ */
+static bool next_place(struct transaction *transaction, struct cursor *cursor)
+{
+    struct slice bytes;
+    struct key key;
+
+    pass_place(cursor);
+    if (cursor->record == NULL)
+        return seek_place(transaction, cursor);
+    if (cursor->ahead == NULL) {
+        cursor->ahead = must(talloc(cursor->memory, struct read_ahead));
+        records_start_ahead(cursor->ahead);
+        space_count(transaction->space, sizeof *cursor->ahead);
+    }
+
+    struct range range = range_left(cursor);
+    if (!records_step(transaction, cursor->ahead, &range, cursor->reverse, &key, &bytes))
+        return seek_place(transaction, cursor);
+    set_bound(&cursor->place, key);
+    cursor->record = record_renew(cursor->record, bytes);
+    return true;
+}
+
+static bool next_element(struct transaction *transaction, struct cursor *cursor)
+{
     if (cursor->in_slots) {
         struct found table = find_object(transaction, handle_of(cursor->id), READ_ASSERTED);
         if (table.kind == GEM_OBJECT)
@@ -218,29 +272,47 @@ static bool next_element(struct transaction *transaction, struct cursor *cursor)
         return true;
     }
     do {
-        pass_place(cursor);
-        record = records_seek(transaction, range_left(cursor), cursor->reverse, &found, READ_ASSERTED);
-        if (record == NULL)
+        if (!next_place(transaction, cursor))
             return false;
-        set_bound(&cursor->place, found.key);
-    } while (element_is_overdrawn(cursor->kind, record));
-    cursor->repeats = cursor->kind == GEM_BAG ? record_sum(record) - 1 : 0;
-    arrive(cursor, key_at(cursor, record), record, element_value(cursor->kind, record));
+        /* Those of the last entry pointed into what has just been replaced, and the next seek may raise. */
+        cursor->key = cursor->value = gem_nil();
+    } while (element_is_overdrawn(cursor->kind, cursor->record));
+    cursor->repeats = cursor->kind == GEM_BAG ? record_sum(cursor->record) - 1 : 0;
+    arrive(cursor, key_at(cursor, cursor->record), cursor->record,
+           element_value(cursor->kind, cursor->record));
     return true;
 }
 
-bool gem_next(gem_cursor *cursor)
+/* NULL at the end. */
+static const struct cursor *step(gem_cursor *cursor)
 {
     struct transaction *transaction = transaction_for_reading();
     struct cursor *scan = cursor_of(transaction, cursor);
 
-    if (scan->started)
+    if (scan->started && records_mark(transaction) > scan->mark)
         records_take_back(transaction, scan->mark);
     scan->started = true;
     scan->mark = records_mark(transaction);
     if (scan->kind == GEM_OBJECT ? next_slot(transaction, scan) : next_element(transaction, scan))
-        return true;
+        return scan;
     close_cursor(transaction, scan);
+    return NULL;
+}
+
+bool gem_next(gem_cursor *cursor)
+{
+    return step(cursor) != NULL;
+}
+
+bool cursor_step(gem_cursor *cursor, gem_value *key, gem_value *value)
+{
+    for (const struct cursor *scan; (scan = step(cursor)) != NULL;) {
+        if (scan->value.type != GEM_NIL || value_is_json_null(scan->value)) {
+            *key = scan->key;
+            *value = scan->value;
+            return true;
+        }
+    }
     return false;
 }
 

@@ -24,7 +24,8 @@ struct cursor {
     int64_t repeats;     /* of a bag: how many more times the current element comes */
     struct buffer fixed; /* of an index: the sort key of the paths that GEM_EQUAL has fixed */
     int paths_left;
-    struct record *opened; /* of an object: its record when the scan began, and the names still to visit */
+    struct read_ahead *ahead; /* from its second step on */
+    struct record *opened;    /* of an object: its record when the scan began, and the names still to visit */
     struct reader names;
 
     struct record *record; /* of the current entry */
@@ -38,6 +39,12 @@ struct cursor *cursor_of(struct transaction *transaction, const gem_cursor *hand
 
 /* The same, and raises unless it is at an entry. */
 struct cursor *cursor_at_entry(struct transaction *transaction, const gem_cursor *handle);
+
+/*
+ * For a binding: gem_next, gem_cursor_key and gem_cursor_value in one, passing over entries that hold C's
+ * nil. Strings last until the next call of the library, and a key may have no NUL after it.
+ */
+bool cursor_step(gem_cursor *cursor, gem_value *key, gem_value *value);
 
 /* Narrow what is left to visit. */
 void cursor_narrow_from(struct cursor *cursor, struct key key);

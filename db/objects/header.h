@@ -22,13 +22,21 @@ struct header {
     uint64_t parent; /* 0 until a part has been stored. It is no reference, and keeps nothing alive */
 };
 
+static inline int64_t read_header_integer(struct reader *reader)
+{
+    if (reader->left == 0 || *reader->at != TAG_INT)
+        return read_value(reader).integer;
+    read_byte(reader);
+    return read_signed(reader);
+}
+
 static inline struct header read_header(struct reader *reader)
 {
-    unsigned bits = (unsigned)read_value(reader).integer;
+    unsigned bits = (unsigned)read_header_integer(reader);
     struct header header = {bits % TRAIT_FIRST, bits - bits % TRAIT_FIRST, 0};
 
     if ((header.traits & TRAIT_PART) != 0)
-        header.parent = (uint64_t)read_value(reader).integer;
+        header.parent = (uint64_t)read_header_integer(reader);
     return header;
 }
 

@@ -8,16 +8,19 @@ struct reader slots_of(const struct found *object)
 {
     struct reader slots = object->rest;
 
-    read_value(&slots); /* the class */
+    read_value_inline(&slots); /* the class */
     return slots;
 }
 
 bool slots_next(struct reader *slots, gem_value *name, gem_value *value)
 {
-    if (slots->left == 0)
+    struct reader rest = *slots;
+
+    if (rest.left == 0)
         return false;
-    *name = read_value(slots);
-    *value = read_value(slots);
+    *name = read_value_inline(&rest);
+    *value = read_value_inline(&rest);
+    *slots = rest;
     return true;
 }
 
@@ -50,18 +53,55 @@ static const uint8_t *place_for(const struct found *object, gem_value wanted)
     return place;
 }
 
-/* Finds the bytes of the record that hold the slot. */
+static __attribute__((noinline)) const uint8_t *skip_any_value(const uint8_t *at, const uint8_t *end)
+{
+    struct reader reader = {at, (size_t)(end - at), false};
+
+    read_value_inline(&reader);
+    return end - reader.left;
+}
+
+/* Where the next value begins, or the end. Short strings, integers and references take a short cut. */
+static inline const uint8_t *skip_value(const uint8_t *at, const uint8_t *end)
+{
+    if (end - at >= 2 && at[0] == TAG_STRING && at[1] < 0x80 && at[1] + 3 <= end - at)
+        return at + at[1] + 3;
+    if (at == end || (*at != TAG_INT && *at != TAG_REFERENCE))
+        return skip_any_value(at, end);
+    while (++at < end && *at >= 0x80)
+        continue;
+    return at < end ? at + 1 : end;
+}
+
+_Static_assert(GEM_KEY_LIMIT < 1 << 14, "the size of a name takes one or two bytes");
+
+bool slots_find(const struct found *object, const char *name, size_t size, gem_value *value,
+                struct slice *bytes)
+{
+    const uint8_t *end = object->rest.at + object->rest.left;
+    size_t spelled = size + (size < 0x80 ? 3 : 4); /* with its tag, its size and its NUL */
+
+    if (size > GEM_KEY_LIMIT)
+        return false;
+    for (const uint8_t *at = skip_value(object->rest.at, end), *after; at < end;
+         at = skip_value(after, end)) {
+        after = skip_value(at, end);
+        if ((size_t)(after - at) != spelled ||
+            (size > 0 && (after[-2] != (uint8_t)name[size - 1] || memcmp(after - 1 - size, name, size) != 0)))
+            continue;
+
+        struct reader rest = {after, (size_t)(end - after), false};
+        *value = read_value_inline(&rest);
+        *bytes = (struct slice){at, (size_t)(rest.at - at)};
+        return true;
+    }
+    return false;
+}
+
 static bool locate(const struct found *object, gem_value wanted, gem_value *value, struct slice *bytes)
 {
-    struct reader slots = slots_of(object);
-    gem_value name;
-
-    for (bytes->data = slots.at; slots_next(&slots, &name, value); bytes->data = slots.at) {
-        if (gem_equal(name, wanted)) {
-            bytes->size = (size_t)(slots.at - bytes->data);
-            return true;
-        }
-    }
+    if (wanted.type == GEM_STRING && slots_find(object, wanted.string, wanted.size, value, bytes))
+        return true;
     if (wanted.type != GEM_INT || !is_table(object))
         check_name(wanted, "a slot's name");
     bytes->size = 0;

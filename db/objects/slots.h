@@ -11,6 +11,11 @@ bool slots_next(struct reader *slots, gem_value *name, gem_value *value);
 /* Whether the slot exists. The value points into the object's record. */
 bool slots_get(const struct found *object, gem_value name, gem_value *value);
 
+/* The same for any bytes as the name, without raising. It also gives the part of the record that is the slot.
+ */
+bool slots_find(const struct found *object, const char *name, size_t size, gem_value *value,
+                struct slice *bytes);
+
 /* Sets a slot, or with NULL removes it. Returns whether it existed. */
 bool slots_change(const struct found *object, gem_value name, const gem_value *value);
 

@@ -16,6 +16,43 @@ struct header object_header(gem_object *object)
     return (struct header){found.kind, found.traits, found.parent};
 }
 
+static const struct record *element_under(const struct found *found, gem_value key)
+{
+    if (found->kind == GEM_DICT) {
+        bool possible = key.type == GEM_INT || (key.type == GEM_STRING && key.size <= GEM_KEY_LIMIT &&
+                                                utf8_valid(key.string, key.size));
+        return possible ? elements_get(found, key) : NULL;
+    }
+
+    int64_t size = elements_count(found);
+    return key.type == GEM_INT && key.integer > 0 && key.integer <= size
+               ? elements_get(found, gem_int(key.integer - 1))
+               : NULL;
+}
+
+void object_member(gem_object *object, const gem_value *key, struct member *member)
+{
+    struct found found = find_object(transaction_for_reading(), object, READ_UNCHECKED);
+    struct slice slot;
+
+    *member = (struct member){{found.kind, found.traits, found.parent}, gem_nil(), NULL};
+    if (found.kind > GEM_DICT)
+        return;
+    /* Even with an impossible key, this must conflict with a commit that makes a table take such a key. */
+    if (found.record != NULL)
+        records_assert(found.transaction, key_of(found.id));
+    if (found.kind != GEM_OBJECT) {
+        const struct record *record = element_under(&found, *key);
+        if (record != NULL)
+            member->value = element_value(found.kind, record);
+        return;
+    }
+    if (key->type == GEM_STRING)
+        slots_find(&found, key->string, key->size, &member->value, &slot);
+    if (member->value.type == GEM_NIL && !value_is_json_null(member->value) && !is_table(&found))
+        member->class_name = read_value(&found.rest).string;
+}
+
 gem_object *object_new(unsigned kind, const char *class_name)
 {
     gem_value name = gem_string(class_name);

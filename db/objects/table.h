@@ -16,6 +16,19 @@ enum {
 
 struct header object_header(gem_object *object);
 
+/* What a script finds under a key. Its strings last until the next call of the library. */
+struct member {
+    struct header header;
+    gem_value value;
+    const char *class_name; /* if the value is nil and the object is of a class; otherwise NULL */
+};
+
+/*
+ * Looks up any value as a key. An array's elements count from 1. As in a table, a key that cannot be there
+ * gives nil, and so does any key of a kind that has none.
+ */
+void object_member(gem_object *object, const gem_value *key, struct member *member);
+
 /* The kind has any traits added to it. Only an object has a class. */
 gem_object *object_new(unsigned kind, const char *class_name);
 

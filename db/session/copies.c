@@ -33,26 +33,6 @@ void copies_free(struct keymap *map)
         keymap_clear(map, release_copy);
 }
 
-struct recent_copy *copies_recent(struct view_copies *copies, struct key key)
-{
-    for (size_t i = copies->recent_count; i > 0; i--) {
-        struct recent_copy *each = &copies->recent[i - 1];
-        if (each->key.id == key.id && each->key.size == key.size &&
-            (key.size == 0 || memcmp(each->key.sub, key.sub, key.size) == 0)) {
-            each->used_at = ++copies->uses;
-            return each;
-        }
-    }
-    return NULL;
-}
-
-struct record *copies_held(struct view_copies *copies, struct key key, uint64_t commit)
-{
-    const struct record_copy *copy = copies->held.count > 0 ? keymap_find(&copies->held, key) : NULL;
-
-    return copy != NULL && copy->commit == commit ? record_hold(copy->record) : NULL;
-}
-
 void copies_sweep(struct view_copies *copies)
 {
     if (copies->held.count == 0)
@@ -91,6 +71,7 @@ static struct recent_copy *choose_replaced(struct view_copies *copies, const str
     }
     if (copies->recent_count < RECENT_COPIES)
         return NULL;
+#pragma GCC unroll 8
     for (size_t i = 1; i < RECENT_COPIES; i++)
         oldest = copies->recent[i].used_at < oldest->used_at ? &copies->recent[i] : oldest;
     return oldest;
@@ -112,6 +93,7 @@ struct recent_copy *copies_add(struct view_copies *copies, struct key key, uint6
 
     uint8_t *subkey = key.size > SHORT_SUBKEY ? must(malloc(key.size)) : copy->short_subkey;
     copy->key = (struct key){key.id, key.size > 0 ? memcpy(subkey, key.sub, key.size) : subkey, key.size};
+    copies->marks[copy - copies->recent] = copies_mark(key);
     copy->record = record;
     copy->commit = commit;
     copy->used_at = ++copies->uses;
@@ -122,6 +104,7 @@ void copies_age(struct view_copies *copies)
 {
     while (copies->recent_count > 0)
         retire(copies, &copies->recent[--copies->recent_count]);
+    memset(copies->marks, 0, sizeof copies->marks);
 }
 
 void copies_clear(struct view_copies *copies)

@@ -42,6 +42,7 @@ struct recent_copy {
  */
 struct view_copies {
     struct recent_copy recent[RECENT_COPIES];
+    uint64_t marks[RECENT_COPIES]; /* copies_mark of each one's key, or 0 */
     size_t recent_count;
     uint64_t uses;
     struct keymap held;
@@ -49,11 +50,34 @@ struct view_copies {
     size_t bytes_since_sweep;
 };
 
+/* A number that tells most keys apart, and that is not 0. */
+static inline uint64_t copies_mark(struct key key)
+{
+    return key.id << 16 | (key.size > 0 ? key.sub[key.size - 1] << 8 : 0) | (key.size & 0x7f) << 1 | 1;
+}
+
 /* The recent copy of a key, or NULL. */
-struct recent_copy *copies_recent(struct view_copies *copies, struct key key);
+static inline struct recent_copy *copies_recent(struct view_copies *copies, struct key key)
+{
+    uint64_t mark = copies_mark(key);
+
+#pragma GCC unroll 8
+    for (size_t i = 0; i < RECENT_COPIES; i++) {
+        if (copies->marks[i] == mark && key_compare(copies->recent[i].key, key) == 0) {
+            copies->recent[i].used_at = ++copies->uses;
+            return &copies->recent[i];
+        }
+    }
+    return NULL;
+}
 
 /* The record, with a new holder, if there is a copy of what that commit wrote; or NULL. */
-struct record *copies_held(struct view_copies *copies, struct key key, uint64_t commit);
+static inline struct record *copies_held(struct view_copies *copies, struct key key, uint64_t commit)
+{
+    const struct record_copy *copy = copies->held.count > 0 ? keymap_find(&copies->held, key) : NULL;
+
+    return copy != NULL && copy->commit == commit ? record_hold(copy->record) : NULL;
+}
 
 /* Takes over the record of a key that has no recent copy. */
 struct recent_copy *copies_add(struct view_copies *copies, struct key key, uint64_t commit,

@@ -199,23 +199,30 @@ static bool get_at_once(struct view *view, struct key key, uint64_t *commit, str
     return true;
 }
 
+/* It is apart from view_get, which is then spared a large frame. */
+static __attribute__((noinline)) struct record *get_by_search(struct view *view, struct key key,
+                                                              uint64_t *commit)
+{
+    struct search search;
+
+    search.view = view;
+    search.range = (struct range){key, key};
+    search.seeks = search.reverse = false;
+
+    const struct recent_copy *copy = run_search(&search, commit);
+    return copy != NULL ? copy->record : NULL;
+}
+
 struct record *view_get(struct view *view, struct key key, uint64_t *commit)
 {
     const struct recent_copy *copy = copies_recent(&view->copies, key);
     struct record *record;
-    struct search search;
 
     if (copy != NULL) {
         *commit = copy->commit;
         return copy->record;
     }
-    if (get_at_once(view, key, commit, &record))
-        return record;
-    search.view = view;
-    search.range = (struct range){key, key};
-    search.seeks = search.reverse = false;
-    copy = run_search(&search, commit);
-    return copy != NULL ? copy->record : NULL;
+    return get_at_once(view, key, commit, &record) ? record : get_by_search(view, key, commit);
 }
 
 struct record *view_seek(struct view *view, struct range range, bool reverse, struct key *found)
@@ -235,4 +242,13 @@ struct record *view_seek(struct view *view, struct range range, bool reverse, st
         return NULL;
     *found = copy->key;
     return copy->record;
+}
+
+void view_read_run(struct view *view, struct range range, bool reverse, size_t wanted, struct cache_run *run)
+{
+    const struct page_cache *cache = &view->session->link->cache;
+
+    run->count = 0;
+    if (!view_is_lost(view) && cache->header != NULL && !range_empty(range))
+        page_cache_run(cache, &view->reader, range, reverse, wanted, run);
 }

@@ -86,4 +86,7 @@ struct record *view_get(struct view *view, struct key key, uint64_t *commit);
 /* The first record of a range, in that direction, and its key; or NULL. */
 struct record *view_seek(struct view *view, struct range range, bool reverse, struct key *found);
 
+/* Copies what the page cache can give at once of a range, as page_cache_run does. It never waits. */
+void view_read_run(struct view *view, struct range range, bool reverse, size_t wanted, struct cache_run *run);
+
 #endif

@@ -5,7 +5,8 @@
 
 enum {
     BLOCK_OVERHEAD = 16,
-    NOTE_EMPTY_AFTER = 8 /* deleted records stepped over */
+    FIRST_READ_AHEAD = 24, /* records: enough for a page of a list */
+    NOTE_EMPTY_AFTER = 8   /* deleted records stepped over */
 };
 
 static bool sees_sent(const struct transaction *transaction)
@@ -89,6 +90,17 @@ struct record *records_get(struct transaction *transaction, struct key key, enum
     return transaction->summed;
 }
 
+void records_assert(struct transaction *transaction, struct key key)
+{
+    const struct write *write = writes_find(transaction->writes, key);
+
+    while (write != NULL && write->code == OPERATION_ADD)
+        write = write->older;
+    if (write == NULL && notes_reads(transaction, READ_ASSERTED) &&
+        writes_creation(transaction->writes, key.id) == NULL)
+        read_set_add_key(&transaction->reads, key);
+}
+
 /* Narrows a range to what comes before a key in that direction, and with inclusive to the key too. */
 static struct range range_up_to(struct range range, bool reverse, struct key key, bool inclusive,
                                 struct held_key *room)
@@ -115,7 +127,7 @@ static bool first_written(struct transaction *transaction, struct range range, b
     return sent_seek(&transaction->sent, range, reverse, found) || written != NULL;
 }
 
-bool records_any_written(struct transaction *transaction, struct range range)
+__attribute__((noinline)) bool records_any_written(struct transaction *transaction, struct range range)
 {
     struct key found;
 
@@ -183,6 +195,62 @@ struct record *records_seek(struct transaction *transaction, struct range range,
     return record;
 }
 
+void records_start_ahead(struct read_ahead *ahead)
+{
+    ahead->next = ahead->run.count = 0;
+    ahead->wanted = FIRST_READ_AHEAD;
+}
+
+/* It stops short of what is written over the view, so that no step copies records only to drop them. */
+static __attribute__((noinline)) bool read_ahead(struct transaction *transaction, struct read_ahead *ahead,
+                                                 struct range range, bool reverse)
+{
+    struct view *view = &transaction->view;
+    uint64_t id = range.from.id;
+    struct held_key room;
+    struct key written;
+
+    ahead->next = ahead->run.count = 0;
+    if (range_empty(range) || writes_any_creation(transaction->writes, id) != NULL ||
+        is_newly_sent(transaction, id))
+        return false;
+    if (first_written(transaction, range, reverse, &written))
+        range = range_up_to(range, reverse, written, false, &room);
+    view_read_run(view, range, reverse, ahead->wanted, &ahead->run);
+    ahead->commit = view->commit;
+    ahead->generation = view->generation;
+    ahead->wanted = RUN_ENTRIES;
+    return ahead->run.count > 0;
+}
+
+bool records_step(struct transaction *transaction, struct read_ahead *ahead, const struct range *range,
+                  bool reverse, struct key *found, struct slice *bytes)
+{
+    const struct view *view = &transaction->view;
+    uint64_t id = range->from.id;
+
+    if ((ahead->next == ahead->run.count || ahead->commit != view->commit ||
+         ahead->generation != view->generation) &&
+        !read_ahead(transaction, ahead, *range, reverse))
+        return false;
+
+    struct run_entry entry = ahead->run.entries[ahead->next++];
+    struct key key = {id, ahead->run.bytes + entry.offset, entry.key_size};
+    struct range passed =
+        reverse ? (struct range){key, range->to} : (struct range){range->from, {id, key.sub, key.size + 1}};
+    if ((writes_may_concern(transaction->writes, id) || sent_concerns(transaction, id)) &&
+        records_any_written(transaction, passed)) {
+        ahead->next = ahead->run.count;
+        return false;
+    }
+    note_seen(transaction, view->commit, READ_ASSERTED);
+    if (notes_reads(transaction, READ_ASSERTED))
+        read_set_add_range(&transaction->reads, passed);
+    *found = key;
+    *bytes = (struct slice){key.sub + key.size + 1, entry.size};
+    return true;
+}
+
 void records_rely_on(struct transaction *transaction, struct key key, enum reliance reliance)
 {
     if (transaction->view.outside || writes_creation(transaction->writes, key.id) != NULL)
@@ -206,11 +274,6 @@ void records_lend(struct transaction *transaction, struct record *record)
     buffer_add(&transaction->root->lent, &record, sizeof(struct record *));
     if (!record->written)
         space_count(transaction->space, record_cost(record));
-}
-
-size_t records_mark(const struct transaction *transaction)
-{
-    return transaction->root->lent.size / sizeof(struct record *);
 }
 
 void records_take_back(struct transaction *transaction, size_t mark)

@@ -19,9 +19,30 @@ enum reading {
 /* The key's record, or NULL. */
 struct record *records_get(struct transaction *transaction, struct key key, enum reading reading);
 
+/* Makes the read of a key that records_get has just made as READ_UNCHECKED count as READ_ASSERTED. */
+void records_assert(struct transaction *transaction, struct key key);
+
 /* The first record of a range within one object, in that direction, and its key; or NULL. */
 struct record *records_seek(struct transaction *transaction, struct range range, bool reverse,
                             struct held_key *found, enum reading reading);
+
+/* What a scan has copied from the page cache for its next steps. Start one with records_start_ahead. */
+struct read_ahead {
+    uint64_t commit; /* these two are of the view that it was copied from */
+    uint64_t generation;
+    size_t wanted;
+    size_t next;
+    struct cache_run run;
+};
+
+void records_start_ahead(struct read_ahead *ahead);
+
+/*
+ * A quicker records_seek, with READ_ASSERTED, for a scan whose range is always what its last step left. The
+ * key and the bytes point into `ahead`. False means only that records_seek must take this step.
+ */
+bool records_step(struct transaction *transaction, struct read_ahead *ahead, const struct range *range,
+                  bool reverse, struct key *found, struct slice *bytes);
 
 /* Whether any key of a range within one object has been written over the view. */
 bool records_any_written(struct transaction *transaction, struct range range);
@@ -83,8 +104,12 @@ void records_keep_only_new(struct transaction *transaction);
 
 /* Keeps a record until the transaction ends, or until records_take_back is given an earlier mark. */
 void records_lend(struct transaction *transaction, struct record *record);
-size_t records_mark(const struct transaction *transaction);
 void records_take_back(struct transaction *transaction, size_t mark);
+
+static inline size_t records_mark(const struct transaction *transaction)
+{
+    return transaction->root->lent.size / sizeof(struct record *);
+}
 
 /* Makes what is lent last as long as the space's context. */
 void records_keep_lent(struct transaction *transaction);

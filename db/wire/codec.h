@@ -47,15 +47,23 @@ static inline struct slice read_rest(struct reader *reader)
 
 static inline uint8_t read_byte(struct reader *reader)
 {
-    return read_bytes(reader, 1).data[0];
+    if (__builtin_expect(reader->left == 0, false)) {
+        reader_fail(reader);
+        return 0;
+    }
+    reader->left--;
+    return *reader->at++;
 }
 
 /* Seven bits a byte, lowest first; the top bit says that more follow. */
 static inline uint64_t read_varint(struct reader *reader)
 {
-    uint64_t number = 0;
+    uint64_t number = read_byte(reader);
 
-    for (unsigned shift = 0; shift < 64; shift += 7) {
+    if (number < 0x80)
+        return number;
+    number &= 0x7f;
+    for (unsigned shift = 7; shift < 64; shift += 7) {
         uint8_t byte = read_byte(reader);
         number |= (uint64_t)(byte & 0x7f) << shift;
         if (byte < 0x80)

@@ -161,7 +161,9 @@ struct question {
     bool seeks;
     bool reverse;
     uint64_t view;
-    size_t slot; /* where a lookup ended */
+    size_t slot;           /* where a lookup ended */
+    struct cache_run *run; /* NULL unless it seeks several records, up to `wanted` */
+    size_t wanted;
 };
 
 static struct key start_of(const struct question *question)
@@ -231,6 +233,54 @@ static enum cache_answer seek(const struct open_block *open, const struct questi
     return CACHE_FURTHER;
 }
 
+/* How many slots lie between the start of a seek and the end of its range or of the block. */
+static size_t slots_ahead(const struct open_block *open, const struct question *question, size_t start)
+{
+    struct range range = question->range;
+    bool exact;
+
+    if (question->reverse) {
+        size_t end =
+            key_compare(range.from, open->range.from) > 0 ? block_search(open, range.from, &exact) : 0;
+        return start > end ? start - end : 0;
+    }
+
+    size_t end =
+        key_compare(range.to, open->range.to) < 0 ? block_search(open, range.to, &exact) : open->count;
+    return end > start ? end - start : 0;
+}
+
+static __attribute__((flatten, noinline)) enum cache_answer seek_run(const struct open_block *open,
+                                                                     const struct question *question)
+{
+    struct cache_run *run = question->run;
+    struct block_version version;
+    bool exact;
+    size_t start = block_search(open, start_of(question), &exact);
+    size_t ahead = open->since <= question->view ? slots_ahead(open, question, start) : 0;
+    size_t count = 0;
+
+    for (size_t i = 0, used = 0; i < ahead && count < question->wanted; i++) {
+        if (!block_version_at(open, question->reverse ? start - 1 - i : start + i, question->view, &version))
+            break;
+        if (version.holding == HOLDING_NOTHING)
+            continue;
+
+        size_t size = version.key.size + 1 + version.bytes.size;
+        if (version.holding == HOLDING_LARGE || size > RUN_BYTES - used)
+            break;
+
+        uint8_t *end_of_key = mempcpy(run->bytes + used, version.key.sub, version.key.size);
+        *end_of_key = 0;
+        memcpy(end_of_key + 1, version.bytes.data, version.bytes.size);
+        run->entries[count++] =
+            (struct run_entry){(uint16_t)used, (uint16_t)version.key.size, (uint16_t)version.bytes.size};
+        used += size;
+    }
+    run->count = count;
+    return CACHE_FOUND;
+}
+
 static inline bool sequence_holds(const _Atomic uint64_t *sequence, uint64_t before)
 {
     atomic_thread_fence(memory_order_acquire);
@@ -238,8 +288,8 @@ static inline bool sequence_holds(const _Atomic uint64_t *sequence, uint64_t bef
 }
 
 /* False if the block changed meanwhile. */
-static bool ask_block(const struct block *block, struct question *question, struct sighting *sighting,
-                      enum cache_answer *answer)
+static __attribute__((flatten)) bool ask_block(const struct block *block, struct question *question,
+                                               struct sighting *sighting, enum cache_answer *answer)
 {
     uint64_t sequence = atomic_load_explicit(&block->sequence, memory_order_acquire);
     struct open_block open;
@@ -247,6 +297,8 @@ static bool ask_block(const struct block *block, struct question *question, stru
     block_open(&open, block);
     if (!range_covers(open.range, start_of(question), question->reverse))
         *answer = CACHE_MISSING;
+    else if (question->run != NULL)
+        *answer = seek_run(&open, question);
     else
         *answer = question->seeks ? seek(&open, question, sighting) : look_up(&open, question, sighting);
     return sequence_holds(&block->sequence, sequence);
@@ -307,48 +359,98 @@ static uint64_t hash_of(struct key key)
     return (key.id * UINT64_C(0x9e3779b97f4a7c15) + ends) * UINT64_C(0xbf58476d1ce4e5b9);
 }
 
-/* A block that has a slot for the key is the key's, so there is no need to look at its range. */
-static bool find_by_hint(const struct page_cache *cache, const struct cache_reader *reader, struct key key,
-                         struct key_hint hint, struct sighting *sighting)
+/* Objects that were made together are often read in that order, as a scan reads a dict's. */
+static void prefetch_slot(const struct open_block *open, size_t slot, size_t size)
 {
-    const struct block *block = &cache->blocks[hint.block];
+    size_t offset = slot < open->count ? READ_ONCE(open->slots[slot].offset) : BLOCK_SIZE;
+
+    for (size_t end = offset + size < BLOCK_SIZE ? offset + size : BLOCK_SIZE; offset < end;
+         offset += CACHE_LINE_SIZE)
+        __builtin_prefetch((const uint8_t *)open->block + offset);
+}
+
+/* A block that has a slot for the key is the key's, so there is no need to look at its range. */
+static __attribute__((flatten)) bool find_in_slot(const struct page_cache *cache,
+                                                  const struct cache_reader *reader, const struct key *key,
+                                                  struct key_hint place, struct sighting *sighting)
+{
+    const struct block *block = &cache->blocks[place.block];
     uint64_t sequence = atomic_load_explicit(&block->sequence, memory_order_acquire);
     struct block_version version;
     struct open_block open;
 
     block_open(&open, block);
-    return hint.slot < open.count && block_version_at(&open, hint.slot, reader->view, &version) &&
-           key_compare(version.key, key) == 0 && copy_version(&version, sighting) == CACHE_FOUND &&
-           sequence_holds(&block->sequence, sequence);
+    if (place.slot >= open.count || !block_version_at(&open, place.slot, reader->view, &version) ||
+        key_compare(version.key, *key) != 0 || copy_version(&version, sighting) != CACHE_FOUND ||
+        !sequence_holds(&block->sequence, sequence))
+        return false;
+    if (key->id == reader->hints->last_id + 1)
+        prefetch_slot(&open, place.slot + 2U, version.bytes.size + CACHE_LINE_SIZE);
+    note_use(&cache->uses[place.block], reader->tag);
+    return true;
+}
+
+static __attribute__((noinline)) enum cache_answer get_by_hash(const struct page_cache *cache,
+                                                               struct cache_reader *reader,
+                                                               const struct key *key,
+                                                               struct sighting *sighting)
+{
+    struct cache_hints *hints = reader->hints;
+    uint64_t hash = hash_of(*key);
+    uint16_t more_hash = (uint16_t)(hash >> 32);
+    struct key_hint *hint = &hints->keys[(hash >> 48) % KEY_HINTS];
+    uint32_t *last = &hints->last_blocks[key->size > 0 && !key_is_bookkeeping(*key)];
+
+    if (hint->hash == more_hash && hint->block < cache->block_count) {
+        if (hint->slot != NO_SLOT && find_in_slot(cache, reader, key, *hint, sighting))
+            return CACHE_FOUND;
+        *last = hint->block;
+    }
+
+    struct question question = {.range.from = *key, .view = reader->view};
+    enum cache_answer answer = ask(cache, reader, last, &question, sighting);
+    *hint = (struct key_hint){more_hash, answer == CACHE_FOUND ? (uint16_t)question.slot : NO_SLOT, *last};
+    if (key->size == 0) {
+        hints->last_id = key->id;
+        hints->last_slot = hint->slot;
+    }
+    return answer;
 }
 
 enum cache_answer page_cache_get(const struct page_cache *cache, struct cache_reader *reader, struct key key,
                                  struct sighting *sighting)
 {
-    uint64_t hash = hash_of(key);
-    uint16_t more_hash = (uint16_t)(hash >> 32);
-    struct key_hint *hint = &reader->hints->keys[(hash >> 48) % KEY_HINTS];
-    uint32_t *last = &reader->hints->last_blocks[key.size > 0 && !key_is_bookkeeping(key)];
+    struct cache_hints *hints = reader->hints;
+    struct key_hint next = {0, (uint16_t)(hints->last_slot + 1), hints->last_blocks[0]};
 
-    if (hint->hash == more_hash && hint->block < cache->block_count) {
-        if (hint->slot != NO_SLOT && find_by_hint(cache, reader, key, *hint, sighting)) {
-            note_use(&cache->uses[hint->block], reader->tag);
-            return CACHE_FOUND;
-        }
-        *last = hint->block;
-    }
-
-    struct question question = {.range.from = key, .view = reader->view};
-    enum cache_answer answer = ask(cache, reader, last, &question, sighting);
-    *hint = (struct key_hint){more_hash, answer == CACHE_FOUND ? (uint16_t)question.slot : NO_SLOT, *last};
-    return answer;
+    if (key.size > 0 || key.id != hints->last_id + 1 || next.block >= cache->block_count ||
+        !find_in_slot(cache, reader, &key, next, sighting))
+        return get_by_hash(cache, reader, &key, sighting);
+    hints->last_id++;
+    hints->last_slot++;
+    return CACHE_FOUND;
 }
 
 enum cache_answer page_cache_first(const struct page_cache *cache, struct cache_reader *reader,
                                    struct range range, bool reverse, struct sighting *sighting)
 {
-    struct question question = {range, true, reverse, reader->view, 0};
+    struct question question = {.range = range, .seeks = true, .reverse = reverse, .view = reader->view};
 
     return ask(cache, reader, &reader->hints->last_blocks[!key_is_bookkeeping(range.from)], &question,
                sighting);
+}
+
+void page_cache_run(const struct page_cache *cache, struct cache_reader *reader, struct range range,
+                    bool reverse, size_t wanted, struct cache_run *run)
+{
+    struct question question = {.range = range,
+                                .seeks = true,
+                                .reverse = reverse,
+                                .view = reader->view,
+                                .run = run,
+                                .wanted = wanted < RUN_ENTRIES ? wanted : RUN_ENTRIES};
+
+    if (ask(cache, reader, &reader->hints->last_blocks[!key_is_bookkeeping(range.from)], &question, NULL) !=
+        CACHE_FOUND)
+        run->count = 0;
 }

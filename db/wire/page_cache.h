@@ -12,7 +12,9 @@
 
 enum {
     LEAF_ENTRIES = 128,
-    KEY_HINTS = 512,
+    KEY_HINTS = 4096,
+    RUN_ENTRIES = 64,
+    RUN_BYTES = 1536,
     CACHE_LINE_SIZE = 64
 };
 
@@ -93,6 +95,8 @@ struct key_hint {
 /* Where to look before the index is searched. They are only ever guesses, so they may start as anything. */
 struct cache_hints {
     uint32_t last_blocks[2]; /* of an object's first record or bookkeeping, and of anything else */
+    uint64_t last_id;        /* of the first record that was found last, which is in the first of those */
+    uint16_t last_slot;
     struct key_hint keys[KEY_HINTS];
 };
 
@@ -128,5 +132,24 @@ enum cache_answer page_cache_get(const struct page_cache *cache, struct cache_re
  * point into the sighting. */
 enum cache_answer page_cache_first(const struct page_cache *cache, struct cache_reader *reader,
                                    struct range range, bool reverse, struct sighting *sighting);
+
+/* Private copies of some neighbouring records of one object. */
+struct cache_run {
+    size_t count;
+    struct run_entry {
+        uint16_t offset; /* in bytes, of its subkey. A zero follows that, and then the record */
+        uint16_t key_size;
+        uint16_t size;
+    } entries[RUN_ENTRIES];
+    uint8_t bytes[RUN_BYTES];
+};
+
+/*
+ * Copies up to `wanted` of the first records of a range within one object, in that direction, with none left
+ * out between them. It stops at the end of a block and at a record that does not fit, so finding none does
+ * not mean that there are none. The range must not be empty, nor point into the run.
+ */
+void page_cache_run(const struct page_cache *cache, struct cache_reader *reader, struct range range,
+                    bool reverse, size_t wanted, struct cache_run *run);
 
 #endif

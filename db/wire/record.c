@@ -6,18 +6,6 @@
 #include "db/core/log.h"
 #include "db/core/value.h"
 
-enum tag {
-    TAG_NIL,
-    TAG_FALSE,
-    TAG_TRUE,
-    TAG_INT,
-    TAG_DOUBLE,
-    TAG_STRING,
-    TAG_BYTES,
-    TAG_REFERENCE,
-    TAG_JSON_NULL
-};
-
 static struct record *record_of_parts(struct slice head, struct slice tail)
 {
     struct record *record = must(malloc(sizeof *record + head.size + tail.size));
@@ -36,6 +24,16 @@ static struct record *record_of_parts(struct slice head, struct slice tail)
 struct record *record_new(struct slice bytes)
 {
     return record_of_parts(bytes, (struct slice){0});
+}
+
+struct record *record_renew(struct record *old, struct slice bytes)
+{
+    if (old == NULL || old->holders > 1 || old->carved || old->size != bytes.size) {
+        record_release(old);
+        return record_new(bytes);
+    }
+    memcpy(old->bytes, bytes.data, bytes.size);
+    return old;
 }
 
 struct record *record_carve(struct arena *arena, struct slice bytes)
@@ -57,17 +55,8 @@ void record_disown(struct record *record)
         arena_free(record);
 }
 
-struct record *record_hold(struct record *record)
+void record_free(struct record *record)
 {
-    if (record != NULL && record->holders++ == 0)
-        arena_pin(record);
-    return record;
-}
-
-void record_release(struct record *record)
-{
-    if (record == NULL || --record->holders > 0)
-        return;
     if (record->carved)
         arena_unpin(record, !record->written);
     else
@@ -107,51 +96,19 @@ void write_value(struct buffer *buffer, gem_value value)
     }
 }
 
-static gem_value read_run(struct reader *reader, gem_type type)
-{
-    struct slice run = read_sized(reader);
-
-    if (read_byte(reader) != 0)
-        reader_fail(reader);
-    return reader->failed ? gem_nil() : (gem_value){.type = type, .size = run.size, .bytes = run.data};
-}
-
 gem_value read_value(struct reader *reader)
 {
-    uint8_t tag = read_byte(reader);
-    uint64_t bits;
-    double real;
+    struct reader local = *reader;
+    gem_value value = read_value_inline(&local);
 
-    switch (tag) {
-    case TAG_NIL:
-        return gem_nil();
-    case TAG_JSON_NULL:
-        return JSON_NULL_VALUE;
-    case TAG_FALSE:
-    case TAG_TRUE:
-        return gem_bool(tag == TAG_TRUE);
-    case TAG_INT:
-        return gem_int(read_signed(reader));
-    case TAG_DOUBLE:
-        bits = read_u64(reader);
-        memcpy(&real, &bits, sizeof real);
-        return gem_double(real);
-    case TAG_STRING:
-        return read_run(reader, GEM_STRING);
-    case TAG_BYTES:
-        return read_run(reader, GEM_BYTES);
-    case TAG_REFERENCE:
-        return gem_reference(handle_of(read_varint(reader)));
-    default:
-        reader_fail(reader);
-        return gem_nil();
-    }
+    *reader = local;
+    return value;
 }
 
 bool read_next_reference(struct reader *reader, uint64_t *id)
 {
     while (reader->left > 0) {
-        gem_value value = read_value(reader);
+        gem_value value = read_value_inline(reader);
         if (value.type == GEM_REFERENCE) {
             *id = id_of(value.object);
             return true;
@@ -165,7 +122,7 @@ bool record_well_formed(struct slice bytes)
     struct reader reader = reader_of(bytes);
 
     while (reader.left > 0)
-        read_value(&reader);
+        read_value_inline(&reader);
     return !reader.failed;
 }
 

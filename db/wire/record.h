@@ -11,10 +11,21 @@
 #ifndef DB_WIRE_RECORD_H
 #define DB_WIRE_RECORD_H
 
-#include <gempool/value.h>
-
 #include "db/core/arena.h"
+#include "db/core/value.h"
 #include "db/wire/codec.h"
+
+enum value_tag {
+    TAG_NIL,
+    TAG_FALSE,
+    TAG_TRUE,
+    TAG_INT,
+    TAG_DOUBLE,
+    TAG_STRING,
+    TAG_BYTES,
+    TAG_REFERENCE,
+    TAG_JSON_NULL
+};
 
 /* A record in memory. It never changes, and is shared by count, within one thread. */
 struct record {
@@ -29,16 +40,33 @@ struct record {
 /* A record with one holder. */
 struct record *record_new(struct slice bytes) __attribute__((returns_nonnull));
 
+/* The same, in place of one that the caller releases, or NULL. It reuses that one's memory if it can. */
+struct record *record_renew(struct record *old, struct slice bytes) __attribute__((returns_nonnull));
+
 /*
  * A record for a write to own. It has no holder, and lasts until record_disown or the arena's reset; and
  * after those, for as long as it is held.
  */
 struct record *record_carve(struct arena *arena, struct slice bytes) __attribute__((returns_nonnull));
 
+/* For record_release, once the last holder has gone. */
+void record_free(struct record *record);
+
 /* These three take NULL, which stands for an absent record. */
 void record_disown(struct record *record);
-struct record *record_hold(struct record *record);
-void record_release(struct record *record);
+
+static inline struct record *record_hold(struct record *record)
+{
+    if (record != NULL && record->holders++ == 0)
+        arena_pin(record);
+    return record;
+}
+
+static inline void record_release(struct record *record)
+{
+    if (record != NULL && --record->holders == 0)
+        record_free(record);
+}
 
 static inline struct slice record_slice(const struct record *record)
 {
@@ -55,6 +83,34 @@ void write_value(struct buffer *buffer, gem_value value);
 
 /* Strings and bytes point into what is being read. */
 gem_value read_value(struct reader *reader);
+
+/* The same, for the few loops in which the call would be most of the work. */
+static inline __attribute__((always_inline)) gem_value read_value_inline(struct reader *reader)
+{
+    uint8_t tag = read_byte(reader);
+    gem_value value = gem_nil();
+
+    if (tag == TAG_STRING || tag == TAG_BYTES) {
+        struct slice run = read_sized(reader);
+        if (read_byte(reader) != 0)
+            reader_fail(reader);
+        if (!reader->failed)
+            value = (gem_value){tag == TAG_STRING ? GEM_STRING : GEM_BYTES, run.size, .bytes = run.data};
+    } else if (tag == TAG_INT) {
+        value = gem_int(read_signed(reader));
+    } else if (tag == TAG_REFERENCE) {
+        value = gem_reference(handle_of(read_varint(reader)));
+    } else if (tag == TAG_DOUBLE) {
+        value = (gem_value){.type = GEM_DOUBLE, .integer = (int64_t)read_u64(reader)};
+    } else if (tag == TAG_FALSE || tag == TAG_TRUE) {
+        value = gem_bool(tag == TAG_TRUE);
+    } else if (tag == TAG_JSON_NULL) {
+        value = JSON_NULL_VALUE;
+    } else if (tag != TAG_NIL) {
+        reader_fail(reader);
+    }
+    return value;
+}
 
 /* Reads on to the next reference. False at the end. */
 bool read_next_reference(struct reader *reader, uint64_t *id);

@@ -4,7 +4,9 @@
 #include "db/core/value.h"
 #include "db/log/secrets.h"
 #include "db/log/vocabulary.h"
+#include "db/objects/cursor.h"
 #include "db/objects/index.h"
+#include "db/objects/reorder.h"
 #include "db/transaction/records.h"
 #include "fcgi-worker/app/app.h"
 #include "fcgi-worker/http/reply.h"
@@ -75,6 +77,7 @@ const struct binding_api gempool_private_binding_api = {
     .utf8_bad_line = utf8_bad_line,
     .buffer_grow = buffer_grow,
     .json_add_value = json_add_value,
+    .json_add_key = json_add_key,
     .reply_set_body = reply_set_body,
     .utf8_is_cut_text = utf8_is_cut_text,
     .json_is_named = json_is_named,
@@ -82,11 +85,15 @@ const struct binding_api gempool_private_binding_api = {
     .is_secret_field = is_secret_field,
     .pages_use_lua_conventions = pages_use_lua_conventions,
     .object_header = object_header,
+    .object_member = object_member,
     .object_new = object_new,
     .object_fill = object_fill,
     .object_shape = object_shape,
     .table_length = table_length,
     .table_spread = table_spread,
+    .array_movable_size = array_movable_size,
+    .array_move = array_move,
+    .cursor_step = cursor_step,
     .index_path_count = index_path_count,
     .mark_strings = mark_strings,
     .give_back_strings = give_back_strings,

@@ -6,6 +6,7 @@
 #define FCGI_WORKER_GEM_BINDING_API_H
 
 #include <gempool/app.h>
+#include <gempool/cursor.h>
 #include <gempool/task.h>
 
 #include "db/core/exception.h"
@@ -42,6 +43,7 @@ struct binding_api {
     bool (*utf8_is_cut_text)(const void *bytes, size_t size);
     void (*buffer_grow)(struct buffer *buffer, size_t more);
     void (*json_add_value)(const struct json_output *output, gem_value value, const char *const *follow);
+    void (*json_add_key)(const struct json_output *output, gem_value key, bool is_first);
     bool (*json_is_named)(const char *const *follow, gem_value key);
     bool (*is_password_hash)(gem_value value);
     bool (*is_secret_field)(gem_value name, gem_value value);
@@ -49,11 +51,15 @@ struct binding_api {
     void (*pages_use_lua_conventions)(void);
 
     struct header (*object_header)(gem_object *object);
+    void (*object_member)(gem_object *object, const gem_value *key, struct member *member);
     gem_object *(*object_new)(unsigned kind, const char *class_name);
     void (*object_fill)(gem_object *object, const struct contents *contents);
     gem_kind (*object_shape)(gem_object *object);
     int64_t (*table_length)(gem_object *table);
     void (*table_spread)(gem_object *table);
+    int64_t (*array_movable_size)(gem_object *object);
+    void (*array_move)(gem_object *array, int64_t from, int64_t to);
+    bool (*cursor_step)(gem_cursor *cursor, gem_value *key, gem_value *value);
     int (*index_path_count)(gem_object *object);
 
     /* Strings that getters have returned since the mark are given back: the caller has copied them. */

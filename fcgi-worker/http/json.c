@@ -38,18 +38,27 @@ double double_parse(const char *text, char **end)
     return strtod_l(text, end, plain_locale());
 }
 
-static void put(void *data, const void *bytes, size_t size)
+/* Adds that many bytes, for the caller to fill. */
+static inline char *extend(const struct json_output *output, size_t size)
 {
-    const struct json_output *output = data;
-
     if (output->charge != NULL)
         output->charge(output->data, size);
-    buffer_add(output->buffer, bytes, size);
+
+    char *room = (char *)buffer_reserve(output->buffer, size);
+    output->buffer->size += size;
+    return room;
+}
+
+static void put(void *data, const void *bytes, size_t size)
+{
+    memcpy(extend(data, size), bytes, size);
 }
 
 static inline void put_text(const struct json_output *output, const char *text)
 {
-    put((void *)output, text, strlen(text));
+    size_t size = strlen(text);
+
+    memcpy(extend(output, size), text, size); /* NOLINT(bugprone-not-null-terminated-result) */
 }
 
 #define WRITER(output) (&(struct json_writer){.put = put, .data = (void *)(output)})
@@ -57,6 +66,43 @@ static inline void put_text(const struct json_output *output, const char *text)
 void json_add_text(struct buffer *buffer, const char *text)
 {
     json_write_string(WRITER(&(struct json_output){.buffer = buffer}), text, strlen(text));
+}
+
+static void put_bytes(const struct json_output *output, gem_value bytes)
+{
+    if (output->bytes_may_be_text && utf8_is_cut_text(bytes.bytes, bytes.size))
+        json_write_repaired(WRITER(output), bytes.string, bytes.size, REPLACEMENT_CHARACTER);
+    else
+        json_write_base64(WRITER(output), bytes.bytes, bytes.size);
+}
+
+static char *store_quoted(char *at, gem_value text)
+{
+    *at++ = '"';
+    at = mempcpy(at, text.string, text.size);
+    *at++ = '"';
+    return at;
+}
+
+static void put_string(const struct json_output *output, gem_value text, bool may_be_bytes)
+{
+    size_t plain = json_plain_size(text.string, text.size);
+
+    if (plain == text.size)
+        store_quoted(extend(output, text.size + 2), text);
+    else if (utf8_valid(text.string + plain, text.size - plain))
+        json_write_string(WRITER(output), text.string, text.size);
+    else if (may_be_bytes)
+        put_bytes(output, text);
+    else
+        gem_raise_hint(GEM_TYPE_ERROR, "send it as bytes", "a string in the reply is not valid UTF-8");
+}
+
+static void put_integer(const struct json_output *output, int64_t integer)
+{
+    char space[NUMBER_TEXT_SIZE];
+
+    put_text(output, integer_text(integer, space));
 }
 
 /* Writes a value that is not an object, or a reference that is not followed, as {"ref":ID}. */
@@ -69,25 +115,20 @@ static void put_scalar(const struct json_output *output, gem_value value)
         put_text(output, value.boolean ? "true" : "false");
         break;
     case GEM_INT:
-        put_text(output, integer_text(value.integer, space));
+        put_integer(output, value.integer);
         break;
     case GEM_DOUBLE:
         put_text(output, isfinite(value.real) ? double_text(value.real, space) : "null");
         break;
     case GEM_STRING:
-        if (!utf8_valid(value.string, value.size))
-            gem_raise_hint(GEM_TYPE_ERROR, "send it as bytes", "a string in the reply is not valid UTF-8");
-        json_write_string(WRITER(output), value.string, value.size);
+        put_string(output, value, output->bytes_may_be_text);
         break;
     case GEM_BYTES:
-        if (output->bytes_may_be_text && utf8_is_cut_text(value.bytes, value.size))
-            json_write_repaired(WRITER(output), value.string, value.size, REPLACEMENT_CHARACTER);
-        else
-            json_write_base64(WRITER(output), value.bytes, value.size);
+        put_bytes(output, value);
         break;
     case GEM_REFERENCE:
         put_text(output, "{\"ref\":");
-        put_text(output, integer_text((int64_t)id_of(value.object), space));
+        put_integer(output, (int64_t)id_of(value.object));
         put_text(output, "}");
         break;
     default:
@@ -95,13 +136,20 @@ static void put_scalar(const struct json_output *output, gem_value value)
     }
 }
 
-static void put_key(const struct json_output *output, gem_value key)
+void json_add_key(const struct json_output *output, gem_value key, bool is_first)
 {
     char space[NUMBER_TEXT_SIZE];
 
     if (key.type == GEM_INT)
         key = gem_string(integer_text(key.integer, space));
-    json_write_string(WRITER(output), key.string, key.size);
+    if (json_plain_size(key.string, key.size) == key.size) {
+        char *at = extend(output, !is_first + key.size + 3);
+        *at = ',';
+        *store_quoted(at + !is_first, key) = ':';
+        return;
+    }
+    put_text(output, is_first ? "" : ",");
+    put_string(output, key, false);
     put_text(output, ":");
 }
 
@@ -168,11 +216,11 @@ static void put_member(struct walk *walk, struct members *members, gem_value key
     bool followed = reference && is_followed(walk, members, value.object, named);
     if (reference && !followed && members->keyed)
         return;
-    if (members->any)
+    if (members->keyed)
+        json_add_key(walk->output, key, !members->any);
+    else if (members->any)
         put_text(walk->output, ",");
     members->any = true;
-    if (members->keyed)
-        put_key(walk->output, key);
     if (followed)
         put_object(walk, value.object, named);
     else
@@ -240,8 +288,14 @@ static void put_object(struct walk *walk, gem_object *object, bool asked_for)
 
 void json_add_value(const struct json_output *output, gem_value value, const char *const *follow)
 {
-    if (value.type == GEM_REFERENCE)
-        put_object(&(struct walk){.output = output, .follow = follow}, value.object, true);
-    else
+    struct walk walk;
+
+    if (value.type != GEM_REFERENCE) {
         put_scalar(output, value);
+        return;
+    }
+    walk.output = output;
+    walk.follow = follow;
+    walk.depth = 0;
+    put_object(&walk, value.object, true);
 }

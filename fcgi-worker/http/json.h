@@ -18,11 +18,14 @@ struct json_output {
     struct buffer *buffer;
     void (*charge)(void *data, size_t more); /* called before the buffer grows; it may raise, or be NULL */
     void *data;
-    bool bytes_may_be_text; /* as in Lua, which has one type for both */
+    bool bytes_may_be_text; /* and a string may be bytes, as in Lua, which has one type for both */
 };
 
 /* Adds a value, by the rules of gem_reply_object. If it raises, part of the value may have been added. */
 void json_add_value(const struct json_output *output, gem_value value, const char *const *follow);
+
+/* Adds the name of an object's member, which is a string or an integer, with its comma and its colon. */
+void json_add_key(const struct json_output *output, gem_value key, bool is_first);
 
 /* Whether a key is among the names to follow, which may be NULL. */
 bool json_is_named(const char *const *follow, gem_value key);

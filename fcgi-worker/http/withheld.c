@@ -29,16 +29,26 @@ static bool is_upper(char letter)
     return letter >= 'A' && letter <= 'Z';
 }
 
+/* Whether two letters begin one of the words below. Every key of every reply is tested, and few do. */
+static bool may_begin_secret_word(const char *text)
+{
+    char first = (char)(text[0] | ' ');
+    char second = (char)(text[1] | ' ');
+
+    if (first == 'p')
+        return second == 'a' || second == 'w' || second == 'r';
+    return first == 'a' ? second == 'p' : first == 's' ? second == 'e' : first == 't' && second == 'o';
+}
+
 /* The size of the secret's word that the text begins with, or 0. */
 static size_t secret_word(const char *text, size_t size)
 {
     static const char *const words[] = {"password", "passwd",  "passphrase", "pwd",         "secret", "token",
                                         "apikey",   "api_key", "privatekey", "private_key", NULL};
-    char first = (char)(text[0] | ' ');
 
-    for (const char *const *word = words;
-         (first == 'a' || first == 'p' || first == 's' || first == 't') && *word != NULL; word++) {
-        if (size >= strlen(*word) && strncasecmp(text, *word, strlen(*word)) == 0)
+    for (const char *const *word = words; *word != NULL; word++) {
+        if ((*word)[0] == (text[0] | ' ') && size >= strlen(*word) &&
+            strncasecmp(text, *word, strlen(*word)) == 0)
             return strlen(*word);
     }
     return 0;
@@ -55,7 +65,10 @@ bool is_secret_field(gem_value name, gem_value value)
 
     if (name.type != GEM_STRING || value.type == GEM_NIL || value.type == GEM_BOOL)
         return false;
-    for (size_t at = 0; at < name.size; at++) {
+    for (size_t at = 0; at + 1 < name.size; at++) {
+        if (!may_begin_secret_word(name.string + at))
+            continue;
+
         size_t end = at + secret_word(name.string + at, name.size - at);
         if (end == at)
             continue;

@@ -121,6 +121,9 @@ int option_push(lua_State *L, int index, const char *name)
         lua_pushnil(L);
         return LUA_TNIL;
     }
+    if (!lua_getmetatable(L, index))
+        return lua_getfield(L, index, name);
+    lua_pop(L, 1);
     lua_pushstring(L, name);
     return member_push(L, index);
 }

@@ -1,11 +1,8 @@
 /*
  * Replaces next, pairs, getmetatable and the raw functions with ones that know all three sorts of table
- * (tables.h), and table.insert and table.remove with ones that know dicts. Adds gem.array, gem.dict and
- * gem.size.
+ * (tables.h). Adds gem.array, gem.dict and gem.size.
  */
 #include "fcgi-worker/lua/builtins.h"
-
-#include <lualib.h>
 
 #include "fcgi-worker/lua/proxy.h"
 #include "fcgi-worker/lua/scan.h"
@@ -216,77 +213,6 @@ static int count_members(lua_State *L)
     return 1;
 }
 
-/* The highest positive key of a dict from gem.dict, or 0; and -1 for any other table. */
-static int find_end_of_dict(lua_State *L)
-{
-    gem_object *object = proxy_object(L, 1);
-    lua_Integer end = -1;
-
-    if (object == NULL) {
-        end = shape_of(L, 1).length;
-    } else if (gem_kind_of(object) == GEM_DICT && (BINDING.object_header(object).traits & TRAIT_TABLE) == 0) {
-        gem_cursor *last = gem_scan_where(gem_scan_where(gem_scan(object), GEM_FROM, 1), GEM_TO, INT64_MAX);
-        end = gem_next(gem_scan_reverse(last)) ? gem_cursor_key(last).integer : 0;
-        gem_cursor_close(last);
-    }
-    lua_pushinteger(L, end);
-    return 1;
-}
-
-static bool may_be_dict(lua_State *L)
-{
-    if (!lua_istable(L, 1) || !lua_getmetatable(L, 1))
-        return false;
-
-    bool may = top_is(L, KEPT_DICT_MARK) || proxy_object(L, 1) != NULL;
-    lua_pop(L, 1);
-    return may;
-}
-
-/*
- * Lua's own functions, in the first upvalue, take # for the end of a list. A dict's # counts its keys, so
- * with a gap or a named key they would overwrite or remove the wrong element.
- */
-static int change_list(lua_State *L, bool appends)
-{
-    int arguments = lua_gettop(L);
-
-    if (may_be_dict(L)) {
-        vm_guarded(L, find_end_of_dict);
-
-        lua_Integer end = lua_tointeger(L, -1);
-        lua_settop(L, arguments);
-        if (end >= 0 && end < LUA_MAXINTEGER && appends) {
-            lua_seti(L, 1, end + 1);
-            return 0;
-        }
-        if (end >= 0 && end != luaL_len(L, 1))
-            return luaL_error(L,
-                              "this dict's keys are not those of a list, so its elements cannot be shifted: "
-                              "assign to the key instead");
-    }
-    return lua_tocfunction(L, lua_upvalueindex(1))(L);
-}
-
-static int insert_into_any(lua_State *L)
-{
-    return change_list(L, lua_gettop(L) == 2);
-}
-
-static int remove_from_any(lua_State *L)
-{
-    return change_list(L, false);
-}
-
-static void wrap_table_function(lua_State *L, const char *name, lua_CFunction wrapper)
-{
-    lua_getglobal(L, LUA_TABLIBNAME);
-    lua_getfield(L, -1, name);
-    lua_pushcclosure(L, wrapper, 1);
-    lua_setfield(L, -2, name);
-    lua_pop(L, 1);
-}
-
 void builtins_open(lua_State *L)
 {
     static const luaL_Reg globals[] = {{"next", next_of_any},
@@ -305,8 +231,6 @@ void builtins_open(lua_State *L)
     luaL_setfuncs(L, functions, 0);
     vm_push_function(L, count_members, 0);
     lua_setfield(L, -2, "size");
-    wrap_table_function(L, "insert", insert_into_any);
-    wrap_table_function(L, "remove", remove_from_any);
     lua_newtable(L);
     kept_set(L, KEPT_LIST_MARK);
     lua_pushcfunction(L, next_of_plain);

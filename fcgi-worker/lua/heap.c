@@ -13,8 +13,47 @@
  */
 enum {
     PLACE_COUNT = 1 << 20,
-    SHARED_ACCOUNTS = 2
+    SHARED_ACCOUNTS = 2,
+    SIZE_STEP = 16,
+    MALLOC_HEADER = 8
 };
+
+/* The address sanitizer must see every block freed. */
+#ifdef __SANITIZE_ADDRESS__
+#define SPARE_LIMIT ((size_t)0)
+#else
+#define SPARE_LIMIT ((size_t)512 << 10)
+#endif
+
+struct spare_block {
+    struct spare_block *next;
+};
+
+/* The steps that malloc takes for a block and its tag. Below SPARE_SIZES, that is also its list of spares. */
+static inline size_t steps_for(size_t size)
+{
+    return (size + sizeof(uint32_t) + MALLOC_HEADER + SIZE_STEP - 1) / SIZE_STEP;
+}
+
+/* Blocks that share a list must have one size. */
+static inline size_t size_to_ask(size_t size)
+{
+    size_t steps = steps_for(size);
+
+    return SPARE_LIMIT > 0 && steps < SPARE_SIZES ? steps * SIZE_STEP - MALLOC_HEADER
+                                                  : size + sizeof(uint32_t);
+}
+
+static int free_spares(struct vm *vm)
+{
+    for (size_t steps = 0; steps < SPARE_SIZES; steps++) {
+        for (struct spare_block *block = vm->heap.spares[steps], *next; block != NULL; block = next) {
+            next = block->next;
+            free(block);
+        }
+    }
+    return 0;
+}
 
 void heap_add_account(struct vm *vm, struct account *account)
 {
@@ -32,6 +71,7 @@ void heap_start(struct vm *vm)
     heap_add_account(vm, &vm->heap.left_over);
     heap_add_account(vm, &vm->heap.binding);
     vm->heap.paying = &vm->heap.left_over;
+    talloc_set_destructor(vm, free_spares);
 }
 
 void heap_close_account(struct heap *heap, struct account *account)
@@ -131,7 +171,7 @@ __attribute__((noinline)) static void *resize(struct vm *vm, void *block, size_t
         !(is_own ? allows(vm, (int64_t)(size - old_size), size) : allows_in_shared_block(heap, size)))
         return NULL;
 
-    void *moved = realloc(block, size + sizeof owner->tag);
+    void *moved = realloc(block, size_to_ask(size));
     if (moved == NULL)
         return NULL;
     owner->bytes -= (int64_t)old_size;
@@ -143,22 +183,46 @@ __attribute__((noinline)) static void *resize(struct vm *vm, void *block, size_t
 
 __attribute__((noinline)) static void *allocate(struct vm *vm, size_t size)
 {
-    if (size == 0 || !allows(vm, (int64_t)size, size))
+    if (!allows(vm, (int64_t)size, size))
         return NULL;
 
-    void *block = malloc(size + sizeof vm->heap.paying->tag);
-    return give_to(vm->heap.paying, block, size);
+    return give_to(vm->heap.paying, malloc(size_to_ask(size)), size);
+}
+
+static inline void *allocate_spare(struct vm *vm, size_t size)
+{
+    struct heap *heap = &vm->heap;
+    size_t steps = steps_for(size);
+    struct spare_block *block = steps < SPARE_SIZES ? heap->spares[steps] : NULL;
+
+    if (block == NULL || (int64_t)size > heap->paying->next_poll - heap->paying->bytes)
+        return allocate(vm, size);
+    heap->spares[steps] = block->next;
+    heap->spare_bytes -= steps * SIZE_STEP;
+    return give_to(heap->paying, block, size);
+}
+
+static inline void release(struct heap *heap, struct spare_block *block, size_t size)
+{
+    size_t steps = steps_for(size);
+
+    owner_of(heap, block, size)->bytes -= (int64_t)size;
+    if (steps >= SPARE_SIZES || heap->spare_bytes + steps * SIZE_STEP > SPARE_LIMIT) {
+        free(block);
+        return;
+    }
+    block->next = heap->spares[steps];
+    heap->spares[steps] = block;
+    heap->spare_bytes += steps * SIZE_STEP;
 }
 
 void *heap_allocate(void *data, void *block, size_t old_size, size_t size)
 {
     struct vm *vm = data;
 
-    if (block == NULL)
-        return allocate(vm, size);
     if (size != 0)
-        return resize(vm, block, old_size, size);
-    owner_of(&vm->heap, block, old_size)->bytes -= (int64_t)old_size;
-    free(block);
+        return block == NULL ? allocate_spare(vm, size) : resize(vm, block, old_size, size);
+    if (block != NULL)
+        release(&vm->heap, block, old_size);
     return NULL;
 }

@@ -21,6 +21,10 @@ struct account {
     size_t refused_size;
 };
 
+enum {
+    SPARE_SIZES = 16
+};
+
 struct heap {
     struct account *paying;   /* for new blocks */
     struct account left_over; /* the application, its caches, and the garbage of handlers that have ended */
@@ -29,6 +33,10 @@ struct heap {
     uint32_t count;
     int64_t most; /* that one request may hold, garbage included */
     int64_t step; /* of growth, between two polls of the limits */
+
+    /* The collector frees small blocks by the thousand, and malloc keeps only a few of each size at hand. */
+    struct spare_block *spares[SPARE_SIZES];
+    size_t spare_bytes;
 };
 
 void heap_start(struct vm *vm);

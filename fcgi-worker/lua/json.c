@@ -27,7 +27,7 @@ struct writing {
     size_t charged;
 };
 
-static void charge(void *data, size_t more)
+static inline void charge(void *data, size_t more)
 {
     struct writing *writing = data;
     size_t size = writing->output.buffer->size + more;
@@ -51,93 +51,138 @@ static void put(struct writing *writing, char byte)
     buffer->data[buffer->size++] = (uint8_t)byte;
 }
 
-static void put_key(struct writing *writing, gem_value key)
-{
-    if (key.type == GEM_INT)
-        put(writing, '"');
-    BINDING.json_add_value(&writing->output, key, NULL);
-    if (key.type == GEM_INT)
-        put(writing, '"');
-    put(writing, ':');
-}
+static void put_value(struct writing *writing, int index, int type, int depth);
 
-static void put_top(struct writing *writing, int depth);
+/* A table that is being written as an object. */
+struct table {
+    bool is_copy; /* of something stored, with secrets */
+    bool is_record;
+    bool any;
+};
 
 /*
  * A handler that puts a token in a table of its own means to send it. One that has a hash there does not, and
  * nor does one that has copied a stored record. In a copy of a dict, only text is a field and not data.
  */
-static bool is_top_withheld(const struct writing *writing, gem_value key, bool is_copy, struct shape shape)
+static bool is_withheld(const struct writing *writing, const struct table *table, gem_value key,
+                        gem_value value)
 {
-    lua_State *L = writing->L;
-    gem_value value = {.type = lua_isnumber(L, -1) ? GEM_INT : lua_istable(L, -1) ? GEM_REFERENCE : GEM_NIL};
-    bool is_record = shape.kind == GEM_OBJECT || (shape.traits & TRAIT_TABLE) != 0;
+    bool is_secret =
+        (value.type == GEM_STRING && value.string[0] == '$' && BINDING.is_password_hash(value)) ||
+        (table->is_copy && (table->is_record || value.type == GEM_STRING) &&
+         BINDING.is_secret_field(key, value));
 
-    if (lua_type(L, -1) == LUA_TSTRING) {
-        value.type = GEM_STRING;
-        value.string = lua_tolstring(L, -1, &value.size);
-    }
-    return (BINDING.is_password_hash(value) ||
-            (is_copy && (is_record || value.type == GEM_STRING) && BINDING.is_secret_field(key, value))) &&
-           !BINDING.json_is_named(writing->follow, key);
+    return is_secret && !BINDING.json_is_named(writing->follow, key);
 }
 
-static void put_table(struct writing *writing, int depth)
+static void put_member(struct writing *writing, struct table *table, gem_value key, int index, int depth)
 {
     lua_State *L = writing->L;
-    struct members members = {0};
+    int type = lua_type(L, index);
+    gem_value value = {.type = type == LUA_TNUMBER ? GEM_INT : type == LUA_TTABLE ? GEM_REFERENCE : GEM_NIL};
+
+    if (type == LUA_TFUNCTION && key.type == GEM_STRING)
+        gem_raise(GEM_TYPE_ERROR, "cannot write as JSON a function, under the key %.80s", key.string);
+    if (type == LUA_TSTRING) {
+        value.type = GEM_STRING;
+        value.string = lua_tolstring(L, index, &value.size);
+    }
+    if (is_withheld(writing, table, key, value))
+        return;
+    BINDING.json_add_key(&writing->output, key, !table->any);
+    table->any = true;
+    if (type == LUA_TSTRING)
+        BINDING.json_add_value(&writing->output, value, NULL);
+    else
+        put_value(writing, index, type, depth + 1);
+}
+
+static void put_elements(struct writing *writing, int contents, lua_Integer length, int depth)
+{
+    lua_State *L = writing->L;
+    int element = lua_gettop(L) + 1;
+
+    for (lua_Integer i = 1; i <= length; i++, lua_pop(L, 1)) {
+        if (i > 1)
+            put(writing, ',');
+        put_value(writing, element, lua_rawgeti(L, contents, i), depth + 1);
+    }
+}
+
+static void put_many_members(struct writing *writing, struct table *table, int contents, int depth)
+{
+    lua_State *L = writing->L;
+    struct members members;
+
+    members_list(L, contents, &members);
+    for (size_t i = 0; i < members.count; i++, lua_pop(L, 1)) {
+        members_push_value(L, contents, members.keys[i]);
+        put_member(writing, table, members.keys[i], lua_gettop(L), depth);
+    }
+}
+
+static void put_table(struct writing *writing, int index, int contents, int depth)
+{
+    lua_State *L = writing->L;
+    struct fields fields;
 
     if (depth == NESTING_LIMIT)
         gem_raise(GEM_LIMIT_ERROR, "a table for JSON contains itself, or is nested more than %d deep",
                   NESTING_LIMIT);
-    luaL_checkstack(L, LUA_MINSTACK, NULL);
 
-    struct shape shape = shape_of(L, -1);
+    bool has_few = fields_push(L, contents, &fields);
+    struct shape shape = has_few ? shape_of_fields(L, index, contents, &fields) : shape_of(L, index);
     bool is_array = shape.kind == GEM_ARRAY;
-    bool is_copy = !is_array && copy_has_secrets(L, -1);
-    int contents = contents_push(L, -1);
+    struct table table = {.is_copy = !is_array && copy_has_secrets(L, index),
+                          .is_record = shape.kind == GEM_OBJECT || (shape.traits & TRAIT_TABLE) != 0};
     bool was_in_sealed_table = sharing_enter_table(L, shape.is_sealed);
     if (shape.fault != NULL)
         gem_raise(GEM_TYPE_ERROR, "cannot write as JSON %s", shape.fault);
-    if (!is_array)
-        members_list(L, contents, &members);
     put(writing, is_array ? '[' : '{');
-    for (size_t i = 0, written = 0; i < (is_array ? (size_t)shape.length : members.count); i++) {
-        gem_value key = is_array ? gem_int((int64_t)i + 1) : members.keys[i];
-        if (members_push_value(L, contents, key) == LUA_TFUNCTION && key.type == GEM_STRING)
-            gem_raise(GEM_TYPE_ERROR, "cannot write as JSON a function, under the key %.80s", key.string);
-        if (!is_array && is_top_withheld(writing, key, is_copy, shape)) {
-            lua_pop(L, 1);
-            continue;
-        }
-        if (written++ > 0)
-            put(writing, ',');
-        if (!is_array)
-            put_key(writing, key);
-        put_top(writing, depth + 1);
-    }
+    if (is_array)
+        put_elements(writing, contents, shape.length, depth);
+    else if (!has_few)
+        put_many_members(writing, &table, contents, depth);
+    for (size_t i = 0; has_few && i < fields.count; i++)
+        put_member(writing, &table, gem_string_sized(fields.each[i].name, fields.each[i].size),
+                   fields.each[i].value, depth);
     put(writing, is_array ? ']' : '}');
     sharing_leave_table(L, was_in_sealed_table);
 }
 
-/* Pops the value. */
-static void put_top(struct writing *writing, int depth)
+static void put_any_table(struct writing *writing, int index, int depth)
 {
     lua_State *L = writing->L;
-    int value = lua_gettop(L);
-    int type = request_expand_params(L);
-    struct vm *vm = vm_of(L);
+    int mark = lua_gettop(L) + 1;
+    int type = lua_rawgetp(L, index, &table_mark);
 
-    if (type == LUA_TTABLE && proxy_object(L, value) == NULL) {
-        put_table(writing, depth);
-    } else if (type == LUA_TFUNCTION || type == LUA_TTHREAD || type == LUA_TUSERDATA) {
-        gem_raise(GEM_TYPE_ERROR, "cannot write as JSON a %s", lua_typename(L, type));
+    if (type != LUA_TNUMBER) {
+        put_table(writing, index, type == LUA_TTABLE ? mark : index, depth);
     } else {
-        if (type == LUA_TTABLE && vm->is_shell)
-            vm_use(vm, proxy_login(L, value));
-        BINDING.json_add_value(&writing->output, value_at(L, value), writing->follow);
+        if (vm_of(L)->is_shell)
+            vm_use(vm_of(L), proxy_login(L, index));
+        BINDING.json_add_value(&writing->output, gem_reference(handle_of((uint64_t)lua_tointeger(L, mark))),
+                               writing->follow);
     }
-    lua_settop(L, value - 1);
+    lua_settop(L, mark - 1);
+}
+
+/* The index is absolute, and the type is that of its value. */
+static void put_value(struct writing *writing, int index, int type, int depth)
+{
+    lua_State *L = writing->L;
+
+    if (type == LUA_TUSERDATA) {
+        lua_pushvalue(L, index);
+        type = request_expand_params(L);
+        lua_replace(L, index);
+    }
+    if (type == LUA_TTABLE)
+        put_any_table(writing, index, depth);
+    else if (type == LUA_TFUNCTION || type == LUA_TTHREAD || type == LUA_TUSERDATA)
+        gem_raise(GEM_TYPE_ERROR, "cannot write as JSON a %s", lua_typename(L, type));
+    else
+        BINDING.json_add_value(&writing->output, value_at(L, index), NULL);
 }
 
 struct slice json_write(lua_State *L, int index)
@@ -147,8 +192,8 @@ struct slice json_write(lua_State *L, int index)
 
     text->size = 0;
     lua_pushvalue(L, index);
-    put_top(&writing, 0);
-    lua_pop(L, 1);
+    put_value(&writing, lua_gettop(L), lua_type(L, -1), 0);
+    lua_pop(L, 2);
     return buffer_slice(text);
 }
 

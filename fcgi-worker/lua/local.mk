@@ -17,6 +17,7 @@ liblua_binding_la_SOURCES = \
 	fcgi-worker/lua/json.c fcgi-worker/lua/json.h \
 	fcgi-worker/lua/library_settings.c fcgi-worker/lua/library_settings.h \
 	fcgi-worker/lua/limits.c fcgi-worker/lua/limits.h \
+	fcgi-worker/lua/lists.c \
 	fcgi-worker/lua/locks.c \
 	fcgi-worker/lua/modules.c fcgi-worker/lua/modules.h \
 	fcgi-worker/lua/objects.c fcgi-worker/lua/objects.h \

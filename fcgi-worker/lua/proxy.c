@@ -36,23 +36,26 @@ struct login *proxy_login(lua_State *L, int index)
     return login;
 }
 
-void proxy_adopt(lua_State *L, int index, gem_object *object)
+static inline void adopt(lua_State *L, struct vm *vm, int table, int proxies, lua_Integer id)
 {
-    struct vm *vm = vm_of(L);
-    const struct login *login = vm->login;
-    lua_Integer id = (lua_Integer)id_of(object);
-
     lua_pushinteger(L, id);
-    lua_rawsetp(L, index, &table_mark);
-    lua_rawgeti(L, LUA_REGISTRYINDEX, login->metatable);
-    lua_setmetatable(L, index);
-    lua_rawgeti(L, LUA_REGISTRYINDEX, login->proxies);
-    lua_pushvalue(L, index);
+    lua_rawsetp(L, table, &table_mark);
+    lua_rawgeti(L, LUA_REGISTRYINDEX, vm->login->metatable);
+    lua_setmetatable(L, table);
+    lua_pushvalue(L, table);
 
     /* That table grows with the proxies of all requests, so none of them pays for it. */
     struct account *paying = heap_charge_to(&vm->heap, &vm->heap.binding);
-    lua_rawseti(L, -2, id);
+    lua_rawseti(L, proxies, id);
     heap_charge_to(&vm->heap, paying);
+}
+
+void proxy_adopt(lua_State *L, int index, gem_object *object)
+{
+    struct vm *vm = vm_of(L);
+
+    lua_rawgeti(L, LUA_REGISTRYINDEX, vm->login->proxies);
+    adopt(L, vm, index, -2, (lua_Integer)id_of(object));
     lua_pop(L, 1);
 }
 
@@ -76,13 +79,16 @@ int proxy_push(lua_State *L, gem_object *object)
         lua_pushnil(L);
         return 1;
     }
-    lua_rawgeti(L, LUA_REGISTRYINDEX, vm_of(L)->login->proxies);
-    if (lua_rawgeti(L, -1, (lua_Integer)id_of(object)) == LUA_TNIL) {
-        lua_pop(L, 1);
+
+    struct vm *vm = vm_of(L);
+    int proxies = lua_gettop(L) + 1;
+    lua_rawgeti(L, LUA_REGISTRYINDEX, vm->login->proxies);
+    if (lua_rawgeti(L, proxies, (lua_Integer)id_of(object)) == LUA_TNIL) {
         lua_createtable(L, 0, 1);
-        proxy_adopt(L, lua_gettop(L), object);
+        adopt(L, vm, proxies + 2, proxies, (lua_Integer)id_of(object));
     }
-    lua_remove(L, -2);
+    lua_copy(L, -1, proxies);
+    lua_settop(L, proxies);
     return 1;
 }
 
@@ -113,16 +119,29 @@ int value_push(lua_State *L, gem_value value)
     return 1;
 }
 
-bool key_at(lua_State *L, int index, gem_value *key)
+/* An integer or a string, unchecked; or nil. */
+static inline void read_lua_key(lua_State *L, int index, gem_value *key)
 {
     int is_integer = false;
 
+    key->size = 0;
     if (lua_type(L, index) == LUA_TSTRING) {
-        *key = (gem_value){.type = GEM_STRING};
+        key->type = GEM_STRING;
         key->string = lua_tolstring(L, index, &key->size);
-        return key->size <= GEM_KEY_LIMIT && BINDING.utf8_valid(key->string, key->size);
+    } else {
+        key->integer = lua_tointegerx(L, index, &is_integer);
+        key->type = is_integer ? GEM_INT : GEM_NIL;
     }
-    *key = (gem_value){.type = GEM_INT, .integer = lua_tointegerx(L, index, &is_integer)};
+}
+
+bool key_at(lua_State *L, int index, gem_value *key)
+{
+    read_lua_key(L, index, key);
+    if (key->type == GEM_STRING)
+        return key->size <= GEM_KEY_LIMIT && BINDING.utf8_valid(key->string, key->size);
+
+    bool is_integer = key->type == GEM_INT;
+    key->type = GEM_INT;
     return is_integer;
 }
 
@@ -137,31 +156,14 @@ bool class_push(lua_State *L, const char *name)
     return found;
 }
 
-/* As in a table, a key that cannot be there gives nil. */
-static void push_member(lua_State *L, gem_object *object, gem_kind kind)
-{
-    gem_value key;
-    gem_value value = {GEM_NIL};
-    bool possible =
-        key_at(L, 2, &key) &&
-        (kind == GEM_DICT || (kind == GEM_OBJECT && key.type == GEM_STRING) ||
-         (kind == GEM_ARRAY && key.type == GEM_INT && key.integer > 0 && key.integer <= gem_size(object)));
-
-    size_t mark = BINDING.mark_strings();
-    if (possible)
-        value = gem_get_with(object, kind == GEM_ARRAY ? gem_int(key.integer - 1) : key);
-    else if (kind < GEM_DICT)
-        gem_size(object); /* so that this conflicts with a commit that makes a table take such a key */
-    value_push(L, value);
-    BINDING.give_back_strings(mark);
-}
-
 int proxy_get(lua_State *L)
 {
-    gem_object *object = proxy_object(L, 1);
+    struct member member;
+    gem_value key;
 
-    push_member(L, object, gem_kind_of(object));
-    return 1;
+    read_lua_key(L, 2, &key);
+    BINDING.object_member(proxy_object(L, 1), &key, &member);
+    return value_push(L, member.value);
 }
 
 static bool is_table(struct header header)
@@ -194,15 +196,17 @@ int proxy_class(lua_State *L)
 static int get_member_or_method(lua_State *L)
 {
     gem_object *object = proxy_object(L, 1);
-    struct header header = BINDING.object_header(object);
+    struct member member;
+    gem_value key;
 
-    if (header.kind > GEM_DICT)
-        return method_push(L, object, header.kind, 2);
-    push_member(L, object, header.kind);
-    if (lua_isnil(L, -1) && class_of_push(L, object, header)) {
-        lua_pushvalue(L, 2);
-        lua_gettable(L, -2);
-    }
+    read_lua_key(L, 2, &key);
+    BINDING.object_member(object, &key, &member);
+    if (member.header.kind > GEM_DICT)
+        return method_push(L, object, member.header.kind, 2);
+    if (member.class_name == NULL || !class_push(L, member.class_name))
+        return value_push(L, member.value);
+    lua_pushvalue(L, 2);
+    lua_gettable(L, -2);
     return 1;
 }
 

@@ -20,26 +20,24 @@ struct scan {
     bool gives_places;
 };
 
-static int push_entry(lua_State *L, gem_cursor *cursor, gem_kind kind, lua_Integer number)
-{
-    gem_value key = gem_cursor_key(cursor);
+struct scan_entry {
+    gem_value key;
+    gem_value value;
+};
 
-    if (kind == GEM_ARRAY && key.type == GEM_INT)
-        key.integer = (int64_t)((uint64_t)key.integer + 1);
-    value_push(L, key.type == GEM_NIL ? gem_int(number) : key);
-    value_push(L, gem_cursor_value(cursor));
-    return 2;
+static bool step(gem_cursor *cursor, struct scan_entry *entry)
+{
+    return BINDING.cursor_step(cursor, &entry->key, &entry->value);
 }
 
-/* C can store nil under a key, and a table has no such entries. */
-static bool step(gem_cursor *cursor)
+static int push_entry(lua_State *L, const struct scan_entry *entry, gem_kind kind, lua_Integer number)
 {
-    while (gem_next(cursor)) {
-        gem_value value = gem_cursor_value(cursor);
-        if (value.type != GEM_NIL || value_is_json_null(value))
-            return true;
-    }
-    return false;
+    if (entry->key.type == GEM_INT)
+        lua_pushinteger(L, (lua_Integer)((uint64_t)entry->key.integer + (kind == GEM_ARRAY)));
+    else
+        value_push(L, entry->key.type == GEM_NIL ? gem_int(number) : entry->key);
+    value_push(L, entry->value);
+    return 2;
 }
 
 static int end_scan(lua_State *L)
@@ -58,17 +56,18 @@ static int end_scan(lua_State *L)
 static int next_entry(lua_State *L)
 {
     struct scan *scan = lua_touserdata(L, lua_upvalueindex(2));
+    struct scan_entry entry;
 
     vm_use(vm_of(L), scan->login);
     if (scan->cursor != NULL && scan->count == scan->limit)
         gem_cursor_close(scan->cursor);
-    if (scan->cursor == NULL || scan->count == scan->limit || !step(scan->cursor)) {
+    if (scan->cursor == NULL || scan->count == scan->limit || !step(scan->cursor, &entry)) {
         scan->cursor = NULL;
         lua_pushnil(L);
         return 1;
     }
 
-    int results = push_entry(L, scan->cursor, scan->kind, ++scan->count);
+    int results = push_entry(L, &entry, scan->kind, ++scan->count);
     return results + (scan->gives_places ? return_text(L, gem_cursor_place(scan->cursor)) : 0);
 }
 
@@ -203,14 +202,15 @@ int scan_range(lua_State *L)
 static int next_slot(lua_State *L, gem_object *object, const gem_value *after)
 {
     gem_value best = gem_nil();
+    struct scan_entry entry;
 
     lua_settop(L, 4);
-    for (gem_cursor *each = gem_scan(object); step(each);) {
-        gem_value name = gem_cursor_key(each);
+    for (gem_cursor *each = gem_scan(object); step(each, &entry);) {
+        gem_value name = entry.key;
         if ((after == NULL || keys_compare(name, *after) > 0) &&
             (best.type == GEM_NIL || keys_compare(name, best) < 0)) {
             lua_settop(L, 2);
-            push_entry(L, each, GEM_OBJECT, 0);
+            push_entry(L, &entry, GEM_OBJECT, 0);
             key_at(L, 3, &best);
         }
     }
@@ -222,6 +222,7 @@ int scan_next_after(lua_State *L)
     gem_object *object = proxy_object(L, 1);
     gem_kind kind = gem_kind_of(object);
     bool is_first = lua_isnil(L, 2);
+    struct scan_entry entry;
     gem_value after;
 
     if (!is_first && (kind > GEM_DICT || !key_at(L, 2, &after)))
@@ -235,10 +236,10 @@ int scan_next_after(lua_State *L)
         lua_pushvalue(L, 2);
         narrow(L, scan, GEM_AFTER);
     }
-    if (!step(scan->cursor))
+    if (!step(scan->cursor, &entry))
         return value_push(L, gem_nil());
 
-    int results = push_entry(L, scan->cursor, kind, 1);
+    int results = push_entry(L, &entry, kind, 1);
     gem_cursor_close(scan->cursor);
     return results;
 }

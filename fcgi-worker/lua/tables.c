@@ -3,6 +3,7 @@
 
 #include <stdlib.h>
 
+#include "db/core/value.h"
 #include "fcgi-worker/lua/proxy.h"
 
 const char table_mark;
@@ -102,40 +103,89 @@ static void read_metatable(lua_State *L, int index, struct shape *shape)
     lua_pop(L, 1);
 }
 
+/* Completes a shape that has its count and length, given how many keys are of each sort. */
+static void classify(lua_State *L, int table, struct shape *shape, lua_Integer positive, lua_Integer strings)
+{
+    lua_Integer count = shape->count;
+
+    read_metatable(L, table, shape);
+    shape->traits |= shape->kind == 0 ? TRAIT_TABLE : 0;
+    if (shape->kind == GEM_ARRAY && positive < count)
+        shape->fault = "an array with a key that is not a positive integer";
+    else if (shape->kind == GEM_OBJECT && strings < count)
+        shape->fault = "an instance of a class with a key that is not a string";
+    else if (shape->kind == 0 && (count > 0 || (shape->traits & TRAIT_LIST) != 0) && positive == count &&
+             shape->length == count)
+        shape->kind = GEM_ARRAY;
+    else if (shape->kind == 0)
+        shape->kind = count > 0 && strings == count ? GEM_OBJECT : GEM_DICT;
+}
+
 struct shape shape_of(lua_State *L, int index)
 {
     struct shape shape = {.class_name = TABLE_CLASS};
     int table = lua_absindex(L, index);
-    lua_Integer count = 0;
     lua_Integer positive = 0;
     lua_Integer strings = 0;
 
     shape.is_sealed = lua_rawgetp(L, table, &table_mark) == LUA_TTABLE;
 
     int contents = shape.is_sealed ? lua_gettop(L) : table;
-    for (lua_pushnil(L); lua_next(L, contents); lua_pop(L, 1), count++) {
-        if (lua_type(L, -2) == LUA_TSTRING) {
+    for (lua_pushnil(L); lua_next(L, contents); lua_pop(L, 1), shape.count++) {
+        if (lua_isinteger(L, -2)) {
+            lua_Integer key = lua_tointeger(L, -2);
+            positive += key > 0;
+            shape.length = key > shape.length ? key : shape.length;
+        } else if (lua_type(L, -2) == LUA_TSTRING) {
             strings++;
-        } else if (!lua_isinteger(L, -2)) {
+        } else {
             shape.fault = "a table with a key that is neither an integer nor a string";
-        } else if (lua_tointeger(L, -2) > 0) {
-            positive++;
-            shape.length = lua_tointeger(L, -2) > shape.length ? lua_tointeger(L, -2) : shape.length;
         }
     }
     lua_pop(L, 1);
-    read_metatable(L, table, &shape);
-    shape.count = count;
-    shape.traits |= shape.kind == 0 ? TRAIT_TABLE : 0;
-    if (shape.kind == GEM_ARRAY && positive < count)
-        shape.fault = "an array with a key that is not a positive integer";
-    else if (shape.kind == GEM_OBJECT && strings < count)
-        shape.fault = "an instance of a class with a key that is not a string";
-    else if (shape.kind == 0 && (count > 0 || (shape.traits & TRAIT_LIST) != 0) && positive == count &&
-             shape.length == count)
-        shape.kind = GEM_ARRAY;
-    else if (shape.kind == 0)
-        shape.kind = count > 0 && strings == count ? GEM_OBJECT : GEM_DICT;
+    classify(L, table, &shape, positive, strings);
+    return shape;
+}
+
+static bool comes_before(const struct field *left, const struct field *right)
+{
+    /* Lua ends every string with a NUL. */
+    if (left->name[0] != right->name[0])
+        return (uint8_t)left->name[0] < (uint8_t)right->name[0];
+    return keys_compare(gem_string_sized(left->name, left->size),
+                        gem_string_sized(right->name, right->size)) < 0;
+}
+
+bool fields_push(lua_State *L, int contents, struct fields *fields)
+{
+    int top = lua_gettop(L);
+    size_t count = 0;
+
+    luaL_checkstack(L, 2 * FIELD_LIMIT + LUA_MINSTACK, NULL);
+    for (lua_pushnil(L); lua_next(L, contents); lua_pushvalue(L, -2)) {
+        if (count == FIELD_LIMIT || lua_type(L, -2) != LUA_TSTRING) {
+            lua_settop(L, top);
+            return false;
+        }
+
+        struct field field = {.value = top + 2 * (int)count + 2};
+        size_t at = count++;
+        field.name = lua_tolstring(L, -2, &field.size);
+        for (; at > 0 && comes_before(&field, &fields->each[at - 1]); at--)
+            fields->each[at] = fields->each[at - 1];
+        fields->each[at] = field;
+    }
+    fields->count = count;
+    return count > 0;
+}
+
+struct shape shape_of_fields(lua_State *L, int index, int contents, const struct fields *fields)
+{
+    struct shape shape = {.class_name = TABLE_CLASS,
+                          .count = (lua_Integer)fields->count,
+                          .is_sealed = !lua_rawequal(L, index, contents)};
+
+    classify(L, index, &shape, 0, shape.count);
     return shape;
 }
 

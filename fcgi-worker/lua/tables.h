@@ -48,6 +48,29 @@ struct shape {
 
 struct shape shape_of(lua_State *L, int index);
 
+enum {
+    FIELD_LIMIT = 16
+};
+
+/* The contents of a table that has only a few keys, all strings, in a dict's order. */
+struct fields {
+    size_t count;
+    struct field {
+        const char *name; /* not checked to be UTF-8 */
+        size_t size;
+        int value; /* its index on the stack */
+    } each[FIELD_LIMIT];
+};
+
+/*
+ * Reads such contents in one pass, and leaves their keys and values on the stack. For any other contents, or
+ * none, it pushes nothing and returns false.
+ */
+bool fields_push(lua_State *L, int contents, struct fields *fields);
+
+/* shape_of, for a table whose contents fields_push has read. */
+struct shape shape_of_fields(lua_State *L, int index, int contents, const struct fields *fields);
+
 /* A table's keys as a dict would order them: integers, then strings. Strings are not checked to be UTF-8. */
 struct members {
     size_t count;

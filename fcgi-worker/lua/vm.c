@@ -35,9 +35,9 @@ void weak_table_push(lua_State *L, const char *mode)
 static int open_gempool(lua_State *L)
 {
     static void (*const parts[])(lua_State *) = {
-        limits_open,  finalizers_open,   builtins_open,      sharing_open, seal_open,   catch_open,
-        objects_open, transactions_open, continuations_open, locks_open,   events_open, tasks_open,
-        request_open, declare_open,      services_open,      clients_open, json_open};
+        limits_open, finalizers_open, builtins_open,     lists_open,         sharing_open, seal_open,
+        catch_open,  objects_open,    transactions_open, continuations_open, locks_open,   events_open,
+        tasks_open,  request_open,    declare_open,      services_open,      clients_open, json_open};
     struct vm *vm = vm_of(L);
 
     lua_newtable(L);

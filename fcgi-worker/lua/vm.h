@@ -73,6 +73,8 @@ struct vm {
     bool may_keep_gem;       /* it has loaded an unchecked module or called gem.exclusive: see sharing.h */
     const char *application; /* in the shell: the one whose tasks are meant, or NULL */
     lua_Integer watches;     /* how many KEPT_WATCHES has */
+    lua_State *watch_copies; /* these two: see watches.c */
+    int *watched_upvalues;
 
     /* Outside the shell, the first two never change. */
     struct login *login;  /* of the running function */
@@ -193,6 +195,9 @@ void objects_open(lua_State *L);
 void services_open(lua_State *L);
 void tasks_open(lua_State *L);
 void transactions_open(lua_State *L);
+
+/* Replaces some functions of the library `table`. */
+void lists_open(lua_State *L);
 
 /* Pushes {class = ..., message = ..., hint = ...}. */
 void exception_push(lua_State *L, const gem_exception *exception);

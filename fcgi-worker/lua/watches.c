@@ -2,6 +2,9 @@
  * Keeps the lists of watches: KEPT_WATCHES for the state, which also has each upvalue's id as a key, and
  * OWN_WATCHES for a run. OWN_SET_ASIDE has what a suspended run had assigned, by the watch's place in the
  * first.
+ *
+ * Every handler's end looks at all of the state's watches, and nearly always finds no change. So they are
+ * also on the stack of a Lua thread that never runs, where that takes a third of the time.
  */
 #include "fcgi-worker/lua/watches.h"
 
@@ -14,7 +17,9 @@ enum {
     WATCH_VALUE,
     WATCH_TOLERANCE,
     WATCH_WARNED,
-    WATCH_SIZE = WATCH_WARNED
+    WATCH_SIZE = WATCH_WARNED,
+    COPY_SIZE = WATCH_VALUE,
+    CHECKED_AT_ONCE = 16
 };
 
 /* What push_watched leaves above the list, which was on top. */
@@ -24,13 +29,59 @@ enum {
     ABOVE_PRESENT
 };
 
+/* Copies the state's next watch, whose key and value are on top. */
+static void copy_watch(lua_State *L, int owner)
+{
+    struct vm *vm = vm_of(L);
+
+    if (vm->watch_copies == NULL) {
+        lua_State *thread = lua_newthread(L);
+        luaL_ref(L, LUA_REGISTRYINDEX);
+        vm->watch_copies = thread;
+    }
+    luaL_checkstack(L, COPY_SIZE, NULL);
+    if (!lua_checkstack(vm->watch_copies, COPY_SIZE + CHECKED_AT_ONCE))
+        luaL_error(L, "there is no room to keep track of another variable");
+    if ((size_t)vm->watches == talloc_array_length(vm->watched_upvalues))
+        vm->watched_upvalues = vm_must(talloc_realloc(vm, vm->watched_upvalues, int, 2 * vm->watches + 16));
+    vm->watched_upvalues[vm->watches] = lua_istable(L, owner) ? 0 : (int)lua_tointeger(L, -2);
+    lua_settop(vm->watch_copies, (int)vm->watches * COPY_SIZE);
+    lua_pushvalue(L, owner);
+    lua_pushvalue(L, -3);
+    lua_pushvalue(L, -3);
+    lua_xmove(L, vm->watch_copies, COPY_SIZE);
+}
+
+static bool any_may_have_changed(const struct vm *vm)
+{
+    lua_State *copies = vm->watch_copies;
+    int top = (int)vm->watches * COPY_SIZE;
+    bool same = true;
+
+    for (int at = 0; same && at < vm->watches; at++) {
+        int base = at * COPY_SIZE;
+        if (vm->watched_upvalues[at] != 0) {
+            lua_getupvalue(copies, base + WATCH_OWNER, vm->watched_upvalues[at]);
+        } else {
+            lua_pushvalue(copies, base + WATCH_KEY);
+            lua_rawget(copies, base + WATCH_OWNER);
+        }
+        same = lua_rawequal(copies, -1, base + WATCH_VALUE);
+        if (!same || (at + 1) % CHECKED_AT_ONCE == 0 || at + 1 == vm->watches)
+            lua_settop(copies, top);
+    }
+    return !same;
+}
+
 /* Pops the key and the value. */
 static void add_watch(lua_State *L, int owner, enum tolerance tolerance, enum watch_life life)
 {
-    if (life == WATCH_FOR_GOOD)
+    if (life == WATCH_FOR_GOOD) {
+        copy_watch(L, owner);
         kept_push(L, KEPT_WATCHES);
-    else
+    } else {
         own_push_table(L, OWN_WATCHES);
+    }
 
     lua_Integer *count = life == WATCH_FOR_GOOD ? &vm_of(L)->watches : &run_of(L)->watches;
     lua_Integer base = *count * WATCH_SIZE;
@@ -135,6 +186,9 @@ void watches_accept_changes(lua_State *L, int earlier, int accepted)
         lua_pop(L, 1);
         lua_pushvalue(L, -1);
         lua_rawseti(L, accepted, (lua_Integer)lua_rawlen(L, accepted) + 1);
+        lua_pushvalue(L, -1);
+        lua_xmove(L, vm_of(L)->watch_copies, 1);
+        lua_replace(vm_of(L)->watch_copies, (int)at * COPY_SIZE + WATCH_VALUE);
         lua_rawseti(L, list, at * WATCH_SIZE + WATCH_VALUE);
     }
     lua_pop(L, 2);
@@ -188,8 +242,10 @@ void watches_reset(lua_State *L, struct verdict *verdict)
 {
     struct run *run = run_of(L);
 
-    kept_push(L, KEPT_WATCHES);
-    reset_list(L, vm_of(L)->watches, verdict);
+    if (any_may_have_changed(vm_of(L))) {
+        kept_push(L, KEPT_WATCHES);
+        reset_list(L, vm_of(L)->watches, verdict);
+    }
     if (run->watches == 0)
         return;
     own_push(L, OWN_WATCHES);
@@ -203,6 +259,8 @@ void watches_suspend(lua_State *L)
     int aside = lua_gettop(L) + 1;
     int list = aside + 1;
 
+    if (!any_may_have_changed(vm_of(L)))
+        return;
     own_push(L, OWN_SET_ASIDE);
     kept_push(L, KEPT_WATCHES);
     for (lua_Integer base = 0; base < vm_of(L)->watches * WATCH_SIZE;

@@ -195,6 +195,35 @@ static enum cache_answer check_seek(int from, int to, bool reverse, uint64_t vie
     return answer;
 }
 
+/* Returns how many records the run had. */
+static size_t check_run(int from, int to, bool reverse, uint64_t view)
+{
+    static struct cache_run copied;
+    int step = reverse ? -1 : 1;
+    int at = reverse ? to - 1 : from;
+
+    while (model.keys[reverse ? from : to].id != model.keys[reverse ? to : from].id)
+        *(reverse ? &from : &to) -= step;
+    if (from >= to)
+        return 0;
+    reader.view = view;
+    page_cache_run(cache_shared(cache), &reader, (struct range){model.keys[from], model.keys[to]}, reverse,
+                   1 + (size_t)roll(80), &copied);
+    for (const struct run_entry *each = copied.entries; each < copied.entries + copied.count;
+         each++, at += step) {
+        const uint8_t *bytes = copied.bytes + each->offset;
+        while (at >= from && at < to && !is_present(at, view))
+            at += step;
+        EXPECT(at >= from && at < to && bytes[each->key_size] == 0);
+        EXPECT(key_compare((struct key){model.keys[from].id, bytes, each->key_size}, model.keys[at]) == 0);
+
+        struct block_version expected = version_at(at, seen_by(at, view));
+        EXPECT(expected.holding == HOLDING_RECORD && each->size == expected.bytes.size);
+        EXPECT(each->size == 0 || memcmp(bytes + each->key_size + 1, expected.bytes.data, each->size) == 0);
+    }
+    return copied.count;
+}
+
 static uint64_t some_view(void)
 {
     uint64_t age = (uint64_t)(roll(10) == 0 ? roll(STEPS) : roll(RECENT));
@@ -206,6 +235,7 @@ START_TEST(whatever_the_cache_answers_is_what_the_view_sees)
 {
     static const uint64_t blocks[] = {1, 3, 40, 2000};
     int answers[CACHE_TOO_YOUNG + 1] = {0};
+    int long_runs = 0;
 
     seed = (uint64_t)_i;
     begin(blocks[_i] * BLOCK_SIZE);
@@ -223,8 +253,11 @@ START_TEST(whatever_the_cache_answers_is_what_the_view_sees)
         answers[check_get(index, some_view())]++;
         answers[check_get(100, some_view())]++;
         answers[check_seek(index, end, roll(2) == 0, some_view())]++;
+        answers[check_get(index + 1, some_view())]++;
+        long_runs += check_run(index, end, roll(2) == 0, some_view()) > 1;
         cache_audit(cache);
     }
+    ck_assert_int_gt(long_runs, 10);
     ck_assert_int_gt(answers[CACHE_FOUND], 300);
     ck_assert_int_gt(answers[CACHE_NONE], 100);
     ck_assert_int_gt(answers[CACHE_TOO_YOUNG], 300);

@@ -28,6 +28,11 @@ TESTS += tests/db/objects.test
 tests_db_objects_test_SOURCES = tests/db/objects.c
 tests_db_objects_test_LDADD = $(DB_TEST_LIBS)
 
+check_PROGRAMS += tests/db/scans.test
+TESTS += tests/db/scans.test
+tests_db_scans_test_SOURCES = tests/db/scans.c
+tests_db_scans_test_LDADD = $(DB_TEST_LIBS)
+
 check_PROGRAMS += tests/db/pipeline.test
 TESTS += tests/db/pipeline.test
 tests_db_pipeline_test_SOURCES = tests/db/pipeline.c

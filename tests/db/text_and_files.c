@@ -30,6 +30,24 @@ START_TEST(the_first_bad_line_is_counted_whatever_ends_the_lines)
 }
 END_TEST
 
+/* Both look at several bytes at a time. */
+START_TEST(an_odd_byte_is_found_wherever_it_is_in_plain_text)
+{
+    char text[50];
+
+    for (size_t at = 0; at < sizeof text; at++) {
+        for (int byte = 0; byte < 256; byte++) {
+            bool is_plain = byte >= ' ' && byte < 0x7f && byte != '"' && byte != '\\';
+            memset(text, 'a', sizeof text);
+            text[at] = (char)byte;
+            if (json_plain_size(text, sizeof text) != (is_plain ? sizeof text : at) ||
+                utf8_valid_size(text, sizeof text) != (byte < 0x80 ? sizeof text : at))
+                ck_abort_msg("the byte %d at %zu", byte, at);
+        }
+    }
+}
+END_TEST
+
 static struct buffer written;
 
 static void put(void *buffer, const void *bytes, size_t size)
@@ -160,6 +178,7 @@ Suite *test_suite(void)
     TCase *tests = test_case(suite, "formats");
 
     tcase_add_test(tests, the_first_bad_line_is_counted_whatever_ends_the_lines);
+    tcase_add_test(tests, an_odd_byte_is_found_wherever_it_is_in_plain_text);
     tcase_add_loop_test(tests, every_character_reads_back_through_jansson, 0, 2);
     tcase_add_test(tests, text_for_a_terminal_has_no_control_characters);
     tcase_add_test(tests, base64_of_any_size_matches_libsodium);

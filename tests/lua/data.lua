@@ -34,6 +34,73 @@ case("inserting never overwrites an element, in a table or a dict", function()
   fails("cannot be shifted", table.remove, root.dict)
 end)
 
+local function shuffled(size)
+  local list = {}
+  for i = 1, size do list[i] = i * 7919 % 1009 end
+  return list
+end
+
+case("a long list is shifted as a plain one is, with its parts", function()
+  local plain = shuffled(700)
+  root.list = shuffled(700)
+  assert(gem.commit())
+  for _, list in ipairs { plain, root.list } do
+    table.insert(list, 1, { name = "first" })
+    table.insert(list, 350, ("long"):rep(20000))
+    table.insert(list, #list, 1.0)
+    table.insert(list, 2, table.remove(list, 1))
+    equal(table.remove(list, 1), 7919 % 1009)
+    table.remove(list, #list)
+    fails("out of bounds", table.insert, list, #list + 2, 0)
+    fails("out of bounds", table.remove, list, 0)
+  end
+  fails("cannot store a function", table.insert, root.list, 1, print)
+  assert(gem.commit())
+  equal(json(root, "list"), json { list = plain })
+end)
+
+case("a sort leaves a stored list as it does a plain one, even if its order fails", function()
+  for _, limit in ipairs { 0, 40, 300, math.huge } do
+    local plain, outcomes = shuffled(100), {}
+    root.list = shuffled(100)
+    for i, list in ipairs { plain, root.list } do
+      local calls = 0
+      outcomes[i] = { pcall(table.sort, list, function(left, right)
+        calls = calls + 1
+        return calls > limit and error { calls } or left > right
+      end) }
+    end
+    equal(outcomes[2], outcomes[1])
+    equal(gem.copy(root.list), plain)
+  end
+  root.list = { 1.0, 0.0, 1, -0.0, 1.0, 0, -1 }
+  local plain = gem.copy(root.list)
+  table.sort(root.list)
+  table.sort(plain)
+  equal(json(root.list), json(plain))
+  fails("invalid order function", table.sort, root.list, function() return true end)
+  fails("bad argument #2", table.sort, root.list, "descending")
+  root.list = { 2, "one", 3 }
+  fails("attempt to compare", table.sort, root.list)
+end)
+
+case("a sort writes only what it moves, and a failed one that is closed later undoes nothing", function()
+  root.list = { 1, 2, 3, 4, 5, 6, 7, 8, 9 }
+  assert(gem.commit())
+  local other <close> = gem.login()
+  table.sort(root.list)
+  other.root.list[9] = 0
+  assert(other:commit() and gem.commit())
+  local calls, sorting = 0, coroutine.create(table.sort)
+  assert(not coroutine.resume(sorting, root.list, function(left, right)
+    calls = calls + 1
+    return assert(calls < 6) and left < right
+  end))
+  root.list[1], root.list[9] = "first", "last"
+  coroutine.close(sorting)
+  equal({ root.list[1], root.list[9] }, { "first", "last" })
+end)
+
 case("storing a table leaves its length as it was", function()
   for _, t in ipairs { { 1, nil, 3 }, { [5] = 1 }, { 1, 2, [100] = 3 }, { a = 1 }, gem.class "Note" { a = 1 } } do
     local length = #t
