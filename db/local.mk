@@ -46,11 +46,16 @@ noinst_LTLIBRARIES += libstore.la
 libstore_la_SOURCES = \
 	db/store/archive.c db/store/archive.h \
 	db/store/bulk.c \
+	db/store/bundle.c db/store/bundle.h \
 	db/store/checkpoints.c \
 	db/store/damage.c \
 	db/store/environment.h \
 	db/store/flush.c db/store/flush.h \
+	db/store/packing.c \
+	db/store/record_reads.c \
+	db/store/record_writes.c \
 	db/store/repository.c db/store/repository.h \
+	db/store/shapes.c db/store/shapes.h \
 	db/store/store.c db/store/store.h \
 	db/store/ticker.c db/store/ticker.h
 libstore_la_LIBADD = libdisk.la $(DB_LIBS)

@@ -86,8 +86,8 @@ static bool read_from_miss(struct reader_thread *self, bool backward)
 {
     const struct miss *miss = &self->reading.miss;
     struct stored_key room;
-    const struct store_visit visit = {
-        TREE_RECORDS, stored_key_of(&room, miss->key), backward, miss->budget - self->spent, take_item, self};
+    const struct store_visit visit = {stored_key_of(&room, miss->key), backward, miss->budget - self->spent,
+                                      take_item, self};
 
     self->backward = backward;
     self->reached_gap_end = false;

@@ -21,13 +21,6 @@ struct viewpoint {
     uint64_t sequence;
 };
 
-/* A change on its way to disk. The key and the record stay put until it is durable. */
-struct change {
-    struct key key;
-    const struct record *record;
-    uint64_t commit;
-};
-
 /* It only reads the cache, whose newest commit must be the recovered one. */
 struct versions *versions_new(TALLOC_CTX *owner, struct store *store, struct history *history,
                               struct cache *cache, size_t memory_limit);
@@ -86,7 +79,8 @@ bool versions_overfull(const struct versions *versions);
 /* Bytes written since the last versions_take_changes. */
 size_t versions_unwritten(const struct versions *versions);
 
-/* Appends a struct change for each key written since the last call. */
+/* Appends a struct change for each key written since the last call. What it points to stays until it is
+ * durable. */
 void versions_take_changes(struct versions *versions, struct buffer *changes);
 
 /*

@@ -36,23 +36,12 @@ static void write_batch(struct repository *repository, const struct batch *batch
 {
     struct change *changes = (struct change *)batch->changes.data;
     size_t count = batch->changes.size / sizeof *changes;
-    struct stored_key room;
 
     /* In key order, neighbours share a page and new objects fill theirs. */
     if (count > 1)
         qsort(changes, count, sizeof *changes, compare_changes);
     store_begin(repository->store);
-    for (size_t i = 0; i < count; i++) {
-        struct slice key = stored_key_of(&room, changes[i].key);
-        if (changes[i].record == NULL) {
-            store_delete(repository->store, TREE_RECORDS, key);
-        } else {
-            write_varint(value, changes[i].commit);
-            buffer_add(value, changes[i].record->bytes, changes[i].record->size);
-            store_put(repository->store, TREE_RECORDS, key, buffer_slice(value));
-            buffer_clear(value);
-        }
-    }
+    store_write_records(repository->store, changes, count);
     for (size_t i = 0; i < batch->history.size / sizeof(struct old_version); i++)
         history_store(repository->store, (const struct old_version *)batch->history.data + i, value);
     if (batch->mark_ms != 0)

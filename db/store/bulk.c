@@ -46,22 +46,41 @@ static enum progress step_singly(struct store *store, const struct store_visit *
 
     store_lock_for_write(store);
     for (int i = 0; i < count && progress == GOING_ON; i++) {
-        bool found = i == 0 ? store_seek(store, visit->tree, start, visit->reverse, &item)
-                            : store_step(store, visit->tree, visit->reverse, &item);
+        bool found = i == 0 ? store_seek(store, TREE_RECORDS, start, visit->reverse, &item)
+                            : store_step(store, TREE_RECORDS, visit->reverse, &item);
         progress = found ? visit_item(visit, &item, position) : AT_END;
     }
     store_read_end(store);
     return progress;
 }
 
-static enum progress visit_bulk(const struct store_visit *visit, DBT *bulk, struct position *position)
+/* Visits the records of an item from a key on. False if the visit is to end. */
+static bool visit_records(struct store *store, const struct store_visit *visit, const struct store_item *item,
+                          const struct slice *from)
+{
+    struct open_item open;
+    struct store_item record;
+    bool exact;
+
+    if (!damage_unless(store, item_open(&open, item)))
+        return false;
+    for (size_t i = from != NULL ? item_search(&open, *from, &exact) : 0; i < open.count; i++) {
+        if (!damage_unless(store, item_record(&open, store->shapes, i, &record)) ||
+            !visit->visit(visit->data, &record))
+            return false;
+    }
+    return true;
+}
+
+static enum progress visit_bulk(struct store *store, const struct store_visit *visit, DBT *bulk,
+                                struct position *position)
 {
     struct slice last = {position->bytes, position->size};
     struct store_item item = {0};
     void *at;
 
     DB_MULTIPLE_INIT(at, bulk);
-    for (;;) {
+    for (bool first = true;; first = false) {
         void *key = NULL;
         void *value = NULL;
         DB_MULTIPLE_KEY_NEXT(at, bulk, key, item.key.size, value, item.value.size);
@@ -69,7 +88,7 @@ static enum progress visit_bulk(const struct store_visit *visit, DBT *bulk, stru
             break;
         item.key.data = key;
         item.value.data = value;
-        if (!visit->visit(visit->data, &item))
+        if (!visit_records(store, visit, &item, first ? &last : NULL))
             return STOPPED;
         last = item.key;
     }
@@ -89,7 +108,7 @@ static enum progress step_in_bulk(struct store *store, const struct store_visit 
 
     store_lock_for_write(store);
 
-    int status = damage_checked_get(store_cursor(store, visit->tree), &key, &bulk,
+    int status = damage_checked_get(store_cursor(store, TREE_RECORDS), &key, &bulk,
                                     DB_SET_RANGE | DB_MULTIPLE_KEY | DB_IGNORE_LEASE);
     store_read_end(store);
     if (status == DB_BUFFER_SMALL)
@@ -97,7 +116,7 @@ static enum progress step_in_bulk(struct store *store, const struct store_visit 
     if (status == DB_NOTFOUND || (status != 0 && damage_excuses(status)))
         return AT_END;
     store_check(store, status, "read");
-    return visit_bulk(visit, &bulk, position);
+    return visit_bulk(store, visit, &bulk, position);
 }
 
 /*

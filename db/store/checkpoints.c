@@ -169,12 +169,12 @@ static void look_ahead(struct store *store, const struct compaction *place, uint
     struct store_item item;
 
     store_read_begin(store);
-    bool more = store_seek(store, place->tree, buffer_slice(&place->key), false, &item);
+    bool more = store_move(store, place->tree, DB_SET_RANGE, buffer_slice(&place->key), &item);
     while (more && keys > 0) {
         store_complete(store, place->tree, &item);
         bytes -= (int64_t)(item.key.size + item.value.size);
         keys = bytes > 0 ? keys - 1 : 0;
-        more = store_step(store, place->tree, false, &item);
+        more = store_move(store, place->tree, DB_NEXT, (struct slice){0}, &item);
     }
     if (more)
         buffer_add(next, item.key.data, item.key.size);

@@ -121,6 +121,16 @@ bool damage_excuses(int status)
     return true;
 }
 
+bool damage_unless(const struct store *store, bool sound)
+{
+    if (sound)
+        return true;
+    log_error("a record in data/%s is damaged. " DAMAGE_ADVICE, tree_files[TREE_RECORDS]);
+    if (!damage_excuses(EBADMSG))
+        store_check(store, EBADMSG, "read");
+    return false;
+}
+
 bool damage_met(void)
 {
     return risk == RISK_MET;

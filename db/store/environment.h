@@ -6,6 +6,7 @@
 #include <pthread.h>
 #include <stdatomic.h>
 
+#include "db/store/bundle.h"
 #include "db/store/disk.h"
 #include "db/store/replication.h"
 
@@ -15,10 +16,17 @@ struct store {
     DB_ENV *environment;
     DB *trees[TREE_COUNT];
     pthread_mutex_t writing; /* held from begin to commit */
-    pthread_mutex_t access;  /* held for each call on a tree, and guards the next three */
+    pthread_mutex_t access;  /* held for each call on a tree, and guards the rest of this group */
     DB_TXN *transaction;
     DB_TXN *reading; /* in a group, for the reads that are outside the write transaction */
     DBC *cursors[TREE_COUNT];
+    struct open_item open_item; /* at the position of records.db */
+    size_t record_index;
+    uint8_t found[BUNDLE_LIMIT];
+
+    struct shapes *shapes;
+    struct record_writer *record_writer;
+    struct packing *packing;
     atomic_int readers_waiting;
     atomic_bool resting;
 
@@ -28,6 +36,11 @@ struct store {
 };
 
 extern const char *const tree_files[TREE_COUNT];
+
+static inline DBT thing_of(struct slice bytes)
+{
+    return (DBT){.data = (void *)bytes.data, .size = (uint32_t)bytes.size};
+}
 
 /* store.c */
 
@@ -40,8 +53,36 @@ void store_lock_for_write(struct store *store);
 /* Inside a read: the tree's cursor, opened if need be. */
 DBC *store_cursor(struct store *store, enum tree tree);
 
+/* Inside a read: moves the tree's cursor to one of Berkeley DB's items, which may be a bundle. */
+bool store_move(struct store *store, enum tree tree, uint32_t how, struct slice to, struct store_item *item);
+
+/* Call it once every tree is open, before any other use of them. */
+void store_use_trees(struct store *store);
+
 /* Without a transaction, it is one of its own. Returns a status. */
 int store_open_tree(const struct store *store, DB_TXN *transaction, const char *file, bool create, DB **tree);
+
+/* record_reads.c: store_find, store_seek and store_step for records.db */
+
+bool bundles_find(struct store *store, struct slice key, struct store_item *record);
+bool bundles_seek(struct store *store, struct slice key, bool reverse, struct store_item *record);
+bool bundles_step(struct store *store, bool reverse, struct store_item *record);
+
+/* record_writes.c */
+
+/* The caller frees it. */
+struct record_writer *record_writer_new(struct store *store);
+
+/* packing.c. All but the first need the write transaction and the access mutex. */
+
+struct packing *packing_new(struct store *store);
+
+/* Notes a new item of records.db, which went in before the one whose key is next. */
+void packing_note(struct store *store, struct slice next, struct slice key, size_t value_size);
+
+/* Whether some pages are to be filled, which the second does. No cursor may be open for that. */
+bool packing_is_due(const struct store *store);
+void packing_pack(struct store *store);
 
 /* replication.c */
 
@@ -121,6 +162,9 @@ void damage_mark(const struct store *store);
 
 /* Whether a read that ended in this status is to fail without ending the process. */
 bool damage_excuses(int status);
+
+/* Returns sound. If that is false, what was just read is damaged, as if its page were. */
+bool damage_unless(const struct store *store, bool sound);
 
 /* Whether a read has met damage since store_risk_begin. */
 bool damage_met(void);

@@ -329,8 +329,7 @@ void replication_lead(struct store *store)
         store_check(store, store_open_tree(store, transaction, tree_files[tree], false, &store->trees[tree]),
                     "open its trees");
     store_check(store, transaction->commit(transaction, 0), "open its trees");
-    damage_watch(store);
-    checkpoints_start(store);
+    store_use_trees(store);
     lease_start(store);
 }
 

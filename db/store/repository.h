@@ -3,7 +3,8 @@
  *
  *   format       "gempool repository format 2\n". Read before anything else is touched; written last of all.
  *   seal         see struct seal
- *   records.db   id (8 bytes) and subkey  ->  commit number (varint) and the record
+ *   records.db   id (8 bytes) and subkey  ->  commit number (varint) and the record. Neighbours share
+ *                an item (bundle.h), and objects share their names (shapes.h)
  *   history.db   id, terminated subkey, and the commit that superseded it (8 bytes)
  *                    ->  commit number, whether there was a record (a byte), and the record
  *   meta.db      "epoch"   ->  the last epoch (varint)
@@ -11,6 +12,7 @@
  *                "ids"     ->  the first unreserved id (varint)
  *                "receipt" and a session's token (8 bytes)
  *                    ->  when it was written (varint, milliseconds since 1970) and the receipt
+ *                "shape" and its number (8 bytes)  ->  the shape
  *                "time" and milliseconds since 1970 (8 bytes)  ->  the last commit by then (varint)
  *   log.*        Berkeley DB's write-ahead log
  *
@@ -21,6 +23,7 @@
 
 #include "db/store/store.h"
 #include "db/wire/key.h"
+#include "db/wire/record.h"
 
 #define FORMAT_VERSION 2
 
@@ -68,5 +71,32 @@ struct stored_key {
 
 struct slice stored_key_of(struct stored_key *room, struct key key);
 struct key key_of_stored(struct slice stored);
+
+/* The order of every tree's keys. */
+static inline int stored_key_compare(struct slice a, struct slice b)
+{
+    size_t shared = a.size < b.size ? a.size : b.size;
+    size_t at = 0;
+
+    for (; shared - at >= sizeof(uint64_t); at += sizeof(uint64_t)) {
+        if (load_u64(a.data + at) != load_u64(b.data + at))
+            return load_u64(a.data + at) < load_u64(b.data + at) ? -1 : 1;
+    }
+    for (; at < shared; at++) {
+        if (a.data[at] != b.data[at])
+            return a.data[at] - b.data[at];
+    }
+    return (a.size > b.size) - (a.size < b.size);
+}
+
+/* A record on its way to disk. NULL deletes. */
+struct change {
+    struct key key;
+    const struct record *record;
+    uint64_t commit;
+};
+
+/* In the write transaction. The changes are in the order of their keys, and no two have the same. */
+void store_write_records(struct store *store, const struct change *changes, size_t count);
 
 #endif

@@ -12,7 +12,8 @@
 enum {
     LOG_BUFFER_SIZE = 1 << 20,
     /*
-     * A transaction holds a lock, and each lock a mutex, for every page it touches. Both are made on demand.
+     * In a group, a transaction holds a lock, and each lock a mutex, for every page it touches. Both are made
+     * on demand.
      */
     MUTEX_LIMIT = 16 << 20
 };
@@ -43,6 +44,7 @@ static int close_store(struct store *store)
     if (store->checkpointer != NULL)
         checkpoints_stop(store);
     damage_watch(NULL);
+    talloc_free(store->record_writer);
     for (int tree = 0; tree < TREE_COUNT; tree++) {
         if (store->trees[tree] != NULL)
             store->trees[tree]->close(store->trees[tree], 0);
@@ -81,12 +83,33 @@ static int open_environment(struct store *store, const char *folder)
     store_check(store, environment->log_set_config(environment, DB_LOG_ZERO, 1), "configure its log");
     if (store->options.replication != NULL)
         replication_configure(store);
-    /* Private, because a process that dies inside a shared environment leaves the others stuck. */
+    /*
+     * Private, because a process that dies inside a shared environment leaves the others stuck. The access
+     * mutex does the work of Berkeley DB's locks, which only replication insists on.
+     */
     return environment->open(environment, folder,
                              (store->options.restoring ? DB_RECOVER_FATAL : DB_RECOVER) | DB_CREATE |
                                  DB_PRIVATE | DB_THREAD | DB_INIT_TXN | DB_INIT_LOG | DB_INIT_MPOOL |
-                                 DB_INIT_LOCK | (store->options.replication != NULL ? DB_INIT_REP : 0),
+                                 (store->options.replication != NULL ? DB_INIT_REP | DB_INIT_LOCK : 0),
                              0600);
+}
+
+/* The order is Berkeley DB's default one, which it finds a byte at a time. */
+static int compare_keys(DB *tree, const DBT *a, const DBT *b)
+{
+    (void)tree;
+    return stored_key_compare((struct slice){a->data, a->size}, (struct slice){b->data, b->size});
+}
+
+/* How much of the second key tells it from the first. Inner pages would otherwise keep whole keys. */
+static size_t telling_prefix(DB *tree, const DBT *a, const DBT *b)
+{
+    size_t shared =
+        bundled_of((struct slice){b->data, b->size}, (struct slice){a->data, a->size}, (struct slice){0})
+            .shared;
+
+    (void)tree;
+    return shared < b->size ? shared + 1 : b->size;
 }
 
 int store_open_tree(const struct store *store, DB_TXN *transaction, const char *file, bool create, DB **tree)
@@ -96,6 +119,8 @@ int store_open_tree(const struct store *store, DB_TXN *transaction, const char *
     DB *handle = *tree;
     store_check(store, handle->set_flags(handle, DB_CHKSUM), "turn on checksums");
     store_check(store, handle->set_pagesize(handle, DISK_PAGE_SIZE), "size its pages");
+    store_check(store, handle->set_bt_compare(handle, compare_keys), "order its keys");
+    store_check(store, handle->set_bt_prefix(handle, telling_prefix), "order its keys");
     return handle->open(handle, transaction, file, NULL, DB_BTREE,
                         (transaction == NULL ? DB_AUTO_COMMIT : 0) | DB_THREAD | (create ? DB_CREATE : 0),
                         0600);
@@ -139,9 +164,17 @@ struct store *store_open(TALLOC_CTX *owner, const char *folder, const struct sto
         talloc_free(store);
         return NULL;
     }
-    damage_watch(store);
-    checkpoints_start(store);
+    store_use_trees(store);
     return store;
+}
+
+void store_use_trees(struct store *store)
+{
+    damage_watch(store);
+    store->shapes = shapes_load(store);
+    store->record_writer = record_writer_new(store);
+    store->packing = packing_new(store);
+    checkpoints_start(store);
 }
 
 void store_lock_for_write(struct store *store)
@@ -184,15 +217,10 @@ void store_rest(struct store *store, bool resting)
     atomic_store(&store->resting, resting);
 }
 
-static DBT thing(struct slice bytes)
-{
-    return (DBT){.data = (void *)bytes.data, .size = (uint32_t)bytes.size};
-}
-
 void store_put(struct store *store, enum tree tree, struct slice key, struct slice value)
 {
-    DBT key_thing = thing(key);
-    DBT value_thing = thing(value);
+    DBT key_thing = thing_of(key);
+    DBT value_thing = thing_of(value);
     DB *handle = store->trees[tree];
 
     store_lock_for_write(store);
@@ -206,7 +234,7 @@ void store_put(struct store *store, enum tree tree, struct slice key, struct sli
 
 void store_delete(struct store *store, enum tree tree, struct slice key)
 {
-    DBT key_thing = thing(key);
+    DBT key_thing = thing_of(key);
     DB *handle = store->trees[tree];
 
     store_lock_for_write(store);
@@ -279,9 +307,9 @@ DBC *store_cursor(struct store *store, enum tree tree)
     return store->cursors[tree];
 }
 
-static bool move(struct store *store, enum tree tree, uint32_t how, struct slice to, struct store_item *item)
+bool store_move(struct store *store, enum tree tree, uint32_t how, struct slice to, struct store_item *item)
 {
-    DBT key = thing(to);
+    DBT key = thing_of(to);
     DBT value = {.flags = how == DB_CURRENT ? 0 : DB_DBT_PARTIAL, .dlen = STORE_SMALL_VALUE};
 
     if (damage_met())
@@ -298,24 +326,28 @@ static bool move(struct store *store, enum tree tree, uint32_t how, struct slice
 
 bool store_find(struct store *store, enum tree tree, struct slice key, struct store_item *item)
 {
-    return move(store, tree, DB_SET, key, item);
+    return tree == TREE_RECORDS ? bundles_find(store, key, item) : store_move(store, tree, DB_SET, key, item);
 }
 
 bool store_seek(struct store *store, enum tree tree, struct slice key, bool reverse, struct store_item *item)
 {
-    bool found = move(store, tree, DB_SET_RANGE, key, item);
+    if (tree == TREE_RECORDS)
+        return bundles_seek(store, key, reverse, item);
 
-    return reverse ? move(store, tree, found ? DB_PREV : DB_LAST, (struct slice){0}, item) : found;
+    bool found = store_move(store, tree, DB_SET_RANGE, key, item);
+    return reverse ? store_move(store, tree, found ? DB_PREV : DB_LAST, (struct slice){0}, item) : found;
 }
 
 bool store_step(struct store *store, enum tree tree, bool reverse, struct store_item *item)
 {
-    return move(store, tree, reverse ? DB_PREV : DB_NEXT, (struct slice){0}, item);
+    if (tree == TREE_RECORDS)
+        return bundles_step(store, reverse, item);
+    return store_move(store, tree, reverse ? DB_PREV : DB_NEXT, (struct slice){0}, item);
 }
 
 void store_complete(struct store *store, enum tree tree, struct store_item *item)
 {
-    if (item->large && !move(store, tree, DB_CURRENT, (struct slice){0}, item) && !damage_met())
+    if (item->large && !store_move(store, tree, DB_CURRENT, (struct slice){0}, item) && !damage_met())
         store_check(store, DB_NOTFOUND, "read");
 }
 

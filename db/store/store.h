@@ -51,6 +51,7 @@ bool store_try_begin(struct store *store);
 /* While resting is set, store_try_begin always gives up, which postpones the writes that can wait. */
 void store_rest(struct store *store, bool resting);
 
+/* These two are not for TREE_RECORDS, which store_write_records changes. */
 void store_put(struct store *store, enum tree tree, struct slice key, struct slice value);
 void store_delete(struct store *store, enum tree tree, struct slice key);
 
@@ -85,7 +86,6 @@ size_t store_value_size(struct store *store, enum tree tree, const struct store_
 typedef bool store_visitor(void *data, const struct store_item *item);
 
 struct store_visit {
-    enum tree tree;
     struct slice key; /* it starts at the first key at or after this; in reverse, at the last before it */
     bool reverse;
     size_t bytes; /* about how many the visitor will want */
@@ -94,9 +94,9 @@ struct store_visit {
 };
 
 /*
- * Visits many items, at risk and outside any other read, and returns true if it came to the end of the tree.
- * It lets the writer in between steps, so each item is as it was at some moment of the call. A large value
- * may come whole.
+ * Visits many records, at risk and outside any other read, and returns true if it came to the end of the
+ * tree. It lets the writer in between steps, so each item is as it was at some moment of the call. A large
+ * value may come whole.
  */
 bool store_visit(struct store *store, const struct store_visit *visit);
 

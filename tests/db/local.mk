@@ -89,3 +89,8 @@ check_PROGRAMS += tests/db/page_cache.test
 TESTS += tests/db/page_cache.test
 tests_db_page_cache_test_SOURCES = tests/db/page_cache.c
 tests_db_page_cache_test_LDADD = $(DB_TEST_LIBS)
+
+check_PROGRAMS += tests/db/records.test
+TESTS += tests/db/records.test
+tests_db_records_test_SOURCES = tests/db/records.c
+tests_db_records_test_LDADD = libstore.la $(DB_TEST_LIBS)
