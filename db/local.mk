@@ -47,11 +47,16 @@ noinst_LTLIBRARIES += libstore.la
 libstore_la_SOURCES = \
 	db/store/archive.c db/store/archive.h \
 	db/store/bulk.c \
+	db/store/bundle.c db/store/bundle.h \
 	db/store/checkpoints.c \
 	db/store/damage.c \
 	db/store/environment.h \
 	db/store/flush.c db/store/flush.h \
+	db/store/packing.c \
+	db/store/record_reads.c \
+	db/store/record_writes.c \
 	db/store/repository.c db/store/repository.h \
+	db/store/shapes.c db/store/shapes.h \
 	db/store/store.c db/store/store.h \
 	db/store/ticker.c db/store/ticker.h
 libstore_la_LIBADD = libdisk.la $(DB_LIBS)
@@ -127,6 +132,7 @@ libtransaction_la_SOURCES = \
 	db/transaction/edits.c \
 	db/transaction/empty_ranges.c db/transaction/empty_ranges.h \
 	db/transaction/hooks.c \
+	db/transaction/hot_keys.c db/transaction/hot_keys.h \
 	db/transaction/locking.c \
 	db/transaction/options.c \
 	db/transaction/pages.c db/transaction/pages.h \
@@ -163,6 +169,7 @@ libobjects_la_SOURCES = \
 	db/objects/placement.c db/objects/placement.h \
 	db/objects/postings.c db/objects/postings.h \
 	db/objects/rules.h \
+	db/objects/reorder.c db/objects/reorder.h \
 	db/objects/shared.c \
 	db/objects/slots.c db/objects/slots.h \
 	db/objects/sort_key.c db/objects/sort_key.h \

@@ -16,6 +16,7 @@ include tests/migrations/local.mk
 include tests/tasks/local.mk
 include tests/sites/local.mk
 include tests/concurrency/local.mk
+include tests/collections/local.mk
 include tests/faults/local.mk
 include tests/log/local.mk
 include tests/control/data/local.mk

@@ -26,7 +26,8 @@ struct cursor {
     struct index_path paths[GEM_INDEX_PART_LIMIT];
     int path_count;
     int paths_fixed;
-    struct record *opened; /* of an object: its record when the scan began, and the names still to visit */
+    struct read_ahead *ahead; /* from its second step on */
+    struct record *opened;    /* of an object: its record when the scan began, and the names still to visit */
     struct reader names;
 
     struct record *record; /* of the current entry */
@@ -40,6 +41,12 @@ struct cursor *cursor_of(struct transaction *transaction, const gem_cursor *hand
 
 /* The same, and raises unless it is at an entry. */
 struct cursor *cursor_at_entry(struct transaction *transaction, const gem_cursor *handle);
+
+/*
+ * For a binding: gem_next, gem_cursor_key and gem_cursor_value in one, passing over entries that hold C's
+ * nil. Strings last until the next call of the library, and a key may have no NUL after it.
+ */
+bool cursor_step(gem_cursor *cursor, gem_value *key, gem_value *value);
 
 /* Narrow what is left to visit. */
 void cursor_narrow_from(struct cursor *cursor, struct key key);

@@ -28,6 +28,11 @@ TESTS += tests/db/objects.test
 tests_db_objects_test_SOURCES = tests/db/objects.c
 tests_db_objects_test_LDADD = $(DB_TEST_LIBS)
 
+check_PROGRAMS += tests/db/scans.test
+TESTS += tests/db/scans.test
+tests_db_scans_test_SOURCES = tests/db/scans.c
+tests_db_scans_test_LDADD = $(DB_TEST_LIBS)
+
 check_PROGRAMS += tests/db/pipeline.test
 TESTS += tests/db/pipeline.test
 tests_db_pipeline_test_SOURCES = tests/db/pipeline.c
@@ -84,3 +89,8 @@ check_PROGRAMS += tests/db/page_cache.test
 TESTS += tests/db/page_cache.test
 tests_db_page_cache_test_SOURCES = tests/db/page_cache.c
 tests_db_page_cache_test_LDADD = $(DB_TEST_LIBS)
+
+check_PROGRAMS += tests/db/records.test
+TESTS += tests/db/records.test
+tests_db_records_test_SOURCES = tests/db/records.c
+tests_db_records_test_LDADD = libstore.la $(DB_TEST_LIBS)
