@@ -9,6 +9,7 @@
 #include <stdio.h>
 
 #include "control/base/progress.h"
+#include "control/data/audit_collections.h"
 #include "control/data/notation.h"
 #include "control/data/record_formats.h"
 #include "control/data/scan.h"
@@ -40,6 +41,7 @@ struct auditor {
     struct numbers *indexes;
     struct tally tally;
     bool malformed; /* some record is malformed */
+    bool dangles;   /* some reference leads nowhere */
 };
 
 static __attribute__((format(printf, 2, 3))) void complain(const struct auditor *auditor, const char *format,
@@ -77,6 +79,7 @@ static void check_references(struct auditor *auditor, const struct record_scan *
     for (uint64_t id; read_next_reference(&reader, &id); auditor->audit->references++) {
         if (id_is_implied_dict(id) || marks_have(auditor->present, id))
             continue;
+        auditor->dangles = true;
         place_of_reference(&place, auditor->tally.kind, scan->key, scan->record, id);
         complain(auditor, "object %" PRIu64 " refers to object %" PRIu64 ", which does not exist, at %s",
                  scan->key.id, id, place.text);
@@ -305,8 +308,11 @@ static void check_all(void *data)
     list_objects(&auditor);
     check_records(&auditor);
     /* The code that computes index entries assumes that the records are well formed. */
-    if (!auditor.malformed)
-        check_indexes(&auditor);
+    if (auditor.malformed)
+        return;
+    check_indexes(&auditor);
+    if (!auditor.dangles)
+        audit_collections(auditor.audit);
 }
 
 bool audit_objects(const char *home, struct audit *audit)

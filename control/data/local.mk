@@ -12,6 +12,7 @@ libexport_la_LIBADD = $(JANSSON_LIBS) $(SODIUM_LIBS)
 
 gempool_SOURCES += \
 	control/data/audit.c control/data/audit.h \
+	control/data/audit_collections.c control/data/audit_collections.h \
 	control/data/collect.c \
 	control/data/commands.c control/data/commands.h \
 	control/data/compact.c \

@@ -211,6 +211,7 @@ void change_store(const gem_declaration *own, const json_t *surveyed)
     else if (!gem_has(state, "before") && !gem_has(state, "adopted"))
         gem_set(state, "before", gem_get(state, "declaration"));
     use_declaration(state, stored);
+    gem_set(state, "unfinished", true);
     if (gem_get_bool_or(state, "adopting", false))
         gem_set(state, "adopted", true);
 
@@ -272,6 +273,7 @@ static void finish(gem_object *state)
     gem_remove(state, "before");
     gem_remove(state, "adopted");
     gem_remove(state, "progress");
+    gem_remove(state, "unfinished");
 }
 
 void change_finish(const char *name)

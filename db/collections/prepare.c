@@ -141,7 +141,7 @@ static const char *describe_misfits(struct preparation *preparation, const char 
     preparation->misfit_count = 0;
     return count == 0 ? NULL
                       : gem_format("%" PRId64 " stored record%s of %s %s not fit its declaration: %s. Give a "
-                                              "new field a default, or mend the records in a migration",
+                                   "new field a default, or mend the records in a migration",
                                    count, count == 1 ? "" : "s", name, count == 1 ? "does" : "do",
                                    preparation->misfits);
 }
@@ -178,7 +178,7 @@ static void conform(struct preparation *preparation, const struct collection *co
 
     if (writes)
         records_rely_on(collection->transaction, key, RELY_ON_KEY);
-    if (!record_conform(collection, &checker, id, element, writes))
+    if (!record_conform(collection, &checker, id, element, writes ? CONFORM_WRITE : CONFORM_TRY))
         note_misfit(preparation, key, problems_text(collection->transaction));
     else if (item->adopts && !writes)
         keep_slots(item, element.object);

@@ -19,8 +19,9 @@
 #include "db/objects/sort_key.h"
 #include "db/objects/table.h"
 
-#define ID_LIMIT ((int64_t)1 << 52) /* of one that a program chooses, so that those after it fit in 53 bits  \
-                                     */
+#define ID_LIMIT                                                                                             \
+    ((int64_t)1 << 52) /* of one that a program chooses, so that those after it fit in 53 bits               \
+                        */
 #define RECORD_TRAITS (TRAIT_RECORD | TRAIT_PART)
 
 enum {
@@ -92,15 +93,23 @@ static void require(struct draft *draft, size_t position)
         problems_add(draft->checker.transaction, field_label(field_at(draft, position)), "is required");
 }
 
-void draft_complete(struct draft *draft, bool is_new)
+/*
+ * Gives the fields that have no value their defaults, and adds a problem for those that must have one. A
+ * draft that will not be written makes no objects for them.
+ */
+static void draft_complete(struct draft *draft, bool is_new, bool is_written)
 {
     for (size_t i = FIRST_DECLARED_FIELD; i < count_fields(draft); i++) {
         const struct declared_field *field = field_at(draft, i);
+        bool has_default = field->default_value != NULL || (field->type == FIELD_LIST && !field->optional &&
+                                                            count_fits(field, 0, draft->checker.problem));
         bool takes_default = !field->optional || (!draft->fields[i].given && (is_new || field->is_new));
-        if (draft->fields[i].value.type == GEM_NIL && takes_default &&
-            (field->default_value != NULL || field->type == FIELD_LIST))
+        if (draft->fields[i].value.type != GEM_NIL || !has_default || !takes_default)
+            require(draft, i);
+        else if (is_written)
             draft_set(draft, field, value_by_default(field), ORIGIN_CODE);
-        require(draft, i);
+        else
+            draft->fields[i] = (struct draft_field){gem_nil(), ORIGIN_CODE, true};
     }
 }
 
@@ -352,7 +361,7 @@ static void adopt(void *data)
 }
 
 bool record_conform(const struct collection *collection, struct checker *checker, gem_value key,
-                    gem_value element, bool write)
+                    gem_value element, enum conforming how)
 {
     struct transaction *transaction = collection->transaction;
     struct draft draft;
@@ -367,17 +376,25 @@ bool record_conform(const struct collection *collection, struct checker *checker
     draft_begin(&draft, collection, element.object);
     draft.checker = *checker;
     draft_check_own(&draft, key, ORIGIN_STORED);
-    draft_complete(&draft, false);
-    if (problems_any(transaction) || !write)
+    draft_complete(&draft, false, how == CONFORM_WRITE);
+    if (problems_any(transaction) || how == CONFORM_TRY)
         return !problems_any(transaction);
     set_missing_times(&draft);
-    for (size_t i = 0; i < count_fields(&draft); i++)
-        differs |= draft.fields[i].given;
 
     struct header header = object_header(element.object);
-    if (differs || (header.traits & TRAIT_RECORD) == 0 || header.parent != collection->dict)
+    differs = (header.traits & TRAIT_RECORD) == 0 || header.parent != collection->dict;
+    if (differs && how == CONFORM_AUDIT)
+        problems_add(transaction, "it", "is not marked as a record of the collection");
+    for (size_t i = 0; i < count_fields(&draft); i++) {
+        differs |= draft.fields[i].given;
+        if (draft.fields[i].given && how == CONFORM_AUDIT &&
+            !(field_at(&draft, i)->optional && draft.fields[i].origin == ORIGIN_CODE))
+            problems_add(transaction, field_label(field_at(&draft, i)),
+                         "is missing, or is not the record's own");
+    }
+    if (differs && how == CONFORM_WRITE)
         all_or_nothing(transaction, adopt, &draft);
-    return true;
+    return !problems_any(transaction);
 }
 
 static void raise_id_offset(const struct collection *collection, gem_value id)
@@ -427,7 +444,7 @@ void record_store(const struct collection *collection, gem_value key, gem_value 
                        declaration->name);
     }
     draft_check_own(&draft, key, ORIGIN_CODE);
-    draft_complete(&draft, true);
+    draft_complete(&draft, true, true);
     finish_checks(&draft);
     set_missing_times(&draft);
     write_draft(&draft, store_whole_or_not);
@@ -497,7 +514,7 @@ gem_object *record_create(const struct collection *collection, const gem_field *
         set_automatic(&draft, FIELD_OF_ID, id);
     }
     set_fields(&draft, fields);
-    draft_complete(&draft, true);
+    draft_complete(&draft, true, true);
     finish_checks(&draft);
     set_missing_times(&draft);
     write_draft(&draft, write_new);

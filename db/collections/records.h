@@ -24,18 +24,19 @@ void draft_begin(struct draft *draft, const struct collection *collection, gem_o
 /* Gives a field a value, or adds its problem. */
 void draft_set(struct draft *draft, const struct declared_field *field, gem_value value, enum origin origin);
 
-/* Gives the fields that have no value their defaults, and adds a problem for those that must have one. */
-void draft_complete(struct draft *draft, bool is_new);
-
 /* Writes a change to a record, or raises its problems. Unless it is only upkeep, it sets updated_at. */
 void draft_update(struct draft *draft, bool is_upkeep);
 
-/*
- * Checks an element of the collection as it is stored under that key, and with `write` makes it a record that
- * has its defaults. False if it has problems, which are then the transaction's.
+enum conforming {
+    CONFORM_TRY,   /* only checks that it could be made a record that fits */
+    CONFORM_WRITE, /* makes it one, with its defaults */
+    CONFORM_AUDIT  /* checks that it is one */
+};
+
+/* For an element as it is stored under that key. False if it has problems, which are then the transaction's.
  */
 bool record_conform(const struct collection *collection, struct checker *checker, gem_value key,
-                    gem_value element, bool write);
+                    gem_value element, enum conforming how);
 
 /* Makes a plain object a record, and stores it under that key, which no element has. */
 void record_store(const struct collection *collection, gem_value key, gem_value element);

@@ -443,7 +443,7 @@ START_TEST(random_writes_and_queries_agree_with_sqlite)
     }
     end_transaction(true);
     gem_apply_declarations();
-    expect(gem_select("items"), all_of(gem_select("items"), "id"), "SELECT id FROM items");
+    expect(gem_select("items"), all_of(gem_select("items"), "id"), "SELECT id FROM items ORDER BY id");
     assert_verifies();
     sqlite3_close(oracle);
 }

@@ -1,6 +1,7 @@
 /* Records: the checks of each write, ids, refs and deletion. */
 #include "db/collections/services.h"
 #include "db/collections/values.h"
+#include "db/objects/edits.h"
 #include "tests/collections/blog.h"
 
 static gem_object *ann;
@@ -283,6 +284,41 @@ START_TEST(a_new_ref_does_not_race_with_a_change_of_its_record)
     IN(second, test_commit());
 }
 
+static void plant(gem_object *object, gem_value key, gem_value value)
+{
+    edit_make(&(struct edit){EDIT_SET, transaction_current(), object, key, value, false});
+}
+
+MISUSE(plant_wrong_type, plant(tea, gem_string("score"), gem_string("7")))
+MISUSE(plant_no_default, plant(tea, gem_string("score"), gem_nil()))
+MISUSE(plant_wrong_id, plant(tea, gem_string("id"), gem_int(1)))
+MISUSE(plant_lost_author,
+       edit_make(&(struct edit){EDIT_REMOVE, transaction_current(), gem_get_object(gem_root(), "users"),
+                                gem_get(ann, "id"), gem_nil(), false}))
+MISUSE(plant_shared_list, plant(tea, gem_string("tags"), gem_reference(words("a"))))
+MISUSE(plant_no_index, gem_drop_index(posts(), "declared: tags[]"))
+MISUSE(plant_other_dict, plant(gem_root(), gem_string("posts"), gem_int(1)))
+
+static const struct test_misuse faults[] = {
+    {plant_wrong_type, NULL, "in which score must be an integer"},
+    {plant_no_default, NULL, "in which score is missing"},
+    {plant_wrong_id, NULL, "in which id must be the key"},
+    {plant_lost_author, NULL, "in which author must be a record of users"},
+    {plant_shared_list, NULL, "is not the record's own"},
+    {plant_no_index, NULL, "posts lacks its index \"tags\""},
+    {plant_other_dict, NULL, "posts is not under the root"}};
+
+START_TEST(verify_finds_a_planted_fault)
+{
+    set_up(GEM_SNAPSHOT);
+    faults[_i].body(NULL);
+    test_commit();
+
+    struct test_outcome outcome = GEMPOOL(test_repository(), "verify");
+    ASSERT_CONTAINS(outcome.out, faults[_i].text);
+    ck_assert_int_eq(outcome.status, 1);
+}
+
 START_TEST(collections_survive_an_export)
 {
     struct test_home *other = test_home_new();
@@ -318,6 +354,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, deleting_refuses_cascades_or_clears);
     tcase_add_loop_test(tests, a_deletion_races_with_a_new_ref_under_either_isolation, 0, 4);
     tcase_add_loop_test(tests, a_new_ref_does_not_race_with_a_change_of_its_record, 0, 2);
+    tcase_add_loop_test(tests, verify_finds_a_planted_fault, 0, sizeof faults / sizeof *faults);
     tcase_add_test(tests, collections_survive_an_export);
     return suite;
 }
