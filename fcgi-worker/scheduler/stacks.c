@@ -39,6 +39,7 @@ void *make_fcontext(void *top, size_t size, void (*first_frame)(struct transfer)
 struct pooled_stack {
     LIST_ENTRY(pooled_stack) in_idle;
     struct stack_pool *pool;
+    char *guard;
     char *bottom;       /* its lowest address, just above the guard */
     void *context;      /* where the next switch goes: into it, or while it runs, back out */
     gem_callback *body; /* NULL once that has returned */
@@ -93,7 +94,7 @@ static void first_frame(struct transfer from)
     for (;;) {
         exception_catch_into(&caught);
         interrupts_use_stack(stack->bottom, stack->pool->depth);
-        stack->body(stack->data);
+        stack->body(stack->data); /* NOLINT(clang-analyzer-core.CallAndMessage): set before each resume */
         stack->body = NULL;
         stack_suspend(stack);
     }
@@ -118,7 +119,7 @@ bool stack_resume(struct pooled_stack *stack)
 static int unmap(struct pooled_stack *stack)
 {
     ASAN_UNPOISON_MEMORY_REGION(stack->bottom, stack->pool->size);
-    munmap(stack->bottom - GUARD_SIZE, GUARD_SIZE + stack->pool->size);
+    munmap(stack->guard, GUARD_SIZE + stack->pool->size);
     return 0;
 }
 
@@ -132,6 +133,7 @@ static struct pooled_stack *map(struct stack_pool *pool)
 
     struct pooled_stack *stack = must(talloc_zero(pool, struct pooled_stack));
     stack->pool = pool;
+    stack->guard = guard;
     stack->bottom = guard + GUARD_SIZE;
     talloc_set_destructor(stack, unmap);
     if (mprotect(stack->bottom, pool->size, PROT_READ | PROT_WRITE) != 0) {

@@ -1,4 +1,4 @@
--- Handlers that use a library's settings and gem.cache as if no other request ran meanwhile. shared_state.c drives them.
+-- Handlers that use a library's settings and gem.cache as if no other request ran meanwhile, for shared_state.c.
 local gem = require "gempool"
 local languages, stops = require "languages", require "stops"
 

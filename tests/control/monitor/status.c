@@ -121,10 +121,10 @@ START_TEST(history_is_shown_in_bytes_beside_its_limit)
     ck_assert_int_eq(number_at(status(), "stone.history_limit_bytes"), limit);
 
     /* The continuation keeps the first value, of 2 MB, after it has been replaced. */
-    GEMPOOL_OK(home, "shell", "-e",
-               "gem.root.large = ('x'):rep(2 << 20); assert(gem.commit())\n"
-               "gem.new_continuation('old'); assert(gem.commit())\n"
-               "gem.root.large = 'small'; assert(gem.commit())");
+    const char *script = "gem.root.large = ('x'):rep(2 << 20); assert(gem.commit())\n"
+                         "gem.new_continuation('old'); assert(gem.commit())\n"
+                         "gem.root.large = 'small'; assert(gem.commit())";
+    GEMPOOL_OK(home, "shell", "-e", script);
     WAIT_UNTIL(number_at(status(), "stone.history_bytes") >= 2 << 20);
     ASSERT_CONTAINS(GEMPOOL_OK(home, "status"),
                     test_format("history 2.0 MB on disk, limit %ld.0 MB\n", limit >> 20));
@@ -143,9 +143,9 @@ START_TEST(the_page_caches_size_use_and_misses_are_shown)
                "a");
     test_write_file(test_format("%s/stone.conf", home->path), "page-cache-size = 64K\n");
     GEMPOOL_OK(home, "start");
-    GEMPOOL_OK(home, "shell", "-e",
-               "for i = 1, 200 do gem.root[i] = ('x'):rep(1000) end; assert(gem.commit())\n"
-               "for i = 1, 200 do assert(#gem.root[i] == 1000) end");
+    const char *script = "for i = 1, 200 do gem.root[i] = ('x'):rep(1000) end; assert(gem.commit())\n"
+                         "for i = 1, 200 do assert(#gem.root[i] == 1000) end";
+    GEMPOOL_OK(home, "shell", "-e", script);
 
     ck_assert_int_gt(number_at(status(), "stone.cache_bytes"), 32 << 10);
     ck_assert_int_gt(number_at(status(), "stone.cache_misses"), 10);
