@@ -136,7 +136,7 @@ static __attribute__((noinline)) void make_room_for_group(struct read_set *set)
         set->group_places = old == NULL ? FIRST_GROUP_PLACES : 4 * old_places;
         set->groups = arena_carve(set->arena, set->group_places * sizeof *old);
         memset(set->groups, 0, set->group_places * sizeof *old);
-        for (size_t i = 0; i < old_places; i++) {
+        for (size_t i = 0; old != NULL && i < old_places; i++) {
             if (old[i].bits != 0)
                 *place_for(set, old[i].number) = old[i];
         }
