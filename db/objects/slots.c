@@ -141,10 +141,10 @@ static void check_size(size_t size)
                        "an object's slots may take %zu bytes together, not %zu", RECORD_LIMIT, size);
 }
 
-void slots_fill(struct transaction *transaction, gem_object *object, const gem_value *names,
-                const gem_value *values, size_t count)
+/* Raises unless the slots can be stored, and there is room for them. */
+static void check_slots(struct transaction *transaction, const gem_value *names, const gem_value *values,
+                        size_t count)
 {
-    struct buffer *record = &transaction->scratch;
     size_t size = 0;
 
     for (size_t i = 0; i < count; i++) {
@@ -154,16 +154,41 @@ void slots_fill(struct transaction *transaction, gem_object *object, const gem_v
     }
     check_size(size);
     transaction_for_writing(SMALL_WRITE + size);
+}
 
-    struct slice empty = record_slice(find_object(transaction, object, READ_UNCHECKED).record);
-    record->size = 0;
-    buffer_add(record, empty.data, empty.size);
+static struct slice add_slots(struct buffer *record, const gem_value *names, const gem_value *values,
+                              size_t count)
+{
     for (size_t i = 0; i < count; i++) {
         write_value(record, names[i]);
         write_value(record, values[i]);
     }
-    records_put(transaction, key_of(id_of(object)), buffer_slice(record));
+    return buffer_slice(record);
+}
+
+void slots_fill(struct transaction *transaction, gem_object *object, const gem_value *names,
+                const gem_value *values, size_t count)
+{
+    struct buffer *record = &transaction->scratch;
+
+    check_slots(transaction, names, values, count);
+
+    struct slice empty = record_slice(find_object(transaction, object, READ_UNCHECKED).record);
+    record->size = 0;
+    buffer_add(record, empty.data, empty.size);
+    records_put(transaction, key_of(id_of(object)), add_slots(record, names, values, count));
     buffer_clear(record);
+}
+
+uint64_t slots_create(struct transaction *transaction, unsigned kind, gem_value class_name,
+                      const gem_value *names, const gem_value *values, size_t count)
+{
+    check_slots(transaction, names, values, count);
+    spell_object(transaction, kind, &class_name, 1);
+
+    uint64_t id = records_create(transaction, add_slots(&transaction->scratch, names, values, count));
+    buffer_clear(&transaction->scratch);
+    return id;
 }
 
 bool slots_change(const struct found *object, gem_value name, const gem_value *value)

@@ -29,4 +29,8 @@ bool slots_seek(const struct found *table, struct range range, bool reverse, str
 void slots_fill(struct transaction *transaction, gem_object *object, const gem_value *names,
                 const gem_value *values, size_t count);
 
+/* Makes an object that has them from the start, and returns its id. The kind has any traits added to it. */
+uint64_t slots_create(struct transaction *transaction, unsigned kind, gem_value class_name,
+                      const gem_value *names, const gem_value *values, size_t count);
+
 #endif

@@ -104,6 +104,19 @@ void object_fill(gem_object *object, const struct contents *contents)
     }
 }
 
+gem_object *object_make(unsigned kind, const char *class_name, const struct contents *contents)
+{
+    struct transaction *transaction = transaction_for_writing(SMALL_WRITE);
+
+    check_name(gem_string(class_name), "a class's name");
+
+    uint64_t id = slots_create(transaction, kind, gem_string(class_name), contents->keys, contents->values,
+                               contents->count);
+    for (size_t i = 0; i < contents->count && (kind & TRAIT_PART) != 0; i++)
+        parents_note_stored(transaction, id, contents->values[i]);
+    return handle_of(id);
+}
+
 /* The first or last key of a dict within a range, or nil. A string's bytes are not kept. */
 static gem_value end_key(const struct found *dict, struct range range, bool last, enum reading reading)
 {

@@ -43,6 +43,9 @@ struct contents {
 /* Gives an object that object_new has just made all its contents, at a cost that grows only with them. */
 void object_fill(gem_object *object, const struct contents *contents);
 
+/* Both of those in one write, for an object with slots that refers to no other new one. */
+gem_object *object_make(unsigned kind, const char *class_name, const struct contents *contents);
+
 /*
  * What a table holds now: GEM_ARRAY for the keys from 1 to some number, GEM_OBJECT for string keys only, and
  * otherwise GEM_DICT. Of any other object, its kind.

@@ -36,7 +36,8 @@ struct range empty_ranges_skip(struct empty_ranges *empty_ranges, struct range r
 
 void empty_ranges_fill(struct empty_ranges *empty_ranges, struct key key)
 {
-    struct empty_range *empty = keymap_find(&empty_ranges->by_object, key_of(key.id));
+    struct empty_range *empty =
+        empty_ranges->by_object.count > 0 ? keymap_find(&empty_ranges->by_object, key_of(key.id)) : NULL;
 
     if (empty != NULL && range_has(empty->range, key))
         keymap_delete(&empty_ranges->by_object, empty);

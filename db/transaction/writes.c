@@ -32,6 +32,8 @@ void writes_forget(struct writes *writes)
     start_layer(writes, &writes->bottom);
     writes->outermost = &writes->bottom;
     writes->nested = writes->savepoints = 0;
+    if (writes->id_bits != 0)
+        memset(writes->recent, 0, sizeof writes->recent);
     writes->id_bits = 0;
     writes->any_creates = false;
 }
@@ -45,9 +47,15 @@ struct writes *writes_new(TALLOC_CTX *owner, struct arena *arena)
     return writes;
 }
 
+static void note_recent(struct writes *writes, struct key key, struct written *written)
+{
+    if (key.size == 0)
+        writes->recent[key.id % RECENT_OBJECTS] = (struct recent_object){key.id, written};
+}
+
 struct write *writes_open(struct writes *writes, struct key key, bool *added)
 {
-    struct written *written = writes_may_concern(writes, key.id) ? keymap_find(&writes->keys, key) : NULL;
+    struct written *written = writes_look_up(writes, key);
     struct layer *top = writes_top(writes);
 
     *added = written == NULL || written->newest->layer != top;
@@ -55,6 +63,7 @@ struct write *writes_open(struct writes *writes, struct key key, bool *added)
         return written->newest;
     if (written == NULL)
         written = keymap_add(&writes->keys, key, sizeof *written);
+    note_recent(writes, key, written);
     writes->id_bits |= (uint64_t)1 << key.id % 64;
 
     struct write *write = arena_carve(writes->keys.arena, sizeof *write);
@@ -71,12 +80,14 @@ void writes_remove(struct writes *writes, struct write *write)
 {
     if (write->older != NULL)
         write->older->newer = write->newer;
-    if (write->newer != NULL)
+    if (write->newer != NULL) {
         write->newer->older = write->older;
-    else if (write->older != NULL)
+    } else if (write->older != NULL) {
         write->written->newest = write->older;
-    else
+    } else {
+        note_recent(writes, write->written->node.key, NULL);
         keymap_delete(&writes->keys, write->written);
+    }
     TAILQ_REMOVE(&write->layer->writes, write, in_layer);
     record_disown(write->record);
     arena_free(write);

@@ -36,9 +36,19 @@ struct layer {
     bool inherited; /* it lies under the open transaction, and is never sent: see writes_inherit */
 };
 
+enum {
+    RECENT_OBJECTS = 16
+};
+
 struct writes {
     struct keymap keys;
     uint64_t id_bits; /* the bit id % 64 is set for each object written, so most lookups need no search */
+    /* What `keys` has for the first keys of recent objects, by id. Every use of an object looks for that key.
+     */
+    struct recent_object {
+        uint64_t id;
+        struct written *written; /* or NULL */
+    } recent[RECENT_OBJECTS];
     TAILQ_HEAD(layers, layer) layers; /* from the bottom up; never empty */
     struct layer *outermost;          /* of the open transaction */
     int nested;                       /* how many levels lie above that */
@@ -85,11 +95,24 @@ static inline bool writes_may_concern(const struct writes *writes, uint64_t id)
     return (writes->id_bits >> id % 64 & 1) != 0;
 }
 
+/* What `keys` has for the key, or NULL. */
+static inline struct written *writes_look_up(struct writes *writes, struct key key)
+{
+    struct recent_object *recent = &writes->recent[key.id % RECENT_OBJECTS];
+
+    if (!writes_may_concern(writes, key.id))
+        return NULL;
+    if (key.size > 0)
+        return keymap_find(&writes->keys, key);
+    if (recent->id != key.id)
+        *recent = (struct recent_object){key.id, keymap_find(&writes->keys, key)};
+    return recent->written;
+}
+
 /* The key's newest write in any layer, or NULL. */
 static inline struct write *writes_find(struct writes *writes, struct key key)
 {
-    const struct written *written =
-        writes_may_concern(writes, key.id) ? keymap_find(&writes->keys, key) : NULL;
+    const struct written *written = writes_look_up(writes, key);
 
     return written != NULL ? written->newest : NULL;
 }

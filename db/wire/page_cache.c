@@ -385,9 +385,19 @@ static __attribute__((flatten)) bool find_in_slot(const struct page_cache *cache
         !sequence_holds(&block->sequence, sequence))
         return false;
     if (key->id == reader->hints->last_id + 1)
-        prefetch_slot(&open, place.slot + 2U, version.bytes.size + CACHE_LINE_SIZE);
+        prefetch_slot(&open, place.slot + 2U * reader->hints->stride, version.bytes.size + CACHE_LINE_SIZE);
     note_use(&cache->uses[place.block], reader->tag);
     return true;
+}
+
+static void note_place(struct cache_hints *hints, const struct key *key, uint16_t slot)
+{
+    if (key->size > 0)
+        return;
+    if (key->id == hints->last_id + 1 && slot > hints->last_slot && slot != NO_SLOT)
+        hints->stride = (uint16_t)(slot - hints->last_slot);
+    hints->last_id = key->id;
+    hints->last_slot = slot;
 }
 
 static __attribute__((noinline)) enum cache_answer get_by_hash(const struct page_cache *cache,
@@ -402,18 +412,17 @@ static __attribute__((noinline)) enum cache_answer get_by_hash(const struct page
     uint32_t *last = &hints->last_blocks[key->size > 0 && !key_is_bookkeeping(*key)];
 
     if (hint->hash == more_hash && hint->block < cache->block_count) {
-        if (hint->slot != NO_SLOT && find_in_slot(cache, reader, key, *hint, sighting))
-            return CACHE_FOUND;
         *last = hint->block;
+        if (hint->slot != NO_SLOT && find_in_slot(cache, reader, key, *hint, sighting)) {
+            note_place(hints, key, hint->slot);
+            return CACHE_FOUND;
+        }
     }
 
     struct question question = {.range.from = *key, .view = reader->view};
     enum cache_answer answer = ask(cache, reader, last, &question, sighting);
     *hint = (struct key_hint){more_hash, answer == CACHE_FOUND ? (uint16_t)question.slot : NO_SLOT, *last};
-    if (key->size == 0) {
-        hints->last_id = key->id;
-        hints->last_slot = hint->slot;
-    }
+    note_place(hints, key, hint->slot);
     return answer;
 }
 
@@ -421,13 +430,13 @@ enum cache_answer page_cache_get(const struct page_cache *cache, struct cache_re
                                  struct sighting *sighting)
 {
     struct cache_hints *hints = reader->hints;
-    struct key_hint next = {0, (uint16_t)(hints->last_slot + 1), hints->last_blocks[0]};
+    struct key_hint next = {0, (uint16_t)(hints->last_slot + hints->stride), hints->last_blocks[0]};
 
     if (key.size > 0 || key.id != hints->last_id + 1 || next.block >= cache->block_count ||
         !find_in_slot(cache, reader, &key, next, sighting))
         return get_by_hash(cache, reader, &key, sighting);
     hints->last_id++;
-    hints->last_slot++;
+    hints->last_slot = next.slot;
     return CACHE_FOUND;
 }
 
@@ -440,8 +449,9 @@ enum cache_answer page_cache_first(const struct page_cache *cache, struct cache_
                sighting);
 }
 
-void page_cache_run(const struct page_cache *cache, struct cache_reader *reader, struct range range,
-                    bool reverse, size_t wanted, struct cache_run *run)
+__attribute__((nonnull)) void page_cache_run(const struct page_cache *cache, struct cache_reader *reader,
+                                             struct range range, bool reverse, size_t wanted,
+                                             struct cache_run *run)
 {
     struct question question = {.range = range,
                                 .seeks = true,

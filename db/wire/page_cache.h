@@ -97,6 +97,7 @@ struct cache_hints {
     uint32_t last_blocks[2]; /* of an object's first record or bookkeeping, and of anything else */
     uint64_t last_id;        /* of the first record that was found last, which is in the first of those */
     uint16_t last_slot;
+    uint16_t stride; /* the slots from one first record to the next, when those were last read in turn */
     struct key_hint keys[KEY_HINTS];
 };
 

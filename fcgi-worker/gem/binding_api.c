@@ -88,6 +88,7 @@ const struct binding_api gempool_private_binding_api = {
     .object_member = object_member,
     .object_new = object_new,
     .object_fill = object_fill,
+    .object_make = object_make,
     .object_shape = object_shape,
     .table_length = table_length,
     .table_spread = table_spread,

@@ -54,6 +54,7 @@ struct binding_api {
     void (*object_member)(gem_object *object, const gem_value *key, struct member *member);
     gem_object *(*object_new)(unsigned kind, const char *class_name);
     void (*object_fill)(gem_object *object, const struct contents *contents);
+    gem_object *(*object_make)(unsigned kind, const char *class_name, const struct contents *contents);
     gem_kind (*object_shape)(gem_object *object);
     int64_t (*table_length)(gem_object *table);
     void (*table_spread)(gem_object *table);

@@ -22,12 +22,32 @@ static int hex_value(uint8_t digit)
     return digit >= 'a' && digit <= 'f' ? digit - 'a' + 10 : -1;
 }
 
+/* Copies sixteen bytes at a time, as far as the first sixteen that have a %. Returns how many. */
+static size_t copy_unescaped(const uint8_t *raw, size_t size, char plus, char *out)
+{
+    typedef int8_t sixteen __attribute__((vector_size(16)));
+    size_t at = 0;
+
+    for (sixteen bytes; size - at >= sizeof bytes; at += sizeof bytes) {
+        uint64_t halves[2];
+        memcpy(&bytes, raw + at, sizeof bytes);
+
+        sixteen percents = bytes == '%';
+        memcpy(halves, &percents, sizeof halves);
+        if ((halves[0] | halves[1]) != 0)
+            break;
+        bytes ^= (bytes == '+') & (int8_t)('+' ^ plus);
+        memcpy(out + at, &bytes, sizeof bytes);
+    }
+    return at;
+}
+
 /* Returns the size, which is at most raw's. A % that begins no escape stays as it is, and sets *stray. */
 static size_t unescape(struct slice raw, char plus, char *out, bool *stray)
 {
-    size_t size = 0;
+    size_t size = copy_unescaped(raw.data, raw.size, plus, out);
 
-    for (size_t i = 0; i < raw.size; i++) {
+    for (size_t i = size; i < raw.size; i++) {
         int byte = raw.data[i] == '+' ? plus : raw.data[i];
         if (byte == '%' && raw.size - i >= 3 && hex_value(raw.data[i + 1]) >= 0 &&
             hex_value(raw.data[i + 2]) >= 0) {

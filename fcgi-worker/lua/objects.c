@@ -43,7 +43,7 @@ static int add_element(lua_State *L)
 
     luaL_checkany(L, 2);
     gem_add_with(collection, store_begin(L, 2, 0));
-    store_end(L);
+    store_end(L, 2);
     return 0;
 }
 

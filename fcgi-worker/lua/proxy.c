@@ -288,7 +288,7 @@ static int set_member(lua_State *L)
     if (kind == GEM_ARRAY)
         key = position_in_array(object, key);
     gem_set_with(object, key, store_begin(L, 3, 2));
-    store_end(L);
+    store_end(L, 3);
     return 0;
 }
 

@@ -33,7 +33,7 @@ static bool step(gem_cursor *cursor, struct scan_entry *entry)
 static int push_entry(lua_State *L, const struct scan_entry *entry, gem_kind kind, lua_Integer number)
 {
     if (entry->key.type == GEM_INT)
-        lua_pushinteger(L, (lua_Integer)((uint64_t)entry->key.integer + (kind == GEM_ARRAY)));
+        lua_pushinteger(L, (int64_t)((uint64_t)entry->key.integer + (kind == GEM_ARRAY)));
     else
         value_push(L, entry->key.type == GEM_NIL ? gem_int(number) : entry->key);
     value_push(L, entry->value);

@@ -1,6 +1,7 @@
 /*
  * Makes objects of plain tables, breadth first, so that a list may be any length. The plan has the tables in
- * the order they were found, and each one's id under the table itself.
+ * the order they were found, and each one's id under the table itself. The usual record, which holds no other
+ * plain table, needs none of that, and its plan is just its id.
  */
 #include "fcgi-worker/lua/store.h"
 
@@ -220,20 +221,92 @@ static void fill(struct storing *storing)
     lua_settop(L, top);
 }
 
+static bool is_ascii_name(const struct field *field)
+{
+    unsigned bits = 0;
+
+    for (size_t i = 0; i < field->size; i++)
+        bits |= (uint8_t)field->name[i];
+    return bits < 0x80 && field->size <= GEM_KEY_LIMIT;
+}
+
+static bool convert_flat_field(lua_State *L, const struct field *field, gem_value *value)
+{
+    int type = lua_type(L, field->value);
+
+    if (is_simple(type))
+        *value = simple_value_at(L, field->value, type);
+    else
+        *value = gem_reference(proxy_object(L, field->value));
+    return value->type != GEM_NIL && is_ascii_name(field) &&
+           (type != LUA_TTABLE || !vm_of(L)->is_shell ||
+            logins_share_home(proxy_login(L, field->value), vm_of(L)->login));
+}
+
+/* Makes the object of a plain table with a few fields, if there is nothing odd in it. Otherwise NULL. */
+static gem_object *store_flat_record(lua_State *L, int table, bool in_place)
+{
+    int top = lua_gettop(L);
+    gem_value names[FIELD_LIMIT];
+    gem_value values[FIELD_LIMIT];
+    gem_object *object = NULL;
+    struct fields fields;
+
+    if (!fields_push(L, table, &fields))
+        return NULL;
+
+    struct shape shape = shape_of_fields(L, table, table, &fields);
+    bool is_flat = shape.kind == GEM_OBJECT && !shape.has_foreign_metatable;
+    for (size_t i = 0; is_flat && i < fields.count; i++) {
+        names[i] = gem_string_sized(fields.each[i].name, fields.each[i].size);
+        is_flat = convert_flat_field(L, &fields.each[i], &values[i]);
+    }
+    if (is_flat)
+        object =
+            BINDING.object_make(shape.kind | shape.traits | (in_place ? TRAIT_PART : 0), shape.class_name,
+                                &(struct contents){.count = fields.count, .keys = names, .values = values});
+    lua_settop(L, top);
+    return object;
+}
+
+/* Pushes the plan and returns true; or, for a value that needs a full one, pushes nothing. */
+static bool convert_quickly(lua_State *L, int index, bool in_place, gem_value *value)
+{
+    int type = lua_type(L, index);
+
+    if (is_simple(type)) {
+        *value = simple_value_at(L, index, type);
+        lua_pushnil(L);
+        return true;
+    }
+    if (type != LUA_TTABLE)
+        return false;
+
+    bool is_plain = lua_rawgetp(L, index, &table_mark) == LUA_TNIL;
+    lua_pop(L, 1);
+    *value = gem_reference(is_plain ? store_flat_record(L, index, in_place) : NULL);
+    if (value->type == GEM_REFERENCE)
+        lua_pushinteger(L, (lua_Integer)id_of(value->object));
+    return value->type == GEM_REFERENCE;
+}
+
 static gem_value convert_all(lua_State *L, int index, int key, bool in_place)
 {
     struct storing storing = {L, lua_gettop(L) + 1, key, in_place, 0, NULL, 0};
-    bool was_in_sealed_table = sharing_enter_table(L, false);
+    gem_value value;
 
     index = lua_absindex(L, index);
     luaL_checkstack(L, LUA_MINSTACK, NULL);
+    if (convert_quickly(L, index, in_place, &value))
+        return value;
+
+    bool was_in_sealed_table = sharing_enter_table(L, false);
     if (lua_type(L, index) == LUA_TUSERDATA || (lua_istable(L, index) && proxy_object(L, index) == NULL))
         lua_createtable(L, 1, 1);
     else
         lua_pushnil(L);
     lua_pushvalue(L, index);
-
-    gem_value value = convert(&storing);
+    value = convert(&storing);
     lua_pop(L, 1);
     storing.outermost = value.object;
     while (storing.at++ < storing.found)
@@ -247,11 +320,15 @@ gem_value store_begin(lua_State *L, int index, int key)
     return convert_all(L, index, key, true);
 }
 
-void store_end(lua_State *L)
+void store_end(lua_State *L, int index)
 {
     int plan = lua_gettop(L);
     int table = plan + 1;
 
+    if (lua_isinteger(L, plan)) {
+        undo_empty(L, index);
+        proxy_adopt(L, index, handle_of((uint64_t)lua_tointeger(L, plan)));
+    }
     for (lua_Integer i = 1; lua_istable(L, plan) && lua_rawgeti(L, plan, i) != LUA_TNIL; i++) {
         /* A frozen table stays as it is. Nothing can assign to it, so no write can miss the object. */
         if (!seal_is_on(L, table)) {
@@ -288,8 +365,9 @@ gem_value value_lasting(gem_value value)
 gem_object *object_at(lua_State *L, int index)
 {
     luaL_checktype(L, index, LUA_TTABLE);
+    index = lua_absindex(L, index);
 
     gem_object *object = store_begin(L, index, 0).object;
-    store_end(L);
+    store_end(L, index);
     return object;
 }

@@ -11,7 +11,7 @@
  * changes none.
  */
 gem_value store_begin(lua_State *L, int index, int key);
-void store_end(lua_State *L);
+void store_end(lua_State *L, int index); /* the same index, which must not be relative */
 
 /* The same conversion, for a value that is only read: its tables stay as they are. */
 gem_value value_at(lua_State *L, int index);

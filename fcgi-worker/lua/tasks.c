@@ -179,7 +179,7 @@ static int submit(lua_State *L)
     options.application = application_or(L, option_text(L, 3, "application"));
 
     gem_object *task = gem_submit_with(store_begin(L, 2, 0), &options, sizeof options);
-    store_end(L);
+    store_end(L, 2);
     proxy_push(L, task);
     /* A new task is the only result, so that the call can end a list or another call's arguments. */
     return existed ? 1 + return_flag(L, true) : 1;
