@@ -39,7 +39,7 @@ libwire_la_SOURCES = \
 	db/wire/shared.h
 
 noinst_LTLIBRARIES += libdisk.la
-libdisk_la_SOURCES = db/store/disk.c db/store/disk.h
+libdisk_la_SOURCES = db/store/checksum.c db/store/checksum.h db/store/disk.c db/store/disk.h
 
 # Berkeley DB is linked into the stone alone: its licence reaches whatever is distributed linked with it.
 noinst_LTLIBRARIES += libstore.la
@@ -65,6 +65,7 @@ pkglibexec_PROGRAMS += gempool-stone
 
 # The writer of a page cache, which needs no store.
 page_cache_sources = \
+	db/stone/admission.c db/stone/admission.h \
 	db/stone/block_index.c db/stone/block_index.h \
 	db/stone/blocks.c db/stone/blocks.h \
 	db/stone/cache.c db/stone/cache.h \

@@ -115,21 +115,12 @@ static void take_record(struct view *view, struct excerpt *excerpt, const struct
     copy_put(&excerpt->copies, fetched->key, fetched->commit, record);
 }
 
-struct excerpt *excerpt_fetch(struct view *view, struct range range, bool reverse, size_t count)
+struct excerpt *excerpt_take(struct view *view, struct range range, bool reverse, size_t count,
+                             struct reader answer)
 {
     struct block_version fetched;
-
-    count = count_for(view, reverse ? range.to : range.from, reverse, count);
-
-    struct reader answer = ask(view, range, reverse, count);
-    /* The damage may lie in what was only read ahead. */
-    if (count > 1 && answer.left > 0 && answer.at[0] == HOLDING_DAMAGED) {
-        count = 1;
-        answer = ask(view, range, reverse, count);
-    }
-    fetch_check(answer);
-
     struct reader records = answer;
+
     while (read_fetched(view, &answer, &fetched))
         continue;
     *(reverse ? &range.from : &range.to) = read_key_up_to(&answer, BOUND_LIMIT);
@@ -141,6 +132,20 @@ struct excerpt *excerpt_fetch(struct view *view, struct range range, bool revers
         take_record(view, excerpt, &fetched);
     free_excerpt(view->excerpts[VIEW_EXCERPTS - 1]);
     return put_first(view, excerpt, VIEW_EXCERPTS - 1);
+}
+
+struct excerpt *excerpt_fetch(struct view *view, struct range range, bool reverse, size_t count)
+{
+    count = count_for(view, reverse ? range.to : range.from, reverse, count);
+
+    struct reader answer = ask(view, range, reverse, count);
+    /* The damage may lie in what was only read ahead. */
+    if (count > 1 && answer.left > 0 && answer.at[0] == HOLDING_DAMAGED) {
+        count = 1;
+        answer = ask(view, range, reverse, count);
+    }
+    fetch_check(answer);
+    return excerpt_take(view, range, reverse, count, answer);
 }
 
 struct record *fetch_large(struct view *view, struct key key, uint64_t commit)

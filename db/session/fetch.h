@@ -22,6 +22,10 @@ struct excerpt *excerpt_find(struct view *view, struct key key, bool reverse);
 /* Fetches one that starts at that end of the range. It asks for at least that many records. */
 struct excerpt *excerpt_fetch(struct view *view, struct range range, bool reverse, size_t count);
 
+/* Makes one of the stone's answer to such a fetch. */
+struct excerpt *excerpt_take(struct view *view, struct range range, bool reverse, size_t count,
+                             struct reader answer);
+
 void excerpts_clear(struct view *view);
 
 /* A large record that the view sees, and that commit wrote. The caller releases it. */

@@ -82,6 +82,7 @@ static enum cache_answer look_in_excerpt(struct search *search, struct excerpt *
     return CACHE_FURTHER;
 }
 
+/* The stone may answer a lookup with the record instead, which becomes an excerpt. */
 static void ask_for_fill(const struct search *search)
 {
     struct view *view = search->view;
@@ -93,9 +94,14 @@ static void ask_for_fill(const struct search *search)
     write_varint(question, tag);
     write_key(question, start_of(search));
     buffer_add_byte(question, search->reverse);
+    if (!search->seeks)
+        write_varint(question, view->commit);
     channel_end(link->channel);
     if (!link_ask_tagged(link, MESSAGE_FILL, tag, &answer))
         session_lost(view->session);
+    read_varint(&answer);
+    if (answer.left > 0)
+        excerpt_take(view, (struct range){start_of(search), KEY_END}, false, 1, answer);
 }
 
 /* The stone answers only for a pinned view, so a transient one is taken anew. True if that has just been

@@ -8,6 +8,7 @@
 
 #include "db/core/audit.h"
 #include "db/core/gauges.h"
+#include "db/stone/admission.h"
 #include "db/stone/block_index.h"
 #include "db/stone/blocks.h"
 #include "db/stone/eviction.h"
@@ -25,8 +26,7 @@ enum {
     TIDY_STEP = 64,
     FILL_WHILE_ROOMY = 8, /* blocks, while none has to be evicted for them */
     FILL_SHARE = 16,      /* no fill takes more than this part of the cache */
-    NEARBY_IDS = 16,
-    DEFAULT_SHARE = 4 /* of the machine's memory */
+    DEFAULT_SHARE = 4     /* of the machine's memory */
 };
 
 struct notes {
@@ -41,6 +41,7 @@ struct cache {
     int descriptors[CACHE_DESCRIPTORS];
     struct block_index index;
     struct eviction *eviction;
+    struct admission admission;
     struct notes *notes; /* for each block */
     TAILQ_HEAD(, notes) untidy;
     uint64_t horizon;
@@ -333,6 +334,18 @@ static bool are_close(struct key low, struct key high)
     return low.id == high.id ? key_compare(low, high) == 0 || high.size == 0 : high.id - low.id <= NEARBY_IDS;
 }
 
+static bool is_roomy(const struct cache *cache)
+{
+    uint32_t count = cache->shared.block_count;
+
+    return count - eviction_used(cache->eviction) > count / FILL_SHARE;
+}
+
+bool cache_admits(struct cache *cache, struct key missed)
+{
+    return is_roomy(cache) || admission_grants(&cache->admission, missed);
+}
+
 /* A miss just past the last fill is a scan's, and asks for twice as much as that did. */
 bool cache_plan(const struct cache *cache, struct miss *miss)
 {
@@ -342,7 +355,7 @@ bool cache_plan(const struct cache *cache, struct miss *miss)
     if (!find_gap(cache, miss, &beside))
         return false;
 
-    size_t blocks = count - eviction_used(cache->eviction) > count / FILL_SHARE ? FILL_WHILE_ROOMY : 1;
+    size_t blocks = is_roomy(cache) ? FILL_WHILE_ROOMY : 1;
     uint32_t last = beside.before != NO_BLOCK && are_close(miss->gap.from, miss->key) ? beside.before
                     : beside.after != NO_BLOCK && are_close(miss->key, miss->gap.to)  ? beside.after
                                                                                       : NO_BLOCK;
@@ -377,6 +390,7 @@ void cache_fill(struct cache *cache, const struct miss *miss, struct run *run)
     place(cache, run,
           (struct placing){.limit = limit < FULLEST_SIZE ? limit : FULLEST_SIZE,
                            .filled_with = (uint8_t)(miss->budget / FILLED_SIZE)});
+    admission_note_fill(&cache->admission, run->range);
     gauge_add(&gauges->cache_fills, 1);
 }
 

@@ -42,6 +42,9 @@ enum {
     RECORD_OVERHEAD = 11
 };
 
+/* Whether a lookup's miss is worth a block. It always is while there is room. */
+bool cache_admits(struct cache *cache, struct key missed);
+
 /* Fills in the gap, which lasts until the cache next changes, and the budget. False if a block has the key.
  */
 bool cache_plan(const struct cache *cache, struct miss *miss);

@@ -14,6 +14,7 @@ struct fill {
     struct client *client; /* NULL once it has gone */
     enum message_type type;
     uint64_t tag;
+    uint64_t view;    /* of a lookup of one key; otherwise UNPINNED */
     struct miss miss; /* it points into the question */
     uint8_t question[];
 };
@@ -131,8 +132,29 @@ static bool read_question(struct fill *fill, struct reader fields)
         miss->gap = read_range(&fields);
         miss->budget = read_varint(&fields);
     }
+    fill->view = fill->type == MESSAGE_FILL && fields.left > 0 ? read_varint(&fields) : UNPINNED;
     return !fields.failed && fields.left == 0 && miss->budget <= MISS_BUDGET_LIMIT &&
            range_covers(miss->gap, miss->key, miss->reverse);
+}
+
+/* One record costs a fraction of what a block does, and needs no thread. False if a block is to be filled. */
+static bool answer_with_record(struct fill *fill)
+{
+    struct client *client = fill->client;
+    struct stone *stone = client->stone;
+
+    if (fill->view == UNPINNED || fill->miss.key.size > SUBKEY_LIMIT ||
+        !client_has_view(client, fill->view) || cache_admits(stone->cache, fill->miss.key))
+        return false;
+
+    struct buffer *message = channel_begin(client->channel, MESSAGE_FILL);
+    write_varint(message, fill->tag);
+    if (!fetch_in_haste(stone->versions, fill->view, fill->miss.key, message)) {
+        channel_cancel(client->channel);
+        return false;
+    }
+    channel_end(client->channel);
+    return true;
 }
 
 static enum handled queue_fill(struct client *client, enum message_type type, struct reader *fields)
@@ -149,7 +171,9 @@ static enum handled queue_fill(struct client *client, enum message_type type, st
         talloc_free(fill);
         return MALFORMED;
     }
-    if (++client->fills > QUEUED_PER_CLIENT) {
+    if (answer_with_record(fill)) {
+        talloc_free(fill);
+    } else if (++client->fills > QUEUED_PER_CLIENT) {
         answer(fill, NULL);
     } else {
         TAILQ_INSERT_TAIL(&fills->waiting, fill, link);

@@ -88,6 +88,16 @@ static void add_page(struct versions *versions, uint64_t view, struct scan *scan
     write_key(page->answer, stop.key);
 }
 
+bool fetch_in_haste(struct versions *versions, uint64_t view, struct key key, struct buffer *answer)
+{
+    struct held_key next;
+    struct scan scan = {.range = {key, key_hold_next(&next, key)}, .whole_first = true};
+
+    store_haste_begin();
+    add_page(versions, view, &scan, &(struct page){.answer = answer, .wanted = 1});
+    return store_haste_end();
+}
+
 enum handled handle_fetch(struct client *client, struct reader *fields)
 {
     uint64_t view = read_varint(fields);

@@ -186,6 +186,12 @@ void session_end(struct client *client);
 
 message_handler handle_view, handle_unpin, handle_fetch, handle_retained;
 
+/*
+ * Adds to a message what a FETCH of one key would answer for a pinned view. False if that would wait for the
+ * disk or meets damage; the message must then be cancelled.
+ */
+bool fetch_in_haste(struct versions *versions, uint64_t view, struct key key, struct buffer *answer);
+
 /* Whether the client has pinned the view, so that the stone can still answer for it. */
 bool client_has_view(const struct client *client, uint64_t view);
 

@@ -11,6 +11,7 @@
 #include <unistd.h>
 
 #include "db/core/log.h"
+#include "db/store/checksum.h"
 #include "db/store/environment.h"
 
 /* The hooks are given no context, and a process has one store. */
@@ -69,6 +70,20 @@ static ssize_t read_checked(int fd, void *bytes, size_t size, off_t offset)
     read_refused = true;
     return -1;
 }
+
+/*
+ * Berkeley DB sums every page that it reads or writes, and every log record, with this function of its own,
+ * a byte at a time. The dynamic linker gives it this one instead. Where it does not, the sums are the same.
+ */
+/* NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
+__attribute__((visibility("default"))) uint32_t __ham_func4(DB *tree, const void *bytes, uint32_t size);
+
+uint32_t __ham_func4(DB *tree, const void *bytes, uint32_t size)
+{
+    (void)tree;
+    return checksum_add(0, bytes, size);
+}
+/* NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
 
 /* After a failed pread, Berkeley DB seeks and reads again, unchecked. So it is the seek that has to fail. */
 static int seek_unless_refused(int fd, off_t offset, int whence)
@@ -147,6 +162,21 @@ bool store_risk_end(void)
 
     risk = NO_RISK;
     return sound;
+}
+
+void store_haste_begin(void)
+{
+    static _Thread_local struct slow_page page;
+
+    store_risk_begin();
+    slow_pages_refuse(&page);
+}
+
+bool store_haste_end(void)
+{
+    bool was_slow = slow_pages_allow();
+
+    return store_risk_end() && !was_slow;
 }
 
 void slow_pages_refuse(struct slow_page *page)

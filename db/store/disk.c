@@ -19,6 +19,8 @@
 #include <sys/statvfs.h>
 #include <unistd.h>
 
+#include "db/store/checksum.h"
+
 enum {
     NUMBER_AT = 8,
     SUM_AT = 28,
@@ -55,16 +57,6 @@ struct record_header {
     uint32_t sum;
 };
 
-/* Each byte is added to 33 times the sum so far. Four at a time, the multiplications overlap. */
-static uint32_t add_to_sum(uint32_t sum, const uint8_t *at, size_t size)
-{
-    for (; size >= 4; size -= 4, at += 4)
-        sum = sum * (33U * 33 * 33 * 33) + at[0] * (33U * 33 * 33) + at[1] * (33U * 33) + at[2] * 33U + at[3];
-    for (; size > 0; size--)
-        sum = sum * 33 + *at++;
-    return sum;
-}
-
 static uint32_t word_at(const uint8_t *at)
 {
     uint32_t word;
@@ -86,8 +78,8 @@ enum page_state page_examine(const uint8_t *page, uint64_t number)
     if (is_blank(page, DISK_PAGE_SIZE))
         return number == 0 ? PAGE_DAMAGED : PAGE_BLANK;
 
-    uint32_t sum = add_to_sum(add_to_sum(0, page, sum_at), (const uint8_t[SUM_SIZE]){0}, SUM_SIZE);
-    sum = add_to_sum(sum, page + sum_at + SUM_SIZE, size - sum_at - SUM_SIZE);
+    uint32_t sum = checksum_add(checksum_add(0, page, sum_at), (const uint8_t[SUM_SIZE]){0}, SUM_SIZE);
+    sum = checksum_add(sum, page + sum_at + SUM_SIZE, size - sum_at - SUM_SIZE);
     return sum == word_at(page + sum_at) && word_at(page + NUMBER_AT) == number ? PAGE_SOUND : PAGE_DAMAGED;
 }
 
@@ -135,8 +127,8 @@ static bool record_holds(struct slice bytes, size_t at, struct record_header *he
         return false;
     memcpy(header, bytes.data + at, sizeof *header);
     return header->size > sizeof *header && header->size <= bytes.size - at &&
-           (add_to_sum(0, bytes.data + at + sizeof *header, header->size - sizeof *header) ^ header->follows ^
-            header->size) == header->sum;
+           (checksum_add(0, bytes.data + at + sizeof *header, header->size - sizeof *header) ^
+            header->follows ^ header->size) == header->sum;
 }
 
 /* Whether the log goes on past the end: there is a valid record there whose predecessor is also past it. */
@@ -244,7 +236,7 @@ static size_t spell_archive_end(char line[ARCHIVE_END_SIZE], uint64_t place)
                         (uint32_t)place);
 
     return (size_t)size + (size_t)snprintf(line + size, ARCHIVE_END_SIZE - (size_t)size, " %08" PRIx32 "\n",
-                                           add_to_sum(0, (const uint8_t *)line, (size_t)size));
+                                           checksum_add(0, (const uint8_t *)line, (size_t)size));
 }
 
 enum archive_end archive_end_read(int folder, uint64_t *place)

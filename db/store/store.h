@@ -107,6 +107,10 @@ bool store_visit(struct store *store, const struct store_visit *visit);
 void store_risk_begin(void);
 bool store_risk_end(void);
 
+/* The same, but a read also fails that would have to wait for the disk. Not for store_visit. */
+void store_haste_begin(void);
+bool store_haste_end(void);
+
 /* The bytes of the trees; and those that will be free on the disk once the cached pages are written. */
 uint64_t store_size(const struct store *store);
 int64_t store_free_space(const struct store *store);

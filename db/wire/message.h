@@ -123,8 +123,9 @@ enum message_type {
     /* Question and answer: nothing. The stone then takes a checkpoint soon. */
     MESSAGE_CHECKPOINT,
     /*
-     * Question, about a miss in the page cache: a tag, a key, and whether what is wanted lies before it.
-     * Answer, in any order: the tag. The block has then usually been filled; if not, the session uses FETCH.
+     * Question, about a miss in the page cache: a tag, a key, and whether what is wanted lies before it;
+     * and if only that key is wanted, the view. Answer, in any order: the tag. The block has then usually
+     * been filled; if not, the session uses FETCH. Or the tag is followed by what a FETCH of the key gives.
      */
     MESSAGE_FILL,
     /*

@@ -60,6 +60,11 @@ TESTS += tests/db/stone.test
 tests_db_stone_test_SOURCES = tests/db/stone.c
 tests_db_stone_test_LDADD = libstore.la $(DB_TEST_LIBS)
 
+check_PROGRAMS += tests/db/checksum.test
+TESTS += tests/db/checksum.test
+tests_db_checksum_test_SOURCES = tests/db/checksum.c
+tests_db_checksum_test_LDADD = libdisk.la $(DB_TEST_LIBS)
+
 check_PROGRAMS += tests/db/collector.test
 TESTS += tests/db/collector.test
 tests_db_collector_test_SOURCES = tests/db/collector.c

@@ -151,6 +151,60 @@ START_TEST(a_scan_reads_ahead_and_leaves_the_working_set_alone)
 }
 END_TEST
 
+/* Keys in an order that looks nothing like a scan. */
+static int scattered(int step)
+{
+    return step * 2293 % 6000;
+}
+
+START_TEST(scattered_lookups_in_a_full_cache_evict_little_and_a_popular_record_still_comes_in)
+{
+    log_in(false, "page-cache-size = 256K\n");
+    gem_object *posts = publish_posts("posts", 6000, BATCH);
+    int64_t evictions = host_gauges()->cache_evictions;
+
+    round_trips();
+    for (int i = 0; i < 2000; i++) {
+        ck_assert_int_eq(gem_get_int(gem_get_object(posts, scattered(i)), "value"), scattered(i));
+        gem_abort();
+    }
+    ck_assert_int_lt(2 * (host_gauges()->cache_evictions - evictions), round_trips());
+    for (int i = 0; i < 300; i++) {
+        round_trips();
+        ck_assert_int_eq(gem_get_int(gem_get_object(posts, 17), "value"), 17);
+        gem_abort();
+    }
+    ck_assert_int_eq(round_trips(), 0);
+}
+END_TEST
+
+/* Of each three posts, the first is changed after the reader's view, and the second is removed. */
+START_TEST(a_record_that_is_sent_in_place_of_a_block_is_the_one_that_the_view_sees)
+{
+    gem_session *reader = log_in(false, "page-cache-size = 64K\n");
+    gem_object *posts = publish_posts("posts", 6000, BATCH);
+    uint64_t id = gem_id(posts);
+
+    test_login(GEM_SNAPSHOT);
+    for (int i = 0; i < 6000; i += 3) {
+        gem_set(gem_get_object(gem_find(id), i), "value", -1);
+        gem_remove(gem_find(id), i + 1);
+    }
+    test_commit();
+    gem_use(reader);
+    for (int i = 0; i < 600; i++)
+        ck_assert_int_eq(gem_get_int(gem_get_object(posts, scattered(i)), "value"), scattered(i));
+    gem_abort();
+    for (int i = 0; i < 600; i++) {
+        int key = scattered(i);
+        if (key % 3 == 1)
+            ck_assert(!gem_has(posts, key));
+        else
+            ck_assert_int_eq(gem_get_int(gem_get_object(posts, key), "value"), key % 3 == 0 ? -1 : key);
+    }
+}
+END_TEST
+
 START_TEST(a_large_value_bypasses_the_cache_and_a_session_keeps_it_within_its_bound)
 {
     static char bytes[1 << 20];
@@ -380,6 +434,8 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, a_new_session_is_warm_at_once, 0, 2);
     tcase_add_loop_test(tests, only_what_changed_is_read_again_after_large_commits_and_a_long_pause, 0, 2);
     tcase_add_loop_test(tests, a_scan_reads_ahead_and_leaves_the_working_set_alone, 0, 3);
+    tcase_add_test(tests, scattered_lookups_in_a_full_cache_evict_little_and_a_popular_record_still_comes_in);
+    tcase_add_test(tests, a_record_that_is_sent_in_place_of_a_block_is_the_one_that_the_view_sees);
     tcase_add_test(tests, a_large_value_bypasses_the_cache_and_a_session_keeps_it_within_its_bound);
     tcase_add_test(tests, a_string_that_is_read_again_and_again_is_in_memory_once);
     tcase_add_loop_test(tests, a_thousand_views_each_read_their_own_commit, 0, 3);

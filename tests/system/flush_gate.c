@@ -1,7 +1,8 @@
 /*
  * Preloaded to make the disk stall: while the file $FLUSH_GATE exists, a flush creates GATE.ran and waits. If
  * $FLUSH_GATE_FOR names a file, only that file's flushes do. While $READ_GATE exists, a read that is not
- * to wait for the disk says that it would, and that thread's next read waits in the same way.
+ * to wait for the disk says that it would, and that thread's next read waits in the same way,
+ * unless it is the main thread.
  */
 #include <errno.h>
 #include <fcntl.h>
@@ -54,7 +55,7 @@ ssize_t preadv2(int fd, const struct iovec *parts, int count, off_t offset, int 
 {
     if ((flags & RWF_NOWAIT) == 0 || !is_closed(getenv("READ_GATE")))
         return preadv(fd, parts, count, offset);
-    was_refused = true;
+    was_refused = gettid() != getpid();
     errno = EAGAIN;
     return -1;
 }
