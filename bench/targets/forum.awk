@@ -7,7 +7,7 @@ END {
     noted_at_most("memory/gempool", "memory/tarantool", 1.5)
     noted_at_most("file/gempool", "file/sqlite", 1.5)
 
-    split("after-loading-and-reading after-adding", moments)
+    split("after-reading after-adding", moments)
     for (t = 1; t in moments; t++) {
         own = noted["gem/" moments[t]]
         verdict(own < 10, sprintf("a gem has %.1f MB of its own %s; wanted under 10", own, moments[t]))

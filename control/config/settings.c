@@ -88,7 +88,7 @@ static const struct setting table[] = {
     {"log-age", SCOPE_STONE, parse_duration, "30d", "1s", "36500d", "how long it keeps them"},
     {"page-cache-size", SCOPE_STONE, parse_size, "0", "0", "1024G",
      "the records that this host's gems share; 0 for a quarter of its memory"},
-    {"store-cache-size", SCOPE_STONE, parse_size, "64M", "1M", "1024G", "Berkeley DB's cache"},
+    {"store-cache-size", SCOPE_STONE, parse_size, "16M", "1M", "1024G", "Berkeley DB's cache"},
     {"disk-reserve", SCOPE_STONE, parse_size, "64M", "16M", "1024G",
      "the free space below which writes are refused"},
     {"log-archive", SCOPE_STONE, parse_text, "", NULL, NULL,

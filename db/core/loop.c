@@ -4,6 +4,7 @@
 #include <bsd/sys/queue.h>
 #include <errno.h>
 #include <limits.h>
+#include <malloc.h>
 #include <string.h>
 #include <sys/resource.h>
 #include <sys/signalfd.h>
@@ -13,12 +14,14 @@
 #include "db/core/log.h"
 
 enum {
+    IDLE_MS = 1000,
     EVENT_BATCH = 128
 };
 
 #define STOPPED INT64_MAX
 
 struct loop {
+    struct timer *idle; /* fires once no descriptor has had an event for IDLE_MS */
     int epoll;
     struct epoll_event events[EVENT_BATCH];
     int event_count;
@@ -55,6 +58,13 @@ static int close_loop(struct loop *loop)
     return 0;
 }
 
+/* malloc keeps whatever was freed below a block in use, so a burst of work would leave the process large. */
+static void give_memory_back(void *data)
+{
+    (void)data;
+    malloc_trim(0);
+}
+
 struct loop *loop_new(TALLOC_CTX *owner)
 {
     struct loop *loop = must(talloc_zero(owner, struct loop));
@@ -63,6 +73,7 @@ struct loop *loop_new(TALLOC_CTX *owner)
     if (loop->epoll < 0)
         log_fatal("epoll_create1: %s", strerror(errno));
     talloc_set_destructor(loop, close_loop);
+    loop->idle = loop_timer(loop, loop, give_memory_back, NULL);
     return loop;
 }
 
@@ -98,10 +109,13 @@ void loop_once(struct loop *loop, int wait_ms)
         if (watch != NULL)
             watch->callback(watch->data, loop->events[i].events);
     }
+
+    int64_t now = clock_ms();
+    if (loop->event_count > 0)
+        loop->idle->due = now + IDLE_MS;
     loop->event_count = 0;
 
     /* A callback may free any timer, so the search starts afresh each time. */
-    int64_t now = clock_ms();
     while ((timer = earliest_timer(loop)) != NULL && timer->due <= now) {
         timer->due = STOPPED;
         timer->fired_in_turn = loop->turn;

@@ -1,7 +1,8 @@
 /*
  * The event loop of the stone, the gem and the supervisor: descriptors, timers and signals on epoll.
  * A watch or timer ends when it is freed with talloc_free, which any callback may do. Free a watch before
- * closing its descriptor, and all of them before their loop.
+ * closing its descriptor, and all of them before their loop. A second after its last event, a loop gives the
+ * process's free memory back to the kernel.
  */
 #ifndef DB_CORE_LOOP_H
 #define DB_CORE_LOOP_H

@@ -188,6 +188,17 @@ bool block_add(struct block *block, const struct block_version *version)
     return true;
 }
 
+size_t block_continued_at(const struct block *block, struct key key)
+{
+    struct open_block open;
+    bool exact;
+
+    block_open(&open, block);
+
+    size_t at = block_search(&open, key, &exact);
+    return !exact && at > 0 && open.slots[at - 1].offset == block->lowest ? at : 0;
+}
+
 void block_unpack(const struct block *block, struct run *run)
 {
     struct block_version version;

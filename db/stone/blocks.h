@@ -26,6 +26,10 @@ void block_clear(struct block *block);
 /* Adds the newest version of a key of the block's range. False if there is no room for it. */
 bool block_add(struct block *block, const struct block_version *version);
 
+/* If a new key comes straight after the one that was added last, how many keys come before it; otherwise 0.
+ */
+size_t block_continued_at(const struct block *block, struct key key);
+
 /* Extends a run, which ends where the block starts, by the block. The run then borrows from the block. */
 void block_unpack(const struct block *block, struct run *run);
 

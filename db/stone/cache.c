@@ -259,9 +259,24 @@ static struct piece whole_of(const struct run *run)
     return whole;
 }
 
+/*
+ * How much goes into the first of the two blocks that one is split into. Keys that arrive in order will not
+ * come back to fill it, so it takes all that lies before them. Room for one more large record is too much to
+ * leave unused.
+ */
+static size_t split_limit(const struct block *block, const struct piece *whole, size_t continued_at)
+{
+    size_t even = whole->size / 8 * 5;
+    size_t passed = continued_at > 0 ? whole->size * continued_at / block->count : 0;
+    size_t most = passed > even && block->count <= FEW_VERSIONS ? BLOCK_SIZE : FILLED_SIZE;
+    size_t limit = passed > even ? passed : even;
+
+    return limit < most ? limit : most;
+}
+
 /* Packs a block again without what the horizon has passed, and splits it in two if that leaves it too full.
  */
-static void repack(struct cache *cache, uint32_t block, struct run *run)
+static void repack(struct cache *cache, uint32_t block, struct run *run, size_t continued_at)
 {
     run_prune(run, cache->horizon);
 
@@ -271,8 +286,8 @@ static void repack(struct cache *cache, uint32_t block, struct run *run)
         if (has_much_dead(block_at(cache, block)))
             note_untidy(cache, block);
     } else {
-        size_t limit = whole.size / 8 * 5;
-        place(cache, run, (struct placing){&block, 1, limit < FILLED_SIZE ? limit : FILLED_SIZE, 0});
+        place(cache, run,
+              (struct placing){&block, 1, split_limit(block_at(cache, block), &whole, continued_at), 0});
     }
 }
 
@@ -290,7 +305,7 @@ void cache_write(struct cache *cache, const struct block_version *version)
     if (!block_add(block_at(cache, block), version)) {
         struct run *run = unpack(cache, &block, 1);
         run_insert(run, *version);
-        repack(cache, block, run);
+        repack(cache, block, run, block_continued_at(block_at(cache, block), version->key));
     } else if (has_much_dead(block_at(cache, block))) {
         note_untidy(cache, block);
     }
@@ -462,7 +477,7 @@ static void tidy(struct cache *cache, uint32_t block)
         }
     }
     if (has_much_dead(block_at(cache, block)))
-        repack(cache, block, unpack(cache, &block, 1));
+        repack(cache, block, unpack(cache, &block, 1), 0);
 }
 
 bool cache_tidy(struct cache *cache, uint64_t horizon)

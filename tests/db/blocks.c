@@ -302,7 +302,11 @@ START_TEST(blocks_stay_full_and_go_when_they_are_empty)
         }
         tidy_all();
         if (pass < 2)
-            ck_assert_int_lt(gauges->cache_used, (int64_t)COUNT * SIZE * (_i == 0 ? 135 : 150) / 100);
+            ck_assert_int_lt(gauges->cache_used, (int64_t)COUNT * SIZE *
+                                                     (_i == 0 && pass == 0 ? 110
+                                                      : _i == 0            ? 135
+                                                                           : 150) /
+                                                     100);
     }
     ck_assert_int_le(gauges->cache_used, (int64_t)8 * BLOCK_SIZE);
     ck_assert_int_eq(gauges->cache_evictions, 0);
