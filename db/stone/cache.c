@@ -8,6 +8,7 @@
 
 #include "db/core/audit.h"
 #include "db/core/gauges.h"
+#include "db/stone/admission.h"
 #include "db/stone/block_index.h"
 #include "db/stone/blocks.h"
 #include "db/stone/eviction.h"
@@ -25,8 +26,7 @@ enum {
     TIDY_STEP = 64,
     FILL_WHILE_ROOMY = 8, /* blocks, while none has to be evicted for them */
     FILL_SHARE = 16,      /* no fill takes more than this part of the cache */
-    NEARBY_IDS = 16,
-    DEFAULT_SHARE = 4 /* of the machine's memory */
+    DEFAULT_SHARE = 4     /* of the machine's memory */
 };
 
 struct notes {
@@ -41,6 +41,7 @@ struct cache {
     int descriptors[CACHE_DESCRIPTORS];
     struct block_index index;
     struct eviction *eviction;
+    struct admission admission;
     struct notes *notes; /* for each block */
     TAILQ_HEAD(, notes) untidy;
     uint64_t horizon;
@@ -258,9 +259,24 @@ static struct piece whole_of(const struct run *run)
     return whole;
 }
 
+/*
+ * How much goes into the first of the two blocks that one is split into. Keys that arrive in order will not
+ * come back to fill it, so it takes all that lies before them. Room for one more large record is too much to
+ * leave unused.
+ */
+static size_t split_limit(const struct block *block, const struct piece *whole, size_t continued_at)
+{
+    size_t even = whole->size / 8 * 5;
+    size_t passed = continued_at > 0 ? whole->size * continued_at / block->count : 0;
+    size_t most = passed > even && block->count <= FEW_VERSIONS ? BLOCK_SIZE : FILLED_SIZE;
+    size_t limit = passed > even ? passed : even;
+
+    return limit < most ? limit : most;
+}
+
 /* Packs a block again without what the horizon has passed, and splits it in two if that leaves it too full.
  */
-static void repack(struct cache *cache, uint32_t block, struct run *run)
+static void repack(struct cache *cache, uint32_t block, struct run *run, size_t continued_at)
 {
     run_prune(run, cache->horizon);
 
@@ -270,8 +286,8 @@ static void repack(struct cache *cache, uint32_t block, struct run *run)
         if (has_much_dead(block_at(cache, block)))
             note_untidy(cache, block);
     } else {
-        size_t limit = whole.size / 8 * 5;
-        place(cache, run, (struct placing){&block, 1, limit < FILLED_SIZE ? limit : FILLED_SIZE, 0});
+        place(cache, run,
+              (struct placing){&block, 1, split_limit(block_at(cache, block), &whole, continued_at), 0});
     }
 }
 
@@ -289,7 +305,7 @@ void cache_write(struct cache *cache, const struct block_version *version)
     if (!block_add(block_at(cache, block), version)) {
         struct run *run = unpack(cache, &block, 1);
         run_insert(run, *version);
-        repack(cache, block, run);
+        repack(cache, block, run, block_continued_at(block_at(cache, block), version->key));
     } else if (has_much_dead(block_at(cache, block))) {
         note_untidy(cache, block);
     }
@@ -333,6 +349,18 @@ static bool are_close(struct key low, struct key high)
     return low.id == high.id ? key_compare(low, high) == 0 || high.size == 0 : high.id - low.id <= NEARBY_IDS;
 }
 
+static bool is_roomy(const struct cache *cache)
+{
+    uint32_t count = cache->shared.block_count;
+
+    return count - eviction_used(cache->eviction) > count / FILL_SHARE;
+}
+
+bool cache_admits(struct cache *cache, struct key missed)
+{
+    return is_roomy(cache) || admission_grants(&cache->admission, missed);
+}
+
 /* A miss just past the last fill is a scan's, and asks for twice as much as that did. */
 bool cache_plan(const struct cache *cache, struct miss *miss)
 {
@@ -342,7 +370,7 @@ bool cache_plan(const struct cache *cache, struct miss *miss)
     if (!find_gap(cache, miss, &beside))
         return false;
 
-    size_t blocks = count - eviction_used(cache->eviction) > count / FILL_SHARE ? FILL_WHILE_ROOMY : 1;
+    size_t blocks = is_roomy(cache) ? FILL_WHILE_ROOMY : 1;
     uint32_t last = beside.before != NO_BLOCK && are_close(miss->gap.from, miss->key) ? beside.before
                     : beside.after != NO_BLOCK && are_close(miss->key, miss->gap.to)  ? beside.after
                                                                                       : NO_BLOCK;
@@ -377,6 +405,7 @@ void cache_fill(struct cache *cache, const struct miss *miss, struct run *run)
     place(cache, run,
           (struct placing){.limit = limit < FULLEST_SIZE ? limit : FULLEST_SIZE,
                            .filled_with = (uint8_t)(miss->budget / FILLED_SIZE)});
+    admission_note_fill(&cache->admission, run->range);
     gauge_add(&gauges->cache_fills, 1);
 }
 
@@ -448,7 +477,7 @@ static void tidy(struct cache *cache, uint32_t block)
         }
     }
     if (has_much_dead(block_at(cache, block)))
-        repack(cache, block, unpack(cache, &block, 1));
+        repack(cache, block, unpack(cache, &block, 1), 0);
 }
 
 bool cache_tidy(struct cache *cache, uint64_t horizon)
