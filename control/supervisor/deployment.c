@@ -83,6 +83,7 @@ struct launch *deployment_launch(TALLOC_CTX *owner, const struct deployment *dep
     json_object_set_new(deployment->launch, "command", json_string(process_self()));
     json_object_set_new(deployment->launch, "port", json_string(port));
     json_object_set_new(deployment->launch, "supervised", json_boolean(control >= 0));
+    json_object_set_new(deployment->launch, "follows", json_boolean(deployment->has_served));
     const char *description = json_line(launch, deployment->launch);
     if (fds[0] >= 0)
         talloc_set_destructor(launch, close_description);

@@ -14,7 +14,8 @@ struct deployment {
     const char *folder;  /* holds the copy of the module */
     json_t *settings;
     json_t *launch;
-    int users; /* the slots that use it. It is freed with the last */
+    bool has_served; /* some gem of it has been ready */
+    int users;       /* the slots that use it. It is freed with the last */
 };
 
 /* Copies the module into folder, which is emptied now and removed with the deployment. NULL on failure. */

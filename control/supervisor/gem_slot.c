@@ -207,6 +207,7 @@ static void advance(struct gem_slot *slot)
     if (slot->gem != NULL && slot->gem->ended)
         handle_exit(slot);
     if (slot->gem != NULL) {
+        slot->deployment->has_served |= slot->gem->ready;
         child_enforce(slot->gem, json_number(slot->deployment->settings, "start-timeout"));
         if (slot->state == SLOT_SERVING && slot->gem->ready && !slot->announced)
             announce(slot);

@@ -7,6 +7,7 @@
 #include "db/core/value.h"
 #include "db/objects/edits.h"
 #include "db/objects/elements.h"
+#include "db/objects/reorder.h"
 #include "db/objects/slots.h"
 #include "db/objects/sort_key.h"
 #include "db/objects/table.h"
@@ -123,19 +124,12 @@ static void find_holders(struct deletion *deletion, const struct inbound *inboun
 /* The list stays the same object, for those who have it in hand. */
 static void take_out(gem_object *list, gem_object *record)
 {
-    int64_t size = gem_size(list);
-    int64_t kept = 0;
-
-    for (int64_t i = 0; i < size; i++) {
-        gem_value element = gem_get(list, i);
-        if (gem_equal(element, gem_reference(record)))
-            continue;
-        if (kept++ < i)
-            edit_make(
-                &(struct edit){EDIT_SET, transaction_current(), list, gem_int(kept - 1), element, false});
+    for (int64_t i = gem_size(list) - 1; i >= 0; i--) {
+        if (gem_equal(gem_get(list, i), gem_reference(record))) {
+            array_move(list, i, gem_size(list) - 1);
+            gem_pop(list);
+        }
     }
-    while (size-- > kept)
-        gem_pop(list);
 }
 
 static void deal_with(struct deletion *deletion, const struct inbound *inbound, gem_object *holder,

@@ -132,7 +132,7 @@ bool gem_remove_with(gem_object *object, gem_value key)
 
 void gem_add_with(gem_object *collection, gem_value value)
 {
-    request(EDIT_ADD, collection, gem_int(0), value);
+    request(EDIT_ADD, collection, gem_int(INT64_MAX), value);
 }
 
 gem_value gem_pop(gem_object *array)

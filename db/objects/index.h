@@ -92,7 +92,7 @@ bool upkeep_needed(struct transaction *transaction, gem_object *object);
 
 /*
  * Calls change(data), which changes those keys of the object, and updates the indexes: all or nothing. Only a
- * plain object can have more than one changed.
+ * plain object can have more than one changed. An array's key that is past its end stands for an append.
  */
 void upkeep_around(struct transaction *transaction, gem_object *object, const gem_value *keys, size_t count,
                    gem_callback *change, void *data);

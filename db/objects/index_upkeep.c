@@ -47,7 +47,7 @@ static struct upkeep *upkeep_of(struct transaction *transaction)
     }
     buffer_clear(&upkeep->notes);
     buffer_clear(&upkeep->pending);
-    upkeep->changed = key_of(0);
+    upkeep->changed = upkeep->placement.list_from = key_of(0);
     return upkeep;
 }
 
@@ -131,19 +131,21 @@ static struct key key_in(uint64_t index, struct entry entry)
     return (struct key){index, entry.subkey.data, entry.subkey.size};
 }
 
-/* Whether the index has the placement's first entry, and for that element. */
+static bool has_entry(const struct upkeep *upkeep, struct entry entry)
+{
+    records_rely_on(upkeep->transaction, key_in(upkeep->index.id, entry), RELY_ON_KEY);
+
+    const struct record *record =
+        records_get(upkeep->transaction, key_in(upkeep->index.id, entry), READ_UNCHECKED);
+    return record != NULL && slice_compare(record_slice(record), entry.record) == 0;
+}
+
 static bool has_entered(const struct upkeep *upkeep)
 {
     struct reader entries = reader_of(buffer_slice(&upkeep->placement.entries));
     struct entry first;
 
-    if (!entry_read(&entries, &first))
-        return false;
-    records_rely_on(upkeep->transaction, key_in(upkeep->index.id, first), RELY_ON_KEY);
-
-    const struct record *record =
-        records_get(upkeep->transaction, key_in(upkeep->index.id, first), READ_UNCHECKED);
-    return record != NULL && slice_compare(record_slice(record), first.record) == 0;
+    return entry_read(&entries, &first) && has_entry(upkeep, first);
 }
 
 /* Finds where the element is now. It has no entries if there is none, or if a build has yet to enter it. */
@@ -343,13 +345,15 @@ static int64_t move_entries(struct upkeep *upkeep, const struct note *old, const
     for (bool is_first = true; has_old || has_new;) {
         int order = !has_old ? 1 : !has_new ? -1 : slice_compare(was.subkey, is.subkey);
         bool stays = order == 0 && !is_first && slice_compare(was.record, is.record) == 0;
+        /* The part of a list that was not read may have the appended value already. */
+        stays |= order > 0 && upkeep->placement.list_from.id != 0 && has_entry(upkeep, is);
         if (order <= 0 && !stays)
             records_delete(upkeep->transaction, key_in(old->index, was));
         if (order >= 0 && !stays) {
             write_varint(&upkeep->pending, old->index);
             entry_write(&upkeep->pending, is);
         }
-        gained += (order >= 0) - (order <= 0);
+        gained += stays ? 0 : (order >= 0) - (order <= 0);
         is_first &= order > 0;
         has_old = order <= 0 ? entry_read(&olds, &was) : has_old;
         has_new = order >= 0 ? entry_read(&news, &is) : has_new;
@@ -470,7 +474,10 @@ static void change_and_place(void *data)
     struct upkeep *upkeep = task->upkeep;
     struct found found = find_object(upkeep->transaction, task->object, READ_UNCHECKED);
     struct held_key element;
+    int64_t size = found.kind == GEM_ARRAY ? elements_count(&found) : 0;
 
+    if (size > 0 && upkeep->keys[0].type == GEM_INT && upkeep->keys[0].integer >= size)
+        upkeep->placement.list_from = element_key(&element, &found, gem_int(size - 1));
     if ((found.kind != GEM_DICT && found.kind != GEM_BAG) ||
         note_element(upkeep, element_key(&element, &found, upkeep->keys[0])))
         note_object(upkeep, found.id);

@@ -176,6 +176,8 @@ static void follow_elements(const struct walk *walk, const struct index_path *pa
 
     watch(walk, list);
     rely(walk, rest.from, RELY_ON_PREFIX);
+    if (walk->placement->list_from.id == list && !walk->index->of_words)
+        rest.from = walk->placement->list_from;
     for (struct held_key key;
          (record = records_seek(walk->transaction, rest, false, &key, READ_UNCHECKED)) != NULL;) {
         gem_value value = element_value(GEM_ARRAY, record);

@@ -17,6 +17,12 @@ struct placement {
     struct buffer
         watched; /* the rising ids (u64) of the objects that are to have a dependency on the index */
 
+    /*
+     * If its id is not 0, that list is read only from this key on, but for an index of words. So an append
+     * costs the same however long the list is.
+     */
+    struct key list_from;
+
     /* Room to work in. */
     struct buffer values;
     struct buffer subkey;

@@ -15,10 +15,7 @@ int64_t array_movable_size(gem_object *object)
 {
     struct found found = find_object(transaction_for_reading(), object, READ_ASSERTED);
 
-    return found.kind == GEM_ARRAY && (found.traits & TRAIT_IN_FIELD) == 0 &&
-                   !upkeep_needed(found.transaction, object)
-               ? elements_count(&found)
-               : 0;
+    return found.kind == GEM_ARRAY ? elements_count(&found) : 0;
 }
 
 /* Each key that is read is also written, and so checked. */
@@ -65,8 +62,27 @@ static int64_t move_a_stretch(gem_object *object, int64_t at, int64_t to)
     return at;
 }
 
+struct move {
+    gem_object *array;
+    int64_t from;
+    int64_t to;
+};
+
+static void move_all_the_way(void *data)
+{
+    struct move *move = data;
+
+    while (move->from != move->to)
+        move->from = move_a_stretch(move->array, move->from, move->to);
+}
+
 void array_move(gem_object *array, int64_t from, int64_t to)
 {
-    while (from != to)
-        from = move_a_stretch(array, from, to);
+    struct transaction *transaction = transaction_for_writing(SMALL_WRITE);
+    struct move move = {array, from, to};
+
+    if (upkeep_needed(transaction, array))
+        upkeep_around(transaction, array, (gem_value[]){gem_nil()}, 1, move_all_the_way, &move);
+    else
+        move_all_the_way(&move);
 }

@@ -4,7 +4,7 @@
 
 #include <gempool/object.h>
 
-/* The size of an array that array_move can be used on; 0 if an index or a record has it, or it is no array. */
+/* The size of an array, or 0 for any other object. */
 int64_t array_movable_size(gem_object *object);
 
 /*

@@ -39,8 +39,8 @@ static bool unpack(struct launch *launch, json_error_t *problem)
                        &launch->home, "name", &launch->name, "port", &launch->port, "module", &launch->module,
                        "source", &launch->source, "supervised", &launch->supervised, "app",
                        &launch->app_settings, "settings", &settings) != 0 ||
-        json_unpack_ex(launch->document, problem, 0, "{s?b,s?b}", "clustered", &launch->clustered, "guest",
-                       &launch->guest) != 0 ||
+        json_unpack_ex(launch->document, problem, 0, "{s?b,s?b,s?b}", "clustered", &launch->clustered,
+                       "guest", &launch->guest, "follows", &launch->follows) != 0 ||
         json_unpack_ex(settings, problem, 0, "{s:s,s:s,s:s,s:b,s:I,s:I,s:I,s:I,s:I,s:I}", "application",
                        &launch->application, "prefix", &launch->prefix, "isolation", &isolation,
                        "shared-memory", &launch->shared_memory, "request-timeout",

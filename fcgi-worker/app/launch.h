@@ -16,7 +16,8 @@ struct launch {
     const char *source; /* what it is a copy of */
     int supervised;
     int clustered;
-    int guest; /* the console, which reads any home and leaves no trace in it */
+    int guest;   /* the console, which reads any home and leaves no trace in it */
+    int follows; /* an earlier gem of the same start or restart has served */
     json_t *app_settings;
 
     const char *application;

@@ -131,15 +131,22 @@ static void want_builds(void)
     talloc_set_destructor(sentinel, start_building);
 }
 
-char *declared_apply(TALLOC_CTX *owner, struct runner *runner)
+/*
+ * Only the first gem of a start or a restart applies its declarations. One that replaces a gem of older code
+ * would otherwise take back what newer code, on another server or host, has stored since.
+ */
+char *declared_apply(TALLOC_CTX *owner, struct runner *runner, const struct launch *launch)
 {
     struct preparation *preparation = preparation_new(runner);
-    char *failure = run_steps(owner, runner, preparation_step, preparation);
+    char *failure =
+        launch->follows || launch->guest ? NULL : run_steps(owner, runner, preparation_step, preparation);
 
     if (failure == NULL)
         preparation_end(preparation);
     talloc_free(preparation);
     background.runner = runner;
+    if (launch->follows)
+        start_building(NULL);
     builds_wanted = want_builds;
     return failure;
 }

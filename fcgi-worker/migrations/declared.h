@@ -2,6 +2,7 @@
 #ifndef FCGI_WORKER_MIGRATIONS_DECLARED_H
 #define FCGI_WORKER_MIGRATIONS_DECLARED_H
 
+#include "fcgi-worker/app/launch.h"
 #include "fcgi-worker/scheduler/runner.h"
 
 /*
@@ -9,6 +10,6 @@
  * NULL, or why the gem cannot serve. From then on, the gem builds in the background the indexes that its
  * requests make.
  */
-char *declared_apply(TALLOC_CTX *owner, struct runner *runner);
+char *declared_apply(TALLOC_CTX *owner, struct runner *runner, const struct launch *launch);
 
 #endif

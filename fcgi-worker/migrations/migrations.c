@@ -311,7 +311,7 @@ static void run(void *data)
     }
     locks_release_all(job->job.runner->session, &job->lock);
     if (job->progress->failure == NULL)
-        job->progress->failure = declared_apply(job->progress, job->job.runner);
+        job->progress->failure = declared_apply(job->progress, job->job.runner, job->app->launch);
     job->progress->over = true;
     talloc_free(job);
 }

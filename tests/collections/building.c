@@ -1,5 +1,6 @@
 /* Indexes of plain collections: their kinds of path, and building them in steps. */
 #include "db/objects/builds.h"
+#include "db/objects/reorder.h"
 #include "tests/collections/blog.h"
 
 enum {
@@ -70,6 +71,28 @@ START_TEST(a_path_may_go_into_a_list)
     IN(second, gem_remove(rows, 1));
     IN(_i == 0 ? first : second, test_commit());
     IN(_i == 0 ? second : first, ck_assert(!gem_commit()));
+    assert_verifies();
+}
+
+START_TEST(an_append_reads_only_the_end_of_its_list)
+{
+    set_up(1);
+    gem_set(row(0), "parts", gem_new_array());
+
+    gem_object *parts = gem_get_object(row(0), "parts");
+    gem_object *index = gem_new_index(rows, "by part", "parts[].value", .unique = true);
+    for (int i = 0; i < 5; i++)
+        gem_add(parts, test_box(i % 3));
+    rivals_catch_up();
+    IN(second, gem_set(gem_get_object(parts, 0), "other", 1));
+    IN(first, gem_add(parts, test_box(1)), gem_add(parts, test_box(9)));
+    IN(second, test_commit());
+    IN(first, test_commit());
+    ck_assert_int_eq(gem_size(index), 4);
+    array_move(parts, 0, 6);
+    gem_set(gem_get_object(parts, 5), "value", 8);
+    ck_assert(gem_has(index, 8) && !gem_has(index, 9));
+    test_commit();
     assert_verifies();
 }
 
@@ -214,6 +237,7 @@ Suite *test_suite(void)
 
     tcase_add_test(tests, a_path_may_descend_and_be_blind_to_case);
     tcase_add_loop_test(tests, a_path_may_go_into_a_list, 0, 2);
+    tcase_add_test(tests, an_append_reads_only_the_end_of_its_list);
     tcase_add_test(tests, a_path_may_end_at_a_counter);
     tcase_add_loop_test(tests, a_large_index_is_built_by_the_commit_that_makes_it_or_by_its_first_use, 0, 2);
     tcase_add_test(tests, a_build_resumes_after_a_kill_and_is_not_used_until_it_ends);

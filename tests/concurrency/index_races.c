@@ -21,7 +21,9 @@ static const struct {
                {"code", true},
                {"next.name, code", false},
                {"next.next.name", false},
-               {"next.code, name", true}};
+               {"next.code, name", true},
+               {"list[].name, code desc", false},
+               {"likes", false}};
 
 enum {
     INDEXES = sizeof indexes / sizeof *indexes
@@ -42,13 +44,13 @@ static gem_value at_path(gem_value from, const char *path)
 
     for (const char *name; (name = strsep(&rest, ".")) != NULL;)
         from = from.type == GEM_REFERENCE ? gem_get(from.object, name) : gem_nil();
-    return from;
+    return strcmp(path, "likes") == 0 && from.type == GEM_REFERENCE ? gem_int(gem_counter_value(from.object))
+                                                                    : from;
 }
 
-/* How many entries of the index have that element and key, in the place that its paths give. */
-static int count_in_place(gem_object *index, const char *paths, gem_value key, gem_value element)
+/* How many entries of a scan have that element and key, in the place that its paths give. */
+static int count_among(gem_cursor *each, const char *paths, gem_value key, gem_value element)
 {
-    gem_cursor *each = gem_scan(index);
     char *rest = test_format("%s", paths);
     int count = 0;
 
@@ -59,6 +61,24 @@ static int count_in_place(gem_object *index, const char *paths, gem_value key, g
     while (gem_next(each))
         count += gem_equal(gem_cursor_value(each), element) && gem_equal(gem_cursor_key(each), key);
     return count;
+}
+
+/* For the index over a list: how many entries the element should have, or -1 if one is not in its place. */
+static int count_in_places(gem_object *index, gem_value key, gem_value element)
+{
+    gem_object *list = gem_as_object(at_path(element, "list"));
+    int64_t size = list != NULL ? gem_size(list) : 0;
+    unsigned seen = 0;
+
+    for (int64_t i = 0; i < size || i == 0; i++) {
+        gem_value name = size > 0 ? at_path(gem_get(list, i), "name") : gem_nil();
+        gem_cursor *each =
+            gem_scan_where(gem_scan(index), name.type == GEM_NIL ? GEM_MISSING : GEM_EQUAL, name);
+        if (count_among(each, "code", key, element) != 1)
+            return -1;
+        seen |= name.type == GEM_NIL ? 4 : 1U << name.integer;
+    }
+    return __builtin_popcount(seen);
 }
 
 static void check_index(gem_object *collection, gem_object *index, const char *paths)
@@ -73,8 +93,12 @@ static void check_index(gem_object *collection, gem_object *index, const char *p
         if (is_bag && gem_equal(element, last))
             continue;
         last = element;
-        elements++;
-        if (count_in_place(index, paths, gem_cursor_key(each), element) != 1)
+
+        bool has_list = strchr(paths, '[') != NULL;
+        int count = has_list ? count_in_places(index, gem_cursor_key(each), element)
+                             : count_among(gem_scan(index), paths, gem_cursor_key(each), element);
+        elements += count;
+        if (has_list ? count < 1 : count != 1)
             ck_abort_msg("an element is not in its place in the index by %s", paths);
     }
     for (gem_cursor *each = gem_scan(index); gem_next(each);)
@@ -104,6 +128,21 @@ static void change_slot(gem_object *thing)
         gem_set(thing, slot, pick(strcmp(slot, "code") == 0 ? 8 : 2));
 }
 
+static void change_list(gem_object *thing)
+{
+    gem_object *list = gem_get_object(thing, "list");
+    int choice = pick(6);
+
+    if (choice == 0)
+        gem_counter_add(gem_get_object(thing, "likes"), 1);
+    else if (choice < 3 && gem_size(list) < 4)
+        gem_add(list, things[pick(THINGS)]);
+    else if (choice < 5 && gem_size(list) > 0)
+        gem_set(list, pick((int)gem_size(list)), things[pick(THINGS)]);
+    else
+        gem_pop(list);
+}
+
 static void change_collection(gem_object *collection)
 {
     gem_value element = pick(8) == 0 ? gem_int(7) : gem_reference(things[pick(THINGS)]);
@@ -130,7 +169,9 @@ static void change(void *data)
     int choice = pick(20);
 
     (void)data;
-    if (choice < 12)
+    if (choice < 4)
+        change_list(things[1 + pick(THINGS - 1)]);
+    else if (choice < 13)
         change_slot(things[pick(THINGS)]);
     else if (choice < 19)
         change_collection(collection);
@@ -155,15 +196,19 @@ static void set_up(void)
         things[i] = i < 2 ? object_new(GEM_DICT | TRAIT_TABLE, NULL) : gem_new_object("Thing");
         gem_add(all, things[i]);
     }
+    for (int i = 1; i < THINGS; i++) {
+        gem_set(things[i], "list", gem_new_array());
+        gem_set(things[i], "likes", gem_new_counter());
+    }
     collections[0] = gem_new_dict();
     collections[1] = things[0];
     collections[2] = gem_new_bag();
     for (int i = 0; i < 3 * INDEXES; i++) {
         int choice = pick(4);
         gem_add(all, collections[i % 3]);
-        if (choice == 0)
+        if (choice == 0 && i / 3 < INDEXES - 2)
             turn_into_format_1(make_index(collections[i % 3], i / 3));
-        else if (choice == 1)
+        else if (choice < 2)
             make_index(collections[i % 3], i / 3);
     }
     rivals_catch_up();
