@@ -2,6 +2,7 @@ pkginclude_HEADERS += include/gempool/collection.h include/gempool/query.h
 
 # One archive with db/objects, which calls the rules that are here.
 libobjects_la_SOURCES += \
+	db/collections/access.c db/collections/access.h \
 	db/collections/advice.c db/collections/advice.h \
 	db/collections/change.c db/collections/change.h \
 	db/collections/conditions.c db/collections/conditions.h \

@@ -37,6 +37,23 @@ gem_declaration *own_named(const char *name)
     return own;
 }
 
+const gem_declaration *own_mark(void)
+{
+    return newest;
+}
+
+void own_take_back(const gem_declaration *mark)
+{
+    while (newest != mark) {
+        gem_declaration *earlier = newest->older;
+        while (earlier != NULL && strcmp(earlier->name, newest->name) != 0)
+            earlier = earlier->older;
+        if (earlier != NULL)
+            earlier->replaced = false;
+        newest = newest->older;
+    }
+}
+
 int64_t digest_of(const json_t *json)
 {
     char *text = must(json_dumps(json, JSON_COMPACT | JSON_SORT_KEYS));

@@ -13,9 +13,6 @@
 #include "db/core/number_text.h"
 #include "db/core/value.h"
 
-#define FIRST_TIME (-62135596800.0) /* the years 1 to 9999 */
-#define END_OF_TIME 253402300800.0
-
 enum {
     NUMBER_LIMIT = 400, /* characters */
     EMAIL_LIMIT = 254,

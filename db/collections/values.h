@@ -4,6 +4,9 @@
 
 #include "db/collections/declaration.h"
 
+#define FIRST_TIME (-62135596800.0) /* the years 1 to 9999 */
+#define END_OF_TIME 253402300800.0
+
 enum {
     PROBLEM_SIZE = 200,
     TIME_TEXT_SIZE = 32

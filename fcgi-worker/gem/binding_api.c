@@ -1,6 +1,9 @@
 /* The table of private functions that a binding uses. */
 #include "fcgi-worker/gem/binding_api.h"
 
+#include "db/collections/access.h"
+#include "db/collections/own.h"
+#include "db/core/spelling.h"
 #include "db/core/value.h"
 #include "db/log/secrets.h"
 #include "db/log/vocabulary.h"
@@ -9,6 +12,7 @@
 #include "db/objects/reorder.h"
 #include "db/transaction/records.h"
 #include "fcgi-worker/app/app.h"
+#include "fcgi-worker/http/forms.h"
 #include "fcgi-worker/http/reply.h"
 #include "fcgi-worker/http/withheld.h"
 #include "fcgi-worker/scheduler/attempt.h"
@@ -102,6 +106,17 @@ const struct binding_api gempool_private_binding_api = {
     .has_changes = has_changes,
     .find_unreachable = find_unreachable,
     .is_unreachable = is_unreachable,
+    .spelling_nearer = spelling_nearer,
+    .own_mark = own_mark,
+    .own_take_back = own_take_back,
+    .own_apply_or_take_back = own_apply_or_take_back,
+    .collection_exists = collection_exists,
+    .field_of_record = field_of_record,
+    .raise_invalid = raise_invalid,
+    .time_write = time_write,
+    .form_field = form_field,
+    .form_has = form_has,
+    .exception_has_fields = exception_has_fields,
     .task_registry_convert_forked = task_registry_convert_forked,
     .launch_of = launch_of,
     .launch_number = launch_number,

@@ -6,9 +6,11 @@
 #define FCGI_WORKER_GEM_BINDING_API_H
 
 #include <gempool/app.h>
+#include <gempool/collection.h>
 #include <gempool/cursor.h>
 #include <gempool/task.h>
 
+#include "db/collections/values.h"
 #include "db/core/exception.h"
 #include "db/core/wait.h"
 #include "db/objects/table.h"
@@ -74,6 +76,18 @@ struct binding_api {
     /* At the outermost level: works out which new objects a commit would drop, and asks of one. */
     void (*find_unreachable)(void);
     bool (*is_unreachable)(gem_object *object);
+
+    bool (*spelling_nearer)(const char *typed, const char *known, int *best);
+    const gem_declaration *(*own_mark)(void);
+    void (*own_take_back)(const gem_declaration *mark);
+    void (*own_apply_or_take_back)(const char *name, const gem_declaration *mark, bool may_commit);
+    bool (*collection_exists)(const char *name);
+    const struct declared_field *(*field_of_record)(gem_object *object, gem_value name);
+    __attribute__((noreturn)) void (*raise_invalid)(const char *field, const char *problem);
+    const char *(*time_write)(gem_value seconds, char text[TIME_TEXT_SIZE]);
+    bool (*form_field)(gem_request *request, const char *collection, bool updates, gem_field *field);
+    bool (*form_has)(gem_request *request, const char *name, gem_value value);
+    bool (*exception_has_fields)(const gem_exception *exception);
 
     void (*task_registry_convert_forked)(gem_app *app, const char *kind, gem_task_step *convert);
 

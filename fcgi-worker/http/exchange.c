@@ -164,7 +164,8 @@ static void parse_body(gem_request *request, size_t body_limit)
 
     if (text.size > 0)
         text = slice_after(text, utf8_mark_size(text.data, text.size));
-    if (text.size == 0)
+    /* A form with only boxes, none of them ticked, has an empty body. */
+    if (text.size == 0 && strcmp(request->method, "GET") == 0)
         return;
 
     const char *type = request_variable(request, "CONTENT_TYPE");
@@ -173,6 +174,9 @@ static void parse_body(gem_request *request, size_t body_limit)
 
     /* `curl -d` calls JSON a form. A real form would have escaped the brace. */
     bool form = is_type(type, "application/x-www-form-urlencoded");
+    request->is_form = form ? text.size == 0 || text.data[0] != '{' : is_type(type, "multipart/form-data");
+    if (text.size == 0)
+        return;
     if (form ? text.data[0] == '{' : is_type(type, TYPE_JSON) || is_type(type, "+json")) {
         parse_json(request, text, body_limit);
         return;

@@ -10,6 +10,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "db/collections/stored.h"
+#include "db/collections/values.h"
 #include "db/core/log.h"
 #include "db/core/value.h"
 #include "db/objects/parents.h"
@@ -105,6 +107,19 @@ static void put_integer(const struct json_output *output, int64_t integer)
     put_text(output, integer_text(integer, space));
 }
 
+/* A record goes by its own id, which never changes, and any other object by the object's. */
+static gem_value id_to_show(gem_object *object)
+{
+    struct found found;
+    gem_value id;
+
+    if (try_find_object(transaction_for_reading(), id_of(object), READ_UNCHECKED, &found) &&
+        (found.traits & TRAIT_RECORD) != 0 && slots_get(&found, gem_string("id"), &id) &&
+        id.type != GEM_REFERENCE)
+        return id;
+    return gem_int((int64_t)id_of(object));
+}
+
 /* Writes a value that is not an object, or a reference that is not followed, as {"ref":ID}. */
 static void put_scalar(const struct json_output *output, gem_value value)
 {
@@ -128,7 +143,7 @@ static void put_scalar(const struct json_output *output, gem_value value)
         break;
     case GEM_REFERENCE:
         put_text(output, "{\"ref\":");
-        put_integer(output, (int64_t)id_of(value.object));
+        put_scalar(output, id_to_show(value.object));
         put_text(output, "}");
         break;
     default:
@@ -192,6 +207,9 @@ static bool is_followed(const struct walk *walk, const struct members *members, 
 
 static bool is_withheld(const struct members *members, gem_value key, gem_value value)
 {
+    /* It is part of a field that the declaration says to send. */
+    if ((members->holder->traits & TRAIT_IN_FIELD) != 0)
+        return false;
     if (!members->keyed)
         return !members->asked_for && is_password_hash(value);
 
@@ -227,16 +245,70 @@ static void put_member(struct walk *walk, struct members *members, gem_value key
         put_scalar(walk->output, value);
 }
 
+static void put_time(const struct json_output *output, gem_value seconds)
+{
+    char text[TIME_TEXT_SIZE];
+    bool is_number = seconds.type == GEM_INT || seconds.type == GEM_DOUBLE;
+    bool is_time = is_number && gem_as_double(seconds) >= FIRST_TIME && gem_as_double(seconds) < END_OF_TIME;
+
+    put_scalar(output, is_time ? gem_string(time_write(seconds, text)) : seconds);
+}
+
+static void put_times(const struct json_output *output, gem_object *list)
+{
+    bool any = false;
+
+    put_text(output, "[");
+    for (gem_cursor *each = gem_scan(list); gem_next(each); any = true) {
+        put_text(output, any ? "," : "");
+        put_time(output, gem_cursor_value(each));
+    }
+    put_text(output, "]");
+}
+
+static void put_field(struct walk *walk, const struct declared_field *field, gem_value value)
+{
+    bool is_reference = value.type == GEM_REFERENCE;
+    bool named = is_reference && json_is_named(walk->follow, gem_string(field->shown));
+
+    if (field->element == FIELD_TIME && is_reference && field->type == FIELD_LIST)
+        put_times(walk->output, value.object);
+    else if (field->element == FIELD_TIME)
+        put_time(walk->output, value);
+    else if (is_reference && (named || field->type != FIELD_REF) && !is_inside(walk, value.object))
+        put_object(walk, value.object, named);
+    else
+        put_scalar(walk->output, value);
+}
+
+/* Its declaration alone says what a record shows. Naming a private field does not send it. */
+static void put_record(struct walk *walk, const struct found *record, const struct declaration *declaration)
+{
+    for (size_t i = 0; i < declaration->field_count; i++) {
+        const struct declared_field *field = &declaration->fields[i];
+        gem_value value;
+        if (field->shown == NULL || field->private)
+            continue;
+        json_add_key(walk->output, gem_string(field->shown), i == FIELD_OF_ID);
+        put_field(walk, field, slots_get(record, field->slot, &value) ? value : gem_nil());
+    }
+}
+
 /* Straight from the record, since a cursor would cost more than the rest of a small reply. */
 static void put_slots(struct walk *walk, const struct found *object, struct members *members)
 {
     size_t mark = records_mark(object->transaction);
+    struct collection collection;
     gem_value name;
     gem_value value;
 
     records_lend(object->transaction, object->record);
-    for (struct reader slots = slots_of(object); slots_next(&slots, &name, &value);)
-        put_member(walk, members, name, value);
+    if ((object->traits & TRAIT_RECORD) != 0 && collection_of_record(object, &collection)) {
+        put_record(walk, object, collection.declaration);
+    } else {
+        for (struct reader slots = slots_of(object); slots_next(&slots, &name, &value);)
+            put_member(walk, members, name, value);
+    }
     records_take_back(object->transaction, mark);
 }
 

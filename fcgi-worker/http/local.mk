@@ -5,6 +5,7 @@ libhttp_la_SOURCES = \
 	fcgi-worker/http/cookie.c fcgi-worker/http/cookie.h \
 	fcgi-worker/http/crypto.c fcgi-worker/http/crypto.h \
 	fcgi-worker/http/exchange.c fcgi-worker/http/exchange.h \
+	fcgi-worker/http/forms.c fcgi-worker/http/forms.h \
 	fcgi-worker/http/headers.h \
 	fcgi-worker/http/json.c fcgi-worker/http/json.h \
 	fcgi-worker/http/json_members.c fcgi-worker/http/json_members.h \

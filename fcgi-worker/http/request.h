@@ -36,6 +36,7 @@ struct gem_request {
     struct buffer uploads;
     struct buffer query;
     json_t *json;          /* the body, if it is JSON */
+    bool is_form;          /* its Content-Type says so, and it is not JSON */
     bool body_ignored;     /* there is a body, and it gave no parameters */
     struct buffer texts;   /* fields: the JSON numbers that have been asked for as text */
     struct buffer headers; /* fields: the headers that have been asked for */

@@ -83,6 +83,21 @@ static const char *joined(lua_State *L, const char *const *names)
     return lua_tostring(L, -1);
 }
 
+void option_check_name(lua_State *L, const char *name, const char *const *names, const char *owner)
+{
+    const char *nearest = NULL;
+    int best = 0;
+
+    if (position_in(names, name) >= 0)
+        return;
+    for (const char *const *each = names; *each != NULL; each++)
+        nearest = BINDING.spelling_nearer(name, *each, &best) ? *each : nearest;
+    luaL_checkstack(L, LUA_MINSTACK, NULL);
+    luaL_error(L, "there is no option %s%s: there are %s%s", name,
+               owner != NULL ? lua_pushfstring(L, " for %s", owner) : "", joined(L, names),
+               nearest != NULL ? lua_pushfstring(L, "; did you mean %s?", nearest) : "");
+}
+
 void options_check(lua_State *L, int index, const char *const *names)
 {
     if (lua_isnoneornil(L, index) || proxy_object(L, index) != NULL)
@@ -92,8 +107,7 @@ void options_check(lua_State *L, int index, const char *const *names)
     int contents = contents_push(L, index);
     for (lua_pushnil(L); lua_next(L, contents); lua_pop(L, 1)) {
         const char *name = lua_type(L, -2) == LUA_TSTRING ? lua_tostring(L, -2) : "without a name";
-        if (position_in(names, name) < 0)
-            luaL_error(L, "there is no option %s: there are %s", name, joined(L, names));
+        option_check_name(L, name, names, NULL);
     }
     lua_pop(L, 1);
 }

@@ -20,6 +20,9 @@ const char *const *texts_from(lua_State *L, int first);
 /* Checks that the argument is nil, or a table with no keys but these. */
 void options_check(lua_State *L, int index, const char *const *names);
 
+/* The same for one name. Unless NULL, `owner` is what the option was given to. */
+void option_check_name(lua_State *L, const char *name, const char *const *names, const char *owner);
+
 /* Pushes an option, and returns its type. The rest leave theirs on the stack too, so that strings last. */
 int option_push(lua_State *L, int index, const char *name);
 lua_Integer option_integer(lua_State *L, int index, const char *name, lua_Integer otherwise);

@@ -57,6 +57,16 @@ void exception_push(lua_State *L, const gem_exception *exception)
     field_set_text(L, "message", gem_exception_message(exception));
     field_set_text(L, "hint",
                    gem_exception_hint(exception)[0] != '\0' ? gem_exception_hint(exception) : NULL);
+    if (!gem_exception_is(exception, GEM_VALIDATION_ERROR))
+        return;
+
+    bool has_fields = BINDING.exception_has_fields(exception);
+    const char *problem;
+    const char *field;
+    lua_newtable(L);
+    for (size_t i = 0; has_fields && (field = gem_invalid_field(i, &problem)) != NULL; i++)
+        field_set_text(L, field, problem);
+    lua_setfield(L, -2, "fields");
 }
 
 static int end_try(lua_State *L, int status, lua_KContext first)

@@ -22,23 +22,45 @@ struct copying {
     bool notes_secrets;
 };
 
-/* Under this key the registry has the copies that have secrets, as the weak keys of a table. */
+/*
+ * Under this key the registry has the copies that have secrets, as the weak keys of a table. The value is
+ * true, or for a record a table that says of each field whether it is private.
+ */
 static const char with_secrets;
+
+/* Pushes two values, and returns the type of the second, which is the copy's note. */
+static int note_push(lua_State *L, int copy)
+{
+    copy = lua_absindex(L, copy);
+    if (lua_rawgetp(L, LUA_REGISTRYINDEX, &with_secrets) != LUA_TTABLE) {
+        lua_pushnil(L);
+        return LUA_TNIL;
+    }
+    lua_pushvalue(L, copy);
+    return lua_rawget(L, -2);
+}
 
 bool copy_has_secrets(lua_State *L, int index)
 {
-    int top = lua_gettop(L);
-    bool has = false;
+    bool has = note_push(L, index) != LUA_TNIL;
 
-    index = lua_absindex(L, index);
-    if (lua_rawgetp(L, LUA_REGISTRYINDEX, &with_secrets) == LUA_TTABLE) {
-        lua_pushvalue(L, index);
-        has = lua_rawget(L, -2) != LUA_TNIL;
-    }
+    lua_pop(L, 2);
+    return has;
+}
+
+bool copy_has_field(lua_State *L, int index, gem_value name, bool *is_private)
+{
+    int top = lua_gettop(L);
+
+    luaL_checkstack(L, 4, NULL);
+
+    bool has = note_push(L, index) == LUA_TTABLE && members_push_value(L, top + 2, name) != LUA_TNIL;
+    *is_private = lua_toboolean(L, -1);
     lua_settop(L, top);
     return has;
 }
 
+/* Pops the note. */
 static void note_secrets(lua_State *L, int copy)
 {
     if (lua_rawgetp(L, LUA_REGISTRYINDEX, &with_secrets) != LUA_TTABLE) {
@@ -48,9 +70,22 @@ static void note_secrets(lua_State *L, int copy)
         lua_rawsetp(L, LUA_REGISTRYINDEX, &with_secrets);
     }
     lua_pushvalue(L, copy);
-    lua_pushboolean(L, true);
+    lua_pushvalue(L, -3);
     lua_rawset(L, -3);
-    lua_pop(L, 1);
+    lua_pop(L, 2);
+}
+
+static void note_fields(lua_State *L, gem_object *record, int copy)
+{
+    lua_newtable(L);
+    for (gem_cursor *each = gem_scan(record); gem_next(each);) {
+        const struct declared_field *field = BINDING.field_of_record(record, gem_cursor_key(each));
+        if (field == NULL)
+            continue;
+        lua_pushboolean(L, field->private);
+        lua_setfield(L, -2, field->shown);
+    }
+    note_secrets(L, copy);
 }
 
 /* Gives the table on top a metatable, so that storing it would make an object of this one's kind and class.
@@ -120,13 +155,17 @@ static void fill_from_object(struct copying *copying, gem_object *object, int co
     int64_t count = 0;
 
     for (gem_cursor *each = gem_scan(object); gem_next(each);) {
-        if (copying->notes_secrets && BINDING.is_secret_field(gem_cursor_key(each), gem_cursor_value(each)))
+        if (copying->notes_secrets && BINDING.is_secret_field(gem_cursor_key(each), gem_cursor_value(each))) {
+            lua_pushboolean(L, true);
             note_secrets(L, copy);
+        }
         value_push(L, keyed ? gem_cursor_key(each) : gem_int(++count));
         value_push(L, gem_cursor_value(each));
         substitute(copying);
         lua_rawset(L, copy);
     }
+    if (copying->notes_secrets && (BINDING.object_header(object).traits & TRAIT_RECORD) != 0)
+        note_fields(L, object, copy);
 }
 
 static void fill_from_table(struct copying *copying, int original, int copy)
@@ -135,8 +174,9 @@ static void fill_from_table(struct copying *copying, int original, int copy)
     int contents = contents_push(L, original);
     bool was_in_sealed_table = sharing_enter_table(L, !lua_rawequal(L, original, contents));
 
-    if (copy_has_secrets(L, original))
+    if (note_push(L, original) != LUA_TNIL)
         note_secrets(L, copy);
+    lua_settop(L, contents);
     for (lua_pushnil(L); lua_next(L, contents);) {
         substitute(copying);
         lua_pushvalue(L, -2);
@@ -168,7 +208,7 @@ static void plan_parts(struct copying *copying)
     copying->is_closed = true;
 }
 
-static void push_copy(lua_State *L, int index, enum purpose purpose)
+static void push_copy(lua_State *L, int index, enum purpose purpose, int noted)
 {
     struct copying copying = {.L = L, .plan = lua_gettop(L) + 1, .notes_secrets = purpose == COPY_FOR_SCRIPT};
     struct login *login = vm_of(L)->login;
@@ -192,6 +232,11 @@ static void push_copy(lua_State *L, int index, enum purpose purpose)
         } else {
             fill_from_table(&copying, original, original + 1);
         }
+        if (noted != 0) {
+            lua_pushvalue(L, original + 1);
+            lua_pushboolean(L, true);
+            lua_rawset(L, noted);
+        }
         lua_settop(L, result);
     }
     vm_use(vm_of(L), login);
@@ -200,17 +245,22 @@ static void push_copy(lua_State *L, int index, enum purpose purpose)
 
 void copy_push(lua_State *L, int index)
 {
-    push_copy(L, index, COPY_ALL);
+    push_copy(L, index, COPY_ALL, 0);
+}
+
+void copy_push_noting(lua_State *L, int index, int noted)
+{
+    push_copy(L, index, COPY_ALL, noted);
 }
 
 void copy_push_for_script(lua_State *L, int index)
 {
-    push_copy(L, index, COPY_FOR_SCRIPT);
+    push_copy(L, index, COPY_FOR_SCRIPT, 0);
 }
 
 void copy_push_with_parts(lua_State *L, gem_object *object)
 {
     proxy_push(L, object);
-    push_copy(L, -1, COPY_PARTS);
+    push_copy(L, -1, COPY_PARTS, 0);
     lua_remove(L, -2);
 }

@@ -55,6 +55,7 @@ static void put_value(struct writing *writing, int index, int type, int depth);
 
 /* A table that is being written as an object. */
 struct table {
+    int index;
     bool is_copy; /* of something stored, with secrets */
     bool is_record;
     bool any;
@@ -67,6 +68,11 @@ struct table {
 static bool is_withheld(const struct writing *writing, const struct table *table, gem_value key,
                         gem_value value)
 {
+    bool is_private;
+
+    if (table->is_copy && copy_has_field(writing->L, table->index, key, &is_private))
+        return is_private;
+
     bool is_secret =
         (value.type == GEM_STRING && value.string[0] == '$' && BINDING.is_password_hash(value)) ||
         (table->is_copy && (table->is_record || value.type == GEM_STRING) &&
@@ -133,7 +139,8 @@ static void put_table(struct writing *writing, int index, int contents, int dept
     bool has_few = fields_push(L, contents, &fields);
     struct shape shape = has_few ? shape_of_fields(L, index, contents, &fields) : shape_of(L, index);
     bool is_array = shape.kind == GEM_ARRAY;
-    struct table table = {.is_copy = !is_array && copy_has_secrets(L, index),
+    struct table table = {.index = index,
+                          .is_copy = !is_array && copy_has_secrets(L, index),
                           .is_record = shape.kind == GEM_OBJECT || (shape.traits & TRAIT_TABLE) != 0};
     bool was_in_sealed_table = sharing_enter_table(L, shape.is_sealed);
     if (shape.fault != NULL)

@@ -7,6 +7,7 @@ liblua_binding_la_SOURCES = \
 	fcgi-worker/lua/cache_keys.c fcgi-worker/lua/cache_keys.h \
 	fcgi-worker/lua/catch.c \
 	fcgi-worker/lua/clients.c \
+	fcgi-worker/lua/collections.c fcgi-worker/lua/collections.h \
 	fcgi-worker/lua/continuations.c \
 	fcgi-worker/lua/copy.c fcgi-worker/lua/copy.h \
 	fcgi-worker/lua/declare.c fcgi-worker/lua/declare.h \
@@ -23,6 +24,9 @@ liblua_binding_la_SOURCES = \
 	fcgi-worker/lua/objects.c fcgi-worker/lua/objects.h \
 	fcgi-worker/lua/pool.c fcgi-worker/lua/pool.h \
 	fcgi-worker/lua/proxy.c fcgi-worker/lua/proxy.h \
+	fcgi-worker/lua/queries.c \
+	fcgi-worker/lua/query_loops.c \
+	fcgi-worker/lua/records.c \
 	fcgi-worker/lua/reply.c \
 	fcgi-worker/lua/request.c fcgi-worker/lua/request.h \
 	fcgi-worker/lua/reset.c fcgi-worker/lua/reset.h \

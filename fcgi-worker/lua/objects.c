@@ -262,6 +262,14 @@ static int next_instance(lua_State *L)
     return proxy_push(L, object);
 }
 
+int ids_iterator_push(lua_State *L)
+{
+    lua_pushlightuserdata(L, vm_of(L)->login);
+    lua_pushinteger(L, 0);
+    vm_push_function(L, next_instance, 3);
+    return 1;
+}
+
 /* The ids are listed first, so that a loop that commits as it goes does not search again each time. */
 static int instances(lua_State *L)
 {
@@ -273,10 +281,7 @@ static int instances(lua_State *L)
         lua_pushinteger(L, (lua_Integer)gem_id(each));
         lua_rawseti(L, -2, ++count);
     }
-    lua_pushlightuserdata(L, vm_of(L)->login);
-    lua_pushinteger(L, 0);
-    vm_push_function(L, next_instance, 3);
-    return 1;
+    return ids_iterator_push(L);
 }
 
 void objects_open(lua_State *L)

@@ -157,10 +157,33 @@ static int return_plain(lua_State *L, gem_value value)
 {
     value_push(L, value);
     if (value.type == GEM_REFERENCE) {
-        copy_push(L, -1);
-        lua_remove(L, -2);
+        push_for_attempt(L, OWN_TABLE_PARAMS);
+        copy_push_noting(L, -2, lua_gettop(L));
+        lua_replace(L, -3);
+        lua_pop(L, 1);
     }
     return 1;
+}
+
+gem_request *request_at(lua_State *L, int index)
+{
+    bool is_request = lua_type(L, index) == LUA_TUSERDATA &&
+                      (luaL_testudata(L, index, REQUEST) != NULL || luaL_testudata(L, index, PARAMS) != NULL);
+
+    return is_request ? running(L) : NULL;
+}
+
+bool request_gave(lua_State *L, int index)
+{
+    int top = lua_gettop(L);
+    bool gave = false;
+
+    if (lua_istable(L, index) && own_push(L, OWN_TABLE_PARAMS) == LUA_TTABLE) {
+        lua_pushvalue(L, index);
+        gave = lua_rawget(L, -2) != LUA_TNIL;
+    }
+    lua_settop(L, top);
+    return gave;
 }
 
 /* Pushes a parameter, and may leave other values under it. A table is made once, so changes to it last. */

@@ -26,6 +26,12 @@ void request_push_fields(lua_State *L);
 /* If the value on top is request.params, replaces it with a plain table of them. Returns the type on top. */
 int request_expand_params(lua_State *L);
 
+/* The running request, if the value is the request or request.params; or NULL. */
+gem_request *request_at(lua_State *L, int index);
+
+/* Whether the value is a table that was made of the request's JSON. */
+bool request_gave(lua_State *L, int index);
+
 /* Ends an attempt. It allocates nothing. */
 void request_forget(struct vm *vm);
 

@@ -23,7 +23,7 @@ enum own {
     OWN_REQUEST, /* the userdata that handlers are given, and its field params */
     OWN_PARAMS,
     OWN_FIELDS,       /* of the request, set by the application */
-    OWN_TABLE_PARAMS, /* its parameters that are tables, by name */
+    OWN_TABLE_PARAMS, /* its parameters that are tables, by name; and as keys, all its tables */
     OWN_ERROR,        /* the error that left Lua last */
     OWN_EVENTS,       /* the list that gem.events is gathering */
     OWN_REQUIRED,     /* the list of what a require has made so far, while one is loading a module */

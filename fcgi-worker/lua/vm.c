@@ -5,6 +5,7 @@
 #include <stdlib.h>
 
 #include "fcgi-worker/lua/builtins.h"
+#include "fcgi-worker/lua/collections.h"
 #include "fcgi-worker/lua/declare.h"
 #include "fcgi-worker/lua/finalizers.h"
 #include "fcgi-worker/lua/json.h"
@@ -45,6 +46,7 @@ static int open_gempool(lua_State *L)
     kept_set(L, KEPT_GEM);
     for (size_t i = 0; i < sizeof parts / sizeof parts[0]; i++)
         parts[i](L);
+    collections_open(L);
     vm->usual = vm->login = login_new(L);
     proxy_push(L, gem_root());
     lua_setfield(L, -2, "root");

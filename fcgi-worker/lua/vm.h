@@ -199,7 +199,7 @@ void transactions_open(lua_State *L);
 /* Replaces some functions of the library `table`. */
 void lists_open(lua_State *L);
 
-/* Pushes {class = ..., message = ..., hint = ...}. */
+/* Pushes {class = ..., message = ..., hint = ...}, and for a ValidationError its fields. */
 void exception_push(lua_State *L, const gem_exception *exception);
 
 /* Pushes the list of the current session's conflicts, with the commit's result in the field `result`. */

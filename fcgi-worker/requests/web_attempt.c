@@ -7,6 +7,7 @@
 #include "db/core/log.h"
 #include "db/core/value.h"
 #include "fcgi-worker/faults/handlers.h"
+#include "fcgi-worker/http/forms.h"
 #include "fcgi-worker/http/request.h"
 #include "fcgi-worker/log/request.h"
 #include "fcgi-worker/passwords/passwords.h"
@@ -107,6 +108,21 @@ static void run_escapably(void *data)
     escapable(&((struct handler_run *)data)->web->context, run_request, data);
 }
 
+static gem_handling take_refusal(const gem_exception *exception, void *data)
+{
+    (void)data;
+    return status_of_refusal(exception) != 0 ? GEM_UNWIND : GEM_PASS;
+}
+
+/* A record that the client got wrong is refused like a parameter, with no entry in the log. */
+static void run_refusably(void *data)
+{
+    const gem_exception *refusal = gem_guard(run_escapably, take_refusal, data);
+
+    if (refusal != NULL)
+        request_fail_for(((struct handler_run *)data)->web->request, refusal);
+}
+
 static void note_survival(void *data)
 {
     (void)data;
@@ -144,9 +160,9 @@ static bool run_handler(struct web_job *web)
     passwords_begin_handler(&web->context);
     if (web->replay_key != NULL) {
         casualties_enter(&web->casualties);
-        gem_ensure(run_escapably, note_survival, &run);
+        gem_ensure(run_refusably, note_survival, &run);
     } else {
-        run_escapably(&run);
+        run_refusably(&run);
     }
 
     const struct password_refusal *refusal = passwords_refusal(&web->context);

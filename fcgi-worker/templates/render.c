@@ -11,6 +11,8 @@
 #include <stdarg.h>
 #include <stdio.h>
 
+#include "db/collections/access.h"
+#include "db/collections/values.h"
 #include "db/core/space.h"
 #include "db/core/value.h"
 #include "db/objects/layout.h"
@@ -209,6 +211,19 @@ static gem_value url_text(const struct walk *walk, gem_value value)
     return gem_string(escaped);
 }
 
+/* A record has each of its declared fields, even with no value, and a time is shown as text. */
+static bool field_of_page(gem_object *record, gem_value name, gem_value *member)
+{
+    const struct declared_field *field = field_of_record(record, name);
+
+    if (field == NULL)
+        return false;
+    *member = gem_get_with(record, name);
+    if (field->type == FIELD_TIME && (member->type == GEM_INT || member->type == GEM_DOUBLE))
+        *member = gem_string(time_write(*member, gem_alloc(TIME_TEXT_SIZE)));
+    return true;
+}
+
 /* Whether the value has that slot, key or position, even if it holds nil. */
 static bool member_of(const struct walk *walk, gem_value value, const struct step *step, gem_value *member)
 {
@@ -217,6 +232,14 @@ static bool member_of(const struct walk *walk, gem_value value, const struct ste
 
     if (kind != GEM_OBJECT && kind != GEM_DICT && kind != GEM_ARRAY)
         return false;
+
+    unsigned traits = kind == GEM_OBJECT ? object_header(value.object).traits : 0;
+    if ((traits & TRAIT_DELETED) != 0) {
+        *member = strcmp(step->name, "id") == 0 ? gem_get_with(value.object, key) : gem_nil();
+        return true;
+    }
+    if ((traits & TRAIT_RECORD) != 0 && field_of_page(value.object, key, member))
+        return true;
     if (kind == GEM_ARRAY || !gem_has_with(value.object, key)) {
         key = gem_int(step->integer - (kind == GEM_ARRAY && walk->filling->for_lua));
         if (kind == GEM_OBJECT || key.integer < 0 || !gem_has_with(value.object, key))
@@ -322,6 +345,8 @@ static bool is_true(gem_value value)
     case GEM_REFERENCE:
         if (is_collection(value))
             return has_elements(value.object);
+        if ((object_header(value.object).traits & TRAIT_DELETED) != 0)
+            return false;
         return kind_of(value) != GEM_COUNTER || gem_counter_value(value.object) != 0;
     default:
         return value.size > 0;

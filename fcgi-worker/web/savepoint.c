@@ -4,6 +4,7 @@
 #include "db/core/exception.h"
 #include "db/transaction/records.h"
 #include "fcgi-worker/faults/handlers.h"
+#include "fcgi-worker/http/forms.h"
 #include "fcgi-worker/http/request.h"
 #include "fcgi-worker/web/web_session_state.h"
 
@@ -52,7 +53,8 @@ static void end(void *data)
 
     end_writes(savepoint);
     if (exception != NULL) {
-        handlers_log_caught(exception);
+        if (status_of_refusal(exception) == 0)
+            handlers_log_caught(exception);
         response_restore(&context->request->response, &savepoint->response);
         context->request->actions.size = savepoint->actions_size;
         web_session_restore(context, savepoint->web_session);

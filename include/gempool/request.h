@@ -13,6 +13,7 @@
 #ifndef GEMPOOL_REQUEST_H
 #define GEMPOOL_REQUEST_H
 
+#include <gempool/collection.h>
 #include <gempool/value.h>
 
 typedef struct gem_request gem_request;
@@ -88,5 +89,24 @@ gem_object *gem_param_names(gem_request *request);
 
 /* The whole JSON body, converted in the same way. A request without one is refused with 400. */
 gem_value gem_request_json(gem_request *request);
+
+/*
+ * Make and change a record (collection.h) with the parameters that are listed, converted to their fields'
+ * types. Any GEM_FIELD after the list is set too, and the request cannot set that one.
+ *
+ *     gem_create_from(request, "posts", GEM_LIST("title", "tags"), GEM_FIELD("author", user));
+ *
+ * A field that the request lacks is left alone, but a boolean that a form lacks is false. A repeated
+ * parameter makes a list, and JSON's null takes a value away. An empty password leaves the old one.
+ */
+#define gem_create_from(request, collection, names, ...)                                                     \
+    gem_create_from_with(request, collection, names, (const gem_field[]){{0}, ##__VA_ARGS__, {0}} + 1)
+gem_object *gem_create_from_with(gem_request *request, const char *collection, const char *const *names,
+                                 const gem_field *more);
+
+#define gem_update_from(request, record, names, ...)                                                         \
+    gem_update_from_with(request, record, names, (const gem_field[]){{0}, ##__VA_ARGS__, {0}} + 1)
+void gem_update_from_with(gem_request *request, gem_object *record, const char *const *names,
+                          const gem_field *more);
 
 #endif

@@ -1,0 +1,22 @@
+/* What the Lua binding and the templates need to know of collections, beyond the public functions. */
+#ifndef DB_COLLECTIONS_ACCESS_H
+#define DB_COLLECTIONS_ACCESS_H
+
+#include "db/collections/declaration.h"
+
+bool collection_exists(const char *name);
+
+/* The field that a record has under that name. NULL if it has none, and for any other object. */
+const struct declared_field *field_of_record(gem_object *object, gem_value name);
+
+/* Raises ValidationError for one field. */
+_Noreturn void raise_invalid(const char *field, const char *problem);
+
+/*
+ * For a shell, which has just declared the collection. With may_commit, it applies all its declarations. If
+ * not, it makes this collection in the present transaction, and raises if that would change one. After an
+ * error, the declarations made since the mark (own.h) are taken back.
+ */
+void own_apply_or_take_back(const char *name, const gem_declaration *mark, bool may_commit);
+
+#endif
