@@ -6,6 +6,7 @@ TESTS += $(lua_tests)
 EXTRA_DIST += \
 	tests/lua/data.lua tests/lua/tables.lua tests/lua/tables/site.lua tests/lua/tables/twins.lua \
 	tests/lua/interleaving.lua tests/lua/passwords.lua tests/lua/state.lua tests/lua/stops.lua \
+	tests/lua/collections.lua tests/lua/collections/blog.lua tests/lua/queries.lua \
 	tests/lua/languages.lua tests/lua/shared_state.lua \
 	tests/lua/fails.lua tests/lua/handlers.lua tests/lua/objects.lua tests/lua/tasks.lua tests/lua/worker.lua \
 	tests/lua/probe/late.lua tests/lua/probe/lib/money.lua tests/lua/probe/probe.lua tests/lua/system/sets_global.lua
