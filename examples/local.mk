@@ -19,7 +19,9 @@ examples_tasks_la_LDFLAGS = -module -avoid-version
 examples_tasks_la_LIBADD = libgempool.la $(JANSSON_LIBS)
 
 scriptexampledir = $(pkgdatadir)/examples
-dist_scriptexample_DATA = examples/bank.lua examples/bank_test.lua examples/wiki.lua examples/wiki_test.lua
+dist_scriptexample_DATA = \
+	examples/bank.lua examples/bank_test.lua examples/realworld.lua examples/realworld_test.lua \
+	examples/wiki.lua examples/wiki_test.lua
 
 # libtool relinks a module as it installs it, against the installed library, which must therefore go first.
 # The target is named through a variable so that automake still writes its own rule for it.

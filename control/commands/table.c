@@ -26,6 +26,8 @@ const struct command_entry server_commands[] = {
          "The file requires gempool.test, which starts applications on throwaway repositories. The exit "
          "status\n"
          "is 1 if a case fails."},
+    {"types", command_types, .summary = "Print types for the Lua language server",
+     .details = "They cover the module gempool, and the collections that are declared in the home."},
     {"register", command_register, .operands = {"NAME"}, .required = 1,
      .summary = "Register a server, or update one",
      .details = "A new server needs --app, and --ports or --resources. An update keeps the other settings, "

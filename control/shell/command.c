@@ -65,6 +65,14 @@ enum status command_shell(struct invocation *invocation)
     return become_shell(invocation, instructions);
 }
 
+enum status command_types(struct invocation *invocation)
+{
+    setenv("GEMPOOL_HOME", invocation->home, 1);
+    return become_shell(invocation,
+                        json_owned(invocation, json_pack("{ss ss}", "home", invocation->home, "code",
+                                                         "io.write(gem.types()); return")));
+}
+
 enum status command_test(struct invocation *invocation)
 {
     return become_shell(invocation, json_owned(invocation, json_object()));

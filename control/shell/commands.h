@@ -4,6 +4,6 @@
 
 #include "control/base/command.h"
 
-command command_shell, command_test;
+command command_shell, command_test, command_types;
 
 #endif

@@ -8,7 +8,7 @@ This is Lua 5.4, logged in to the repository. Objects read and write like tables
   gem.abort()                     drop them, and see what others have committed
   exit, or Ctrl-D                 leave
 
-More: help "objects", "show", "transactions", "sessions", "servers", "tasks" or "log".]]
+More: help "objects", "collections", "show", "transactions", "sessions", "servers", "tasks" or "log".]]
 
 local TOPICS = {
   objects = [[
@@ -22,6 +22,13 @@ local TOPICS = {
   gem.new_index(collection, name, paths), gem.index(collection, name), gem.drop_index(collection, name)
   gem.copy(value)                 a plain copy of all that it leads to
   gem.json.encode(value, ...), gem.json.decode(text)]],
+  collections = [[
+  gem.collections()               the stored declarations, by name
+  Posts = gem.collection(name)    one of them; with a second argument, it is declared
+  Posts:create(fields), Posts:get(id), Posts:update(record, fields), Posts:delete(record)
+  Posts:where(field, op, value)   = ~= < <= > >= in has prefix; also :search(text), :order(fields), :limit(n), :offset(n)
+  :list(), :each(), :first(), :page(size, cursor), :count(), :sum(field), :group(field), :explain()
+  gem.drop_collection(name)       end its declaration, and keep its records as plain objects]],
   show = [[
   gem.show(value, limits)         print it; gem.inspect gives the same as a string
   limits: depth (2), members of each object (20), bytes of each text (200), total members (300)

@@ -54,6 +54,9 @@ static int prepare(lua_State *L)
     lua_setglobal(L, "gem");
     run_built_in(L, lua_show, "=gempool.show");
     lua_setfield(L, LUA_REGISTRYINDEX, "gempool.show_all");
+    run_built_in(L, lua_types, "=gempool.types");
+    lua_pushstring(L, lua_gempool);
+    vm_call(L, 1, 0);
     run_built_in(L, lua_help, "=gempool.help");
     lua_setglobal(L, "help");
     luaL_getsubtable(L, LUA_REGISTRYINDEX, LUA_PRELOAD_TABLE);

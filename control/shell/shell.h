@@ -5,7 +5,7 @@
 #include "fcgi-worker/lua/vm.h"
 
 /* The Lua files of this folder, as text. */
-extern const char lua_help[], lua_show[], lua_test[];
+extern const char lua_help[], lua_show[], lua_test[], lua_types[], lua_gempool[];
 
 /* run.c */
 

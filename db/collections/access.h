@@ -2,12 +2,21 @@
 #ifndef DB_COLLECTIONS_ACCESS_H
 #define DB_COLLECTIONS_ACCESS_H
 
-#include "db/collections/declaration.h"
+#include <gempool/collection.h>
 
 bool collection_exists(const char *name);
 
-/* The field that a record has under that name. NULL if it has none, and for any other object. */
-const struct declared_field *field_of_record(gem_object *object, gem_value name);
+/* A JSON object of the stored declarations, by name. It lasts until the transaction ends. */
+const char *collections_as_json(void);
+
+struct field_facts {
+    bool is_declared;
+    bool is_private;
+    bool is_time;
+};
+
+/* About the field that a record has under that name. All false if it has none, and for any other object. */
+struct field_facts field_of_record(gem_object *object, gem_value name);
 
 /* Raises ValidationError for one field. */
 _Noreturn void raise_invalid(const char *field, const char *problem);

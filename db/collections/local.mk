@@ -22,7 +22,7 @@ libobjects_la_SOURCES += \
 	db/collections/services.h \
 	db/collections/stored.c db/collections/stored.h \
 	db/collections/streams.c db/collections/streams.h \
-	db/collections/time_text.c \
+	db/collections/time_text.c db/collections/time_text.h \
 	db/collections/totals.c \
 	db/collections/values.c db/collections/values.h \
 	db/collections/wanted.c

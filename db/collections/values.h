@@ -3,13 +3,10 @@
 #define DB_COLLECTIONS_VALUES_H
 
 #include "db/collections/declaration.h"
-
-#define FIRST_TIME (-62135596800.0) /* the years 1 to 9999 */
-#define END_OF_TIME 253402300800.0
+#include "db/collections/time_text.h"
 
 enum {
-    PROBLEM_SIZE = 200,
-    TIME_TEXT_SIZE = 32
+    PROBLEM_SIZE = 200
 };
 
 enum origin {
@@ -40,16 +37,5 @@ gem_value scalar_of_json(const json_t *json);
 
 /* Reads text that is only an integer, with space around it. */
 bool integer_read(gem_value text, gem_value *integer);
-
-/* time_text.c */
-
-/* Reads a date, or a date and time as ISO 8601 has them. One with no zone is in UTC. */
-bool time_read(gem_value text, gem_value *seconds);
-
-/* As "2030-01-31T09:30:00.000Z". */
-const char *time_write(gem_value seconds, char text[TIME_TEXT_SIZE]);
-
-/* An integer if it is a whole second. */
-gem_value time_of_ms(int64_t ms);
 
 #endif

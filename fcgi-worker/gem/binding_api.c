@@ -1,7 +1,6 @@
 /* The table of private functions that a binding uses. */
 #include "fcgi-worker/gem/binding_api.h"
 
-#include "db/collections/access.h"
 #include "db/collections/own.h"
 #include "db/core/spelling.h"
 #include "db/core/value.h"
@@ -111,6 +110,7 @@ const struct binding_api gempool_private_binding_api = {
     .own_take_back = own_take_back,
     .own_apply_or_take_back = own_apply_or_take_back,
     .collection_exists = collection_exists,
+    .collections_as_json = collections_as_json,
     .field_of_record = field_of_record,
     .raise_invalid = raise_invalid,
     .time_write = time_write,

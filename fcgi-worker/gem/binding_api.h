@@ -10,7 +10,8 @@
 #include <gempool/cursor.h>
 #include <gempool/task.h>
 
-#include "db/collections/values.h"
+#include "db/collections/access.h"
+#include "db/collections/time_text.h"
 #include "db/core/exception.h"
 #include "db/core/wait.h"
 #include "db/objects/table.h"
@@ -82,7 +83,8 @@ struct binding_api {
     void (*own_take_back)(const gem_declaration *mark);
     void (*own_apply_or_take_back)(const char *name, const gem_declaration *mark, bool may_commit);
     bool (*collection_exists)(const char *name);
-    const struct declared_field *(*field_of_record)(gem_object *object, gem_value name);
+    const char *(*collections_as_json)(void);
+    struct field_facts (*field_of_record)(gem_object *object, gem_value name);
     __attribute__((noreturn)) void (*raise_invalid)(const char *field, const char *problem);
     const char *(*time_write)(gem_value seconds, char text[TIME_TEXT_SIZE]);
     bool (*form_field)(gem_request *request, const char *collection, bool updates, gem_field *field);

@@ -265,6 +265,14 @@ static int find_or_declare(lua_State *L)
     return collection_push(L, NAME);
 }
 
+static int list_declarations(lua_State *L)
+{
+    const char *json = BINDING.collections_as_json();
+
+    json_read(L, json, strlen(json));
+    return 1;
+}
+
 static int drop(lua_State *L)
 {
     return return_flag(L, gem_drop_collection(text_at(L, 1)));
@@ -294,9 +302,13 @@ static int time_as_text(lua_State *L)
 
 void collections_open(lua_State *L)
 {
-    static const luaL_Reg functions[] = {{"collection", find_or_declare},  {"drop_collection", drop},
-                                         {"collection_of", collection_of}, {"snippet", snippet},
-                                         {"time_text", time_as_text},      {0}};
+    static const luaL_Reg functions[] = {{"collection", find_or_declare},
+                                         {"collections", list_declarations},
+                                         {"drop_collection", drop},
+                                         {"collection_of", collection_of},
+                                         {"snippet", snippet},
+                                         {"time_text", time_as_text},
+                                         {0}};
 
     vm_add_functions(L, functions);
     queries_open(L, record_methods);

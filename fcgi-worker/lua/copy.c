@@ -79,11 +79,12 @@ static void note_fields(lua_State *L, gem_object *record, int copy)
 {
     lua_newtable(L);
     for (gem_cursor *each = gem_scan(record); gem_next(each);) {
-        const struct declared_field *field = BINDING.field_of_record(record, gem_cursor_key(each));
-        if (field == NULL)
+        struct field_facts field = BINDING.field_of_record(record, gem_cursor_key(each));
+        if (!field.is_declared)
             continue;
-        lua_pushboolean(L, field->private);
-        lua_setfield(L, -2, field->shown);
+        value_push(L, gem_cursor_key(each));
+        lua_pushboolean(L, field.is_private);
+        lua_rawset(L, -3);
     }
     note_secrets(L, copy);
 }

@@ -12,7 +12,7 @@
 #include <stdio.h>
 
 #include "db/collections/access.h"
-#include "db/collections/values.h"
+#include "db/collections/time_text.h"
 #include "db/core/space.h"
 #include "db/core/value.h"
 #include "db/objects/layout.h"
@@ -214,12 +214,12 @@ static gem_value url_text(const struct walk *walk, gem_value value)
 /* A record has each of its declared fields, even with no value, and a time is shown as text. */
 static bool field_of_page(gem_object *record, gem_value name, gem_value *member)
 {
-    const struct declared_field *field = field_of_record(record, name);
+    struct field_facts field = field_of_record(record, name);
 
-    if (field == NULL)
+    if (!field.is_declared)
         return false;
     *member = gem_get_with(record, name);
-    if (field->type == FIELD_TIME && (member->type == GEM_INT || member->type == GEM_DOUBLE))
+    if (field.is_time && (member->type == GEM_INT || member->type == GEM_DOUBLE))
         *member = gem_string(time_write(*member, gem_alloc(TIME_TEXT_SIZE)));
     return true;
 }

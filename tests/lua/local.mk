@@ -1,6 +1,6 @@
 lua_tests = \
 	tests/lua/interleaving.test tests/lua/passwords.test tests/lua/shared_state.test tests/lua/state.test \
-	tests/lua/bank.test tests/lua/scripts.test tests/lua/serve.test tests/lua/shell.test tests/lua/tutorial.test
+	tests/lua/changes.test tests/lua/bank.test tests/lua/scripts.test tests/lua/serve.test tests/lua/shell.test tests/lua/tutorial.test
 check_PROGRAMS += $(lua_tests)
 TESTS += $(lua_tests)
 EXTRA_DIST += \
@@ -14,6 +14,12 @@ EXTRA_DIST += \
 tests_lua_bank_test_SOURCES = tests/system/bank.c
 tests_lua_bank_test_CPPFLAGS = $(AM_CPPFLAGS) -DBANK_IN_LUA
 tests_lua_bank_test_LDADD = $(site_libs)
+check_LTLIBRARIES += tests/lua/notes.la
+tests_lua_notes_la_SOURCES = tests/lua/notes.c
+tests_lua_notes_la_LDFLAGS = -module -avoid-version -rpath /nowhere
+tests_lua_notes_la_LIBADD = libgempool.la
+tests_lua_changes_test_SOURCES = tests/lua/changes.c tests/lua/serving.h
+tests_lua_changes_test_LDADD = $(site_libs)
 tests_lua_interleaving_test_SOURCES = tests/lua/interleaving.c tests/lua/stops.h
 tests_lua_interleaving_test_LDADD = $(site_libs)
 tests_lua_passwords_test_SOURCES = tests/lua/passwords.c

@@ -6,11 +6,11 @@
 static const struct {
     const char *command;
     const char *file;
-} scripts[] = {{"shell", "tests/lua/objects.lua"},   {"shell", "tests/lua/data.lua"},
-               {"test", "tests/lua/tables.lua"},     {"test", "tests/lua/handlers.lua"},
-               {"test", "tests/lua/tasks.lua"},      {"test", "examples/bank_test.lua"},
-               {"test", "examples/wiki_test.lua"},   {"shell", "tests/lua/queries.lua"},
-               {"test", "tests/lua/collections.lua"}};
+} scripts[] = {{"shell", "tests/lua/objects.lua"},    {"shell", "tests/lua/data.lua"},
+               {"test", "tests/lua/tables.lua"},      {"test", "tests/lua/handlers.lua"},
+               {"test", "tests/lua/tasks.lua"},       {"test", "examples/bank_test.lua"},
+               {"test", "examples/wiki_test.lua"},    {"shell", "tests/lua/queries.lua"},
+               {"test", "tests/lua/collections.lua"}, {"test", "examples/realworld_test.lua"}};
 
 static int count_lines_starting(const char *text, const char *start)
 {
