@@ -13,8 +13,10 @@
  * elements that have no value.
  *
  * Values sort as nil, false, true, numbers, strings by their bytes, bytes, references, NaN. 3 equals 3.0. A
- * path goes through objects and dicts, and gives nil where a slot is missing. A change raises TypeError, and
- * has no effect, if it would make a path go through or end at an array, a counter, a queue or a bag.
+ * path goes through objects and dicts, and gives nil where a slot is missing, and a counter's value. It may
+ * end with " desc" or " nocase". One path may go into a list, as "tags[]" does, and then has an entry for
+ * each element. A change raises TypeError, and has no effect, if a path would meet any other array, a queue
+ * or a bag.
  */
 #ifndef GEMPOOL_INDEX_H
 #define GEMPOOL_INDEX_H
@@ -37,9 +39,10 @@ typedef struct gem_index_options {
 } gem_index_options;
 
 /*
- * gem_new_index(collection, name, paths, .unique = true) indexes a collection in the current transaction,
- * which must have room for about 1 KB for each element. Raises UsageError for a name in use, and for a
- * path such as "created desc" or "tags[1]".
+ * gem_new_index(collection, name, paths, .unique = true) indexes a collection. One of more than 2,000
+ * elements is filled in small commits after this transaction's, while others go on writing. A use of it
+ * before then fills the rest in the user's own transaction, or raises if that has no room. Raises UsageError
+ * for a name in use, and for a path such as "tags[1]".
  */
 #define gem_new_index(collection, name, ...)                                                                 \
     gem_new_index_with(collection, name, GEM_OPTIONS(gem_index_options, .paths = __VA_ARGS__))

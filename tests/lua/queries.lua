@@ -151,3 +151,28 @@ case("an index of a plain table may descend, ignore case, and go into lists and 
   equal({ names("name nocase", { all = true }), names("name desc", { all = true }), names("tags[]", { equal = "y" }),
     names("hits desc", { all = true }) }, { "AbC", "bCA", "bA", "CbA" })
 end)
+
+case("the types for editors have every name, and no other", function()
+  local folder = arg[0]:match "^(.*)tests/lua/" .. "types/"
+  local function names_in(file, class, prefix)
+    local text, names = assert(io.open(folder .. file)):read "a", {}
+    local block = text:match("@class " .. class:gsub("%.", "%%.") .. "%f[\n:](.-)\n\n") or ""
+    for name in block:gmatch "@field ([%w_]+)" do names[name] = true end
+    for name in text:gmatch("\nfunction " .. (prefix or "none"):gsub("%.", "%%.") .. "%.([%w_]+)%(") do names[name] = true end
+    return names
+  end
+  local function check(actual, ...)
+    local left = {}
+    for name in pairs(actual) do left[name] = true end
+    for _, names in ipairs { ... } do
+      for name in pairs(names) do left[name] = assert(actual[name], name .. " is not there") and nil end
+    end
+    equal(left, {})
+  end
+  local registry = debug.getregistry()
+  check(gem, names_in("gempool.lua", "gempool", "gem"), { json = true })
+  check(gem.json, names_in("gempool.lua", "gempool.Json", "gem.json"))
+  check(select(2, debug.getupvalue(registry.request.__index, 1)), names_in("gempool.lua", "gempool.Request"))
+  check(registry.query.__index, names_in("gempool.lua", "gempool.Query"), names_in("gempool.lua", "gempool.Collection"))
+  check(test, names_in("gempool_test.lua", "none", "test"))
+end)
