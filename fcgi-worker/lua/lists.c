@@ -110,12 +110,33 @@ static int insert_into_any(lua_State *L)
     return 0;
 }
 
+static int push_whether_in_field(lua_State *L)
+{
+    lua_pushboolean(L, (BINDING.object_header(proxy_object(L, 1)).traits & TRAIT_IN_FIELD) != 0);
+    return 1;
+}
+
+/* A record may refuse to have its list shortened, so that comes before anything is moved. */
+static int remove_from_field(lua_State *L, lua_Integer position, lua_Integer size)
+{
+    lua_geti(L, 1, position);
+    lua_geti(L, 1, size);
+    lua_pushnil(L);
+    lua_seti(L, 1, size);
+    lua_seti(L, 1, position);
+    move_element(L, position, size - 1);
+    return 1;
+}
+
 static int remove_from_any(lua_State *L)
 {
     lua_Integer size = size_to_shift(L);
 
     if (size == 0)
         return change_list(L, false);
+    vm_guarded(L, push_whether_in_field);
+    if (lua_toboolean(L, -1) && lua_tointeger(L, 2) < size)
+        return remove_from_field(L, lua_tointeger(L, 2), size);
     lua_geti(L, 1, lua_tointeger(L, 2));
     move_element(L, lua_tointeger(L, 2), size);
     lua_pushnil(L);

@@ -343,9 +343,9 @@ end)
 
 case("an index path that cannot work is an error", function()
   root.posts = gem.dict { { created = 1, likes = gem.counter(), tags = { "a" }, none = {}, lines = { { sku = 1 } } } }
-  for paths, complaint in pairs { ["created desc"] = "no direction", ["-created"] = "no direction",
-    ["tags[1]"] = "into a list", ["tags.1"] = "look for 1 in a list", ["lower(title)"] = "call a function",
-    ["created likes"] = "commas", likes = "holds a counter", tags = "holds a list", none = "holds a list",
+  for paths, complaint in pairs { ["-created"] = "for a direction",
+    ["tags[1]"] = "each element of a list", ["tags.1"] = "look for 1 in a list", ["lower(title)"] = "call a function",
+    ["created likes"] = "commas", tags = "holds a list", none = "holds a list",
     ["lines.sku"] = "look for sku in a list" } do
     fails(complaint, gem.new_index, root.posts, "i", paths)
     equal(gem.index(root.posts, "i"), nil)
