@@ -108,6 +108,12 @@ const struct declared_field *field_named(const struct declaration *declaration, 
 /* The field that is stored in that slot, or NULL. */
 const struct declared_field *field_in_slot(const struct declaration *declaration, gem_value slot);
 
+static inline bool field_holds_text(const struct declared_field *field)
+{
+    return field->element == FIELD_STRING || field->element == FIELD_TEXT || field->element == FIELD_EMAIL ||
+           field->element == FIELD_ENUM;
+}
+
 static inline const char *field_label(const struct declared_field *field)
 {
     return field->shown != NULL ? field->shown : field->name;

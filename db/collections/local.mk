@@ -10,6 +10,7 @@ libobjects_la_SOURCES += \
 	db/collections/delete.c \
 	db/collections/fields.c db/collections/fields.h \
 	db/collections/merge.c \
+	db/collections/occurrences.c db/collections/occurrences.h \
 	db/collections/own.c db/collections/own.h \
 	db/collections/plan.c db/collections/plan.h \
 	db/collections/prepare.c db/collections/prepare.h \
@@ -19,7 +20,9 @@ libobjects_la_SOURCES += \
 	db/collections/rules.c \
 	db/collections/run.c db/collections/run.h \
 	db/collections/search.c db/collections/search.h \
+	db/collections/search_text.c db/collections/search_text.h \
 	db/collections/services.h \
+	db/collections/snippet.c \
 	db/collections/stored.c db/collections/stored.h \
 	db/collections/streams.c db/collections/streams.h \
 	db/collections/time_text.c db/collections/time_text.h \

@@ -4,6 +4,7 @@
  */
 #include "db/collections/plan.h"
 
+#include "db/collections/search.h"
 #include "db/core/log.h"
 #include "db/core/value.h"
 
@@ -229,22 +230,6 @@ static void choose_accesses(struct planner *planner)
     }
 }
 
-/* A search has nothing to fall back on, so it needs the index even in the transaction that makes it. */
-static uint64_t find_words(const struct collection *collection)
-{
-    const struct declaration *declaration = collection->declaration;
-    gem_object *index =
-        gem_index(handle_of(collection->dict), declaration->indexes[declaration->index_count - 1].name);
-
-    if (index == NULL)
-        gem_raise(GEM_ERROR, "%s cannot be searched until its declaration has been applied",
-                  declaration->name);
-
-    struct found found = find_object(collection->transaction, index, READ_UNCHECKED);
-    index_require_ready(&found);
-    return found.id;
-}
-
 struct plan plan_choose(gem_query *query, bool needs_order, const struct declared_field *summed)
 {
     struct plan plan = {.to_check = (uint32_t)(((uint64_t)1 << query->condition_count) - 1),
@@ -261,7 +246,7 @@ struct plan plan_choose(gem_query *query, bool needs_order, const struct declare
     if (query->search == NULL) {
         choose_accesses(&planner);
     } else {
-        plan.words = find_words(&query->collection);
+        plan.words = search_find_index(&query->collection);
         plan.sorts = plan.order_count > 0;
     }
     return plan;

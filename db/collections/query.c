@@ -5,6 +5,7 @@
 
 #include "db/collections/problems.h"
 #include "db/collections/records.h"
+#include "db/collections/search_text.h"
 #include "db/core/log.h"
 #include "db/core/value.h"
 
@@ -189,12 +190,8 @@ gem_query *gem_where_missing(gem_query *query, const char *field, bool missing)
 
 gem_query *gem_search(gem_query *query, const char *text)
 {
-    const struct declaration *declaration = query != NULL ? query->collection.declaration : NULL;
-
     begin_shaping(query);
-    if (declaration->index_count == 0 || !declaration->indexes[declaration->index_count - 1].of_words)
-        gem_raise_hint(GEM_USAGE_ERROR, "list the fields to search in its declaration", "%s has no search",
-                       declaration->name);
+    search_index_of(query->collection.declaration);
     if (query->search != NULL)
         gem_raise(GEM_USAGE_ERROR, "a query can have only one search");
     text = text != NULL ? text : "";

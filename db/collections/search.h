@@ -4,6 +4,9 @@
 
 #include "db/collections/query.h"
 
+/* The id of the collection's index of words. Raises if it has none that can be used yet. */
+uint64_t search_find_index(const struct collection *collection);
+
 struct matches;
 
 /* Unless ranked is set, they may come in any order. Their memory is counted as the query's. */

@@ -84,8 +84,7 @@ static void want_search(struct declaration *declaration, const json_t *json)
 
     index.term_count = terms_read(declaration, json_text_or_empty(json, "fields"), false, index.terms);
     for (struct term *term = index.terms; term < index.terms + index.term_count; term++) {
-        enum field_type type = term->field->element;
-        if (type != FIELD_STRING && type != FIELD_TEXT && type != FIELD_EMAIL && type != FIELD_ENUM)
+        if (!field_holds_text(term->field))
             gem_raise(GEM_USAGE_ERROR, "the field %s of %s holds no text to search", term->field->name,
                       declaration->name);
         term->nocase = term->descending = false;

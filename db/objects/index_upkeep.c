@@ -11,6 +11,7 @@
 #include "db/core/value.h"
 #include "db/objects/elements.h"
 #include "db/objects/placement.h"
+#include "db/objects/postings.h"
 #include "db/objects/trial.h"
 #include "db/transaction/condemned.h"
 
@@ -159,7 +160,9 @@ static void locate(struct upkeep *upkeep, struct slice subkey)
         placement_find(placement, upkeep->transaction, &upkeep->index, subkey, element, PLACE_AS_IT_IS);
     else
         placement->linked = placement->watched.size = 0;
-    if (!exists || (upkeep->index.building && !has_entered(upkeep))) {
+    if (exists && upkeep->index.of_words) {
+        postings_reconcile(placement, upkeep->transaction, upkeep->index.id, subkey);
+    } else if (!exists || (upkeep->index.building && !has_entered(upkeep))) {
         placement->entries.size = 0;
         placement->weight = 0;
     }
@@ -508,6 +511,13 @@ void upkeep_enter(struct transaction *transaction, const struct index *index, st
     struct note new = find_anew(upkeep, subkey_of(key), element);
     if (index->building && has_entered(upkeep))
         return;
+    if (index->of_words && postings_has_element(transaction, index->id, new.subkey)) {
+        /* A process with other libraries has entered it. */
+        locate(upkeep, new.subkey);
+        write_note(upkeep, new.subkey);
+        place_noted(upkeep);
+        return;
+    }
     move(upkeep, &(struct note){.index = index->id, .subkey = new.subkey}, &new);
     put_pending(upkeep);
 }

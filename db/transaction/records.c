@@ -101,6 +101,13 @@ void records_assert(struct transaction *transaction, struct key key)
         read_set_add_key(&transaction->reads, key);
 }
 
+void records_assert_range(struct transaction *transaction, struct range range)
+{
+    if (notes_reads(transaction, READ_ASSERTED) && !range_empty(range) &&
+        writes_creation(transaction->writes, range.from.id) == NULL)
+        read_set_add_range(&transaction->reads, range);
+}
+
 /* Narrows a range to what comes before a key in that direction, and with inclusive to the key too. */
 static struct range range_up_to(struct range range, bool reverse, struct key key, bool inclusive,
                                 struct held_key *room)
@@ -202,23 +209,35 @@ void records_start_ahead(struct read_ahead *ahead)
 }
 
 /* It stops short of what is written over the view, so that no step copies records only to drop them. */
-static __attribute__((noinline)) bool read_ahead(struct transaction *transaction, struct read_ahead *ahead,
-                                                 struct range range, bool reverse)
+static void copy_run(struct transaction *transaction, struct range range, bool reverse, size_t wanted,
+                     struct cache_run *run)
 {
-    struct view *view = &transaction->view;
     uint64_t id = range.from.id;
     struct held_key room;
     struct key written;
 
-    ahead->next = ahead->run.count = 0;
+    run->count = 0;
     if (range_empty(range) || writes_any_creation(transaction->writes, id) != NULL ||
         is_newly_sent(transaction, id))
-        return false;
+        return;
     if (first_written(transaction, range, reverse, &written))
         range = range_up_to(range, reverse, written, false, &room);
-    view_read_run(view, range, reverse, ahead->wanted, &ahead->run);
-    ahead->commit = view->commit;
-    ahead->generation = view->generation;
+    view_read_run(&transaction->view, range, reverse, wanted, run);
+}
+
+void records_read_run(struct transaction *transaction, struct range range, size_t wanted, struct cache_run *run)
+{
+    copy_run(transaction, range, false, wanted, run);
+    note_seen(transaction, transaction->view.commit, READ_UNCHECKED);
+}
+
+static __attribute__((noinline)) bool read_ahead(struct transaction *transaction, struct read_ahead *ahead,
+                                                 struct range range, bool reverse)
+{
+    ahead->next = 0;
+    copy_run(transaction, range, reverse, ahead->wanted, &ahead->run);
+    ahead->commit = transaction->view.commit;
+    ahead->generation = transaction->view.generation;
     ahead->wanted = RUN_ENTRIES;
     return ahead->run.count > 0;
 }

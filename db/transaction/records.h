@@ -22,9 +22,18 @@ struct record *records_get(struct transaction *transaction, struct key key, enum
 /* Makes the read of a key that records_get has just made as READ_UNCHECKED count as READ_ASSERTED. */
 void records_assert(struct transaction *transaction, struct key key);
 
+/* The same for all of a range within one object, whether or not it has been read yet. */
+void records_assert_range(struct transaction *transaction, struct range range);
+
 /* The first record of a range within one object, in that direction, and its key; or NULL. */
 struct record *records_seek(struct transaction *transaction, struct range range, bool reverse,
                             struct held_key *found, enum reading reading);
+
+/*
+ * Copies up to `wanted` of the first records of such a range from the page cache, as READ_UNCHECKED. Getting
+ * none means only that records_seek must take this step.
+ */
+void records_read_run(struct transaction *transaction, struct range range, size_t wanted, struct cache_run *run);
 
 /* What a scan has copied from the page cache for its next steps. Start one with records_start_ahead. */
 struct read_ahead {

@@ -16,6 +16,8 @@
 #include <gempool/value.h>
 
 #define GEM_QUERY_VALUE_LIMIT 10000 /* in one "in" */
+#define GEM_SEARCH_WORD_LIMIT 64    /* in the text of one search */
+#define GEM_SEARCH_TERM_LIMIT 50000 /* the different words of the records that those may stand for */
 
 typedef struct gem_query gem_query;
 
@@ -39,6 +41,7 @@ gem_query *gem_where_missing(gem_query *query, const char *field, bool missing);
 /*
  * Keeps those that have all the words, and unless the query has an order, gives the best first. "A phrase" is
  * in quotes, and a prefix ends in a star. Nothing else is special, and text with no words matches nothing.
+ * Running a search that is past one of the limits above raises ValidationError.
  */
 gem_query *gem_search(gem_query *query, const char *text);
 

@@ -18,3 +18,13 @@ tests_collections_queries_test_SOURCES = tests/collections/queries.c
 tests_collections_queries_test_LDADD = $(blog_libs)
 tests_collections_records_test_SOURCES = tests/collections/records.c
 tests_collections_records_test_LDADD = $(blog_libs)
+
+search_tests = tests/collections/fts5.test tests/collections/search.test tests/collections/words.test
+check_PROGRAMS += $(search_tests)
+TESTS += $(search_tests)
+tests_collections_fts5_test_SOURCES = tests/collections/fts5.c
+tests_collections_fts5_test_LDADD = $(blog_libs) $(SQLITE_LIBS)
+tests_collections_search_test_SOURCES = tests/collections/search.c
+tests_collections_search_test_LDADD = $(blog_libs)
+tests_collections_words_test_SOURCES = tests/collections/words.c
+tests_collections_words_test_LDADD = $(DB_TEST_LIBS)
