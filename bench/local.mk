@@ -1,5 +1,5 @@
 # Nothing here is built until `make bench`. Each bench/run* lists its variables.
-bench_programs = bench/cache bench/history bench/load bench/objects bench/peers/ceiling bench/peers/libpq
+bench_programs = bench/cache bench/history bench/load bench/objects bench/peers/ceiling bench/peers/libpq bench/search
 EXTRA_PROGRAMS += $(bench_programs)
 EXTRA_LTLIBRARIES = bench/slow_disk.la
 CLEANFILES += $(bench_programs) bench/slow_disk.la
@@ -32,10 +32,14 @@ bench_history_LDADD = libgempool.la
 bench_objects_SOURCES = bench/objects.c
 bench_objects_LDADD = libgempool.la
 
+bench_search_SOURCES = bench/search.c bench/generator/numbers.c bench/generator/numbers.h
+bench_search_LDADD = libgempool.la $(SQLITE_LIBS) -lm
+EXTRA_DIST += bench/run-collections bench/forum-declared.lua
+
 BENCH_ENV = GEMPOOL_COMMAND='$(abs_builddir)/gempool'
 
 bench_targets = bench-bank bench-forum bench-large-forum bench-tasks bench-stalls bench-objects bench-long-work \
-	bench-cluster
+	bench-collections bench-cluster
 
 # `all` runs a make of its own, which would race with a sibling target for the library.
 .PHONY: bench bench-programs $(bench_targets)

@@ -140,7 +140,8 @@ static void audit_last_post(struct client *client)
         client_reject(client);
 }
 
-static void audit_adds(bool before)
+/* Unless the ids are dense, they need only differ. */
+static void audit_posts(bool before, bool dense)
 {
     struct client client = {0};
 
@@ -154,10 +155,27 @@ static void audit_adds(bool before)
         post_counts[id] = count;
     }
     if (!before) {
-        numbers_expect_steps(&new_ids, 1);
+        numbers_expect_steps(&new_ids, dense ? 1 : 0);
         audit_last_post(&client);
     }
     close(client.fd);
+}
+
+static void audit_adds(bool before)
+{
+    audit_posts(before, true);
+}
+
+/* A declared collection's ids have gaps, and each gem has a block of them. */
+static bool is_posted(struct client *client, const char *body)
+{
+    client->value = 0;
+    return is_added(client, body);
+}
+
+static void audit_sparse_adds(bool before)
+{
+    audit_posts(before, false);
 }
 
 static void ask_sum(struct client *client, long posts)
@@ -190,7 +208,11 @@ static void audit_loads(bool before)
 }
 
 const struct workload forum_workloads[] = {
-    {"show", ask_show, is_post, NULL},          {"list", ask_list, is_list, NULL},
-    {"add", ask_add, is_added, audit_adds},     {"sum", ask_sum, is_sum, NULL},
-    {"load", ask_load, is_new_id, audit_loads}, {0},
+    {"show", ask_show, is_post, NULL},
+    {"list", ask_list, is_list, NULL},
+    {"add", ask_add, is_added, audit_adds},
+    {"sum", ask_sum, is_sum, NULL},
+    {"load", ask_load, is_new_id, audit_loads},
+    {"post", ask_add, is_posted, audit_sparse_adds},
+    {0},
 };

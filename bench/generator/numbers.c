@@ -31,7 +31,8 @@ void numbers_expect_steps(struct numbers *numbers, long step)
 {
     numbers_sort(numbers);
     for (size_t i = 1; i < numbers->count; i++) {
-        if (numbers->items[i] != numbers->items[i - 1] + step)
+        long rise = numbers->items[i] - numbers->items[i - 1];
+        if (step != 0 ? rise != step : rise == 0)
             errx(1, "%ld was given after %ld", numbers->items[i], numbers->items[i - 1]);
     }
 }

@@ -14,7 +14,7 @@ void numbers_append(struct numbers *numbers, long number);
 /* There must be at least one. */
 void numbers_sort(struct numbers *numbers);
 
-/* Sorts them, and fails unless each is `step` more than the one before. */
+/* Sorts them, and fails unless each is `step` more than the one before; or with 0, differs from it. */
 void numbers_expect_steps(struct numbers *numbers, long step);
 
 #endif

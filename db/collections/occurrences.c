@@ -8,10 +8,10 @@
 #include "db/objects/postings.h"
 
 enum {
-    LEAST_BATCH = 4,      /* postings */
+    LEAST_BATCH = 4, /* postings */
     FIRST_BATCH = 16,
     ALL_BATCHES = 1 << 17, /* about the most that a search's batches hold together */
-    SEEK_COST = 16,       /* finding a batch takes as long as copying this many postings */
+    SEEK_COST = 16,        /* finding a batch takes as long as copying this many postings */
     READS_IN_A_TURN = 64
 };
 
@@ -80,8 +80,7 @@ static void add_cursor(struct occurrences *occurrences, struct slice term)
 {
     struct word_index *index = occurrences->index;
 
-    if (index->term_count++ > GEM_SEARCH_TERM_LIMIT)
-        problem_raise(index->transaction, "search", "has a prefix that too many words begin with");
+    index->term_count++;
     query_count_memory(index->query, sizeof(struct cursor) + term.size + 2 * (size_t)CHUNK_COST);
 
     struct cursor *cursor = must(talloc_zero_size(occurrences, sizeof *cursor + term.size));
@@ -117,6 +116,8 @@ static void add_terms(struct occurrences *occurrences, const struct wanted_word 
         rest.from = range_of_prefix(&bounds[0], at.key).to;
         term_read(term, &word, rooms);
         if (word_is_wanted(wanted, &word) && term.size <= TERM_LIMIT) {
+            if (index->term_count == GEM_SEARCH_TERM_LIMIT)
+                problem_raise(index->transaction, "search", "has a prefix that too many words begin with");
             add_cursor(occurrences, term);
         } else {
             records_assert_range(index->transaction, (struct range){asserted.key, at.key});
@@ -136,7 +137,8 @@ static struct occurrences *occurrences_new(struct word_index *index)
     return occurrences;
 }
 
-/* Under a root that is only a part of the form and of the stem, a wanted term goes on with the rest of one. */
+/* Under a root that is only a part of the form and of the stem, a wanted term goes on with the rest of one.
+ */
 struct occurrences *occurrences_open(struct word_index *index, const struct wanted_word *word)
 {
     enum {
@@ -181,7 +183,8 @@ static uint8_t *make_room(struct word_index *index, struct cursor *cursor, size_
     return cursor->batch;
 }
 
-static uint8_t *store_posting(uint8_t *at, const struct cursor *cursor, struct slice subkey, struct slice record)
+static uint8_t *store_posting(uint8_t *at, const struct cursor *cursor, struct slice subkey,
+                              struct slice record)
 {
     at = store_varint(at, subkey.size - cursor->term_size);
     at = mempcpy(at, subkey.data + cursor->term_size, subkey.size - cursor->term_size);
@@ -219,7 +222,8 @@ static uint8_t *take_run(struct word_index *index, struct cursor *cursor)
 /* A batch is larger while the cursor takes small steps, and smaller while it leaps or the search has many. */
 static void choose_batch(const struct word_index *index, struct cursor *cursor)
 {
-    size_t most = ALL_BATCHES / index->term_count < RUN_ENTRIES ? ALL_BATCHES / index->term_count : RUN_ENTRIES;
+    size_t most =
+        ALL_BATCHES / index->term_count < RUN_ENTRIES ? ALL_BATCHES / index->term_count : RUN_ENTRIES;
     size_t wanted = cursor->tag.size == 0                                             ? FIRST_BATCH
                     : cursor->stops > 1 && cursor->stops * SEEK_COST > cursor->wanted ? cursor->wanted * 2U
                                                                                       : cursor->wanted / 2U;

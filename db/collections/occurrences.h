@@ -1,4 +1,5 @@
-/* Reads where one word of a search occurs: the postings of all its terms, merged in the order of their tags. */
+/* Reads where one word of a search occurs: the postings of all its terms, merged in the order of their tags.
+ */
 #ifndef DB_COLLECTIONS_OCCURRENCES_H
 #define DB_COLLECTIONS_OCCURRENCES_H
 
@@ -18,8 +19,8 @@ struct word_index *word_index_open(TALLOC_CTX *owner, gem_query *query, uint64_t
 struct occurrences;
 
 /*
- * Finds the word's terms. A serializable commit then fails if another has changed which records have the word,
- * or where. Raises ValidationError if the search has too many terms.
+ * Finds the word's terms. A serializable commit then fails if another has changed which records have the
+ * word, or where. Raises ValidationError if the search has too many terms.
  */
 struct occurrences *occurrences_open(struct word_index *index, const struct wanted_word *word);
 

@@ -1,9 +1,9 @@
 /*
- * Finds the records that have every clause, and ranks them by BM25. A ranked search keeps only the best of one
- * pass over the postings, and makes another pass if it is asked for more.
+ * Finds the records that have every clause, and ranks them by BM25. A ranked search keeps only the best of
+ * one pass over the postings, and makes another pass if it is asked for more.
  *
- * The number of records and their total length are read unchecked. Every writer changes those, and they decide
- * only the order of the matches.
+ * The number of records and their total length are read unchecked. Every writer changes those, and they
+ * decide only the order of the matches.
  */
 #include "db/collections/search.h"
 
@@ -66,9 +66,9 @@ struct matches {
 };
 
 /*
- * After an upgrade of a library, an index that the other version made serves until there is a new one, and the
- * new one serves the processes that have yet to be replaced. Failing that, a search has nothing to fall back
- * on, so it needs the index even in the transaction that makes it.
+ * After an upgrade of a library, an index that the other version made serves until there is a new one, and
+ * the new one serves the processes that have yet to be replaced. Failing that, a search has nothing to fall
+ * back on, so it needs the index even in the transaction that makes it.
  */
 uint64_t search_find_index(const struct collection *collection)
 {
@@ -188,7 +188,8 @@ static void read_statistics(struct matches *matches)
     double words = (double)record_sum(records_get(transaction, weight_key(matches->index), READ_UNCHECKED));
 
     matches->mean_length = records > 0 && words > 0 ? words / records : 1;
-    for (struct clause *clause = matches->clauses; clause < matches->clauses + matches->clause_count; clause++) {
+    for (struct clause *clause = matches->clauses; clause < matches->clauses + matches->clause_count;
+         clause++) {
         double having = matches->clause_count > 1 ? (double)count_records(matches, clause) : 0;
         clause->rarity = 2 * having < records ? log((records - having + 0.5) / (having + 0.5)) : LEAST_RARITY;
     }
@@ -199,7 +200,8 @@ static double score_at(const struct matches *matches, uint32_t length)
     double damping = SATURATION * (1 - LENGTH_EFFECT + LENGTH_EFFECT * length / matches->mean_length);
     double score = 0;
 
-    for (const struct clause *each = matches->clauses; each < matches->clauses + matches->clause_count; each++)
+    for (const struct clause *each = matches->clauses; each < matches->clauses + matches->clause_count;
+         each++)
         score += each->rarity * (each->frequency * (SATURATION + 1) / (each->frequency + damping));
     return score;
 }

@@ -121,8 +121,9 @@ static bool compare_value(void *data, gem_value value)
     struct comparison_with_text *comparison = data;
 
     comparison->before = 0;
-    return value.type == GEM_STRING && !words_visit(comparison->search->language,
-                                                    (struct slice){value.bytes, value.size}, compare_word, data);
+    return value.type == GEM_STRING &&
+           !words_visit(comparison->search->language, (struct slice){value.bytes, value.size}, compare_word,
+                        data);
 }
 
 bool search_text_matches(const struct search_text *search, const struct collection *collection,

@@ -26,13 +26,14 @@ struct search_text {
 const struct wanted_index *search_index_of(const struct declaration *declaration);
 
 /* Reads any bytes. Raises ValidationError if they have too many words. */
-struct search_text *search_text_read(TALLOC_CTX *owner, const struct collection *collection, const char *text);
+struct search_text *search_text_read(TALLOC_CTX *owner, const struct collection *collection,
+                                     const char *text);
 
 bool word_is_wanted(const struct wanted_word *wanted, const struct word *word);
 
 /*
- * Takes the next word of some text. Given what it returned for the word before, or 0, it returns a bit for each
- * wanted word that a clause has now matched up to. Those among `lasts` are whole matches.
+ * Takes the next word of some text. Given what it returned for the word before, or 0, it returns a bit for
+ * each wanted word that a clause has now matched up to. Those among `lasts` are whole matches.
  */
 uint64_t search_text_step(const struct search_text *search, uint64_t before, const struct word *word);
 

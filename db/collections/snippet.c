@@ -46,7 +46,8 @@ static struct seen_word *word_at(struct excerpting *excerpting, size_t index)
     return &excerpting->recent[index % RECENT_WORDS];
 }
 
-/* Different clauses count most. Of two that are as good, the later wins only if the earlier has a long lead. */
+/* Different clauses count most. Of two that are as good, the later wins only if the earlier has a long lead.
+ */
 static void judge_next(struct excerpting *excerpting)
 {
     size_t first = excerpting->judged++;
@@ -108,13 +109,14 @@ static bool see_value(void *data, gem_value value)
     excerpting->offset = excerpting->text.size;
     excerpting->before = 0;
     buffer_add(&excerpting->text, value.bytes, value.size);
-    return !words_visit(excerpting->search->language, (struct slice){value.bytes, value.size}, see_word, data);
+    return !words_visit(excerpting->search->language, (struct slice){value.bytes, value.size}, see_word,
+                        data);
 }
 
 static void write_piece(struct buffer *html, const struct buffer *text, size_t start, size_t end)
 {
-    static const char *const escapes[] = {['\0'] = " ",     ['"'] = "&quot;", ['&'] = "&amp;",
-                                          ['\''] = "&#39;", ['<'] = "&lt;",   ['>'] = "&gt;"};
+    static const char *const escapes[] = {
+        ['\0'] = " ", ['"'] = "&quot;", ['&'] = "&amp;", ['\''] = "&#39;", ['<'] = "&lt;", ['>'] = "&gt;"};
 
     if (start == end)
         return;

@@ -1,10 +1,11 @@
-/* Folds case and accents. Unicode never changes how an assigned character folds, so stored keys stay right. */
+/* Folds case and accents. Unicode never changes how an assigned character folds, so stored keys stay right.
+ */
 #include "db/text/fold.h"
 
 #include "db/text/libraries.h"
 
 enum {
-    GROWTH = 3, /* the most that folding case multiplies the bytes by */
+    GROWTH = 3,                    /* the most that folding case multiplies the bytes by */
     UNIT_LIMIT = 18 * FOLDED_LIMIT /* a compatibility form may stand for 18 characters */
 };
 
@@ -56,7 +57,8 @@ static void normalize(const UNormalizer2 *normalizer, const struct units *from, 
 {
     UErrorCode status = U_ZERO_ERROR;
 
-    to->count = icu_library()->unorm2_normalize(normalizer, from->at, from->count, to->at, UNIT_LIMIT, &status);
+    to->count =
+        icu_library()->unorm2_normalize(normalizer, from->at, from->count, to->at, UNIT_LIMIT, &status);
     to->count = U_SUCCESS(status) ? to->count : 0;
 }
 

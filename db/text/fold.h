@@ -17,7 +17,8 @@ struct folded {
     uint8_t bytes[FOLDED_LIMIT];
 };
 
-/* A word in lower case, with one kind of apostrophe and no ligatures or full-width letters. It may be empty. */
+/* A word in lower case, with one kind of apostrophe and no ligatures or full-width letters. It may be empty.
+ */
 struct slice fold_word(struct folded *room, struct slice word);
 
 /* Such a word without its accents. */

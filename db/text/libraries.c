@@ -86,7 +86,8 @@ static void load_stemmers(void)
 
     if (library == NULL)
         library = dlopen("libstemmer.so.0d", RTLD_NOW); /* Debian's name for it */
-    if (library != NULL STEMMER_FUNCTIONS(BIND_STEMMER) && dlinfo(library, RTLD_DI_LINKMAP, (void *)&map) == 0)
+    if (library != NULL STEMMER_FUNCTIONS(BIND_STEMMER) &&
+        dlinfo(library, RTLD_DI_LINKMAP, (void *)&map) == 0)
         dl_iterate_phdr(identify_build, map);
     else
         snprintf(stemmer_failure, sizeof stemmer_failure, "%s", dlerror());

@@ -79,7 +79,8 @@ struct language language_named(struct slice name)
             return (struct language){i, is_named(name, "french") || is_named(name, "italian") ||
                                             is_named(name, "catalan")};
     }
-    gem_raise_hint(GEM_USAGE_ERROR, "name one of libstemmer's, such as \"english\" or \"russian\", or \"none\"",
+    gem_raise_hint(GEM_USAGE_ERROR,
+                   "name one of libstemmer's, such as \"english\" or \"russian\", or \"none\"",
                    "a search's language cannot be \"%.*s\"", (int)name.size, (const char *)name.data);
 }
 
@@ -113,8 +114,8 @@ static bool visit_word(const struct splitting *splitting, struct word word)
     if (word.form.size == 0)
         return true;
     if (splitting->stemmer != NULL) {
-        const uint8_t *stem =
-            must((void *)splitting->library->sb_stemmer_stem(splitting->stemmer, lower.data, (int)lower.size));
+        const uint8_t *stem = must(
+            (void *)splitting->library->sb_stemmer_stem(splitting->stemmer, lower.data, (int)lower.size));
         size_t size = (size_t)splitting->library->sb_stemmer_length(splitting->stemmer);
         word.stem = fold_accents(&rooms[2], (struct slice){stem, size});
         word.stem = word.stem.size > 0 ? word.stem : word.form;
@@ -183,8 +184,8 @@ bool words_visit(struct language language, struct slice text, word_visitor *visi
         struct sb_stemmer **stemmer = &splitting.tools->stemmers[language.stemmer];
         splitting.library = stemmer_library();
         if (*stemmer == NULL)
-            *stemmer = must(
-                splitting.library->sb_stemmer_new(splitting.library->sb_stemmer_list()[language.stemmer], NULL));
+            *stemmer = must(splitting.library->sb_stemmer_new(
+                splitting.library->sb_stemmer_list()[language.stemmer], NULL));
         splitting.stemmer = *stemmer;
     }
     for (size_t at = 0; at < text.size;) {

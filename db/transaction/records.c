@@ -225,7 +225,8 @@ static void copy_run(struct transaction *transaction, struct range range, bool r
     view_read_run(&transaction->view, range, reverse, wanted, run);
 }
 
-void records_read_run(struct transaction *transaction, struct range range, size_t wanted, struct cache_run *run)
+void records_read_run(struct transaction *transaction, struct range range, size_t wanted,
+                      struct cache_run *run)
 {
     copy_run(transaction, range, false, wanted, run);
     note_seen(transaction, transaction->view.commit, READ_UNCHECKED);

@@ -33,7 +33,8 @@ struct record *records_seek(struct transaction *transaction, struct range range,
  * Copies up to `wanted` of the first records of such a range from the page cache, as READ_UNCHECKED. Getting
  * none means only that records_seek must take this step.
  */
-void records_read_run(struct transaction *transaction, struct range range, size_t wanted, struct cache_run *run);
+void records_read_run(struct transaction *transaction, struct range range, size_t wanted,
+                      struct cache_run *run);
 
 /* What a scan has copied from the page cache for its next steps. Start one with records_start_ahead. */
 struct read_ahead {

@@ -18,7 +18,8 @@ static uint32_t id_count;
 
 static void run_sql(const char *sql)
 {
-    ck_assert_msg(sqlite3_exec(peer, sql, NULL, NULL, NULL) == SQLITE_OK, "%s: %s", sql, sqlite3_errmsg(peer));
+    ck_assert_msg(sqlite3_exec(peer, sql, NULL, NULL, NULL) == SQLITE_OK, "%s: %s", sql,
+                  sqlite3_errmsg(peer));
 }
 
 /* A few are common. FTS5's stemmer and libstemmer's agree on which of these are forms of one word. */
@@ -28,7 +29,8 @@ static char *random_word(void)
     uint32_t number = test_random(&seed, 1 + test_random(&seed, 1 + test_random(&seed, 96)));
 
     return test_format("%c%c%s%s%s", "bDgK"[number % 4], "aou"[number / 4 % 3], number / 12 % 2 ? "lk" : "mp",
-                       (const char *[]){"", "olk", "ump", "ork"}[number / 24], endings[test_random(&seed, 5)]);
+                       (const char *[]){"", "olk", "ump", "ork"}[number / 24],
+                       endings[test_random(&seed, 5)]);
 }
 
 static char *random_text(uint32_t most)
@@ -51,7 +53,8 @@ static char *random_search(void)
         if (kind == 0)
             text = talloc_asprintf_append(text, " \"%s %s\"", random_word(), random_word());
         else if (kind == 1)
-            text = talloc_asprintf_append(text, " %.*s*", 1 + (int)test_random(&seed, stems ? 3 : 7), random_word());
+            text = talloc_asprintf_append(text, " %.*s*", 1 + (int)test_random(&seed, stems ? 3 : 7),
+                                          random_word());
         else
             text = talloc_asprintf_append(text, " %s", random_word());
     }
@@ -65,7 +68,8 @@ static void add_record(void)
     int64_t id = gem_get_int(gem_create("notes", GEM_FIELD("title", title), GEM_FIELD("body", body)), "id");
 
     ids[id_count++] = id;
-    run_sql(test_format("INSERT INTO notes (rowid, title, body) VALUES (%lld, '%s', '%s')", (long long)id, title, body));
+    run_sql(test_format("INSERT INTO notes (rowid, title, body) VALUES (%lld, '%s', '%s')", (long long)id,
+                        title, body));
 }
 
 static void change_some(void)
@@ -80,8 +84,8 @@ static void change_some(void)
             gem_delete(record);
             run_sql(test_format("DELETE FROM notes WHERE rowid = %lld", id));
         } else {
-            const char *text = test_format("%s %s", test_random(&seed, 2) == 0 ? gem_get_string(record, field) : "",
-                                           random_text(6));
+            const char *text = test_format(
+                "%s %s", test_random(&seed, 2) == 0 ? gem_get_string(record, field) : "", random_text(6));
             gem_set(record, field, text);
             run_sql(test_format("UPDATE notes SET %s = '%s' WHERE rowid = %lld", field, text, id));
         }
@@ -105,7 +109,8 @@ static int compare(const char *text, int64_t limit)
         scores[count] = sqlite3_column_double(statement, 1);
     }
     ck_assert_int_eq(sqlite3_finalize(statement), SQLITE_OK);
-    ck_assert_msg(gem_count(query) == count, "%s has %d matches, and not %d", text, (int)gem_count(query), count);
+    ck_assert_msg(gem_count(query) == count, "%s has %d matches, and not %d", text, (int)gem_count(query),
+                  count);
     gem_limit(query, limit);
     for (gem_object *record; (record = gem_query_next(query)) != NULL; given++) {
         int at = given;
@@ -155,7 +160,8 @@ START_TEST(searches_agree_with_fts5)
     seed = 1 + (uint64_t)_i;
     stems = _i % 2 == 1;
     ck_assert_int_eq(sqlite3_open(":memory:", &peer), SQLITE_OK);
-    run_sql(test_format("CREATE VIRTUAL TABLE notes USING fts5 (title, body, tokenize = '%s ascii')", stems ? "porter" : ""));
+    run_sql(test_format("CREATE VIRTUAL TABLE notes USING fts5 (title, body, tokenize = '%s ascii')",
+                        stems ? "porter" : ""));
     rivals_login(GEM_SERIALIZABLE);
     declare_notes();
     blog_apply();

@@ -1,6 +1,6 @@
 /* Text search and snippets. */
-#include "db/collections/records.h"
 #include "db/collections/search.h"
+#include "db/collections/records.h"
 #include "db/core/value.h"
 #include "db/objects/postings.h"
 #include "tests/collections/blog.h"
@@ -49,11 +49,11 @@ static void add_samples(void)
 static void assert_samples_are_found(void)
 {
     static const char *const searches[][2] = {
-        {"Green tea", "n1 n2"}, {"\"green teas\"", "n1"}, {"“green tea”", "n1"}, {"\"tea green\"", ""},
-        {"CAFÉ", "n1 n3"},      {"cafe", "n1 n3"},        {"don't", "n2 n3"},    {"DON’T", "n2 n3"},
-        {"привет", "n4"},       {"прив*", "n4"},          {"東京", "n5 n6"},     {"京都", "n7"},
-        {"東京タワー", "n6"},   {"runs", "n3 n7"},        {"runn*", "n3"},       {"run*", "n3 n7"},
-        {"runn", ""},           {"happy*", "n7"},         {"happi*", ""},        {"happiness", "n7"},
+        {"Green tea", "n1 n2"}, {"\"green teas\"", "n1"}, {"“green tea”", "n1"},   {"\"tea green\"", ""},
+        {"CAFÉ", "n1 n3"},      {"cafe", "n1 n3"},        {"don't", "n2 n3"},      {"DON’T", "n2 n3"},
+        {"привет", "n4"},       {"прив*", "n4"},          {"東京", "n5 n6"},       {"京都", "n7"},
+        {"東京タワー", "n6"},   {"runs", "n3 n7"},        {"runn*", "n3"},         {"run*", "n3 n7"},
+        {"runn", ""},           {"happy*", "n7"},         {"happi*", ""},          {"happiness", "n7"},
         {"dyi*", "n7"},         {"died", "n7"},           {"\"green co*\"", "n2"}, {"tea OR coffee", "n2"},
         {"tea -coffee", "n2"},  {"\"green tea", "n1"},    {"tea milk", ""}};
 
@@ -99,7 +99,8 @@ START_TEST(a_phrase_stays_within_one_field_or_element)
     test_commit();
     gem_add(gem_get_object(record, "tags"), "bird song");
     ASSERT_FINDS("\"bird song\"", "red");
-    ck_assert_str_eq(gem_snippet(record, "tags", "\"whale song\" bird"), "whale, song, <mark>bird</mark> song");
+    ck_assert_str_eq(gem_snippet(record, "tags", "\"whale song\" bird"),
+                     "whale, song, <mark>bird</mark> song");
 }
 
 START_TEST(the_best_come_first_and_filters_orders_and_pages_apply)
@@ -149,7 +150,7 @@ START_TEST(writers_of_different_records_do_not_conflict_even_if_they_search)
     rivals_catch_up();
     IN(first, gem_set(one, "body", "the new words"), note("x", "a shared word"));
     IN(second, gem_set(other, "body", "the new words"), note("y", "a shared word, a team and a teapot"));
-    IN(third, ck_assert_str_eq(all_of(search("green tea"), "title"), "n1 n2"), note("z", "a shared word"));
+    IN(third, ck_assert_str_eq(all_of(search("green tea"), "title"), "n1 n2"); note("z", "a shared word"));
     IN(first, test_commit());
     IN(second, test_commit());
     IN(third, test_commit());
@@ -159,9 +160,14 @@ START_TEST(writers_of_different_records_do_not_conflict_even_if_they_search)
 
 START_TEST(a_search_conflicts_with_a_commit_that_changes_its_matches)
 {
-    static const char *const cases[][2] = {{"tea", "more tea"},   {"tea", "teas"},  {"milk", "milk"},
-                                           {"happiness", "happy"}, {"mi*", "milk"}, {"dyi*", "dying"},
-                                           {"\"green tea\"", "green tea"}, {"tea", "coffee"}};
+    static const char *const cases[][2] = {{"tea", "more tea"},
+                                           {"tea", "teas"},
+                                           {"milk", "milk"},
+                                           {"happiness", "happy"},
+                                           {"mi*", "milk"},
+                                           {"dyi*", "dying"},
+                                           {"\"green tea\"", "green tea"},
+                                           {"tea", "coffee"}};
 
     open_notes(GEM_SERIALIZABLE, NULL);
 
@@ -203,7 +209,8 @@ MISUSE(snippet_of_plain, gem_snippet(test_box(1), "value", "a"))
 
 START_TEST(any_text_is_safe_and_the_limits_are_told)
 {
-    static const char *const empty[] = {"", " ", "*", "\"", "\"\"*", "\xff\xfe", "\xe2\x80", "() -+^:", "\u0301"};
+    static const char *const empty[] = {"",         " ",        "*",       "\"",    "\"\"*",
+                                        "\xff\xfe", "\xe2\x80", "() -+^:", "\u0301"};
     static const struct test_misuse misuses[] = {{snippet_of_number, GEM_USAGE_ERROR, "holds no text"},
                                                  {snippet_of_nothing, GEM_USAGE_ERROR, "body"},
                                                  {snippet_of_plain, GEM_TYPE_ERROR, "declared collection"},
@@ -235,25 +242,33 @@ START_TEST(any_text_is_safe_and_the_limits_are_told)
 START_TEST(a_snippet_is_escaped_and_shows_the_part_with_the_most_clauses)
 {
     open_notes(GEM_SNAPSHOT, NULL);
-    ck_assert_str_eq(gem_snippet(note("a", "<b>Green  teas</b> & \"Ann's\" CAFÉ."), "body", "\"green tea\" caf* b"),
-                     "&lt;<mark>b</mark>&gt;<mark>Green  teas</mark>&lt;/<mark>b</mark>&gt; &amp; "
-                     "&quot;Ann&#39;s&quot; <mark>CAFÉ</mark>.");
+    ck_assert_str_eq(
+        gem_snippet(note("a", "<b>Green  teas</b> & \"Ann's\" CAFÉ."), "body", "\"green tea\" caf* b"),
+        "&lt;<mark>b</mark>&gt;<mark>Green  teas</mark>&lt;/<mark>b</mark>&gt; &amp; "
+        "&quot;Ann&#39;s&quot; <mark>CAFÉ</mark>.");
     ck_assert_str_eq(gem_snippet(note("a", "私は東京に住む"), "body", "東京"), "私は<mark>東京</mark>に住む");
     ck_assert_str_eq(gem_snippet(gem_create("notes", GEM_FIELD("title", "tea")), "body", "tea"), "");
 
     gem_object *record =
         note("a", test_format("tea tea tea %smilk in tea%s", repeated("x ", 300), repeated(" y", 300)));
-    ck_assert_str_eq(gem_snippet(record, "body", "tea milk"),
-                     test_format("…%s<mark>milk</mark> in <mark>tea</mark>%s…", repeated("x ", 6), repeated(" y", 21)));
-    ck_assert_str_eq(gem_snippet(record, "body", "absent"), test_format("tea tea tea%s…", repeated(" x", 27)));
+    ck_assert_str_eq(
+        gem_snippet(record, "body", "tea milk"),
+        test_format("…%s<mark>milk</mark> in <mark>tea</mark>%s…", repeated("x ", 6), repeated(" y", 21)));
+    ck_assert_str_eq(gem_snippet(record, "body", "absent"),
+                     test_format("tea tea tea%s…", repeated(" x", 27)));
     ck_assert_str_eq(gem_snippet(note("a", test_format("%stea", repeated("—", 500))), "body", "tea"),
                      test_format("%s…<mark>tea</mark>", repeated("—", 33)));
 }
 
 START_TEST(records_that_were_adopted_under_any_keys_are_found)
 {
-    const gem_value keys[] = {gem_int(-5), gem_int(0), gem_int(256), gem_int(1LL << 40), gem_string(""),
-                              gem_string("a"), gem_string(repeated("k", GEM_KEY_LIMIT))};
+    const gem_value keys[] = {gem_int(-5),
+                              gem_int(0),
+                              gem_int(256),
+                              gem_int(1LL << 40),
+                              gem_string(""),
+                              gem_string("a"),
+                              gem_string(repeated("k", GEM_KEY_LIMIT))};
 
     rivals_login(GEM_SNAPSHOT);
 
@@ -268,7 +283,7 @@ START_TEST(records_that_were_adopted_under_any_keys_are_found)
     gem_declare_search(declare_notes(), "title, body", NULL);
     blog_apply();
     ck_assert_str_eq(all_of(search("tea"), "title"), "n6 n5 n4 n3 n2 n1 n0");
-    ck_assert_str_eq(all_of(gem_limit(search("tea n*"), 3), "title"), "n6 n5 n4");
+    ck_assert_str_eq(all_of(gem_limit(search("te*"), 3), "title"), "n6 n5 n4");
     assert_verifies();
 }
 
@@ -287,8 +302,9 @@ static void enter_as_other_libraries_would(uint64_t index)
     struct held_key at;
     struct held_key room;
 
-    ck_assert_ptr_nonnull(records_seek(
-        transaction, range_of_prefix(&end, (struct key){index, (const uint8_t *)"\4old", 4}), false, &at, READ_ASSERTED));
+    ck_assert_ptr_nonnull(
+        records_seek(transaction, range_of_prefix(&end, (struct key){index, (const uint8_t *)"\4old", 4}),
+                     false, &at, READ_ASSERTED));
 
     struct slice tag = {at.bytes + 5, at.key.size - 5};
     records_delete(transaction, at.key);
@@ -296,7 +312,8 @@ static void enter_as_other_libraries_would(uint64_t index)
     records_put_values(transaction, key_extend(&room, tag), (gem_value[]){gem_int(1)}, 1);
     key_hold(&room, (struct key){index, SUMMARY_TERM.data, SUMMARY_TERM.size});
 
-    struct reader summary = reader_of(record_slice(records_get(transaction, key_extend(&room, tag), READ_ASSERTED)));
+    struct reader summary =
+        reader_of(record_slice(records_get(transaction, key_extend(&room, tag), READ_ASSERTED)));
     records_put_values(transaction, room.key, (gem_value[]){read_value(&summary), gem_int(1)}, 2);
 }
 

@@ -29,14 +29,18 @@ static const struct {
 } samples[] = {
     {"english", "Green TEAS, running!", " green teas/tea running/run"},
     {"english", "CAFÉ cafe\u0301 ＣＡＦＥ", " cafe cafe cafe"},
-    {"english", "don't don’t 'quoted' Ann's", " don't don't quoted ann's/ann"},
+    {"english", "don't don’t 'quoted' Ann's", " don't don't quoted/quot ann's/ann"},
     {"none", "running Straße ﬁn Łódź œuf co\u00adop", " running strasse fin lodz oeuf coop"},
-    {"none", "ann@example.com snake_case é.g 3.14 1,000 7. x", " ann example com snake case e g 3.14 1,000 7 x"},
+    {"none", "ann@example.com snake_case é.g 3.14 1,000 7. x",
+     " ann example com snake case e g 3.14 1,000 7 x"},
     {"none", "one—two «три»\u00a0four 🙂", " one two три four"},
     {"none", "ПРИВЕТ ёлка мой за\u0301мок ΟΔΌΣ", " привет елка мой замок οδοσ"},
-    {"none", "שָׁלוֹם がき", " שלום がき"},
+    {"none", "שָׁלוֹם が", " שלום が"},
     {"none", "私は東京に住む", " 私 は 東京 に 住む"},
-    {"none", "a\xff" "b \xc3", " a b"},
+    {"none",
+     "a\xff"
+     "b \xc3",
+     " a b"},
     {"russian", "красный красная", " красный/красн красная/красн"},
     {"french", "l'été d’eau chantées", " l ete d eau chantees/chant"},
 };
@@ -128,7 +132,7 @@ static bool check_word(void *data, const struct word *word)
 
 START_TEST(any_bytes_give_sound_words)
 {
-    static const char *const pieces[] = {"a",  "É",    "'",    "’",  "1",      ".", " ",  "\u0301", "東", "ﷺ",
+    static const char *const pieces[] = {"a",  "É",    "'",    "’",  "1",      ".", " ", "\u0301", "東", "ﷺ",
                                          "한", "\xe2", "\x80", "\1", "\u200d", "ǅ", "𐐀", "ー",     "ก",  "æ"};
     static const char *const languages[] = {"none", "english", "french", "turkish", "arabic", "greek"};
     struct buffer text = {.owner = test_context()};
