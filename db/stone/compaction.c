@@ -1,9 +1,11 @@
 /* Looks after the files for the session that asks: one step of a compaction, between two batches; or a
  * checkpoint. */
+#include "db/core/clock.h"
 #include "db/stone/stone.h"
 
 enum {
-    /* The first pass merges pages. The second moves them forward, and the third takes what that freed. */
+    /* The first pass merges bundles and pages. The second moves them forward, and the third takes what that
+     * freed. */
     PASSES = 3,
     STAGES = PASSES * TREE_COUNT,
     STEP_BYTES = 1 << 20
@@ -27,9 +29,15 @@ static void answer(struct client *client, enum compact_state state, uint64_t sta
 
 static enum handled step(struct client *client, uint64_t stage, struct compaction *place)
 {
-    struct store *store = client->stone->repository->store;
-    enum admission admission = disk_space_admit(client->stone->disk_space, STEP_BYTES, 0);
+    struct stone *stone = client->stone;
+    struct store *store = stone->repository->store;
+    int64_t began_us = clock_us();
 
+    /* Commits get as much time as the last step took. The end of their batch has this step offered again. */
+    if (stone->durable < stone->newest && began_us < stone->compaction_rests_until_us)
+        return STALLED;
+
+    enum admission admission = disk_space_admit(stone->disk_space, STEP_BYTES, 0);
     if (admission == ADMIT_LATER)
         return STALLED;
     if (admission != ADMITTED) {
@@ -40,6 +48,7 @@ static enum handled step(struct client *client, uint64_t stage, struct compactio
     enum compacted compacted = store_compact(store, place);
     if (compacted == COMPACTION_BUSY)
         return STALLED;
+    stone->compaction_rests_until_us = 2 * clock_us() - began_us;
     stage += compacted == COMPACTION_STEPPED && place->key.size == 0;
     if (stage == STAGES)
         store_checkpoint_soon(store);

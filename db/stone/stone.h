@@ -118,6 +118,7 @@ struct stone {
 
     struct timer *upkeep;
     int64_t receipts_expired_at;
+    int64_t compaction_rests_until_us;
     uint64_t history_at_last_check; /* history's bytes at limits_check_sessions */
     struct buffer scratch;
     struct buffer ends; /* the continuations that the commit being handled ends */

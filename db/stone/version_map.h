@@ -23,7 +23,8 @@ struct entry {
     uint64_t writer_sequence; /* and its number for that commit */
     uint64_t before_writer;   /* the newest commit by any other session */
     bool unwritten;
-    SLIST_ENTRY(entry) next_unwritten;
+    STAILQ_ENTRY(entry) next_unwritten;
+    struct version first_two[2]; /* what was stored, and the write that brought the key here */
 };
 
 struct versions {
@@ -38,7 +39,7 @@ struct versions {
     struct version *last_saved;         /* in that list: how far saving has come. NULL for its start */
     uint64_t saved_for;                 /* the oldest retained view when last_saved was set */
     struct buffer scratch;
-    SLIST_HEAD(, entry) unwritten;
+    STAILQ_HEAD(, entry) unwritten;
     size_t unwritten_bytes;
     size_t memory;
     size_t memory_limit;

@@ -19,14 +19,17 @@ enum {
 
 static size_t version_cost(const struct version *version)
 {
-    return sizeof *version + sizeof(struct entry) + version->entry->in_map.node.key.size +
+    return sizeof *version + offsetof(struct entry, first_two) + version->entry->in_map.node.key.size +
            record_cost(version->record);
 }
 
 static void free_version(struct version *version)
 {
+    const struct version *in_entry = version->entry->first_two;
+
     record_release(version->record);
-    free(version);
+    if (version != &in_entry[0] && version != &in_entry[1])
+        free(version);
 }
 
 static void free_chain(void *item)
@@ -54,10 +57,11 @@ struct versions *versions_new(TALLOC_CTX *owner, struct store *store, struct his
                                   .history = history,
                                   .cache = cache,
                                   .last_deletion_gone = cache_shared(cache)->header->newest,
-                                  .entries.stamped = true,
+                                  .entries = {.stamped = true, .keeps_index = true},
                                   .memory_limit = memory_limit,
                                   .scratch.owner = versions};
     STAILQ_INIT(&versions->superseding);
+    STAILQ_INIT(&versions->unwritten);
     talloc_set_destructor(versions, free_versions);
     return versions;
 }
@@ -171,7 +175,9 @@ int64_t versions_sum(struct versions *versions, struct key key)
 static void push_version(struct versions *versions, struct entry *entry, struct record *record,
                          uint64_t commit)
 {
-    struct version *version = must(malloc(sizeof *version));
+    struct version *version = entry->newest == NULL                   ? &entry->first_two[0]
+                              : entry->newest == &entry->first_two[0] ? &entry->first_two[1]
+                                                                      : must(malloc(sizeof *version));
 
     AUDIT(entry->newest == NULL || entry->newest->commit <= commit); /* rule 3 */
     *version = (struct version){.older = entry->newest, .entry = entry, .record = record, .commit = commit};
@@ -200,7 +206,7 @@ void versions_write(struct versions *versions, struct key key, struct record *re
     versions->unwritten_bytes += version_cost(entry->newest);
     if (!entry->unwritten) {
         entry->unwritten = true;
-        SLIST_INSERT_HEAD(&versions->unwritten, entry, next_unwritten);
+        STAILQ_INSERT_TAIL(&versions->unwritten, entry, next_unwritten);
     }
 }
 
@@ -230,12 +236,13 @@ void versions_take_changes(struct versions *versions, struct buffer *changes)
 {
     struct entry *entry;
 
-    SLIST_FOREACH (entry, &versions->unwritten, next_unwritten) {
+    STAILQ_FOREACH(entry, &versions->unwritten, next_unwritten)
+    {
         struct change change = {entry->in_map.node.key, entry->newest->record, entry->newest->commit};
         buffer_add(changes, &change, sizeof change);
         entry->unwritten = false;
     }
-    SLIST_INIT(&versions->unwritten);
+    STAILQ_INIT(&versions->unwritten);
     versions->unwritten_bytes = 0;
 }
 

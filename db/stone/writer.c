@@ -32,13 +32,22 @@ static int compare_changes(const void *a, const void *b)
     return key_compare(((const struct change *)a)->key, ((const struct change *)b)->key);
 }
 
+static bool are_sorted(const struct change *changes, size_t count)
+{
+    for (size_t i = 1; i < count; i++) {
+        if (compare_changes(&changes[i - 1], &changes[i]) > 0)
+            return false;
+    }
+    return true;
+}
+
 static void write_batch(struct repository *repository, const struct batch *batch, struct buffer *value)
 {
     struct change *changes = (struct change *)batch->changes.data;
     size_t count = batch->changes.size / sizeof *changes;
 
-    /* In key order, neighbours share a page and new objects fill theirs. */
-    if (count > 1)
+    /* A large commit comes in order. */
+    if (!are_sorted(changes, count))
         qsort(changes, count, sizeof *changes, compare_changes);
     store_begin(repository->store);
     store_write_records(repository->store, changes, count);

@@ -22,7 +22,7 @@ int bundled_compare(const struct bundled *a, const struct bundled *b)
 {
     if (a->shared != b->shared)
         return a->shared < b->shared ? -1 : 1;
-    return stored_key_compare(a->suffix, b->suffix);
+    return bytes_compare(a->suffix, b->suffix);
 }
 
 bool item_open(struct open_item *open, const struct store_item *item)

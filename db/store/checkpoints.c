@@ -17,8 +17,14 @@ enum {
     CHECKPOINT_MINUTES = 1,
     CLEAN_PERCENT = 20,
     STAT_BLOCK = 512,
-    STEP_KEYS = 4096,
-    PAGES_PER_STEP_KEY = 4,
+    STEP_BYTES = 256 << 10,
+    /*
+     * A step that shrinks a file first sorts its free pages, and ends by visiting its inner ones. These make
+     * the step's own work about as long as that.
+     */
+    STEP_BYTES_PER_FREE_PAGE = 512,
+    STEP_BYTES_PER_PAGE = 16,
+    ITEM_COST = 16,
     DISK_PER_STEP_BYTE = 16 /* what a step moves goes to the log, a few times over */
 };
 
@@ -158,22 +164,28 @@ void store_checkpoint_soon(struct store *store)
     ticker_hurry(store->checkpointer);
 }
 
-/*
- * Sets next to the key that is this many past a place, or fewer if the disk is nearly full. It is empty if
- * the tree ends first.
- */
-static void look_ahead(struct store *store, const struct compaction *place, uint64_t keys,
-                       struct buffer *next)
+/* Fewer if the disk is nearly full. */
+static int64_t bytes_for_step(const struct store *store, const struct compaction *place)
 {
-    int64_t bytes = store_free_space(store) / DISK_PER_STEP_BYTE;
+    int64_t most = store_free_space(store) / DISK_PER_STEP_BYTE;
+    uint64_t bytes = STEP_BYTES;
+
+    if (place->shrinks)
+        bytes += store->free_pages[place->tree] * STEP_BYTES_PER_FREE_PAGE +
+                 pages_of(store, place->tree) * STEP_BYTES_PER_PAGE;
+    return (int64_t)bytes < most ? (int64_t)bytes : most;
+}
+
+/* Sets next to the key at which the step ends. It is empty if the tree ends first. */
+static void look_ahead(struct store *store, const struct compaction *place, struct buffer *next)
+{
+    int64_t bytes = bytes_for_step(store, place);
     struct store_item item;
 
     store_read_begin(store);
     bool more = store_move(store, place->tree, DB_SET_RANGE, buffer_slice(&place->key), &item);
-    while (more && keys > 0) {
-        store_complete(store, place->tree, &item);
-        bytes -= (int64_t)(item.key.size + item.value.size);
-        keys = bytes > 0 ? keys - 1 : 0;
+    for (bool first = true; more && (first || bytes > 0); first = false) {
+        bytes -= (int64_t)(ITEM_COST + item.key.size + store_value_size(store, place->tree, &item));
         more = store_move(store, place->tree, DB_NEXT, (struct slice){0}, &item);
     }
     if (more)
@@ -181,6 +193,7 @@ static void look_ahead(struct store *store, const struct compaction *place, uint
     store_read_end(store);
 }
 
+/* While a member is being added or removed, Berkeley DB compacts nothing. The step is then left out. */
 static void compact_range(struct store *store, struct compaction *place, struct slice to)
 {
     DB *tree = store->trees[place->tree];
@@ -190,13 +203,19 @@ static void compact_range(struct store *store, struct compaction *place, struct 
     DB_KEY_RANGE share = {0};
 
     store_lock_for_write(store);
-    store_check(store,
-                tree->compact(tree, store->transaction, start.size > 0 ? &start : NULL,
-                              stop.size > 0 ? &stop : NULL, &figures, place->shrinks ? DB_FREE_SPACE : 0,
-                              NULL),
-                "compact");
-    if (stop.size > 0)
-        store_check(store, tree->key_range(tree, store->transaction, &stop, &share, 0), "compact");
+
+    int status =
+        tree->compact(tree, store->transaction, start.size > 0 ? &start : NULL, stop.size > 0 ? &stop : NULL,
+                      &figures, place->shrinks ? DB_FREE_SPACE : 0, NULL);
+    if (status == 0 && stop.size > 0)
+        status = tree->key_range(tree, store->transaction, &stop, &share, 0);
+    store_check(store, status == DB_REP_LOCKOUT ? 0 : status, "compact");
+
+    /* That figure is the last page that would be left if no page were free. */
+    uint64_t pages = pages_of(store, place->tree);
+    store->free_pages[place->tree] = figures.compact_truncate != 0 && figures.compact_truncate < pages
+                                         ? pages - figures.compact_truncate
+                                         : 0;
     pthread_mutex_unlock(&store->access);
     place->share = share.less;
 }
@@ -212,9 +231,9 @@ enum compacted store_compact(struct store *store, struct compaction *place)
         close(lock);
         return COMPACTION_BUSY;
     }
-    /* A step that shrinks the file sorts all its free pages first, so a larger file takes larger steps. */
-    look_ahead(store, place,
-               STEP_KEYS + (place->shrinks ? pages_of(store, place->tree) / PAGES_PER_STEP_KEY : 0), &next);
+    look_ahead(store, place, &next);
+    if (place->tree == TREE_RECORDS && !place->shrinks)
+        bundles_rewrite(store, buffer_slice(&place->key), buffer_slice(&next));
     compact_range(store, place, buffer_slice(&next));
     store_commit(store);
     close(lock);

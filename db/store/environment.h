@@ -27,6 +27,7 @@ struct store {
     struct shapes *shapes;
     struct record_writer *record_writer;
     struct packing *packing;
+    uint64_t free_pages[TREE_COUNT]; /* as far as compaction knows */
     atomic_int readers_waiting;
     atomic_bool resting;
 
@@ -72,6 +73,13 @@ bool bundles_step(struct store *store, bool reverse, struct store_item *record);
 
 /* The caller frees it. */
 struct record_writer *record_writer_new(struct store *store);
+
+/*
+ * In the write transaction: bundles the items from one key up to another afresh, where that saves room. Those
+ * are the ones that deletions have thinned out, and the singles of format 1. An empty key is an end of the
+ * tree.
+ */
+void bundles_rewrite(struct store *store, struct slice from, struct slice to);
 
 /* packing.c. All but the first need the write transaction and the access mutex. */
 

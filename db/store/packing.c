@@ -68,7 +68,7 @@ void packing_note(struct store *store, struct slice next, struct slice key, size
     if (run->window.size > 0 && (run->bytes < WINDOW_BYTES || packing_is_due(store)))
         return;
     if (run->previous_window.size > 0 &&
-        stored_key_compare(slice_of(&run->previous_window), slice_of(&run->window)) < 0) {
+        bytes_compare(slice_of(&run->previous_window), slice_of(&run->window)) < 0) {
         packing->from = run->previous_window;
         packing->to = run->window;
     }

@@ -25,6 +25,7 @@ struct record_writer {
     struct slice bound; /* of the entries in merged */
     struct buffer merged;
     struct buffer bundle;
+    struct buffer items; /* for bundles_rewrite: their keys and values, each sized */
 
     struct open_item old;
     uint8_t old_value[BUNDLE_LIMIT];
@@ -38,7 +39,7 @@ struct record_writer *record_writer_new(struct store *store)
     struct record_writer *writer = must(talloc_zero(NULL, struct record_writer));
 
     writer->store = store;
-    writer->merged.owner = writer->bundle.owner = writer;
+    writer->merged.owner = writer->bundle.owner = writer->items.owner = writer;
     return writer;
 }
 
@@ -132,7 +133,7 @@ static size_t begin_step(struct record_writer *writer, const struct change *chan
     bool found = move_to_old(writer, DB_SET_RANGE, first);
 
     writer->next = found ? hold(&writer->next_room, writer->old.item.key) : (struct slice){0};
-    if (found && (writer->old.count > 0 || stored_key_compare(first, writer->next) == 0)) {
+    if (found && (writer->old.count > 0 || bytes_compare(first, writer->next) == 0)) {
         writer->fate = ITEM_REPLACED;
         writer->bound = writer->next;
         return count_step(changes, count, writer->next, true);
@@ -308,4 +309,88 @@ void store_write_records(struct store *store, const struct change *changes, size
             packing_pack(store);
         pthread_mutex_unlock(&store->access);
     }
+}
+
+/* Copies small items that lie side by side from a key on, and moves the key past them. Returns how many. */
+static size_t gather_items(struct record_writer *writer, struct stored_key *room, struct slice *from,
+                           struct slice to)
+{
+    size_t count = 0;
+
+    writer->items.size = 0;
+    for (uint32_t how = DB_SET_RANGE; writer->items.size < STEP_BYTES; how = DB_NEXT, count++) {
+        const struct store_item *item = &writer->old.item;
+        if (!move_to_old(writer, how, *from) || (to.size > 0 && bytes_compare(item->key, to) >= 0)) {
+            from->size = 0;
+            break;
+        }
+        *from = hold(room, item->key);
+        room->bytes[from->size++] = 0;
+        if (item->large)
+            break;
+        writer->bound = writer->next = hold(&writer->next_room, item->key);
+        write_sized(&writer->items, item->key);
+        write_sized(&writer->items, item->value);
+    }
+    return count;
+}
+
+/* Merges the records of the gathered items, and returns how many items they would make now. */
+static size_t merge_items(struct record_writer *writer)
+{
+    struct store_item record;
+    struct bundled last;
+    size_t count = 0;
+
+    for (struct reader items = reader_of(buffer_slice(&writer->items)); items.left > 0;) {
+        struct store_item item = {.key = read_sized(&items)};
+        item.value = read_sized(&items);
+        item_open(&writer->old, &item);
+        for (size_t i = 0; i < writer->old.count; i++) {
+            damage_unless(writer->store, item_record(&writer->old, writer->store->shapes, i, &record));
+
+            struct reader value = reader_of(record.value);
+            uint64_t commit = read_varint(&value);
+            add_record(writer, record.key, commit, read_rest(&value));
+        }
+    }
+    for (struct reader rest = reader_of(buffer_slice(&writer->merged)); rest.left > 0; count++)
+        cut(&rest, &last);
+    return count;
+}
+
+static void replace_items(struct record_writer *writer, size_t count)
+{
+    struct reader items = reader_of(buffer_slice(&writer->items));
+
+    move_to_old(writer, DB_SET, read_sized(&items));
+    for (; count > 1; count--) {
+        store_check(writer->store, writer->cursor->del(writer->cursor, 0), "delete");
+        move_to_old(writer, DB_NEXT, (struct slice){0});
+    }
+    writer->fate = ITEM_DELETED;
+    store_merged(writer);
+}
+
+void bundles_rewrite(struct store *store, struct slice from, struct slice to)
+{
+    struct record_writer *writer = store->record_writer;
+    struct stored_key room;
+
+    do {
+        store_lock_for_write(store);
+        open_cursor(writer);
+
+        size_t count = gather_items(writer, &room, &from, to);
+        pthread_mutex_unlock(&store->access);
+
+        bool saves =
+            merge_items(writer) < count - count / 4 || writer->merged.size < writer->items.size / 8 * 7;
+        store_lock_for_write(store);
+        if (saves)
+            replace_items(writer, count);
+        close_cursor(writer);
+        pthread_mutex_unlock(&store->access);
+        writer->merged.size = 0;
+    } while (from.size > 0);
 }

@@ -72,23 +72,6 @@ struct stored_key {
 struct slice stored_key_of(struct stored_key *room, struct key key);
 struct key key_of_stored(struct slice stored);
 
-/* The order of every tree's keys. */
-static inline int stored_key_compare(struct slice a, struct slice b)
-{
-    size_t shared = a.size < b.size ? a.size : b.size;
-    size_t at = 0;
-
-    for (; shared - at >= sizeof(uint64_t); at += sizeof(uint64_t)) {
-        if (load_u64(a.data + at) != load_u64(b.data + at))
-            return load_u64(a.data + at) < load_u64(b.data + at) ? -1 : 1;
-    }
-    for (; at < shared; at++) {
-        if (a.data[at] != b.data[at])
-            return a.data[at] - b.data[at];
-    }
-    return (a.size > b.size) - (a.size < b.size);
-}
-
 /* A record on its way to disk. NULL deletes. */
 struct change {
     struct key key;

@@ -98,7 +98,7 @@ static int open_environment(struct store *store, const char *folder)
 static int compare_keys(DB *tree, const DBT *a, const DBT *b)
 {
     (void)tree;
-    return stored_key_compare((struct slice){a->data, a->size}, (struct slice){b->data, b->size});
+    return bytes_compare((struct slice){a->data, a->size}, (struct slice){b->data, b->size});
 }
 
 /* How much of the second key tells it from the first. Inner pages would otherwise keep whole keys. */

@@ -131,7 +131,7 @@ enum compacted {
     COMPACTION_HELD  /* a backup or a check is reading the files */
 };
 
-/* Compacts a few thousand keys, in a write transaction of its own. */
+/* Compacts the next few hundred kilobytes, in a write transaction of its own. */
 enum compacted store_compact(struct store *store, struct compaction *place);
 
 #endif

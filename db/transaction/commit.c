@@ -4,6 +4,10 @@
 #include "db/transaction/records.h"
 #include "db/transaction/retry.h"
 
+enum {
+    MANY_WRITES = 256
+};
+
 /* A handler that commits in the middle of a call cannot know which new objects its caller has yet to link. */
 static bool keeps_all_new(const struct transaction *transaction)
 {
@@ -109,12 +113,35 @@ static void check_size(struct transaction *transaction, size_t bytes, size_t wri
                    "a commit may carry %zu bytes, and write %d records", COMMIT_LIMIT, COMMIT_WRITE_LIMIT);
 }
 
+/*
+ * The stone applies many writes several times faster in the order of their keys. Those of continuations stay
+ * in the order in which they were made, since the stone acts on each as it comes.
+ */
+static bool sends_in_key_order(struct writes *writes)
+{
+    return writes->keys.count >= MANY_WRITES &&
+           keymap_start(&writes->keys, range_of_object(ID_CONTINUATIONS), false) == NULL;
+}
+
+/* The top layer's first write, or the one that is sent after another. */
+static const struct write *next_write(struct writes *writes, const struct write *last, bool by_key)
+{
+    if (!by_key)
+        return last != NULL ? TAILQ_NEXT(last, in_layer) : TAILQ_FIRST(&writes_top(writes)->writes);
+
+    struct written *written = last != NULL ? keymap_next(last->written) : keymap_first(&writes->keys);
+    while (written != NULL && written->newest->layer != writes_top(writes))
+        written = keymap_next(written);
+    return written != NULL ? written->newest : NULL;
+}
+
 static void write_writes(struct transaction *transaction, struct buffer *message, size_t start)
 {
-    const struct write *write;
+    bool by_key = sends_in_key_order(transaction->writes);
     size_t count = 0;
 
-    TAILQ_FOREACH (write, &writes_top(transaction->writes)->writes, in_layer) {
+    for (const struct write *write = NULL;
+         (write = next_write(transaction->writes, write, by_key)) != NULL;) {
         if (!write_is_carried(write))
             continue;
 

@@ -77,14 +77,28 @@ static inline struct range range_of_object(uint64_t id)
     return (struct range){key_of(id), key_of(id + 1)};
 }
 
+/* As memcmp orders them, and a prefix first. Keys are short as a rule, and a call would cost more. */
+static inline int bytes_compare(struct slice a, struct slice b)
+{
+    size_t shared = a.size < b.size ? a.size : b.size;
+    size_t at = 0;
+
+    for (; shared - at >= sizeof(uint64_t); at += sizeof(uint64_t)) {
+        if (load_u64(a.data + at) != load_u64(b.data + at))
+            return load_u64(a.data + at) < load_u64(b.data + at) ? -1 : 1;
+    }
+    for (; at < shared; at++) {
+        if (a.data[at] != b.data[at])
+            return a.data[at] - b.data[at];
+    }
+    return (a.size > b.size) - (a.size < b.size);
+}
+
 static inline int key_compare(struct key a, struct key b)
 {
     if (a.id != b.id)
         return a.id < b.id ? -1 : 1;
-
-    size_t shared = a.size < b.size ? a.size : b.size;
-    int order = shared == 0 ? 0 : memcmp(a.sub, b.sub, shared);
-    return order != 0 ? order : (a.size > b.size) - (a.size < b.size);
+    return bytes_compare((struct slice){a.sub, a.size}, (struct slice){b.sub, b.size});
 }
 
 static inline bool range_has(struct range range, struct key key)

@@ -9,7 +9,9 @@
 enum {
     CACHE_LINE = 64,
     INDEXED_FROM = 32, /* below it, the tree is as quick */
-    SHRINK_AT = 16     /* buckets for each key */
+    GROWTH = 4,
+    KEPT_BUCKETS = 16384,
+    SHRINK_AT = 32 /* buckets for each key */
 };
 
 /* Clients choose keys, and must not be able to choose ones that share a bucket. */
@@ -43,9 +45,13 @@ uint64_t key_hash(struct key key)
     return mix(hash, tail);
 }
 
+/* Keys that count upward, in their last byte or else in their id, get neighbouring buckets. */
 static struct keynode **bucket_of(const struct keymap *map, struct key key)
 {
-    return &map->buckets[key_hash(key) & (map->bucket_count - 1)];
+    uint8_t last = key.size > 0 ? key.sub[key.size - 1] : (uint8_t)key.id;
+    struct key rest = key.size > 0 ? (struct key){key.id, key.sub, key.size - 1} : key_of(~(key.id >> 8));
+
+    return &map->buckets[(key_hash(rest) + last) & (map->bucket_count - 1)];
 }
 
 static int compare(const struct keynode *a, const struct keynode *b)
@@ -236,7 +242,37 @@ void keymap_stamp(void *item, uint64_t stamp)
 /* talloc has a largest chunk. Past it, the buckets' lists grow longer instead. */
 static bool may_grow_index(const struct keymap *map)
 {
-    return map->arena == NULL || 2 * map->bucket_count * sizeof(struct keynode *) <= BUFFER_LIMIT;
+    return map->arena == NULL || GROWTH * map->bucket_count * sizeof(struct keynode *) <= BUFFER_LIMIT;
+}
+
+/* A key that belongs right after the last one added needs no search. */
+static void insert(struct keymap *map, struct keynode *node)
+{
+    struct keynode *parent = map->added;
+    struct keynode **link = &RB_ROOT(&map->tree);
+
+    if (parent != NULL && compare(parent, node) < 0 &&
+        (map->after_added == NULL || compare(node, map->after_added) < 0)) {
+        link = &RB_RIGHT(parent, links);
+        if (*link != NULL) {
+            parent = map->after_added;
+            link = &RB_LEFT(parent,
+                            links); /* NOLINT(clang-analyzer-core.NullDereference): it is in that subtree */
+        }
+    } else {
+        for (parent = map->after_added = NULL; *link != NULL;) {
+            parent = *link;
+            if (compare(node, parent) < 0) {
+                map->after_added = parent;
+                link = &RB_LEFT(parent, links);
+            } else {
+                link = &RB_RIGHT(parent, links);
+            }
+        }
+    }
+    RB_SET(node, parent, links);
+    *link = map->added = node;
+    keytree_RB_INSERT_COLOR(&map->tree, node);
 }
 
 void *keymap_add(struct keymap *map, struct key key, size_t size)
@@ -247,10 +283,10 @@ void *keymap_add(struct keymap *map, struct key key, size_t size)
     memset(node, 0, size);
     memcpy(sub, key.sub, key.size);
     node->key = (struct key){key.id, sub, key.size};
-    RB_INSERT(keytree, &map->tree, node);
+    insert(map, node);
     map->count++;
-    if (2 * map->count > map->bucket_count && map->count >= INDEXED_FROM && may_grow_index(map))
-        rebuild_index(map, map->bucket_count == 0 ? 8 * INDEXED_FROM : 2 * map->bucket_count);
+    if (map->count > map->bucket_count && map->count >= INDEXED_FROM && may_grow_index(map))
+        rebuild_index(map, map->bucket_count == 0 ? 8 * INDEXED_FROM : GROWTH * map->bucket_count);
     else if (map->buckets != NULL)
         index_node(map, node);
     return node;
@@ -267,12 +303,14 @@ void keymap_delete(struct keymap *map, void *item)
         *link = node->same_bucket;
     }
     RB_REMOVE(keytree, &map->tree, node);
+    map->added = NULL;
     deallocate(map, node);
 
-    /* An empty map holds no memory, however it was emptied. */
+    /* An empty map holds no memory, however it was emptied, unless it keeps its index. */
     map->count--;
-    if (map->count < map->bucket_count / SHRINK_AT)
-        rebuild_index(map, map->count < INDEXED_FROM ? 0 : map->bucket_count / 4);
+    if (map->count < map->bucket_count / SHRINK_AT &&
+        !(map->keeps_index && map->bucket_count <= KEPT_BUCKETS))
+        rebuild_index(map, map->count < INDEXED_FROM && !map->keeps_index ? 0 : map->bucket_count / GROWTH);
 }
 
 static void free_tree(const struct keymap *map, struct keynode *node, void (*release)(void *item))

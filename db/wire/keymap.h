@@ -23,8 +23,11 @@ struct keymap {
     size_t count;
     struct keynode **buckets; /* a hash index for keymap_find, which a small map does without */
     size_t bucket_count;
+    struct keynode *added; /* the last one, unless any has been deleted since; and the one that follows it */
+    struct keynode *after_added;
     struct arena *arena; /* or NULL. Set it while the map is empty */
     bool stamped;        /* each struct begins with a struct stamped_node. Set it while the map is empty */
+    bool keeps_index; /* for a map that fills and empties all the time. Only keymap_clear then frees it all */
 };
 
 /* A node with a number, by which a scan can pass over whole subtrees without looking into them. */
@@ -68,7 +71,7 @@ void keymap_clear(struct keymap *map, void (*release)(void *item));
 /* Empties a map whose arena is being reset, and frees nothing. */
 static inline void keymap_forget(struct keymap *map)
 {
-    *map = (struct keymap){.arena = map->arena, .stamped = map->stamped};
+    *map = (struct keymap){.arena = map->arena, .stamped = map->stamped, .keeps_index = map->keeps_index};
 }
 
 #endif
