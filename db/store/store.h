@@ -51,7 +51,7 @@ bool store_try_begin(struct store *store);
 /* While resting is set, store_try_begin always gives up, which postpones the writes that can wait. */
 void store_rest(struct store *store, bool resting);
 
-/* These two are not for TREE_RECORDS, which store_write_records changes. */
+/* These two know nothing of bundles, so TREE_RECORDS is changed with store_write_records. */
 void store_put(struct store *store, enum tree tree, struct slice key, struct slice value);
 void store_delete(struct store *store, enum tree tree, struct slice key);
 

@@ -8,10 +8,11 @@
 
 enum {
     CACHE_LINE = 64,
-    INDEXED_FROM = 32, /* below it, the tree is as quick */
+    INDEXED_FROM = 32,                          /* below it, the tree is as quick */
+    BUCKET_SIZE = sizeof(struct keynode *) + 1, /* with its filter */
     GROWTH = 4,
-    KEPT_BUCKETS = 16384,
-    SHRINK_AT = 32 /* buckets for each key */
+    KEPT_BUCKETS = 65536,
+    SHRINK_AT = 64 /* buckets for each key */
 };
 
 /* Clients choose keys, and must not be able to choose ones that share a bucket. */
@@ -45,13 +46,27 @@ uint64_t key_hash(struct key key)
     return mix(hash, tail);
 }
 
+/*
+ * Each bucket has a filter, with a bit set for each of its keys. The filters are small enough to stay in the
+ * processor's cache, and spare most searches for an absent key a visit to any node. A bucket whose filter is
+ * 0 is empty, whatever it holds.
+ */
+struct place {
+    struct keynode **bucket;
+    uint8_t *filter;
+    uint8_t bit;
+};
+
 /* Keys that count upward, in their last byte or else in their id, get neighbouring buckets. */
-static struct keynode **bucket_of(const struct keymap *map, struct key key)
+static inline struct place place_of(const struct keymap *map, struct key key)
 {
     uint8_t last = key.size > 0 ? key.sub[key.size - 1] : (uint8_t)key.id;
-    struct key rest = key.size > 0 ? (struct key){key.id, key.sub, key.size - 1} : key_of(~(key.id >> 8));
+    uint64_t hash =
+        key_hash(key.size > 0 ? (struct key){key.id, key.sub, key.size - 1} : key_of(~(key.id >> 8)));
+    size_t index = (hash + last) & (map->bucket_count - 1);
 
-    return &map->buckets[(key_hash(rest) + last) & (map->bucket_count - 1)];
+    return (struct place){&map->buckets[index], (uint8_t *)(map->buckets + map->bucket_count) + index,
+                          (uint8_t)(1U << (hash >> 61))};
 }
 
 static int compare(const struct keynode *a, const struct keynode *b)
@@ -101,10 +116,11 @@ static void deallocate(const struct keymap *map, void *memory)
 
 static void index_node(struct keymap *map, struct keynode *node)
 {
-    struct keynode **bucket = bucket_of(map, node->key);
+    struct place place = place_of(map, node->key);
 
-    node->same_bucket = *bucket;
-    *bucket = node;
+    node->same_bucket = *place.filter != 0 ? *place.bucket : NULL;
+    *place.bucket = node;
+    *place.filter |= place.bit;
 }
 
 /* bucket_count is a power of two, or 0 for no index. */
@@ -115,8 +131,8 @@ static void rebuild_index(struct keymap *map, size_t bucket_count)
     map->bucket_count = bucket_count;
     if (bucket_count == 0)
         return;
-    map->buckets = allocate(map, bucket_count * sizeof(struct keynode *));
-    memset((void *)map->buckets, 0, bucket_count * sizeof(struct keynode *));
+    map->buckets = allocate(map, bucket_count * BUCKET_SIZE);
+    memset((void *)(map->buckets + bucket_count), 0, bucket_count);
     for (struct keynode *node = keymap_first(map); node != NULL; node = keymap_next(node))
         index_node(map, node);
 }
@@ -126,12 +142,14 @@ void *keymap_find(struct keymap *map, struct key key)
     if (map->buckets == NULL)
         return RB_FIND(keytree, &map->tree, &(struct keynode){.key = key});
 
-    struct keynode *node = *bucket_of(map, key);
+    struct place place = place_of(map, key);
+    if ((*place.filter & place.bit) == 0)
+        return NULL;
+
     /* The rest of the struct, and the subkey after it, are about to be read. Let those misses overlap. */
-    if (node != NULL) {
-        __builtin_prefetch((const char *)node + CACHE_LINE + sizeof *node / 2);
-        __builtin_prefetch((const char *)node + 2 * (size_t)CACHE_LINE + sizeof *node / 2);
-    }
+    struct keynode *node = *place.bucket;
+    __builtin_prefetch((const char *)node + CACHE_LINE + sizeof *node / 2);
+    __builtin_prefetch((const char *)node + 2 * (size_t)CACHE_LINE + sizeof *node / 2);
     while (node != NULL && key_compare(node->key, key) != 0)
         node = node->same_bucket;
     return node;
@@ -242,7 +260,7 @@ void keymap_stamp(void *item, uint64_t stamp)
 /* talloc has a largest chunk. Past it, the buckets' lists grow longer instead. */
 static bool may_grow_index(const struct keymap *map)
 {
-    return map->arena == NULL || GROWTH * map->bucket_count * sizeof(struct keynode *) <= BUFFER_LIMIT;
+    return map->arena == NULL || GROWTH * map->bucket_count * BUCKET_SIZE <= BUFFER_LIMIT;
 }
 
 /* A key that belongs right after the last one added needs no search. */
@@ -285,7 +303,7 @@ void *keymap_add(struct keymap *map, struct key key, size_t size)
     node->key = (struct key){key.id, sub, key.size};
     insert(map, node);
     map->count++;
-    if (map->count > map->bucket_count && map->count >= INDEXED_FROM && may_grow_index(map))
+    if (2 * map->count > map->bucket_count && map->count >= INDEXED_FROM && may_grow_index(map))
         rebuild_index(map, map->bucket_count == 0 ? 8 * INDEXED_FROM : GROWTH * map->bucket_count);
     else if (map->buckets != NULL)
         index_node(map, node);
@@ -297,10 +315,13 @@ void keymap_delete(struct keymap *map, void *item)
     struct keynode *node = item;
 
     if (map->buckets != NULL) {
-        struct keynode **link = bucket_of(map, node->key);
+        struct place place = place_of(map, node->key);
+        struct keynode **link = place.bucket;
         while (*link != node)
             link = &(*link)->same_bucket;
         *link = node->same_bucket;
+        if (*place.bucket == NULL)
+            *place.filter = 0;
     }
     RB_REMOVE(keytree, &map->tree, node);
     map->added = NULL;

@@ -293,6 +293,19 @@ static const struct test_misuse misuses[] = {
     {no_session, GEM_USAGE_ERROR, "no current session"},
 };
 
+/* Such a commit is sent in the order of its keys. */
+START_TEST(a_large_commit_keeps_the_order_of_each_queue)
+{
+    test_login(GEM_SNAPSHOT);
+
+    gem_object *queues[] = {test_publish("even", gem_new_queue()), test_publish("odd", gem_new_queue())};
+    for (int i = 1000; i > 0; i--)
+        gem_add(queues[i % 2], i);
+    test_commit();
+    for (int i = 1000; i > 0; i--)
+        ck_assert_int_eq(gem_as_int(gem_queue_take(queues[i % 2])), i);
+}
+
 START_TEST(misuse_raises_and_changes_nothing)
 {
     gem_session *session = test_login(GEM_SNAPSHOT);
@@ -319,6 +332,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_collection_may_change_under_its_cursor);
     tcase_add_test(tests, strings_outlast_eviction_and_overwriting_but_not_a_scan);
     tcase_add_test(tests, the_space_warns_once_then_runs_out_and_an_abort_frees_it);
+    tcase_add_test(tests, a_large_commit_keeps_the_order_of_each_queue);
     tcase_add_test(tests, misuse_raises_and_changes_nothing);
     return suite;
 }

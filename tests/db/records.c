@@ -261,6 +261,16 @@ static void check_all(uint64_t seed)
     check_visit(key_of(FIRST_OBJECT + 2 * IDS_APART + run_lengths[2] / 2), true);
 }
 
+/* The first pass of a compaction; or a later one, which shrinks the file. */
+static void compact(bool shrinks)
+{
+    struct compaction place = {.tree = TREE_RECORDS, .shrinks = shrinks, .key.owner = test_context()};
+
+    /* The checkpoint thread may hold up a step. */
+    while (store_compact(repository->store, &place) != COMPACTION_STEPPED || place.key.size > 0)
+        continue;
+}
+
 START_TEST(records_read_back_as_a_map_would_have_them)
 {
     uint64_t seed = (uint64_t)_i;
@@ -270,6 +280,8 @@ START_TEST(records_read_back_as_a_map_would_have_them)
     for (int round = 0; round < 12; round++) {
         for (int i = 0; i < round * 5 + 1; i++)
             commit_anything(&seed);
+        if (round % 3 == 2)
+            compact(round % 2 == 0);
         if (round % 4 == 3)
             reopen();
         check_all(seed);
@@ -293,9 +305,11 @@ static uint64_t commit_until_killed(uint64_t seed, uint64_t commits)
     if (writer == 0) {
         close(pipe_ends[0]);
         open_repository();
-        do
+        do {
+            if (newest % 8 == 7)
+                compact(newest % 16 == 7);
             commit_anything(&seed);
-        while (write(pipe_ends[1], &newest, sizeof newest) == sizeof newest);
+        } while (write(pipe_ends[1], &newest, sizeof newest) == sizeof newest);
         _exit(1);
     }
     close(pipe_ends[1]);
@@ -367,6 +381,32 @@ START_TEST(a_record_whose_shape_is_lost_is_damaged)
     talloc_free(repository);
 }
 
+START_TEST(compaction_bundles_the_singles_of_format_1_and_takes_out_their_names)
+{
+    struct buffer value = {.owner = test_context()};
+    struct stored_key room;
+
+    open_repository();
+    store_begin(repository->store);
+    for (uint64_t id = FIRST_OBJECT; id < FIRST_OBJECT + 20000; id++) {
+        struct record *record = object("Box", (int64_t)id, id % 1000 == 0 ? 2000 : 4);
+        set(&model, key_of(id), record);
+        value.size = 0;
+        write_varint(&value, newest + 1);
+        buffer_add(&value, record->bytes, record->size);
+        store_put(repository->store, TREE_RECORDS, stored_key_of(&room, key_of(id)), buffer_slice(&value));
+    }
+    repository_commit(repository, ++newest);
+    check_all(0);
+
+    uint64_t before = store_size(repository->store);
+    for (int pass = 0; pass < 3; pass++)
+        compact(pass > 0);
+    check_all(0);
+    ck_assert_uint_lt(store_size(repository->store), before / 3);
+    talloc_free(repository);
+}
+
 /* As when several gems make objects, a few to a commit, and add them to one collection. */
 START_TEST(runs_in_the_middle_of_the_tree_take_little_more_than_their_values)
 {
@@ -397,6 +437,7 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, invariant_2_a_kill_leaves_whole_commits_and_their_shapes, 0, 2);
     tcase_add_test(tests, objects_of_more_shapes_than_are_kept_read_back);
     tcase_add_test(tests, a_record_whose_shape_is_lost_is_damaged);
+    tcase_add_test(tests, compaction_bundles_the_singles_of_format_1_and_takes_out_their_names);
     tcase_add_loop_test(tests, runs_in_the_middle_of_the_tree_take_little_more_than_their_values, 0, 2);
     return suite;
 }

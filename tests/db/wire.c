@@ -112,6 +112,33 @@ START_TEST(a_keymap_finds_just_what_it_holds_as_it_grows_and_shrinks)
     ck_assert_ptr_null(map.buckets);
 }
 
+START_TEST(a_keymap_keeps_its_order_through_runs_of_ascending_keys)
+{
+    static bool held[3000];
+    struct keymap map = {.keeps_index = true};
+    uint64_t random = 3;
+
+    for (int run = 0; run < 2000; run++) {
+        uint32_t stride = 1 + test_random(&random, 5);
+        bool adding = test_random(&random, 2) == 0;
+        for (uint32_t id = test_random(&random, 2700), end = id + 300; id < end; id += stride) {
+            if (adding && !held[id])
+                keymap_add(&map, key_of(id), sizeof(struct keynode));
+            else if (!adding && held[id])
+                keymap_delete(&map, keymap_find(&map, key_of(id)));
+            held[id] = adding;
+        }
+
+        struct keynode *node = keymap_first(&map);
+        for (uint32_t id = 0; id < 3000; id++) {
+            if (held[id] != (node != NULL && node->key.id == id))
+                ck_abort_msg("run %d: wrong about key %u", run, id);
+            node = held[id] ? keymap_next(node) : node;
+        }
+    }
+    keymap_clear(&map, NULL);
+}
+
 START_TEST(a_stamped_keymap_scans_just_what_is_above_a_stamp)
 {
     struct keymap map = {.stamped = true};
@@ -152,6 +179,7 @@ Suite *test_suite(void)
     tcase_add_test(tests, terminated_bytes_keep_their_order_whatever_follows);
     tcase_add_test(tests, invariant_4_a_receipt_tells_landed_from_skipped_across_its_window);
     tcase_add_test(tests, a_keymap_finds_just_what_it_holds_as_it_grows_and_shrinks);
+    tcase_add_test(tests, a_keymap_keeps_its_order_through_runs_of_ascending_keys);
     tcase_add_test(tests, a_stamped_keymap_scans_just_what_is_above_a_stamp);
     return suite;
 }
