@@ -78,6 +78,8 @@ static json_t *parse_measure(const struct setting *setting, const char *text, co
 
     if (amount < 0)
         return REFUSE("expected %s", expected);
+    if (amount == 0 && text_equal(setting->fallback, "0"))
+        return json_integer(0);
     if (amount < measure(setting->least, units) || amount > measure(setting->most, units))
         return REFUSE("it must be from %s to %s", setting->least, setting->most);
     return json_integer(amount);

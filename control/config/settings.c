@@ -86,7 +86,7 @@ static const struct setting table[] = {
     {"user", SCOPE_STONE, parse_account, "", NULL, NULL, "who every process runs as, when root starts them"},
     {"log-limit", SCOPE_STONE, parse_count, "10000", "1", "1000000000", "entries that the object log keeps"},
     {"log-age", SCOPE_STONE, parse_duration, "30d", "1s", "36500d", "how long it keeps them"},
-    {"page-cache-size", SCOPE_STONE, parse_size, "0", "0", "1024G",
+    {"page-cache-size", SCOPE_STONE, parse_size, "0", "8K", "1024G",
      "the records that this host's gems share; 0 for a quarter of its memory"},
     {"store-cache-size", SCOPE_STONE, parse_size, "16M", "1M", "1024G", "Berkeley DB's cache"},
     {"disk-reserve", SCOPE_STONE, parse_size, "64M", "16M", "1024G",

@@ -75,10 +75,11 @@ void session_lost(gem_session *session)
 
     bool had_locks = holdings_clear(&session->holdings) || session->locks_lost;
     session->locks_lost = false;
-    gem_raise_hint(GEM_VIEW_LOST, "call gem_abort, then run the transaction again",
-                   "the stone was lost, and this transaction%s with it: nothing of it was committed%s%s",
-                   had_locks ? " and the session's locks" : "", link->failure != NULL ? "; " : "",
-                   link->failure != NULL ? link->failure : "");
+    gem_raise_hint(
+        GEM_VIEW_LOST, "abort, then run the transaction again",
+        "the session lost its stone, and this transaction%s with it: nothing of it was committed%s%s",
+        had_locks ? " and the session's locks" : "", link->failure != NULL ? "; " : "",
+        link->failure != NULL ? link->failure : "");
 }
 
 bool session_await_event(gem_session *session, enum message_type type, struct message *event)

@@ -162,7 +162,7 @@ static bool send_and_await(struct transaction *transaction)
     int64_t sent_at = clock_wall_ms();
     struct verdict verdict;
 
-    if (transaction->session->link->channel == NULL)
+    if (!link_up(transaction->session->link))
         session_lost(transaction->session);
 
     commit_queue(transaction, transaction->view.commit, false);
@@ -185,7 +185,11 @@ static bool send_and_await(struct transaction *transaction)
 static bool commit_all(const char *function)
 {
     struct transaction *transaction = transaction_to_end(function);
+    struct link *link = transaction->session->link;
 
+    /* If the stone has dismissed the session, sending first would lose the reason that it gave. */
+    if (link->pin == NULL || atomic_load(&link->pin->attention))
+        link_receive(link);
     require_transaction(transaction, function);
     if (transaction->standing == STANDING_REFUSED)
         return false;

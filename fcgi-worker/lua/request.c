@@ -210,6 +210,11 @@ static int list_params(lua_State *L)
     return 2;
 }
 
+bool request_is_at(lua_State *L, int index)
+{
+    return luaL_testudata(L, index, REQUEST) != NULL || luaL_testudata(L, index, PARAMS) != NULL;
+}
+
 int request_expand_params(lua_State *L)
 {
     if (lua_type(L, -1) != LUA_TUSERDATA || luaL_testudata(L, -1, PARAMS) == NULL)

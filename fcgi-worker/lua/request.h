@@ -26,6 +26,9 @@ void request_push_fields(lua_State *L);
 /* If the value on top is request.params, replaces it with a plain table of them. Returns the type on top. */
 int request_expand_params(lua_State *L);
 
+/* Whether the value is a request or its params, which stand for whichever request is running. */
+bool request_is_at(lua_State *L, int index);
+
 /* Ends an attempt. It allocates nothing. */
 void request_forget(struct vm *vm);
 

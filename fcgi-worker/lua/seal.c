@@ -9,6 +9,7 @@
 #include "fcgi-worker/lua/frozen.h"
 #include "fcgi-worker/lua/modules.h"
 #include "fcgi-worker/lua/proxy.h"
+#include "fcgi-worker/lua/request.h"
 #include "fcgi-worker/lua/tables.h"
 #include "fcgi-worker/lua/watches.h"
 
@@ -164,6 +165,9 @@ static bool is_to_seal(const struct walk *walk, int value)
 
     if (lua_isfunction(L, value) || lua_isthread(L, value))
         return walk->sealing == SEAL_EVERYTHING && !is_unchecked_function(L, value);
+    if (walk->sealing == SEAL_CACHE && lua_type(L, value) == LUA_TUSERDATA && request_is_at(L, value))
+        gem_raise_hint(GEM_TYPE_ERROR, "keep the values that you need",
+                       "gem.cache cannot hold a request or its params, which end with it");
     if (!lua_istable(L, value) || seal_is_on(L, value))
         return false;
     if (proxy_object(L, value) != NULL && walk->sealing == SEAL_CACHE)
@@ -320,7 +324,7 @@ static void seal_from(lua_State *L, int index, enum sealing sealing, enum watch_
     struct walk walk = {L, sealing, life, lua_gettop(L) + 1, 0, LUA_MAXINTEGER};
     int each = walk.list + 1;
 
-    if (!lua_istable(L, index) && !lua_isfunction(L, index))
+    if (!lua_istable(L, index) && !lua_isfunction(L, index) && !lua_isuserdata(L, index))
         return;
     index = lua_absindex(L, index);
     luaL_checkstack(L, LUA_MINSTACK, NULL);

@@ -15,6 +15,7 @@
 #include "db/core/clock.h"
 #include "db/core/interrupts.h"
 #include "db/core/log.h"
+#include "db/core/wait.h"
 #include "fcgi-worker/app/test_hooks.h"
 #include "fcgi-worker/faults/handlers.h"
 #include "fcgi-worker/faults/transact.h"
@@ -125,12 +126,28 @@ bool task_threads_must_hurry(void)
            clock_ms() - task_threads.stopped_at >= launch_number(task_threads.launch, "stop-timeout") / 2;
 }
 
+/* It waits as for a miss, which lets other handlers run only if the application allows. False at its timeout.
+ */
+static bool pause_request(int64_t ms)
+{
+    enum {
+        LOOK_MS = 50
+    };
+
+    wait_for(&(struct wakeup){0}, WAIT_STONE, clock_ms() + (ms < LOOK_MS ? ms : LOOK_MS));
+    return !gem_timed_out();
+}
+
 bool gem_pause(int64_t ms)
 {
     int64_t began = clock_ms();
 
-    for (int64_t left = ms; left > 0 && !task_threads.stopping; left = ms - (clock_ms() - began))
-        poll(&(struct pollfd){task_threads.stop, POLLIN, 0}, 1, left < INT32_MAX ? (int)left : INT32_MAX);
+    for (int64_t left = ms; left > 0 && !task_threads.stopping; left = ms - (clock_ms() - began)) {
+        if (!wait_is_possible())
+            poll(&(struct pollfd){task_threads.stop, POLLIN, 0}, 1, left < INT32_MAX ? (int)left : INT32_MAX);
+        else if (!pause_request(left))
+            break;
+    }
     return !task_threads.stopping;
 }
 

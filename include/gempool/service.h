@@ -24,7 +24,8 @@ void gem_service(gem_app *app, const char *resource, gem_callback *turn, void *d
 /* Whether this gem without a port has been asked to stop. It waits stop-timeout for the work in hand. */
 bool gem_stopping(void);
 
-/* Sleeps, but only until the gem is asked to stop. Returns false if it has been. */
+/* Sleeps, but only until the gem is asked to stop. Returns false if it has been. In a request, it ends at the
+ * timeout. */
 bool gem_pause(int64_t ms);
 
 /*

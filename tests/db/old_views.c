@@ -151,6 +151,7 @@ START_TEST(history_is_freed_in_steps_of_few_bytes)
 END_TEST
 
 MISUSE(read_box, gem_get(data, "value"))
+MISUSE(commit_it, gem_commit())
 
 START_TEST(a_view_that_passes_history_limit_is_lost_and_a_younger_one_stays)
 {
@@ -176,8 +177,13 @@ START_TEST(a_view_that_passes_history_limit_is_lost_and_a_younger_one_stays)
     test_commit();
 
     gem_use(old);
-    WAIT_UNTIL(gem_guard(read_box, NULL, box) != NULL);
-    test_raises(read_box, box, GEM_VIEW_LOST, "history-limit");
+    WAIT_UNTIL(stone_logged("dismissed process"));
+    gem_use(writer);
+    test_commit();
+    gem_set(gem_root(), "the stone has gone on", true);
+    test_commit();
+    gem_use(old);
+    test_raises(_i == 0 ? read_box : commit_it, box, GEM_VIEW_LOST, "history-limit");
     gem_abort();
     ck_assert_int_eq(gem_get_int(box, "value"), 3);
     ck_assert(!gem_has(gem_root(), "uncommitted"));
@@ -245,7 +251,7 @@ Suite *test_suite(void)
     tcase_add_loop_test(
         tests, the_continuation_that_passes_history_limit_is_rolled_back_and_a_younger_one_stays, 0, 2);
     tcase_add_test(tests, history_is_freed_in_steps_of_few_bytes);
-    tcase_add_test(tests, a_view_that_passes_history_limit_is_lost_and_a_younger_one_stays);
+    tcase_add_loop_test(tests, a_view_that_passes_history_limit_is_lost_and_a_younger_one_stays, 0, 2);
     tcase_add_test(tests, retention_gives_up_its_oldest_history_at_retention_limit);
     tcase_add_loop_test(tests, the_cutoff_is_never_early_and_little_late_with_more_commits_than_buckets, 0,
                         2);

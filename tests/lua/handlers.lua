@@ -86,6 +86,12 @@ test.case("invariant 5: an after-commit action runs once, and never for a failed
   equal({ select(2, app:log():gsub("action kept marked", "")), app:log():find "action refused" }, { 1 })
 end)
 
+test.case("gem.cache refuses a request and its params, which would stand for each later one", function()
+  local app = probe()
+  check_fails(app, "/keep?what=params", "cannot hold a request")
+  check_fails(app, "/keep?what=request", "cannot hold a request")
+end)
+
 test.case("invariant 5: what was made at load cannot be changed", function()
   local app = probe()
   for kind, complaint in pairs {

@@ -50,6 +50,17 @@ START_TEST(a_timeout_ends_only_its_own_request)
 }
 END_TEST
 
+START_TEST(a_pause_lets_others_run_and_ends_at_the_timeout)
+{
+    serve(NULL);
+
+    int fd = send_to_stop("GET /pause", "pause");
+    ck_assert_str_eq(body_of("GET /ping"), "pong");
+    ASSERT_CONTAINS(response_on(fd), "Status: 504");
+    ck_assert_str_eq(body_of("GET /ping"), "pong");
+}
+END_TEST
+
 START_TEST(a_long_request_is_sampled_and_takes_a_break)
 {
     serve("slow-request=50ms");
@@ -319,6 +330,7 @@ Suite *test_suite(void)
 
     tcase_add_test(turns, short_requests_are_answered_while_a_long_one_computes);
     tcase_add_test(turns, a_timeout_ends_only_its_own_request);
+    tcase_add_test(turns, a_pause_lets_others_run_and_ends_at_the_timeout);
     tcase_add_test(turns, a_long_request_is_sampled_and_takes_a_break);
     tcase_add_test(turns, recursion_through_c_fails_only_its_own_request);
     tcase_add_test(turns, an_after_commit_action_gives_way_too);

@@ -54,6 +54,11 @@ gem.route("GET", "/long/:way", function(request)
   return "done"
 end)
 
+gem.route("GET", "/pause", function()
+  stops.note "pause"
+  gem.pause(3600000)
+end, { timeout_ms = 3000 })
+
 gem.route("GET", "/endless", function()
   stops.note "endless"
   while true do pcall(ways.loop, function() return false end) end

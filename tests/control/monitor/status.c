@@ -141,6 +141,8 @@ START_TEST(the_page_caches_size_use_and_misses_are_shown)
 
     GEMPOOL_OK(home, "register", "idle", "--app", test_built("tests/system/.libs/probe.so"), "--resources",
                "a");
+    test_write_file(test_format("%s/stone.conf", home->path), "page-cache-size = 512\n");
+    ASSERT_CONTAINS(GEMPOOL(home, "start").err, "page-cache-size: it must be from 8K");
     test_write_file(test_format("%s/stone.conf", home->path), "page-cache-size = 64K\n");
     GEMPOOL_OK(home, "start");
     const char *script = "for i = 1, 200 do gem.root[i] = ('x'):rep(1000) end; assert(gem.commit())\n"

@@ -79,6 +79,11 @@ local faults = {
   end,
 }
 
+gem.route("POST", "/keep", function(request)
+  root.count = root.count + 1
+  gem.cache.first = request.params.what == "params" and request.params or { request }
+end)
+
 gem.route("POST", "/fault/:kind", function(request)
   root.count = root.count + 1
   catchers[request:string("catch", "none")](faults[request.params.kind])
