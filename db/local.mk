@@ -125,6 +125,7 @@ libsession_la_SOURCES = \
 
 noinst_LTLIBRARIES += libtransaction.la
 libtransaction_la_SOURCES = \
+	db/transaction/ahead.c db/transaction/ahead.h \
 	db/transaction/commit.c \
 	db/transaction/condemned.h \
 	db/transaction/current.c \

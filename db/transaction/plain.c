@@ -2,6 +2,7 @@
  * Modes and levels; and begin, commit, continue and abort for a plain session, which waits for each verdict.
  */
 #include "db/core/clock.h"
+#include "db/transaction/ahead.h"
 #include "db/transaction/records.h"
 #include "db/transaction/retry.h"
 
@@ -15,6 +16,8 @@ static struct transaction *transaction_to_end(const char *function)
         gem_raise(GEM_USAGE_ERROR, "%s cannot be called in a before-commit hook", function);
     if (transaction_current() != transaction)
         gem_raise(GEM_USAGE_ERROR, "%s cannot be called inside gem_within or gem_as_of", function);
+    if (ahead_is_open(transaction->session))
+        ahead_wait(transaction->session);
     return transaction;
 }
 
@@ -296,9 +299,13 @@ static void move_view(void *data)
         transaction->standing = STANDING_OPEN;
 }
 
-static void drop_floor(void *data)
+static void leave_old_view(void *data)
 {
-    plain_keep_pinned(((struct transaction *)data)->session, UNPINNED);
+    struct transaction *transaction = data;
+
+    plain_keep_pinned(transaction->session, UNPINNED);
+    /* The new view has the commits that were sent ahead. */
+    sent_reader_close(&transaction->sent);
 }
 
 bool gem_continue(void)
@@ -309,6 +316,6 @@ bool gem_continue(void)
         return false;
     transaction->session->pin_floor = transaction->view.commit;
     transaction->outlived_view = true;
-    gem_ensure(move_view, drop_floor, transaction);
+    gem_ensure(move_view, leave_old_view, transaction);
     return transaction->result == GEM_RESULT_SUCCESS;
 }

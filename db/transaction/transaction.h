@@ -89,6 +89,7 @@ struct transactions {
     size_t spare_count;
     uint32_t made;
     uint64_t last_serial;
+    struct ahead *ahead; /* see ahead.h */
 };
 
 /* transaction.c */

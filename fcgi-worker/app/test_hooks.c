@@ -91,10 +91,10 @@ void test_hook_jobs_idle(void)
         controls->job_rounds_done = job_round;
 }
 
-void test_hook_task_begun(void)
+void test_hook_tasks_begun(int64_t count)
 {
     if (controls != NULL)
-        controls->attempts_begun++;
+        controls->attempts_begun += count;
 }
 
 void test_hook_job_begun(void)

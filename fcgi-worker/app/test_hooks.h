@@ -6,6 +6,7 @@
 #define FCGI_WORKER_APP_TEST_HOOKS_H
 
 #include <stdbool.h>
+#include <stdint.h>
 
 /* Looks for the kit's controls in the home. Call it before starting any thread. */
 void test_hooks_start(const char *home);
@@ -26,8 +27,8 @@ bool test_hook_holds_tasks(void);
 bool test_hook_holds_jobs(void);
 void test_hook_jobs_idle(void);
 
-/* These count attempts at tasks, and runs of the application's periodic jobs. */
-void test_hook_task_begun(void);
+/* These count attempts at tasks, and runs of the application's periodic jobs. A negative count takes back. */
+void test_hook_tasks_begun(int64_t count);
 void test_hook_job_begun(void);
 
 /* How long a thread may sleep that would like to for ms. Nothing wakes it when a test moves the clock. */

@@ -23,7 +23,7 @@ struct step {
     gem_value value; /* the input, and then the result */
 };
 
-/* Whether KEPT_FORKED is this attempt's. Each attempt has a new thread. */
+/* Whether KEPT_FORKED is this attempt's. Each attempt of a forked kind has a new thread. */
 static _Thread_local bool has_forked;
 
 /* A forked step has no transaction, so its result stays in Lua. It is frozen, as the handler may be rerun. */

@@ -8,22 +8,19 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#include "db/core/gauges.h"
+#include "db/core/clock.h"
 #include "db/core/interrupts.h"
 #include "db/core/log.h"
 #include "db/core/value.h"
 #include "db/core/wait.h"
+#include "db/transaction/ahead.h"
 #include "fcgi-worker/app/fence.h"
 #include "fcgi-worker/faults/handlers.h"
-#include "fcgi-worker/log/report.h"
 #include "fcgi-worker/tasks/queue.h"
 #include "fcgi-worker/tasks/rerun.h"
 #include "fcgi-worker/tasks/task_threads.h"
 
 static _Thread_local struct attempt *current;
-
-/* Keeps a thread from ending while it is being asked for its stack. */
-static pthread_mutex_t ending = PTHREAD_MUTEX_INITIALIZER;
 
 gem_object *gem_current_task(void)
 {
@@ -60,30 +57,48 @@ static gem_value copy_value(TALLOC_CTX *owner, gem_value value)
     return value;
 }
 
-struct attempt *attempt_claim(gem_object *task, const struct task_kind *kind, uint64_t gem)
+struct attempt *attempt_claim(TALLOC_CTX *owner, gem_object *task, const struct task_kind *kind,
+                              struct claimant claimant)
 {
-    int64_t number = task_claim(task, kind, gem);
+    int64_t number = task_claim(task, kind, claimant);
     gem_value input = gem_task_argument(task);
     /* A saved result is the handler's input even if the code has since lost its forked step. */
     bool forks = !task_find_forked(task, &input) && kind->options.forked != NULL;
     const char *id = gem_task_id(task);
-    struct attempt *attempt = must(talloc_zero(NULL, struct attempt));
+    struct attempt *attempt = must(talloc_zero(owner, struct attempt));
 
     attempt->kind = kind;
     attempt->task = task;
     attempt->id = must(talloc_strdup(attempt, id));
     attempt->input = copy_value(attempt, input);
     attempt->forks = forks;
+    attempt->gem = claimant.gem;
     attempt->number = number;
     return attempt;
 }
 
-static void check_standing(const struct attempt *attempt)
+bool attempt_stands(const struct attempt *attempt)
+{
+    return task_is_at(attempt->task, attempt->gem, attempt->number);
+}
+
+static _Noreturn void abandon(struct attempt *attempt)
+{
+    attempt->ending = ATTEMPT_ABANDONED;
+    escape(attempt);
+}
+
+static void check_standing(struct attempt *attempt)
 {
     if (gem_timed_out())
         gem_raise(GEM_TIMEOUT, "the task ran past its timeout");
-    if (!task_is_at(attempt->task, attempt->number))
-        gem_raise(GEM_ERROR, "this gem was taken for dead, so the task is no longer its own");
+    if (attempt->session != NULL && ahead_has_failed(attempt->session))
+        abandon(attempt);
+    if (attempt_stands(attempt))
+        return;
+    if (attempt->is_rerun)
+        abandon(attempt);
+    gem_raise(GEM_ERROR, "this gem was taken for dead, so the task is no longer its own");
 }
 
 bool attempt_fence(void *data)
@@ -96,30 +111,60 @@ bool attempt_fence(void *data)
     return true;
 }
 
-static void handle_and_finish(void *data)
+static void call_handler(void *data)
 {
     struct attempt *attempt = data;
     const struct task_kind *kind = attempt->kind;
+
+    attempt->handling_since_us = clock_us();
+    attempt->result =
+        kind->handler != NULL ? kind->handler(attempt->input, kind->options.data) : attempt->input;
+}
+
+static void leave_handler(void *data)
+{
+    struct attempt *attempt = data;
+
+    attempt->handler_us = clock_us() - atomic_exchange(&attempt->handling_since_us, 0);
+}
+
+static void handle_and_finish(void *data)
+{
+    struct attempt *attempt = data;
     gem_session *session = session_current();
 
     attempt->finishing = false;
     check_standing(attempt);
-
-    gem_value result =
-        kind->handler != NULL ? kind->handler(attempt->input, kind->options.data) : attempt->input;
+    gem_ensure(call_handler, leave_handler, attempt);
     gem_use(session);
     /* The handler may have committed, and so be on a later view. */
     check_standing(attempt);
-    task_succeed(attempt->task, kind, result);
+    task_succeed(attempt->task, attempt->kind, attempt->result);
     attempt->finishing = true;
+}
+
+static bool sends_ahead(void *data)
+{
+    struct attempt *attempt = data;
+
+    attempt->next = attempt->claim_next(attempt->claim_data);
+    return attempt->next != NULL || ahead_is_open(attempt->session);
 }
 
 static void run_handler(void *data)
 {
     struct attempt *attempt = data;
+    gem_session *session = session_current();
 
-    rerun_until_committed(session_current(), attempt->kind->name, handle_and_finish, attempt);
-    attempt->succeeded = true;
+    if (!rerun_or_send_ahead(session, attempt->kind->name, handle_and_finish,
+                             attempt->claim_next != NULL ? sends_ahead : NULL, attempt)) {
+        attempt->ending = ATTEMPT_COMMITTED;
+        return;
+    }
+    attempt->ending = ATTEMPT_SENT_AHEAD;
+    /* With one attempt, a death sets aside the task that is found running, so that must be the right one. */
+    if (attempt->next == NULL || !ahead_may_go_on(session, attempt->kind->options.attempts == 1))
+        rerun_give_up_view();
 }
 
 static void release_locks(void *data)
@@ -137,7 +182,7 @@ static bool may_save(const struct attempt *attempt)
     if (gem_find(id_of(task)) == NULL)
         return false;
     if (gem_task_state_of(task) == GEM_TASK_RUNNING)
-        return task_is_at(task, attempt->number);
+        return attempt_stands(attempt);
     return gem_task_state_of(task) != GEM_TASK_DONE && !task_find_forked(task, &(gem_value){0});
 }
 
@@ -217,7 +262,12 @@ static void run_steps(void *data)
     }
 }
 
-static void describe(const void *subject, char *text, size_t size)
+static void run_until_abandoned(void *data)
+{
+    escapable(data, run_steps, data);
+}
+
+void attempt_describe(const void *subject, char *text, size_t size)
 {
     const struct attempt *attempt = subject;
 
@@ -228,8 +278,8 @@ static void describe(const void *subject, char *text, size_t size)
 static void run_guarded(void *data)
 {
     struct attempt *attempt = data;
-    const gem_exception *exception =
-        handlers_run_for(run_steps, attempt, &(struct activity){.describe = describe, .subject = attempt});
+    const gem_exception *exception = handlers_run_for(
+        run_until_abandoned, attempt, &(struct activity){.describe = attempt_describe, .subject = attempt});
 
     if (exception != NULL)
         attempt->failure = *exception;
@@ -237,9 +287,8 @@ static void run_guarded(void *data)
 
 void attempt_run(struct attempt *attempt)
 {
-    attempt->thread = pthread_self();
-    attempt->started = true;
     current = attempt;
+    attempt->ending = ATTEMPT_FAILED;
     interrupts_time_out_at(attempt->deadline);
     if (attempt->kind->options.forked != NULL)
         task_threads_run_forked(run_guarded, attempt);
@@ -249,56 +298,36 @@ void attempt_run(struct attempt *attempt)
     attempt->timed_out = gem_timed_out();
     interrupts_time_out_at(NO_DEADLINE);
     current = NULL;
-    gauge_add(attempt->succeeded ? &gauges->tasks_done : &gauges->tasks_failed, 1);
-    pthread_mutex_lock(&ending);
-    attempt->over = true;
-    pthread_mutex_unlock(&ending);
-}
-
-static bool has_timed_out(const struct attempt *attempt)
-{
-    return !attempt->reaped || attempt->timed_out;
 }
 
 /*
  * Whether it gave up waiting for the repository to take writes, or for a stone; or may have spent its time
  * waiting for one.
  */
-static bool failed_through_repository(const struct attempt *attempt)
+static bool failed_through_repository(const struct attempt *attempt, bool is_over)
 {
-    if (attempt->reaped && gem_stopping() && gem_exception_is(&attempt->failure, GEM_UNWRITABLE))
+    bool timed_out = !is_over || attempt->timed_out;
+
+    if (is_over && gem_stopping() && gem_exception_is(&attempt->failure, GEM_UNWRITABLE))
         return true;
-    if ((has_timed_out(attempt) || gem_exception_is(&attempt->failure, GEM_UNWRITABLE)) && fence_is_closed())
+    if ((timed_out || gem_exception_is(&attempt->failure, GEM_UNWRITABLE)) && fence_is_closed())
         return true;
     return task_has_new_stone(attempt->task) &&
-           (has_timed_out(attempt) || gem_exception_is(&attempt->failure, GEM_REPOSITORY_ERROR));
+           (timed_out || gem_exception_is(&attempt->failure, GEM_REPOSITORY_ERROR));
 }
 
-void attempt_record_ending(struct attempt *attempt)
+bool attempt_record_ending(const struct attempt *attempt, bool is_over)
 {
     const struct task_kind *kind = attempt->kind;
     char message[128];
 
-    attempt->recording = true;
-    if ((attempt->reaped && attempt->succeeded) || !task_is_at(attempt->task, attempt->number))
-        return;
-    if (failed_through_repository(attempt) && task_spare(attempt->task, kind))
-        return;
+    if ((is_over && attempt->ending != ATTEMPT_FAILED) || !attempt_stands(attempt))
+        return false;
+    if (failed_through_repository(attempt, is_over) && task_spare(attempt->task, kind))
+        return false;
+    if (is_over && !attempt->timed_out)
+        return task_fail(attempt->task, kind, attempt->failure.class_name, attempt->failure.message);
     snprintf(message, sizeof message, "the attempt ran for more than %" PRId64 " ms",
              kind->options.timeout_ms);
-    attempt->set_aside = has_timed_out(attempt) ? task_fail(attempt->task, kind, GEM_TIMEOUT, message)
-                                                : task_fail(attempt->task, kind, attempt->failure.class_name,
-                                                            attempt->failure.message);
-}
-
-void attempt_report_hang(const struct attempt *attempt)
-{
-    char where[256];
-
-    describe(attempt, where, sizeof where);
-    pthread_mutex_lock(&ending);
-    if (attempt->started && !attempt->over)
-        report_thread(attempt->thread, GEM_LOG_FATAL, where,
-                      "it hangs past its timeout, so the gem will end once its other tasks have");
-    pthread_mutex_unlock(&ending);
+    return task_fail(attempt->task, kind, GEM_TIMEOUT, message);
 }

@@ -31,17 +31,23 @@ uint64_t pause_holder(const char *application)
     return holder != 0 && locks_any_on(session_current(), holder) ? holder : 0;
 }
 
-bool pause_allows_claim(const char *application)
+gem_object *pause_allows_claim(const char *application)
 {
     if (pause_holder(application) != 0)
-        return false;
+        return NULL;
 
     gem_object *pause = system_object(application, PAUSE, new_pause);
     /* A holder that has gone would cost every later claim a question to the stone. */
     if (gem_get_int_or(pause, "holder", 0) != 0)
         gem_set(pause, "holder", 0);
     gem_read_strongly(pause);
-    return true;
+    return pause;
+}
+
+bool pause_still_allows_claim(gem_object *pause)
+{
+    gem_read_strongly(pause);
+    return gem_get_int_or(pause, "holder", 0) == 0;
 }
 
 bool pause_has_forked_work(const char *application, bool new_stone_grace)

@@ -5,6 +5,7 @@
 #ifndef FCGI_WORKER_TASKS_PAUSE_H
 #define FCGI_WORKER_TASKS_PAUSE_H
 
+#include <gempool/value.h>
 #include <stdbool.h>
 #include <stdint.h>
 
@@ -14,8 +15,12 @@ void pause_set_holder(const char *application, uint64_t holder);
 /* 0 if the tasks are not paused. */
 uint64_t pause_holder(const char *application);
 
-/* Whether a task may be claimed. If so, the commit conflicts with a pause that begins before it. */
-bool pause_allows_claim(const char *application);
+/*
+ * NULL unless a task may be claimed, and then the commit conflicts with a pause that begins before it. The
+ * second function is a cheaper check for later transactions, of the object that the first gave.
+ */
+gem_object *pause_allows_claim(const char *application);
+bool pause_still_allows_claim(gem_object *pause);
 
 /*
  * Whether a live gem is running a task that has a forked step. With new_stone_grace, the gem of a task that

@@ -6,12 +6,13 @@
 #include <gempool/memory.h>
 #include <gempool/object.h>
 #include <inttypes.h>
-#include <stdio.h>
 #include <stdlib.h>
 
 #include "db/core/value.h"
-#include "db/objects/layout.h"
+#include "db/objects/elements.h"
+#include "db/objects/slots.h"
 #include "db/objects/system_objects.h"
+#include "fcgi-worker/tasks/task_edit.h"
 
 #define TASK_CLASS "gempool.Task"
 #define QUEUES "task queues"
@@ -19,7 +20,8 @@
 
 enum {
     LONGEST_BACKOFF_MS = 3600 * 1000,
-    SPARED_LIMIT = 20 /* so that a task which takes the stone down with it is set aside in the end */
+    CLAIM_COPIES = 64, /* with a wide margin, which also covers the lists */
+    SPARED_LIMIT = 20  /* so that a task which takes the stone down with it is set aside in the end */
 };
 
 static const char *const list_names[] = {[GEM_TASK_QUEUED] = "queued",
@@ -91,35 +93,71 @@ struct place {
     char key[2 * 16 + 2];
 };
 
-static struct place place_of(gem_object *task)
+static void spell_hex(char *text, uint64_t number)
 {
-    struct place place;
+    for (int i = 15; i >= 0; i--, number >>= 4)
+        text[i] = "0123456789abcdef"[number & 15];
+}
 
-    snprintf(place.key, sizeof place.key, "%016" PRIx64 " %016" PRIx64, (uint64_t)gem_get_int(task, "time"),
-             id_of(task));
+static struct place place_of(gem_object *task, int64_t time)
+{
+    struct place place = {.key[16] = ' '};
+
+    spell_hex(place.key, (uint64_t)time);
+    spell_hex(place.key + 17, id_of(task));
     return place;
 }
 
-static void unlist(gem_object *task)
+/*
+ * Writes a list's entry, or with NULL deletes it, and reads nothing. The task's record says whether the entry
+ * is there, and a list has no index. The stone is always changing a busy list's block, which makes it slow to
+ * read.
+ */
+static void write_entry(gem_object *list, struct place place, gem_object *task)
 {
-    struct place place = place_of(task);
+    struct transaction *transaction = transaction_for_writing(SMALL_WRITE);
+    struct held_key room;
+    struct key key =
+        element_key(&room, &(struct found){.id = id_of(list), .kind = GEM_DICT}, gem_string(place.key));
 
-    gem_remove(queue_list(queue_of(task), gem_task_state_of(task)), place.key);
+    if (task != NULL)
+        records_put_values(transaction, key, (gem_value[]){gem_reference(task)}, 1);
+    else
+        records_delete(transaction, key);
+    records_add(transaction, tagged_key(id_of(list), SUBKEY_SIZE), ADDING(task != NULL ? 1 : -1));
 }
 
-static void list(gem_object *task, gem_task_state state, int64_t time)
+static void unlist(gem_object *queue, gem_object *task)
 {
-    gem_set(task, "state", (int)state);
-    gem_set(task, "time", time);
+    gem_task_state state = (gem_task_state)gem_get_int(task, "state");
+    struct place place = place_of(task, gem_get_int(task, "time"));
 
-    struct place place = place_of(task);
-    gem_set(queue_list(queue_of(task), state), place.key, task);
+    /* One that has ended may have been forgotten already. */
+    if (state >= GEM_TASK_DONE)
+        gem_remove(queue_list(queue, state), place.key);
+    else
+        write_entry(queue_list(queue, state), place, NULL);
+}
+
+static void list(gem_object *queue, gem_object *task, gem_task_state state, int64_t time)
+{
+    write_entry(queue_list(queue, state), place_of(task, time), task);
+}
+
+static void edit_and_move(struct task_edit *edit, gem_object *task, gem_task_state state, int64_t time)
+{
+    gem_object *queue = queue_of(task);
+
+    unlist(queue, task);
+    task_edit_add(edit, "state", gem_int(state));
+    task_edit_add(edit, "time", gem_int(time));
+    task_edit_apply(edit, task);
+    list(queue, task, state, time);
 }
 
 static void move(gem_object *task, gem_task_state state, int64_t time)
 {
-    unlist(task);
-    list(task, state, time);
+    edit_and_move(&(struct task_edit){0}, task, state, time);
 }
 
 static void check_size(const char *what, gem_value value)
@@ -150,11 +188,13 @@ gem_object *queue_add_task(gem_object *queue, const char *id, gem_value argument
                        limit);
 
     gem_object *task = gem_new_object(TASK_CLASS);
-    gem_set(task, "id", id);
-    gem_set(task, "queue", queue);
+    const gem_value names[] = {gem_string("id"), gem_string("queue"), gem_string("attempts"),
+                               gem_string("state"), gem_string("time")};
+    const gem_value values[] = {gem_string(id), gem_reference(queue), gem_int(0), gem_int(GEM_TASK_QUEUED),
+                                gem_int(due)};
+    slots_fill(transaction_current(), task, names, values, sizeof names / sizeof *names);
     gem_set(task, "argument", argument);
-    gem_set(task, "attempts", 0);
-    list(task, GEM_TASK_QUEUED, due);
+    list(queue, task, GEM_TASK_QUEUED, due);
     gem_set(gem_get_object(queue, "ids"), id, task);
     return task;
 }
@@ -196,21 +236,42 @@ bool task_has_ended(gem_object *task)
     return gem_task_state_of(task) >= GEM_TASK_DONE;
 }
 
-int64_t task_claim(gem_object *task, const struct task_kind *kind, uint64_t gem)
+int64_t task_claim(gem_object *task, const struct task_kind *kind, struct claimant claimant)
 {
     int64_t attempt = gem_get_int(task, "attempts") + 1;
+    struct task_edit edit = {0};
 
-    gem_set(task, "attempts", attempt);
-    gem_set(task, "gem", gem);
-    gem_set(task, "forks", gem_bool(kind->options.forked != NULL));
-    gem_set(task, "epoch", session_current()->link->epoch);
-    move(task, GEM_TASK_RUNNING, gem_now_ms());
+    task_edit_add(&edit, "attempts", gem_int(attempt));
+    task_edit_add(&edit, "gem", gem_unsigned(claimant.gem));
+    task_edit_add(&edit, "forks", kind->options.forked != NULL ? gem_bool(true) : gem_nil());
+    task_edit_add(&edit, "epoch", gem_unsigned(session_current()->link->epoch));
+    if (claimant.in_series)
+        task_edit_add(&edit, "series", gem_bool(true));
+    edit_and_move(&edit, task, GEM_TASK_RUNNING, gem_now_ms());
     return attempt;
 }
 
 uint64_t task_gem(gem_object *task)
 {
     return (uint64_t)gem_get_int(task, "gem");
+}
+
+/* The argument is in the task's record, of which a claim makes several copies. */
+bool task_fits(gem_object *task)
+{
+    const struct record *record = records_get(transaction_for_reading(), key_of(id_of(task)), READ_ASSERTED);
+
+    return record != NULL && record->size < space_room() / CLAIM_COPIES;
+}
+
+bool task_is_untried(gem_object *task)
+{
+    return gem_task_state_of(task) == GEM_TASK_QUEUED && gem_get_int(task, "attempts") == 0;
+}
+
+bool task_is_in_series(gem_object *task)
+{
+    return gem_has(task, "series") && gem_get_int(task, "attempts") == 1;
 }
 
 bool task_has_forked_step(gem_object *task)
@@ -248,10 +309,11 @@ static bool has_unsaved_result(gem_object *task)
     return gem_has(task, "forked") && !task_find_forked(task, &(gem_value){0});
 }
 
-bool task_is_at(gem_object *task, int64_t attempt)
+/* The number alone would not do: a claim that was sent ahead may be refused, and another gem's succeed. */
+bool task_is_at(gem_object *task, uint64_t gem, int64_t attempt)
 {
-    return gem_find(id_of(task)) != NULL && gem_task_state_of(task) == GEM_TASK_RUNNING &&
-           gem_get_int(task, "attempts") == attempt;
+    return gem_find(id_of(task)) != NULL && gem_get_int(task, "state") == GEM_TASK_RUNNING &&
+           gem_get_int(task, "attempts") == attempt && task_gem(task) == gem;
 }
 
 /* The count of attempts never goes back, since it tells one attempt from another. */
@@ -260,20 +322,29 @@ static int64_t attempts_held_against(gem_object *task)
     return gem_get_int(task, "attempts") - gem_get_int_or(task, "forgiven", 0);
 }
 
+static bool has_crashed(gem_object *task)
+{
+    return strcmp(gem_get_string_or(task, "error", ""), GEM_TASK_CRASHED) == 0;
+}
+
 bool task_is_suspect(gem_object *task, const struct task_kind *kind)
 {
-    return strcmp(gem_get_string_or(task, "error", ""), GEM_TASK_CRASHED) == 0 &&
-           attempts_held_against(task) + 1 >= kind->options.attempts;
+    return has_crashed(task) && attempts_held_against(task) + 1 >= kind->options.attempts;
 }
 
 void task_succeed(gem_object *task, const struct task_kind *kind, gem_value result)
 {
+    static const char *const of_attempts[] = {"gem", "epoch", "series", "forks", "error", "message"};
+    struct task_edit edit = {0};
+
     check_size("result", result);
-    gem_set(task, "result", result);
-    gem_remove(task, "forked");
-    gem_remove(task, "error");
-    gem_remove(task, "message");
-    move(task, GEM_TASK_DONE, gem_now_ms() + kind->options.keep_ms);
+    if (result.type != GEM_NIL || value_is_json_null(result))
+        gem_set(task, "result", result);
+    if (gem_has(task, "forked"))
+        gem_remove(task, "forked");
+    for (size_t i = 0; i < sizeof of_attempts / sizeof *of_attempts; i++)
+        task_edit_add(&edit, of_attempts[i], gem_nil());
+    edit_and_move(&edit, task, GEM_TASK_DONE, gem_now_ms() + kind->options.keep_ms);
 }
 
 /* Up to a quarter more at random, so that tasks which failed together do not come back together. */
@@ -308,8 +379,21 @@ static void set_aside(gem_object *task)
     move(task, GEM_TASK_FAILED, gem_now_ms() + gem_get_int(queue_of(task), "keep failed"));
 }
 
+/*
+ * When a gem dies in a series, the task that is found running may have ended before the fatal one began. So
+ * that death counts only if the task's next attempt dies too.
+ */
+static void forgive_death_in_series(gem_object *task, const char *class_name)
+{
+    if (gem_has(task, "series") && gem_get_int(task, "attempts") == 2 && attempts_held_against(task) == 2 &&
+        has_crashed(task) && strcmp(class_name, GEM_TASK_CRASHED) != 0)
+        gem_set(task, "forgiven", 1);
+}
+
 bool task_fail(gem_object *task, const struct task_kind *kind, const char *class_name, const char *message)
 {
+    forgive_death_in_series(task, class_name);
+
     int64_t failures = attempts_held_against(task);
     bool last = failures >= kind->options.attempts || has_unsaved_result(task);
 
@@ -372,7 +456,7 @@ void task_forget(gem_object *task)
 {
     gem_object *ids = gem_get_object(queue_of(task), "ids");
 
-    unlist(task);
+    unlist(queue_of(task), task);
     gem_remove(task, "forked");
     if (gem_get_object(ids, gem_get(task, "id")) == task)
         gem_remove(ids, gem_get(task, "id"));

@@ -31,9 +31,23 @@ gem_object *queue_add_task(gem_object *queue, const char *id, gem_value argument
 gem_object *task_checked(gem_object *task);
 bool task_has_ended(gem_object *task);
 
+struct claimant {
+    uint64_t gem;
+    bool in_series; /* the attempt follows another on its thread, or others are lined up to follow it */
+};
+
 /* Makes a queued task one of that gem's, and returns the number of this attempt. */
-int64_t task_claim(gem_object *task, const struct task_kind *kind, uint64_t gem);
+int64_t task_claim(gem_object *task, const struct task_kind *kind, struct claimant claimant);
 uint64_t task_gem(gem_object *task);
+
+/* Whether it still exists, and temporary object space has ample room to claim it. */
+bool task_fits(gem_object *task);
+
+/* Whether it is queued for its first attempt. Only that can be part of a series (series.h). */
+bool task_is_untried(gem_object *task);
+
+/* Whether a running task's attempt is part of a series. */
+bool task_is_in_series(gem_object *task);
 
 /* Whether its kind had a forked step in the code that last claimed it. */
 bool task_has_forked_step(gem_object *task);
@@ -50,8 +64,8 @@ void task_save_forked(gem_object *task, const gem_value *result);
 /* Gives the result that was saved, or returns false. */
 bool task_find_forked(gem_object *task, gem_value *result);
 
-/* Whether that attempt is still the one that may end the task. */
-bool task_is_at(gem_object *task, int64_t attempt);
+/* Whether that attempt of that gem's is still the one that may end the task. */
+bool task_is_at(gem_object *task, uint64_t gem, int64_t attempt);
 
 /* Whether its last attempt died with its gem, and the next is the last that it gets. */
 bool task_is_suspect(gem_object *task, const struct task_kind *kind);

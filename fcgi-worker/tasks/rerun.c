@@ -4,8 +4,10 @@
 
 #include <gempool/service.h>
 
+#include "db/core/exception.h"
 #include "db/core/interrupts.h"
 #include "db/core/wait.h"
+#include "db/transaction/ahead.h"
 #include "db/transaction/retry.h"
 #include "fcgi-worker/app/fence.h"
 #include "fcgi-worker/app/test_hooks.h"
@@ -22,9 +24,11 @@ struct rerun {
     gem_session *session;
     const char *name;
     gem_callback *body;
+    rerun_choice *sends_ahead; /* NULL once a run has begun */
     void *data;
     int runs;
     bool committed;
+    bool was_sent_ahead;
     struct retry retry;
     uint64_t refused_in; /* the login */
     bool has_short_lock;
@@ -88,12 +92,16 @@ static void give_up_retry_lock(const struct rerun *rerun, enum retry_kind kind, 
 static void run_and_commit(void *data)
 {
     struct rerun *rerun = data;
+    rerun_choice *sends_ahead = rerun->sends_ahead;
 
+    rerun->sends_ahead = NULL;
     if (++rerun->runs > RUN_LIMIT)
         gem_raise(GEM_COMMIT_CONFLICT, "the transaction could not commit in %d runs", RUN_LIMIT);
-    task_threads_connect(rerun->session);
-    await_turn(rerun);
-    gem_set_mode(GEM_AUTOMATIC);
+    if (sends_ahead == NULL || !ahead_is_open(rerun->session)) {
+        task_threads_connect(rerun->session);
+        await_turn(rerun);
+        gem_set_mode(GEM_AUTOMATIC);
+    }
     /* Only the application's work has a name. A task that has waited out its time is left to find that. */
     if (rerun->name != NULL && !gem_timed_out())
         fence_check();
@@ -104,9 +112,14 @@ static void run_and_commit(void *data)
     retry_end_attempt(&rerun->retry);
     if (rerun->name != NULL && test_hook_forces_rerun(rerun->runs - 1))
         return;
-    /* The body may have made commits of its own, which are not the policy's to retry. */
-    transaction_of(rerun->session)->retry = &rerun->retry;
-    rerun->committed = gem_commit_all();
+    if (sends_ahead != NULL && !retry_is_long(&rerun->retry) && ahead_is_possible(rerun->session) &&
+        sends_ahead(rerun->data)) {
+        rerun->committed = rerun->was_sent_ahead = ahead_commit(rerun->session);
+    } else {
+        /* The body may have made commits of its own, which are not the policy's to retry. */
+        transaction_of(rerun->session)->retry = &rerun->retry;
+        rerun->committed = gem_commit_all();
+    }
     rerun->refused_in = rerun->session->link->logins;
     if (!rerun->committed && gem_commit_result() == GEM_RESULT_VETOED)
         gem_raise(GEM_COMMIT_CONFLICT, "a before-commit hook vetoed the commit");
@@ -122,15 +135,26 @@ static void end_attempt(void *data)
     give_up_retry_lock(rerun, RETRY_SHORT, &rerun->has_short_lock);
 }
 
+static void run_until_setback(void *data)
+{
+    escapable(((const struct rerun *)data)->session, run_and_commit, data);
+}
+
 static void run_attempt(void *data)
 {
-    gem_ensure(run_and_commit, end_attempt, data);
+    gem_ensure(run_until_setback, end_attempt, data);
 }
 
 static void give_up_view(void *data)
 {
     (void)data;
     gem_set_mode(GEM_TRANSACTIONLESS);
+}
+
+/* With no stone it raises, which must hide neither a commit nor the exception that is unwinding. */
+void rerun_give_up_view(void)
+{
+    gem_guard(give_up_view, NULL, NULL);
 }
 
 static void let_go(void *data, bool unwritable)
@@ -142,8 +166,7 @@ static void let_go(void *data, bool unwritable)
     rerun->retry.action = RETRY_NOW;
     give_up_retry_lock(rerun, RETRY_PROTECTION, &rerun->retry.was_queued);
     unlock_objects(rerun);
-    /* With no stone it raises, which must hide neither a commit nor the exception that is unwinding. */
-    gem_guard(give_up_view, NULL, NULL);
+    rerun_give_up_view();
 }
 
 static void run_all(void *data)
@@ -158,15 +181,24 @@ static void clean_up(void *data)
 {
     struct rerun *rerun = data;
 
-    let_go(rerun, false);
+    if (!rerun->was_sent_ahead)
+        let_go(rerun, false);
     talloc_free(rerun->retry.to_lock.operations.data);
     talloc_free(rerun->locked.data);
 }
 
-void rerun_until_committed(gem_session *session, const char *name, gem_callback *body, void *data)
+bool rerun_or_send_ahead(gem_session *session, const char *name, gem_callback *body,
+                         rerun_choice *sends_ahead, void *data)
 {
-    struct rerun rerun = {.session = session, .name = name, .body = body, .data = data};
+    struct rerun rerun = {
+        .session = session, .name = name, .body = body, .sends_ahead = sends_ahead, .data = data};
 
     retry_init(&rerun.retry, NULL, interrupts_deadline());
     gem_ensure(run_all, clean_up, &rerun);
+    return rerun.was_sent_ahead;
+}
+
+void rerun_until_committed(gem_session *session, const char *name, gem_callback *body, void *data)
+{
+    rerun_or_send_ahead(session, name, body, NULL, data);
 }

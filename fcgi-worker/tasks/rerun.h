@@ -13,4 +13,19 @@
  */
 void rerun_until_committed(gem_session *session, const char *name, gem_callback *body, void *data);
 
+/* Called in a transaction that may be sent ahead, before its commit. It may write. Returns whether to do so.
+ */
+typedef bool rerun_choice(void *data);
+
+/*
+ * The same, but a short first run may be sent ahead (db/transaction/ahead.h), which returns true and leaves
+ * the next transaction open. That is then the first run of the next call, unless rerun_give_up_view comes
+ * between.
+ */
+bool rerun_or_send_ahead(gem_session *session, const char *name, gem_callback *body,
+                         rerun_choice *sends_ahead, void *data);
+
+/* Makes the current session transactionless, once its commits have their verdicts. It never raises. */
+void rerun_give_up_view(void);
+
 #endif

@@ -96,7 +96,8 @@ gem_object *gem_current_task(void);
 
 /*
  * The listed task with that id, or NULL; and a dict whose values are a kind's tasks in one state, to count or
- * scan but not to change. The queued are in the order they are due. A NULL application is the gem's own.
+ * scan but not to change or index. The queued are in the order they are due. A NULL application is the gem's
+ * own.
  */
 gem_object *gem_find_task(const char *application, const char *id);
 gem_object *gem_list_tasks(const char *application, const char *kind, gem_task_state state);

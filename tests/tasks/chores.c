@@ -15,7 +15,7 @@
 #include "db/core/clock.h"
 #include "tests/tasks/chores.h"
 
-static void add_line(const char *name, const char *line)
+void add_line(const char *name, const char *line)
 {
     FILE *file = fopen(gem_format("%s/%s", gem_setting("folder", NULL), name), "ae");
 
@@ -25,7 +25,7 @@ static void add_line(const char *name, const char *line)
     fclose(file);
 }
 
-static void pass_gate(const char *gate)
+void pass_gate(const char *gate)
 {
     const char *path = gem_format("%s/%s", gem_setting("folder", NULL), gate);
 
@@ -35,7 +35,7 @@ static void pass_gate(const char *gate)
     add_line(gem_format("%s.passed", gate), "");
 }
 
-static int64_t bump(const char *name)
+int64_t bump(const char *name)
 {
     int64_t value = gem_get_int_or(gem_root(), name, 0) + 1;
 
@@ -449,6 +449,7 @@ void gem_app_init(gem_app *app)
     int64_t tick_ms = strtol(gem_setting("tick", "0"), NULL, 10);
 
     declare_tasks(app);
+    declare_quick_tasks(app);
     if (gem_setting("init-gate", NULL) != NULL)
         fail_after_first_gem();
     declare_wrongly(app, gem_setting("mistake", ""));

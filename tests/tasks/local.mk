@@ -1,13 +1,13 @@
 task_tests = \
 	tests/tasks/deaths.test tests/tasks/example.test tests/tasks/forked.test tests/tasks/queue.test \
-	tests/tasks/services.test
+	tests/tasks/series.test tests/tasks/services.test
 check_PROGRAMS += $(task_tests)
 TESTS += $(task_tests)
 
 check_LTLIBRARIES += libtestyard.la tests/tasks/chores.la
 libtestyard_la_SOURCES = tests/tasks/yard.c tests/tasks/yard.h
 
-tests_tasks_chores_la_SOURCES = tests/tasks/chores.c tests/tasks/chores.h
+tests_tasks_chores_la_SOURCES = tests/tasks/chores.c tests/tasks/chores.h tests/tasks/quick_chores.c
 tests_tasks_chores_la_LDFLAGS = -module -avoid-version -rpath $(abs_builddir)
 tests_tasks_chores_la_LIBADD = libgempool.la
 
@@ -21,5 +21,7 @@ tests_tasks_forked_test_SOURCES = tests/tasks/forked.c
 tests_tasks_forked_test_LDADD = $(yard_libs)
 tests_tasks_queue_test_SOURCES = tests/tasks/queue.c
 tests_tasks_queue_test_LDADD = $(yard_libs)
+tests_tasks_series_test_SOURCES = tests/tasks/series.c
+tests_tasks_series_test_LDADD = $(yard_libs)
 tests_tasks_services_test_SOURCES = tests/tasks/services.c
 tests_tasks_services_test_LDADD = $(yard_libs)
