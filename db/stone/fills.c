@@ -15,6 +15,7 @@ struct fill {
     enum message_type type;
     uint64_t tag;
     uint64_t view;    /* of a lookup of one key; otherwise UNPINNED */
+    bool record_only; /* it is not worth a block, so a thread only brings its pages from the disk */
     struct miss miss; /* it points into the question */
     uint8_t question[];
 };
@@ -47,6 +48,27 @@ static void answer(struct fill *fill, const struct run *run)
     talloc_free(fill);
 }
 
+/* One record costs a fraction of what a block does. True if it has been sent, and the fill freed. */
+static bool answer_with_record(struct fill *fill)
+{
+    struct client *client = fill->client;
+
+    if (!fill->record_only || client == NULL || client_is_behind(client) ||
+        !client_has_view(client, fill->view))
+        return false;
+
+    struct buffer *message = channel_begin(client->channel, MESSAGE_FILL);
+    write_varint(message, fill->tag);
+    if (!fetch_in_haste(client->stone->versions, fill->view, fill->miss.key, message)) {
+        channel_cancel(client->channel);
+        return false;
+    }
+    channel_end(client->channel);
+    client->fills--;
+    talloc_free(fill);
+    return true;
+}
+
 /* The cache is looked at only now, so of many misses in one block, most find it filled by an earlier one. */
 static void start_readings(struct fills *fills)
 {
@@ -56,6 +78,8 @@ static void start_readings(struct fills *fills)
         TAILQ_REMOVE(&fills->waiting, fill, link);
         if (fill->type == MESSAGE_FILL ? cache_plan(fills->stone->cache, &fill->miss)
                                        : !client_is_behind(fill->client)) {
+            if (fill->record_only)
+                fill->miss.budget = 1;
             TAILQ_INSERT_TAIL(&fills->being_read, fill, link);
             readers_start(fills->readers, &fill->miss, fills->stone->durable, fill);
         } else {
@@ -73,6 +97,10 @@ static void finish_reading(void *data, struct reading *reading)
     struct fill *fill = reading->asker;
 
     TAILQ_REMOVE(&fills->being_read, fill, link);
+    if (reading->sound && answer_with_record(fill)) {
+        start_readings(fills);
+        return;
+    }
     if (reading->sound) {
         versions_overlay(stone->versions, &reading->stored, reading->floor, reading->miss.budget,
                          &fills->run);
@@ -137,26 +165,6 @@ static bool read_question(struct fill *fill, struct reader fields)
            range_covers(miss->gap, miss->key, miss->reverse);
 }
 
-/* One record costs a fraction of what a block does, and needs no thread. False if a block is to be filled. */
-static bool answer_with_record(struct fill *fill)
-{
-    struct client *client = fill->client;
-    struct stone *stone = client->stone;
-
-    if (fill->view == UNPINNED || fill->miss.key.size > SUBKEY_LIMIT ||
-        !client_has_view(client, fill->view) || cache_admits(stone->cache, fill->miss.key))
-        return false;
-
-    struct buffer *message = channel_begin(client->channel, MESSAGE_FILL);
-    write_varint(message, fill->tag);
-    if (!fetch_in_haste(stone->versions, fill->view, fill->miss.key, message)) {
-        channel_cancel(client->channel);
-        return false;
-    }
-    channel_end(client->channel);
-    return true;
-}
-
 static enum handled queue_fill(struct client *client, enum message_type type, struct reader *fields)
 {
     struct fills *fills = client->stone->fills;
@@ -171,11 +179,12 @@ static enum handled queue_fill(struct client *client, enum message_type type, st
         talloc_free(fill);
         return MALFORMED;
     }
-    if (answer_with_record(fill)) {
-        talloc_free(fill);
-    } else if (++client->fills > QUEUED_PER_CLIENT) {
+    fill->record_only = fill->view != UNPINNED && fill->miss.key.size <= SUBKEY_LIMIT &&
+                        client_has_view(client, fill->view) &&
+                        !cache_admits(client->stone->cache, fill->miss.key);
+    if (++client->fills > QUEUED_PER_CLIENT) {
         answer(fill, NULL);
-    } else {
+    } else if (!answer_with_record(fill)) {
         TAILQ_INSERT_TAIL(&fills->waiting, fill, link);
         start_readings(fills);
     }

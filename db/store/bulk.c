@@ -8,7 +8,8 @@ enum {
     BULK_LIMIT = 64 << 10,
     SLOW_PAGE_LIMIT = 64, /* in one step. The kernel may be dropping them as fast as they are read */
     BULK_UNIT = 1024,     /* Berkeley DB takes only multiples of it */
-    BACKWARD_STEP = 128   /* items. It has no bulk read in that direction */
+    SINGLE_STEP =
+        128 /* items. It has no bulk read backward, and one of a few bytes would touch a page too many */
 };
 
 enum progress {
@@ -132,8 +133,9 @@ static enum progress step(struct store *store, const struct store_visit *visit, 
         if (slow < SLOW_PAGE_LIMIT)
             slow_pages_refuse(&page);
 
-        enum progress progress = visit->reverse ? step_singly(store, visit, position, BACKWARD_STEP)
-                                                : step_in_bulk(store, visit, position);
+        enum progress progress = visit->reverse || visit->bytes < BULK_UNIT
+                                     ? step_singly(store, visit, position, SINGLE_STEP)
+                                     : step_in_bulk(store, visit, position);
         if (!slow_pages_allow() || progress != AT_END)
             return progress;
         /* If this fails, the next read meets the same failure, and reports it as damage. */

@@ -362,6 +362,9 @@ START_TEST(reads_from_a_cold_disk_are_right_in_both_directions)
         ck_assert(fdatasync(fd) == 0 && posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED) == 0);
         scan(posts, 6000, reverse);
     }
+    ck_assert(posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED) == 0);
+    for (int i = 0; i < 600; i++)
+        ck_assert_int_eq(gem_get_int(gem_get_object(posts, scattered(i)), "value"), scattered(i));
     close(fd);
     ck_assert_int_eq(host_gauges()->fetches, 0);
     ck_assert_ptr_null(
