@@ -2,6 +2,7 @@
  * Modes and levels; and begin, commit, continue and abort for a plain session, which waits for each verdict.
  */
 #include "db/core/clock.h"
+#include "db/transaction/ahead.h"
 #include "db/transaction/records.h"
 #include "db/transaction/retry.h"
 
@@ -15,6 +16,8 @@ static struct transaction *transaction_to_end(const char *function)
         gem_raise(GEM_USAGE_ERROR, "%s cannot be called in a before-commit hook", function);
     if (transaction_current() != transaction)
         gem_raise(GEM_USAGE_ERROR, "%s cannot be called inside gem_within or gem_as_of", function);
+    if (ahead_is_open(transaction->session))
+        ahead_wait(transaction->session);
     return transaction;
 }
 
@@ -162,7 +165,7 @@ static bool send_and_await(struct transaction *transaction)
     int64_t sent_at = clock_wall_ms();
     struct verdict verdict;
 
-    if (transaction->session->link->channel == NULL)
+    if (!link_up(transaction->session->link))
         session_lost(transaction->session);
 
     commit_queue(transaction, transaction->view.commit, false);
@@ -185,7 +188,11 @@ static bool send_and_await(struct transaction *transaction)
 static bool commit_all(const char *function)
 {
     struct transaction *transaction = transaction_to_end(function);
+    struct link *link = transaction->session->link;
 
+    /* If the stone has dismissed the session, sending first would lose the reason that it gave. */
+    if (link->pin == NULL || atomic_load(&link->pin->attention))
+        link_receive(link);
     require_transaction(transaction, function);
     if (transaction->standing == STANDING_REFUSED)
         return false;
@@ -298,9 +305,13 @@ static void move_view(void *data)
         transaction->standing = STANDING_OPEN;
 }
 
-static void drop_floor(void *data)
+static void leave_old_view(void *data)
 {
-    plain_keep_pinned(((struct transaction *)data)->session, UNPINNED);
+    struct transaction *transaction = data;
+
+    plain_keep_pinned(transaction->session, UNPINNED);
+    /* The new view has the commits that were sent ahead. */
+    sent_reader_close(&transaction->sent);
 }
 
 bool gem_continue(void)
@@ -311,6 +322,6 @@ bool gem_continue(void)
         return false;
     transaction->session->pin_floor = transaction->view.commit;
     transaction->outlived_view = true;
-    gem_ensure(move_view, drop_floor, transaction);
+    gem_ensure(move_view, leave_old_view, transaction);
     return transaction->result == GEM_RESULT_SUCCESS;
 }

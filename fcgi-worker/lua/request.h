@@ -32,6 +32,9 @@ gem_request *request_at(lua_State *L, int index);
 /* Whether the value is a table that was made of the request's JSON. */
 bool request_gave(lua_State *L, int index);
 
+/* Whether the value is a request or its params, which stand for whichever request is running. */
+bool request_is_at(lua_State *L, int index);
+
 /* Ends an attempt. It allocates nothing. */
 void request_forget(struct vm *vm);
 
