@@ -123,11 +123,13 @@ gem.route("GET", "/api/articles/:slug/comments", function(request)
   return { comments = comments }
 end)
 gem.route("POST", "/api/articles/:slug/comments", function(request)
-  local comment = Comments:create(request.params.comment, { "body" }, { author = me(request), article = article_of(request) })
+  local comment = Comments:create(request.params.comment, { "body" },
+    { author = me(request), article = article_of(request) })
   return created(request, { comment = comment_json(request, comment) })
 end)
 gem.route("DELETE", "/api/articles/:slug/comments/:id", function(request)
-  Comments:delete(own(request, found(Comments:where("article", article_of(request)):where("id", request.params.id):first())))
+  local comment = Comments:where("article", article_of(request)):where("id", request.params.id):first()
+  Comments:delete(own(request, found(comment)))
 end)
 gem.route("GET", "/api/tags", function()
   local tags = Articles:group "tagList"

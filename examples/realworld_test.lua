@@ -1,4 +1,5 @@
 -- Run it with `gempool test realworld_test.lua`.
+local gem = require "gempool"
 local test = require "gempool.test"
 local equal = test.equal
 
@@ -36,7 +37,8 @@ test.case("people register, log in and change their accounts", function()
 
   local changed = ann("PUT /user", { user = { bio = "I write", token = "mine" } }).user
   equal({ changed.bio, changed.token }, { "I write", account.user.token })
-  equal(nobody "GET /profiles/ann", { profile = { username = "ann", bio = "I write", image = gem.json.null, following = false } })
+  equal(nobody "GET /profiles/ann",
+    { profile = { username = "ann", bio = "I write", image = gem.json.null, following = false } })
 end)
 
 test.case("articles are found by tag, author, favourite and feed", function()

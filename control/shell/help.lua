@@ -26,7 +26,8 @@ local TOPICS = {
   gem.collections()               the stored declarations, by name
   Posts = gem.collection(name)    one of them; with a second argument, it is declared
   Posts:create(fields), Posts:get(id), Posts:update(record, fields), Posts:delete(record)
-  Posts:where(field, op, value)   = ~= < <= > >= in has prefix; also :search(text), :order(fields), :limit(n), :offset(n)
+  Posts:where(field, op, value)   = ~= < <= > >= in has prefix
+  :search(text), :order(fields), :limit(n), :offset(n)
   :list(), :each(), :first(), :page(size, cursor), :count(), :sum(field), :group(field), :explain()
   gem.drop_collection(name)       end its declaration, and keep its records as plain objects]],
   show = [[

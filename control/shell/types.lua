@@ -39,7 +39,8 @@ local function classes_of(name, declaration, methods)
   end
   lines[#lines + 1] = ("\n---@alias %s.Field %s\n"):format(name, table.concat(names, "|"))
   lines[#lines + 1] = methods
-    :gsub("gempool%.(%a+)", { AnyRecord = name .. ".Record", Query = name .. ".Query", Collection = name .. ".Collection" })
+    :gsub("gempool%.(%a+)", { AnyRecord = name .. ".Record", Query = name .. ".Query",
+      Collection = name .. ".Collection" })
     :gsub("field: string", "field: " .. name .. ".Field")
     :gsub("names%?: string", "names?: " .. name .. ".Field")
   return table.concat(lines, "\n")
@@ -54,7 +55,8 @@ return function(definitions)
     table.sort(names)
     for i, name in ipairs(names) do
       classes[i] = classes_of(name, declarations[name], methods)
-      overloads[i] = ('---@overload fun(name: "%s", declaration?: gempool.Declaration): %s.Collection\n'):format(name, name)
+      overloads[i] = ('---@overload fun(name: "%s", declaration?: gempool.Declaration): %s.Collection\n')
+        :format(name, name)
     end
     return (definitions
       :gsub("function gem%.collection%(", function(head) return table.concat(overloads) .. head end)

@@ -16,6 +16,8 @@ void collections_open(lua_State *L);
 /* Registers the type, with these methods beside those of every query. */
 void queries_open(lua_State *L, const luaL_Reg *more);
 
+bool is_query(lua_State *L, int index);
+
 /* Pushes the collection whose name is at that index. */
 int collection_push(lua_State *L, int name);
 

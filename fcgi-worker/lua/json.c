@@ -6,6 +6,7 @@
 #include "db/core/value.h"
 #include "fcgi-worker/http/reply.h"
 #include "fcgi-worker/lua/arguments.h"
+#include "fcgi-worker/lua/collections.h"
 #include "fcgi-worker/lua/copy.h"
 #include "fcgi-worker/lua/proxy.h"
 #include "fcgi-worker/lua/request.h"
@@ -180,6 +181,8 @@ static void put_value(struct writing *writing, int index, int type, int depth)
     lua_State *L = writing->L;
 
     if (type == LUA_TUSERDATA) {
+        if (is_query(L, index))
+            gem_raise_hint(GEM_TYPE_ERROR, "run it, as with :list()", "cannot write as JSON a query");
         lua_pushvalue(L, index);
         type = request_expand_params(L);
         lua_replace(L, index);

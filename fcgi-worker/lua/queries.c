@@ -39,6 +39,11 @@ struct query {
     struct login *login;    /* in the shell, for session:collection(name); otherwise NULL */
 };
 
+bool is_query(lua_State *L, int index)
+{
+    return luaL_testudata(L, index, QUERY) != NULL;
+}
+
 static const struct query *self_of(lua_State *L)
 {
     const struct query *query = luaL_testudata(L, 1, QUERY);

@@ -21,8 +21,8 @@ test.case("a record's JSON has its declared fields, but for the private ones", f
   equal(without_automatic(gem.copy(ann)), shown)
 
   local post = send(app, "POST", "/posts", { title = "Tea", due = "2030-01-31" }).json
-  equal(without_automatic(gem.copy(post)), { title = "Tea", author = { ref = ann.id }, readers = {}, tags = {}, score = 0,
-    open = true, due = "2030-01-31T00:00:00.000Z" })
+  equal(without_automatic(gem.copy(post)), { title = "Tea", author = { ref = ann.id }, readers = {}, tags = {},
+    score = 0, open = true, due = "2030-01-31T00:00:00.000Z" })
   contains(app:get("/posts/" .. post.id).body, '"tags":[]')
   equal(app:get("/posts/" .. post.id, { with = { "author", "note", "password" } }).json.author, ann)
 
@@ -117,6 +117,7 @@ test.case("queries are built at load, paged, and looped over while they change",
   until not cursor
   equal({ seen, pages }, { { 4, 8, 12, 16, 20 }, 3 })
   equal(app:get("/pages", { size = 5 }).json.cursor, nil)
+  for _ = 1, 3 do equal(app:get("/open").json.title, "p1") end
   equal(app:post("/raise").json, { raised = 5, shout = "P1" })
 end)
 

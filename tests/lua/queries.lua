@@ -33,7 +33,8 @@ local Books = gem.collection("books", {
 local Shelves = gem.collection("shelves", { fields = { name = "string" } })
 local top = Shelves:create { name = "top" }
 for i, title in ipairs { "a", "b", "c", "d" } do
-  Books:create { title = title, pages = i * 10, tags = { i % 2 == 0 and "even" or "odd", "all" }, shelf = i < 3 and top or nil }
+  Books:create { title = title, pages = i * 10, tags = { i % 2 == 0 and "even" or "odd", "all" },
+    shelf = i < 3 and top or nil }
 end
 assert(gem.commit())
 
@@ -45,7 +46,8 @@ case("a query is not changed by those that are made from it", function()
   equal(titles(thick:where("tags", "has", "even"):list()), "b d")
   equal({ titles(thick:list()), titles(ends:list()), thick:count(), thick:sum "pages" }, { "b c d", "a d", 3, 90 })
   equal({ thick:first().title, thick:limit(0):first(), Books:where("title", "z"):first() }, { "b" })
-  equal(Books:group "tags", { { value = "all", count = 4 }, { value = "even", count = 2 }, { value = "odd", count = 2 } })
+  equal(Books:group "tags",
+    { { value = "all", count = 4 }, { value = "even", count = 2 }, { value = "odd", count = 2 } })
   contains(thick:explain(), "pages")
   equal({ tostring(Books), tostring(thick) }, { "the collection books", "a query of books" })
 end)
@@ -71,6 +73,7 @@ case("mistakes are told, with the name that was meant", function()
   fails("did you mean string?", gem.collection, "books", { fields = { title = "strng" } })
   fails("takes one string", gem.collection, "books", { fields = { a = "string" }, indexes = { { "a", "id" } } })
   fails("each field needs a name", gem.collection, "books", { fields = { "title" } })
+  fails("run it, as with :list()", gem.json.encode, { books = Books:limit(2) })
   fails("with a colon", function() Books.where("pages", 1) end)
   fails("takes no account of a query", function() Books:where("pages", 10):delete(Books:first()) end)
   fails("not one of shelves", Books.delete, Books, top)
@@ -88,6 +91,17 @@ case("a loop may commit, and skips what is deleted meanwhile", function()
     assert(gem.commit())
   end
   equal(seen, { 1, 2, 4 })
+end)
+
+case("a search takes any text, and gives snippets", function()
+  local Texts = gem.collection("texts", { fields = { title = "string", body = "text" }, search = { "title", "body" } })
+  local tea = Texts:create { title = "tea", body = "Green <b>teas</b>" }
+  Texts:create { title = "coffee", body = "Black" }
+  local found = Texts:search "green\0tea"
+  equal({ titles(found:list()), Texts:search(nil):count(), Texts:search({}):count(), Texts:search("\255"):count() },
+    { "tea", 0, 0, 0 })
+  equal(found:snippet(tea, "body"), "<mark>Green</mark> &lt;b&gt;<mark>teas</mark>&lt;/b&gt;")
+  equal(gem.snippet(tea, "title", "tea"), "<mark>tea</mark>")
 end)
 
 case("the table library goes through a list's checks", function()
@@ -141,7 +155,8 @@ case("declaring again changes the stored declaration, unless the records do not 
 end)
 
 case("an index of a plain table may descend, ignore case, and go into lists and counters", function()
-  gem.root.plain = { { name = "b", tags = { "x", "y" }, hits = gem.counter(2) }, { name = "A", tags = { "y" }, hits = gem.counter(1) },
+  gem.root.plain = { { name = "b", tags = { "x", "y" }, hits = gem.counter(2) },
+    { name = "A", tags = { "y" }, hits = gem.counter(1) },
     named = { name = "C", tags = {}, hits = gem.counter(3) } }
   local function names(paths, options)
     local list = {}
@@ -158,7 +173,9 @@ case("the types for editors have every name, and no other", function()
     local text, names = assert(io.open(folder .. file)):read "a", {}
     local block = text:match("@class " .. class:gsub("%.", "%%.") .. "%f[\n:](.-)\n\n") or ""
     for name in block:gmatch "@field ([%w_]+)" do names[name] = true end
-    for name in text:gmatch("\nfunction " .. (prefix or "none"):gsub("%.", "%%.") .. "%.([%w_]+)%(") do names[name] = true end
+    for name in text:gmatch("\nfunction " .. (prefix or "none"):gsub("%.", "%%.") .. "%.([%w_]+)%(") do
+      names[name] = true
+    end
     return names
   end
   local function check(actual, ...)

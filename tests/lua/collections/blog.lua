@@ -68,9 +68,20 @@ gem.route("POST", "/raise", function()
   local raised = 0
   for post in Posts:order("score"):each() do
     post.score, raised = post.score + 100, raised + 1
-    for _ in Posts:each() do break end
+    for other in Posts:each() do if other == post then break end end
   end
   return { raised = raised, shout = Posts:first():shout() }
+end)
+
+-- Iterators that are left open, one of them in a level that is aborted.
+gem.route("GET", "/open", function()
+  local outer = Posts:each()
+  pcall(gem.nested, function()
+    Posts:each()()
+    for _ in Posts:each() do error "enough" end
+  end)
+  collectgarbage()
+  return outer()
 end)
 
 gem.route("POST", "/caught", function()
