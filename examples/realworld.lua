@@ -49,7 +49,7 @@ local function article_json(request, it, body)
 end
 local function one(request, article) return { article = article_json(request, article, article.body) } end
 local function many(request, query)
-  local page = query:order("id desc"):limit(request:int("limit", 20)):offset(request:int("offset", 0)):list()
+  local page = query:limit(request:int("limit", 20)):offset(request:int("offset", 0)):list()
   for i, article in ipairs(page) do page[i] = article_json(request, article) end
   return { articles = page, articlesCount = query:count() }
 end
@@ -59,9 +59,10 @@ gem.middleware("/api", function(request, next)
   local ok, problem = gem.try(next)
   if ok then return end
   if not problem.fields then gem.raise(problem.class, problem.message, problem.hint) end
-  for field, text in pairs(problem.fields) do problem.fields[field] = { text } end
+  local errors = {}
+  for field, text in pairs(problem.fields) do errors[field] = { text } end
   request:status(422)
-  return { errors = problem.fields }
+  return { errors = errors }
 end)
 
 gem.route("POST", "/api/users", function(request)
@@ -95,14 +96,14 @@ for _, method in ipairs { "POST", "DELETE" } do
 end
 
 gem.route("GET", "/api/articles", function(request)
-  local query, params = Articles, request.params
+  local query, params = Articles:order "id desc", request.params
   if params.tag then query = query:where("tagList", "has", params.tag) end
   if params.author then query = query:where("author", user_named(params.author)) end
   if params.favorited then query = query:where("fans", "has", user_named(params.favorited)) end
   return many(request, query)
 end)
 gem.route("GET", "/api/articles/feed", function(request)
-  return many(request, Articles:where("author", "in", me(request).follows))
+  return many(request, Articles:where("author", "in", me(request).follows):order "id desc")
 end)
 gem.route("POST", "/api/articles", function(request)
   local article = Articles:create(request.params.article, { "title", "description", "body", "tagList" },
