@@ -32,6 +32,8 @@ GEMPOOL_NEED([ZLIB], [zlib], [zlib1g-dev])
 GEMPOOL_NEED([LUA], [lua5.4 >= 5.4.4], [liblua5.4-dev])
 GEMPOOL_NEED([EDIT], [libedit], [libedit-dev])
 AC_CHECK_HEADER([libstemmer.h], [], [AC_MSG_ERROR([libstemmer.h is missing: install the package libstemmer-dev])])
+AC_CHECK_LIB([csv], [csv_init], [AC_SUBST([CSV_LIBS], [-lcsv])],
+             [AC_MSG_ERROR([libcsv is missing: install the package libcsv-dev])])
 AC_CHECK_HEADER([bsd/sys/tree.h], [], [AC_MSG_ERROR([bsd/sys/tree.h is missing: install the package libbsd-dev])])
 AC_CHECK_LIB([boost_context], [jump_fcontext], [AC_SUBST([CONTEXT_LIBS], [-lboost_context])],
              [AC_MSG_ERROR([Boost.Context is missing: install the package libboost-context-dev])])

@@ -11,6 +11,7 @@ include control/commands/local.mk
 include control/config/local.mk
 include control/data/local.mk
 include control/disk/local.mk
+include control/load/local.mk
 include control/log/local.mk
 include control/monitor/local.mk
 include control/nginx/local.mk

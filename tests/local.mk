@@ -20,6 +20,7 @@ include tests/collections/local.mk
 include tests/faults/local.mk
 include tests/log/local.mk
 include tests/control/data/local.mk
+include tests/control/load/local.mk
 include tests/control/monitor/local.mk
 include tests/deploy/local.mk
 include tests/kit/local.mk

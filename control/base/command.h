@@ -14,20 +14,20 @@ enum status {
     STATUS_NOT_RUNNING = 3
 };
 
+enum {
+    OPTION_LIMIT = 12,
+    OPERAND_LIMIT = 3
+};
+
 struct invocation {
     const char *home;
-    struct project *project; /* NULL unless the home was found as a project's */
-    const char *operands[2]; /* NULL where left out. A NAME or PORT has been checked as a name. */
-    json_t *options;         /* each option that was given, with the array of its values */
+    struct project *project;             /* NULL unless the home was found as a project's */
+    const char *operands[OPERAND_LIMIT]; /* NULL where left out. A NAME or PORT has been checked as a name. */
+    json_t *options;                     /* each option that was given, with the array of its values */
 };
 
 /* Memory hangs from the invocation. main() prints failure() after STATUS_FAILED and STATUS_USAGE. */
 typedef enum status command(struct invocation *invocation);
-
-enum {
-    OPTION_LIMIT = 12,
-    OPERAND_LIMIT = 2
-};
 
 struct option_entry {
     const char *name;

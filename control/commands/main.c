@@ -94,7 +94,7 @@ static void print_help(const struct command_entry *entry)
             if (!each->plumbing) {
                 fputs("  ", stdout);
                 int width = print_synopsis(each);
-                printf("%*s%s\n", 23 - width, "", each->summary);
+                printf("%*s%s\n", width < 22 ? 23 - width : 2, "", each->summary);
             }
         }
         puts("\nOptions:");

@@ -6,6 +6,7 @@
 
 #include "control/base/progress.h"
 #include "db/collections/change.h"
+#include "db/collections/loads.h"
 #include "db/collections/problems.h"
 #include "db/collections/records.h"
 #include "db/core/value.h"
@@ -21,8 +22,7 @@ struct audited {
 
 static void complain(const struct audited *audited, const char *what)
 {
-    audited->audit->report(audited->audit->data,
-                              gem_format("the collection %s %s", audited->name, what));
+    audited->audit->report(audited->audit->data, gem_format("the collection %s %s", audited->name, what));
 }
 
 static bool adopts_none(void *data, const char *collection, uint64_t id)
@@ -46,11 +46,13 @@ static void check_records(const struct audited *audited, const struct collection
          (record = records_seek(transaction, rest, false, &at, READ_UNCHECKED)) != NULL;) {
         size_t mark = records_mark(transaction);
         progress_show("checking a collection", ++count, 0);
-        if (!record_conform(collection, &checker, key_of_element(at.key), element_value(GEM_DICT, record),
-                            CONFORM_AUDIT))
+        gem_value element = element_value(GEM_DICT, record);
+        /* A load sets refs to later rows last, and is undone in any order. */
+        if ((element.type != GEM_REFERENCE || !load_hides(collection, element.object)) &&
+            !record_conform(collection, &checker, key_of_element(at.key), element, CONFORM_AUDIT))
             complain(audited, gem_format("has the record %s, in which %s",
-                                            element_phrase((struct slice){at.bytes, at.key.size}),
-                                            problems_text(transaction)));
+                                         element_phrase((struct slice){at.bytes, at.key.size}),
+                                         problems_text(transaction)));
         records_take_back(transaction, mark);
         rest.from = key_hold_next(&next, at.key);
     }
@@ -84,7 +86,7 @@ void audit_collections(const struct audit *audit)
 
     for (gem_cursor *each = states != NULL ? gem_scan(states) : NULL; each != NULL && gem_next(each);) {
         struct audited audited = {audit, gem_format("%s", gem_as_string(gem_cursor_key(each))),
-                                        gem_as_object(gem_cursor_value(each))};
+                                  gem_as_object(gem_cursor_value(each))};
         const gem_exception *exception = gem_guard(check_collection, take_faults_of_data, &audited);
         if (exception != NULL)
             complain(&audited, gem_format("cannot be checked: %s", gem_exception_message(exception)));

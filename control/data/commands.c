@@ -1,6 +1,7 @@
 /* The table of the commands that look after the data. */
 #include "control/data/commands.h"
 #include "control/backup/commands.h"
+#include "control/load/commands.h"
 
 const struct command_entry data_commands[] = {
     {"collect", command_collect, .summary = "Delete the objects that nothing leads to",
@@ -32,5 +33,22 @@ const struct command_entry data_commands[] = {
      .summary = "Make an export the home's repository",
      .details = "Stop the servers first. Nothing is changed until all of it is in. FILE may be - for a pipe.",
      .options = {{"replace", NULL, "set aside the repository that is there"}}},
+    {"load", command_load, .operands = {"NAME", "COLLECTION", "FILE"}, .required = 3,
+     .summary = "Add the rows of a CSV, JSON, JSON Lines or SQLite file",
+     .details =
+         "The collection is one that the server NAME declares, and has stored by starting. Servers go on "
+         "working\n"
+         "meanwhile. The rows appear all at once, or after any failure not at all. FILE may be - for a pipe.",
+     .options = {{"table", "TABLE", "of SQLite, if it has several and none is named as the collection"},
+                 {"rename", "OLD=NEW...", "read the column OLD into the field NEW"},
+                 {"skip", "COLUMN...", "leave a column out"},
+                 {"decimal", "MARK", "point or comma: what 1,234 and 1.234 mean"},
+                 {"dates", "ORDER", "dmy or mdy: what 03/04/2025 means"},
+                 {"encoding", "NAME", "of a file that is not UTF-8, such as windows-1252 or UTF-16"},
+                 {"hashed", NULL, "the file's passwords are Argon2 hashes already"}}},
+    {"csv", command_csv, .operands = {"NAME", "COLLECTION"}, .required = 2,
+     .summary = "Write a collection to standard output, as CSV",
+     .details = "Servers go on working meanwhile. It shows one view, without private fields, and `gempool "
+                "load` reads it."},
     {0},
 };

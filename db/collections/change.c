@@ -308,6 +308,8 @@ static void drop_unless_needed(void *data)
     const char *name = data;
     struct collection other;
 
+    if (gem_has(state_named(name), "load"))
+        gem_raise(GEM_USAGE_ERROR, "%s cannot be dropped while a load of it runs, or is being undone", name);
     for (gem_cursor *each = gem_scan(collection_states(false)); gem_next(each);) {
         if (strcmp(gem_cursor_key(each).string, name) == 0 ||
             !collection_find(transaction_current(), gem_cursor_key(each).string, &other))

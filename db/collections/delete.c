@@ -169,7 +169,7 @@ static void put_remains(void *data)
 
 /* A plain table may still refer to the record (invariant 7), so its object stays until the collector finds
  * it. */
-static void remove_record(const struct collection *collection, gem_object *record)
+void record_remove(const struct collection *collection, gem_object *record)
 {
     struct remains remains = {record, gem_get(record, "id")};
     struct transaction *transaction = collection->transaction;
@@ -191,7 +191,7 @@ static void delete_one(struct deletion *deletion, gem_object *record)
 
     if (!collection_of_record(&found, &collection))
         return;
-    remove_record(&collection, record);
+    record_remove(&collection, record);
     for (size_t i = 0; i < deletion->inbounds.size / sizeof *inbounds; i++) {
         if (strcmp(inbounds[i].field->to, collection.declaration->name) != 0)
             continue;

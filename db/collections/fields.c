@@ -6,6 +6,7 @@
 #include <inttypes.h>
 #include <math.h>
 
+#include "db/collections/loads.h"
 #include "db/core/value.h"
 #include "db/objects/edits.h"
 #include "db/objects/elements.h"
@@ -45,7 +46,7 @@ static bool ref_fits(struct checker *checker, const struct declared_field *field
     if (value->type == GEM_REFERENCE &&
         try_find_object(checker->transaction, id_of(value->object), READ_UNCHECKED, &found)) {
         bool is_record = exists && (found.traits & TRAIT_RECORD) != 0 && found.parent == target.dict;
-        if (is_record && is_record_of(checker, &target, &found))
+        if (is_record && is_record_of(checker, &target, &found) && !load_hides(&target, value->object))
             return true;
         if (checker->will_adopt != NULL && checker->will_adopt(checker->data, field->to, found.id))
             return true;
@@ -133,7 +134,7 @@ bool value_fits(struct checker *checker, const struct declared_field *field, gem
                                      : element_fits(checker, field, value, 0);
 }
 
-static gem_value objects_of_json(const json_t *json)
+gem_value objects_of_json(const json_t *json)
 {
     const char *key;
     json_t *each;

@@ -26,6 +26,9 @@ bool value_fits(struct checker *checker, const struct declared_field *field, gem
 /* The same for one element of a list, or for a value within JSON that has that many tables around it. */
 bool element_fits(struct checker *checker, const struct declared_field *field, gem_value *value, int depth);
 
+/* The value of JSON, in new tables if it needs any. A string points into the JSON. */
+gem_value objects_of_json(const json_t *json);
+
 /* The field's default, in new objects if it needs any; or nil. A list that is required and has none is empty.
  */
 gem_value value_by_default(const struct declared_field *field);

@@ -6,9 +6,11 @@ libobjects_la_SOURCES += \
 	db/collections/advice.c db/collections/advice.h \
 	db/collections/change.c db/collections/change.h \
 	db/collections/conditions.c db/collections/conditions.h \
+	db/collections/csv.c db/collections/csv.h \
 	db/collections/declaration.c db/collections/declaration.h \
 	db/collections/delete.c \
 	db/collections/fields.c db/collections/fields.h \
+	db/collections/loads.c db/collections/loads.h \
 	db/collections/merge.c \
 	db/collections/occurrences.c db/collections/occurrences.h \
 	db/collections/own.c db/collections/own.h \

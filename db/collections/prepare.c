@@ -6,6 +6,7 @@
 #include <inttypes.h>
 
 #include "db/collections/change.h"
+#include "db/collections/loads.h"
 #include "db/collections/own.h"
 #include "db/collections/problems.h"
 #include "db/collections/records.h"
@@ -175,7 +176,13 @@ static void conform(struct preparation *preparation, const struct collection *co
     struct checker checker = {collection->transaction, ORIGIN_STORED, writes ? NULL : will_adopt, preparation,
                               ""};
     gem_value id = key_of_element(key);
+    struct collection stored;
 
+    /* A load does not end under another declaration than it began with. */
+    if (element.type == GEM_REFERENCE &&
+        collection_of_dict(collection->transaction, collection->dict, &stored) &&
+        load_hides(&stored, element.object))
+        return;
     if (writes)
         records_rely_on(collection->transaction, key, RELY_ON_KEY);
     if (!record_conform(collection, &checker, id, element, writes ? CONFORM_WRITE : CONFORM_TRY))
@@ -218,7 +225,7 @@ static bool visit(struct preparation *preparation, const struct collection *coll
 static const char *check_some(struct preparation *preparation, size_t elements)
 {
     struct item *item = &preparation->items[preparation->at];
-    struct collection collection = {transaction_current(), item->dict, 0, item->next, 0, item->adopts};
+    struct collection collection = {transaction_current(), item->dict, 0, item->next, 0, item->adopts, 0};
     bool is_needed = preparation->stage == STAGE_MARK ? item->adopts : item->needs_check;
 
     if (is_needed && visit(preparation, &collection, item, CHECKS_A_WRITE * elements))

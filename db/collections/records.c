@@ -97,7 +97,7 @@ static void require(struct draft *draft, size_t position)
  * Gives the fields that have no value their defaults, and adds a problem for those that must have one. A
  * draft that will not be written makes no objects for them.
  */
-static void draft_complete(struct draft *draft, bool is_new, bool is_written)
+void draft_complete(struct draft *draft, bool is_new, bool is_written)
 {
     for (size_t i = FIRST_DECLARED_FIELD; i < count_fields(draft); i++) {
         const struct declared_field *field = field_at(draft, i);
@@ -153,8 +153,7 @@ static void check_unique(struct draft *draft, const struct wanted_index *wanted)
                                              : gem_format("is already taken, as part of %s", wanted->text));
 }
 
-/* The indexes refuse a duplicate themselves, so they are asked only once the write has failed. */
-static void raise_with_duplicates(struct draft *draft)
+void draft_check_unique(struct draft *draft)
 {
     const struct declaration *declaration = draft->collection->declaration;
 
@@ -162,6 +161,12 @@ static void raise_with_duplicates(struct draft *draft)
         if (declaration->indexes[i].unique)
             check_unique(draft, &declaration->indexes[i]);
     }
+}
+
+/* The indexes refuse a duplicate themselves, so they are asked only once the write has failed. */
+static void raise_with_duplicates(struct draft *draft)
+{
+    draft_check_unique(draft);
     if (problems_any(draft->checker.transaction))
         problems_raise(draft->checker.transaction);
 }
@@ -501,24 +506,33 @@ static void set_fields(struct draft *draft, const gem_field *fields)
     }
 }
 
+void draft_set_id(struct draft *draft, gem_value id)
+{
+    if (id.type == GEM_INT ? id.integer >= ID_LIMIT : id.type != GEM_STRING || id.size > GEM_KEY_LIMIT)
+        problems_add(draft->checker.transaction, "id", "must be an integer below 2^52, or short text");
+    else if (collection_get(draft->collection, id, READ_ASSERTED) != NULL)
+        problems_add(draft->checker.transaction, "id", "is already taken");
+    set_automatic(draft, FIELD_OF_ID, id);
+}
+
+gem_object *draft_create(struct draft *draft)
+{
+    finish_checks(draft);
+    set_missing_times(draft);
+    write_draft(draft, write_new);
+    return draft->object;
+}
+
 gem_object *record_create(const struct collection *collection, const gem_field *fields, gem_value id)
 {
     struct draft draft;
 
     draft_begin(&draft, collection, NULL);
-    if (id.type != GEM_NIL) {
-        if (id.type == GEM_INT ? id.integer >= ID_LIMIT : id.type != GEM_STRING || id.size > GEM_KEY_LIMIT)
-            problems_add(collection->transaction, "id", "must be an integer below 2^52, or short text");
-        else if (collection_get(collection, id, READ_ASSERTED) != NULL)
-            problems_add(collection->transaction, "id", "is already taken");
-        set_automatic(&draft, FIELD_OF_ID, id);
-    }
+    if (id.type != GEM_NIL)
+        draft_set_id(&draft, id);
     set_fields(&draft, fields);
     draft_complete(&draft, true, true);
-    finish_checks(&draft);
-    set_missing_times(&draft);
-    write_draft(&draft, write_new);
-    return draft.object;
+    return draft_create(&draft);
 }
 
 static _Noreturn void refuse_name(const char *name)

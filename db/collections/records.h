@@ -24,6 +24,18 @@ void draft_begin(struct draft *draft, const struct collection *collection, gem_o
 /* Gives a field a value, or adds its problem. */
 void draft_set(struct draft *draft, const struct declared_field *field, gem_value value, enum origin origin);
 
+/* Gives the fields that have no value their defaults, and adds a problem for those that must have one. */
+void draft_complete(struct draft *draft, bool is_new, bool gives_defaults);
+
+/* Adds a problem for each field whose value another record has in a unique index. */
+void draft_check_unique(struct draft *draft);
+
+/* Gives a new record's draft its id, or adds its problem. */
+void draft_set_id(struct draft *draft, gem_value id);
+
+/* Makes the record of a draft that is complete, or raises its problems. */
+gem_object *draft_create(struct draft *draft);
+
 /* Writes a change to a record, or raises its problems. Unless it is only upkeep, it sets updated_at. */
 void draft_update(struct draft *draft, bool is_upkeep);
 
@@ -43,6 +55,9 @@ void record_store(const struct collection *collection, gem_value key, gem_value 
 
 /* Makes a record. An id that is not nil is the one that it gets, and must be free. */
 gem_object *record_create(const struct collection *collection, const gem_field *fields, gem_value id);
+
+/* Deletes a record, whatever refers to it. */
+void record_remove(const struct collection *collection, gem_object *record);
 
 /* The collection of that name, which is made now if this process declares it and has yet to apply that. */
 struct collection collection_open(struct transaction *transaction, const char *name);

@@ -8,6 +8,7 @@
 #include <sodium.h>
 
 #include "db/collections/advice.h"
+#include "db/collections/loads.h"
 #include "db/collections/problems.h"
 #include "db/collections/search.h"
 #include "db/core/log.h"
@@ -247,6 +248,10 @@ static bool is_past_place(struct run *run, const struct stream_entry *entry)
 static bool next_passing(struct run *run, struct stream_entry *entry)
 {
     while (run->matches != NULL ? next_match(run, entry) : next_in_all(run, entry)) {
+        if (load_hides(&run->query->collection, entry->record)) {
+            transaction_for_reading(); /* it gives way */
+            continue;
+        }
         note_scanned(run);
         if (passes(run, entry, run->plan.to_check) &&
             ((run->after.size == 0 && !run->plan.sorts) || is_past_place(run, entry))) {

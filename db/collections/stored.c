@@ -1,6 +1,7 @@
 /* Finds collections, and keeps each declaration that a session has met, since reading one is slow. */
 #include "db/collections/stored.h"
 
+#include "db/collections/loads.h"
 #include "db/collections/own.h"
 #include "db/collections/values.h"
 #include "db/core/log.h"
@@ -109,7 +110,8 @@ bool collection_of_dict(struct transaction *transaction, uint64_t dict, struct c
                                       found.id,
                                       NULL,
                                       slot_of(&found, "id offset").integer,
-                                      slot_of(&found, "adopting").boolean};
+                                      slot_of(&found, "adopting").boolean,
+                                      id_of(slot_of(&found, "load").object)};
     collection->declaration = declaration_of(&found);
     return true;
 }
@@ -169,7 +171,8 @@ gem_object *collection_look_up(const struct collection *collection, gem_value id
         number = gem_int((int64_t)id.real);
 
     gem_object *record = collection_get(collection, number, reading);
-    return record != NULL ? record : collection_get(collection, id, reading);
+    record = record != NULL ? record : collection_get(collection, id, reading);
+    return load_hides(collection, record) ? NULL : record;
 }
 
 uint64_t collection_index(const struct collection *collection, const struct wanted_index *wanted)

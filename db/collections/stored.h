@@ -14,6 +14,7 @@ struct collection {
     const struct declaration *declaration; /* it lasts as long as the session */
     int64_t id_offset;                     /* a new record's id is its object's id plus this */
     bool adopting;                         /* some of its elements are not records yet */
+    uint64_t load;                         /* the journal of a load that has not ended (loads.h), or 0 */
 };
 
 /* False if the object is not the dict of a collection. */
@@ -39,7 +40,7 @@ json_t *state_declaration(gem_object *state, const char *slot);
 /* The element with that id, which is an integer or a string; or NULL. */
 gem_object *collection_get(const struct collection *collection, gem_value id, enum reading reading);
 
-/* The same for an id from outside, where digits stand for an integer. */
+/* The same for an id from outside, where digits stand for an integer. It finds none of a load's. */
 gem_object *collection_look_up(const struct collection *collection, gem_value id, enum reading reading);
 
 /* The id of an index that the declaration wants, if it is there and ready; or 0. */

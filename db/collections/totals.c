@@ -16,7 +16,8 @@ int64_t gem_count(gem_query *query)
     int64_t count = 0;
 
     query_enter(query);
-    if (query->condition_count == 0 && query->search == NULL && query->place.size == 0) {
+    if (query->condition_count == 0 && query->search == NULL && query->place.size == 0 &&
+        query->collection.load == 0) {
         count = gem_size(handle_of(query->collection.dict));
         count = count > query->offset ? count - query->offset : 0;
         return count < query->limit ? count : query->limit;

@@ -16,6 +16,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "db/collections/loads.h"
 #include "db/core/clock.h"
 #include "db/core/exception.h"
 #include "db/core/log.h"
@@ -34,7 +35,8 @@
 enum {
     SLOW_MS = 1000,
     PROBABLY_HUNG_MS = 3600 * 1000,
-    LOOK_AGAIN_MS = 1000
+    LOOK_AGAIN_MS = 1000,
+    LOOK_FOR_LOADS_MS = 2000
 };
 
 struct schedule {
@@ -271,6 +273,14 @@ static void start(struct maintenance *maintenance, struct schedule *schedule)
     }
 }
 
+/* One step, so that jobs start on time while a large load is undone. */
+static void undo_loads(void *data)
+{
+    struct maintenance *maintenance = data;
+
+    wake_in(maintenance, !fence_is_closed() && loads_undo_abandoned() ? 0 : LOOK_FOR_LOADS_MS);
+}
+
 static void take_round(void *data)
 {
     struct maintenance *maintenance = data;
@@ -291,6 +301,7 @@ static void take_round(void *data)
         start(maintenance, maintenance->chosen);
     else if (maintenance->sleep_ms > 0 && newest_running(maintenance) == 0)
         test_hook_jobs_idle();
+    rerun_until_committed(maintenance->session, NULL, undo_loads, maintenance);
 }
 
 static void unlock_idle(const struct maintenance *maintenance)

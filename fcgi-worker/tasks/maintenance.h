@@ -1,4 +1,7 @@
-/* The maintenance gem's thread in charge: it starts periodic jobs, and the collector, when they are due. */
+/*
+ * The maintenance gem's thread in charge: it starts periodic jobs, and the collector, when they are due. It
+ * also undoes loads whose loader has died.
+ */
 #ifndef FCGI_WORKER_TASKS_MAINTENANCE_H
 #define FCGI_WORKER_TASKS_MAINTENANCE_H
 

@@ -72,6 +72,13 @@ typedef struct gem_group {
 /* Each value that the field has, in order, with how many records have it. Each element of a list counts. */
 const gem_group *gem_groups(gem_query *query, const char *field, size_t *count);
 
+/*
+ * The records that the query has yet to give, as CSV in temporary object space, with its size in *size unless
+ * that is NULL. Private fields are left out. Text that a spreadsheet would take for a formula, a number or a
+ * date follows an apostrophe, which `gempool load` takes off again.
+ */
+const char *gem_query_csv(gem_query *query, size_t *size);
+
 /* Says in words which indexes the query uses, and what it does beside them. */
 const char *gem_explain(gem_query *query);
 
