@@ -4,7 +4,7 @@ EXTRA_PROGRAMS += $(bench_programs)
 EXTRA_LTLIBRARIES = bench/slow_disk.la
 CLEANFILES += $(bench_programs) bench/slow_disk.la
 EXTRA_DIST += bench/harness bench/stacks bench/forum-stacks bench/report.awk bench/targets \
-	bench/run-bank bench/run-cluster bench/run-forum bench/run-large-forum bench/run-long-work bench/run-objects \
+	bench/run-bank bench/run-cluster bench/run-load bench/run-forum bench/run-large-forum bench/run-long-work bench/run-objects \
 	bench/run-stalls bench/run-tasks bench/forum.lua bench/long-work.lua bench/stalls.lua bench/tasks.lua \
 	bench/peers/bank.php bench/peers/bank.sql bench/peers/forum.php bench/peers/forum.sql bench/peers/forum-sqlite.sql \
 	bench/peers/serve.lua bench/peers/tarantool-bank.lua bench/peers/tarantool-forum.lua
@@ -39,7 +39,7 @@ EXTRA_DIST += bench/run-collections bench/forum-declared.lua
 BENCH_ENV = GEMPOOL_COMMAND='$(abs_builddir)/gempool'
 
 bench_targets = bench-bank bench-forum bench-large-forum bench-tasks bench-stalls bench-objects bench-long-work \
-	bench-collections bench-cluster
+	bench-collections bench-load bench-cluster
 
 # `all` runs a make of its own, which would race with a sibling target for the library.
 .PHONY: bench bench-programs $(bench_targets)

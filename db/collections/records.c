@@ -93,10 +93,6 @@ static void require(struct draft *draft, size_t position)
         problems_add(draft->checker.transaction, field_label(field_at(draft, position)), "is required");
 }
 
-/*
- * Gives the fields that have no value their defaults, and adds a problem for those that must have one. A
- * draft that will not be written makes no objects for them.
- */
 void draft_complete(struct draft *draft, bool is_new, bool is_written)
 {
     for (size_t i = FIRST_DECLARED_FIELD; i < count_fields(draft); i++) {

@@ -24,8 +24,11 @@ void draft_begin(struct draft *draft, const struct collection *collection, gem_o
 /* Gives a field a value, or adds its problem. */
 void draft_set(struct draft *draft, const struct declared_field *field, gem_value value, enum origin origin);
 
-/* Gives the fields that have no value their defaults, and adds a problem for those that must have one. */
-void draft_complete(struct draft *draft, bool is_new, bool gives_defaults);
+/*
+ * Gives the fields that have no value their defaults, and adds a problem for those that must have one. A
+ * draft that will not be written makes no objects for them.
+ */
+void draft_complete(struct draft *draft, bool is_new, bool is_written);
 
 /* Adds a problem for each field whose value another record has in a unique index. */
 void draft_check_unique(struct draft *draft);

@@ -131,7 +131,7 @@ START_TEST(a_fault_in_the_last_row_undoes_the_rest)
 {
     const char *const lines[] = {"9999,item 1,1,,\n", "9999,other,1,,9998\n", "9999,other,x,,\n"};
 
-    create_item("mine");
+    LOAD_OK("items", file_with("earlier.csv", "id,name\n9000,earlier\n"));
 
     struct test_outcome outcome = LOAD("items", many_items(lines[_i]));
     ASSERT_CONTAINS(outcome.err, test_format("row %d, column", ROWS + 2));

@@ -30,7 +30,7 @@ void shop_open(void)
 
     home = test_home_new();
     GEMPOOL_OK(home, "register", "shop", "--ports", test_format("%d", test_free_ports(1)), "--app",
-               file_with("shop.lua", "gem.route('GET', '/', function() return 'shop' end)\n"));
+               file_with("shop.lua", "require('gempool').route('GET', '/', function() return 'shop' end)\n"));
     gem_login(home->path);
     gem_declare_field(users, "email", "email", .unique = true);
     gem_declare_field(users, "password", "password", .optional = true);
