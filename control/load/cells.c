@@ -108,6 +108,17 @@ static bool convert_time(struct conversion *cell)
     return true;
 }
 
+/* A column of ids that has gaps may have been kept as doubles, and written as 7.0. */
+static void drop_empty_fraction(struct conversion *cell)
+{
+    gem_value text = trimmed(cell->entry.value);
+    size_t digits = strspn(text.string, "0123456789");
+
+    if (cell->source == FROM_CSV && digits > 0 && text.size == digits + 2 &&
+        text_starts(text.string + digits, ".0"))
+        cell->entry.value = gem_string_sized(text.string, digits);
+}
+
 /* Text such as "007" stays text. */
 static bool convert_id(struct conversion *cell)
 {
@@ -204,7 +215,11 @@ static bool convert_text(struct conversion *cell)
         return convert_number(cell);
     case FIELD_TIME:
         return convert_time(cell);
+    case FIELD_REF:
+        drop_empty_fraction(cell);
+        return true;
     case FIELD_ID:
+        drop_empty_fraction(cell);
         return convert_id(cell);
     case FIELD_PASSWORD:
         return convert_password(cell);

@@ -147,7 +147,7 @@ static char find_separator(const struct input *input, bool *padded)
 
     for (const char *at = input->at; at < input->end && (quoted || !begun || (*at != '\r' && *at != '\n'));
          at++) {
-        const char *separator = quoted ? NULL : memchr(separators, *at, strlen(separators));
+        const char *separator = quoted ? NULL : memchr(separators, *at, sizeof separators - 1);
         quoted ^= *at == '"';
         begun |= separator == NULL && !isspace((unsigned char)*at);
         if (separator != NULL) {

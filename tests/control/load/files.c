@@ -86,7 +86,7 @@ static const char *const refusals[][2] = {
     {"name,stock\n,1\n", "row 2, column 1 (name): name is required"},
     {"name\na\nb\na\n", "row 4, column 1 (name): name is already taken"},
     {"id,name\n1,a\n1,b\n", "row 3, column 1 (id): id is already taken"},
-    {"id,name\n1.0,a\n", "row 2, column 1 (id): \"1.0\" is a number"},
+    {"id,name\n1.5,a\n", "row 2, column 1 (id): \"1.5\" is a number"},
     {"id,name,parent\n1,a,2\n2,b,3\n", "row 3, column 3 (parent): parent must be a record of items"},
     {"", "is empty"},
     {"PK\3\4", "save it as CSV"},
@@ -183,7 +183,7 @@ END_TEST
 START_TEST(ids_are_kept_so_that_refs_lead_to_other_files_and_to_later_rows)
 {
     LOAD_OK("users", file_with("users", "id,email\n900000,a@b.example\nann,ann@b.example\n"));
-    LOAD_OK("items", file_with("items", "id,name,owner\n1,a,900000\n2,b,ann\n"));
+    LOAD_OK("items", file_with("items", "id,name,owner\n1.0,a,900000.0\n2,b,ann\n"));
     LOAD_OK("rings", file_with("rings", "id,next,others,updated_at\n1,2,\"[3,1]\"," AT "\n2,1,,\n3,3,1,\n"));
     gem_abort();
     ck_assert(gem_get_object(gem_record("items", 1), "owner") == gem_record("users", 900000));
