@@ -111,6 +111,7 @@ gem.json = {}
 ---@field sum fun(self: gempool.Query, field: string): number
 ---@field group fun(self: gempool.Query, field: string): { value: any, count: integer }[]
 ---@field explain fun(self: gempool.Query): string
+---@field csv fun(self: gempool.Query): string
 ---@field snippet fun(self: gempool.Query, record: gempool.AnyRecord, field: string, text?: string): string
 
 ---@class gempool.Collection: gempool.Query

@@ -28,7 +28,7 @@ local TOPICS = {
   Posts:create(fields), Posts:get(id), Posts:update(record, fields), Posts:delete(record)
   Posts:where(field, op, value)   = ~= < <= > >= in has prefix
   :search(text), :order(fields), :limit(n), :offset(n)
-  :list(), :each(), :first(), :page(size, cursor), :count(), :sum(field), :group(field), :explain()
+  :list(), :each(), :first(), :page(size, cursor), :count(), :sum(field), :group(field), :explain(), :csv()
   gem.drop_collection(name)       end its declaration, and keep its records as plain objects]],
   show = [[
   gem.show(value, limits)         print it; gem.inspect gives the same as a string

@@ -392,6 +392,16 @@ static int explain(lua_State *L)
     return close_and_return(query, return_text(L, gem_explain(query)));
 }
 
+static int csv(lua_State *L)
+{
+    gem_query *query = query_of_self(L);
+    size_t size;
+    const char *text = gem_query_csv(query, &size);
+
+    lua_pushlstring(L, text, size);
+    return close_and_return(query, 1);
+}
+
 static int snippet(lua_State *L)
 {
     const struct query *self = self_of(L);
@@ -413,11 +423,22 @@ static int describe(lua_State *L)
 
 void queries_open(lua_State *L, const luaL_Reg *more)
 {
-    static const luaL_Reg methods[] = {{"where", where},          {"search", search},   {"order", order},
-                                       {"limit", limit},          {"offset", offset},   {"list", list},
-                                       {"each", loop_over_query}, {"first", first},     {"page", page},
-                                       {"count", count},          {"sum", sum},         {"group", group},
-                                       {"explain", explain},      {"snippet", snippet}, {0}};
+    static const luaL_Reg methods[] = {{"where", where},
+                                       {"search", search},
+                                       {"order", order},
+                                       {"limit", limit},
+                                       {"offset", offset},
+                                       {"list", list},
+                                       {"each", loop_over_query},
+                                       {"first", first},
+                                       {"page", page},
+                                       {"count", count},
+                                       {"sum", sum},
+                                       {"group", group},
+                                       {"explain", explain},
+                                       {"snippet", snippet},
+                                       {"csv", csv},
+                                       {0}};
 
     type_declare(L, QUERY, methods);
     luaL_getmetatable(L, QUERY);

@@ -93,13 +93,15 @@ static void refer_to(void *data)
 START_TEST(rows_are_hidden_until_all_are_there)
 {
     struct test_process loader = start_load(ROWS);
-    gem_object *mine = create_item("mine");
+    gem_object *mine = create_item("an item of my own");
 
     ck_assert_int_gt(gem_get_int(mine, "id"), ROWS);
     ck_assert_int_eq(visible("items"), 1);
     ck_assert_int_eq(gem_sum(gem_select("items"), "stock").integer, 100);
     ck_assert_int_eq(gem_count(gem_where(gem_select("items"), "tags", "has", "tea")), 0);
     ck_assert(gem_query_next(gem_select("items")) == mine);
+    ck_assert(gem_query_next(gem_limit(gem_search(gem_select("items"), "item"), 1)) == mine);
+    ck_assert_int_eq(gem_count(gem_search(gem_select("items"), "item")), 1);
     ck_assert_ptr_null(gem_record("items", 1));
 
     gem_value hidden[] = {gem_int(1), gem_get(gem_get_object(gem_root(), "items"), 1)};

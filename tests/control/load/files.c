@@ -255,6 +255,8 @@ START_TEST(csv_keeps_text_as_text_and_loads_back_the_same)
 
     const char *csv = items_as_csv();
     ck_assert_str_eq(GEMPOOL_OK(home, "csv", "shop", "items"), csv);
+    ck_assert_str_eq(GEMPOOL_OK(home, "shell", "-e", "local _ = io.write(gem.collection('items'):csv())"),
+                     csv);
     ck_assert_ptr_null(strstr(csv, "424242"));
     ASSERT_CONTAINS(csv, "\"{\"\"a\"\":[1,null,{},[]],\"\"b\"\":\"\"q\\\"\"\"\"}\",,x\r\n");
     for (size_t i = 0; i < count; i++)

@@ -20,6 +20,7 @@ gem_declaration *shop_declare_items(void)
     gem_declare_field(items, "cost", "integer", .optional = true, .private = true);
     gem_declare_index(items, "stock");
     gem_declare_index(items, "tags");
+    gem_declare_search(items, "name", NULL);
     return items;
 }
 
