@@ -328,6 +328,21 @@ bool run_next(struct run *run, struct stream_entry *entry)
     return false;
 }
 
+int64_t run_count(struct run *run)
+{
+    struct stream_entry entry;
+    int64_t count = 0;
+
+    if (run->matches == NULL || run->plan.to_check != 0 || run->plan.sorts) {
+        while (run_next(run, &entry))
+            count++;
+        return count;
+    }
+    for (count = -run->to_skip; count < run->query->limit && matches_next(run->matches, &entry.subkey);)
+        count++;
+    return count > 0 ? count : 0;
+}
+
 gem_object *gem_query_next(gem_query *query)
 {
     struct transaction *transaction = query_enter(query);

@@ -12,6 +12,9 @@ struct run *run_start(gem_query *query, bool needs_order, const struct declared_
 /* False at the end. The entry has a suffix only if the plan has a summed part. */
 bool run_next(struct run *run, struct stream_entry *entry);
 
+/* How many records are left. A search with no conditions reads none of them. */
+int64_t run_count(struct run *run);
+
 const struct plan *run_plan(const struct run *run);
 
 /* Frees a run, and gives back the memory that has been counted since it started. */

@@ -309,11 +309,14 @@ static bool next_ranked(struct matches *matches, struct slice *tag)
     return true;
 }
 
+/* Only a phrase needs the positions. */
 static bool next_unranked(struct matches *matches, struct slice *tag)
 {
     if (matches->least.size > 0)
         pass_record(matches);
-    if (!find_match(matches, matches->clauses, matches->clause_count)) {
+    if (matches->clause_count == matches->text->count
+            ? !align(matches, matches->words, matches->text->count)
+            : !find_match(matches, matches->clauses, matches->clause_count)) {
         matches->clause_count = 0;
         return false;
     }

@@ -12,8 +12,7 @@ enum {
 
 int64_t gem_count(gem_query *query)
 {
-    struct stream_entry entry;
-    int64_t count = 0;
+    int64_t count;
 
     query_enter(query);
     if (query->condition_count == 0 && query->search == NULL && query->place.size == 0 &&
@@ -24,8 +23,7 @@ int64_t gem_count(gem_query *query)
     }
 
     struct run *run = run_start(query, false, NULL);
-    while (run_next(run, &entry))
-        count++;
+    count = run_count(run);
     run_end(run);
     return count;
 }

@@ -16,7 +16,8 @@
 #define BUILDS "indexes being built"
 
 enum {
-    STEP_BYTES = 1 << 20 /* of temporary object space */
+    STEP_BYTES = 1 << 20,      /* of temporary object space */
+    WORDS_STEP_BYTES = 1 << 19 /* postings are small, and nearly each goes to another page */
 };
 
 void (*builds_wanted)(void);
