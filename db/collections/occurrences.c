@@ -27,6 +27,7 @@ struct word_index {
 /* The postings of one term. */
 struct cursor {
     struct slice tag; /* of the posting that it is at. Empty before the first */
+    uint64_t head;    /* its first 8 bytes as a number, which settles most comparisons */
     struct slice record;
     struct reader rest; /* of the batch */
     uint8_t *batch;     /* each posting's tag and record, sized */
@@ -175,6 +176,7 @@ struct occurrences *occurrences_of_summaries(struct word_index *index)
 
 static uint8_t *make_room(struct word_index *index, struct cursor *cursor, size_t size)
 {
+    size += sizeof cursor->head; /* so that any tag's head can be loaded at once */
     if (size > cursor->capacity) {
         query_count_memory(index->query, size - cursor->capacity);
         cursor->batch = must(talloc_realloc_size(cursor, cursor->batch, size));
@@ -260,6 +262,7 @@ static __attribute__((noinline)) void read_batch(struct word_index *index, struc
         end = store_posting(make_room(index, cursor, at.key.size + record->size + 2 * (size_t)VARINT_LIMIT),
                             cursor, (struct slice){at.bytes, at.key.size}, record_slice(record));
     }
+    store_u64(end, 0);
     cursor->rest = reader_of((struct slice){cursor->batch, (size_t)(end - cursor->batch)});
 }
 
@@ -274,6 +277,9 @@ static bool cursor_seek(struct word_index *index, struct cursor *cursor, struct 
         cursor->tag = read_sized(&cursor->rest);
         cursor->record = read_sized(&cursor->rest);
     } while (tag_compare(cursor->tag, least) < 0);
+    cursor->head = load_u64(cursor->tag.data);
+    if (cursor->tag.size < sizeof cursor->head)
+        cursor->head &= ~(UINT64_MAX >> 8 * cursor->tag.size);
     cursor->stops++;
     return true;
 }
@@ -285,19 +291,24 @@ void occurrences_rewind(struct occurrences *occurrences)
     occurrences->live = count_of(occurrences);
     for (size_t i = 0; i < occurrences->live; i++) {
         struct cursor *cursor = cursors_of(occurrences)[i];
-        cursor->tag.size = cursor->rest.left = 0;
+        cursor->head = cursor->tag.size = cursor->rest.left = 0;
         cursor->has_all = false;
     }
 }
 
-static void sift_top(struct cursor **heap, size_t count)
+static inline bool is_before(const struct cursor *a, const struct cursor *b)
+{
+    return a->head != b->head ? a->head < b->head : tag_compare(a->tag, b->tag) < 0;
+}
+
+static inline void sift_top(struct cursor **heap, size_t count)
 {
     struct cursor *moved = heap[0];
     size_t at = 0;
 
     for (size_t child; (child = 2 * at + 1) < count; at = child) {
-        child += child + 1 < count && tag_compare(heap[child + 1]->tag, heap[child]->tag) < 0;
-        if (tag_compare(moved->tag, heap[child]->tag) <= 0)
+        child += child + 1 < count && is_before(heap[child + 1], heap[child]);
+        if (!is_before(heap[child], moved))
             break;
         heap[at] = heap[child];
     }
@@ -347,7 +358,7 @@ static uint32_t gather(const struct occurrences *occurrences, size_t at, struct 
             buffer_add(positions, &position, sizeof position);
     }
     for (size_t child = 2 * at + 1; child <= 2 * at + 2 && child < occurrences->live; child++) {
-        if (tag_compare(heap[child]->tag, heap[0]->tag) == 0)
+        if (!is_before(heap[0], heap[child]))
             count += gather(occurrences, child, positions);
     }
     return count;

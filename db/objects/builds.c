@@ -198,10 +198,11 @@ bool builds_step(struct transaction *transaction, size_t elements, const char **
     index_read(&found, &index);
     gem_cursor_close(each);
 
+    size_t bytes = index.of_words ? WORDS_STEP_BYTES : STEP_BYTES;
     const gem_exception *exception =
         gem_guard(step_whole_or_not, take_faults_of_data,
                   &(struct stepping){transaction, &index, elements,
-                                     STEP_BYTES < space_room() / 2 ? STEP_BYTES : space_room() / 2, false});
+                                     bytes < space_room() / 2 ? bytes : space_room() / 2, false});
     if (exception != NULL) {
         *failure = gem_format("the index \"%s\" cannot be built, and has been dropped: %s", index.name,
                               gem_exception_message(exception));
