@@ -150,7 +150,8 @@ static bool is_among_first(const struct read_set *set, struct key key)
 {
     if ((set->first_id_bits >> key.id % 64 & 1) == 0)
         return false;
-    for (const struct short_key *each = set->first + set->first_count; each-- > set->first;) {
+    for (size_t i = set->first_count; i > 0; i--) {
+        const struct short_key *each = &set->first[i - 1];
         if (each->id == key.id && each->size == key.size &&
             (key.size == 0 || memcmp(each->sub, key.sub, key.size) == 0))
             return true;

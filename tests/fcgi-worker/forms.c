@@ -95,6 +95,19 @@ START_TEST(a_repeated_field_gives_all_its_values_from_one_source)
 }
 END_TEST
 
+/* The start of a long value is copied many bytes at a time. */
+START_TEST(an_escape_is_undone_wherever_it_is_in_a_long_value)
+{
+    const char *sent = "one+two+three+four+five+six+seven+eight+nine";
+    const char *meant = "one two three four five six seven eight nine";
+
+    for (int at = 0; at <= (int)strlen(sent); at++)
+        ck_assert_str_eq(
+            listed(REQUEST_WITH("POST /", test_format("a=%.*s%%2B%s", at, sent, sent + at), FORM)),
+            test_format("{\"a\":[\"%.*s+%s\"]}", at, meant, meant + at));
+}
+END_TEST
+
 static void want_file(gem_request *request)
 {
     gem_object *upload = gem_param_upload(request, "f");
@@ -302,6 +315,7 @@ Suite *test_suite(void)
     tcase_add_checked_fixture(objects, log_in, NULL);
     tcase_add_test(objects, multipart_bodies_give_their_fields_and_files_or_say_what_is_wrong);
     tcase_add_test(objects, a_repeated_field_gives_all_its_values_from_one_source);
+    tcase_add_test(objects, an_escape_is_undone_wherever_it_is_in_a_long_value);
     tcase_add_test(objects, a_file_is_not_text_and_goes_back_as_an_attachment);
     tcase_add_test(objects, a_reply_field_takes_the_place_of_one_with_its_name);
     tcase_add_test(parsers, each_limit_has_its_status_and_names_itself);
