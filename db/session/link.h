@@ -104,6 +104,12 @@ bool link_ask(struct link *link, enum message_type type, struct reader *answer);
  */
 bool link_ask_tagged(struct link *link, enum message_type type, uint64_t tag, struct reader *answer);
 
+/* Whether any question of that type is unanswered. */
+static inline bool link_awaits(const struct link *link, enum message_type type)
+{
+    return !TAILQ_EMPTY(&link->questions[type]);
+}
+
 /* For the event loop, now and then: counts the stone as lost if it has owed an answer for timeout_ms. */
 void link_check_silence(struct link *link);
 

@@ -43,6 +43,16 @@ struct retry_guards *retry_locks_guards(const struct stone *stone, enum retry_ki
     return &stone->retry_locks->guards[kind];
 }
 
+size_t retry_locks_count_short(const struct retry_locks *all)
+{
+    const struct retry_lock *lock;
+    size_t count = 0;
+
+    TAILQ_FOREACH (lock, &all->queues[RETRY_SHORT], in_queue)
+        count++;
+    return count;
+}
+
 struct retry_lock *retry_lock_find(struct client *client, uint64_t owner, enum retry_kind kind)
 {
     return keymap_find(&client->retry_locks[kind], key_of(owner));

@@ -18,6 +18,7 @@ enum {
     RECLAIM_AGAIN_MS = 1,
     BATCH_WAIT_MS = 2,
     BATCH_TARGET_LIMIT = 48,
+    BATCH_FULL_BYTES = 16 << 10, /* writing this much costs more than the flush, so waiting saves little */
     BUSY_AGAIN_MS = 10,
     RESTING_MS = 200,
     FEED_KEPT = 8 << 20,
@@ -97,10 +98,12 @@ static void keep_up(void *data)
 /*
  * A flush costs as much processor time as several commits, so under load it pays to wait for a fuller batch.
  * The wait is for most of the writers that were just seen, never for more: a lone writer is not delayed.
+ * Those that queue for a retry lock count too, or a hot key would get a flush for every commit or two.
  */
 static void set_batch_target(struct stone *stone)
 {
-    uint64_t expected = (stone->newest - stone->durable) * 3 / 5;
+    uint64_t writers = stone->newest - stone->durable + retry_locks_count_short(stone->retry_locks);
+    uint64_t expected = writers * 3 / 5;
 
     stone->batch_target = expected < BATCH_TARGET_LIMIT ? expected : BATCH_TARGET_LIMIT;
     stone->batch_deadline_us = clock_us() + BATCH_WAIT_MS * INT64_C(1000);
@@ -110,7 +113,8 @@ static bool batch_is_due(const struct stone *stone)
 {
     uint64_t wanted = stone->gem_is_working ? BATCH_TARGET_LIMIT : stone->batch_target;
 
-    return stone->newest - stone->batched >= wanted || clock_us() >= stone->batch_deadline_us;
+    return stone->newest - stone->batched >= wanted ||
+           versions_unwritten(stone->versions) >= BATCH_FULL_BYTES || clock_us() >= stone->batch_deadline_us;
 }
 
 /* The one step at which commits become durable. Shared memory hears first, then sessions (invariant 3). */

@@ -359,6 +359,9 @@ struct retry_locks *retry_locks_new(struct stone *stone);
 /* Ends leases that have run out, and grants what can be granted. */
 void retry_locks_grant(struct retry_locks *all);
 
+/* How many locks of short transactions are granted or waiting. Each stands for a commit, or several. */
+size_t retry_locks_count_short(const struct retry_locks *all);
+
 /* Ends an owner's lock or its wish for one, or all of the client's. */
 void retry_lock_release(struct client *client, uint64_t owner, enum retry_kind kind);
 void retry_locks_release_all(struct client *client);

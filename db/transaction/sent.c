@@ -282,6 +282,8 @@ void sent_reader_open(struct sent_reader *reader, struct sent *sent, uint64_t ac
 
 void sent_reader_close(struct sent_reader *reader)
 {
+    /* A runner may have doomed one that never opened. */
+    reader->doomed = false;
     if (reader->sent == NULL)
         return;
 

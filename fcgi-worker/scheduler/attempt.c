@@ -62,6 +62,8 @@ static void submit(struct attempt *attempt)
         return;
 
     contention_prepare_commit(job->runner->contention, &job->contender);
+    /* If it were sent, the members after it would build on it, and be refused too. */
+    transaction->sent.doomed |= wrote && job->contender.was_passed;
 
     /* What it saw may have become durable while it waited for room. */
     uint64_t sequence = pipeline_submit(job->runner->pipeline, transaction);

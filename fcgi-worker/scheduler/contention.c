@@ -7,6 +7,7 @@
 enum {
     BATCH_OWNER = 1, /* a gem has one batch at a time */
     BATCH_MS = 10,   /* no more members begin after this. They wait for the next grant */
+    SEND_BYTES = 4 << 10,
     /* The lease of a batch in which nobody has lost often, so that a blocked gem delays the others little. */
     BRIEF_LEASE_MS = 3 * RETRY_LONG_MS
 };
@@ -62,7 +63,10 @@ static void begin_next_turn(struct contention *contention)
     }
     if (!timer_running(contention->overruns))
         timer_start(contention->overruns, RETRY_LONG_MS);
-    wake(&TAILQ_FIRST(&contention->batch)->wakeup);
+    /* The next gem waits for the stone to apply all of these, so the stone starts on them meanwhile. */
+    if (link_up(contention->session->link) && channel_unsent(contention->session->link->channel) > SEND_BYTES)
+        link_send(contention->session->link);
+    scheduler_wake_first(&TAILQ_FIRST(&contention->batch)->wakeup);
 }
 
 static bool has_turn(const struct contention *contention, const struct contender *contender)
@@ -74,7 +78,7 @@ void contention_leave(struct contention *contention, struct contender *contender
 {
     bool had_turn = has_turn(contention, contender);
 
-    contender->goes_first = false;
+    contender->goes_first = contender->was_passed = false;
     contender->retry.view_since = 0;
     if (contender->list != NULL)
         take_out(contender);
@@ -229,11 +233,28 @@ static void ask_for_batch(struct contention *contention)
     contention->state = BATCH_ASKED;
 }
 
+/*
+ * Misses that were served one turn at a time would leave the readers and the disk mostly idle. So a first run
+ * that misses goes on outside its turn, only to fill the cache for the second.
+ */
+static bool holds_up_others_for_miss(const struct contention *contention, const struct contender *member)
+{
+    return member->retry.conflicts == 0 && (contention->waited || TAILQ_NEXT(member, link) != NULL) &&
+           fiber_lets_others_pass_for_stone(contention->attempt) &&
+           link_awaits(contention->session->link, MESSAGE_FILL);
+}
+
 void contention_ask(struct contention *contention)
 {
+    struct contender *member = TAILQ_FIRST(&contention->batch);
+
     /* A member that waits for a user's lock may be waiting for someone who waits for the batch's locks. */
-    if (contention->attempt != NULL && fiber_waits_for_others(contention->attempt))
-        contention_leave(contention, TAILQ_FIRST(&contention->batch));
+    if (contention->attempt != NULL && fiber_waits_for_others(contention->attempt)) {
+        contention_leave(contention, member);
+    } else if (contention->attempt != NULL && holds_up_others_for_miss(contention, member)) {
+        contention_leave(contention, member);
+        member->was_passed = true;
+    }
     if (contention->state == BATCH_NONE && pipeline_has_room(contention->pipeline) &&
         !(TAILQ_EMPTY(&contention->batch) && TAILQ_EMPTY(&contention->gathering)))
         ask_for_batch(contention);

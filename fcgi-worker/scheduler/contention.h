@@ -20,6 +20,7 @@ struct contender {
     struct retry retry;
 
     bool goes_first; /* in its batch, and it must build on no commit that could be refused */
+    bool was_passed; /* it gave up its turn in the middle of this attempt, which is therefore bound to lose */
     TAILQ_ENTRY(contender) link;
     struct contenders *list; /* or NULL */
     struct wakeup wakeup;

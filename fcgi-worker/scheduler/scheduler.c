@@ -80,6 +80,17 @@ static void make_runnable(struct fiber *fiber)
         enqueue(is_long ? &scheduler->long_ones : &scheduler->woken, fiber);
 }
 
+void scheduler_wake_first(struct wakeup *wakeup)
+{
+    struct fiber *fiber = wakeup->waiter;
+
+    wake(wakeup);
+    if (fiber != NULL && fiber->queue == &fiber->scheduler->woken) {
+        TAILQ_REMOVE(fiber->queue, fiber, in_queue);
+        TAILQ_INSERT_HEAD(fiber->queue, fiber, in_queue);
+    }
+}
+
 static void note_deadline(struct scheduler *scheduler, int64_t deadline)
 {
     if (deadline < scheduler->earliest) {
@@ -256,6 +267,11 @@ struct fiber *scheduler_running(void)
 bool fiber_waits_for_others(const struct fiber *fiber)
 {
     return fiber->reason != WAIT_GIVING_WAY && fiber->reason != WAIT_STONE && fiber->reason != WAIT_TURN;
+}
+
+bool fiber_lets_others_pass_for_stone(const struct fiber *fiber)
+{
+    return fiber->reason == WAIT_STONE && fiber->queue == NULL && fiber->scheduler->occupant == NULL;
 }
 
 bool scheduler_has_work(const struct scheduler *scheduler)

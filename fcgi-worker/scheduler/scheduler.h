@@ -47,10 +47,16 @@ size_t scheduler_count(const struct scheduler *scheduler);
 bool scheduler_enter_application(struct scheduler *scheduler, bool is_urgent, int64_t deadline);
 void scheduler_leave_application(struct scheduler *scheduler);
 
+/* As wake, but the waiter runs before the others that have been woken. */
+void scheduler_wake_first(struct wakeup *wakeup);
+
 /* The fiber that calls it. */
 struct fiber *scheduler_running(void);
 
 /* Whether a fiber that is not running is in a call that says it waits, as for a user's lock or a hash. */
 bool fiber_waits_for_others(const struct fiber *fiber);
+
+/* Whether it waits for an answer from the stone, and other fibers may enter the application meanwhile. */
+bool fiber_lets_others_pass_for_stone(const struct fiber *fiber);
 
 #endif

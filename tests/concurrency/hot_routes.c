@@ -4,6 +4,7 @@
  */
 #include <signal.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <unistd.h>
 
 #include "db/core/wait.h"
@@ -138,6 +139,35 @@ START_TEST(invariant_6_gems_that_share_a_hot_key_seldom_run_a_request_twice)
     ck_assert_int_lt(site_lines("all.ran"), requests * 5 / 4);
 }
 
+enum {
+    ACCOUNTS = 20000
+};
+
+static void pay_from_first(struct load *load, struct http_client *client, unsigned *seed)
+{
+    struct http_reply reply =
+        http_ask(client, "POST /transfer?from=1&to=%d&amount=1", 2 + rand_r(seed) % (ACCOUNTS - 1));
+
+    if (reply.status != 200)
+        load_fail(load, reply);
+}
+
+/* Nearly every first run misses, gives up its turn, and is discarded. */
+START_TEST(invariant_4_requests_that_miss_the_cache_in_their_turn_commit_once)
+{
+    const int requests = 2000;
+
+    test_stone_settings("page-cache-size = 64K\n");
+    site_serve(test_repository(), test_source("examples/bank.lua"), 2,
+               _i == 0 ? NULL : SETTINGS("shared-memory=no"));
+    for (int opened = 0; opened < ACCOUNTS; opened += 2000)
+        http_ok(http_ask(site.client, "POST /accounts?count=2000&balance=%d", requests));
+    ck_assert_int_eq(load_finish(load_start(site.home->http_port, 32, requests, pay_from_first)), requests);
+    ck_assert_int_eq(number_in_text(http_ok(http_ask(site.client, "GET /accounts/1")), "balance"), 0);
+    ck_assert_int_eq(number_in_text(http_ok(http_ask(site.client, "GET /total")), "total"),
+                     ACCOUNTS * requests);
+}
+
 START_TEST(invariant_8_a_gem_that_freezes_or_dies_loses_its_turn)
 {
     serve_contender(2, NULL);
@@ -258,6 +288,7 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, a_route_that_keeps_losing_waits_for_its_turn_and_runs_once, 0, 2);
     tcase_add_test(tests, a_route_stops_taking_turns_once_nobody_else_wants_them);
     tcase_add_loop_test(tests, invariant_6_gems_that_share_a_hot_key_seldom_run_a_request_twice, 0, 2);
+    tcase_add_loop_test(tests, invariant_4_requests_that_miss_the_cache_in_their_turn_commit_once, 0, 2);
     tcase_add_loop_test(tests, invariant_8_a_gem_that_freezes_or_dies_loses_its_turn, 0, 2);
     tcase_add_test(tests, a_wait_for_a_turn_ends_at_the_deadline_and_changes_nothing);
     tcase_add_test(tests, a_request_that_waits_for_its_turn_outlives_the_stone);
