@@ -18,7 +18,9 @@ enum {
     QUICK_US = 1000,        /* handlers that average less run in series */
     CREDIT_LIMIT_US = 40000,
     SHORTEST_LINEUP = 8,
-    DEFER_MS = 50 /* how long the task that a series is running keeps other gems from its kind */
+    LOOK_AGAIN_MS = 10,
+    LINGER_MS = 35, /* for which a gem takes a series that it saw to be followed by another */
+    DEFER_MS = 50   /* how long the task that a series is running keeps other gems from its kind */
 };
 
 static bool runs_kind(const struct dispatcher *dispatcher, const struct task_kind *kind)
@@ -99,14 +101,16 @@ void claims_note_pace(struct dispatcher *dispatcher, const struct series *series
     pace->credit_us = credit > CREDIT_LIMIT_US    ? CREDIT_LIMIT_US
                       : credit < -CREDIT_LIMIT_US ? -CREDIT_LIMIT_US
                                                   : credit;
-    pace->last_done = series->done;
+    /* What is not run of a lineup was read for nothing. */
+    pace->lineup_limit = series->done > series->lineup.size / sizeof(gem_object *)
+                             ? AHEAD_LIMIT
+                             : 2 * series->done + SHORTEST_LINEUP;
 }
 
-/* The tasks that are due after the first. A lineup grows with its series, since the rest is read for nothing.
- */
+/* The tasks that are due after the first. */
 static struct buffer line_up(struct dispatcher *dispatcher, const struct task_kind *kind)
 {
-    size_t wanted = 2 * pace_of(dispatcher, kind)->last_done + SHORTEST_LINEUP;
+    size_t wanted = pace_of(dispatcher, kind)->lineup_limit;
     gem_cursor *each = gem_scan(list_of(dispatcher, kind, GEM_TASK_QUEUED));
     struct buffer lineup = {.owner = gem_context()};
     int64_t now = gem_now_ms();
@@ -133,6 +137,15 @@ static bool has_series_elsewhere(const struct dispatcher *dispatcher, const stru
             return true;
     }
     return false;
+}
+
+static bool defers(struct dispatcher *dispatcher, const struct task_kind *kind)
+{
+    struct pace *pace = pace_of(dispatcher, kind);
+
+    if (has_series_elsewhere(dispatcher, kind))
+        pace->defers_until = clock_ms() + LINGER_MS;
+    return clock_ms() < pace->defers_until;
 }
 
 /*
@@ -168,9 +181,9 @@ static bool claim_one(struct dispatcher *dispatcher, const struct task_kind *kin
         wake_in(dispatcher, census.next_handler_at - clock_ms());
         return false;
     }
-    if (kind->options.forked == NULL && has_series_elsewhere(dispatcher, kind)) {
+    if (kind->options.forked == NULL && defers(dispatcher, kind)) {
         dispatcher->defers = true;
-        wake_in(dispatcher, DEFER_MS / 5);
+        wake_in(dispatcher, LOOK_AGAIN_MS);
         return false;
     }
 

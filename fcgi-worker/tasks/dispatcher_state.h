@@ -12,7 +12,8 @@ enum {
 /* What a gem has learnt of a kind's handlers. See claims.c. */
 struct pace {
     int64_t credit_us;
-    size_t last_done; /* by its last series */
+    size_t lineup_limit;
+    int64_t defers_until; /* by clock_ms */
 };
 
 struct dispatcher {
