@@ -140,6 +140,10 @@ static void follow(void *data)
         timer_start(member->timer, FOLLOW_MS);
         return;
     }
+    if (!member->started && member->status.mixed) {
+        timer_start(member->timer, FOLLOW_MS);
+        return;
+    }
     if (!member->started && member->status.unlisted && data_has(member, FILE_GROUP))
         retire(member);
     if (!member->started && !(member->started = start_replication(member))) {

@@ -8,6 +8,7 @@
 
 #include "db/core/log.h"
 #include "db/store/replication.h"
+#include "db/store/repository.h"
 #include "db/wire/shared.h"
 
 enum {
@@ -179,6 +180,22 @@ static void save(struct roster *roster)
     roster->saved = json_deep_copy(roster->members);
 }
 
+/* Such a member stores whatever the master sends, and would misread it once elected. */
+static void look_for_earlier_formats(const struct roster *roster)
+{
+    const struct watched_member *watched = LIST_FIRST(&roster->watched_members);
+
+    while (watched != NULL &&
+           (watched->answer == NULL || json_number(watched->answer, "format") >= FORMAT_VERSION))
+        watched = LIST_NEXT(watched, link);
+    if (watched != NULL && !roster->status->mixed)
+        log_error(
+            "the member at %s runs an earlier gempool: stop it, and upgrade it. Until then, no upgraded "
+            "member that starts joins the cluster",
+            watched->address.text);
+    roster->status->mixed = watched != NULL;
+}
+
 static void spread_news(struct roster *roster)
 {
     const struct watched_member *watched;
@@ -186,6 +203,7 @@ static void spread_news(struct roster *roster)
 
     if (!json_equal(roster->members, roster->saved))
         save(roster);
+    look_for_earlier_formats(roster);
     LIST_FOREACH (watched, &roster->watched_members, link)
         awaited |= watched->answer == NULL && watched->failure == NULL;
     if (!awaited || find_master(roster) != NULL)
@@ -329,10 +347,11 @@ static json_t *describe_self(const struct roster *roster)
     const struct member_status *status = roster->status;
     bool leads = status->leads;
 
-    return must(json_pack(
-        "{sb sb sb sI sI si sO}", "leads", leads, "serves", leads && lease_clock_ms() < replication_lease(),
-        "caught_up", replication_status().caught_up, "epoch", (json_int_t)status->epoch, "commit",
-        (json_int_t)status->commit, "lease_ms", roster->lease_ms, "members", roster->members));
+    return must(json_pack("{sb sb sb sI sI si sO si}", "leads", leads, "serves",
+                          leads && lease_clock_ms() < replication_lease(), "caught_up",
+                          replication_status().caught_up, "epoch", (json_int_t)status->epoch, "commit",
+                          (json_int_t)status->commit, "lease_ms", roster->lease_ms, "members",
+                          roster->members, "format", FORMAT_VERSION));
 }
 
 json_t *roster_answer(struct roster *roster, const json_t *question)

@@ -3,7 +3,7 @@
  * That only says where to send sessions: who is master is for Berkeley DB to decide.
  *
  *   question   {"ask": "status", "listen", "replication"}     the last two if it is a member that asks
- *   answer     {"leads", "serves", "caught_up", "epoch", "commit", "lease_ms", "members"}
+ *   answer     {"leads", "serves", "caught_up", "epoch", "commit", "lease_ms", "members", "format"}
  */
 #ifndef DB_CLUSTER_ROSTER_H
 #define DB_CLUSTER_ROSTER_H
@@ -23,6 +23,7 @@ struct member_status {
     _Atomic uint64_t acknowledged; /* the master's durable commit */
     atomic_bool unlisted;          /* the master does not count this home as a member */
     atomic_bool informed;          /* that and the list of members are known, or no master can be reached */
+    atomic_bool mixed;             /* a member is running whose gempool reads only an earlier format */
     atomic_int proxied_sessions;   /* this host's sessions that are waiting for a master, or use another's */
 };
 

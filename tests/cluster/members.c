@@ -135,6 +135,60 @@ START_TEST(a_member_that_was_down_catches_up_and_can_be_the_only_copy)
 }
 END_TEST
 
+static void add_boxes(void *data)
+{
+    for (int i = 0; i < 50; i++) {
+        gem_object *box = gem_new_object(data);
+        gem_set(box, "number", i);
+        gem_set(gem_root(), test_format("%s %d", (const char *)data, i), box);
+    }
+}
+
+static void store_boxes(const struct host *host, const char *class_name)
+{
+    gem_session *session = gem_login(host->home->path);
+
+    group_commit(add_boxes, (void *)class_name);
+    gem_logout(session);
+}
+
+/* The steps of docs/cluster.md. Every copy has the records and the number that format 1 left it. */
+START_TEST(a_cluster_of_format_1_is_upgraded_and_a_new_master_reads_what_the_last_wrote)
+{
+    struct host *first = host_new();
+
+    test_succeeded(TEST_RUN("tar", "-C", first->home->path, "--no-same-owner", "-xzf",
+                            test_source("tests/control/data/formats/1.tar.gz"), "data"),
+                   "tar");
+    host_found(first);
+    host_join(host_new(), first);
+    host_join(host_new(), first);
+    group_await_whole(3);
+    for (int i = 3; i-- > 0;) {
+        ON_OK(&group.hosts[i], "stop");
+        test_write_file(host_file(&group.hosts[i], "format"), FORMAT_PREFIX "1\n");
+    }
+    for (int i = 0; i < 3; i++) {
+        ON_OK(&group.hosts[i], "cluster", "start");
+        ck_assert_str_eq(test_read_file(host_file(&group.hosts[i], "format")), FORMAT_PREFIX "2\n");
+    }
+
+    /* Each master stores a shape of its own. */
+    struct host *master = group_await_whole(3);
+    store_boxes(master, "Box");
+    ON_OK(master, "compact");
+    master->unwell = true;
+    host_kill(master);
+    master = group_master();
+    store_boxes(master, "Crate");
+
+    const char *export = ON_OK(master, "export");
+    ASSERT_CONTAINS(export, "\"class\":\"Box\",\"slots\":{\"number\":49}");
+    ASSERT_CONTAINS(export, "\"class\":\"Crate\",\"slots\":{\"number\":49}");
+    ASSERT_CONTAINS(ON_OK(master, "verify"), "2 indexes, and found no damage");
+}
+END_TEST
+
 static int copies_made(const struct host *host)
 {
     int count = 0;
@@ -369,5 +423,11 @@ Suite *test_suite(void)
     tests = test_case(suite, "dead");
     tcase_set_timeout(tests, 180);
     tcase_add_test(tests, a_dead_member_is_replaced_or_removed);
+
+    tests = test_case(suite, "upgrade");
+    tcase_set_timeout(tests, 180);
+    /* A repository's pages are in the byte order of the machine that wrote them. */
+    if (__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__)
+        tcase_add_test(tests, a_cluster_of_format_1_is_upgraded_and_a_new_master_reads_what_the_last_wrote);
     return suite;
 }

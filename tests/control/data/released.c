@@ -1,4 +1,4 @@
-/* Every release opens the repositories and the exports that earlier ones wrote. See formats/make. */
+/* Every release opens the repositories, backups and exports that earlier ones wrote. See formats/make. */
 #include <math.h>
 #include <time.h>
 
@@ -161,6 +161,58 @@ START_TEST(an_old_repository_opens_whole)
 }
 END_TEST
 
+/* New records go in among the old ones, and then the compaction rewrites those. */
+START_TEST(an_old_repository_takes_new_records_and_is_compacted_whole)
+{
+    unpack(_i);
+    test_login(GEM_SNAPSHOT);
+    for (int i = 0; i < 300; i += 3)
+        gem_set(named("squares"), i, i * i);
+    ledger_write(0, 100);
+    ASSERT_CONTAINS(GEMPOOL_OK(home, "compact"), "compacted");
+    test_kill_stone();
+    gem_logout(gem_use(NULL));
+    ledger_check(home, 100, 1);
+    test_login(GEM_SNAPSHOT);
+    gem_remove(gem_root(), "ledger");
+    test_commit();
+    if (!has_outlived_its_continuation())
+        check_continuation();
+    check_objects();
+}
+END_TEST
+
+static void restore(int number, bool rolls_forward)
+{
+    home = test_repository();
+    test_stone_settings("log-age = 36500d\n");
+    shell(
+        test_format("tar --no-same-owner -xzf '%s'",
+                    test_source(test_format("tests/control/data/formats/%s-backup.tar.gz", names[number]))));
+    if (rolls_forward)
+        GEMPOOL_OK(home, "restore", "--roll-forward", site_file("archive"), site_file("backup"));
+    else
+        GEMPOOL_OK(home, "restore", site_file("backup"));
+    test_login(GEM_SNAPSHOT);
+    ck_assert(gem_has(gem_root(), "archived") == rolls_forward);
+    gem_remove(gem_root(), "archived");
+    test_commit();
+    check_export(number);
+    check_objects();
+}
+
+START_TEST(an_old_backup_restores_whole)
+{
+    restore(_i, false);
+}
+END_TEST
+
+START_TEST(an_old_archive_rolls_forward)
+{
+    restore(_i, true);
+}
+END_TEST
+
 START_TEST(an_old_export_imports_whole)
 {
     home = test_repository();
@@ -179,8 +231,12 @@ Suite *test_suite(void)
     int count = sizeof names / sizeof *names;
 
     /* A repository's pages are in the byte order of the machine that wrote them. */
-    if (__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__)
+    if (__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__) {
         tcase_add_loop_test(tests, an_old_repository_opens_whole, 0, count);
+        tcase_add_loop_test(tests, an_old_repository_takes_new_records_and_is_compacted_whole, 0, count);
+        tcase_add_loop_test(tests, an_old_backup_restores_whole, 0, count);
+        tcase_add_loop_test(tests, an_old_archive_rolls_forward, 0, count);
+    }
     tcase_add_loop_test(tests, an_old_export_imports_whole, 0, count);
     return suite;
 }

@@ -17,7 +17,9 @@ check_PROGRAMS += tests/torture/disk/evict
 tests_torture_disk_evict_SOURCES = tests/torture/disk/evict.c
 tests_torture_disk_evict_LDADD = libtestfixture.la libcore.la $(CHECK_LIBS)
 
-fixture_tests = tests/torture/disk/failures.test tests/torture/disk/gems.test tests/torture/disk/power.test
+fixture_tests = \
+	tests/torture/disk/failures.test tests/torture/disk/gems.test tests/torture/disk/power.test \
+	tests/torture/disk/upgrade.test
 check_PROGRAMS += $(fixture_tests)
 TESTS += $(fixture_tests)
 
@@ -30,3 +32,6 @@ EXTRA_tests_torture_disk_power_test_DEPENDENCIES = $(shims) tests/torture/disk/e
 tests_torture_disk_gems_test_SOURCES = tests/torture/disk/gems.c
 tests_torture_disk_gems_test_LDADD = libtestpeer.la $(fixture_libs)
 EXTRA_tests_torture_disk_gems_test_DEPENDENCIES = $(shims) tests/torture/disk/evict
+tests_torture_disk_upgrade_test_SOURCES = tests/torture/disk/upgrade.c
+tests_torture_disk_upgrade_test_LDADD = $(fixture_libs)
+EXTRA_tests_torture_disk_upgrade_test_DEPENDENCIES = $(shims) tests/torture/disk/evict
