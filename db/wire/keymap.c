@@ -272,10 +272,11 @@ static void insert(struct keymap *map, struct keynode *node)
     if (parent != NULL && compare(parent, node) < 0 &&
         (map->after_added == NULL || compare(node, map->after_added) < 0)) {
         link = &RB_RIGHT(parent, links);
-        if (*link != NULL) {
+        /* If that place is taken, the node that follows is the first of that subtree, and has no left child.
+         */
+        if (map->after_added != NULL && *link != NULL) {
             parent = map->after_added;
-            link = &RB_LEFT(parent,
-                            links); /* NOLINT(clang-analyzer-core.NullDereference): it is in that subtree */
+            link = &RB_LEFT(parent, links);
         }
     } else {
         for (parent = map->after_added = NULL; *link != NULL;) {
