@@ -160,7 +160,7 @@ libobjects_la_SOURCES = \
 	db/objects/index_upkeep.c \
 	db/objects/instances.c \
 	db/objects/layout.c db/objects/layout.h \
-	db/objects/locks.c \
+	db/objects/locks.c db/objects/locks.h \
 	db/objects/marks.c db/objects/marks.h \
 	db/objects/object.c \
 	db/objects/parents.c db/objects/parents.h \

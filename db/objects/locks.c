@@ -1,4 +1,6 @@
 /* The public functions on locks. */
+#include "db/objects/locks.h"
+
 #include "db/core/value.h"
 #include "db/objects/elements.h"
 
@@ -66,6 +68,14 @@ gem_lock_result gem_lock_wait(gem_object *object, gem_lock_kind kind, int64_t ti
     if (transaction->session->link->pipelined && gem_lock(object, kind) == GEM_GRANTED)
         return GEM_GRANTED;
     return result_of(transaction, locks_await(transaction, wish));
+}
+
+void lock_wait_at_once(gem_object *object)
+{
+    struct transaction *transaction = transaction_for_reading();
+    struct lock_wish wish = {lockable(transaction, object, GEM_WRITE_LOCK), GEM_WRITE_LOCK, INT64_MAX};
+
+    result_of(transaction, locks_await(transaction, wish));
 }
 
 /* A list that grows in temporary object space. */

@@ -367,7 +367,9 @@ void seal_package_table(lua_State *L, int index)
 
 static int keep_in_cache(lua_State *L)
 {
-    seal_from(L, 2, SEAL_CACHE, WATCH_FOR_ATTEMPT);
+    /* A request may be a key, since that uses only its identity. */
+    if (!lua_isuserdata(L, 2))
+        seal_from(L, 2, SEAL_CACHE, WATCH_FOR_ATTEMPT);
     seal_from(L, 3, SEAL_CACHE, WATCH_FOR_ATTEMPT);
 
     int contents = contents_push(L, 1);

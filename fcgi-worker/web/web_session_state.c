@@ -14,6 +14,7 @@
 
 #include "db/core/log.h"
 #include "db/core/value.h"
+#include "db/objects/locks.h"
 #include "db/transaction/transaction.h"
 #include "fcgi-worker/http/request.h"
 #include "fcgi-worker/tasks/task_registry.h"
@@ -161,12 +162,19 @@ static void require_outermost(const char *function)
 /*
  * Other handlers run while this one waits. Its author need not know that asking for a web session can wait,
  * so it starts again, and finds nothing of theirs in its static storage.
+ *
+ * Trying for the lock would keep them out for a round trip, unless the application is re-entrant. So a gem
+ * that has commits in flight, and thus other work, waits at once, and the requests of a whole turn ask
+ * together.
  */
-static void lock(gem_object *ticket)
+static void lock(const gem_app *app, gem_object *ticket)
 {
-    if (gem_lock(ticket, GEM_WRITE_LOCK) == GEM_GRANTED)
+    bool tries =
+        app->reentrant || session_current()->pin_floor == UNPINNED || gem_own_lock(ticket) == GEM_WRITE_LOCK;
+
+    if (tries && gem_lock(ticket, GEM_WRITE_LOCK) == GEM_GRANTED)
         return;
-    gem_lock_wait(ticket, GEM_WRITE_LOCK, INT64_MAX);
+    lock_wait_at_once(ticket);
     transaction_set_back(transaction_current(), SETBACK_RERUN);
 }
 
@@ -183,7 +191,7 @@ static void look_up(const struct request_context *context)
     }
     /* Even if it seems to have expired: a request that came in time may be about to extend it. */
     if (ticket != NULL)
-        lock(ticket_object(ticket));
+        lock(context->app, ticket_object(ticket));
     web_session->ticket = live ? ticket : NULL;
     web_session->lost = web_session->was_live != NULL && !live;
 }

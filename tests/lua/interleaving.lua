@@ -192,7 +192,7 @@ gem.route("POST", "/increment/:turns", function(request)
   local function increment()
     cache.increments = cache.increments + 1
     own = own + 1
-    if cache.last ~= request then turns, cache.last = turns - 1, request end
+    if cache.last ~= tostring(request) then turns, cache.last = turns - 1, tostring(request) end
     cache.enough = cache.enough or turns == 0
     return cache.enough
   end
