@@ -58,7 +58,9 @@ end)
 
 gem.route("POST", "/posts", function(request)
   local form, author = request.params, found(Users:get(request:int "author"))
-  local post = Posts:create(counted { title = form.title, slug = form.slug, body = form.body, tag = form.tag, author = author })
+  local post = Posts:create(counted {
+    title = form.title, slug = form.slug, body = form.body, tag = form.tag, author = author,
+  })
   return { id = post.id }
 end)
 

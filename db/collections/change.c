@@ -196,6 +196,10 @@ static void use_declaration(gem_object *state, gem_object *stored)
 void change_store(const gem_declaration *own, const json_t *surveyed)
 {
     struct change change = change_survey(gem_context(), own);
+
+    if (change.next == NULL)
+        return;
+
     gem_object *state = state_named(own->name);
     const json_t *json = surveyed != NULL && state == NULL ? surveyed : change.next->json;
     gem_object *stored = gem_new_object("gempool.Declaration");

@@ -104,9 +104,10 @@ static void add_terms(struct occurrences *occurrences, const struct wanted_word 
     struct word word;
 
     for (int i = 0; i < 2; i++) {
+        uint8_t byte = i == 0 ? first : last + 1;
         key_hold(&bounds[i], tagged_key(index->id, SUBKEY_ENTRY));
         key_extend(&bounds[i], root);
-        key_extend(&bounds[i], (struct slice){&(uint8_t){i == 0 ? first : last + 1}, 1});
+        key_extend(&bounds[i], (struct slice){&byte, 1});
     }
 
     struct range rest = {bounds[0].key, bounds[1].key};

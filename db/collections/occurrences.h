@@ -14,7 +14,7 @@ enum {
 struct word_index;
 
 /* Memory hangs from the owner, and is counted as the query's. */
-struct word_index *word_index_open(TALLOC_CTX *owner, gem_query *query, uint64_t index);
+struct word_index *word_index_open(TALLOC_CTX *owner, gem_query *query, uint64_t id);
 
 struct occurrences;
 

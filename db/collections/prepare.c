@@ -248,7 +248,7 @@ static bool store_declarations(struct preparation *preparation)
     for (const struct item *item = preparation->items; item < preparation->items + preparation->count;
          item++) {
         if (!change_is_stored(item->own)) {
-            change_store(item->own, item->adopts ? item->next->json : NULL);
+            change_store(item->own, item->adopts && item->next != NULL ? item->next->json : NULL);
             any = true;
         }
     }

@@ -101,7 +101,7 @@ static bool seek_rank(struct run *run, struct slice rank)
     const struct access *access = run->plan.accesses;
     const struct term *id = &run->plan.order[run->plan.order_count - 1];
     struct buffer *suffix = &run->room;
-    struct held_key subkey;
+    uint8_t subkey[SUBKEY_LIMIT] = {0};
     size_t size = 0;
 
     suffix->size = 0;
@@ -117,14 +117,14 @@ static bool seek_rank(struct run *run, struct slice rank)
     }
 
     struct reader rest = {suffix->data + size, suffix->size - size, false};
-    size_t subkey_size = read_terminated(&rest, subkey.bytes, SUBKEY_LIMIT);
-    if (rest.failed || rest.left > 0 || subkey_size == 0 || subkey.bytes[0] < SUBKEY_INTEGER ||
-        subkey.bytes[0] > SUBKEY_STRING)
+    size_t subkey_size = read_terminated(&rest, subkey, SUBKEY_LIMIT);
+    if (rest.failed || rest.left > 0 || subkey_size == 0 || subkey[0] < SUBKEY_INTEGER ||
+        subkey[0] > SUBKEY_STRING)
         return false;
 
     bool has_ids = run->plan.sorts || access->index == NULL || !access->index->unique;
     suffix->size = size;
-    buffer_add(suffix, subkey.bytes, has_ids ? subkey_size : 0);
+    buffer_add(suffix, subkey, has_ids ? subkey_size : 0);
     if (!run->plan.sorts)
         stream_skip_to(run->streams[0], buffer_slice(suffix), !has_ids);
     return true;

@@ -1,6 +1,8 @@
 /* Finds collections, and keeps each declaration that a session has met, since reading one is slow. */
 #include "db/collections/stored.h"
 
+#include <math.h>
+
 #include "db/collections/loads.h"
 #include "db/collections/own.h"
 #include "db/collections/values.h"
@@ -166,8 +168,7 @@ gem_object *collection_look_up(const struct collection *collection, gem_value id
 
     if (id.type == GEM_STRING)
         integer_read(id, &number);
-    else if (id.type == GEM_DOUBLE && id.real >= -0x1p53 && id.real <= 0x1p53 &&
-             (double)(int64_t)id.real == id.real)
+    else if (id.type == GEM_DOUBLE && fabs(id.real) <= 0x1p53 && (double)(int64_t)id.real == id.real)
         number = gem_int((int64_t)id.real);
 
     gem_object *record = collection_get(collection, number, reading);

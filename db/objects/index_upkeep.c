@@ -317,10 +317,11 @@ static void change_dependencies(const struct upkeep *upkeep, struct slice subkey
 static void move_dependencies(const struct upkeep *upkeep, const struct note *old, const struct note *new)
 {
     bool enters = old->entries.size == 0;
+    struct slice had = {old->watched.data, enters ? 0 : old->watched.size};
     struct held_key room;
 
     change_dependencies(upkeep, old->subkey, old->watched, new->watched, false);
-    change_dependencies(upkeep, old->subkey, new->watched, enters ? (struct slice){0} : old->watched, true);
+    change_dependencies(upkeep, old->subkey, new->watched, had, true);
     if (old->linked != 0 && old->linked != new->linked)
         change_dependency(upkeep, old->linked, upkeep->index.collection, old->subkey, false);
     if (new->linked != 0 && (old->linked != new->linked || enters))

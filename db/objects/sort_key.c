@@ -158,7 +158,7 @@ gem_value sort_key_number(struct slice bytes, bool descending)
         return gem_nil();
 
     double real = real_of(load_u64(spelled + 1));
-    if (real < -0x1p63 || real >= 0x1p63 || (double)(int64_t)real != real)
+    if (real < (double)INT64_MIN || real >= 0x1p63 || (double)(int64_t)real != real)
         return gem_double(real);
     return gem_int((int64_t)real + (spelled[NUMBER_SIZE - 2] << 8 | spelled[NUMBER_SIZE - 1]));
 }

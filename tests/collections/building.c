@@ -31,10 +31,7 @@ static char *keys_where(gem_object *index, gem_bound bound, gem_value value)
 
 START_TEST(a_path_may_descend_and_be_blind_to_case)
 {
-    static const char *const names[] = {"bob",
-                                        "Stra\xc3\x9f"
-                                        "e",
-                                        "ann", "STRASSE", "Bo"};
+    static const char *const names[] = {"bob", "Straße", "ann", "STRASSE", "Bo"};
 
     set_up(5);
     for (int i = 0; i < 5; i++)
