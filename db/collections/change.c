@@ -7,6 +7,7 @@
 #include <stdlib.h>
 
 #include "db/collections/own.h"
+#include "db/collections/values.h"
 #include "db/core/json_get.h"
 #include "db/core/log.h"
 #include "db/core/value.h"
@@ -132,21 +133,30 @@ static void define(const struct collection *collection, const struct wanted_inde
     paths_parse(index);
 }
 
-void change_try_indexes(const struct collection *collection)
+/* The records have yet to be given their defaults, which may be duplicates too. */
+static void try_unique(const struct collection *collection, const struct wanted_index *wanted)
 {
-    const struct declaration *declaration = collection->declaration;
-    gem_object *dict = handle_of(collection->dict);
+    struct transaction *transaction = collection->transaction;
+    gem_value defaults[GEM_INDEX_PART_LIMIT];
     struct index index;
 
-    for (size_t i = 0; i < declaration->index_count; i++) {
-        if (declaration->indexes[i].unique && gem_index(dict, declaration->indexes[i].name) == NULL) {
-            define(collection, &declaration->indexes[i], &index);
-            snprintf(index.name, sizeof index.name, "%s of %s", declaration->indexes[i].text,
-                     declaration->name);
-            index_try(collection->transaction, &index,
-                      record_sum(records_get(collection->transaction,
-                                             tagged_key(collection->dict, SUBKEY_SIZE), READ_UNCHECKED)));
-        }
+    for (int i = 0; i < wanted->term_count; i++) {
+        const struct declared_field *field = wanted->terms[i].field;
+        defaults[i] = !field->optional || field->is_new ? scalar_of_json(field->default_value) : gem_nil();
+    }
+    define(collection, wanted, &index);
+    snprintf(index.name, sizeof index.name, "%s of %s", wanted->text, collection->declaration->name);
+    index_try(transaction, &index,
+              record_sum(records_get(transaction, tagged_key(collection->dict, SUBKEY_SIZE), READ_UNCHECKED)),
+              defaults);
+}
+
+void change_try_indexes(const struct collection *collection)
+{
+    for (size_t i = 0; i < collection->declaration->index_count; i++) {
+        const struct wanted_index *wanted = &collection->declaration->indexes[i];
+        if (wanted->unique && gem_index(handle_of(collection->dict), wanted->name) == NULL)
+            try_unique(collection, wanted);
     }
 }
 

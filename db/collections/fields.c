@@ -223,20 +223,24 @@ static gem_value take_json(struct transaction *transaction, gem_value value, uin
     return gem_reference(table);
 }
 
-/* A record's list is always an array. */
+/* A record's list is always an array. A new table that is a dict has its elements under the keys that one
+ * has. */
 static gem_value take_list(struct checker *checker, const struct declared_field *field, gem_object *given,
                            uint64_t holder)
 {
     struct transaction *transaction = checker->transaction;
     struct found found = find_object(transaction, given, READ_UNCHECKED);
     bool is_empty_table = found.kind == GEM_OBJECT;
-    bool in_place = is_free_to_take(&found, holder) && found.kind != GEM_DICT;
+    bool is_new_table = is_table(&found) && writes_creation(transaction->writes, found.id) != NULL;
+    bool in_place = is_free_to_take(&found, holder) && (found.kind != GEM_DICT || is_new_table);
     unsigned traits = (in_place ? found.traits & TRAIT_TABLE : TRAIT_TABLE) | TRAIT_PART | TRAIT_IN_FIELD;
     gem_object *list = in_place ? given : object_new(GEM_ARRAY, NULL);
 
     traits |= (traits & TRAIT_TABLE) != 0 ? TRAIT_LIST : 0;
     found = find_object(transaction, list, READ_ASSERTED);
     put_first_record(&found, (struct header){GEM_ARRAY, traits, holder}, (struct slice){0});
+    if (found.kind == GEM_DICT && records_get(transaction, length_key(found.id), READ_UNCHECKED) != NULL)
+        records_delete(transaction, length_key(found.id));
     for (gem_cursor *each = is_empty_table ? NULL : gem_scan(given); each != NULL && gem_next(each);) {
         gem_value element = gem_cursor_value(each);
         gem_value converted = element;

@@ -2,6 +2,7 @@
 #include "db/collections/declaration.h"
 #include "db/core/json_get.h"
 #include "db/core/log.h"
+#include "db/core/spelling.h"
 
 /* The stored fields, and for each the position of the code's field that continues it, from 1; or 0. */
 struct matching {
@@ -47,7 +48,6 @@ static void match_by(struct matching *matching, const char *own_key, const char 
         if (at == json_array_size(matching->stored) || matching->heir[at] == own + 1)
             continue;
 
-        const json_t *stored = json_array_get(matching->stored, at);
         bool is_matched = continued_by(matching, own) != NULL;
         if (matching->heir[at] != 0 && !is_matched)
             gem_raise_hint(GEM_USAGE_ERROR, "choose another name",
@@ -55,13 +55,34 @@ static void match_by(struct matching *matching, const char *own_key, const char 
                            json_text(field, "name"), matching->collection,
                            json_text(json_array_get(matching->own, matching->heir[at] - 1), "name"),
                            json_text(field, own_key));
-        if (is_matched && matching->heir[at] == 0 && strcmp(own_key, "was") == 0 &&
-            !json_flag(stored, "retired"))
-            gem_raise_hint(GEM_USAGE_ERROR, "choose another name, or copy the values in a migration",
-                           "%s of %s cannot be renamed to %s, which has stored data of its own",
-                           json_text(field, "was"), matching->collection, json_text(field, "name"));
+        if (is_matched && matching->heir[at] == 0 && strcmp(own_key, "was") == 0)
+            gem_raise(GEM_USAGE_ERROR,
+                      "%s of %s cannot be renamed to %s, which was declared before and may have data of its "
+                      "own. Take "
+                      "was away, and copy the values in a migration",
+                      json_text(field, "was"), matching->collection, json_text(field, "name"));
         if (!is_matched)
             matching->heir[at] = own + 1;
+    }
+}
+
+/* A `was` may name a field that this repository never had. One that is near a field being dropped is a slip.
+ */
+static void refuse_misspelt_was(const struct matching *matching)
+{
+    const json_t *field;
+    size_t own;
+
+    json_array_foreach (matching->own, own, field) {
+        const char *was = json_text(field, "was");
+        for (size_t i = 0;
+             was != NULL && continued_by(matching, own) == NULL && i < json_array_size(matching->stored);
+             i++) {
+            const char *name = json_text_or_empty(json_array_get(matching->stored, i), "name");
+            if (matching->heir[i] == 0 && spelling_nearer(was, name, &(int){0}))
+                gem_raise(GEM_USAGE_ERROR, "%s has no field \"%s\" to rename: did you mean %s?",
+                          matching->collection, was, name);
+        }
     }
 }
 
@@ -97,6 +118,7 @@ json_t *declaration_merge(const char *name, const json_t *stored, const json_t *
     /* Code from before a rename has come back. */
     match_by(&matching, "name", "former");
     match_by(&matching, "name", "slot");
+    refuse_misspelt_was(&matching);
 
     json_t *merged = must(json_deep_copy(own));
     json_t *fields = must(json_array());

@@ -119,6 +119,17 @@ static void survey(struct preparation *preparation, struct item *item)
             marks_new(preparation, gem_format("%s/data", transaction->session->link->home), MARKS_MEMORY);
 }
 
+static void survey_all(struct preparation *preparation)
+{
+    bool differs = false;
+
+    for (size_t i = 0; i < preparation->count; i++) {
+        survey(preparation, &preparation->items[i]);
+        differs |= preparation->items[i].next != NULL;
+    }
+    preparation->stage = differs ? STAGE_MARK : STAGE_CHANGE;
+}
+
 static bool will_adopt(void *data, const char *collection, uint64_t id)
 {
     const struct item *item = item_named(data, collection);
@@ -312,14 +323,8 @@ static void take_step(void *data)
     struct stepping *step = data;
     struct preparation *preparation = step->preparation;
 
-    if (preparation->stage == STAGE_SURVEY) {
-        bool differs = false;
-        for (size_t i = 0; i < preparation->count; i++) {
-            survey(preparation, &preparation->items[i]);
-            differs |= preparation->items[i].next != NULL;
-        }
-        preparation->stage = differs ? STAGE_MARK : STAGE_CHANGE;
-    }
+    if (preparation->stage == STAGE_SURVEY)
+        survey_all(preparation);
     if (preparation->stage != STAGE_CHANGE)
         step->failure = check_some(preparation, step->elements);
     else
@@ -380,6 +385,19 @@ void prepare_in_place(const gem_declaration *own)
     preparation->in_place = true;
     add_with_targets(preparation, own_named(own->name));
     all_or_nothing(transaction_for_writing(SMALL_WRITE), take_all_steps, preparation);
+    talloc_free(preparation);
+}
+
+void prepare_check(void)
+{
+    struct preparation *preparation = preparation_new(gem_context());
+
+    preparation->in_place = true;
+    for (survey_all(preparation); preparation->stage != STAGE_CHANGE;) {
+        const char *failure = check_some(preparation, BUILD_STEP);
+        if (failure != NULL)
+            gem_raise(GEM_USAGE_ERROR, "%s", failure);
+    }
     talloc_free(preparation);
 }
 

@@ -27,6 +27,9 @@ bool preparation_step(void *data, size_t elements, const char **failure);
 /* Call it once the last step has committed. */
 void preparation_end(const struct preparation *preparation);
 
+/* Takes step 1 alone, in the current transaction. Raises UsageError if it fails. */
+void prepare_check(void);
+
 /* Makes or adopts that collection, and those that it refers to, in the current transaction. */
 void prepare_in_place(const gem_declaration *own);
 

@@ -243,14 +243,21 @@ static bool text_fits(const struct declared_field *field, gem_value text, char p
            problem_is(problem, "must take at most %d bytes", INDEXED_TEXT_LIMIT);
 }
 
+static bool is_hash(gem_value text)
+{
+    return text.size > strlen("$argon2") && memcmp(text.string, "$argon2", strlen("$argon2")) == 0;
+}
+
 bool scalar_fits(const struct declared_field *field, gem_value *value, enum origin origin,
                  char problem[PROBLEM_SIZE])
 {
     if (!scalar_convert(field, value, origin, problem))
         return false;
     if (field->type == FIELD_PASSWORD && origin == ORIGIN_STORED)
-        return strncmp(value->string, "$argon2", strlen("$argon2")) == 0 ||
-               problem_is(problem, "must be a password's hash");
+        return is_hash(*value) || problem_is(problem, "must be a password's hash");
+    /* Hashed again, it would lock its owner out. */
+    if (field->type == FIELD_PASSWORD && is_hash(*value))
+        return problem_is(problem, "must be the password itself, and not a hash");
     if (value->type == GEM_STRING)
         return text_fits(field, *value, problem);
     return value->type == GEM_BOOL || field->type == FIELD_LIST || is_within(field, *value, NULL, problem);

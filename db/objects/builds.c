@@ -98,7 +98,7 @@ void build_begin(struct transaction *transaction, struct index *index)
     int64_t size = size_of(transaction, index->collection);
 
     if (size > 0 && !index->of_words)
-        index_try(transaction, index, size);
+        index_try(transaction, index, size, NULL);
     if (size <= BUILD_AT_ONCE && (size == 0 || !index->of_words)) {
         for (enum subkey_tag tag = SUBKEY_INTEGER; tag < SUBKEY_AFTER_ELEMENTS; tag++)
             records_rely_on(transaction, tagged_key(index->collection, tag), RELY_ON_PREFIX);

@@ -203,6 +203,8 @@ static void gather(const struct walk *walk, const struct index_path *path)
     size_t at = 0;
     gem_value value = follow(walk, path, &at, walk->element, &step, &holder);
 
+    if (value.type == GEM_NIL && walk->placement->defaults != NULL)
+        value = walk->placement->defaults[path - walk->index->path_list];
     if (!step.is_list)
         end_path(walk, value, holder, step.slot);
     else if (find_list(walk, value, step.slot, &list))

@@ -23,6 +23,8 @@ struct placement {
      */
     struct key list_from;
 
+    const gem_value *defaults; /* unless NULL, what stands for nil at each path */
+
     /* Room to work in. */
     struct buffer values;
     struct buffer subkey;

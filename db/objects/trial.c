@@ -148,7 +148,8 @@ static void refuse_duplicates(struct trial *trial)
             groups);
 }
 
-void index_try(struct transaction *transaction, const struct index *index, int64_t size)
+void index_try(struct transaction *transaction, const struct index *index, int64_t size,
+               const gem_value *defaults)
 {
     struct trial *trial = must(talloc_zero(gem_context(), struct trial));
 
@@ -158,6 +159,7 @@ void index_try(struct transaction *transaction, const struct index *index, int64
     trial->hashes.owner = trial;
     trial->visit = keep_hash;
     placement_init(&trial->placement, trial);
+    trial->placement.defaults = defaults;
     for (; trial->pass < trial->passes; trial->pass++) {
         const gem_exception *exception = gem_guard(make_pass, take_faults_of_element, trial);
         if (exception != NULL)

@@ -6,9 +6,10 @@
 
 /*
  * Raises if an element cannot be placed, or if elements have the same unique key, and names them. The
- * collection has about that many.
+ * collection has about that many. Unless NULL, defaults has for each path what is to take the place of nil.
  */
-void index_try(struct transaction *transaction, const struct index *index, int64_t size);
+void index_try(struct transaction *transaction, const struct index *index, int64_t size,
+               const gem_value *defaults);
 
 /* An element's key for a message, in gem_context: 7, "ann", or for a bag's, object 300. */
 const char *element_phrase(struct slice subkey);

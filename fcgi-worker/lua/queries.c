@@ -55,6 +55,15 @@ static const struct query *self_of(lua_State *L)
     return query;
 }
 
+/* An argument that is ignored, such as a second condition, would give a wrong answer and no sign of it. */
+static void take_arguments(lua_State *L, int most, const char *example)
+{
+    self_of(L);
+    if (lua_gettop(L) > 1 + most)
+        gem_raise(GEM_USAGE_ERROR, "that is more arguments than this method takes: write it like %s",
+                  example);
+}
+
 static struct query *query_push(lua_State *L, struct query contents)
 {
     struct query *query = lua_newuserdatauv(L, sizeof *query, HELD_COUNT);
@@ -131,8 +140,10 @@ static void list_values(lua_State *L, int given)
 
 static int where(lua_State *L)
 {
-    self_of(L);
-    text_at(L, 2);
+    take_arguments(L, 3, ":where(\"year\", \">\", 1900):where(\"author\", user)");
+    if (strpbrk(text_at(L, 2), "<>=?") != NULL)
+        gem_raise(GEM_USAGE_ERROR,
+                  "where takes a field, a comparison and a value apart, as in :where(\"year\", \">\", 1900)");
     luaL_checkany(L, 3);
     if (lua_gettop(L) == 3) {
         lua_pushliteral(L, "=");
@@ -174,7 +185,7 @@ static int search(lua_State *L)
 
 static int order(lua_State *L)
 {
-    self_of(L);
+    take_arguments(L, 1, ":order(\"score desc, title\")");
     text_at(L, 2);
     step_push(L, STEP_ORDER);
     hold(L, HELD_TEXT, 2);
@@ -183,8 +194,8 @@ static int order(lua_State *L)
 
 static int add_count(lua_State *L, enum step step)
 {
-    self_of(L);
-    luaL_argexpected(L, !lua_isnoneornil(L, 2), 2, "integer");
+    take_arguments(L, 1, ":offset(40):limit(20)");
+    luaL_checkany(L, 2);
     step_push(L, step);
     hold(L, HELD_VALUE, 2);
     return 1;
@@ -207,7 +218,7 @@ static int64_t count_at(lua_State *L, int index, const char *name)
     lua_Integer count = lua_tointegerx(L, index, &is_integer);
 
     if (!is_integer)
-        BINDING.raise_invalid(name, "must be an integer");
+        BINDING.raise_invalid(name, lua_isnil(L, index) ? "is required" : "must be an integer");
     return count;
 }
 
@@ -303,6 +314,8 @@ static int close_and_return(gem_query *query, int results)
 
 static int list(lua_State *L)
 {
+    take_arguments(L, 0, ":where(\"year\", 1900):limit(20):list()");
+
     gem_query *query = query_of_self(L);
 
     records_push(L, query, INT64_MAX);
@@ -324,6 +337,8 @@ static bool has_limit_of_none(lua_State *L)
 
 static int first(lua_State *L)
 {
+    take_arguments(L, 0, ":where(\"year\", 1900):first()");
+
     gem_query *query = query_of_self(L);
 
     gem_limit(query, has_limit_of_none(L) ? 0 : 1);
@@ -332,11 +347,11 @@ static int first(lua_State *L)
 
 static int page(lua_State *L)
 {
+    take_arguments(L, 2, ":page(20, cursor)");
+    luaL_checkany(L, 2);
     lua_settop(L, 3);
 
     gem_query *query = query_of_self(L);
-    luaL_argexpected(L, !lua_isnil(L, 2), 2, "integer");
-
     int64_t size = count_at(L, 2, "size");
     if (size < 1)
         BINDING.raise_invalid("size", "must be at least 1");
@@ -355,6 +370,8 @@ static int page(lua_State *L)
 
 static int count(lua_State *L)
 {
+    take_arguments(L, 0, ":where(\"year\", 1900):count()");
+
     gem_query *query = query_of_self(L);
 
     return close_and_return(query, return_integer(L, gem_count(query)));
@@ -362,6 +379,8 @@ static int count(lua_State *L)
 
 static int sum(lua_State *L)
 {
+    take_arguments(L, 1, ":where(\"year\", 1900):sum(\"price\")");
+
     gem_query *query = query_of_self(L);
 
     return close_and_return(query, value_push(L, gem_sum(query, text_at(L, 2))));
@@ -369,6 +388,8 @@ static int sum(lua_State *L)
 
 static int group(lua_State *L)
 {
+    take_arguments(L, 1, ":group(\"year\")");
+
     gem_query *query = query_of_self(L);
     size_t size;
     const gem_group *groups = gem_groups(query, text_at(L, 2), &size);
@@ -394,12 +415,28 @@ static int explain(lua_State *L)
 
 static int csv(lua_State *L)
 {
+    take_arguments(L, 0, ":where(\"year\", 1900):csv()");
+
     gem_query *query = query_of_self(L);
     size_t size;
     const char *text = gem_query_csv(query, &size);
 
     lua_pushlstring(L, text, size);
     return close_and_return(query, 1);
+}
+
+static int each(lua_State *L)
+{
+    take_arguments(L, 0, ":where(\"year\", 1900):each()");
+    return loop_over_query(L);
+}
+
+/* ipairs would find nothing, and say nothing. */
+static int refuse_position(lua_State *L)
+{
+    return lua_type(L, 2) != LUA_TNUMBER
+               ? 0
+               : luaL_error(L, "a collection or a query is no list: use :each(), :list() or :get(id)");
 }
 
 static int snippet(lua_State *L)
@@ -423,22 +460,11 @@ static int describe(lua_State *L)
 
 void queries_open(lua_State *L, const luaL_Reg *more)
 {
-    static const luaL_Reg methods[] = {{"where", where},
-                                       {"search", search},
-                                       {"order", order},
-                                       {"limit", limit},
-                                       {"offset", offset},
-                                       {"list", list},
-                                       {"each", loop_over_query},
-                                       {"first", first},
-                                       {"page", page},
-                                       {"count", count},
-                                       {"sum", sum},
-                                       {"group", group},
-                                       {"explain", explain},
-                                       {"snippet", snippet},
-                                       {"csv", csv},
-                                       {0}};
+    static const luaL_Reg methods[] = {
+        {"where", where},     {"search", search},   {"order", order}, {"limit", limit},
+        {"offset", offset},   {"list", list},       {"each", each},   {"first", first},
+        {"page", page},       {"count", count},     {"sum", sum},     {"group", group},
+        {"explain", explain}, {"snippet", snippet}, {"csv", csv},     {0}};
 
     type_declare(L, QUERY, methods);
     luaL_getmetatable(L, QUERY);
@@ -446,5 +472,9 @@ void queries_open(lua_State *L, const luaL_Reg *more)
     lua_setfield(L, -2, "__tostring");
     lua_getfield(L, -1, "__index");
     vm_add_functions(L, more);
+    lua_newtable(L);
+    lua_pushcfunction(L, refuse_position);
+    lua_setfield(L, -2, "__index");
+    lua_setmetatable(L, -2);
     lua_pop(L, 2);
 }

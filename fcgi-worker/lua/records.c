@@ -14,6 +14,10 @@ struct gathering {
     bool updates;
     size_t count;
     gem_field fields[GEM_FIELD_LIMIT + 4]; /* with the three that every record has, and an end */
+    /* Where on the stack the plain tables are that become the record's own. Each has its plan just above it.
+     */
+    int tables[GEM_FIELD_LIMIT + 4];
+    size_t table_count;
 };
 
 /* A later field of the same name replaces an earlier one. */
@@ -69,13 +73,28 @@ static void add_all(struct gathering *gathering, int table)
         lua_pushvalue(L, table);
 
     int contents = contents_push(L, -1);
-    for (lua_pushnil(L); lua_next(L, contents); lua_pushvalue(L, -2)) {
+    lua_pushnil(L);
+    while (lua_next(L, contents)) {
+        int key = lua_gettop(L) - 1;
+        bool is_plain_table = lua_istable(L, -1) && proxy_object(L, -1) == NULL;
         luaL_checkstack(L, LUA_MINSTACK, NULL);
-        luaL_argcheck(L, lua_type(L, -2) == LUA_TSTRING, table, "its keys must be the names of fields");
+        luaL_argcheck(L, lua_type(L, key) == LUA_TSTRING, table, "its keys must be the names of fields");
 
-        gem_field field = {text_at(L, lua_gettop(L) - 1), value_at(L, -1), false};
+        gem_field field = {text_at(L, key),
+                           is_plain_table ? store_begin(L, key + 1, key) : value_at(L, key + 1), false};
         field.convert = request != NULL && BINDING.form_has(request, field.name, field.value);
         add(gathering, field);
+        if (is_plain_table)
+            gathering->tables[gathering->table_count++] = key + 1;
+        lua_pushvalue(L, key);
+    }
+}
+
+static void end_gathering(const struct gathering *gathering)
+{
+    for (size_t i = gathering->table_count; i-- > 0;) {
+        lua_settop(gathering->L, gathering->tables[i] + 1);
+        store_end(gathering->L, gathering->tables[i]);
     }
 }
 
@@ -101,7 +120,7 @@ static void begin_gathering(lua_State *L, struct gathering *gathering, bool upda
     gathering->L = L;
     gathering->collection = collection_of_self(L);
     gathering->updates = updates;
-    gathering->count = 0;
+    gathering->count = gathering->table_count = 0;
     lua_settop(L, 5);
 }
 
@@ -110,7 +129,10 @@ static int create(lua_State *L)
     struct gathering gathering;
 
     begin_gathering(L, &gathering, false);
-    return proxy_push(L, gem_create_with(gathering.collection, gather(&gathering, 2)));
+
+    gem_object *record = gem_create_with(gathering.collection, gather(&gathering, 2));
+    end_gathering(&gathering);
+    return proxy_push(L, record);
 }
 
 /* The second argument. A record that has been deleted passes for one of any collection. */
@@ -140,6 +162,7 @@ static int update(lua_State *L)
 
     gem_object *record = own_record(L, gathering.collection);
     gem_update_with(record, gather(&gathering, 3));
+    end_gathering(&gathering);
     lua_settop(L, 2);
     return 1;
 }

@@ -325,13 +325,14 @@ void store_end(lua_State *L, int index)
     int plan = lua_gettop(L);
     int table = plan + 1;
 
-    if (lua_isinteger(L, plan)) {
+    /* Of several plans that end together, an earlier one may have had the same table. */
+    if (lua_isinteger(L, plan) && proxy_object(L, index) == NULL) {
         undo_empty(L, index);
         proxy_adopt(L, index, handle_of((uint64_t)lua_tointeger(L, plan)));
     }
     for (lua_Integer i = 1; lua_istable(L, plan) && lua_rawgeti(L, plan, i) != LUA_TNIL; i++) {
         /* A frozen table stays as it is. Nothing can assign to it, so no write can miss the object. */
-        if (!seal_is_on(L, table)) {
+        if (!seal_is_on(L, table) && proxy_object(L, table) == NULL) {
             lua_pushvalue(L, table);
             lua_rawget(L, plan);
             gem_object *object = handle_of((uint64_t)lua_tointeger(L, -1));

@@ -8,6 +8,7 @@
 #include <gempool/object.h>
 #include <stdio.h>
 
+#include "db/collections/prepare.h"
 #include "db/core/clock.h"
 #include "db/core/log.h"
 #include "fcgi-worker/app/fence.h"
@@ -121,6 +122,9 @@ static enum move run_batch(struct migration_job *job, struct fence fence)
         if (!migration_run(job->app, i))
             return MOVE_STEP;
     }
+    /* Once this commits the old code cannot go on, so the new code must be able to. */
+    if (required != NULL && job->end == job->app->migration_count)
+        prepare_check();
     if (required != NULL) {
         fence.required = required->name;
         fence.since = job->since = migration_time_after(fence.since);

@@ -106,6 +106,15 @@ START_TEST(a_renamed_field_keeps_its_data_for_new_code_and_old)
     ck_assert_str_eq(all_of(gem_select("notes"), "excerpt"), "y x");
 }
 
+START_TEST(a_was_that_comes_too_late_is_refused)
+{
+    set_up();
+    gem_declare_field(notes(), "summary", "string", .optional = true);
+    blog_apply();
+    declare_renamed("summary", "excerpt");
+    test_raises(apply, NULL, GEM_USAGE_ERROR, "copy the values in a migration");
+}
+
 START_TEST(a_field_that_the_code_drops_keeps_its_data)
 {
     set_up();
@@ -141,6 +150,10 @@ START_TEST(a_declaration_that_the_records_do_not_meet_names_them_and_changes_not
                             id));
     gem_declare_field(notes(), "excerpt", "string", .unique = true);
     test_raises(apply, NULL, GEM_USAGE_ERROR, test_format("under the keys %lld and ", id));
+    gem_declare_field(notes(), "shelf", "string", .unique = true, .default_value = gem_string("top"));
+    test_raises(apply, NULL, GEM_USAGE_ERROR, "the same shelf comes again");
+    gem_declare_field(notes(), "summary", "string", .optional = true, .was = "exerpt");
+    test_raises(apply, NULL, GEM_USAGE_ERROR, "did you mean excerpt?");
     gem_declare_field(notes(), "owner", "ref", .to = "user", .optional = true);
     test_raises(apply, NULL, GEM_USAGE_ERROR, "\"user\", which is no collection");
     ck_assert_str_eq(strchr(GEMPOOL_OK(test_repository(), "export"), '\n'), before);
@@ -292,6 +305,7 @@ Suite *test_suite(void)
 
     tcase_add_test(tests, a_new_field_gets_its_default_in_stored_records_and_in_the_old_codes);
     tcase_add_test(tests, a_renamed_field_keeps_its_data_for_new_code_and_old);
+    tcase_add_test(tests, a_was_that_comes_too_late_is_refused);
     tcase_add_test(tests, a_field_that_the_code_drops_keeps_its_data);
     tcase_add_test(tests, a_declaration_that_the_records_do_not_meet_names_them_and_changes_nothing);
     tcase_add_test(tests, a_record_that_old_code_spoils_after_the_check_brings_the_old_declaration_back);

@@ -150,6 +150,7 @@ static const struct {
                    {"email", " a.b@c.de ", "a.b@c.de"},
                    {"email", "a@b", "must be an email address"},
                    {"email", "a@b.c\nBcc: d", "must be an email address"},
+                   {"password", "$argon2id$v=19$m=8,t=1,p=1$c2FsdA$aGFzaA", "and not a hash"},
                    {"string", "", "is required"},
                    {"string", "\xff", "must be text"}};
 

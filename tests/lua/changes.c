@@ -130,6 +130,17 @@ END_TEST
     "  for n = 1, 2500 do root.pets[n] = { name = 'pet ' .. n, unseen = n } end\n"                           \
     "end)\n"
 
+START_TEST(a_migration_that_misses_a_record_is_undone_and_the_old_code_goes_on)
+{
+    serve_pets();
+    write_app(
+        "fields = { name = 'string', size = 'integer' }",
+        "gem.migration('sizes', function() for pet in Pets:offset(1):each() do pet.size = 1 end end)\n");
+    ASSERT_CONTAINS(GEMPOOL(site.home, "restart", SITE_NAME).err, "1 stored record of pets does not fit");
+    ASSERT_CONTAINS(first_pet(), "\"name\":\"pet 1\"");
+}
+END_TEST
+
 START_TEST(a_dict_is_adopted_while_the_old_code_adds_to_it)
 {
     write_app(NULL, PLAIN_PETS "gem.route('POST', '/add', function()\n"
@@ -192,6 +203,7 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, a_declaration_that_does_not_fit_fails_the_restart_and_the_old_code_goes_on, 0,
                         sizeof misfits / sizeof misfits[0]);
     tcase_add_test(tests, a_migration_fills_a_new_required_field);
+    tcase_add_test(tests, a_migration_that_misses_a_record_is_undone_and_the_old_code_goes_on);
     tcase_add_test(tests, a_dict_is_adopted_while_the_old_code_adds_to_it);
     tcase_add_test(tests, a_handler_in_c_takes_the_listed_fields_of_a_form);
     tcase_add_test(tests, the_types_have_the_collections_of_the_home);

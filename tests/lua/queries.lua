@@ -193,3 +193,30 @@ case("the types for editors have every name, and no other", function()
   check(registry.query.__index, names_in("gempool.lua", "gempool.Query"), names_in("gempool.lua", "gempool.Collection"))
   check(test, names_in("gempool_test.lua", "none", "test"))
 end)
+
+case("what a query would otherwise ignore is refused, and a table given to a record is its list", function()
+  local Tomes = gem.collection("tomes", {
+    fields = { title = "string", tags = { "list", of = "string" }, more = { "list", of = "string" } },
+  })
+  local stored = {}
+  gem.root.loose = stored
+  table.insert(stored, "a")
+  equal(#Tomes:create { title = "x", tags = stored }.tags, 1)
+  for _, tags in ipairs { {}, { "a" } } do
+    local book = Tomes:create { title = "x", tags = tags }
+    table.insert(tags, "b")
+    assert(book.tags[#book.tags] == "b")
+  end
+  local twice = { "a" }
+  local first = Tomes:create { title = "x", tags = twice, more = twice }
+  local second = Tomes:create { title = "y", tags = twice }
+  table.insert(second.tags, "c")
+  equal({ #first.tags, #first.more, #second.tags }, { 1, 1, 2 })
+  fails("more arguments", Tomes.order, Tomes, "title", "desc")
+  fails("more arguments", Tomes.count, Tomes, { title = "y" })
+  fails("more arguments", Tomes.where, Tomes, "title", "=", "x", "title", "=", "y")
+  fails("a comparison and a value apart", Tomes.where, Tomes, "title = ?", "x")
+  fails("is no list", function() for _ in ipairs(Tomes) do error "looped" end end)
+  fails("limit is required", function() Tomes:limit(nil):list() end)
+  fails("size is required", Tomes.page, Tomes, nil)
+end)
