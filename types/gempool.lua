@@ -64,7 +64,7 @@ gem.json = {}
 ---@field commit fun(self: gempool.Continuation, at?: integer): boolean, gempool.Conflict[]?
 ---@field roll_back fun(self: gempool.Continuation)
 
----@alias gempool.Type "string"|"text"|"integer"|"number"|"boolean"|"time"|"email"|"password"|"enum"|"list"|"json"|"ref"
+---@alias gempool.Type "string"|"text"|"integer"|"number"|"boolean"|"time"|"email"|"password"|"enum"|"list"|"json"|"file"|"ref"
 ---@alias gempool.Comparison "="|"~="|"<"|"<="|">"|">="|"in"|"has"|"prefix"
 
 ---@class gempool.Field

@@ -31,15 +31,6 @@ static bool refuse(const struct conversion *cell, const char *problem)
     return false;
 }
 
-static gem_value trimmed(gem_value text)
-{
-    for (; text.size > 0 && isspace((unsigned char)text.string[0]); text.size--)
-        text.string++;
-    while (text.size > 0 && isspace((unsigned char)text.string[text.size - 1]))
-        text.size--;
-    return text;
-}
-
 static bool has_any(gem_value text, const char *characters)
 {
     for (const char *each = characters; *each != '\0'; each++) {
@@ -54,7 +45,7 @@ static bool convert_number(struct conversion *cell)
     struct decimal_marks *marks = &cell->load->marks;
     const char *mark = load_option(cell->load, "decimal");
     bool is_integer = cell->column->field->type == FIELD_INTEGER;
-    gem_value text = trimmed(cell->entry.value);
+    gem_value text = text_trimmed(cell->entry.value);
     bool as_point = !text_equal(mark, "comma") && number_respell(text, '.', cell->room[0]);
     bool as_comma = !text_equal(mark, "point") && number_respell(text, ',', cell->room[1]);
 
@@ -89,7 +80,7 @@ void cells_finish(struct load *load)
 static bool convert_time(struct conversion *cell)
 {
     const char *order = load_option(cell->load, "dates");
-    gem_value text = trimmed(cell->entry.value);
+    gem_value text = text_trimmed(cell->entry.value);
     gem_value seconds;
 
     /* Fewer digits may be a spreadsheet's count of days, or 20250403. */
@@ -111,7 +102,7 @@ static bool convert_time(struct conversion *cell)
 /* A column of ids that has gaps may have been kept as doubles, and written as 7.0. */
 static void drop_empty_fraction(struct conversion *cell)
 {
-    gem_value text = trimmed(cell->entry.value);
+    gem_value text = text_trimmed(cell->entry.value);
     size_t digits = strspn(text.string, "0123456789");
 
     if (cell->source == FROM_CSV && digits > 0 && text.size == digits + 2 &&
@@ -122,7 +113,7 @@ static void drop_empty_fraction(struct conversion *cell)
 /* Text such as "007" stays text. */
 static bool convert_id(struct conversion *cell)
 {
-    gem_value text = trimmed(cell->entry.value);
+    gem_value text = text_trimmed(cell->entry.value);
     gem_value number;
 
     if (integer_read(text, &number) &&
@@ -164,7 +155,7 @@ static bool convert_password(struct conversion *cell)
 /* Whether it is JSON is found out when it is read. */
 static bool convert_table(struct conversion *cell)
 {
-    gem_value text = trimmed(cell->entry.value);
+    gem_value text = text_trimmed(cell->entry.value);
 
     if (text.size > 0 && (cell->column->field->type == FIELD_JSON || text.string[0] == '['))
         cell->entry.is_json = true;

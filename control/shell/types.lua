@@ -1,7 +1,9 @@
 -- gem.types: the definitions of types/gempool.lua, with classes for the collections of this home.
 local gem = require "gempool"
 
-local SCALARS = { integer = "integer", number = "number", time = "number", boolean = "boolean", json = "any" }
+local SCALARS = {
+  integer = "integer", number = "number", time = "number", boolean = "boolean", json = "any", file = "gempool.Upload",
+}
 
 ---@param text string
 ---@return string

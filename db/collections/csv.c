@@ -153,7 +153,7 @@ static void add_cell(struct buffer *csv, const struct declared_field *field, gem
 
 static bool is_written(const struct declared_field *field)
 {
-    return field->shown != NULL && !field->private;
+    return field->shown != NULL && !field->private && field->type != FIELD_FILE;
 }
 
 /* Without the byte order mark, Excel takes UTF-8 for the system's code page. */

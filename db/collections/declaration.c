@@ -10,13 +10,12 @@
 #include "db/core/spelling.h"
 #include "db/core/value.h"
 
-static const char *const type_names[] = {[FIELD_STRING] = "string",   [FIELD_TEXT] = "text",
-                                         [FIELD_INTEGER] = "integer", [FIELD_NUMBER] = "number",
-                                         [FIELD_BOOLEAN] = "boolean", [FIELD_TIME] = "time",
-                                         [FIELD_EMAIL] = "email",     [FIELD_ENUM] = "enum",
-                                         [FIELD_REF] = "ref",         [FIELD_PASSWORD] = "password",
-                                         [FIELD_LIST] = "list",       [FIELD_JSON] = "json",
-                                         [FIELD_ANY] = "any"};
+static const char *const type_names[] = {
+    [FIELD_STRING] = "string",     [FIELD_TEXT] = "text",       [FIELD_INTEGER] = "integer",
+    [FIELD_NUMBER] = "number",     [FIELD_BOOLEAN] = "boolean", [FIELD_TIME] = "time",
+    [FIELD_EMAIL] = "email",       [FIELD_ENUM] = "enum",       [FIELD_REF] = "ref",
+    [FIELD_PASSWORD] = "password", [FIELD_LIST] = "list",       [FIELD_JSON] = "json",
+    [FIELD_FILE] = "file",         [FIELD_ANY] = "any"};
 
 struct reading_field {
     const struct declaration *declaration;
@@ -48,7 +47,7 @@ static enum field_type read_type(const struct reading_field *reading, const char
                    end == FIELD_PASSWORD
                        ? "a list is of string, text, integer, number, boolean, time, email, enum or ref"
                        : "the types are string, text, integer, number, boolean, time, email, password, enum, "
-                         "list, json and ref",
+                         "list, json, file and ref",
                    "the field %s of %s cannot have %s = \"%s\"%s%s%s", reading->field->name,
                    reading->declaration->name, key, name, nearest != NULL ? ": did you mean " : "",
                    nearest != NULL ? nearest : "", nearest != NULL ? "?" : "");
@@ -100,7 +99,7 @@ static void check_default(const struct reading_field *reading)
     bool is_list = field->type == FIELD_LIST;
     char problem[PROBLEM_SIZE];
 
-    if (field->type == FIELD_PASSWORD || field->type == FIELD_REF)
+    if (field->type == FIELD_PASSWORD || field->type == FIELD_REF || field->type == FIELD_FILE)
         refuse(reading, NULL, "cannot have a default");
     if (is_list && !json_is_array(given) && !(json_is_object(given) && json_object_size(given) == 0))
         refuse(reading, NULL, "must have a list as its default");
@@ -303,10 +302,12 @@ int terms_read(const struct declaration *declaration, const char *text, bool as_
                                "only asc, desc or nocase can follow a field, and not \"%.*s\"",
                                (int)word.size, word.string);
         }
-        if (field->type == FIELD_PASSWORD || field->type == FIELD_JSON)
+        if (field->type == FIELD_PASSWORD || field->type == FIELD_JSON || field->type == FIELD_FILE)
             gem_raise(GEM_USAGE_ERROR, "the field %s of %s is %s, which cannot be compared or sorted",
                       field_label(field), declaration->name,
-                      field->type == FIELD_JSON ? "JSON" : "a password");
+                      field->type == FIELD_JSON   ? "JSON"
+                      : field->type == FIELD_FILE ? "a file"
+                                                  : "a password");
         if (*at == '\0')
             return count;
     }

@@ -23,7 +23,8 @@ enum field_type {
     FIELD_PASSWORD, /* a list cannot be of this, or of any that follows */
     FIELD_LIST,
     FIELD_JSON,
-    FIELD_ANY, /* a slot that adopted records had, and that was never declared */
+    FIELD_FILE, /* an upload, as a request gives it */
+    FIELD_ANY,  /* a slot that adopted records had, and that was never declared */
     FIELD_ID
 };
 

@@ -84,12 +84,27 @@ static bool json_fits(struct checker *checker, gem_value value, int depth, int64
     return true;
 }
 
+static bool file_fits(struct checker *checker, const struct declared_field *field, gem_value value)
+{
+    struct found found;
+    gem_value bytes;
+
+    if (value.type != GEM_REFERENCE ||
+        !try_find_object(checker->transaction, id_of(value.object), READ_ASSERTED, &found) ||
+        found.kind != GEM_OBJECT || !slots_get(&found, gem_string("bytes"), &bytes) ||
+        !gem_equal(read_value(&found.rest), gem_string("Upload")))
+        return problem_is(checker->problem, "must be an uploaded file");
+    return count_fits(field, (int64_t)bytes.size, checker->problem);
+}
+
 bool element_fits(struct checker *checker, const struct declared_field *field, gem_value *value, int depth)
 {
     int64_t tables = 0;
 
     if (field->element == FIELD_JSON)
         return json_fits(checker, *value, depth, &tables);
+    if (field->element == FIELD_FILE)
+        return file_fits(checker, field, *value);
     if (field->element == FIELD_REF)
         return ref_fits(checker, field, value);
     return field->element == FIELD_ANY || scalar_fits(field, value, checker->origin, checker->problem);

@@ -39,7 +39,7 @@ gem_value scalar_of_json(const json_t *json)
     return json_is_boolean(json) ? gem_bool(json_is_true(json)) : gem_nil();
 }
 
-static gem_value trimmed(gem_value text)
+gem_value text_trimmed(gem_value text)
 {
     for (; text.size > 0 && isspace((unsigned char)text.string[0]); text.size--)
         text.string++;
@@ -56,13 +56,13 @@ bool is_blank(const struct declared_field *field, gem_value value)
 
     if (value.type != GEM_STRING || field->type == FIELD_JSON || (is_text && may_be_empty))
         return value.type == GEM_NIL;
-    return (field->type == FIELD_PASSWORD ? value : trimmed(value)).size == 0;
+    return (field->type == FIELD_PASSWORD ? value : text_trimmed(value)).size == 0;
 }
 
 /* Copies text that has only these characters. */
 static bool copy_number(gem_value text, const char *allowed, char copy[NUMBER_LIMIT])
 {
-    text = trimmed(text);
+    text = text_trimmed(text);
     if (text.size == 0 || text.size >= NUMBER_LIMIT)
         return false;
     *(char *)mempcpy(copy, text.string, text.size) = '\0';
@@ -103,7 +103,7 @@ static void read_number(gem_value *value)
 static void read_boolean(gem_value *value)
 {
     static const char *const words[] = {"false", "true", "off", "on", "no", "yes", "0", "1"};
-    gem_value text = trimmed(*value);
+    gem_value text = text_trimmed(*value);
 
     for (size_t i = 0; i < sizeof words / sizeof *words; i++) {
         if (text.size == strlen(words[i]) && strncasecmp(text.string, words[i], text.size) == 0)
@@ -139,7 +139,7 @@ bool scalar_convert(const struct declared_field *field, gem_value *value, enum o
         return value->type == GEM_BOOL || problem_is(problem, "must be true or false");
     case FIELD_TIME:
         if (value->type == GEM_STRING && origin != ORIGIN_STORED)
-            time_read(trimmed(*value), value);
+            time_read(text_trimmed(*value), value);
         return (is_number(*value) && gem_as_double(*value) >= FIRST_TIME &&
                 gem_as_double(*value) < END_OF_TIME) ||
                problem_is(problem, origin == ORIGIN_STORED
@@ -147,7 +147,7 @@ bool scalar_convert(const struct declared_field *field, gem_value *value, enum o
                                        : "must be a time, such as 2030-01-31 or 2030-01-31T09:30:00Z");
     default:
         if (converts && field->element == FIELD_EMAIL)
-            *value = trimmed(*value);
+            *value = text_trimmed(*value);
         return (value->type == GEM_STRING && utf8_valid(value->string, value->size)) ||
                problem_is(problem, "must be text");
     }
@@ -222,7 +222,7 @@ static bool is_within(const struct declared_field *field, gem_value number, cons
 
 bool count_fits(const struct declared_field *field, int64_t count, char problem[PROBLEM_SIZE])
 {
-    return is_within(field, gem_int(count), "element", problem);
+    return is_within(field, gem_int(count), field->type == FIELD_FILE ? "byte" : "element", problem);
 }
 
 static bool text_fits(const struct declared_field *field, gem_value text, char problem[PROBLEM_SIZE])

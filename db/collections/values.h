@@ -26,7 +26,7 @@ bool scalar_convert(const struct declared_field *field, gem_value *value, enum o
 bool scalar_fits(const struct declared_field *field, gem_value *value, enum origin origin,
                  char problem[PROBLEM_SIZE]);
 
-/* Whether a list may have that many elements. */
+/* Whether a list may have that many elements, or a file that many bytes. */
 bool count_fits(const struct declared_field *field, int64_t count, char problem[PROBLEM_SIZE]);
 
 /* Whether a value from outside stands for none. */
@@ -34,6 +34,9 @@ bool is_blank(const struct declared_field *field, gem_value value);
 
 /* Nil for an array, an object or NULL. A string points into the JSON. */
 gem_value scalar_of_json(const json_t *json);
+
+/* Without the white space at either end. */
+gem_value text_trimmed(gem_value text);
 
 /* Reads text that is only an integer, with space around it. */
 bool integer_read(gem_value text, gem_value *integer);

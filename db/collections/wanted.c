@@ -72,7 +72,7 @@ static void want_listed(struct declaration *declaration, const json_t *json)
     index.term_count = terms_read(declaration, json_text_or_empty(json, "fields"), false, index.terms);
     for (int i = 0; i < index.term_count; i++)
         lists += index.terms[i].field->type == FIELD_LIST;
-    if (lists > !index.unique)
+    if (lists > (index.unique ? 0 : 1))
         gem_raise(GEM_USAGE_ERROR, "the index \"%s\" of %s %s", json_text(json, "fields"), declaration->name,
                   index.unique ? "has a list, so it cannot be unique" : "can have only one list");
     want(declaration, index, "");

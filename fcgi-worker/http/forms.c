@@ -54,8 +54,9 @@ bool form_field(gem_request *request, const char *collection, bool updates, gem_
     field->convert = true;
     if (request != NULL)
         field->value = value_in_request(request, declared);
-    /* A form cannot show a password, so one that is left empty stays as it is. */
-    if (updates && declared->type == FIELD_PASSWORD && is_empty_text(field->value))
+    /* A form cannot show a password or a file, so one that is left empty stays as it is. */
+    if (updates && (declared->type == FIELD_PASSWORD || declared->type == FIELD_FILE) &&
+        is_empty_text(field->value))
         return false;
     return field->value.type != GEM_NIL || value_is_json_null(field->value);
 }

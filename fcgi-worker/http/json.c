@@ -266,6 +266,19 @@ static void put_times(const struct json_output *output, gem_object *list)
     put_text(output, "]");
 }
 
+/* Its bytes are for a route of their own. */
+static void put_file(struct walk *walk, gem_object *file)
+{
+    static const char *const shown[] = {"name", "type", "size"};
+
+    put_text(walk->output, "{");
+    for (size_t i = 0; i < sizeof shown / sizeof *shown; i++) {
+        json_add_key(walk->output, gem_string(shown[i]), i == 0);
+        put_scalar(walk->output, gem_get(file, shown[i]));
+    }
+    put_text(walk->output, "}");
+}
+
 static void put_field(struct walk *walk, const struct declared_field *field, gem_value value)
 {
     bool is_reference = value.type == GEM_REFERENCE;
@@ -273,6 +286,8 @@ static void put_field(struct walk *walk, const struct declared_field *field, gem
 
     if (field->element == FIELD_TIME && is_reference && field->type == FIELD_LIST)
         put_times(walk->output, value.object);
+    else if (field->type == FIELD_FILE && is_reference)
+        put_file(walk, value.object);
     else if (field->element == FIELD_TIME)
         put_time(walk->output, value);
     else if (is_reference && (named || field->type != FIELD_REF) && !is_inside(walk, value.object))

@@ -36,9 +36,9 @@ gem_declaration *gem_declare_collection_with(const gem_collection_options *optio
 
 typedef struct gem_field_options {
     /* "string", "text", "integer", "number", "boolean", "time", "email", "password", "enum", "list", "json",
-     * "ref" */
+     * "file", "ref" */
     const char *type;
-    const char *of;            /* a list's type of element: any but a password, a list or JSON */
+    const char *of;            /* a list's type of element: any but a password, a list, JSON or a file */
     const char *to;            /* the collection that a ref leads to */
     const char *on_delete;     /* when that record is deleted: "refuse", "cascade" or "clear" */
     const char *const *values; /* of an enum: GEM_LIST("draft", "sent") */

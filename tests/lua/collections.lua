@@ -143,3 +143,12 @@ test.case("a task uses the collections, and a handler cannot declare one", funct
   equal(app:post("/late").status, 500)
   contains(app:log(), "only be declared while an application is loading")
 end)
+
+test.case("a file is an upload within its bounds, and a reply only describes it", function()
+  local app = blog()
+  local photo = app:post("/photos", { image = { name = "a.png", type = "image/png", bytes = "\0\255" } }).json
+  equal(gem.copy(photo.image), { name = "a.png", type = "image/png", size = 2 })
+  equal(app:post("/photos/" .. photo.id, { image = "" }).body, "\0\255")
+  equal(app:post("/photos", { image = { bytes = "12345" } }).json.fields.image, "must have at most 4 bytes")
+  equal(send(app, "POST", "/photos", { image = { bytes = "1" } }).json.fields.image, "must be an uploaded file")
+end)

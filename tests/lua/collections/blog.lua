@@ -105,3 +105,10 @@ gem.route("POST", "/late", function() gem.collection("late", { fields = {} }) en
 
 gem.task("rescore", function(score) Posts:first().score = score end)
 gem.route("POST", "/rescore", function(request) gem.submit("rescore", request:int "score") end)
+
+local Photos = gem.collection("photos", { fields = { image = { "file", max = 4 } } })
+
+gem.route("POST", "/photos", function(request) return Photos:create(request, { "image" }) end)
+gem.route("POST", "/photos/:id", function(request)
+  return Photos:update(Photos:get(request.params.id), request, { "image" }).image.bytes
+end)
