@@ -30,10 +30,18 @@ static void move_to(struct position *position, struct slice key)
     position->size = key.size;
 }
 
+/* Forward, that is the smallest key greater than this one. A step that is cut short repeats nothing. */
+static void move_past(struct position *position, struct slice key, bool reverse)
+{
+    move_to(position, key);
+    if (!reverse)
+        position->bytes[position->size++] = 0;
+}
+
 static enum progress visit_item(const struct store_visit *visit, const struct store_item *item,
                                 struct position *position)
 {
-    move_to(position, item->key);
+    move_past(position, item->key, visit->reverse);
     return visit->visit(visit->data, item) ? GOING_ON : STOPPED;
 }
 
@@ -93,7 +101,7 @@ static enum progress visit_bulk(struct store *store, const struct store_visit *v
             return STOPPED;
         last = item.key;
     }
-    move_to(position, last);
+    move_past(position, last, false);
     return GOING_ON;
 }
 
@@ -153,9 +161,6 @@ bool store_visit(struct store *store, const struct store_visit *visit)
         enum progress progress = step(store, visit, &position);
         if (progress != GOING_ON)
             return progress == AT_END;
-        /* This makes the smallest key that is greater than the last one visited. */
-        if (!visit->reverse)
-            position.bytes[position.size++] = 0;
     }
     return false;
 }

@@ -1,8 +1,12 @@
 /* records.db, used directly: bundles, shapes and packed pages hold what a plain map would, in less room. */
+#include <fcntl.h>
 #include <signal.h>
+#include <sys/file.h>
+#include <sys/stat.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "db/store/disk.h"
 #include "db/store/repository.h"
 #include "db/wire/keymap.h"
 #include "tests/support/suite.h"
@@ -293,6 +297,44 @@ START_TEST(records_read_back_as_a_map_would_have_them)
     talloc_free(repository);
 }
 
+struct cold_walk {
+    struct walk walk;
+    int file;
+};
+
+static bool visit_and_drop_pages(void *data, const struct store_item *item)
+{
+    struct cold_walk *cold = data;
+
+    if (posix_fadvise(cold->file, 0, 0, POSIX_FADV_DONTNEED) != 0)
+        ck_abort_msg("the kernel took no advice");
+    return visit_next(&cold->walk, item);
+}
+
+/* On most filesystems a step then gives up at a page that is not cached, and starts again. */
+START_TEST(a_visit_that_waits_for_the_disk_sees_each_record_once)
+{
+    bool reverse = _i % 2 == 1;
+    struct stored_key room;
+
+    open_repository();
+    for (int64_t i = 0; i < 1000; i++)
+        set(&pending, key_of(FIRST_OBJECT + (uint64_t)i), object("Box", i, i % 100 == 0 ? 15000 : 400));
+    commit();
+    reopen();
+
+    struct cold_walk cold = {{reverse ? keymap_before(&model, KEY_END) : keymap_first(&model), reverse},
+                             open(test_format("%s/data/records.db", test_folder()), O_RDONLY)};
+    struct store_visit visit = {stored_key_of(&room, reverse ? KEY_END : key_of(0)), reverse,
+                                _i < 2 ? 1 : 4000, visit_and_drop_pages, &cold};
+    ck_assert_int_eq(fdatasync(cold.file), 0);
+    store_risk_begin();
+    ck_assert(store_visit(repository->store, &visit));
+    ck_assert(store_risk_end() && cold.walk.next == NULL);
+    close(cold.file);
+    talloc_free(repository);
+}
+
 /* Returns the last commit that it was heard to make. */
 static uint64_t commit_until_killed(uint64_t seed, uint64_t commits)
 {
@@ -338,6 +380,73 @@ START_TEST(invariant_2_a_kill_leaves_whole_commits_and_their_shapes)
         check_all(seed);
         TALLOC_FREE(repository);
     }
+}
+
+static int open_in(const char *folder, const char *name, int flags)
+{
+    int fd = open(test_format("%s/%s/%s", test_folder(), folder, name), flags, 0600);
+
+    ck_assert_int_ge(fd, 0);
+    return fd;
+}
+
+/* With a seed it copies a tree, and commits meanwhile. A page may then be read while it is being written. */
+static void copy_file(const char *name, uint64_t *seed)
+{
+    int from = open_in("data", name, O_RDONLY);
+    int to = open_in("copy", name, O_WRONLY | O_CREAT);
+    off_t end = lseek(from, 0, SEEK_END);
+    uint8_t page[DISK_PAGE_SIZE];
+    ssize_t size;
+
+    for (off_t at = 0; at < end && (size = pread(from, page, sizeof page, at)) > 0;) {
+        if (seed != NULL && page_examine(page, (uint64_t)at / sizeof page) == PAGE_DAMAGED)
+            continue;
+        if (write(to, page, (size_t)size) != size)
+            ck_abort_msg("cannot copy %s", name);
+        at += size;
+        if (seed != NULL && one_in(seed, 8))
+            commit_anything(seed);
+    }
+    close(from);
+    close(to);
+}
+
+/* A backup holds off `compact`, but not the packing of runs, which moves items from page to page. */
+START_TEST(pages_copied_while_bundles_are_written_and_packed_recover_with_the_log)
+{
+    static const char *const trees[] = {TREE_FILES};
+    uint64_t seed = 200 + (uint64_t)_i;
+    char name[LOG_NAME_SIZE];
+    uint32_t first, last;
+    char *error = NULL;
+
+    open_repository();
+    for (int i = 0; i < 100; i++)
+        commit_anything(&seed);
+    reopen();
+
+    int held = open_in("data", FILE_HELD, O_RDONLY);
+    ck_assert(flock(held, LOCK_SH) == 0 && mkdir(test_format("%s/copy", test_folder()), 0700) == 0);
+    for (size_t i = 0; i < TREE_COUNT; i++)
+        copy_file(trees[i], &seed);
+    ck_assert(log_span(repository->folder, &first, &last));
+    while (first <= last)
+        copy_file(log_name(name, first++), NULL);
+    copy_file("format", NULL);
+    close(held);
+    talloc_free(repository);
+
+    repository = repository_open(test_context(), test_format("%s/copy", test_folder()),
+                                 &(struct store_options){.cache_size = 1 << 20, .restoring = true}, &error);
+    ck_assert_msg(repository != NULL, "%s", error);
+    ck_assert_uint_eq(repository->recovered, newest);
+    check_all(seed);
+    for (int i = 0; i < 30; i++)
+        commit_anything(&seed);
+    compact(true);
+    check_all(seed);
+    talloc_free(repository);
 }
 
 START_TEST(objects_of_more_shapes_than_are_kept_read_back)
@@ -434,7 +543,9 @@ Suite *test_suite(void)
     TCase *tests = test_case(suite, "records");
 
     tcase_add_loop_test(tests, records_read_back_as_a_map_would_have_them, 0, 3);
+    tcase_add_loop_test(tests, a_visit_that_waits_for_the_disk_sees_each_record_once, 0, 3);
     tcase_add_loop_test(tests, invariant_2_a_kill_leaves_whole_commits_and_their_shapes, 0, 2);
+    tcase_add_loop_test(tests, pages_copied_while_bundles_are_written_and_packed_recover_with_the_log, 0, 3);
     tcase_add_test(tests, objects_of_more_shapes_than_are_kept_read_back);
     tcase_add_test(tests, a_record_whose_shape_is_lost_is_damaged);
     tcase_add_test(tests, compaction_bundles_the_singles_of_format_1_and_takes_out_their_names);
