@@ -180,6 +180,28 @@ static bool open_seal(struct opening *opening)
 }
 
 /* Recovery takes a damaged log record for the end of the log, and drops what follows without a word. */
+/*
+ * Format 1 keeps the last commit under another name, which goes when an epoch opens. So a member of a cluster
+ * that still runs that release finds fewer commits than its seal has, and refuses to lead with records that
+ * it cannot read.
+ */
+#define NEWEST "last commit"
+#define NEWEST_IN_FORMAT_1 "newest"
+
+static uint64_t read_newest(struct store *store)
+{
+    return read_counter(store, NEWEST, read_counter(store, NEWEST_IN_FORMAT_1, 0));
+}
+
+/* In this order, since the master may rename it meanwhile. */
+static uint64_t peek_newest(struct store *store)
+{
+    uint64_t old = replication_peek(store, name_of(NEWEST_IN_FORMAT_1));
+    uint64_t newest = replication_peek(store, name_of(NEWEST));
+
+    return newest > old ? newest : old;
+}
+
 static bool check_seal(struct opening *opening)
 {
     const struct repository *repository = opening->repository;
@@ -209,7 +231,7 @@ static bool check_copy(struct opening *opening)
 
     if (!has_file(repository, FILE_GROUP))
         return true;
-    repository->recovered = replication_peek(repository->store, name_of("newest"));
+    repository->recovered = peek_newest(repository->store);
     return check_seal(opening);
 }
 
@@ -226,7 +248,13 @@ static bool open_epoch(struct opening *opening)
     repository->epoch = (sealed > repository->epoch ? sealed : repository->epoch) + 1;
     repository->next_id = read_counter(store, "ids", ID_FIRST_FREE);
     repository->reserved_ids = repository->next_id + ID_RESERVATION;
+
+    bool renames = read_counter(store, NEWEST_IN_FORMAT_1, 0) != 0;
     store_begin(store);
+    if (renames) {
+        write_counter(store, NEWEST, repository->recovered);
+        store_delete(store, TREE_META, name_of(NEWEST_IN_FORMAT_1));
+    }
     write_counter(store, "epoch", repository->epoch);
     write_counter(store, "ids", repository->reserved_ids);
     store_commit(store);
@@ -251,7 +279,7 @@ static bool recover(struct opening *opening, const struct store_options *options
     talloc_steal(repository, repository->store);
     if (options->replication != NULL)
         return true;
-    repository->recovered = read_counter(repository->store, "newest", 0);
+    repository->recovered = read_newest(repository->store);
     if (opening->is_new && repository->recovered > 0)
         return refuse(opening, "%s holds commits, but its file format is missing: restore it from a backup",
                       opening->folder);
@@ -308,7 +336,7 @@ static struct opening reopening(struct repository *repository)
 uint64_t repository_follow(struct repository *repository, uint64_t acknowledged)
 {
     bool caught_up = replication_status().caught_up;
-    uint64_t newest = replication_peek(repository->store, name_of("newest"));
+    uint64_t newest = peek_newest(repository->store);
     uint64_t durable = newest < acknowledged ? newest : acknowledged;
     uint64_t sealed = 0;
 
@@ -331,7 +359,7 @@ char *repository_lead(struct repository *repository)
     struct opening opening = reopening(repository);
 
     replication_lead(repository->store);
-    repository->recovered = read_counter(repository->store, "newest", 0);
+    repository->recovered = read_newest(repository->store);
     return check_seal(&opening) && open_epoch(&opening) ? NULL : opening.error;
 }
 
@@ -375,7 +403,7 @@ void repository_skip_ids(struct repository *repository, uint64_t seconds)
 
 void repository_commit(struct repository *repository, uint64_t newest)
 {
-    write_counter(repository->store, "newest", newest);
+    write_counter(repository->store, NEWEST, newest);
     store_commit(repository->store);
     store_flush(repository->store);
     /* The seal is not flushed. It is only a lower bound, so an older value is still true. */

@@ -8,7 +8,7 @@
  *   history.db   id, terminated subkey, and the commit that superseded it (8 bytes)
  *                    ->  commit number, whether there was a record (a byte), and the record
  *   meta.db      "epoch"   ->  the last epoch (varint)
- *                "newest"  ->  the last commit (varint)
+ *                "last commit"  ->  its number (varint)
  *                "ids"     ->  the first unreserved id (varint)
  *                "receipt" and a session's token (8 bytes)
  *                    ->  when it was written (varint, milliseconds since 1970) and the receipt
