@@ -186,8 +186,10 @@ static void build(const char *home, const char *what)
     struct numbers waits = {writing->waits,
                             writing->count < WRITE_LIMIT ? (size_t)writing->count : WRITE_LIMIT, 0};
     numbers_sort(&waits);
+
+    long p99 = waits.items[waits.count * 99 / 100];
     printf("writes/%s %zu\n", what, waits.count);
-    printf("write-p99/%s %.1f\n", what, (double)waits.items[waits.count * 99 / 100] / 1e3);
+    printf("write-p99/%s %.1f\n", what, (double)p99 / 1e3);
     printf("write-longest/%s %.1f\n", what, (double)waits.items[waits.count - 1] / 1e3);
 }
 
@@ -311,8 +313,8 @@ static void time_kind(const struct kind *kind)
     for (int i = 0; i < 2; i++) {
         struct numbers rounds = {times[i] + 1, ROUNDS, 0};
         numbers_sort(&rounds);
-        printf("%s/%s %.3f\n", kind->name, i == 0 ? "gempool" : "fts5",
-               (double)rounds.items[ROUNDS / 2] / SEARCHES / 1e3);
+        long median = rounds.items[ROUNDS / 2];
+        printf("%s/%s %.3f\n", kind->name, i == 0 ? "gempool" : "fts5", (double)median / SEARCHES / 1e3);
     }
     sqlite3_finalize(statement);
 }
