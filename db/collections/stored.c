@@ -38,11 +38,42 @@ json_t *state_declaration(gem_object *state, const char *slot)
     return json;
 }
 
-static gem_value slot_of(const struct found *object, const char *name)
+/* The slots of a state that each use of the collection needs. One that it lacks is nil. */
+struct state_slots {
+    gem_value name;
+    gem_value digest;
+    gem_value source;
+    gem_value id_offset;
+    gem_value adopting;
+    gem_value load;
+};
+
+static bool is_named(gem_value name, const char *text)
 {
+    return name.size == strlen(text) && memcmp(name.string, text, strlen(text)) == 0;
+}
+
+static struct state_slots read_state(const struct found *state)
+{
+    struct state_slots read = {0};
+    gem_value name;
     gem_value value;
 
-    return slots_get(object, gem_string(name), &value) ? value : gem_nil();
+    for (struct reader slots = slots_of(state); slots_next(&slots, &name, &value);) {
+        if (is_named(name, "name"))
+            read.name = value;
+        else if (is_named(name, "digest"))
+            read.digest = value;
+        else if (is_named(name, "source"))
+            read.source = value;
+        else if (is_named(name, "id offset"))
+            read.id_offset = value;
+        else if (is_named(name, "adopting"))
+            read.adopting = value;
+        else if (is_named(name, "load"))
+            read.load = value;
+    }
+    return read;
 }
 
 struct learning {
@@ -77,15 +108,15 @@ static void end_learning(void *data)
 
 /* Until its own declaration is applied, as in a migration, a process goes by what that will make of the
  * stored one. */
-static const struct declaration *declaration_of(const struct found *state)
+static const struct declaration *declaration_of(const struct found *state, const struct state_slots *slots)
 {
     struct transactions *all = state->transaction->session->transactions;
-    const gem_declaration *own = own_named(gem_as_string(slot_of(state, "name")));
+    const gem_declaration *own = own_named(gem_as_string(slots->name));
     const struct known_declarations wanted = {.state = state->id,
-                                              .digest = slot_of(state, "digest").integer,
+                                              .digest = slots->digest.integer,
                                               .own_digest = own != NULL ? own->digest : 0,
                                               .merged = own != NULL && !own->applied &&
-                                                        own->digest != slot_of(state, "source").integer};
+                                                        own->digest != slots->source.integer};
 
     for (const struct known_declarations *known = all->declarations; known != NULL; known = known->next) {
         if (known->state == wanted.state && known->digest == wanted.digest &&
@@ -107,14 +138,16 @@ bool collection_of_dict(struct transaction *transaction, uint64_t dict, struct c
     if (!try_find_object(transaction, dict, READ_UNCHECKED, &found) || (found.traits & TRAIT_COLLECTION) == 0)
         return false;
     found = find_kind(transaction, handle_of(found.parent), GEM_OBJECT, "a declared collection");
+
+    struct state_slots slots = read_state(&found);
     *collection = (struct collection){transaction,
                                       dict,
                                       found.id,
                                       NULL,
-                                      slot_of(&found, "id offset").integer,
-                                      slot_of(&found, "adopting").boolean,
-                                      id_of(slot_of(&found, "load").object)};
-    collection->declaration = declaration_of(&found);
+                                      slots.id_offset.integer,
+                                      slots.adopting.boolean,
+                                      id_of(slots.load.object)};
+    collection->declaration = declaration_of(&found, &slots);
     return true;
 }
 

@@ -1,7 +1,6 @@
 /* Times as ISO 8601 spells them. */
 #include <ctype.h>
 #include <math.h>
-#include <stdio.h>
 #include <time.h>
 
 #include "db/collections/values.h"
@@ -56,19 +55,28 @@ bool time_read(gem_value text, gem_value *seconds)
     return true;
 }
 
+/* Every record in a reply has two times, and strftime would be most of its cost. */
 const char *time_write(gem_value seconds, char text[TIME_TEXT_SIZE])
 {
-    int64_t ms = llround(gem_as_double(seconds) * 1000);
-    int64_t part = (ms % 1000 + 1000) % 1000;
-    time_t whole = (ms - part) / 1000;
+    static const char form[] = "0000-00-00T00:00:00.000Z";
+    int64_t ms =
+        llround(fmin(fmax(gem_as_double(seconds) * 1000, FIRST_TIME * 1000), END_OF_TIME * 1000 - 1));
+    int part = (int)((ms % 1000 + 1000) % 1000);
     struct tm parts;
-    size_t size = gmtime_r(&whole, &parts) != NULL
-                      ? strftime(text, TIME_TEXT_SIZE - sizeof ".000Z", "%FT%T", &parts)
-                      : 0;
 
-    /* %F does not pad a year before 1000. */
-    for (; size < strlen("2030-01-31T09:30:00"); text[0] = '0')
-        memmove(text + 1, text, size++);
-    snprintf(text + size, TIME_TEXT_SIZE - size, ".%03dZ", (int)part);
+    gmtime_r(&(time_t){(ms - part) / 1000}, &parts);
+
+    int numbers[] = {parts.tm_year + 1900, parts.tm_mon + 1, parts.tm_mday, parts.tm_hour,
+                     parts.tm_min,         parts.tm_sec,     part};
+    size_t next = sizeof numbers / sizeof *numbers;
+    memcpy(text, form, sizeof form);
+    for (size_t at = strlen(form); at-- > 0;) {
+        if (form[at] != '0') {
+            next--;
+        } else {
+            text[at] = (char)('0' + numbers[next] % 10);
+            numbers[next] /= 10;
+        }
+    }
     return text;
 }
