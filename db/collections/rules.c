@@ -140,8 +140,11 @@ static void check_and_edit_table(void *data)
     edit_make(edit);
     if (is_list && !count_fits(place->field, gem_size(edit->object), checker.problem))
         problem_raise(edit->transaction, field_label(place->field), checker.problem);
+
+    size_t mark = records_mark(edit->transaction);
     draft_begin(&draft, &place->collection, place->record);
     draft_update(&draft, false);
+    records_take_back(edit->transaction, mark);
 }
 
 static bool edit_table(const struct found *table, struct edit *edit)

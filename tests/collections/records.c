@@ -341,6 +341,17 @@ START_TEST(collections_survive_an_export)
     gem_logout(session);
 }
 
+START_TEST(changes_to_a_list_keep_no_old_versions_of_its_record)
+{
+    set_up(GEM_SNAPSHOT);
+    gem_set(tea, "title", test_format("%100000s", "long"));
+
+    size_t before = gem_space_used();
+    for (int i = 0; i < 100; i++)
+        gem_set(tags(), 0, test_format("%d", i));
+    ck_assert_uint_lt(gem_space_used(), before + 500000);
+}
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("collections/records");
@@ -357,5 +368,6 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, a_new_ref_does_not_race_with_a_change_of_its_record, 0, 2);
     tcase_add_loop_test(tests, verify_finds_a_planted_fault, 0, sizeof faults / sizeof *faults);
     tcase_add_test(tests, collections_survive_an_export);
+    tcase_add_test(tests, changes_to_a_list_keep_no_old_versions_of_its_record);
     return suite;
 }
