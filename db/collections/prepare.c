@@ -16,6 +16,7 @@
 #include "db/objects/builds.h"
 #include "db/objects/elements.h"
 #include "db/objects/marks.h"
+#include "db/objects/table.h"
 #include "db/objects/trial.h"
 
 enum {
@@ -212,6 +213,9 @@ static bool visit(struct preparation *preparation, const struct collection *coll
     const struct record *record;
     struct held_key next;
 
+    /* A small table that is to be adopted has its elements in slots. */
+    if (gem_kind_of(handle_of(collection->dict)) == GEM_OBJECT)
+        table_spread(handle_of(collection->dict));
     if (position->size > 0)
         rest.from = key_hold(&next, (struct key){collection->dict, position->data, position->size});
     for (struct held_key at;

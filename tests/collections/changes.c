@@ -1,4 +1,5 @@
 /* Changing a declaration, and adopting a dict. */
+#include "db/collections/access.h"
 #include "db/collections/own.h"
 #include "db/collections/prepare.h"
 #include "db/objects/table.h"
@@ -298,6 +299,27 @@ START_TEST(a_declaration_that_cannot_work_raises_where_it_is_made)
     gem_declare_field(declaration, "a", "text");
 }
 
+START_TEST(a_small_table_is_checked_before_it_is_adopted)
+{
+    rivals_login(GEM_SNAPSHOT);
+    store_plain_blog();
+
+    gem_object *ann = plain(gem_get_object(note, "author"), "visits", gem_int(1));
+    gem_object *users =
+        plain(object_new(GEM_OBJECT | TRAIT_TABLE | TRAIT_PART, TABLE_CLASS), "ann", gem_reference(ann));
+    gem_set(gem_root(), "users", plain(users, "bo", gem_reference(gem_new_object("User"))));
+    test_commit();
+    declare_users();
+    declare_posts();
+    test_raises(apply, NULL, GEM_USAGE_ERROR, "in record \"bo\", name is required");
+    ck_assert(!gem_has(ann, "id"));
+    gem_remove(users, "bo");
+    test_commit();
+    blog_apply();
+    ck_assert_str_eq(all_of(gem_where(gem_select("posts"), "author", "=", "ann"), "id"), "1 2 3");
+    ASSERT_CONTAINS(collections_as_json(), "\"visits\"");
+}
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("collections/changes");
@@ -313,5 +335,6 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, dicts_are_adopted_with_their_keys_as_ids, 0, 2);
     tcase_add_loop_test(tests, a_dict_that_cannot_be_adopted_stays_as_it_was, 0, 3);
     tcase_add_test(tests, a_declaration_that_cannot_work_raises_where_it_is_made);
+    tcase_add_test(tests, a_small_table_is_checked_before_it_is_adopted);
     return suite;
 }
