@@ -169,7 +169,7 @@ static void set_traits(gem_object *dict, bool declared, uint64_t parent)
     put_first_record(&found, (struct header){GEM_DICT, traits, parent}, (struct slice){0});
 }
 
-/* Writing the dict's bookkeeping refuses each writer that took it for a plain one. */
+/* It refuses each writer that took the dict for a plain one, or that puts another under its key. */
 static gem_object *make_state(const char *name)
 {
     struct transaction *transaction = transaction_current();
@@ -178,11 +178,11 @@ static gem_object *make_state(const char *name)
     struct held_key last;
 
     gem_set(state, "adopting", gem_bool(dict != NULL));
-    if (dict == NULL)
-        gem_set(gem_root(), name, dict = gem_new_dict());
+    dict = dict != NULL ? dict : gem_new_dict();
+    gem_set(gem_root(), name, dict);
     if (gem_kind_of(dict) != GEM_DICT)
         table_spread(dict);
-    records_delete(transaction, (struct key){id_of(dict), (const uint8_t *)"\0\xff", 2});
+    upkeep_refuse_writers(transaction, id_of(dict));
     set_traits(dict, true, id_of(state));
 
     struct range integers = {tagged_key(id_of(dict), SUBKEY_INTEGER), tagged_key(id_of(dict), SUBKEY_STRING)};

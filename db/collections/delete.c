@@ -106,6 +106,8 @@ static void find_holders(struct deletion *deletion, const struct inbound *inboun
 
     if (is_indexed)
         rest = range_of_prefix(&end, prefix.key);
+    else
+        records_rely_on(transaction, tagged_key(rest.from.id, SUBKEY_STRING), RELY_ON_PREFIX);
     records_rely_on(transaction, rest.from, RELY_ON_PREFIX);
     deletion->holders.size = 0;
     for (struct held_key at; (entry = records_seek(transaction, rest, false, &at, READ_UNCHECKED)) != NULL;) {
@@ -143,6 +145,8 @@ static void deal_with(struct deletion *deletion, const struct inbound *inbound, 
         buffer_add(&deletion->refusals, &(struct refusal){holder, inbound}, sizeof(struct refusal));
     } else if (inbound->field->type == FIELD_LIST) {
         take_out(gem_as_object(gem_get_with(holder, inbound->field->slot)), record);
+    } else if (gem_collection_of(holder) == NULL) {
+        gem_remove_with(holder, inbound->field->slot); /* it has yet to be adopted */
     } else {
         draft_begin(&draft, &inbound->collection, holder);
         draft_set(&draft, inbound->field, gem_nil(), ORIGIN_CODE);

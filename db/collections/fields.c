@@ -189,6 +189,12 @@ static bool is_free_to_take(const struct found *table, uint64_t holder)
            (table->parent == 0 && writes_creation(table->transaction->writes, table->id) != NULL);
 }
 
+void table_seize(struct transaction *transaction, gem_object *table)
+{
+    records_rely_on(transaction, key_of(id_of(table)), RELY_ON_STATE);
+    upkeep_refuse_writers(transaction, id_of(table));
+}
+
 static void make_part_of(struct transaction *transaction, gem_object *object, uint64_t holder)
 {
     struct found table = find_object(transaction, object, READ_ASSERTED);
@@ -220,18 +226,22 @@ static void change(struct transaction *transaction, enum edit_kind kind, gem_obj
     edit_make(&(struct edit){kind, transaction, table, key, value, false});
 }
 
-static gem_value take_json(struct transaction *transaction, gem_value value, uint64_t holder)
+static gem_value take_json(struct checker *checker, gem_value value, uint64_t holder)
 {
+    struct transaction *transaction = checker->transaction;
+
     if (value.type != GEM_REFERENCE)
         return value;
 
     struct found found = find_object(transaction, value.object, READ_UNCHECKED);
     gem_object *table =
         is_free_to_take(&found, holder) ? value.object : copy_table(transaction, value.object);
+    if (table == value.object || checker->origin == ORIGIN_STORED)
+        table_seize(transaction, value.object);
     make_part_of(transaction, table, holder);
     for (gem_cursor *each = gem_scan(table); gem_next(each);) {
         gem_value inner = gem_cursor_value(each);
-        gem_value taken = take_json(transaction, inner, id_of(table));
+        gem_value taken = take_json(checker, inner, id_of(table));
         if (!gem_equal(taken, inner))
             change(transaction, EDIT_SET, table, gem_cursor_key(each), taken);
     }
@@ -251,6 +261,8 @@ static gem_value take_list(struct checker *checker, const struct declared_field 
     unsigned traits = (in_place ? found.traits & TRAIT_TABLE : TRAIT_TABLE) | TRAIT_PART | TRAIT_IN_FIELD;
     gem_object *list = in_place ? given : object_new(GEM_ARRAY, NULL);
 
+    if (in_place || checker->origin == ORIGIN_STORED)
+        table_seize(transaction, given);
     traits |= (traits & TRAIT_TABLE) != 0 ? TRAIT_LIST : 0;
     found = find_object(transaction, list, READ_ASSERTED);
     put_first_record(&found, (struct header){GEM_ARRAY, traits, holder}, (struct slice){0});
@@ -273,7 +285,7 @@ gem_value value_take(struct checker *checker, const struct declared_field *field
 {
     if (field->type == FIELD_LIST && value.type == GEM_REFERENCE)
         return take_list(checker, field, value.object, holder);
-    return field->type == FIELD_JSON ? take_json(checker->transaction, value, holder) : value;
+    return field->type == FIELD_JSON ? take_json(checker, value, holder) : value;
 }
 
 bool value_is_taken(struct transaction *transaction, const struct declared_field *field, gem_value value,

@@ -37,6 +37,9 @@ gem_value value_by_default(const struct declared_field *field);
 gem_value value_take(struct checker *checker, const struct declared_field *field, gem_value value,
                      uint64_t holder);
 
+/* For a table whose writers have asked no declaration so far: the commit conflicts with each of theirs. */
+void table_seize(struct transaction *transaction, gem_object *table);
+
 /* Whether a stored value needs no value_take. */
 bool value_is_taken(struct transaction *transaction, const struct declared_field *field, gem_value value,
                     uint64_t holder);

@@ -293,7 +293,7 @@ static void gather_slots(struct transaction *transaction, gem_object *dict)
         write_value(&slots, gem_cursor_value(each));
         space_require(slots.size);
     }
-    records_rely_on(transaction, key_of(id_of(dict)), RELY_ON_STATE);
+    table_seize(transaction, dict);
     for (struct held_key at; records_seek(transaction, rest, false, &at, READ_UNCHECKED) != NULL;) {
         records_delete(transaction, at.key);
         rest.from = key_hold_next(&next, at.key);

@@ -90,6 +90,9 @@ void path_check_end(const struct index *index, const struct found *end, uint64_t
 /* Whether any index depends on the object. It makes the commit fail if another has changed that. */
 bool upkeep_needed(struct transaction *transaction, gem_object *object);
 
+/* Makes each writer of the object fail that has not seen this commit, as a new index of it would. */
+void upkeep_refuse_writers(struct transaction *transaction, uint64_t id);
+
 /*
  * Calls change(data), which changes those keys of the object, and updates the indexes: all or nothing. Only a
  * plain object can have more than one changed. An array's key that is past its end stands for an append.

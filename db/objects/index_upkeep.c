@@ -465,6 +465,13 @@ bool upkeep_needed(struct transaction *transaction, gem_object *object)
     return records_seek(transaction, bookkeeping_of(id), false, &at, READ_UNCHECKED) != NULL;
 }
 
+/* They rely on all its bookkeeping, and no record of that has this key. */
+void upkeep_refuse_writers(struct transaction *transaction, uint64_t id)
+{
+    if (writes_creation(transaction->writes, id) == NULL)
+        records_delete(transaction, (struct key){id, (const uint8_t *)"\0\xff", 2});
+}
+
 struct task {
     struct upkeep *upkeep;
     gem_object *object;

@@ -320,6 +320,69 @@ START_TEST(a_small_table_is_checked_before_it_is_adopted)
     ASSERT_CONTAINS(collections_as_json(), "\"visits\"");
 }
 
+/* Begins to adopt one note, and stops once the declaration is stored. */
+static struct preparation *begin_adopting(gem_declaration *declaration, const char *slot, gem_object *value)
+{
+    note = plain(plain(gem_new_dict(), "title", gem_string("one")), slot, gem_reference(value));
+    gem_set(gem_root(), declaration->name, plain(gem_new_dict(), "one", gem_reference(note)));
+    test_commit();
+
+    struct preparation *preparation = preparation_new(test_context());
+    while (!collection_exists(declaration->name))
+        ck_assert_ptr_null(take_steps(preparation, 1));
+    rivals_catch_up();
+    return preparation;
+}
+
+START_TEST(an_adoption_conflicts_with_a_change_to_what_it_takes)
+{
+    gem_declaration *declaration = notes();
+    const char *failure = NULL;
+
+    rivals_login(GEM_SNAPSHOT);
+    gem_declare_field(declaration, "tags", _i / 2 == 0 ? "json" : "list",
+                      .of = _i / 2 == 0 ? NULL : "string");
+
+    gem_object *tags = words("a");
+    struct preparation *preparation = begin_adopting(declaration, "tags", tags);
+    IN(second, _i / 2 == 2 ? gem_set(note, "unseen", 1) : gem_add(tags, "b"));
+    IN(first, preparation_step(preparation, 1, &failure));
+    ck_assert_ptr_nonnull(gem_collection_of(note));
+    IN(_i % 2 == 0 ? first : second, test_commit());
+    IN(_i % 2 == 0 ? second : first, ck_assert(!gem_commit()));
+}
+
+START_TEST(an_adoption_refuses_a_writer_that_replaces_the_dict)
+{
+    rivals_login(GEM_SNAPSHOT);
+    gem_set(gem_root(), "notes", gem_new_dict());
+    rivals_catch_up();
+    IN(second, gem_set(gem_root(), "notes", gem_new_dict()));
+    notes();
+    IN(first, gem_apply_declarations());
+    IN(second, ck_assert(!gem_commit()));
+}
+
+START_TEST(a_deletion_during_an_adoption_deals_with_every_ref)
+{
+    blog_open(GEM_SNAPSHOT);
+
+    gem_object *ann = new_user("ann");
+    gem_declaration *declaration = notes();
+    gem_declare_field(declaration, "owner", "ref", .to = "users", .on_delete = "clear");
+
+    struct preparation *preparation = begin_adopting(declaration, "owner", ann);
+    IN(first, gem_delete(ann));
+    IN(second,
+       gem_set(gem_get_object(gem_root(), "notes"), "two",
+               plain(plain(gem_new_object("Note"), "title", gem_string("two")), "owner", gem_reference(ann))),
+       test_commit());
+    IN(first, ck_assert(!gem_commit()), gem_abort(), gem_delete(ann), test_commit());
+    ck_assert_ptr_null(take_steps(preparation, 100));
+    ck_assert_str_eq(all_of(gem_where_missing(gem_select("notes"), "owner", true), "title"), "one two");
+    assert_verifies();
+}
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("collections/changes");
@@ -336,5 +399,8 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, a_dict_that_cannot_be_adopted_stays_as_it_was, 0, 3);
     tcase_add_test(tests, a_declaration_that_cannot_work_raises_where_it_is_made);
     tcase_add_test(tests, a_small_table_is_checked_before_it_is_adopted);
+    tcase_add_loop_test(tests, an_adoption_conflicts_with_a_change_to_what_it_takes, 0, 6);
+    tcase_add_test(tests, an_adoption_refuses_a_writer_that_replaces_the_dict);
+    tcase_add_test(tests, a_deletion_during_an_adoption_deals_with_every_ref);
     return suite;
 }
