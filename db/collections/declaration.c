@@ -129,7 +129,8 @@ static void read_field(const struct reading_field *reading)
     else if (json_text(json, "of") != NULL)
         refuse(reading, NULL, "is no list, so it takes no of");
     field->optional = json_flag(json, "optional") || field->retired;
-    field->private = json_flag(json, "private") || field->type == FIELD_PASSWORD;
+    field->hashes = field->type == FIELD_PASSWORD;
+    field->private = json_flag(json, "private") || field->hashes;
     field->unique = json_flag(json, "unique") && !field->retired;
     field->nocase = json_flag(json, "nocase") || field->element == FIELD_EMAIL;
     field->values = json_object_get(json, "values");
@@ -161,7 +162,8 @@ static void show_as_own(struct declared_field *field, const json_t *json, const 
         json_array_foreach (json_object_get(own, "fields"), at, each) {
             if (strcmp(json_text(each, "name"), names[i]) == 0) {
                 field->shown = names[i];
-                field->private |= json_flag(each, "private");
+                field->hashes = strcmp(json_text_or_empty(each, "type"), type_names[FIELD_PASSWORD]) == 0;
+                field->private |= json_flag(each, "private") || field->hashes;
             }
         }
     }

@@ -48,6 +48,7 @@ struct declared_field {
     gem_value max;
     bool optional;
     bool private;
+    bool hashes; /* this process takes it for a password, whatever the newest code does */
     bool unique;
     bool nocase;
     bool retired; /* the newest code does not declare it */

@@ -72,6 +72,9 @@ void draft_set(struct draft *draft, const struct declared_field *field, gem_valu
 {
     struct draft_field *drafted = &draft->fields[field - field_at(draft, 0)];
 
+    /* Code from before the field was a password hashes it itself. */
+    if (field->type == FIELD_PASSWORD && !field->hashes)
+        origin = ORIGIN_STORED;
     draft->checker.origin = origin;
     if (origin == ORIGIN_OUTSIDE && is_blank(field, value))
         value = gem_nil();
@@ -85,6 +88,14 @@ void draft_set(struct draft *draft, const struct declared_field *field, gem_valu
         problems_add(draft->checker.transaction, field_label(field), draft->checker.problem);
         drafted->value = gem_nil();
     }
+}
+
+void draft_assign(struct draft *draft, const struct declared_field *field, gem_value value,
+                  enum origin origin)
+{
+    if (!gem_equal(value, draft->fields[field - field_at(draft, 0)].value) ||
+        (field->hashes && value.type == GEM_STRING && !is_stored_password(value)))
+        draft_set(draft, field, value, origin);
 }
 
 static void require(struct draft *draft, size_t position)
@@ -175,7 +186,7 @@ static void finish_checks(struct draft *draft)
     collection_rely(draft->collection);
     for (size_t i = FIRST_DECLARED_FIELD; i < count_fields(draft); i++) {
         struct draft_field *field = &draft->fields[i];
-        if (field_at(draft, i)->type != FIELD_PASSWORD || !field->given || field->value.type == GEM_NIL ||
+        if (!field_at(draft, i)->hashes || !field->given || field->value.type != GEM_STRING ||
             field->origin == ORIGIN_STORED)
             continue;
         if (collection_services.hash_password == NULL)
@@ -496,9 +507,10 @@ static void set_fields(struct draft *draft, const gem_field *fields)
         if (each->value.type == GEM_REFERENCE || each->value.size > RECORD_LIMIT ||
             (unsigned)each->value.type > GEM_REFERENCE)
             check_value(draft->checker.transaction, each->value);
-        /* Assigning a record's own list or hash back to it changes nothing. */
-        if (draft->object == NULL || each->convert || !gem_equal(each->value, draft->fields[position].value))
+        if (draft->object == NULL || each->convert)
             draft_set(draft, field, each->value, each->convert ? ORIGIN_OUTSIDE : ORIGIN_CODE);
+        else
+            draft_assign(draft, field, each->value, ORIGIN_CODE);
     }
 }
 

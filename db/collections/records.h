@@ -24,6 +24,10 @@ void draft_begin(struct draft *draft, const struct collection *collection, gem_o
 /* Gives a field a value, or adds its problem. */
 void draft_set(struct draft *draft, const struct declared_field *field, gem_value value, enum origin origin);
 
+/* The same for a record's draft, where assigning its own list or hash back changes nothing. */
+void draft_assign(struct draft *draft, const struct declared_field *field, gem_value value,
+                  enum origin origin);
+
 /*
  * Gives the fields that have no value their defaults, and adds a problem for those that must have one. A
  * draft that will not be written makes no objects for them.

@@ -34,9 +34,10 @@ static bool edit_record(const struct found *found, struct edit *edit)
         gem_raise(GEM_USAGE_ERROR, "only gempool sets a record's %s", field->name);
     draft_begin(&draft, &collection, edit->object);
     edit->existed = draft.fields[position].value.type != GEM_NIL;
-    /* Assigning a record's own list or hash back to it changes nothing. */
-    if (!gem_equal(edit->value, draft.fields[position].value))
-        draft_set(&draft, field, edit->value, ORIGIN_CODE);
+
+    /* Such code also hashes passwords itself, though a shell does not. */
+    bool is_hash = field->hashes && !declaration->has_own && is_stored_password(edit->value);
+    draft_assign(&draft, field, edit->value, is_hash ? ORIGIN_STORED : ORIGIN_CODE);
     draft_update(&draft, false);
     records_take_back(edit->transaction, mark);
     return true;

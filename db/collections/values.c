@@ -243,9 +243,12 @@ static bool text_fits(const struct declared_field *field, gem_value text, char p
            problem_is(problem, "must take at most %d bytes", INDEXED_TEXT_LIMIT);
 }
 
-static bool is_hash(gem_value text)
+bool is_stored_password(gem_value value)
 {
-    return text.size > strlen("$argon2") && memcmp(text.string, "$argon2", strlen("$argon2")) == 0;
+    static const char head[] = "$argon2";
+
+    return value.type == GEM_STRING && value.size >= strlen(head) &&
+           memcmp(value.string, head, strlen(head)) == 0;
 }
 
 bool scalar_fits(const struct declared_field *field, gem_value *value, enum origin origin,
@@ -254,9 +257,9 @@ bool scalar_fits(const struct declared_field *field, gem_value *value, enum orig
     if (!scalar_convert(field, value, origin, problem))
         return false;
     if (field->type == FIELD_PASSWORD && origin == ORIGIN_STORED)
-        return is_hash(*value) || problem_is(problem, "must be a password's hash");
+        return is_stored_password(*value) || problem_is(problem, "must be a password's hash");
     /* Hashed again, it would lock its owner out. */
-    if (field->type == FIELD_PASSWORD && is_hash(*value))
+    if (field->type == FIELD_PASSWORD && is_stored_password(*value))
         return problem_is(problem, "must be the password itself, and not a hash");
     if (value->type == GEM_STRING)
         return text_fits(field, *value, problem);

@@ -26,6 +26,9 @@ bool scalar_convert(const struct declared_field *field, gem_value *value, enum o
 bool scalar_fits(const struct declared_field *field, gem_value *value, enum origin origin,
                  char problem[PROBLEM_SIZE]);
 
+/* Whether it begins as what a password field stores does. */
+bool is_stored_password(gem_value value);
+
 /* Whether a list may have that many elements, or a file that many bytes. */
 bool count_fits(const struct declared_field *field, int64_t count, char problem[PROBLEM_SIZE]);
 

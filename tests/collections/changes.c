@@ -2,6 +2,7 @@
 #include "db/collections/access.h"
 #include "db/collections/own.h"
 #include "db/collections/prepare.h"
+#include "db/collections/services.h"
 #include "db/objects/table.h"
 #include "tests/collections/blog.h"
 
@@ -383,6 +384,52 @@ START_TEST(a_deletion_during_an_adoption_deals_with_every_ref)
     assert_verifies();
 }
 
+static const char *fake_hash(const char *password)
+{
+    return test_format("$argon2(%s)", password);
+}
+
+static void declare_secret(const char *type)
+{
+    gem_declare_field(notes(), "excerpt", type);
+}
+
+static const char *assigned(const char *value)
+{
+    gem_set(note, "excerpt", value);
+    return gem_get_string(note, "excerpt");
+}
+
+START_TEST(a_password_is_hashed_once_whichever_code_sets_it)
+{
+    set_up();
+    collection_services.hash_password = fake_hash;
+    declare_secret("password");
+    /* As a migration would, for passwords that were stored as they came. */
+    gem_query *all = gem_select("notes");
+    for (gem_object *each; (each = gem_query_next(all)) != NULL;)
+        gem_set(each, "excerpt", gem_get(each, "excerpt"));
+    test_commit();
+    blog_apply();
+    ck_assert_str_eq(assigned("$argon2(x)"), "$argon2(x)");
+
+    be_old_code();
+    ck_assert_str_eq(assigned("$argon2(a)"), "$argon2(a)");
+    test_raises(set_excerpt, NULL, GEM_VALIDATION_ERROR, "must be a password's hash");
+
+    own_named("notes")->replaced = true;
+    ck_assert_str_eq(assigned("$argon2(b)"), "$argon2(b)");
+    ck_assert_str_eq(assigned("c"), "$argon2(c)");
+    test_commit();
+
+    declare_secret("string");
+    blog_apply();
+    declare_secret("password");
+    own_named("notes")->applied = true;
+    ck_assert_str_eq(assigned("d"), "$argon2(d)");
+    ck_assert(field_of_record(note, gem_string("excerpt")).is_private);
+}
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("collections/changes");
@@ -402,5 +449,6 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, an_adoption_conflicts_with_a_change_to_what_it_takes, 0, 6);
     tcase_add_test(tests, an_adoption_refuses_a_writer_that_replaces_the_dict);
     tcase_add_test(tests, a_deletion_during_an_adoption_deals_with_every_ref);
+    tcase_add_test(tests, a_password_is_hashed_once_whichever_code_sets_it);
     return suite;
 }
