@@ -38,7 +38,8 @@ struct run {
     struct slice after; /* the rank to begin after, until a record is past it */
     int64_t to_skip;
     int64_t given;
-    int64_t passed; /* those that passed the conditions */
+    int64_t first_position; /* of the first record to be given, among all that match */
+    int64_t passed;         /* those that passed the conditions */
     int64_t scanned;
     bool has_advised;
     size_t counted_before;
@@ -130,7 +131,19 @@ static bool seek_rank(struct run *run, struct slice rank)
     return true;
 }
 
-/* The place in a ranked search is how many records have come. */
+/*
+ * In a ranked search, the place is how many records have come. So it is if a rank would show the client a
+ * private field.
+ */
+static bool place_is_rank(const struct run *run)
+{
+    for (int i = 0; i < run->plan.order_count; i++) {
+        if (run->plan.order[i].field->private)
+            return false;
+    }
+    return run->plan.order_count > 0;
+}
+
 static void resume(struct run *run, struct slice place)
 {
     struct reader reader = reader_of(place);
@@ -139,7 +152,7 @@ static void resume(struct run *run, struct slice place)
     add_check(run, &run->room);
 
     bool fits = slice_compare(read_bytes(&reader, CHECK_SIZE), buffer_slice(&run->room)) == 0;
-    if (run->plan.order_count > 0) {
+    if (place_is_rank(run)) {
         run->after = read_rest(&reader);
         fits = fits && seek_rank(run, run->after);
     } else {
@@ -169,6 +182,7 @@ struct run *run_start(gem_query *query, bool needs_order, const struct declared_
             matches_find(run, query, run->plan.words, run->plan.order_count == 0 && (needs_order || is_part));
     if (query->place.size > 0)
         resume(run, query->place);
+    run->first_position = run->to_skip;
     return run;
 }
 
@@ -373,10 +387,11 @@ const char *gem_query_place(gem_query *query)
         gem_raise(GEM_USAGE_ERROR, "a query has no place until it has given a record");
     run->room.size = 0;
     add_check(run, &run->room);
-    if (run->plan.order_count > 0)
+    if (place_is_rank(run))
         buffer_add(&run->room, run->rank.data, run->rank.size);
     else
-        write_varint(&run->room, (uint64_t)run->passed);
+        write_varint(&run->room,
+                     (uint64_t)(run->plan.sorts ? run->first_position + run->given : run->passed));
 
     size_t size = sodium_base64_encoded_len(run->room.size, sodium_base64_VARIANT_URLSAFE_NO_PADDING);
     return sodium_bin2base64(gem_alloc(size), size, run->room.data, run->room.size,

@@ -160,6 +160,30 @@ START_TEST(misuse_raises)
     ck_assert_int_eq(gem_count(where("editor", "=", gem_string("999999"))), 0);
 }
 
+START_TEST(a_place_does_not_show_a_private_field)
+{
+    gem_declaration *declaration = declare_users();
+    const char *names = "";
+    const char *place = NULL;
+
+    rivals_login(GEM_SERIALIZABLE);
+    gem_declare_field(declaration, "token", "string", .private = true);
+    if (_i == 1)
+        gem_declare_index(declaration, "token");
+    blog_apply();
+    for (int i = 0; i < 5; i++)
+        gem_create("users", GEM_FIELD("name", test_format("%d", i)),
+                   GEM_FIELD("token", test_format("a long secret %d", 9 - i)));
+    for (int pages = 0; pages < 3; pages++) {
+        gem_query *query = gem_limit(gem_order(gem_select("users"), "token"), 2);
+        names = test_format("%s%s;", names,
+                            all_of(place != NULL ? gem_query_resume(query, place) : query, "name"));
+        place = gem_query_place(query);
+        ck_assert_uint_lt(strlen(place), strlen("secret"));
+    }
+    ck_assert_str_eq(names, "4 3;2 1;0;");
+}
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("collections/queries");
@@ -171,5 +195,6 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_query_conflicts_with_a_record_that_enters_its_range_and_no_other);
     tcase_add_loop_test(tests, a_loop_that_changes_its_records_ends_and_meets_each_once, 0, 2);
     tcase_add_test(tests, misuse_raises);
+    tcase_add_loop_test(tests, a_place_does_not_show_a_private_field, 0, 2);
     return suite;
 }
