@@ -37,6 +37,21 @@ gem_declaration *own_named(const char *name)
     return own;
 }
 
+bool own_has_password(const char *name)
+{
+    const json_t *field;
+    size_t at;
+
+    for (const gem_declaration *own = own_next(NULL); own != NULL; own = own_next(own)) {
+        json_array_foreach (json_object_get(own->json, "fields"), at, field) {
+            if (strcmp(json_text_or_empty(field, "type"), "password") == 0 &&
+                strcmp(json_text_or_empty(field, "name"), name) == 0)
+                return true;
+        }
+    }
+    return false;
+}
+
 const gem_declaration *own_mark(void)
 {
     return newest;

@@ -22,6 +22,10 @@ gem_declaration *own_next(const gem_declaration *after);
 /* The declaration of that name, or NULL. */
 gem_declaration *own_named(const char *name);
 
+/* Whether any of them has a password field of that name. It allocates nothing, so a signal's handler may ask.
+ */
+bool own_has_password(const char *name);
+
 /* Forgets the declarations that were made after the mark, and brings back those that they replaced. */
 const gem_declaration *own_mark(void);
 void own_take_back(const gem_declaration *mark);

@@ -7,6 +7,7 @@
 #include <sodium.h>
 #include <stdio.h>
 
+#include "db/collections/own.h"
 #include "db/log/redaction.h"
 #include "fcgi-worker/http/cookie.h"
 #include "fcgi-worker/http/request.h"
@@ -25,12 +26,12 @@ enum {
 
 static bool is_secret(const char *name)
 {
-    return is_secret_name(name, strlen(name));
+    return is_secret_name(name, strlen(name)) || own_has_password(name);
 }
 
 static enum sensitivity sensitivity_of(const char *name)
 {
-    return sensitivity_of_name(name, strlen(name));
+    return own_has_password(name) ? CARRIES_PASSWORD : sensitivity_of_name(name, strlen(name));
 }
 
 static size_t count_fields(const struct buffer *fields)
@@ -272,7 +273,8 @@ void request_add_secrets(const gem_request *request, struct secrets *secrets)
 bool request_has_secret_path(const gem_request *request)
 {
     for (size_t i = 0; i < request->path_fields / sizeof(struct field); i++) {
-        if (is_secret(field_at(&request->fields, i)->name))
+        const char *name = field_at(&request->fields, i)->name;
+        if (is_secret_name(name, strlen(name)))
             return true;
     }
     return false;

@@ -96,6 +96,18 @@ START_TEST(a_password_is_masked_whatever_its_field_is_called)
 }
 END_TEST
 
+START_TEST(a_declared_password_is_masked_though_it_was_never_hashed)
+{
+    site_serve(test_home_new(), test_source("tests/lua/passwords.lua"), 1, SETTINGS("maintenance=no"));
+    http_send(site.client, "POST /join", _i == 0 ? FORM : "Content-Type: application/json\r\n",
+              _i == 0 ? "watchword=zorblat" : "{\"watchword\":\"zorblat\"}");
+    http_receive(site.client);
+
+    const char *shown = show_error();
+    ASSERT_CONTAINS(shown, "watchword");
+    ck_assert_msg(strstr(shown, "zorblat") == NULL, "%.2000s", shown);
+}
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("lua/passwords");
@@ -105,5 +117,6 @@ Suite *test_suite(void)
     tcase_add_test(tests, a_message_keeps_the_words_of_the_program_and_the_request);
     tcase_add_test(tests, an_export_has_a_stack_without_its_variables);
     tcase_add_loop_test(tests, a_password_is_masked_whatever_its_field_is_called, 0, 5);
+    tcase_add_loop_test(tests, a_declared_password_is_masked_though_it_was_never_hashed, 0, 2);
     return suite;
 }

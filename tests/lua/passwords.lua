@@ -40,3 +40,11 @@ gem.route("POST", "/change", function(request)
   gem.hash_password(new)
   error("cannot change " .. old:upper() .. " to " .. new)
 end)
+
+
+local Members = gem.collection("members", { fields = { name = "string", watchword = "password" } })
+
+gem.route("POST", "/join", function(request)
+  local made = gem.try(Members.create, Members, request, { "name", "watchword" })
+  error("made " .. tostring(made))
+end)
