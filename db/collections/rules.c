@@ -34,9 +34,10 @@ static bool edit_record(const struct found *found, struct edit *edit)
         gem_raise(GEM_USAGE_ERROR, "only gempool sets a record's %s", field->name);
     draft_begin(&draft, &collection, edit->object);
     edit->existed = draft.fields[position].value.type != GEM_NIL;
-    /* Assigning a record's own list or hash back to it changes nothing. */
-    if (!gem_equal(edit->value, draft.fields[position].value))
-        draft_set(&draft, field, edit->value, ORIGIN_CODE);
+
+    /* Such code also hashes passwords itself, though a shell does not. */
+    bool is_hash = field->hashes && !declaration->has_own && is_stored_password(edit->value);
+    draft_assign(&draft, field, edit->value, is_hash ? ORIGIN_STORED : ORIGIN_CODE);
     draft_update(&draft, false);
     records_take_back(edit->transaction, mark);
     return true;
@@ -140,8 +141,11 @@ static void check_and_edit_table(void *data)
     edit_make(edit);
     if (is_list && !count_fits(place->field, gem_size(edit->object), checker.problem))
         problem_raise(edit->transaction, field_label(place->field), checker.problem);
+
+    size_t mark = records_mark(edit->transaction);
     draft_begin(&draft, &place->collection, place->record);
     draft_update(&draft, false);
+    records_take_back(edit->transaction, mark);
 }
 
 static bool edit_table(const struct found *table, struct edit *edit)

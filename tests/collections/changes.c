@@ -1,6 +1,8 @@
 /* Changing a declaration, and adopting a dict. */
+#include "db/collections/access.h"
 #include "db/collections/own.h"
 #include "db/collections/prepare.h"
+#include "db/collections/services.h"
 #include "db/objects/table.h"
 #include "tests/collections/blog.h"
 
@@ -298,6 +300,136 @@ START_TEST(a_declaration_that_cannot_work_raises_where_it_is_made)
     gem_declare_field(declaration, "a", "text");
 }
 
+START_TEST(a_small_table_is_checked_before_it_is_adopted)
+{
+    rivals_login(GEM_SNAPSHOT);
+    store_plain_blog();
+
+    gem_object *ann = plain(gem_get_object(note, "author"), "visits", gem_int(1));
+    gem_object *users =
+        plain(object_new(GEM_OBJECT | TRAIT_TABLE | TRAIT_PART, TABLE_CLASS), "ann", gem_reference(ann));
+    gem_set(gem_root(), "users", plain(users, "bo", gem_reference(gem_new_object("User"))));
+    test_commit();
+    declare_users();
+    declare_posts();
+    test_raises(apply, NULL, GEM_USAGE_ERROR, "in record \"bo\", name is required");
+    ck_assert(!gem_has(ann, "id"));
+    gem_remove(users, "bo");
+    test_commit();
+    blog_apply();
+    ck_assert_str_eq(all_of(gem_where(gem_select("posts"), "author", "=", "ann"), "id"), "1 2 3");
+    ASSERT_CONTAINS(collections_as_json(), "\"visits\"");
+}
+
+/* Begins to adopt one note, and stops once the declaration is stored. */
+static struct preparation *begin_adopting(gem_declaration *declaration, const char *slot, gem_object *value)
+{
+    note = plain(plain(gem_new_dict(), "title", gem_string("one")), slot, gem_reference(value));
+    gem_set(gem_root(), declaration->name, plain(gem_new_dict(), "one", gem_reference(note)));
+    test_commit();
+
+    struct preparation *preparation = preparation_new(test_context());
+    while (!collection_exists(declaration->name))
+        ck_assert_ptr_null(take_steps(preparation, 1));
+    rivals_catch_up();
+    return preparation;
+}
+
+START_TEST(an_adoption_conflicts_with_a_change_to_what_it_takes)
+{
+    gem_declaration *declaration = notes();
+    const char *failure = NULL;
+
+    rivals_login(GEM_SNAPSHOT);
+    gem_declare_field(declaration, "tags", _i / 2 == 0 ? "json" : "list",
+                      .of = _i / 2 == 0 ? NULL : "string");
+
+    gem_object *tags = words("a");
+    struct preparation *preparation = begin_adopting(declaration, "tags", tags);
+    IN(second, _i / 2 == 2 ? gem_set(note, "unseen", 1) : gem_add(tags, "b"));
+    IN(first, preparation_step(preparation, 1, &failure));
+    ck_assert_ptr_nonnull(gem_collection_of(note));
+    IN(_i % 2 == 0 ? first : second, test_commit());
+    IN(_i % 2 == 0 ? second : first, ck_assert(!gem_commit()));
+}
+
+START_TEST(an_adoption_refuses_a_writer_that_replaces_the_dict)
+{
+    rivals_login(GEM_SNAPSHOT);
+    gem_set(gem_root(), "notes", gem_new_dict());
+    rivals_catch_up();
+    IN(second, gem_set(gem_root(), "notes", gem_new_dict()));
+    notes();
+    IN(first, gem_apply_declarations());
+    IN(second, ck_assert(!gem_commit()));
+}
+
+START_TEST(a_deletion_during_an_adoption_deals_with_every_ref)
+{
+    blog_open(GEM_SNAPSHOT);
+
+    gem_object *ann = new_user("ann");
+    gem_declaration *declaration = notes();
+    gem_declare_field(declaration, "owner", "ref", .to = "users", .on_delete = "clear");
+
+    struct preparation *preparation = begin_adopting(declaration, "owner", ann);
+    IN(first, gem_delete(ann));
+    IN(second,
+       gem_set(gem_get_object(gem_root(), "notes"), "two",
+               plain(plain(gem_new_object("Note"), "title", gem_string("two")), "owner", gem_reference(ann))),
+       test_commit());
+    IN(first, ck_assert(!gem_commit()), gem_abort(), gem_delete(ann), test_commit());
+    ck_assert_ptr_null(take_steps(preparation, 100));
+    ck_assert_str_eq(all_of(gem_where_missing(gem_select("notes"), "owner", true), "title"), "one two");
+    assert_verifies();
+}
+
+static const char *fake_hash(const char *password)
+{
+    return test_format("$argon2(%s)", password);
+}
+
+static void declare_secret(const char *type)
+{
+    gem_declare_field(notes(), "excerpt", type);
+}
+
+static const char *assigned(const char *value)
+{
+    gem_set(note, "excerpt", value);
+    return gem_get_string(note, "excerpt");
+}
+
+START_TEST(a_password_is_hashed_once_whichever_code_sets_it)
+{
+    set_up();
+    collection_services.hash_password = fake_hash;
+    declare_secret("password");
+    /* As a migration would, for passwords that were stored as they came. */
+    gem_query *all = gem_select("notes");
+    for (gem_object *each; (each = gem_query_next(all)) != NULL;)
+        gem_set(each, "excerpt", gem_get(each, "excerpt"));
+    test_commit();
+    blog_apply();
+    ck_assert_str_eq(assigned("$argon2(x)"), "$argon2(x)");
+
+    be_old_code();
+    ck_assert_str_eq(assigned("$argon2(a)"), "$argon2(a)");
+    test_raises(set_excerpt, NULL, GEM_VALIDATION_ERROR, "must be a password's hash");
+
+    own_named("notes")->replaced = true;
+    ck_assert_str_eq(assigned("$argon2(b)"), "$argon2(b)");
+    ck_assert_str_eq(assigned("c"), "$argon2(c)");
+    test_commit();
+
+    declare_secret("string");
+    blog_apply();
+    declare_secret("password");
+    own_named("notes")->applied = true;
+    ck_assert_str_eq(assigned("d"), "$argon2(d)");
+    ck_assert(field_of_record(note, gem_string("excerpt")).is_private);
+}
+
 Suite *test_suite(void)
 {
     Suite *suite = suite_create("collections/changes");
@@ -313,5 +445,10 @@ Suite *test_suite(void)
     tcase_add_loop_test(tests, dicts_are_adopted_with_their_keys_as_ids, 0, 2);
     tcase_add_loop_test(tests, a_dict_that_cannot_be_adopted_stays_as_it_was, 0, 3);
     tcase_add_test(tests, a_declaration_that_cannot_work_raises_where_it_is_made);
+    tcase_add_test(tests, a_small_table_is_checked_before_it_is_adopted);
+    tcase_add_loop_test(tests, an_adoption_conflicts_with_a_change_to_what_it_takes, 0, 6);
+    tcase_add_test(tests, an_adoption_refuses_a_writer_that_replaces_the_dict);
+    tcase_add_test(tests, a_deletion_during_an_adoption_deals_with_every_ref);
+    tcase_add_test(tests, a_password_is_hashed_once_whichever_code_sets_it);
     return suite;
 }
