@@ -3,12 +3,14 @@ pkginclude_HEADERS += include/gempool/collection.h include/gempool/query.h
 # One archive with db/objects, which calls the rules that are here.
 libobjects_la_SOURCES += \
 	db/collections/access.c db/collections/access.h \
+	db/collections/adoption.c \
 	db/collections/advice.c db/collections/advice.h \
 	db/collections/change.c db/collections/change.h \
 	db/collections/conditions.c db/collections/conditions.h \
 	db/collections/csv.c db/collections/csv.h \
 	db/collections/declaration.c db/collections/declaration.h \
 	db/collections/delete.c \
+	db/collections/draft_steps.h \
 	db/collections/fields.c db/collections/fields.h \
 	db/collections/loads.c db/collections/loads.h \
 	db/collections/merge.c \

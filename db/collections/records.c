@@ -2,9 +2,9 @@
 #include "db/collections/records.h"
 
 #include <gempool/cursor.h>
-
 #include <inttypes.h>
 
+#include "db/collections/draft_steps.h"
 #include "db/collections/own.h"
 #include "db/collections/prepare.h"
 #include "db/collections/problems.h"
@@ -14,14 +14,10 @@
 #include "db/core/value.h"
 #include "db/objects/edits.h"
 #include "db/objects/elements.h"
-#include "db/objects/parents.h"
 #include "db/objects/slots.h"
 #include "db/objects/sort_key.h"
 #include "db/objects/table.h"
 
-#define ID_LIMIT                                                                                             \
-    ((int64_t)1 << 52) /* of one that a program chooses, so that those after it fit in 53 bits               \
-                        */
 #define RECORD_TRAITS (TRAIT_RECORD | TRAIT_PART)
 
 enum {
@@ -29,16 +25,6 @@ enum {
 };
 
 struct collection_services collection_services = {clock_wall_ms, NULL, NULL};
-
-static const struct declared_field *field_at(const struct draft *draft, size_t position)
-{
-    return &draft->collection->declaration->fields[position];
-}
-
-static size_t count_fields(const struct draft *draft)
-{
-    return draft->collection->declaration->field_count;
-}
 
 void draft_begin(struct draft *draft, const struct collection *collection, gem_object *object)
 {
@@ -120,17 +106,17 @@ void draft_complete(struct draft *draft, bool is_new, bool is_written)
     }
 }
 
-static void set_automatic(struct draft *draft, size_t position, gem_value value)
+void draft_set_automatic(struct draft *draft, size_t position, gem_value value)
 {
     draft->fields[position] = (struct draft_field){value, ORIGIN_STORED, true};
 }
 
-static void set_missing_times(struct draft *draft)
+void draft_set_missing_times(struct draft *draft)
 {
     if (draft->fields[FIELD_OF_CREATED].value.type == GEM_NIL)
-        set_automatic(draft, FIELD_OF_CREATED, time_of_ms(collection_services.now_ms()));
+        draft_set_automatic(draft, FIELD_OF_CREATED, time_of_ms(collection_services.now_ms()));
     if (draft->fields[FIELD_OF_UPDATED].value.type == GEM_NIL)
-        set_automatic(draft, FIELD_OF_UPDATED, draft->fields[FIELD_OF_CREATED].value);
+        draft_set_automatic(draft, FIELD_OF_UPDATED, draft->fields[FIELD_OF_CREATED].value);
 }
 
 static void check_unique(struct draft *draft, const struct wanted_index *wanted)
@@ -179,7 +165,7 @@ static void raise_with_duplicates(struct draft *draft)
 }
 
 /* Other requests may run while a password is hashed, so this comes before anything is written. */
-static void finish_checks(struct draft *draft)
+void draft_finish_checks(struct draft *draft)
 {
     if (problems_any(draft->checker.transaction))
         raise_with_duplicates(draft);
@@ -242,7 +228,7 @@ static void put_record(void *data)
     buffer_clear(record);
 }
 
-static void write_changes(void *data)
+void draft_write_changes(void *data)
 {
     struct draft *draft = data;
     struct transaction *transaction = draft->checker.transaction;
@@ -266,7 +252,7 @@ static gem_handling take_duplicate(const gem_exception *exception, void *data)
     return gem_exception_is(exception, GEM_DUPLICATE_KEY) ? GEM_UNWIND : GEM_PASS;
 }
 
-static void write_draft(struct draft *draft, gem_callback *write)
+void draft_write(struct draft *draft, gem_callback *write)
 {
     const gem_exception *duplicate = gem_guard(write, take_duplicate, draft);
 
@@ -284,182 +270,22 @@ void draft_update(struct draft *draft, bool is_upkeep)
         if (draft->fields[i].given)
             require(draft, i);
     }
-    finish_checks(draft);
+    draft_finish_checks(draft);
     if (!is_upkeep)
-        set_automatic(draft, FIELD_OF_UPDATED, time_of_ms(collection_services.now_ms()));
-    write_draft(draft, write_changes);
+        draft_set_automatic(draft, FIELD_OF_UPDATED, time_of_ms(collection_services.now_ms()));
+    draft_write(draft, draft_write_changes);
 }
 
-/* A table that is a dict, or an empty one from format 1, gets its keys as slots. An index finds the same in
- * it. */
-static void gather_slots(struct transaction *transaction, gem_object *dict)
-{
-    struct range rest = range_of_contents(id_of(dict));
-    struct buffer slots = {.owner = gem_context()};
-    struct held_key next;
-
-    write_value(&slots, gem_string(TABLE_CLASS));
-    for (gem_cursor *each = gem_scan(dict); gem_next(each);) {
-        write_value(&slots, gem_cursor_key(each));
-        write_value(&slots, gem_cursor_value(each));
-        space_require(slots.size);
-    }
-    table_seize(transaction, dict);
-    for (struct held_key at; records_seek(transaction, rest, false, &at, READ_UNCHECKED) != NULL;) {
-        records_delete(transaction, at.key);
-        rest.from = key_hold_next(&next, at.key);
-    }
-
-    struct found found = find_object(transaction, dict, READ_UNCHECKED);
-    put_first_record(&found, (struct header){GEM_OBJECT, TRAIT_TABLE, 0}, buffer_slice(&slots));
-    talloc_free(slots.data);
-}
-
-static bool can_be_record(const struct collection *collection, gem_value element)
-{
-    struct transaction *transaction = collection->transaction;
-    struct collection other;
-    struct held_key at;
-    struct found found;
-
-    if (element.type != GEM_REFERENCE || id_is_implied_dict(id_of(element.object)))
-        return false;
-    found = find_object(transaction, element.object, READ_UNCHECKED);
-    if ((found.traits & (TRAIT_DELETED | TRAIT_COLLECTION | TRAIT_IN_FIELD)) != 0 ||
-        (collection_of_record(&found, &other) && other.dict != collection->dict))
-        return false;
-    return found.kind == GEM_OBJECT ||
-           (found.kind == GEM_DICT && !index_next(transaction, found.id, &(struct index){0}) &&
-            records_seek(
-                transaction,
-                (struct range){tagged_key(found.id, SUBKEY_INTEGER), tagged_key(found.id, SUBKEY_STRING)},
-                false, &at, READ_UNCHECKED) == NULL);
-}
-
-/* Checks the values that an object has. Those that fit as they are, and so need no write, are left as not
- * given. */
-static void draft_check_own(struct draft *draft, gem_value key, enum origin origin)
-{
-    struct transaction *transaction = draft->checker.transaction;
-    gem_value id = draft->fields[FIELD_OF_ID].value;
-
-    if (id.type != GEM_NIL && !gem_equal(id, key))
-        problems_add(transaction, "id", "must be the key that the record is under");
-    if (key.type == GEM_INT && key.integer >= ID_LIMIT && id.type == GEM_NIL)
-        problems_add(transaction, "id", "must be below 2^52");
-    if (id.type == GEM_NIL)
-        set_automatic(draft, FIELD_OF_ID, key);
-    for (size_t i = FIELD_OF_CREATED; i < count_fields(draft); i++) {
-        const struct declared_field *field = field_at(draft, i);
-        gem_value value = draft->fields[i].value;
-        if (value.type == GEM_NIL || field->retired)
-            continue;
-
-        /* Code from before the collection was declared hashes passwords itself. */
-        bool is_hash = field->type == FIELD_PASSWORD && !draft->collection->declaration->has_own;
-        draft_set(draft, field, value, is_hash ? ORIGIN_STORED : origin);
-        if (origin == ORIGIN_STORED && value_is_taken(transaction, field, value, id_of(draft->object)))
-            draft->fields[i].given = false;
-    }
-}
-
-static void adopt(void *data)
-{
-    struct draft *draft = data;
-
-    if (gem_kind_of(draft->object) == GEM_DICT)
-        gather_slots(draft->checker.transaction, draft->object);
-    write_changes(draft);
-}
-
-bool record_conform(const struct collection *collection, struct checker *checker, gem_value key,
-                    gem_value element, enum conforming how)
-{
-    struct transaction *transaction = collection->transaction;
-    struct draft draft;
-    bool differs = false;
-
-    if (!can_be_record(collection, element)) {
-        problems_clear(transaction);
-        problems_add(transaction, "it",
-                     "must be a table of named fields, and no record of another collection");
-        return false;
-    }
-    draft_begin(&draft, collection, element.object);
-    draft.checker = *checker;
-    draft_check_own(&draft, key, ORIGIN_STORED);
-    draft_complete(&draft, false, how == CONFORM_WRITE);
-    if (problems_any(transaction) || how == CONFORM_TRY)
-        return !problems_any(transaction);
-    set_missing_times(&draft);
-
-    struct header header = object_header(element.object);
-    differs = (header.traits & TRAIT_RECORD) == 0 || header.parent != collection->dict;
-    if (differs && how == CONFORM_AUDIT)
-        problems_add(transaction, "it", "is not marked as a record of the collection");
-    for (size_t i = 0; i < count_fields(&draft); i++) {
-        differs |= draft.fields[i].given;
-        if (draft.fields[i].given && how == CONFORM_AUDIT &&
-            !(field_at(&draft, i)->optional && draft.fields[i].origin == ORIGIN_CODE))
-            problems_add(transaction, field_label(field_at(&draft, i)),
-                         "is missing, or is not the record's own");
-    }
-    if (differs && how == CONFORM_WRITE)
-        all_or_nothing(transaction, adopt, &draft);
-    return !problems_any(transaction);
-}
-
-static void raise_id_offset(const struct collection *collection, gem_value id)
+void raise_id_offset(const struct collection *collection, gem_value id)
 {
     if (id.type == GEM_INT && id.integer > collection->id_offset)
         gem_set(handle_of(collection->state), "id offset", id.integer + ID_HEADROOM);
 }
 
-static void enter(struct draft *draft)
+void draft_enter(struct draft *draft)
 {
     edit_make(&(struct edit){EDIT_SET, draft->checker.transaction, handle_of(draft->collection->dict),
                              draft->fields[FIELD_OF_ID].value, gem_reference(draft->object), false});
-}
-
-static void adopt_and_enter(void *data)
-{
-    struct draft *draft = data;
-
-    adopt(draft);
-    enter(draft);
-    raise_id_offset(draft->collection, draft->fields[FIELD_OF_ID].value);
-}
-
-static void store_whole_or_not(void *data)
-{
-    all_or_nothing(((struct draft *)data)->checker.transaction, adopt_and_enter, data);
-}
-
-void record_store(const struct collection *collection, gem_value key, gem_value element)
-{
-    const struct declaration *declaration = collection->declaration;
-    struct draft draft;
-
-    if (!can_be_record(collection, element) || gem_collection_of(element.object) != NULL)
-        gem_raise(GEM_TYPE_ERROR,
-                  "%s is a declared collection, and takes only a table of named fields that is no record yet",
-                  declaration->name);
-    draft_begin(&draft, collection, element.object);
-    for (gem_cursor *each = gem_scan(element.object); gem_next(each);) {
-        gem_value name = gem_cursor_key(each);
-        const struct declared_field *field = field_in_slot(declaration, name);
-        if (field != NULL && (!declaration->has_own || field == field_shown_as(declaration, name)))
-            continue;
-        field = field_named(declaration, name);
-        gem_raise_hint(GEM_USAGE_ERROR, "use the collection's create",
-                       "a table that has the renamed field %s cannot be stored in %s as it is", field->shown,
-                       declaration->name);
-    }
-    draft_check_own(&draft, key, ORIGIN_CODE);
-    draft_complete(&draft, true, true);
-    finish_checks(&draft);
-    set_missing_times(&draft);
-    write_draft(&draft, store_whole_or_not);
 }
 
 /*
@@ -488,10 +314,11 @@ static void write_new(void *data)
         pass_highest_id(collection);
     draft->object = object_new(GEM_OBJECT, collection->declaration->class_name);
     if (!has_id)
-        set_automatic(draft, FIELD_OF_ID, gem_int((int64_t)id_of(draft->object) + collection->id_offset));
+        draft_set_automatic(draft, FIELD_OF_ID,
+                            gem_int((int64_t)id_of(draft->object) + collection->id_offset));
     take_tables(draft);
     put_record(draft);
-    enter(draft);
+    draft_enter(draft);
     if (has_id)
         raise_id_offset(collection, draft->fields[FIELD_OF_ID].value);
 }
@@ -520,14 +347,14 @@ void draft_set_id(struct draft *draft, gem_value id)
         problems_add(draft->checker.transaction, "id", "must be an integer below 2^52, or short text");
     else if (collection_get(draft->collection, id, READ_ASSERTED) != NULL)
         problems_add(draft->checker.transaction, "id", "is already taken");
-    set_automatic(draft, FIELD_OF_ID, id);
+    draft_set_automatic(draft, FIELD_OF_ID, id);
 }
 
 gem_object *draft_create(struct draft *draft)
 {
-    finish_checks(draft);
-    set_missing_times(draft);
-    write_draft(draft, write_new);
+    draft_finish_checks(draft);
+    draft_set_missing_times(draft);
+    draft_write(draft, write_new);
     return draft->object;
 }
 

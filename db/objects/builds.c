@@ -61,19 +61,20 @@ static bool enter_some(struct transaction *transaction, const struct index *inde
     return true;
 }
 
-static bool step_any(void *data, size_t elements, const char **failure)
+bool builds_step_and_log(void *data, size_t elements, const char **failure)
 {
+    bool more = builds_step(transaction_current(), elements, failure);
+
     (void)data;
-    return builds_step(transaction_current(), elements, failure);
+    if (*failure != NULL)
+        log_error("%s", *failure);
+    *failure = NULL;
+    return more;
 }
 
 static void run_builds(void *data)
 {
-    char *failure = run_in_small_commits(step_any, data);
-
-    if (failure != NULL)
-        log_error("%s", failure);
-    talloc_free(failure);
+    run_in_small_commits(builds_step_and_log, data);
 }
 
 /* The commit stands whatever happens here, and someone else will go on with the build. */

@@ -37,6 +37,10 @@ gem_handling take_faults_of_data(const gem_exception *exception, void *data);
  */
 typedef bool small_step(void *data, size_t elements, const char **failure);
 
+/* The small_step of a build that nobody waits for. It logs an index that cannot be built, and goes on to the
+ * next. */
+small_step builds_step_and_log;
+
 /* In a session of its own, commits steps until there is no more. Returns NULL, or a failure for the caller to
  * free. */
 char *run_in_small_commits(small_step *step, void *data);

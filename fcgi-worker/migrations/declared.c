@@ -93,19 +93,13 @@ static char *run_steps(TALLOC_CTX *owner, struct runner *runner, small_step *ste
     return failure;
 }
 
-static bool step_of_builds(void *data, size_t elements, const char **failure)
-{
-    (void)data;
-    return builds_step(transaction_current(), elements, failure);
-}
-
 static void build_in_background(void *data)
 {
     (void)data;
     while (background.wanted) {
         background.wanted = false;
 
-        char *failure = run_steps(NULL, background.runner, step_of_builds, NULL);
+        char *failure = run_steps(NULL, background.runner, builds_step_and_log, NULL);
         if (failure != NULL)
             log_error("%s", failure);
         talloc_free(failure);
