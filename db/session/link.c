@@ -264,10 +264,13 @@ static bool block_on_socket(struct link *link, int64_t deadline)
     return true;
 }
 
-static bool end_use(const struct link *link, bool result)
+/* A write can break the link as a read can, and then no answer will come to wake those who wait. */
+static bool end_use(struct link *link, bool result)
 {
     if (link->channel != NULL)
         channel_note_use(link->channel, false);
+    if (!link_up(link))
+        fail_questions(link);
     return result;
 }
 
@@ -336,9 +339,8 @@ bool link_ask_tagged(struct link *link, enum message_type type, uint64_t tag, st
 
 bool link_receive(struct link *link)
 {
-    if (!link_up(link))
-        return false;
-    receive(link);
+    if (link_up(link))
+        receive(link);
     return end_use(link, link_up(link));
 }
 

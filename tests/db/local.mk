@@ -99,3 +99,8 @@ check_PROGRAMS += tests/db/records.test
 TESTS += tests/db/records.test
 tests_db_records_test_SOURCES = tests/db/records.c
 tests_db_records_test_LDADD = libstore.la $(DB_TEST_LIBS)
+
+check_PROGRAMS += tests/db/link.test
+TESTS += tests/db/link.test
+tests_db_link_test_SOURCES = tests/db/link.c
+tests_db_link_test_LDADD = $(DB_CLIENT) libtestmain.la
