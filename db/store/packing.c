@@ -13,6 +13,7 @@
 
 enum {
     RUN_COUNT = 1024, /* that are followed at once */
+    WAYS = 4,         /* slots that a run may take, so that two runs do not keep evicting each other */
     RUN_KEY_LIMIT = 118,
     WINDOW_BYTES = 3 * DISK_PAGE_SIZE,
     ITEM_OVERHEAD = 12,
@@ -48,11 +49,31 @@ static struct slice slice_of(const struct run_key *key)
     return (struct slice){key->bytes, key->size};
 }
 
+static size_t worth(const struct ascending_run *run)
+{
+    return run->bytes + (run->previous_window.size > 0 ? WINDOW_BYTES : 0);
+}
+
+/* The run's own slot, or else the least promising of those that it may take. */
+static struct ascending_run *find_run(struct packing *packing, uint64_t hash)
+{
+    struct ascending_run *weakest = NULL;
+
+    for (size_t way = 0; way < WAYS; way++) {
+        struct ascending_run *run = &packing->runs[(hash + way) % RUN_COUNT];
+        if (run->next == hash)
+            return run;
+        if (weakest == NULL || worth(run) < worth(weakest))
+            weakest = run;
+    }
+    return weakest;
+}
+
 void packing_note(struct store *store, struct slice next, struct slice key, size_t value_size)
 {
     struct packing *packing = store->packing;
     uint64_t hash = key_hash((struct key){0, next.data, next.size});
-    struct ascending_run *run = &packing->runs[hash % RUN_COUNT];
+    struct ascending_run *run = find_run(packing, hash);
 
     if (key.size > RUN_KEY_LIMIT)
         return;
