@@ -347,7 +347,8 @@ int64_t run_count(struct run *run)
     struct stream_entry entry;
     int64_t count = 0;
 
-    if (run->matches == NULL || run->plan.to_check != 0 || run->plan.sorts) {
+    if (run->matches == NULL || run->plan.to_check != 0 || run->plan.sorts ||
+        run->query->collection.load != 0) {
         while (run_next(run, &entry))
             count++;
         return count;

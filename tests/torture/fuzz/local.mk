@@ -6,7 +6,8 @@ fuzz_names = cookies fastcgi forms import multipart templates wire
 fuzz_programs = $(fuzz_names:%=fuzzers/%)
 fuzz_objects = $(patsubst %.c,fuzzers/objects/%.o,$(filter-out %/main.c,$(filter %.c,$(1))))
 fuzz_core = $(libcore_la_SOURCES) $(libwire_la_SOURCES)
-fuzz_client = $(fuzz_core) $(libsession_la_SOURCES) $(libtransaction_la_SOURCES) $(libobjects_la_SOURCES)
+fuzz_client = $(fuzz_core) $(libsession_la_SOURCES) $(libtransaction_la_SOURCES) $(libobjects_la_SOURCES) \
+	$(libtext_la_SOURCES)
 
 fuzzers/objects/%.o: %.c
 	@$(MKDIR_P) $(@D)
