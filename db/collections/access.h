@@ -19,7 +19,7 @@ struct field_facts {
 struct field_facts field_of_record(gem_object *object, gem_value name);
 
 /* Raises ValidationError for one field. */
-_Noreturn void raise_invalid(const char *field, const char *problem);
+__attribute__((noreturn)) void raise_invalid(const char *field, const char *problem);
 
 /*
  * For a shell, which has just declared the collection. With may_commit, it applies all its declarations. If

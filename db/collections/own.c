@@ -59,13 +59,16 @@ const gem_declaration *own_mark(void)
 
 void own_take_back(const gem_declaration *mark)
 {
-    while (newest != mark) {
-        gem_declaration *earlier = newest->older;
-        while (earlier != NULL && strcmp(earlier->name, newest->name) != 0)
+    for (gem_declaration *each = newest; each != mark; each = each->older) {
+        gem_declaration *earlier = each->older;
+        if (each->taken_back)
+            continue;
+        while (earlier != NULL && (earlier->taken_back || strcmp(earlier->name, each->name) != 0))
             earlier = earlier->older;
         if (earlier != NULL)
             earlier->replaced = false;
-        newest = newest->older;
+        each->taken_back = true;
+        each->replaced = true;
     }
 }
 

@@ -13,6 +13,7 @@ struct gem_declaration {
     atomic_bool
         applied; /* the repository has been brought into line with it, and its own declaration now rules */
     atomic_bool replaced; /* by a later one of that name */
+    bool taken_back;      /* it stays in the list, since another thread may be reading it */
     struct gem_declaration *older;
 };
 

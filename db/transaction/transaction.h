@@ -94,7 +94,7 @@ struct transactions {
     uint32_t made;
     uint64_t last_serial;
     struct known_declarations *declarations; /* db/collections's */
-    struct ahead *ahead; /* see ahead.h */
+    struct ahead *ahead;                     /* see ahead.h */
 };
 
 /* transaction.c */

@@ -191,6 +191,7 @@ static void kill_the_stone(void)
     ck_assert(test_process_is_ours(stone));
     kill(stone, SIGKILL);
     WAIT_UNTIL(!test_process_alive(stone));
+    gem_logout(gem_use(NULL));
 }
 
 START_TEST(a_load_goes_on_with_a_new_stone)
