@@ -59,7 +59,7 @@ const gem_declaration *own_mark(void)
 
 void own_take_back(const gem_declaration *mark)
 {
-    for (gem_declaration *each = newest; each != mark; each = each->older) {
+    for (gem_declaration *each = newest; each != NULL && each != mark; each = each->older) {
         gem_declaration *earlier = each->older;
         if (each->taken_back)
             continue;
